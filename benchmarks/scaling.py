@@ -1,0 +1,137 @@
+"""How the cost of `MHAARKernel` grows with the data and with the number of particles.
+
+    python -m benchmarks.scaling
+    python -m benchmarks.scaling --studies series --compiled
+
+Each row is a short chain in a fresh process that keeps only the parameters' draws. Set-up runs to the
+end of the first warm-up step, and the time a step is the mean over the kept draws. Warm-up is free to
+choose other moves or more particles at another size; `--particles` fixes their number.
+"""
+
+import argparse
+import itertools
+import sys
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from benchmarks import report
+from benchmarks.job import Job
+from benchmarks.launch import RunFailed, launch
+
+GROWTH_LIMIT = 12  # for ten times the data: linear, with some room
+LONG_SERIES, SETUP_LIMIT_SECONDS, MEMORY_LIMIT_MEGABYTES = 10_000, 30, 2000
+
+
+def _job(case: str, size: int, **options: int) -> Job:
+    return Job(case, "mhaar", "mhaar", warmup=150, draws=100, size=size, options=options)
+
+
+STUDIES = {
+    "records": [_job("private_release", size) for size in (1_000, 10_000, 100_000)],
+    "series": [_job("linear_gaussian", size) for size in (1_000, LONG_SERIES)],
+    "particles": [
+        _job(case, size, num_particles=count)
+        for case, size in [("private_release", 1_000), ("linear_gaussian", 100)]
+        for count in (4, 8, 16, 32, 64)
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Cost:
+    setup_seconds: float
+    warmup_seconds: float  # set-up included
+    step_milliseconds: float
+    peak_megabytes: float
+
+
+@dataclass(frozen=True)
+class Row:
+    job: Job
+    cost: Cost | None = None
+    failure: str | None = None
+
+    def cells(self) -> list[str]:
+        particles = str(self.job.options.get("num_particles", "chosen in warm-up"))
+        figures = map(report.number, asdict(self.cost).values()) if self.cost else [f"FAILED: {self.failure}"]
+        return [self.job.case, f"{self.job.size:,}", particles, *figures]
+
+
+def run(job: Job, timeout: float) -> Row:
+    try:
+        chain = launch(job, timeout)
+    except RunFailed as error:
+        return Row(job, failure=str(error))
+    step = 1000 * chain.sampling_seconds / chain.length
+    return Row(job, Cost(chain.setup_seconds, chain.warmup_seconds, step, chain.peak_megabytes))
+
+
+def checks(rows: list[Row]) -> list[tuple[str, float, float]]:
+    """(what, upper limit, measured) for each target that these rows bear on."""
+    found = []
+    for small, large in itertools.pairwise(rows):
+        if not (small.cost and large.cost and small.job.case == large.job.case):
+            continue
+        if large.job.size == 10 * small.job.size:
+            label = f"{large.job.case}, {small.job.size:,} to {large.job.size:,}: growth of"
+            for name, figure in [
+                ("set-up", "setup_seconds"),
+                ("time a step", "step_milliseconds"),
+                ("peak memory", "peak_megabytes"),
+            ]:
+                growth = getattr(large.cost, figure) / getattr(small.cost, figure)
+                found.append((f"{label} {name}", GROWTH_LIMIT, growth))
+    for row in rows:
+        if row.cost and (row.job.case, row.job.size) == ("linear_gaussian", LONG_SERIES):
+            label = f"linear_gaussian, {LONG_SERIES:,}:"
+            found.append((f"{label} set-up, s", SETUP_LIMIT_SECONDS, row.cost.setup_seconds))
+            found.append((f"{label} peak MB", MEMORY_LIMIT_MEGABYTES, row.cost.peak_megabytes))
+    return found
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.scaling",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    add("--particles", type=int, help="num_particles, in the studies that vary the data")
+    add("--compiled", action="store_true", help="pass jit_compile=True")
+    add("--float32", action="store_true", help="the default is float64")
+    add("--timeout", type=float, default=600, help="seconds after which one run counts as failed")
+    add("--output", type=Path, default=report.RESULTS / "scaling", help="path, less .md and .json")
+    return parser.parse_args()
+
+
+def main() -> int:
+    cli = parse()
+    shared = {"jit_compile": True} if cli.compiled else {}
+    if cli.particles is not None:
+        shared |= {"num_particles": cli.particles}
+    rows = []
+    for study in cli.studies:
+        for job in STUDIES[study]:
+            rows.append(run(replace(job, options=shared | job.options, float32=cli.float32), cli.timeout))
+            print(", ".join(rows[-1].cells()), file=sys.stderr)
+
+    hardware, targets = report.hardware(cli.float32), checks(rows)
+    header = ["case", "size", "particles", "set-up, s", "set-up and warm-up, s", "ms a step", "peak MB"]
+    verdicts = [
+        [what, report.number(limit), report.number(value), "met" if value <= limit else "missed"]
+        for what, limit, value in targets
+    ]
+    parts = [f"{hardware} {'Compiled' if cli.compiled else 'Eager'}."]
+    parts.append(report.table(header, [row.cells() for row in rows]))
+    if verdicts:
+        parts.append(report.table(["target", "at most", "measured", "verdict"], verdicts))
+    markdown = "\n\n".join(parts)
+    record = {"hardware": hardware, "results": list(map(asdict, rows)), "targets": targets}
+    report.save(cli.output, markdown, record)
+    print(markdown)
+    return int(any(row.failure for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
