@@ -20,7 +20,7 @@ LEGEND = (
     "Medians over the seeds, with the range in brackets. ESS is the bulk ESS of the worst parameter. "
     "Warm-up includes set-up and compilation. The answer is the worst miss of an exact mean or variance on "
     f"any seed, in Monte Carlo standard errors: over {TOLERANCE} is off. A run with an ESS under "
-    f"{ENOUGH_ESS} is short: its ESS/s is rough and its answer is not judged."
+    f"{ENOUGH_ESS} is short: its ESS/s is rough, often too high, and its answer is not judged."
 )
 
 
