@@ -1,0 +1,37 @@
+"""The errors and warnings that users see."""
+
+import os
+import sys
+from types import FrameType
+
+import numpy
+import pyro
+import torch
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (numpy.__file__, pyro.__file__, torch.__file__, __file__)
+)
+
+
+class ModelError(ValueError):
+    """The model cannot be sampled exactly. The message names the site, the cause and the way out."""
+
+
+class SlowPathWarning(UserWarning):
+    """The model could not be recorded, so its Python code runs once for every density."""
+
+
+class MixingWarning(UserWarning):
+    """A run ended with signs that its draws do not cover the posterior."""
+
+
+def user_frames() -> list[FrameType]:
+    """The calls on the stack that belong to no library, innermost first."""
+    frames = []
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        path = frame.f_code.co_filename
+        if not path.startswith(_LIBRARIES) and not path.endswith("contextlib.py"):
+            frames.append(frame)
+        frame = frame.f_back
+    return frames

@@ -1,0 +1,46 @@
+"""Finds the nodes that can be computed by one operation, such as the same line in each step of a loop."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+
+from .graph import Const, Node, Take, ancestors
+
+
+def _kind(node: Node, slots: Mapping[Node, int]) -> Hashable:
+    if node in slots:
+        return slots[node], node.shape, node.dtype
+    op = type(node.op) if isinstance(node.op, Take | Const) else node.op
+    return op, node.shape, node.dtype, tuple([(arg.shape, arg.dtype) for arg in node.args])
+
+
+def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]:
+    """Classes of like nodes, each after those it reads. `slots` has the inputs; constants are left out."""
+    nodes = ancestors(outputs, slots)
+    numbers: dict[Hashable, int] = {}
+    kinds = {node: numbers.setdefault(_kind(node, slots), len(numbers)) for node in nodes}
+    inner = [node for node in nodes if node.args and node not in slots]
+    inputs = _classes({node: kinds[node] for node in nodes if node in slots})
+
+    # Nodes with the same operations all the way down to the inputs.
+    history = dict(kinds)
+    for node in inner:
+        key = (kinds[node], *[history[arg] for arg in node.args])
+        history[node] = numbers.setdefault(key, len(numbers))
+    by_history = _classes({node: history[node] for node in inner})
+
+    # A running sum has a new history at each step. What reads it can still be folded if it is left for last.
+    height = dict.fromkeys(nodes, 0)
+    for node in reversed(inner):
+        for arg in node.args:
+            height[arg] = max(height[arg], height[node] + 1)
+    by_height = _classes({node: (height[node], kinds[node]) for node in inner})
+    if len(by_history) <= 1.5 * len(by_height) + 20:
+        return inputs + by_history
+    return inputs + sorted(by_height, key=lambda members: -height[members[0]])
+
+
+def _classes(labels: Mapping[Node, Hashable]) -> list[list[Node]]:
+    classes = defaultdict(list)
+    for node, label in labels.items():
+        classes[label].append(node)
+    return list(classes.values())

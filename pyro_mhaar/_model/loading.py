@@ -1,0 +1,77 @@
+"""Chooses the recorded path or the slow one for a model, and checks the record against Pyro."""
+
+from collections.abc import Callable
+
+import pyro
+import torch
+from torch import Tensor
+
+from .graph import Noise, ancestors
+from .handlers import Program
+from .layout import Layout
+from .memory import Escape
+from .recorded import RecordedModel
+from .recording import GuideRecording, Recording
+from .slow import SlowModel, host_random_state, stray_randomness
+from .survey import Survey
+
+Model = RecordedModel | SlowModel
+
+
+def load_model(program: Program, layout: Layout, state: Tensor, guide: Callable | None = None) -> Model:
+    """Record the model at `state`."""
+    try:
+        return _record(program, layout, state, guide)
+    except Escape as reason:
+        model = SlowModel(program, layout, str(reason))
+    model.check_repeatable(state)
+    # Sites can only come and go on this path. Prior draws find most such models before sampling starts.
+    for _ in range(max(2, min(50, 2000 // len(layout.sites)))):
+        try:
+            model.check_repeatable(Survey(layout, draws=1).run(program)[1])
+        except (ArithmeticError, RuntimeError):
+            continue
+    return model
+
+
+def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | None) -> RecordedModel:
+    recording, before = Recording(layout, state), host_random_state()
+    recording.record(program)
+    if host_random_state() != before:
+        raise stray_randomness("from NumPy or `random`")
+    _refuse_noise(recording)
+    model = RecordedModel(recording, layout)
+    for _ in range(3 if len(layout.sites) < 300 else 1):
+        _compare(model, program)
+    model.restore_idle_priors()
+    if guide is not None:
+        # An autoguide runs the model on its first call, which must not be recorded.
+        with pyro.poutine.block(), pyro.validation_enabled(False):
+            guide(*program.args, **program.kwargs)
+        guided = GuideRecording(recording)
+        guided.record(program._replace(function=guide))
+        model.guided = guided.laws
+    return model
+
+
+def _refuse_noise(recording: Recording) -> None:
+    noises = [node for node in ancestors(recording.terms.values()) if isinstance(node.op, Noise)]
+    for (name, _), term in recording.terms.items() if noises else ():
+        for node in ancestors([term]):
+            if isinstance(node.op, Noise):
+                raise stray_randomness(f"site '{name}' reads those drawn at {node.op.line}")
+
+
+def _compare(model: RecordedModel, program: Program) -> None:
+    """A value can leave the record unseen, through a C extension say. Then the two densities differ."""
+    fresh = Survey(model.layout, with_terms=True)
+    recorded = model.terms(fresh.run(program)[1])
+    single = any(site.dtype == torch.float32 for site in model.layout.sites.values())
+    for key in recorded | fresh.terms:
+        ours, theirs = recorded.get(key), fresh.terms.get(key)
+        if ours is not None and theirs is not None and ours.shape == theirs.shape:
+            tolerance = 2e-3 if single or theirs.dtype != torch.float64 else 1e-6
+            pair = [term.to(ours).nan_to_num(-1e30, -1e30, -1e30) for term in (ours, theirs)]
+            if torch.allclose(pair[0], pair[1], rtol=tolerance, atol=tolerance):
+                continue
+        raise Escape(f"the record's density differs from Pyro's at site '{key[0]}'")

@@ -1,0 +1,157 @@
+"""Batched forms of the operations that are not pointwise. Bad input gives NaN, never an exception."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Marks where a tensor goes among an operation's arguments."""
+
+    index: int
+
+
+def _fill(layout: Any, tensors: Sequence[Tensor]) -> Any:
+    if isinstance(layout, Slot):
+        return tensors[layout.index]
+    return [_fill(item, tensors) for item in layout] if isinstance(layout, tuple) else layout
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An operation with its other arguments filled in. `output` picks one of several results."""
+
+    function: Callable[..., Any]
+    args: tuple
+    kwargs: tuple = ()
+    output: int | None = None
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        kwargs = {name: _fill(value, tensors) for name, value in self.kwargs}
+        result = self.function(*_fill(self.args, tensors), **kwargs)
+        return result if self.output is None else result[self.output]
+
+
+def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
+    """Give all the same shape, but for the last `ranks` dimensions of each."""
+    shapes = [tensor.shape[: tensor.dim() - rank] for tensor, rank in zip(tensors, ranks)]
+    if all(shape == shapes[0] for shape in shapes):
+        return list(tensors)
+    depth = max(map(len, shapes))
+    padded = [(1,) * (depth - len(shape)) + tuple(shape) for shape in shapes]
+    leading = tuple(max(sizes) for sizes in zip(*padded))
+    return [tensor.expand(leading + tensor.shape[len(shape) :]) for tensor, shape in zip(tensors, shapes)]
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """Any other operation, under `vmap`."""
+
+    function: Bound
+    ranks: tuple[int, ...]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        full = broadcast_leading(tensors, self.ranks)
+        leading = full[0].shape[: full[0].dim() - self.ranks[0]]
+        rows = [tensor.flatten(0, len(leading) - 1).contiguous() for tensor in full]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = torch.vmap(self.function)(*rows)
+        except (RuntimeError, IndexError):
+            result = torch.stack([self._one(*row) for row in zip(*rows)])
+        return result.reshape(leading + self.shape)
+
+    def _one(self, *tensors: Tensor) -> Tensor:
+        try:
+            return self.function(*tensors)
+        except (torch.linalg.LinAlgError, IndexError):
+            failed = torch.nan if self.dtype.is_floating_point else 0
+            return torch.full(self.shape, failed, dtype=self.dtype, device=tensors[0].device)
+
+
+def lookup(table: Tensor, index: Tensor) -> Tensor:
+    """Rows of `table` `[..., row, column]` at `index` `[..., pick]`, as `[..., pick, column]`."""
+    index = index.unsqueeze(-1)
+    safe = index.clamp(0, table.shape[-2] - 1)
+    table, rows = broadcast_leading([table, safe], [2, 2])
+    result = table.gather(-2, rows.expand(rows.shape[:-1] + table.shape[-1:]))
+    return result.masked_fill(safe != index, torch.nan) if result.is_floating_point() else result
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    # Broadcasting would copy a design matrix once for each batch element.
+    if left.dim() <= right.dim() and left.shape[:-2].numel() == 1:
+        return (right.mT @ left.reshape(left.shape[-2:]).mT).mT
+    if right.dim() <= left.dim() and right.shape[:-2].numel() == 1:
+        return left @ right.reshape(right.shape[-2:])
+    return left @ right
+
+
+def solve_lower(matrix: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(matrix, columns, upper=False)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
+
+
+def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
+    return (1 - target) * logits - torch.nn.functional.logsigmoid(logits)
+
+
+# Samplers take their parameters at the full shape of the draw.
+
+
+def draw_normal(like: Tensor) -> Tensor:
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device)
+
+
+def draw_uniform(like: Tensor) -> Tensor:
+    return torch.rand(like.shape, dtype=like.dtype, device=like.device)
+
+
+def draw_exponential(like: Tensor) -> Tensor:
+    return -torch.log1p(-draw_uniform(like))
+
+
+def draw_cauchy(like: Tensor) -> Tensor:
+    return torch.tan(torch.pi * (draw_uniform(like) - 0.5))
+
+
+def draw_bernoulli(probs: Tensor) -> Tensor:
+    return (draw_uniform(probs) < probs).to(probs.dtype)
+
+
+def draw_poisson(rate: Tensor) -> Tensor:
+    return torch.poisson(rate.nan_to_num(0.0).clamp(0, 1e15))
+
+
+def draw_binomial(count: Tensor, probs: Tensor) -> Tensor:
+    return torch.binomial(count.nan_to_num(0.0).clamp(0, 1e15), probs.nan_to_num(0.0).clamp(0, 1))
+
+
+def draw_gamma(concentration: Tensor) -> Tensor:
+    return torch._standard_gamma(concentration.nan_to_num(1.0).clamp(1e-30, 1e30))
+
+
+def draw_dirichlet(concentration: Tensor) -> Tensor:
+    weights = draw_gamma(concentration)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class DrawCategories:
+    count: int
+
+    def __call__(self, probs: Tensor) -> Tensor:
+        total = probs.cumsum(-1)
+        levels = draw_uniform(total[..., :1].expand(total.shape[:-1] + (self.count,))) * total[..., -1:]
+        return (total[..., None, :-1] <= levels[..., None]).sum(-1)

@@ -1,0 +1,93 @@
+"""A straight-line program of batched tensor operations.
+
+It runs in two ways. On values, it computes them. On labels, `reach` finds the smallest and the largest label
+among the inputs that each output element reads: that is the proof behind every claim of independence.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+UNREAD = 2**30
+
+
+@dataclass(eq=False)
+class Value:
+    """A tensor `[*batch, row, *shape]` of the program. Sizes that are only broadcast may be 1.
+
+    `example` has no batch dimensions. For a constant, which has no `step` and is no input, it is the value.
+    """
+
+    example: Tensor
+    varies: bool
+    step: "Step | None" = None
+
+
+@dataclass(eq=False)
+class Step:
+    run: Callable[..., Tensor]
+    reach: Callable[..., Tensor]
+    args: Sequence[Value]
+
+
+class Tape:
+    """Maps inputs `[*batch, size]` to outputs `[*batch, size]`. All inputs have as many batch dimensions."""
+
+    def __init__(self, inputs: Sequence[Value], values: Sequence[Value], outputs: Sequence[Value]) -> None:
+        needed = set(outputs)
+        last_use: dict[Value, Value | None] = dict.fromkeys(outputs)
+        for value in reversed(values):
+            if value in needed and value.step:
+                needed.update(value.step.args)
+                for arg in value.step.args:
+                    last_use.setdefault(arg, value)
+        constants = [value for value in last_use if not value.varies]
+        slots = {value: slot for slot, value in enumerate([*inputs, *constants])}
+        self._initial: list = [value.example for value in constants]
+        self._steps, self._reaches, spare = [], [], []
+        #: The number of elements computed for one batch element.
+        self.work = 0
+        for value in values:
+            if value in needed and value.step:
+                args = [slots[arg] for arg in value.step.args]
+                # Reusing slots frees memory as soon as it is dead, which keeps the work in cache.
+                spare += [
+                    slots[arg]
+                    for arg in dict.fromkeys(value.step.args)
+                    if arg.step and last_use[arg] is value
+                ]
+                if not spare:
+                    spare.append(len(inputs) + len(self._initial))
+                    self._initial.append(None)
+                slots[value] = spare.pop()
+                self._steps.append((value.step.run, args, slots[value]))
+                self._reaches.append((value.step.reach, value.example.shape))
+                self.work += value.example.numel()
+        self._outputs = [slots[value] for value in outputs]
+        self._constant = [not value.varies for value in outputs]
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        slots = [*inputs, *self._initial]
+        for run, args, out in self._steps:
+            slots[out] = run(*[slots[arg] for arg in args])
+        lift = (None,) * (inputs[0].dim() - 1)
+        return [
+            slots[out][lift] if fixed else slots[out] for out, fixed in zip(self._outputs, self._constant)
+        ]
+
+    def reach(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest label read by each element of the only output; -1 means no label."""
+        pair = np.where(labels < 0, UNREAD, np.stack([labels, -labels]))
+        unread = torch.tensor(UNREAD, dtype=torch.int32, device="cpu")
+        slots: list = [torch.from_numpy(pair).int()]
+        slots += [None if value is None else unread.expand(2, *value.shape) for value in self._initial]
+        for (_, args, out), (reach, shape) in zip(self._steps, self._reaches):
+            slots[out] = reach(*[slots[arg] for arg in args]).expand(2, *shape)
+        low, high = slots[self._outputs[0]].numpy().astype(np.int64)
+        return np.where(low == UNREAD, -1, low), np.where(low == UNREAD, -1, -high)

@@ -1,0 +1,147 @@
+"""Candidate values for each unit, drawn without regard to the step before.
+
+Each source is exchangeable: given the set that it returns, the current value is as likely to have been any
+member, in proportion to γ/q. That is all that the Rao-Blackwellised ratio needs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .common import normal, uniform
+from .frames import AnyFrame, Frame, total
+
+if TYPE_CHECKING:
+    from .._model.latents import Latents
+
+# The law of ε is Student's t with 2 degrees of freedom, at the width that best covers a standard normal.
+_WIDTH = 1.25
+
+
+class Candidates(NamedTuple):
+    """`values` is `[chain, point, candidate, coordinate, unit]`; candidate 0 is the current value.
+
+    `log_proposal` is `[chain, candidate, unit]` and `log_jacobian` `[chain, point]`. `stuck` `[chain, unit]`
+    marks units whose current value the source could not have drawn.
+    """
+
+    values: Tensor
+    log_proposal: Tensor | None = None
+    log_jacobian: Tensor | None = None
+    stuck: Tensor | None = None
+
+
+#: From the states at which candidates will be weighed `[chain, point, :]`, the current one first, and the
+#: state at the bridge `[chain, :]`.
+Source = Callable[[Tensor, Tensor], Candidates]
+
+
+def _mix(matrix: Tensor, noise: Tensor) -> Tensor:
+    return (matrix * noise.unsqueeze(-3)).sum(-2)
+
+
+def _framed(
+    latents: "Latents", frame: AnyFrame, points: Tensor, extend: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Candidates]:
+    """`extend` takes the current value's uncorrelated ε, and returns the other candidates'."""
+    location, log_scale = frame.place(points)
+    scale = log_scale.exp()
+    current = ((latents.read(points[:, 0]) - location[:, 0]) / scale[:, 0]).unsqueeze(1)
+    if frame.mixing is not None:
+        current = _mix(frame.mixing[1], current)
+    noise = torch.cat([current, extend(current)], 1)
+    mixed = noise if frame.mixing is None else _mix(frame.mixing[0], noise)
+    values = torch.addcmul(location.unsqueeze(2), scale.unsqueeze(2), mixed.unsqueeze(1))
+    return noise, Candidates(values, log_jacobian=total(latents, log_scale))
+
+
+class Stratified(NamedTuple):
+    """Heavy-tailed candidates in a frame, one in each of `count` equally likely strata.
+
+    The strata are cells of a lattice that is shifted at random around the current value, so the sum over
+    candidates is a quadrature rule, far less noisy than independent draws.
+    """
+
+    latents: "Latents"
+    frame: AnyFrame
+    count: int
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        latents = self.latents
+        noise, candidates = _framed(latents, self.frame, points, self._others)
+        log_proposal = torch.log(noise.square() + _WIDTH**2)
+        if latents.has_finite or latents.padded:
+            log_proposal = log_proposal * (latents.present & ~latents.finite)
+        log_proposal = log_proposal.sum(2) if latents.width > 1 else log_proposal.squeeze(2)
+        return candidates._replace(log_proposal=log_proposal * -1.5)
+
+    def _others(self, current: Tensor) -> Tensor:
+        latents, count = self.latents, self.count
+        level = current * (current.square() + _WIDTH**2).rsqrt()  # 2 F(ε) - 1
+        if latents.has_finite:
+            level = torch.where(latents.finite, current, level)
+        within = uniform(current, len(current), count, *current.shape[2:])
+        cells = torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None, None]
+        if latents.width > 1:
+            strides = (torch.rand_like(current[:, :, 1:]) * count).floor()
+            cells = cells * torch.constant_pad_nd(strides, (0, 0, 1, 0), 1.0)
+        start = torch.add(level + 3, within[:, :1], alpha=-2 / count)
+        turns = torch.add(start, within[:, 1:] + cells, alpha=2 / count)
+        level = turns - 2 * (turns * 0.5).floor() - 1
+        others = _WIDTH * level * (1 - level.square()).clamp(min=1e-30).rsqrt()
+        return torch.where(latents.finite, level, others) if latents.has_finite else others
+
+
+class Local(NamedTuple):
+    """Candidates around a centre that is drawn around the current value. Their weights need no q."""
+
+    latents: "Latents"
+    frame: AnyFrame
+    count: int
+    radius: Tensor
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        return _framed(self.latents, self.frame, points, self._others)[1]
+
+    def _others(self, current: Tensor) -> Tensor:
+        steps = self.radius * normal(current, len(current), self.count, *current.shape[2:])
+        others = current + steps[:, :1] + steps[:, 1:]
+        if self.latents.has_finite:
+            return torch.where(self.latents.finite, 2 * torch.rand_like(others) - 1, others)
+        return others
+
+
+class Grid(NamedTuple):
+    """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
+
+    Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, moved by a random whole
+    number of at most `play`. The one that holds the current value is used.
+    """
+
+    latents: "Latents"
+    start: Tensor
+    play: Tensor
+    widths: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def around(cls, latents: "Latents", frame: Frame, widths: list[int]) -> "Grid":
+        base = frame.base[0]
+        sizes = base.new_tensor(widths)[:, None]
+        start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
+        whole = latents.high - latents.low < sizes
+        play = torch.where(whole, 0.0, torch.where(latents.finite, sizes, 1.0))
+        offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(base)
+        return cls(latents, start, play, sizes, offsets.reshape(math.prod(widths), -1, 1))
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        current = self.latents.read(points[:, :1]).round()
+        shift, fraction = uniform(current, 2, *current.shape)
+        place = current - self.start + self.play - (shift * (2 * self.play + 1)).floor()
+        place = place - self.widths * (place / self.widths).floor()
+        moved = place + self.offsets
+        moved = torch.where(moved < self.widths, moved, moved - self.widths)
+        return Candidates((current - place + fraction - 0.5 + moved).unsqueeze(1))

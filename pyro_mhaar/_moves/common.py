@@ -1,0 +1,65 @@
+"""What the moves share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+class Proposal(NamedTuple):
+    """The state with new parameters `[chain, coordinate]`, and log q(b,a) - log q(a,b) `[chain]`."""
+
+    state: Tensor
+    log_ratio: Tensor
+
+
+class Info(NamedTuple):
+    """Whether each chain accepted, and the logarithm of its acceptance ratio."""
+
+    accepted: Tensor
+    log_ratio: Tensor
+
+
+def staying(state: Tensor) -> Proposal:
+    return Proposal(state, torch.zeros_like(state[:, 0]))
+
+
+def uniform(like: Tensor, *shape: int) -> Tensor:
+    return torch.rand(shape, dtype=like.dtype, device=like.device)
+
+
+def normal(like: Tensor, *shape: int) -> Tensor:
+    return torch.randn(shape, dtype=like.dtype, device=like.device)
+
+
+def log_weight(raw: Tensor) -> Tensor:
+    """A weight that is NaN or infinite counts as zero."""
+    return raw.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def decide(log_ratio: Tensor) -> Info:
+    log_ratio = log_ratio.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    return Info(torch.rand_like(log_ratio).log() < log_ratio, log_ratio)
+
+
+def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with one condition for each chain."""
+    return torch.where(condition.reshape(condition.shape + (1,) * (chosen.dim() - 1)), chosen, other)
+
+
+def row(table: Tensor, index: Tensor) -> Tensor:
+    """`table[chain, index[chain]]`."""
+    if table.shape[1] == 1:
+        return table.squeeze(1)
+    index = index.reshape((-1,) + (1,) * (table.dim() - 1))
+    return table.gather(1, index.expand(-1, 1, *table.shape[2:])).squeeze(1)
+
+
+def categorical(log_weights: Tensor, count: int) -> Tensor:
+    """`count` independent draws from the last dimension. Weights that are all zero give any valid index."""
+    total = log_weights.softmax(-1).cumsum(-1)
+    levels = uniform(total, *total.shape[:-1], count) * total[..., -1:]
+    return torch.searchsorted(total, levels, right=True).clamp(max=total.shape[-1] - 1)

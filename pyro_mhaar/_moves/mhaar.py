@@ -1,0 +1,62 @@
+"""Metropolis-Hastings with an averaged acceptance ratio: Algorithm 1 of the paper."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .common import Info, LogDensity, Proposal, categorical, choose, decide, row, uniform
+
+#: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters from
+#: `target`, and to the log of all in each one's ratio but the target's density: Q(u')/Q(u) times the Jacobian.
+Auxiliary = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
+#: `(start, target)` to ω, the chance of the first mechanism. It may read only the parameters of `target`.
+Omega = Callable[[Tensor, Tensor], Tensor]
+
+
+def average(log_ratios: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+    """The log acceptance ratio from N log ratios `[chain, draw]`, and a draw picked in proportion to them.
+
+    Where `first` (c=1) they are ratios of the move itself; elsewhere (c=2), of its reverse. Zeros count in N.
+    """
+    log_ratios = log_ratios.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    log_mean = log_ratios.logsumexp(-1) - math.log(log_ratios.shape[-1])
+    # A reverse mean of zero can only come from a NaN in the one forward draw.
+    reverse = torch.where(log_mean == -torch.inf, log_mean, -log_mean)
+    return torch.where(first, log_mean, reverse), categorical(log_ratios, 1).squeeze(-1)
+
+
+def mhaar(
+    state: Tensor,
+    proposal: Proposal,
+    log_density: LogDensity,
+    auxiliary: Auxiliary,
+    count: int,
+    omega: Omega | None = None,
+) -> tuple[Tensor, Info]:
+    chance = omega(state, proposal.state) if omega else torch.full_like(proposal.log_ratio, 0.5)
+    first = uniform(state, len(state)) < chance
+    # Both mechanisms begin with one forward draw. c=1 adds more of them; c=2 adds draws of the way back.
+    forward, correction = auxiliary(state, proposal.state, 1)
+    start = choose(first, state, forward[:, 0])
+    ends, corrections = choose(first, forward, state[:, None]), choose(first, correction, -correction)
+    if count > 1:
+        more, more_corrections = auxiliary(start, choose(first, proposal.state, state), count - 1)
+        ends, corrections = torch.cat([ends, more], 1), torch.cat([corrections, more_corrections], 1)
+    densities = log_density(torch.cat([start[:, None], ends], 1))
+    log_ratio, picked = average(densities[:, 1:] - densities[:, :1] + corrections, first)
+    log_ratio = log_ratio + proposal.log_ratio
+    new = choose(first, row(ends, picked), forward[:, 0])
+    if omega:
+        back = omega(new, state)
+        log_ratio = log_ratio + torch.where(first, (1 - back) / chance, back / (1 - chance)).log()
+    info = decide(log_ratio)
+    return choose(info.accepted, new, state), info
+
+
+def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tuple[Tensor, Info]:
+    """The case with no auxiliary draw, where there is nothing to average."""
+    densities = log_density(torch.stack([state, proposal.state], 1))
+    info = decide(densities[:, 1] - densities[:, 0] + proposal.log_ratio)
+    return choose(info.accepted, proposal.state, state), info

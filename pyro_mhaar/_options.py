@@ -1,0 +1,69 @@
+"""The kernels' options, checked once."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+_CANDIDATES = ("auto", "prior", "learned", "local")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"`{name}` must be a whole number, {least} or more, but is {value!r}.")
+
+
+def _check_choice(name: str, value: Any, choices: Sequence[str], other: str = "") -> None:
+    if not (other and callable(value)) and value not in choices:
+        allowed = ", ".join(map(repr, choices)) + (f" or {other}" if other else "")
+        raise ValueError(f"`{name}` must be one of {allowed}, but is {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`method` is "auto", "plain" (Algorithm 1), "all paths" (MHAAR-RB) or "some paths" (MHAAR-S)."""
+
+    method: str = "auto"
+    params: Sequence[str] | None = None
+    num_particles: int | None = None
+    step_size: float | None = None
+    adapt: bool = True
+    proposal: str | Callable = "auto"
+    block_size: int | None = None
+    moves_per_draw: int = 1
+    init_strategy: Callable | None = None
+    jit_compile: bool = False
+    candidates: str | Callable = "auto"
+    bridge: str = "current"
+    refresh: bool = True
+    num_paths: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.params is not None:
+            names = (self.params,) if isinstance(self.params, str) else tuple(self.params)
+            object.__setattr__(self, "params", names)
+        least = {"num_particles": 2 if self.method.endswith("paths") else 1, "num_paths": 1, "block_size": 1}
+        for name in least:
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least[name])
+        check_count("moves_per_draw", self.moves_per_draw)
+        step: Any = self.step_size
+        if step is not None and not (isinstance(step, Real) and 0 < float(step) < math.inf):
+            raise ValueError(f"`step_size` must be a positive, finite number, but is {step!r}.")
+        _check_choice("proposal", self.proposal, ("auto", "random_walk"), "a function")
+        _check_choice("candidates", self.candidates, _CANDIDATES, "a Pyro guide")
+        _check_choice("bridge", self.bridge, ("current", "midpoint"))
+        for name in ("adapt", "refresh", "jit_compile"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
+        if self.init_strategy is not None and not callable(self.init_strategy):
+            raise ValueError("`init_strategy` must be a function such as `pyro.infer.init_to_median`.")
+
+    @property
+    def guide(self) -> Callable | None:
+        return self.candidates if callable(self.candidates) else None
+
+    @property
+    def paths(self) -> int:
+        return self.num_paths or 16

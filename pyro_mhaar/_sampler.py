@@ -1,0 +1,188 @@
+"""A batch of chains on one model: the state, the tuning, and one draw at a time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._explain import explain
+from ._model.handlers import Program
+from ._model.layout import name_some
+from ._model.slow import SlowModel
+from ._model.survey import Survey
+from ._moves.common import Info
+from ._moves.frames import Frame
+from ._moves.proposals import Gaussian, Steps
+from ._options import Options
+from ._plan import Entry, Move, Tuning, bind, proposal_for
+from ._problem import Problem
+from ._warmup.adaptation import Warmup
+from ._warmup.menu import check_memory
+from ._warmup.start import find_starts
+from ._warmup.step_size import Record
+
+_ENOUGH_TO_JUDGE = 20
+
+
+class Output(NamedTuple):
+    """The shape and type of one draw of a site."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Chains(Protocol):
+    """What a runner needs of a sampler."""
+
+    outputs: Mapping[str, Output]
+    #: Why the model takes the slow path, or None.
+    slow_reason: str | None
+
+    def step(self) -> Info:
+        """Make one draw in every chain. The result is that of the main move."""
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        """A function that returns the sites' current values, float64, as `[chain, all elements]`."""
+
+    def restart(self, values: Mapping[str, Tensor]) -> None:
+        """Put the only chain at these constrained values."""
+
+    def step_size(self) -> float: ...
+
+    def concerns(self) -> list[str]:
+        """Signs, at the end of a run, that the draws do not cover the posterior."""
+
+    def explain(self) -> str: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that changes as it runs, bar the random state, as tensors and plain Python values."""
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None: ...
+
+
+class Sampler:
+    """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+
+    def __init__(
+        self, program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
+    ):
+        self.problem = problem = Problem(program, options, given[0])
+        check_memory(problem, len(given))
+        self.outputs = {name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()}
+        self.slow_reason = problem.model.reason if isinstance(problem.model, SlowModel) else None
+        self.state = find_starts(problem, given)
+        self.warmup_steps, self.warmup = warmup_steps, Warmup(problem, warmup_steps)
+        self.done = 0
+        self._tuning: Tuning | None = None
+        self._moves: list[Move] = []
+        self._range = torch.stack([self.state, self.state])
+
+    @property
+    def tuning(self) -> Tuning:
+        # Made on first use: Pyro also sets a kernel up just to ask for its transforms.
+        if self._tuning is None:
+            self._tuning = self.warmup.begin(self.state)
+            self._bind()
+        return self._tuning
+
+    def _bind(self) -> None:
+        self._moves = [bind(self.problem, self.tuning, entry) for entry in self.tuning.plan]
+
+    def sweep(self, state: Tensor, number: int, adapting: bool = False) -> tuple[Tensor, Info]:
+        """Make the moves that the plan has for sweep `number`."""
+        tuning, results = self.tuning, []
+        for entry, move in zip(tuning.plan, self._moves):
+            for _ in range(entry.repeats if number % entry.every == entry.phase else 0):
+                proposal, details = proposal_for(self.problem, tuning, entry, state)
+                state, info = move(state, proposal)
+                results.append((entry.block < 0, info))
+                if adapting:
+                    self.warmup.observe(tuning, entry, info, details)
+        return state, min(results, key=lambda result: result[0])[1]
+
+    @torch.inference_mode()
+    def step(self) -> Info:
+        count, adapting = self.problem.options.moves_per_draw, self.done < self.warmup.length
+        for number in range(self.done * count, (self.done + 1) * count):
+            self.state, info = self.sweep(self.state, number, adapting)
+        self.done += 1
+        if adapting and (state := self.warmup.advance(self.tuning, self.state, self.done)) is not None:
+            self.state = state
+            self._bind()
+        if self.done == self.warmup_steps:
+            self._range = torch.stack([self.state, self.state])
+        torch.minimum(self._range[0], self.state, out=self._range[0])
+        torch.maximum(self._range[1], self.state, out=self._range[1])
+        return info
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        read = self.problem.model.reader(names)
+        return lambda: read(self.state).clone()
+
+    def restart(self, values: Mapping[str, Tensor]) -> None:
+        layout = self.problem.layout
+        state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
+        self.state = (state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5))[None]
+
+    def step_size(self) -> float:
+        """The main move's random-walk step along the first parameter, in unconstrained units."""
+        steps, root = next(iter(self.tuning.steps.values()), None), self.tuning.fit.root
+        return float(steps.walk * root.reshape(-1)[0]) if steps else 0.0
+
+    def concerns(self) -> list[str]:
+        layout = self.problem.layout
+        if self.done - self.warmup_steps < _ENOUGH_TO_JUDGE:
+            return []
+        low, high = self._range.cpu().numpy()
+        moved = np.where(layout.discrete, low.round() != high.round(), high - low > 1e-11 * np.abs(high))
+        still = [
+            site
+            for site in layout.sites.values()
+            if site.size and not moved[:, site.coordinates].any(1).all()
+        ]
+        # One step of a discrete series may well be certain. It is a concern when no step moves.
+        names = {site.name for site in still}
+        alive = {site.origin for site in layout.sites.values() if site.name not in names}
+        return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
+
+    def explain(self) -> str:
+        return explain(self.problem, self._tuning)
+
+    def state_dict(self) -> dict[str, Any]:
+        tuning, warmup = self.tuning, self.warmup
+        return {
+            "done": self.done,
+            "state": self.state,
+            "range": self._range.clone(),
+            "fit": tuning.fit._asdict(),
+            "frames": [frame and frame._asdict() for frame in tuning.frames],
+            "plan": [entry._asdict() for entry in tuning.plan],
+            "steps": {key: steps._asdict() for key, steps in tuning.steps.items()},
+            "records": {key: record._asdict() for key, record in warmup.records.items()},
+            "draws": list(warmup.draws),
+            "visited": list(warmup.visited),
+        }
+
+    @torch.inference_mode()
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self.done, self.state, self._range = saved["done"], saved["state"], saved["range"].clone()
+        self._tuning = Tuning(
+            Gaussian(**saved["fit"]),
+            [frame and Frame(**frame) for frame in saved["frames"]],
+            [Entry(**entry) for entry in saved["plan"]],
+            {key: Steps(**steps) for key, steps in saved["steps"].items()},
+        )
+        self.warmup.records = {key: Record(**record) for key, record in saved["records"].items()}
+        self.warmup.draws, self.warmup.visited = list(saved["draws"]), list(saved["visited"])
+        self._bind()
+
+
+def never_moved(names: list[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the draws do "
+        "not show its posterior. Run a longer warm-up, raise `num_particles`, and read `kernel.explain()`."
+    ]
