@@ -1,0 +1,22 @@
+import pyro
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+# The tensors are small, and the suite runs in several processes.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """Every test is seeded, in float64, and on CUDA wherever there is one."""
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+    torch.set_default_dtype(torch.float64)
+    if torch.cuda.is_available():
+        torch.set_default_device("cuda")
+    yield
+    torch.set_default_device(None)
+    torch.set_default_dtype(torch.float32)
