@@ -34,6 +34,10 @@ def _role(latents: Latents) -> str:
 
 
 def _move(problem: Problem, entry: Entry) -> str:
+    if problem.recipe:
+        return problem.recipe.describe(problem, entry)
+    if entry.kind == "exchange":
+        return f"averaged exchange for {name_some(problem.layout.unnormalized)}, {entry.count} simulated data sets"
     if entry.kind == "transport":
         return "Metropolis-Hastings, carrying the latents along" if entry.carried else "Metropolis-Hastings"
     if entry.kind == "auxiliary":

@@ -85,7 +85,7 @@ class Kernel(MCMCKernel):
                 f"The model cannot be recorded: {chains.slow_reason}. Sampling is still exact, but runs the model's "
                 "Python code for every density. Tensor operations such as `torch.where` keep it fast.",
                 SlowPathWarning,
-                stacklevel=2,
+                stacklevel=1,
             )
         self._slow_reason = chains.slow_reason
         return chains

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ._moves import frames
 from ._moves.candidates import Grid, Local, Source, Stratified
 from ._moves.common import Info, Proposal, staying
 from ._moves.conditional_smc import ConditionalSMC
+from ._moves.exchange import exchange
 from ._moves.filtering import filtered
 from ._moves.frames import Frame, PriorFrame
 from ._moves.mhaar import metropolis, mhaar
@@ -64,6 +65,17 @@ class Tuning:
     steps: dict[str, Steps] = field(default_factory=dict)
 
 
+class Recipe(Protocol):
+    """A fixed list of moves, in place of those that warm-up would choose."""
+
+    def plan(self, problem: Problem) -> list[Entry]: ...
+
+    def bind(self, problem: Problem, tuning: Tuning, entry: Entry) -> Move:
+        """It may hand the kinds that it does not know to `standard_move`."""
+
+    def describe(self, problem: Problem, entry: Entry) -> str: ...
+
+
 def first_steps(problem: Problem, entry: Entry) -> Steps:
     options, block = problem.options, problem.blocks[entry.block]
     walk = 1.0 if options.step_size or not options.adapt else 2.0 / math.sqrt(block.stop - block.start)
@@ -100,8 +112,26 @@ def source_for(problem: Problem, tuning: Tuning, entry: Entry) -> Source:
 
 
 def bind(problem: Problem, tuning: Tuning, entry: Entry) -> Move:
+    return (problem.recipe.bind if problem.recipe else standard_move)(problem, tuning, entry)
+
+
+def _exchange_move(problem: Problem, entry: Entry, carry: Carry) -> Move:
+    def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
+        assert problem.simulator is not None
+        if entry.block < 0 and problem.neighbours:
+            proposal = staying(problem.neighbours(state, state, 1)[0][:, 0])
+        return exchange(
+            state, carry.along(state, proposal), problem.model.log_density, problem.simulator, entry.count
+        )
+
+    return move
+
+
+def standard_move(problem: Problem, tuning: Tuning, entry: Entry) -> Move:
     options, density, kind = problem.options, problem.model.log_density, entry.kind
     carried = [(problem.groups[i], frame) for i in entry.carried if (frame := tuning.frames[i])]
+    if kind == "exchange":
+        return _exchange_move(problem, entry, Carry(carried))
     if kind == "neighbours":
         assert problem.neighbours is not None
         return functools.partial(mhaar, log_density=density, auxiliary=problem.neighbours, count=entry.count)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,12 +13,16 @@ from ._model.grouping import Arranger
 from ._model.handlers import Program
 from ._model.layout import name_some
 from ._model.loading import load_model
+from ._model.simulation import Simulator
 from ._model.slow import SlowModel
 from ._model.structure import find_structure
 from ._model.survey import survey
 from ._model.timeline import Unsupported
 from ._moves.neighbours import Neighbours
 from ._options import Options
+
+if TYPE_CHECKING:
+    from ._plan import Recipe
 
 _BLOCK = 12
 _MOST_BLOCKS = 12
@@ -26,10 +31,14 @@ _MOST_BLOCKS = 12
 class Problem:
     """`given` has unconstrained starting values for some sites, or for none."""
 
-    def __init__(self, program: Program, options: Options, given: Mapping[str, Tensor]) -> None:
-        self.program, self.options = program, options
+    def __init__(
+        self, program: Program, options: Options, given: Mapping[str, Tensor], recipe: "Recipe | None" = None
+    ) -> None:
+        self.program, self.options, self.recipe = program, options, recipe
         self.layout, self.first_state = survey(program, options.init_strategy, given)
-        self.model = load_model(program, self.layout, self.first_state, options.guide)
+        exchange = options.method in ("auto", "plain") and recipe is None
+        self.model = load_model(program, self.layout, self.first_state, options.guide, exchange)
+        self.simulator = Simulator(program, self.layout) if self.layout.unnormalized else None
         self.structure = find_structure(self.model, options.params)
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)

@@ -16,7 +16,7 @@ from ._moves.common import Info
 from ._moves.frames import Frame
 from ._moves.proposals import Gaussian, Steps
 from ._options import Options
-from ._plan import Entry, Move, Tuning, bind, proposal_for
+from ._plan import Entry, Move, Recipe, Tuning, bind, proposal_for
 from ._problem import Problem
 from ._warmup.adaptation import Warmup
 from ._warmup.menu import check_memory
@@ -66,13 +66,20 @@ class Sampler:
     """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
 
     def __init__(
-        self, program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
-    ):
-        self.problem = problem = Problem(program, options, given[0])
+        self,
+        program: Program,
+        options: Options,
+        warmup_steps: int,
+        given: Sequence[Mapping[str, Tensor]],
+        recipe: Recipe | None = None,
+    ) -> None:
+        self.problem = problem = Problem(program, options, given[0], recipe)
         check_memory(problem, len(given))
         self.outputs = {name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()}
         self.slow_reason = problem.model.reason if isinstance(problem.model, SlowModel) else None
         self.state = find_starts(problem, given)
+        if problem.simulator:
+            problem.simulator.check(self.state[0])
         self.warmup_steps, self.warmup = warmup_steps, Warmup(problem, warmup_steps)
         self.done = 0
         self._tuning: Tuning | None = None

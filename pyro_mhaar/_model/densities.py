@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from .._errors import ModelError
+from .unnormalized import Unnormalized
 
 Distribution = Any
 # The logarithm in these densities already makes a negative scale NaN.
@@ -204,6 +205,8 @@ def weigh(term: Tensor, masks: list[Tensor], scale: Tensor | float) -> Tensor:
 
 
 def observed_term(base: Distribution, value: Tensor, masks: list[Tensor], scale: Tensor | float) -> Tensor:
+    if isinstance(base, Unnormalized):
+        return torch.as_tensor(base._log_density(value))
     if masks and is_discrete(base) and not base.event_shape:
         # What lies under a mask may be any filler, and `log_prob` may use it as an index.
         value = torch.where(combined_mask(masks), value, 0)

@@ -14,6 +14,7 @@ from .._errors import ModelError
 from . import densities
 from .densities import Weighted
 from .layout import Layout, Site, name_some
+from .unnormalized import Unnormalized
 
 
 class Program(NamedTuple):
@@ -79,6 +80,8 @@ class Run(Messenger):
                 "Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
             )
         site = densities.unwrap(message)
+        if isinstance(site.base, Unnormalized) and not site.ignored:
+            self._check_unnormalized(name, site, message["value"])
         if message["value"] is None and isinstance(site.base, dist.Delta):
             message["value"] = site.base.v
         if message["value"] is None:
@@ -87,6 +90,20 @@ class Run(Messenger):
             message["value"] = torch.as_tensor(message["value"])
             self.observed(message, site)
         message["done"] = True
+
+    def _check_unnormalized(self, name: str, site: Weighted, value: Tensor | None) -> None:
+        if value is None:
+            raise ModelError(
+                f"Site '{name}' is `Unnormalized` but latent. Simulation can cancel the unknown constant only "
+                "at an observed site: pass `obs`, or give the site a normalised distribution."
+            )
+        if site.masks or isinstance(site.scale, Tensor) or site.scale != 1:
+            raise ModelError(
+                f"Site '{name}' is `Unnormalized` and masked or scaled, so simulation would not cancel its "
+                "constant. Remove the mask or scale, and describe only the data that you have."
+            )
+        if self.layout and name not in self.layout.unnormalized:
+            raise varying_sites([name], "comes and goes")
 
 
 def latent_terms(name: str, site: Weighted, value: Tensor, jacobian: Tensor | None) -> dict[tuple, Tensor]:

@@ -45,9 +45,11 @@ class Site:
 class Layout:
     """The state is float64 and unconstrained. Its last entry is scratch space, for the padding of groups."""
 
-    def __init__(self, sites: Sequence[Site], device: torch.device) -> None:
+    def __init__(self, sites: Sequence[Site], device: torch.device, unnormalized: Sequence[str] = ()) -> None:
         self.sites = {site.name: site for site in sites}
         self.device = device
+        #: The observed sites whose normalising constant is unknown.
+        self.unnormalized = list(unnormalized)
         sizes = [site.size for site in sites] + [1]
         self.size = sum(sizes)
         self.site_of = np.repeat(np.arange(len(sizes)), sizes)

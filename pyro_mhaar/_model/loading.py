@@ -6,9 +6,10 @@ import pyro
 import torch
 from torch import Tensor
 
+from .._errors import ModelError
 from .graph import Noise, ancestors
 from .handlers import Program
-from .layout import Layout
+from .layout import Layout, name_some
 from .memory import Escape
 from .recorded import RecordedModel
 from .recording import GuideRecording, Recording
@@ -18,8 +19,15 @@ from .survey import Survey
 Model = RecordedModel | SlowModel
 
 
-def load_model(program: Program, layout: Layout, state: Tensor, guide: Callable | None = None) -> Model:
-    """Record the model at `state`."""
+def load_model(
+    program: Program, layout: Layout, state: Tensor, guide: Callable | None = None, exchange: bool = False
+) -> Model:
+    """Record the model at `state`. Its density omits unknown constants, so only `exchange` may have them."""
+    if layout.unnormalized and not exchange:
+        raise ModelError(
+            f"Site {name_some(layout.unnormalized)} is `Unnormalized`, and this kernel cannot cancel its unknown "
+            "constant. Use `MHAARKernel`."
+        )
     try:
         return _record(program, layout, state, guide)
     except Escape as reason:

@@ -30,7 +30,7 @@ class RecordedModel:
     def __init__(self, recording: Recording, layout: Layout) -> None:
         self.layout, self.graph = layout, recording.graph
         self.latents, self.batch = recording.latents, recording.templates.batch
-        self.nodes = dict(recording.terms)
+        self.nodes, self.in_constants = dict(recording.terms), recording.in_constants
         #: The guide's laws, if there is one.
         self.guided: dict[str, Law | None] = {}
         self.bindings = {

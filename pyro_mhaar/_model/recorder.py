@@ -65,6 +65,18 @@ class Recorder:
         with _pop_mode_temporarily(), _pop_dispatch_temporarily():
             yield
 
+    def attempt(self, function: Callable[[], Tensor]) -> Node | None:
+        """The node of `function()`, or None if it escapes. That does not spoil the rest of the record."""
+        before = self._escape
+        try:
+            result = function()
+        except Exception:
+            if self._escape is None:
+                raise
+        escaped, self._escape = self._escape, before
+        with self.paused():
+            return None if escaped else self.memory.node(result)
+
     def escaped(self, reason: object) -> Escape:
         self._escape = self._escape or Escape(f"{reason}, at {current_line()}")
         return self._escape

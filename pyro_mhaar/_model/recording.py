@@ -11,12 +11,13 @@ from torch import Tensor
 from .._errors import ModelError
 from . import densities
 from .densities import Weighted
-from .graph import Graph, Input, Node
+from .graph import Graph, Input, Node, ancestors
 from .handlers import Program, Run
 from .layout import Layout
 from .memory import Escape
 from .recorder import Recorder
 from .templates import Templates
+from .unnormalized import Unnormalized
 
 
 class Law(NamedTuple):
@@ -69,6 +70,8 @@ class Recording(Run):
         self.free = {name: site.read(state).to(site.device, copy=True) for name, site in layout.sites.items()}
         self.latents: dict[str, Latent] = {}
         self.terms: dict[tuple, Node] = {}
+        #: The sites on which an unknown normalising constant may depend.
+        self.in_constants: set[str] = set()
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
 
     def record(self, program: Program) -> None:
@@ -112,6 +115,21 @@ class Recording(Run):
     def observed(self, message: Any, site: Weighted) -> None:
         arguments = site.base, message["value"], site.masks, _as_argument(site.scale)
         (self.terms[message["name"], "density"],) = self.nodes(_observed, *arguments)
+        if isinstance(site.base, Unnormalized):
+            self._note_constant(site.base, message["value"])
+
+    def _note_constant(self, law: Unnormalized, observed: Tensor) -> None:
+        """The constant depends on what the density reads at any data set, not just the observed one."""
+        with self.recorder.paused():
+            if self.recorder.memory.varies(observed):
+                raise Escape("an `Unnormalized` site observes a function of sampled values")
+            anything = observed.clone()
+            self.recorder.memory.bind(anything, Node(Input(), (), tuple(anything.shape), anything.dtype))
+        node = self.recorder.attempt(lambda: torch.as_tensor(law._log_density(anything)))
+        read = set(ancestors([node])) if node else None
+        self.in_constants |= {
+            name for name, site in self.latents.items() if read is None or site.free in read
+        }
 
 
 def _as_argument(scale: Any) -> Any:

@@ -39,7 +39,7 @@ def find_structure(
         )
     if not isinstance(model, RecordedModel):
         return Structure(list(sites), [], {})
-    taken = {*(params or ()), *pinned}
+    taken = {*(params or ()), *pinned, *model.in_constants}
     search = _Search(model, chosen=params is not None)
     found = search.run([site for site in sites.values() if site.name not in taken and site.size])
     rest = [name for name in sites if not any(name in group.times for group in found)]

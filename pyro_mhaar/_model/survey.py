@@ -13,6 +13,7 @@ from . import densities
 from .densities import Weighted
 from .handlers import Program, Run, latent_terms
 from .layout import Layout, Site, name_some
+from .unnormalized import Unnormalized
 
 _FAILURES = (NotImplementedError, RuntimeError, ValueError)
 _ATTEMPTS = 10
@@ -87,6 +88,7 @@ class Survey(Run):
         self._sites: list[Site] = []
         self._free: dict[str, Tensor] = {}
         self._devices = [torch.get_default_device()]
+        self._unnormalized: dict[str, Tensor] = {}
         self.terms: dict[tuple, Tensor] = {}
         self.faults: dict[str, tuple[str, Tensor]] = {}
 
@@ -146,6 +148,8 @@ class Survey(Run):
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
         self._devices.append(value.device)
+        if isinstance(site.base, Unnormalized):
+            self._unnormalized[name] = value
         if not self._with_terms and (fault := _fault(name, site, value)):
             self.faults[name] = fault, value
         if self._with_terms:
@@ -164,7 +168,7 @@ class Survey(Run):
         if not self._free:
             raise ModelError("The model has no latent site to sample. Add one, or pass no value for `obs`.")
         device = next((device for device in self._devices if device.type != "cpu"), self._devices[0])
-        layout = self.layout or Layout(self._sites, device)
+        layout = self.layout or Layout(self._sites, device, list(self._unnormalized))
         if unknown := [name for name in self._given if name not in layout.sites]:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, but the model's latent sites are "

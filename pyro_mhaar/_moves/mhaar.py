@@ -20,10 +20,10 @@ def average(log_ratios: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
 
     Where `first` (c=1) they are ratios of the move itself; elsewhere (c=2), of its reverse. Zeros count in N.
     """
+    undefined = ~first & log_ratios[:, 0].isnan()  # for c=2 the first draw is the proposal itself
     log_ratios = log_ratios.nan_to_num(-torch.inf, torch.inf, -torch.inf)
     log_mean = log_ratios.logsumexp(-1) - math.log(log_ratios.shape[-1])
-    # A reverse mean of zero can only come from a NaN in the one forward draw.
-    reverse = torch.where(log_mean == -torch.inf, log_mean, -log_mean)
+    reverse = (-log_mean).masked_fill(undefined, -torch.inf)
     return torch.where(first, log_mean, reverse), categorical(log_ratios, 1).squeeze(-1)
 
 

@@ -58,9 +58,13 @@ class Carry(NamedTuple):
             log_jacobian = log_jacobian + total(latents, stretch)
         return ends, log_jacobian
 
+    def along(self, state: Tensor, proposal: Proposal) -> Proposal:
+        """The proposal with the latents carried."""
+        ends, log_jacobian = self(state, proposal.state, 1)
+        return Proposal(ends[:, 0], proposal.log_ratio + log_jacobian[:, 0])
+
 
 def transport(
     state: Tensor, proposal: Proposal, log_density: LogDensity, carry: Carry
 ) -> tuple[Tensor, Info]:
-    ends, log_jacobian = carry(state, proposal.state, 1)
-    return metropolis(state, Proposal(ends[:, 0], proposal.log_ratio + log_jacobian[:, 0]), log_density)
+    return metropolis(state, carry.along(state, proposal), log_density)

@@ -14,10 +14,13 @@ from .trials import Result, latent_times, run_trial
 _REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.2}
 _POOR = 25.0
 _BLOCKS_A_DRAW = 4
+_DATA_SETS = 16
 
 
 def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | None = None) -> list[Entry]:
     """With `states` to try moves on, the best plan found; without, one that is safe to begin with."""
+    if problem.recipe:
+        return problem.recipe.plan(problem)
     options, blocks = problem.options, range(len(problem.blocks))
     automatic = options.candidates == "auto"
     choices = [menu(problem, tuning, group, chains) for group in range(len(problem.groups))]
@@ -26,6 +29,8 @@ def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | No
     transport, repeats = transports[0], int(automatic)
     mains = [entries[0] for entries in choices]
     spares = [_spare(problem, main, main, chains, 4) for main in mains]
+    if problem.simulator:
+        return mains + [spare for spare in spares if spare] + _exchanges(problem, movable)
     if states is not None and problem.groups:
         tried = [
             run_trial(problem, tuning, entry, states, chains) for entry in transports if automatic and blocks
@@ -55,6 +60,15 @@ def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | No
         size, slow = len(problem.neighbours.index), isinstance(problem.model, SlowModel)
         count = options.num_particles or (1 if slow else min(4 * size, 32))
         plan.append(Entry("neighbours", count=count, repeats=min(math.ceil(size / (2 if slow else 4)), 25)))
+    return plan
+
+
+def _exchanges(problem: Problem, carried: tuple[int, ...]) -> list[Entry]:
+    """The simulator's cost is unknown without a clock, so the number of data sets is not tuned."""
+    entry = Entry("exchange", count=problem.options.num_particles or _DATA_SETS)
+    plan = [entry._replace(block=i, carried=carried) for i in range(len(problem.blocks))]
+    if problem.neighbours:
+        plan.append(entry._replace(repeats=min(math.ceil(len(problem.neighbours.index) / 2), 25)))
     return plan
 
 
