@@ -1,0 +1,6 @@
+"""The runner for long jobs: chains in one batch, checkpoints, and executors."""
+
+from .checkpoint import CheckpointError
+from .runner import BatchedMCMC
+
+__all__ = ["BatchedMCMC", "CheckpointError"]

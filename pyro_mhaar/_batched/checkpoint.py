@@ -1,0 +1,185 @@
+"""A checkpoint on disk: a directory of files that never change, and a manifest that names the valid ones.
+
+Replacing the manifest is the one step that commits a save. docs/checkpoint-format.md describes the format.
+"""
+
+import contextlib
+import errno
+import hashlib
+import io
+import json
+import os
+import pickle
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+FORMAT, VERSION = "pyro-mhaar checkpoint", 1
+_MANIFEST, _DRAFT, _LOCK = "manifest.json", "manifest.json.new", "lock"
+_FILE = re.compile(r"(run|state|draws)-\d{6,}\.pt")
+
+
+class CheckpointError(RuntimeError):
+    """A checkpoint is damaged, belongs to another run, is in use, or cannot be written."""
+
+
+def encode(content: Any) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    return buffer.getvalue()
+
+
+def decode(data: bytes) -> Any:
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+
+
+def _write(path: Path, data: bytes) -> None:
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(directory: Path) -> None:
+    # Windows and some network file systems cannot sync a directory.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Checkpoint:
+    """Entering takes the lock and reads the manifest. Files are of three kinds: run, state and draws."""
+
+    def __init__(self, path: str | os.PathLike) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._files: dict[str, str] = {}
+        self._saves = 0
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as cleanup:
+            try:
+                self._check_ours()
+                self.path.mkdir(parents=True, exist_ok=True)
+                self._lock(cleanup)
+                if (self.path / _MANIFEST).exists():
+                    self._read_manifest()
+                else:
+                    # From here on, files without a manifest mean damage and not an unfinished first save.
+                    self._commit({}, 0)
+            except OSError as cause:
+                raise CheckpointError(f"The checkpoint {self.path} cannot be opened: {cause}.") from cause
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self._cleanup.close()
+
+    def damaged(self, cause: str) -> CheckpointError:
+        return CheckpointError(
+            f"The checkpoint {self.path} is damaged: {cause}. It has been left as it is. Restore it from a "
+            "copy, or give another path to start afresh."
+        )
+
+    def _check_ours(self) -> None:
+        if not self.path.exists() or (self.path / _MANIFEST).exists():
+            return
+        names = set(os.listdir(self.path)) - {_DRAFT, _LOCK} if self.path.is_dir() else {""}
+        if any(map(_FILE.fullmatch, names)):
+            raise self.damaged(f"{_MANIFEST} is missing")
+        if names:
+            raise CheckpointError(
+                f"{self.path} exists and is not a checkpoint. A checkpoint is a directory of its own: give "
+                "a new path, or an empty directory."
+            )
+
+    def _lock(self, cleanup: contextlib.ExitStack) -> None:
+        if sys.platform == "win32" or not os.access(self.path, os.W_OK):
+            return
+        import fcntl
+
+        file = cleanup.enter_context(open(self.path / _LOCK, "ab"))
+        try:
+            # This kind of lock dies with the process, and forked workers do not inherit it.
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as cause:
+            if cause.errno in (errno.EACCES, errno.EAGAIN):  # the others mean a file system without locks
+                raise CheckpointError(
+                    f"The checkpoint {self.path} is in use by another process. Give each job its own path."
+                ) from None
+
+    def _read_manifest(self) -> None:
+        try:
+            manifest = json.loads((self.path / _MANIFEST).read_bytes())
+            if manifest["format"] != FORMAT:
+                raise ValueError
+            if manifest["version"] > VERSION:
+                raise CheckpointError(
+                    f"The checkpoint {self.path} has format version {manifest['version']}, and this release "
+                    f"reads up to {VERSION}. Upgrade pyro-mhaar."
+                )
+            self._files, self._saves = dict(manifest["files"]), int(manifest["saves"])
+            if not all(map(_FILE.fullmatch, self._files)):
+                raise ValueError
+        except (ValueError, KeyError, TypeError):
+            raise self.damaged(f"{_MANIFEST} cannot be read") from None
+        counts = [len(self._names(kind)) for kind in ("run", "state")]
+        last = max((int(name[:-3].split("-")[1]) for name in self._files), default=0)
+        if last != self._saves or counts != [int(last > 0)] * 2:
+            raise self.damaged(f"{_MANIFEST} does not list the files of its last save")
+
+    def _names(self, kind: str) -> list[str]:
+        return [name for name in self._files if name.startswith(kind)]
+
+    def read(self, kind: str) -> Iterator[Any]:
+        """The contents of the files of one kind, oldest first."""
+        for name in self._names(kind):
+            try:
+                data = (self.path / name).read_bytes()
+                if hashlib.sha256(data).hexdigest() != self._files[name]:
+                    raise self.damaged(f"{name} does not match its checksum")
+                yield decode(data)
+            except OSError as cause:
+                raise self.damaged(f"{name} cannot be read ({cause.strerror})") from cause
+            except pickle.UnpicklingError:
+                raise self.damaged(f"{name} holds more than tensors and plain values") from None
+
+    def save(self, **contents: Any) -> None:
+        """Add one file for each kind given. The state replaces the one before."""
+        number = self._saves + 1
+        files = {name: digest for name, digest in self._files.items() if not name.startswith("state")}
+        try:
+            for kind, content in contents.items():
+                name, data = f"{kind}-{number:06d}.pt", encode(content)
+                _write(self.path / name, data)
+                files[name] = hashlib.sha256(data).hexdigest()
+            _sync(self.path)
+            self._commit(files, number)
+        except OSError as cause:
+            self._tidy()
+            raise CheckpointError(
+                f"The checkpoint {self.path} cannot be written: {cause.strerror}. The last good one is "
+                "intact: put this right and run again to carry on from it."
+            ) from cause
+        self._tidy()
+
+    def _commit(self, files: dict[str, str], saves: int) -> None:
+        manifest = {"format": FORMAT, "version": VERSION, "saves": saves, "files": files}
+        _write(self.path / _DRAFT, json.dumps(manifest, indent=1).encode() + b"\n")
+        os.replace(self.path / _DRAFT, self.path / _MANIFEST)
+        self._files, self._saves = files, saves
+        _sync(self.path)
+
+    def _tidy(self) -> None:
+        """Remove old states, and what a failed save has left."""
+        with contextlib.suppress(OSError):
+            for name in os.listdir(self.path):
+                if name == _DRAFT or (_FILE.fullmatch(name) and name not in self._files):
+                    (self.path / name).unlink()

@@ -1,0 +1,160 @@
+"""Where groups run: in turn in this process, or on an executor's workers."""
+
+import pickle
+import time
+import uuid
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+
+from . import randomness
+from .checkpoint import decode, encode
+from .group import Group, Job, Stretch
+
+State = dict[str, Any] | None
+
+# How often the runner gets to draw its progress bar and look at the clock.
+_TICK = 0.2
+# A task carries the model and its data, so tasks get longer as the run does.
+_SHORTEST_TASK, _LONGEST_TASK = 0.5, 20.0
+
+
+class LocalCrew:
+    """`first` is group 0, already set up. No stretch is meant to last more than `longest` seconds."""
+
+    def __init__(self, first: Group, states: list[State], longest: float) -> None:
+        self.groups = [first] + [Group(first.job, index) for index in range(1, len(states))]
+        for group, state in zip(self.groups, states):
+            if state:
+                group.load_state_dict(state)
+        self._seconds = min(longest, _TICK)
+        self.unfinished = list(range(len(states)))
+
+    def advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+        index = min(self.unfinished, key=lambda index: self.groups[index].done)
+        group, end = self.groups[index], time.monotonic() + self._seconds
+        stretch = group.advance(lambda: interrupted() or time.monotonic() >= end)
+        if stretch.done >= group.job.steps:
+            self.unfinished.remove(index)
+        return [(index, stretch)]
+
+    def states(self) -> list[State]:
+        return [group.state_dict() for group in self.groups]
+
+    def close(self) -> None:
+        pass
+
+
+class _Setting(NamedTuple):
+    """A job, with the global state that its model may read."""
+
+    job: Job
+    params: Any
+    dtype: torch.dtype
+    device: torch.device
+
+
+class _Parcel:
+    """Is pickled once however often it is sent, and unpickled only by a worker that has to set up."""
+
+    def __init__(self, key: str, content: _Setting | bytes) -> None:
+        self.key, self._content = key, content
+        self._pickled = content if isinstance(content, bytes) else None
+
+    def open(self) -> _Setting:
+        return pickle.loads(self._content) if isinstance(self._content, bytes) else self._content
+
+    def __reduce__(self) -> tuple:
+        if self._pickled is None:
+            try:
+                from cloudpickle import dumps  # also takes closures, and functions from a notebook
+            except ImportError:
+                from pickle import dumps
+            self._pickled = dumps(self._content)
+        return _Parcel, (self.key, self._pickled)
+
+
+# A worker keeps the groups of its latest runs, to spare their set-up. No result depends on what is here.
+_RUNS_KEPT = 2
+_kept: dict[str, tuple[_Setting, dict[int, Group]]] = {}
+# Runs of this process that are over. Their tasks on its threads must leave the generators alone.
+_closed: set[str] = set()
+
+
+def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
+    """One stretch from `state`. It can be repeated anywhere, so a lost worker costs only time."""
+    with randomness.TURN:
+        if parcel.key in _closed:
+            return b""
+        setting, groups = _kept[parcel.key] = _kept.pop(parcel.key, None) or (parcel.open(), {})
+        for key in list(_kept)[:-_RUNS_KEPT]:
+            del _kept[key]
+        dtype, device, saved = torch.get_default_dtype(), torch.get_default_device(), decode(state)
+        try:
+            _set_defaults(setting.dtype, setting.device)
+            with pyro.get_param_store().scope(setting.params):
+                # Taken out while it runs, so that an exception cannot leave half a step behind.
+                group = groups.pop(index, None)
+                if group is None or saved is None:
+                    group = Group(setting.job, index)
+                if saved and saved["done"] != group.done:
+                    group.load_state_dict(saved)
+                end = time.monotonic() + seconds
+                stretch = group.advance(lambda: parcel.key in _closed or time.monotonic() >= end)
+                result = encode((tuple(stretch), group.state_dict()))
+        finally:
+            _set_defaults(dtype, device)
+        if stretch.done < setting.job.steps:
+            groups[index] = group
+        return result
+
+
+def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
+    torch.set_default_dtype(dtype)
+    if device != torch.get_default_device():
+        torch.set_default_device(None if device.type == "cpu" else device)
+
+
+class RemoteCrew:
+    """Keeps one task in flight for each group. Tensors travel as bytes, never through shared memory."""
+
+    def __init__(self, job: Job, states: list[State], longest: float, executor: Executor) -> None:
+        params = pyro.get_param_store().get_state()
+        setting = _Setting(job, params, torch.get_default_dtype(), torch.get_default_device())
+        self._parcel = _Parcel(uuid.uuid4().hex, setting)
+        self._steps, self._states, self._longest, self._executor = job.steps, list(states), longest, executor
+        self._flying: dict[int, Future] = {}
+        self._began = time.monotonic()
+        self.unfinished = list(range(len(states)))
+
+    def advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+        seconds = min(
+            max((time.monotonic() - self._began) / 10, _SHORTEST_TASK), _LONGEST_TASK, self._longest
+        )
+        for index in self.unfinished:
+            if index not in self._flying:
+                state = encode(self._states[index])
+                self._flying[index] = self._executor.submit(_task, self._parcel, index, state, seconds)
+        landed = wait(self._flying.values(), _TICK, FIRST_COMPLETED).done
+        # The signal may have reached the workers too, and then their failures are no news.
+        if not landed or interrupted():
+            return []
+        index = next(index for index, future in self._flying.items() if future in landed)
+        fields, self._states[index] = decode(self._flying.pop(index).result())
+        stretch = Stretch(*fields)
+        if stretch.done >= self._steps:
+            self.unfinished.remove(index)
+        return [(index, stretch)]
+
+    def states(self) -> list[State]:
+        return self._states
+
+    def close(self) -> None:
+        _closed.add(self._parcel.key)
+        for future in self._flying.values():
+            future.cancel()
+        with randomness.TURN:
+            _kept.pop(self._parcel.key, None)

@@ -1,0 +1,125 @@
+"""A group: chains that share one tensor batch, one warm-up and one stream of random numbers.
+
+A group advances in stretches. Where one ends has no effect on the draws, so a clock may decide it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .._kernel import Kernel
+from . import randomness
+
+# A stretch ends once this many draws, or numbers, wait on the device.
+_MOST_DRAWS, _MOST_NUMBERS = 4096, 2**22
+
+
+class Job(NamedTuple):
+    """All that decides the draws."""
+
+    kernel: Kernel
+    args: tuple
+    kwargs: dict
+    num_samples: int
+    warmup_steps: int
+    thinning: int
+    save_params: Sequence[str] | None
+    #: For each group, each chain's `initial_params`.
+    given: list[list[dict[str, Tensor]]]
+    seed: int
+
+    @property
+    def steps(self) -> int:
+        return self.warmup_steps + self.num_samples * self.thinning
+
+    def kept(self, done: int) -> int:
+        """The number of draws after `done` steps."""
+        return max(0, done - self.warmup_steps) // self.thinning
+
+
+class Stretch(NamedTuple):
+    """What a group reports when it pauses. The tensors are on the host."""
+
+    done: int
+    #: "values" `[draw, chain, element]`, "accepted" and "log_ratio" `[draw, chain]`; or nothing.
+    draws: dict[str, Tensor]
+    #: `[chain]`, over the steps of the present stage.
+    acceptance_rate: Tensor
+    step_size: float
+    #: These two come with the last stretch only.
+    explanation: str | None
+    concerns: list[str]
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Shields the model from the caller's handlers, and the caller's generators from the model."""
+    with randomness.borrowed(), pyro.poutine.block(), pyro.validation_enabled(False):
+        yield
+
+
+class Group:
+    def __init__(self, job: Job, index: int) -> None:
+        self.job, self.done = job, 0
+        with isolated():
+            # A resumed run repeats this set-up exactly, since it has the same seed.
+            randomness.reseed(job.seed, index)
+            self.chains = chains = job.kernel._start(job.args, job.kwargs, job.warmup_steps, job.given[index])
+            names = job.kernel._saved_names(chains, job.save_params or list(chains.outputs))
+            self.saved = {name: chains.outputs[name] for name in names}
+            self._read = chains.reader(names)
+            first = self._read()
+            self._device, self._random = first.device, randomness.capture(first.device)
+        self._accepted = first.new_zeros(len(first))
+        self._room = max(1, min(_MOST_DRAWS, _MOST_NUMBERS // max(1, first.numel())))
+
+    def advance(self, pause: Callable[[], bool]) -> Stretch:
+        """Make a step, and go on until `pause()` or the end of the job."""
+        job, chains, rows = self.job, self.chains, []
+        with isolated():
+            randomness.restore(self._random, self._device)
+            while self.done < job.steps:
+                if self.done == job.warmup_steps:
+                    self._accepted = torch.zeros_like(self._accepted)
+                info = chains.step()
+                self._accepted = self._accepted + info.accepted
+                self.done += 1
+                if self.done > job.warmup_steps and (self.done - job.warmup_steps) % job.thinning == 0:
+                    rows.append((self._read(), info.accepted, info.log_ratio))
+                if len(rows) == self._room or pause():
+                    break
+            self._random = self._random | randomness.capture(self._device)
+            columns = zip(("values", "accepted", "log_ratio"), zip(*rows))
+            counted = self.done - job.warmup_steps if self.done > job.warmup_steps else self.done
+            finished = self.done >= job.steps
+            return Stretch(
+                self.done,
+                {name: torch.stack(column).cpu() for name, column in columns},
+                self._accepted.cpu() / counted,
+                chains.step_size(),
+                chains.explain() if finished else None,
+                chains.concerns() if finished else [],
+            )
+
+    def current(self) -> Tensor:
+        """The saved sites, `[chain, element]`."""
+        with isolated():
+            return self._read()
+
+    def state_dict(self) -> dict[str, Any] | None:
+        """None before the first step, since set-up gives that state."""
+        if not self.done:
+            return None
+        chains = self.chains.state_dict()
+        return {"done": self.done, "accepted": self._accepted, "random": self._random, "chains": chains}
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        with isolated():
+            self.chains.load_state_dict(tree_map_only(Tensor, lambda x: x.to(self._device), saved["chains"]))
+        self.done, self._random = saved["done"], saved["random"]
+        self._accepted = saved["accepted"].to(self._device)

@@ -1,0 +1,65 @@
+"""The draws so far, on the host, and which of them a checkpoint has yet to get."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Chunk = dict[str, Tensor]
+
+
+def split_sites(flat: Tensor, sites: Mapping[str, Any]) -> dict[str, Tensor]:
+    """`[..., element]` to a tensor `[..., *shape]` for each site. `sites` gives (shape, dtype) by name."""
+    parts = flat.split_with_sizes([math.prod(shape) for shape, _ in sites.values()], -1)
+    return {
+        name: part.to(dtype, copy=True, memory_format=torch.contiguous_format).view(
+            [*flat.shape[:-1], *shape]
+        )
+        for (name, (shape, dtype)), part in zip(sites.items(), parts)
+    }
+
+
+def _join(chunks: Sequence[Chunk]) -> Chunk:
+    return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]} if chunks else {}
+
+
+class Ledger:
+    """A chunk is the `draws` of a `Stretch`."""
+
+    def __init__(self, groups: int) -> None:
+        self._old: list[list[Chunk]] = [[] for _ in range(groups)]
+        self._new: list[list[Chunk]] = [[] for _ in range(groups)]
+        self.counts = [0] * groups
+
+    def add(self, group: int, chunk: Chunk, saved: bool = False) -> None:
+        if chunk:
+            (self._old if saved else self._new)[group].append(chunk)
+            self.counts[group] += len(chunk["values"])
+
+    def take_new(self) -> list[Chunk]:
+        """Each group's draws since the last call."""
+        chunks = [_join(new) for new in self._new]
+        for old, new, chunk in zip(self._old, self._new, chunks):
+            new.clear()
+            old += [chunk] if chunk else []
+        return chunks
+
+    def drain(self, most: int) -> Chunk:
+        """The draws that all groups have, as `[chain, draw, ...]`. Each chunk is freed once it is copied."""
+        count, groups = min(most, *self.counts), [old + new for old, new in zip(self._old, self._new)]
+        self._old, self._new = [], []
+        if not count:
+            return {}
+        sizes = [chunks[0]["values"].shape[1] for chunks in groups]
+        whole = {name: x.new_empty(sum(sizes), count, *x.shape[2:]) for name, x in groups[0][0].items()}
+        for group, chunks in enumerate(groups):
+            first, done = sum(sizes[:group]), 0
+            chunks.reverse()
+            while done < count:
+                for name, part in chunks.pop().items():
+                    part = part[: count - done]
+                    whole[name][first : first + sizes[group], done : done + len(part)] = part.transpose(0, 1)
+                done += len(part)
+        return whole

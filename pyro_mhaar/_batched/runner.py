@@ -1,0 +1,201 @@
+"""Pyro's `MCMC` interface over groups of batched chains."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.mcmc.util import diagnostics, print_summary, select_samples
+from torch import Tensor
+
+from .._draws import as_site
+from .._errors import MixingWarning
+from .._kernel import Kernel
+from .._options import check_count
+from . import randomness
+from .checkpoint import Checkpoint
+from .group import Job
+from .ledger import split_sites
+from .session import Session
+
+# Fixed, and not the number of workers, because the draws depend on it.
+_GROUPS_ON_AN_EXECUTOR = 4
+
+
+class BatchedMCMC:
+    """Pyro's `MCMC`, with all chains in one tensor batch. They start apart and pool their warm-up.
+
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> from pyro_mhaar import MHAARKernel
+    >>> def model(count):
+    ...     rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+    ...     pyro.sample("count", dist.Poisson(rate), obs=count)
+    >>> pyro.set_rng_seed(0)
+    >>> mcmc = BatchedMCMC(MHAARKernel(model), 100, num_chains=8, disable_progbar=True)
+    >>> mcmc.run(torch.tensor(3.0))
+    >>> mcmc.get_samples(group_by_chain=True)["rate"].shape
+    torch.Size([8, 100])
+
+    :param kernel: Any kernel of this package.
+    :param num_samples: The draws to keep from each chain.
+    :param warmup_steps: By default `num_samples`, or what the checkpoint was begun with.
+    :param num_chains: The number of chains.
+    :param initial_params: Unconstrained starting values, with the chain first if there are several.
+    :param save_params: The sites to keep. By default all latent ones.
+    :param thinning: Steps for each draw that is kept. Warm-up is not thinned.
+    :param checkpoint: A directory to save the run in, and to carry on from if it holds one.
+    :param checkpoint_every: Seconds between saves.
+    :param executor: A `concurrent.futures.Executor` to run the groups on.
+    :param num_groups: The batches to split the chains into, each with a warm-up of its own. By default one,
+        or up to four with an executor, or what the checkpoint was begun with.
+    :param hook_fn: Called after every step with `(kernel, samples, stage, i)`. `samples` has the kept sites,
+        with the chain first.
+    :param disable_progbar: Whether to hide the progress bar.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        num_samples: int,
+        warmup_steps: int | None = None,
+        num_chains: int = 1,
+        *,
+        initial_params: Mapping[str, Tensor] | None = None,
+        save_params: Sequence[str] | None = None,
+        thinning: int = 1,
+        checkpoint: str | os.PathLike | None = None,
+        checkpoint_every: float = 60.0,
+        executor: Executor | None = None,
+        num_groups: int | None = None,
+        hook_fn: Callable | None = None,
+        disable_progbar: bool = False,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise ValueError(
+                f"`kernel` must be one of pyro_mhaar's, such as `MHAARKernel(model)`: {kernel!r}."
+            )
+        check_count("num_samples", num_samples)
+        check_count("warmup_steps", 0 if warmup_steps is None else warmup_steps, 0)
+        check_count("num_chains", num_chains)
+        check_count("thinning", thinning)
+        check_count("num_groups", 1 if num_groups is None else num_groups)
+        if num_groups and num_groups > num_chains:
+            raise ValueError(
+                f"`num_groups` is {num_groups}, but there are only {num_chains} chains to share."
+            )
+        if not (isinstance(checkpoint_every, Real) and checkpoint_every >= 0):
+            raise ValueError(f"`checkpoint_every` must be seconds, 0 or more, but is {checkpoint_every!r}.")
+        if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and checkpoint):
+            raise ValueError(f"`checkpoint` must be a path, but is {checkpoint!r}.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise ValueError(
+                f"`executor` must be a `concurrent.futures.Executor`, but is a {type(executor).__name__}. "
+                "For Dask, pass `client.get_executor()`."
+            )
+        if executor and hook_fn:
+            raise ValueError(
+                "`hook_fn` cannot see the steps that an `executor` makes. Give only one of them."
+            )
+        if save_params is not None:
+            save_params = [save_params] if isinstance(save_params, str) else list(save_params)
+            if not save_params:
+                raise ValueError("`save_params` names no site. Leave it out to keep them all.")
+        self.kernel, self.num_samples, self.num_chains = kernel, int(num_samples), int(num_chains)
+        self.warmup_steps = int(num_samples if warmup_steps is None else warmup_steps)
+        self._default_warmup = warmup_steps is None
+        self._given = _by_chain(initial_params or {}, num_chains)
+        self._save_params, self._thinning, self._num_groups = save_params, int(thinning), num_groups
+        self._checkpoint, self._interval = checkpoint, float(checkpoint_every)
+        self._executor, self._hook, self._disable_progbar = executor, hook_fn, disable_progbar
+        self._samples: dict[str, Tensor] = {}
+        #: "accepted" and "log_ratio", each `[chain, draw]`.
+        self._stats: dict[str, Tensor] = {}
+        self._rates: list[float] = []
+
+    def run(self, *args: Any, **kwargs: Any) -> None:
+        """Sample, with these arguments for the model. If it is interrupted, the draws so far are kept."""
+        self._args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
+        self._kwargs, self._samples = kwargs, {}
+        with Checkpoint(self._checkpoint) if self._checkpoint else nullcontext() as checkpoint:
+            header = next(checkpoint.read("run"), None) if checkpoint else None
+            job = self._job(header or {})
+            session = Session(job, checkpoint, header, self._interval, self._executor, self._hook)
+            try:
+                session.run(self._disable_progbar)
+            finally:
+                self._collect(session)
+        self.kernel._explanation = session.latest[0].explanation
+        for concern in sorted({concern for last in session.latest.values() for concern in last.concerns}):
+            warnings.warn(concern, MixingWarning, stacklevel=2)
+
+    def _job(self, header: Mapping[str, Any]) -> Job:
+        if self._default_warmup:
+            self.warmup_steps = header.get("warmup_steps", self.warmup_steps)
+        groups = self._num_groups or header.get("num_groups", _GROUPS_ON_AN_EXECUTOR if self._executor else 1)
+        parts = np.array_split(np.arange(self.num_chains), min(groups, self.num_chains))
+        return Job(
+            self.kernel,
+            self._args,
+            self._kwargs,
+            self.num_samples,
+            self.warmup_steps,
+            self._thinning,
+            self._save_params,
+            [[self._given[chain] for chain in part] for part in parts],
+            # Drawn in any case, so that a resumed script goes on with the same random numbers.
+            header.get("seed", randomness.draw_seed()),
+        )
+
+    def _collect(self, session: Session) -> None:
+        self._stats = session.ledger.drain(self.num_samples)
+        if self._stats:
+            sites = split_sites(self._stats.pop("values"), session.sites)
+            self._samples = {name: as_site(draws, draws.dtype) for name, draws in sites.items()}
+            # A resumed group that has not reported yet is known by its draws only.
+            reported = [session.latest[group].acceptance_rate for group in sorted(session.latest)]
+            whole = len(reported) == len(session.job.given)
+            self._rates = (
+                torch.cat(reported) if whole else self._stats["accepted"].double().mean(1)
+            ).tolist()
+
+    def _draws(self) -> dict[str, Tensor]:
+        if not self._samples:
+            raise RuntimeError("There are no draws yet: `run` has not been called, or stopped in warm-up.")
+        return self._samples
+
+    def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> dict[str, Tensor]:
+        """The draws, on the CPU. With `num_samples`, that many picked at random, with replacement."""
+        return select_samples(self._draws(), num_samples, group_by_chain)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Each site's effective sample size and split R-hat, and each chain's acceptance rate."""
+        chains = [f"chain {chain}" for chain in range(self.num_chains)]
+        return diagnostics(self._draws()) | {
+            "acceptance rate": dict(zip(chains, self._rates)),
+            "divergences": {chain: [] for chain in chains},
+        }
+
+    def summary(self, prob: float = 0.9) -> None:
+        """Print Pyro's table of the posterior, with intervals of mass `prob`."""
+        print_summary(self._draws(), prob=prob)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An executor cannot be pickled, and a finished run should be.
+        return {**vars(self), "_executor": None}
+
+
+def _by_chain(params: Mapping[str, Tensor], chains: int) -> list[dict[str, Tensor]]:
+    if chains == 1:
+        return [dict(params)]
+    for name, value in params.items():
+        if (shape := tuple(torch.as_tensor(value).shape))[:1] != (chains,):
+            raise ValueError(
+                f"`initial_params` has shape {shape} at site '{name}'. With {chains} chains, its first "
+                f"dimension must be {chains}."
+            )
+    return [{name: value[chain] for name, value in params.items()} for chain in range(chains)]

@@ -1,0 +1,126 @@
+"""One call of `run`: takes up the checkpoint, advances the groups, and saves when it is time."""
+
+import signal
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.logger import ProgressBar
+
+from .checkpoint import Checkpoint, CheckpointError
+from .crews import LocalCrew, RemoteCrew, State
+from .group import Group, Job, Stretch
+from .identity import differences, identify
+from .ledger import Ledger, split_sites
+from .signals import HeldSignals
+
+_DIFFERENCES_NAMED = 4
+
+
+def header_of(job: Job) -> dict[str, Any]:
+    """What a resumed run takes from the checkpoint: the seed, and the defaults that it must not change."""
+    return {"seed": job.seed, "warmup_steps": job.warmup_steps, "num_groups": len(job.given)}
+
+
+class Session:
+    """`header` is the content of the checkpoint's run file, if it has one."""
+
+    def __init__(
+        self,
+        job: Job,
+        checkpoint: Checkpoint | None,
+        header: dict[str, Any] | None,
+        interval: float,
+        executor: Executor | None,
+        hook: Callable | None,
+    ) -> None:
+        self.job, self._checkpoint, self._interval, self._hook = job, checkpoint, interval, hook
+        # Set up here even if workers will sample, so that a fault in the model shows at once.
+        first = Group(job, 0)
+        self.sites, self.ledger = first.saved, Ledger(len(job.given))
+        #: Each group's latest report.
+        self.latest: dict[int, Stretch] = {}
+        states: list[State] = [None] * len(job.given)
+        if checkpoint and header:
+            states = self._resume(checkpoint, header, first)
+        elif checkpoint:
+            checkpoint.save(run=header_of(job) | identify(first), state=states)
+        self._done = [state["done"] if state else 0 for state in states]
+        self._saved, self._saved_at = list(self._done), time.monotonic()
+        longest = 0.0 if hook else interval
+        self._crew = (
+            RemoteCrew(job, states, longest, executor) if executor else LocalCrew(first, states, longest)
+        )
+
+    def _resume(self, checkpoint: Checkpoint, header: dict[str, Any], first: Group) -> list[State]:
+        if found := differences(header, first):
+            more = f"; and {len(found) - _DIFFERENCES_NAMED} more" if len(found) > _DIFFERENCES_NAMED else ""
+            raise CheckpointError(
+                f"The checkpoint {checkpoint.path} is from another run: "
+                f"{'; '.join(found[:_DIFFERENCES_NAMED])}{more}. Undo the change, or give another path."
+            )
+        (states,) = checkpoint.read("state")
+        for chunks in checkpoint.read("draws"):
+            for group, chunk in enumerate(chunks):
+                self.ledger.add(group, chunk, saved=True)
+        if self.ledger.counts != [self.job.kept(state["done"] if state else 0) for state in states]:
+            raise checkpoint.damaged("some of its draws are missing")
+        return states
+
+    def run(self, disable_progbar: bool) -> None:
+        job, crew = self.job, self._crew
+        held = HeldSignals([signal.SIGINT, signal.SIGTERM] if self._checkpoint else [signal.SIGINT])
+        bar = ProgressBar(job.warmup_steps, job.steps - job.warmup_steps, disable=disable_progbar)
+        with held, closing(crew), closing(bar):
+            shown = 0
+            while crew.unfinished:
+                for group, stretch in self._advance(held.pending):
+                    moved, self._done[group] = stretch.done > self._done[group], stretch.done
+                    self.latest[group] = stretch._replace(draws={})
+                    self.ledger.add(group, stretch.draws)
+                    shown = self._show(bar, shown, stretch)
+                    if self._hook and moved:
+                        self._call_hook(self._hook, group)
+                # Read once: a signal that comes between the two lines must wait for the next save.
+                pending = held.pending()
+                if pending or not crew.unfinished or time.monotonic() - self._saved_at >= self._interval:
+                    self._save()
+                if pending:
+                    held.release()
+
+    def _advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+        try:
+            return self._crew.advance(interrupted)
+        except Exception:
+            # What workers have sent back is whole. A local group may be in the middle of a step.
+            if isinstance(self._crew, RemoteCrew):
+                self._save()
+            raise
+
+    def _save(self) -> None:
+        if self._checkpoint and self._done != self._saved:
+            chunks = self.ledger.take_new()
+            self._checkpoint.save(state=self._crew.states(), **({"draws": chunks} if any(chunks) else {}))
+            self._saved, self._saved_at = list(self._done), time.monotonic()
+
+    def _show(self, bar: ProgressBar, shown: int, stretch: Stretch) -> int:
+        done = min(sum(self._done) // len(self._done), self.job.steps)
+        rate = torch.cat([latest.acceptance_rate for latest in self.latest.values()]).mean()
+        bar.set_description("Warmup" if min(self._done) < self.job.warmup_steps else "Sample", refresh=False)
+        bar.set_postfix({"step size": f"{stretch.step_size:.2e}", "acc. rate": f"{rate:.3f}"}, refresh=False)
+        bar.update(done - shown)
+        return done
+
+    def _call_hook(self, hook: Callable, group: int) -> None:
+        assert isinstance(self._crew, LocalCrew)
+        step, warmup = self._done[group] - 1, self.job.warmup_steps
+        stage, step = ("Warmup", step) if step < warmup else ("Sample", step - warmup)
+        values = split_sites(self._crew.groups[group].current(), self.sites)
+        try:
+            hook(self.job.kernel, values, stage if len(self._done) == 1 else f"{stage} [{group}]", step)
+        except BaseException:
+            self._save()  # raising is how a hook stops a run
+            raise
