@@ -1,5 +1,6 @@
 """Hands draws to Pyro: as a dict of sites, and with integer sites usable as both numbers and indices."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -77,24 +78,47 @@ class SiteReader:
             values += part.to(output.dtype).reshape(len(names), *output.shape).unbind()
         return dict(zip(self._names, values))
 
+    def packer(self, names: list[str]) -> Callable[[Tensor], Tensor]:
+        """From what `read` returns to the named sites' elements, end to end, in a type that holds them all."""
+        outputs = {name: output for output, alike in self._alike.items() for name in alike}
+        sizes = [outputs[name].shape.numel() for name in self._names]
+        places = dict(zip(self._names, torch.arange(sum(sizes), device=self.read().device).split(sizes)))
+        index = torch.cat([places[self._names[0]][:0], *[places[name] for name in names]])
+        dtypes = {output.dtype for output in self._alike}
+        dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+        return lambda flat: torch.take(flat, index).to(dtype)
 
-class LazyDraw(Mapping[str, Tensor]):
-    """All sites of a draw, of which only the saved ones are split off unless a hook asks for more."""
 
-    def __init__(self, saved: dict[str, Tensor], reader: SiteReader) -> None:
-        self._values, self._reader, self._flat = saved, reader, reader.read()
-        self._complete = False
+# Pyro flattens and joins the saved sites of every draw, one by one. With a thousand sites that costs more
+# than the move. So once sampling has begun, it is shown a single site that is already joined.
+_PACKED = "all saved sites"
 
-    def _all(self) -> dict[str, Tensor]:
-        if not self._complete:
-            self._values, self._complete = self._reader.split(self._flat), True
-        return self._values
 
-    def __getitem__(self, name: str) -> Tensor:
-        return self._values[name] if name in self._values else self._all()[name]
+class PackedNames(list):
+    sampling = False
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._all())
+        return iter([_PACKED]) if self.sampling else super().__iter__()
+
+
+class LazyDraw(Mapping[str, Tensor]):
+    """The sites of one draw. They are split apart only if someone, a hook say, asks for one."""
+
+    def __init__(self, reader: SiteReader, pack: Callable[[Tensor], Tensor]) -> None:
+        self._reader, self._pack, self._flat = reader, pack, reader.read()
+
+    @functools.cached_property
+    def _values(self) -> dict[str, Tensor]:
+        return self._reader.split(self._flat)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._pack(self._flat) if name is _PACKED else self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._all())
+        return len(self._values)
+
+    def __reduce__(self) -> tuple:
+        return dict, (self._values,)

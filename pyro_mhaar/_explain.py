@@ -73,7 +73,9 @@ def explain(problem: Problem, tuning: Tuning | None) -> str:
     else:
         rates: dict[str, float] = defaultdict(float)
         for entry in tuning.plan:
-            rates[_move(problem, entry)] += entry.repeats * problem.options.moves_per_draw / entry.every
+            rates[_move(problem, entry)] += entry.repeats * (
+                1 / entry.every if entry.every > 1 else problem.options.moves_per_draw
+            )
         lines += table([("times a draw", "move"), *[(f"{rate:.2g}", move) for move, rate in rates.items()]])
     notes = [f"The parameters are proposed in {len(problem.blocks)} blocks."] * (len(problem.blocks) > 1)
     if isinstance(model, SlowModel):

@@ -10,7 +10,7 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from ._draws import LazyDraw, Retype, SiteReader
+from ._draws import LazyDraw, PackedNames, Retype, SiteReader
 from ._errors import MixingWarning, ModelError, SlowPathWarning
 from ._model.handlers import Program
 from ._model.layout import name_some
@@ -26,19 +26,23 @@ class _Run:
 
     def __init__(self, chains: Chains, warmup_steps: int, saved: list[str] | None) -> None:
         self.chains, self.warmup_steps = chains, warmup_steps
-        self._all = SiteReader(chains, list(chains.outputs))
-        lazy = saved is not None and len(chains.outputs) > len(saved) + _MANY_SITES
-        self._saved = SiteReader(chains, saved) if saved is not None and lazy else None
+        self._reader = SiteReader(chains, list(chains.outputs))
+        self.packed: PackedNames | None = None
+        if len(chains.outputs) > _MANY_SITES:
+            self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
+            self._pack = self._reader.packer(self.packed)
         self.first = self.last = self._read()
         self.done = self._counted = 0
         self._accepted = self.step_size = 0.0
 
     def _read(self) -> Mapping[str, Tensor]:
-        if self._saved:
-            return LazyDraw(self._saved.split(self._saved.read()), self._all)
-        return self._all.split(self._all.read())
+        if self.packed is not None:
+            return LazyDraw(self._reader, self._pack)
+        return self._reader.split(self._reader.read())
 
     def advance(self) -> Mapping[str, Tensor]:
+        if self.packed is not None:
+            self.packed.sampling = True
         if self.done == self.warmup_steps:
             self._accepted = self._counted = 0
         self._accepted += self.chains.step().accepted.item()
@@ -63,6 +67,7 @@ class Kernel(MCMCKernel):
         self.model, self._options = model, options
         self.transforms: dict[str, Retype] | None = None
         self._given: Mapping[str, Tensor] = {}
+        self._saved: list[str] | None = None
         self._run: _Run | None = None
         self._explanation: str | None = None
         self._slow_reason: str | None = None
@@ -78,6 +83,9 @@ class Kernel(MCMCKernel):
         """One chain for each entry of `given`."""
         if os.getpid() != _IMPORTING_PROCESS:
             torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork
+        # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
+        # system, and a step can spend most of its time in page faults.
+        torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
         with torch.no_grad():
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
         if chains.slow_reason and chains.slow_reason != self._slow_reason:
@@ -103,13 +111,25 @@ class Kernel(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given = self._given, {}
         chains = self._start(args, kwargs, warmup_steps, [given])
-        saved = getattr(self, "save_params", None)
-        if saved is not None:
-            saved = self.save_params = self._saved_names(chains, saved)
-        self._run = _Run(chains, warmup_steps, saved)
+        if self._saved is not None:
+            self._saved = self._saved_names(chains, self._saved)
+        self._run = _Run(chains, warmup_steps, self._saved)
         dtypes = {output.dtype for output in chains.outputs.values()}
         mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
         self.transforms = {name: Retype(output.dtype) for name, output in chains.outputs.items() if mixed}
+
+    @property
+    def save_params(self) -> list[str]:
+        """Set by `MCMC`, which reads it back between `setup` and the first draw."""
+        if self._run and self._run.packed is not None and not self._run.done:
+            return self._run.packed
+        if self._saved is None:
+            raise AttributeError("save_params")
+        return self._saved
+
+    @save_params.setter
+    def save_params(self, names: Sequence[str]) -> None:
+        self._saved = list(names)
 
     @property
     def initial_params(self) -> Mapping[str, Tensor]:

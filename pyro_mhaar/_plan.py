@@ -28,7 +28,7 @@ Move = Callable[[Tensor, Proposal], tuple[Tensor, Info]]
 
 
 class Entry(NamedTuple):
-    """One move of the plan. It is made `repeats` times in the sweeps whose number is `phase` modulo `every`."""
+    """One move of the plan. It is made `repeats` times in the draws numbered `phase` modulo `every`."""
 
     kind: str
     group: int = -1

@@ -1,5 +1,6 @@
 """A batch of chains on one model: the state, the tuning, and one draw at a time."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._compiled import Sweep, compile_sweeps, stay_eager
 from ._explain import explain
 from ._model.handlers import Program
 from ._model.layout import name_some
@@ -14,6 +16,7 @@ from ._model.slow import SlowModel
 from ._model.survey import Survey
 from ._moves.common import Info
 from ._moves.frames import Frame
+from ._moves.looping import loop
 from ._moves.proposals import Gaussian, Steps
 from ._options import Options
 from ._plan import Entry, Move, Recipe, Tuning, bind, proposal_for
@@ -83,7 +86,8 @@ class Sampler:
         self.warmup_steps, self.warmup = warmup_steps, Warmup(problem, warmup_steps)
         self.done = 0
         self._tuning: Tuning | None = None
-        self._moves: list[Move] = []
+        self._sweeps: list[Sweep] = []
+        self._compiled = False
         self._range = torch.stack([self.state, self.state])
 
     @property
@@ -91,34 +95,65 @@ class Sampler:
         # Made on first use: Pyro also sets a kernel up just to ask for its transforms.
         if self._tuning is None:
             self._tuning = self.warmup.begin(self.state)
-            self._bind()
         return self._tuning
 
     def _bind(self) -> None:
-        self._moves = [bind(self.problem, self.tuning, entry) for entry in self.tuning.plan]
+        plan = [(entry, bind(self.problem, self.tuning, entry)) for entry in self.tuning.plan]
+        steady = [(entry, move) for entry, move in plan if entry.every == 1]
+        rare = [(entry, move) for entry, move in plan if entry.every > 1]
+        sweep = _repeated(functools.partial(self._make, steady), self.problem.options.moves_per_draw)
+        self._sweeps = [sweep] * bool(steady) + [functools.partial(self._make, [move]) for move in rare]
+        self._periods = [(1, 0)] * bool(steady) + [(entry.every, entry.phase) for entry, _ in rare]
+        self._compiled = False
 
-    def sweep(self, state: Tensor, number: int, adapting: bool = False) -> tuple[Tensor, Info]:
-        """Make the moves that the plan has for sweep `number`."""
-        tuning, results = self.tuning, []
-        for entry, move in zip(tuning.plan, self._moves):
-            for _ in range(entry.repeats if number % entry.every == entry.phase else 0):
-                proposal, details = proposal_for(self.problem, tuning, entry, state)
-                state, info = move(state, proposal)
-                results.append((entry.block < 0, info))
-                if adapting:
-                    self.warmup.observe(tuning, entry, info, details)
+    def _make(self, moves: Sequence[tuple[Entry, Move]], state: Tensor) -> tuple[Tensor, Info]:
+        """Make the moves in turn. The result is that of the first to propose parameters."""
+        results = []
+        for entry, move in moves:
+            state, info = _repeated(functools.partial(self._once, entry, move), entry.repeats)(state)
+            results.append((entry.block < 0, info))
         return state, min(results, key=lambda result: result[0])[1]
+
+    def _once(self, entry: Entry, move: Move, state: Tensor) -> tuple[Tensor, Info]:
+        proposal, details = proposal_for(self.problem, self.tuning, entry, state)
+        state, info = move(state, proposal)
+        if self.done < self.warmup.length:
+            self.warmup.observe(self.tuning, entry, info, details)
+        return state, info
+
+    def sweep(self, state: Tensor, number: int) -> tuple[Tensor, Info]:
+        """Make the moves that the plan has for draw `number`."""
+        if not self._sweeps:
+            self._bind()
+        results = []
+        for sweep, (every, phase) in zip(self._sweeps, self._periods):
+            if number % every == phase:
+                state, info = sweep(state)
+                results.append(info)
+        return state, results[0]
+
+    def _compile_when_tuned(self) -> None:
+        if self._compiled or not self.problem.options.jit_compile or self.done < self.warmup.length:
+            return
+        if not self._sweeps:
+            self._bind()
+        self._compiled = True
+        if self.slow_reason or self.problem.simulator:
+            stay_eager("the model's own Python code runs at every step.")
+        else:
+            self._sweeps = compile_sweeps(self._sweeps, self.state)
 
     @torch.inference_mode()
     def step(self) -> Info:
-        count, adapting = self.problem.options.moves_per_draw, self.done < self.warmup.length
-        for number in range(self.done * count, (self.done + 1) * count):
-            self.state, info = self.sweep(self.state, number, adapting)
+        self._compile_when_tuned()
+        adapting = self.done < self.warmup.length
+        self.state, info = self.sweep(self.state, self.done)
         self.done += 1
         if adapting and (state := self.warmup.advance(self.tuning, self.state, self.done)) is not None:
             self.state = state
             self._bind()
         if self.done == self.warmup_steps:
+            self._compile_when_tuned()
             self._range = torch.stack([self.state, self.state])
         torch.minimum(self._range[0], self.state, out=self._range[0])
         torch.maximum(self._range[1], self.state, out=self._range[1])
@@ -184,6 +219,18 @@ class Sampler:
         self.warmup.records = {key: Record(**record) for key, record in saved["records"].items()}
         self.warmup.draws, self.warmup.visited = list(saved["draws"]), list(saved["visited"])
         self._bind()
+
+
+def _repeated(sweep: Sweep, times: int) -> Sweep:
+    def body(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, Info]:
+        state, info = sweep(carry[0])
+        return [state], info
+
+    def run(state: Tensor) -> tuple[Tensor, Info]:
+        (state,), (accepted, log_ratio) = loop(body, [state], [state.new_zeros(times)], [0] * times)
+        return state, Info(accepted[-1], log_ratio[-1])
+
+    return run if times > 1 else sweep
 
 
 def never_moved(names: list[str]) -> list[str]:

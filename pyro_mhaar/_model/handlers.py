@@ -1,6 +1,8 @@
 """Runs the user's model under Pyro's handlers, with our values at its latent sites."""
 
+import itertools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import pyro
@@ -23,6 +25,16 @@ class Program(NamedTuple):
     function: Callable
     args: tuple
     kwargs: Mapping[str, Any]
+
+    def on_device(self) -> AbstractContextManager:
+        """Makes the arguments' device the default, so that the model's own tensors follow its data."""
+        pending = [*self.args, *self.kwargs.values()]
+        for value in pending:
+            if isinstance(value, Tensor) and value.device.type != "cpu":
+                return value.device
+            if isinstance(value, dict | list | tuple):
+                pending += itertools.islice(value.values() if isinstance(value, dict) else value, 8)
+        return nullcontext()
 
 
 def varying_sites(names: list[str], change: str) -> ModelError:
@@ -48,7 +60,7 @@ class Run(Messenger):
         raise NotImplementedError
 
     def execute(self, program: Program) -> None:
-        with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), self:
+        with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), program.on_device(), self:
             program.function(*program.args, **program.kwargs)
         if self.layout and (missing := [name for name in self.layout.sites if name not in self.seen]):
             raise varying_sites(missing, "comes and goes")

@@ -54,7 +54,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
     model.restore_idle_priors()
     if guide is not None:
         # An autoguide runs the model on its first call, which must not be recorded.
-        with pyro.poutine.block(), pyro.validation_enabled(False):
+        with pyro.poutine.block(), pyro.validation_enabled(False), program.on_device():
             guide(*program.args, **program.kwargs)
         guided = GuideRecording(recording)
         guided.record(program._replace(function=guide))

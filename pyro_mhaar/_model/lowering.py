@@ -93,6 +93,11 @@ class Lowering:
             raise Escape("a tensor's shape depends on a sampled value")
         nodes, args, kwargs = self._bound()
         ranks = tuple(len(node.shape) for node in nodes)
+        if len(outputs) > 1 and len({output.dtype for output in outputs}) == 1:
+            ends, dtype = np.cumsum([0] + [output.numel() for output in outputs]).tolist(), outputs[0].dtype
+            whole = ops.Mapped(ops.Joined(ops.Bound(self.function, args, kwargs)), ranks, (ends[-1],), dtype)
+            joined = self.graph.add(Core(whole, ranks, 1), nodes, whole.shape, dtype)
+            return [self.graph.take(joined, np.arange(*span)) for span in zip(ends, ends[1:])]
         found = []
         for i, output in enumerate(outputs):
             bound = ops.Bound(self.function, args, kwargs, None if output is self.result else i)

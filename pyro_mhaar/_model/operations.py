@@ -37,6 +37,16 @@ class Bound:
         return result if self.output is None else result[self.output]
 
 
+@dataclass(frozen=True)
+class Joined:
+    """All the results of an operation in one vector, so that a decomposition is not made once for each."""
+
+    function: Bound
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        return torch.cat([result.reshape(-1) for result in self.function(*tensors)])
+
+
 def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
     """Give all the same shape, but for the last `ranks` dimensions of each."""
     shapes = [tensor.shape[: tensor.dim() - rank] for tensor, rank in zip(tensors, ranks)]
@@ -52,7 +62,7 @@ def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[T
 class Mapped:
     """Any other operation, under `vmap`."""
 
-    function: Bound
+    function: Bound | Joined
     ranks: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: torch.dtype

@@ -1,5 +1,6 @@
 """A group of latents one step at a time, for moves that propose each step from the one before."""
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from .compiler import Flat, Sum
 from .graph import Input, Node, Where, ancestors
 from .recording import Law
-from .stepper import Static, StepGraph, Stepper
+from .stepper import Contexts, Static, StepGraph, Stepper
 from .timeline import Timeline, Unsupported
 
 _MAX_CARRIED = 64
@@ -79,18 +80,20 @@ class MarkovSteps:
                 StepGraph([proposal, weights[time]], before | _leaves(timeline, time, 2), (size, size))
             )
         self._drawing, self._weighing = Stepper(model, drawing, static), Stepper(model, weighing, static)
+        #: Equal for steps that do the same operations.
+        self.kinds = list(zip(self._drawing.tapes, self._weighing.tapes))
         self.cost = self._drawing.cost[0] + self._weighing.cost[0], self._weighing.cost[1]
 
-    def contexts(self, states: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """What each step needs of `states`, which has as many batch dimensions as the values will."""
-        return list(zip(self._drawing.contexts(states), self._weighing.contexts(states)))
+    def contexts(self, states: Tensor) -> tuple[Contexts, Contexts]:
+        """What `draw` and `weigh` need of `states`, which has as many batch dimensions as the values will."""
+        return self._drawing.contexts(states), self._weighing.contexts(states)
 
-    def draw(self, time: int, context: tuple[Tensor, Tensor], before: Tensor) -> Tensor:
-        return self._drawing.tapes[time](context[0], before)[0].expand(before.shape)
+    def draw(self, time: int, context: Tensor, before: Tensor) -> Tensor:
+        return self._drawing.tapes[time](context, before)[0].expand(before.shape)
 
-    def weigh(self, time: int, context: tuple[Tensor, Tensor], before: Tensor, now: Tensor) -> list[Tensor]:
+    def weigh(self, time: int, context: Tensor, before: Tensor, now: Tensor) -> list[Tensor]:
         """The log-densities of the proposal, m_t, and of the model, G_t, each `[..., series]`."""
-        return self._weighing.tapes[time](context[1], before, now)
+        return self._weighing.tapes[time](context, before, now)
 
 
 class CarriedSteps:
@@ -120,9 +123,9 @@ class CarriedSteps:
         nodes = list(dict.fromkeys(node for step in carried for node in step))
         series = dict(zip(nodes, timeline.series(nodes)))
         #: For each step, the series of each element that it takes over.
-        self.series = [
-            model.layout.tensor(np.concatenate([np.arange(0), *map(series.get, step)])) for step in carried
-        ]
+        labels = [np.concatenate([np.arange(0), *[series[node] for node in step]]) for step in carried[:-1]]
+        runs = itertools.groupby(labels, len)
+        self.series = Contexts([model.layout.tensor(np.stack(list(run))) for _, run in runs])
         steps, inputs = [], [model.batch, *nodes]
         for time, step in enumerate(laws):
             ends = np.cumsum([0] + [node.size for node in carried[time]])
@@ -140,6 +143,7 @@ class CarriedSteps:
             outputs = [_table(timeline, {leaf: known[leaf] for leaf in step}), weight, passed]
             steps.append(StepGraph(outputs, bindings, (int(ends[-1]), size)))
         self._stepper = Stepper(model, steps, Static(inputs), soft)
+        self.kinds = self._stepper.tapes
         self.contexts, self.cost = self._stepper.contexts, self._stepper.cost
 
     def rest(self, states: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Folds the steps of a loop into step functions: one tape for each kind of step."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,28 @@ class StepGraph(NamedTuple):
     outputs: list[Flat | Sum]
     bindings: Bindings
     sizes: tuple[int, ...]
+
+
+class Contexts:
+    """One tensor a step, kept stacked in runs of equal width so that a `scan` can take a run whole."""
+
+    def __init__(self, runs: list[Tensor]) -> None:
+        self._runs = runs
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return itertools.chain.from_iterable(self._runs)
+
+    def __getitem__(self, steps: slice) -> Tensor:
+        """Steps that lie within one run."""
+        start = steps.start
+        for run in self._runs:
+            if start < len(run):
+                break
+            start -= len(run)
+        return run[start : start + steps.stop - steps.start]
+
+    def flip(self) -> "Contexts":
+        return Contexts([run.flip(0) for run in reversed(self._runs)])
 
 
 class Stepper:
@@ -45,13 +68,15 @@ class Stepper:
             tape = build_tape(step.outputs, {**bindings, **step.bindings}, sizes, model.layout.device, soft)
             tapes |= dict.fromkeys(times, tape)
         self.tapes = [tapes[time] for time in range(len(steps))]
-        self._widths = [sum(node.size for node in context) for context in contexts]
+        widths = [sum(node.size for node in context) for context in contexts]
+        self._runs = [(len(list(run)), width) for width, run in itertools.groupby(widths)]
         self._context = model.tape([Flat([node for context in contexts for node in context])])
         #: Rough microseconds for a pass over all steps, and for each particle in it.
         self.cost = tuple(np.sum([cost_of(tape) for tape in self.tapes], 0).tolist())
 
-    def contexts(self, states: Tensor) -> tuple[Tensor, ...]:
-        return self._context(states)[0].split(self._widths, -1)
+    def contexts(self, states: Tensor) -> "Contexts":
+        parts = self._context(states)[0].split([count * width for count, width in self._runs], -1)
+        return Contexts([part.unflatten(-1, run).movedim(-2, 0) for part, run in zip(parts, self._runs)])
 
 
 class Static:

@@ -1,5 +1,6 @@
 """Conditional SMC, Algorithm 6: candidates drawn step by step from the prior or a guide."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .candidates import Candidates
 from .common import categorical, log_weight
+from .looping import loop
 
 if TYPE_CHECKING:
     from .._model.latents import Latents
@@ -18,9 +20,10 @@ def by_step(latents: "Latents", values: Tensor) -> Tensor:
     return values.unflatten(-1, (latents.steps, latents.series)).movedim(-2, 0).flatten(-2)
 
 
-def by_unit(latents: "Latents", steps: list[Tensor]) -> Tensor:
+def by_unit(latents: "Latents", steps: Tensor | list[Tensor]) -> Tensor:
     """The inverse of `by_step`. Integers get the fresh uniform fraction that the state keeps for them."""
-    values = torch.stack(steps, -2).unflatten(-1, (latents.width, latents.series)).movedim(-3, -2).flatten(-2)
+    stacked = steps if isinstance(steps, Tensor) else torch.stack(steps)
+    values = stacked.unflatten(-1, (latents.width, latents.series)).movedim(0, -2).flatten(-2)
     if not latents.has_discrete:
         return values
     return torch.where(latents.discrete, values.round() + torch.rand_like(values) - 0.5, values)
@@ -48,54 +51,69 @@ class ConditionalSMC(NamedTuple):
     linear: bool = False
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
-        latents, count = self.latents, self.count
-        reference = by_step(latents, latents.read(points[:, :1]))
-        before = torch.zeros_like(reference[0])
-        weights = torch.zeros_like(before[..., : latents.series])  # [chain, particle, series]
-        particles, proposals = [], []
-        for time, context in enumerate(self.steps.contexts(bridge[:, None, None])):
+        latents, steps, count = self.latents, self.steps, self.count
+
+        def advance(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
+            (before, weights), (reference, drawing, weighing) = (
+                carry,
+                inputs,
+            )  # weights: [chain, particle, series]
             parents = descend(before, categorical(weights.mT, count - 1))
-            now = torch.cat(
-                [reference[time], self.steps.draw(time, context, parents.unsqueeze(1)).squeeze(1)], 1
-            )
-            proposal, target = self.steps.weigh(time, context, before.unsqueeze(2), now.unsqueeze(1))
-            weights = weights.log_softmax(1).unsqueeze(2)
-            proposal = (weights + log_weight(proposal)).logsumexp(1).expand(-1, count, -1)  # S_t
-            if time + 1 < latents.steps:
-                weights = log_weight((weights + log_weight(target)).logsumexp(1) - proposal)  # w_t
-            before = now
-            particles.append(now)
-            proposals.append(proposal)
-        log_proposal = torch.stack(proposals, 2)
+            now = torch.cat([reference, steps.draw(time, drawing, parents.unsqueeze(1)).squeeze(1)], 1)
+            proposal, target = steps.weigh(time, weighing, before.unsqueeze(2), now.unsqueeze(1))
+            earlier = weights.log_softmax(1).unsqueeze(2)
+            proposal = (earlier + log_weight(proposal)).logsumexp(1).expand(-1, count, -1)  # S_t
+            if latents.steps > 1:
+                weights = log_weight((earlier + log_weight(target)).logsumexp(1) - proposal)  # w_t
+            return [now, weights], [now, proposal]
+
+        inputs = [by_step(latents, latents.read(points[:, :1])), *steps.contexts(bridge[:, None, None])]
+        _, (particles, log_proposal) = loop(advance, self._nothing(bridge, 1), inputs, steps.kinds)
         # If all weights vanish at a step, the next one's S_t is NaN.
-        stuck = (~log_proposal[:, 0].isfinite()).any(1).tile(latents.steps)
-        return Candidates(by_unit(latents, particles).unsqueeze(1), log_proposal.flatten(2), stuck=stuck)
+        stuck = (~log_proposal[:, :, 0].isfinite()).any(0).tile(latents.steps)
+        return Candidates(
+            by_unit(latents, particles).unsqueeze(1), log_proposal.movedim(0, 2).flatten(2), stuck=stuck
+        )
+
+    def _nothing(self, like: Tensor, count: int) -> list[Tensor]:
+        """The particles and weights before the first step."""
+        width, series = self.latents.width, self.latents.series
+        return [like.new_zeros(len(like), count, width * series), like.new_zeros(len(like), count, series)]
 
     def paths(self, state: Tensor, bridge: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """`number` paths by backward sampling, at a cost linear in the particles, and whether they exist.
 
         The reference draws its ancestor anew at each step, which is the other way to valid weights.
         """
-        latents, steps = self.latents, self.steps
-        reference = by_step(latents, latents.read(state).unsqueeze(1))
-        contexts = steps.contexts(bridge[:, None, None])
-        particles = [torch.zeros_like(reference[0])]
-        weights = [torch.zeros_like(particles[0][..., : latents.series])]
+        latents, steps, count = self.latents, self.steps, self.count
 
-        def ancestors_of(time: int, values: Tensor) -> Tensor:
-            target = steps.weigh(time, contexts[time], particles[time].unsqueeze(1), values.unsqueeze(2))[1]
-            scores = (weights[time].unsqueeze(1) + log_weight(target)).expand(-1, values.shape[1], -1, -1)
+        def ancestors(time: int, context: Tensor, before: Tensor, weights: Tensor, values: Tensor) -> Tensor:
+            target = steps.weigh(time, context, before.unsqueeze(1), values.unsqueeze(2))[1]
+            scores = (weights.unsqueeze(1) + log_weight(target)).expand(-1, values.shape[1], -1, -1)
             return categorical(scores.permute(0, 3, 1, 2), 1).squeeze(-1)
 
-        for time, context in enumerate(contexts):
-            others = categorical(weights[time].mT, self.count - 1)
-            parents = descend(particles[time], torch.cat([ancestors_of(time, reference[time]), others], -1))
-            drawn = steps.draw(time, context, parents[:, None, 1:]).squeeze(1)
-            particles.append(torch.cat([reference[time], drawn], 1))
-            proposal, target = steps.weigh(time, context, parents.unsqueeze(1), particles[-1].unsqueeze(1))
-            weights.append(log_weight(target - proposal).squeeze(1).expand(-1, self.count, -1))
-        path = [descend(particles[-1], categorical(weights[-1].mT, number))]
-        for time in range(latents.steps - 1, 0, -1):
-            path.append(descend(particles[time], ancestors_of(time, path[-1])))
-        usable = torch.stack(weights)[:, :, 0].isfinite().all(-1).all(0)
-        return by_unit(latents, path[::-1]), usable
+        def forward(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
+            (before, weights), (reference, drawing, weighing) = carry, inputs
+            own = ancestors(time, weighing, before, weights, reference)
+            parents = descend(before, torch.cat([own, categorical(weights.mT, count - 1)], -1))
+            now = torch.cat([reference, steps.draw(time, drawing, parents[:, None, 1:]).squeeze(1)], 1)
+            proposal, target = steps.weigh(time, weighing, parents.unsqueeze(1), now.unsqueeze(1))
+            new = [now, log_weight(target - proposal).squeeze(1).expand(-1, count, -1)]
+            return new, new
+
+        def backward(back: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
+            context, before, weights = inputs
+            earlier = [
+                descend(before, ancestors(latents.steps - 1 - back, context, before, weights, carry[0]))
+            ]
+            return earlier, earlier
+
+        drawing, weighing = steps.contexts(bridge[:, None, None])
+        inputs = [by_step(latents, latents.read(state).unsqueeze(1)), drawing, weighing]
+        _, (particles, weights) = loop(forward, self._nothing(state, count), inputs, steps.kinds)
+        last = descend(particles[-1], categorical(weights[-1].mT, number))
+        inputs = [weighing.flip(), particles[:-1].flip(0), weights[:-1].flip(0)]
+        _, (path,) = loop(backward, [last], inputs, steps.kinds[:0:-1])
+        return by_unit(latents, torch.cat([path.flip(0), last[None]])), weights[:, :, 0].isfinite().all(
+            -1
+        ).all(0)

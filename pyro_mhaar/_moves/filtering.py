@@ -6,6 +6,7 @@ ancestral paths. Redrawing the one at a every time stops a lucky estimate from h
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from .common import Info, Proposal, categorical, choose, decide, log_weight, row
 from .conditional_smc import by_step, by_unit, descend
+from .looping import loop
 
 if TYPE_CHECKING:
     from .._model.latents import Latents
@@ -26,37 +28,39 @@ class Filter:
         self, latents: "Latents", steps: "CarriedSteps", points: Tensor, count: int, conditional: bool
     ):
         self._latents, batch = latents, (*points.shape[:2], count)
-        index = torch.arange(points.shape[1] * count, device=points.device).reshape(-1, count, 1)
-        free = index >= int(conditional)
-        given = by_step(latents, latents.read(points[:, :1, None])).masked_fill(free, torch.nan)
-        carry = points.new_zeros(*batch, 0)
-        self._values: list[Tensor] = []
-        self._ancestors: list[Tensor] = []
-        weights: list[Tensor] = []
-        for time, context in enumerate(steps.contexts(points.unsqueeze(2))):
-            if time:
-                ancestors = categorical(weights[-1], count) * free.mT
-                index = (
-                    ancestors.mT if latents.series == 1 else ancestors.index_select(2, steps.series[time]).mT
-                )
-                carry = carry.expand(*batch, -1).gather(2, index.expand(*batch, carry.shape[-1]))
-                self._ancestors.append(ancestors)
-            values, weight, carry = steps.advance(time, context, carry, given[time])
-            self._values.append(values)
-            weights.append(log_weight(weight).expand(*batch, -1).mT)
+
+        def free(like: Tensor) -> Tensor:
+            return torch.arange(batch[1] * count, device=like.device).reshape(-1, 1, count) >= int(
+                conditional
+            )
+
+        def advance(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
+            (carried, weights), (context, given, series) = carry, inputs
+            ancestors = categorical(weights, count) * free(weights)
+            index = ancestors if latents.series == 1 else ancestors.index_select(2, series)
+            carried = carried.gather(2, index.mT.expand(carried.shape))
+            values, weights, carried = steps.advance(time, context, carried, given)
+            weights = log_weight(weights).expand(*batch, -1).mT
+            return [carried.expand(*batch, -1), weights], [values, ancestors, weights]
+
+        given = by_step(latents, latents.read(points[:, :1, None])).masked_fill(free(points).mT, torch.nan)
+        nothing = [points.new_zeros(*batch, 0), points.new_zeros(*batch[:2], latents.series, count)]
+        inputs = [steps.contexts(points.unsqueeze(2)), given, steps.series]
+        _, (self._values, self._ancestors, weights) = loop(advance, nothing, inputs, steps.kinds)
         self._last = weights[-1]
-        estimate = torch.stack(weights).logsumexp(-1).sum((0, -1)) - latents.units * math.log(count)
+        estimate = weights.logsumexp(-1).sum((0, -1)) - latents.units * math.log(count)
         #: `[chain, point]`
         self.log_total = log_weight(estimate + steps.rest(points))
 
     def draw(self, point: Tensor) -> Tensor:
         """An ancestral path `[chain, coordinate, unit]` from each chain's `point`."""
-        index, path = categorical(self._last, 1), []
-        for time in reversed(range(len(self._values))):
-            path.append(descend(self._values[time], index))
-            if time:
-                index = self._ancestors[time - 1].gather(-1, index)
-        return row(by_unit(self._latents, path[::-1]).squeeze(2), point)
+
+        def back(_: int, index: Sequence[Tensor], ancestors: Sequence[Tensor]) -> tuple[list, Sequence]:
+            return [ancestors[0].gather(-1, index[0])], index
+
+        same = [0] * len(self._ancestors)
+        _, (line,) = loop(back, [categorical(self._last, 1)], [self._ancestors.flip(0)], same)
+        return row(by_unit(self._latents, descend(self._values, line.flip(0))).squeeze(2), point)
 
 
 def filtered(state: Tensor, proposal: Proposal, latents: "Latents", count: int) -> tuple[Tensor, Info]:

@@ -1,5 +1,6 @@
 """The sum over all M^T paths through a set of candidates, and draws of paths in proportion to their weight."""
 
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,28 +13,40 @@ if TYPE_CHECKING:
     from .._model.latents import Latents
 
 # A tree does M^3 work a step and a recursion M^2, but the recursion is a Python loop over time.
-_LARGEST_TREE = 48
+_LARGEST_TREE = 64
+_LOG2_E = math.log2(math.e)
 
 
-def _peak(log_weights: Tensor, dim: int) -> Tensor:
-    return log_weights.amax(dim, keepdim=True).clamp(min=-1e300)
+def _scaled(log_weights: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The weights over their largest along `dims`, and its logarithm."""
+    peak = log_weights.amax(dims, keepdim=True).clamp(min=-1e300)
+    # Unlike `exp`, `exp2` is no slower where it underflows.
+    return torch.add(peak * -_LOG2_E, log_weights, alpha=_LOG2_E).exp2(), peak
 
 
-def _log_matmul(left: Tensor, right: Tensor) -> Tensor:
-    rows, columns = _peak(left, -1), _peak(right, -2)
-    return ((left - rows).exp() @ (right - columns).exp()).log() + rows + columns
+def _pick(weights: Tensor, levels: Tensor) -> Tensor:
+    """Invert the distribution function along dimension 2 at uniform `levels`."""
+    total = weights.cumsum(2)
+    return (total[:, :, :-1] <= levels * total[:, :, -1:]).sum(2)
 
 
-def _gumbel_pick(log_weights: Tensor) -> Tensor:
-    return (log_weights - (-torch.rand_like(log_weights).log()).log()).argmax(-1)
-
-
-def _rows(matrices: Tensor, index: Tensor) -> Tensor:
-    return matrices.gather(-2, index.unsqueeze(-1).expand(*index.shape, matrices.shape[-1]))
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Of the matrices in dimensions 2 and 3."""
+    count = left.shape[2]
+    if count > 10 or left.numel() < 200 * count**2:
+        return (left.permute(0, 1, 4, 5, 2, 3) @ right.permute(0, 1, 4, 5, 2, 3)).permute(0, 1, 4, 5, 2, 3)
+    # BLAS is slow on many tiny matrices, but these terms are vectorised over time.
+    columns, rows = left.contiguous().split(1, 3), right.contiguous().split(1, 2)
+    product = columns[0] * rows[0]
+    for column, line in zip(columns[1:], rows[1:]):
+        product.addcmul_(column, line)
+    return product
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
-    return torch.cat([torch.stack([even[: len(odd)], odd], 1).flatten(0, 1), even[len(odd) :]])
+    """Along the steps, which are the last dimension but one."""
+    pairs = odd.shape[-2]
+    return torch.cat([torch.stack([even[..., :pairs, :], odd], -2).flatten(-3, -2), even[..., pairs:, :]], -2)
 
 
 class Lattice:
@@ -58,14 +71,12 @@ class Lattice:
 class Independent(Lattice):
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
-        peak = _peak(single, 2)
-        self._weights = (single - peak).exp()
+        self._weights, peak = _scaled(single, (2,))
         self.log_total = rest + (self._weights.sum(2).log() + peak.squeeze(2)).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
-        total = row(self._weights, point).cumsum(1).unsqueeze(1)
-        levels = uniform(total, len(total), count, 1, total.shape[-1]) * total[:, :, -1:]
-        return (total[:, :, :-1] <= levels).sum(2)
+        weights = row(self._weights, point).unsqueeze(1)
+        return _pick(weights, uniform(weights, len(weights), count, 1, weights.shape[-1]))
 
     def log_weights(self, paths: Tensor) -> Tensor:
         index = paths.unsqueeze(1).expand(-1, self._single.shape[1], -1, -1)
@@ -76,72 +87,87 @@ class Independent(Lattice):
 
 
 class Chain(Lattice):
-    """`edges` is `[step, chain, point, series, candidate before, candidate]`. At step 0 all rows are equal."""
+    """`edges` is `[chain, point, candidate before, candidate, step, series]`. At step 0 all rows are equal."""
 
     def __init__(self, rest: Tensor, edges: Tensor) -> None:
         self._rest, self._edges = rest, edges
-        self._final = self._reduce()
-        self.log_total = rest + self._final.logsumexp(-1).sum(-1)
+        self.log_total = rest + self._sum()
 
-    def _reduce(self) -> Tensor:
-        """α_T"""
-        self._forward = [self._edges[0, ..., 0, :]]
-        for edges in self._edges[1:]:
-            self._forward.append((self._forward[-1].unsqueeze(-1) + edges).logsumexp(-2))
-        return self._forward[-1]
-
-    def _last(self, point: Tensor, count: int) -> Tensor:
-        return _gumbel_pick(row(self._final, point).unsqueeze(-2).expand(-1, -1, count, -1))
-
-    def _states(self, point: Tensor, count: int) -> Tensor:
-        states = [self._last(point, count)]
-        for forward, edges in zip(reversed(self._forward[:-1]), self._edges.unbind()[:0:-1]):
-            states.append(
-                _gumbel_pick(row(forward, point).unsqueeze(-2) + _rows(row(edges, point).mT, states[-1]))
-            )
-        return torch.stack(states[::-1])
+    def _sum(self) -> Tensor:
+        steps = self._edges.unbind(4)
+        self._forward = [steps[0][:, :, 0]]  # α_t
+        for edges in steps[1:]:
+            self._forward.append((self._forward[-1].unsqueeze(3) + edges).logsumexp(2))
+        return self._forward[-1].logsumexp(2).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
-        return self._states(point, count).permute(1, 3, 0, 2).flatten(2)
+        chains, _, size, _, steps, series = self._edges.shape
+        levels, edges = uniform(self._edges, steps, chains, count, 1, series), row(self._edges, point)
+        states: list[Tensor] = []
+        for time in reversed(range(steps)):
+            scores = row(self._forward[time], point).unsqueeze(1)
+            if states:
+                index = states[-1].unsqueeze(2).expand(-1, -1, size, -1)
+                scores = scores + edges[:, :, :, time + 1].transpose(1, 2).gather(1, index)
+            states.append(_pick(_scaled(scores, (2,))[0], levels[time]))
+        return torch.stack(states[::-1], 2).flatten(2)
 
     def log_weights(self, paths: Tensor) -> Tensor:
-        steps, _, points, series, count, _ = self._edges.shape
-        states = paths.unflatten(2, (steps, series)).permute(2, 0, 3, 1)
-        index = (states.roll(1, 0) * count + states).unsqueeze(2).expand(-1, -1, points, -1, -1)
-        return self._rest.unsqueeze(-1) + self._edges.flatten(-2).gather(-1, index).sum((0, 3))
+        _, points, size, _, _, series = self._edges.shape
+        index = (paths.roll(series, -1) * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
+        return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
 
 
 class Tree(Chain):
-    """Multiplies neighbouring steps in pairs, so that there are log T operations and no loop over time."""
+    """Multiplies neighbouring steps in pairs, so that there is no loop over time.
 
-    def _reduce(self) -> Tensor:
-        self._levels, level = [], self._edges
-        while len(level) > 1:
+    Every product is rescaled, so nothing underflows as T grows. Within one matrix, float64 holds weights down
+    to e^-700 of the largest.
+    """
+
+    def _sum(self) -> Tensor:
+        level, peak = _scaled(self._edges, (2, 3))
+        self._levels, scales = [], []
+        while level.shape[4] > 1:
             self._levels.append(level)
-            joined = _log_matmul(level[:-1:2], level[1::2])
-            level = torch.cat([joined, level[-1:]]) if len(level) % 2 else joined
-        return level[0, ..., 0, :]
+            joined = _product(level[..., :-1:2, :], level[..., 1::2, :])
+            scales.append(joined.amax((2, 3), keepdim=True).clamp(min=1e-300))
+            joined = joined / scales[-1]
+            level = torch.cat([joined, level[..., -1:, :]], 4) if level.shape[4] % 2 else joined
+        self._final = level[:, :, 0]
+        scale = torch.cat(scales, 4).log().sum((2, 3, 4, 5)) + peak.sum((2, 3, 4, 5))
+        total = self._final.sum(2).log().sum((2, 3)) + scale
+        # A sum below the current path's own weight has lost that path, and cannot be trusted.
+        current = self._edges[:, :, 0, 0].sum((2, 3))
+        return total.masked_fill(total < current - 1e-6 * (1 + current.abs()), -torch.inf)
 
-    def _states(self, point: Tensor, count: int) -> Tensor:
-        last = self._last(point, count)
-        states = torch.stack([torch.zeros_like(last), last])
+    def draw(self, point: Tensor, count: int = 1) -> Tensor:
+        chains, points, size, _, steps, series = self._edges.shape
+        levels = uniform(self._edges, chains, count, 1, steps, series)
+        last = _pick(row(self._final, point).unsqueeze(1), levels[..., :1, :])
+        states = torch.cat([torch.zeros_like(last), last], 2)  # at the ends of each level's matrices
+        span = torch.arange(size, device=point.device)[:, None, None]
+        start = (point * size**2).reshape(-1, 1, 1, 1, 1)
+        along_row, along_column = start + span, start + span * size
         for level in reversed(self._levels):
-            level, pairs = row(level.movedim(0, 2), point).movedim(1, 0), len(level) // 2
-            into = _rows(level[:-1:2], states[:pairs])
-            out_of = _rows(level[1::2].mT, states[1 : pairs + 1])
-            states = _interleave(states, _gumbel_pick(into + out_of))
-        return states[1:]
+            pairs, done, ends = level.shape[4] // 2, states.shape[2] - 1, states.unsqueeze(2)
+            flat = level.flatten(1, 3).unsqueeze(1).expand(-1, count, -1, -1, -1)
+            into = flat[..., :-1:2, :].gather(2, torch.add(along_row, ends[..., :pairs, :], alpha=size))
+            out_of = flat[..., 1::2, :].gather(2, along_column + ends[..., 1 : pairs + 1, :])
+            states = _interleave(states, _pick(into * out_of, levels[..., done : done + pairs, :]))
+        return states[:, :, 1:].flatten(2)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        nothing = torch.zeros_like(self._final)
-        forward, backward = torch.stack([nothing, self._final]), torch.stack([nothing, nothing])
+        ones = torch.ones_like(self._final)
+        forward, backward = torch.cat([ones, self._final], 3), torch.cat([ones, ones], 3)
         for level in reversed(self._levels):
-            pairs = len(level) // 2
-            into = _log_matmul(forward[:pairs].unsqueeze(-2), level[:-1:2]).squeeze(-2)
-            out_of = _log_matmul(level[1::2], backward[1 : pairs + 1].unsqueeze(-1)).squeeze(-1)
-            forward, backward = _interleave(forward, into), _interleave(backward, out_of)
-        joint = forward[:-1].unsqueeze(-1) + self._edges + backward[1:].unsqueeze(-2)
-        pair = joint.flatten(-2).softmax(-1).reshape(joint.shape).permute(1, 2, 4, 5, 0, 3).flatten(-2)
+            pairs = level.shape[4] // 2
+            into = (forward[:, :, :, None, :pairs] * level[..., :-1:2, :]).sum(2)
+            out_of = (level[..., 1::2, :] * backward[:, :, None, :, 1 : pairs + 1]).sum(3)
+            forward = _interleave(forward, into / into.amax(2, keepdim=True))
+            backward = _interleave(backward, out_of / out_of.amax(2, keepdim=True))
+        pair = (forward[:, :, :, None, :-1] * self._levels[0] * backward[:, :, None, :, 1:]).flatten(4)
+        pair = pair / pair.sum((2, 3), keepdim=True)
         return pair.sum(2), pair
 
 
@@ -163,8 +189,9 @@ def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, so
     if pair is None:
         return Independent(rest, log_weight(single))
     edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, count, -1, -1)
-    edges = edges.unflatten(-1, (latents.steps, latents.series)).permute(4, 0, 1, 5, 2, 3).contiguous()
-    return (Tree if count <= _LARGEST_TREE or soft else Chain)(rest, edges)
+    # The penalties of a soft density need the recursion, which works in logarithms.
+    kind = Chain if count > _LARGEST_TREE or soft else Tree
+    return kind(rest, edges.unflatten(-1, (latents.steps, latents.series)))
 
 
 def follow(values: Tensor, paths: Tensor) -> Tensor:

@@ -135,12 +135,8 @@ class Warmup:
         """
         problem, fit = self.problem, tuning.fit
         real = problem.real
-        if (
-            real.any()
-            and fit.root.dim() == 2
-            and all(self._quadratures)
-            and not callable(problem.options.proposal)
-        ):
+        known = all(self._quadratures) and not problem.simulator  # the density of the parameters, that is
+        if known and real.any() and fit.root.dim() == 2 and not callable(problem.options.proposal):
             climbs = [self._climb(tuning, start) for start in state[:_CLIMBS]]
             reached = [(summit, top) for summit, top in climbs if summit]
             if reached:

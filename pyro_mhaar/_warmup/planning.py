@@ -8,10 +8,10 @@ from .._model.slow import SlowModel
 from .._plan import Entry, Tuning
 from .._problem import Problem
 from .menu import cost, entry_for, menu, supports
-from .trials import Result, latent_times, run_trial
+from .trials import Result, Trials, latent_times
 
 # Transports in a row meet the same innovations, so each adds less than the one before.
-_REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.2}
+_REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.3, 4: 2.8}
 _POOR = 25.0
 _BLOCKS_A_DRAW = 4
 _DATA_SETS = 16
@@ -32,11 +32,10 @@ def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | No
     if problem.simulator:
         return mains + [spare for spare in spares if spare] + _exchanges(problem, movable)
     if states is not None and problem.groups:
-        tried = [
-            run_trial(problem, tuning, entry, states, chains) for entry in transports if automatic and blocks
-        ]
+        trials = Trials(problem, tuning, states, chains)
+        tried = [trials.run(entry) for entry in transports if automatic and blocks]
         best = max(tried, key=lambda result: result.parameters / result.cost, default=None)
-        picks = [_choose(problem, tuning, entries, best, states, chains) for entries in choices]
+        picks = [_choose(trials, entries, best) for entries in choices]
         mains, spares = [pick[0] for pick in picks], [pick[1] for pick in picks]
         transport, repeats = best.entry if best else transport, max(pick[2] for pick in picks)
 
@@ -95,14 +94,12 @@ def _spare(problem: Problem, main: Entry, runner_up: Entry, chains: int, every: 
 
 
 def _choose(
-    problem: Problem,
-    tuning: Tuning,
+    trials: Trials,
     entries: list[Entry],
     transport: Result | None,
-    states: Tensor,
-    chains: int,
 ) -> tuple[Entry, Entry | None, int]:
     """A group's main move, its spare, and how many transports to add."""
+    problem, tuning, chains = trials.problem, trials.tuning, trials.chains
     group, latents = entries[0].group, problem.groups[entries[0].group]
     overhead = 60 + 2.5 * len(problem.layout.sites)  # of handing one draw to Pyro
     results: list[Result] = []
@@ -112,15 +109,16 @@ def _choose(
         for result, latent_time in zip(results, latent_times(problem, tuning, results)):
             for repeats, gain in _REPEATED.items() if transport else [(0, 0.0)]:
                 jump = result.parameters + (gain * transport.parameters if transport else 0)
-                time = max(4 / max(jump, 1e-4) - 1, 1) + latent_time
+                # One step's jump flatters: tails are slower than the bulk. Parameters count double.
+                time = max(6 / max(jump, 1e-4) - 1, 1) + latent_time / 2
                 work = overhead + result.cost + (repeats * transport.cost if transport else 0)
                 rows.append((work * time, time, result.entry, repeats))
         return sorted(rows, key=lambda row: row[0])
 
     def attempt(entry: Entry) -> None:
         # No move does better than independent draws, so a dear one may be ruled out untried.
-        if not results or 2.5 * cost(problem, entry, chains) < ranking()[0][0]:
-            results.append(run_trial(problem, tuning, entry, states, chains))
+        if not results or 2 * cost(problem, entry, chains) < ranking()[0][0]:
+            results.append(trials.run(entry))
 
     for entry in entries:
         attempt(entry)
@@ -136,5 +134,5 @@ def _choose(
     rows = ranking()
     score, _, main, repeats = rows[0]
     other = next((row for row in rows if row[2].candidates == "non-centred" != main.candidates), None)
-    every = min(max(round(other[0] / score), 1), 6) if other else 4
+    every = min(round(2 * other[0] / score), 6) if other else 4
     return main, _spare(problem, main, other[2] if other else main, chains, every), repeats

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._moves.common import staying
+from .._moves.common import Proposal, staying
 from .._moves.frames import LOG_SCALE
 from .._moves.proposals import Steps, propose
 from .._plan import Entry, Tuning, bind, proposal_for
@@ -13,7 +13,7 @@ from .._problem import Problem
 from .menu import cost
 from .step_size import acceptance
 
-_MICROSECONDS = 1.2e5
+_MICROSECONDS, _NUMBERS, _LEAST, _MOST = 1e5, 4_000_000, 32, 256
 _PULLS = (1.0, 0.4, 0.15, 0.05)
 
 
@@ -26,47 +26,48 @@ class Result(NamedTuple):
     latents: Tensor | None
 
 
-def _batches(problem: Problem, entry: Entry, states: Tensor, least: int, most: int) -> list[Tensor]:
+def _batches(problem: Problem, entry: Entry, least: int, most: int) -> list[slice]:
     each = cost(problem, entry, 2) - cost(problem, entry, 1)
     count = min(max(int(_MICROSECONDS / each), least), most) // len(_PULLS) * len(_PULLS)
-    # Each state meets every step size.
-    index = torch.arange(count, device=states.device) // len(_PULLS) % len(states)
-    return list(states[index].split(max(1, int(1e4 / each))))
+    size = max(1, int(5e3 / each))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def run_trial(problem: Problem, tuning: Tuning, entry: Entry, states: Tensor, chains: int) -> Result:
-    entry_with_block = entry._replace(block=0 if problem.blocks else -1)
-    move, latents = (
-        bind(problem, tuning, entry_with_block),
-        problem.groups[entry.group] if entry.group >= 0 else None,
-    )
-    batches = _batches(problem, entry, states, 16, 384)
-    count = sum(map(len, batches))
-    pulls = (
-        states.new_tensor(_PULLS)
-        .repeat(count // len(_PULLS))[:, None]
-        .split([len(batch) for batch in batches])
-    )
-    jumps, moved = [], []
-    for batch, pull in zip(batches, pulls):
+class Trials:
+    """All moves meet the same states and the same proposals, which keeps chance out of the comparison."""
+
+    def __init__(self, problem: Problem, tuning: Tuning, states: Tensor, chains: int) -> None:
+        self.problem, self.tuning, self.chains = problem, tuning, chains
+        count = min(max(_NUMBERS // states.shape[1], _LEAST), _MOST) // len(_PULLS) * len(_PULLS)
+        # Each state meets every step size.
+        self._states = states = states[torch.arange(count, device=states.device) // len(_PULLS) % len(states)]
+        pull = states.new_tensor(_PULLS).repeat(count // len(_PULLS))[:, None]
+        self._block = 0 if problem.blocks else -1
         if problem.blocks and not callable(problem.options.proposal):
-            proposal, _, jump = propose(
-                batch, tuning.fit, problem.blocks[0], Steps(pull, pull, torch.ones_like(pull))
-            )
+            steps = Steps(pull, pull, torch.ones_like(pull))
+            self._proposal, _, jump = propose(states, tuning.fit, problem.blocks[0], steps)
+            # Half the drawn length and half the expected one: the first is noisy, the second flatters.
+            self._lengths = 1 - (1 - pull[:, 0].square()).sqrt() + jump.square().mean(-1).clamp(max=6) / 2
         else:
-            proposal, jump = proposal_for(problem, tuning, entry_with_block, batch)[0], pull
-        new, info = move(batch, proposal)
-        # The expected length, not the drawn one, keeps chance out of the comparison.
-        length = 2 - 2 * (1 - pull[:, 0].square()).sqrt()
-        jumps.append(acceptance(info) * (length + jump.square().mean(-1).clamp(max=6)) / 2)
-        if latents:
-            before, after = latents.read(batch), latents.read(new)
-            relabelled = (before.round() != after.round()).to(before)
-            moved.append(torch.where(latents.finite, relabelled, (after - before).square()).sum(0))
-    best = float(torch.cat(jumps).reshape(-1, len(_PULLS)).mean(0).max()) if problem.blocks else 2.0
-    return Result(
-        entry, cost(problem, entry, chains), best, torch.stack(moved).sum(0) / count if moved else None
-    )
+            self._proposal = proposal_for(problem, tuning, Entry("", block=self._block), states)[0]
+            self._lengths = torch.ones_like(pull[:, 0])
+
+    def run(self, entry: Entry) -> Result:
+        problem = self.problem
+        move = bind(problem, self.tuning, entry._replace(block=self._block))
+        latents = problem.groups[entry.group] if entry.group >= 0 else None
+        batches = _batches(problem, entry, _LEAST, len(self._states))
+        jumps, moved = [], []
+        for batch in batches:
+            new, info = move(self._states[batch], Proposal(*[part[batch] for part in self._proposal]))
+            jumps.append(acceptance(info) * self._lengths[batch])
+            if latents:
+                before, after = latents.read(self._states[batch]), latents.read(new)
+                relabelled = (before.round() != after.round()).to(before)
+                moved.append(torch.where(latents.finite, relabelled, (after - before).square()).sum(0))
+        best = float(torch.cat(jumps).reshape(-1, len(_PULLS)).mean(0).max()) if problem.blocks else 2.0
+        spread = torch.stack(moved).sum(0) / batches[-1].stop if moved else None
+        return Result(entry, cost(problem, entry, self.chains), best, spread)
 
 
 def latent_times(problem: Problem, tuning: Tuning, results: list[Result]) -> list[float]:
@@ -89,5 +90,6 @@ def ceiling(problem: Problem, tuning: Tuning, entry: Entry, states: Tensor) -> T
     if not entry.noisy:
         return torch.ones_like(states[0, 0])
     move = bind(problem, tuning, entry)
-    rates = [acceptance(move(batch, staying(batch))[1]) for batch in _batches(problem, entry, states, 8, 64)]
-    return torch.cat(rates).mean().clamp(min=0.02)
+    copies = torch.arange(64, device=states.device) % len(states)
+    batches = [states[copies[batch]] for batch in _batches(problem, entry, 8, len(copies))]
+    return torch.cat([acceptance(move(batch, staying(batch))[1]) for batch in batches]).mean().clamp(min=0.02)

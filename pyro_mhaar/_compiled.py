@@ -1,0 +1,68 @@
+"""Compiles a whole sweep of moves into one call, once, when the tuning is frozen."""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._errors import SlowPathWarning
+from ._moves.common import Info
+from ._moves.looping import trace
+
+Sweep = Callable[[Tensor], tuple[Tensor, Info]]
+# Compilation time grows with the operations. The limit is on their count so that it needs no clock.
+_MOST_OPERATIONS = 2500
+# Random numbers come from torch's own generator, so compiled and eager runs see the same ones.
+_OPTIONS = {"fallback_random": True, "cpp_wrapper": True}
+
+
+def stay_eager(reason: object) -> None:
+    warnings.warn(
+        f"`jit_compile=True` has no effect, and sampling goes on uncompiled: {reason}", SlowPathWarning, 1
+    )
+
+
+def compile_sweeps(sweeps: list[Sweep], state: Tensor) -> list[Sweep]:
+    """The sweeps, compiled in order for as long as the limit allows. The first matters most."""
+    print(
+        "pyro-mhaar: compiling the sampler. The first run of a model takes a minute or so.", file=sys.stderr
+    )
+    compiled, allowance = list(sweeps), _MOST_OPERATIONS
+    devices = [state.device] if state.is_cuda else []
+    try:
+        with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices):
+            for i, sweep in enumerate(sweeps):
+                with warnings.catch_warnings(action="ignore"):
+                    made, size = _compile(sweep, state.clone(), allowance)
+                if made is None and i == 0:
+                    stay_eager(f"a sweep has {size} operations, too many to compile in a reasonable time.")
+                if made is None:
+                    break
+                compiled[i], allowance = made, allowance - size
+    except Exception as error:  # the compiler has no one exception class
+        stay_eager(f"{type(error).__name__}: {str(error).strip()[:300]}")
+        return sweeps
+    return compiled
+
+
+def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None, int]:
+    def flat(state: Tensor) -> list[Tensor]:
+        new, info = sweep(state)
+        return [new, *info]
+
+    sweep(state)  # builds whatever is built on first use, which must not be traced
+    module, constants = trace(flat, state)
+    size = sum(len(part.graph.nodes) for part in module.modules() if isinstance(part, torch.fx.GraphModule))
+    if size > allowance:
+        return None, size
+    function = torch.compile(module.forward, fullgraph=True, dynamic=False, options=dict(_OPTIONS))
+
+    def run(state: Tensor) -> tuple[Tensor, Info]:
+        new, *info = function(state, *constants)
+        return new, Info(*info)
+
+    with torch.inference_mode():
+        run(state.clone())
+    return run, size
