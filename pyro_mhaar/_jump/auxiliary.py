@@ -1,0 +1,80 @@
+"""A user's auxiliary draw, a small Pyro program, as batched functions of packed values."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model import densities
+from .._model.densities import Weighted
+from .._model.handlers import Program, Run
+from .fields import Field, Packing, joined
+from .space import Space
+from .tracing import Batched
+
+
+class _Draws(Run):
+    """Samples each site, or with `given` weighs its value there."""
+
+    def __init__(self, given: Mapping[str, Tensor] | None) -> None:
+        super().__init__()
+        self._given = given
+        self.values: dict[str, Tensor] = {}
+        self.fields: dict[str, Field] = {}
+        self.terms: list[Tensor] = []
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        value = self._given[name] if self._given and name in self._given else base.sample()
+        if self._given is not None:
+            inside = densities.support_of(base).check(value)
+            self.terms.append(torch.where(inside, densities.log_prob(base, value, False), -torch.inf))
+        self.values[name], self.fields[name] = value, Field.of(base, value)
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        raise ModelError(
+            f"The auxiliary draw of a `Jump` observes site '{message['name']}', which its draws would not follow. "
+            "Use only `pyro.sample`, without `obs`."
+        )
+
+
+class Auxiliary:
+    """`draw` maps the packed values of `space` to packed draws; `log_density` takes both, end to end."""
+
+    def __init__(self, function: Callable | None, space: Space) -> None:
+        self._function, self._space = function, space
+        values = space.leave(space.examples[:4])[:, :-1]
+        self.packing = Packing(self._run(values[0], None).fields, values.device)
+        self.draw = Batched(self._draw, values, random=True)
+        #: Packed values and draws at which the user's functions can be tried.
+        self.examples = torch.cat([values, self.draw(values)], 1)
+        self.log_density = Batched(self._log_density, self.examples)
+        if self.log_density.slow_reason:
+            self.draw.unrecord()
+
+    def _run(self, packed: Tensor, given: Mapping[str, Tensor] | None) -> _Draws:
+        run = _Draws(given)
+        if self._function:
+            run.execute(
+                Program(self._function, (self._space.packing.unpack(packed) | self._space.fixed,), {})
+            )
+        return run
+
+    def _checked(self, run: _Draws) -> _Draws:
+        if run.fields != self.packing.fields:
+            raise ModelError(
+                f"The auxiliary draw of a `Jump` at {self._space.label} changes its sites or their shapes from one "
+                "call to the next. Sample the same sites always, outside any branch."
+            )
+        return run
+
+    def _draw(self, packed: Tensor) -> Tensor:
+        return self.packing.pack(self._checked(self._run(packed, None)).values)
+
+    def _log_density(self, both: Tensor) -> Tensor:
+        size = self._space.packing.size
+        run = self._checked(self._run(both[:size], self.packing.unpack(both[size:])))
+        return joined(run.terms, both.device).sum()[None]

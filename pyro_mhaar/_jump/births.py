@@ -1,0 +1,111 @@
+"""The jump that needs nothing from the user: what is new comes from its prior, and the rest stays.
+
+What stays keeps its unconstrained coordinates, so it follows a support that moves with the index.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model.layout import name_some
+from .._moves.common import uniform
+from .._moves.jump import Landing
+from .space import Space
+
+
+def matching_axes(name: str, first: Space, second: Space) -> int | None:
+    """Along how many axes elements of the site can come and go one by one. None if it is redrawn whole."""
+    if name not in first.layout.sites or name not in second.layout.sites:
+        return None
+    one, other = first.fields[name], second.fields[name]
+    free = [space.layout.sites[name].free_shape for space in (first, second)]
+    axes = len(one.batch_shape)
+    alike = one.discrete == other.discrete and axes == len(other.batch_shape)
+    return axes if alike and free[0][axes:] == free[1][axes:] else None
+
+
+def _count_places(first: Space, second: Space) -> int:
+    places = [1]
+    for name in first.layout.sites:
+        if matching_axes(name, first, second) is not None:
+            sizes = zip(first.fields[name].batch_shape, second.fields[name].batch_shape)
+            places += [min(pair) + 1 for pair in sizes if pair[0] != pair[1]]
+    return max(places)
+
+
+def _kept(space: Space, other: Space, names: list[str], fraction: float) -> np.ndarray:
+    """The coordinates of `space` that `other` has too, if the rest lie at `fraction` of each site's length."""
+    kept = [np.arange(0)]
+    for name in names:
+        site = space.layout.sites[name]
+        coordinates = site.coordinates.reshape(site.free_shape)
+        sizes = zip(space.fields[name].batch_shape, other.fields[name].batch_shape)
+        for axis, (mine, theirs) in enumerate(sizes):
+            if mine > theirs:
+                place = int(fraction * (theirs + 1))
+                coordinates = np.delete(coordinates, np.arange(place, place + mine - theirs), axis)
+        kept.append(coordinates.ravel())
+    return np.concatenate(kept)
+
+
+class Births:
+    """The way from `here` to `there`. Its auxiliary draw is a place, followed by a state with the newborn."""
+
+    back: "Births"
+
+    def __init__(self, here: Space, there: Space) -> None:
+        self._there, self._places = there, _count_places(here, there)
+        layout = there.layout
+        shared = [name for name in layout.sites if matching_axes(name, here, there) is not None]
+        # The newborn start from the spare coordinate.
+        sources = np.full((self._places, layout.size), here.layout.size - 1)
+        for place, source in enumerate(sources):
+            fraction = (place + 0.5) / self._places
+            source[_kept(there, here, shared, fraction)] = _kept(here, there, shared, fraction)
+        born = sources == here.layout.size - 1
+        born[:, -1] = False
+        self._sources, self._born = layout.tensor(sources), layout.tensor(born)
+        #: The number of coordinates drawn, and their sites.
+        self.size = int(born[0].sum())
+        self.names = [name for name, site in layout.sites.items() if born[:, site.coordinates].any()]
+        self.slow_reason: str | None = None
+        if self.size:
+            try:
+                self._priors, self._fill = there.priors(self.names), there.filler(self.names)
+            except NotImplementedError:
+                raise ModelError(
+                    f"Births at {there.label} come from the prior of {name_some(self.names)}, which cannot be "
+                    "sampled. Give the site a proper prior with a `sample` method, or pass a `Jump` of your own."
+                ) from None
+            if self._priors.slow_reason:
+                self._fill.unrecord()
+            self.slow_reason = self._priors.slow_reason or self._fill.slow_reason
+
+    def draw(self, state: Tensor) -> Tensor:
+        # Half of all births go at the end, which is the only good place when the order has a meaning.
+        place = (uniform(state, len(state), 1) * (2 * self._places)).floor().clamp(max=self._places - 1)
+        rows = place[:, 0].long()
+        end = state.gather(1, self._sources[rows])
+        if self.size:
+            born = self._born[rows]
+            end = torch.where(born, self._there.jittered(self._fill(torch.cat([end, born], 1))), end)
+        return torch.cat([place, end], 1)
+
+    def _log_prior(self, end: Tensor, rows: Tensor) -> Tensor:
+        if not self.size:
+            return end.new_zeros(len(end))
+        return torch.where(self._born[rows], self._priors(end), 0.0).sum(1)
+
+    def apply(self, state: Tensor, auxiliary: Tensor) -> Landing:
+        # Both ways choose the place by one law, which therefore cancels.
+        place, rows = auxiliary[:, :1], auxiliary[:, 0].long()
+        end = torch.where(self._born[rows], auxiliary[:, 1:], state.gather(1, self._sources[rows]))
+        forward, back = self._log_prior(end, rows), self.back._log_prior(state, rows)
+        return Landing(self._there.point(end), torch.cat([place, state], 1), forward, back)
+
+
+def birth_and_death(low: Space, high: Space) -> tuple[Births, Births]:
+    up, down = Births(low, high), Births(high, low)
+    up.back, down.back = down, up
+    return up, down

@@ -1,0 +1,214 @@
+"""Any number of chains on a model of varying size. Those in the same model move as one batch."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model.handlers import Program
+from .._model.layout import name_some
+from .._model.survey import Survey
+from .._moves.common import Info
+from .._moves.jump import Point
+from .._options import Options
+from .atlas import Atlas
+from .link import JumpOptions
+from .padding import padded_outputs, padded_reader, unpadded
+
+_DISTINCT_STARTS = 32
+_ENOUGH_TO_JUDGE = 20
+_LIMIT_CHECKS = 50
+# The rest of warm-up fits step sizes to the last covariance.
+_LEARNING_SHARE = 0.85
+# Pairings that alternate carry a chain on in one direction until it is rejected. Always alternating could cycle.
+_ALTERNATION = 0.9
+
+
+class Group(NamedTuple):
+    """The chains that are in one model: their numbers, and where they are."""
+
+    chains: Tensor
+    point: Point
+
+    def at(self, rows: Tensor) -> "Group":
+        return Group(self.chains[rows], self.point.at(rows))
+
+
+def _merged(groups: list[Group]) -> Group:
+    if len(groups) == 1:
+        return groups[0]
+    chains, points = zip(*groups)
+    return Group(torch.cat(chains), Point(*map(torch.cat, zip(*points))))
+
+
+class JumpChains:
+    """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+
+    def __init__(
+        self,
+        program: Program,
+        options: Options,
+        own: JumpOptions,
+        warmup_steps: int,
+        given: Sequence[Mapping[str, Tensor]],
+    ) -> None:
+        self._options, self._own, self._warmup_steps = options, own, warmup_steps
+        self.atlas = atlas = Atlas(program, options, own)
+        self.outputs = padded_outputs(atlas.index)
+        if unknown := [name for name in given[0] if name not in self.outputs]:
+            raise ModelError(
+                f"`initial_params` names {name_some(unknown)}, which is no latent site of the model."
+            )
+        starts = [atlas.start(values) for values in given[: None if given[0] else _DISTINCT_STARTS]]
+        self.place([starts[chain % len(starts)] for chain in range(len(given))])
+        self.slow_reason = next(filter(None, [space.slow_reason for space in atlas.spaces.values()]), None)
+        atlas.quiet = self.slow_reason is not None
+        # A fault in a jump should show before the run does.
+        k = starts[0][0]
+        for other in (atlas.index.partner(k, 0), atlas.index.partner(k, 1)):
+            for kind in range(len(own.jumps) if other is not None else 0):
+                atlas.link(k, other or 0, kind)
+        self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
+
+    def place(self, starts: Sequence[tuple[int, Tensor]]) -> None:
+        """Put each chain in a model, at a state."""
+        self.groups = {}
+        for k in sorted({k for k, _ in starts}):
+            chains = [chain for chain, start in enumerate(starts) if start[0] == k]
+            state = torch.stack([starts[chain][1] for chain in chains])
+            self.groups[k] = Group(
+                torch.tensor(chains, device=state.device), self.atlas.space(k).point(state)
+            )
+        self._jumped = torch.zeros(len(starts), dtype=torch.bool, device=state.device)
+
+    def jump(self) -> Info:
+        """One choice of pairing and of jump serves all chains. It reads no state, so each chain stays exact."""
+        atlas, arrivals = self.atlas, defaultdict(list)
+        which, turn = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
+        self._parity ^= turn < _ALTERNATION
+        kind = int(which * len(self._own.jumps))
+        accepted = torch.zeros_like(self._jumped)
+        log_ratio = torch.full_like(accepted, -torch.inf, dtype=torch.float64)
+        for k, group in self.groups.items():
+            if (other := atlas.index.partner(k, self._parity)) is None:
+                arrivals[k].append(group)
+                continue
+            scales = atlas.within(max(k, other)).scales
+            end, info = atlas.link(k, other, kind).jump(group.point, int(other < k), scales)
+            accepted[group.chains], log_ratio[group.chains] = info
+            leaving, moved = int(info.accepted.sum()), Group(group.chains, end)
+            if leaving:
+                arrivals[other].append(moved if leaving == len(end.state) else moved.at(info.accepted))
+            if leaving < len(end.state):
+                arrivals[k].append(group.at(~info.accepted) if leaving else group)
+        self.groups = {k: _merged(arrivals[k]) for k in sorted(arrivals)}
+        return Info(accepted, log_ratio)
+
+    @torch.inference_mode()
+    def step(self) -> Info:
+        length = self._warmup_steps if self._options.adapt else 0
+        for _ in range(self._options.moves_per_draw):
+            info = self.jump()
+            for k, (chains, point) in self.groups.items():
+                within = self.atlas.within(k)
+                self.groups[k] = group = Group(chains, within.move(point, self._done < length))
+                if self._done < _LEARNING_SHARE * length:
+                    within.learn(group.point.state)
+            if self._done >= self._warmup_steps:
+                self._jumped = self._jumped | info.accepted
+                self._watch_limit()
+        self._done += 1
+        if self._done == length:
+            for within in self.atlas.moves.values():
+                within.settle()
+        return info
+
+    def _watch_limit(self) -> None:
+        index = self.atlas.index
+        if index.values[-1] in self.groups and not self._limit_binds and self._limit_checks < _LIMIT_CHECKS:
+            space = self.atlas.space(index.values[-1])
+            packed = space.leave(self.groups[space.k].point.state[:1])[0, :-1]
+            self._limit_binds = index.goes_further(space.packing.unpack(packed))
+            self._limit_checks += 1
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        readers: dict[int, Callable[[Tensor], Tensor]] = {}
+
+        def read() -> Tensor:
+            for k in self.groups.keys() - readers.keys():
+                readers[k] = padded_reader(self.atlas.space(k), self.outputs, names)
+            rows = torch.cat([readers[k](group.point.state) for k, group in self.groups.items()])
+            if len(rows) == 1:
+                return rows
+            return rows[torch.cat([group.chains for group in self.groups.values()]).argsort()]
+
+        return read
+
+    def restart(self, values: Mapping[str, Tensor]) -> None:
+        index = self.atlas.index
+        space = self.atlas.space(index.checked(int(values[index.name])))
+        own, state = unpadded(space, values), space.examples[0]
+        if space.layout.sites:
+            state = Survey(space.layout, lambda site: own.get(site["name"])).run(space.program)[1]
+        if not space.log_density(state[None]).isfinite():
+            raise ModelError(
+                f"The values given for {space.label} are padding, or have no density. Correct them."
+            )
+        self.place([(space.k, space.jittered(state))])
+
+    def step_size(self) -> float:
+        within = self.atlas.within(next(iter(self.groups)))
+        return float(within.steps[0].walk * within.fit.root.reshape(-1)[0]) if within.steps else 0.0
+
+    def concerns(self) -> list[str]:
+        index, found = self.atlas.index, []
+        if self._limit_binds:
+            found.append(
+                f"The index '{index.name}' reached its limit of {index.values[-1]}, so the draws are from a "
+                "posterior that is cut off there. Raise `max_index`."
+            )
+        judged = self._done - self._warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
+        if judged and (still := int((~self._jumped).sum())):
+            found.append(
+                f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} chains. Unless "
+                "the data leave only one model, run for longer, raise `num_particles`, or write a `Jump`."
+            )
+        return found
+
+    def explain(self) -> str:
+        atlas, index, steps = self.atlas, self.atlas.index, self._own.annealing_steps
+        lines = [
+            f"index '{index.name}': {index.values[0]} to {index.values[-1]}; draws are padded to the largest"
+        ]
+        for (k, _), link in sorted(atlas.links.items()):
+            notes = [link.summary, f"N={link.count}"] + [f"{steps} annealing steps"] * bool(steps)
+            notes += [f"slow: {link.slow_reason}"] * bool(link.slow_reason)
+            lines.append(f"up from {index.name}={k}: {', '.join(notes)}")
+        for k, space in sorted(atlas.spaces.items()):
+            tuned = k in atlas.moves and atlas.moves[k].fits
+            notes = [f"{space.layout.size - 1} coordinates", "fitted in warm-up" if tuned else "not fitted"]
+            notes += [f"slow: {space.slow_reason}"] * bool(space.slow_reason)
+            lines.append(f"within {space.label}: {', '.join(notes)}")
+        return "\n".join(lines)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "counts": [self._done, self._parity, self._limit_checks, self._limit_binds],
+            "jumped": self._jumped,
+            "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
+            "moves": [[k, within.state_dict()] for k, within in self.atlas.moves.items()],
+        }
+
+    @torch.inference_mode()
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        (self._done, self._parity, self._limit_checks, self._limit_binds), self._jumped = (
+            saved["counts"],
+            saved["jumped"],
+        )
+        self.groups = {k: Group(chains, Point(*point)) for k, chains, *point in saved["groups"]}
+        self.atlas.moves = {}
+        for k, tuning in saved["moves"]:
+            self.atlas.within(k).load_state_dict(tuning)

@@ -1,0 +1,194 @@
+"""The index site: the values that it may take, and the sites that the model has at each."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model import densities
+from .._model.densities import Weighted
+from .._model.handlers import Program
+from .._model.layout import name_some
+from .._model.survey import Survey
+from .._model.unnormalized import Unnormalized
+from .fields import Field
+from .tracing import aside
+
+_PRIOR_RUNS = 30
+_WHOLE_RANGE = 100
+_SPARE = 20
+
+
+class Finished(Exception):
+    """The rest of the model is not needed."""
+
+
+class _Fix(Messenger):
+    """Observes the index, and takes sites without elements out of the model."""
+
+    def __init__(self, name: str, value: Tensor) -> None:
+        super().__init__()
+        self._name, self._value = name, value
+        self.empty: dict[str, Field] = {}
+
+    def _pyro_sample(self, message: Any) -> None:
+        name, law = message["name"], message["fn"]
+        if name == self._name:
+            message["value"], message["is_observed"] = self._value.clone(), True
+        elif message["value"] is None and isinstance(law, torch.distributions.Distribution):
+            if not site_is_subsample(message) and 0 in law.batch_shape + law.event_shape:
+                base = densities.unwrap(message).base
+                dtype = torch.long if isinstance(base, torch.distributions.Categorical) else None
+                value = torch.zeros(law.batch_shape + law.event_shape, dtype=dtype, device=self._value.device)
+                message["value"], message["mask"], self.empty[name] = value, False, Field.of(base, value)
+
+
+class _Look(Survey):
+    """Notes the latent sites. With `until`, it stops at that site and keeps its distribution."""
+
+    def __init__(self, until: str | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self._until = until
+        self.fields: dict[str, Field] = {}
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        if name == self._until:
+            if not densities.is_discrete(base) or base.batch_shape + base.event_shape:
+                shape = tuple(base.batch_shape + base.event_shape)
+                raise ModelError(
+                    f"The index must be one integer, but site '{name}' is a {type(base).__name__} of shape {shape}. "
+                    "Name in `index` a site with a distribution such as Categorical or Poisson, outside any plate."
+                )
+            self.law, self.value = base, super().latent(message, site)
+            raise Finished
+        value = super().latent(message, site)
+        self.fields[name] = Field.of(base, value)
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        if isinstance(site.base, Unnormalized):
+            raise ModelError(
+                f"Site '{message['name']}' is `Unnormalized`, and jumps between models need its constant. Write "
+                "the model at its largest size, with the index choosing what is used, and run `MHAARKernel`."
+            )
+
+
+def _possible(law: Any, values: range) -> list[int]:
+    """The values that have a positive probability."""
+    law, high = densities.innermost(law), densities.fixed_bounds(law)[1]
+    values = range(values.start, int(min(values.stop, high + 1)))
+    example = law.sample()
+    points = torch.tensor(list(values), dtype=example.dtype, device=example.device)
+    positive = densities.log_prob(law, points) > -math.inf
+    if isinstance(law, torch.distributions.Categorical) and "probs" in vars(law):
+        positive &= law.probs[points] > 0  # its `log_prob` rounds zeros up
+    return [value for value, keep in zip(values, positive.tolist()) if keep]
+
+
+class Index:
+    """`values` lists, in order, the values that the chain may visit. It never depends on the seed."""
+
+    def __init__(self, program: Program, name: str, largest: int | None) -> None:
+        self._program, self.name = program, name
+        with aside():
+            first = self._reach()
+            self.dtype, self.device = first.value.dtype, first.value.device
+            # With no latent site before it, its prior is known for certain.
+            self.values = self._ladder(first, largest, certain=not first.fields)
+            self.fields = {k: self._sites(k) for k in self.values}
+        self._ranks = {k: rank for rank, k in enumerate(self.values)}
+
+    def _reach(self, **options: Any) -> _Look:
+        look = _Look(self.name, **options)
+        try:
+            look.execute(self._program)
+        except Finished:
+            return look
+        cause = "is observed or deterministic" if self.name in look.seen else "is no site of the model"
+        raise ModelError(
+            f"The index '{self.name}' {cause}. Name in `index` the latent integer site that sets the model's "
+            f"size. The latent sites are: {name_some(list(look.fields)) or 'none'}."
+        )
+
+    def _ladder(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
+        laws = [first.law] if certain else [self._reach().law for _ in range(_PRIOR_RUNS)]
+        low, high = densities.fixed_bounds(first.law)
+        if low == -math.inf:
+            raise ModelError(f"The index '{self.name}' has no least value. Give it a prior on 0, 1, 2, ...")
+        if largest is None and high - low < _WHOLE_RANGE:
+            largest = int(high)
+        elif largest is None:
+            draws = torch.cat([law.sample((300 // len(laws),)) for law in laws]).double()
+            middle, upper = draws.quantile(0.5).item(), draws.quantile(0.9).item()
+            largest = int(upper + max(_SPARE, 3 * (upper - middle)))
+        values = sorted(
+            {k for law in laws for k in _possible(law, range(int(low), max(int(low), largest + 1)))}
+        )
+        if not values:
+            raise ModelError(
+                f"The prior of '{self.name}' allows no value up to {largest}. Raise `max_index`."
+            )
+        if certain:
+            return values
+        if values[-1] - values[0] >= len(values):
+            raise ModelError(
+                f"The prior of the index '{self.name}' has gaps, which jumps can skip only if no other latent "
+                "site could fill them. Sample the index first, or number its values without gaps."
+            )
+        return list(range(int(low), values[-1] + 1))
+
+    def _sites(self, k: int) -> dict[str, Field]:
+        fix, look = _Fix(self.name, self.tensor(k)), _Look()
+        with self.noting(k):
+            look.execute(self._program._replace(function=fix(self._program.function)))
+        return look.fields | fix.empty
+
+    @contextlib.contextmanager
+    def noting(self, k: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            error.add_note(
+                f"This happened with {self.name}={k}. The model must run at every value that the index's prior "
+                "allows, up to `max_index`. A `pyro.plate` cannot have size 0: put it under an `if`."
+            )
+            raise
+
+    def tensor(self, k: int) -> Tensor:
+        return torch.tensor(k, dtype=self.dtype, device=self.device)
+
+    def fixed(self, k: int) -> Program:
+        """The model given that the index is `k`. Its density includes the prior of `k`."""
+        return self._program._replace(function=_Fix(self.name, self.tensor(k))(self._program.function))
+
+    def partner(self, k: int, parity: int) -> int | None:
+        """Each parity pairs neighbouring values off, so the proposal is its own reverse. None is past an end."""
+        rank = self._ranks[k]
+        rank += 1 if (rank + parity) % 2 else -1
+        return self.values[rank] if 0 <= rank < len(self.values) else None
+
+    def start(self, strategy: Callable | None, given: Mapping[str, Tensor]) -> int:
+        """A value to start from: the one given, or else the strategy's or the prior's, brought into range."""
+        k = int(self._reach(strategy=strategy, given=given).value)
+        return self.checked(k) if self.name in given else min(self.values, key=lambda value: abs(value - k))
+
+    def checked(self, k: int) -> int:
+        if k not in self._ranks:
+            raise ModelError(
+                f"The chain cannot be at {self.name}={k}: the prior and `max_index` allow {self.values[0]} to "
+                f"{self.values[-1]}, where the prior is positive. Start from another value, or raise `max_index`."
+            )
+        return k
+
+    def goes_further(self, values: Mapping[str, Tensor]) -> bool:
+        """Whether the prior, given the other sites' `values`, allows more than the largest value."""
+        with aside():
+            law = self._reach(strategy=lambda site: values.get(site["name"])).law
+            return bool(_possible(law, range(self.values[-1] + 1, self.values[-1] + _WHOLE_RANGE)))

@@ -1,0 +1,110 @@
+"""One kind of jump between two neighbouring models, in both directions."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model.layout import name_some
+from .._moves.common import Info, decide
+from .._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
+from .births import birth_and_death, matching_axes
+from .custom import Jump, user_ways
+from .space import Space
+from .tracing import Batched, aside
+
+_MOST_DRAWS = 64
+
+
+@dataclass(frozen=True)
+class JumpOptions:
+    """`jumps` has None for births from the prior."""
+
+    index: str
+    jumps: Sequence[Jump | None]
+    max_index: int | None
+    annealing_steps: int
+
+
+def affordable(space: Space, most: int) -> int:
+    """A batch size at which the density costs about twice what it does for one state."""
+    fixed, each = space.model.cost
+    return 2 if space.slow_reason else int(min(max((fixed + 200) / (each + 1), 4), most))
+
+
+class Link:
+    """`count` is N, or None to choose it from the model's cost."""
+
+    def __init__(self, low: Space, high: Space, jump: Jump | None, count: int | None, annealing_steps: int):
+        self._spaces, self._annealing_steps = (low, high), annealing_steps
+        self._ways: tuple[Way, Way]
+        with aside():
+            if jump:
+                self._ways = ways = user_ways(jump, low, high)
+                omega, self.summary = jump.omega, "your own jump"
+                reasons = [way.slow_reason for way in ways]
+            else:
+                self._ways = up, down = birth_and_death(low, high)
+                # Averaging pays most in the direction that draws more.
+                omega, reasons = float(up.size >= down.size), [up.slow_reason, down.slow_reason]
+                self.summary = f"births of {name_some(up.names) or 'nothing'} from the prior"
+                shared = [name for name in up.names if name in low.layout.sites]
+                if whole := [name for name in shared if matching_axes(name, low, high) is None]:
+                    self.summary += f" ({name_some(whole)} redrawn whole: its elements are not independent)"
+            #: For the way up and the way down: ω, or a function to it from packed values.
+            self._omegas: Sequence[Batched | float] = (
+                [_batched_omega(omega, low, high), _batched_omega(omega, high, low)]
+                if callable(omega)
+                else [omega, 1 - omega]
+            )
+        self.slow_reason = next(filter(None, reasons), None)
+        self.count = count or (2 if self.slow_reason or low.slow_reason else affordable(high, _MOST_DRAWS))
+
+    def _attempt(self, side: int, scales: Tensor) -> Attempt:
+        if not self._annealing_steps:
+            return functools.partial(direct, way=self._ways[side])
+        up, down = self._ways
+        shared = {"upper": self._spaces[1].log_density, "scales": scales, "steps": self._annealing_steps}
+        return functools.partial(annealed, up=None if side else up, down=down, **shared)  # type: ignore[arg-type]
+
+    def _omega(self, side: int, state: Tensor) -> Tensor:
+        omega = self._omegas[side]
+        if not isinstance(omega, Batched):
+            return state.new_full((len(state),), omega)
+        chance = omega(self._spaces[side].leave(state)[:, :-1])[:, 0]
+        if ((chance < 0) | (chance > 1)).any():
+            raise ModelError(
+                f"`omega` leaves the range 0 to 1 at {self._spaces[side].label}. Return a probability."
+            )
+        return chance
+
+    def jump(self, start: Point, side: int, scales: Tensor) -> tuple[Point, Info]:
+        """Propose the other model for chains in the lower (`side` 0) or the upper. Annealing walks by `scales`."""
+        there, back = self._attempt(side, scales), self._attempt(1 - side, scales)
+        omega = self._omegas[side]
+        if omega in (0.0, 1.0):
+            end, log_ratio = multiple_jump(start, there, back, self.count, first=omega == 1)
+            return end, decide(log_ratio)
+        chance = self._omega(side, start.state)
+        first = torch.rand_like(chance) < chance
+        state = chance.new_empty(len(chance), self._spaces[1 - side].layout.size)
+        end, log_ratio = Point(state, torch.empty_like(chance)), torch.empty_like(chance)
+        for mechanism, rows in ((True, first), (False, ~first)):
+            if rows.any():
+                part, log_ratio[rows] = multiple_jump(start.at(rows), there, back, self.count, mechanism)
+                end.state[rows], end.density[rows] = part
+        reverse = self._omega(1 - side, end.state)
+        return end, decide(
+            log_ratio + torch.where(first, (1 - reverse) / chance, reverse / (1 - chance)).log()
+        )
+
+
+def _batched_omega(function: Callable, here: Space, there: Space) -> Batched:
+    def omega(packed: Tensor) -> Tensor:
+        chance = function(here.packing.unpack(packed) | here.fixed, there.k)
+        return torch.as_tensor(chance).to(packed).reshape(1)
+
+    return Batched(omega, here.leave(here.examples[:4])[:, :-1])

@@ -1,0 +1,91 @@
+"""Draws of varying size as tensors of one size, and back."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model.layout import name_some
+from .._sampler import Output
+from .index import Index
+from .space import Space
+from .tracing import aside
+
+
+def _filler(dtype: torch.dtype) -> float:
+    return torch.nan if dtype.is_floating_point else -1
+
+
+def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(size) for size in shape)
+
+
+def padded_outputs(index: Index) -> dict[str, Output]:
+    """Every site of any model, at its largest size."""
+    outputs = {index.name: Output(torch.Size(), index.dtype)}
+    for k, fields in index.fields.items():
+        for name, field in fields.items():
+            if not field.shape.numel():
+                continue
+            known = outputs.get(name, field)
+            if len(known.shape) != len(field.shape):
+                raise ModelError(
+                    f"Site '{name}' has shape {tuple(field.shape)} at {index.name}={k}, but {len(known.shape)} "
+                    "dimensions elsewhere, so its draws fit no one tensor. Give it one number of dimensions."
+                )
+            shape = torch.Size(map(max, known.shape, field.shape))
+            outputs[name] = Output(shape, torch.promote_types(known.dtype, field.dtype))
+    return outputs
+
+
+def padded_reader(
+    space: Space, outputs: Mapping[str, Output], names: list[str]
+) -> Callable[[Tensor], Tensor]:
+    """From states to the named sites' padded values, end to end."""
+    blank, places = [np.zeros(0)], [np.arange(0)]
+    for name in names:
+        shape, dtype = outputs[name]
+        if name in space.layout.sites:
+            cells = sum(map(len, blank)) + np.arange(shape.numel()).reshape(shape)
+            places.append(np.ravel(cells[_corner(space.fields[name].shape)]))
+        blank.append(np.full(shape.numel(), space.k if name in space.fixed else _filler(dtype), dtype=float))
+    present = [name for name in names if name in space.layout.sites]
+    with aside():
+        row, where = (space.layout.tensor(np.concatenate(parts)) for parts in (blank, places))
+        read = space.model.reader(present) if present else lambda states: states[:, :0]
+    return lambda states: row.expand(len(states), -1).scatter(1, where.expand(len(states), -1), read(states))
+
+
+def unpadded(space: Space, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    sites = space.layout.sites
+    return {name: values[name][_corner(sites[name].shape)] for name in sites if name in values}
+
+
+def split_by_index(samples: Mapping[str, Tensor], index: str = "k") -> dict[int, dict[str, Tensor]]:
+    """The draws of each model that was visited, with only its own sites and without padding.
+
+    >>> samples = {"k": torch.tensor([1, 2, 1]), "x": torch.tensor([[0.5, torch.nan], [1, 2], [3, torch.nan]])}
+    >>> split_by_index(samples)[1]["x"].tolist()
+    [[0.5], [3.0]]
+
+    :param samples: What `get_samples` returns after a run of `ReversibleJumpKernel`. Chains are pooled.
+    :param index: The name of the index site.
+    """
+    if index not in samples:
+        raise ValueError(
+            f"The draws have no site '{index}', only {name_some(list(samples))}. Correct `index`."
+        )
+    indices, split = samples[index].as_subclass(Tensor), {}
+    if indices.is_floating_point() and (indices % 1 != 0).any():
+        raise ValueError(f"Site '{index}' has draws that are not integers. Name the index site in `index`.")
+    for k in indices.unique().tolist():
+        draws = {}
+        for name, padded in samples.items():
+            rows = padded[indices == k]
+            real = ~rows.isnan() if rows.is_floating_point() else rows != _filler(rows.dtype)
+            if len(cells := real.any(0).nonzero()):
+                draws[name] = rows[:, *_corner(tuple((cells.amax(0) + 1).tolist()))]
+        split[int(k)] = draws
+    return split

@@ -1,0 +1,170 @@
+"""The model at one value of the index: a model of fixed size, with what jumps need to know of it."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model import densities
+from .._model.densities import Weighted
+from .._model.handlers import Run
+from .._model.layout import Layout, Site
+from .._model.loading import Model, load_model
+from .._model.slow import SlowModel
+from .._model.survey import Survey
+from .._moves.common import normal
+from .._moves.jump import Point
+from .fields import Packing, joined
+from .index import Finished, Index
+from .tracing import Batched, aside
+
+#: Gives a site its free coordinates, knowing its distribution.
+Choice = Callable[[Site, Any], Tensor]
+_EXAMPLES = 128
+
+
+class _Walk(Run):
+    """Runs the model as far as the last of the sites `wanted`."""
+
+    def __init__(self, layout: Layout, wanted: Collection[str], choose: Choice) -> None:
+        super().__init__(layout)
+        self._waiting, self._choose = set(wanted), choose
+        self.laws: dict[str, Any] = {}
+        self.free: dict[str, Tensor] = {}
+        self.values: dict[str, Tensor] = {}
+        self.jacobians: dict[str, Tensor | None] = {}
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        known = self.expected(name, base)
+        self.laws[name], self.free[name] = base, self._choose(known, base).to(known.device)
+        self.values[name], self.jacobians[name] = densities.from_free(base, self.free[name], known.dtype)
+        self._waiting.discard(name)
+        if not self._waiting:
+            raise Finished
+        return self.values[name].clone()
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        pass
+
+
+class Space:
+    """A state here is `[row, coordinate]`, laid out as in any model of fixed size."""
+
+    def __init__(self, index: Index, k: int) -> None:
+        self.k, self.program, self.fields = k, index.fixed(k), index.fields[k]
+        self.fixed, self.label = {index.name: index.tensor(k)}, f"{index.name}={k}"
+        self.model: Model
+        with aside(), index.noting(k):
+            if any(field.shape.numel() for field in self.fields.values()):
+                self.layout, state = Survey().run(self.program)
+                self.model = load_model(self.program, self.layout, state)
+            else:
+                self.layout, state = Layout([], index.device), index.tensor(0).double()[None]
+                self.model = SlowModel(self.program, self.layout, "")
+                self._constant = self.model.log_density(state[None])[0]
+            others = state + normal(state, _EXAMPLES - 1, len(state))
+            others = others.clamp(self.layout.tensor(self.layout.low), self.layout.tensor(self.layout.high))
+            #: Scattered states, whose density may be zero. The model is known to run at the first.
+            self.examples = torch.cat([state[None], others])
+        self.slow_reason = (self.model.reason or None) if isinstance(self.model, SlowModel) else None
+        self.discrete = self.layout.tensor(self.layout.discrete)
+        self.packing = Packing(self.fields, self.layout.device)
+
+    def log_density(self, states: Tensor) -> Tensor:
+        return (
+            self.model.log_density(states) if self.layout.sites else self._constant.expand(states.shape[:-1])
+        )
+
+    def point(self, states: Tensor) -> Point:
+        return Point(states, self.log_density(states))
+
+    def jittered(self, states: Tensor) -> Tensor:
+        """An integer stands for all the real numbers that round to it."""
+        if not self.layout.discrete.any():
+            return states
+        return torch.where(self.discrete, states.round() + torch.rand_like(states) - 0.5, states)
+
+    def _walk(self, wanted: Collection[str], choose: Choice) -> _Walk:
+        walk = _Walk(self.layout, wanted, choose)
+        if wanted:
+            with contextlib.suppress(Finished):
+                walk.execute(self.program)
+        return walk
+
+    def _state(self, parts: list[Tensor]) -> Tensor:
+        return joined([*parts, self.examples.new_zeros(1)], self.layout.device)
+
+    def priors(self, names: Collection[str]) -> Batched:
+        """From a state to these sites' prior log-densities, each shared out among its free coordinates."""
+
+        def share(walk: _Walk, site: Site) -> Tensor:
+            if site.name not in names or not site.size:
+                return self.examples.new_zeros(site.size)
+            term = densities.log_prob(walk.laws[site.name], walk.values[site.name], site.discrete).reshape(
+                -1, 1
+            )
+            if (jacobian := walk.jacobians[site.name]) is not None:
+                term = term + jacobian.reshape(len(term), -1).sum(-1, keepdim=True)
+            width = site.size // len(term)
+            return (term / width).expand(-1, width)
+
+        def priors(state: Tensor) -> Tensor:
+            walk = self._walk(names, lambda site, _: site.read(state))
+            return self._state([share(walk, site) for site in self.layout.sites.values()])
+
+        return Batched(priors, self.examples)
+
+    def filler(self, names: Collection[str]) -> Batched:
+        """From a state and a mask, end to end, to the state with prior draws for these sites under the mask."""
+
+        def fill(both: Tensor) -> Tensor:
+            state, mask = both[: self.layout.size], both[self.layout.size :]
+
+            def choose(site: Site, base: Any) -> Tensor:
+                if site.name not in names:
+                    return site.read(state)
+                drawn = densities.to_free(base, base.sample()).to(state)
+                return torch.where(site.read(mask) > 0, drawn, site.read(state))
+
+            free = self._walk(names, choose).free
+            return self._state([free.get(name, site.read(state)) for name, site in self.layout.sites.items()])
+
+        return Batched(fill, torch.cat([self.examples, torch.ones_like(self.examples)], 1), random=True)
+
+    def _log_jacobian(self, walk: _Walk) -> Tensor:
+        terms = [term for term in walk.jacobians.values() if term is not None]
+        return joined(terms, self.layout.device).sum()
+
+    @functools.cached_property
+    def leave(self) -> Batched:
+        """From a state to its packed values, followed by the log Jacobian of that change."""
+
+        def leave(state: Tensor) -> Tensor:
+            walk = self._walk(self.layout.sites, lambda site, _: site.read(state))
+            values = {name: walk.values.get(name, state[:0]) for name in self.fields}
+            return torch.cat([self.packing.pack(values), self._log_jacobian(walk)[None]])
+
+        return Batched(leave, self.examples)
+
+    @functools.cached_property
+    def enter(self) -> Batched:
+        """The inverse of `leave`. The log Jacobian takes the state's spare place, and is NaN off the support."""
+
+        def enter(packed: Tensor) -> Tensor:
+            values, faults = self.packing.unpack(packed), []
+
+            def choose(site: Site, base: Any) -> Tensor:
+                value = values[site.name].to(site.device)
+                inside = densities.support_of(base).check(value).all()
+                faults.append(torch.where(inside, 0.0, torch.nan))
+                return torch.where(inside, densities.to_free(base, value), site.read(self.examples[0]))
+
+            walk = self._walk(self.layout.sites, choose)
+            log_jacobian = self._log_jacobian(walk) + joined(faults, packed.device).sum()
+            return joined([*[walk.free[name] for name in self.layout.sites], log_jacobian], packed.device)
+
+        return Batched(enter, self.leave(self.examples[:4])[:, :-1])

@@ -1,0 +1,117 @@
+"""Batches a function of one flat vector: by recording it once, or else by calling it for each row."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .._model.compiler import Flat, build_tape
+from .._model.graph import Graph, Input, Node, Noise, ancestors
+from .._model.memory import Escape
+from .._model.recorder import Recorder
+from .._model.tape import Tape
+
+# Python raises these where a tensor would hold NaN.
+FAILURES = (ArithmeticError, IndexError, RuntimeError, ValueError)
+_COMPARED = 4
+
+
+@contextlib.contextmanager
+def aside(seed: int = 0) -> Iterator[None]:
+    """Work on a random stream of its own. A run then has the same draws whenever that work is done."""
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(seed)
+        yield
+
+
+class Batched:
+    """`function` maps a float64 vector to another, and must work on the first of `examples` `[row, size]`.
+
+    With `random` it may draw random numbers. `slow_reason` says why it could not be recorded, or is None.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], examples: Tensor, random: bool = False) -> None:
+        self._function = function
+        self._tape: Tape | None = None
+        self.slow_reason: str | None = None
+        with aside(), pyro.validation_enabled(False):
+            self._failed = torch.full_like(function(examples[0].clone()), torch.nan)
+            try:
+                self._tape = self._record(examples[0].clone(), random)
+                self._compare(examples[:_COMPARED], random)
+            except Escape as reason:
+                self._tape, self.slow_reason = None, str(reason)
+
+    def _record(self, example: Tensor, random: bool) -> Tape:
+        leaf, batch = (
+            Node(Input(), (), tuple(example.shape), example.dtype),
+            Node(Input(), (), (), example.dtype),
+        )
+        recorder = Recorder(Graph(), batch=batch if random else None)
+        recorder.memory.bind(example, leaf)
+        with recorder.recording():
+            result = self._function(example)
+        output = recorder.memory.node(result)
+        if any(isinstance(node.op, Noise) for node in ancestors([output])):
+            raise Escape("it draws random numbers outside `pyro.sample`")
+        bindings = {leaf: (0, np.arange(len(example))), batch: (1, np.arange(1))}
+        return build_tape([Flat([output])], bindings, [len(example), 1], example.device)
+
+    def _compare(self, examples: Tensor, random: bool) -> None:
+        with aside():
+            exact = self._each(self._function, examples, self._failed)
+        with aside():
+            # A sampler with a generator of its own would have been recorded as a constant.
+            ours = self._each(self._function, examples, self._failed) if random else self(examples)
+        if not (torch.isclose(ours, exact, rtol=1e-3, atol=1e-4) | ~exact.isfinite()).all():
+            raise Escape("it computes something outside torch")
+
+    @staticmethod
+    def _each(function: Callable[[Tensor], Tensor], rows: Tensor, failed: Tensor) -> Tensor:
+        def attempt(row: Tensor) -> Tensor:
+            try:
+                return function(row.clone()) if row.isfinite().all() else failed
+            except ModelError:
+                raise
+            except FAILURES:
+                return failed
+
+        with pyro.validation_enabled(False):
+            return torch.stack([attempt(row) for row in rows])
+
+    def unrecord(self) -> None:
+        """Call the function itself from now on. Draws cannot be checked against a record, as densities can."""
+        self._tape = None
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if self._tape is None:
+            return self._each(self._function, rows, self._failed)
+        return self._tape(rows, rows.new_empty(*rows.shape[:-1], 1))[0].expand(*rows.shape[:-1], -1)
+
+    def log_jacobian(self, rows: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """The log determinant of the derivative of the elements `outputs` by the elements `inputs`."""
+        size = len(inputs)
+        if not size:
+            return rows.new_zeros(len(rows))
+
+        def one(row: Tensor) -> Tensor:
+            return torch.autograd.functional.jacobian(lambda x: self._function(x.clone())[outputs], row)
+
+        with torch.inference_mode(False), torch.enable_grad():
+            if self._tape is None:
+                matrices = self._each(one, rows, rows.new_full((size, rows.shape[1]), torch.nan))
+            else:
+                # A copy of the row for each output gives the whole matrix in one backward pass.
+                copies = rows[:, None].repeat(1, size, 1).requires_grad_()
+                total = self(copies).gather(2, outputs[:, None].expand(len(rows), -1, 1)).sum()
+                matrices = (
+                    torch.autograd.grad(total, copies)[0] if total.requires_grad else 0 * copies.detach()
+                )
+        return torch.linalg.slogdet(matrices.index_select(2, inputs))[1]
