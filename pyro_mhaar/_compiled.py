@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from ._errors import SlowPathWarning
-from ._moves.common import Info
+from ._moves.common import Info, uniform
 from ._moves.looping import trace
 
 Sweep = Callable[[Tensor], tuple[Tensor, Info]]
 # Compilation time grows with the operations. The limit is on their count so that it needs no clock.
 _MOST_OPERATIONS = 2500
-# Random numbers come from torch's own generator, so compiled and eager runs see the same ones.
-_OPTIONS = {"fallback_random": True, "cpp_wrapper": True}
 
 
 def stay_eager(reason: object) -> None:
@@ -53,14 +51,17 @@ def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None,
         return [new, *info]
 
     sweep(state)  # builds whatever is built on first use, which must not be traced
-    module, constants = trace(flat, state)
+    module, count, constants = trace(flat, state)
+    constants = [constant.clone() for constant in constants]  # views would be aliases to the compiler
     size = sum(len(part.graph.nodes) for part in module.modules() if isinstance(part, torch.fx.GraphModule))
     if size > allowance:
         return None, size
-    function = torch.compile(module.forward, fullgraph=True, dynamic=False, options=dict(_OPTIONS))
+    # The graph is only ever called with these shapes, so checking them at each call would be waste.
+    options = {"cpp_wrapper": True, "guard_filter_fn": lambda guards: [False] * len(guards)}
+    function = torch.compile(module.forward, fullgraph=True, dynamic=False, options=options)
 
     def run(state: Tensor) -> tuple[Tensor, Info]:
-        new, *info = function(state, *constants)
+        new, *info = function(state, uniform(state, count), *constants)
         return new, Info(*info)
 
     with torch.inference_mode():

@@ -58,7 +58,9 @@ class Options:
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
         if self.init_strategy is not None and not callable(self.init_strategy):
-            raise ValueError("`init_strategy` must be a function such as `pyro.infer.init_to_median`.")
+            raise ValueError(
+                "`init_strategy` must be a function such as `pyro.infer.autoguide.init_to_median`."
+            )
 
     @property
     def guide(self) -> Callable | None:

@@ -174,4 +174,4 @@ class Emitter:
             return run(*[parameter.expand(full) for parameter in parameters])
 
         with torch.random.fork_rng(devices=[]):
-            return self.emit(draw, args)
+            return self.cast(self.emit(draw, args), node.dtype)

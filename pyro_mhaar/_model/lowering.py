@@ -278,6 +278,23 @@ class Lowering:
         nodes = [self.graph.with_rank(self.node(arg), self.result.dim()) for arg in self.args]
         return self.graph.add(Core(ops.solve_lower, (2, 2), 2), nodes, self.result.shape, self.result.dtype)
 
+    def _searchsorted(self) -> Node | None:
+        table, points = self.args
+        if table.dim() != 1 or self.memory.varies(table) or self.kwargs.get("sorter") is not None:
+            return None
+        return self._located(table, points)
+
+    def _bucketize(self) -> Node | None:
+        return None if self.memory.varies(self.args[1]) else self._located(self.args[1], self.args[0])
+
+    def _located(self, table: Tensor, points: Tensor) -> Node:
+        right = bool(self.kwargs.get("right")) or self.kwargs.get("side") == "right"
+        operands = [
+            self.graph.reshape(self.node(table), (1,) * points.dim() + table.shape),
+            self.node(points),
+        ]
+        return self.graph.add(Core(ops.Locate(right), (1, 0), 0), operands, points.shape, torch.long)
+
     def _look_up(self, table: Node, index: Node) -> Node:
         shape = index.shape + table.shape[-1:]
         index = self.graph.cast(index, torch.long)

@@ -1,5 +1,6 @@
 """Batched forms of the operations that are not pointwise. Bad input gives NaN, never an exception."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -95,6 +96,19 @@ def lookup(table: Tensor, index: Tensor) -> Tensor:
     return result.masked_fill(safe != index, torch.nan) if result.is_floating_point() else result
 
 
+@dataclass(frozen=True)
+class Locate:
+    """`searchsorted` in a constant table."""
+
+    right: bool
+
+    def __call__(self, table: Tensor, points: Tensor) -> Tensor:
+        if table.numel() == table.shape[-1]:
+            return torch.searchsorted(table.reshape(-1).contiguous(), points.contiguous(), right=self.right)
+        points = points.unsqueeze(-1)
+        return (table <= points if self.right else table < points).sum(-1)
+
+
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     # Broadcasting would copy a design matrix once for each batch element.
     if left.dim() <= right.dim() and left.shape[:-2].numel() == 1:
@@ -120,12 +134,13 @@ def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
 # Samplers take their parameters at the full shape of the draw.
 
 
-def draw_normal(like: Tensor) -> Tensor:
-    return torch.randn(like.shape, dtype=like.dtype, device=like.device)
-
-
 def draw_uniform(like: Tensor) -> Tensor:
-    return torch.rand(like.shape, dtype=like.dtype, device=like.device)
+    """In float64 whatever the site's type: those are the numbers that a compiled sweep is handed."""
+    return torch.rand(like.shape, dtype=torch.float64, device=like.device)
+
+
+def draw_normal(like: Tensor) -> Tensor:
+    return torch.erfinv(draw_uniform(like) * 2 - 1) * math.sqrt(2)
 
 
 def draw_exponential(like: Tensor) -> Tensor:
@@ -137,7 +152,7 @@ def draw_cauchy(like: Tensor) -> Tensor:
 
 
 def draw_bernoulli(probs: Tensor) -> Tensor:
-    return (draw_uniform(probs) < probs).to(probs.dtype)
+    return draw_uniform(probs) < probs
 
 
 def draw_poisson(rate: Tensor) -> Tensor:

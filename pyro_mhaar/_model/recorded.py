@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .compiler import Bindings, Flat, Sum, build_tape
-from .graph import Const, Node, ancestors
+from .graph import Const, ancestors
 from .layout import Layout
 from .recording import Law, Recording
 from .tape import Tape

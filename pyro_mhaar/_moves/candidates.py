@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .common import normal, uniform
+from .common import normal, uniform, uniform_like
 from .frames import AnyFrame, Frame, total
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Stratified(NamedTuple):
         within = uniform(current, len(current), count, *current.shape[2:])
         cells = torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None, None]
         if latents.width > 1:
-            strides = (torch.rand_like(current[:, :, 1:]) * count).floor()
+            strides = (uniform_like(current[:, :, 1:]) * count).floor()
             cells = cells * torch.constant_pad_nd(strides, (0, 0, 1, 0), 1.0)
         start = torch.add(level + 3, within[:, :1], alpha=-2 / count)
         turns = torch.add(start, within[:, 1:] + cells, alpha=2 / count)
@@ -110,7 +110,7 @@ class Local(NamedTuple):
         steps = self.radius * normal(current, len(current), self.count, *current.shape[2:])
         others = current + steps[:, :1] + steps[:, 1:]
         if self.latents.has_finite:
-            return torch.where(self.latents.finite, 2 * torch.rand_like(others) - 1, others)
+            return torch.where(self.latents.finite, 2 * uniform_like(others) - 1, others)
         return others
 
 

@@ -1,11 +1,13 @@
 """What the moves share."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+_ALMOST_ONE = 1 - 2.0**-53  # centres the grid of uniform numbers, and keeps it off -1
 LogDensity = Callable[[Tensor], Tensor]
 
 
@@ -28,11 +30,16 @@ def staying(state: Tensor) -> Proposal:
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
-    return torch.rand(shape, dtype=like.dtype, device=like.device)
+    """The moves' one source of randomness, so that a compiled sweep can be handed all of it at once."""
+    return torch.rand(shape, dtype=torch.float64, device=like.device)
+
+
+def uniform_like(like: Tensor) -> Tensor:
+    return uniform(like, *like.shape)
 
 
 def normal(like: Tensor, *shape: int) -> Tensor:
-    return torch.randn(shape, dtype=like.dtype, device=like.device)
+    return torch.erfinv(uniform(like, *shape) * 2 - _ALMOST_ONE) * math.sqrt(2)
 
 
 def log_weight(raw: Tensor) -> Tensor:
@@ -42,7 +49,7 @@ def log_weight(raw: Tensor) -> Tensor:
 
 def decide(log_ratio: Tensor) -> Info:
     log_ratio = log_ratio.nan_to_num(-torch.inf, torch.inf, -torch.inf)
-    return Info(torch.rand_like(log_ratio).log() < log_ratio, log_ratio)
+    return Info(uniform_like(log_ratio).log() < log_ratio, log_ratio)
 
 
 def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

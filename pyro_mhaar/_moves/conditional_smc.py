@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .candidates import Candidates
-from .common import categorical, log_weight
+from .common import categorical, log_weight, uniform_like
 from .looping import loop
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def by_unit(latents: "Latents", steps: Tensor | list[Tensor]) -> Tensor:
     values = stacked.unflatten(-1, (latents.width, latents.series)).movedim(0, -2).flatten(-2)
     if not latents.has_discrete:
         return values
-    return torch.where(latents.discrete, values.round() + torch.rand_like(values) - 0.5, values)
+    return torch.where(latents.discrete, values.round() + uniform_like(values) - 0.5, values)
 
 
 def descend(particles: Tensor, ancestors: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Loops that must stay sequential: Python loops when run, and `scan` when traced for the compiler."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,30 +10,42 @@ from torch import Tensor
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, get_proxy_mode, make_fx
 
+from .common import uniform
+
+aten = torch.ops.aten
 #: `(step, carry, inputs)` to the next carry and the step's outputs.
 Body = Callable[[int, Sequence[Tensor], Sequence[Tensor]], tuple[Sequence[Tensor], Sequence[Tensor]]]
 
 
-def trace(function: Callable, *arguments: Tensor) -> tuple[GraphModule, list[Tensor]]:
-    """A graph of `function`, and the tensors it closed over, which the graph takes as further arguments.
+def trace(function: Callable, *arguments: Tensor) -> tuple[GraphModule, int, list[Tensor]]:
+    """A graph of `function`, the count of uniform numbers that it uses, and the tensors that it closed over.
 
-    The graph then holds no data or tuning, so the compiler's cache serves the next run too.
+    The graph takes those numbers, and then those tensors, as further arguments. So it sees the random numbers
+    that eager code would, and holds no data or tuning, which lets the compiler's cache serve the next run.
     """
-    module = make_fx(function)(*arguments)
-    graph, lifted = module.graph, {}
-    last = graph.find_nodes(op="placeholder")[-1]
-    for node in graph.find_nodes(op="get_attr"):
-        value = getattr(module, node.target)
-        if isinstance(value, Tensor):
+    module = make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(*arguments)
+    graph, lifted, count = module.graph, {}, 0
+    with graph.inserting_after(graph.find_nodes(op="placeholder")[-1]):
+        noise = last = graph.placeholder("noise")
+    for node in list(graph.nodes):
+        if node.target is aten.rand.default and node.kwargs.get("dtype") == torch.float64:
+            start, count = count, count + math.prod(node.args[0])
+            with graph.inserting_before(node):
+                part = graph.call_function(aten.slice.Tensor, (noise, 0, start, count))
+                replacement = graph.call_function(aten.view.default, (part, node.args[0]))
+        elif node.op == "get_attr" and isinstance(value := getattr(module, node.target), Tensor):
             if id(value) not in lifted:
                 with graph.inserting_after(last):
                     last = graph.placeholder(f"constant_{len(lifted)}")
                 lifted[id(value)] = last, value
-            node.replace_all_uses_with(lifted[id(value)][0])
-            graph.erase_node(node)
+            replacement = lifted[id(value)][0]
+        else:
+            continue
+        node.replace_all_uses_with(replacement)
+        graph.erase_node(node)
     graph.set_codegen(torch.fx.graph.CodeGen())
     module.recompile()
-    return module, [value.clone() for _, value in lifted.values()]
+    return module, count, [value for _, value in lifted.values()]
 
 
 def _scan(body: Body, step: int, carry: Sequence[Tensor], inputs: list[Tensor]) -> tuple[list, list]:
@@ -47,8 +60,9 @@ def _scan(body: Body, step: int, carry: Sequence[Tensor], inputs: list[Tensor]) 
         return fresh([*new, *outputs])
 
     with disable_proxy_modes_tracing():
-        module, constants = trace(flat, *fresh([*carry, *[column[0] for column in inputs]]))
-    results = scan_op(module, fresh(carry), inputs, tuple(constants))
+        module, count, constants = trace(flat, *fresh([*carry, *[column[0] for column in inputs]]))
+    inputs = [*inputs, uniform(carry[0], len(inputs[0]), count)]
+    results = scan_op(module, fresh(carry), fresh(inputs), tuple(map(torch.clone, constants)))
     return results[: len(carry)], results[len(carry) :]
 
 

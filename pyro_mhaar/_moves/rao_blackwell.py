@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .candidates import Candidates, Source
-from .common import Info, Proposal, choose, decide, row, uniform
+from .common import Info, Proposal, choose, decide, row, uniform, uniform_like
 from .lattice import Lattice, build_lattice, follow
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _through_midpoint(
     backward = log_q + (at_b - at_bridge)[:, 1] + total_bridge - total_a
     info = decide(torch.where(first, forward[:, 0], backward))
     here, there = (-forward.clamp(max=0).expm1()).unbind(1)
-    refreshed = (~first | (torch.rand_like(here) * here < there)) & total_a.isfinite()
+    refreshed = (~first | (uniform_like(here) * here < there)) & total_a.isfinite()
     return info, choose(info.accepted, chosen, spare), refreshed
 
 

@@ -87,7 +87,7 @@ def _spare(problem: Problem, main: Entry, runner_up: Entry, chains: int, every: 
     elif latents.steps == 1 and supports(latents, "prior"):
         spare, every = entry_for(problem, main.group, "prior", 8), 8
     else:
-        spare, every = entry_for(problem, main.group, "wide", 12), 8
+        spare, every = entry_for(problem, main.group, "wide", 12), 12
     return spare._replace(
         every=every * max(1, round(cost(problem, spare, chains) / cost(problem, main, chains)))
     )
