@@ -89,7 +89,8 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
     with randomness.TURN:
         if parcel.key in _closed:
             return b""
-        setting, groups = _kept[parcel.key] = _kept.pop(parcel.key, None) or (parcel.open(), {})
+        _kept[parcel.key] = _kept.pop(parcel.key) if parcel.key in _kept else (parcel.open(), {})
+        setting, groups = _kept[parcel.key]
         for key in list(_kept)[:-_RUNS_KEPT]:
             del _kept[key]
         dtype, device, saved = torch.get_default_dtype(), torch.get_default_device(), decode(state)

@@ -39,6 +39,13 @@ def describe(value: Any) -> str:
     return text if len(text) <= _LONGEST_TEXT else f"{text[:40]}... #{_digest(text.encode())}"
 
 
+def _fields(value: Any) -> dict[str, Any]:
+    """Those of a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else {}
+
+
 def _spell(value: Any) -> str:
     if value is None or isinstance(value, bool | str | bytes | range):
         return repr(value)
@@ -55,8 +62,7 @@ def _spell(value: Any) -> str:
         array = np.asarray(value)
         data = _spell(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
         return f"{array.dtype}{list(array.shape)} #{_digest(data)}"
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    value = _fields(value) or value
     if isinstance(value, Mapping):
         return "{" + ", ".join(sorted(f"{_spell(key)}: {_spell(item)}" for key, item in value.items())) + "}"
     if isinstance(value, set | frozenset):
@@ -70,7 +76,10 @@ def _options(job: Job) -> dict[str, Any]:
     kernel = job.kernel
     # What a kind of kernel holds beyond the plain one is its own options.
     common = {*vars(Kernel(kernel.model, kernel._options)), "save_params"}
-    own = {name.lstrip("_"): value for name, value in vars(kernel).items() if name not in common}
+    own: dict[str, Any] = {}
+    for name, value in vars(kernel).items():
+        if name not in common:
+            own |= _fields(value) or {name.lstrip("_"): value}
     return {
         "kernel": type(kernel),
         **vars(kernel._options),
@@ -100,6 +109,25 @@ def _facts(group: Group) -> dict[str, dict[str, str]]:
     }
 
 
+def device_of(law: Any) -> torch.device:
+    """Where a distribution's values belong."""
+    for held in vars(law).values():
+        if isinstance(held, Tensor):
+            return held.device
+        if isinstance(held, torch.distributions.Distribution):
+            return device_of(held)
+    return torch.get_default_device()
+
+
+def any_value(law: Any) -> Tensor:
+    """A draw, or for an improper prior some point in the support."""
+    try:
+        return law.sample()
+    except NotImplementedError:
+        link = torch.distributions.biject_to(law.support)
+        return link(torch.rand(link.inverse_shape(law.batch_shape + law.event_shape)))
+
+
 class _Probe(Run):
     """The model's terms at the given values. Sites that they do not fit are drawn from the prior."""
 
@@ -117,10 +145,9 @@ class _Probe(Run):
         name, base = message["name"], site.base
         value = self._given.get(name)
         if value is None or value.shape != base.batch_shape + base.event_shape:
-            value = base.sample()
+            value = any_value(base)
         self.values[name] = value.cpu().clone()
-        held = (x for x in vars(densities.innermost(base)).values() if isinstance(x, Tensor))
-        value = value.to(next(held, value).device, copy=True)
+        value = value.to(device_of(base), copy=True)
         self.terms[name] = latent_terms(name, site, value, None).get((name, "density"), value[None][:0])
         return value
 

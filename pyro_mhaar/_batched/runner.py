@@ -88,7 +88,8 @@ class BatchedMCMC:
             raise ValueError(
                 f"`num_groups` is {num_groups}, but there are only {num_chains} chains to share."
             )
-        if not (isinstance(checkpoint_every, Real) and checkpoint_every >= 0):
+        seconds: Any = checkpoint_every
+        if not (isinstance(seconds, Real) and float(seconds) >= 0):
             raise ValueError(f"`checkpoint_every` must be seconds, 0 or more, but is {checkpoint_every!r}.")
         if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and checkpoint):
             raise ValueError(f"`checkpoint` must be a path, but is {checkpoint!r}.")
