@@ -124,7 +124,8 @@ class Index:
             raise ModelError(f"The index '{self.name}' has no least value. Give it a prior on 0, 1, 2, ...")
         if largest is None and high - low < _WHOLE_RANGE:
             largest = int(high)
-        elif largest is None:
+        stated = largest is not None
+        if largest is None:
             draws = torch.cat([law.sample((300 // len(laws),)) for law in laws]).double()
             middle, upper = draws.quantile(0.5).item(), draws.quantile(0.9).item()
             largest = int(upper + max(_SPARE, 3 * (upper - middle)))
@@ -142,7 +143,7 @@ class Index:
                 f"The prior of the index '{self.name}' has gaps, which jumps can skip only if no other latent "
                 "site could fill them. Sample the index first, or number its values without gaps."
             )
-        return list(range(int(low), values[-1] + 1))
+        return list(range(int(low), int(min(largest, high) if stated else values[-1]) + 1))
 
     def _sites(self, k: int) -> dict[str, Field]:
         fix, look = _Fix(self.name, self.tensor(k)), _Look()
