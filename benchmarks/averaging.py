@@ -1,4 +1,4 @@
-"""What averaging N ratios buys, for exchange (an Ising field) and for reversible jump (coal-mining disasters).
+"""What averaging N ratios buys, for exchange (an Ising field) and reversible jump (coal mining).
 
     python -m benchmarks.averaging [exchange] [jump] [--quick]
 

@@ -138,7 +138,7 @@ def main(arguments=None):
     pyro.set_rng_seed(options.seed)
     dates = load_dates()
     kernel = ReversibleJumpKernel(model, index="k", jumps=SPLIT_AND_MERGE if options.split else "prior")
-    draws, warmup, chains = (150, 30, 1) if options.quick else (800, 300, 200)
+    draws, warmup, chains = (150, 30, 1) if options.quick else (600, 200, 128)
     mcmc = BatchedMCMC(kernel, draws, warmup, chains, disable_progbar=options.quick)
     mcmc.run(dates)
     by_k = split_by_index(mcmc.get_samples(), "k")

@@ -86,6 +86,7 @@ class Atlas:
             survey(space.program, None, {})  # names any fault in the data
         failed = [name for (name, _), term in space.model.terms(state).items() if not term.isfinite().all()]
         raise ModelError(
-            f"No start of positive density was found. At {space.label}, the density of site {name_some(failed[:1])} "
-            "is zero or NaN. Check the data, or pass `initial_params` or `init_strategy`."
+            f"No start of positive density was found. At {space.label}, the density of site "
+            f"{name_some(failed[:1])} is zero or NaN. Check the data, or pass `initial_params` or "
+            "`init_strategy`."
         )

@@ -36,8 +36,8 @@ class _Draws(Run):
 
     def observed(self, message: Any, site: Weighted) -> None:
         raise ModelError(
-            f"The auxiliary draw of a `Jump` observes site '{message['name']}', which its draws would not follow. "
-            "Use only `pyro.sample`, without `obs`."
+            f"The auxiliary draw of a `Jump` observes site '{message['name']}', which its draws would not "
+            "follow. Use only `pyro.sample`, without `obs`."
         )
 
 
@@ -66,8 +66,8 @@ class Auxiliary:
     def _checked(self, run: _Draws) -> _Draws:
         if run.fields != self.packing.fields:
             raise ModelError(
-                f"The auxiliary draw of a `Jump` at {self._space.label} changes its sites or their shapes from one "
-                "call to the next. Sample the same sites always, outside any branch."
+                f"The auxiliary draw of a `Jump` at {self._space.label} changes its sites or their shapes "
+                "from one call to the next. Sample the same sites always, outside any branch."
             )
         return run
 

@@ -35,7 +35,7 @@ def _count_places(first: Space, second: Space) -> int:
 
 
 def _kept(space: Space, other: Space, names: list[str], fraction: float) -> np.ndarray:
-    """The coordinates of `space` that `other` has too, if the rest lie at `fraction` of each site's length."""
+    """The coordinates that `other` has too, if the rest lie at `fraction` of each site's length."""
     kept = [np.arange(0)]
     for name in names:
         site = space.layout.sites[name]
@@ -75,8 +75,9 @@ class Births:
                 self._priors, self._fill = there.priors(self.names), there.filler(self.names)
             except NotImplementedError:
                 raise ModelError(
-                    f"Births at {there.label} come from the prior of {name_some(self.names)}, which cannot be "
-                    "sampled. Give the site a proper prior with a `sample` method, or pass a `Jump` of your own."
+                    f"Births at {there.label} come from the prior of {name_some(self.names)}, which cannot "
+                    "be sampled. Give the site a proper prior with a `sample` method, or pass a `Jump` of "
+                    "your own."
                 ) from None
             if self._priors.slow_reason:
                 self._fill.unrecord()

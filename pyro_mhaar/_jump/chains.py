@@ -14,6 +14,7 @@ from .._model.survey import Survey
 from .._moves.common import Info
 from .._moves.jump import Point
 from .._options import Options
+from .._sampler import Output
 from .atlas import Atlas
 from .link import JumpOptions
 from .padding import padded_outputs, padded_reader, unpadded
@@ -23,7 +24,7 @@ _ENOUGH_TO_JUDGE = 20
 _LIMIT_CHECKS = 50
 # The rest of warm-up fits step sizes to the last covariance.
 _LEARNING_SHARE = 0.85
-# Pairings that alternate carry a chain on in one direction until it is rejected. Always alternating could cycle.
+# Alternate pairings carry a chain on in one direction until it is rejected. Strict turns could cycle.
 _ALTERNATION = 0.9
 
 
@@ -57,7 +58,7 @@ class JumpChains:
     ) -> None:
         self._options, self._own, self._warmup_steps = options, own, warmup_steps
         self.atlas = atlas = Atlas(program, options, own)
-        self.outputs = padded_outputs(atlas.index)
+        self.outputs: Mapping[str, Output] = padded_outputs(atlas.index)
         if unknown := [name for name in given[0] if name not in self.outputs]:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, which is no latent site of the model."
@@ -85,7 +86,7 @@ class JumpChains:
         self._jumped = torch.zeros(len(starts), dtype=torch.bool, device=state.device)
 
     def jump(self) -> Info:
-        """One choice of pairing and of jump serves all chains. It reads no state, so each chain stays exact."""
+        """One choice of pairing and jump serves all chains. It reads no state, so each stays exact."""
         atlas, arrivals = self.atlas, defaultdict(list)
         which, turn = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
         self._parity ^= turn < _ALTERNATION
@@ -173,8 +174,9 @@ class JumpChains:
         judged = self._done - self._warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
         if judged and (still := int((~self._jumped).sum())):
             found.append(
-                f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} chains. Unless "
-                "the data leave only one model, run for longer, raise `num_particles`, or write a `Jump`."
+                f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} "
+                "chains. Unless the data leave only one model, run for longer, raise `num_particles`, or "
+                "write a `Jump`."
             )
         return found
 

@@ -44,7 +44,7 @@ class Jump:
     :param draw_up: A function of `values` that samples the draws of `up` with `pyro.sample`, if it has any.
     :param draw_down: The same for `down`.
     :param omega: The chance that a jump up averages over its own draws, and not over those of the way back. A
-        jump down takes the rest. Or a function from `(values, new_index)` to that chance, in either direction.
+        jump down takes the rest. Or a function from `(values, new_index)` to that chance, for either way.
     """
 
     up: Map
@@ -74,8 +74,9 @@ class Mapped:
         inputs, outputs = self._moving(here, own), self._moving(there, back)
         if len(inputs) != len(outputs):
             raise ModelError(
-                f"{self._title} has dimensions that do not match: it takes {len(inputs)} continuous numbers, values "
-                f"and draws together, to {len(outputs)}. Draw as many numbers as the new model has more."
+                f"{self._title} has dimensions that do not match: it takes {len(inputs)} continuous numbers, "
+                f"values and draws together, to {len(outputs)}. Draw as many numbers as the new model has "
+                "more."
             )
         self._inputs, self._outputs = torch.tensor(
             [inputs, outputs], dtype=torch.long, device=here.layout.device
@@ -88,8 +89,9 @@ class Mapped:
         for name, site in space.layout.sites.items():
             if name not in untouched and not site.discrete and site.size != space.packing.owners.count(name):
                 raise ModelError(
-                    f"{self._title} changes site '{name}', whose elements are tied together, so that it has no "
-                    "Jacobian. Leave the site out of the map's result, or build it from unconstrained sites."
+                    f"{self._title} changes site '{name}', whose elements are tied together, so that it has "
+                    "no Jacobian. Leave the site out of the map's result, or build it from unconstrained "
+                    "sites."
                 )
         drawn = [space.packing.size + i for i in auxiliary.packing.continuous()]
         return space.packing.continuous(untouched) + drawn
@@ -149,7 +151,7 @@ class Mapped:
         return Landing(end, after[:, size:], forward, back + log_jacobian)
 
     def check_inverse(self, inverse: "Mapped") -> None:
-        """Try the round trip wherever the jump could be accepted, or if that is nowhere, wherever it can run."""
+        """Try the round trip where the jump could be accepted, or if nowhere, where it can run."""
         here = self._here
         states = here.examples[: _SLOW_CHECKS if self.slow_reason or here.slow_reason else None]
         start, draws = here.point(states), self.draw(states)
@@ -173,15 +175,17 @@ class Mapped:
             row, element = wrong.nonzero()[0].tolist()
             name = (here.packing.owners + self._own.packing.owners)[element]
             raise ModelError(
-                f"{self._title} does not invert: '{name}' goes in as {before[row, element]:.6g} and comes back from "
-                f"the other map as {returned[row, element]:.6g}. Each map must undo the other, draws included."
+                f"{self._title} does not invert: '{name}' goes in as {before[row, element]:.6g} and comes "
+                f"back from the other map as {returned[row, element]:.6g}. Each map must undo the other, "
+                "draws included."
             )
         total = self._map.log_jacobian(before, self._inputs, self._outputs)
         total = total + inverse._map.log_jacobian(after, inverse._inputs, inverse._outputs)
         if (~(total.abs() < 10 * tolerance)).double().mean() > allowed:
             raise ModelError(
-                f"{self._title} has a Jacobian that does not cancel the other map's, so autograd cannot follow one "
-                "of them. Compute continuous values with tensor operations, not `.item()`, `math` or NumPy."
+                f"{self._title} has a Jacobian that does not cancel the other map's, so autograd cannot "
+                "follow one of them. Compute continuous values with tensor operations, not `.item()`, "
+                "`math` or NumPy."
             )
 
 

@@ -63,8 +63,9 @@ class _Look(Survey):
             if not densities.is_discrete(base) or base.batch_shape + base.event_shape:
                 shape = tuple(base.batch_shape + base.event_shape)
                 raise ModelError(
-                    f"The index must be one integer, but site '{name}' is a {type(base).__name__} of shape {shape}. "
-                    "Name in `index` a site with a distribution such as Categorical or Poisson, outside any plate."
+                    f"The index must be one integer, but site '{name}' is a {type(base).__name__} of shape "
+                    f"{shape}. Name in `index` a site with a distribution such as Categorical or Poisson, "
+                    "outside any plate."
                 )
             self.law, self.value = base, super().latent(message, site)
             raise Finished
@@ -75,8 +76,9 @@ class _Look(Survey):
     def observed(self, message: Any, site: Weighted) -> None:
         if isinstance(site.base, Unnormalized):
             raise ModelError(
-                f"Site '{message['name']}' is `Unnormalized`, and jumps between models need its constant. Write "
-                "the model at its largest size, with the index choosing what is used, and run `MHAARKernel`."
+                f"Site '{message['name']}' is `Unnormalized`, and jumps between models need its constant. "
+                "Write the model at its largest size, with the index choosing what is used, and run "
+                "`MHAARKernel`."
             )
 
 
@@ -140,8 +142,8 @@ class Index:
             return values
         if values[-1] - values[0] >= len(values):
             raise ModelError(
-                f"The prior of the index '{self.name}' has gaps, which jumps can skip only if no other latent "
-                "site could fill them. Sample the index first, or number its values without gaps."
+                f"The prior of the index '{self.name}' has gaps, which jumps can skip only if no other "
+                "latent site could fill them. Sample the index first, or number its values without gaps."
             )
         return list(range(int(low), int(min(largest, high) if stated else values[-1]) + 1))
 
@@ -157,8 +159,8 @@ class Index:
             yield
         except Exception as error:
             error.add_note(
-                f"This happened with {self.name}={k}. The model must run at every value that the index's prior "
-                "allows, up to `max_index`. A `pyro.plate` cannot have size 0: put it under an `if`."
+                f"This happened with {self.name}={k}. The model must run at every value that the index's "
+                "prior allows, up to `max_index`. A `pyro.plate` cannot have size 0: put it under an `if`."
             )
             raise
 
@@ -170,7 +172,7 @@ class Index:
         return self._program._replace(function=_Fix(self.name, self.tensor(k))(self._program.function))
 
     def partner(self, k: int, parity: int) -> int | None:
-        """Each parity pairs neighbouring values off, so the proposal is its own reverse. None is past an end."""
+        """Each parity pairs neighbours off, so the proposal is its own reverse. None is past an end."""
         rank = self._ranks[k]
         rank += 1 if (rank + parity) % 2 else -1
         return self.values[rank] if 0 <= rank < len(self.values) else None
@@ -183,8 +185,9 @@ class Index:
     def checked(self, k: int) -> int:
         if k not in self._ranks:
             raise ModelError(
-                f"The chain cannot be at {self.name}={k}: the prior and `max_index` allow {self.values[0]} to "
-                f"{self.values[-1]}, where the prior is positive. Start from another value, or raise `max_index`."
+                f"The chain cannot be at {self.name}={k}: the prior and `max_index` allow {self.values[0]} "
+                f"to {self.values[-1]}, where the prior is positive. Start from another value, or raise "
+                "`max_index`."
             )
         return k
 

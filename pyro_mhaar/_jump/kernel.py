@@ -32,11 +32,11 @@ class ReversibleJumpKernel(Kernel):
     :param model: A Pyro model whose sites and their shapes are fixed once the index is known.
     :param index: The name of the integer site.
     :param jumps: "prior" for births from the prior, a `Jump`, or a list of these to choose from at random.
-    :param max_index: The largest value of the index. The default is the prior's own, or if that is over 100 or
-        there is none, a value far in the prior's tail. A run that reaches a limit below the prior's warns.
+    :param max_index: The largest value of the index. The default is the prior's own, or if that is over 100
+        or there is none, a value far in the prior's tail. A run warns if the limit binds.
     :param num_particles: The number of ratios to average, N. With 1 it is plain reversible jump. The default
         is up to 64, fewer for a costly model.
-    :param annealing_steps: The number of bridges, with one Metropolis step on each, that a jump passes through.
+    :param annealing_steps: The number of bridges that a jump passes, with one Metropolis step on each.
     :param step_size: The standard deviation of the random walk within a model. Warm-up starts from it.
     :param adapt: With False, warm-up learns nothing.
     :param moves_per_draw: Sweeps between two draws. A sweep is one jump, then the moves within the model.

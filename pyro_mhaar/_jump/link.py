@@ -67,8 +67,8 @@ class Link:
         if not self._annealing_steps:
             return functools.partial(direct, way=self._ways[side])
         up, down = self._ways
-        shared = {"upper": self._spaces[1].log_density, "scales": scales, "steps": self._annealing_steps}
-        return functools.partial(annealed, up=None if side else up, down=down, **shared)  # type: ignore[arg-type]
+        upper, steps = self._spaces[1].log_density, self._annealing_steps
+        return lambda start: annealed(start, None if side else up, down, upper, scales, steps)
 
     def _omega(self, side: int, state: Tensor) -> Tensor:
         omega = self._omegas[side]
@@ -82,7 +82,7 @@ class Link:
         return chance
 
     def jump(self, start: Point, side: int, scales: Tensor) -> tuple[Point, Info]:
-        """Propose the other model for chains in the lower (`side` 0) or the upper. Annealing walks by `scales`."""
+        """Propose the other model from the lower (`side` 0) or the upper. Annealing walks by `scales`."""
         there, back = self._attempt(side, scales), self._attempt(1 - side, scales)
         omega = self._omegas[side]
         if omega in (0.0, 1.0):

@@ -32,8 +32,9 @@ def padded_outputs(index: Index) -> dict[str, Output]:
             known = outputs.get(name, field)
             if len(known.shape) != len(field.shape):
                 raise ModelError(
-                    f"Site '{name}' has shape {tuple(field.shape)} at {index.name}={k}, but {len(known.shape)} "
-                    "dimensions elsewhere, so its draws fit no one tensor. Give it one number of dimensions."
+                    f"Site '{name}' has shape {tuple(field.shape)} at {index.name}={k}, but "
+                    f"{len(known.shape)} dimensions elsewhere, so its draws fit no one tensor. Give it one "
+                    "number of dimensions."
                 )
             shape = torch.Size(map(max, known.shape, field.shape))
             outputs[name] = Output(shape, torch.promote_types(known.dtype, field.dtype))
@@ -66,7 +67,8 @@ def unpadded(space: Space, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def split_by_index(samples: Mapping[str, Tensor], index: str = "k") -> dict[int, dict[str, Tensor]]:
     """The draws of each model that was visited, with only its own sites and without padding.
 
-    >>> samples = {"k": torch.tensor([1, 2, 1]), "x": torch.tensor([[0.5, torch.nan], [1, 2], [3, torch.nan]])}
+    >>> padded = torch.tensor([[0.5, torch.nan], [1, 2], [3, torch.nan]])
+    >>> samples = {"k": torch.tensor([1, 2, 1]), "x": padded}
     >>> split_by_index(samples)[1]["x"].tolist()
     [[0.5], [3.0]]
 

@@ -119,7 +119,7 @@ class Space:
         return Batched(priors, self.examples)
 
     def filler(self, names: Collection[str]) -> Batched:
-        """From a state and a mask, end to end, to the state with prior draws for these sites under the mask."""
+        """From a state and a mask, end to end, to the state with these sites redrawn under the mask."""
 
         def fill(both: Tensor) -> Tensor:
             state, mask = both[: self.layout.size], both[self.layout.size :]
@@ -152,7 +152,7 @@ class Space:
 
     @functools.cached_property
     def enter(self) -> Batched:
-        """The inverse of `leave`. The log Jacobian takes the state's spare place, and is NaN off the support."""
+        """The inverse of `leave`. The log Jacobian takes the spare place, and is NaN off the support."""
 
         def enter(packed: Tensor) -> Tensor:
             values, faults = self.packing.unpack(packed), []

@@ -87,7 +87,7 @@ class Batched:
             return torch.stack([attempt(row) for row in rows])
 
     def unrecord(self) -> None:
-        """Call the function itself from now on. Draws cannot be checked against a record, as densities can."""
+        """Call the function itself from now on: for draws whose density failed to be recorded."""
         self._tape = None
 
     def __call__(self, rows: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ _CANDIDATES = 16
 class Within:
     """Joint proposals from a Gaussian fit, and Gibbs draws of single coordinates.
 
-    It starts from the scales of `teacher`, another model's, and never from a chain's state. So a model that is
+    It starts from the scales of `teacher`, another model's, and never from a chain's state. So a model
     first visited after warm-up has moves that were settled when warm-up ended.
     """
 

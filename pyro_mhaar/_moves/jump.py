@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .common import LogDensity, categorical, choose, decide, log_weight, normal, row, uniform
+from .common import LogDensity, categorical, choose, decide, log_weight, normal, row, uniform, uniform_like
 from .mhaar import average
 
 _NARROWEST, _WIDEST = 0.3, 15.0
@@ -92,7 +92,7 @@ def annealed(
 def _nudged(state: Tensor, scales: Tensor) -> Tensor:
     """A symmetric proposal that moves about two coordinates, by steps of mixed sizes."""
     moving = uniform(state, *state.shape) * len(scales) < 2
-    return state + moving * scales * normal(state, *state.shape) * (1 - 3 * torch.rand_like(state)).exp()
+    return state + moving * scales * normal(state, *state.shape) * (1 - 3 * uniform_like(state)).exp()
 
 
 def multiple_jump(
