@@ -11,7 +11,7 @@ from torch import Tensor
 from . import graph
 from . import operations as ops
 from .graph import Cast, Node, Shape, ancestors, positions
-from .tape import Step, Value
+from .tape import UNREAD, Step, Value
 
 _NEUTRAL = {torch.add: (0, (0, 1)), torch.sub: (0, (1,)), torch.mul: (1, (0, 1)), torch.div: (1, (1,))}
 _NEUTRAL[torch.bitwise_and] = (True, (0, 1))
@@ -30,7 +30,8 @@ def _core_reach(op: graph.Core) -> Callable[..., Tensor]:
         return lambda table, index: _least(table.amin(-2, True), index.unsqueeze(-1))
 
     def reach(*labels: Tensor) -> Tensor:
-        reduced = [x.flatten(-rank).amin(-1) if rank else x for x, rank in zip(labels, op.ranks) if x.numel()]
+        flat = [x.flatten(-rank) if rank else x.unsqueeze(-1) for x, rank in zip(labels, op.ranks)]
+        reduced = [torch.constant_pad_nd(x, (0, 1), UNREAD).amin(-1) for x in flat]  # some may be empty
         return _least(*reduced)[(...,) + (None,) * op.rank]
 
     return reach

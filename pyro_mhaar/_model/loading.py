@@ -13,7 +13,7 @@ from .layout import Layout, name_some
 from .memory import Escape
 from .recorded import RecordedModel
 from .recording import GuideRecording, Recording
-from .slow import SlowModel, host_random_state, stray_randomness
+from .slow import SlowModel, drew_on_host, host_random_state, stray_randomness
 from .survey import Survey
 
 Model = RecordedModel | SlowModel
@@ -45,7 +45,7 @@ def load_model(
 def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | None) -> RecordedModel:
     recording, before = Recording(layout, state), host_random_state()
     recording.record(program)
-    if host_random_state() != before:
+    if drew_on_host(before, program, layout, state):
         raise stray_randomness("from NumPy or `random`")
     _refuse_noise(recording)
     model = RecordedModel(recording, layout)

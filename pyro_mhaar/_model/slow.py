@@ -1,7 +1,9 @@
 """The slow, exact path: runs the model's Python code for every density."""
 
+import contextlib
 import math
 import random
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -33,6 +35,10 @@ def host_random_state() -> Hashable:
 
 class _Zero(Exception):
     """The density is already zero, and the rest of the model may not cope with the values."""
+
+
+# Python raises these where a tensor would hold NaN.
+_AS_ZERO = (_Zero, ArithmeticError, ValueError, torch.linalg.LinAlgError)
 
 
 class _Evaluation(Run):
@@ -79,6 +85,27 @@ class _Evaluation(Run):
         self._add({(message["name"], "density"): term})
 
 
+def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -> bool:
+    """Whether a run of the model has used NumPy's generator or Python's since `before`.
+
+    Other threads, such as Dask's, use `random` too. So a change there is confirmed by watching this thread.
+    """
+    now: Any = host_random_state()
+    if now[1:] != before[1:] or now[0] == before[0]:
+        return now != before
+    if sys.getprofile():  # a profiler's hook cannot be put back
+        return True
+    owners: set[int] = set()
+    sys.setprofile(lambda _, event, call: event == "c_call" and owners.add(id(call.__self__)))
+    try:
+        for _ in range(2):  # `gauss` draws at every other call
+            with contextlib.suppress(*_AS_ZERO), torch.random.fork_rng(devices=[]):
+                _Evaluation(layout, state, stop=True).execute(program)
+    finally:
+        sys.setprofile(None)
+    return id(random.random.__self__) in owners  # type: ignore[attr-defined]
+
+
 class SlowModel:
     """`reason` says why the model could not be recorded."""
 
@@ -95,9 +122,9 @@ class SlowModel:
             run.finished = True
         except ModelError:
             raise
-        except (_Zero, ArithmeticError, ValueError, torch.linalg.LinAlgError):
-            pass  # Python raises these where a tensor would hold NaN
-        if host_random_state() != before:
+        except _AS_ZERO:
+            pass
+        if drew_on_host(before, self.program, self.layout, state):
             raise stray_randomness("from NumPy or `random`")
         # The initial value of a `pyro.param` is often drawn at every run, and never used.
         if run.random_before and not run.has_params:
