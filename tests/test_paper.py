@@ -11,7 +11,7 @@ from checks import LEVEL, SIGMAS
 from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
-EXPERIMENTS = ["toy", "stable", "gaussian_process", "series"]
+EXPERIMENTS = ["toy", "change_points", "stable", "gaussian_process", "series"]
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ import pyro
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
@@ -112,7 +113,7 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
 
 
 def plot_times(
-    axes: Axes, label: str, counts: Sequence[int], ours: Sequence[Estimate], paper: Sequence[float]
+    axes: Axes, label: str, counts: Sequence[int], ours: Sequence[Estimate], paper: Sequence[float] = ()
 ) -> None:
     """Our autocorrelation times with one standard error, and the paper's dotted in the same colour."""
     values, errors = torch.tensor([time[:2] for time in ours]).nan_to_num(torch.nan, torch.nan).T
@@ -120,6 +121,8 @@ def plot_times(
         xscale="log", yscale="log", xlim=(0.8 * counts[0], 1.25 * counts[-1]), ylabel="autocorrelation time"
     )
     line = axes.errorbar(counts, values, errors, label=label, marker="o", markersize=4, capsize=2)[0]
-    axes.plot(counts, paper[: len(counts)], ":x", color=line.get_color())
+    axes.plot(counts[: len(paper)], paper[: len(counts)], ":x", color=line.get_color())
     axes.set_xticks(counts, map(str, counts))
     axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter(LogFormatter())
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))

@@ -26,7 +26,7 @@ TABLE_3 = {
 }
 TABLE_4 = (2038, 1577, 1551, 1405)
 #: Chains and draws for each M. Large batches share a step's fixed cost, until they outgrow the cache.
-SIZES = {5: (128, 500), 10: (96, 500), 20: (48, 500), 50: (24, 300)}
+SIZES = {5: (96, 600), 10: (48, 600), 20: (32, 500), 50: (8, 400)}
 
 
 def model(y: Tensor) -> None:
@@ -82,17 +82,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, paper in TABLE_3.items():
         times = []
         for count, theirs in zip(lab.some(PARTICLES), paper):
-            chains, steps = (64, 400) if name == "MwPG" else SIZES[count]
+            chains, steps = (48, 400) if name == "MwPG" else SIZES[count]
             times.append(
                 measure(f"{name}, M={count}", kernel_for(name, count), theirs, chains=chains, steps=steps)
             )
         plot_times(by_particles, name, lab.some(PARTICLES), times, paper)
     times = [
-        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, chains=32, steps=400)
+        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, chains=24, steps=400)
         for count, theirs in zip(lab.some(PATHS), TABLE_4)
     ]
     plot_times(by_paths, "MHAAR-S, M=20", lab.some(PATHS), times, TABLE_4)
-    measure("defaults", MHAARKernel(model), "", chains=16, steps=500, warmup=300)
+    measure("defaults", MHAARKernel(model), "", chains=16, steps=400, warmup=300)
     header = ["sampler", "chains × draws", "share of moves", "time", "paper's time", "time × CPU s a draw"]
     lab.table(f"Autocorrelation time of θ, whose posterior sd is {exact.stddev[0]:.3f}.", header, rows)
     by_particles.set(xlabel="particles, M", title="solid: ours; dotted: the paper's")

@@ -30,7 +30,7 @@ TABLE_1 = {
     "MHAAR-RB-1": ((1504, 883, 250, 251), (7519, 3575, 2093, 2236), (2485, 489, 243, 257)),
     "AIS": ((1550, 1198, 1127, 757), (23317, 9235, 8254, 2665), (2620, 1355, 959, 576)),
 }
-SIZES = {10: (64, 800), 20: (48, 700), 50: (24, 700), 100: (16, 700)}
+SIZES = {10: (24, 600), 20: (16, 600), 50: (12, 600), 100: (8, 600)}
 
 
 def noise_laws() -> dict[str, dist.Distribution]:
@@ -117,10 +117,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
             plot_times(axes, name, lab.some(COUNTS), ours, theirs)
         for count, style in zip(lab.some((10, 50)), ("--", "-")):
             label, kernel = f"burn-in of {name}, M={count}", kernel_for(name, count)
-            run = lab.run(label, kernel, [y], list(SYMBOLS), starts=far, chains=32, steps=300)
+            run = lab.run(label, kernel, [y], list(SYMBOLS), starts=far, chains=16, steps=200)
             for axes, site in zip(by_draw, SYMBOLS):
                 axes.plot(run.draws[site].mean(0), style, color=f"C{number}")
-    measure("defaults", MHAARKernel(model), [""] * 3, chains=8, steps=1000, warmup=500)
+    measure("defaults", MHAARKernel(model), [""] * 3, chains=8, steps=700, warmup=300)
     header = ["sampler", "chains × draws", "share of moves", *SYMBOLS.values(), "μ's × CPU s a draw"]
     lab.table("Autocorrelation times, with the paper's in brackets.", header, rows)
     moments = [[symbol, f"{x.mean():.3f}", f"{x.std():.3f}"] for symbol, x in zip(SYMBOLS.values(), exact.T)]
