@@ -39,7 +39,7 @@ def moments(values, log_weights):
 
 def p_value(cells, probabilities):
     """Of a chi-square test that independent `cells` follow `probabilities`. Rare cells are pooled."""
-    probabilities = np.asarray(probabilities, dtype=float)
+    probabilities = torch.as_tensor(probabilities).double().cpu().numpy()
     counts = np.bincount(torch.as_tensor(cells).cpu().numpy(), minlength=len(probabilities))
     if counts[probabilities == 0].any():
         return 0.0

@@ -142,7 +142,8 @@ def _markov_steps(count: int, low: np.ndarray, high: np.ndarray, observed: np.nd
     cuts = [_cut(furthest, first, width) for width in range(1, widest + 1) for first in range(1, width + 2)]
     # Among equals, keep an observation with the state that it reads.
     return min(
-        cuts, key=lambda steps: (np.bincount(steps).max(), (steps[low] != steps[high])[observed].sum(), steps[-1])
+        cuts,
+        key=lambda steps: (np.bincount(steps).max(), (steps[low] != steps[high])[observed].sum(), steps[-1]),
     )
 
 

@@ -67,9 +67,14 @@ class _Search:
         for site in sites:
             families[site.origin, site.discrete].append(site)
         left = []
-        for family in sorted(families.values(), key=lambda family: -sum(site.size for site in family)):
+        pending = sorted(families.values(), key=lambda family: sum(site.size for site in family))
+        while pending:
+            family = pending.pop()
             names = [site.name for site in family]
             alone = self._alone(names)
+            if alone is None and 1 < len(family) <= _SMALL and family[0].size > 1:
+                pending += [[site] for site in family]  # a loop over crossed factors, perhaps
+                continue
             if self._join(names, alone):
                 continue
             if alone and alone.table[0].size > 1:

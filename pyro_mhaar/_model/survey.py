@@ -105,7 +105,7 @@ class Survey(Run):
             bounds = densities.fixed_bounds(base) if discrete else (-math.inf, math.inf)
             unordered = hasattr(base, "_categorical") or isinstance(base, torch.distributions.Categorical)
             unordered = unordered and math.isfinite(bounds[1])
-            origin = frozenset((frame.f_code, frame.f_lineno) for frame in user_frames())
+            origin = frozenset((frame.f_code, frame.f_lasti) for frame in user_frames())
             described = (
                 value.shape,
                 dtype,
@@ -161,8 +161,9 @@ class Survey(Run):
             try:
                 self.execute(program)
                 break
-            except (torch.linalg.LinAlgError, ArithmeticError):
-                if attempt == _ATTEMPTS - 1:
+            except (torch.linalg.LinAlgError, ArithmeticError, ValueError) as error:
+                # The model may be undefined at this point only.
+                if attempt == _ATTEMPTS - 1 or isinstance(error, ModelError):
                     raise
                 self.seen, self._sites, self._free, self.terms = set(), [], {}, {}
         if not self._free:

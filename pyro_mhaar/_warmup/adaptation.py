@@ -3,19 +3,17 @@
 import torch
 from torch import Tensor
 
-from .._moves.common import Info, normal
+from .._moves.common import Info
 from .._moves.proposals import Gaussian
-from .._moves.rao_blackwell import refresh_only
-from .._plan import Entry, Tuning, first_steps, source_for
+from .._plan import Entry, Tuning, first_steps
 from .._problem import Problem
-from .climbing import Summit, Surface, climb
 from .covariance import update_fit
-from .framing import cover, fit_frame, moments_of
-from .menu import entry_for
+from .framing import fit_frames
+from .leap import Leap
 from .planning import make_plan
-from .quadrature import Quadrature, elements
-from .step_size import Record, adapt_share, adapt_steps, new_record
-from .trials import ceiling
+from .quadrature import Quadrature
+from .step_size import Record, adapt_share, adapt_steps
+from .trials import first_record
 
 # The share of warm-up at which each window ends, whether its draws are kept for the next, and whether moves
 # are tried. Only step sizes change after the last.
@@ -29,7 +27,6 @@ _WINDOWS = (
 _SHORTEST_WINDOW = 15
 _LARGEST_DENSE = 2000
 _VISITS = 32
-_CLIMBS = 4
 
 
 class Warmup:
@@ -57,7 +54,7 @@ class Warmup:
         scale = torch.full_like(theta, options.step_size) if options.step_size else scale
         fit = Gaussian.of(problem.index, theta, scale if len(theta) > _LARGEST_DENSE else scale.diag())
         tuning = Tuning(fit, [None] * len(problem.groups))
-        self._fit_frames(tuning, state[0], slopes=self.length < 2)
+        fit_frames(tuning, self._quadratures, state[0], slopes=self.length < 2)
         self._replan(tuning, state, None)
         return tuning
 
@@ -71,7 +68,7 @@ class Warmup:
     def advance(self, tuning: Tuning, state: Tensor, done: int) -> Tensor | None:
         """Called after each draw. If the moves have changed, returns the state to go on from."""
         if done == 1 < self.length:
-            return self._leap(tuning, state)
+            return self._leap(tuning, state, with_integers=False)
         self.draws.append(tuning.fit.read(state))
         end = min((end for end in self._ends if end >= done), default=0)
         gap = max(1, end * len(state) // (4 * _VISITS))
@@ -83,10 +80,14 @@ class Warmup:
         if done != end:
             return None
         keep, trial = self._ends[done]
+        if done == min(self._ends) and len(self._ends) > 2 and not self.problem.real.all():
+            # Integers often start on the edge of their support, where there is no curvature to measure.
+            self.draws, self.visited = [], []
+            return self._leap(tuning, state, with_integers=True)
         if len(tuning.fit.index):
             tuning.fit = update_fit(tuning.fit, torch.stack(self.draws))
         visited = torch.cat(self.visited[::-1])
-        self._fit_frames(tuning, self._central(tuning.fit, visited), visited=visited)
+        fit_frames(tuning, self._quadratures, self._central(tuning.fit, visited), visited=visited)
         self._adapt_shares(tuning)
         self._replan(
             tuning, state, visited if trial else None, keep_plan=not trial and done > self.length // 3
@@ -103,16 +104,6 @@ class Warmup:
         moved = fit.write(nearest, fit.centre)
         return moved if self.problem.model.log_density(moved[None]).isfinite() else nearest
 
-    def _fit_frames(
-        self, tuning: Tuning, state: Tensor, slopes: bool = True, visited: Tensor | None = None
-    ) -> None:
-        for group, quadrature in enumerate(self._quadratures):
-            if quadrature:
-                frame = fit_frame(quadrature, state, tuning.fit, tuning.frames[group], slopes)
-                if visited is not None and len(visited) >= 8:
-                    frame = cover(frame, quadrature, visited, alone=len(self._quadratures) == 1)
-                tuning.frames[group] = frame
-
     def _replan(
         self, tuning: Tuning, state: Tensor, trial_states: Tensor | None, keep_plan: bool = False
     ) -> None:
@@ -124,86 +115,10 @@ class Warmup:
             entry.key: tuning.steps.get(entry.key) or first_steps(problem, entry) for entry in proposing
         }
         if self.length:
-            self.records = {
-                entry.key: new_record(ceiling(problem, tuning, entry, state)) for entry in proposing
-            }
+            self.records = {entry.key: first_record(problem, tuning, entry, state) for entry in proposing}
 
-    def _leap(self, tuning: Tuning, state: Tensor) -> Tensor:
-        """Climb from a few of the starts, and spread the chains around the summits.
-
-        More than one climb lets chains disagree if there are several modes, so that R-hat can tell.
-        """
-        problem, fit = self.problem, tuning.fit
-        real = problem.real
-        known = all(self._quadratures) and not problem.simulator  # the density of the parameters, that is
-        if known and real.any() and fit.root.dim() == 2 and not callable(problem.options.proposal):
-            climbs = [self._climb(tuning, start) for start in state[:_CLIMBS]]
-            reached = [(summit, top) for summit, top in climbs if summit]
-            if reached:
-                state = self._scatter(state, [climbs[chain % len(climbs)] for chain in range(len(state))])
-                summit, top = max(reached, key=lambda pair: pair[0].score)
-                root = fit.root.clone()
-                root[real[:, None] & real] = summit.root.reshape(-1)
-                tuning.fit, tuning.steps = Gaussian.of(fit.index, fit.read(top), root), {}
-                self._fit_frames(tuning, top)
-                state = self._refreshed(tuning, state, 3)
+    def _leap(self, tuning: Tuning, state: Tensor, with_integers: bool) -> Tensor:
+        moved = Leap(self.problem, tuning, self._quadratures)(state, with_integers)
+        state = state if moved is None else moved
         self._replan(tuning, state, None)
         return state
-
-    def _scatter(self, state: Tensor, climbs: list[tuple[Summit | None, Tensor]]) -> Tensor:
-        index, rows = self.problem.index[self.problem.real], []
-        for start, (summit, top) in zip(state, climbs):
-            options = [start]
-            if summit:
-                noise = summit.root @ normal(state, len(index)) * (1.0 if len(state) == 1 else 1.5)
-                options = [top.index_add(0, index, noise), top, start]
-            rows.append(
-                next(
-                    row
-                    for row in options
-                    if row is start or self.problem.model.log_density(row[None]).isfinite()
-                )
-            )
-        return torch.stack(rows)
-
-    def _refreshed(self, tuning: Tuning, state: Tensor, times: int) -> Tensor:
-        for group in list(range(len(self.problem.groups))) * times:
-            entry = entry_for(self.problem, group, "learned")._replace(count=8)
-            state = refresh_only(state, self.problem.groups[group], source_for(self.problem, tuning, entry))[
-                0
-            ]
-        return state
-
-    def _climb(self, tuning: Tuning, start: Tensor) -> tuple[Summit | None, Tensor]:
-        """The summit of the parameters' density with the largest group integrated out, and a state there."""
-        problem, index = self.problem, self.problem.index[self.problem.real]
-        quadrature = self._quadratures[0] if problem.groups else None
-        state, chunk = start, max(1, int(2e4 / (problem.model.cost[1] + 1e-3 * len(start))))
-
-        def at(thetas: Tensor) -> Tensor:
-            return state.expand(len(thetas), -1).index_copy(1, index, thetas)
-
-        def surface_at(theta: Tensor) -> Surface:
-            nonlocal state
-            state = at(theta[None])[0]
-            if quadrature is None:
-                return lambda thetas: torch.cat(
-                    [problem.model.log_density(at(part)) for part in thetas.split(chunk)]
-                )
-            self._fit_frames(tuning, state, slopes=False)
-            state = self._refreshed(tuning, state[None], 1)[0]
-            assert tuning.frames[0] is not None
-            moments = moments_of(tuning.frames[0], state[None])
-            return lambda thetas: torch.cat(
-                [quadrature.log_marginal(at(part), moments) for part in thetas.split(chunk)]
-            )
-
-        each = (
-            1e-3 * elements(quadrature.latents, quadrature.count)
-            if quadrature
-            else problem.model.cost[1] + 0.2
-        )
-        summit = climb(surface_at, start[index], each, fixed=quadrature is None)
-        if summit:
-            surface_at(summit.centre)
-        return summit, state

@@ -54,7 +54,13 @@ def _hessian(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor, curva
     return hessian + hessian.mT + curvature.diag()
 
 
-def climb(surface_at: Callable[[Tensor], Surface], theta: Tensor, cost: float, fixed: bool) -> Summit | None:
+def climb(
+    surface_at: Callable[[Tensor], Surface],
+    theta: Tensor,
+    cost: float,
+    fixed: bool,
+    scale: Tensor | None = None,
+) -> Summit | None:
     """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value.
 
     If it is `fixed`, the best Gaussian on the way is returned, not the last. A joint density can peak in the
@@ -63,7 +69,7 @@ def climb(surface_at: Callable[[Tensor], Surface], theta: Tensor, cost: float, f
     size = len(theta)
     full = size * size * cost < _MICROSECONDS / 3
     rounds = min(_ROUNDS, int(_MICROSECONDS / (cost * (size * size * full + 4 * size + 30))))
-    axes = 0.1 * torch.eye(size, dtype=theta.dtype, device=theta.device)
+    axes = (torch.full_like(theta, 0.1) if scale is None else scale).diag()
     lengths = torch.cat([theta.new_zeros(1), 2.0 ** torch.arange(-7, 3).to(theta)])
     noise = torch.randn(8, size, dtype=theta.dtype, device=theta.device)
     best = None

@@ -1,10 +1,13 @@
 """Fits a group's frame: its moments at the centre of the parameters, and their slopes."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._moves.frames import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame
 from .._moves.proposals import Gaussian
+from .._plan import Tuning
 from .quadrature import Moments, Quadrature, elements
 
 _ELEMENTS = 3e9
@@ -31,7 +34,7 @@ def moments_of(frame: Frame, states: Tensor) -> Moments:
     )
 
 
-def fit_frame(
+def _fit_frame(
     quadrature: Quadrature, state: Tensor, fit: Gaussian, old: Frame | None, slopes: bool = True
 ) -> Frame:
     """`state` has the parameters to fit at, and the values of the other groups."""
@@ -57,7 +60,7 @@ def fit_frame(
     return Frame(fit.index, theta, base, torch.tensordot(fit.inverse.mT, along_axes, 1), mixing)
 
 
-def cover(frame: Frame, quadrature: Quadrature, visited: Tensor, alone: bool) -> Frame:
+def _cover(frame: Frame, quadrature: Quadrature, visited: Tensor, alone: bool) -> Frame:
     """Widen the frame to the states that warm-up `visited`.
 
     The quadrature sees one mode, and one value of the other groups. If the group is `alone`, only a unit that
@@ -72,3 +75,18 @@ def cover(frame: Frame, quadrature: Quadrature, visited: Tensor, alone: bool) ->
     base[LOCATION] += changed * shift * base[LOG_SCALE].exp()
     base[LOG_SCALE : LOG_INNOVATION + 1 : 2] += changed * spread.log()
     return frame._replace(base=base, slopes=frame.slopes * ~outlying if alone else frame.slopes)
+
+
+def fit_frames(
+    tuning: Tuning,
+    quadratures: Sequence[Quadrature | None],
+    state: Tensor,
+    slopes: bool = True,
+    visited: Tensor | None = None,
+) -> None:
+    for group, quadrature in enumerate(quadratures):
+        if quadrature:
+            frame = _fit_frame(quadrature, state, tuning.fit, tuning.frames[group], slopes)
+            if visited is not None and len(visited) >= 8:
+                frame = _cover(frame, quadrature, visited, alone=len(quadratures) == 1)
+            tuning.frames[group] = frame

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._moves.common import Proposal, staying
+from .._moves.common import Info, Proposal, staying
 from .._moves.frames import LOG_SCALE
 from .._moves.proposals import Steps, propose
 from .._plan import Entry, Tuning, bind, proposal_for
 from .._problem import Problem
 from .menu import cost
-from .step_size import acceptance
+from .step_size import Record, acceptance, new_record
 
 _MICROSECONDS, _NUMBERS, _LEAST, _MOST = 1e5, 4_000_000, 32, 256
 _PULLS = (1.0, 0.4, 0.15, 0.05)
@@ -85,11 +85,15 @@ def latent_times(problem: Problem, tuning: Tuning, results: list[Result]) -> lis
     return (2 / (jumps[:, counted] / independent[counted]).mean(1).clamp(min=1e-4) - 1).tolist()
 
 
-def ceiling(problem: Problem, tuning: Tuning, entry: Entry, states: Tensor) -> Tensor:
-    """The acceptance rate of a step of zero."""
+def first_record(problem: Problem, tuning: Tuning, entry: Entry, states: Tensor) -> Record:
+    """Measures a noisy ratio at a step of zero."""
     if not entry.noisy:
-        return torch.ones_like(states[0, 0])
+        return new_record(torch.ones_like(states[0, 0]))
     move = bind(problem, tuning, entry)
     copies = torch.arange(64, device=states.device) % len(states)
-    batches = [states[copies[batch]] for batch in _batches(problem, entry, 8, len(copies))]
-    return torch.cat([acceptance(move(batch, staying(batch))[1]) for batch in batches]).mean().clamp(min=0.02)
+    batches = [states[copies[batch]] for batch in _batches(problem, entry, 16, len(copies))]
+    info = Info(*map(torch.cat, zip(*[move(batch, staying(batch))[1] for batch in batches])))
+    offset = (
+        info.log_ratio.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian().nan_to_num(0.0).clamp(max=0)
+    )
+    return new_record(acceptance(info, offset).mean().clamp(min=0.02), offset)

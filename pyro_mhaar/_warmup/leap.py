@@ -1,0 +1,103 @@
+"""Takes the chains straight to the posterior's bulk, and gives the proposal its first covariance."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._moves.candidates import Stratified
+from .._moves.common import normal
+from .._moves.proposals import Gaussian
+from .._moves.rao_blackwell import refresh_only
+from .._plan import Tuning
+from .._problem import Problem
+from .climbing import Summit, Surface, climb
+from .framing import fit_frames, moments_of
+from .quadrature import Quadrature, elements
+
+_CLIMBS = 4
+
+
+def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
+    """Replace the staircase in integer coordinates by a ramp, with the slope that it has at `theta`."""
+    steps = torch.eye(len(theta)).to(theta)[integer]
+    up, down = surface(theta + torch.cat([steps, -steps])).chunk(2)
+    slope = ((up - down) / 2).nan_to_num(0.0, 0.0, 0.0) @ steps
+    return lambda thetas: surface(thetas) + (thetas - thetas.round()) @ slope
+
+
+class Leap:
+    def __init__(self, problem: Problem, tuning: Tuning, quadratures: Sequence[Quadrature | None]) -> None:
+        self.problem, self.tuning, self.quadratures = problem, tuning, quadratures
+
+    def __call__(self, state: Tensor, with_integers: bool) -> Tensor | None:
+        """Climb from a few of the chains, and spread all around the summits. None if that is not possible.
+
+        More than one climb lets chains disagree if there are several modes, so that R-hat can tell.
+        """
+        problem, tuning, fit = self.problem, self.tuning, self.tuning.fit
+        climbed = problem.real | with_integers
+        known = all(self.quadratures) and not problem.simulator  # the density of the parameters, that is
+        if not (known and climbed.any() and fit.root.dim() == 2) or callable(problem.options.proposal):
+            return None
+        index = problem.index[climbed]
+        climbs = [self._climb(start, index, ~problem.real[climbed]) for start in state[:_CLIMBS]]
+        reached = [(summit, top) for summit, top in climbs if summit]
+        if not reached:
+            return None
+        spread = 1.0 if len(state) == 1 else 1.5
+        rows = [self._near(start, *climbs[i % len(climbs)], index, spread) for i, start in enumerate(state)]
+        summit, top = max(reached, key=lambda pair: pair[0].score)
+        root = fit.root.clone()
+        root[climbed[:, None] & climbed] = summit.root.reshape(-1)
+        tuning.fit, tuning.steps = Gaussian.of(fit.index, fit.read(top), root), {}
+        fit_frames(tuning, self.quadratures, top)
+        return self._refreshed(torch.stack(rows), 3)
+
+    def _near(
+        self, start: Tensor, summit: Summit | None, top: Tensor, index: Tensor, spread: float
+    ) -> Tensor:
+        if summit is None:
+            return start
+        for state in (top.index_add(0, index, spread * summit.root @ normal(top, len(index))), top):
+            if self.problem.model.log_density(state[None]).isfinite():
+                return state
+        return start
+
+    def _refreshed(self, state: Tensor, times: int) -> Tensor:
+        for latents, frame in list(zip(self.problem.groups, self.tuning.frames)) * times:
+            assert frame is not None
+            state = refresh_only(state, latents, Stratified(latents, frame, 8))[0]
+        return state
+
+    def _climb(self, state: Tensor, index: Tensor, integer: Tensor) -> tuple[Summit | None, Tensor]:
+        """The summit of the parameters' density with the largest group integrated out, and a state there."""
+        model = self.problem.model
+        quadrature = self.quadratures[0] if self.quadratures else None
+        chunk = max(1, int(2e4 / (model.cost[1] + 1e-3 * len(state))))
+
+        def surface_at(theta: Tensor) -> Surface:
+            nonlocal state
+            state = state.index_copy(0, index, theta)
+            if quadrature:
+                fit_frames(self.tuning, self.quadratures, state, slopes=False)
+                state = self._refreshed(state[None], 1)[0]
+                assert self.tuning.frames[0] is not None
+                moments = moments_of(self.tuning.frames[0], state[None])
+
+            def values(thetas: Tensor) -> Tensor:
+                states = state.expand(len(thetas), -1).index_copy(1, index, thetas)
+                return quadrature.log_marginal(states, moments) if quadrature else model.log_density(states)
+
+            def surface(thetas: Tensor) -> Tensor:
+                return torch.cat([values(part) for part in thetas.split(chunk)])
+
+            return _smoothed(surface, theta, integer) if integer.any() else surface
+
+        each = 1e-3 * elements(quadrature.latents, quadrature.count) if quadrature else model.cost[1] + 0.2
+        theta = state[index]
+        scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
+        summit = climb(surface_at, theta, each, quadrature is None, scale)
+        if summit:
+            surface_at(summit.centre)
+        return summit, state

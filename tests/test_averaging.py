@@ -1,0 +1,162 @@
+"""MHAAR-RB, MHAAR-S and the filter move leave exact posteriors invariant. Their wrong variants do not."""
+
+import pytest
+import torch
+from checks import LEVEL
+from toys import Finite, Gaussian, invariance, variant
+
+from pyro_mhaar._moves import candidates, conditional_smc, filtering, rao_blackwell, subsampled
+from pyro_mhaar._moves.frames import Frame, PriorFrame
+
+# (steps, share of zeros, states, seed)
+PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN = (2, 0, 3, 0), (2, 0.3, 3, 1), (4, 0, 2, 0), (4, 0.15, 2, 2)
+
+
+def particles(toy, guided=False, count=2, wrong=(), linear=False):
+    return variant(conditional_smc, *wrong).ConditionalSMC(
+        toy.latents, toy.latents.markov(guided), count, linear
+    )
+
+
+def all_paths(toy, source, midpoint=False, refresh=True, wrong=(), **size):
+    move = variant(rao_blackwell, *wrong).rao_blackwell
+    return invariance(toy, lambda x, q: move(x, q, toy.latents, source, midpoint, refresh), **size)
+
+
+def some_paths(toy, source, midpoint=False, refresh=True, wrong=(), **size):
+    move, density = variant(subsampled, *wrong).subsampled, toy.problem.model.log_density
+    return invariance(
+        toy, lambda x, q: move(x, q, density, toy.latents, source, 3, midpoint, refresh), **size
+    )
+
+
+@pytest.mark.parametrize(
+    "shape, guided",
+    [(PLATE, True), (SPARSE_PLATE, False), (CHAIN, False), (SPARSE_CHAIN, False), (SPARSE_CHAIN, True)],
+)
+@pytest.mark.parametrize("midpoint, refresh", [(False, False), (False, True), (True, True)])
+@pytest.mark.parametrize("move", [all_paths, some_paths])
+def test_the_papers_moves_are_invariant(move, shape, guided, midpoint, refresh):
+    toy = Finite(*shape)
+    assert move(toy, particles(toy, guided, 3), midpoint, refresh) > LEVEL
+
+
+@pytest.mark.parametrize("shape", [CHAIN, SPARSE_CHAIN])
+@pytest.mark.parametrize("midpoint", [False, True])
+def test_backward_sampling_at_linear_cost_is_invariant(shape, midpoint):
+    toy = Finite(*shape)
+    assert some_paths(toy, particles(toy, count=3, linear=True), midpoint) > LEVEL
+
+
+RETURNS_PROPOSAL = ("latents.write(row(points, point),", "latents.write(points[:, 1],")
+ONE_MECHANISM = ("uniform(state, len(state)) < 0.5", "uniform(state, len(state)) < 2")
+ALWAYS_REFRESHES = ("uniform_like(here) * here < there", "first")
+REFRESHES_AT_BRIDGE = ("torch.full_like(first, CURRENT,", "torch.full_like(first, MIDPOINT,")
+UNDOES_SWAP = ("choose(swap, states[:, CURRENT, 1], state)", "state")
+OMITS_CURRENT = ("row(end, 1 - anchor)", "end[:, 1]")
+
+
+@pytest.mark.parametrize(
+    "move, midpoint, wrongs",
+    [
+        (all_paths, False, [RETURNS_PROPOSAL, ONE_MECHANISM]),
+        (all_paths, True, [ALWAYS_REFRESHES, REFRESHES_AT_BRIDGE]),
+        (some_paths, False, [UNDOES_SWAP, OMITS_CURRENT]),
+    ],
+)
+def test_wrong_forms_are_caught_at_a_size_that_the_right_one_passes(move, midpoint, wrongs):
+    toy = Finite(steps=1)
+    right, *others = (
+        move(toy, particles(toy, count=3), midpoint, wrong=w, chains=15_000, steps=10) for w in [(), *wrongs]
+    )
+    assert max(others) < LEVEL < right
+
+
+@pytest.mark.parametrize(
+    "shape, chains, wrong",
+    [
+        (SPARSE_PLATE, 10_000, ("(~log_proposal[:, :, 0].isfinite())", "(log_proposal[:, :, 0] > 1e9)")),
+        ((4, 0, 2, 4), 15_000, ("return [now, weights], [", "weights[:, 0] = -30; return [now, weights], [")),
+        (CHAIN, 3000, ("(earlier + log_weight(proposal)).logsumexp(1)", "log_weight(proposal)[:, 0]")),
+    ],
+    ids=["unreachable value has weight 0", "reference is not weighed", "only one ancestor counts"],
+)
+def test_wrong_forms_of_conditional_smc_are_caught(shape, chains, wrong):
+    toy = Finite(*shape)
+    right, other = (
+        all_paths(toy, particles(toy, shape != SPARSE_PLATE, wrong=w), chains=chains) for w in [(), wrong]
+    )
+    assert other < LEVEL < right
+
+
+def framed(toy, kind, *wrong):
+    module, frame = variant(candidates, *wrong), toy.frame()
+    if kind == "local":
+        return module.Local(toy.latents, frame, 3, torch.tensor(0.9))
+    frames = {
+        "learned": frame,
+        "wide": frame.widened(toy.latents),
+        "non-centred": PriorFrame(toy.latents, frame),
+    }
+    return module.Stratified(toy.latents, frames[kind], 3)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1), (1, 2, 3), (5, 2, 1), (4, 1, 2)])
+@pytest.mark.parametrize("kind", ["learned", "local", "wide"])
+@pytest.mark.parametrize("move, midpoint", [(all_paths, False), (all_paths, True), (some_paths, False)])
+def test_candidates_in_a_frame_are_invariant(shape, kind, move, midpoint):
+    toy = Gaussian(*shape)
+    assert move(toy, framed(toy, kind), midpoint) > LEVEL
+
+
+def test_candidates_in_the_priors_frame_are_invariant():
+    toy = Gaussian(1, 3, 2)
+    assert all_paths(toy, framed(toy, "non-centred")) > LEVEL
+
+
+def test_prior_candidates_in_a_panel_of_vectors_are_invariant():
+    toy = Gaussian(4, 2, 2)
+    assert all_paths(toy, particles(toy, count=3)) > LEVEL
+    assert some_paths(toy, particles(toy, count=3, linear=True)) > LEVEL
+
+
+@pytest.mark.parametrize(
+    "kind, wrong",
+    [
+        ("local", ("current + steps[:, :1] + steps[:, 1:]", "current + steps[:, 1:]")),
+        ("learned", ("total(latents, log_scale)", "None")),
+        ("learned", ("log_proposal * -1.5", "log_proposal * -1.0")),
+        ("learned", ("within[:, :1], alpha=-2 / count", "within[:, :1], alpha=0")),
+    ],
+    ids=["no centre", "no Jacobian", "wrong q", "strata not centred"],
+)
+def test_wrong_candidates_are_caught(kind, wrong):
+    toy = Gaussian(1, 2, 1)
+    assert all_paths(toy, framed(toy, kind, *wrong), chains=20_000) < LEVEL
+
+
+@pytest.mark.parametrize("shape, widths", [(PLATE, [3]), (PLATE, [2]), (CHAIN, [2])])
+def test_candidates_on_a_grid(shape, widths):
+    toy = Finite(*shape)
+    base = torch.stack(
+        [torch.full((1, shape[0]), x) for x in ((shape[2] - 1) / 2, torch.tensor(shape[2] / 2).log())]
+    )
+    frame = Frame(torch.arange(0), torch.zeros(0), base, base[None][:0], None)
+    assert all_paths(toy, candidates.Grid.around(toy.latents, frame, widths)) > LEVEL
+    assert all_paths(toy, candidates.Stratified(toy.latents, frame, 2)) > LEVEL
+    if widths[0] < shape[2]:
+        always_first = variant(
+            candidates, "moved = place + self.offsets", "place = 0 * place; moved = place + self.offsets"
+        )
+        assert all_paths(toy, always_first.Grid.around(toy.latents, frame, widths)) < LEVEL
+
+
+@pytest.mark.parametrize("make", [lambda: Gaussian(4, 2, 1, running=True), lambda: Finite(*SPARSE_CHAIN)])
+@pytest.mark.parametrize(
+    "wrong",
+    [(), ("count, conditional=True", "count, conditional=False"), (" * free(weights)", "")],
+    ids=["right", "not conditional", "reference is resampled"],
+)
+def test_filter_move(make, wrong):
+    toy, move = make(), variant(filtering, *wrong).filtered
+    assert (invariance(toy, lambda x, q: move(x, q, toy.latents, 3), 5000) < LEVEL) == bool(wrong)
