@@ -57,7 +57,7 @@ def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None,
     if size > allowance:
         return None, size
     # The graph is only ever called with these shapes, so checking them at each call would be waste.
-    options = {"cpp_wrapper": True, "guard_filter_fn": lambda guards: [False] * len(guards)}
+    options: dict = {"cpp_wrapper": True, "guard_filter_fn": lambda guards: [False] * len(guards)}
     function = torch.compile(module.forward, fullgraph=True, dynamic=False, options=options)
 
     def run(state: Tensor) -> tuple[Tensor, Info]:

@@ -22,8 +22,9 @@ def custom_proposal(problem: Problem, function: Callable, state: Tensor) -> Prop
     for name, value in current.items():
         if proposed[name].shape != value.shape:
             raise ModelError(
-                f"`proposal` draws shape {tuple(proposed[name].shape)} for '{name}', not {tuple(value.shape)}. "
-                "Give it the shape of the value passed in, whose first dimension is the chain."
+                f"`proposal` draws shape {tuple(proposed[name].shape)} for '{name}', not "
+                f"{tuple(value.shape)}. Give it the shape of the value passed in, whose first dimension is "
+                "the chain."
             )
         back = backward[name].log_prob(value).masked_fill(~backward[name].support.check(value), -torch.inf)
         log_ratio = log_ratio + (back - forward[name].log_prob(proposed[name])).reshape(len(state), -1).sum(1)
@@ -35,6 +36,7 @@ def _laws(function: Callable, values: dict[str, Tensor]) -> dict[str, Any]:
     laws = function(values)
     if not isinstance(laws, dict) or set(laws) != set(values):
         raise ModelError(
-            f"`proposal` must return a dict with a distribution for each parameter: {name_some(list(values))}."
+            f"`proposal` must return a dict with a distribution for each parameter: "
+            f"{name_some(list(values))}."
         )
     return laws

@@ -79,7 +79,7 @@ class SiteReader:
         return dict(zip(self._names, values))
 
     def packer(self, names: list[str]) -> Callable[[Tensor], Tensor]:
-        """From what `read` returns to the named sites' elements, end to end, in a type that holds them all."""
+        """From what `read` returns to the named sites' elements, end to end, in one type."""
         outputs = {name: output for output, alike in self._alike.items() for name in alike}
         sizes = [outputs[name].shape.numel() for name in self._names]
         places = dict(zip(self._names, torch.arange(sum(sizes), device=self.read().device).split(sizes)))

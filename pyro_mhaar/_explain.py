@@ -37,7 +37,8 @@ def _move(problem: Problem, entry: Entry) -> str:
     if problem.recipe:
         return problem.recipe.describe(problem, entry)
     if entry.kind == "exchange":
-        return f"averaged exchange for {name_some(problem.layout.unnormalized)}, {entry.count} simulated data sets"
+        sites = name_some(problem.layout.unnormalized)
+        return f"averaged exchange for {sites}, {entry.count} simulated data sets"
     if entry.kind == "transport":
         return "Metropolis-Hastings, carrying the latents along" if entry.carried else "Metropolis-Hastings"
     if entry.kind == "auxiliary":
@@ -50,7 +51,8 @@ def _move(problem: Problem, entry: Entry) -> str:
         return f"particle filter over {sites}, {entry.count} particles"
     name = "MHAAR-RB" if entry.kind == "all paths" else f"MHAAR-S with {problem.options.paths} paths"
     how = ", by conditional SMC" * (latents.steps > 1 and entry.candidates in ("prior", "guide"))
-    return f"{'refresh' if entry.block < 0 else name} over {sites}: {entry.count} {_CANDIDATES[entry.candidates]}{how}"
+    name = "refresh" if entry.block < 0 else name
+    return f"{name} over {sites}: {entry.count} {_CANDIDATES[entry.candidates]}{how}"
 
 
 def explain(problem: Problem, tuning: Tuning | None) -> str:

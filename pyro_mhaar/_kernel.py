@@ -90,8 +90,9 @@ class Kernel(MCMCKernel):
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
         if chains.slow_reason and chains.slow_reason != self._slow_reason:
             warnings.warn(
-                f"The model cannot be recorded: {chains.slow_reason}. Sampling is still exact, but runs the model's "
-                "Python code for every density. Tensor operations such as `torch.where` keep it fast.",
+                f"The model cannot be recorded: {chains.slow_reason}. Sampling is still exact, but runs the "
+                "model's Python code for every density. Tensor operations such as `torch.where` keep it "
+                "fast.",
                 SlowPathWarning,
                 stacklevel=1,
             )

@@ -22,9 +22,8 @@ class Shared(TypedDict, total=False):
 def checked(shared: Shared) -> Shared:
     for name in shared:
         if name not in Shared.__annotations__:
-            raise TypeError(
-                f"`{name}` is no option of this kernel. Those that all share: {', '.join(Shared.__annotations__)}."
-            )
+            known = ", ".join(Shared.__annotations__)
+            raise TypeError(f"`{name}` is no option of this kernel. Those that all share: {known}.")
     return shared
 
 

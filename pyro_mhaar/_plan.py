@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     kind: str
     group: int = -1
     candidates: str = ""
-    count: int = 1
+    count: int = 1  # type: ignore[assignment]
     #: The window's width in each coordinate, for candidates on a grid.
     widths: tuple[int, ...] = ()
     #: The groups that a transport carries along.
@@ -149,7 +149,7 @@ def standard_move(problem: Problem, tuning: Tuning, entry: Entry) -> Move:
     source = source_for(problem, tuning, entry)
     if entry.block < 0:
         return lambda state, _: refresh_only(state, latents, source)
-    shared = {"source": source, "midpoint": options.bridge == "midpoint", "refresh": options.refresh}
+    shared: dict = {"source": source, "midpoint": options.bridge == "midpoint", "refresh": options.refresh}
     if kind == "some paths":
         return functools.partial(
             subsampled, log_density=density, latents=latents, number=options.paths, **shared

@@ -78,7 +78,9 @@ class Sampler:
     ) -> None:
         self.problem = problem = Problem(program, options, given[0], recipe)
         check_memory(problem, len(given))
-        self.outputs = {name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()}
+        self.outputs: Mapping[str, Output] = {
+            name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
+        }
         self.slow_reason = problem.model.reason if isinstance(problem.model, SlowModel) else None
         self.state = find_starts(problem, given)
         if problem.simulator:
@@ -237,6 +239,7 @@ def never_moved(names: list[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the draws do "
-        "not show its posterior. Run a longer warm-up, raise `num_particles`, and read `kernel.explain()`."
+        f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the "
+        "draws do not show its posterior. Run a longer warm-up, raise `num_particles`, and read "
+        "`kernel.explain()`."
     ]

@@ -21,7 +21,12 @@ Distribution = Any
 # The logarithm in these densities already makes a negative scale NaN.
 _LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.LogNormal, dist.Logistic)
 _MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
-_BOUNDS = (constraints.greater_than, constraints.greater_than_eq, constraints.less_than, constraints.interval)
+_BOUNDS: tuple[type, ...] = (
+    constraints.greater_than,
+    constraints.greater_than_eq,
+    constraints.less_than,
+    constraints.interval,
+)
 _BOUNDS += (constraints.half_open_interval, constraints.integer_interval, type(constraints.positive_integer))
 
 
@@ -74,7 +79,8 @@ def _within(constraint: Any, value: Tensor) -> list[Tensor]:
 
 
 def _parameter_checks(base: Distribution) -> list[Tensor]:
-    base, checks = innermost(base), []
+    base = innermost(base)
+    checks: list[Tensor] = []
     if isinstance(base, _LOCATION_SCALE):
         return checks
     try:

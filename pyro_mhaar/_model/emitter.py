@@ -109,9 +109,9 @@ class Emitter:
             if mask.all() or not mask.any():
                 return args[1] if mask.all() else args[2]
             return self.emit(run, args, lambda _, chosen, other: torch.where(mask, chosen, other))
-        neutral, sides = _NEUTRAL.get(run, (None, ()))
+        neutral, sides = _NEUTRAL.get(run, (0, ()))
         for side in sides:
-            if not args[side].varies and args[1 - side].varies and (args[side].example == neutral).all():
+            if not args[side].varies and args[1 - side].varies and args[side].example.eq(neutral).all():
                 return args[1 - side]
         return self.emit(run, args, _least)
 

@@ -9,7 +9,7 @@ from .graph import Const, Node, Take, ancestors
 def _kind(node: Node, slots: Mapping[Node, int]) -> Hashable:
     if node in slots:
         return slots[node], node.shape, node.dtype
-    op = type(node.op) if isinstance(node.op, Take | Const) else node.op
+    op: object = type(node.op) if isinstance(node.op, Take | Const) else node.op
     return op, node.shape, node.dtype, tuple([(arg.shape, arg.dtype) for arg in node.args])
 
 

@@ -79,8 +79,8 @@ class Run(Messenger):
             size = fn.subsample_size if message["value"] is None else len(message["value"])
             if size is not None and size < fn.size:
                 raise ModelError(
-                    f"Plate '{name}' is subsampled, so the model's density is only an estimate and MCMC would "
-                    "not be exact. Remove `subsample_size` or `subsample`."
+                    f"Plate '{name}' is subsampled, so the model's density is only an estimate and MCMC "
+                    "would not be exact. Remove `subsample_size` or `subsample`."
                 )
             return
         if name in self.seen:
@@ -88,8 +88,8 @@ class Run(Messenger):
         self.seen.add(name)
         if not isinstance(fn, torch.distributions.Distribution) or message["args"] or message["kwargs"]:
             raise ModelError(
-                f"Site '{name}' has no density of its own: it is a plain function, or is given extra arguments. "
-                "Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
+                f"Site '{name}' has no density of its own: it is a plain function, or is given extra "
+                "arguments. Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
             )
         site = densities.unwrap(message)
         if isinstance(site.base, Unnormalized) and not site.ignored:
@@ -106,8 +106,8 @@ class Run(Messenger):
     def _check_unnormalized(self, name: str, site: Weighted, value: Tensor | None) -> None:
         if value is None:
             raise ModelError(
-                f"Site '{name}' is `Unnormalized` but latent. Simulation can cancel the unknown constant only "
-                "at an observed site: pass `obs`, or give the site a normalised distribution."
+                f"Site '{name}' is `Unnormalized` but latent. Simulation can cancel the unknown constant "
+                "only at an observed site: pass `obs`, or give the site a normalised distribution."
             )
         if site.masks or isinstance(site.scale, Tensor) or site.scale != 1:
             raise ModelError(

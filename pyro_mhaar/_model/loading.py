@@ -22,11 +22,11 @@ Model = RecordedModel | SlowModel
 def load_model(
     program: Program, layout: Layout, state: Tensor, guide: Callable | None = None, exchange: bool = False
 ) -> Model:
-    """Record the model at `state`. Its density omits unknown constants, so only `exchange` may have them."""
+    """Record the model at `state`. Unknown constants are allowed only if `exchange` will cancel them."""
     if layout.unnormalized and not exchange:
         raise ModelError(
-            f"Site {name_some(layout.unnormalized)} is `Unnormalized`, and this kernel cannot cancel its unknown "
-            "constant. Use `MHAARKernel`."
+            f"Site {name_some(layout.unnormalized)} is `Unnormalized`, and this kernel cannot cancel its "
+            "unknown constant. Use `MHAARKernel`."
         )
     try:
         return _record(program, layout, state, guide)

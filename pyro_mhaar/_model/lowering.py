@@ -46,7 +46,11 @@ _MOVES: dict[str, tuple[str, ...]] = {"cat": ("tensors",), "stack": ("tensors",)
 _MOVES |= dict.fromkeys(["flip", "roll", "repeat", "tril", "triu", "diag_embed", "take"], ("self",))
 _MOVES |= dict.fromkeys(["index", "index_select", "gather", "masked_select", "constant_pad_nd"], ("self",))
 _MOVES |= {"index_put": ("self", "values"), "index_copy": ("self", "source"), "scatter": ("self", "src")}
-_SAMPLERS = {"poisson": ops.draw_poisson, "binomial": ops.draw_binomial, "_standard_gamma": ops.draw_gamma}
+_SAMPLERS: dict[str, Callable[..., Tensor]] = {
+    "poisson": ops.draw_poisson,
+    "binomial": ops.draw_binomial,
+    "_standard_gamma": ops.draw_gamma,
+}
 _SAMPLERS |= {"bernoulli": ops.draw_bernoulli, "_sample_dirichlet": ops.draw_dirichlet}
 
 
@@ -361,7 +365,7 @@ class Lowering:
             ]
             return graph.add(Draw(_SAMPLERS[self.name]), [batch, *operands], shape, dtype)
         low = named.get("from", 0)
-        standard = {
+        standard: Any = {
             "normal": (ops.draw_normal, named.get("mean", 0), named.get("std", 1)),
             "randn": (ops.draw_normal, 0, 1),
             "rand": (ops.draw_uniform, 0, 1),

@@ -40,7 +40,7 @@ class RecordedModel:
     def tape(
         self, outputs: Sequence[Flat | Sum], bindings: Bindings | None = None, *sizes: int, soft: bool = False
     ) -> Tape:
-        """Its first input is the state. `bindings` reads some nodes from further inputs of the given sizes."""
+        """Its first input is the state. `bindings` reads some nodes from further inputs, of `sizes`."""
         bound = {**self.bindings, **bindings} if bindings else self.bindings
         return build_tape(outputs, bound, [self.layout.size, *sizes], self.layout.device, soft)
 

@@ -151,7 +151,8 @@ class GuideRecording(Run):
                 self.execute(program)
         except Escape as reason:
             raise ModelError(
-                f"The guide in `candidates` cannot be recorded: {reason}. Write it with tensor operations only, "
+                f"The guide in `candidates` cannot be recorded: {reason}. Write it with tensor operations "
+                "only, "
                 'or use `candidates="auto"`.'
             ) from None
 
@@ -160,8 +161,8 @@ class GuideRecording(Run):
         stem = name.removesuffix("_unconstrained")  # how `AutoNormal` names free coordinates
         if stem not in model.sampled and name not in model.sampled:
             raise ModelError(
-                f"The guide in `candidates` samples '{name}', which is no latent site of the model. Use a guide "
-                "without auxiliary sites, or `AutoNormal`."
+                f"The guide in `candidates` samples '{name}', which is no latent site of the model. Use a "
+                "guide without auxiliary sites, or `AutoNormal`."
             )
         in_free = name not in model.sampled
         name = stem if in_free else name

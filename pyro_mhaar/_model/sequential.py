@@ -140,7 +140,11 @@ class CarriedSteps:
                 inputs.append(given)
             weight = weights[time]._replace(nodes=timeline.substitute(weights[time].nodes, known))
             passed = Flat(timeline.substitute(carried[time + 1], known))
-            outputs = [_table(timeline, {leaf: known[leaf] for leaf in step}), weight, passed]
+            outputs: list[Flat | Sum] = [
+                _table(timeline, {leaf: known[leaf] for leaf in step}),
+                weight,
+                passed,
+            ]
             steps.append(StepGraph(outputs, bindings, (int(ends[-1]), size)))
         self._stepper = Stepper(model, steps, Static(inputs), soft)
         self.kinds = self._stepper.tapes

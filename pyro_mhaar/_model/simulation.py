@@ -48,9 +48,10 @@ class _Visit(Run):
             self.drawn[name] = law.sample((self._count,)).to(observed.device)
             if self.drawn[name].shape != (self._count, *observed.shape):
                 raise ModelError(
-                    f"At site '{name}', `simulate(({self._count},))` returns shape {tuple(self.drawn[name].shape)}, "
-                    f"not {(self._count, *observed.shape)}. It must return `sample_shape` whole data sets. If it "
-                    "can only draw one, give `Unnormalized` an `executor`."
+                    f"At site '{name}', `simulate(({self._count},))` returns shape "
+                    f"{tuple(self.drawn[name].shape)}, "
+                    f"not {(self._count, *observed.shape)}. It must return `sample_shape` whole data sets. "
+                    "If it can only draw one, give `Unnormalized` an `executor`."
                 )
             sets.append(self.drawn[name])
         self.log_density = self.log_density + self.weigh(name, law, torch.cat(sets))
@@ -73,8 +74,8 @@ class _Check(_Visit):
         singly = torch.stack([torch.as_tensor(law._log_density(one)) for one in sets])
         if not singly.isfinite().all():
             raise ModelError(
-                f"At site '{name}', `log_density` is NaN or infinite on data drawn by `simulate`, so the two do "
-                "not describe one law. Correct whichever is wrong."
+                f"At site '{name}', `log_density` is NaN or infinite on data drawn by `simulate`, so the "
+                "two do not describe one law. Correct whichever is wrong."
             )
         try:
             together = torch.as_tensor(law._log_density(sets))
@@ -85,8 +86,8 @@ class _Check(_Visit):
             batches = False
         if not batches:
             raise ModelError(
-                f"At site '{name}', `log_density` does not batch: on {len(sets)} data sets at once it must give "
-                "what it gives on each. Count dimensions from the right, as in `x.sum((-1, -2))`."
+                f"At site '{name}', `log_density` does not batch: on {len(sets)} data sets at once it must "
+                "give what it gives on each. Count dimensions from the right, as in `x.sum((-1, -2))`."
             )
         return super().weigh(name, law, sets)
 
@@ -100,6 +101,6 @@ class Simulator:
             _Check(self._layout, state, {}, count).run(self._program)
 
     def __call__(self, state: Tensor, given: DataSets, count: int) -> tuple[DataSets, Tensor]:
-        """`count` new data sets at one state, and there the log-density of the `given` ones and then the new."""
+        """`count` new data sets at one state, and its log-density of the `given` ones, then of the new."""
         visit = _Visit(self._layout, state, given, count).run(self._program)
         return visit.drawn, visit.log_density

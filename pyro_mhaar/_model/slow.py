@@ -96,7 +96,12 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
     if sys.getprofile():  # a profiler's hook cannot be put back
         return True
     owners: set[int] = set()
-    sys.setprofile(lambda _, event, call: event == "c_call" and owners.add(id(call.__self__)))
+
+    def watch(frame: Any, event: str, call: Any) -> None:
+        if event == "c_call":
+            owners.add(id(call.__self__))
+
+    sys.setprofile(watch)
     try:
         for _ in range(2):  # `gauss` draws at every other call
             with contextlib.suppress(*_AS_ZERO), torch.random.fork_rng(devices=[]):

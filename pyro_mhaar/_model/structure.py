@@ -34,8 +34,8 @@ def find_structure(
     sites = model.layout.sites
     if unknown := [name for name in params or () if name not in sites]:
         raise ModelError(
-            f"`params` names {name_some(unknown)}, but the model's latent sites are {name_some(list(sites))}. "
-            "Correct the name, or leave `params` out."
+            f"`params` names {name_some(unknown)}, but the model's latent sites are "
+            f"{name_some(list(sites))}. Correct the name, or leave `params` out."
         )
     if not isinstance(model, RecordedModel):
         return Structure(list(sites), [], {})

@@ -43,7 +43,8 @@ def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
     if type(part) in (list, tuple):
         return tuple([_describe(item, tensors) for item in part])
     if isinstance(part, Distribution | Transform | constraints.Constraint):
-        return type(part), tuple([(k, _describe(v, tensors)) for k, v in _attributes(part).items()])
+        kind: object = type(part)
+        return kind, tuple([(k, _describe(v, tensors)) for k, v in _attributes(part).items()])
     raise _Opaque
 
 

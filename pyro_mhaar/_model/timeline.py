@@ -66,7 +66,7 @@ class Timeline:
         return list(zip(np.split(low, ends), np.split(high, ends)))
 
     def series(self, nodes: Sequence[Node]) -> list[np.ndarray]:
-        """The series that each element reads. One that reads none can go with any, so it goes with the first."""
+        """The series that each element reads. One that reads none may as well go with the first."""
         if self.count == 1 or not nodes:
             return [np.zeros(node.size, dtype=int) for node in nodes]
         labels = np.where(self.places < 0, -1, self.places % self.count)
@@ -111,9 +111,11 @@ class Timeline:
         if isinstance(op, Reshape | Take):
             return self._select(node.args[0], op.index[index] if isinstance(op, Take) else index, time)
         if isinstance(op, Expand | Pointwise):
-            at = np.unravel_index(index, node.shape) if node.shape else ()
+            place = np.unravel_index(index, node.shape) if node.shape else ()
             args = [
-                self._select(arg, np.ravel_multi_index(at, arg.shape, mode="clip") if at else index, time)
+                self._select(
+                    arg, np.ravel_multi_index(place, arg.shape, mode="clip") if place else index, time
+                )
                 for arg in node.args
             ]
             return args[0] if isinstance(op, Expand) else graph.add(op, args, index.shape, node.dtype)

@@ -78,10 +78,10 @@ class Unnormalized(TorchDistribution):
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
-    def log_prob(self, value: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    def log_prob(self, *args: Any, **kwargs: Any) -> Tensor:
         raise ModelError(
-            "An `Unnormalized` distribution has no normalised density, and inference that ignored its constant "
-            "would be wrong. Use `MCMC(MHAARKernel(model))`."
+            "An `Unnormalized` distribution has no normalised density, and inference that ignored its "
+            "constant would be wrong. Use `MCMC(MHAARKernel(model))`."
         )
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:

@@ -6,6 +6,7 @@ member, in proportion to γ/q. That is all that the Rao-Blackwellised ratio need
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -58,7 +59,8 @@ def _framed(
     return noise, Candidates(values, log_jacobian=total(latents, log_scale))
 
 
-class Stratified(NamedTuple):
+@dataclass(frozen=True)
+class Stratified:
     """Heavy-tailed candidates in a frame, one in each of `count` equally likely strata.
 
     The strata are cells of a lattice that is shifted at random around the current value, so the sum over
@@ -95,7 +97,8 @@ class Stratified(NamedTuple):
         return torch.where(latents.finite, level, others) if latents.has_finite else others
 
 
-class Local(NamedTuple):
+@dataclass(frozen=True)
+class Local:
     """Candidates around a centre that is drawn around the current value. Their weights need no q."""
 
     latents: "Latents"
@@ -114,7 +117,8 @@ class Local(NamedTuple):
         return others
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)
+class Grid:
     """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
 
     Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, moved by a random whole

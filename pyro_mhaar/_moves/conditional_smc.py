@@ -1,7 +1,8 @@
 """Conditional SMC, Algorithm 6: candidates drawn step by step from the prior or a guide."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -37,7 +38,8 @@ def descend(particles: Tensor, ancestors: Tensor) -> Tensor:
     return particles.gather(-2, index)
 
 
-class ConditionalSMC(NamedTuple):
+@dataclass(frozen=True)
+class ConditionalSMC:
     """A candidate source. Particles are weighed against every possible ancestor.
 
     With a guide, or an observation that reads the state before, weights that know only the particle's own

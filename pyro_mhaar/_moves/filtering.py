@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Filter:
-    """Bootstrap filters at `points` `[chain, point, :]`. If `conditional`, the first keeps the current path."""
+    """Bootstrap filters at `points` `[chain, point, :]`. If `conditional`, the first keeps its path."""
 
     def __init__(
         self, latents: "Latents", steps: "CarriedSteps", points: Tensor, count: int, conditional: bool

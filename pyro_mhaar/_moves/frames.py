@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     leaves. `mixing` is `[2, coordinate, coordinate, unit]`: a root of the correlation of ε, and its inverse.
     """
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     centre: Tensor
     base: Tensor
     slopes: Tensor

@@ -1,4 +1,4 @@
-"""The sum over all M^T paths through a set of candidates, and draws of paths in proportion to their weight."""
+"""The sum over all M^T paths through the candidates, and draws of paths in proportion to their weight."""
 
 import math
 from typing import TYPE_CHECKING
@@ -64,7 +64,7 @@ class Lattice:
         raise NotImplementedError
 
     def marginals(self) -> tuple[Tensor, Tensor | None]:
-        """The chance of each candidate, and of each pair of neighbours, shaped as `Latents.weigh` has them."""
+        """The chance of each candidate, and of each pair of neighbours, shaped as in `Latents.weigh`."""
         raise NotImplementedError
 
 
@@ -87,7 +87,7 @@ class Independent(Lattice):
 
 
 class Chain(Lattice):
-    """`edges` is `[chain, point, candidate before, candidate, step, series]`. At step 0 all rows are equal."""
+    """`edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows."""
 
     def __init__(self, rest: Tensor, edges: Tensor) -> None:
         self._rest, self._edges = rest, edges

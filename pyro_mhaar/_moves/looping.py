@@ -24,7 +24,8 @@ def trace(function: Callable, *arguments: Tensor) -> tuple[GraphModule, int, lis
     that eager code would, and holds no data or tuning, which lets the compiler's cache serve the next run.
     """
     module = make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(*arguments)
-    graph, lifted, count = module.graph, {}, 0
+    graph, count = module.graph, 0
+    lifted: dict[int, tuple[torch.fx.Node, Tensor]] = {}
     with graph.inserting_after(graph.find_nodes(op="placeholder")[-1]):
         noise = last = graph.placeholder("noise")
     for node in list(graph.nodes):
@@ -71,8 +72,8 @@ def loop(
 ) -> tuple[Sequence[Tensor], list[Tensor]]:
     """The last carry, and each output stacked over the steps.
 
-    `inputs` iterate and slice like tensors with a row a step, and `body` may read no other tensor that is not a constant. Neighbouring
-    steps of equal `kinds` must do the same operations.
+    `inputs` iterate and slice like tensors with a row a step. Any other tensor that `body` reads must be a
+    constant. Neighbouring steps of equal `kinds` must do the same operations.
     """
     if get_proxy_mode() is None:
         rows = []
@@ -83,11 +84,11 @@ def loop(
     parts = []
     for _, run in itertools.groupby(range(len(kinds)), kinds.__getitem__):
         steps = list(run)
-        now = [column[steps[0] : steps[-1] + 1] for column in inputs]
+        sliced = [column[steps[0] : steps[-1] + 1] for column in inputs]
         if len(steps) > 1:
-            carry, outputs = _scan(body, steps[0], carry, now)
+            carry, outputs = _scan(body, steps[0], carry, sliced)
         else:
-            carry, outputs = body(steps[0], carry, [part[0] for part in now])
+            carry, outputs = body(steps[0], carry, [part[0] for part in sliced])
             outputs = [output.unsqueeze(0) for output in outputs]
         parts.append(outputs)
     return carry, [torch.cat(column) for column in zip(*parts)]

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .common import Info, LogDensity, Proposal, categorical, choose, decide, row, uniform
 
-#: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters from
-#: `target`, and to the log of all in each one's ratio but the target's density: Q(u')/Q(u) times the Jacobian.
+#: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters
+#: from `target`, and to the log of all in each one's ratio but the target's density: Q(u')/Q(u) times the
+#: Jacobian.
 Auxiliary = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 #: `(start, target)` to ω, the chance of the first mechanism. It may read only the parameters of `target`.
 Omega = Callable[[Tensor, Tensor], Tensor]

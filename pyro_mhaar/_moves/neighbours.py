@@ -1,6 +1,6 @@
 """Algorithm 1 for discrete sites that are tied together: each auxiliary draw changes one coordinate."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,7 +8,8 @@ from torch import Tensor
 from .common import uniform
 
 
-class Neighbours(NamedTuple):
+@dataclass(frozen=True)
+class Neighbours:
     """The discrete coordinates, with the least value and the number of values of those that are labels."""
 
     index: Tensor

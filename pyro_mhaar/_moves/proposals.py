@@ -11,7 +11,7 @@ from .common import Proposal, normal, uniform
 class Gaussian(NamedTuple):
     """A fit to the coordinates `index` of the state. `root` is triangular, or just a diagonal."""
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     centre: Tensor
     root: Tensor
     inverse: Tensor

@@ -1,7 +1,8 @@
 """Carries latents along with the parameters, keeping their standardised innovations."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -28,7 +29,8 @@ def _accumulate(memory: Tensor, inputs: Tensor, series: int) -> Tensor:
     return inputs
 
 
-class Carry(NamedTuple):
+@dataclass(frozen=True)
+class Carry:
     """An auxiliary draw for Algorithm 1: the innovations take a random step of size `spread`, if any."""
 
     groups: Sequence[tuple["Latents", Frame]]

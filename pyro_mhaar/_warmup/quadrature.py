@@ -17,9 +17,10 @@ _TINY = 1e-200
 
 
 class Moments(NamedTuple):
-    """`location` `[point, coordinate, unit]`; `root` of the covariance `[point, unit, coordinate, coordinate]`.
+    """`location` is `[point, coordinate, unit]`.
 
-    `correlation`, shaped as `location`, is with the same coordinate one step before.
+    The covariance's `root` `[point, unit, coordinate, coordinate]`. `correlation`, shaped as `location`,
+    is with the same coordinate one step before.
     """
 
     location: Tensor
@@ -109,7 +110,7 @@ class Quadrature:
         covariance = torch.einsum("pkdu,pkeu->pude", weights * offsets, offsets)
         variance = covariance.diagonal(dim1=-2, dim2=-1).mT
 
-        # With the weight on few nodes the spread is unknown: shrink, unless the mass lies far from the old fit.
+        # With the weight on few nodes the spread is unknown: shrink, unless the mass lies far from before.
         effective = 1 / weights.square().sum(1).mT.unsqueeze(-1).clamp(min=1 / self.count)
         doubt = torch.where(alive.mT.unsqueeze(-1), ((1 - effective) / latents.width).exp(), 1.0)
         before, moved = old.root @ old.root.mT, (location - old.location).mT.unsqueeze(-1)
