@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ._batched import BatchedMCMC
 from ._batched.group import isolated
-from ._batched.identity import any_value, device_of
+from ._batched.probes import any_value, device_of
 from ._errors import user_frames
 from ._jump.padding import _corner, _filler
 from ._model import densities

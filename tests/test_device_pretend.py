@@ -196,7 +196,7 @@ def pretend_gpu():
             return record(*args, **kwargs)
 
     driver = {
-        "get_device_properties": lambda device: SimpleNamespace(total_memory=2**34),
+        "get_device_properties": lambda device: SimpleNamespace(name="pretend", total_memory=2**34),
         "get_rng_state": lambda device: torch.get_rng_state(),
         "set_rng_state": lambda state, device: torch.set_rng_state(state),
     }

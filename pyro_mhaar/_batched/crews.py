@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 
+from .._errors import ModelError
+from .._model.layout import name_some
 from . import randomness
 from .checkpoint import decode, encode
 from .group import Group, Job, Stretch
+from .probes import changed_sites, take_probes
 
 State = dict[str, Any] | None
 
@@ -49,9 +52,10 @@ class LocalCrew:
 
 
 class _Setting(NamedTuple):
-    """A job, with the global state that its model may read."""
+    """A job, the global state that its model may read, and probes to check that nothing else is needed."""
 
     job: Job
+    probes: dict[str, Any]
     params: Any
     dtype: torch.dtype
     device: torch.device
@@ -100,7 +104,7 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
                 # Taken out while it runs, so that an exception cannot leave half a step behind.
                 group = groups.pop(index, None)
                 if group is None or saved is None:
-                    group = Group(setting.job, index)
+                    group = _set_up(setting, index)
                 if saved and saved["done"] != group.done:
                     group.load_state_dict(saved)
                 end = time.monotonic() + seconds
@@ -113,6 +117,16 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
         return result
 
 
+def _set_up(setting: _Setting, index: int) -> Group:
+    group = Group(setting.job, index)
+    if changed := changed_sites(setting.probes, group):
+        raise ModelError(
+            f"The density at site {name_some(changed)} is not the same on a worker, so the model reads code "
+            "or globals that differ there. Install the same code, and pass data as arguments of `run`."
+        )
+    return group
+
+
 def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
     torch.set_default_dtype(dtype)
     if device != torch.get_default_device():
@@ -122,9 +136,11 @@ def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
 class RemoteCrew:
     """Keeps one task in flight for each group. Tensors travel as bytes, never through shared memory."""
 
-    def __init__(self, job: Job, states: list[State], longest: float, executor: Executor) -> None:
+    def __init__(self, first: Group, states: list[State], longest: float, executor: Executor) -> None:
+        job, probes = first.job, take_probes(first)
+        # After the probes: running the model leaves weak references on parameters, and this removes them.
         params = pyro.get_param_store().get_state()
-        setting = _Setting(job, params, torch.get_default_dtype(), torch.get_default_device())
+        setting = _Setting(job, probes, params, torch.get_default_dtype(), torch.get_default_device())
         self._parcel = _Parcel(uuid.uuid4().hex, setting)
         self._steps, self._states, self._longest, self._executor = job.steps, list(states), longest, executor
         self._flying: dict[int, Future] = {}

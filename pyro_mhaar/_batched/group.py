@@ -74,7 +74,7 @@ class Group:
             self.saved = {name: chains.outputs[name] for name in names}
             self._read = chains.reader(names)
             first = self._read()
-            self._device, self._random = first.device, randomness.capture(first.device)
+            self.device, self._random = first.device, randomness.capture(first.device)
         self._accepted = first.new_zeros(len(first))
         self._room = max(1, min(_MOST_DRAWS, _MOST_NUMBERS // max(1, first.numel())))
 
@@ -82,7 +82,7 @@ class Group:
         """Make a step, and go on until `pause()` or the end of the job."""
         job, chains, rows = self.job, self.chains, []
         with isolated():
-            randomness.restore(self._random, self._device)
+            randomness.restore(self._random, self.device)
             while self.done < job.steps:
                 if self.done == job.warmup_steps:
                     self._accepted = torch.zeros_like(self._accepted)
@@ -93,7 +93,7 @@ class Group:
                     rows.append((self._read(), info.accepted, info.log_ratio))
                 if len(rows) == self._room or pause():
                     break
-            self._random = self._random | randomness.capture(self._device)
+            self._random = self._random | randomness.capture(self.device)
             columns = zip(("values", "accepted", "log_ratio"), zip(*rows))
             counted = self.done - job.warmup_steps if self.done > job.warmup_steps else self.done
             finished = self.done >= job.steps
@@ -120,6 +120,6 @@ class Group:
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         with isolated():
-            self.chains.load_state_dict(tree_map_only(Tensor, lambda x: x.to(self._device), saved["chains"]))
+            self.chains.load_state_dict(tree_map_only(Tensor, lambda x: x.to(self.device), saved["chains"]))
         self.done, self._random = saved["done"], saved["random"]
-        self._accepted = saved["accepted"].to(self._device)
+        self._accepted = saved["accepted"].to(self.device)

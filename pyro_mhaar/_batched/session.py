@@ -52,7 +52,7 @@ class Session:
         self._saved, self._saved_at = list(self._done), time.monotonic()
         longest = 0.0 if hook else interval
         self._crew = (
-            RemoteCrew(job, states, longest, executor) if executor else LocalCrew(first, states, longest)
+            RemoteCrew(first, states, longest, executor) if executor else LocalCrew(first, states, longest)
         )
 
     def _resume(self, checkpoint: Checkpoint, header: dict[str, Any], first: Group) -> list[State]:

@@ -1,0 +1,125 @@
+"""The density at a few stored points. It shows changes to code, and to data in closures or globals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model import densities
+from .._model.densities import Weighted
+from .._model.handlers import Program, Run, latent_terms
+from . import randomness
+from .group import Group, Job, isolated
+from .ledger import split_sites
+
+_STARTS_PROBED, _PRIOR_DRAWS_PROBED = 2, 2
+_FAILURES = (ArithmeticError, LookupError, RuntimeError, ValueError)
+# Tolerances in double and in single precision, where rounding should be the same and where it may differ.
+_STRICT, _LOOSE = (1e-10, 1e-5), (1e-6, 2e-3)
+
+
+def device_of(law: Any) -> torch.device:
+    """Where a distribution's values belong."""
+    for held in vars(law).values():
+        if isinstance(held, Tensor):
+            return held.device
+        if isinstance(held, torch.distributions.Distribution):
+            return device_of(held)
+    return torch.get_default_device()
+
+
+def any_value(law: Any) -> Tensor:
+    """A draw, or for an improper prior some point in the support."""
+    try:
+        return law.sample()
+    except NotImplementedError:
+        link = torch.distributions.biject_to(law.support)
+        return link(torch.rand(link.inverse_shape(law.batch_shape + law.event_shape)))
+
+
+class _Probe(Run):
+    """The model's terms at the given values. Sites that they do not fit are drawn from the prior."""
+
+    def __init__(self, job: Job, given: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self._given = given
+        self.values: dict[str, Tensor] = {}
+        self.terms: dict[str, Tensor] = {}
+        try:
+            self.execute(Program(job.kernel.model, job.args, job.kwargs))
+        except _FAILURES:
+            pass  # a model may fail where its density is zero, and the terms so far still tell
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        value = self._given.get(name)
+        if value is None or value.shape != base.batch_shape + base.event_shape:
+            value = any_value(base)
+        self.values[name] = value.cpu().clone()
+        value = value.to(device_of(base), copy=True)
+        self.terms[name] = latent_terms(name, site, value, None).get((name, "density"), value[None][:0])
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        term = densities.observed_term(site.base, message["value"], site.masks, site.scale)
+        self.terms[message["name"]] = term
+
+    def record(self) -> dict[str, Any]:
+        """Values and terms are each joined in one tensor: a long series has thousands of sites."""
+        return {"values": _pack(self.values), "terms": _pack(self.terms)}
+
+
+def _pack(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    flat = [tensor.flatten().to("cpu", torch.float64) for tensor in tensors.values()]
+    sites = {name: (list(tensor.shape), tensor.dtype) for name, tensor in tensors.items()}
+    return {"sites": sites, "flat": torch.cat([*flat, torch.zeros(0, dtype=torch.float64, device="cpu")])}
+
+
+def _unpack(packed: Mapping[str, Any]) -> dict[str, Tensor]:
+    return split_sites(packed["flat"], packed["sites"])
+
+
+def _machine(group: Group) -> str:
+    """What decides how sums and special functions round."""
+    device = group.device
+    name = torch.cpu.get_capabilities().get("cpu_name")
+    if device.type == "cuda":
+        name = torch.cuda.get_device_properties(device).name
+    return f"torch {torch.__version__} on {name}, {torch.get_num_threads()} threads"
+
+
+def take_probes(group: Group) -> dict[str, Any]:
+    """`group` has not moved yet."""
+    job, outputs = group.job, group.chains.outputs
+    with isolated():
+        randomness.reseed(job.seed, len(job.given))
+        starts = group.chains.reader(list(outputs))()[:_STARTS_PROBED]
+        return {
+            "machine": _machine(group),
+            "starts": [_Probe(job, split_sites(start, outputs)).record() for start in starts],
+            "prior draws": [_Probe(job, {}).record() for _ in range(_PRIOR_DRAWS_PROBED)],
+        }
+
+
+def changed_sites(probes: Mapping[str, Any], group: Group) -> list[str]:
+    """The sites whose density in the model of `group` is not the one that `take_probes` found."""
+    # Prior draws can be so extreme that another machine's rounding changes all their digits.
+    here = probes["machine"] == _machine(group)
+    for probe in probes["starts"] + (probes["prior draws"] if here else []):
+        values, before = _unpack(probe["values"]), _unpack(probe["terms"])
+        with isolated():
+            now = _Probe(group.job, values).terms
+        single = any(x.dtype == torch.float32 for x in (*values.values(), *before.values()))
+        tolerance = (_STRICT if here else _LOOSE)[single]
+        if changed := [
+            name for name in before | now if not _same(before.get(name), now.get(name), tolerance)
+        ]:
+            return changed
+    return []
+
+
+def _same(then: Tensor | None, now: Tensor | None, tolerance: float) -> bool:
+    if then is None or now is None or then.shape != now.shape:
+        return False
+    return torch.allclose(then, now.to(then), rtol=tolerance, atol=tolerance, equal_nan=True)
