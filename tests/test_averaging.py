@@ -76,15 +76,15 @@ def test_wrong_forms_are_caught_at_a_size_that_the_right_one_passes(move, midpoi
     "shape, chains, wrong",
     [
         (SPARSE_PLATE, 10_000, ("(~log_proposal[:, :, 0].isfinite())", "(log_proposal[:, :, 0] > 1e9)")),
-        ((4, 0, 2, 4), 15_000, ("return [now, weights], [", "weights[:, 0] = -30; return [now, weights], [")),
-        (CHAIN, 3000, ("(earlier + log_weight(proposal)).logsumexp(1)", "log_weight(proposal)[:, 0]")),
+        (CHAIN, 3000, ("return [now, weights], [", "weights[:, 0] = -30; return [now, weights], [")),
+        ((4, 0, 2, 1), 3000, ("(earlier + log_weight(proposal)).logsumexp(1)", "log_weight(proposal)[:, 0]")),
     ],
     ids=["unreachable value has weight 0", "reference is not weighed", "only one ancestor counts"],
 )
 def test_wrong_forms_of_conditional_smc_are_caught(shape, chains, wrong):
     toy = Finite(*shape)
     right, other = (
-        all_paths(toy, particles(toy, shape != SPARSE_PLATE, wrong=w), chains=chains) for w in [(), wrong]
+        all_paths(toy, particles(toy, wrong=w), chains=chains) for w in [(), wrong]
     )
     assert other < LEVEL < right
 

@@ -133,7 +133,7 @@ class Gaussian:
         if latents.width > 1:
             root = torch.eye(latents.width) + 0.4 * torch.ones(latents.width, latents.width).tril(-1)
             mixing = torch.stack([root, root.inverse()])[..., None]
-        return Frame(torch.tensor([0]), torch.zeros(1), base, slopes[None], mixing)
+        return Frame(torch.tensor([0]), torch.zeros(1), base, slopes[None] + 0.15, mixing)
 
     def start(self, chains):
         law = dist.MultivariateNormal(torch.tensor(self.mean), precision_matrix=torch.tensor(self.precision))
