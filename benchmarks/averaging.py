@@ -54,15 +54,15 @@ def autocorrelation(draws):
 
 def exchange(count, quick):
     kernel, spins = MHAARKernel(ising.model, num_particles=count), ising.simulate(ising.TRUE_COUPLING, 8)
-    draws, rate, seconds = timed(kernel, spins, "coupling", 1, *((48, 0) if quick else (4000, 400)))
+    draws, rate, seconds = timed(kernel, spins, "coupling", 1, *((48, 0) if quick else (3000, 300)))
     return Row(rate, *autocorrelation(draws), seconds)
 
 
 def jump(count, quick):
     kernel, dates = ReversibleJumpKernel(coal.model, num_particles=count), coal.load_dates()
-    draws, rate, seconds = timed(kernel, dates, "k", *((1, 80, 0) if quick else (128, 1200, 400)))
+    draws, rate, seconds = timed(kernel, dates, "k", *((1, 80, 0) if quick else (128, 700, 300)))
     if not quick:
-        seconds = timed(kernel, dates, "k", 1, 2000, 1000)[2]
+        seconds = timed(kernel, dates, "k", 1, 1500, 700)[2]
     return Row(rate, *autocorrelation(draws), seconds)
 
 
