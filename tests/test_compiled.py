@@ -7,7 +7,7 @@ from toys import Gaussian
 from zoo import ZOO, location, observe
 
 import pyro_mhaar._compiled
-from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
+from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
 
 PAPER = {"candidates": "prior", "num_particles": 4, "adapt": False, "step_size": 0.5}
 
@@ -85,3 +85,16 @@ def test_what_cannot_be_compiled_says_why(monkeypatch):
     monkeypatch.setattr(pyro_mhaar._compiled, "_MOST_OPERATIONS", 10)
     with pytest.warns(SlowPathWarning, match="too many to compile"):
         draws(MHAARKernel, ZOO["event_vector"][0], jit_compile=True)
+
+
+def test_a_compiled_run_resumes_exactly(traced_only, tmp_path):
+    def theta(count, **options):
+        torch.manual_seed(0)
+        kernel = MHAARRBKernel(Gaussian(1, 3, 1).model, jit_compile=True, **PAPER)
+        mcmc = BatchedMCMC(kernel, count, 5, num_chains=3, disable_progbar=True, **options)
+        mcmc.run()
+        return mcmc.get_samples()["theta"]
+
+    theta(8, checkpoint=tmp_path / "run")
+    assert torch.equal(theta(20, checkpoint=tmp_path / "run"), theta(20))
+    assert len(traced_only) == 3

@@ -23,17 +23,19 @@ def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | No
         return problem.recipe.plan(problem)
     options, blocks = problem.options, range(len(problem.blocks))
     automatic = options.candidates == "auto"
+    # With carried state the whole density is itself a loop over time, so a transport is no longer cheap.
+    cheap = automatic and all(latents.kind != "carried" for latents in problem.groups)
     choices = [menu(problem, tuning, group, chains) for group in range(len(problem.groups))]
     movable = tuple(i for i, entries in enumerate(choices) if entries[0].candidates not in ("", "grid"))
     transports = [Entry("transport", carried=carried) for carried in dict.fromkeys([movable, ()])]
-    transport, repeats = transports[0], int(automatic)
+    transport, repeats = transports[0], int(cheap)
     mains = [entries[0] for entries in choices]
     spares = [_spare(problem, main, main, chains, 4) for main in mains]
     if problem.simulator:
         return mains + [spare for spare in spares if spare] + _exchanges(problem, movable)
     if states is not None and problem.groups:
         trials = Trials(problem, tuning, states, chains)
-        tried = [trials.run(entry) for entry in transports if automatic and blocks]
+        tried = [trials.run(entry) for entry in transports if cheap and blocks]
         best = max(tried, key=lambda result: result.parameters / result.cost, default=None)
         picks = [_choose(trials, entries, best) for entries in choices]
         mains, spares = [pick[0] for pick in picks], [pick[1] for pick in picks]
