@@ -5,7 +5,7 @@ safe: it can hide independence, but not invent it.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from . import operations as ops
-from .graph import Core, Draw, Node, positions
-from .memory import Escape, Memory
+from .graph import Core, Node, positions
+from .lowering_lookups import LookupRules
+from .memory import Escape
 
 # Python numbers become constants here, so that steps of a loop that differ in them still fold together.
 _BINARY = {"add", "sub", "mul", "div", "pow", "eq", "ne", "lt", "le", "gt", "ge"}
@@ -46,28 +47,9 @@ _MOVES: dict[str, tuple[str, ...]] = {"cat": ("tensors",), "stack": ("tensors",)
 _MOVES |= dict.fromkeys(["flip", "roll", "repeat", "tril", "triu", "diag_embed", "take"], ("self",))
 _MOVES |= dict.fromkeys(["index", "index_select", "gather", "masked_select", "constant_pad_nd"], ("self",))
 _MOVES |= {"index_put": ("self", "values"), "index_copy": ("self", "source"), "scatter": ("self", "src")}
-_SAMPLERS: dict[str, Callable[..., Tensor]] = {
-    "poisson": ops.draw_poisson,
-    "binomial": ops.draw_binomial,
-    "_standard_gamma": ops.draw_gamma,
-}
-_SAMPLERS |= {"bernoulli": ops.draw_bernoulli, "_sample_dirichlet": ops.draw_dirichlet}
 
 
-class Lowering:
-    """One call `function(*args, **kwargs)`, with its `result` on the recorded values."""
-
-    def __init__(self, memory: Memory, function: Any, args: Sequence, kwargs: dict, result: Any) -> None:
-        self.memory, self.graph, self.node = memory, memory.graph, memory.node
-        self.function, self.args, self.kwargs, self.result = function, args, kwargs, result
-        self.name: str = function.overloadpacket.__name__
-
-    @property
-    def named(self) -> dict[str, Any]:
-        return {
-            arg.name: value for arg, value in zip(self.function._schema.arguments, self.args)
-        } | self.kwargs
-
+class Lowering(LookupRules):
     def nodes(self) -> list[Node | None]:
         """A node for each output, or None where the output does not depend on the inputs' values."""
         if self.name in _SHAPE_ONLY:
@@ -108,22 +90,6 @@ class Lowering:
             mapped = ops.Mapped(bound, ranks, tuple(output.shape), output.dtype)
             found.append(self.graph.add(Core(mapped, ranks, output.dim()), nodes, output.shape, output.dtype))
         return found
-
-    def _bound(self) -> tuple[list[Node], tuple, tuple]:
-        nodes: list[Node] = []
-
-        def layout(value: Any) -> Any:
-            if isinstance(value, Tensor):
-                nodes.append(self.node(value))
-                return ops.Slot(len(nodes) - 1)
-            return tuple(map(layout, value)) if isinstance(value, list | tuple) else value
-
-        return nodes, layout(self.args), tuple((name, layout(value)) for name, value in self.kwargs.items())
-
-    def _operand(self, value: Any, dtype: torch.dtype) -> Node:
-        if isinstance(value, Tensor):
-            return self.graph.cast(self.node(value), dtype)
-        return self.graph.scalar(value, dtype)
 
     def _elementwise(self) -> Node:
         args, dtype = self.args, self.result.dtype
@@ -281,109 +247,3 @@ class Lowering:
             return None
         nodes = [self.graph.with_rank(self.node(arg), self.result.dim()) for arg in self.args]
         return self.graph.add(Core(ops.solve_lower, (2, 2), 2), nodes, self.result.shape, self.result.dtype)
-
-    def _searchsorted(self) -> Node | None:
-        table, points = self.args
-        if table.dim() != 1 or self.memory.varies(table) or self.kwargs.get("sorter") is not None:
-            return None
-        return self._located(table, points)
-
-    def _bucketize(self) -> Node | None:
-        return None if self.memory.varies(self.args[1]) else self._located(self.args[1], self.args[0])
-
-    def _located(self, table: Tensor, points: Tensor) -> Node:
-        right = bool(self.kwargs.get("right")) or self.kwargs.get("side") == "right"
-        operands = [
-            self.graph.reshape(self.node(table), (1,) * points.dim() + table.shape),
-            self.node(points),
-        ]
-        return self.graph.add(Core(ops.Locate(right), (1, 0), 0), operands, points.shape, torch.long)
-
-    def _look_up(self, table: Node, index: Node) -> Node:
-        shape = index.shape + table.shape[-1:]
-        index = self.graph.cast(index, torch.long)
-        return self.graph.add(Core(ops.lookup, (2, 1), 2), [table, index], shape, table.dtype)
-
-    def _gather(self) -> Node | None:
-        table, dim, index = self.args[:3]
-        dim %= max(table.dim(), 1)
-        order = [other for other in range(table.dim()) if other != dim] + [dim]
-        if not self.memory.varies(index) or any(table.shape[i] != index.shape[i] for i in order[:-1]):
-            return None
-        rows = self.graph.permute(self.node(table), order)
-        picks = self.graph.permute(self.node(index), order)
-        found = self._look_up(self.graph.reshape(rows, (*rows.shape, 1)), picks)
-        return self.graph.permute(self.graph.reshape(found, picks.shape), np.argsort(order).tolist())
-
-    def _index_select(self) -> Node | None:
-        table, dim, index = self.args
-        return self._indexed(table, [None] * (dim % table.dim()) + [index])
-
-    def _embedding(self) -> Node | None:
-        return self._indexed(self.args[0], [self.args[1]])
-
-    def _index(self) -> Node | None:
-        return self._indexed(*self.args)
-
-    def _indexed(self, table: Tensor, indices: Sequence[Tensor | None]) -> Node | None:
-        """`table[indices]` where some indices are sampled. Constant ones first pick each element's rows."""
-        given = {dim: index for dim, index in enumerate(indices) if index is not None}
-        sampled = [dim for dim, index in given.items() if self.memory.varies(index)]
-        if not sampled or any(index.dtype in (torch.bool, torch.uint8) for index in given.values()):
-            return None
-        graph, shape = self.graph, np.broadcast_shapes(*(index.shape for index in given.values()))
-        fixed = [dim for dim in given if dim not in sampled]
-        rest = [dim for dim in range(table.dim()) if dim not in given]
-        rows = math.prod(table.shape[dim] for dim in sampled)
-        cells = positions(tuple(table.shape)).transpose(fixed + sampled + rest)
-        cells = cells[tuple(np.broadcast_to(given[dim].cpu().numpy(), shape).ravel() for dim in fixed)]
-        row = None
-        for dim in sampled:
-            size, index = graph.scalar(table.shape[dim], torch.long), self._operand(given[dim], torch.long)
-            index = graph.pointwise(_from_end, [index, size], torch.long)
-            row = graph.pointwise(_next_digit, [row, size, index], torch.long) if row else index
-        assert row is not None
-        count = math.prod(shape)
-        cells = cells.reshape((count, rows, -1) if fixed else (rows, -1))
-        row = graph.reshape(graph.expand(row, shape), (count, 1) if fixed else (count,))
-        found = self._look_up(graph.take(self.node(table), cells), row)
-        # Adjacent indices keep their place among the other dimensions; separated ones go first.
-        adjacent = max(given) - min(given) == len(given) - 1
-        before = math.prod(table.shape[: min(given)]) if adjacent else 1
-        return graph.permute(graph.reshape(found, (count, before, found.size // count // before)), [1, 0, 2])
-
-    def draw(self, batch: Node) -> Node:
-        """The node for a random operation inside a distribution's `sample`."""
-        graph, named, name = self.graph, self.named, self.name.rstrip("_")
-        shape, dtype = self.result.shape, self.result.dtype
-        if name == "multinomial" and (named.get("replacement") or shape[-1] == 1):
-            op = Draw(ops.DrawCategories(shape[-1]), 1)
-            return graph.add(op, [batch, self.node(self.args[0])], shape, dtype)
-        if self.name in _SAMPLERS:
-            operands = [
-                graph.expand(self._operand(arg, dtype), shape) for arg in self.args if arg is not None
-            ]
-            return graph.add(Draw(_SAMPLERS[self.name]), [batch, *operands], shape, dtype)
-        low = named.get("from", 0)
-        standard: Any = {
-            "normal": (ops.draw_normal, named.get("mean", 0), named.get("std", 1)),
-            "randn": (ops.draw_normal, 0, 1),
-            "rand": (ops.draw_uniform, 0, 1),
-            "uniform": (ops.draw_uniform, low, named.get("to", 1) - low),
-            "exponential": (ops.draw_exponential, 0, 1 / named.get("lambd", 1)),
-            "cauchy": (ops.draw_cauchy, named.get("median", 0), named.get("sigma", 1)),
-        }.get(name.removesuffix("_like"))
-        if standard is None:
-            raise Escape(f"its sampler uses `{self.name}`")
-        run, loc, scale = standard
-        noise = graph.add(Draw(run), [batch, graph.expand(graph.scalar(0, dtype), shape)], shape, dtype)
-        scaled = graph.pointwise(torch.mul, [noise, self._operand(scale, dtype)], dtype)
-        return graph.pointwise(torch.add, [scaled, self._operand(loc, dtype)], dtype)
-
-
-def _from_end(index: Tensor, size: Tensor) -> Tensor:
-    return torch.where(index < 0, index + size, index)
-
-
-def _next_digit(row: Tensor, size: Tensor, index: Tensor) -> Tensor:
-    return torch.where((index >= 0) & (index < size), row * size + index, -1)

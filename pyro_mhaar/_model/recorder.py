@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import _pop_mode_temporarily as _pop_dispatch_
 from .._errors import user_frames
 from .graph import Graph, Node, Noise
 from .lowering import Lowering
+from .lowering_draws import DrawRules
 from .memory import Escape, Memory
 
 # These read a tensor's memory without passing through the dispatcher.
@@ -112,7 +113,7 @@ class Recorder:
             if self.batch is None:
                 node = Node(Noise(current_line()), (), tuple(output.shape), output.dtype)
             else:
-                node = Lowering(self.memory, function, args, kwargs, output).draw(self.batch)
+                node = DrawRules(self.memory, function, args, kwargs, output).draw(self.batch)
             (self.memory.write if function._schema.is_mutable else self.memory.bind)(output, node)
         return result
 
