@@ -77,7 +77,9 @@ ONE_MECHANISM = ("first = uniform(state, len(state)) < chance", "first = chance 
 def test_averaged_ratio(zeros, omega, wrong):
     toy, module = Finite(zeros=zeros), variant(mhaar, *wrong)
     density, auxiliary = toy.problem.model.log_density, redraw(zeros / 2)
-    p = invariance(toy, lambda x, q: module.mhaar(x, q, density, auxiliary, 3, omega), 25_000 if zeros else 10_000, 10)
+    p = invariance(
+        toy, lambda x, q: module.mhaar(x, q, density, auxiliary, 3, omega), 25_000 if zeros else 10_000, 10
+    )
     assert (p < LEVEL) == bool(wrong)
 
 

@@ -83,9 +83,7 @@ def test_wrong_forms_are_caught_at_a_size_that_the_right_one_passes(move, midpoi
 )
 def test_wrong_forms_of_conditional_smc_are_caught(shape, chains, wrong):
     toy = Finite(*shape)
-    right, other = (
-        all_paths(toy, particles(toy, wrong=w), chains=chains) for w in [(), wrong]
-    )
+    right, other = (all_paths(toy, particles(toy, wrong=w), chains=chains) for w in [(), wrong])
     assert other < LEVEL < right
 
 
