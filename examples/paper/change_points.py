@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         start = init_to_value(values={name: torch.tensor(value) for name, value in START.items()})
         kernel = ReversibleJumpKernel(model, num_particles=count, init_strategy=start)
         draws = lab.run(f"burn-in, N={count}", kernel, data, ["k"], chains=300, steps=70).draws["k"].double()
-        # The area under the share of the way still to go. For an exponential approach it is the time constant.
+        # The area under the share of the way still to go: for an exponential approach, the time constant.
         burn_in[f"N={count}"] = jackknife(torch.mean, ((pooled.mean() - draws) / (pooled.mean() - 1)).sum(1))
         by_draw.plot(draws.mean(0), label=f"N={count}")
 

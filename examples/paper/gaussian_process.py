@@ -76,14 +76,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lab = Lab("gaussian_process", __doc__, arguments)
     data = simulate(15 if lab.quick else 100)
     runs = {
-        "defaults": lab.run("defaults", MHAARKernel(model), data, SITES, chains=16, steps=500, warmup=400)
+        "defaults": lab.run("defaults", MHAARKernel(model), data, SITES, chains=12, steps=400, warmup=400)
     }
     # There is no exact answer, so the defaults' last draws serve as starts in equilibrium.
     starts = {name: draws[:, -1] for name, draws in runs["defaults"].draws.items()}
     for name in TABLE_2:
         for count in lab.some(COUNTS):
             label, kernel = f"{name}, {count}", kernel_for(name, count)
-            runs[label] = lab.run(label, kernel, data, SITES, chains=16, steps=500, starts=starts)
+            runs[label] = lab.run(label, kernel, data, SITES, chains=12, steps=400, starts=starts)
     means = {label: run.draws["log_theta"].exp().mean(-1) for label, run in runs.items()}
     variance = float(torch.cat(list(means.values()), 1).var())
     times = {label: autocorrelation_time(draws, variance) for label, draws in means.items()}

@@ -82,17 +82,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, paper in TABLE_3.items():
         times = []
         for count, theirs in zip(lab.some(PARTICLES), paper):
-            chains, steps = (48, 400) if name == "MwPG" else SIZES[count]
+            chains, steps = (48, 200) if name == "MwPG" else SIZES[count]
             times.append(
                 measure(f"{name}, M={count}", kernel_for(name, count), theirs, chains=chains, steps=steps)
             )
         plot_times(by_particles, name, lab.some(PARTICLES), times, paper)
     times = [
-        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, chains=24, steps=400)
+        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, chains=24, steps=200)
         for count, theirs in zip(lab.some(PATHS), TABLE_4)
     ]
     plot_times(by_paths, "MHAAR-S, M=20", lab.some(PATHS), times, TABLE_4)
-    measure("defaults", MHAARKernel(model), "", chains=16, steps=400, warmup=300)
+    measure("defaults", MHAARKernel(model), "", chains=8, steps=400, warmup=200)
     header = ["sampler", "chains × draws", "share of moves", "time", "paper's time", "time × CPU s a draw"]
     lab.table(f"Autocorrelation time of θ, whose posterior sd is {exact.stddev[0]:.3f}.", header, rows)
     by_particles.set(xlabel="particles, M", title="solid: ours; dotted: the paper's")

@@ -129,7 +129,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         top.set(xlabel="candidates, M", title=f"{symbol} (dotted: the paper's)")
         bottom.axhline(mean, color="black", linewidth=0.8)
         bottom.set(xlabel="draw", ylabel=f"ensemble mean of {symbol}", title="solid: M=50; dashed: M=10")
-    by_count[0].legend()
+    by_draw[0].legend(*by_count[0].get_legend_handles_labels(), loc="center left")
     lab.save(figure)
 
 

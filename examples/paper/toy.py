@@ -43,7 +43,7 @@ def flip_chance(a: float, count: int, chains: int) -> Estimate:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     lab = Lab("toy", __doc__, arguments)
-    chains = 200 if lab.quick else max(round(40_000 * lab.scale), 200)
+    chains = 200 if lab.quick else max(round(20_000 * lab.scale), 200)
     figure, (by_count, by_a) = panels(1, 2)
     rows = []
     for a, cut in tqdm(PAPER.items(), disable=lab.quick):
