@@ -267,3 +267,24 @@ def test_acceptance_rate_of_the_papers_move(count, rate):
     start = {"theta": torch.tensor(1.4)} | {f"z_{t}": y[t] - 1.4 for t in range(100)}
     moved = run(kernel, draws=2500, warmup=50, initial_params=start).get_samples()["theta"].diff() != 0
     assert abs(moved.double().mean() - rate) < SIGMAS * (rate * (1 - rate) / ess(moved)) ** 0.5
+
+
+def test_simulator_with_a_narrow_kernel_and_a_distant_start():
+    y = 900 + 170 * torch.randn(60)
+
+    def model():
+        level, spread = (
+            pyro.sample("level", dist.Normal(0.0, 3000.0)),
+            pyro.sample("spread", dist.LogNormal(5.0, 1.0)),
+        )
+        with pyro.plate("data", len(y)):
+            pyro.sample(
+                "y", dist.Normal(level + spread * pyro.sample("noise", dist.Normal(0.0, 1.0)), 8.0), obs=y
+            )
+
+    level, log_spread = np.meshgrid(np.linspace(750, 1050, 150), np.linspace(4.4, 5.9, 150))
+    exact = stats.norm.logpdf(y.cpu().numpy()[:, None, None], level, np.hypot(np.exp(log_spread), 8)).sum(0)
+    exact += stats.norm.logpdf(level, 0, 3000) + stats.norm.logpdf(log_spread, 5)
+    samples = run(MHAARKernel(model), draws=500, warmup=400).get_samples()
+    assert_moments(samples["level"], *moments(level, exact))
+    assert_moments(samples["spread"].log(), *moments(log_spread, exact))

@@ -33,9 +33,9 @@ def _typical(base: Any, dtype: torch.dtype, count: int) -> Tensor:
     except _FAILURES:
         return 4 * torch.rand(torch.distributions.biject_to(base.support).inverse_shape(shape)).double() - 2
     low, middle, high = draws[0], draws[count // 2], draws[-1]
-    usable = (high - low < _VAGUE) | ((low > high - low) & (high < math.inf))
+    usable = (high - low < _VAGUE) | ((low > 0) & (high < math.inf))
     if base.support is constraints.real:
-        usable |= -high > high - low
+        usable |= high < 0
     return torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
 
 

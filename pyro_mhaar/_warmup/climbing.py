@@ -14,7 +14,7 @@ from torch import Tensor
 #: A log-density of a batch of parameter vectors.
 Surface = Callable[[Tensor], Tensor]
 _STEP = 0.5
-_ROUNDS = 40
+_ROUNDS, _PATIENCE = 40, 4
 _MICROSECONDS = 6e6
 
 
@@ -55,13 +55,14 @@ def _hessian(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor, curva
 
 
 def climb(
-    surface_at: Callable[[Tensor], Surface],
+    surface_at: Callable[[Tensor, Tensor | None], Surface],
     theta: Tensor,
     cost: float,
     fixed: bool,
     scale: Tensor | None = None,
 ) -> Summit | None:
-    """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value.
+    """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value. If the
+    climb is slow, it is also given a root of the covariance so far.
 
     If it is `fixed`, the best Gaussian on the way is returned, not the last. A joint density can peak in the
     neck of a funnel, far from its mass.
@@ -73,8 +74,8 @@ def climb(
     lengths = torch.cat([theta.new_zeros(1), 2.0 ** torch.arange(-7, 3).to(theta)])
     noise = torch.randn(8, size, dtype=theta.dtype, device=theta.device)
     best = None
-    for _ in range(max(rounds, 6) if size * cost < _MICROSECONDS else 0):
-        surface = surface_at(theta)
+    for done in range(max(rounds, 6) if size * cost < _MICROSECONDS else 0):
+        surface = surface_at(theta, axes.mT if done >= _PATIENCE else None)
         level = surface(theta[None])[0]
         axes, slope, curvature = _rescale(surface, theta, axes, level)
         if not (slope + curvature).isfinite().all():

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._moves.frames import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame
 from .._moves.proposals import Gaussian
 from .._plan import Tuning
-from .quadrature import Moments, Quadrature, elements
+from .quadrature import Moments, Quadrature, elements, moments_of
 
 _ELEMENTS = 3e9
 _LARGEST_FIT = 3e7
@@ -24,14 +24,6 @@ def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
             (scale * (1 - correlation.square()).sqrt()).log(),
         ]
     return torch.stack(parts, 1)
-
-
-def moments_of(frame: Frame, states: Tensor) -> Moments:
-    location, log_scale = frame.place(states)
-    root = log_scale.exp().mT.unsqueeze(-1)
-    return Moments(
-        location, root if frame.mixing is None else root * frame.mixing[0].permute(2, 0, 1), 0 * location
-    )
 
 
 def _fit_frame(
@@ -74,7 +66,7 @@ def _cover(frame: Frame, quadrature: Quadrature, visited: Tensor, alone: bool) -
     base = frame.base.clone()
     base[LOCATION] += changed * shift * base[LOG_SCALE].exp()
     base[LOG_SCALE : LOG_INNOVATION + 1 : 2] += changed * spread.log()
-    return frame._replace(base=base, slopes=frame.slopes * ~outlying if alone else frame.slopes)
+    return frame._replace(base=base)
 
 
 def fit_frames(

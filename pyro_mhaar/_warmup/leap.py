@@ -1,6 +1,7 @@
 """Takes the chains straight to the posterior's bulk, and gives the proposal its first covariance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from .._moves.rao_blackwell import refresh_only
 from .._plan import Tuning
 from .._problem import Problem
 from .climbing import Summit, Surface, climb
-from .framing import fit_frames, moments_of
+from .framing import fit_frames
 from .quadrature import Quadrature, elements
 
 _CLIMBS = 4
@@ -74,20 +75,29 @@ class Leap:
         """The summit of the parameters' density with the largest group integrated out, and a state there."""
         model = self.problem.model
         quadrature = self.quadratures[0] if self.quadratures else None
+        can_follow = bool(
+            quadrature and quadrature.latents.steps == 1 and not quadrature.latents.has_discrete
+        )
         chunk = max(1, int(2e4 / (model.cost[1] + 1e-3 * len(state))))
 
-        def surface_at(theta: Tensor) -> Surface:
+        def surface_at(theta: Tensor, root: Tensor | None = None) -> Surface:
             nonlocal state
             state = state.index_copy(0, index, theta)
             if quadrature:
-                fit_frames(self.tuning, self.quadratures, state, slopes=False)
+                # Tightly observed latents leave still nodes after a short way, so the nodes must follow θ.
+                follow = root is not None and can_follow
+                fit = Gaussian.of(index, theta, root) if root is not None and follow else self.tuning.fit
+                fit_frames(replace(self.tuning, fit=fit), self.quadratures, state, slopes=follow)
                 state = self._refreshed(state[None], 1)[0]
-                assert self.tuning.frames[0] is not None
-                moments = moments_of(self.tuning.frames[0], state[None])
+            frame = self.tuning.frames[0] if quadrature else None
 
             def values(thetas: Tensor) -> Tensor:
                 states = state.expand(len(thetas), -1).index_copy(1, index, thetas)
-                return quadrature.log_marginal(states, moments) if quadrature else model.log_density(states)
+                return (
+                    quadrature.log_marginal(states, frame)
+                    if quadrature and frame
+                    else model.log_density(states)
+                )
 
             def surface(thetas: Tensor) -> Tensor:
                 return torch.cat([values(part) for part in thetas.split(chunk)])

@@ -131,7 +131,8 @@ def menu(problem: Problem, tuning: Tuning, group: int, chains: int) -> list[Entr
             for widths in _windows(latents, tuning, group)
             if math.prod(widths) <= largest
         ]
-        exact = latents.all_finite and grids and grids[0].count <= 8
+        exact = latents.all_finite and grids
+        exact = exact and cost(problem, grids[0], chains) < 2 * cost(problem, entries[0], chains)
         entries = grids if exact else grids + entries if grids and grids[0].count <= 24 else entries + grids
     entries = list(dict.fromkeys(entries))
     affordable = [entry for entry in entries if chains * elements(latents, entry.count) < _MOST_ELEMENTS]

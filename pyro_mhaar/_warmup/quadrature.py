@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._model.latents import Latents
 from .._moves.candidates import Candidates
+from .._moves.frames import Frame, total
 from .._moves.lattice import build_lattice
 
 _ELEMENTS = 4e6
@@ -30,6 +31,14 @@ class Moments(NamedTuple):
     @property
     def scale(self) -> Tensor:
         return self.root.square().sum(-1).sqrt().mT
+
+
+def moments_of(frame: Frame, states: Tensor) -> Moments:
+    location, log_scale = frame.place(states)
+    root = log_scale.exp().mT.unsqueeze(-1)
+    return Moments(
+        location, root if frame.mixing is None else root * frame.mixing[0].permute(2, 0, 1), 0 * location
+    )
 
 
 def elements(latents: Latents, count: int) -> float:
@@ -73,13 +82,17 @@ class Quadrature:
         offsets = (moments.root.permute(0, 2, 3, 1).unsqueeze(1) * self._nodes.unsqueeze(1)).sum(-2)
         return Candidates((moments.location.unsqueeze(1) + offsets).unsqueeze(1), self._log_proposal)
 
-    def log_marginal(self, states: Tensor, moments: Moments) -> Tensor:
-        """The density of `states` `[point, :]` with the group integrated out, on the nodes of one fit."""
-        candidates = self._candidates(moments)
-        chunks = states.split(self._chunk)
-        return torch.cat(
-            [build_lattice(self.latents, chunk[None], candidates).log_total[0] for chunk in chunks]
-        )
+    def log_marginal(self, states: Tensor, frame: Frame) -> Tensor:
+        """The density of `states` `[point, :]` with the group integrated out, on nodes placed by `frame`."""
+        parts = []
+        for chunk in states.split(self._chunk):
+            # Nodes that stay still are made once, and terms that read only them are computed once.
+            placed = chunk if len(frame.index) else chunk[:1]
+            candidates = self._candidates(moments_of(frame, placed))
+            candidates = candidates._replace(values=candidates.values.transpose(0, 1))
+            jacobian = total(self.latents, frame.place(placed)[1])
+            parts.append(build_lattice(self.latents, chunk[None], candidates).log_total[0] + jacobian)
+        return torch.cat(parts)
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         """The moments at each of `states`, starting from `moments`."""
