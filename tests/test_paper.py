@@ -94,6 +94,7 @@ def test_more_fast_variables_need_no_more_eigendecompositions(load, name):
 
     process = load("gaussian_process")
     chains = process.kernel_for(name, 20)._start(process.simulate(6), {}, 0, [{}])
+    chains.step()  # the first one builds its functions, and tries them on an example
     with Counter() as counter:
         chains.step()
     # One at the proposal and one at the current θ. Gibbs needs the latter in both of its halves.
