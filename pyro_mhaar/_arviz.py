@@ -277,7 +277,7 @@ def _assembler() -> Any:
         if arviz.__version__.startswith("0."):
             return lambda groups: arviz.InferenceData(**groups)
     elif not importlib.util.find_spec("arviz_base"):
-        raise ImportError("`to_arviz` needs ArviZ. Install it with `pip install 'pyro-mhaar[arviz]'`.")
+        raise ImportError("`to_arviz` needs ArviZ. Install it with `pip install arviz`.")
     import xarray
 
     return xarray.DataTree.from_dict

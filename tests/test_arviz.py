@@ -143,5 +143,5 @@ def test_misuse_is_explained(monkeypatch):
         to_arviz(BatchedMCMC(MHAARKernel(survey), 1))
     mcmc = sample(KERNELS["no latents"](), 2, 0)
     monkeypatch.setattr(_arviz.importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(ImportError, match=r"pyro-mhaar\[arviz\]"):
+    with pytest.raises(ImportError, match="pip install arviz"):
         to_arviz(mcmc)

@@ -65,7 +65,9 @@ def test_summary_diagnostics_and_predictive_with_integer_sites(capsys):
     )
 
 
-def test_progress_bar_shows_step_size_and_acceptance_rate(capsys):
+def test_progress_bar_shows_step_size_and_acceptance_rate(capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # Pyro hides its bar under either
+        monkeypatch.delenv(name, raising=False)
     MCMC(MHAARKernel(mixture, step_size=0.25, adapt=False), 10, 0).run(torch.tensor(Y))
     assert "step size=2.50e-01, acc. rate=" in capsys.readouterr().err
 
