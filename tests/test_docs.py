@@ -66,7 +66,7 @@ def test_readme_example_is_right_and_beyond_nuts(capsys):
     table += (stats.gamma.logpdf(rate, 2, scale=2) + stats.norm.logpdf(spread)).T
     exact = special.logsumexp(table, 1) + stats.lognorm.logpdf(length, 1, scale=np.e)
     assert_moments(draws["length"], *moments(length, exact))
-    with pytest.raises(NotImplementedError):
+    with pytest.raises(ValueError, match="cannot handle discrete sample site 'spells'"):
         run(NUTS(absences.model), absences.load())
 
 
