@@ -7,13 +7,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._codegen import compiler_options, gains_from_vectors, graphs, quietly, store_shared_results
 from ._errors import SlowPathWarning
 from ._moves.common import Info, uniform
 from ._moves.looping import trace
 
 Sweep = Callable[[Tensor], tuple[Tensor, Info]]
 # Compilation time grows with the operations. The limit is on their count so that it needs no clock.
-_MOST_OPERATIONS = 2500
+_MOST_OPERATIONS = 2200
+_VECTOR_COST = 1.5  # vectorised code takes this much longer to compile
 
 
 def stay_eager(reason: object) -> None:
@@ -32,7 +34,7 @@ def compile_sweeps(sweeps: list[Sweep], state: Tensor) -> list[Sweep]:
     try:
         with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices):
             for i, sweep in enumerate(sweeps):
-                with warnings.catch_warnings(action="ignore"):
+                with quietly():
                     made, size = _compile(sweep, state.clone(), allowance)
                 if made is None and i == 0:
                     stay_eager(f"a sweep has {size} operations, too many to compile in a reasonable time.")
@@ -46,6 +48,8 @@ def compile_sweeps(sweeps: list[Sweep], state: Tensor) -> list[Sweep]:
 
 
 def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None, int]:
+    """The compiled sweep if it fits the allowance, and how much of that it takes."""
+
     def flat(state: Tensor) -> list[Tensor]:
         new, info = sweep(state)
         return [new, *info]
@@ -53,11 +57,13 @@ def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None,
     sweep(state)  # builds whatever is built on first use, which must not be traced
     module, count, constants = trace(flat, state)
     constants = [constant.clone() for constant in constants]  # views would be aliases to the compiler
-    size = sum(len(part.graph.nodes) for part in module.modules() if isinstance(part, torch.fx.GraphModule))
+    size = sum(len(part.graph.nodes) for part in graphs(module))
     if size > allowance:
         return None, size
-    # The graph is only ever called with these shapes, so checking them at each call would be waste.
-    options: dict = {"cpp_wrapper": True, "guard_filter_fn": lambda guards: [False] * len(guards)}
+    vectorised = gains_from_vectors(module) and size * _VECTOR_COST <= allowance
+    if state.is_cpu:
+        store_shared_results(module)
+    options = compiler_options(vectorised)
     function = torch.compile(module.forward, fullgraph=True, dynamic=False, options=options)
 
     def run(state: Tensor) -> tuple[Tensor, Info]:
@@ -66,4 +72,4 @@ def _compile(sweep: Sweep, state: Tensor, allowance: int) -> tuple[Sweep | None,
 
     with torch.inference_mode():
         run(state.clone())
-    return run, size
+    return run, int(size * _VECTOR_COST) if vectorised else size

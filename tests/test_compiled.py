@@ -10,6 +10,7 @@ import pyro_mhaar._compiled
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
 
 PAPER = {"candidates": "prior", "num_particles": 4, "adapt": False, "step_size": 0.5}
+LARGE = {"candidates": "learned", "num_particles": 8, "warmup": 60}
 
 
 def draws(kernel, model, count=30, warmup=0, **options):
@@ -44,6 +45,12 @@ def test_traced_sweeps_repeat_eager_ones(shape, kernel, options, traced_only):
     assert 1 <= len(traced_only) <= 2  # the sweep and its spare move, once each
 
 
+def test_storing_large_results_changes_no_draw(traced_only):
+    model = Gaussian(1, 300, 1).model
+    assert_same(draws(MHAARRBKernel, model, jit_compile=True, **LARGE), draws(MHAARRBKernel, model, **LARGE))
+    assert "force_stride_order" in traced_only[0].code
+
+
 def test_sequential_loops_are_not_unrolled(traced_only):
     for steps in (6, 40):
         draws(MHAARRBKernel, Gaussian(steps, 1, 1).model, count=1, jit_compile=True, **PAPER)
@@ -59,9 +66,12 @@ def test_a_compiled_run_repeats_the_eager_one(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel, options", [(MHAARKernel, {"warmup": 100}), (MHAARRBKernel, PAPER)])
-def test_a_compiled_series_repeats_the_eager_one(kernel, options):
-    toy = Gaussian(8, 1, 1)
+@pytest.mark.parametrize(
+    "steps, kernel, options",
+    [(8, MHAARKernel, {"warmup": 100}), (8, MHAARRBKernel, PAPER), (130, MHAARRBKernel, LARGE)],
+)
+def test_a_compiled_series_repeats_the_eager_one(steps, kernel, options):
+    toy = Gaussian(steps, 1, 1)
     compiled = draws(kernel, toy.model, 4000, jit_compile=True, **options)
     assert_same({name: values[:30] for name, values in compiled.items()}, draws(kernel, toy.model, **options))
     assert_moments(compiled["theta"][200:], toy.mean[0], torch.tensor(toy.precision).inverse()[0, 0].sqrt())
