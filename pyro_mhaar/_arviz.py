@@ -18,7 +18,7 @@ from ._batched import BatchedMCMC
 from ._batched.group import isolated
 from ._batched.probes import any_value, device_of
 from ._errors import user_frames
-from ._jump.padding import _corner, _filler
+from ._jump.padding import corner, filler
 from ._model import densities
 from ._model.compiler import Flat, build_tape
 from ._model.densities import Weighted
@@ -79,7 +79,7 @@ class _Replay(Run):
         with Recorder.paused() if self._recorder else nullcontext():
             if name in self._draw:
                 # Draws of varying size come padded.
-                value = self._draw[name][_corner(base.batch_shape + base.event_shape)]
+                value = self._draw[name][corner(base.batch_shape + base.event_shape)]
             else:
                 value = any_value(base)
             value = value.to(device_of(base), copy=True)
@@ -151,9 +151,9 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
     found = {}
     for name, rows in values.items():
         first, shape = next(iter(rows.values())), map(max, zip(*[value.shape for value in rows.values()]))
-        found[name] = first.new_full((count, *shape), _filler(first.dtype))
+        found[name] = first.new_full((count, *shape), filler(first.dtype))
         for row, value in rows.items():
-            found[name][row][_corner(value.shape)] = value
+            found[name][row][corner(value.shape)] = value
     return found
 
 

@@ -14,11 +14,11 @@ from .space import Space
 from .tracing import aside
 
 
-def _filler(dtype: torch.dtype) -> float:
+def filler(dtype: torch.dtype) -> float:
     return torch.nan if dtype.is_floating_point else -1
 
 
-def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
     return tuple(slice(size) for size in shape)
 
 
@@ -50,8 +50,8 @@ def padded_reader(
         shape, dtype = outputs[name]
         if name in space.layout.sites:
             cells = sum(map(len, blank)) + np.arange(shape.numel()).reshape(shape)
-            places.append(np.ravel(cells[_corner(space.fields[name].shape)]))
-        blank.append(np.full(shape.numel(), space.k if name in space.fixed else _filler(dtype), dtype=float))
+            places.append(np.ravel(cells[corner(space.fields[name].shape)]))
+        blank.append(np.full(shape.numel(), space.k if name in space.fixed else filler(dtype), dtype=float))
     present = [name for name in names if name in space.layout.sites]
     with aside():
         row, where = (space.layout.tensor(np.concatenate(parts)) for parts in (blank, places))
@@ -61,7 +61,7 @@ def padded_reader(
 
 def unpadded(space: Space, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
     sites = space.layout.sites
-    return {name: values[name][_corner(sites[name].shape)] for name in sites if name in values}
+    return {name: values[name][corner(sites[name].shape)] for name in sites if name in values}
 
 
 def split_by_index(samples: Mapping[str, Tensor], index: str = "k") -> dict[int, dict[str, Tensor]]:
@@ -86,8 +86,8 @@ def split_by_index(samples: Mapping[str, Tensor], index: str = "k") -> dict[int,
         draws = {}
         for name, padded in samples.items():
             rows = padded[indices == k]
-            real = ~rows.isnan() if rows.is_floating_point() else rows != _filler(rows.dtype)
+            real = ~rows.isnan() if rows.is_floating_point() else rows != filler(rows.dtype)
             if len(cells := real.any(0).nonzero()):
-                draws[name] = rows[:, *_corner(tuple((cells.amax(0) + 1).tolist()))]
+                draws[name] = rows[:, *corner(tuple((cells.amax(0) + 1).tolist()))]
         split[int(k)] = draws
     return split
