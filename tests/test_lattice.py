@@ -12,7 +12,7 @@ from toys import analyse
 
 from pyro_mhaar._moves.common import Proposal
 from pyro_mhaar._moves.conditional_smc import ConditionalSMC
-from pyro_mhaar._moves.lattice import Chain, Tree
+from pyro_mhaar._moves.lattice import Chain, Independent, Tree
 from pyro_mhaar._moves.rao_blackwell import rao_blackwell
 from pyro_mhaar._moves.subsampled import subsampled
 
@@ -59,6 +59,12 @@ def test_nothing_underflows_over_ten_thousand_steps():
     tree = Tree(torch.zeros(1, 2), edges)
     assert torch.allclose(tree.log_total, Chain(torch.zeros(1, 2), edges).log_total, rtol=1e-12)
     assert tree.log_weights(tree.draw(torch.tensor([0])))[0, 0].isfinite()
+
+
+@given(st.integers(0, 1000), st.integers(0, 290))
+def test_sums_of_hopeless_weights_do_not_overflow(seed, exponent):
+    single = torch.tensor(-np.random.default_rng(seed).uniform(1, 2, (1, 2, 4, 30)) * 10.0**exponent)
+    assert torch.allclose(Independent(torch.zeros(1, 2), single).log_total, single.logsumexp(2).sum(-1))
 
 
 def kalman(theta, y):

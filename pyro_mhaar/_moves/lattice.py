@@ -20,8 +20,9 @@ _LOG2_E = math.log2(math.e)
 def _scaled(log_weights: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The weights over their largest along `dims`, and its logarithm."""
     peak = log_weights.amax(dims, keepdim=True).clamp(min=-1e300)
-    # Unlike `exp`, `exp2` is no slower where it underflows.
-    return torch.add(peak * -_LOG2_E, log_weights, alpha=_LOG2_E).exp2(), peak
+    # Unlike `exp`, `exp2` is no slower where it underflows. Subtract first: near -1e20, the rounding error of
+    # a product would overflow.
+    return (log_weights - peak).mul_(_LOG2_E).exp2(), peak
 
 
 def _pick(weights: Tensor, levels: Tensor) -> Tensor:
