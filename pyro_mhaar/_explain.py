@@ -43,6 +43,8 @@ def _move(problem: Problem, entry: Entry) -> str:
         return "Metropolis-Hastings, carrying the latents along" if entry.carried else "Metropolis-Hastings"
     if entry.kind == "auxiliary":
         return f"MHAAR, {entry.count} ratios averaged"
+    if entry.kind == "line":
+        return f"Gibbs step over {entry.count} values of one parameter"
     if entry.kind == "neighbours":
         return f"MHAAR over {entry.count} changes of one discrete parameter"
     latents = problem.groups[entry.group]

@@ -17,6 +17,7 @@ from ._moves.conditional_smc import ConditionalSMC
 from ._moves.exchange import exchange
 from ._moves.filtering import filtered
 from ._moves.frames import Frame, PriorFrame
+from ._moves.line import along_line
 from ._moves.mhaar import metropolis, mhaar
 from ._moves.proposals import Gaussian, Steps, propose
 from ._moves.rao_blackwell import rao_blackwell, refresh_only
@@ -135,6 +136,10 @@ def standard_move(problem: Problem, tuning: Tuning, entry: Entry) -> Move:
     if kind == "neighbours":
         assert problem.neighbours is not None
         return functools.partial(mhaar, log_density=density, auxiliary=problem.neighbours, count=entry.count)
+    if kind == "line":
+        fit = tuning.fit
+        scale = fit.root.norm(dim=1) if fit.root.dim() == 2 else fit.root
+        return lambda state, _: along_line(state, density, fit.index, scale, entry.count)
     if kind == "auxiliary":
         size = sum(latents.group.size for latents, _ in carried)
         auxiliary = Carry(carried, 0.5 / math.sqrt(size))

@@ -5,7 +5,7 @@ from checks import LEVEL, SIGMAS, p_value
 from scipy import stats
 from toys import Finite, Gaussian, invariance, table, variant
 
-from pyro_mhaar._moves import mhaar, neighbours, proposals, transport
+from pyro_mhaar._moves import line, mhaar, neighbours, proposals, transport
 from pyro_mhaar._moves.common import Proposal, staying
 
 TOY_TABLE = {
@@ -105,6 +105,24 @@ def test_carrying_latents_along(shape, spread, wrong):
         return module.transport(state, proposal, density, carry)
 
     assert (invariance(toy, move) < LEVEL) == bool(wrong)
+
+
+@pytest.mark.parametrize("wrong", [(), ("(place * count).floor()", "count // 2")])
+def test_gibbs_steps_along_one_parameter(wrong):
+    move, state = variant(line, *wrong).along_line, torch.randn(40_000, 3)
+    state[:, 2] = state[:, 0] + state[:, 2].abs()  # skewed, and tied to the first by a wall
+    start = state
+
+    def log_density(x):
+        gap = x[..., 2] - x[..., 0]
+        return torch.where(gap > 0, -(x[..., :2].square().sum(-1) + gap.square()) / 2, -torch.inf)
+
+    for _ in range(8):
+        state, _ = move(state, log_density, torch.tensor([0, 2]), torch.tensor([0.1, 0.4]), 4)
+    assert torch.equal(state[:, 1], start[:, 1]) and (state != start)[:, ::2].double().mean() > 0.5
+    x, gap = state[:, 0].cpu().numpy(), (state[:, 2] - state[:, 0]).cpu().numpy()
+    cells = (4 * stats.norm.cdf(x)).astype(int) + 4 * (4 * stats.halfnorm.cdf(gap)).astype(int)
+    assert (p_value(cells, [1] * 16) < LEVEL) == bool(wrong)
 
 
 @pytest.mark.parametrize("dense", [True, False])

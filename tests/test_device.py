@@ -20,7 +20,7 @@ pytestmark = without_gpu
 MOVES = Path(_moves.__file__).parent
 # What each case must be seen to run on hollow tensors.
 REACHES = {
-    "no latents": {"mhaar.metropolis", "proposals.propose", "common.decide"},
+    "no latents": {"mhaar.metropolis", "line.along_line", "proposals.propose", "common.decide"},
     "plate": {"rao_blackwell.rao_blackwell", "candidates.Stratified.__call__", "frames.PriorFrame.place"},
     "labels": {"neighbours.Neighbours.__call__", "candidates.Grid.__call__"},
     "series": {"lattice.Tree.draw", "transport.transport"},
@@ -46,13 +46,15 @@ def warmed_up(kernel, warmup=20):
 
 
 def step_hollow(gpu, chains):
-    """One step, with every move of the plan in it, and transport whether warm-up chose it or not."""
+    """One step, with every move of the plan in it, and those that warm-up could have added."""
     saved, problem = chains.state_dict(), chains.problem
     saved["plan"] = [entry | {"every": 1, "phase": 0} for entry in saved["plan"]]
     if not problem.recipe and problem.groups and saved["frames"][0]:
         carry = Entry("transport", carried=(0,), block=0)
         saved["plan"].append(carry._asdict())
         saved["steps"][carry.key] = first_steps(problem, carry)._asdict()
+    if not problem.recipe and problem.blocks:
+        saved["plan"].append(Entry("line", count=4)._asdict())
     chains.load_state_dict(saved)
     chains.step()
     read = chains.reader(list(chains.outputs))

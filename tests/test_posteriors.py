@@ -14,7 +14,7 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import special, stats
 from toys import Gaussian
 
-from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
+from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
 
 
 def check_gaussian(toy, kernel, **size):
@@ -86,6 +86,29 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
     assert "3 blocks" in kernel.explain()
     for i in (0, 14, 29):
         assert_moments(draws[:, i], (covariance @ x.T @ y)[i], covariance[i, i].sqrt())
+
+
+def test_regression_with_a_horseshoe_prior():
+    x = 10 * torch.linalg.qr(torch.randn(60, 12)).Q
+    y = x[:, :2] @ torch.tensor([2.0, -0.25]) + torch.randn(60)
+
+    def model():
+        with pyro.plate("columns", 12):
+            scale = pyro.sample("scale", dist.HalfCauchy(0.1))
+            beta = pyro.sample("beta", dist.Normal(0.0, scale))
+        pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+    kernel = MHAARKernel(model)
+    mcmc = BatchedMCMC(kernel, 800, 500, 16, disable_progbar=True)  # one chain seldom visits the neck
+    mcmc.run()
+    samples = mcmc.get_samples(group_by_chain=True)
+    assert "Gibbs step over 16 values of one parameter" in kernel.explain()
+    # The columns are orthogonal, so each scale has a posterior of its own.
+    log_scale = np.linspace(-15, 8, 2000)
+    for column, estimate in enumerate((y @ x / 100)[:4].tolist()):
+        exact = stats.halfcauchy.logpdf(np.exp(log_scale), scale=0.1) + log_scale
+        exact += stats.norm.logpdf(estimate, 0, np.hypot(np.exp(log_scale), 0.1))
+        assert_moments(samples["scale"][..., column].log(), *moments(log_scale, exact))
 
 
 def test_crossed_effects():

@@ -17,6 +17,7 @@ from .framing import fit_frames
 from .quadrature import Quadrature, elements
 
 _CLIMBS = 4
+_UNFELT = 0.02
 
 
 def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
@@ -30,6 +31,7 @@ def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
 class Leap:
     def __init__(self, problem: Problem, tuning: Tuning, quadratures: Sequence[Quadrature | None]) -> None:
         self.problem, self.tuning, self.quadratures = problem, tuning, quadratures
+        self._chunk = max(1, int(2e4 / (problem.model.cost[1] + 1e-3 * problem.layout.size)))
 
     def __call__(self, state: Tensor, with_integers: bool) -> Tensor | None:
         """Climb from a few of the chains, and spread all around the summits. None if that is not possible.
@@ -42,9 +44,11 @@ class Leap:
         if not (known and climbed.any() and fit.root.dim() == 2) or callable(problem.options.proposal):
             return None
         index = problem.index[climbed]
+        frames = list(tuning.frames)
         climbs = [self._climb(start, index, ~problem.real[climbed]) for start in state[:_CLIMBS]]
         reached = [(summit, top) for summit, top in climbs if summit]
         if not reached:
+            tuning.frames[:] = frames
             return None
         spread = 1.0 if len(state) == 1 else 1.5
         rows = [self._near(start, *climbs[i % len(climbs)], index, spread) for i, start in enumerate(state)]
@@ -78,7 +82,6 @@ class Leap:
         can_follow = bool(
             quadrature and quadrature.latents.steps == 1 and not quadrature.latents.has_discrete
         )
-        chunk = max(1, int(2e4 / (model.cost[1] + 1e-3 * len(state))))
 
         def surface_at(theta: Tensor, root: Tensor | None = None) -> Surface:
             nonlocal state
@@ -100,7 +103,7 @@ class Leap:
                 )
 
             def surface(thetas: Tensor) -> Tensor:
-                return torch.cat([values(part) for part in thetas.split(chunk)])
+                return torch.cat([values(part) for part in thetas.split(self._chunk)])
 
             return _smoothed(surface, theta, integer) if integer.any() else surface
 
@@ -108,6 +111,19 @@ class Leap:
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
         summit = climb(surface_at, theta, each, quadrature is None, scale)
-        if summit:
-            surface_at(summit.centre)
-        return summit, state
+        if summit is None:
+            return None, state
+        surface_at(summit.centre)
+        return None if self._is_spike(summit, state, index, integer) else summit, state
+
+    def _is_spike(self, summit: Summit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
+        """A sparse prior has peaks that hold no mass, and on those the climb shrinks every axis.
+
+        A true standard deviation is no shorter than that with all else held still, so the density feels it.
+        """
+        steps = summit.root.norm(dim=1).diag()[~integer]
+        steps = torch.cat([torch.zeros_like(summit.root[:1]), steps, -steps])
+        states = state.expand(len(steps), -1).index_add(1, index, steps)
+        densities = torch.cat([self.problem.model.log_density(part) for part in states.split(self._chunk)])
+        change = (densities[1:] - densities[0]).abs().unflatten(0, (2, len(steps) // 2)).amax(0)
+        return 2 * int((change < _UNFELT).sum()) > len(change)

@@ -15,6 +15,8 @@ _REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.3, 4: 2.8}
 _POOR = 25.0
 _BLOCKS_A_DRAW = 4
 _DATA_SETS = 16
+# Single parameters move too if there are this many, and a block's step towards the fit is this short.
+_MANY_PARAMETERS, _SHORT_PULL = 6, 0.6
 
 
 def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | None = None) -> list[Entry]:
@@ -61,7 +63,23 @@ def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | No
         size, slow = len(problem.neighbours.index), isinstance(problem.model, SlowModel)
         count = options.num_particles or (1 if slow else min(4 * size, 32))
         plan.append(Entry("neighbours", count=count, repeats=min(math.ceil(size / (2 if slow else 4)), 25)))
-    return plan
+    return plan + (_lines(problem, tuning, plan, chains) if cheap else [])
+
+
+def _lines(problem: Problem, tuning: Tuning, plan: list[Entry], chains: int) -> list[Entry]:
+    """Moves of single parameters, if no Gaussian fits: under a sparse prior, say."""
+    pulls: dict[int, float] = {}
+    for entry in tuning.plan:
+        if (steps := tuning.steps.get(entry.key)) and steps.share > 0:
+            pulls[entry.block] = max(pulls.get(entry.block, 0.0), float(steps.pull))
+    size, pull = len(problem.index), min(pulls.values(), default=1.0)
+    if isinstance(problem.model, SlowModel) or size < _MANY_PARAMETERS or pull > _SHORT_PULL:
+        return []
+    line = Entry("line", count=16)
+    others = sum(cost(problem, entry, chains) * entry.repeats / entry.every for entry in plan)
+    # The less the other moves achieve, the larger the share of the work that these get.
+    repeats = min(size, int(min(2 / pull, 8) * others / cost(problem, line, chains)))
+    return [line._replace(repeats=repeats)] * (repeats > 0)
 
 
 def _exchanges(problem: Problem, carried: tuple[int, ...]) -> list[Entry]:
