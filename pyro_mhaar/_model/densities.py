@@ -21,6 +21,7 @@ Distribution = Any
 # The logarithm in these densities already makes a negative scale NaN.
 _LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.LogNormal, dist.Logistic)
 _MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
+_CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _BOUNDS: tuple[type, ...] = (
     constraints.greater_than,
     constraints.greater_than_eq,
@@ -171,12 +172,26 @@ def to_free(base: Distribution, value: Tensor) -> Tensor:
     return (value[..., :-1] if isinstance(innermost(base), _MULTINOMIALS) else value).double()
 
 
+def _within_one_turn(base: Distribution, value: Tensor) -> Tensor | None:
+    """Laws of angles claim the real line, over which they have infinite mass. They draw from -π to π."""
+    inner, transforms = innermost(base), []
+    while not isinstance(inner, _CIRCULAR):
+        if isinstance(inner, torch.distributions.TransformedDistribution):
+            transforms += reversed(inner.transforms)
+        inner = getattr(inner, "base_dist", None) or getattr(inner, "component_distribution", None)
+        if inner is None:
+            return None
+    for transform in transforms:
+        value = transform.inv(value)
+    return torch.where(value.abs() <= math.pi, 0.0, -math.inf)
+
+
 def from_free(base: Distribution, free: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
     """A site's value, and the term that the change of coordinates adds to the log-density."""
     if not is_discrete(base):
         free = free.to(dtype)
         if _elementwise(base.support) is constraints.real:
-            return free, None
+            return free, _within_one_turn(base, free)
         transform = biject_to(base.support)
         while isinstance(transform, torch.distributions.transforms.IndependentTransform):
             transform = transform.base_transform
