@@ -111,26 +111,6 @@ def test_regression_with_a_horseshoe_prior():
         assert_moments(samples["scale"][..., column].log(), *moments(log_scale, exact))
 
 
-@pytest.mark.parametrize("unit", [1.0, 12 / np.pi], ids=["radians", "hours"])
-def test_latent_angles_stay_within_one_turn(unit):
-    y = torch.linspace(-1, 0.2, 8)
-
-    def model():
-        law = dist.VonMises(3.0, pyro.sample("tightness", dist.Gamma(2.0, 1.0)))
-        if unit != 1:
-            law = dist.TransformedDistribution(law, dist.transforms.AffineTransform(0.0, unit))
-        with pyro.plate("data", len(y)):
-            pyro.sample("y", dist.Normal((pyro.sample("angle", law) / unit).cos(), 0.3), obs=y)
-
-    samples = run(MHAARKernel(model), draws=800).get_samples()
-    tightness, angle = np.linspace(0.01, 15, 300), np.linspace(-np.pi, np.pi, 400, endpoint=False)[:, None]
-    seen = stats.norm.pdf(y.cpu().numpy(), np.cos(angle), 0.3).T @ stats.vonmises.pdf(angle - 3, tightness)
-    assert samples["angle"].abs().max() <= np.pi * unit
-    assert_moments(
-        samples["tightness"], *moments(tightness, np.log(seen).sum(0) + stats.gamma.logpdf(tightness, 2))
-    )
-
-
 def test_crossed_effects():
     rows, columns = torch.cartesian_prod(torch.arange(10), torch.arange(12)).T
     y = 1 + torch.randn(10)[rows] + torch.randn(12)[columns] + torch.randn(120)

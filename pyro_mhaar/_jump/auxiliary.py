@@ -10,6 +10,7 @@ from .._errors import ModelError
 from .._model import densities
 from .._model.densities import Weighted
 from .._model.handlers import Program, Run
+from .._model.quirks import exact_draw
 from .fields import Field, Packing, joined
 from .space import Space
 from .tracing import Batched
@@ -27,7 +28,7 @@ class _Draws(Run):
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
-        value = self._given[name] if self._given and name in self._given else base.sample()
+        value = self._given[name] if self._given and name in self._given else exact_draw(base)
         if self._given is not None:
             inside = densities.support_of(base).check(value)
             self.terms.append(torch.where(inside, densities.log_prob(base, value, False), -torch.inf))

@@ -13,6 +13,7 @@ from .._model.densities import Weighted
 from .._model.handlers import Run
 from .._model.layout import Layout, Site
 from .._model.loading import Model, load_model
+from .._model.quirks import exact_draw
 from .._model.slow import SlowModel
 from .._model.survey import Survey
 from .._moves.common import normal
@@ -127,7 +128,7 @@ class Space:
             def choose(site: Site, base: Any) -> Tensor:
                 if site.name not in names:
                     return site.read(state)
-                drawn = densities.to_free(base, base.sample()).to(state)
+                drawn = densities.to_free(base, exact_draw(base)).to(state)
                 return torch.where(site.read(mask) > 0, drawn, site.read(state))
 
             free = self._walk(names, choose).free

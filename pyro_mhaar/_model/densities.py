@@ -15,13 +15,13 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from .._errors import ModelError
+from .quirks import hidden_atoms, within_one_turn
 from .unnormalized import Unnormalized
 
 Distribution = Any
 # The logarithm in these densities already makes a negative scale NaN.
 _LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.LogNormal, dist.Logistic)
 _MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
-_CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _BOUNDS: tuple[type, ...] = (
     constraints.greater_than,
     constraints.greater_than_eq,
@@ -105,9 +105,14 @@ def _per_term(check: Tensor, count: int, keep: bool = False) -> Tensor:
 
 def support_of(base: Distribution) -> Any:
     try:
-        return base.support or constraints.real
+        support = base.support or constraints.real
     except NotImplementedError:
         return constraints.real
+    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+        bounds = vars(_elementwise(support.base_constraint)).values()
+        if not any(isinstance(bound, Tensor) for bound in bounds):  # then the components share it
+            return support.base_constraint
+    return support
 
 
 def log_prob(base: Distribution, value: Tensor, check_value: bool = True) -> Tensor:
@@ -121,7 +126,7 @@ def log_prob(base: Distribution, value: Tensor, check_value: bool = True) -> Ten
         if _elementwise(support_of(inner.base_dist)) is not constraints.real:
             for transform in reversed(inner.transforms):
                 point = transform.inv(point)
-            checks += [_per_term(check, events) for check in _within(inner.base_dist.support, point)]
+            checks += [_per_term(check, events) for check in _within(support_of(inner.base_dist), point)]
             inner = inner.base_dist
         else:
             break
@@ -153,46 +158,50 @@ def fixed_bounds(base: Distribution) -> tuple[float, float]:
     return -math.inf if isinstance(low, Tensor) else low, math.inf if isinstance(high, Tensor) else high
 
 
-def link(name: str, base: Distribution) -> Any:
-    """The map from free coordinates onto a continuous site's support."""
+def check_latent(name: str, base: Distribution) -> None:
+    """Refuse a site whose law no free coordinates can stand for."""
     try:
-        return biject_to(base.support)
+        declared = base.support is not None
     except NotImplementedError:
-        raise ModelError(
-            f"Latent site '{name}' has the support {base.support}, which has no smooth map from real "
-            "coordinates. Sample unconstrained values and transform them, or use `poutine.reparam`."
-        ) from None
+        declared = False
+    if not declared:
+        fault = "declares no support. Give its class a `support`"
+    elif isinstance(innermost(base), dist.SpanningTree):
+        fault = "has a density that is finite off its support. Use a site an edge, and `pyro.factor`"
+    elif is_discrete(base):
+        return
+    elif hidden_atoms(base):
+        fault = (
+            "claims a continuous support, but has mass on single values. Sample the discrete part as a site "
+            "of its own, and compute the value from it"
+        )
+    else:
+        try:
+            biject_to(support_of(base))
+            return
+        except NotImplementedError:
+            fault = (
+                f"has the support {base.support}, which has no smooth map from real coordinates. Sample "
+                "unconstrained values and transform them, or use `poutine.reparam`"
+            )
+    raise ModelError(f"The {type(innermost(base)).__name__} at latent site '{name}' {fault}.")
 
 
 def to_free(base: Distribution, value: Tensor) -> Tensor:
     if not is_discrete(base):
-        return biject_to(base.support).inv(value).double()
+        return biject_to(support_of(base)).inv(value).double()
     if _elementwise(support_of(base)) is constraints.one_hot:
         return value.argmax(-1).double()
     return (value[..., :-1] if isinstance(innermost(base), _MULTINOMIALS) else value).double()
-
-
-def _within_one_turn(base: Distribution, value: Tensor) -> Tensor | None:
-    """Laws of angles claim the real line, over which they have infinite mass. They draw from -π to π."""
-    inner, transforms = innermost(base), []
-    while not isinstance(inner, _CIRCULAR):
-        if isinstance(inner, torch.distributions.TransformedDistribution):
-            transforms += reversed(inner.transforms)
-        inner = getattr(inner, "base_dist", None) or getattr(inner, "component_distribution", None)
-        if inner is None:
-            return None
-    for transform in transforms:
-        value = transform.inv(value)
-    return torch.where(value.abs() <= math.pi, 0.0, -math.inf)
 
 
 def from_free(base: Distribution, free: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
     """A site's value, and the term that the change of coordinates adds to the log-density."""
     if not is_discrete(base):
         free = free.to(dtype)
-        if _elementwise(base.support) is constraints.real:
-            return free, _within_one_turn(base, free)
-        transform = biject_to(base.support)
+        if _elementwise(support_of(base)) is constraints.real:
+            return free, within_one_turn(base, free)
+        transform = biject_to(support_of(base))
         while isinstance(transform, torch.distributions.transforms.IndependentTransform):
             transform = transform.base_transform
         value = transform(free)

@@ -15,6 +15,7 @@ from .graph import Graph, Input, Node, ancestors
 from .handlers import Program, Run
 from .layout import Layout
 from .memory import Escape
+from .quirks import exact_draw
 from .recorder import Recorder
 from .templates import Templates
 from .unnormalized import Unnormalized
@@ -54,7 +55,7 @@ def _observed(*arguments: Any) -> list:
 
 
 def _draw(base: Any, proposal: Any = None) -> list:
-    return [densities.to_free(base, (proposal or base).sample())]
+    return [densities.to_free(base, exact_draw(proposal or base))]
 
 
 def _draw_free(proposal: Any) -> list:

@@ -31,10 +31,11 @@ def _typical(base: Any, dtype: torch.dtype, count: int) -> Tensor:
     try:
         draws = densities.to_free(base, base.sample((count,))).sort(0).values
     except _FAILURES:
-        return 4 * torch.rand(torch.distributions.biject_to(base.support).inverse_shape(shape)).double() - 2
+        link = torch.distributions.biject_to(densities.support_of(base))
+        return 4 * torch.rand(link.inverse_shape(shape)).double() - 2
     low, middle, high = draws[0], draws[count // 2], draws[-1]
     usable = (high - low < _VAGUE) | ((low > 0) & (high < math.inf))
-    if base.support is constraints.real:
+    if densities.support_of(base) is constraints.real:
         usable |= high < 0
     return torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
 
@@ -95,8 +96,8 @@ class Survey(Run):
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
         discrete = densities.is_discrete(base)
-        if not discrete:
-            densities.link(name, base)
+        if not self.layout:
+            densities.check_latent(name, base)
         dtype = self.expected(name, base).dtype if self.layout else _dtype(base)
         free = self._choose(message, base, dtype)
         value, jacobian = densities.from_free(base, free, dtype)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
 
 from .graph import Call, Graph, Input, Node, ancestors
 from .memory import Escape, Memory
@@ -26,8 +27,8 @@ def _attributes(part: Any) -> dict[str, Any]:
     found = vars(part)
     if isinstance(part, Transform):
         found = dict(found)
-        if not isinstance(found.get("_inv"), Transform):
-            found["_inv"] = None  # a weak reference to a cached inverse
+        if not isinstance(part, _InverseTransform):
+            found["_inv"] = None  # a cached inverse, which refers back to this
         if "_cached_x_y" in found:
             found["_cached_x_y"] = (None, None)
     return found
