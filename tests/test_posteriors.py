@@ -111,6 +111,20 @@ def test_regression_with_a_horseshoe_prior():
         assert_moments(samples["scale"][..., column].log(), *moments(log_scale, exact))
 
 
+def test_warm_up_does_not_settle_on_the_spike_of_a_sparse_prior():
+    x = torch.randn(200, 20)
+    y = x[:, :2] @ torch.tensor([2.0, -1.0]) + torch.randn(200)
+
+    def model():
+        shared = pyro.sample("shared", dist.HalfCauchy(0.5))
+        with pyro.plate("columns", 20):
+            beta = pyro.sample("beta", dist.Normal(0.0, shared * pyro.sample("own", dist.HalfCauchy(1.0))))
+        pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+    # The data fix the first coefficient to within about 0.07. On the spike, steps are a thousandth of that.
+    assert run(MHAARKernel(model), draws=200, warmup=30).get_samples()["beta"][:, 0].std() > 0.02
+
+
 def test_crossed_effects():
     rows, columns = torch.cartesian_prod(torch.arange(10), torch.arange(12)).T
     y = 1 + torch.randn(10)[rows] + torch.randn(12)[columns] + torch.randn(120)

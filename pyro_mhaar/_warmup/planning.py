@@ -16,7 +16,8 @@ _POOR = 25.0
 _BLOCKS_A_DRAW = 4
 _DATA_SETS = 16
 # Single parameters move too if there are this many, and a block's step towards the fit is this short.
-_MANY_PARAMETERS, _SHORT_PULL = 6, 0.6
+# Once added they stay until it is long, since a funnel's neck does not show in every window.
+_MANY_PARAMETERS, _SHORT_PULL, _LONG_PULL = 6, 0.6, 0.9
 
 
 def make_plan(problem: Problem, tuning: Tuning, chains: int, states: Tensor | None = None) -> list[Entry]:
@@ -73,7 +74,8 @@ def _lines(problem: Problem, tuning: Tuning, plan: list[Entry], chains: int) -> 
         if (steps := tuning.steps.get(entry.key)) and steps.share > 0:
             pulls[entry.block] = max(pulls.get(entry.block, 0.0), float(steps.pull))
     size, pull = len(problem.index), min(pulls.values(), default=1.0)
-    if isinstance(problem.model, SlowModel) or size < _MANY_PARAMETERS or pull > _SHORT_PULL:
+    limit = _LONG_PULL if any(entry.kind == "line" for entry in tuning.plan) else _SHORT_PULL
+    if isinstance(problem.model, SlowModel) or size < _MANY_PARAMETERS or pull > limit:
         return []
     line = Entry("line", count=16)
     others = sum(cost(problem, entry, chains) * entry.repeats / entry.every for entry in plan)
