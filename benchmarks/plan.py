@@ -68,7 +68,7 @@ PEERS = {
     "private_release": [
         _numpyro("private_release", "centred", warmup=500, seconds=5),
         _numpyro("private_release", "noncentred", centred=False),
-        _pyro("private_release", 100, 12, max_tree_depth=6),
+        _pyro("private_release", 100, 45, max_tree_depth=6),
     ],
     "volatility": [
         _numpyro("volatility", "centred", warmup=500, seconds=8),
