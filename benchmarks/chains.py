@@ -9,7 +9,6 @@ import argparse
 import tempfile
 import threading
 import time
-from collections.abc import Callable
 
 import numpy as np
 import psutil
@@ -29,14 +28,9 @@ THINNING = 1000
 FEWEST_DRAWS = 600
 
 
-def clock_for(device: torch.device) -> Callable[[], float]:
-    """One thread's CPU time is not inflated by other jobs, but it would miss a GPU's work."""
-    return time.process_time if device.type == "cpu" else time.perf_counter
-
-
 def measure(case: str, chains: int, draws: int, device: torch.device, seed: int) -> dict[str, float]:
     data = {name: torch.tensor(values, device=device) for name, values in CASES[case].load().items()}
-    exact, clock = CASES[case].exact, clock_for(device)
+    exact, clock = CASES[case].exact, time.perf_counter
     pyro.set_rng_seed(seed)
     seconds = []
     with tempfile.TemporaryDirectory() as path:
@@ -130,7 +124,6 @@ def main() -> None:
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device")
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
     print(
         f"torch {torch.__version__} on",
         torch.cuda.get_device_name(device) if device.type == "cuda" else device,
