@@ -125,6 +125,19 @@ def test_warm_up_does_not_settle_on_the_spike_of_a_sparse_prior():
     assert run(MHAARKernel(model), draws=200, warmup=30).get_samples()["beta"][:, 0].std() > 0.02
 
 
+def test_the_search_for_a_start_leaves_the_parameters_alone_if_it_can():
+    y = dist.Binomial(dist.Poisson(6.0).sample((100, 1)), 0.5).expand([100, 4]).sample()
+
+    def model():
+        rate, p = pyro.sample("rate", dist.Gamma(2.0, 0.25)), pyro.sample("p", dist.Beta(2.0, 2.0))
+        with pyro.plate("sites", 100, dim=-2):
+            animals = pyro.sample("animals", dist.Poisson(rate))
+            pyro.sample("y", dist.ExtendedBinomial(animals, p).expand([100, 4]), obs=y)
+
+    starts = MHAARKernel(model)._start((), {}, 0, [{}] * 150).reader(["p"])()
+    assert starts.logit().abs().max() < 3  # each begins as the median of 9 draws from the prior
+
+
 def test_crossed_effects():
     rows, columns = torch.cartesian_prod(torch.arange(10), torch.arange(12)).T
     y = 1 + torch.randn(10)[rows] + torch.randn(12)[columns] + torch.randn(120)

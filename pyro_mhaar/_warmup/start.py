@@ -16,7 +16,7 @@ from .._moves.filtering import Filter
 from .._moves.rao_blackwell import refresh_only
 from .._problem import Problem
 
-_ROUNDS = 150
+_ROUNDS, _LATENTS_FIRST = 150, 6
 _MICROSECONDS = 1.5e7
 # Each new start costs a run of the model's Python code.
 _SITES_SURVEYED = 20_000
@@ -52,8 +52,11 @@ def _repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Ten
     width = int(np.clip(2e4 / (each + 1e-3), 4, 64))
     rounds = int(np.clip(_MICROSECONDS / (fixed + 100 * each), 10, _ROUNDS)) if movable else 0
     for attempt in range(rounds):
-        options = [state[None], _perturbed(problem, state, movable, width)]
-        if attempt < 2000 // len(layout.sites):
+        options = [state[None]]
+        # Latents go first. A parameter thrown far out can hide violations in rounding, and strand the chain.
+        if (turn := attempt - _LATENTS_FIRST * bool(groups)) >= 0:
+            options.append(_perturbed(problem, state, movable, width))
+        if 0 <= turn < 2000 // len(layout.sites):
             options.append(_fresh(problem, given, draws=1)[None])
         options += [_redrawn(latents, state, attempt) for latents in groups]
         batch = torch.cat(options)
