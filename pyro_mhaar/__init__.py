@@ -1,11 +1,14 @@
 """Exact MCMC for Pyro models, by Metropolis-Hastings with averaged acceptance ratios."""
 
-from ._arviz import to_arviz
+from . import _renamed
 from ._batched import BatchedMCMC, CheckpointError
 from ._errors import MixingWarning, ModelError, SlowPathWarning
-from ._jump import Jump, ReversibleJumpKernel, split_by_index
-from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel
-from ._model.unnormalized import Unnormalized
+from ._jump import Jump, split_by_index
+from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKernel
+from ._model.sites.unnormalized import Unnormalized
+from ._results import to_arviz
+
+_renamed.keep_former_names()
 
 __version__ = "0.1.0"
 __all__ = [

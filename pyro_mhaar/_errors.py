@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from types import FrameType
 
 import numpy
@@ -35,3 +36,9 @@ def user_frames() -> list[FrameType]:
             frames.append(frame)
         frame = frame.f_back
     return frames
+
+
+def name_some(names: Sequence[str]) -> str:
+    """A list of site names that is short enough for a message."""
+    quoted = [f"'{name}'" for name in names]
+    return ", ".join(quoted) if len(names) <= 4 else f"{quoted[0]}, {quoted[1]}, ... {quoted[-1]}"

@@ -14,15 +14,15 @@ import pyro.distributions as dist
 import torch
 from scipy import stats
 
-from pyro_mhaar._model.handlers import Program
+from pyro_mhaar._model.sites.handlers import Program
 from pyro_mhaar._moves.common import Proposal
 from pyro_mhaar._moves.frames import Frame
-from pyro_mhaar._options import Options
-from pyro_mhaar._problem import Problem
+from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._sampler.problem import Problem
 
 
 def analyse(model, *args, **options):
-    return Problem(Program(model, args, {}), Options(**options), {})
+    return Problem.analyse(Program(model, args, {}), Options(**options), {})
 
 
 def variant(module, *change):

@@ -18,7 +18,7 @@ from typing import Any, Self
 
 import torch
 
-FORMAT, VERSION = "pyro-mhaar checkpoint", 1
+FORMAT, VERSION = "pyro-mhaar checkpoint", 2
 _MANIFEST, _DRAFT, _LOCK = "manifest.json", "manifest.json.new", "lock"
 _FILE = re.compile(r"(run|state|draws)-\d{6,}\.pt")
 
@@ -61,6 +61,8 @@ class Checkpoint:
         self.path = Path(path).expanduser().absolute()
         self._files: dict[str, str] = {}
         self._saves = 0
+        #: The format of the last save.
+        self.version = VERSION
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -126,6 +128,7 @@ class Checkpoint:
                     f"reads up to {VERSION}. Upgrade pyro-mhaar."
                 )
             self._files, self._saves = dict(manifest["files"]), int(manifest["saves"])
+            self.version = manifest["version"]
             if not all(map(_FILE.fullmatch, self._files)):
                 raise ValueError
         except (ValueError, KeyError, TypeError):
@@ -174,7 +177,7 @@ class Checkpoint:
         manifest = {"format": FORMAT, "version": VERSION, "saves": saves, "files": files}
         _write(self.path / _DRAFT, json.dumps(manifest, indent=1).encode() + b"\n")
         os.replace(self.path / _DRAFT, self.path / _MANIFEST)
-        self._files, self._saves = files, saves
+        self._files, self._saves, self.version = files, saves, VERSION
         _sync(self.path)
 
     def _tidy(self) -> None:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 
-from .._errors import ModelError
-from .._model.layout import name_some
+from pyro_mhaar._errors import ModelError, name_some
+
 from . import randomness
 from .checkpoint import decode, encode
 from .group import Group, Job, Stretch

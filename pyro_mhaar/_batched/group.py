@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._kernel import Kernel
+from pyro_mhaar._kernels.contract import Kernel
+
 from . import randomness
 
 # A stretch ends once this many draws, or numbers, wait on the device.

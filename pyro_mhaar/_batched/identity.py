@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernel import Kernel
-from .._model.layout import name_some
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._kernels.contract import Kernel
+
 from .group import Group, Job
 from .probes import changed_sites, take_probes
 

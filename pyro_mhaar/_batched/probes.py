@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model import densities
-from .._model.densities import Weighted
-from .._model.handlers import Program, Run, latent_terms
+from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites.handlers import Program, Run, latent_terms
+
 from . import randomness
 from .group import Group, Job, isolated
 from .ledger import split_sites

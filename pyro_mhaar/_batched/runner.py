@@ -13,10 +13,11 @@ import torch
 from pyro.infer.mcmc.util import diagnostics, print_summary, select_samples
 from torch import Tensor
 
-from .._draws import as_site
-from .._errors import MixingWarning
-from .._kernel import Kernel
-from .._options import check_count
+from pyro_mhaar._errors import MixingWarning
+from pyro_mhaar._kernels.contract import Kernel
+from pyro_mhaar._kernels.draws import as_site
+from pyro_mhaar._sampler.options import check_count
+
 from . import randomness
 from .checkpoint import Checkpoint
 from .group import Job

@@ -12,10 +12,11 @@ from pyro.infer.mcmc.logger import ProgressBar
 
 from .checkpoint import Checkpoint, CheckpointError
 from .crews import LocalCrew, RemoteCrew, State
-from .group import Group, Job, Stretch
+from .group import Group, Job, Stretch, isolated
 from .identity import differences, identify
 from .ledger import Ledger, split_sites
 from .signals import HeldSignals
+from .upgrade import upgraded
 
 _DIFFERENCES_NAMED = 4
 
@@ -68,7 +69,11 @@ class Session:
                 self.ledger.add(group, chunk, saved=True)
         if self.ledger.counts != [self.job.kept(state["done"] if state else 0) for state in states]:
             raise checkpoint.damaged("some of its draws are missing")
-        return states
+        with isolated():
+            return [
+                state and state | {"chains": upgraded(state["chains"], checkpoint.version, first.chains)}
+                for state in states
+            ]
 
     def run(self, disable_progbar: bool) -> None:
         job, crew = self.job, self._crew

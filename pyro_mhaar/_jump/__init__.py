@@ -1,7 +1,6 @@
-"""Reversible multiple jump, for models whose size is set by an integer site."""
+"""Jumps between the models that an integer site chooses from. Within each, the common sampler moves."""
 
 from .custom import Jump
-from .kernel import ReversibleJumpKernel
 from .padding import split_by_index
 
-__all__ = ["Jump", "ReversibleJumpKernel", "split_by_index"]
+__all__ = ["Jump", "split_by_index"]

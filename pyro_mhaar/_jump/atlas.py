@@ -2,31 +2,39 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._errors import ModelError, SlowPathWarning
-from .._model.handlers import Program
-from .._model.layout import name_some
-from .._model.survey import Survey, survey
-from .._options import Options
+from pyro_mhaar._errors import ModelError, SlowPathWarning, name_some
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.survey import Survey, survey
+from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.sweeper import Sweeper
+from pyro_mhaar._sampler.warmup import schedule
+
 from .index import Index
 from .link import JumpOptions, Link
 from .space import Space
 from .tracing import aside
-from .within import Within
 
 _ATTEMPTS = 60
+# A first guess at a real coordinate's standard deviation, when no other model has been tuned.
+_FIRST_SCALE = 0.5
 
 
 class Atlas:
-    def __init__(self, program: Program, options: Options, own: JumpOptions) -> None:
+    def __init__(self, program: Program, options: Options, own: JumpOptions, warmup_steps: int) -> None:
         self._options, self._own = options, own
+        self._schedule = schedule.of_visits(warmup_steps * options.moves_per_draw * options.adapt)
         self.index = Index(program, own.index, own.max_index)
         self.spaces: dict[int, Space] = {}
         self.links: dict[tuple[int, int], Link] = {}
-        self.moves: dict[int, Within] = {}
+        self.sweepers: dict[int, Sweeper] = {}
+        #: Whether warm-up is still going on.
+        self.adapting = self._schedule.length > 0
         #: Whether there is no need to tell the user of a part that is slow.
         self.quiet = True
 
@@ -52,13 +60,58 @@ class Atlas:
             self._report(f"The jump from {low.label}", self.links[key].slow_reason)
         return self.links[key]
 
-    def within(self, k: int) -> Within:
-        if k not in self.moves:
-            tuned = sorted(other for other, moves in self.moves.items() if moves.fits)
-            teacher = self.moves[min(tuned, key=lambda other: abs(other - k))] if tuned else None
+    def untuned(self, k: int) -> Sweeper:
+        space = self.space(k)
+        # Those two options are the jumps'.
+        options = replace(self._options, num_particles=None, moves_per_draw=1)
+        with aside():
+            problem = Problem(space.program, options, space.model, space.examples[0], jumping=True)
+            return Sweeper(problem, self._schedule)
+
+    def within(self, k: int) -> Sweeper | None:
+        """The moves that stay in a model, if it has any site.
+
+        They begin from the nearest tuned model, and never from a chain's state. So a model first visited
+        after warm-up has moves that were settled when warm-up ended.
+        """
+        if k not in self.sweepers and self.space(k).layout.sites:
+            sweeper, (state, scales) = self.untuned(k), self._guess(k)
+            sweeper.tuner.adapting = self.adapting
             with aside():
-                self.moves[k] = Within(self.space(k), self._options, teacher)
-        return self.moves[k]
+                sweeper.tuner.begin(state[None], scales[sweeper.problem.index])
+            self.sweepers[k] = sweeper
+        return self.sweepers.get(k)
+
+    def _guess(self, k: int) -> tuple[Tensor, Tensor]:
+        """A state, and a scale for each of its coordinates."""
+        space = self.space(k)
+        state = space.examples[0 if space.slow_reason else space.log_density(space.examples).argmax()].clone()
+        scales = torch.where(
+            space.discrete, 1 + 0.3 * state.abs().sqrt(), self._options.step_size or _FIRST_SCALE
+        )
+        if not (tuned := sorted(other for other, each in self.sweepers.items() if each.tuner.fitted)):
+            return state, scales
+        nearest = min(tuned, key=lambda other: abs(other - k))
+        teacher, widths = self.sweepers[nearest], self.scales(nearest)
+        fit = teacher.tuner.tuning.fit
+        centre = fit.write(teacher.problem.first_state, fit.centre)
+        for name, site in space.layout.sites.items():
+            if site.size and (known := teacher.problem.layout.sites.get(name)) and known.size:
+                theirs = known.read(widths).reshape(-1)
+                site.read(scales).view(-1).copy_(theirs if known.size == site.size else theirs.median())
+                if known.free_shape == site.free_shape and not site.discrete:
+                    site.read(state).copy_(known.read(centre))
+        return state, torch.where(scales > 0, scales, _FIRST_SCALE)
+
+    def scales(self, k: int) -> Tensor:
+        """A rough standard deviation for each coordinate of a model."""
+        sweeper = self.within(k)
+        return sweeper.tuner.tuning.scales(sweeper.problem) if sweeper else self.space(k).examples[0] * 0
+
+    def settle(self) -> None:
+        self.adapting = False
+        for sweeper in self.sweepers.values():
+            sweeper.tuner.settle()
 
     def start(self, given: Mapping[str, Tensor]) -> tuple[int, Tensor]:
         """A model, and a state of positive density in it. `given` has unconstrained values for some sites."""

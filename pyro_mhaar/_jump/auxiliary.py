@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model import densities
-from .._model.densities import Weighted
-from .._model.handlers import Program, Run
-from .._model.quirks import exact_draw
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites.handlers import Program, Run
+from pyro_mhaar._model.sites.quirks import exact_draw
+
 from .fields import Field, Packing, joined
 from .space import Space
 from .tracing import Batched

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.layout import name_some
-from .._moves.common import uniform
-from .._moves.jump import Landing
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._moves.common import uniform
+from pyro_mhaar._moves.jump import Landing
+
 from .space import Space
 
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.handlers import Program
-from .._model.layout import name_some
-from .._model.survey import Survey
-from .._moves.common import Info
-from .._moves.jump import Point
-from .._options import Options
-from .._sampler import Output
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.jump import Point
+from pyro_mhaar._sampler.chains import Output
+from pyro_mhaar._sampler.options import Options
+
 from .atlas import Atlas
 from .link import JumpOptions
 from .padding import padded_outputs, padded_reader, unpadded
@@ -56,8 +56,8 @@ class JumpChains:
         warmup_steps: int,
         given: Sequence[Mapping[str, Tensor]],
     ) -> None:
-        self._options, self._own, self._warmup_steps = options, own, warmup_steps
-        self.atlas = atlas = Atlas(program, options, own)
+        self._options, self._own, self.warmup_steps = options, own, warmup_steps
+        self.atlas = atlas = Atlas(program, options, own, warmup_steps)
         self.outputs: Mapping[str, Output] = padded_outputs(atlas.index)
         if unknown := [name for name in given[0] if name not in self.outputs]:
             raise ModelError(
@@ -97,7 +97,7 @@ class JumpChains:
             if (other := atlas.index.partner(k, self._parity)) is None:
                 arrivals[k].append(group)
                 continue
-            scales = atlas.within(max(k, other)).scales
+            scales = atlas.scales(max(k, other)) if self._own.annealing_steps else None
             end, info = atlas.link(k, other, kind).jump(group.point, int(other < k), scales)
             accepted[group.chains], log_ratio[group.chains] = info
             leaving, moved = int(info.accepted.sum()), Group(group.chains, end)
@@ -110,21 +110,21 @@ class JumpChains:
 
     @torch.inference_mode()
     def step(self) -> Info:
-        length = self._warmup_steps if self._options.adapt else 0
-        for _ in range(self._options.moves_per_draw):
+        sweeps = self._options.moves_per_draw
+        for number in range(self._done * sweeps, (self._done + 1) * sweeps):
             info = self.jump()
             for k, (chains, point) in self.groups.items():
-                within = self.atlas.within(k)
-                self.groups[k] = group = Group(chains, within.move(point, self._done < length))
-                if self._done < _LEARNING_SHARE * length:
-                    within.learn(group.point.state)
-            if self._done >= self._warmup_steps:
+                if sweeper := self.atlas.within(k):
+                    state = sweeper.sweep(point.state, number)[0]
+                    if self.atlas.adapting and self._done < _LEARNING_SHARE * self.warmup_steps:
+                        state = sweeper.learn(state)
+                    self.groups[k] = Group(chains, self.atlas.space(k).point(state))
+            if self._done >= self.warmup_steps:
                 self._jumped = self._jumped | info.accepted
                 self._watch_limit()
         self._done += 1
-        if self._done == length:
-            for within in self.atlas.moves.values():
-                within.settle()
+        if self._done == self.warmup_steps:
+            self.atlas.settle()
         return info
 
     def _watch_limit(self) -> None:
@@ -161,8 +161,8 @@ class JumpChains:
         self.place([(space.k, space.jittered(state))])
 
     def step_size(self) -> float:
-        within = self.atlas.within(next(iter(self.groups)))
-        return float(within.steps[0].walk * within.fit.root.reshape(-1)[0]) if within.steps else 0.0
+        sweeper = self.atlas.within(next(iter(self.groups)))
+        return sweeper.step_size() if sweeper else 0.0
 
     def concerns(self) -> list[str]:
         index, found = self.atlas.index, []
@@ -171,7 +171,7 @@ class JumpChains:
                 f"The index '{index.name}' reached its limit of {index.values[-1]}, so the draws are from a "
                 "posterior that is cut off there. Raise `max_index`."
             )
-        judged = self._done - self._warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
+        judged = self._done - self.warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
         if judged and (still := int((~self._jumped).sum())):
             found.append(
                 f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} "
@@ -190,8 +190,11 @@ class JumpChains:
             notes += [f"slow: {link.slow_reason}"] * bool(link.slow_reason)
             lines.append(f"up from {index.name}={k}: {', '.join(notes)}")
         for k, space in sorted(atlas.spaces.items()):
-            tuned = k in atlas.moves and atlas.moves[k].fits
+            sweeper = atlas.sweepers.get(k)
+            tuned = sweeper and sweeper.tuner.fitted
             notes = [f"{space.layout.size - 1} coordinates", "fitted in warm-up" if tuned else "not fitted"]
+            groups = sweeper.problem.groups if sweeper else []
+            notes += [f"averaged over {name_some(latents.names)}" for latents in groups]
             notes += [f"slow: {space.slow_reason}"] * bool(space.slow_reason)
             lines.append(f"within {space.label}: {', '.join(notes)}")
         return "\n".join(lines)
@@ -201,7 +204,7 @@ class JumpChains:
             "counts": [self._done, self._parity, self._limit_checks, self._limit_binds],
             "jumped": self._jumped,
             "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
-            "moves": [[k, within.state_dict()] for k, within in self.atlas.moves.items()],
+            "moves": [[k, sweeper.tuner.state_dict()] for k, sweeper in self.atlas.sweepers.items()],
         }
 
     @torch.inference_mode()
@@ -211,6 +214,7 @@ class JumpChains:
             saved["jumped"],
         )
         self.groups = {k: Group(chains, Point(*point)) for k, chains, *point in saved["groups"]}
-        self.atlas.moves = {}
+        self.atlas.adapting = self._options.adapt and self._done < self.warmup_steps
+        self.atlas.sweepers = {k: self.atlas.untuned(k) for k, _ in saved["moves"]}
         for k, tuning in saved["moves"]:
-            self.atlas.within(k).load_state_dict(tuning)
+            self.atlas.sweepers[k].load_state_dict(tuning)

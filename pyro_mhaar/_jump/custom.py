@@ -7,9 +7,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.layout import name_some
-from .._moves.jump import Landing
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._moves.jump import Landing
+
 from .auxiliary import Auxiliary
 from .fields import Packing
 from .space import Space

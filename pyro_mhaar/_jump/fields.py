@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._model import densities
+from pyro_mhaar._model.sites import densities
 
 
 class Field(NamedTuple):

@@ -10,13 +10,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model import densities
-from .._model.densities import Weighted
-from .._model.handlers import Program
-from .._model.layout import name_some
-from .._model.survey import Survey
-from .._model.unnormalized import Unnormalized
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._model.sites.unnormalized import Unnormalized
+
 from .fields import Field
 from .tracing import aside
 

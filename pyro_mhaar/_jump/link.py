@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.layout import name_some
-from .._moves.common import Info, decide
-from .._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._moves.common import Info, decide
+from pyro_mhaar._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
+
 from .births import birth_and_death, matching_axes
 from .custom import Jump, user_ways
 from .space import Space
@@ -29,7 +29,7 @@ class JumpOptions:
     annealing_steps: int
 
 
-def affordable(space: Space, most: int) -> int:
+def _affordable(space: Space, most: int) -> int:
     """A batch size at which the density costs about twice what it does for one state."""
     fixed, each = space.model.cost
     return 2 if space.slow_reason else int(min(max((fixed + 200) / (each + 1), 4), most))
@@ -61,10 +61,10 @@ class Link:
                 else [omega, 1 - omega]
             )
         self.slow_reason = next(filter(None, reasons), None)
-        self.count = count or (2 if self.slow_reason or low.slow_reason else affordable(high, _MOST_DRAWS))
+        self.count = count or (2 if self.slow_reason or low.slow_reason else _affordable(high, _MOST_DRAWS))
 
-    def _attempt(self, side: int, scales: Tensor) -> Attempt:
-        if not self._annealing_steps:
+    def _attempt(self, side: int, scales: Tensor | None) -> Attempt:
+        if scales is None:
             return functools.partial(direct, way=self._ways[side])
         up, down = self._ways
         upper, steps = self._spaces[1].log_density, self._annealing_steps
@@ -81,8 +81,8 @@ class Link:
             )
         return chance
 
-    def jump(self, start: Point, side: int, scales: Tensor) -> tuple[Point, Info]:
-        """Propose the other model from the lower (`side` 0) or the upper. Annealing walks by `scales`."""
+    def jump(self, start: Point, side: int, scales: Tensor | None) -> tuple[Point, Info]:
+        """Propose the other model from the lower (`side` 0) or the upper. With `scales` it anneals."""
         there, back = self._attempt(side, scales), self._attempt(1 - side, scales)
         omega = self._omegas[side]
         if omega in (0.0, 1.0):

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.layout import name_some
-from .._sampler import Output
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._sampler.chains import Output
+
 from .index import Index
 from .space import Space
 from .tracing import aside

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model import densities
-from .._model.densities import Weighted
-from .._model.handlers import Run
-from .._model.layout import Layout, Site
-from .._model.loading import Model, load_model
-from .._model.quirks import exact_draw
-from .._model.slow import SlowModel
-from .._model.survey import Survey
-from .._moves.common import normal
-from .._moves.jump import Point
+from pyro_mhaar._model.density.loading import Model, load_model
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.layout import Layout, Site
+from pyro_mhaar._model.sites.quirks import exact_draw
+from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._moves.common import normal
+from pyro_mhaar._moves.jump import Point
+
 from .fields import Packing, joined
 from .index import Finished, Index
 from .tracing import Batched, aside

@@ -8,12 +8,12 @@ import pyro
 import torch
 from torch import Tensor
 
-from .._errors import ModelError
-from .._model.compiler import Flat, build_tape
-from .._model.graph import Graph, Input, Node, Noise, ancestors
-from .._model.memory import Escape
-from .._model.recorder import Recorder
-from .._model.tape import Tape
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.program.assembly import Flat, build_tape
+from pyro_mhaar._model.program.graph import Graph, Input, Node, Noise, ancestors
+from pyro_mhaar._model.program.tape import Tape
+from pyro_mhaar._model.record.memory import Escape
+from pyro_mhaar._model.record.tracer import Tracer
 
 # Python raises these where a tensor would hold NaN.
 FAILURES = (ArithmeticError, IndexError, RuntimeError, ValueError)
@@ -54,11 +54,11 @@ class Batched:
             Node(Input(), (), tuple(example.shape), example.dtype),
             Node(Input(), (), (), example.dtype),
         )
-        recorder = Recorder(Graph(), batch=batch if random else None)
-        recorder.memory.bind(example, leaf)
-        with recorder.recording():
+        tracer = Tracer(Graph(), batch=batch if random else None)
+        tracer.memory.bind(example, leaf)
+        with tracer.tracing():
             result = self._function(example)
-        output = recorder.memory.node(result)
+        output = tracer.memory.node(result)
         if any(isinstance(node.op, Noise) for node in ancestors([output])):
             raise Escape("it draws random numbers outside `pyro.sample`")
         bindings = {leaf: (0, np.arange(len(example))), batch: (1, np.arange(1))}

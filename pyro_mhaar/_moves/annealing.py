@@ -13,7 +13,7 @@ from .conditional_smc import ConditionalSMC
 from .gibbs import Walk, redraw
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 
 def schedule(bridges: int) -> list[float]:

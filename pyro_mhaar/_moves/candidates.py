@@ -16,7 +16,7 @@ from .common import normal, uniform, uniform_like
 from .frames import AnyFrame, Frame, total
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 # The law of ε is Student's t with 2 degrees of freedom, at the width that best covers a standard normal.
 _WIDTH = 1.25

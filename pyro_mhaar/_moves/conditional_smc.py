@@ -12,8 +12,8 @@ from .common import categorical, log_weight, uniform_like
 from .looping import loop
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
-    from .._model.sequential import MarkovSteps
+    from pyro_mhaar._model.structure.latents import Latents
+    from pyro_mhaar._model.structure.steps.markov import MarkovSteps
 
 
 def by_step(latents: "Latents", values: Tensor) -> Tensor:

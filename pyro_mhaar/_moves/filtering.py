@@ -17,8 +17,8 @@ from .conditional_smc import by_step, by_unit, descend
 from .looping import loop
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
-    from .._model.sequential import CarriedSteps
+    from pyro_mhaar._model.structure.latents import Latents
+    from pyro_mhaar._model.structure.steps.carried import CarriedSteps
 
 
 class Filter:

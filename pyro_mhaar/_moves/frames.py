@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 LOCATION, LOG_SCALE, MEMORY, LOG_INNOVATION = range(4)
 _SCALE_RANGE = 3.0

@@ -10,7 +10,7 @@ from .conditional_smc import ConditionalSMC, by_step
 from .rao_blackwell import refresh_only
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 
 def redraw(state: Tensor, source: ConditionalSMC) -> tuple[Tensor, Info]:

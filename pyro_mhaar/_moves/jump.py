@@ -1,19 +1,16 @@
-"""Reversible multiple jump, Algorithm 2 of the paper, and the moves that go with it.
+"""Reversible multiple jump, Algorithm 2 of the paper, plain and annealed.
 
 Each function serves chains that are all in one model, so that their states have one size.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .common import LogDensity, categorical, choose, decide, log_weight, normal, row, uniform, uniform_like
+from .common import LogDensity, choose, decide, log_weight, normal, row, uniform, uniform_like
 from .mhaar import average
-
-_NARROWEST, _WIDEST = 0.3, 15.0
 
 
 class Point(NamedTuple):
@@ -111,24 +108,3 @@ def multiple_jump(
     if first:
         ends = Point(*[row(part.unflatten(0, (chains, count)), picked) for part in ends])
     return ends, log_ratio
-
-
-def window(start: Point, log_density: LogDensity, scales: Tensor, labels: Tensor, count: int) -> Point:
-    """A Gibbs draw of one coordinate among `count` evenly spaced values, the current one at a random place.
-
-    Births shuffle the elements of a site, so no one step size suits a coordinate. The spacing is therefore
-    drawn from a wide range around `scales`. It is 1 for the coordinates that are `labels`.
-    """
-    state = start.state
-    which, width, place = uniform(state, 3, len(state), 1)
-    which = (which * (state.shape[-1] - 1)).long()
-    spacing = (
-        torch.take(scales, which) * (width * math.log(_WIDEST / _NARROWEST)).exp() * (_NARROWEST / count)
-    )
-    spacing = torch.where(torch.take(labels, which), 1.0, spacing)
-    offsets = spacing * (torch.arange(count, device=state.device) - (place * count).floor())
-    states = state[:, None].expand(-1, count, -1)
-    states = states.scatter_add(2, which[:, None].expand(-1, count, 1), offsets[..., None])
-    densities = log_density(states)
-    picked = categorical(densities, 1)[:, 0]
-    return Point(row(states, picked), row(densities, picked))

@@ -10,7 +10,7 @@ from .candidates import Candidates
 from .common import log_weight, row, uniform
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 # A tree does M^3 work a step and a recursion M^2, but the recursion is a Python loop over time.
 _LARGEST_TREE = 64

@@ -7,17 +7,17 @@ from .common import Info, LogDensity, categorical, choose, normal, row, uniform
 
 
 def along_line(
-    state: Tensor, log_density: LogDensity, index: Tensor, scale: Tensor, count: int
+    state: Tensor, log_density: LogDensity, index: Tensor, scale: Tensor, count: int, width: float = 12.0
 ) -> tuple[Tensor, Info]:
     """Moves one of the coordinates `index`, whose rough standard deviations are `scale`.
 
     The current value is equally likely to be any of the `count` in the row, so a draw in proportion to the
-    density is a Gibbs step. The spacing is random over orders of magnitude, so that a wrong `scale` only
-    costs time.
+    density is a Gibbs step. The row's length is random over orders of magnitude around `width` standard
+    deviations, so that a wrong `scale` only costs time.
     """
     which, place = uniform(state, 2, len(state), 1)
     picked = (which * len(index)).long()
-    spacing = torch.take(scale, picked) * (12 / count) * normal(state, len(state), 1).exp()
+    spacing = torch.take(scale, picked) * (width / count) * normal(state, len(state), 1).exp()
     offsets = torch.arange(count, dtype=state.dtype, device=state.device) - (place * count).floor()
     column = torch.take(index, picked)
     values = torch.addcmul(state.gather(1, column), spacing, offsets)

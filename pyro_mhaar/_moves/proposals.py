@@ -25,6 +25,11 @@ class Gaussian(NamedTuple):
         identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
         return cls(index, centre, root, torch.linalg.solve_triangular(root, identity, upper=False))
 
+    @property
+    def scale(self) -> Tensor:
+        """Each coordinate's standard deviation."""
+        return self.root.norm(dim=1) if self.root.dim() == 2 else self.root
+
     def read(self, state: Tensor) -> Tensor:
         return state.gather(-1, self.index.expand(*state.shape[:-1], -1))
 

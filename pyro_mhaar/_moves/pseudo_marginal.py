@@ -13,7 +13,7 @@ from .common import Info, Proposal, choose, decide
 from .filtering import Filter
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 
 def first_estimate(state: Tensor, latents: "Latents", count: int) -> Tensor:

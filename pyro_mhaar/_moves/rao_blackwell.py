@@ -10,7 +10,7 @@ from .common import Info, Proposal, choose, decide, row, uniform, uniform_like
 from .lattice import Lattice, build_lattice, follow
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 CURRENT, PROPOSED, MIDPOINT = range(3)
 

@@ -13,7 +13,7 @@ from .mhaar import average
 from .rao_blackwell import CURRENT, PROPOSED, bridged, veto
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 
 def _draw_paths(

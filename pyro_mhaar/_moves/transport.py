@@ -12,7 +12,7 @@ from .frames import Frame, total
 from .mhaar import metropolis
 
 if TYPE_CHECKING:
-    from .._model.latents import Latents
+    from pyro_mhaar._model.structure.latents import Latents
 
 
 def _delayed(values: Tensor, places: int) -> Tensor:

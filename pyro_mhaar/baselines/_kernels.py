@@ -7,12 +7,13 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._kernel import Kernel
-from .._kernels import Shared, checked
-from .._model.handlers import Program
-from .._options import Options, check_count
-from .._plan import Recipe
-from .._sampler import Chains, Sampler
+from pyro_mhaar._kernels.contract import Kernel
+from pyro_mhaar._kernels.fixed_size import Shared, checked
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._sampler.chains import Chains, Sampler
+from pyro_mhaar._sampler.options import Options, check_count
+from pyro_mhaar._sampler.plan.choosing import Recipe
+
 from ._pseudo_marginal import EstimatingSampler
 from ._recipes import Annealing, Gibbs
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import pyro
 import pyro.distributions as dist
 import torch
-
 from data.make_checkpoint import stop_in_warm_up
 from data.make_pickles import counts, kernels
+
 from pyro_mhaar import BatchedMCMC, MHAARKernel, ReversibleJumpKernel
 
 

@@ -1,0 +1,54 @@
+"""Brings the sampler's state from a checkpoint of an older format up to the present one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from pyro_mhaar._jump.chains import JumpChains
+from pyro_mhaar._jump.tracing import aside
+from pyro_mhaar._moves.proposals import Gaussian
+from pyro_mhaar._sampler.chains import Chains, Sampler
+
+
+def upgraded(saved: dict[str, Any], version: int, chains: Chains) -> dict[str, Any]:
+    """`chains` is a sampler of the same model and options, which is left as it is."""
+    if version > 1:
+        return saved
+    if isinstance(chains, JumpChains):
+        moves = [
+            [k, _within_from_1(chains, k, old, saved)]
+            for k, old in saved["moves"]
+            if chains.atlas.space(k).layout.sites
+        ]
+        return saved | {"moves": moves}
+    assert isinstance(chains, Sampler)
+    return _sampler_from_1(chains, saved)
+
+
+def _sampler_from_1(chains: Sampler, saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 gave every move all fields, and made its key from five of them."""
+    keys = {
+        "{kind} {group} {candidates} {carried} {block}".format(**old): move.key
+        for old, move in zip(saved["plan"], chains.tuner.read_plan(saved["plan"]), strict=True)
+    }
+    renamed = {
+        part: {keys[key]: value for key, value in saved[part].items()} for part in ("steps", "records")
+    }
+    return saved | renamed | {"adapting": saved["done"] < chains.tuner.schedule.length, "seen": saved["done"]}
+
+
+def _within_from_1(
+    chains: JumpChains, k: int, old: Mapping[str, Any], saved: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Format 1 had one Gaussian fit to all ordered coordinates of a model. It seeds the common tuning."""
+    sweeper = chains.atlas.untuned(k)
+    problem, tuner = sweeper.problem, sweeper.tuner
+    fit = Gaussian(**{name: part.to(problem.layout.device) for name, part in old["fit"].items()})
+    rows = fit.root[torch.searchsorted(fit.index, problem.index)]
+    tuner.adapting &= saved["counts"][0] < chains.warmup_steps
+    tuner.seen = max(list(tuner.schedule.windows)[: old["fits"]], default=0)
+    with aside():
+        root = rows if rows.dim() == 1 else torch.linalg.qr(rows.mT, mode="r").R.mT
+        tuner.begin(fit.write(problem.first_state, fit.centre)[None], root)
+    return tuner.state_dict()

@@ -1,0 +1,187 @@
+"""Pyro's `MCMCKernel` contract, for any of our samplers."""
+
+import os
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from pyro_mhaar._errors import MixingWarning, ModelError, SlowPathWarning, name_some
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._sampler.chains import Chains, Sampler
+from pyro_mhaar._sampler.options import Options
+
+from .draws import LazyDraw, PackedNames, Retype, SiteReader
+
+_IMPORTING_PROCESS = os.getpid()
+_MANY_SITES = 20
+
+
+class _Run:
+    """What a kernel holds between `setup` and `cleanup`."""
+
+    def __init__(self, chains: Chains, warmup_steps: int, saved: list[str] | None) -> None:
+        self.chains, self.warmup_steps = chains, warmup_steps
+        self._reader = SiteReader(chains, list(chains.outputs))
+        self.packed: PackedNames | None = None
+        if len(chains.outputs) > _MANY_SITES:
+            self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
+            self._pack = self._reader.packer(self.packed)
+        self.first = self.last = self._read()
+        self.done = self._counted = 0
+        self._accepted = self.step_size = 0.0
+
+    def _read(self) -> Mapping[str, Tensor]:
+        if self.packed is not None:
+            return LazyDraw(self._reader, self._pack)
+        return self._reader.split(self._reader.read())
+
+    def advance(self) -> Mapping[str, Tensor]:
+        if self.packed is not None:
+            self.packed.sampling = True
+        if self.done == self.warmup_steps:
+            self._accepted = self._counted = 0
+        self._accepted += self.chains.step().accepted.item()
+        if self.done <= self.warmup_steps:
+            self.step_size = self.chains.step_size()
+        self.done, self._counted, self.last = self.done + 1, self._counted + 1, self._read()
+        return self.last
+
+    @property
+    def acceptance_rate(self) -> float:
+        return self._accepted / max(self._counted, 1)
+
+
+class Kernel(MCMCKernel):
+    """Draws leave the kernel as the model sees them. Pyro's `transforms` are fixed for each site, so they
+    could not express a support that depends on another site.
+    """
+
+    def __init__(self, model: Callable, options: Options) -> None:
+        if not callable(model):
+            raise ValueError(f"`model` must be a Pyro model, that is a callable, but is {model!r}.")
+        self.model, self._options = model, options
+        self.transforms: dict[str, Retype] | None = None
+        self._given: Mapping[str, Tensor] = {}
+        self._saved: list[str] | None = None
+        self._run: _Run | None = None
+        self._explanation: str | None = None
+        self._slow_reason: str | None = None
+
+    def _make_chains(
+        self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
+    ) -> Chains:
+        return Sampler(program, self._options, warmup_steps, given)
+
+    def _start(
+        self, args: tuple, kwargs: dict, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
+    ) -> Chains:
+        """One chain for each entry of `given`."""
+        if os.getpid() != _IMPORTING_PROCESS:
+            torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork
+        # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
+        # system, and a step can spend most of its time in page faults.
+        torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+        with torch.no_grad():
+            chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
+        if chains.slow_reason and chains.slow_reason != self._slow_reason:
+            warnings.warn(
+                f"The model cannot be recorded: {chains.slow_reason}. Sampling is still exact, but runs the "
+                "model's Python code for every density. Tensor operations such as `torch.where` keep it "
+                "fast.",
+                SlowPathWarning,
+                stacklevel=1,
+            )
+        self._slow_reason = chains.slow_reason
+        return chains
+
+    @staticmethod
+    def _saved_names(chains: Chains, names: Sequence[str]) -> list[str]:
+        if unknown := [name for name in names if name not in chains.outputs]:
+            raise ModelError(
+                f"`save_params` names {name_some(unknown)}, but the model's latent sites are "
+                f"{name_some(list(chains.outputs))}. Use `Predictive` for deterministic sites."
+            )
+        # Pyro packs draws in this order but unpacks them sorted.
+        return sorted(set(names))
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        given, self._given = self._given, {}
+        chains = self._start(args, kwargs, warmup_steps, [given])
+        if self._saved is not None:
+            self._saved = self._saved_names(chains, self._saved)
+        self._run = _Run(chains, warmup_steps, self._saved)
+        dtypes = {output.dtype for output in chains.outputs.values()}
+        mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
+        self.transforms = {name: Retype(output.dtype) for name, output in chains.outputs.items() if mixed}
+
+    @property
+    def save_params(self) -> list[str]:
+        """Set by `MCMC`, which reads it back between `setup` and the first draw."""
+        if self._run and self._run.packed is not None and not self._run.done:
+            return self._run.packed
+        if self._saved is None:
+            raise AttributeError("save_params")
+        return self._saved
+
+    @save_params.setter
+    def save_params(self, names: Sequence[str]) -> None:
+        self._saved = list(names)
+
+    @property
+    def initial_params(self) -> Mapping[str, Tensor]:
+        """Set it to unconstrained values, as for NUTS. After `setup` it holds the start, constrained."""
+        return self._run.first if self._run and not self._given else self._given
+
+    @initial_params.setter
+    def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
+        self._given = params or {}
+
+    def sample(self, params: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        if self._run is None:
+            raise RuntimeError("Call `setup` before `sample`, or run the kernel with `MCMC`.")
+        if params is not self._run.last:
+            self._run.chains.restart({**self._run.last, **params})
+        return self._run.advance()
+
+    def logging(self) -> Mapping[str, str]:
+        size, rate = (self._run.step_size, self._run.acceptance_rate) if self._run else (0.0, 0.0)
+        return OrderedDict([("step size", f"{size:.2e}"), ("acc. rate", f"{rate:.3f}")])
+
+    def diagnostics(self) -> dict[str, Any]:
+        if self._run is None:
+            return {}
+        # ArviZ expects a list of divergences. A sampler without gradients has none.
+        return {"acceptance rate": self._run.acceptance_rate, "divergences": []}
+
+    def cleanup(self) -> None:
+        run, self._run = self._run, None
+        if run:
+            self._explanation = run.chains.explain()
+            for concern in run.chains.concerns():
+                warnings.warn(concern, MixingWarning, stacklevel=2)
+
+    def explain(self, *args: Any, **kwargs: Any) -> str:
+        """A short table: each site's role, the moves chosen, and why a faster one was not possible.
+
+        After a run it describes that run. Before one, pass the model's arguments.
+        """
+        if self._run and not (args or kwargs):
+            return self._run.chains.explain()
+        if self._explanation and not (args or kwargs):
+            return self._explanation
+        try:
+            with torch.random.fork_rng(devices=[]):
+                return self._start(args, kwargs, 0, [{}]).explain()
+        except TypeError:
+            if args or kwargs:
+                raise
+            return "The kernel has not run yet. Run it, or call `explain` with the model's arguments."
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Parallel chains pickle the kernel. A recorded model cannot be pickled, and each makes its own.
+        return {**vars(self), "_run": None}

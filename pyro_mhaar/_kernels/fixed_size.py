@@ -1,0 +1,108 @@
+"""The public kernels for models of fixed size."""
+
+from collections.abc import Callable, Sequence
+from typing import TypedDict, Unpack
+
+from pyro_mhaar._sampler.options import Options
+
+from .contract import Kernel
+
+
+class Shared(TypedDict, total=False):
+    params: Sequence[str] | None
+    num_particles: int | None
+    step_size: float | None
+    adapt: bool
+    proposal: str | Callable
+    block_size: int | None
+    moves_per_draw: int
+    init_strategy: Callable | None
+    jit_compile: bool
+
+
+def checked(shared: Shared) -> Shared:
+    for name in shared:
+        if name not in Shared.__annotations__:
+            known = ", ".join(Shared.__annotations__)
+            raise TypeError(f"`{name}` is no option of this kernel. Those that all share: {known}.")
+    return shared
+
+
+class MHAARKernel(Kernel):
+    """Exact MCMC for any Pyro model of fixed size. It finds the model's structure and tunes itself.
+
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> def model(seen):
+    ...     rate = pyro.sample("rate", dist.Gamma(2.0, 0.25))
+    ...     with pyro.plate("sites", len(seen)):
+    ...         animals = pyro.sample("animals", dist.Poisson(rate))
+    ...         pyro.sample("seen", dist.Binomial(animals, 0.5), obs=seen)
+    >>> pyro.set_rng_seed(0)
+    >>> mcmc = pyro.infer.MCMC(MHAARKernel(model), num_samples=200, disable_progbar=True)
+    >>> mcmc.run(torch.tensor([3.0, 5.0, 2.0]))
+    >>> mcmc.get_samples()["animals"].shape
+    torch.Size([200, 3])
+
+    :param model: A Pyro model.
+    :param rao_blackwellize: With False, average N whole ratios (Algorithm 1) and not all paths.
+    :param params: The sites that are parameters. The others are averaged over where the model allows.
+    :param num_particles: Candidates for each latent, or ratios to average. By default warm-up chooses.
+    :param step_size: The random walk's standard deviation in unconstrained space. Warm-up starts from it.
+    :param adapt: With False, warm-up learns nothing, and parameters take a plain random walk.
+    :param proposal: "auto", "random_walk", or a function from a dict of the parameters' unconstrained values,
+        each with a leading chain dimension, to a dict of distributions over their next ones.
+    :param block_size: The most parameter coordinates that are proposed together.
+    :param moves_per_draw: Sweeps over the moves between two draws.
+    :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
+    :param jit_compile: Compile the sweep with `torch.compile` when warm-up ends.
+    """
+
+    def __init__(self, model: Callable, *, rao_blackwellize: bool = True, **options: Unpack[Shared]) -> None:
+        super().__init__(model, Options("auto" if rao_blackwellize else "plain", **checked(options)))
+
+
+class MHAARRBKernel(Kernel):
+    """MHAAR-RB, for latents that are independent or a Markov chain: Algorithms 3 and 5 of the paper.
+
+    :param candidates: "auto", "prior", "learned", "local", or a Pyro guide with the model's signature. With
+        "prior" each draw is one move of the paper's, and no other.
+    :param bridge: Where candidates are drawn and paths weighed: "current" or "midpoint".
+    :param refresh: Whether a rejection still redraws the latents.
+
+    The other options are those of `MHAARKernel`.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        candidates: str | Callable = "auto",
+        bridge: str = "current",
+        refresh: bool = True,
+        **options: Unpack[Shared],
+    ) -> None:
+        own = Options("all paths", candidates=candidates, bridge=bridge, refresh=refresh, **checked(options))
+        super().__init__(model, own)
+
+
+class MHAARSKernel(Kernel):
+    """MHAAR-S, which averages over some paths and not all: Algorithm 7 of the paper.
+
+    :param num_paths: The number of paths, N. The default is 16.
+    :param refresh: Whether to swap the current path with a drawn one first. It needs `bridge="current"`.
+
+    The other options are those of `MHAARRBKernel`.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        num_paths: int | None = None,
+        candidates: str | Callable = "auto",
+        bridge: str = "current",
+        refresh: bool = True,
+        **options: Unpack[Shared],
+    ) -> None:
+        own = {"num_paths": num_paths, "candidates": candidates, "bridge": bridge, "refresh": refresh}
+        super().__init__(model, Options("some paths", **own, **checked(options)))  # type: ignore[arg-type]

@@ -1,0 +1,129 @@
+"""A recorded model: its log-density as a batched function, and what each term of it reads."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
+from pyro_mhaar._model.program.graph import Const, ancestors
+from pyro_mhaar._model.program.tape import Tape
+from pyro_mhaar._model.record.model_run import Law, ModelRun
+from pyro_mhaar._model.sites.layout import Layout
+
+_MASKED_SITES_TRIED = 50
+
+
+def as_log_density(total: Tensor) -> Tensor:
+    """NaN and infinite densities count as zero."""
+    return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def cost_of(tape: Tape) -> tuple[float, float]:
+    """Rough microseconds for one call, and for each batch element. A clock would make runs unrepeatable."""
+    return 3.0 * len(tape), 0.001 * tape.work
+
+
+class RecordedModel:
+    def __init__(self, run: ModelRun, layout: Layout) -> None:
+        self.layout, self.graph = layout, run.graph
+        self.latents, self.batch = run.latents, run.templates.batch
+        self.nodes, self.in_constants = dict(run.terms), run.in_constants
+        #: The guide's laws, if there is one.
+        self.guided: dict[str, Law | None] = {}
+        self.bindings = {
+            self.latents[name].free: (0, site.coordinates) for name, site in layout.sites.items()
+        }
+
+    def tape(
+        self, outputs: Sequence[Flat | Sum], bindings: Bindings | None = None, *sizes: int, soft: bool = False
+    ) -> Tape:
+        """Its first input is the state. `bindings` reads some nodes from further inputs, of `sizes`."""
+        bound = {**self.bindings, **bindings} if bindings else self.bindings
+        return build_tape(outputs, bound, [self.layout.size, *sizes], self.layout.device, soft)
+
+    @functools.cached_property
+    def _elements(self) -> Tape:
+        return self.tape([Flat(list(self.nodes.values()))])
+
+    @functools.cached_property
+    def ends(self) -> np.ndarray:
+        """Where each term's elements start and end in what `reach` returns."""
+        return np.cumsum([0] + [node.size for node in self.nodes.values()])
+
+    def reach(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each element of each term, the least and greatest label of the coordinates that it reads."""
+        return self._elements.reach(labels)
+
+    def per_term(self, elements: np.ndarray) -> list[np.ndarray]:
+        return np.split(elements, self.ends[1:-1])
+
+    def terms(self, state: Tensor) -> dict[tuple, Tensor]:
+        parts = self._elements(state[None])[0][0].split(np.diff(self.ends).tolist())
+        return {key: part.reshape(node.shape) for (key, node), part in zip(self.nodes.items(), parts)}
+
+    @functools.cached_property
+    def _total(self) -> Tape:
+        return self.tape([Sum(list(self.nodes.values()))])
+
+    @functools.cached_property
+    def _soft_total(self) -> Tape:
+        return self.tape([Sum(list(self.nodes.values()))], soft=True)
+
+    @property
+    def cost(self) -> tuple[float, float]:
+        return cost_of(self._total)
+
+    def log_density(self, states: Tensor) -> Tensor:
+        """`[*batch, coordinate]` to `[*batch]`."""
+        return as_log_density(self._total(states)[0][..., 0]).expand(states.shape[:-1])
+
+    def soft_log_density(self, states: Tensor) -> Tensor:
+        return self._soft_total(states)[0][..., 0].expand(states.shape[:-1])
+
+    def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
+        """A function from states `[chain, coordinate]` to the named sites' values, end to end."""
+        tape = self.tape([Flat([self.latents[name].value for name in names])])
+        return lambda states: tape(states)[0].expand(len(states), -1)
+
+    def restore_idle_priors(self) -> None:
+        """Give masked latent elements their prior back, where nothing reads them.
+
+        Pyro leaves them with no density, so they would drift without end. A proper prior on values that
+        nothing reads changes no other site's posterior.
+        """
+        hidden = {name: index for name in self.latents if len(index := self._masked(name))}
+
+        def idle(names: Sequence[str]) -> bool:
+            labels = np.full(self.layout.size, -1)
+            labels[np.concatenate([hidden[name] for name in names])] = 0
+            own = {(name, "jacobian") for name in names}
+            reads = zip(self.nodes, self.per_term(self.reach(labels)[1]))
+            return not any(key not in own and (read >= 0).any() for key, read in reads)
+
+        if not hidden:
+            return
+        names = list(hidden)
+        if not idle(names):
+            names = [name for name in names[:_MASKED_SITES_TRIED] if idle([name])]
+        for name in names:
+            prior = self.latents[name].masked_prior
+            assert prior is not None
+            self.nodes[name, "idle"] = prior
+        for cached in ("_elements", "ends"):
+            vars(self).pop(cached, None)
+
+    def _masked(self, name: str) -> np.ndarray:
+        """The site's coordinates that lie under a constant mask."""
+        latent, site = self.latents[name], self.layout.sites[name]
+        if latent.mask is None or latent.masked_prior is None:
+            return site.coordinates[:0]
+        shape = latent.masked_prior.shape
+        fixed = all(node.args or isinstance(node.op, Const) for node in ancestors([latent.mask]))
+        if not fixed or site.free_shape[: len(shape)] != shape:
+            return site.coordinates[:0]
+        tape = build_tape([Flat([self.graph.expand(latent.mask, shape)])], {}, [1], self.layout.device)
+        shown = tape(torch.zeros(1))[0].cpu().numpy()
+        return site.coordinates.reshape(len(shown), -1)[shown == 0].ravel()

@@ -1,0 +1,123 @@
+"""Which node a live tensor holds.
+
+Tensors are known by their storage and strides. So views need no rules of their own, and a write in place is
+seen through every alias.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
+
+
+class Escape(Exception):
+    """A sampled value left the tensor operations that can be recorded."""
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _layout(tensor: Tensor) -> Hashable:
+    return tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype
+
+
+def _unexpanded(tensor: Tensor) -> tuple[int, ...]:
+    return tuple(min(size, 1) if stride == 0 else size for size, stride in zip(tensor.shape, tensor.stride()))
+
+
+def _cells(tensor: Tensor, shape: tuple[int, ...]) -> np.ndarray:
+    """Where each element lies in the storage."""
+    cells = np.full((), tensor.storage_offset())
+    for size, stride in zip(shape, tensor.stride()):
+        cells = cells[..., None] + np.arange(size) * stride
+    return cells
+
+
+class _Buffer:
+    """One storage: for each cell, the node that wrote it last and the position in that node."""
+
+    def __init__(self, tensor: Tensor, node: Node) -> None:
+        self.first = tensor.detach()  # also stops the storage's address from being reused
+        self.nodes = [node]
+        self.views = {_layout(tensor): node}
+        self._writers: np.ndarray | None = None
+
+    @property
+    def writers(self) -> np.ndarray:
+        if self._writers is None:
+            count = self.first.untyped_storage().nbytes() // self.first.element_size()
+            self._writers = np.zeros((count, 2), dtype=np.int64)
+            shape = tuple(self.first.shape)
+            self._writers[_cells(self.first, shape), 1] = positions(shape)
+        return self._writers
+
+    def write(self, tensor: Tensor, node: Node) -> None:
+        cells = _cells(tensor, node.shape)
+        self.writers[cells, 0] = len(self.nodes)
+        self.writers[cells, 1] = positions(node.shape)
+        self.nodes.append(node)
+        self.views = {_layout(tensor): node}
+
+    def read(self, tensor: Tensor, graph: Graph) -> Node:
+        key = _layout(tensor)
+        if key not in self.views:
+            if tensor.dtype != self.first.dtype:
+                raise Escape("the bits of a sampled value are read as another type")
+            shape = _unexpanded(tensor)
+            found = self.writers[_cells(tensor, shape).reshape(-1)]
+            used, source = np.unique(found[:, 0], return_inverse=True)
+            nodes = [self.nodes[i] for i in used] or self.nodes[:1]
+            starts = np.cumsum([0] + [node.size for node in nodes])
+            taken = graph.take(graph.join(nodes), (starts[source] + found[:, 1]).reshape(shape))
+            self.views[key] = graph.expand(taken, tensor.shape)
+        return self.views[key]
+
+
+class Memory:
+    """`outer` is the memory of an enclosing record, whose sampled values must not pass as constants."""
+
+    def __init__(self, graph: Graph, outer: "Memory | None" = None) -> None:
+        self.graph = graph
+        self._outer = outer
+        self._buffers: dict[int, _Buffer] = {}
+        self._constants: dict[Hashable, tuple[Tensor, Node]] = {}
+
+    def tracks(self, tensor: Tensor) -> bool:
+        if tensor.layout != torch.strided:
+            return False
+        if self._outer is not None and self._outer.tracks(tensor):
+            raise Escape("a distribution reads a sampled value that is not one of its attributes")
+        return _storage(tensor) in self._buffers
+
+    def varies(self, tensor: Tensor) -> bool:
+        return self.tracks(tensor) and not isinstance(self.node(tensor).op, Const)
+
+    def node(self, tensor: Tensor) -> Node:
+        if self.tracks(tensor):
+            return self._buffers[_storage(tensor)].read(tensor, self.graph)
+        if tensor.layout != torch.strided:
+            return self.graph.const(tensor.to_dense())
+        if tensor.numel() == 1:
+            return self.graph.const(tensor)
+        key = (_storage(tensor), _layout(tensor), 0 if tensor.is_inference() else tensor._version)
+        if key not in self._constants:
+            small = self.graph.const(tensor.as_strided(_unexpanded(tensor), tensor.stride()))
+            self._constants[key] = tensor, self.graph.expand(small, tensor.shape)
+        return self._constants[key][1]
+
+    def bind(self, tensor: Tensor, node: Node) -> None:
+        """`tensor` has a new storage, which holds `node`."""
+        self._buffers[_storage(tensor)] = _Buffer(tensor, node)
+
+    def write(self, tensor: Tensor, node: Node) -> None:
+        """`node` is about to be written into `tensor`."""
+        if not self.tracks(tensor):
+            count = tensor.untyped_storage().nbytes() // tensor.element_size()
+            whole = tensor.as_strided((count,), (1,), 0)
+            self.bind(whole, self.graph.const(whole))
+        node = self.graph.expand(self.graph.cast(node, tensor.dtype), tensor.shape)
+        self._buffers[_storage(tensor)].write(tensor, node)

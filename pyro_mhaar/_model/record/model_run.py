@@ -1,0 +1,185 @@
+"""Records one run of the model, and of a guide, as a graph from free coordinates to log-density terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites.handlers import Program, Run
+from pyro_mhaar._model.sites.layout import Layout
+from pyro_mhaar._model.sites.quirks import exact_draw
+from pyro_mhaar._model.sites.unnormalized import Unnormalized
+
+from .memory import Escape
+from .templates import Templates
+from .tracer import Tracer
+
+
+class Law(NamedTuple):
+    """A way to propose a site's free coordinates: a draw, and the terms of its log-density."""
+
+    draw: Node
+    density: list[Node]
+
+
+@dataclass
+class Latent:
+    free: Node
+    value: Node
+    law: Law | None
+    location: Node | None
+    scale: Node | None
+    mask: Node | None
+    #: The prior's log-density at the masked elements.
+    masked_prior: Node | None
+
+
+def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
+    value, jacobian = densities.from_free(base, free, dtype)
+    prior = densities.log_prob(base, value, densities.is_discrete(base))
+    term = densities.weigh(prior, masks, scale)
+    mask = densities.combined_mask(masks) if masks else None
+    hidden = None if mask is None else torch.where(mask, 0.0, prior)
+    frame = densities.location_and_scale(base) or (None, None)
+    return [value, jacobian, prior, None if term is prior else term, *frame, mask, hidden]
+
+
+def _observed(*arguments: Any) -> list:
+    return [densities.observed_term(*arguments)]
+
+
+def _draw(base: Any, proposal: Any = None) -> list:
+    return [densities.to_free(base, exact_draw(proposal or base))]
+
+
+def _draw_free(proposal: Any) -> list:
+    return [proposal.sample().double()]
+
+
+class ModelRun(Run):
+    def __init__(self, layout: Layout, state: Tensor) -> None:
+        super().__init__(layout)
+        self.graph = Graph()
+        self.tracer = Tracer(self.graph)
+        self.templates = Templates(self.graph, self.tracer.memory)
+        self.free = {name: site.read(state).to(site.device, copy=True) for name, site in layout.sites.items()}
+        self.latents: dict[str, Latent] = {}
+        self.terms: dict[tuple, Node] = {}
+        #: The sites on which an unknown normalising constant may depend.
+        self.in_constants: set[str] = set()
+        self.sampled: dict[str, tuple[Any, Tensor]] = {}
+
+    def record(self, program: Program) -> None:
+        with self.tracer.tracing():
+            self.execute(program)
+
+    def nodes(self, function: Callable, *arguments: Any) -> list:
+        with self.tracer.paused():
+            nodes = self.templates.apply(function, *arguments)
+        if nodes is None:
+            results = function(*arguments)
+            with self.tracer.paused():
+                nodes = [None if result is None else self.tracer.memory.node(result) for result in results]
+        return nodes
+
+    def law(self, density: list, function: Callable, *arguments: Any) -> Law | None:
+        with self.tracer.paused():
+            drawn = self.templates.apply(function, *arguments, random=True)
+        return Law(drawn[0], [node for node in density if node]) if drawn and drawn[0] else None
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base, memory = message["name"], site.base, self.tracer.memory
+        known, free = self.expected(name, base), self.free[name]
+        leaf = Node(Input(), (), tuple(free.shape), torch.float64)
+        with self.tracer.paused():
+            memory.bind(free, leaf)
+            masks = [torch.tensor(False)] if site.ignored else site.masks
+            scale = _as_argument(site.scale)
+        node, jacobian, prior, term, *rest = self.nodes(_latent, base, free, known.dtype, masks, scale)
+        if jacobian:
+            self.terms[name, "jacobian"] = jacobian
+        if not site.ignored:
+            self.terms[name, "density"] = term or prior
+        self.latents[name] = Latent(leaf, node, self.law([prior, jacobian], _draw, base), *rest)
+        with self.tracer.paused():
+            value = densities.from_free(base, free, known.dtype)[0].clone()
+            memory.bind(value, node)
+        self.sampled[name] = base, value
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        arguments = site.base, message["value"], site.masks, _as_argument(site.scale)
+        (self.terms[message["name"], "density"],) = self.nodes(_observed, *arguments)
+        if isinstance(site.base, Unnormalized):
+            self._note_constant(site.base, message["value"])
+
+    def _note_constant(self, law: Unnormalized, observed: Tensor) -> None:
+        """The constant depends on what the density reads at any data set, not just the observed one."""
+        with self.tracer.paused():
+            if self.tracer.memory.varies(observed):
+                raise Escape("an `Unnormalized` site observes a function of sampled values")
+            anything = observed.clone()
+            self.tracer.memory.bind(anything, Node(Input(), (), tuple(anything.shape), anything.dtype))
+        node = self.tracer.attempt(lambda: torch.as_tensor(law._log_density(anything)))
+        read = set(ancestors([node])) if node else None
+        self.in_constants |= {
+            name for name, site in self.latents.items() if read is None or site.free in read
+        }
+
+
+def _as_argument(scale: Any) -> Any:
+    """As a tensor, a scale that changes from site to site does not make each a new kind."""
+    return scale if isinstance(scale, Tensor) or scale == 1 else torch.tensor(scale, dtype=torch.float64)
+
+
+class GuideRun(Run):
+    """Replays the model's values in a guide, and keeps the guide's law at each site."""
+
+    def __init__(self, model: ModelRun) -> None:
+        super().__init__()
+        self._model = model
+        self.laws: dict[str, Law | None] = {}
+
+    def record(self, program: Program) -> None:
+        try:
+            with self._model.tracer.tracing():
+                self.execute(program)
+        except Escape as reason:
+            raise ModelError(
+                f"The guide in `candidates` cannot be recorded: {reason}. Write it with tensor operations "
+                "only, "
+                'or use `candidates="auto"`.'
+            ) from None
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        model, name = self._model, message["name"]
+        stem = name.removesuffix("_unconstrained")  # how `AutoNormal` names free coordinates
+        if stem not in model.sampled and name not in model.sampled:
+            raise ModelError(
+                f"The guide in `candidates` samples '{name}', which is no latent site of the model. Use a "
+                "guide without auxiliary sites, or `AutoNormal`."
+            )
+        in_free = name not in model.sampled
+        name = stem if in_free else name
+        base, value = model.sampled[name]
+        if in_free:
+            value = model.free[name].to(value.dtype)
+        wanted = value.shape[: value.dim() - len(site.base.event_shape)]
+        proposal = site.base if site.base.batch_shape == wanted else site.base.expand(wanted)
+        (density,) = model.nodes(_observed, proposal, value, [], 1.0)
+        if in_free:
+            self.laws[name] = model.law([density], _draw_free, proposal)
+        else:
+            self.laws[name] = model.law([density, model.terms.get((name, "jacobian"))], _draw, base, proposal)
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        if isinstance(site.base, dist.Delta):
+            self.laws.setdefault(message["name"], None)

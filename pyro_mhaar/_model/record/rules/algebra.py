@@ -1,0 +1,53 @@
+"""Rules for linear algebra."""
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import Core, Node, positions
+
+from .call import AtenCall, Rule
+
+
+def _product(call: AtenCall, first: Tensor, second: Tensor) -> Node:
+    left, right = call.graph.with_rank(call.node(first), max(first.dim(), 2)), call.node(second)
+    if second.dim() == 1:
+        right = call.graph.reshape(right, (*right.shape, 1))
+    shape = left.shape[:-1] + right.shape[-1:]
+    product = call.graph.add(Core(ops.matmul, (2, 2), 2), [left, right], shape, first.dtype)
+    return call.graph.reshape(product, call.result.shape)
+
+
+def _mm(call: AtenCall) -> Node:
+    return _product(call, *call.args)
+
+
+def _addmm(call: AtenCall) -> Node | None:
+    if call.kwargs:
+        return None
+    operands = [call.node(call.args[0]), _product(call, *call.args[1:])]
+    return call.graph.pointwise(torch.add, operands, call.result.dtype)
+
+
+def _linalg_cholesky_ex(call: AtenCall) -> list[Node | None] | None:
+    if call.kwargs.get("upper"):
+        return None
+    matrix = call.node(call.args[0])
+    factor = call.graph.add(Core(ops.cholesky, (2,), 2), [matrix], matrix.shape, matrix.dtype)
+    diagonal = call.graph.take(factor, positions(matrix.shape)[..., 0, 0])
+    return [factor, call.graph.pointwise(torch.isnan, [diagonal], torch.bool)]
+
+
+def _linalg_solve_triangular(call: AtenCall) -> Node | None:
+    if call.kwargs != {"upper": False}:
+        return None
+    nodes = [call.graph.with_rank(call.node(arg), call.result.dim()) for arg in call.args]
+    return call.graph.add(Core(ops.solve_lower, (2, 2), 2), nodes, call.result.shape, call.result.dtype)
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(["mm", "bmm", "mv", "dot"], _mm),
+    **dict.fromkeys(["addmm", "addmv", "baddbmm"], _addmm),
+    "linalg_cholesky_ex": _linalg_cholesky_ex,
+    "linalg_solve_triangular": _linalg_solve_triangular,
+}

@@ -1,0 +1,101 @@
+"""Rules for operations whose every output element reads the same element of each input."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import Node
+from pyro_mhaar._model.record.memory import Escape
+
+from .call import AtenCall, Rule
+
+# Python numbers become constants here, so that steps of a loop that differ in them still fold together.
+_BINARY = {"add", "sub", "mul", "div", "pow", "eq", "ne", "lt", "le", "gt", "ge"}
+_FAST_POWERS = (2, 3, 0.5, -0.5, -1, -2)
+_UNTAGGED = {"softplus", "floor_divide", "isnan", "isinf", "elu", "gelu", "hardtanh", "leaky_relu"}
+
+
+def elementwise(call: AtenCall) -> Node | None:
+    if len(call.outputs) > 1:
+        return None
+    args, dtype = call.args, call.result.dtype
+    fast_power = call.name == "pow" and not isinstance(args[1], Tensor) and args[1] in _FAST_POWERS
+    if call.name in _BINARY and len(args) == 2 and not call.kwargs and not fast_power:
+        common = dtype if dtype.is_floating_point else torch.result_type(*args)
+        operands = [call.operand(arg, common) for arg in args]
+        return call.graph.pointwise(getattr(torch, call.name), operands, dtype)
+    # The public function has less overhead than the ATen overload.
+    run = getattr(torch._C._VariableFunctions, call.name, call.function)
+    nodes, layout, kwargs = call.bound()
+    if kwargs or layout != tuple(map(ops.Slot, range(len(nodes)))):
+        run = ops.Bound(run, layout, kwargs)
+    return call.graph.pointwise(run, nodes, dtype)
+
+
+def _clone(call: AtenCall) -> Node:
+    return call.node(call.args[0])
+
+
+def _copy(call: AtenCall) -> Node:
+    return call.graph.expand(call.operand(call.args[1], call.result.dtype), call.result.shape)
+
+
+def _rsub(call: AtenCall) -> Node | None:
+    if len(call.args) > 2 or call.kwargs:
+        return None
+    operands = [call.operand(arg, call.result.dtype) for arg in reversed(call.args)]
+    return call.graph.pointwise(torch.sub, operands, call.result.dtype)
+
+
+def _choose(call: AtenCall, mask: Node, chosen: Any, other: Any) -> Node:
+    dtype = call.result.dtype
+    operands = [mask, call.operand(chosen, dtype), call.operand(other, dtype)]
+    return call.graph.pointwise(torch.where, operands, dtype)
+
+
+def _where(call: AtenCall) -> Node:
+    return _choose(call, call.node(call.args[0]), *call.args[1:])
+
+
+def _masked_fill(call: AtenCall) -> Node:
+    return _choose(call, call.node(call.args[1]), call.args[2], call.args[0])
+
+
+def _index_put(call: AtenCall) -> Node | None:
+    target, indices, values = call.args[:3]
+    if not any(i is not None and i.dtype == torch.bool and call.memory.varies(i) for i in indices):
+        return None
+    if len(indices) > 1 or values.numel() > 1 or call.named.get("accumulate"):
+        raise Escape("a mask that depends on a sampled value picks the elements to assign")
+    mask = call.node(indices[0])
+    mask = call.graph.reshape(mask, mask.shape + (1,) * (target.dim() - len(mask.shape)))
+    return _choose(call, mask, values, target)
+
+
+def _log_sigmoid_forward(call: AtenCall) -> Node:
+    return call.graph.pointwise(torch.nn.functional.logsigmoid, [call.node(call.args[0])], call.args[0].dtype)
+
+
+def _binary_cross_entropy_with_logits(call: AtenCall) -> Node | None:
+    named = call.named
+    if named.get("reduction") != 0 or any(named.get(key) is not None for key in ("weight", "pos_weight")):
+        return None
+    operands = [call.node(arg) for arg in call.args[:2]]
+    return call.graph.pointwise(ops.binary_cross_entropy, operands, call.result.dtype)
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_UNTAGGED, elementwise),
+    "clone": _clone,
+    "_to_copy": _clone,
+    "copy": _copy,
+    "fill": _copy,
+    "rsub": _rsub,
+    "where": _where,
+    "masked_fill": _masked_fill,
+    "index_put": _index_put,
+    "log_sigmoid_forward": _log_sigmoid_forward,
+    "binary_cross_entropy_with_logits": _binary_cross_entropy_with_logits,
+}

@@ -1,0 +1,110 @@
+"""Rules for looking up a table at sampled indices. Each result reads its own index, not the others."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import Core, Node, positions
+
+from .call import AtenCall, Rule
+
+
+def _searchsorted(call: AtenCall) -> Node | None:
+    table, points = call.args
+    if table.dim() != 1 or call.memory.varies(table) or call.kwargs.get("sorter") is not None:
+        return None
+    return _located(call, table, points)
+
+
+def _bucketize(call: AtenCall) -> Node | None:
+    return None if call.memory.varies(call.args[1]) else _located(call, call.args[1], call.args[0])
+
+
+def _located(call: AtenCall, table: Tensor, points: Tensor) -> Node:
+    right = bool(call.kwargs.get("right")) or call.kwargs.get("side") == "right"
+    operands = [
+        call.graph.reshape(call.node(table), (1,) * points.dim() + table.shape),
+        call.node(points),
+    ]
+    return call.graph.add(Core(ops.Locate(right), (1, 0), 0), operands, points.shape, torch.long)
+
+
+def _look_up(call: AtenCall, table: Node, index: Node) -> Node:
+    shape = index.shape + table.shape[-1:]
+    index = call.graph.cast(index, torch.long)
+    return call.graph.add(Core(ops.lookup, (2, 1), 2), [table, index], shape, table.dtype)
+
+
+def _gather(call: AtenCall) -> Node | None:
+    table, dim, index = call.args[:3]
+    dim %= max(table.dim(), 1)
+    order = [other for other in range(table.dim()) if other != dim] + [dim]
+    if not call.memory.varies(index) or any(table.shape[i] != index.shape[i] for i in order[:-1]):
+        return None
+    rows = call.graph.permute(call.node(table), order)
+    picks = call.graph.permute(call.node(index), order)
+    found = _look_up(call, call.graph.reshape(rows, (*rows.shape, 1)), picks)
+    return call.graph.permute(call.graph.reshape(found, picks.shape), np.argsort(order).tolist())
+
+
+def _index_select(call: AtenCall) -> Node | None:
+    table, dim, index = call.args
+    return _indexed(call, table, [None] * (dim % table.dim()) + [index])
+
+
+def _embedding(call: AtenCall) -> Node | None:
+    return _indexed(call, call.args[0], [call.args[1]])
+
+
+def _index(call: AtenCall) -> Node | None:
+    return _indexed(call, *call.args)
+
+
+def _indexed(call: AtenCall, table: Tensor, indices: Sequence[Tensor | None]) -> Node | None:
+    """`table[indices]` where some indices are sampled. Constant ones first pick each element's rows."""
+    given = {dim: index for dim, index in enumerate(indices) if index is not None}
+    sampled = [dim for dim, index in given.items() if call.memory.varies(index)]
+    if not sampled or any(index.dtype in (torch.bool, torch.uint8) for index in given.values()):
+        return None
+    graph, shape = call.graph, np.broadcast_shapes(*(index.shape for index in given.values()))
+    fixed = [dim for dim in given if dim not in sampled]
+    rest = [dim for dim in range(table.dim()) if dim not in given]
+    rows = math.prod(table.shape[dim] for dim in sampled)
+    cells = positions(tuple(table.shape)).transpose(fixed + sampled + rest)
+    cells = cells[tuple(np.broadcast_to(given[dim].cpu().numpy(), shape).ravel() for dim in fixed)]
+    row = None
+    for dim in sampled:
+        size, index = graph.scalar(table.shape[dim], torch.long), call.operand(given[dim], torch.long)
+        index = graph.pointwise(_from_end, [index, size], torch.long)
+        row = graph.pointwise(_next_digit, [row, size, index], torch.long) if row else index
+    assert row is not None
+    count = math.prod(shape)
+    cells = cells.reshape((count, rows, -1) if fixed else (rows, -1))
+    row = graph.reshape(graph.expand(row, shape), (count, 1) if fixed else (count,))
+    found = _look_up(call, graph.take(call.node(table), cells), row)
+    # Adjacent indices keep their place among the other dimensions; separated ones go first.
+    adjacent = max(given) - min(given) == len(given) - 1
+    before = math.prod(table.shape[: min(given)]) if adjacent else 1
+    return graph.permute(graph.reshape(found, (count, before, found.size // count // before)), [1, 0, 2])
+
+
+def _from_end(index: Tensor, size: Tensor) -> Tensor:
+    return torch.where(index < 0, index + size, index)
+
+
+def _next_digit(row: Tensor, size: Tensor, index: Tensor) -> Tensor:
+    return torch.where((index >= 0) & (index < size), row * size + index, -1)
+
+
+RULES: dict[str, Rule] = {
+    "searchsorted": _searchsorted,
+    "bucketize": _bucketize,
+    "gather": _gather,
+    "index_select": _index_select,
+    "embedding": _embedding,
+    "index": _index,
+}

@@ -1,0 +1,49 @@
+"""The rule for reductions and scans: each output reads its own row of the input."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import Core, Node
+
+from .call import AtenCall, Rule
+
+_REDUCTIONS = {"sum", "nansum", "mean", "prod", "amax", "amin", "max", "min", "argmax", "argmin", "any"}
+_REDUCTIONS |= {"all", "logsumexp", "var", "std", "median", "linalg_vector_norm"}
+_WHOLE: dict[str, Any] = {"max": torch.amax, "min": torch.amin, "prod": torch.prod, "sum": torch.sum}
+_WHOLE |= {"mean": torch.mean, "any": torch.any, "all": torch.all}
+_SCANS = {"cumsum", "cumprod", "logcumsumexp", "cummax", "cummin", "_softmax", "_log_softmax", "sort", "topk"}
+
+
+def _along(call: AtenCall) -> list[Node] | None:
+    """Reductions and scans, made to work on the last dimension."""
+    named, outputs = call.named, call.outputs
+    source = call.node(named.pop("self"))
+    schema = {arg.name: arg for arg in call.function._schema.arguments}
+    rank = len(source.shape)
+    if rank == 0 or source.size == 0 or ("dim" not in schema and call.name not in _WHOLE):
+        return None
+    asked = named.get("dim", schema["dim"].default_value) if "dim" in schema else None
+    dims = sorted(dim % rank for dim in ([asked] if isinstance(asked, int) else asked or range(rank)))
+    order = [dim for dim in range(rank) if dim not in dims] + dims
+    kept = tuple(source.shape[dim] for dim in order[: -len(dims)])
+    moved = call.graph.permute(source, order) if order != sorted(order) else source
+    moved = call.graph.reshape(moved, (*kept, source.size // math.prod(kept)))
+    named.pop("keepdim", None)
+    function = call.function if "dim" in schema else _WHOLE[call.name]
+    named["dim"] = (-1,) if "dim" in schema and "List" in str(schema["dim"].type) else -1
+    found = []
+    for i, output in enumerate(outputs):
+        run = ops.Bound(function, (ops.Slot(0),), tuple(named.items()), i if len(outputs) > 1 else None)
+        if call.name in _SCANS:
+            node = call.graph.add(Core(run, (1,), 1), [moved], (*kept, output.shape[dims[0]]), output.dtype)
+            found.append(call.graph.permute(node, np.argsort(order).tolist()))
+        else:
+            found.append(call.graph.add(Core(run, (1,), 0), [moved], kept, output.dtype))
+    return found
+
+
+RULES: dict[str, Rule] = dict.fromkeys(_REDUCTIONS | _SCANS, _along)

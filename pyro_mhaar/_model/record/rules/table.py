@@ -1,0 +1,58 @@
+"""The table of rules, and what happens to an operation that has none.
+
+Such an operation is recorded as one whose every output reads every input. That is always safe: it can hide
+independence, but not invent it.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import Core, Node
+from pyro_mhaar._model.record.memory import Escape
+
+from . import algebra, elementwise, lookups, movement, reductions
+from .call import AtenCall, Rule
+
+_SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"}
+_SHAPE_ONLY |= {"new_full", "new_empty_strided", "zero", "_linalg_check_errors", "_is_all_true"}
+_FAMILIES = (lookups.RULES, algebra.RULES, elementwise.RULES, movement.RULES, reductions.RULES)
+#: For each operation, the rules to try in turn.
+RULES: dict[str, list[Rule]] = {
+    name: [family[name] for family in _FAMILIES if name in family] for name in set[str]().union(*_FAMILIES)
+}
+
+
+def lower(call: AtenCall) -> list[Node | None]:
+    """A node for each output, or None where the output does not depend on the inputs' values."""
+    if call.name in _SHAPE_ONLY:
+        return []
+    if not all(isinstance(output, Tensor) for output in call.outputs):
+        raise Escape("a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`")
+    tagged: list[Rule] = [elementwise.elementwise] if torch.Tag.pointwise in call.function.tags else []
+    rules = [*RULES.get(call.name, ()), *tagged, _opaque]
+    found = next(made for rule in rules if (made := rule(call)) is not None)
+    return [
+        node and call.graph.reshape(call.graph.cast(node, output.dtype), output.shape)
+        for node, output in zip([found] if isinstance(found, Node) else found, call.outputs)
+    ]
+
+
+def _opaque(call: AtenCall) -> list[Node]:
+    outputs = call.outputs
+    if torch.Tag.dynamic_output_shape in call.function.tags:
+        raise Escape("a tensor's shape depends on a sampled value")
+    nodes, args, kwargs = call.bound()
+    ranks = tuple(len(node.shape) for node in nodes)
+    if len(outputs) > 1 and len({output.dtype for output in outputs}) == 1:
+        ends, dtype = np.cumsum([0] + [output.numel() for output in outputs]).tolist(), outputs[0].dtype
+        whole = ops.Mapped(ops.Joined(ops.Bound(call.function, args, kwargs)), ranks, (ends[-1],), dtype)
+        joined = call.graph.add(Core(whole, ranks, 1), nodes, whole.shape, dtype)
+        return [call.graph.take(joined, np.arange(*span)) for span in zip(ends, ends[1:])]
+    found = []
+    for i, output in enumerate(outputs):
+        bound = ops.Bound(call.function, args, kwargs, None if output is call.result else i)
+        mapped = ops.Mapped(bound, ranks, tuple(output.shape), output.dtype)
+        found.append(call.graph.add(Core(mapped, ranks, output.dim()), nodes, output.shape, output.dtype))
+    return found

@@ -1,0 +1,124 @@
+"""Records each kind of distribution once, however many sites use it.
+
+A loop of 10,000 steps has two or three kinds of site. Recording `log_prob` for each site would cost far more
+than the model's own operations.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
+
+from pyro_mhaar._model.program.graph import Call, Graph, Input, Node, ancestors
+
+from .memory import Escape, Memory
+from .tracer import Tracer
+
+_PLAIN = (int, float, bool, str, type(None), torch.Size, torch.dtype, torch.device)
+
+
+class _Opaque(Exception):
+    """The distribution holds something, such as a function, that may hide tensors."""
+
+
+def _attributes(part: Any) -> dict[str, Any]:
+    found = vars(part)
+    if isinstance(part, Transform):
+        found = dict(found)
+        if not isinstance(part, _InverseTransform):
+            found["_inv"] = None  # a cached inverse, which refers back to this
+        if "_cached_x_y" in found:
+            found["_cached_x_y"] = (None, None)
+    return found
+
+
+def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
+    """Everything about `part` but its tensors' values. The tensors are put in `tensors`."""
+    if isinstance(part, Tensor):
+        tensors.append(part)
+        return part.shape, part.dtype
+    if isinstance(part, _PLAIN):
+        return part
+    if type(part) in (list, tuple):
+        return tuple([_describe(item, tensors) for item in part])
+    if isinstance(part, Distribution | Transform | constraints.Constraint):
+        kind: object = type(part)
+        return kind, tuple([(k, _describe(v, tensors)) for k, v in _attributes(part).items()])
+    raise _Opaque
+
+
+def _rebuild(part: Any, tensors: list[Tensor]) -> Any:
+    """A copy of `part` around copies of its tensors, which are put in `tensors`."""
+    if isinstance(part, Tensor):
+        tensors.append(part.detach().clone(memory_format=torch.contiguous_format))
+        return tensors[-1]
+    if type(part) in (list, tuple):
+        return type(part)(_rebuild(item, tensors) for item in part)
+    if isinstance(part, _PLAIN) or not vars(part):
+        return part
+    copy = object.__new__(type(part))
+    vars(copy).update({name: _rebuild(value, tensors) for name, value in _attributes(part).items()})
+    if isinstance(copy, Distribution):
+        copy._validate_args = False
+    return copy
+
+
+class Templates:
+    def __init__(self, graph: Graph, memory: Memory) -> None:
+        self._graph, self._memory = graph, memory
+        self._known: dict[Hashable, list[tuple[Call, list[int]] | None] | None] = {}
+        self.batch = Node(Input(), (), (), torch.float64)
+
+    def apply(self, function: Callable, *arguments: Any, random: bool = False) -> list[Node | None] | None:
+        """Nodes for the outputs of `function(*arguments)`, or None if it has to be recorded in place."""
+        tensors: list[Tensor] = []
+        try:
+            key = function, _describe(arguments, tensors)
+        except _Opaque:
+            return None
+        if key not in self._known:
+            self._known[key] = self._record(function, arguments, random)
+        outputs = self._known[key]
+        if outputs is None:
+            return None
+        nodes = [*map(self._memory.node, tensors), self.batch]
+        return [output and self._call(output[0], [nodes[i] for i in output[1]]) for output in outputs]
+
+    def _call(self, call: Call, args: Sequence[Node]) -> Node:
+        if not args:
+            return call.output
+        if call.output is call.inputs[0]:
+            return args[0]
+        return self._graph.add(call, args, call.output.shape, call.output.dtype)
+
+    def _record(self, function: Callable, arguments: tuple, random: bool) -> list | None:
+        tensors: list[Tensor] = []
+        copies = _rebuild(arguments, tensors)
+        inputs = [Node(Input(), (), tuple(tensor.shape), tensor.dtype) for tensor in tensors]
+        inputs.append(Node(Input(), (), (), torch.float64))
+        tracer = Tracer(Graph(), self._memory, inputs[-1] if random else None)
+        for tensor, node in zip(tensors, inputs):
+            tracer.memory.bind(tensor, node)
+        try:
+            # Samplers draw for real while they are recorded, which must not shift the run's random stream.
+            with torch.random.fork_rng(devices=[], enabled=random), tracer.tracing():
+                results = function(*copies)
+        except (Escape, NotImplementedError):
+            return None
+        except (RuntimeError, ValueError):
+            if random:
+                return None
+            raise
+        outputs: list = []
+        for result in results:
+            if result is None:
+                outputs.append(None)
+                continue
+            output = tracer.memory.node(result)
+            read = set(ancestors([output]))
+            used = [i for i, node in enumerate(inputs) if node in read]
+            outputs.append((Call([inputs[i] for i in used], output, random), used))
+        return outputs

@@ -1,0 +1,198 @@
+"""Watches Python code run, and records each tensor operation that reads a sampled value."""
+
+import contextlib
+import linecache
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode, _pop_mode_temporarily
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import _pop_mode_temporarily as _pop_dispatch_temporarily
+
+from pyro_mhaar._errors import user_frames
+from pyro_mhaar._model.program.graph import Graph, Node, Noise
+
+from .memory import Escape, Memory
+from .rules.call import AtenCall
+from .rules.draws import lower_draw
+from .rules.table import lower
+
+# These read a tensor's memory without passing through the dispatcher.
+_READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__deepcopy__"}
+_READERS |= {"item", "__bool__", "__int__", "__float__", "__index__", "__repr__", "__format__", "apply_"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
+
+
+def current_line() -> str:
+    frame = user_frames()[0]
+    path, number = frame.f_code.co_filename, frame.f_lineno
+    return f"{path}:{number} `{linecache.getline(path, number).strip()}`"
+
+
+def _tensors(values: Any) -> list[Tensor]:
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += _tensors(value)
+    return found
+
+
+class Tracer:
+    """With a `batch` node, random operations are recorded as draws; without, as stray noise."""
+
+    def __init__(self, graph: Graph, outer: Memory | None = None, batch: Node | None = None) -> None:
+        self.memory = Memory(graph, outer)
+        self.batch = batch
+        self._escape: Escape | None = None
+
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        try:
+            with _Functions(self), _Operations(self):
+                yield
+        except Exception:
+            if self._escape is None:
+                raise
+        # Raised here too, since the model may have caught it.
+        if self._escape is not None:
+            raise self._escape
+
+    @staticmethod
+    @contextlib.contextmanager
+    def paused() -> Iterator[None]:
+        with _pop_mode_temporarily(), _pop_dispatch_temporarily():
+            yield
+
+    def attempt(self, function: Callable[[], Tensor]) -> Node | None:
+        """The node of `function()`, or None if it escapes. That does not spoil the rest of the record."""
+        before = self._escape
+        try:
+            result = function()
+        except Exception:
+            if self._escape is None:
+                raise
+        escaped, self._escape = self._escape, before
+        with self.paused():
+            return None if escaped else self.memory.node(result)
+
+    def escaped(self, reason: object) -> Escape:
+        self._escape = self._escape or Escape(f"{reason}, at {current_line()}")
+        return self._escape
+
+    def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
+        memory, name = self.memory, function.overloadpacket.__name__
+        if function.is_view or name in _ALIASES or torch.Tag.inplace_view in function.tags:
+            return function(*args, **kwargs)
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            return self._random(function, args, kwargs)
+        tensors = _tensors((*args, *kwargs.values()))
+        if not any([memory.tracks(tensor) for tensor in tensors]):
+            return function(*args, **kwargs)
+        if not function._schema.is_mutable:
+            result = function(*args, **kwargs)
+            if any(memory.varies(tensor) for tensor in tensors):
+                nodes = lower(AtenCall(memory, function, args, kwargs, result))
+                for output, node in zip(_tensors([result]), nodes):
+                    if node is not None:
+                        memory.bind(output, node)
+            return result
+        pure = getattr(getattr(torch.ops.aten, name.removesuffix("_"), None), function._overloadname, None)
+        if pure is None or not name.endswith("_"):
+            raise Escape(f"`{name}` writes a sampled value in a way that cannot be recorded")
+        result = pure(*args, **kwargs)
+        nodes = lower(AtenCall(memory, pure, args, kwargs, result))
+        memory.write(args[0], (nodes and nodes[0]) or memory.node(result))
+        return function(*args, **kwargs)
+
+    def _random(self, function: Any, args: Sequence, kwargs: dict) -> Tensor:
+        result = function(*args, **kwargs)
+        for output in _tensors([result]):
+            if self.batch is None:
+                node = Node(Noise(current_line()), (), tuple(output.shape), output.dtype)
+            else:
+                node = lower_draw(AtenCall(self.memory, function, args, kwargs, output), self.batch)
+            (self.memory.write if function._schema.is_mutable else self.memory.bind)(output, node)
+        return result
+
+    def varies(self, values: Any) -> bool:
+        with torch._C._DisableTorchDispatch():
+            return any(self.memory.varies(tensor) for tensor in _tensors(values))
+
+
+class _Operations(TorchDispatchMode):
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__()
+        self.tracer = tracer
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return self.tracer.operation(func, args, kwargs or {})
+        except Escape as reason:
+            raise self.tracer.escaped(reason) from None
+
+
+class _Functions(TorchFunctionMode):
+    """Catches reads that the dispatcher does not see, and rewrites idioms that need not read at all."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__()
+        self.tracer = tracer
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs, varies = getattr(func, "__name__", ""), kwargs or {}, self.tracer.varies
+        if name in _READERS and varies(args[:1]):
+            raise self.tracer.escaped(f"a sampled value is read into Python by `{name.strip('_')}`")
+        if name in _CONSTRUCTORS and args and varies(args[-1:]):
+            stacked = self._stacked(args[-1])
+            dtype = args[0].dtype if name == "new_tensor" else stacked.dtype
+            return stacked.to(kwargs.get("dtype") or dtype, copy=name.endswith(("new_tensor", "tensor")))
+        if name == "one_hot" and varies(args[:1]):
+            count = kwargs.get("num_classes", args[-1] if len(args) > 1 else -1)
+            if count > 0:
+                return (args[0].unsqueeze(-1) == torch.arange(count, device=args[0].device)).long()
+        if name in ("__getitem__", "__setitem__") and varies(args[1:2]):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(self._stacked(i) if isinstance(i, list) and varies(i) else i for i in index)
+            if name == "__getitem__":
+                return self._indexed(args[0], index)
+            return func(args[0], index, args[2])
+        return func(*args, **kwargs)
+
+    def _stacked(self, data: Any) -> Tensor:
+        if not isinstance(data, list | tuple):
+            return torch.as_tensor(data)
+        parts = [self._stacked(item) for item in data]
+        device = _tensors([data])[0].device if _tensors([data]) else None
+        stacked = torch.stack([part.to(device) for part in parts])
+        # `torch.tensor` takes a one-element tensor in a list for a number.
+        return stacked.reshape(-1) if all(isinstance(i, Tensor) and i.numel() == 1 for i in data) else stacked
+
+    def _indexed(self, table: Tensor, index: tuple) -> Tensor:
+        """Torch turns a 0-d index into a Python integer; look it up as a tensor instead."""
+        widths = [_width(item) for item in index]
+        dim, rest = 0, []
+        spare = table.dim() - sum(widths)
+        for item, width in zip(index, widths):
+            scalar = isinstance(item, Tensor) and item.dim() == 0 and item.dtype != torch.bool
+            if scalar and self.tracer.varies([item]):
+                table = table[(slice(None),) * dim + (item.reshape(1),)].squeeze(dim)
+            else:
+                rest.append(item)
+                dim += spare if item is Ellipsis else width
+        return table[tuple(rest)]
+
+
+def _width(item: Any) -> int:
+    """How many dimensions an index uses up."""
+    if item is None or item is Ellipsis or isinstance(item, bool):
+        return 0
+    return item.dim() if isinstance(item, Tensor) and item.dtype == torch.bool else 1

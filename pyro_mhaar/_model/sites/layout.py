@@ -1,0 +1,65 @@
+"""Where each latent site lies in the flat vector that is the state of a chain."""
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_FEW_VALUES = 16
+
+
+@dataclass
+class Site:
+    name: str
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+    free_shape: torch.Size
+    start: int
+    discrete: bool
+    bounds: tuple[float, float]
+    unordered: bool
+    #: The lines of the model that made it. Sites of one loop share them.
+    origin: Hashable
+
+    @property
+    def size(self) -> int:
+        return self.free_shape.numel()
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.arange(self.start, self.start + self.size)
+
+    @property
+    def finite(self) -> bool:
+        """Whether its values are best treated as a list of labels."""
+        return self.discrete and (self.unordered or self.bounds[1] - self.bounds[0] < _FEW_VALUES)
+
+    def read(self, state: Tensor) -> Tensor:
+        return state[..., self.start : self.start + self.size].reshape(state.shape[:-1] + self.free_shape)
+
+
+class Layout:
+    """The state is float64 and unconstrained. Its last entry is scratch space, for the padding of groups."""
+
+    def __init__(self, sites: Sequence[Site], device: torch.device, unnormalized: Sequence[str] = ()) -> None:
+        self.sites = {site.name: site for site in sites}
+        self.device = device
+        #: The observed sites whose normalising constant is unknown.
+        self.unnormalized = list(unnormalized)
+        sizes = [site.size for site in sites] + [1]
+        self.size = sum(sizes)
+        self.site_of = np.repeat(np.arange(len(sizes)), sizes)
+        self.discrete = np.array([site.discrete for site in sites] + [False])[self.site_of]
+        self.finite = np.array([site.finite for site in sites] + [False])[self.site_of]
+        bounds = np.array([site.bounds for site in sites] + [(-math.inf, math.inf)], dtype=float)
+        self.low, self.high = bounds[self.site_of].T
+
+    def coordinates(self, names: Iterable[str]) -> np.ndarray:
+        return np.concatenate([np.arange(0), *[self.sites[name].coordinates for name in names]])
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=self.device)

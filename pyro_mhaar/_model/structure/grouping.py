@@ -1,0 +1,157 @@
+"""Proves how a set of sites can be arranged: as independent units, as Markov chains, or in time order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyro_mhaar._model.density.fast import RecordedModel
+
+_MERGE_ROUNDS = 24
+_MIN_STEPS = 4
+_MAX_STATE = 12
+_MAX_UNIT = 32
+
+
+@dataclass
+class Group:
+    """Latent coordinates in a table `[coordinate, step, series]`, padded with the scratch coordinate.
+
+    No term reads two series. In a "chain" no term reads steps that are not neighbours; in a "carried" group
+    a term may read any earlier step; an "independent" group has one step.
+    """
+
+    kind: str
+    times: dict[str, int]
+    table: np.ndarray
+    size: int
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.times)
+
+    @property
+    def filled(self) -> float:
+        return self.size / self.table.size
+
+
+def _merge(parent: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Union-find on arrays: each entry ends as the least member of its set."""
+    while (apart := parent[first] != parent[second]).any():
+        ends = np.stack([parent[first[apart]], parent[second[apart]]])
+        np.minimum.at(parent, ends.max(0), ends.min(0))
+        while (parent[parent] != parent).any():
+            parent = parent[parent]
+    return parent
+
+
+def _rank_within(keys: np.ndarray) -> np.ndarray:
+    order = np.argsort(keys, kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return ranks
+
+
+def _cut(furthest: np.ndarray, first: int, width: int) -> np.ndarray:
+    """The step of each site, when a step must hold all that the one before it is read together with."""
+    ends = [first]
+    while ends[-1] < len(furthest):
+        ends.append(max(int(furthest[ends[-1] - 1]) + 1, ends[-1] + width))
+    return np.searchsorted(ends, np.arange(len(furthest)), side="right")
+
+
+class Arranger:
+    """The arrangements of one set of sites."""
+
+    def __init__(self, model: RecordedModel, names: Sequence[str]) -> None:
+        self.model, layout = model, model.layout
+        self.names = sorted(names, key=lambda name: layout.sites[name].start)
+        self.coordinates = layout.coordinates(self.names)
+        self.site = np.repeat(np.arange(len(names)), [layout.sites[name].size for name in self.names])
+        self.series = self._components()
+
+    def _reach(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        full = np.full(self.model.layout.size, -1)
+        full[self.coordinates] = labels
+        return self.model.reach(full)
+
+    def _components(self) -> np.ndarray | None:
+        """Merge coordinates until no term reads two sets. Only that end counts as proof."""
+        parent = np.arange(len(self.coordinates))
+        for _ in range(_MERGE_ROUNDS):
+            low, high = self._reach(parent)
+            if (low == high).all():
+                return np.unique(parent, return_inverse=True)[1]
+            parent = _merge(parent, low[low != high], high[low != high])
+        return None
+
+    def _group(self, kind: str, site_times: np.ndarray, limit: int) -> Group | None:
+        assert self.series is not None
+        count, times = self.series.max() + 1, site_times[self.site]
+        place = _rank_within(times * count + self.series)
+        if place.max() >= limit:
+            return None
+        table = np.full((place.max() + 1, times.max() + 1, count), self.model.layout.size - 1)
+        table[place, times, self.series] = self.coordinates
+        return Group(kind, dict(zip(self.names, site_times.tolist())), table, len(self.coordinates))
+
+    def independent(self) -> Group | None:
+        if self.series is None:
+            return None
+        return self._group("independent", np.zeros(len(self.names), dtype=int), _MAX_UNIT)
+
+    def in_time(self, kind: str) -> Group | None:
+        if self.series is None or len(self.names) < _MIN_STEPS:
+            return None
+        # Sites that share a series form one loop. Each loop's sites get consecutive places.
+        leader = np.full(self.series.max() + 1, len(self.names))
+        np.minimum.at(leader, self.series, self.site)
+        loop = _merge(np.arange(len(self.names)), self.site, leader[self.series])
+        order = np.argsort(loop, kind="stable")
+        starts = np.flatnonzero(np.diff(loop[order], prepend=-1, append=-1))
+        if np.diff(starts).max() < _MIN_STEPS:
+            return None
+        low, high = self._reach(np.argsort(order)[self.site])
+        own = set(self.names)
+        observed = np.repeat([name not in own for name, _ in self.model.nodes], np.diff(self.model.ends))
+        spans = np.stack([low, high, observed])[:, low >= 0]
+        spans = spans[:, np.argsort(spans[0], kind="stable")]
+        times = np.zeros(len(self.names), dtype=int)
+        for start, end in zip(starts, starts[1:]):
+            low, high, observed = spans[:, slice(*np.searchsorted(spans[0], [start, end]))]
+            cut = _markov_steps if kind == "chain" else _observed_steps
+            times[order[start:end]] = cut(end - start, low - start, high - start, observed > 0)
+        return self._group(kind, times, _MAX_STATE) if times.max() + 1 >= _MIN_STEPS else None
+
+    def obstacle(self) -> str:
+        """The dependence that ties the coordinates together."""
+        low, high = self._reach(np.arange(len(self.coordinates)))
+        worst = int(np.argmax(high - low))
+        name = list(self.model.nodes)[np.searchsorted(self.model.ends, worst, side="right") - 1][0]
+        first, last = (self.names[self.site[end[worst]]] for end in (low, high))
+        read = f"several elements of '{first}'" if first == last else f"both '{first}' and '{last}'"
+        return f"the density at '{name}' reads {read}"
+
+
+def _markov_steps(count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The narrowest steps such that every term stays within two neighbours."""
+    furthest = np.arange(count)
+    np.maximum.at(furthest, low, high)
+    furthest = np.maximum.accumulate(furthest)
+    widest = min(int((furthest - np.arange(count)).max()), _MAX_STATE) or 1
+    cuts = [_cut(furthest, first, width) for width in range(1, widest + 1) for first in range(1, width + 2)]
+    # Among equals, keep an observation with the state that it reads.
+    return min(
+        cuts,
+        key=lambda steps: (np.bincount(steps).max(), (steps[low] != steps[high])[observed].sum(), steps[-1]),
+    )
+
+
+def _observed_steps(count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """A step ends where an observation can be weighed, or when it grows too wide."""
+    ends, steps, width = set(high[observed].tolist()), [0], 1
+    for site in range(count - 1):
+        closes = site in ends or (width >= _MAX_STATE // 2 and len(ends) >= _MIN_STEPS)
+        steps.append(steps[-1] + closes)
+        width = 1 if closes else width + 1
+    return np.array(steps)

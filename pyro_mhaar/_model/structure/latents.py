@@ -1,0 +1,170 @@
+"""A group of latents as tensor functions: the weights of all candidates at all steps, in one batch."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel, cost_of
+from pyro_mhaar._model.program.assembly import Flat, Sum
+from pyro_mhaar._model.program.graph import Input, Node
+from pyro_mhaar._model.program.tape import Tape
+
+from .grouping import Group
+from .steps.carried import CarriedSteps
+from .steps.markov import MarkovSteps
+from .steps.splitting import Splitter
+from .steps.timeline import Timeline, Unsupported
+
+
+class Latents:
+    """Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series."""
+
+    def __init__(self, model: RecordedModel, group: Group, params: Sequence[str]) -> None:
+        self.model, self.group, layout = model, group, model.layout
+        self.kind, self.names = group.kind, group.names
+        self.width, self.steps, self.series = group.table.shape
+        self.units = self.steps * self.series
+        table = group.table.reshape(self.width, self.units)
+        self._index = layout.tensor(table.ravel())
+        self.present = layout.tensor(table != layout.size - 1)
+        self.padded = group.filled < 1
+        self.discrete, self.finite = (
+            layout.tensor(layout.discrete[table]),
+            layout.tensor(layout.finite[table]),
+        )
+        self.has_discrete, self.has_finite = layout.discrete[table].any(), layout.finite[table].any()
+        self.all_discrete = layout.discrete[table].sum() == group.size
+        self.all_finite = layout.finite[table].sum() == group.size
+        self.low, self.high = layout.tensor(layout.low[table]), layout.tensor(layout.high[table])
+        #: Whether the prior can propose every value that the posterior allows.
+        self.covered = all(model.latents[name].mask is None for name in self.names)
+
+        self._timeline = timeline = Timeline(model, group)
+        labels = np.full(layout.size, -1)
+        labels[layout.coordinates(params)] = 0
+        reads = [model.per_term(end) for end in (*model.reach(timeline.unit_labels), model.reach(labels)[1])]
+        #: The terms that read the group, with the first and last unit that each element reads.
+        self._terms: dict[tuple, tuple[Node, np.ndarray, np.ndarray]] = {}
+        self._rest: dict[tuple, Node] = {}
+        for (key, node), low, high, param in zip(model.nodes.items(), *reads):
+            if high.max(initial=-1) >= 0:
+                self._terms[key] = node, low, high
+            elif param.max(initial=-1) >= 0:
+                self._rest[key] = node
+        self._markov: dict[bool, MarkovSteps] = {}
+        self._carried: dict[bool, CarriedSteps] = {}
+        if self.kind == "carried":
+            self.carried()
+        else:
+            self._tape = self._build(soft=False)
+
+    def read(self, states: Tensor) -> Tensor:
+        index = self._index.expand(*states.shape[:-1], -1)
+        return states.gather(-1, index).unflatten(-1, (self.width, self.units))
+
+    def write(self, states: Tensor, values: Tensor) -> Tensor:
+        if self.padded:
+            values = torch.where(self.present, values, 0.0)
+        return states.scatter(-1, self._index.expand(*states.shape[:-1], -1), values.flatten(-2))
+
+    def _build(self, soft: bool) -> Tape:
+        timeline, size = self._timeline, self.width * self.units
+        bindings = {leaf: (1, timeline.place(leaf)) for leaves in timeline.leaves for leaf in leaves}
+        earlier = {leaf: Node(Input(), (), leaf.shape, leaf.dtype) for leaf in bindings}
+        bindings |= {earlier[leaf]: (2, place) for leaf, (_, place) in bindings.items()}
+        single, pair, splitter = Sum([], [], self.units), Sum([], [], self.units), Splitter(timeline)
+        for node, low, high in self._terms.values():
+            if (low == high).all():
+                single.add(node, np.maximum(high, 0))
+                continue
+            for time, piece, series in splitter.pieces(node, high):
+                before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}
+                pair.add(timeline.substitute([piece], before)[0], time * self.series + series)
+        outputs = [Sum(list(self._rest.values())), single] + [pair] * (self.steps > 1)
+        return self.model.tape(outputs, bindings, size, size, soft=soft)
+
+    @functools.cached_property
+    def _soft_tape(self) -> Tape:
+        return self._build(soft=True)
+
+    @property
+    def cost(self) -> tuple[float, float]:
+        return cost_of(self._tape)
+
+    def weigh(
+        self, states: Tensor, values: Tensor, soft: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Log-density terms at `states` `[chain, point, :]` of `values` `[chain, point, candidate, :, :]`.
+
+        Returns those that read the parameters alone, `[chain, point]`; those that read one unit,
+        `[chain, point, candidate, unit]`; and for a chain those that read the step before too,
+        `[chain, point, candidate before, candidate, unit]`. Any may hold NaN, or a size of 1 to broadcast.
+        """
+        flat, tape = values.flatten(-2), self._soft_tape if soft else self._tape
+        rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :, None])
+        return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
+
+    @functools.cached_property
+    def _prior_frame(self) -> tuple[Tape, Tensor] | None:
+        timeline, graph = self._timeline, self.model.graph
+        sites = [self.model.latents[name] for name in self.names]
+        found = [
+            (
+                site.free,
+                graph.expand(site.location, site.free.shape),
+                graph.expand(site.scale, site.free.shape),
+            )
+            for site in sites
+            if site.location
+            and site.scale
+            and not timeline.span(site.location)
+            and not timeline.span(site.scale)
+        ]
+        if not found or self.steps > 1:
+            return None
+        size, places = self.width * self.units, [timeline.place(leaf) for leaf, _, _ in found]
+        known = self.model.layout.tensor(np.isin(np.arange(size), np.concatenate(places)))
+        outputs: list[Flat | Sum] = [Sum([row[i] for row in found], places, size) for i in (1, 2)]
+        return self.model.tape(outputs), known.reshape(self.width, self.units)
+
+    @property
+    def has_prior_frame(self) -> bool:
+        return self._prior_frame is not None
+
+    def prior_frame(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The prior's own location and scale, and the coordinates for which it has them."""
+        assert self._prior_frame is not None
+        tape, known = self._prior_frame
+        location, scale = (part.unflatten(-1, known.shape) for part in tape(states))
+        return location, scale, known
+
+    def markov(self, guided: bool = False) -> MarkovSteps:
+        if guided not in self._markov:
+            self._markov[guided] = MarkovSteps(self._timeline, self._terms, guided)
+        return self._markov[guided]
+
+    def carried(self, soft: bool = False) -> CarriedSteps:
+        if soft not in self._carried:
+            self._carried[soft] = CarriedSteps(self._timeline, self._terms, self._rest, soft)
+        return self._carried[soft]
+
+    def markov_obstacle(self, guided: bool = False) -> str | None:
+        """Why candidates cannot be drawn from the prior or the guide, if they cannot."""
+        try:
+            self.markov(guided)
+        except Unsupported as cause:
+            return str(cause)
+        return None
+
+    def filter_obstacle(self) -> str | None:
+        """Why the density cannot be split into the group's prior and a weight, if it cannot."""
+        if not self.covered:
+            return "their prior is masked"
+        try:
+            self.carried()
+        except Unsupported as cause:
+            return str(cause)
+        return None

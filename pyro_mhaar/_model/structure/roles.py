@@ -1,0 +1,134 @@
+"""Gives each site its role: a parameter, or a member of a group of latents that can be averaged over.
+
+The lines of code that made the sites suggest which to try together. Only the record can accept a suggestion.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.sites.layout import Site
+
+from .grouping import Arranger, Group
+from .latents import Latents
+from .steps.timeline import Unsupported
+
+_SMALL = 8
+_LONE_INTEGERS = 4
+
+
+@dataclass
+class Structure:
+    params: list[str]
+    groups: list[Latents]
+    #: For sites that could not be latents, the dependence that prevents it.
+    obstacles: dict[str, str]
+
+
+def find_structure(
+    model: Model, params: Sequence[str] | None = None, pinned: Sequence[str] = ()
+) -> Structure:
+    """`params` are the user's choice of parameters. `pinned` sites are parameters in any case."""
+    sites = model.layout.sites
+    if unknown := [name for name in params or () if name not in sites]:
+        raise ModelError(
+            f"`params` names {name_some(unknown)}, but the model's latent sites are "
+            f"{name_some(list(sites))}. Correct the name, or leave `params` out."
+        )
+    if not isinstance(model, RecordedModel):
+        return Structure(list(sites), [], {})
+    taken = {*(params or ()), *pinned, *model.in_constants}
+    search = _Search(model, chosen=params is not None)
+    found = search.run([site for site in sites.values() if site.name not in taken and site.size])
+    rest = [name for name in sites if not any(name in group.times for group in found)]
+    groups = []
+    for group in found:
+        try:
+            groups.append(Latents(model, group, rest))
+        except Unsupported as reason:
+            again = find_structure(model, params, [*pinned, *group.names])
+            again.obstacles |= dict.fromkeys(group.names, str(reason))
+            return again
+    return Structure(
+        rest, groups, {name: search.obstacles[name] for name in rest if name in search.obstacles}
+    )
+
+
+class _Search:
+    def __init__(self, model: RecordedModel, chosen: bool) -> None:
+        self.model, self.chosen = model, chosen
+        self.groups: list[Group] = []
+        self.obstacles: dict[str, str] = {}
+
+    def run(self, sites: list[Site]) -> list[Group]:
+        families = defaultdict(list)
+        for site in sites:
+            families[site.origin, site.discrete].append(site)
+        left = []
+        pending = sorted(families.values(), key=lambda family: sum(site.size for site in family))
+        while pending:
+            family = pending.pop()
+            names = [site.name for site in family]
+            alone = self._alone(names)
+            if alone is None and 1 < len(family) <= _SMALL and family[0].size > 1:
+                pending += [[site] for site in family]  # a loop over crossed factors, perhaps
+                continue
+            if self._join(names, alone):
+                continue
+            if alone and alone.table[0].size > 1:
+                self.groups.append(alone)
+            elif alone:
+                left.append(alone)
+        self._add_single_units(left)
+        largest = max((group.size for group in self.groups), default=0)
+        # A few effects that each have much data mix better as parameters, with their covariance learned.
+        return [
+            group
+            for group in self.groups
+            if self.chosen or group.size > min(_SMALL, largest / 4) or self._discrete(group)
+        ]
+
+    def _discrete(self, group: Group) -> bool:
+        return bool(self.model.layout.discrete[group.table].any())
+
+    def _alone(self, names: list[str]) -> Group | None:
+        arranger = Arranger(self.model, names)
+        group = arranger.in_time("chain") or arranger.in_time("carried") or arranger.independent()
+        if group and group.table.shape[1:] == (1, 1) and group.size > 1:
+            # One unit of several coordinates is a vector, unless a plate or a loop made it look like more.
+            self.obstacles |= dict.fromkeys(names, arranger.obstacle())
+            return None
+        if group is None:
+            self.obstacles |= dict.fromkeys(names, arranger.obstacle())
+        return group
+
+    def _join(self, names: list[str], alone: Group | None) -> bool:
+        single = alone is None or alone.table[0].size == 1
+        for i, group in enumerate(self.groups):
+            if single and group.kind != "chain":
+                continue
+            arranger = Arranger(self.model, group.names + names)
+            joined = arranger.in_time("chain")
+            counts = [group.table.shape[2], alone.table.shape[2] if alone else 1]
+            if single:  # a first state, made before the loop
+                joined = joined if joined and len(joined.table) <= len(group.table) else None
+            elif joined is None and alone and "carried" in (group.kind, alone.kind):
+                joined = arranger.in_time("carried") if len(names) > 1 < len(group.names) else None
+            elif joined is None and alone and group.kind == alone.kind == "independent":
+                joined = arranger.independent()
+                joined = joined if joined and 2 * joined.table.shape[2] > max(counts) else None
+            if joined and joined.table.shape[2] < sum(counts) and joined.filled >= 0.5 * group.filled:
+                self.groups[i] = joined
+                return True
+        return False
+
+    def _add_single_units(self, scalars: list[Group]) -> None:
+        integers = [group for group in scalars if self._discrete(group)]
+        if len(integers) <= _LONE_INTEGERS or self.chosen:
+            self.groups += integers
+        reals = [name for group in scalars if not self._discrete(group) for name in group.names]
+        if self.chosen and reals and (unit := Arranger(self.model, reals).independent()):
+            self.groups.append(unit)

@@ -1,0 +1,106 @@
+"""The steps of a bootstrap filter, for a group whose steps may read all the earlier ones.
+
+In `level = level + sample(...)`, step t reads every increment so far, but only through the node `level`. Such
+nodes are found, and handed from step to step.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.assembly import Flat, Sum
+from pyro_mhaar._model.program.graph import Input, Node, Where, ancestors
+
+from .loop_tapes import Contexts, LoopTapes, Static, StepGraph
+from .splitting import Splitter, Terms
+from .timeline import Timeline, Unsupported
+
+_MAX_CARRIED = 64
+
+
+class CarriedSteps:
+    """A bootstrap filter's steps. All that later steps read of earlier ones is carried in one vector."""
+
+    def __init__(self, timeline: Timeline, terms: Terms, rest: Mapping[tuple, Node], soft: bool) -> None:
+        model, graph, size = timeline.model, timeline.graph, timeline.width * timeline.count
+        laws = timeline.laws(guided=False)
+        # The weight is the model's density over the prior's. Most of the latter cancels term by term.
+        prior = Counter(node for step in laws for law in step.values() for node in law.density)
+        kept = []
+        for node in [term[0] for term in terms.values()] + list(rest.values()):
+            prior[node] -= 1
+            if prior[node] < 0:
+                kept.append(node)
+        kept += [graph.pointwise(torch.neg, [node], node.dtype) for node in prior.elements()]
+        self._rest = model.tape([Sum([node for node in kept if not timeline.span(node)])], soft=soft)
+        kept = [node for node in kept if timeline.span(node)]
+        timeline.series(kept)
+        weights = Splitter(timeline).by_step(
+            {(i,): (kept[i], *units) for i, units in enumerate(timeline.units(kept))}
+        )
+
+        carried = _carried(
+            timeline, [[law.draw for law in step.values()] + w.nodes for step, w in zip(laws, weights)]
+        )
+        nodes = list(dict.fromkeys(node for step in carried for node in step))
+        series = dict(zip(nodes, timeline.series(nodes)))
+        #: For each step, the series of each element that it takes over.
+        labels = [np.concatenate([np.arange(0), *[series[node] for node in step]]) for step in carried[:-1]]
+        runs = itertools.groupby(labels, len)
+        self.series = Contexts([model.layout.tensor(np.stack(list(run))) for _, run in runs])
+        steps, inputs = [], [model.batch, *nodes]
+        for time, step in enumerate(laws):
+            ends = np.cumsum([0] + [node.size for node in carried[time]])
+            bindings = {node: (1, np.arange(end, end + node.size)) for node, end in zip(carried[time], ends)}
+            known = {node: node for node in bindings}
+            bindings[model.batch] = (2, np.arange(1))
+            for leaf, law in step.items():
+                given = Node(Input(), (), leaf.shape, leaf.dtype)
+                bindings[given] = (2, timeline.place_in_step(leaf))
+                drawn = timeline.substitute([law.draw], known)[0]
+                known[leaf] = graph.pointwise(_given_or, [given, drawn], leaf.dtype)
+                inputs.append(given)
+            weight = weights[time]._replace(nodes=timeline.substitute(weights[time].nodes, known))
+            passed = Flat(timeline.substitute(carried[time + 1], known))
+            outputs: list[Flat | Sum] = [
+                timeline.table({leaf: known[leaf] for leaf in step}),
+                weight,
+                passed,
+            ]
+            steps.append(StepGraph(outputs, bindings, (int(ends[-1]), size)))
+        self._loop = LoopTapes(model, steps, Static(inputs), soft)
+        self.kinds = self._loop.tapes
+        self.contexts, self.cost = self._loop.contexts, self._loop.cost
+
+    def rest(self, states: Tensor) -> Tensor:
+        return self._rest(states)[0][..., 0]
+
+    def advance(self, time: int, context: Tensor, carry: Tensor, given: Tensor) -> list[Tensor]:
+        """The step's values, log-weights and new carry. Values are drawn where `given` is NaN."""
+        return self._loop.tapes[time](context, carry, given)
+
+
+def _given_or(given: Tensor, drawn: Tensor) -> Tensor:
+    return torch.where(given.isnan(), drawn, given)
+
+
+def _carried(timeline: Timeline, outputs: list[list[Node]]) -> list[list[Node]]:
+    """For each step, and one past the last, the nodes of earlier steps that it or a later one reads."""
+    carried: list[list[Node]] = [[]]
+    for time in reversed(range(timeline.steps)):
+        # A draw belongs to its site's step, though it may read only earlier ones.
+        starts = [arg for node in outputs[time] for arg in (node.args if _is_draw(node) else [node])]
+        earlier = Where(lambda node, time=time: timeline.last(node) < time)  # type: ignore[misc]
+        read = ancestors(starts + carried[-1], earlier)
+        carried.append([node for node in read if 0 <= timeline.last(node) < time])
+        if len(carried[-1]) > _MAX_CARRIED * timeline.count:
+            raise Unsupported("a late step reads too many of the earlier ones")
+    return carried[::-1]
+
+
+def _is_draw(node: Node) -> bool:
+    return getattr(node.op, "random", False)

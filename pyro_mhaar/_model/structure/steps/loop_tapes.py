@@ -1,0 +1,126 @@
+"""From a small graph for each step of a loop to one tape for each kind of step.
+
+Steps are of one kind if they differ only in their context: the data and parameters that they read, such as
+`y[t]`. Nothing here knows what a step is for.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel, cost_of
+from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
+from pyro_mhaar._model.program.graph import Const, Node, ancestors
+from pyro_mhaar._model.program.tape import Tape
+
+
+class StepGraph(NamedTuple):
+    """What one step computes. Its inputs are numbered from 1, after the context."""
+
+    outputs: list[Flat | Sum]
+    bindings: Bindings
+    sizes: tuple[int, ...]
+
+
+class Contexts:
+    """One tensor a step, kept stacked in runs of equal width so that a `scan` can take a run whole."""
+
+    def __init__(self, runs: list[Tensor]) -> None:
+        self._runs = runs
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return itertools.chain.from_iterable(self._runs)
+
+    def __getitem__(self, steps: slice) -> Tensor:
+        """Steps that lie within one run."""
+        start = steps.start
+        for run in self._runs:
+            if start < len(run):
+                break
+            start -= len(run)
+        return run[start : start + steps.stop - steps.start]
+
+    def flip(self) -> "Contexts":
+        return Contexts([run.flip(0) for run in reversed(self._runs)])
+
+
+class LoopTapes:
+    """What does not depend on a step's inputs is its context, computed for all steps at once."""
+
+    def __init__(
+        self, model: RecordedModel, steps: Sequence[StepGraph], static: "Static", soft: bool = False
+    ) -> None:
+        kinds, contexts = defaultdict(list), []
+        for time, step in enumerate(steps):
+            key, context = _describe(step, static)
+            kinds[key].append(time)
+            contexts.append(context)
+        tapes: dict[int, Tape] = {}
+        for times in kinds.values():
+            columns = zip(*[contexts[time] for time in times])
+            varying = [not isinstance(column[0].op, Const) or len(set(column)) > 1 for column in columns]
+            for time in times:
+                contexts[time] = [node for node, varies in zip(contexts[time], varying) if varies]
+            step, context = steps[times[0]], contexts[times[0]]
+            ends = np.cumsum([0] + [node.size for node in context])
+            bindings = {node: (0, np.arange(start, start + node.size)) for node, start in zip(context, ends)}
+            sizes = (int(ends[-1]), *step.sizes)
+            tape = build_tape(step.outputs, {**bindings, **step.bindings}, sizes, model.layout.device, soft)
+            tapes |= dict.fromkeys(times, tape)
+        self.tapes = [tapes[time] for time in range(len(steps))]
+        widths = [sum(node.size for node in context) for context in contexts]
+        self._runs = [(len(list(run)), width) for width, run in itertools.groupby(widths)]
+        self._context = model.tape([Flat([node for context in contexts for node in context])])
+        #: Rough microseconds for a pass over all steps, and for each particle in it.
+        self.cost = tuple(np.sum([cost_of(tape) for tape in self.tapes], 0).tolist())
+
+    def contexts(self, states: Tensor) -> "Contexts":
+        parts = self._context(states)[0].split([count * width for count, width in self._runs], -1)
+        return Contexts([part.unflatten(-1, run).movedim(-2, 0) for part, run in zip(parts, self._runs)])
+
+
+class Static:
+    """Knows which nodes read nothing but constants and the sites outside a group."""
+
+    def __init__(self, inputs: Sequence[Node]) -> None:
+        self._known = dict.fromkeys(inputs, False)
+
+    def __contains__(self, node: Node) -> bool:
+        known = self._known
+        if node not in known:
+            for inner in ancestors([node], known):
+                if inner not in known:
+                    known[inner] = all(known[arg] for arg in inner.args)
+        return known[node]
+
+
+def _describe(step: StepGraph, static: Static) -> tuple[Hashable, list[Node]]:
+    """A key that is equal for steps with the same operations, and the step's context in a matching order."""
+    numbers: dict[Node, int] = {}
+    rows: list[Hashable] = []
+    context: list[Node] = []
+    pending = [node for output in step.outputs for node in output.nodes]
+    for node in pending:
+        numbers.setdefault(node, len(numbers))
+    pending = list(numbers)
+    for node in pending:  # grows as it is walked
+        detail: Hashable = None
+        if node in step.bindings:
+            detail = step.bindings[node][0], step.bindings[node][1].tobytes()
+        elif node in static:
+            context.append(node)
+        else:
+            for arg in node.args:
+                if arg not in numbers:
+                    numbers[arg] = len(numbers)
+                    pending.append(arg)
+            detail = node.op, *[numbers[arg] for arg in node.args]
+        rows.append((detail, node.shape, node.dtype))
+    for output in step.outputs:
+        bins = [part.tobytes() for part in output.bins or ()] if isinstance(output, Sum) else []
+        rows.append((*[numbers[node] for node in output.nodes], *bins))
+    return (step.sizes, *rows), context

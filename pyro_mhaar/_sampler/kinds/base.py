@@ -1,0 +1,163 @@
+"""The form in which a kind of move is declared: a frozen dataclass, whose instances make up a plan."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+from torch import Tensor
+
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._moves.common import Info, Proposal, staying
+from pyro_mhaar._moves.proposals import Steps, propose
+from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.own_proposal import custom_proposal
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+#: A move that is bound to a model: from states and proposed parameters to the next states.
+Transition = Callable[[Tensor, Proposal], tuple[Tensor, Info]]
+#: Every kind by its name, in the order of declaration.
+KINDS: dict[str, type["Move"]] = {}
+
+# Near the best random-walk step for a standard normal, times the root of its dimension.
+_FIRST_WALK = 2.0
+# The first autoregression goes most of the way to a fresh draw, in half of all proposals.
+_FIRST_PULL, _FIRST_SHARE = 0.7, 0.5
+
+
+class Situation(NamedTuple):
+    """What a kind knows when it makes an offer. `before` is the plan that is being replaced."""
+
+    problem: Problem
+    tuning: Tuning
+    chains: int
+    before: Sequence["Move"] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Move(ABC):
+    """It is made `repeats` times in the draws numbered `phase` modulo `every`.
+
+    Checkpoints store its `name` and its fields, so those are plain values, and must not be renamed.
+    """
+
+    name: ClassVar[str]
+    #: Whether its ratio stays random as the step goes to zero. Warm-up then aims for a lower acceptance rate.
+    noisy: ClassVar[bool] = False
+
+    #: The block of parameters that it is handed a proposal for, or -1 for none.
+    block: int = -1
+    repeats: int = 1
+    every: int = 1
+    phase: int = 0
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
+    @abstractmethod
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition: ...
+
+    @abstractmethod
+    def describe(self, problem: Problem) -> str:
+        """Its row in `explain()`."""
+
+    def work(self, problem: Problem) -> Work:
+        return Work.of_densities(problem, 1)
+
+    def cost(self, problem: Problem, chains: int) -> float:
+        """Rough microseconds for making it once."""
+        return self.work(problem).microseconds(problem, chains)
+
+    @property
+    def key(self) -> str:
+        """A move with a `block` learns step sizes. Moves with one key share them."""
+        return f"{self.name} {self.block}"
+
+    def first_steps(self, problem: Problem) -> Steps:
+        options, block = problem.options, problem.blocks[self.block]
+        fixed = options.step_size or not options.adapt
+        walk = 1.0 if fixed else _FIRST_WALK / math.sqrt(block.stop - block.start)
+        share = _FIRST_SHARE if options.adapt and options.proposal == "auto" else 0.0
+        return Steps(*problem.first_state.new_tensor([walk, _FIRST_PULL, share]))
+
+    def propose(self, problem: Problem, tuning: Tuning, state: Tensor) -> tuple[Proposal, tuple]:
+        """The proposal, and what step-size adaptation needs to know of it."""
+        if self.block < 0:
+            return staying(state), ()
+        if callable(problem.options.proposal):
+            return custom_proposal(problem, problem.options.proposal, state), ()
+        proposal, *details = propose(state, tuning.fit, problem.blocks[self.block], tuning.steps[self.key])
+        return proposal, tuple(details)
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def for_each_block(self, problem: Problem) -> list[Self]:
+        return [self.but(block=block) for block in range(len(problem.blocks))]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"kind": self.name, **vars(self)}
+
+    @staticmethod
+    def from_state_dict(saved: Mapping[str, Any]) -> "Move":
+        kind = KINDS[saved["kind"]]
+        return kind(
+            **{item.name: saved[item.name] for item in dataclasses.fields(kind) if item.name in saved}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupMove(Move):
+    """Redraws one group of latents from `count` candidates a unit. These compete to be its main move."""
+
+    group: int
+    count: int
+
+    @classmethod
+    def offers(cls, situation: Situation, group: int) -> Sequence["GroupMove"]:
+        """The moves to try first, led by the one to use before any trial."""
+        return ()
+
+    @classmethod
+    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator["GroupMove"]:
+        """Moves to try after all offers. `poor()` says whether the best so far mixes poorly."""
+        yield from ()
+
+    @property
+    def key(self) -> str:
+        return f"{super().key} {self.group}"
+
+    def latents(self, problem: Problem) -> Latents:
+        return problem.groups[self.group]
+
+    @property
+    def from_prior(self) -> bool:
+        """Whether its candidates follow the prior, and so do not rest on a fit."""
+        return False
+
+    @property
+    def leaves_room_for_transport(self) -> bool:
+        """Whether carrying the group along with the parameters can add anything."""
+        return False
+
+    def enumerates(self, problem: Problem) -> bool:
+        """Whether it weighs every value that the group can take."""
+        return False
+
+    def takes_proposals(self, problem: Problem) -> bool:
+        """Whether it should move the parameters too."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Addition(Move):
+    """Joins the plan after the main moves, wherever it applies."""
+
+    @classmethod
+    @abstractmethod
+    def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
+        """The moves to add to `plan`."""

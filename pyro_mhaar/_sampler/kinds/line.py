@@ -1,0 +1,63 @@
+"""Gibbs steps of single parameters, for posteriors that no Gaussian fits: under a sparse prior, say."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyro_mhaar._moves.line import along_line
+from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import Addition, Move, Situation, Transition
+
+# With fewer parameters, the random walk does as well.
+_MANY_PARAMETERS = 6
+# A block's step towards the fit is this short when the fit is poor. Once added, these moves stay until it is
+# long, since a funnel's neck does not show in every window.
+_SHORT_PULL, _LONG_PULL = 0.6, 0.9
+# They may cost up to this multiple of all the other moves.
+_LARGEST_SHARE = 8
+# Births shuffle the elements of a site, so the fit is far wider than any one element's conditional law.
+_JUMPING_WIDTH, _JUMPING_PARAMETERS, _MOST_WHEN_JUMPING = 3.0, 6, 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line(Addition):
+    name = "line"
+
+    count: int = 16
+    #: The typical length of the row of values, in standard deviations.
+    width: float = 12.0
+
+    @classmethod
+    def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
+        problem, tuning, chains, before = situation
+        size = len(problem.index)
+        if problem.slow_reason or not problem.wants_whole_densities or not size:
+            return ()
+        if problem.jumping:
+            repeats = min(math.ceil(size / _JUMPING_PARAMETERS), _MOST_WHEN_JUMPING)
+            return [cls(width=_JUMPING_WIDTH, repeats=repeats)]
+        pulls: dict[int, float] = {}
+        for move in before:
+            if (steps := tuning.steps.get(move.key)) and steps.share > 0:
+                pulls[move.block] = max(pulls.get(move.block, 0.0), float(steps.pull))
+        pull = min(pulls.values(), default=1.0)
+        limit = _LONG_PULL if any(isinstance(move, cls) for move in before) else _SHORT_PULL
+        if size < _MANY_PARAMETERS or pull > limit:
+            return ()
+        others = sum(move.cost(problem, chains) * move.repeats / move.every for move in plan)
+        # The less the other moves achieve, the larger the share of the work that these get.
+        repeats = min(size, int(min(2 / pull, _LARGEST_SHARE) * others / cls().cost(problem, chains)))
+        return [cls(repeats=repeats)] * (repeats > 0)
+
+    def work(self, problem: Problem) -> Work:
+        return Work.of_densities(problem, self.count)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        density, index, scale = problem.model.log_density, tuning.fit.index, tuning.fit.scale
+        return lambda state, _: along_line(state, density, index, scale, self.count, self.width)
+
+    def describe(self, problem: Problem) -> str:
+        return f"Gibbs step over {self.count} values of one parameter"

@@ -1,0 +1,64 @@
+"""The particle filter: for a series with carried state, and for a Markov chain that no fit suits."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._moves.filtering import filtered
+from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import GroupMove, Situation, Transition
+
+#: The numbers of particles to try. The first is the default.
+COUNTS = (128, 32, 512, 2048)
+# Operations of the move itself and of each step; elements to resample a particle, and each coordinate.
+_OWN_OPERATIONS, _STEP_OPERATIONS, _PARTICLE_ELEMENTS, _COORDINATE_ELEMENTS = 100, 25, 100, 60
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleFilter(GroupMove):
+    name = "filter"
+    noisy = True
+
+    @classmethod
+    def _with(cls, problem: Problem, group: int, count: int) -> "ParticleFilter":
+        return cls(group=group, count=max(problem.options.num_particles or count, 2))
+
+    @classmethod
+    def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
+        if situation.problem.groups[group].kind != "carried":
+            return ()
+        return list(dict.fromkeys(cls._with(situation.problem, group, count) for count in COUNTS))
+
+    @classmethod
+    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if (
+            latents.steps > 1
+            and poor()
+            and problem.options.method == "auto"
+            and not latents.filter_obstacle()
+        ):
+            yield cls._with(problem, group, COUNTS[0])
+
+    @property
+    def from_prior(self) -> bool:
+        return True
+
+    def work(self, problem: Problem) -> Work:
+        latents = self.latents(problem)
+        steps = Work.of_tape(latents.carried().cost)
+        resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.width) * latents.units
+        return Work(
+            _OWN_OPERATIONS + steps.operations + _STEP_OPERATIONS * latents.steps,
+            2 * self.count * (steps.elements + resampling),
+        )
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        return functools.partial(filtered, latents=self.latents(problem), count=self.count)
+
+    def describe(self, problem: Problem) -> str:
+        return f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"

@@ -1,0 +1,191 @@
+"""MHAAR-RB and MHAAR-S: the ratio averaged over paths through candidates, for units and Markov chains."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._moves.candidates import Source
+from pyro_mhaar._moves.frames import LOCATION, LOG_SCALE
+from pyro_mhaar._moves.rao_blackwell import rao_blackwell, refresh_only
+from pyro_mhaar._moves.subsampled import subsampled
+from pyro_mhaar._sampler.costs import Work, elements
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import GroupMove, Situation, Transition
+from .sources import SOURCES, Origin, stepwise
+
+# Operations of the move itself, of each level of the tree over time, and of each step of conditional SMC.
+_OWN_OPERATIONS, _LEVEL_OPERATIONS, _STEP_OPERATIONS = 140, 35, 70
+# Drawing step by step weighs the candidates a second time, at one point of the two.
+_STEPWISE_ELEMENTS = 1.5
+# Beyond this many numbers, a move's temporaries take gigabytes.
+_MOST_ELEMENTS = 2e8
+# Window widths in standard deviations, and the share of units that the width must serve.
+_REACHES, _SERVED = (5.0, 7.5), 0.95
+# The largest grid for units, and for a chain, whose work is in its square.
+_LARGEST_GRID, _LARGEST_CHAIN_GRID = 512, 48
+# A grid this small is used before any trial. One that is exact wins untried up to this multiple of the cost.
+_SMALL_GRID, _EXACT_PREMIUM = 24, 2
+
+
+def over_paths(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "AllPaths":
+    """The move of the kind that the kernel stands for. The user's `num_particles` overrules `count`."""
+    kind = SomePaths if problem.options.method == "some paths" else AllPaths
+    count = problem.options.num_particles or count or SOURCES[candidates].counts[0]
+    return kind(group=group, candidates=candidates, count=max(count, 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllPaths(GroupMove):
+    name = "all paths"
+
+    candidates: Origin
+    #: The window's width in each coordinate, for candidates on a grid.
+    widths: tuple[int, ...] = ()
+
+    @classmethod
+    def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if latents.kind == "carried":
+            return ()
+        asked: Any = "guide" if problem.options.guide else problem.options.candidates
+        if asked == "auto":
+            wanted = [("learned", count) for count in SOURCES["learned"].counts] + [("local", 8)]
+            wanted += [
+                ("non-centred", count) for count in SOURCES["non-centred"].counts if latents.has_prior_frame
+            ]
+        else:
+            wanted = [(asked, count) for count in SOURCES[asked].counts]
+        moves = [over_paths(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
+        if latents.all_discrete and asked in ("auto", "learned"):
+            moves = _with_grids(situation, moves)
+        moves = list(dict.fromkeys(moves))
+        fitting = [
+            move for move in moves if situation.chains * elements(latents, move.count) < _MOST_ELEMENTS
+        ]
+        return fitting or [min(moves, key=lambda move: move.count)]
+
+    @classmethod
+    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if latents.steps > 1:
+            yield over_paths(problem, group, "wide")
+        if (latents.steps == 1 or poor()) and not latents.has_prior_frame and not latents.markov_obstacle():
+            yield over_paths(problem, group, "prior")
+
+    @property
+    def key(self) -> str:
+        return f"{super().key} {self.candidates}"
+
+    @property
+    def from_prior(self) -> bool:
+        return self.candidates in ("non-centred", "prior")
+
+    @property
+    def leaves_room_for_transport(self) -> bool:
+        return not self.widths
+
+    @property
+    def _stepwise(self) -> bool:
+        return SOURCES[self.candidates].build is None
+
+    def enumerates(self, problem: Problem) -> bool:
+        return bool(self.widths and self.latents(problem).all_finite)
+
+    def takes_proposals(self, problem: Problem) -> bool:
+        return problem.options.method != "plain"
+
+    def work(self, problem: Problem) -> Work:
+        latents = self.latents(problem)
+        operations = _OWN_OPERATIONS + Work.of_tape(latents.cost).operations
+        operations += _LEVEL_OPERATIONS * math.log2(latents.steps)
+        numbers = 2 * elements(latents, self.count)
+        if self._stepwise:
+            steps = Work.of_tape(latents.markov(self.candidates == "guide").cost)
+            operations += steps.operations + _STEP_OPERATIONS * latents.steps
+            numbers *= _STEPWISE_ELEMENTS
+        return Work(operations, numbers)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        latents, frame, options = self.latents(problem), tuning.frames[self.group], problem.options
+        source: Source
+        if build := SOURCES[self.candidates].build:
+            assert frame is not None
+            source = build(latents, frame, self.count, self.widths)
+        else:
+            source = stepwise(latents, self.count, guided=self.candidates == "guide")
+        if self.block < 0:
+            return lambda state, _: refresh_only(state, latents, source)
+        midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
+        return functools.partial(
+            move, latents=latents, source=source, midpoint=midpoint, refresh=options.refresh
+        )
+
+    def _algorithm(self, problem: Problem) -> Callable:
+        return rao_blackwell
+
+    def _title(self, problem: Problem) -> str:
+        return "MHAAR-RB"
+
+    def describe(self, problem: Problem) -> str:
+        latents, title = self.latents(problem), "refresh" if self.block < 0 else self._title(problem)
+        how = ", by conditional SMC" * (latents.steps > 1 and self._stepwise)
+        return (
+            f"{title} over {name_some(latents.names)}: {self.count} {SOURCES[self.candidates].wording}{how}"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SomePaths(AllPaths):
+    """`over_paths` puts it in the place of `AllPaths`, so it makes no offers of its own."""
+
+    name = "some paths"
+
+    def _algorithm(self, problem: Problem) -> Callable:
+        return functools.partial(
+            subsampled, log_density=problem.model.log_density, number=problem.options.paths
+        )
+
+    def _title(self, problem: Problem) -> str:
+        return f"MHAAR-S with {problem.options.paths} paths"
+
+
+def _with_grids(situation: Situation, moves: list[AllPaths]) -> list[AllPaths]:
+    problem, chains, first = situation.problem, situation.chains, moves[0]
+    latents = first.latents(problem)
+    largest = problem.options.num_particles or (_LARGEST_GRID if latents.steps == 1 else _LARGEST_CHAIN_GRID)
+    grids = [
+        first.but(candidates="grid", count=math.prod(widths), widths=widths)
+        for widths in _windows(latents, situation.tuning, first.group)
+        if math.prod(widths) <= largest
+    ]
+    if not grids:
+        return moves
+    if latents.all_finite and grids[0].cost(problem, chains) < _EXACT_PREMIUM * first.cost(problem, chains):
+        return grids
+    return grids + moves if grids[0].count <= _SMALL_GRID else moves + grids
+
+
+def _windows(latents: Latents, tuning: Tuning, group: int) -> list[tuple[int, ...]]:
+    """Window widths that hold most of each integer's posterior, as the parameters vary."""
+    frame = tuning.frames[group]
+    assert frame is not None
+    variance = (2 * frame.base[LOG_SCALE]).exp()
+    if len(frame.index):
+        along_axes = torch.tensordot(tuning.fit.root.mT, frame.slopes[:, LOCATION], 1)
+        variance = variance + along_axes.square().sum(0)
+    whole = (latents.high - latents.low + 1) * latents.finite
+    found = []
+    for reach in _REACHES:
+        widths = torch.where(latents.finite, whole, (reach * variance.sqrt() + 1.5).ceil().clamp(max=1e6))
+        widths = widths.minimum(latents.high - latents.low + 1) * latents.present
+        typical = widths.sort(-1).values[:, int(_SERVED * latents.units)]
+        found.append(tuple(map(int, typical.maximum(whole.nan_to_num(0.0).amax(-1)).clamp(min=1))))
+    return list(dict.fromkeys(found))

@@ -1,0 +1,77 @@
+"""Moves of the parameters by the whole density, which may carry groups of latents along in their frames."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from pyro_mhaar._moves.mhaar import metropolis, mhaar
+from pyro_mhaar._moves.transport import Carry, transport
+from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import Move, Transition
+
+# Operations, and elements for each coordinate, to carry a group: at once, and for each level over time.
+_OPERATIONS, _LEVEL_OPERATIONS, _ELEMENTS, _LEVEL_ELEMENTS = 25, 5, 12, 4
+# The length of the innovations' random step. Much more, and no ratio would count in the average.
+_SPREAD = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Carrying(Move):
+    #: The groups that it carries along.
+    carried: tuple[int, ...] = ()
+    #: The ratios that it averages.
+    count: int = 1
+
+    @property
+    def key(self) -> str:
+        return f"{super().key} {self.carried}"
+
+    def carry(self, problem: Problem, tuning: Tuning) -> Carry:
+        return Carry([(problem.groups[i], frame) for i in self.carried if (frame := tuning.frames[i])])
+
+    def work(self, problem: Problem) -> Work:
+        operations, numbers = Work.of_densities(problem, self.count)
+        for latents in (problem.groups[i] for i in self.carried):
+            levels = math.log2(latents.steps)
+            operations += _OPERATIONS + _LEVEL_OPERATIONS * levels
+            numbers += self.count * latents.group.size * (_ELEMENTS + _LEVEL_ELEMENTS * levels)
+        return Work(operations, numbers)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transport(Carrying):
+    """With no group to carry, it is plain Metropolis-Hastings."""
+
+    name = "transport"
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        carry, density = self.carry(problem, tuning), problem.model.log_density
+        if not carry.groups:
+            return functools.partial(metropolis, log_density=density)
+        return functools.partial(transport, log_density=density, carry=carry)
+
+    def describe(self, problem: Problem) -> str:
+        return "Metropolis-Hastings" + ", carrying the latents along" * bool(self.carried)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedTransport(Carrying):
+    """Algorithm 1, for `rao_blackwellize=False`: each auxiliary draw also shakes the carried latents."""
+
+    name = "auxiliary"
+    noisy = True
+
+    count: int = 8
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        groups = self.carry(problem, tuning).groups
+        carry = Carry(groups, _SPREAD / math.sqrt(sum(latents.group.size for latents, _ in groups)))
+        return functools.partial(
+            mhaar, log_density=problem.model.log_density, auxiliary=carry, count=self.count
+        )
+
+    def describe(self, problem: Problem) -> str:
+        return f"MHAAR, {self.count} ratios averaged"

@@ -1,0 +1,116 @@
+"""A model with its data, analysed and ready to sample."""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.density.loading import Model, load_model
+from pyro_mhaar._model.density.simulation import Simulator
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.survey import survey
+from pyro_mhaar._model.structure.grouping import Arranger
+from pyro_mhaar._model.structure.roles import find_structure
+from pyro_mhaar._moves.neighbours import Neighbours
+
+from .options import Options
+
+# A random walk needs about as many steps as it has coordinates, and each block costs a density.
+_BLOCK, _MOST_BLOCKS = 12, 12
+
+
+class Problem:
+    """`first_state` is one at which the model runs. `jumping` says that chains arrive by jumps."""
+
+    def __init__(
+        self, program: Program, options: Options, model: Model, first_state: Tensor, jumping: bool = False
+    ) -> None:
+        self.program, self.options, self.jumping = program, options, jumping
+        self.model, self.layout, self.first_state = model, model.layout, first_state
+        self.simulator = Simulator(program, self.layout) if self.layout.unnormalized else None
+        self.structure = find_structure(self.model, options.params)
+        self.groups = self.structure.groups
+        self._theta = self.layout.coordinates(self.structure.params)
+        # Labels have no order, so they take no part in the Gaussian proposal.
+        ordered = self._theta if callable(options.proposal) else self._theta[~self.layout.finite[self._theta]]
+        self.index = self.layout.tensor(ordered)
+        if options.method.endswith("paths"):
+            self._require_structure()
+
+    @classmethod
+    def analyse(
+        cls, program: Program, options: Options, given: Mapping[str, Tensor], exchange: bool = True
+    ) -> "Problem":
+        """`given` has unconstrained starting values. `exchange` says that the moves may include that one."""
+        layout, state = survey(program, options.init_strategy, given)
+        exchange = exchange and options.method in ("auto", "plain")
+        return cls(program, options, load_model(program, layout, state, options.guide, exchange), state)
+
+    @property
+    def slow_reason(self) -> str | None:
+        """Why the model takes the slow path, or None."""
+        return self.model.reason if isinstance(self.model, SlowModel) else None
+
+    @property
+    def wants_whole_densities(self) -> bool:
+        """Whether moves that weigh whole states may join the plan.
+
+        Not if the user chose the candidates, nor with carried state, whose density is a loop over time.
+        """
+        return self.options.candidates == "auto" and all(group.kind != "carried" for group in self.groups)
+
+    @functools.cached_property
+    def blocks(self) -> list[slice]:
+        """The parts of the whitened parameter vector that are proposed together."""
+        size, options = len(self.index), self.options
+        whole = callable(options.proposal) or options.candidates == "prior"
+        width = options.block_size or (max(size, 1) if whole else max(_BLOCK, -(-size // _MOST_BLOCKS)))
+        ends = np.linspace(0, size, -(-size // width) + 1).round().astype(int).tolist()
+        return [slice(start, end) for start, end in zip(ends, ends[1:])]
+
+    @functools.cached_property
+    def neighbours(self) -> Neighbours | None:
+        layout = self.layout
+        index = self._theta[layout.discrete[self._theta]]
+        if not len(index) or callable(self.options.proposal):
+            return None
+        finite = layout.finite[index]
+        low = np.where(finite, layout.low[index], 0.0)
+        size = np.where(finite, layout.high[index] - low + 1, 1.0)
+        return Neighbours(*map(layout.tensor, (index, finite, low, size)))
+
+    @property
+    def real(self) -> Tensor:
+        """Which of the coordinates in `index` are continuous."""
+        return torch.take(self.layout.tensor(~self.layout.discrete), self.index)
+
+    def _require_structure(self) -> None:
+        model, options, obstacles = self.model, self.options, self.structure.obstacles
+        needs = "This kernel needs latents that are independent, or a Markov chain, given the parameters"
+        way_out = "Use `MHAARKernel`, which samples any model"
+        if isinstance(model, SlowModel):
+            raise ModelError(f"{needs}, and cannot tell whether they are: {model.reason}. {way_out}.")
+        for latents in self.groups:
+            if latents.kind == "carried":
+                cause = Arranger(model, latents.names).obstacle()
+                raise ModelError(f"{needs}, but {cause}, through deterministic updates. {way_out}.")
+        unexplained = [name for name in obstacles if name not in (options.params or ())]
+        if unexplained and (options.params is not None or not self.groups):
+            cause = obstacles[unexplained[0]]
+            raise ModelError(f"{needs}, but {name_some(unexplained)} cannot be: {cause}. {way_out}.")
+        if not self.groups:
+            raise ModelError(
+                f"{needs}, but all of {name_some(self.structure.params)} are parameters. Name only the "
+                f"parameters in `params`, or else {way_out[0].lower()}{way_out[1:]}."
+            )
+        if options.guide or options.candidates == "prior":
+            for latents in self.groups:
+                if obstacle := latents.markov_obstacle(guided=options.guide is not None):
+                    raise ModelError(
+                        f"Candidates for {name_some(latents.names)} cannot come from the prior or the guide: "
+                        f'{obstacle}. Use `candidates="auto"`.'
+                    )

@@ -1,0 +1,45 @@
+"""What warm-up learns, and moves are bound to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from pyro_mhaar._moves.frames import LOG_SCALE, Frame
+from pyro_mhaar._moves.proposals import Gaussian, Steps
+
+from .problem import Problem
+
+
+@dataclass
+class Tuning:
+    """A Gaussian `fit` to the parameters, a frame for each group of latents, and step sizes by `Move.key`."""
+
+    fit: Gaussian
+    frames: list[Frame | None]
+    steps: dict[str, Steps] = field(default_factory=dict)
+
+    def scales(self, problem: Problem) -> Tensor:
+        """A rough standard deviation for each coordinate of the state. Labels have 1."""
+        labels = problem.layout.tensor(problem.layout.finite)
+        scales = labels.double().index_copy(0, self.fit.index, self.fit.scale)
+        for latents, frame in zip(problem.groups, self.frames):
+            if frame is not None:
+                scales = latents.write(scales, frame.base[LOG_SCALE].exp())
+        return scales.masked_fill(labels, 1.0)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "fit": self.fit._asdict(),
+            "frames": [frame and frame._asdict() for frame in self.frames],
+            "steps": {key: steps._asdict() for key, steps in self.steps.items()},
+        }
+
+    @classmethod
+    def from_state_dict(cls, saved: Mapping[str, Any]) -> "Tuning":
+        return cls(
+            Gaussian(**saved["fit"]),
+            [frame and Frame(**frame) for frame in saved["frames"]],
+            {key: Steps(**steps) for key, steps in saved["steps"].items()},
+        )

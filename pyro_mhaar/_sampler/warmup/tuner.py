@@ -1,0 +1,156 @@
+"""Holds a model's tuning and plan, and improves them from the draws of warm-up."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.proposals import Gaussian
+from pyro_mhaar._sampler.fitting.covariance import update_fit
+from pyro_mhaar._sampler.fitting.frames import fit_frames
+from pyro_mhaar._sampler.fitting.quadrature import Quadrature
+from pyro_mhaar._sampler.fitting.step_size import Record, adapt_share, adapt_steps
+from pyro_mhaar._sampler.kinds.base import Move, Situation
+from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
+from pyro_mhaar._sampler.plan.trials import first_record
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .leap import Leap
+from .schedule import Schedule
+
+# A covariance of more parameters takes too long to factor and to apply.
+_LARGEST_DENSE = 2000
+# The states that are kept from the last quarter of a window, for trials and frames.
+_VISITS = 32
+# A first guess at a real parameter's standard deviation. Too short a step costs less than too long a one.
+_FIRST_SCALE = 0.1
+
+
+class Tuner:
+    tuning: Tuning
+
+    def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
+        self.problem, self.schedule, self._recipe = problem, schedule, recipe
+        #: Empty until `begin` or `load_state_dict`.
+        self.plan: list[Move] = []
+        self.adapting = schedule.length > 0
+        #: The sweeps that it has learned from.
+        self.seen = 0
+        self._draws: list[Tensor] = []
+        self._visited: list[Tensor] = []
+        self._records: dict[str, Record] = {}
+        framed = problem.options.candidates in ("auto", "learned", "local")
+        self._quadratures = [
+            Quadrature(latents, problem.first_state) if framed and latents.kind != "carried" else None
+            for latents in problem.groups
+        ]
+
+    @property
+    def fitted(self) -> bool:
+        return any(end <= self.seen for end in self.schedule.windows)
+
+    def begin(self, state: Tensor, root: Tensor | None = None) -> None:
+        """Make a tuning that works before anything is learned. `root` is a guess at the fit's."""
+        problem, options = self.problem, self.problem.options
+        theta = state[0, problem.index]
+        if root is None:
+            root = torch.where(problem.real, _FIRST_SCALE, 1 + 0.3 * theta.abs().sqrt())
+            root = torch.full_like(theta, options.step_size) if options.step_size else root
+        if root.dim() == 1 and len(theta) <= _LARGEST_DENSE:
+            root = root.diag()
+        self.tuning = Tuning(Gaussian.of(problem.index, theta, root), [None] * len(problem.groups))
+        fit_frames(self.tuning, self._quadratures, state[0], slopes=not self.schedule.leaps)
+        self._replan(state, None)
+
+    def observe(self, move: Move, info: Info, details: tuple) -> None:
+        """Adapt the step sizes of a move that has just been made."""
+        if details:
+            steps, key = self.tuning.steps, move.key
+            steps[key], self._records[key] = adapt_steps(steps[key], self._records[key], info, *details)
+
+    def learn(self, state: Tensor) -> Tensor | None:
+        """Called after each sweep. If the moves have changed, returns the state to go on from."""
+        self.seen += 1
+        tuning, windows, seen = self.tuning, self.schedule.windows, self.seen
+        if seen == 1 and self.schedule.leaps:
+            return self._leap(state, with_integers=False)
+        end = min((end for end in windows if end >= seen), default=0)
+        if not end:
+            return None
+        self._draws.append(tuning.fit.read(state))
+        if (end - seen) % max(1, end * len(state) // (4 * _VISITS)) == 0:
+            self._visited = [*self._visited, state][-max(1, _VISITS // len(state)) :]
+        if seen != end:
+            return None
+        window, visited = windows[seen], torch.cat(self._visited[::-1])
+        draws, self._draws, self._visited = self._draws, self._draws if window.keep else [], []
+        if self.schedule.leaps and seen == min(windows) and len(windows) > 2 and not self.problem.real.all():
+            # Integers often start on the edge of their support, where there is no curvature to measure.
+            self._draws = []
+            return self._leap(state, with_integers=True)
+        if len(tuning.fit.index):
+            chains = min(map(len, draws))  # jumps change their number
+            tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
+        fit_frames(tuning, self._quadratures, self._central(visited), visited=visited)
+        self._adapt_shares()
+        self._replan(state, visited if window.trial else None, keep_plan=not window.replan)
+        return state
+
+    def settle(self) -> None:
+        """Warm-up is over."""
+        if self.adapting:
+            self._adapt_shares()
+        self.adapting, self._draws, self._visited = False, [], []
+
+    def _adapt_shares(self) -> None:
+        steps = self.tuning.steps
+        steps |= {key: adapt_share(steps[key], record) for key, record in self._records.items()}
+
+    def _central(self, states: Tensor) -> Tensor:
+        """The state nearest the centre, moved to it unless the centre has no density."""
+        fit = self.tuning.fit
+        nearest = states[fit.whiten(fit.read(states)).square().sum(-1).argmin()]
+        moved = fit.write(nearest, fit.centre)
+        return moved if self.problem.model.log_density(moved[None]).isfinite() else nearest
+
+    def _replan(self, state: Tensor, trial_states: Tensor | None, keep_plan: bool = False) -> None:
+        problem, tuning = self.problem, self.tuning
+        if self._recipe:
+            self.plan = self._recipe.plan(problem)
+        elif not keep_plan:
+            self.plan = choose_moves(Situation(problem, tuning, len(state), self.plan), trial_states)
+        proposing = [move for move in self.plan if move.block >= 0]
+        tuning.steps = {
+            move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
+        }
+        if self.adapting:
+            self._records = {move.key: first_record(problem, tuning, move, state) for move in proposing}
+
+    def _leap(self, state: Tensor, with_integers: bool) -> Tensor:
+        moved = Leap(self.problem, self.tuning, self._quadratures)(state, with_integers)
+        state = state if moved is None else moved
+        self._replan(state, None)
+        return state
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.tuning.state_dict() | {
+            "plan": [] if self._recipe else [move.state_dict() for move in self.plan],
+            "adapting": self.adapting,
+            "seen": self.seen,
+            "records": {key: record._asdict() for key, record in self._records.items()},
+            "draws": list(self._draws),
+            "visited": list(self._visited),
+        }
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self.tuning = Tuning.from_state_dict(saved)
+        self.plan = self.read_plan(saved["plan"])
+        self.adapting, self.seen = saved["adapting"], saved["seen"]
+        self._records = {key: Record(**record) for key, record in saved["records"].items()}
+        self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
+
+    def read_plan(self, saved: list[Mapping[str, Any]]) -> list[Move]:
+        return self._recipe.plan(self.problem) if self._recipe else list(map(Move.from_state_dict, saved))

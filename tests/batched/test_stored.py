@@ -1,0 +1,61 @@
+"""What users stored with an earlier release opens, whole, and the run can go on.
+
+If one of these fails, teach the code to read the old files. Do not make them anew.
+"""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from data import make_checkpoint, make_checkpoint_kernels, make_pickles
+from runs import assert_same_draws
+
+from pyro_mhaar import to_arviz
+
+DATA = make_checkpoint.FOLDER.parent
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
+
+
+@pytest.mark.parametrize("name", make_checkpoint.RUNS)
+def test_a_checkpoint_of_format_1_still_opens_and_carries_on(name, tmp_path):
+    path = Path(shutil.copytree(make_checkpoint.FOLDER / name, tmp_path / name))
+    stored = [torch.load(file, weights_only=True)[0]["values"] for file in sorted(path.glob("draws-*.pt"))]
+    mcmc = make_checkpoint.run(name, 60, path)
+    draws = mcmc.get_samples(group_by_chain=True)
+    flat = torch.cat([draws[site].reshape(2, 60, -1).double() for site in sorted(draws)], -1).transpose(0, 1)
+    assert sum(map(len, stored)) == make_checkpoint.RUNS[name].draws
+    for part, expected in zip(flat.split([*map(len, stored), 60 - sum(map(len, stored))]), stored):
+        torch.testing.assert_close(part, expected, rtol=0, atol=0, equal_nan=True)
+    assert len(flat[20:].nan_to_num().unique(dim=0)) > 20
+    assert_same_draws(make_checkpoint.run(name, 60, path), mcmc)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("checkpoint-*-kernels/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_every_kind_of_move_resumes_from_the_middle_of_warm_up(path, tmp_path):
+    resumed = [
+        make_checkpoint_kernels.run(path.name, 30, shutil.copytree(path, tmp_path / str(i))) for i in (0, 1)
+    ]
+    assert_same_draws(*resumed)
+    draws = resumed[0].get_samples()
+    assert (
+        len(torch.cat([x.reshape(60, -1).double() for x in draws.values()], 1).nan_to_num().unique(dim=0))
+        > 10
+    )
+    assert_same_draws(make_checkpoint_kernels.run(path.name, 30, tmp_path / "0"), resumed[0])
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("pickles-*/*.pickle")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_a_pickled_run_gives_its_draws_and_runs_again(path):
+    mcmc, expected = pickle.loads(path.read_bytes()), torch.load(path.parent / "draws.pt")[path.stem]
+    draws = {name: value.as_subclass(torch.Tensor) for name, value in mcmc.get_samples().items()}
+    torch.testing.assert_close(draws, expected, rtol=0, atol=0, equal_nan=True)
+    assert "has not run" not in mcmc.kernel.explain()
+    assert to_arviz(mcmc).posterior.sizes["draw"] == make_pickles.DRAWS
+    mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
+    assert mcmc.get_samples().keys() == expected.keys()

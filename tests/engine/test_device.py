@@ -1,0 +1,154 @@
+"""What can be shown about CUDA without a GPU: nothing is on the wrong device, and no step reads the host."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pretend import CPU, GPU, DeviceFault, pretend_gpu, without_gpu
+from runs import DATA, KERNELS, RECORDED, Stop, assert_same_draws, sample, stop_at
+
+from pyro_mhaar import MHAARKernel, SlowPathWarning, _moves
+from pyro_mhaar._batched import crews
+from pyro_mhaar._moves import common, proposals
+from pyro_mhaar._sampler.kinds.line import Line
+from pyro_mhaar._sampler.kinds.transport import Transport
+
+pytestmark = without_gpu
+MOVES = Path(_moves.__file__).parent
+# What each case must be seen to run on hollow tensors.
+REACHES = {
+    "no latents": {"mhaar.metropolis", "line.along_line", "proposals.propose", "common.decide"},
+    "plate": {"rao_blackwell.rao_blackwell", "candidates.Stratified.__call__", "frames.PriorFrame.place"},
+    "labels": {"neighbours.Neighbours.__call__", "candidates.Grid.__call__"},
+    "series": {"lattice.Tree.draw", "transport.transport"},
+    "running sum": {"filtering.filtered"},
+    "algorithm 1": {"mhaar.mhaar", "rao_blackwell.refresh_only"},
+    "prior": {"conditional_smc.ConditionalSMC.__call__", "lattice.Chain.draw"},
+    "local": {"candidates.Local.__call__"},
+    "some prior paths": {"subsampled.subsampled", "conditional_smc.ConditionalSMC.paths"},
+    "gibbs": {"gibbs.wander"},
+    "particle gibbs": {"gibbs.redraw"},
+    "annealing": {"annealing.along_a_line"},
+    "geometric annealing": {"annealing.geometrically"},
+    "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
+    "jump": {"jump.multiple_jump", "jump.annealed"},
+}
+
+
+def warmed_up(kernel, warmup=20):
+    chains = kernel._start((torch.tensor(DATA, device=GPU),), {}, warmup, [{}, {}])
+    for _ in range(warmup):
+        chains.step()
+    return chains
+
+
+def step_hollow(gpu, chains):
+    """One step, with every move of the plan in it, and those that warm-up could have added."""
+    saved, problem = chains.state_dict(), chains.problem
+    saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
+    if saved["plan"] and problem.groups and saved["frames"][0]:
+        carry = Transport(carried=(0,), block=0)
+        saved["plan"].append(carry.state_dict())
+        saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
+    if saved["plan"] and problem.blocks:
+        saved["plan"].append(Line(count=4).state_dict())
+    chains.load_state_dict(saved)
+    chains.step()
+    read = chains.reader(list(chains.outputs))
+    with gpu.hollow():
+        assert all(result.is_meta for result in (*chains.step(), read()))
+
+
+def jump_hollow(gpu, chains):
+    """Sorting the chains by model reads the host. The jump and the moves within a model must not."""
+    k, (_, point) = next(iter(chains.groups.items()))
+    other = k + 1 if k == 0 else k - 1
+    link, scales = chains.atlas.link(k, other, 0), chains.atlas.scales(max(k, other))
+    with gpu.hollow():
+        end, info = link.jump(point, int(other < k), scales)
+        assert end.state.is_meta and info.accepted.is_meta
+        assert chains.atlas.within(k).sweep(point.state, 0)[0].is_meta
+
+
+def reached(gpu):
+    ours = [code for code in gpu.callers if Path(code.co_filename).parent == MOVES]
+    return {f"{Path(code.co_filename).stem}.{code.co_qualname}" for code in ours}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_with_only_the_data_on_the_device_everything_follows(name):
+    slow = pytest.warns(SlowPathWarning) if name == "slow path" else contextlib.nullcontext()
+    with pretend_gpu() as gpu, slow:
+        chains = warmed_up(KERNELS[name]())
+        assert chains.reader(list(chains.outputs))().device == GPU
+        if name in RECORDED:
+            step_hollow(gpu, chains)
+        elif name == "jump":
+            jump_hollow(gpu, chains)
+    assert REACHES.get(name, set()) <= reached(gpu)
+
+
+def test_no_move_is_left_out():
+    covered = {name.split(".")[0] for names in REACHES.values() for name in names}
+    # The exchange move calls the user's simulator, and `looping` only repeats other moves.
+    assert {path.stem for path in MOVES.glob("*.py")} - covered == {"__init__", "exchange", "looping"}
+
+
+def test_a_model_may_keep_its_data_to_itself():
+    with pretend_gpu() as gpu:
+        y = torch.tensor(DATA, device=GPU)
+
+        def model(_):
+            vague = pyro.sample("vague", dist.ImproperUniform(dist.constraints.real, (), ()))
+            with pyro.plate("units", len(y)), pyro.poutine.mask(mask=y > 0):
+                z = pyro.sample("z", dist.Normal(vague.to(y), 1.0))
+                pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+
+        chains = MHAARKernel(model, num_particles=4)._start((None,), {}, 2, [{}, {}])
+        for _ in range(2):
+            chains.step()
+        step_hollow(gpu, chains)
+
+
+@pytest.mark.parametrize(
+    "module, name, planted, message",
+    [
+        (proposals, "normal", lambda like, *shape: torch.randn(shape), "mixed devices"),
+        (proposals, "normal", lambda like, *shape: torch.randn(shape).to(like), "copy to the device"),
+        (common, "Info", lambda accepted, ratio: (accepted, ratio) if accepted.any() else None, "host read"),
+        (common, "Info", lambda accepted, ratio: (accepted, ratio[accepted]), "host read"),
+    ],
+)
+def test_a_planted_fault_is_caught(module, name, planted, message, monkeypatch):
+    with pretend_gpu() as gpu:
+        chains = warmed_up(KERNELS["no latents"](), 0)
+        chains.step()
+        monkeypatch.setattr(module, name, planted)
+        with gpu.hollow(), pytest.raises(DeviceFault, match=message):
+            chains.step()
+
+
+@pytest.mark.parametrize("name", ["counts", "jump"])
+@pytest.mark.parametrize("default", [CPU, GPU], ids=["only the data", "default device"])
+def test_the_runner_saves_from_the_device_and_resumes_on_it(name, default, tmp_path):
+    with pretend_gpu(), default if default == GPU else contextlib.nullcontext():
+        options = {"draws": 3, "warmup": 0, "chains": 2, "data": torch.tensor(DATA, device=GPU)}
+        with pytest.raises(Stop):
+            sample(KERNELS[name](), checkpoint=tmp_path, hook_fn=stop_at("Sample", 0), **options)
+        mcmc = sample(KERNELS[name](), checkpoint=tmp_path, **options)
+        assert {draws.device for draws in mcmc.get_samples().values()} == {CPU}
+        assert_same_draws(mcmc, sample(KERNELS[name](), **options))
+
+
+def test_draws_leave_the_device_in_chunks(monkeypatch):
+    monkeypatch.setattr(crews, "_TICK", math.inf)
+    reads = []
+    for draws in (25, 50):
+        with pretend_gpu() as gpu:
+            sample(KERNELS["no latents"](), draws, 0, data=torch.tensor(DATA, device=GPU))
+        reads.append(gpu.host_reads)
+    assert reads[0] == reads[1] > 0
