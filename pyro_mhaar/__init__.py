@@ -2,7 +2,7 @@
 
 from . import _renamed
 from ._batched import BatchedMCMC, CheckpointError
-from ._errors import MixingWarning, ModelError, SlowPathWarning
+from ._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning
 from ._jump import Jump, split_by_index
 from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKernel
 from ._model.sites.unnormalized import Unnormalized
@@ -20,6 +20,7 @@ __all__ = [
     "MHAARSKernel",
     "MixingWarning",
     "ModelError",
+    "ModelWarning",
     "ReversibleJumpKernel",
     "SlowPathWarning",
     "Unnormalized",

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
-from types import FrameType
+from types import CodeType, FrameType
 
 import numpy
 import pyro
@@ -22,8 +22,16 @@ class SlowPathWarning(UserWarning):
     """The model could not be recorded, so its Python code runs once for every density."""
 
 
+class ModelWarning(UserWarning):
+    """The model runs, but probably does not say what was meant. The message names the site."""
+
+
 class MixingWarning(UserWarning):
     """A run ended with signs that its draws do not cover the posterior."""
+
+
+def is_users(code: CodeType) -> bool:
+    return not code.co_filename.startswith(_LIBRARIES) and not code.co_filename.endswith("contextlib.py")
 
 
 def user_frames() -> list[FrameType]:
@@ -31,8 +39,7 @@ def user_frames() -> list[FrameType]:
     frames = []
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
-        path = frame.f_code.co_filename
-        if not path.startswith(_LIBRARIES) and not path.endswith("contextlib.py"):
+        if is_users(frame.f_code):
             frames.append(frame)
         frame = frame.f_back
     return frames

@@ -14,7 +14,7 @@ import pyro.distributions as dist
 import torch
 from scipy import stats
 
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._moves.common import Proposal
 from pyro_mhaar._moves.frames import Frame
 from pyro_mhaar._sampler.options import Options

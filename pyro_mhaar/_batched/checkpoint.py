@@ -4,19 +4,19 @@ Replacing the manifest is the one step that commits a save. docs/checkpoint-form
 """
 
 import contextlib
-import errno
 import hashlib
 import io
 import json
 import os
 import pickle
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import torch
+
+from .locking import InUse, exclusive
 
 FORMAT, VERSION = "pyro-mhaar checkpoint", 2
 _MANIFEST, _DRAFT, _LOCK = "manifest.json", "manifest.json.new", "lock"
@@ -103,19 +103,14 @@ class Checkpoint:
             )
 
     def _lock(self, cleanup: contextlib.ExitStack) -> None:
-        if sys.platform == "win32" or not os.access(self.path, os.W_OK):
+        if not os.access(self.path, os.W_OK):
             return
-        import fcntl
-
-        file = cleanup.enter_context(open(self.path / _LOCK, "ab"))
         try:
-            # This kind of lock dies with the process, and forked workers do not inherit it.
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as cause:
-            if cause.errno in (errno.EACCES, errno.EAGAIN):  # the others mean a file system without locks
-                raise CheckpointError(
-                    f"The checkpoint {self.path} is in use by another process. Give each job its own path."
-                ) from None
+            cleanup.enter_context(exclusive(self.path / _LOCK))
+        except InUse:
+            raise CheckpointError(
+                f"The checkpoint {self.path} is in use by another run. Give each job its own path."
+            ) from None
 
     def _read_manifest(self) -> None:
         try:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from pyro_mhaar._kernels.contract import Kernel
+from pyro_mhaar._model.sites.intake import naming_sites
 
 from . import randomness
 
@@ -52,9 +53,11 @@ class Stretch(NamedTuple):
     #: `[chain]`, over the steps of the present stage.
     acceptance_rate: Tensor
     step_size: float
-    #: These two come with the last stretch only.
+    slow_reason: str | None
+    #: These come with the last stretch only.
     explanation: str | None
     concerns: list[str]
+    mixing: dict[str, Any] | None
 
 
 @contextmanager
@@ -82,7 +85,7 @@ class Group:
     def advance(self, pause: Callable[[], bool]) -> Stretch:
         """Make a step, and go on until `pause()` or the end of the job."""
         job, chains, rows = self.job, self.chains, []
-        with isolated():
+        with isolated(), naming_sites():
             randomness.restore(self._random, self.device)
             while self.done < job.steps:
                 if self.done == job.warmup_steps:
@@ -103,8 +106,10 @@ class Group:
                 {name: torch.stack(column).cpu() for name, column in columns},
                 self._accepted.cpu() / counted,
                 chains.step_size(),
+                chains.slow_reason,
                 chains.explain() if finished else None,
                 chains.concerns() if finished else [],
+                chains.watch.report() if finished else None,
             )
 
     def current(self) -> Tensor:

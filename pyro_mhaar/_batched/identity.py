@@ -94,7 +94,7 @@ def _arguments(job: Job) -> dict[str, Any]:
 
 def _facts(group: Group) -> dict[str, dict[str, str]]:
     outputs = group.chains.outputs
-    options = _options(group.job) | {"slow path": group.chains.slow_reason is not None}
+    options = _options(group.job)
     return {
         "options": {name: describe(value) for name, value in options.items()},
         "arguments": {name: describe(value) for name, value in _arguments(group.job).items()},
@@ -113,6 +113,8 @@ def differences(stored: Mapping[str, Any], group: Group) -> list[str]:
     facts, found = _facts(group), []
     # An option that the checkpoint does not know came with a later release.
     facts["options"] = {name: facts["options"].get(name, "absent") for name in stored["options"]}
+    # Format 1 noted the path. A model may change paths with the release, and its chains go on.
+    facts["options"] |= {name: text for name, text in stored["options"].items() if name == "slow path"}
     for part, label in (
         ("options", "`{}`"),
         ("arguments", "the model's argument `{}`"),

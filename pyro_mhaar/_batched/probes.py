@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run, latent_terms
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import Program
 
 from . import randomness
 from .group import Group, Job, isolated
@@ -40,7 +41,10 @@ def any_value(law: Any) -> Tensor:
 
 
 class _Probe(Run):
-    """The model's terms at the given values. Sites that they do not fit are drawn from the prior."""
+    """The model's terms at the given values. Sites that they do not fit are drawn from the prior.
+
+    They are in the model's own precision, as in the probes that earlier releases stored.
+    """
 
     def __init__(self, job: Job, given: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -59,12 +63,17 @@ class _Probe(Run):
             value = any_value(base)
         self.values[name] = value.cpu().clone()
         value = value.to(device_of(base), copy=True)
-        self.terms[name] = latent_terms(name, site, value, None).get((name, "density"), value[None][:0])
+        self.terms[name] = (
+            value[None][:0] if site.ignored else densities.observed_term(site, value, widen=False)
+        )
         return value
 
     def observed(self, message: Any, site: Weighted) -> None:
-        term = densities.observed_term(site.base, message["value"], site.masks, site.scale)
+        term = densities.observed_term(site, message["value"], widen=False)
         self.terms[message["name"]] = term
+
+    def determined(self, message: Any, site: Weighted) -> None:
+        pass
 
     def record(self) -> dict[str, Any]:
         """Values and terms are each joined in one tensor: a long series has thousands of sites."""

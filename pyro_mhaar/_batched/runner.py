@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyro.infer.mcmc.util import diagnostics, print_summary, select_samples
+from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
 from pyro_mhaar._errors import MixingWarning
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.draws import as_site
+from pyro_mhaar._model.progress import announced
+from pyro_mhaar._sampler.checks.mixing import poor_mixing
 from pyro_mhaar._sampler.options import check_count
 
 from . import randomness
@@ -23,6 +25,7 @@ from .checkpoint import Checkpoint
 from .group import Job
 from .ledger import split_sites
 from .session import Session
+from .summary import diagnostics, print_summary
 
 # Fixed, and not the number of workers, because the draws depend on it.
 _GROUPS_ON_AN_EXECUTOR = 4
@@ -126,13 +129,16 @@ class BatchedMCMC:
         with Checkpoint(self._checkpoint) if self._checkpoint else nullcontext() as checkpoint:
             header = next(checkpoint.read("run"), None) if checkpoint else None
             job = self._job(header or {})
-            session = Session(job, checkpoint, header, self._interval, self._executor, self._hook)
+            with announced(not self._disable_progbar):
+                session = Session(job, checkpoint, header, self._interval, self._executor, self._hook)
             try:
                 session.run(self._disable_progbar)
             finally:
                 self._collect(session)
         self.kernel._explanation = session.latest[0].explanation
-        for concern in sorted({concern for last in session.latest.values() for concern in last.concerns}):
+        lasts = [session.latest[group] for group in sorted(session.latest)]
+        concerns = sorted({concern for last in lasts for concern in last.concerns})
+        for concern in concerns + poor_mixing([last.mixing for last in lasts]):
             warnings.warn(concern, MixingWarning, stacklevel=2)
 
     def _job(self, header: Mapping[str, Any]) -> Job:

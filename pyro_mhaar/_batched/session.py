@@ -10,6 +10,9 @@ from typing import Any
 import torch
 from pyro.infer.mcmc.logger import ProgressBar
 
+from pyro_mhaar._model.progress import announced
+from pyro_mhaar._sampler.memory import check_room_for_draws
+
 from .checkpoint import Checkpoint, CheckpointError
 from .crews import LocalCrew, RemoteCrew, State
 from .group import Group, Job, Stretch, isolated
@@ -41,6 +44,8 @@ class Session:
         self.job, self._checkpoint, self._interval, self._hook = job, checkpoint, interval, hook
         # Set up here even if workers will sample, so that a fault in the model shows at once.
         first = Group(job, 0)
+        numbers = sum(output.shape.numel() for output in first.saved.values())
+        check_room_for_draws(job.num_samples * sum(map(len, job.given)), numbers + 2)
         self.sites, self.ledger = first.saved, Ledger(len(job.given))
         #: Each group's latest report.
         self.latest: dict[int, Stretch] = {}
@@ -82,7 +87,10 @@ class Session:
         with held, closing(crew), closing(bar):
             shown = 0
             while crew.unfinished:
-                for group, stretch in self._advance(held.pending):
+                with announced(not disable_progbar and not min(self._done)):
+                    stretches = self._advance(held.pending)
+                for group, stretch in stretches:
+                    job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
                     moved, self._done[group] = stretch.done > self._done[group], stretch.done
                     self.latest[group] = stretch._replace(draws={})
                     self.ledger.add(group, stretch.draws)

@@ -4,11 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pyro_mhaar._jump.chains import JumpChains
-from pyro_mhaar._jump.tracing import aside
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._moves.jump import Point
 from pyro_mhaar._moves.proposals import Gaussian
-from pyro_mhaar._sampler.chains import Chains, Sampler
+from pyro_mhaar._sampler.chains import Sampler
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.protocol import Chains
+from pyro_mhaar._sampler.start import repair
+from pyro_mhaar._sampler.warmup import schedule
+from pyro_mhaar._sampler.warmup.tuner import Tuner
 
 
 def upgraded(saved: dict[str, Any], version: int, chains: Chains) -> dict[str, Any]:
@@ -16,26 +23,48 @@ def upgraded(saved: dict[str, Any], version: int, chains: Chains) -> dict[str, A
     if version > 1:
         return saved
     if isinstance(chains, JumpChains):
-        moves = [
-            [k, _within_from_1(chains, k, old, saved)]
-            for k, old in saved["moves"]
-            if chains.atlas.space(k).layout.sites
-        ]
-        return saved | {"moves": moves}
+        tuned = [(k, old) for k, old in saved["moves"] if chains.atlas.space(k).layout.sites]
+        moves = [[k, _within_from_1(chains, k, old, saved)] for k, old in tuned]
+        groups = [[k, rows, *_revalued(chains, k, state)] for k, rows, state, _ in saved["groups"]]
+        return saved | {"moves": moves, "groups": groups, "watch": None, "credit": 0.0, "slow": []}
     assert isinstance(chains, Sampler)
     return _sampler_from_1(chains, saved)
 
 
+def _repaired(problem: Problem, states: Tensor) -> Tensor:
+    """A chain may stand where an earlier release wrongly found a density."""
+    with aside():
+        return torch.stack([repair(problem, state, {}) for state in states.to(problem.layout.device)])
+
+
+def _revalued(chains: JumpChains, k: int, states: Tensor) -> Point:
+    space = chains.atlas.space(k)
+    states = states.to(space.layout.device)
+    return space.point(_repaired(chains.atlas.untuned(k).problem, states) if space.layout.sites else states)
+
+
 def _sampler_from_1(chains: Sampler, saved: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 gave every move all fields, and made its key from five of them."""
+    problem, done = chains.problem, saved["done"]
+    state = _repaired(problem, saved["state"])
+    added = {"state": state, "since": 0, "start": state[0], "slow": chains.slow_reason, "interval": 0}
+    added |= {"watch": None, "visits": [None, None]}
+    if not chains.tuner.fits(saved):
+        # This release finds another structure. The moves begin anew, from the parameters' old scales.
+        tuner = Tuner(problem, schedule.of_length(max(chains.tuner.schedule.length - done, 0)), chains.recipe)
+        old = Gaussian(**{name: part.to(state.device) for name, part in saved["fit"].items()})
+        with aside():
+            tuner.begin(
+                state, problem.layout.prior[1].clamp(max=1).index_copy(0, old.index, old.scale)[problem.index]
+            )
+        return saved | added | tuner.state_dict() | {"since": done}
+    # Format 1 gave every move all fields, and made its key from five of them.
     keys = {
         "{kind} {group} {candidates} {carried} {block}".format(**old): move.key
         for old, move in zip(saved["plan"], chains.tuner.read_plan(saved["plan"]), strict=True)
     }
-    renamed = {
-        part: {keys[key]: value for key, value in saved[part].items()} for part in ("steps", "records")
-    }
-    return saved | renamed | {"adapting": saved["done"] < chains.tuner.schedule.length, "seen": saved["done"]}
+    added |= {part: {keys[key]: value for key, value in saved[part].items()} for part in ("steps", "records")}
+    added |= {"modes": None, "found modes": None, "findings": []}
+    return saved | added | {"adapting": done < chains.tuner.schedule.length, "seen": done}
 
 
 def _within_from_1(

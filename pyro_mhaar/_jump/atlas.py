@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, SlowPathWarning, name_some
-from pyro_mhaar._model.sites.handlers import Program
-from pyro_mhaar._model.sites.survey import Survey, survey
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.sweeper import Sweeper
@@ -18,7 +20,6 @@ from pyro_mhaar._sampler.warmup import schedule
 from .index import Index
 from .link import JumpOptions, Link
 from .space import Space
-from .tracing import aside
 
 _ATTEMPTS = 60
 # A first guess at a real coordinate's standard deviation, when no other model has been tuned.
@@ -59,6 +60,12 @@ class Atlas:
             )
             self._report(f"The jump from {low.label}", self.links[key].slow_reason)
         return self.links[key]
+
+    def slow_down(self, k: int, model: SlowModel) -> None:
+        """Put a model on the slow path. Its moves are made anew."""
+        self.space(k).model = model
+        self.sweepers.pop(k, None)
+        self._report(f"The model at {self.space(k).label}", model.reason)
 
     def untuned(self, k: int) -> Sweeper:
         space = self.space(k)
@@ -111,7 +118,7 @@ class Atlas:
     def settle(self) -> None:
         self.adapting = False
         for sweeper in self.sweepers.values():
-            sweeper.tuner.settle()
+            sweeper.settle(1)
 
     def start(self, given: Mapping[str, Tensor]) -> tuple[int, Tensor]:
         """A model, and a state of positive density in it. `given` has unconstrained values for some sites."""
@@ -135,8 +142,6 @@ class Atlas:
             )
             if (found := space.log_density(options).isfinite()).any():
                 return k, space.jittered(options[found][0])
-        if space.layout.sites:
-            survey(space.program, None, {})  # names any fault in the data
         failed = [name for (name, _), term in space.model.terms(state).items() if not term.isfinite().all()]
         raise ModelError(
             f"No start of positive density was found. At {space.label}, the density of site "

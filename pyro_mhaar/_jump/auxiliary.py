@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run
-from pyro_mhaar._model.sites.quirks import exact_draw
+from pyro_mhaar._model.sites import densities, supports
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.samplers import exact_draw, is_trusted, sampler_fault
 
 from .fields import Field, Packing, joined
 from .space import Space
@@ -18,11 +19,11 @@ from .tracing import Batched
 
 
 class _Draws(Run):
-    """Samples each site, or with `given` weighs its value there."""
+    """Samples each site, or with `given` weighs its value there. With `test` it checks the samplers."""
 
-    def __init__(self, given: Mapping[str, Tensor] | None) -> None:
+    def __init__(self, given: Mapping[str, Tensor] | None, test: bool) -> None:
         super().__init__()
-        self._given = given
+        self._given, self._test = given, test
         self.values: dict[str, Tensor] = {}
         self.fields: dict[str, Field] = {}
         self.terms: list[Tensor] = []
@@ -31,8 +32,14 @@ class _Draws(Run):
         name, base = message["name"], site.base
         value = self._given[name] if self._given and name in self._given else exact_draw(base)
         if self._given is not None:
-            inside = densities.support_of(base).check(value)
-            self.terms.append(torch.where(inside, densities.log_prob(base, value, False), -torch.inf))
+            inside = supports.support_of(base).check(value)
+            self.terms.append(
+                torch.where(inside, densities.observed_term(Weighted(base, [], 1, False), value), -torch.inf)
+            )
+        if self._test and not is_trusted(base) and (fault := sampler_fault(base, value.dtype)):
+            raise ModelError(
+                f"At site '{name}' of a `Jump`'s auxiliary draw, {fault}. Correct the distribution."
+            )
         self.values[name], self.fields[name] = value, Field.of(base, value)
         return value
 
@@ -49,7 +56,7 @@ class Auxiliary:
     def __init__(self, function: Callable | None, space: Space) -> None:
         self._function, self._space = function, space
         values = space.leave(space.examples[:4])[:, :-1]
-        self.packing = Packing(self._run(values[0], None).fields, values.device)
+        self.packing = Packing(self._run(values[0], None, test=True).fields, values.device)
         self.draw = Batched(self._draw, values, random=True)
         #: Packed values and draws at which the user's functions can be tried.
         self.examples = torch.cat([values, self.draw(values)], 1)
@@ -57,8 +64,8 @@ class Auxiliary:
         if self.log_density.slow_reason:
             self.draw.unrecord()
 
-    def _run(self, packed: Tensor, given: Mapping[str, Tensor] | None) -> _Draws:
-        run = _Draws(given)
+    def _run(self, packed: Tensor, given: Mapping[str, Tensor] | None, test: bool = False) -> _Draws:
+        run = _Draws(given, test)
         if self._function:
             run.execute(
                 Program(self._function, (self._space.packing.unpack(packed) | self._space.fixed,), {})

@@ -70,6 +70,12 @@ class Births:
         self.size = int(born[0].sum())
         self.names = [name for name, site in layout.sites.items() if born[:, site.coordinates].any()]
         self.slow_reason: str | None = None
+        for name in self.names:
+            if fault := layout.sites[name].sampler_fault:
+                raise ModelError(
+                    f"Births at {there.label} come from the prior of '{name}', but {fault}. Correct the "
+                    "distribution, or pass a `Jump` of your own."
+                )
         if self.size:
             try:
                 self._priors, self._fill = there.priors(self.names), there.filler(self.names)

@@ -7,21 +7,31 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_mhaar._audit.auditor import Mismatch, slow_after
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.jump import Point
-from pyro_mhaar._sampler.chains import Output
+from pyro_mhaar._sampler.checks.mixing import Watch
 from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._sampler.protocol import Output
+from pyro_mhaar._sampler.start import repair
 
 from .atlas import Atlas
 from .link import JumpOptions
 from .padding import padded_outputs, padded_reader, unpadded
+from .space import Space
 
 _DISTINCT_STARTS = 32
 _ENOUGH_TO_JUDGE = 20
 _LIMIT_CHECKS = 50
+_WATCHED = 16
+# The audit's share of the work within models, and the fewest draws between two audits.
+_AUDIT_SHARE, _AUDIT_INTERVAL = 0.04, 64
 # The rest of warm-up fits step sizes to the last covariance.
 _LEARNING_SHARE = 0.85
 # Alternate pairings carry a chain on in one direction until it is rejected. Strict turns could cycle.
@@ -63,6 +73,7 @@ class JumpChains:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, which is no latent site of the model."
             )
+        atlas.index.slips.warn(options.init_strategy, self.outputs)
         starts = [atlas.start(values) for values in given[: None if given[0] else _DISTINCT_STARTS]]
         self.place([starts[chain % len(starts)] for chain in range(len(given))])
         self.slow_reason = next(filter(None, [space.slow_reason for space in atlas.spaces.values()]), None)
@@ -73,6 +84,15 @@ class JumpChains:
             for kind in range(len(own.jumps) if other is not None else 0):
                 atlas.link(k, other or 0, kind)
         self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
+        # Only what is the same thing in every model can be watched.
+        fields = atlas.index.fields.values()
+        scalars = [
+            name for name in self.outputs if all(name in each and not each[name].shape for each in fields)
+        ]
+        self.watch = Watch([own.index, *scalars[:_WATCHED]], 1 + len(scalars))
+        self._watched = self.reader(self.watch.names)
+        #: The microseconds that the audit may spend.
+        self._credit = 0.0
 
     def place(self, starts: Sequence[tuple[int, Tensor]]) -> None:
         """Put each chain in a model, at a state."""
@@ -123,9 +143,34 @@ class JumpChains:
                 self._jumped = self._jumped | info.accepted
                 self._watch_limit()
         self._done += 1
+        if self._done % _AUDIT_INTERVAL == 0 or self._done == self.warmup_steps:
+            self._audit()
         if self._done == self.warmup_steps:
             self.atlas.settle()
+        elif self._done > self.warmup_steps:
+            self.watch.add(self._watched())
         return info
+
+    def _audit(self) -> None:
+        """Check one of the models that have chains, in turn, if the work done so far pays for it."""
+        sweepers = [(k, sweeper) for k in self.groups if (sweeper := self.atlas.within(k))]
+        work = sum(sweeper.tuner.sweep_cost(len(self.groups[k].chains)) for k, sweeper in sweepers)
+        self._credit += _AUDIT_SHARE * _AUDIT_INTERVAL * work
+        if not sweepers or self._credit < 0:
+            return
+        k, sweeper = sweepers[self._done // _AUDIT_INTERVAL % len(sweepers)]
+        (chains, point), space, auditor = self.groups[k], self.atlas.space(k), sweeper.problem.auditor
+        self._credit -= auditor.cost
+        try:
+            auditor.visited(point.state[0], point.state[-1], seed=self._done)
+        except Mismatch as mismatch:
+            if self._done > self.warmup_steps:
+                raise mismatch.after_warm_up() from None
+            with aside():
+                self.atlas.slow_down(k, slow_after(mismatch, space.program, space.model, space.examples[0]))
+                problem = self.atlas.untuned(k).problem
+                state = torch.stack([repair(problem, row.clone(), {}) for row in point.state])
+            self.groups[k] = Group(chains, space.point(state))
 
     def _watch_limit(self) -> None:
         index = self.atlas.index
@@ -136,12 +181,18 @@ class JumpChains:
             self._limit_checks += 1
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        readers: dict[int, Callable[[Tensor], Tensor]] = {}
+        # By model and not by index, since the audit may replace one.
+        readers: dict[Model, Callable[[Tensor], Tensor]] = {}
+
+        def rows_of(space: Space, state: Tensor) -> Tensor:
+            if space.model not in readers:
+                readers[space.model] = padded_reader(space, self.outputs, names)
+            return readers[space.model](state)
 
         def read() -> Tensor:
-            for k in self.groups.keys() - readers.keys():
-                readers[k] = padded_reader(self.atlas.space(k), self.outputs, names)
-            rows = torch.cat([readers[k](group.point.state) for k, group in self.groups.items()])
+            rows = torch.cat(
+                [rows_of(self.atlas.space(k), group.point.state) for k, group in self.groups.items()]
+            )
             if len(rows) == 1:
                 return rows
             return rows[torch.cat([group.chains for group in self.groups.values()]).argsort()]
@@ -203,6 +254,9 @@ class JumpChains:
         return {
             "counts": [self._done, self._parity, self._limit_checks, self._limit_binds],
             "jumped": self._jumped,
+            "watch": self.watch.state_dict(),
+            "credit": self._credit,
+            "slow": [[k, space.slow_reason] for k, space in self.atlas.spaces.items() if space.slow_reason],
             "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
             "moves": [[k, sweeper.tuner.state_dict()] for k, sweeper in self.atlas.sweepers.items()],
         }
@@ -214,6 +268,11 @@ class JumpChains:
             saved["jumped"],
         )
         self.groups = {k: Group(chains, Point(*point)) for k, chains, *point in saved["groups"]}
+        self._credit = saved["credit"]
+        self.watch.load_state_dict(saved["watch"])
+        for k, reason in saved["slow"]:
+            if not (space := self.atlas.space(k)).slow_reason:
+                self.atlas.slow_down(k, SlowModel(space.program, space.layout, reason))
         self.atlas.adapting = self._options.adapt and self._done < self.warmup_steps
         self.atlas.sweepers = {k: self.atlas.untuned(k) for k, _ in saved["moves"]}
         for k, tuning in saved["moves"]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites import supports
 
 
 class Field(NamedTuple):
@@ -21,8 +21,8 @@ class Field(NamedTuple):
 
     @classmethod
     def of(cls, base: Any, value: Tensor) -> "Field":
-        simplex = densities.support_of(base) is constraints.simplex
-        return cls(value.shape, value.dtype, len(base.event_shape), densities.is_discrete(base), simplex)
+        simplex = supports.support_of(base) is constraints.simplex
+        return cls(value.shape, value.dtype, len(base.event_shape), supports.is_discrete(base), simplex)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -11,14 +11,15 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.sites import anatomy, densities, supports
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.slips import Slips
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .fields import Field
-from .tracing import aside
 
 _PRIOR_RUNS = 30
 _WHOLE_RANGE = 100
@@ -43,7 +44,7 @@ class _Fix(Messenger):
             message["value"], message["is_observed"] = self._value.clone(), True
         elif message["value"] is None and isinstance(law, torch.distributions.Distribution):
             if not site_is_subsample(message) and 0 in law.batch_shape + law.event_shape:
-                base = densities.unwrap(message).base
+                base = anatomy.unwrap(message).base
                 dtype = torch.long if isinstance(base, torch.distributions.Categorical) else None
                 value = torch.zeros(law.batch_shape + law.event_shape, dtype=dtype, device=self._value.device)
                 message["value"], message["mask"], self.empty[name] = value, False, Field.of(base, value)
@@ -60,7 +61,7 @@ class _Look(Survey):
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
         if name == self._until:
-            if not densities.is_discrete(base) or base.batch_shape + base.event_shape:
+            if not supports.is_discrete(base) or base.batch_shape + base.event_shape:
                 shape = tuple(base.batch_shape + base.event_shape)
                 raise ModelError(
                     f"The index must be one integer, but site '{name}' is a {type(base).__name__} of shape "
@@ -82,12 +83,11 @@ class _Look(Survey):
             )
 
 
-def _possible(law: Any, values: range) -> list[int]:
+def _possible(law: Any, values: range, like: Tensor) -> list[int]:
     """The values that have a positive probability."""
-    law, high = densities.innermost(law), densities.fixed_bounds(law)[1]
+    law, high = anatomy.innermost(law), supports.fixed_bounds(law)[1]
     values = range(values.start, int(min(values.stop, high + 1)))
-    example = law.sample()
-    points = torch.tensor(list(values), dtype=example.dtype, device=example.device)
+    points = torch.tensor(list(values), dtype=like.dtype, device=like.device)
     positive = densities.log_prob(law, points) > -math.inf
     if isinstance(law, torch.distributions.Categorical) and "probs" in vars(law):
         positive &= law.probs[points] > 0  # its `log_prob` rounds zeros up
@@ -98,7 +98,7 @@ class Index:
     """`values` lists, in order, the values that the chain may visit. It never depends on the seed."""
 
     def __init__(self, program: Program, name: str, largest: int | None) -> None:
-        self._program, self.name = program, name
+        self._program, self.name, self.slips = program, name, Slips()
         with aside():
             first = self._reach()
             self.dtype, self.device = first.value.dtype, first.value.device
@@ -120,8 +120,17 @@ class Index:
         )
 
     def _ladder(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
-        laws = [first.law] if certain else [self._reach().law for _ in range(_PRIOR_RUNS)]
-        low, high = densities.fixed_bounds(first.law)
+        laws = (
+            [first.law] if certain else [self._reach(draws=1 + 8 * (i % 2)).law for i in range(_PRIOR_RUNS)]
+        )
+        # A prior draw of another site can give this one a parameter that is not valid, such as a negative
+        # rate.
+        laws = [
+            law for law in laws if all(check.all() for check in supports.parameter_checks(law, strict=True))
+        ]
+        if not laws:
+            raise ModelError(f"The prior of the index '{self.name}' has no valid parameters. Correct them.")
+        low, high = supports.fixed_bounds(first.law)
         if low == -math.inf:
             raise ModelError(f"The index '{self.name}' has no least value. Give it a prior on 0, 1, 2, ...")
         if largest is None and high - low < _WHOLE_RANGE:
@@ -132,7 +141,11 @@ class Index:
             middle, upper = draws.quantile(0.5).item(), draws.quantile(0.9).item()
             largest = int(upper + max(_SPARE, 3 * (upper - middle)))
         values = sorted(
-            {k for law in laws for k in _possible(law, range(int(low), max(int(low), largest + 1)))}
+            {
+                k
+                for law in laws
+                for k in _possible(law, range(int(low), max(int(low), largest + 1)), first.value)
+            }
         )
         if not values:
             raise ModelError(
@@ -148,9 +161,10 @@ class Index:
         return list(range(int(low), int(min(largest, high) if stated else values[-1]) + 1))
 
     def _sites(self, k: int) -> dict[str, Field]:
-        fix, look = _Fix(self.name, self.tensor(k)), _Look()
+        fix, look = _Fix(self.name, self.tensor(k)), _Look(slips=self.slips)
         with self.noting(k):
             look.execute(self._program._replace(function=fix(self._program.function)))
+        self.slips.end_run()
         return look.fields | fix.empty
 
     @contextlib.contextmanager
@@ -195,4 +209,6 @@ class Index:
         """Whether the prior, given the other sites' `values`, allows more than the largest value."""
         with aside():
             law = self._reach(strategy=lambda site: values.get(site["name"])).law
-            return bool(_possible(law, range(self.values[-1] + 1, self.values[-1] + _WHOLE_RANGE)))
+            return bool(
+                _possible(law, range(self.values[-1] + 1, self.values[-1] + _WHOLE_RANGE), self.tensor(0))
+            )

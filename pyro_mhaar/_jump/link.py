@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.aside import aside
 from pyro_mhaar._moves.common import Info, decide
 from pyro_mhaar._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
 
 from .births import birth_and_death, matching_axes
 from .custom import Jump, user_ways
 from .space import Space
-from .tracing import Batched, aside
+from .tracing import Batched
 
 _MOST_DRAWS = 64
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._sampler.chains import Output
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._sampler.protocol import Output
 
 from .index import Index
 from .space import Space
-from .tracing import aside
 
 
 def filler(dtype: torch.dtype) -> float:

@@ -8,24 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
+from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
+from pyro_mhaar._model.sites import coordinates, supports
+from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.layout import Layout, Site
-from pyro_mhaar._model.sites.quirks import exact_draw
-from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._model.sites.samplers import draw_free
+from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._moves.common import normal
 from pyro_mhaar._moves.jump import Point
 
 from .fields import Packing, joined
 from .index import Finished, Index
-from .tracing import Batched, aside
+from .tracing import Batched
 
 #: Gives a site its free coordinates, knowing its distribution.
 Choice = Callable[[Site, Any], Tensor]
 _EXAMPLES = 128
+# The audit's work at hard points, for each model.
+_HARD_MICROSECONDS = 1.5e4
 
 
 class _Walk(Run):
@@ -43,7 +47,7 @@ class _Walk(Run):
         name, base = message["name"], site.base
         known = self.expected(name, base)
         self.laws[name], self.free[name] = base, self._choose(known, base).to(known.device)
-        self.values[name], self.jacobians[name] = densities.from_free(base, self.free[name], known.dtype)
+        self.values[name], self.jacobians[name] = coordinates.from_free(base, self.free[name], known.dtype)
         self._waiting.discard(name)
         if not self._waiting:
             raise Finished
@@ -62,8 +66,8 @@ class Space:
         self.model: Model
         with aside(), index.noting(k):
             if any(field.shape.numel() for field in self.fields.values()):
-                self.layout, state = Survey().run(self.program)
-                self.model = load_model(self.program, self.layout, state)
+                self.layout, state = survey(self.program)
+                self.model = audited(self.program, load_model(self.program, self.layout, state), state)
             else:
                 self.layout, state = Layout([], index.device), index.tensor(0).double()[None]
                 self.model = SlowModel(self.program, self.layout, "")
@@ -72,9 +76,17 @@ class Space:
             others = others.clamp(self.layout.tensor(self.layout.low), self.layout.tensor(self.layout.high))
             #: Scattered states, whose density may be zero. The model is known to run at the first.
             self.examples = torch.cat([state[None], others])
-        self.slow_reason = (self.model.reason or None) if isinstance(self.model, SlowModel) else None
+            if self.layout.sites:
+                try:
+                    Auditor(self.program, self.model).hard(state, self.layout.prior[1], _HARD_MICROSECONDS)
+                except Mismatch as mismatch:
+                    self.model = slow_after(mismatch, self.program, self.model, state)
         self.discrete = self.layout.tensor(self.layout.discrete)
         self.packing = Packing(self.fields, self.layout.device)
+
+    @property
+    def slow_reason(self) -> str | None:
+        return (self.model.reason or None) if isinstance(self.model, SlowModel) else None
 
     def log_density(self, states: Tensor) -> Tensor:
         return (
@@ -106,10 +118,9 @@ class Space:
         def share(walk: _Walk, site: Site) -> Tensor:
             if site.name not in names or not site.size:
                 return self.examples.new_zeros(site.size)
-            term = densities.log_prob(walk.laws[site.name], walk.values[site.name], site.discrete).reshape(
-                -1, 1
-            )
-            if (jacobian := walk.jacobians[site.name]) is not None:
+            _, jacobian, prior = coordinates.place(walk.laws[site.name], walk.free[site.name], site.dtype)
+            term = prior.reshape(-1, 1)
+            if jacobian is not None:
                 term = term + jacobian.reshape(len(term), -1).sum(-1, keepdim=True)
             width = site.size // len(term)
             return (term / width).expand(-1, width)
@@ -129,7 +140,7 @@ class Space:
             def choose(site: Site, base: Any) -> Tensor:
                 if site.name not in names:
                     return site.read(state)
-                drawn = densities.to_free(base, exact_draw(base)).to(state)
+                drawn = draw_free(base).to(state)
                 return torch.where(site.read(mask) > 0, drawn, site.read(state))
 
             free = self._walk(names, choose).free
@@ -161,9 +172,9 @@ class Space:
 
             def choose(site: Site, base: Any) -> Tensor:
                 value = values[site.name].to(site.device)
-                inside = densities.support_of(base).check(value).all()
+                inside = supports.support_of(base).check(value).all()
                 faults.append(torch.where(inside, 0.0, torch.nan))
-                return torch.where(inside, densities.to_free(base, value), site.read(self.examples[0]))
+                return torch.where(inside, coordinates.to_free(base, value), site.read(self.examples[0]))
 
             walk = self._walk(self.layout.sites, choose)
             log_jacobian = self._log_jacobian(walk) + joined(faults, packed.device).sum()

@@ -1,7 +1,6 @@
 """Batches a function of one flat vector: by recording it once, or else by calling it for each row."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pyro
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.program.assembly import Flat, build_tape
-from pyro_mhaar._model.program.graph import Graph, Input, Node, Noise, ancestors
+from pyro_mhaar._model.program.graph import Core, Graph, Input, Node, Noise, ancestors
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.tracer import Tracer
@@ -20,15 +20,12 @@ FAILURES = (ArithmeticError, IndexError, RuntimeError, ValueError)
 _COMPARED = 4
 
 
-@contextlib.contextmanager
-def aside(seed: int = 0) -> Iterator[None]:
-    """Work on a random stream of its own. A run then has the same draws whenever that work is done."""
-    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(seed)
-        for device in devices:
-            torch.cuda.default_generators[device].manual_seed(seed)
-        yield
+def _least(guard: Tensor) -> Tensor:
+    return guard.amin(-1)
+
+
+def _unless_guarded(result: Tensor, guard: Tensor) -> Tensor:
+    return torch.where(guard == 0, result, torch.nan)
 
 
 class Batched:
@@ -58,7 +55,11 @@ class Batched:
         tracer.memory.bind(example, leaf)
         with tracer.tracing():
             result = self._function(example)
-        output = tracer.memory.node(result)
+        output, graph = tracer.memory.node(result), tracer.memory.graph
+        for guard, _ in tracer.memory.guards if not random else ():
+            # Where the function would raise, all its results are NaN.
+            least = graph.add(Core(_least, (1,), 0), [graph.reshape(guard, (guard.size,))], (), guard.dtype)
+            output = graph.pointwise(_unless_guarded, [output, least], output.dtype)
         if any(isinstance(node.op, Noise) for node in ancestors([output])):
             raise Escape("it draws random numbers outside `pyro.sample`")
         bindings = {leaf: (0, np.arange(len(example))), batch: (1, np.arange(1))}

@@ -1,31 +1,47 @@
 """Pyro's `MCMCKernel` contract, for any of our samplers."""
 
 import os
+import traceback
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
+from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from pyro_mhaar._errors import MixingWarning, ModelError, SlowPathWarning, name_some
-from pyro_mhaar._model.sites.handlers import Program
-from pyro_mhaar._sampler.chains import Chains, Sampler
+from pyro_mhaar._model.progress import announced
+from pyro_mhaar._model.sites.intake import Program, naming_sites
+from pyro_mhaar._sampler.chains import Sampler
+from pyro_mhaar._sampler.checks.mixing import poor_mixing
+from pyro_mhaar._sampler.memory import check_room_for_draws
 from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._sampler.protocol import Chains
 
 from .draws import LazyDraw, PackedNames, Retype, SiteReader
 
 _IMPORTING_PROCESS = os.getpid()
 _MANY_SITES = 20
+# What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
+_TENSOR_BYTES = 500
+
+
+def _calling_runner() -> MCMC | None:
+    """Pyro does not tell a kernel how many draws it will keep, or whether to be quiet."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "run" and isinstance(runner := frame.f_locals.get("self"), MCMC):
+            return runner
+    return None
 
 
 class _Run:
     """What a kernel holds between `setup` and `cleanup`."""
 
-    def __init__(self, chains: Chains, warmup_steps: int, saved: list[str] | None) -> None:
-        self.chains, self.warmup_steps = chains, warmup_steps
+    def __init__(self, chains: Chains, warmup_steps: int, saved: list[str] | None, talks: bool) -> None:
+        self.chains, self.warmup_steps, self._talks = chains, warmup_steps, talks
         self._reader = SiteReader(chains, list(chains.outputs))
         self.packed: PackedNames | None = None
         if len(chains.outputs) > _MANY_SITES:
@@ -45,7 +61,9 @@ class _Run:
             self.packed.sampling = True
         if self.done == self.warmup_steps:
             self._accepted = self._counted = 0
-        self._accepted += self.chains.step().accepted.item()
+        # The first draw has the rest of the set-up in it.
+        with announced(self._talks and not self.done), naming_sites():
+            self._accepted += self.chains.step().accepted.item()
         if self.done <= self.warmup_steps:
             self.step_size = self.chains.step_size()
         self.done, self._counted, self.last = self.done + 1, self._counted + 1, self._read()
@@ -86,18 +104,20 @@ class Kernel(MCMCKernel):
         # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
         # system, and a step can spend most of its time in page faults.
         torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), naming_sites():
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
-        if chains.slow_reason and chains.slow_reason != self._slow_reason:
+        self._tell_if_slow(chains.slow_reason)
+        return chains
+
+    def _tell_if_slow(self, reason: str | None) -> None:
+        known, self._slow_reason = self._slow_reason, reason
+        if reason and reason != known:
             warnings.warn(
-                f"The model cannot be recorded: {chains.slow_reason}. Sampling is still exact, but runs the "
-                "model's Python code for every density. Tensor operations such as `torch.where` keep it "
-                "fast.",
+                f"The model cannot be recorded: {reason}. Sampling is still exact, but runs the model's "
+                "Python code for every density. Tensor operations such as `torch.where` keep it fast.",
                 SlowPathWarning,
                 stacklevel=1,
             )
-        self._slow_reason = chains.slow_reason
-        return chains
 
     @staticmethod
     def _saved_names(chains: Chains, names: Sequence[str]) -> list[str]:
@@ -111,10 +131,16 @@ class Kernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given = self._given, {}
-        chains = self._start(args, kwargs, warmup_steps, [given])
+        runner = _calling_runner()
+        talks = not getattr(runner and runner.sampler, "disable_progbar", False)
+        with announced(talks):
+            chains = self._start(args, kwargs, warmup_steps, [given])
         if self._saved is not None:
             self._saved = self._saved_names(chains, self._saved)
-        self._run = _Run(chains, warmup_steps, self._saved)
+        if runner:
+            numbers = sum(chains.outputs[name].shape.numel() for name in self._saved or chains.outputs)
+            check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
+        self._run = _Run(chains, warmup_steps, self._saved, talks)
         dtypes = {output.dtype for output in chains.outputs.values()}
         mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
         self.transforms = {name: Retype(output.dtype) for name, output in chains.outputs.items() if mixed}
@@ -146,7 +172,9 @@ class Kernel(MCMCKernel):
             raise RuntimeError("Call `setup` before `sample`, or run the kernel with `MCMC`.")
         if params is not self._run.last:
             self._run.chains.restart({**self._run.last, **params})
-        return self._run.advance()
+        draw = self._run.advance()
+        self._tell_if_slow(self._run.chains.slow_reason)
+        return draw
 
     def logging(self) -> Mapping[str, str]:
         size, rate = (self._run.step_size, self._run.acceptance_rate) if self._run else (0.0, 0.0)
@@ -162,7 +190,7 @@ class Kernel(MCMCKernel):
         run, self._run = self._run, None
         if run:
             self._explanation = run.chains.explain()
-            for concern in run.chains.concerns():
+            for concern in run.chains.concerns() + poor_mixing([run.chains.watch.report()]):
                 warnings.warn(concern, MixingWarning, stacklevel=2)
 
     def explain(self, *args: Any, **kwargs: Any) -> str:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from pyro_mhaar._sampler.chains import Chains
+from pyro_mhaar._sampler.protocol import Chains
 
 
 class IntegerDraws(Tensor):

@@ -7,9 +7,9 @@ from torch import Tensor
 from pyro_mhaar._jump.chains import JumpChains
 from pyro_mhaar._jump.custom import Jump
 from pyro_mhaar._jump.link import JumpOptions
-from pyro_mhaar._model.sites.handlers import Program
-from pyro_mhaar._sampler.chains import Chains
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._sampler.options import Options, check_count
+from pyro_mhaar._sampler.protocol import Chains
 
 from .contract import Kernel
 

@@ -5,4 +5,6 @@
 - `record`: watches the model's Python once, and writes it down in that language.
 - `density`: the whole log-density, from the record or else from Pyro.
 - `structure`: which sites read which, and the views of the latents that moves use.
+
+All of them may use `aside`, `limits` and `progress`.
 """

@@ -19,13 +19,14 @@ from pyro_mhaar._batched.group import isolated
 from pyro_mhaar._batched.probes import any_value, device_of
 from pyro_mhaar._errors import user_frames
 from pyro_mhaar._jump.padding import corner, filler
-from pyro_mhaar._model.program.assembly import Flat, build_tape
+from pyro_mhaar._model.program.assembly import Flat, NotReal, build_tape
 from pyro_mhaar._model.program.graph import Graph, Input, Node, Noise, ancestors
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.tracer import Tracer
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run
+from pyro_mhaar._model.sites import anatomy, supports
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import Program
 
 _STEP = re.compile(r"(.+?)_?(\d+)")
 _DRAWS_AT_ONCE = 256
@@ -91,14 +92,14 @@ class _Replay(Run):
         pass
 
     def _pyro_post_sample(self, message: Any) -> None:
-        if site_is_subsample(message) or isinstance(base := densities.unwrap(message).base, dist.Unit):
+        if site_is_subsample(message) or isinstance(base := anatomy.unwrap(message).base, dist.Unit):
             return
         name, value = message["name"], torch.as_tensor(message["value"]).clone()
         fixed = message["infer"].get("_deterministic") or not message["is_observed"]
         role = "latent" if name == self._latent else "deterministic" if fixed else "observed"
         origin = tuple((frame.f_code, frame.f_lineno) for frame in user_frames())
         axes = _axes(message, value.shape, role == "deterministic")
-        self.sites[name] = _Site(role, value, axes, densities.is_discrete(base), origin)
+        self.sites[name] = _Site(role, value, axes, supports.is_discrete(base), origin)
         if self._complete:
             self.certain.add(name)
 
@@ -247,7 +248,7 @@ def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
         if first.deterministic() or last.deterministic():
             try:
                 derived = _by_record(program, draws, last)
-            except Escape:
+            except (Escape, NotReal):
                 derived = _by_running(program, draws, size.numel())
     posterior |= {name: values.unflatten(0, size) for name, values in derived.items()}
     # An observed value that is computed from latent ones is no datum.

@@ -1,63 +1,36 @@
 """A batch of chains on one model: the state, the tuning, and one draw at a time."""
 
+import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._errors import name_some
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._audit.auditor import Auditor, Mismatch
+from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.slips import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
 
+from .checks.signs import Signs
 from .explain import explain
 from .memory import check_memory
 from .options import Options
 from .plan.choosing import Recipe
 from .problem import Problem
-from .start import find_starts
+from .protocol import Output
+from .start import find_starts, repair
 from .sweeper import Sweeper
 from .warmup import schedule
 
-_ENOUGH_TO_JUDGE = 20
-
-
-class Output(NamedTuple):
-    """The shape and type of one draw of a site."""
-
-    shape: torch.Size
-    dtype: torch.dtype
-
-
-class Chains(Protocol):
-    """What a runner needs of a sampler."""
-
-    outputs: Mapping[str, Output]
-    #: Why the model takes the slow path, or None.
-    slow_reason: str | None
-
-    def step(self) -> Info:
-        """Make one draw in every chain. The result is that of the main move."""
-
-    def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        """A function that returns the sites' current values, float64, as `[chain, all elements]`."""
-
-    def restart(self, values: Mapping[str, Tensor]) -> None:
-        """Put the only chain at these constrained values."""
-
-    def step_size(self) -> float: ...
-
-    def concerns(self) -> list[str]:
-        """Signs, at the end of a run, that the draws do not cover the posterior."""
-
-    def explain(self) -> str: ...
-
-    def state_dict(self) -> dict[str, Any]:
-        """All that changes as it runs, bar the random state, as tensors and plain Python values."""
-
-    def load_state_dict(self, saved: Mapping[str, Any]) -> None: ...
+# The audit's share of the work: at the states visited, and at hard points at the start and in mid warm-up.
+_VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
+# The least microseconds for hard points, and the fewest draws between two audits.
+_LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
 
 
 class Sampler:
@@ -71,46 +44,92 @@ class Sampler:
         given: Sequence[Mapping[str, Tensor]],
         recipe: Recipe | None = None,
     ) -> None:
-        self.problem = problem = Problem.analyse(program, options, given[0], exchange=recipe is None)
+        self.warmup_steps, self.done, self.recipe = warmup_steps, 0, recipe
+        self._pinned = bool(given[0] or given_values(options.init_strategy))
+        problem = Problem.analyse(program, options, given[0], exchange=recipe is None)
         check_memory(problem, len(given))
         self.outputs: Mapping[str, Output] = {
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
         }
-        self.slow_reason = problem.slow_reason
         self.state = find_starts(problem, given)
         if problem.simulator:
             problem.simulator.check(self.state[0])
-        self.warmup_steps, self.done = warmup_steps, 0
-        self._sweeper = Sweeper(problem, schedule.of_length(warmup_steps if options.adapt else 0), recipe)
+        self._take_up(problem, self.state[0])
+        progress.doing("checking the record against Pyro")
+        self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
+
+    def _take_up(self, problem: Problem, start: Tensor) -> None:
+        """Sample this form of the problem from now on, with what is left of warm-up."""
+        problem.find_ties(start)
+        self.problem, self.slow_reason = problem, problem.slow_reason
+        #: The draw at which that began, and a state of positive density then.
+        self._since, self._start = self.done, start
+        left = max(self.warmup_steps - self.done, 0) * problem.options.adapt
+        self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
         self.tuner = self._sweeper.tuner
-        self._range = torch.stack([self.state, self.state])
+        self.tuner.pinned = self._pinned
+        self._signs = Signs(problem, self.state)
+        self.watch, self._interval = self._signs.watch, 0
 
     @property
     def sweeper(self) -> Sweeper:
         # Tuned on first use: Pyro also sets a kernel up just to ask for its transforms.
         if not self.tuner.plan:
+            progress.doing("beginning warm-up")
             self.tuner.begin(self.state)
         return self._sweeper
 
+    def _audit(self, check: Callable[[Auditor], None]) -> None:
+        try:
+            check(self.problem.auditor)
+        except Mismatch as mismatch:
+            if self.done > self.warmup_steps:
+                raise mismatch.after_warm_up() from None
+            with torch.inference_mode(False), torch.no_grad():
+                problem = self.problem.slowed(mismatch)
+                self.state = torch.stack([repair(problem, state.clone(), {}) for state in self.state])
+                self._take_up(problem, self.state[0])
+
+    def _audit_when_due(self, before: Tensor) -> None:
+        done, tuner, chains = self.done, self.tuner, len(self.state)
+        state = self.state[done % chains]
+        if done == 1 or done == self.warmup_steps // 2:
+            # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
+            work = max(_HARD_SHARE * self.warmup_steps * tuner.sweep_cost(chains), _LEAST_HARD / 3)
+            spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
+            if done > 1 or any(group.built_carried or group.built_markov for group in self.problem.groups):
+                self._audit(lambda auditor: auditor.hard(state, spread, work, seed=done))
+        if not self._interval or tuner.adapting and done % _LEAST_INTERVAL == 0:
+            self._interval = math.ceil(
+                self.problem.auditor.cost / (_VISITED_SHARE * tuner.sweep_cost(chains) * _LEAST_INTERVAL)
+            )
+        if tuner is self.tuner and (
+            done == self.warmup_steps or done % (self._interval * _LEAST_INTERVAL) == 0
+        ):
+            self._audit(lambda auditor: auditor.visited(state, before[(done + 1) % chains], seed=done))
+
     @torch.inference_mode()
     def step(self) -> Info:
-        sweeper = self.sweeper
-        sweeper.compile_when_tuned(self.state)
-        self.state, info = sweeper.sweep(self.state, self.done)
+        sweeper, before = self.sweeper, self.state
+        sweeper.compile_when_tuned(before)
+        self.state, info = sweeper.sweep(before, self.done)
         self.done += 1
         if self.tuner.adapting:
             self.state = sweeper.learn(self.state)
+        self._audit_when_due(before)
         if self.done == self.warmup_steps:
-            self.tuner.settle()
-            sweeper.compile_when_tuned(self.state)
-            self._range = torch.stack([self.state, self.state])
-        torch.minimum(self._range[0], self.state, out=self._range[0])
-        torch.maximum(self._range[1], self.state, out=self._range[1])
+            self.sweeper.settle(len(before))
+            self.sweeper.compile_when_tuned(self.state)
+            self._signs.begin(self.state)
+        elif self.done > self.warmup_steps:
+            self._signs.add(self.state, self.tuner.tuning.modes if self.tuner.plan else None)
         return info
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        read = self.problem.model.reader(names)
-        return lambda: read(self.state).clone()
+        # The audit may replace the model.
+        reader_of = functools.lru_cache(1)(lambda model: model.reader(names))
+        reader_of(self.problem.model)
+        return lambda: reader_of(self.problem.model)(self.state).clone()
 
     def restart(self, values: Mapping[str, Tensor]) -> None:
         layout = self.problem.layout
@@ -121,39 +140,27 @@ class Sampler:
         return self.sweeper.step_size()
 
     def concerns(self) -> list[str]:
-        layout = self.problem.layout
-        if self.done - self.warmup_steps < _ENOUGH_TO_JUDGE:
-            return []
-        low, high = self._range.cpu().numpy()
-        moved = np.where(layout.discrete, low.round() != high.round(), high - low > 1e-11 * np.abs(high))
-        still = [
-            site
-            for site in layout.sites.values()
-            if site.size and not moved[:, site.coordinates].any(1).all()
-        ]
-        # One step of a discrete series may well be certain. It is a concern when no step moves.
-        names = {site.name for site in still}
-        alive = {site.origin for site in layout.sites.values() if site.name not in names}
-        return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
+        modes = self.tuner.tuning.modes if self.tuner.plan else None
+        return self.tuner.findings + self._signs.concerns(self.done - self.warmup_steps, modes)
 
     def explain(self) -> str:
         return explain(self.problem, self.tuner.plan)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"done": self.done, "state": self.state, "range": self._range.clone()}
-        return own | self.sweeper.tuner.state_dict()
+        own = {"done": self.done, "state": self.state, "since": self._since, "start": self._start}
+        own |= {"slow": self.slow_reason, "interval": self._interval}
+        return own | self._signs.state_dict() | self.sweeper.tuner.state_dict()
 
     @torch.inference_mode()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        self.done, self.state, self._range = saved["done"], saved["state"], saved["range"].clone()
+        problem, self.state = self.problem, saved["state"]
+        with torch.inference_mode(False), torch.no_grad():
+            if saved["slow"] and not self.slow_reason:
+                slow = SlowModel(problem.program, problem.layout, saved["slow"])
+                problem = Problem(problem.program, problem.options, slow, problem.first_state)
+            if problem is not self.problem or saved["since"] != self._since:
+                self.done = saved["since"]
+                self._take_up(problem, saved["start"].clone())
+        self.done, self._interval = saved["done"], saved["interval"]
+        self._signs.load_state_dict(saved)
         self._sweeper.load_state_dict(saved)
-
-
-def never_moved(names: list[str]) -> list[str]:
-    if not names:
-        return []
-    return [
-        f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the "
-        "draws do not show its posterior. Run a longer warm-up, raise `num_particles`, and read "
-        "`kernel.explain()`."
-    ]

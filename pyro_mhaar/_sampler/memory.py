@@ -1,12 +1,12 @@
 """Refuses at once what cannot fit in memory."""
 
-import os
-
-import torch
-
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.limits import require_memory
 
 from .problem import Problem
+
+# The copies of the state that a move holds at once.
+_COPIES = 20
 
 
 def check_memory(problem: Problem, chains: int) -> None:
@@ -21,15 +21,22 @@ def check_memory(problem: Problem, chains: int) -> None:
         pairs = count if latents.kind == "chain" and not linear else latents.width
         what = f"{count} candidates for each of the {latents.units} units of {name_some(latents.names)}"
         needs.append((8 * 12 * chains * count * pairs * latents.units, "`num_particles`", what))
-    if device.type == "cuda":
-        available = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
     for need, option, what in needs:
-        if need > available:
-            raise ValueError(
-                f"Weighing {what} in {chains} chain(s) needs about {need / 2**30:,.1f} GB of memory, and the "
-                f"device has {available / 2**30:,.1f} GB. Lower {option}, or run fewer chains at once."
-            )
+        require_memory(
+            need,
+            f"Weighing {what} in {chains} chain(s)",
+            f"Lower {option}, or run fewer chains at once",
+            device,
+        )
+    require_memory(
+        8 * _COPIES * chains * size, f"Moving {chains:,} chains", "Run fewer chains at once", device
+    )
+
+
+def check_room_for_draws(draws: int, numbers: int, each_draw: int = 0) -> None:
+    """`numbers` are kept for each draw, and twice for a moment. `each_draw` is any further bytes."""
+    require_memory(
+        draws * (16 * numbers + each_draw),
+        f"Keeping {draws:,} draws of {numbers:,} numbers",
+        "Name the sites that you need in `save_params`, or keep fewer draws",
+    )

@@ -7,17 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.simulation import Simulator
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.slips import Slips
 from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
 from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._moves.neighbours import Neighbours
 
 from .options import Options
+from .ties import Ties, ties_across, ties_in_units
 
 # A random walk needs about as many steps as it has coordinates, and each block costs a density.
 _BLOCK, _MOST_BLOCKS = 12, 12
@@ -32,6 +36,7 @@ class Problem:
         self.program, self.options, self.jumping = program, options, jumping
         self.model, self.layout, self.first_state = model, model.layout, first_state
         self.simulator = Simulator(program, self.layout) if self.layout.unnormalized else None
+        progress.doing("finding the model's structure")
         self.structure = find_structure(self.model, options.params)
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)
@@ -40,15 +45,43 @@ class Problem:
         self.index = self.layout.tensor(ordered)
         if options.method.endswith("paths"):
             self._require_structure()
+        self.auditor = Auditor(program, model, self.groups)
+        #: Integers that can change only together: across the model, and by group within its units.
+        self.ties: Ties | None = None
+        self.unit_ties: dict[int, tuple[Tensor, float]] = {}
+
+    def find_ties(self, state: Tensor) -> None:
+        """Call it with a state of positive density, before anything reads `blocks`."""
+        if self.simulator or self.options.candidates != "auto" or callable(self.options.proposal):
+            return
+        layout, loose = self.layout, [self._theta]
+        for group, latents in enumerate(self.groups):
+            if (directions := ties_in_units(latents, state)) is not None:
+                self.unit_ties[group] = directions, 1 + float(latents.read(state).abs().mean().sqrt())
+            else:
+                loose.append(layout.coordinates(latents.names))
+        coordinates = np.concatenate(loose)
+        self.ties = ties_across(self.model, coordinates[layout.discrete[coordinates]], state)
+        if self.ties:
+            # A Gaussian proposal that moved them would never be accepted.
+            self.index = self.index[~torch.isin(self.index, self.ties.index)]
 
     @classmethod
     def analyse(
         cls, program: Program, options: Options, given: Mapping[str, Tensor], exchange: bool = True
     ) -> "Problem":
         """`given` has unconstrained starting values. `exchange` says that the moves may include that one."""
-        layout, state = survey(program, options.init_strategy, given)
+        slips = Slips()
+        layout, state = survey(program, options.init_strategy, given, slips)
+        slips.warn(options.init_strategy, layout.sites)
         exchange = exchange and options.method in ("auto", "plain")
-        return cls(program, options, load_model(program, layout, state, options.guide, exchange), state)
+        model = load_model(program, layout, state, options.guide, exchange)
+        return cls(program, options, audited(program, model, state), state)
+
+    def slowed(self, mismatch: Mismatch) -> "Problem":
+        """The same problem on the slow path."""
+        model = slow_after(mismatch, self.program, self.model, self.first_state)
+        return Problem(self.program, self.options, model, self.first_state, self.jumping)
 
     @property
     def slow_reason(self) -> str | None:
@@ -109,7 +142,8 @@ class Problem:
             )
         if options.guide or options.candidates == "prior":
             for latents in self.groups:
-                if obstacle := latents.markov_obstacle(guided=options.guide is not None):
+                obstacle = latents.markov_obstacle(guided=options.guide is not None)
+                if obstacle := obstacle or (None if latents.guide_covers else latents.markov_obstacle()):
                     raise ModelError(
                         f"Candidates for {name_some(latents.names)} cannot come from the prior or the guide: "
                         f'{obstacle}. Use `candidates="auto"`.'

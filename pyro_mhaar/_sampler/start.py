@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import located
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates
@@ -26,8 +29,9 @@ _SITES_SURVEYED = 20_000
 def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tensor:
     """One state `[chain, coordinate]` for each entry of `given`."""
     distinct = len(given) if given[0] else max(4, _SITES_SURVEYED // len(problem.layout.sites))
-    states = [_repair(problem, problem.first_state, given[0])]
-    states += [_repair(problem, _fresh(problem, values), values) for values in given[1:distinct]]
+    progress.doing("looking for a start")
+    states = [repair(problem, problem.first_state, given[0])]
+    states += [repair(problem, _fresh(problem, values), values) for values in given[1:distinct]]
     state = torch.stack([states[chain % len(states)] for chain in range(len(given))])
     discrete = problem.layout.tensor(problem.layout.discrete)
     return torch.where(discrete, state.round() + torch.rand_like(state) - 0.5, state)
@@ -42,7 +46,7 @@ def _feasible(problem: Problem, state: Tensor) -> bool:
     return bool(problem.model.log_density(state[None]).isfinite())
 
 
-def _repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tensor:
+def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tensor:
     """A search that counts each term of zero density as a large penalty. Given values stay."""
     if _feasible(problem, state):
         return state
@@ -109,9 +113,11 @@ def _diagnose(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> M
     terms = problem.model.terms(state)
     failed = [(name, term) for (name, _), term in terms.items() if not term.isfinite().all()]
     if not failed:
+        error = problem.model.error(state) if isinstance(problem.model, SlowModel) else None
         return ModelError(
-            "No start of positive density was found: the model raised an arithmetic or value error at every "
-            "point tried. Pass `initial_params` or an `init_strategy` at which it runs."
+            f"No start of positive density was found: the model raised an error at every point tried. "
+            f"{(error and located(error)) or repr(error)} Pass `initial_params` or an `init_strategy` at "
+            "which it runs."
         )
     name, term = failed[0]
     where = f", index {(~term.isfinite()).nonzero()[0].tolist()}" if term.dim() else ""

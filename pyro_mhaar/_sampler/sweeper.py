@@ -70,6 +70,11 @@ class Sweeper:
         self._bind()
         return moved
 
+    def settle(self, chains: int) -> None:
+        self.tuner.settle(chains)
+        if self.tuner.tuning.modes:
+            self._bind()
+
     def compile_when_tuned(self, state: Tensor) -> None:
         if self._compiled or not self.problem.options.jit_compile or self.tuner.adapting:
             return

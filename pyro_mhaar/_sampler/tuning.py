@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_mhaar._moves.frames import LOG_SCALE, Frame
+from pyro_mhaar._moves.hop import Modes
 from pyro_mhaar._moves.proposals import Gaussian, Steps
 
 from .problem import Problem
@@ -19,6 +20,8 @@ class Tuning:
     fit: Gaussian
     frames: list[Frame | None]
     steps: dict[str, Steps] = field(default_factory=dict)
+    #: Set once warm-up ends, if several hold real mass.
+    modes: Modes | None = None
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Labels have 1."""
@@ -34,6 +37,7 @@ class Tuning:
             "fit": self.fit._asdict(),
             "frames": [frame and frame._asdict() for frame in self.frames],
             "steps": {key: steps._asdict() for key, steps in self.steps.items()},
+            "modes": self.modes and self.modes._asdict(),
         }
 
     @classmethod
@@ -42,4 +46,5 @@ class Tuning:
             Gaussian(**saved["fit"]),
             [frame and Frame(**frame) for frame in saved["frames"]],
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
+            saved["modes"] and Modes(**saved["modes"]),
         )

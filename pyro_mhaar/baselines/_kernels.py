@@ -9,10 +9,11 @@ from torch import Tensor
 
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.fixed_size import Shared, checked
-from pyro_mhaar._model.sites.handlers import Program
-from pyro_mhaar._sampler.chains import Chains, Sampler
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._sampler.chains import Sampler
 from pyro_mhaar._sampler.options import Options, check_count
 from pyro_mhaar._sampler.plan.choosing import Recipe
+from pyro_mhaar._sampler.protocol import Chains
 
 from ._pseudo_marginal import EstimatingSampler
 from ._recipes import Annealing, Gibbs

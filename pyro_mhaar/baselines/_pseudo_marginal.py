@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.sites.handlers import Program
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._sampler.chains import Sampler
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem

@@ -9,7 +9,7 @@ from checks import LEVEL, assert_moments, moments, run
 from scipy import stats
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, ModelError
-from pyro_mhaar._model.sites.quirks import exact_draw
+from pyro_mhaar._model.sites.samplers import exact_draw
 
 
 def mixture(components):

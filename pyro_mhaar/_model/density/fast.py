@@ -31,6 +31,8 @@ class RecordedModel:
         self.layout, self.graph = layout, run.graph
         self.latents, self.batch = run.latents, run.templates.batch
         self.nodes, self.in_constants = dict(run.terms), run.in_constants
+        self.site_count = len(run.seen)
+        self._gaps = list(run.gaps.values())
         #: The guide's laws, if there is one.
         self.guided: dict[str, Law | None] = {}
         self.bindings = {
@@ -86,7 +88,22 @@ class RecordedModel:
     def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
         """A function from states `[chain, coordinate]` to the named sites' values, end to end."""
         tape = self.tape([Flat([self.latents[name].value for name in names])])
-        return lambda states: tape(states)[0].expand(len(states), -1)
+        sites = [self.layout.sites[name] for name in names]
+        limits = np.repeat(
+            [site.limits for site in sites] or np.zeros((0, 2)), [site.shape.numel() for site in sites], 0
+        )
+        low, high = self.layout.tensor(limits.T)
+        if not np.isfinite(limits).any():
+            return lambda states: tape(states)[0].expand(len(states), -1)
+        return lambda states: tape(states)[0].clamp(low, high).expand(len(states), -1)
+
+    def gaps(self, states: Tensor) -> Tensor:
+        """`[state, element]`: what must be zero for the exact observations to hold."""
+        return self._gap_tape(states)[0].expand(len(states), -1)
+
+    @functools.cached_property
+    def _gap_tape(self) -> Tape:
+        return self.tape([Flat(self._gaps)])
 
     def restore_idle_priors(self) -> None:
         """Give masked latent elements their prior back, where nothing reads them.

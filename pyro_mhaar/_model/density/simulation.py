@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run, varying_sites
+from pyro_mhaar._model.sites import coordinates
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run, varying_sites
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
 DataSets = dict[str, Tensor]
@@ -30,7 +31,7 @@ class _Visit(Run):
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         known = self.expected(message["name"], site.base)
-        return densities.from_free(
+        return coordinates.from_free(
             site.base, known.read(self._state).to(known.device, copy=True), known.dtype
         )[0]
 

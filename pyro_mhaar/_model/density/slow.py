@@ -13,12 +13,16 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model.program.assembly import soften
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run, latent_terms
+from pyro_mhaar._model.sites import coordinates, densities
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import IDLE, Program
 from pyro_mhaar._model.sites.layout import Layout
+from pyro_mhaar._model.sites.survey import UNDEFINED
 
 _REMEMBERED = 64
+# Torch raises a plain `RuntimeError` for some bad indices and divisors.
+_OUT_OF_RANGE = ("out of bounds", "out of range", "Class values must", "ZeroDivisionError")
 
 
 def stray_randomness(where: str) -> ModelError:
@@ -33,12 +37,17 @@ def host_random_state() -> Hashable:
     return random.getstate(), state[1].tobytes(), state[2:]
 
 
+def is_undefined(error: Exception) -> bool:
+    """Whether the error means that the model has no density at the values that it was given."""
+    said = type(error) is RuntimeError and any(text in str(error) for text in _OUT_OF_RANGE)
+    return said or (isinstance(error, UNDEFINED) and not isinstance(error, ModelError))
+
+
 class _Zero(Exception):
     """The density is already zero, and the rest of the model may not cope with the values."""
 
 
-# Python raises these where a tensor would hold NaN.
-_AS_ZERO = (_Zero, ArithmeticError, ValueError, torch.linalg.LinAlgError)
+_AS_ZERO = (_Zero, *UNDEFINED)
 
 
 class _Evaluation(Run):
@@ -48,7 +57,9 @@ class _Evaluation(Run):
         self.terms: dict[tuple, Tensor] = {}
         self.values: dict[str, Tensor] = {}
         self.total = 0.0
-        self._observed_masks: list[Tensor] = []
+        self.gaps: list[Tensor] = []
+        #: What stopped the model, if it is undefined here.
+        self.error: Exception | None = None
         self.finished = self.has_params = False
         self.random_before: str | None = None
         self._random = torch.get_rng_state()
@@ -71,18 +82,24 @@ class _Evaluation(Run):
         name = message["name"]
         known = self.expected(name, site.base)
         free = known.read(self._state).to(known.device, copy=True)
-        value, jacobian = densities.from_free(site.base, free, known.dtype)
-        if name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in self.seen:
-            # `obs_mask` discards the values that it masks here. Their prior keeps them from drifting off.
-            site = site._replace(masks=[site.masks[0] | self._observed_masks[0], *site.masks[1:]])
-        self.values[name] = value.clone()
-        self._add(latent_terms(name, site, value, jacobian))
-        return value
+        value, jacobian, prior = coordinates.place(site.base, free, known.dtype)
+        terms = {} if jacobian is None else {(name, "jacobian"): jacobian}
+        if not site.ignored:
+            terms[name, "density"] = densities.weigh(prior, site.masks, site.scale)
+        if (idle := message["infer"].get(IDLE)) is not None:
+            # `obs_mask` discards these values. Their prior keeps them from drifting off.
+            terms[name, "idle"] = torch.where(idle[(...,) + (0,) * len(site.base.event_shape)], prior, 0.0)
+        self.values[name] = known.inside(value)
+        self._add(terms)
+        return self.values[name].clone()
 
     def observed(self, message: Any, site: Weighted) -> None:
-        self._observed_masks = site.masks
-        term = densities.observed_term(site.base, message["value"], site.masks, site.scale)
-        self._add({(message["name"], "density"): term})
+        name, value = message["name"], message["value"]
+        terms = {(name, "density"): densities.observed_term(site, value)}
+        if (gap := densities.gap(site, value)) is not None:
+            self.gaps.append(gap)
+            terms[name, "gap"] = densities.gap_term(gap)
+        self._add(terms)
 
 
 def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -> bool:
@@ -127,8 +144,12 @@ class SlowModel:
             run.finished = True
         except ModelError:
             raise
-        except _AS_ZERO:
+        except _Zero:
             pass
+        except Exception as error:
+            if not is_undefined(error):
+                raise
+            run.error = error
         if drew_on_host(before, self.program, self.layout, state):
             raise stray_randomness("from NumPy or `random`")
         # The initial value of a `pyro.param` is often drawn at every run, and never used.
@@ -149,6 +170,18 @@ class SlowModel:
         for key in first:
             if key not in second or not torch.equal(first[key].nan_to_num(), second[key].nan_to_num()):
                 raise stray_randomness(f"or keeps state between runs: the density at site '{key[0]}' varies")
+
+    def error(self, state: Tensor) -> Exception | None:
+        return self._run(state, stop=False).error
+
+    def gaps(self, states: Tensor) -> Tensor:
+        """`[state, element]`: what must be zero for exact observations to hold. NaN if the model fails."""
+        rows = [self._run(state, stop=False).gaps for state in states]
+        flat = [
+            torch.cat([states.new_zeros(0), *[gap.reshape(-1).to(states) for gap in row]]) for row in rows
+        ]
+        size = max(map(len, flat))
+        return torch.stack([row if len(row) == size else states.new_full((size,), torch.nan) for row in flat])
 
     def terms(self, state: Tensor) -> dict[tuple, Tensor]:
         return self._run(state, stop=False).terms

@@ -36,9 +36,14 @@ class Sum(NamedTuple):
         self.bins.append(bins)
 
 
+class NotReal(Exception):
+    """A complex node cannot be a tape's output."""
+
+
 def soften(term: Tensor) -> Tensor:
     """Zero density as a finite penalty, so that a search can count the violations."""
-    return torch.where(term.isfinite(), term.clamp(min=-1e4), -1e7)
+    compressed = torch.where(term < 0, -1e5 * (term / -1e5).log1p(), term)
+    return torch.where(term.isfinite(), compressed.clamp(min=-5e6), -1e7)
 
 
 def build_tape(
@@ -49,6 +54,8 @@ def build_tape(
     soft: bool = False,
 ) -> Tape:
     """Inputs of the given `sizes`, and outputs, are float64: sums over long data need it."""
+    if any(node.dtype.is_complex for output in outputs for node in output.nodes):
+        raise NotReal
     with torch.inference_mode(False), torch.no_grad():
         builder = _Builder(bindings, sizes, device, soft)
         builder.compute([node for output in outputs for node in output.nodes])

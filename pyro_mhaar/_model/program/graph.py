@@ -116,6 +116,15 @@ class Cast:
         return value.to(self.dtype)
 
 
+def wide(dtype: torch.dtype) -> torch.dtype:
+    """The type in which a tape computes a node. A node's own is the one that the model's code saw."""
+    return torch.float64 if dtype.is_floating_point else torch.complex128 if dtype.is_complex else dtype
+
+
+def rounded_to_single(value: Tensor) -> Tensor:
+    return value.float().double()
+
+
 def ancestors(outputs: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
     """The outputs and all that they read, in topological order, not looking behind `stop`."""
     seen = set(outputs)
@@ -150,6 +159,9 @@ class Graph:
     def __init__(self) -> None:
         self._made: dict[Hashable, Node] = {}
         self._ends: dict[Node, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self._made)
 
     def add(self, op: Any, args: Sequence[Node], shape: Sequence[int], dtype: torch.dtype) -> Node:
         key = (op, tuple(args), tuple(shape), dtype)
@@ -194,7 +206,14 @@ class Graph:
             return node
         if isinstance(node.op, Const):
             return self.const(node.op.value.to(dtype))
-        return self.add(Pointwise(Cast(dtype)), [node], node.shape, dtype)
+        source = node if dtype.is_floating_point or dtype.is_complex else self.as_seen(node)
+        return self.add(Pointwise(Cast(dtype)), [source], node.shape, dtype)
+
+    def as_seen(self, node: Node) -> Node:
+        """For a step function, which must agree with the model's code: 10 * 0.7 is 7 only in float32."""
+        if node.dtype != torch.float32 or isinstance(node.op, Const):
+            return node
+        return self.add(Pointwise(rounded_to_single), [node], node.shape, node.dtype)
 
     def pointwise(self, run: Callable[..., Tensor], args: Sequence[Node], dtype: torch.dtype) -> Node:
         shape = args[0].shape

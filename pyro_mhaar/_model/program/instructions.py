@@ -1,4 +1,7 @@
-"""Writes graph operations onto a tape, computing at once whatever is constant."""
+"""Writes graph operations onto a tape, computing at once whatever is constant.
+
+All floats become float64. In float32 a density is wrong beside a bound, and for counts in the millions.
+"""
 
 import functools
 import math
@@ -10,11 +13,10 @@ from torch import Tensor
 
 from . import graph
 from . import operations as ops
-from .graph import Cast, Node, Shape, ancestors, positions
+from .graph import Cast, Node, Shape, ancestors, positions, wide
 from .tape import UNREAD, Step, Value
 
 _NEUTRAL = {torch.add: (0, (0, 1)), torch.sub: (0, (1,)), torch.mul: (1, (0, 1)), torch.div: (1, (1,))}
-_NEUTRAL[torch.bitwise_and] = (True, (0, 1))
 
 
 def _least(*labels: Tensor) -> Tensor:
@@ -58,7 +60,7 @@ class Instructions:
         key = tuple(nodes) if len(set(nodes)) > 1 else nodes[0]
         if key not in self._done:
             rows = [node.op.value.to(self.device) for node in (nodes if isinstance(key, tuple) else [key])]
-            self._done[key] = Value(torch.stack(rows), False)
+            self._done[key] = Value(torch.stack(rows).to(wide(nodes[0].dtype)), False)
         return self._done[key]
 
     def reshape(self, value: Value, shape: Shape) -> Value:
@@ -110,13 +112,15 @@ class Instructions:
                 return args[1] if mask.all() else args[2]
             return self.emit(run, args, lambda _, chosen, other: torch.where(mask, chosen, other))
         neutral, sides = _NEUTRAL.get(run, (0, ()))
+        if run is torch.bitwise_and and all(arg.example.dtype == torch.bool for arg in args):
+            neutral, sides = True, (0, 1)
         for side in sides:
             if not args[side].varies and args[1 - side].varies and args[side].example.eq(neutral).all():
                 return args[1 - side]
         return self.emit(run, args, _least)
 
     def cast(self, value: Value, dtype: torch.dtype) -> Value:
-        return value if value.example.dtype == dtype else self.pointwise(Cast(dtype), [value])
+        return value if value.example.dtype == wide(dtype) else self.pointwise(Cast(wide(dtype)), [value])
 
     def apply(self, nodes: Sequence[Node], args: Sequence[Value], rows: int) -> Value:
         """Compute like `nodes` as the rows of one value. One node stands for all the rows."""
@@ -125,7 +129,9 @@ class Instructions:
         if isinstance(op, graph.Const):
             return self.constant(nodes)
         if isinstance(op, graph.Pointwise):
-            return self.cast(self.pointwise(op.run, args), node.dtype)
+            return self.cast(
+                args[0] if isinstance(op.run, Cast) else self.pointwise(op.run, args), node.dtype
+            )
         if isinstance(op, graph.Expand):
             return args[0]
         if isinstance(op, graph.Reshape):
@@ -138,7 +144,9 @@ class Instructions:
             return self.concatenate([self.flatten(value, arg.shape) for value, arg in zip(args, node.args)])
         if isinstance(op, graph.Core):
             cores = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, op.ranks)]
-            return self.emit(op.run, list(map(self.expand, args, cores)), _core_reach(op))
+            return self.cast(
+                self.emit(op.run, list(map(self.expand, args, cores)), _core_reach(op)), node.dtype
+            )
         if isinstance(op, graph.Draw):
             return self._draw(node, args, rows)
         known = dict(zip(op.inputs, args))

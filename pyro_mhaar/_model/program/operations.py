@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .graph import wide
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -48,6 +50,17 @@ class Joined:
         return torch.cat([result.reshape(-1) for result in self.function(*tensors)])
 
 
+@dataclass(frozen=True)
+class Tried:
+    """Zero if the operation runs. `Mapped` makes it NaN if not."""
+
+    function: Bound
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        result = self.function(*tensors)
+        return torch.zeros_like(result.sum(), dtype=torch.float64)
+
+
 def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
     """Give all the same shape, but for the last `ranks` dimensions of each."""
     shapes = [tensor.shape[: tensor.dim() - rank] for tensor, rank in zip(tensors, ranks)]
@@ -63,7 +76,7 @@ def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[T
 class Mapped:
     """Any other operation, under `vmap`."""
 
-    function: Bound | Joined
+    function: Bound | Joined | Tried
     ranks: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: torch.dtype
@@ -71,7 +84,7 @@ class Mapped:
     def __call__(self, *tensors: Tensor) -> Tensor:
         full = broadcast_leading(tensors, self.ranks)
         leading = full[0].shape[: full[0].dim() - self.ranks[0]]
-        rows = [tensor.flatten(0, len(leading) - 1).contiguous() for tensor in full]
+        rows = [x.reshape(leading.numel(), *x.shape[len(leading) :]).contiguous() for x in full]
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = torch.vmap(self.function)(*rows)
@@ -82,9 +95,9 @@ class Mapped:
     def _one(self, *tensors: Tensor) -> Tensor:
         try:
             return self.function(*tensors)
-        except (torch.linalg.LinAlgError, IndexError):
+        except (RuntimeError, IndexError):
             failed = torch.nan if self.dtype.is_floating_point else 0
-            return torch.full(self.shape, failed, dtype=self.dtype, device=tensors[0].device)
+            return torch.full(self.shape, failed, dtype=wide(self.dtype), device=tensors[0].device)
 
 
 def lookup(table: Tensor, index: Tensor) -> Tensor:

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
 
+_COMPARED = 10_000
+
 
 class Escape(Exception):
     """A sampled value left the tensor operations that can be recorded."""
 
 
-def _storage(tensor: Tensor) -> int:
+def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
 
@@ -84,34 +86,54 @@ class Memory:
         self.graph = graph
         self._outer = outer
         self._buffers: dict[int, _Buffer] = {}
-        self._constants: dict[Hashable, tuple[Tensor, Node]] = {}
+        self._constants: dict[int, dict[Hashable, tuple[Tensor, Node]]] = {}
+        self._alive: list[Tensor] = []  # so that no address of a constant is reused
+        #: Terms that are minus infinity where an operation would raise, with the error. See `rules.guards`.
+        self.guards: list[tuple[Node, type[Exception]]] = []
+        #: Bounds that are known for the elements of some nodes.
+        self.ranges: dict[Node, tuple[float, float]] = {}
+
+    def holds(self, tensor: Tensor) -> bool:
+        return tensor.layout == torch.strided and storage_of(tensor) in self._buffers
 
     def tracks(self, tensor: Tensor) -> bool:
         if tensor.layout != torch.strided:
             return False
         if self._outer is not None and self._outer.tracks(tensor):
             raise Escape("a distribution reads a sampled value that is not one of its attributes")
-        return _storage(tensor) in self._buffers
+        return storage_of(tensor) in self._buffers
 
     def varies(self, tensor: Tensor) -> bool:
         return self.tracks(tensor) and not isinstance(self.node(tensor).op, Const)
 
     def node(self, tensor: Tensor) -> Node:
         if self.tracks(tensor):
-            return self._buffers[_storage(tensor)].read(tensor, self.graph)
+            if tensor.is_conj() or tensor.is_neg():
+                raise Escape("a sampled value is conjugated lazily, where `conj_physical` could be recorded")
+            return self._buffers[storage_of(tensor)].read(tensor, self.graph)
         if tensor.layout != torch.strided:
             return self.graph.const(tensor.to_dense())
         if tensor.numel() == 1:
             return self.graph.const(tensor)
-        key = (_storage(tensor), _layout(tensor), 0 if tensor.is_inference() else tensor._version)
-        if key not in self._constants:
-            small = self.graph.const(tensor.as_strided(_unexpanded(tensor), tensor.stride()))
-            self._constants[key] = tensor, self.graph.expand(small, tensor.shape)
-        return self._constants[key][1]
+        known, key = self._constants.setdefault(storage_of(tensor), {}), _layout(tensor)
+        small = tensor.as_strided(_unexpanded(tensor), tensor.stride())
+        # NumPy can write to the storage unseen. Large data are taken on trust between the audit's runs.
+        if key not in known or (small.numel() <= _COMPARED and not torch.equal(small, known[key][0])):
+            node = self.graph.const(small)
+            known[key] = node.op.value.to(small.device), self.graph.expand(node, tensor.shape)
+            self._alive.append(tensor)
+        return known[key][1]
+
+    def forget(self, tensor: Tensor) -> None:
+        """A constant is about to be changed in place."""
+        if tensor.layout == torch.strided:
+            self._constants.pop(storage_of(tensor), None)
 
     def bind(self, tensor: Tensor, node: Node) -> None:
         """`tensor` has a new storage, which holds `node`."""
-        self._buffers[_storage(tensor)] = _Buffer(tensor, node)
+        if tensor.layout != torch.strided:
+            raise Escape("a sampled value is put in a sparse tensor")
+        self._buffers[storage_of(tensor)] = _Buffer(tensor, node)
 
     def write(self, tensor: Tensor, node: Node) -> None:
         """`node` is about to be written into `tensor`."""
@@ -120,4 +142,4 @@ class Memory:
             whole = tensor.as_strided((count,), (1,), 0)
             self.bind(whole, self.graph.const(whole))
         node = self.graph.expand(self.graph.cast(node, tensor.dtype), tensor.shape)
-        self._buffers[_storage(tensor)].write(tensor, node)
+        self._buffers[storage_of(tensor)].write(tensor, node)

@@ -1,25 +1,31 @@
 """Records one run of the model, and of a guide, as a graph from free coordinates to log-density terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
-from pyro_mhaar._model.sites import densities
-from pyro_mhaar._model.sites.densities import Weighted
-from pyro_mhaar._model.sites.handlers import Program, Run
+from pyro_mhaar._model.sites import coordinates, densities, samplers, supports
+from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
-from pyro_mhaar._model.sites.quirks import exact_draw
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .memory import Escape
 from .templates import Templates
 from .tracer import Tracer
+
+# Laws whose draws have a density whenever their parameters pass the declared checks.
+_PLAIN_LAWS = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.Exponential, dist.Gamma, dist.Beta)
+_PLAIN_LAWS += (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)  # type: ignore[assignment]
 
 
 class Law(NamedTuple):
@@ -27,6 +33,8 @@ class Law(NamedTuple):
 
     draw: Node
     density: list[Node]
+    #: Whether it is known to reach every value that the site can take.
+    covers: bool = True
 
 
 @dataclass
@@ -39,24 +47,28 @@ class Latent:
     mask: Node | None
     #: The prior's log-density at the masked elements.
     masked_prior: Node | None
+    #: Zero if a draw from the prior has a density, else minus infinity. It costs less than that density.
+    possible: Node | None
 
 
 def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
-    value, jacobian = densities.from_free(base, free, dtype)
-    prior = densities.log_prob(base, value, densities.is_discrete(base))
+    value, jacobian, prior = coordinates.place(base, free, dtype)
     term = densities.weigh(prior, masks, scale)
-    mask = densities.combined_mask(masks) if masks else None
+    mask = supports.all_of(masks) if masks else None
     hidden = None if mask is None else torch.where(mask, 0.0, prior)
-    frame = densities.location_and_scale(base) or (None, None)
-    return [value, jacobian, prior, None if term is prior else term, *frame, mask, hidden]
+    frame = coordinates.location_and_scale(base) or (None, None)
+    plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))
+    checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
+    possible = supports.only_where(checks, prior.new_zeros(()))
+    return [value, jacobian, prior, None if term is prior else term, *frame, mask, hidden, possible]
 
 
-def _observed(*arguments: Any) -> list:
-    return [densities.observed_term(*arguments)]
+def _observed(value: Tensor, *site: Any) -> list:
+    return [densities.observed_term(Weighted(*site), value)]
 
 
 def _draw(base: Any, proposal: Any = None) -> list:
-    return [densities.to_free(base, exact_draw(proposal or base))]
+    return [samplers.draw_proposed(base, proposal) if proposal else samplers.draw_free(base)]
 
 
 def _draw_free(proposal: Any) -> list:
@@ -75,10 +87,39 @@ class ModelRun(Run):
         #: The sites on which an unknown normalising constant may depend.
         self.in_constants: set[str] = set()
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
+        #: What must be zero at each site that is observed exactly.
+        self.gaps: dict[str, Node] = {}
+        self._guarded: set[Node] = set()
+        self._last = ""
 
     def record(self, program: Program) -> None:
         with self.tracer.tracing():
             self.execute(program)
+        self._take_guards(self._last)
+
+    def catches(self, program: Program, state: Tensor, place: Hashable) -> bool:
+        """Whether the model goes on after an error at one of the tracer's `risks`."""
+        assert self.layout is not None
+        again = ModelRun(self.layout, state)
+        again.tracer.provoked = place
+        try:
+            again.record(program)
+        except (Escape, ModelError):
+            return True
+        except Exception:
+            return False
+        return True
+
+    def _take_guards(self, name: str) -> None:
+        guards = self.tracer.memory.guards
+        for node, _ in guards:
+            if node not in self._guarded:
+                self._guarded.add(node)
+                self.terms[name, f"guard {len(self._guarded)}"] = node
+        guards.clear()
+        self._last = name
+        if len(self.seen) % 1000 == 0:
+            progress.doing(f"recording the model, at site {len(self.seen):,}")
 
     def nodes(self, function: Callable, *arguments: Any) -> list:
         with self.tracer.paused():
@@ -107,16 +148,27 @@ class ModelRun(Run):
             self.terms[name, "jacobian"] = jacobian
         if not site.ignored:
             self.terms[name, "density"] = term or prior
-        self.latents[name] = Latent(leaf, node, self.law([prior, jacobian], _draw, base), *rest)
+        law = None if known.sampler_fault else self.law([prior, jacobian], _draw, base)
+        self.latents[name] = Latent(leaf, node, law, *rest)
+        if known.discrete and known.shape == known.free_shape:
+            memory.ranges[node] = known.bounds
+        self._take_guards(name)
         with self.tracer.paused():
-            value = densities.from_free(base, free, known.dtype)[0].clone()
+            value = known.inside(coordinates.from_free(base, free, known.dtype)[0])
             memory.bind(value, node)
         self.sampled[name] = base, value
         return value
 
     def observed(self, message: Any, site: Weighted) -> None:
-        arguments = site.base, message["value"], site.masks, _as_argument(site.scale)
-        (self.terms[message["name"], "density"],) = self.nodes(_observed, *arguments)
+        name, value = message["name"], message["value"]
+        (self.terms[name, "density"],) = self.nodes(
+            _observed, value, *site._replace(scale=_as_argument(site.scale))
+        )
+        if (gap := densities.gap(site, value)) is not None:
+            pair = gap, densities.gap_term(gap)
+            with self.tracer.paused():
+                self.gaps[name], self.terms[name, "gap"] = map(self.tracer.memory.node, pair)
+        self._take_guards(name)
         if isinstance(site.base, Unnormalized):
             self._note_constant(site.base, message["value"])
 
@@ -173,13 +225,31 @@ class GuideRun(Run):
             value = model.free[name].to(value.dtype)
         wanted = value.shape[: value.dim() - len(site.base.event_shape)]
         proposal = site.base if site.base.batch_shape == wanted else site.base.expand(wanted)
-        (density,) = model.nodes(_observed, proposal, value, [], 1.0)
+        (density,) = model.nodes(_observed, value, proposal, [], 1.0, False)
+        with model.tracer.paused():
+            _check_proposal(name, proposal, not in_free and supports.is_discrete(base), value.dtype)
         if in_free:
             self.laws[name] = model.law([density], _draw_free, proposal)
         else:
-            self.laws[name] = model.law([density, model.terms.get((name, "jacobian"))], _draw, base, proposal)
+            law = model.law([density, model.terms.get((name, "jacobian"))], _draw, base, proposal)
+            own, wanted = (supports.elementwise(supports.support_of(each)) for each in (proposal, base))
+            fixed = not constraints.is_dependent(type(proposal).support) and own is wanted
+            self.laws[name] = law and law._replace(covers=fixed or own is constraints.real)
         return value
 
     def observed(self, message: Any, site: Weighted) -> None:
         if isinstance(site.base, dist.Delta):
             self.laws.setdefault(message["name"], None)
+
+    def determined(self, message: Any, site: Weighted) -> None:
+        self.laws.setdefault(message["name"], None)
+
+
+def _check_proposal(name: str, proposal: Any, discrete: bool, dtype: torch.dtype) -> None:
+    if supports.is_discrete(proposal) != discrete:
+        fault = f"is {'continuous' if discrete else 'discrete'}, and the model's is not"
+    elif not samplers.is_trusted(proposal) and (cause := samplers.sampler_fault(proposal, dtype)):
+        fault = f"is unsound: {cause}"
+    else:
+        return
+    raise ModelError(f"The guide's law for site '{name}' {fault}. Correct it, or use `candidates=\"auto\"`.")

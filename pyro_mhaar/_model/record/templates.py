@@ -10,29 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
-from torch.distributions.transforms import _InverseTransform
 
+from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.program.graph import Call, Graph, Input, Node, ancestors
+from pyro_mhaar._model.sites.anatomy import PLAIN, Opaque, attributes, rebuilt, widened
+from pyro_mhaar._model.sites.samplers import is_trusted
 
 from .memory import Escape, Memory
 from .tracer import Tracer
 
-_PLAIN = (int, float, bool, str, type(None), torch.Size, torch.dtype, torch.device)
-
-
-class _Opaque(Exception):
-    """The distribution holds something, such as a function, that may hide tensors."""
-
-
-def _attributes(part: Any) -> dict[str, Any]:
-    found = vars(part)
-    if isinstance(part, Transform):
-        found = dict(found)
-        if not isinstance(part, _InverseTransform):
-            found["_inv"] = None  # a cached inverse, which refers back to this
-        if "_cached_x_y" in found:
-            found["_cached_x_y"] = (None, None)
-    return found
+# A discrete sampler can repeat itself by chance.
+_REPEATS = 30
 
 
 def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
@@ -40,30 +28,25 @@ def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
     if isinstance(part, Tensor):
         tensors.append(part)
         return part.shape, part.dtype
-    if isinstance(part, _PLAIN):
+    if isinstance(part, PLAIN):
         return part
     if type(part) in (list, tuple):
         return tuple([_describe(item, tensors) for item in part])
     if isinstance(part, Distribution | Transform | constraints.Constraint):
         kind: object = type(part)
-        return kind, tuple([(k, _describe(v, tensors)) for k, v in _attributes(part).items()])
-    raise _Opaque
+        return kind, tuple([(k, _describe(v, tensors)) for k, v in attributes(part).items()])
+    raise Opaque
 
 
-def _rebuild(part: Any, tensors: list[Tensor]) -> Any:
-    """A copy of `part` around copies of its tensors, which are put in `tensors`."""
-    if isinstance(part, Tensor):
-        tensors.append(part.detach().clone(memory_format=torch.contiguous_format))
-        return tensors[-1]
-    if type(part) in (list, tuple):
-        return type(part)(_rebuild(item, tensors) for item in part)
-    if isinstance(part, _PLAIN) or not vars(part):
-        return part
-    copy = object.__new__(type(part))
-    vars(copy).update({name: _rebuild(value, tensors) for name, value in _attributes(part).items()})
-    if isinstance(copy, Distribution):
-        copy._validate_args = False
-    return copy
+def _repeatable(sampler: Callable, arguments: tuple) -> bool:
+    """Numbers from any generator but torch's would have been recorded as constants."""
+    if widened(arguments) is not None and all(map(is_trusted, arguments)):
+        return True
+    runs = []
+    for _ in range(_REPEATS):
+        with aside():
+            runs.append(sampler(*rebuilt(arguments, torch.clone))[0].nan_to_num())
+    return all(torch.equal(runs[0], run) for run in runs)
 
 
 class Templates:
@@ -77,7 +60,7 @@ class Templates:
         tensors: list[Tensor] = []
         try:
             key = function, _describe(arguments, tensors)
-        except _Opaque:
+        except Opaque:
             return None
         if key not in self._known:
             self._known[key] = self._record(function, arguments, random)
@@ -96,7 +79,12 @@ class Templates:
 
     def _record(self, function: Callable, arguments: tuple, random: bool) -> list | None:
         tensors: list[Tensor] = []
-        copies = _rebuild(arguments, tensors)
+
+        def copied(tensor: Tensor) -> Tensor:
+            tensors.append(tensor.detach().clone(memory_format=torch.contiguous_format))
+            return tensors[-1]
+
+        copies = rebuilt(arguments, copied)
         inputs = [Node(Input(), (), tuple(tensor.shape), tensor.dtype) for tensor in tensors]
         inputs.append(Node(Input(), (), (), torch.float64))
         tracer = Tracer(Graph(), self._memory, inputs[-1] if random else None)
@@ -106,12 +94,17 @@ class Templates:
             # Samplers draw for real while they are recorded, which must not shift the run's random stream.
             with torch.random.fork_rng(devices=[], enabled=random), tracer.tracing():
                 results = function(*copies)
+            if random and not _repeatable(function, arguments):
+                return None
         except (Escape, NotImplementedError):
             return None
         except (RuntimeError, ValueError):
             if random:
                 return None
             raise
+        # The library's densities check their own indices. A user's may not, or may catch the error.
+        if tracer.risks and not random and widened(arguments) is None:
+            return None
         outputs: list = []
         for result in results:
             if result is None:

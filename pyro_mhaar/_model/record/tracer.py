@@ -2,7 +2,7 @@
 
 import contextlib
 import linecache
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,9 +14,10 @@ from torch.utils._python_dispatch import _pop_mode_temporarily as _pop_dispatch_
 from pyro_mhaar._errors import user_frames
 from pyro_mhaar._model.program.graph import Graph, Node, Noise
 
-from .memory import Escape, Memory
+from .memory import Escape, Memory, storage_of
 from .rules.call import AtenCall
 from .rules.draws import lower_draw
+from .rules.guards import require_index
 from .rules.table import lower
 
 # These read a tensor's memory without passing through the dispatcher.
@@ -24,10 +25,30 @@ _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_
 _READERS |= {"item", "__bool__", "__int__", "__float__", "__index__", "__repr__", "__format__", "apply_"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
+# These look only at shapes and types: of all their arguments, of the first, or of the second.
+_BLIND = {
+    "__get__",
+    "__set__",
+    "__len__",
+    "__hash__",
+    "size",
+    "dim",
+    "ndimension",
+    "numel",
+    "nelement",
+    "stride",
+}
+_BLIND |= {"is_floating_point", "is_complex", "is_contiguous", "is_inference", "element_size", "type"}
+_BLIND |= {"get_device", "result_type", "storage_offset", "is_same_size", "is_signed", "has_names"}
+_BLIND_TO = {"new": 0, "new_tensor": 0} | dict.fromkeys(
+    ["to", "type_as", "expand_as", "view_as", "reshape_as"], 1
+)
 
 
 def current_line() -> str:
-    frame = user_frames()[0]
+    if not (frames := user_frames()):
+        return "an unknown line"
+    frame = frames[0]
     path, number = frame.f_code.co_filename, frame.f_lineno
     return f"{path}:{number} `{linecache.getline(path, number).strip()}`"
 
@@ -49,6 +70,12 @@ class Tracer:
         self.memory = Memory(graph, outer)
         self.batch = batch
         self._escape: Escape | None = None
+        #: The storages that operations have read since the present torch function was called.
+        self.touched: set[int] = set()
+        #: The places in the code at which an operation could raise, with the line of each.
+        self.risks: dict[Hashable, str] = {}
+        #: One of those, at which to raise now: it shows whether the code catches the error.
+        self.provoked: Hashable = None
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
@@ -86,28 +113,65 @@ class Tracer:
 
     def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
         memory, name = self.memory, function.overloadpacket.__name__
+        tensors = _tensors((*args, *kwargs.values()))
+        held = [tensor for tensor in tensors if memory.holds(tensor)]
+        self.touched.update(map(storage_of, held))
         if function.is_view or name in _ALIASES or torch.Tag.inplace_view in function.tags:
-            return function(*args, **kwargs)
+            result = function(*args, **kwargs)
+            if (
+                tensors
+                and memory.holds(tensors[0])
+                and function.is_view
+                and not all(map(memory.holds, _tensors([result])))
+            ):
+                raise Escape(f"`{name}` copies a sampled value where it should share it")
+            return result
+        if function._schema.is_mutable:
+            for tensor in _tensors((*args[:1], kwargs.get("out"))):
+                memory.forget(tensor)
         if torch.Tag.nondeterministic_seeded in function.tags:
             return self._random(function, args, kwargs)
-        tensors = _tensors((*args, *kwargs.values()))
         if not any([memory.tracks(tensor) for tensor in tensors]):
             return function(*args, **kwargs)
         if not function._schema.is_mutable:
-            result = function(*args, **kwargs)
-            if any(memory.varies(tensor) for tensor in tensors):
-                nodes = lower(AtenCall(memory, function, args, kwargs, result))
-                for output, node in zip(_tensors([result]), nodes):
-                    if node is not None:
-                        memory.bind(output, node)
+            if not any(memory.varies(tensor) for tensor in tensors):
+                return function(*args, **kwargs)
+            result, nodes = self._lowered(function, args, kwargs)
+            for output, node in zip(_tensors([result]), nodes):
+                if node is not None:
+                    memory.bind(output, node)
             return result
         pure = getattr(getattr(torch.ops.aten, name.removesuffix("_"), None), function._overloadname, None)
         if pure is None or not name.endswith("_"):
             raise Escape(f"`{name}` writes a sampled value in a way that cannot be recorded")
-        result = pure(*args, **kwargs)
-        nodes = lower(AtenCall(memory, pure, args, kwargs, result))
+        result, nodes = self._lowered(pure, args, kwargs)
         memory.write(args[0], (nodes and nodes[0]) or memory.node(result))
         return function(*args, **kwargs)
+
+    def _lowered(self, function: Any, args: Sequence, kwargs: dict) -> tuple[Any, list[Node | None]]:
+        """The operation's result, and its nodes."""
+        try:
+            result = function(*args, **kwargs)
+        except (IndexError, torch.linalg.LinAlgError) as error:
+            raise Escape(
+                f"the code goes on after a {type(error).__name__} that sampled values decide"
+            ) from None
+        guards = self.memory.guards
+        before, call = len(guards), AtenCall(self.memory, function, args, kwargs, result)
+        nodes = lower(call)
+        if len(guards) > before:
+            self.risk(guards[-1][1])
+        elif call.name == "_is_all_true":  # a distribution is validating its arguments
+            self.risk(ValueError)
+        return result, nodes
+
+    def risk(self, error: type[Exception]) -> None:
+        """The code is at an operation that other sampled values could make raise `error`."""
+        place = tuple((frame.f_code, frame.f_lasti) for frame in user_frames())
+        if place == self.provoked:
+            raise error("raised to see whether the model catches it")
+        if place not in self.risks:
+            self.risks[place] = current_line()
 
     def _random(self, function: Any, args: Sequence, kwargs: dict) -> Tensor:
         result = function(*args, **kwargs)
@@ -134,6 +198,12 @@ class _Operations(TorchDispatchMode):
         return False  # the default imports the compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.is_inference_mode_enabled():
+            # Autograd is what splits composite operations, and in this mode it is skipped.
+            with self:
+                result = func.decompose(*args, **(kwargs or {}))
+            if result is not NotImplemented:
+                return result
         try:
             return self.tracer.operation(func, args, kwargs or {})
         except Escape as reason:
@@ -158,6 +228,7 @@ class _Functions(TorchFunctionMode):
         if name == "one_hot" and varies(args[:1]):
             count = kwargs.get("num_classes", args[-1] if len(args) > 1 else -1)
             if count > 0:
+                self._guard_classes(args[0], count)
                 return (args[0].unsqueeze(-1) == torch.arange(count, device=args[0].device)).long()
         if name in ("__getitem__", "__setitem__") and varies(args[1:2]):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
@@ -165,7 +236,30 @@ class _Functions(TorchFunctionMode):
             if name == "__getitem__":
                 return self._indexed(args[0], index)
             return func(args[0], index, args[2])
-        return func(*args, **kwargs)
+        return func(*args, **kwargs) if name in _BLIND else self._watched(func, name, args, kwargs)
+
+    def _watched(self, func: Callable, name: str, args: Sequence, kwargs: dict) -> Any:
+        """A sampled argument that no operation reads, and no result shares, has been read unseen."""
+        tracer, skipped = self.tracer, _BLIND_TO.get(name)
+        given = _tensors([*(arg for i, arg in enumerate(args) if i != skipped), *kwargs.values()])
+        held = [tensor for tensor in given if tracer.memory.holds(tensor)]
+        tracer.touched = set()
+        result = func(*args, **kwargs)
+        if unread := [tensor for tensor in held if storage_of(tensor) not in tracer.touched]:
+            shared = {storage_of(tensor) for tensor in _tensors([result]) if tracer.memory.holds(tensor)}
+            if tracer.varies(
+                [tensor for tensor in unread if storage_of(tensor) not in shared and tensor.numel()]
+            ):
+                raise tracer.escaped(f"`{name}` reads a sampled value in a way that cannot be recorded")
+        return result
+
+    def _guard_classes(self, labels: Tensor, count: int) -> None:
+        memory = self.tracer.memory
+        before = len(memory.guards)
+        with torch._C._DisableTorchDispatch():
+            require_index(memory, memory.node(labels), 0, count - 1)
+        if len(memory.guards) > before:
+            self.tracer.risk(RuntimeError)
 
     def _stacked(self, data: Any) -> Tensor:
         if not isinstance(data, list | tuple):

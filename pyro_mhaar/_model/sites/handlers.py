@@ -1,11 +1,7 @@
 """Runs the user's model under Pyro's handlers, with our values at its latent sites."""
 
-import itertools
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
-import pyro
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
@@ -14,28 +10,10 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 
-from . import densities
-from .densities import Weighted
+from .anatomy import Weighted, follows, innermost, unwrap
+from .intake import Program
 from .layout import Layout, Site
 from .unnormalized import Unnormalized
-
-
-class Program(NamedTuple):
-    """A model with the arguments to call it with."""
-
-    function: Callable
-    args: tuple
-    kwargs: Mapping[str, Any]
-
-    def on_device(self) -> AbstractContextManager:
-        """Makes the arguments' device the default, so that the model's own tensors follow its data."""
-        pending = [*self.args, *self.kwargs.values()]
-        for value in pending:
-            if isinstance(value, Tensor) and value.device.type != "cpu":
-                return value.device
-            if isinstance(value, dict | list | tuple):
-                pending += itertools.islice(value.values() if isinstance(value, dict) else value, 8)
-        return nullcontext()
 
 
 def varying_sites(names: list[str], change: str) -> ModelError:
@@ -60,9 +38,12 @@ class Run(Messenger):
     def observed(self, message: Any, site: Weighted) -> None:
         raise NotImplementedError
 
+    def determined(self, message: Any, site: Weighted) -> None:
+        """A latent `Delta` has no coordinates, but may have a `log_density`. `site` has that as a factor."""
+        self.observed(message | {"value": site.base.sample()}, site)
+
     def execute(self, program: Program) -> None:
-        with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), program.on_device(), self:
-            program.function(*program.args, **program.kwargs)
+        program.run(self)
         if self.layout and (missing := [name for name in self.layout.sites if name not in self.seen]):
             raise varying_sites(missing, "comes and goes")
 
@@ -92,15 +73,18 @@ class Run(Messenger):
                 f"Site '{name}' has no density of its own: it is a plain function, or is given extra "
                 "arguments. Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
             )
-        site = densities.unwrap(message)
+        site = unwrap(message)
+        if self.layout and name in self.layout.exact_totals:
+            site = site._replace(exact_total=True)
         if isinstance(site.base, Unnormalized) and not site.ignored:
             self._check_unnormalized(name, site, message["value"])
-        if message["value"] is None and isinstance(site.base, dist.Delta):
-            message["value"] = site.base.v
-        if message["value"] is None:
+        if message["value"] is None and follows(innermost(site.base), dist.Delta):
+            message["value"] = site.base.sample()
+            if not site.ignored:
+                self.determined(message, site._replace(base=dist.Unit(innermost(site.base).log_density)))
+        elif message["value"] is None:
             message["value"] = self.latent(message, site)
         elif not site.ignored:
-            message["value"] = torch.as_tensor(message["value"])
             self.observed(message, site)
         message["done"] = True
 
@@ -117,12 +101,3 @@ class Run(Messenger):
             )
         if self.layout and name not in self.layout.unnormalized:
             raise varying_sites([name], "comes and goes")
-
-
-def latent_terms(name: str, site: Weighted, value: Tensor, jacobian: Tensor | None) -> dict[tuple, Tensor]:
-    """A latent site's terms of the log-density, by (site, part)."""
-    terms = {} if jacobian is None else {(name, "jacobian"): jacobian}
-    if not site.ignored:
-        density = densities.log_prob(site.base, value, densities.is_discrete(site.base))
-        terms[name, "density"] = densities.weigh(density, site.masks, site.scale)
-    return terms

@@ -24,6 +24,12 @@ class Site:
     unordered: bool
     #: The lines of the model that made it. Sites of one loop share them.
     origin: Hashable
+    #: The least and greatest value to hand out, so that rounding never puts one on a bound.
+    limits: tuple[float, float]
+    #: Whether its value can round onto a bound, where its density would then be wrong.
+    can_blur: bool
+    #: Why its `sample` must not be used for proposals, or None.
+    sampler_fault: str | None = None
 
     @property
     def size(self) -> int:
@@ -38,6 +44,10 @@ class Site:
         """Whether its values are best treated as a list of labels."""
         return self.discrete and (self.unordered or self.bounds[1] - self.bounds[0] < _FEW_VALUES)
 
+    def inside(self, value: Tensor) -> Tensor:
+        """A copy of the value, within `limits`."""
+        return value.clone() if self.limits == (-math.inf, math.inf) else value.clamp(*self.limits)
+
     def read(self, state: Tensor) -> Tensor:
         return state[..., self.start : self.start + self.size].reshape(state.shape[:-1] + self.free_shape)
 
@@ -50,6 +60,10 @@ class Layout:
         self.device = device
         #: The observed sites whose normalising constant is unknown.
         self.unnormalized = list(unnormalized)
+        #: `[2, coordinate]`: the prior's middle and rough standard deviation, given typical parents.
+        self.prior = torch.zeros(2, 1, dtype=torch.float64, device=device)
+        #: The observed counts whose total is itself sampled.
+        self.exact_totals: set[str] = set()
         sizes = [site.size for site in sites] + [1]
         self.size = sum(sizes)
         self.site_of = np.repeat(np.arange(len(sizes)), sizes)

@@ -1,6 +1,8 @@
 """A first look at the model: its latent sites, a point to start from, and faults in its data."""
 
+import contextlib
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,60 +11,85 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_mhaar._errors import ModelError, name_some, user_frames
+from pyro_mhaar._model import limits, progress
+from pyro_mhaar._model.aside import aside
 
-from . import densities
-from .densities import Weighted
-from .handlers import Program, Run, latent_terms
+from . import coordinates, densities, samplers, supports
+from .anatomy import Weighted, innermost, unwrap
+from .handlers import Run
+from .intake import Program, as_data
 from .layout import Layout, Site
+from .links import link_to
+from .slips import Slips, given_values
 from .unnormalized import Unnormalized
 
-_FAILURES = (NotImplementedError, RuntimeError, ValueError)
+_FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
+#: Python raises these where the model is undefined, and a tensor would hold NaN.
+UNDEFINED = (ArithmeticError, IndexError, ValueError, torch.linalg.LinAlgError)
 _ATTEMPTS = 10
 _VAGUE = 10.0
+# Prior draws at which samplers are tested, and at which totals are watched for change.
+_SAMPLER_RUNS, _TOTAL_RUNS = 3, 30
+_SITES_BETWEEN_CHECKS = 1000
 
 
 def _typical(base: Any, dtype: torch.dtype, count: int) -> Tensor:
-    """Free coordinates near the prior's middle, or near zero where the prior is too vague to have one."""
+    """Three rows of free coordinates: a place to start, the prior's middle, and its rough standard deviation.
+
+    The start is the middle, or near zero where the prior is too vague to have one.
+    """
     shape = base.batch_shape + base.event_shape
-    if densities.is_discrete(base):
+    if supports.is_discrete(base):
         try:
-            return densities.to_free(base, base.sample())
+            drawn = coordinates.to_free(base, base.sample().expand(shape)).nan_to_num(0.0, 0.0, 0.0)
         except _FAILURES:
-            return densities.to_free(base, torch.zeros(shape, dtype=dtype))
+            drawn = coordinates.to_free(base, torch.zeros(shape, dtype=dtype))
+        return torch.stack([drawn, drawn, 1 + drawn.abs() / 2])
     try:
-        draws = densities.to_free(base, base.sample((count,))).sort(0).values
+        # Torch's Wishart sampler warns of draws that it wrongly takes for singular.
+        wishart = isinstance(base, torch.distributions.Wishart)
+        values = base.mean if wishart else base.sample((count,))
+        draws = coordinates.to_free(base, values.expand(count, *shape)).sort(0).values
     except _FAILURES:
-        link = torch.distributions.biject_to(densities.support_of(base))
-        return 4 * torch.rand(link.inverse_shape(shape)).double() - 2
+        near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
+        return torch.stack([near, 0 * near, 0 * near + _VAGUE])
     low, middle, high = draws[0], draws[count // 2], draws[-1]
     usable = (high - low < _VAGUE) | ((low > 0) & (high < math.inf))
-    if densities.support_of(base) is constraints.real:
+    if supports.support_of(base) is constraints.real:
         usable |= high < 0
-    return torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
+    start = torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
+    spread = torch.where(high > low, (high - low) / 3, 1.0).nan_to_num(_VAGUE, _VAGUE)
+    return torch.stack([start, middle.nan_to_num(0.0, 0.0, 0.0), spread])
 
 
 def _dtype(base: Any) -> torch.dtype:
-    try:
-        return base.sample().dtype
-    except _FAILURES:
-        floats = [v.dtype for v in vars(base).values() if isinstance(v, Tensor) and v.is_floating_point()]
-        return floats[0] if floats else torch.get_default_dtype()
+    with contextlib.suppress(*_FAILURES):
+        if not isinstance(base, torch.distributions.Wishart):
+            return base.sample().dtype
+    if isinstance(base, torch.distributions.Categorical):
+        return torch.long
+    floats = [v.dtype for v in vars(base).values() if isinstance(v, Tensor) and v.is_floating_point()]
+    return floats[0] if floats else torch.get_default_dtype()
 
 
 def _fault(name: str, site: Weighted, value: Tensor) -> str | None:
     """What is wrong with an observation whatever the parameters are."""
-    base, events = densities.innermost(site.base), len(site.base.event_shape)
+    base, events = innermost(site.base), len(site.base.event_shape)
     bad, cause = value.isnan(), "is NaN"
     if events:
         bad = bad.flatten(-events).any(-1)
-    mask = densities.combined_mask(site.masks) if site.masks else True
-    if not (bad & mask).any():
-        support = densities.support_of(base)
+    mask = supports.all_of(site.masks) if site.masks else True
+    if (bad & mask).any():
+        # Some distributions take NaN for a missing value.
+        if not isinstance(base, Unnormalized) and densities.observed_term(site, value).isfinite().all():
+            return None
+    else:
+        support = supports.support_of(base)
         cause = f"is outside the support of {type(base).__name__}"
         if not constraints.is_dependent(getattr(type(base), "support", constraints.dependent)):
-            bad = ~support.check(value)
+            bad = ~support.check(value if value.is_floating_point() or value.is_complex() else value.double())
         elif support.is_discrete and not events:
-            low, high = densities.fixed_bounds(base)
+            low, high = supports.fixed_bounds(base)
             bad = (value < low) | (value > high) | (value.double() % 1 != 0)
     bad = bad & mask
     if not bad.any():
@@ -83,52 +110,79 @@ class Survey(Run):
         strategy: Callable | None = None,
         given: Mapping[str, Tensor] | None = None,
         draws: int = 9,
-        with_terms: bool = False,
+        slips: Slips | None = None,
     ) -> None:
         super().__init__(layout)
-        self._strategy, self._given, self._draws, self._with_terms = strategy, given or {}, draws, with_terms
+        self._strategy, self._given, self._draws, self._slips = strategy, given or {}, draws, slips
         self._sites: list[Site] = []
         self._free: dict[str, Tensor] = {}
+        self._priors: dict[str, Tensor] = {}
         self._devices = [torch.get_default_device()]
-        self._unnormalized: dict[str, Tensor] = {}
-        self.terms: dict[tuple, Tensor] = {}
+        self._origins: set[frozenset] = set()
+        self._unnormalized: list[str] = []
         self.faults: dict[str, tuple[str, Tensor]] = {}
+        #: The total of each site that observes counts, and whether any sampler needs a test.
+        self.totals: dict[str, Tensor] = {}
+        self.untrusted = False
+
+    def _pyro_sample(self, message: Any) -> None:
+        count = len(self.seen)
+        super()._pyro_sample(message)
+        if len(self.seen) == count or self.layout:
+            return
+        if count % _SITES_BETWEEN_CHECKS == _SITES_BETWEEN_CHECKS - 1:
+            progress.doing(f"reading the model, at site {count + 1:,}")
+            limits.check_size(message["name"], count + 1, self._end)
+        if self._slips:
+            self._slips.see(message, unwrap(message), message["name"] not in self._free)
+
+    @property
+    def _end(self) -> int:
+        return self._sites[-1].start + self._sites[-1].size if self._sites else 0
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
-        discrete = densities.is_discrete(base)
         if not self.layout:
-            densities.check_latent(name, base)
+            coordinates.check_latent(name, base)
+            if (size := (base.batch_shape + base.event_shape).numel()) >= _SITES_BETWEEN_CHECKS:
+                limits.check_size(name, len(self.seen), self._end + size)
         dtype = self.expected(name, base).dtype if self.layout else _dtype(base)
-        free = self._choose(message, base, dtype)
-        value, jacobian = densities.from_free(base, free, dtype)
-        if not self.layout:
-            start = self._sites[-1].start + self._sites[-1].size if self._sites else 0
-            bounds = densities.fixed_bounds(base) if discrete else (-math.inf, math.inf)
-            unordered = hasattr(base, "_categorical") or isinstance(base, torch.distributions.Categorical)
-            unordered = unordered and math.isfinite(bounds[1])
-            origin = frozenset((frame.f_code, frame.f_lasti) for frame in user_frames())
-            described = (
+        self._free[name] = free = self._choose(message, base, dtype)
+        if self.layout:
+            return self.layout.sites[name].inside(coordinates.from_free(base, free, dtype)[0])
+        # The first site of each line also shows whether its density can be computed at all.
+        origin = frozenset((frame.f_code, frame.f_lasti) for frame in user_frames())
+        value = (coordinates.from_free if origin in self._origins else coordinates.place)(base, free, dtype)[
+            0
+        ]
+        self._origins.add(origin)
+        discrete = supports.is_discrete(base)
+        bounds = supports.fixed_bounds(base) if discrete else (-math.inf, math.inf)
+        unordered = hasattr(base, "_categorical") or isinstance(base, torch.distributions.Categorical)
+        self._sites.append(
+            Site(
+                name,
                 value.shape,
                 dtype,
                 value.device,
                 free.shape,
-                start,
+                self._end,
                 discrete,
                 bounds,
-                unordered,
+                unordered and math.isfinite(bounds[1]),
                 origin,
+                coordinates.limits_of(base, dtype),
+                coordinates.can_blur(base),
             )
-            self._sites.append(Site(name, *described))
-        self._free[name] = free
+        )
         self._devices.append(value.device)
-        if self._with_terms:
-            self.terms |= latent_terms(name, site, value, jacobian)
-        return value
+        self.untrusted = self.untrusted or not samplers.is_trusted(base)
+        return self._sites[-1].inside(value)
 
     def _choose(self, message: Any, base: Any, dtype: torch.dtype) -> Tensor:
-        name, typical = message["name"], _typical(base, dtype, self._draws)
-        discrete, shape = densities.is_discrete(base), base.batch_shape + base.event_shape
+        name, rows = message["name"], _typical(base, dtype, self._draws)
+        typical, self._priors[name] = rows[0], rows[1:]
+        discrete, shape = supports.is_discrete(base), base.batch_shape + base.event_shape
         if name in self._given:
             given, wanted = torch.as_tensor(self._given[name]), shape if discrete else typical.shape
             if given.shape != wanted:
@@ -136,7 +190,7 @@ class Survey(Run):
                     f"`initial_params` has shape {tuple(given.shape)} at site '{name}', whose unconstrained "
                     f"value has shape {tuple(wanted)}. Pass unconstrained values, or use `init_to_value`."
                 )
-            return (densities.to_free(base, given) if discrete else given.double()).to(typical.device)
+            return (coordinates.to_free(base, given) if discrete else given.double()).to(typical.device)
         try:
             value = self._strategy(message) if self._strategy else None
         except _FAILURES:
@@ -145,17 +199,25 @@ class Survey(Run):
             value = None
         if value is None:
             return typical
-        return densities.to_free(base, torch.as_tensor(value).to(typical.device, dtype).expand(shape))
+        value = as_data(name, value).to(typical.device, torch.float64).expand(shape)
+        checks = supports.value_checks(base, value) if name in given_values(self._strategy) else []
+        if checks and not constraints.is_dependent(getattr(type(base), "support", None)):
+            if not supports.all_of(checks).all():
+                raise ModelError(
+                    f"`init_to_value` gives site '{name}' a value outside the support of "
+                    f"{type(innermost(base)).__name__}. Correct it."
+                )
+        return coordinates.to_free(base, value)
 
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
         self._devices.append(value.device)
         if isinstance(site.base, Unnormalized):
-            self._unnormalized[name] = value
-        if not self._with_terms and (fault := _fault(name, site, value)):
+            self._unnormalized.append(name)
+        if isinstance(innermost(site.base), supports.MULTINOMIALS):
+            self.totals[name] = torch.as_tensor(innermost(site.base).total_count).clone()
+        if fault := _fault(name, site, value):
             self.faults[name] = fault, value
-        if self._with_terms:
-            self.terms[name, "density"] = densities.observed_term(site.base, value, site.masks, site.scale)
 
     def run(self, program: Program) -> tuple[Layout, Tensor]:
         """The layout and the chosen state."""
@@ -163,32 +225,85 @@ class Survey(Run):
             try:
                 self.execute(program)
                 break
-            except (torch.linalg.LinAlgError, ArithmeticError, ValueError) as error:
+            except UNDEFINED as error:
                 # The model may be undefined at this point only.
                 if attempt == _ATTEMPTS - 1 or isinstance(error, ModelError):
                     raise
-                self.seen, self._sites, self._free, self.terms = set(), [], {}, {}
+                self.seen, self._sites, self._free, self._unnormalized = set(), [], {}, []
+            finally:
+                if self._slips:
+                    self._slips.end_run()
         if not self._free:
             raise ModelError("The model has no latent site to sample. Add one, or pass no value for `obs`.")
         device = next((device for device in self._devices if device.type != "cpu"), self._devices[0])
-        layout = self.layout or Layout(self._sites, device, list(self._unnormalized))
+        layout = self.layout or Layout(self._sites, device, self._unnormalized)
         if unknown := [name for name in self._given if name not in layout.sites]:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, but the model's latent sites are "
                 f"{name_some(list(layout.sites))}. Correct the name."
             )
         parts = [self._free[name].reshape(-1).to(layout.device) for name in layout.sites]
+        if not self.layout:
+            priors = [self._priors[name].reshape(2, -1).to(layout.device) for name in layout.sites]
+            layout.prior = torch.cat([*priors, priors[0].new_zeros(2, 1)], 1)
         return layout, torch.cat([*parts, parts[0].new_zeros(1)])
 
 
-def survey(program: Program, strategy: Callable | None, given: Mapping[str, Tensor]) -> tuple[Layout, Tensor]:
-    first = Survey(None, strategy, given)
+class _SamplerTest(Survey):
+    """Tests the samplers of a loop's sites 1, 2, 4, 8, ..., and notes a fault for all of them."""
+
+    def __init__(self, layout: Layout, draws: int) -> None:
+        super().__init__(layout, draws=draws)
+        self._met: Counter = Counter()
+        self.found: dict[Any, str] = {}
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        known = self.expected(message["name"], site.base)
+        self._met[known.origin] += 1
+        due = self._met[known.origin].bit_count() == 1 and not known.sampler_fault
+        if due and known.origin not in self.found and not samplers.is_trusted(site.base):
+            if fault := samplers.sampler_fault(site.base, known.dtype):
+                self.found[known.origin] = fault
+        return super().latent(message, site)
+
+
+def _look_further(program: Program, layout: Layout, first: Survey) -> None:
+    """Find what shows only as the latent values change."""
+    for run in range(_SAMPLER_RUNS * first.untrusted):
+        progress.doing("testing the model's own samplers")
+        test = _SamplerTest(layout, draws=1 if run else 9)
+        with aside(run), contextlib.suppress(RuntimeError, *UNDEFINED):
+            test.run(program)
+        for site in layout.sites.values():
+            site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
+    for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
+        other = Survey(layout, draws=1)
+        with aside(run), contextlib.suppress(RuntimeError, *UNDEFINED):
+            other.run(program)
+        known = other.totals.keys() & first.totals.keys()
+        layout.exact_totals |= {
+            name for name in known if not torch.equal(other.totals[name], first.totals[name])
+        }
+
+
+def survey(
+    program: Program,
+    strategy: Callable | None = None,
+    given: Mapping[str, Tensor] | None = None,
+    slips: Slips | None = None,
+) -> tuple[Layout, Tensor]:
+    progress.doing("reading the model")
+    first = Survey(None, strategy, given, slips=slips)
     layout, state = first.run(program)
     if first.faults:
         # An observed value that is computed from latent ones may be wrong at this point only.
-        second = Survey(layout)
-        second.run(program)
+        again = [Survey(layout, draws=1) for _ in range(_SAMPLER_RUNS)]
+        for other in again:
+            with contextlib.suppress(*UNDEFINED):
+                other.run(program)
         for name, (message, value) in first.faults.items():
-            if name in second.faults and torch.equal(value.nan_to_num(), second.faults[name][1].nan_to_num()):
+            same = [other.faults.get(name, (None, value[None]))[1].nan_to_num() for other in again]
+            if all(torch.equal(value.nan_to_num(), other) for other in same):
                 raise ModelError(message)
+    _look_further(program, layout, first)
     return layout, state

@@ -41,11 +41,16 @@ def _takes_seed(simulate: Callable) -> bool:
         return False
 
 
-def _simulate_one(simulate: Callable, seed: int) -> Any:
+def _copied(simulated: Any) -> Tensor:
+    """A simulator may fill the same buffer at its next call."""
+    return torch.as_tensor(simulated).clone()
+
+
+def _simulate_one(simulate: Callable, seed: int) -> Tensor:
     if _takes_seed(simulate):
-        return simulate(torch.Size(), seed=seed)
+        return _copied(simulate(torch.Size(), seed=seed))
     with _seeded(seed):
-        return simulate(torch.Size())
+        return _copied(simulate(torch.Size()))
 
 
 class Unnormalized(TorchDistribution):
@@ -94,8 +99,8 @@ class Unnormalized(TorchDistribution):
 
     def _draw(self, shape: torch.Size) -> Tensor:
         if self._executor is None:
-            return torch.as_tensor(self._simulate(shape))
+            return _copied(self._simulate(shape))
         seeds = torch.randint(2**62, (shape.numel(),), device="cpu").tolist()
         tasks = [self._executor.submit(_simulate_one, self._simulate, seed) for seed in seeds]
-        draws = torch.stack([torch.as_tensor(task.result()) for task in tasks])
+        draws = torch.stack([task.result() for task in tasks])
         return draws.reshape(shape + draws.shape[1:])

@@ -168,3 +168,34 @@ class Latents:
         except Unsupported as cause:
             return str(cause)
         return None
+
+    @property
+    def built_markov(self) -> list[MarkovSteps]:
+        return list(self._markov.values())
+
+    @property
+    def built_carried(self) -> bool:
+        return False in self._carried
+
+    @property
+    def cost_of_views(self) -> float:
+        """Rough microseconds to weigh a few states in every form that has been built."""
+        loops = [steps.cost for steps in self._markov.values()] + [
+            steps.cost for steps in self._carried.values()
+        ]
+        costs = [(2 * fixed + 150 * self.steps, each) for fixed, each in loops]
+        costs += [self.cost] if self.kind != "carried" else []
+        return sum(500 + fixed + 30 * each for fixed, each in costs)
+
+    @functools.cached_property
+    def _prior(self) -> Tape:
+        laws = [self.model.latents[name].law for name in self.names]
+        return self.model.tape([Sum([node for law in laws if law for node in law.density])])
+
+    def log_prior(self, states: Tensor) -> Tensor:
+        """Of the group given the other sites, if all its sites can be drawn."""
+        return self._prior(states)[0][..., 0]
+
+    @property
+    def guide_covers(self) -> bool:
+        return all(law.covers for name in self.names if (law := self.model.guided.get(name)))

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates
 from pyro_mhaar._moves.frames import Frame, total
-from pyro_mhaar._moves.lattice import build_lattice
+from pyro_mhaar._moves.lattice import build_lattice, follow
 from pyro_mhaar._sampler.costs import elements
 
 _ELEMENTS = 4e6
@@ -88,6 +88,20 @@ class Quadrature:
             jacobian = total(self.latents, frame.place(placed)[1])
             parts.append(build_lattice(self.latents, chunk[None], candidates).log_total[0] + jacobian)
         return torch.cat(parts)
+
+    def log_marginal_from(self, states: Tensor, moments: Moments) -> Tensor:
+        """The same, on nodes placed by each state's own `moments`."""
+        volume = moments.root.slogdet().logabsdet.sum(-1)
+        return (
+            build_lattice(self.latents, states[:, None], self._candidates(moments)).log_total[:, 0] + volume
+        )
+
+    def draw(self, states: Tensor, moments: Moments) -> Tensor:
+        """The states with their latents drawn from among the nodes."""
+        candidates = self._candidates(moments)
+        lattice = build_lattice(self.latents, states[:, None], candidates)
+        path = lattice.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
+        return self.latents.write(states, follow(candidates.values[:, 0], path)[:, 0])
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         """The moments at each of `states`, starting from `moments`."""

@@ -10,4 +10,6 @@ from . import particle_filter
 from . import transport
 from . import exchange
 from . import neighbours
+from . import trades
 from . import line
+from . import hops

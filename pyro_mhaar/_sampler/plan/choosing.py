@@ -45,9 +45,10 @@ def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Mov
         transport = best.move if best else transport
     transports = max((choice.transports for choice in choices), default=1)
 
-    # 3. Those moves propose the parameters too, block by block. Chosen candidates get no spare.
+    # 3. Those moves propose the parameters too, block by block. Only a guide among chosen
+    # candidates gets a spare.
     plan: list[Move] = []
-    for move in _group_moves(choices, spares=options.candidates == "auto"):
+    for move in _group_moves(choices, spares=options.candidates == "auto" or bool(options.guide)):
         plan += (
             _in_turns(move, len(problem.blocks))
             if problem.blocks and move.takes_proposals(problem)

@@ -96,6 +96,9 @@ def _spare(
     if latents.kind == "carried" or main.enumerates(problem):
         return None
     spare: GroupMove
+    if problem.options.guide:
+        # A chain would never leave the guide's support, which may be narrower than the posterior's.
+        return None if latents.guide_covers else over_paths(problem, main.group, "prior").but(every=_EVERY)
     if main.from_prior:
         spare = over_paths(problem, main.group, "learned")
     elif latents.has_prior_frame:

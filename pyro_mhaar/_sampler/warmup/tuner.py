@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.hop import Modes
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
 from pyro_mhaar._sampler.fitting.step_size import Record, adapt_share, adapt_steps
 from pyro_mhaar._sampler.kinds.base import Move, Situation
+from pyro_mhaar._sampler.kinds.hops import Hop
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
 from pyro_mhaar._sampler.plan.trials import first_record
 from pyro_mhaar._sampler.problem import Problem
@@ -27,6 +29,9 @@ _LARGEST_DENSE = 2000
 _VISITS = 32
 # A first guess at a real parameter's standard deviation. Too short a step costs less than too long a one.
 _FIRST_SCALE = 0.1
+# The search for modes takes this share of warm-up's work, or at least so many microseconds. A warm-up shorter
+# than the last figure is a trial run, and has none.
+_SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.2, 1e5, 100
 
 
 class Tuner:
@@ -34,6 +39,11 @@ class Tuner:
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.schedule, self._recipe = problem, schedule, recipe
+        #: Whether the user chose the start.
+        self.pinned = False
+        #: What the search for modes has to tell the user.
+        self.findings: list[str] = []
+        self._modes: Modes | None = None
         #: Empty until `begin` or `load_state_dict`.
         self.plan: list[Move] = []
         self.adapting = schedule.length > 0
@@ -51,6 +61,10 @@ class Tuner:
     @property
     def fitted(self) -> bool:
         return any(end <= self.seen for end in self.schedule.windows)
+
+    @property
+    def _leaps_again(self) -> bool:
+        return self.schedule.leaps and len(self.schedule.windows) > 2 and not self.problem.real.all()
 
     def begin(self, state: Tensor, root: Tensor | None = None) -> None:
         """Make a tuning that works before anything is learned. `root` is a guess at the fit's."""
@@ -87,7 +101,7 @@ class Tuner:
             return None
         window, visited = windows[seen], torch.cat(self._visited[::-1])
         draws, self._draws, self._visited = self._draws, self._draws if window.keep else [], []
-        if self.schedule.leaps and seen == min(windows) and len(windows) > 2 and not self.problem.real.all():
+        if seen == min(windows) and self._leaps_again:
             # Integers often start on the edge of their support, where there is no curvature to measure.
             self._draws = []
             return self._leap(state, with_integers=True)
@@ -99,10 +113,19 @@ class Tuner:
         self._replan(state, visited if window.trial else None, keep_plan=not window.replan)
         return state
 
-    def settle(self) -> None:
-        """Warm-up is over."""
+    def sweep_cost(self, chains: int) -> float:
+        """Rough microseconds for one draw."""
+        costs = [move.cost(self.problem, chains) * move.repeats / move.every for move in self.plan]
+        return sum(costs) * self.problem.options.moves_per_draw
+
+    def settle(self, chains: int) -> None:
+        """Warm-up is over. Until now the chains have kept to one mode, so that the fits are to that one."""
         if self.adapting:
             self._adapt_shares()
+        if self.adapting and self._modes:
+            self.tuning.modes = self._modes
+            if not self._recipe:
+                self.plan = [*self.plan, *Hop.offers(Situation(self.problem, self.tuning, chains), self.plan)]
         self.adapting, self._draws, self._visited = False, [], []
 
     def _adapt_shares(self) -> None:
@@ -130,7 +153,18 @@ class Tuner:
             self._records = {move.key: first_record(problem, tuning, move, state) for move in proposing}
 
     def _leap(self, state: Tensor, with_integers: bool) -> Tensor:
-        moved = Leap(self.problem, self.tuning, self._quadratures)(state, with_integers)
+        # Integers may be far from their bulk at the first leap, so with those the search waits for the
+        # second.
+        last = with_integers or not self._leaps_again
+        search = max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(len(state)), _LEAST_SEARCH)
+        leap = Leap(self.problem, self.tuning, self._quadratures)
+        moved = leap(
+            state,
+            with_integers,
+            search if last and self.schedule.length >= _SHORTEST_SEARCHED else 0,
+            self.pinned,
+        )
+        self._modes, self.findings = leap.modes, leap.findings
         state = state if moved is None else moved
         self._replan(state, None)
         return state
@@ -140,6 +174,8 @@ class Tuner:
             "plan": [] if self._recipe else [move.state_dict() for move in self.plan],
             "adapting": self.adapting,
             "seen": self.seen,
+            "found modes": self._modes and self._modes._asdict(),
+            "findings": list(self.findings),
             "records": {key: record._asdict() for key, record in self._records.items()},
             "draws": list(self._draws),
             "visited": list(self._visited),
@@ -149,8 +185,16 @@ class Tuner:
         self.tuning = Tuning.from_state_dict(saved)
         self.plan = self.read_plan(saved["plan"])
         self.adapting, self.seen = saved["adapting"], saved["seen"]
+        self._modes = saved["found modes"] and Modes(**saved["found modes"])
+        self.findings = list(saved["findings"])
         self._records = {key: Record(**record) for key, record in saved["records"].items()}
         self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
+
+    def fits(self, saved: Mapping[str, Any]) -> bool:
+        """Whether a saved tuning is for this structure. Another release may have found another."""
+        shapes = [frame and frame["base"].shape[1:] for frame in saved["frames"]]
+        wanted = [each and (each.latents.width, each.latents.units) for each in self._quadratures]
+        return shapes == wanted and saved["fit"]["index"].tolist() == self.problem.index.tolist()
 
     def read_plan(self, saved: list[Mapping[str, Any]]) -> list[Move]:
         return self._recipe.plan(self.problem) if self._recipe else list(map(Move.from_state_dict, saved))

@@ -10,9 +10,14 @@ from pyro_mhaar._model.program.graph import Node
 from pyro_mhaar._model.record.memory import Escape
 
 from .call import AtenCall, Rule
+from .guards import forbid, value_range
 
 # Python numbers become constants here, so that steps of a loop that differ in them still fold together.
 _BINARY = {"add", "sub", "mul", "div", "pow", "eq", "ne", "lt", "le", "gt", "ge"}
+_DIVISIONS = {"floor_divide", "remainder", "fmod", "div"}
+_STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "trunc", "frac"} | _DIVISIONS - {
+    "div"
+}
 _FAST_POWERS = (2, 3, 0.5, -0.5, -1, -2)
 _UNTAGGED = {"softplus", "floor_divide", "isnan", "isinf", "elu", "gelu", "hardtanh", "leaky_relu"}
 
@@ -22,16 +27,34 @@ def elementwise(call: AtenCall) -> Node | None:
         return None
     args, dtype = call.args, call.result.dtype
     fast_power = call.name == "pow" and not isinstance(args[1], Tensor) and args[1] in _FAST_POWERS
+    seen = call.graph.as_seen if call.name in _STEPS or "rounding_mode" in call.kwargs else lambda node: node
     if call.name in _BINARY and len(args) == 2 and not call.kwargs and not fast_power:
         common = dtype if dtype.is_floating_point else torch.result_type(*args)
-        operands = [call.operand(arg, common) for arg in args]
+        operands = [seen(call.operand(arg, common)) for arg in args]
         return call.graph.pointwise(getattr(torch, call.name), operands, dtype)
     # The public function has less overhead than the ATen overload.
     run = getattr(torch._C._VariableFunctions, call.name, call.function)
     nodes, layout, kwargs = call.bound()
+    if dtype.is_floating_point and not any(
+        node.dtype.is_floating_point or node.dtype.is_complex for node in nodes
+    ):
+        nodes = [call.graph.cast(node, dtype) for node in nodes]  # or `lgamma` of a count would be float32
+    if call.name in _DIVISIONS and not dtype.is_floating_point and isinstance(args[1], Tensor):
+        nodes[-1] = _divisor(call, nodes[-1])
     if kwargs or layout != tuple(map(ops.Slot, range(len(nodes)))):
         run = ops.Bound(run, layout, kwargs)
-    return call.graph.pointwise(run, nodes, dtype)
+    return call.graph.pointwise(run, list(map(seen, nodes)), dtype)
+
+
+def _divisor(call: AtenCall, node: Node) -> Node:
+    """An integer divisor that is never zero, with a guard where it was."""
+    low, high = value_range(call.memory, node)
+    if low > 0 or high < 0:
+        return node
+    graph = call.graph
+    zero = graph.pointwise(torch.eq, [node, graph.scalar(0, node.dtype)], torch.bool)
+    forbid(call.memory, zero, RuntimeError)
+    return graph.pointwise(torch.where, [zero, graph.scalar(1, node.dtype), node], node.dtype)
 
 
 def _clone(call: AtenCall) -> Node:

@@ -11,6 +11,7 @@ from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Core, Node, positions
 
 from .call import AtenCall, Rule
+from .guards import require_index, value_range
 
 
 def _searchsorted(call: AtenCall) -> Node | None:
@@ -28,7 +29,7 @@ def _located(call: AtenCall, table: Tensor, points: Tensor) -> Node:
     right = bool(call.kwargs.get("right")) or call.kwargs.get("side") == "right"
     operands = [
         call.graph.reshape(call.node(table), (1,) * points.dim() + table.shape),
-        call.node(points),
+        call.graph.as_seen(call.node(points)),
     ]
     return call.graph.add(Core(ops.Locate(right), (1, 0), 0), operands, points.shape, torch.long)
 
@@ -47,39 +48,52 @@ def _gather(call: AtenCall) -> Node | None:
         return None
     rows = call.graph.permute(call.node(table), order)
     picks = call.graph.permute(call.node(index), order)
+    require_index(call.memory, picks, 0, table.shape[dim] - 1)
     found = _look_up(call, call.graph.reshape(rows, (*rows.shape, 1)), picks)
     return call.graph.permute(call.graph.reshape(found, picks.shape), np.argsort(order).tolist())
 
 
 def _index_select(call: AtenCall) -> Node | None:
     table, dim, index = call.args
-    return _indexed(call, table, [None] * (dim % table.dim()) + [index])
+    return _indexed(call, table, [None] * (dim % table.dim()) + [index], wraps=False) if table.dim() else None
 
 
 def _embedding(call: AtenCall) -> Node | None:
-    return _indexed(call, call.args[0], [call.args[1]])
+    return _indexed(call, call.args[0], [call.args[1]], wraps=False)
+
+
+def _take(call: AtenCall) -> Node | None:
+    return _indexed(call, call.args[0], [call.args[1]], flat=True)
 
 
 def _index(call: AtenCall) -> Node | None:
     return _indexed(call, *call.args)
 
 
-def _indexed(call: AtenCall, table: Tensor, indices: Sequence[Tensor | None]) -> Node | None:
-    """`table[indices]` where some indices are sampled. Constant ones first pick each element's rows."""
+def _indexed(
+    call: AtenCall, table: Tensor, indices: Sequence[Tensor | None], wraps: bool = True, flat: bool = False
+) -> Node | None:
+    """`table[indices]` where some indices are sampled. Constant ones first pick each element's rows.
+
+    An index that `wraps` may count from the end. A `flat` table is taken as one row.
+    """
+    sizes = (table.numel(),) if flat else tuple(table.shape)
     given = {dim: index for dim, index in enumerate(indices) if index is not None}
     sampled = [dim for dim, index in given.items() if call.memory.varies(index)]
     if not sampled or any(index.dtype in (torch.bool, torch.uint8) for index in given.values()):
         return None
     graph, shape = call.graph, np.broadcast_shapes(*(index.shape for index in given.values()))
     fixed = [dim for dim in given if dim not in sampled]
-    rest = [dim for dim in range(table.dim()) if dim not in given]
-    rows = math.prod(table.shape[dim] for dim in sampled)
-    cells = positions(tuple(table.shape)).transpose(fixed + sampled + rest)
+    rest = [dim for dim in range(len(sizes)) if dim not in given]
+    rows = math.prod(sizes[dim] for dim in sampled)
+    cells = positions(sizes).transpose(fixed + sampled + rest)
     cells = cells[tuple(np.broadcast_to(given[dim].cpu().numpy(), shape).ravel() for dim in fixed)]
     row = None
     for dim in sampled:
-        size, index = graph.scalar(table.shape[dim], torch.long), call.operand(given[dim], torch.long)
-        index = graph.pointwise(_from_end, [index, size], torch.long)
+        size, index = graph.scalar(sizes[dim], torch.long), call.operand(given[dim], torch.long)
+        require_index(call.memory, index, -sizes[dim] * wraps, sizes[dim] - 1)
+        if value_range(call.memory, index)[0] < 0:
+            index = graph.pointwise(_from_end, [index, size], torch.long)
         row = graph.pointwise(_next_digit, [row, size, index], torch.long) if row else index
     assert row is not None
     count = math.prod(shape)
@@ -88,7 +102,7 @@ def _indexed(call: AtenCall, table: Tensor, indices: Sequence[Tensor | None]) ->
     found = _look_up(call, graph.take(call.node(table), cells), row)
     # Adjacent indices keep their place among the other dimensions; separated ones go first.
     adjacent = max(given) - min(given) == len(given) - 1
-    before = math.prod(table.shape[: min(given)]) if adjacent else 1
+    before = math.prod(sizes[: min(given)]) if adjacent else 1
     return graph.permute(graph.reshape(found, (count, before, found.size // count // before)), [1, 0, 2])
 
 
@@ -106,5 +120,6 @@ RULES: dict[str, Rule] = {
     "gather": _gather,
     "index_select": _index_select,
     "embedding": _embedding,
+    "take": _take,
     "index": _index,
 }

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program import operations as ops
-from pyro_mhaar._model.program.graph import Core, Node
+from pyro_mhaar._model.program.graph import Const, Core, Node
 from pyro_mhaar._model.record.memory import Escape
 
 from . import algebra, elementwise, lookups, movement, reductions
 from .call import AtenCall, Rule
+from .guards import forbid
 
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"}
-_SHAPE_ONLY |= {"new_full", "new_empty_strided", "zero", "_linalg_check_errors", "_is_all_true"}
+_SHAPE_ONLY |= {"new_full", "new_empty_strided", "zero", "_is_all_true"}
 _FAMILIES = (lookups.RULES, algebra.RULES, elementwise.RULES, movement.RULES, reductions.RULES)
 #: For each operation, the rules to try in turn.
 RULES: dict[str, list[Rule]] = {
@@ -26,6 +27,10 @@ RULES: dict[str, list[Rule]] = {
 
 def lower(call: AtenCall) -> list[Node | None]:
     """A node for each output, or None where the output does not depend on the inputs' values."""
+    if call.name == "_linalg_check_errors":
+        failed = call.graph.cast(call.node(call.args[0]), torch.bool)
+        forbid(call.memory, failed, torch.linalg.LinAlgError)
+        return []
     if call.name in _SHAPE_ONLY:
         return []
     if not all(isinstance(output, Tensor) for output in call.outputs):
@@ -45,6 +50,12 @@ def _opaque(call: AtenCall) -> list[Node]:
         raise Escape("a tensor's shape depends on a sampled value")
     nodes, args, kwargs = call.bound()
     ranks = tuple(len(node.shape) for node in nodes)
+    if any(node.dtype in (torch.long, torch.int) and not isinstance(node.op, Const) for node in nodes):
+        # A sampled integer may be an index.
+        bound = ops.Bound(call.function, args, kwargs, None if outputs[0] is call.result else 0)
+        tried = ops.Mapped(ops.Tried(bound), ranks, (), torch.float64)
+        outcome = call.graph.add(Core(tried, ranks, 0), nodes, (), torch.float64)
+        forbid(call.memory, call.graph.pointwise(torch.isnan, [outcome], torch.bool), IndexError)
     if len(outputs) > 1 and len({output.dtype for output in outputs}) == 1:
         ends, dtype = np.cumsum([0] + [output.numel() for output in outputs]).tolist(), outputs[0].dtype
         whole = ops.Mapped(ops.Joined(ops.Bound(call.function, args, kwargs)), ranks, (ends[-1],), dtype)

@@ -35,6 +35,8 @@ class CarriedSteps:
             prior[node] -= 1
             if prior[node] < 0:
                 kept.append(node)
+        # What cancels is the prior's value, but not that it has one: a negative scale has no density.
+        kept += [check for name in timeline.group.times if (check := model.latents[name].possible)]
         kept += [graph.pointwise(torch.neg, [node], node.dtype) for node in prior.elements()]
         self._rest = model.tape([Sum([node for node in kept if not timeline.span(node)])], soft=soft)
         kept = [node for node in kept if timeline.span(node)]
@@ -47,6 +49,8 @@ class CarriedSteps:
             timeline, [[law.draw for law in step.values()] + w.nodes for step, w in zip(laws, weights)]
         )
         nodes = list(dict.fromkeys(node for step in carried for node in step))
+        if any(node.dtype.is_complex for node in nodes):
+            raise Unsupported("the state that its steps carry is complex")
         series = dict(zip(nodes, timeline.series(nodes)))
         #: For each step, the series of each element that it takes over.
         labels = [np.concatenate([np.arange(0), *[series[node] for node in step]]) for step in carried[:-1]]

@@ -17,6 +17,8 @@ from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Const, Node, ancestors
 from pyro_mhaar._model.program.tape import Tape
 
+from .timeline import Unsupported
+
 
 class StepGraph(NamedTuple):
     """What one step computes. Its inputs are numbered from 1, after the context."""
@@ -63,6 +65,8 @@ class LoopTapes:
         for times in kinds.values():
             columns = zip(*[contexts[time] for time in times])
             varying = [not isinstance(column[0].op, Const) or len(set(column)) > 1 for column in columns]
+            if any(varies and node.dtype.is_complex for node, varies in zip(contexts[times[0]], varying)):
+                raise Unsupported("its steps read complex data")
             for time in times:
                 contexts[time] = [node for node, varies in zip(contexts[time], varying) if varies]
             step, context = steps[times[0]], contexts[times[0]]
@@ -111,7 +115,7 @@ def _describe(step: StepGraph, static: Static) -> tuple[Hashable, list[Node]]:
         detail: Hashable = None
         if node in step.bindings:
             detail = step.bindings[node][0], step.bindings[node][1].tobytes()
-        elif node in static:
+        elif node in static and not (node.dtype.is_complex and node.args):
             context.append(node)
         else:
             for arg in node.args:

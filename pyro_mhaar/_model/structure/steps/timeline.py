@@ -100,6 +100,8 @@ class Timeline:
         chosen |= {name: model.latents[name].law for name in times if name not in chosen}
         steps: list[dict[Node, Law]] = [{} for _ in range(self.steps)]
         for name, law in chosen.items():
+            if law is None and (fault := model.layout.sites[name].sampler_fault):
+                raise Unsupported(f"at site '{name}', {fault}")
             if law is None:
                 raise Unsupported(
                     f"the distribution at '{name}' has no sampler and density that can be recorded"

@@ -1,0 +1,226 @@
+"""Compares our density with the judge's, and tells rounding from a fault."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.density.loading import Model, slow_model
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.structure.latents import Latents
+
+from .judge import Judge
+from .points import hard_points
+from .views import faulty_view
+
+# Tolerances relative to the size of a site's terms, in double and in single precision.
+_TOLERANCE = (1e-6, 1e-4)
+# Nudges of the state by about one rounding error show how much the model magnifies those.
+_NUDGES, _NUDGE, _MAGNIFIED = 4, (1e-14, 2e-7), 10
+# A density this far below another holds no mass beside it.
+_NEGLIGIBLE = 200.0
+# Microseconds that the judge takes for a site and for one of the model's operations.
+_SITE, _OPERATION = 350, 5
+_MOST_POINTS = 60
+
+
+class Mismatch(Exception):
+    """Our density is not the model's at `state`."""
+
+    def __init__(self, reason: str, state: Tensor) -> None:
+        super().__init__(reason)
+        self.state = state
+
+    def after_warm_up(self) -> ModelError:
+        return ModelError(
+            f"After warm-up, {self}, so the draws cannot be trusted. Rewrite what leads to that site with "
+            "plain tensor operations. Or call `.tolist()` on any sampled value: the model then takes the "
+            "slow path."
+        )
+
+
+class Auditor:
+    """Each check raises `Mismatch` or returns. None of them moves the run's random stream."""
+
+    def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
+        self._program, self._model, self._groups, layout = program, model, groups, model.layout
+        grouped = layout.coordinates([name for latents in groups for name in latents.names])
+        self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
+
+    @property
+    def cost(self) -> float:
+        """Rough microseconds for one state."""
+        model = self._model
+        fixed, each = model.cost
+        if not isinstance(model, RecordedModel):
+            return 3 * each
+        views = sum(latents.cost_of_views for latents in self._groups)
+        return _SITE * model.site_count + _OPERATION * len(model.graph) + 3 * fixed + 20 * each + views
+
+    def visited(self, state: Tensor, other: Tensor | None = None, seed: int = 0) -> None:
+        """Check at a state. With `other` the views are checked too, and both need a positive density."""
+        with aside(seed):
+            self._whole(state.clone(), -math.inf)
+            if other is not None:
+                self._views(state.clone(), other.clone())
+
+    def hard(self, state: Tensor, spread: Tensor, microseconds: float, seed: int = 0) -> None:
+        """Check at hard points around a state of positive density, for about that much work."""
+        with aside(seed):
+            state, count = state.clone(), min(max(int(microseconds / self.cost), 1), _MOST_POINTS)
+            level = float(self._model.log_density(state[None]))
+            for point in itertools.islice(hard_points(self._model.layout, state, spread.clone()), count):
+                self._whole(point, level)
+                self._views(state, point)
+
+    def blurred(self, state: Tensor) -> list[str]:
+        """The sites whose value at `state` has rounded onto a bound."""
+        with aside():
+            return Judge(self._program, self._model.layout, state.clone()).blurred
+
+    def _views(self, base: Tensor, point: Tensor) -> None:
+        for latents in self._groups:
+            if view := faulty_view(latents, self._parameters, base, point):
+                sites = name_some(latents.names)
+                raise Mismatch(
+                    f"the record's density of {sites} is not the same when weighed by {view}", point
+                )
+
+    @functools.cached_property
+    def _read(self) -> Callable[[Tensor], Tensor]:
+        return self._model.reader(list(self._model.layout.sites))
+
+    def _ours(self, state: Tensor) -> dict[str, float] | None:
+        """Each site's share. None if the state stands for no values at all, as an angle beyond π does."""
+        model = self._model
+        terms = model.terms(state)
+        sums = torch.stack(
+            [state.new_zeros(()), *[term.sum().to(state) for term in terms.values()]]
+        ).tolist()[1:]
+        shares: dict[str, float] = {}
+        for (name, part), value in zip(terms, sums):
+            if part in ("jacobian", "idle") and not math.isfinite(value):
+                return None
+            shares[name] = shares.get(name, 0.0) + value * (part != "idle")
+        total, whole = sum(sums), float(model.log_density(state[None]))
+        if not isinstance(model, RecordedModel):
+            return shares if math.isfinite(whole) else shares | {"": -math.inf}
+        if (
+            max(whole, total) > -1e100
+            and total < math.inf
+            and not abs(total - whole) <= 1e-9 * sum(map(abs, sums)) + 1e-9
+        ):
+            raise Mismatch("the record's terms do not add up to its density", state)
+        return shares
+
+    def _whole(self, state: Tensor, level: float) -> None:
+        """`level` is a log-density that chains reach."""
+        layout = self._model.layout
+        if (ours := self._ours(state)) is None:
+            return
+        judge = functools.partial(Judge, self._program, layout)
+        verdict = judge(state)
+        if verdict.blurred:
+            return
+        narrow = verdict.narrow
+        site = _differing(ours, verdict, _TOLERANCE[narrow])
+        if site is None:
+            if math.isfinite(verdict.total):
+                self._values(state, verdict)
+            return
+        if repr(judge(state).terms) == repr(verdict.terms):  # or else the model is random
+            verdict = judge(state, double=True)
+            site = _differing(ours, verdict, _TOLERANCE[True] if narrow else _TOLERANCE[False])
+            if site is None or self._is_rounding(state, ours, verdict, narrow, level):
+                return
+        raise Mismatch(f"the record's density differs from Pyro's at site '{site}'", state)
+
+    def _is_rounding(
+        self, state: Tensor, ours: dict[str, float], verdict: Judge, narrow: bool, level: float
+    ) -> bool:
+        layout, total = self._model.layout, sum(ours.values())
+        if math.isfinite(total) != math.isfinite(verdict.total):
+            # Far out, one formula overflows before another does.
+            explicit = verdict.refusal and not verdict.overflowed
+            best = total if math.isfinite(total) else verdict.total
+            if not explicit and best < max(level - _NEGLIGIBLE, -1e100):
+                return True
+        real, noise = layout.tensor(~layout.discrete), dict.fromkeys(verdict.terms, 0.0)
+        for _ in range(_NUDGES):
+            nudge = _NUDGE[narrow] * real * (1 + state.abs()) * torch.randn_like(state)
+            other = Judge(self._program, layout, state + nudge, double=True)
+            if math.isfinite(other.total) != math.isfinite(verdict.total):
+                return True
+            for name in noise.keys() & other.terms.keys():
+                noise[name] = max(
+                    noise[name], _MAGNIFIED * abs(other.terms[name][0] - verdict.terms[name][0])
+                )
+        return _differing(ours, verdict, _TOLERANCE[narrow], noise) is None
+
+    def _values(self, state: Tensor, verdict: Judge) -> None:
+        """The draws that users get must be the values that were weighed."""
+        sites = self._model.layout.sites
+        ours = self._read(state[None])[0]
+        theirs = torch.cat([ours[:0], *[verdict.values[name].reshape(-1).to(ours) for name in sites]])
+        wrong = ~torch.isclose(ours, theirs, rtol=1e-3, atol=1e-6 + 1e-5 * float(theirs.abs().max()))
+        if wrong.any():
+            verdict = Judge(self._program, self._model.layout, state, double=True)
+            for (name, site), part in zip(
+                sites.items(), ours.split([site.shape.numel() for site in sites.values()])
+            ):
+                exact = verdict.values.get(name, part).reshape(-1).to(part)
+                if site.size and not torch.allclose(
+                    part, exact, rtol=1e-3, atol=1e-6 + 1e-3 * float(exact.abs().max())
+                ):
+                    raise Mismatch(f"the record's value differs from Pyro's at site '{name}'", state)
+
+
+def _differing(
+    ours: dict[str, float], verdict: Judge, tolerance: float, noise: dict[str, float] | None = None
+) -> str | None:
+    """The first site at which the two disagree. Once one site has no density, others may have none."""
+    for name, (term, size) in verdict.terms.items():
+        own, allowed = ours.get(name, 0.0), tolerance * (1 + size) + (noise or {}).get(name, 0.0)
+        if not (math.isfinite(own) and math.isfinite(term)) or name == verdict.refusal:
+            break  # what follows may have been computed from values that the model is never given
+        if abs(own - term) > allowed:
+            return name
+    if math.isfinite(sum(ours.values())) == math.isfinite(verdict.total):
+        return None
+    failed = [
+        name for name, (term, _) in verdict.terms.items() if not math.isfinite(term + ours.get(name, 0.0))
+    ]
+    return verdict.refusal or next(iter(failed or list(verdict.terms)[-1:]), "")
+
+
+def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor) -> SlowModel:
+    """The slow path in place of a model that has failed its audit, if that passes where the model failed."""
+    if isinstance(model, RecordedModel):
+        slow = slow_model(program, model.layout, state, str(mismatch))
+        try:
+            Auditor(program, slow).visited(mismatch.state)
+            return slow
+        except Mismatch as again:
+            mismatch = again
+    raise ModelError(
+        f"The model cannot be sampled exactly: {str(mismatch).replace('the record', 'this package')}, even "
+        "with the model's own code run for every density. Write that site's density with `pyro.factor` and "
+        "plain tensor operations, with minus infinity where it is zero."
+    )
+
+
+def audited(program: Program, model: Model, state: Tensor) -> Model:
+    """The model, or its slow form if it fails at `state`, where it need have no density."""
+    try:
+        Auditor(program, model).visited(state)
+    except Mismatch as mismatch:
+        return slow_after(mismatch, program, model, state)
+    return model

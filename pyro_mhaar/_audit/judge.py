@@ -1,0 +1,157 @@
+"""The user's model under a plain Pyro handler, with torch's own transforms, densities and constraints."""
+
+import copy
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch import distributions as td
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map, tree_map_only
+
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Layout, Site
+from pyro_mhaar._model.sites.links import link_to
+from pyro_mhaar._model.sites.unnormalized import Unnormalized
+
+from .validity import validated_log_prob
+
+_NARROW = (torch.float32, torch.float16, torch.bfloat16)
+
+
+def _doubled(part: Any) -> Any:
+    if isinstance(part, Tensor):
+        return part.double() if part.dtype in _NARROW else part
+    if isinstance(part, td.Distribution):
+        part = copy.copy(part)
+        vars(part).update({name: _doubled(held) for name, held in vars(part).items()})
+    return part
+
+
+class _InDouble(TorchDispatchMode):
+    """Runs the model's own operations in float64, so that rounding can be told from a fault."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.is_view or func._schema.is_mutable:
+            return func(*args, **(kwargs or {}))
+        args, kwargs = tree_map(
+            lambda x: torch.float64 if isinstance(x, torch.dtype) and x in _NARROW else _doubled(x),
+            (args, kwargs or {}),
+        )
+        return tree_map_only(Tensor, _doubled, func(*args, **kwargs))
+
+
+class Judge(Messenger):
+    """One run of the model at a state. With `double`, in float64 whatever the model's types are."""
+
+    def __init__(self, program: Program, layout: Layout, state: Tensor, double: bool = False) -> None:
+        super().__init__()
+        self._layout, self._state, self._double = layout, state, double
+        #: For each site, its share of the log-density, and the size of the numbers that were added up.
+        self.terms: dict[str, tuple[float, float]] = {}
+        self.values: dict[str, Tensor] = {}
+        #: Where validation failed or the model raised an error, if anywhere.
+        self.refusal: str | None = None
+        #: The sites whose value has rounded onto a bound, so that it no longer tells their coordinates.
+        self.blurred: list[str] = []
+        #: Whether it met a number of less than double precision.
+        self.narrow = self.overflowed = False
+        self._last = "the first"
+        try:
+            with _InDouble() if double else nullcontext():
+                program.run(self)
+        except Exception as error:
+            # A matrix can be positive definite and not seem so in the model's precision.
+            self.overflowed = isinstance(error, torch.linalg.LinAlgError)
+            self.refusal = self.refusal or self._last
+
+    @property
+    def total(self) -> float:
+        """Minus infinity if the model has no density here."""
+        total = sum(term for term, _ in self.terms.values())
+        return total if math.isfinite(total) and not self.refusal else -math.inf
+
+    def _pyro_sample(self, message: Any) -> None:
+        if site_is_subsample(message):
+            return
+        name, law, jacobian = message["name"], message["fn"], None
+        law, self._last = _doubled(law) if self._double else law, name
+        if name in self._layout.sites:
+            message["value"], jacobian = self._value(self._layout.sites[name], law)
+        elif message["value"] is None:
+            message["value"] = law.sample()  # a `Delta`
+        message["done"], value = True, message["value"]
+        term = self._term(message, law, _doubled(value) if self._double else value)
+        self.narrow |= term.dtype in _NARROW or value.dtype in _NARROW
+        flat = torch.cat([part.reshape(-1).double() for part in (term, jacobian) if part is not None])
+        total, size = torch.stack([flat.sum(), flat.norm() + 0.01 * flat.norm(1)]).tolist()
+        self.terms[name] = total, size
+
+    def _term(self, message: Any, law: Any, value: Tensor) -> Tensor:
+        mask = message["mask"]
+        if mask is False or getattr(law, "_mask", None) is False:
+            return value.new_zeros((), dtype=torch.float64)
+        if isinstance(unnormalized := _within(law), Unnormalized):
+            return torch.as_tensor(unnormalized._log_density(value))
+        try:
+            term, valid = validated_log_prob(law, value)
+        except RuntimeError:  # data of another type than the distribution's
+            term, valid = validated_log_prob(
+                law, value.to(torch.float64 if self._double else torch.get_default_dtype())
+            )
+        if message["name"] in self._layout.exact_totals:
+            right = value.sum(-1) == _within(law).total_count
+            valid = valid & right.reshape(*right.shape[: valid.dim()], -1).all(-1)
+        term = term * message["scale"]
+        if isinstance(mask, Tensor):
+            term, valid = torch.where(mask, term, 0.0), valid | ~mask
+        if not valid.all():
+            self.refusal = self.refusal or message["name"]
+        return term
+
+    def _value(self, site: Site, law: Any) -> tuple[Tensor, Tensor | None]:
+        free, jacobian, inner = site.read(self._state).to(site.device, copy=True), None, _within(law)
+        if not site.discrete:
+            link = _link(law, inner)
+            value = link(free)
+            jacobian = link.log_abs_det_jacobian(free, value)
+            if not torch.allclose(link.inv(value), free, rtol=0, atol=1e-7, equal_nan=True):
+                self.blurred.append(site.name)
+        elif site.free_shape == site.shape:
+            value = free.round()
+        elif len(site.free_shape) < len(site.shape):
+            value = torch.nn.functional.one_hot(free.round().long(), site.shape[-1])
+        else:
+            value = torch.cat([free.round(), (inner.total_count - free.round().sum(-1)).unsqueeze(-1)], -1)
+        self.values[site.name] = value.clone()
+        return value.to(site.dtype), jacobian
+
+
+def _within(law: Any) -> Any:
+    while isinstance(law, td.Independent | dist.MaskedDistribution | dist.ExpandedDistribution):
+        law = law.base_dist
+    return law
+
+
+def _link(law: Any, inner: Any) -> Any:
+    support = inner.support
+    if isinstance(support, td.constraints.MixtureSameFamilyConstraint):
+        shared = support.base_constraint
+        while isinstance(shared, td.constraints.independent):
+            shared = shared.base_constraint
+        support = td.constraints.real if any(isinstance(x, Tensor) for x in vars(shared).values()) else shared
+    elif isinstance(support, dist.mixture.MaskedConstraint):
+        support = td.constraints.real
+    try:
+        return td.biject_to(support)
+    except NotImplementedError:
+        return link_to(support)

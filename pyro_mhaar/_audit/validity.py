@@ -1,0 +1,129 @@
+"""Torch's validation, element by element, so that a mask can excuse a failure."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.distributions import constraints
+
+# How far rounding may put a value beyond a bound, relative to its size.
+_SLACK = 2e-7
+
+
+def _runs(law: Any, kind: type) -> bool:
+    return isinstance(law, kind) and type(law).log_prob is kind.log_prob  # type: ignore[attr-defined]
+
+
+def _is_library(kind: type) -> bool:
+    return kind.__module__.split(".")[0] in ("torch", "pyro")
+
+
+def _fold(flags: Tensor, dims: int) -> Tensor:
+    return flags.flatten(-dims).all(-1) if dims > 0 and flags.dim() >= dims else flags
+
+
+def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Tensor:
+    """One flag for each event of the constraint. What only a matrix's density can tell is left to that."""
+    events = constraint.event_dim
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    if constraint is constraints.simplex or isinstance(constraint, constraints.multinomial):
+        return _fold(value >= 0, events)
+    if constraint is constraints.real or (constraint.event_dim and _is_library(type(constraint))):
+        return _fold(torch.ones_like(value, dtype=torch.bool), events)
+    if constraint.is_discrete or constraint.event_dim:
+        # With validation off, torch takes a count that is not whole as a parameter.
+        holds = constraint.check(value if exactly or not value.is_floating_point() else value.floor())
+    else:
+        value = value if value.is_floating_point() else value.double()
+        margin = value.abs() * _SLACK + torch.finfo(value.dtype).tiny
+        holds = constraint.check(value) | constraint.check(value - margin) | constraint.check(value + margin)
+    return _fold(holds, events - constraint.event_dim)
+
+
+def _parameters_valid(law: Any) -> Tensor | bool:
+    valid: Any = True
+    try:
+        declared = law.arg_constraints
+    except NotImplementedError:
+        declared = {}
+    for name, constraint in declared.items():
+        if name not in vars(law) and isinstance(getattr(type(law), name, None), td.utils.lazy_property):
+            continue
+        if isinstance(value := getattr(law, name, None), Tensor) and not constraints.is_dependent(constraint):
+            holds = _satisfies(constraint, value, exactly=False) | _fold(value.isnan(), constraint.event_dim)
+            try:
+                valid = valid & holds.expand(law.batch_shape)
+            except RuntimeError:
+                valid = valid & _fold(holds, holds.dim() - len(law.batch_shape))
+    for name, extra in (("base_dist", None), ("_mixture_distribution", 0), ("_component_distribution", 1)):
+        if isinstance(part := vars(law).get(name), td.Distribution) and not _declares_itself(law):
+            inner = _parameters_valid(part)
+            if isinstance(inner, Tensor):
+                inner = _fold(inner, len(part.batch_shape) - len(law.batch_shape) if extra is None else extra)
+            valid = valid & inner
+    return valid
+
+
+def _declares_itself(law: Any) -> bool:
+    """Whether it is one of the library's named transformed laws, whose base is only a means."""
+    source = next(kind for kind in type(law).__mro__ if "support" in vars(kind))
+    named = source is not td.TransformedDistribution and _is_library(source)
+    return (
+        isinstance(law, td.TransformedDistribution) and named and not isinstance(law, dist.FoldedDistribution)
+    )
+
+
+def _in_support(law: Any, value: Tensor) -> Tensor | bool:
+    if isinstance(law, td.MixtureSameFamily):
+        return torch.as_tensor(
+            _in_support(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
+        ).any(-1)
+    try:
+        support = law.support
+    except NotImplementedError:
+        return True
+    if support is None or constraints.is_dependent(support):
+        return True
+    inside = _fold(_satisfies(support, value, exactly=True), len(law.event_shape) - support.event_dim)
+    if isinstance(law, td.TransformedDistribution) and not _declares_itself(law):
+        chain = td.ComposeTransform(law.transforms)
+        if chain.bijective:
+            # An inverse that clamps its argument does not lead back to a value outside its range.
+            before = chain.inv(value)
+            returns = torch.isclose(chain(before), value.to(before), rtol=1e-4, atol=1e-6) | value.isinf()
+            extra = before.dim() - value.dim() + len(law.event_shape) - len(law.base_dist.event_shape)
+            inner = torch.as_tensor(_in_support(law.base_dist, before), device=value.device)
+            inside = inside & _fold(returns, len(law.event_shape)) & _fold(inner, extra)
+    return inside
+
+
+def validated_log_prob(law: Any, value: Tensor) -> tuple[Tensor, Tensor]:
+    """`log_prob`, and where validation would pass. Elsewhere the first is minus infinity."""
+    if _runs(law, td.Independent):
+        term, valid = validated_log_prob(law.base_dist, value)
+        dims = law.reinterpreted_batch_ndims
+        return term.flatten(-dims).sum(-1) if dims else term, _fold(valid, dims)
+    if _runs(law, dist.ExpandedDistribution):
+        term, valid = validated_log_prob(law.base_dist, value)
+        shape = torch.broadcast_shapes(term.shape, law.batch_shape)
+        return term.expand(shape), valid.expand(shape)
+    if _runs(law, dist.MaskedDistribution):
+        mask = torch.as_tensor(law._mask, device=value.device)
+        term, valid = validated_log_prob(law.base_dist, value)
+        return torch.where(mask, term, 0.0), valid | ~mask
+    if _runs(law, dist.MaskedMixture):
+        first, second = (validated_log_prob(part, value) for part in (law.component0, law.component1))
+        return torch.where(law.mask, second[0], first[0]), torch.where(law.mask, second[1], first[1])
+    valid = torch.as_tensor(_in_support(law, value) & _parameters_valid(law), device=value.device)
+    if _runs(law, td.MixtureSameFamily):
+        parts = validated_log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))[0]
+        term = (parts + law.mixture_distribution.logits).logsumexp(-1)
+    elif isinstance(law, td.Categorical | dist.DiscreteHMM):  # these index with the value
+        term = law.log_prob(torch.where(valid[(...,) + (None,) * len(law.event_shape)], value, 0))
+    else:
+        term = law.log_prob(value)
+    return torch.where(valid, term, -math.inf), valid.expand(torch.broadcast_shapes(valid.shape, term.shape))

@@ -1,0 +1,67 @@
+"""Moves see a group of latents in several forms. Each must have the whole model's density."""
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._moves.candidates import Candidates
+from pyro_mhaar._moves.common import log_weight
+from pyro_mhaar._moves.conditional_smc import by_step
+from pyro_mhaar._moves.filtering import Filter
+from pyro_mhaar._moves.lattice import build_lattice, follow
+
+_PARTICLES = 8
+
+
+def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tensor) -> str | None:
+    """The name of a view that differs from the whole density, among the views that have been built.
+
+    `base` has a positive density. The states tried mix it with `point`, in the group and in the coordinates
+    `parameters`. A view may leave out terms that read neither, so only differences from `base` count.
+    """
+    points = torch.stack([base, torch.where(parameters, point, base)])[None]
+    values = latents.read(torch.stack([base, point]))[None, None]
+    paths = torch.randint(2, (1, 4, latents.units), device=base.device)
+    paths[0, 0], paths[0, 1] = 0, 1
+    paths[0, 2] = torch.arange(latents.units, device=base.device) == torch.randint_like(
+        paths[0, 0, 0], latents.units
+    )
+    chosen = follow(values, paths).expand(-1, 2, -1, -1, -1)
+    states = latents.write(points[:, :, None].expand(-1, -1, 4, -1), chosen).flatten(0, 2)
+    whole = latents.model.log_density(states)
+
+    if latents.kind != "carried":
+        lattice = build_lattice(latents, points, Candidates(values))
+        if not _agree(lattice.log_weights(paths).flatten(), whole):
+            return "all candidates at once"
+    for steps in latents.built_markov if latents.steps > 1 else ():
+        path, contexts = by_step(latents, latents.read(states)), steps.contexts(states)[1]
+        terms = [
+            steps.weigh(t, context, path[t - 1], path[t])[1].sum(-1) for t, context in enumerate(contexts)
+        ]
+        rest = latents.weigh(states[None], latents.read(states)[None, :, None])[0][0]
+        if not _agree(sum(terms, rest), whole):
+            return "one step at a time"
+    if latents.built_carried:
+        # A filter that only keeps its path gives the density over the prior's.
+        kept = Filter(latents, latents.carried(), states[:, None], 1, conditional=True).log_total[:, 0]
+        prior = latents.log_prior(states)
+        if not _agree(torch.where(prior.isfinite(), kept + prior, whole), whole):
+            return "the particle filter"
+        free = Filter(latents, latents.carried(), points[0, :, None], _PARTICLES, conditional=False)
+        drawn = latents.write(points[0], free.draw(torch.zeros_like(paths[0, :2, 0])))
+        if (free.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
+            return "the particle filter's draws"
+    return None
+
+
+def _agree(view: Tensor, whole: Tensor) -> bool:
+    view = log_weight(view).expand(whole.shape)
+    # Sums in another order overflow at other places.
+    judged = ~((view < -1e100) & (whole < -1e100))
+    difference = (view - view[0]) - (whole - whole[0])
+    return bool(
+        (
+            ~judged | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
+        ).all()
+    )

@@ -1,0 +1,162 @@
+"""A latent site as free real coordinates.
+
+An integer site is the rounding of a real coordinate. Its density is then constant between half-integers, and
+moves made for real coordinates serve it too.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import TransformedDistribution, constraints, transforms
+
+from pyro_mhaar._errors import ModelError
+
+from .anatomy import follows, innermost, steps_of, widened
+from .densities import log_prob, summed, transformed
+from .links import link_to
+from .quirks import hidden_atoms, within_one_turn
+from .supports import (
+    LOCATION_SCALE,
+    MULTINOMIALS,
+    elementwise,
+    fixed_bounds,
+    is_discrete,
+    only_where,
+    parameter_checks,
+    support_of,
+)
+from .tails import free_law
+
+# The transforms that are themselves the link to their codomain.
+_LINKS = (transforms.ExpTransform, transforms.SigmoidTransform, transforms.StickBreakingTransform)
+
+
+class Placed(NamedTuple):
+    """A site's value in its own type, the term that the change of coordinates adds, and its log-density."""
+
+    value: Tensor
+    jacobian: Tensor | None
+    prior: Tensor
+
+
+def check_latent(name: str, base: Any) -> None:
+    """Refuse a site whose law no free coordinates can stand for."""
+    try:
+        declared = base.support is not None
+    except NotImplementedError:
+        declared = False
+    if not declared:
+        fault = "declares no support. Give its class a `support`"
+    elif isinstance(innermost(base), dist.SpanningTree):
+        fault = "has a density that is finite off its support. Use a site an edge, and `pyro.factor`"
+    elif is_discrete(base):
+        return
+    elif hidden_atoms(base):
+        fault = (
+            "claims a continuous support, but has mass on single values. Sample the discrete part as a site "
+            "of its own, and compute the value from it"
+        )
+    else:
+        try:
+            link_to(support_of(base))
+            return
+        except NotImplementedError:
+            fault = (
+                f"has the support {base.support}, which has no smooth map from real coordinates. Sample "
+                "unconstrained values and transform them, or use `poutine.reparam`"
+            )
+    raise ModelError(f"The {type(innermost(base)).__name__} at latent site '{name}' {fault}.")
+
+
+def to_free(base: Any, value: Tensor) -> Tensor:
+    if not is_discrete(base):
+        return link_to(support_of(base)).inv(value.double())
+    if elementwise(support_of(base)) is constraints.one_hot:
+        return value.argmax(-1).double()
+    return (value[..., :-1] if isinstance(innermost(base), MULTINOMIALS) else value).double()
+
+
+def from_free(base: Any, free: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    """A site's value, and the term that the change of coordinates adds to the log-density."""
+    support = elementwise(support_of(base))
+    if not is_discrete(base):
+        if support is constraints.real:
+            return free.to(dtype), within_one_turn(base, free)
+        link = link_to(support)
+        value = link(free)
+        return value.to(dtype), link.log_abs_det_jacobian(free, value)
+    low, high = fixed_bounds(base)
+    rounded = free.round()
+    # The model only ever sees values in range, since it may use them as indices.
+    value = rounded.clamp(low, high)
+    outside = torch.where(value == rounded, 0.0, -math.inf)
+    if support is constraints.one_hot:
+        value = value.unsqueeze(-1) == torch.arange(base.event_shape[-1], device=free.device)
+    elif isinstance(innermost(base), MULTINOMIALS):
+        total = innermost(base).total_count
+        value = torch.cat([value, (total - value.sum(-1)).unsqueeze(-1)], -1)
+    return value.to(dtype), outside
+
+
+def before_link(law: Any) -> list | None:
+    """If the law's last transform is the link to its support, the transforms before that."""
+    if not follows(law, TransformedDistribution) or not (steps := steps_of(law.transforms)):
+        return None
+    last = steps[-1]
+    if (
+        type(last) in _LINKS
+        and elementwise(support_of(law)) is last.codomain
+        and all(s.bijective for s in steps)
+    ):
+        return steps[:-1]
+    return None
+
+
+def can_blur(base: Any) -> bool:
+    """Whether its value can round onto a bound, where its density would then be wrong."""
+    law = innermost(base)
+    if is_discrete(base) or elementwise(support_of(base)) is constraints.real or before_link(law) is not None:
+        return False
+    known = free_law(law)
+    return not (known and known.log_prob) and not follows(law, dist.Uniform, dist.Exponential)
+
+
+def place(base: Any, free: Tensor, dtype: torch.dtype) -> Placed:
+    wide = widened(base)
+    if wide is None:
+        value, jacobian = from_free(base, free, dtype)
+        return Placed(value, jacobian, log_prob(base, value, drawn=True))
+    value, jacobian = from_free(wide, free, torch.float64 if dtype.is_floating_point else dtype)
+    law = innermost(wide)
+    if (known := free_law(law)) and known.log_prob:
+        prior = only_where(parameter_checks(law), known.log_prob(law, free))
+    elif (steps := before_link(law)) is not None and jacobian is not None:
+        events = len(law.event_shape)
+        prior = transformed(law.base_dist, steps, free, events)
+        prior = only_where(parameter_checks(law), prior - summed(jacobian, jacobian.dim() - prior.dim()))
+    else:
+        prior = log_prob(wide, value, drawn=True)
+    return Placed(value.to(dtype), jacobian, prior)
+
+
+def limits_of(base: Any, dtype: torch.dtype) -> tuple[float, float]:
+    """The values nearest to 0 and 1 that the site's type has inside its support, if it ends there."""
+    support = elementwise(support_of(base))
+    if not dtype.is_floating_point or is_discrete(base):
+        return -math.inf, math.inf
+    ends = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
+    low, high = (
+        (0, 1)
+        if support is constraints.simplex
+        else [end if isinstance(end, int | float) else None for end in ends]
+    )
+    limits = torch.finfo(dtype)
+    return limits.tiny if low == 0 else -math.inf, 1 - limits.eps / 2 if high == 1 else math.inf
+
+
+def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
+    """Where the prior puts the site's free coordinates, if it says so."""
+    return (base.loc, base.scale) if isinstance(base, LOCATION_SCALE) else None

@@ -1,0 +1,173 @@
+"""Runs the user's model, taking data as people have them, and says where in it an error arose."""
+
+import contextlib
+import itertools
+import linecache
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, is_users
+
+#: The key, in a site's `infer`, of the mask of elements whose values nothing will read.
+IDLE = "_pyro_mhaar_idle"
+_PYROS_MASKED_OBSERVE = pyro.primitives._masked_observe
+
+
+class Program(NamedTuple):
+    """A model with the arguments to call it with."""
+
+    function: Callable
+    args: tuple
+    kwargs: Mapping[str, Any]
+
+    def on_device(self) -> AbstractContextManager:
+        """Makes the arguments' device the default, so that the model's own tensors follow its data."""
+        pending = [*self.args, *self.kwargs.values()]
+        for value in pending:
+            if isinstance(value, Tensor) and value.device.type != "cpu":
+                return value.device
+            if isinstance(value, dict | list | tuple):
+                pending += itertools.islice(value.values() if isinstance(value, dict) else value, 8)
+        return nullcontext()
+
+    def run(self, handler: Messenger) -> None:
+        """Call the model once, with `handler` as the only one outside it."""
+        intake, before = _Intake(), pyro.primitives._masked_observe
+        # Pyro acts on `obs_mask` before any handler sees the site.
+        pyro.primitives._masked_observe = _masked_observe  # type: ignore[assignment]
+        try:
+            with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), self.on_device():
+                with handler, intake:
+                    self.function(*self.args, **self.kwargs)
+        finally:
+            pyro.primitives._masked_observe = before
+
+
+def as_data(name: str, value: Any) -> Tensor:
+    """From numbers, lists, arrays or pandas columns. `None` and pandas' missing values become NaN."""
+    if isinstance(value, Tensor):
+        return value
+    with contextlib.suppress(TypeError, ValueError, RuntimeError):
+        if not hasattr(value, "__array__"):
+            return torch.as_tensor(value)
+    try:
+        array = np.array(value)
+        if array.dtype.hasobject:
+            gaps = np.asarray(value.isna()) if hasattr(value, "isna") else False
+            array = np.where(gaps, None, array).astype(float)  # type: ignore[call-overload]
+        wide = array.dtype.kind == "u"  # torch can do little with unsigned integers
+        return torch.as_tensor(array.astype(np.int64 if wide else array.dtype.newbyteorder("=")))
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The data at site '{name}' are a {type(value).__name__} that is no array of numbers ({error}). "
+            "Code labels as 0, 1, 2, ..., and pad rows of unequal length and mask the padding."
+        ) from None
+
+
+class _Intake(Messenger):
+    last: str | None = None
+
+    def _pyro_sample(self, message: Any) -> None:
+        if not site_is_subsample(message):
+            self.last = message["name"]
+            if message["value"] is not None:
+                message["value"] = as_data(message["name"], message["value"])
+
+
+def _masked_observe(name: str, law: Any, obs: Any, obs_mask: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """Pyro's `obs_mask`, for masks of any type, and for those that hide single elements of an event."""
+    mask: Any = as_data(name, obs_mask).bool()
+    if obs is None or args or kwargs:
+        return _PYROS_MASKED_OBSERVE(name, law, obs, mask, *args, **kwargs)
+    obs, events = as_data(name, obs), len(law.event_shape)
+    observed, unobserved = f"{name}_observed", f"{name}_unobserved"
+    if not (events and mask.shape == obs.shape):
+        with pyro.poutine.mask(mask=mask):
+            obs = pyro.sample(observed, law, obs=obs)
+        with pyro.poutine.mask(mask=~mask):
+            mask = mask[(...,) + (None,) * events]
+            filled = pyro.sample(unobserved, law, infer={IDLE: mask})  # type: ignore[arg-type]
+        return pyro.deterministic(name, _merged(mask, obs, filled), events)
+    inner = law
+    while type(inner) in (dist.Independent, torch.distributions.Independent):
+        inner = inner.base_dist
+    if not inner.event_shape:
+        obs = pyro.sample(observed, inner.mask(mask).to_event(events), obs=obs)
+        filled = pyro.sample(unobserved, inner.mask(~mask).to_event(events), infer={IDLE: mask})  # type: ignore[arg-type]
+        return pyro.deterministic(name, _merged(mask, obs, filled), events)
+    if not _is_real(law.support):
+        raise ModelError(
+            f"`obs_mask` hides single elements at site '{name}', but the support of {type(inner).__name__} "
+            "ties them together. Mask whole rows, or sample the missing elements as a site of their own."
+        )
+    # The gaps get no density here, since the whole event has one. The rest get any proper law.
+    known = torch.where(mask, obs, torch.nan)
+    centre = torch.where(mask, known, known.nanmean().nan_to_num(0.0))
+    filled = pyro.sample(unobserved, dist.Normal(centre, 1.0).mask(mask).to_event(events))
+    return pyro.deterministic(name, pyro.sample(observed, law, obs=_merged(mask, obs, filled)), events)
+
+
+def _merged(mask: Tensor, obs: Tensor, filled: Tensor) -> Tensor:
+    return torch.where(mask, obs.to(filled.dtype), filled)
+
+
+def _is_real(support: Any) -> bool:
+    while isinstance(support, torch.distributions.constraints.independent):
+        support = support.base_constraint
+    return support is torch.distributions.constraints.real
+
+
+class _TorchModelError(ModelError, RuntimeError):
+    """Code that catches what torch raised goes on catching it."""
+
+
+@contextlib.contextmanager
+def naming_sites() -> Iterator[None]:
+    """Adds the site and the line to an error that comes out of the model."""
+    try:
+        yield
+    except (ModelError, Warning):
+        raise
+    except Exception as error:
+        if better := located(error):
+            raise better from error
+        raise
+
+
+def located(error: Exception) -> ModelError | None:
+    """The error to raise in its place, if there is one. One that stays gets a note."""
+    site = intake = line = None
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        code = frame.f_code
+        if code is Program.run.__code__:
+            intake = frame.f_locals["intake"]
+        elif intake and code is pyro.sample.__code__:
+            site = frame.f_locals["name"]
+        elif intake and is_users(code):
+            line = f"{code.co_filename}:{number} `{linecache.getline(code.co_filename, number).strip()}`"
+    if intake is None:
+        return None
+    where = (
+        f"at site '{site}'" if site else f"after site '{intake.last}'" if intake.last else "before any site"
+    )
+    if not (site or type(error) in (RuntimeError, ValueError)):
+        error.add_note(f"The model raised this {where}.")
+        return None
+    cause = str(error) or "a method that the density needs, such as `log_abs_det_jacobian`, is not defined"
+    kind = _TorchModelError if isinstance(error, RuntimeError) else ModelError
+    better = kind(
+        f"The model fails {where}, in {line}. {type(error).__name__}: {cause.rstrip('.')}. Check the shapes, "
+        "types and values there."
+    )
+    better.__notes__ = getattr(error, "__notes__", [])
+    return better

@@ -1,0 +1,157 @@
+"""Draws that follow `log_prob`, as a proposal's must, and a test for samplers that are not known to."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import LKJCholesky, TransformedDistribution, biject_to
+
+from pyro_mhaar._model.aside import aside
+
+from .anatomy import follows, in_library, innermost, nested, owner, steps_of, widened
+from .coordinates import before_link, place, to_free
+from .supports import all_of, is_discrete, value_checks
+from .tails import free_law
+
+# The numbers drawn in a test, and the least and most draws of the site. A slow sampler gets the fewest.
+_NUMBERS, _LEAST, _MOST, _ONE_BY_ONE = 400_000, 32, 40_000, 400
+# A right sampler exceeds this in one statistic of ten million.
+_SIGMAS = 5.3
+_FREEDOM, _COORDINATES_TESTED, _LEAST_OVERLAP = 5, 8, 0.01
+_FAILURES = (ArithmeticError, IndexError, RuntimeError, TypeError, ValueError)
+
+
+def exact_draw(law: Any) -> Tensor:
+    """Raises `NotImplementedError` if there is none."""
+    if isinstance(law, LKJCholesky):
+        return _lkj_factor(law)
+    if isinstance(law, dist.LKJ):
+        factor = _lkj_factor(law.base_dist)
+        return factor @ factor.mT
+    if any(isinstance(part, LKJCholesky | dist.TruncatedPolyaGamma) for part in nested(law)):
+        raise NotImplementedError(f"The sampler of {type(law).__name__} does not follow its density.")
+    return law.sample()
+
+
+def _lkj_factor(law: Any) -> Tensor:
+    """From independent partial correlations. Above 2 dimensions, torch's own sampler is too spread out."""
+    column = torch.tril_indices(law.dim, law.dim, -1, device=law.concentration.device)[1]
+    shape = law.concentration.expand(law.batch_shape).unsqueeze(-1) + (law.dim - 2 - column) / 2
+    share = torch.distributions.Beta(shape, shape, validate_args=False).sample()
+    return biject_to(law.support)(share.logit() / 2)
+
+
+def draw_free(base: Any) -> Tensor:
+    """A draw of the site's free coordinates."""
+    law = widened(base)
+    if law is None:
+        return to_free(base, exact_draw(base))
+    if known := free_law(law):
+        return known.draw(law)
+    if (steps := before_link(law)) is None:
+        return to_free(law, exact_draw(law))
+    value = exact_draw(law.base_dist)
+    for step in steps:
+        value = step(value)
+    return value
+
+
+def draw_proposed(base: Any, proposal: Any) -> Tensor:
+    """The free coordinates of a draw from `proposal`. They are NaN outside the site's support."""
+    value = exact_draw(proposal)
+    free, checks = to_free(base, value), value_checks(base, value)
+    if not checks:
+        return free
+    inside = all_of(checks)
+    return torch.where(inside[(...,) + (None,) * (free.dim() - len(base.batch_shape))], free, torch.nan)
+
+
+def is_trusted(base: Any) -> bool:
+    """Whether torch or Pyro wrote all of its sampler and density, for parameters like these."""
+    for part in nested(base):
+        if not all(
+            in_library(owner(type(part), name)) for name in ("sample", "rsample", "log_prob", "support")
+        ):
+            return False
+        steps = steps_of(part.transforms) if follows(part, TransformedDistribution) else []
+        if not all(step.bijective and in_library(type(step)) for step in steps) or isinstance(
+            part, dist.Rejector
+        ):
+            return False
+        if isinstance(part, dist.Binomial | dist.BetaBinomial) and (part.total_count % 1 != 0).any():
+            return False
+        if isinstance(part, dist.Binomial) and part.approx_sample_thresh < math.inf:
+            return False
+    return True
+
+
+def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
+    """Why `sample` cannot stand for `log_prob` at these parameters, if a test finds a reason.
+
+    For any density g and bounded f, the mean of f g/(p+g) over draws from p is that of f p/(p+g) over draws
+    from g. With g fitted to the draws, that tests both the shape of p and its constant.
+    """
+    name, size = type(innermost(base)).__name__, max((base.batch_shape + base.event_shape).numel(), 1)
+    with aside():
+        try:
+            try:
+                found = _compare(base, dtype, min(max(_NUMBERS // size, _LEAST), _MOST), lambda f, x: f(x))
+            except _FAILURES:
+                found = _compare(base, dtype, _ONE_BY_ONE, lambda f, x: torch.stack([f(row) for row in x]))
+        except _FAILURES:
+            return None  # then it cannot be drawn from here at all
+    if found is None:
+        return f"the `sample` of its {name} cannot be checked against its `log_prob`"
+    return f"the `sample` of its {name} does not follow its `log_prob`" if found > _SIGMAS else None
+
+
+def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tensor]) -> float | None:
+    """The largest discrepancy in standard errors. None if g and p have too little in common to tell."""
+    shape, elements = base.batch_shape + base.event_shape, base.batch_shape.numel()
+    values = each(lambda row: base.sample(row.shape), torch.empty(2 * count))
+    if values.shape != (2 * count, *shape):
+        raise ValueError
+    free = to_free(base, values)
+    if checks := value_checks(base, values):
+        inside = all_of(checks).expand(2 * count, *base.batch_shape)
+        free = torch.where(inside[(...,) + (None,) * (free.dim() - inside.dim())], free, torch.nan)
+    if is_discrete(base):
+        free = free + torch.rand_like(free) - 0.5
+    pilot, drawn = free.reshape(2 * count, elements, -1).chunk(2)
+    centre = pilot.nanmedian(0).values.nan_to_num(0.0)
+    scale = (1.5 * (pilot - centre).abs().nanmedian(0).values).nan_to_num(1.0, 1.0).clamp(min=1e-9)
+    white = ((pilot - centre) / scale).nan_to_num(0.0).clamp(-4, 4)
+    identity = torch.eye(white.shape[-1]).to(white)
+    root = torch.linalg.cholesky(torch.einsum("nbi,nbj->bij", white, white) / count + 0.02 * identity)
+    fit = dist.MultivariateStudentT(
+        root.new_tensor(_FREEDOM), centre, scale[..., None] * root, validate_args=False
+    )
+
+    def log_density(row: Tensor) -> Tensor:
+        placed = place(base, row, dtype)
+        lead = row.shape[: row.dim() - free.dim() + 1]
+        return sum(term.reshape(*lead, elements, -1).sum(-1) for term in placed[1:] if term is not None)  # type: ignore[return-value]
+
+    sides = []
+    for points, sign in ((drawn, -1), (fit.sample((count,)), 1)):
+        known = points.isfinite().all(-1)
+        points = torch.where(known[..., None], points, centre)
+        log_p = each(log_density, points.reshape(count, *free.shape[1:])).nan_to_num(-math.inf)
+        weight = (sign * (log_p - fit.log_prob(points))).sigmoid() * known
+        z = ((points - centre) / scale)[..., :_COORDINATES_TESTED]
+        bent = z.tanh()
+        features = [
+            torch.ones_like(z[..., :1]),
+            bent,
+            bent**2,
+            (2 * z).sin(),
+            (2 * z).cos(),
+            bent * bent.roll(1, -1),
+        ]
+        sides.append((torch.cat(features, -1) * weight[..., None]).flatten(0, 1))
+    error = ((sides[0].var(0) + sides[1].var(0)) / len(sides[0])).sqrt() + 1 / len(sides[0])
+    worst = float(((sides[0].mean(0) - sides[1].mean(0)).abs() / error).max())
+    return worst if worst > _SIGMAS or sides[1][:, 0].mean() > _LEAST_OVERLAP else None

@@ -1,0 +1,84 @@
+"""Looks for other modes: many points from the prior climb in one batch, and the valleys tell them apart."""
+
+import torch
+from torch import Tensor
+
+from .climbing import Surface
+
+# The shares of the work for the first draws and for the climb, and the most of each that are of use.
+_DRAWN, _CLIMBED, _MOST_DRAWS, _MOST_SCOUTS, _MOST_ROUNDS = 0.3, 0.7, 4096, 64, 60
+_LEAST_SCOUTS, _LEAST_ROUNDS = 6, 10
+# A step grows on success and shrinks on failure, so that about one in five succeeds.
+_GROW, _SHRINK = 2.0, 0.84
+# The points along a line, and the dip in log-density that counts as a valley.
+_LINE, _DIP = 14, 1.0
+_CLOUDS, _CLOUD = 6, 24
+
+
+def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int) -> tuple[Tensor, Tensor]:
+    """Points `[scout, parameter]` and their heights, the highest first, for about so many `values`."""
+    count = min(max(int(_DRAWN * values), 2 * _LEAST_SCOUTS), _MOST_DRAWS)
+    noise = torch.randn(count, len(centre), dtype=centre.dtype, device=centre.device)
+    # A vague prior seldom comes near the data, so a quarter of the points are drawn near zero.
+    near = (torch.arange(count, device=centre.device) % 4 == 3)[:, None]
+    sizes = torch.where(near, spread.clamp(max=2.0), spread) * (0.5 * torch.randn_like(noise[:, :1])).exp()
+    points = torch.where(near & (spread > 2) & (centre.abs() < 3 * spread), 0.0, centre) + sizes * noise
+    heights = surface(points)
+
+    scouts = min(max(int(_CLIMBED * values) // 30, _LEAST_SCOUTS), _MOST_SCOUTS, count)
+    rounds = min(max(int(_CLIMBED * values) // scouts, _LEAST_ROUNDS), _MOST_ROUNDS)
+    # Half are the best. The rest are spread over the better half, so that a low start is not always lost.
+    ranks = torch.linspace(scouts // 2, max(count // 2, scouts - 1), scouts - scouts // 2).long()
+    chosen = heights.argsort(descending=True)[torch.cat([torch.arange(scouts // 2), ranks]).to(centre.device)]
+    points, heights, steps = points[chosen], heights[chosen], 0.1 * sizes[chosen]
+    for turn in range(rounds):
+        noise = torch.randn_like(points)
+        # Every other turn moves few coordinates, each with a step of its own, since scales differ.
+        moving = (
+            torch.rand_like(noise) * len(centre) < 1.5
+            if turn % 2
+            else torch.ones_like(noise, dtype=torch.bool)
+        )
+        trials = points + moving * steps * noise
+        reached = surface(trials)
+        better = (reached > heights)[:, None]
+        points, heights = torch.where(better, trials, points), torch.maximum(reached, heights)
+        steps = steps * torch.where(moving, torch.where(better, _GROW, _SHRINK), 1.0)
+    heights, order = heights.sort(descending=True)
+    return points[order][heights.isfinite()], heights[heights.isfinite()]
+
+
+def rough_climb(surface: Surface, theta: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """A centre and a diagonal root, from clouds of points that each gather at the best of the last."""
+    for _ in range(_CLOUDS):
+        points = theta + scale * torch.randn(_CLOUD, len(theta), dtype=theta.dtype, device=theta.device)
+        heights, order = surface(points).topk(_CLOUD // 4)
+        if (best := points[order][heights.isfinite()]).shape[0] > 1:
+            theta, scale = best.mean(0), (0.3 * scale.square() + (best - theta).square().mean(0) * 0.7).sqrt()
+        else:
+            scale = scale / 2
+    return theta, scale.diag()
+
+
+def beyond_a_valley(surface: Surface, points: Tensor, summit: Tensor, noise: float = 0.0) -> Tensor:
+    """For each of `points`, whether the density dips on the straight way to `summit`."""
+    shares = torch.linspace(0, 1, _LINE).to(points)[:, None, None]
+    heights = surface((points + shares * (summit - points)).flatten(0, 1)).reshape(_LINE, -1)
+    rims = torch.minimum(heights.cummax(0).values, heights.flip(0).cummax(0).values.flip(0))
+    return (rims - heights > _DIP + noise).any(0)
+
+
+def log_mass(surface: Surface, centre: Tensor, root: Tensor, others: Tensor, count: int) -> float:
+    """By importance sampling, of the part of the space that is nearer this centre than the `others`."""
+    size, freedom = len(centre), 8.0
+    law = torch.distributions.StudentT(freedom, torch.zeros_like(centre), 1.0, validate_args=False)
+    white = law.sample((count,))
+    weights = surface(centre + white @ root.mT) - law.log_prob(white).sum(-1) + root.slogdet().logabsdet
+    if len(others):
+        rivals = torch.linalg.solve(root, (others - centre).mT).mT
+        # A rival within the fit's own width is a peak on this mode's slope, and takes nothing from it.
+        rivals = rivals[rivals.square().sum(-1) > size + 3]
+        weights = weights.masked_fill((2 * white @ rivals.mT > rivals.square().sum(-1)).any(-1), -torch.inf)
+    # The largest weights are cut, or one lucky point would decide.
+    weights = weights.clamp(max=weights.topk(max(count // 50, 1)).values[-1].clamp(min=weights.max() - 5))
+    return float(weights.logsumexp(0) - torch.tensor(float(count)).log())

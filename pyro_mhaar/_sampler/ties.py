@@ -1,0 +1,128 @@
+"""Finds integers that can change only together, such as counts whose sum is observed."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.structure.latents import Latents
+
+# A change that costs this much log-density is never made. One that costs the second can be.
+_BARRED, _OPEN = 30.0, 10.0
+# The most coordinates whose pairs are all tried, on the fast and the slow path; the most that are solved for.
+_MOST_PAIRED, _MOST_PAIRED_SLOWLY, _MOST_SOLVED = 16, 4, 2000
+_RATIOS = ((1, 1), (1, 2), (2, 1), (1, 3), (3, 1), (2, 3), (3, 2))
+_NUMBERS = 4_000_000
+
+
+class Ties(NamedTuple):
+    """The coordinates `index` may move by whole multiples of the rows of `directions`, of up to `reach`."""
+
+    index: Tensor  # type: ignore[assignment]
+    directions: Tensor
+    reach: float
+
+
+def _pairs(size: int, ratios: int) -> np.ndarray:
+    """Rows with two entries that are not zero."""
+    unit = np.eye(size)
+    rows = [
+        first * unit[i] + sign * second * unit[j]
+        for i, j in itertools.combinations(range(size), 2)
+        for first, second in _RATIOS[:ratios]
+        for sign in (-1, 1)
+    ]
+    return np.reshape(rows, (len(rows), size))
+
+
+def _open_pairs(pairs: np.ndarray, drops: Tensor) -> np.ndarray:
+    """`drops` is `[sign, change, place]`, for single changes and then `pairs`.
+
+    A pair counts if at some place it is open, while each of its coordinates is barred both ways.
+    """
+    size, least = pairs.shape[1], drops.nan_to_num(math.inf).amin(0).cpu().numpy()
+    barred = (pairs != 0) @ (least[:size] > _BARRED).astype(float) == 2
+    return pairs[(barred & (least[size:] < _OPEN)).any(1)]
+
+
+def ties_in_units(latents: Latents, state: Tensor) -> Tensor | None:
+    """Directions `[direction, coordinate]` in which the integers of some units can move, and not singly."""
+    whole = latents.discrete.any(1).nonzero()[:, 0]
+    if latents.kind == "carried" or len(whole) < 2:
+        return None
+    pairs = _pairs(len(whole), len(_RATIOS) if len(whole) <= 4 else 1)
+    changes = state.new_zeros(len(whole) + len(pairs), latents.width)
+    changes[:, whole] = state.new_tensor(np.concatenate([np.eye(len(whole)), pairs]))
+    steps = torch.cat([changes[:1] * 0, changes, -changes])[..., None] * latents.discrete
+    values, chunk = latents.read(state) + steps, max(1, _NUMBERS // (30 * latents.group.size))
+    # Candidates go in as points, so that a chain does not weigh all pairs of them.
+    weights = torch.cat(
+        [
+            latents.weigh(state[None, None], part[None, :, None])[1].expand(1, len(part), 1, latents.units)[
+                0, :, 0
+            ]
+            for part in values.split(chunk)
+        ]
+    )
+    found = _open_pairs(pairs, (weights[:1] - weights[1:]).unflatten(0, (2, -1)))
+    return (
+        state.new_zeros(len(found), latents.width).index_copy(1, whole, state.new_tensor(found))
+        if len(found)
+        else None
+    )
+
+
+def ties_across(model: Model, coordinates: np.ndarray, state: Tensor) -> Ties | None:
+    """Among these integer coordinates: by solving what is observed exactly, and by trying pairs."""
+    fast, size = isinstance(model, RecordedModel), len(coordinates)
+    if not 2 <= size <= _MOST_SOLVED:
+        return None
+    index, chunk = model.layout.tensor(coordinates), max(1, _NUMBERS // (10 * len(state)))
+
+    def at(function: Callable[[Tensor], Tensor], changes: np.ndarray) -> Tensor:
+        parts = state.new_tensor(changes).split(chunk)
+        return torch.cat([function(state.expand(len(part), -1).index_add(1, index, part)) for part in parts])
+
+    found = [np.zeros((0, size))]
+    if model.gaps(state[None]).numel():
+        up, down = (at(model.gaps, sign * np.eye(size)).nan_to_num(0.0).cpu().numpy() for sign in (1, -1))
+        # A step over a fixed bound changes nothing, so take the side that does.
+        found.append(_kernel(np.where((up != 0).any(1, keepdims=True), up, -down)))
+    if size <= (_MOST_PAIRED if fast else _MOST_PAIRED_SLOWLY) and not len(found[-1]):
+        level = model.log_density(state[None])
+
+        def drops(changes: np.ndarray) -> Tensor:
+            return (level - at(model.log_density, np.concatenate([changes, -changes]))).reshape(2, -1, 1)
+
+        singles, pairs = drops(np.eye(size)), _pairs(size, len(_RATIOS) if size <= 4 else 1)
+        if (singles.amin(0) > _BARRED).sum() >= 2:
+            found.append(_open_pairs(pairs, torch.cat([singles, drops(pairs)], 1)))
+    directions = np.concatenate(found)
+    if not (used := directions.any(0)).any():
+        return None
+    index = model.layout.tensor(coordinates[used])
+    return Ties(index, state.new_tensor(directions[:, used]), 1 + float(state[index].abs().mean().sqrt()))
+
+
+def _kernel(effects: np.ndarray) -> np.ndarray:
+    """A basis of the whole-number changes that cancel. `effects[i]` is what a step in coordinate i does."""
+    rows = np.flatnonzero(effects.any(1))
+    work = effects[rows][:, effects.any(0)].astype(float)
+    basis = np.eye(len(effects))[rows]
+    for column in range(work.shape[1]):
+        tiny = 1e-6 * np.abs(effects).max()
+        # Euclid's algorithm on the rows. The one that is left with an effect cannot be used.
+        while len(live := np.flatnonzero(np.abs(work[:, column]) > tiny)) > 1:
+            pivot = live[np.argmin(np.abs(work[live, column]))]
+            others = live[live != pivot]
+            times = np.round(work[others, column] / work[pivot, column])[:, None]
+            work[others] -= times * work[pivot]
+            basis[others] -= times * basis[pivot]
+        work, basis = np.delete(work, live, 0), np.delete(basis, live, 0)
+    return basis

@@ -1,0 +1,77 @@
+"""Finds the posterior's modes, and compares their mass."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._sampler.fitting.climbing import Summit
+from pyro_mhaar._sampler.fitting.scouting import beyond_a_valley, log_mass, scout
+from pyro_mhaar._sampler.problem import Problem
+
+from .landscape import Landscape
+
+#: A search stops at this many modes, or after as many climbs more that find nothing new.
+MOST_MODES, _IDLE_CLIMBS = 8, 2
+# A scout this far below the best summit, plus so much for each parameter, is on no mode that matters.
+_HOPELESS, _EACH_PARAMETER = 25.0, 5.0
+# Two summits are one if they are this close, in the squared standard deviations of both.
+_SAME = 2.0
+_LEAST_WEIGHED, _MOST_WEIGHED = 32, 512
+
+
+class Mode(NamedTuple):
+    summit: Summit
+    #: A state of positive density at the summit.
+    state: Tensor
+    log_mass: float = 0.0
+
+
+def same_mode(first: Summit, second: Summit) -> bool:
+    offset = first.centre - second.centre
+    return all(torch.linalg.solve(each.root, offset).square().sum() < _SAME for each in (first, second))
+
+
+def find_modes(
+    problem: Problem,
+    landscape: Landscape,
+    index: Tensor,
+    known: list[Mode],
+    climb: Callable[[Tensor], Mode | None],
+    microseconds: float,
+) -> list[Mode]:
+    """The `known` modes, in order, and then any others. If there are several, each has its mass."""
+    values = int(microseconds / landscape.each)
+    centre, spread = problem.layout.prior[:, index]
+    points, heights = scout(landscape, centre, spread, values)
+    # Testing the way to a summit takes a dozen values.
+    points, heights = (part[: max(values // 40, 4)] for part in (points, heights))
+    modes, best, idle, tested = list(known), -math.inf, 0, 0
+    while len(points) and len(modes) < MOST_MODES and idle <= _IDLE_CLIMBS:
+        for mode in modes[tested:]:
+            best = max(best, float(landscape(mode.summit.centre[None])))
+            alive = heights > best - _HOPELESS - _EACH_PARAMETER * len(index)
+            if alive.any():
+                alive[alive.clone()] = beyond_a_valley(
+                    landscape, points[alive], mode.summit.centre, landscape.noise
+                )
+            points, heights = points[alive], heights[alive]
+        tested = len(modes)
+        if not len(points):
+            break
+        found, points, heights = climb(landscape.state_at(points[0])), points[1:], heights[1:]
+        if found is None or any(same_mode(found.summit, mode.summit) for mode in modes):
+            idle += 1
+        else:
+            modes.append(found)
+    if len(modes) < 2:
+        return modes
+    centres = torch.stack([mode.summit.centre for mode in modes])
+    count = min(max(values // (2 * len(modes)), _LEAST_WEIGHED), _MOST_WEIGHED)
+    others = [torch.cat([centres[:i], centres[i + 1 :]]) for i in range(len(modes))]
+    return [
+        mode._replace(log_mass=log_mass(landscape, mode.summit.centre, mode.summit.root, rest, count))
+        for mode, rest in zip(modes, others)
+    ]
