@@ -74,6 +74,19 @@ def running_sum(y):
         pyro.sample(f"y_{t}", dist.Poisson(total), obs=y[t])
 
 
+def modes(y):
+    first, second = pyro.sample("factors", dist.Normal(0.0, 2.0).expand([2]).to_event(1))
+    pyro.sample("y", dist.Normal(first * second, 0.3), obs=y)
+
+
+def ties(y):
+    parts = pyro.sample("parts", dist.Poisson(2.0).expand([3]).to_event(1))
+    pyro.sample("sum", dist.Delta(parts.sum()), obs=y.sum())
+    with pyro.plate("units", len(y)):
+        both = pyro.sample("first", dist.Poisson(1.0)) + pyro.sample("second", dist.Poisson(2.0))
+        pyro.sample("y", dist.Delta(both), obs=y)
+
+
 def unrecordable(y):
     mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
     pyro.sample("y", dist.Normal(math.sinh(mu.item()), 1.0), obs=y[0])
@@ -110,6 +123,8 @@ RECORDED = {
     "plate": case(MHAARKernel, plate, num_particles=4),
     "counts": case(MHAARKernel, counts),
     "labels": case(MHAARKernel, labels, params=["means", "weights", "wide"]),
+    "modes": case(MHAARKernel, modes),
+    "ties": case(MHAARKernel, ties),
     "series": case(MHAARKernel, series, num_particles=4),
     "running sum": case(MHAARKernel, running_sum, num_particles=8),
     "algorithm 1": case(MHAARKernel, series, rao_blackwellize=False, num_particles=4),

@@ -137,16 +137,17 @@ class Auditor:
                 self._values(state, verdict)
             return
         if repr(judge(state).terms) == repr(verdict.terms):  # or else the model is random
-            verdict = judge(state, double=True)
-            site = _differing(ours, verdict, _TOLERANCE[True] if narrow else _TOLERANCE[False])
-            if site is None or self._is_rounding(state, ours, verdict, narrow, level):
+            plain, verdict = verdict, judge(state, double=True)
+            site = _differing(ours, verdict, _TOLERANCE[narrow])
+            if site is None or self._is_rounding(state, ours, plain, verdict, level):
                 return
         raise Mismatch(f"the record's density differs from Pyro's at site '{site}'", state)
 
     def _is_rounding(
-        self, state: Tensor, ours: dict[str, float], verdict: Judge, narrow: bool, level: float
+        self, state: Tensor, ours: dict[str, float], plain: Judge, verdict: Judge, level: float
     ) -> bool:
-        layout, total = self._model.layout, sum(ours.values())
+        """`plain` is the run in the model's own types, and `verdict` that in float64."""
+        layout, total, narrow = self._model.layout, sum(ours.values()), plain.narrow
         if math.isfinite(total) != math.isfinite(verdict.total):
             # Far out, one formula overflows before another does.
             explicit = verdict.refusal and not verdict.overflowed
@@ -154,10 +155,9 @@ class Auditor:
             if not explicit and best < max(level - _NEGLIGIBLE, -1e100):
                 return True
         real, noise = layout.tensor(~layout.discrete), dict.fromkeys(verdict.terms, 0.0)
-        for _ in range(_NUDGES):
-            nudge = _NUDGE[narrow] * real * (1 + state.abs()) * torch.randn_like(state)
-            other = Judge(self._program, layout, state + nudge, double=True)
-            if math.isfinite(other.total) != math.isfinite(verdict.total):
+        nudges = _NUDGE[narrow] * real * (1 + state.abs()) * torch.randn(_NUDGES, len(state)).to(state)
+        for other in [plain, *[Judge(self._program, layout, state + nudge, double=True) for nudge in nudges]]:
+            if other is not plain and math.isfinite(other.total) != math.isfinite(verdict.total):
                 return True
             for name in noise.keys() & other.terms.keys():
                 noise[name] = max(
@@ -218,9 +218,12 @@ def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor
 
 
 def audited(program: Program, model: Model, state: Tensor) -> Model:
-    """The model, or its slow form if it fails at `state`, where it need have no density."""
+    """The model, or its slow form if it fails at or beside `state`, which need have no density."""
     try:
-        Auditor(program, model).visited(state)
+        auditor = Auditor(program, model)
+        auditor.visited(state)
+        # The record was made at that state, so a value that left it unseen shows only at another.
+        auditor.hard(state, model.layout.prior[1].clamp(max=1) / 10, 0)
     except Mismatch as mismatch:
         return slow_after(mismatch, program, model, state)
     return model

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -109,7 +110,7 @@ def validated_log_prob(law: Any, value: Tensor) -> tuple[Tensor, Tensor]:
         return term.flatten(-dims).sum(-1) if dims else term, _fold(valid, dims)
     if _runs(law, dist.ExpandedDistribution):
         term, valid = validated_log_prob(law.base_dist, value)
-        shape = torch.broadcast_shapes(term.shape, law.batch_shape)
+        shape = np.broadcast_shapes(term.shape, law.batch_shape)
         return term.expand(shape), valid.expand(shape)
     if _runs(law, dist.MaskedDistribution):
         mask = torch.as_tensor(law._mask, device=value.device)
@@ -126,4 +127,4 @@ def validated_log_prob(law: Any, value: Tensor) -> tuple[Tensor, Tensor]:
         term = law.log_prob(torch.where(valid[(...,) + (None,) * len(law.event_shape)], value, 0))
     else:
         term = law.log_prob(value)
-    return torch.where(valid, term, -math.inf), valid.expand(torch.broadcast_shapes(valid.shape, term.shape))
+    return torch.where(valid, term, -math.inf), valid.expand(np.broadcast_shapes(valid.shape, term.shape))

@@ -109,7 +109,8 @@ class Checkpoint:
             cleanup.enter_context(exclusive(self.path / _LOCK))
         except InUse:
             raise CheckpointError(
-                f"The checkpoint {self.path} is in use by another run. Give each job its own path."
+                f"The checkpoint {self.path} is in use by another process or thread. Give each job its own "
+                "path."
             ) from None
 
     def _read_manifest(self) -> None:

@@ -14,8 +14,6 @@ from pyro_mhaar._sampler.chains import Sampler
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.protocol import Chains
 from pyro_mhaar._sampler.start import repair
-from pyro_mhaar._sampler.warmup import schedule
-from pyro_mhaar._sampler.warmup.tuner import Tuner
 
 
 def upgraded(saved: dict[str, Any], version: int, chains: Chains) -> dict[str, Any]:
@@ -49,21 +47,14 @@ def _sampler_from_1(chains: Sampler, saved: dict[str, Any]) -> dict[str, Any]:
     added = {"state": state, "since": 0, "start": state[0], "slow": chains.slow_reason, "interval": 0}
     added |= {"watch": None, "visits": [None, None]}
     if not chains.tuner.fits(saved):
-        # This release finds another structure. The moves begin anew, from the parameters' old scales.
-        tuner = Tuner(problem, schedule.of_length(max(chains.tuner.schedule.length - done, 0)), chains.recipe)
-        old = Gaussian(**{name: part.to(state.device) for name, part in saved["fit"].items()})
-        with aside():
-            tuner.begin(
-                state, problem.layout.prior[1].clamp(max=1).index_copy(0, old.index, old.scale)[problem.index]
-            )
-        return saved | added | tuner.state_dict() | {"since": done}
+        return saved | added  # the sampler will begin its moves anew
     # Format 1 gave every move all fields, and made its key from five of them.
     keys = {
         "{kind} {group} {candidates} {carried} {block}".format(**old): move.key
         for old, move in zip(saved["plan"], chains.tuner.read_plan(saved["plan"]), strict=True)
     }
     added |= {part: {keys[key]: value for key, value in saved[part].items()} for part in ("steps", "records")}
-    added |= {"modes": None, "found modes": None, "findings": []}
+    added |= {"modes": None, "mixture": None, "found modes": None, "findings": []}
     return saved | added | {"adapting": done < chains.tuner.schedule.length, "seen": done}
 
 

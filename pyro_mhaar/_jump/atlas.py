@@ -118,7 +118,7 @@ class Atlas:
     def settle(self) -> None:
         self.adapting = False
         for sweeper in self.sweepers.values():
-            sweeper.settle(1)
+            sweeper.settle(sweeper.problem.first_state[None])
 
     def start(self, given: Mapping[str, Tensor]) -> tuple[int, Tensor]:
         """A model, and a state of positive density in it. `given` has unconstrained values for some sites."""

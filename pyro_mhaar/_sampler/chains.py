@@ -10,11 +10,13 @@ from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Auditor, Mismatch
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.slips import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.proposals import Gaussian
 
 from .checks.signs import Signs
 from .explain import explain
@@ -118,7 +120,7 @@ class Sampler:
             self.state = sweeper.learn(self.state)
         self._audit_when_due(before)
         if self.done == self.warmup_steps:
-            self.sweeper.settle(len(before))
+            self.sweeper.settle(self.state)
             self.sweeper.compile_when_tuned(self.state)
             self._signs.begin(self.state)
         elif self.done > self.warmup_steps:
@@ -162,5 +164,12 @@ class Sampler:
                 self.done = saved["since"]
                 self._take_up(problem, saved["start"].clone())
         self.done, self._interval = saved["done"], saved["interval"]
-        self._signs.load_state_dict(saved)
-        self._sweeper.load_state_dict(saved)
+        if self.tuner.fits(saved):
+            self._signs.load_state_dict(saved)
+            self._sweeper.load_state_dict(saved)
+            return
+        # Another release, or the model as it was then written, had another structure. The moves begin anew.
+        with aside():
+            self._take_up(problem, self._start)
+            old, scales = Gaussian(**saved["fit"]), problem.layout.prior[1].clamp(max=1)
+            self.tuner.begin(self.state.clone(), scales.index_copy(0, old.index, old.scale)[problem.index])

@@ -70,9 +70,8 @@ class Sweeper:
         self._bind()
         return moved
 
-    def settle(self, chains: int) -> None:
-        self.tuner.settle(chains)
-        if self.tuner.tuning.modes:
+    def settle(self, state: Tensor) -> None:
+        if self.tuner.settle(state):
             self._bind()
 
     def compile_when_tuned(self, state: Tensor) -> None:

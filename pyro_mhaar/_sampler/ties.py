@@ -107,7 +107,7 @@ def ties_across(model: Model, coordinates: np.ndarray, state: Tensor) -> Ties | 
     if not (used := directions.any(0)).any():
         return None
     index = model.layout.tensor(coordinates[used])
-    return Ties(index, state.new_tensor(directions[:, used]), 1 + float(state[index].abs().mean().sqrt()))
+    return Ties(index, state.new_tensor(directions[:, used]), 1 + 2 * float(state[index].abs().mean().sqrt()))
 
 
 def _kernel(effects: np.ndarray) -> np.ndarray:

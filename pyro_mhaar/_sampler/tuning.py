@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_mhaar._moves.frames import LOG_SCALE, Frame
-from pyro_mhaar._moves.hop import Modes
+from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian, Steps
 
 from .problem import Problem
@@ -20,8 +20,9 @@ class Tuning:
     fit: Gaussian
     frames: list[Frame | None]
     steps: dict[str, Steps] = field(default_factory=dict)
-    #: Set once warm-up ends, if several hold real mass.
-    modes: Modes | None = None
+    #: Set when warm-up ends: the modes, if several hold real mass, and a closer fit, if one was needed.
+    modes: Mixture | None = None
+    mixture: Mixture | None = None
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Labels have 1."""
@@ -38,6 +39,7 @@ class Tuning:
             "frames": [frame and frame._asdict() for frame in self.frames],
             "steps": {key: steps._asdict() for key, steps in self.steps.items()},
             "modes": self.modes and self.modes._asdict(),
+            "mixture": self.mixture and self.mixture._asdict(),
         }
 
     @classmethod
@@ -46,5 +48,6 @@ class Tuning:
             Gaussian(**saved["fit"]),
             [frame and Frame(**frame) for frame in saved["frames"]],
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
-            saved["modes"] and Modes(**saved["modes"]),
+            saved["modes"] and Mixture(**saved["modes"]),
+            saved["mixture"] and Mixture(**saved["mixture"]),
         )

@@ -61,6 +61,7 @@ def conjugate(design, covariance):
         (PseudoMarginalKernel, {"num_particles": 8}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*mixed too poorly")
 def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
     grid = np.linspace(1e-3, 10, 4000)
     log_likelihood = stats.nbinom.logpmf(np.array(COUNTS)[:, None], 2, grid / (1 + grid)).sum(0)

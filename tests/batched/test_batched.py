@@ -183,7 +183,7 @@ def test_ctrl_c_keeps_the_draws_so_far(presses):
             signal.raise_signal(signal.SIGINT)
 
     handler = signal.getsignal(signal.SIGINT)
-    mcmc = BatchedMCMC(MHAARKernel(conjugate), 10**9, 20, 3, hook_fn=press, disable_progbar=True)
+    mcmc = BatchedMCMC(MHAARKernel(conjugate), 10**6, 20, 3, hook_fn=press, disable_progbar=True)
     with pytest.raises(KeyboardInterrupt):
         mcmc.run(torch.tensor(DATA))
     assert signal.getsignal(signal.SIGINT) is handler

@@ -139,7 +139,7 @@ def test_another_machine_may_round_differently_but_not_change_the_model(tmp_path
     assert_refused(tmp_path, "density at site 'y'", regression(observed=1.001))
 
 
-def test_the_same_density_with_another_layout_is_refused(tmp_path):
+def test_the_same_density_with_sites_in_another_order_is_refused(tmp_path):
     def written(names, read=lambda value: value):
         def model(_):
             for name in names:
@@ -149,7 +149,22 @@ def test_the_same_density_with_another_layout_is_refused(tmp_path):
 
     written("ab")(checkpoint=tmp_path)
     assert_refused(tmp_path, "the order 'a', 'b'", written("ba"))
-    assert_refused(tmp_path, "`slow path` was False", written("ab", float))
+
+
+def test_a_run_goes_on_if_the_same_model_now_takes_another_path(tmp_path):
+    def unrecorded(y):
+        plate(y)
+        float(pyro.sample("extra", dist.Normal(0.0, 1.0)))
+
+    def recorded(y):
+        plate(y)
+        pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+    first = sample(MHAARKernel(recorded), 10, 60, checkpoint=tmp_path).get_samples(group_by_chain=True)
+    longer = sample(MHAARKernel(unrecorded), 40, 60, checkpoint=tmp_path)
+    draws = longer.get_samples(group_by_chain=True)
+    assert all(torch.equal(draws[name][:, :10], values) for name, values in first.items())
+    assert "slow path" in longer.kernel.explain() and len(draws["mu"][:, 10:].unique()) > 6
 
 
 def test_a_kernels_own_options_count(tmp_path):

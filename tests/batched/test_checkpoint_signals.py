@@ -3,8 +3,10 @@
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -22,8 +24,10 @@ def job(name, **options):
 
 
 def steps_saved(path):
-    with checkpoint.Checkpoint(path) as opened:
-        states = next(opened.read("state"), [None])
+    """It takes no lock, since a signal handler calls it while the run holds that."""
+    manifest = path / "manifest.json"
+    names = json.loads(manifest.read_text())["files"] if manifest.exists() else []
+    states = next((torch.load(path / name) for name in names if name.startswith("state")), [None])
     return states[0]["done"] if states[0] else 0
 
 
@@ -138,3 +142,11 @@ def second_job(path):
 def test_two_jobs_cannot_share_a_checkpoint(tmp_path):
     with checkpoint.Checkpoint(tmp_path):
         assert exit_code(second_job, tmp_path) == 0
+
+
+def test_the_lock_holds_between_threads_and_after_the_folder_is_copied(tmp_path):
+    with checkpoint.Checkpoint(tmp_path / "run"), ThreadPoolExecutor(1) as thread:
+        thread.submit(second_job, tmp_path / "run").result()
+        shutil.copytree(tmp_path / "run", tmp_path / "copy")
+        assert exit_code(second_job, tmp_path / "run") == 0
+    assert len(job("no latents", checkpoint=tmp_path / "run").get_samples()["mu"]) == 3 * 12

@@ -24,6 +24,8 @@ REACHES = {
     "no latents": {"mhaar.metropolis", "line.along_line", "proposals.propose", "common.decide"},
     "plate": {"rao_blackwell.rao_blackwell", "candidates.Stratified.__call__", "frames.PriorFrame.place"},
     "labels": {"neighbours.Neighbours.__call__", "candidates.Grid.__call__"},
+    "modes": {"mixture.hop", "mixture.independent"},
+    "ties": {"trade.Trade.__call__", "trade.Along.__call__"},
     "series": {"lattice.Tree.draw", "transport.transport"},
     "running sum": {"filtering.filtered"},
     "algorithm 1": {"mhaar.mhaar", "rao_blackwell.refresh_only"},
@@ -50,7 +52,7 @@ def step_hollow(gpu, chains):
     """One step, with every move of the plan in it, and those that warm-up could have added."""
     saved, problem = chains.state_dict(), chains.problem
     saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
-    if saved["plan"] and problem.groups and saved["frames"][0]:
+    if saved["plan"] and problem.groups and problem.blocks and saved["frames"][0]:
         carry = Transport(carried=(0,), block=0)
         saved["plan"].append(carry.state_dict())
         saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
@@ -83,7 +85,7 @@ def reached(gpu):
 def test_with_only_the_data_on_the_device_everything_follows(name):
     slow = pytest.warns(SlowPathWarning) if name == "slow path" else contextlib.nullcontext()
     with pretend_gpu() as gpu, slow:
-        chains = warmed_up(KERNELS[name]())
+        chains = warmed_up(KERNELS[name](), 100 if name == "modes" else 20)
         assert chains.reader(list(chains.outputs))().device == GPU
         if name in RECORDED:
             step_hollow(gpu, chains)

@@ -88,7 +88,9 @@ def test_changes_of_one_discrete_coordinate(wrong):
     toy = Finite()
     columns = [0, 1, 2], [True, True, False], [0.0] * 3, [3.0, 3.0, 1.0]
     auxiliary = variant(neighbours, *wrong).Neighbours(*map(torch.tensor, columns))
-    p = invariance(toy, lambda x, _: mhaar.mhaar(x, staying(x), toy.problem.model.log_density, auxiliary, 4))
+    p = invariance(
+        toy, lambda x, _: mhaar.mhaar(x, staying(x), toy.problem.model.log_density, auxiliary, 4), 20_000
+    )
     assert (p < LEVEL) == bool(wrong)
 
 

@@ -146,3 +146,11 @@ def test_misuse_is_explained(monkeypatch):
     monkeypatch.setattr(_arviz.importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match="pip install arviz"):
         to_arviz(mcmc)
+
+
+def test_a_complex_deterministic_site_keeps_its_imaginary_part():
+    def model():
+        pyro.deterministic("phase", torch.exp(1j * pyro.sample("z", dist.Normal(0.0, 1.0))))
+
+    posterior = to_arviz(run(MHAARKernel(model), draws=10, warmup=0)).posterior
+    np.testing.assert_allclose(posterior["phase"].values, np.exp(1j * posterior["z"].values))

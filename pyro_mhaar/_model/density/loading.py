@@ -11,9 +11,10 @@ from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Noise, ancestors
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.model_run import GuideRun, ModelRun
+from pyro_mhaar._model.sites.handlers import if_defined
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
-from pyro_mhaar._model.sites.survey import UNDEFINED, Survey
+from pyro_mhaar._model.sites.survey import Survey
 
 from .fast import RecordedModel
 from .slow import SlowModel, drew_on_host, host_random_state, stray_randomness
@@ -43,12 +44,8 @@ def slow_model(program: Program, layout: Layout, state: Tensor, reason: str) -> 
     model.check_repeatable(state)
     # Sites can only come and go on this path. Prior draws find most such models before sampling starts.
     for _ in range(max(2, min(50, 2000 // len(layout.sites)))):
-        try:
+        with if_defined():
             model.check_repeatable(Survey(layout, draws=1).run(program)[1])
-        except ModelError:
-            raise
-        except (RuntimeError, *UNDEFINED):
-            continue
     return model
 
 

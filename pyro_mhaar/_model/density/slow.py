@@ -15,14 +15,11 @@ from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model.program.assembly import soften
 from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted
-from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.handlers import Run, if_defined, is_undefined
 from pyro_mhaar._model.sites.intake import IDLE, Program
 from pyro_mhaar._model.sites.layout import Layout
-from pyro_mhaar._model.sites.survey import UNDEFINED
 
 _REMEMBERED = 64
-# Torch raises a plain `RuntimeError` for some bad indices and divisors.
-_OUT_OF_RANGE = ("out of bounds", "out of range", "Class values must", "ZeroDivisionError")
 
 
 def stray_randomness(where: str) -> ModelError:
@@ -37,17 +34,8 @@ def host_random_state() -> Hashable:
     return random.getstate(), state[1].tobytes(), state[2:]
 
 
-def is_undefined(error: Exception) -> bool:
-    """Whether the error means that the model has no density at the values that it was given."""
-    said = type(error) is RuntimeError and any(text in str(error) for text in _OUT_OF_RANGE)
-    return said or (isinstance(error, UNDEFINED) and not isinstance(error, ModelError))
-
-
 class _Zero(Exception):
     """The density is already zero, and the rest of the model may not cope with the values."""
-
-
-_AS_ZERO = (_Zero, *UNDEFINED)
 
 
 class _Evaluation(Run):
@@ -121,7 +109,7 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
     sys.setprofile(watch)
     try:
         for _ in range(2):  # `gauss` draws at every other call
-            with contextlib.suppress(*_AS_ZERO), torch.random.fork_rng(devices=[]):
+            with contextlib.suppress(_Zero), if_defined(), torch.random.fork_rng(devices=[]):
                 _Evaluation(layout, state, stop=True).execute(program)
     finally:
         sys.setprofile(None)

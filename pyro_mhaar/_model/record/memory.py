@@ -109,7 +109,7 @@ class Memory:
     def node(self, tensor: Tensor) -> Node:
         if self.tracks(tensor):
             if tensor.is_conj() or tensor.is_neg():
-                raise Escape("a sampled value is conjugated lazily, where `conj_physical` could be recorded")
+                raise Escape("a sampled value is negated or conjugated lazily")
             return self._buffers[storage_of(tensor)].read(tensor, self.graph)
         if tensor.layout != torch.strided:
             return self.graph.const(tensor.to_dense())

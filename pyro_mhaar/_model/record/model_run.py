@@ -179,7 +179,10 @@ class ModelRun(Run):
                 raise Escape("an `Unnormalized` site observes a function of sampled values")
             anything = observed.clone()
             self.tracer.memory.bind(anything, Node(Input(), (), tuple(anything.shape), anything.dtype))
+        risks = dict(self.tracer.risks)
         node = self.tracer.attempt(lambda: torch.as_tensor(law._log_density(anything)))
+        self.tracer.memory.guards.clear()  # they read data that are not there
+        self.tracer.risks = risks
         read = set(ancestors([node])) if node else None
         self.in_constants |= {
             name for name, site in self.latents.items() if read is None or site.free in read

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _pop_mode_temporarily
+from torch.overrides import TorchFunctionMode
+from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._python_dispatch import _pop_mode_temporarily as _pop_dispatch_temporarily
 
 from pyro_mhaar._errors import user_frames
-from pyro_mhaar._model.program.graph import Graph, Node, Noise
+from pyro_mhaar._model.program.graph import Core, Graph, Node, Noise
 
 from .memory import Escape, Memory, storage_of
 from .rules.call import AtenCall
@@ -25,6 +25,7 @@ _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_
 _READERS |= {"item", "__bool__", "__int__", "__float__", "__index__", "__repr__", "__format__", "apply_"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
+_OF_COMPLEX = {"view_as_real": (torch.view_as_real, 1), "_conj": (torch.conj_physical, 0)}
 # These look only at shapes and types: of all their arguments, of the first, or of the second.
 _BLIND = {
     "__get__",
@@ -63,6 +64,23 @@ def _tensors(values: Any) -> list[Tensor]:
     return found
 
 
+@contextlib.contextmanager
+def _without(kind: type, pop: Callable, push: Callable) -> Iterator[None]:
+    """Takes the innermost mode of a kind off its stack. A default device, say, may lie above it."""
+    modes = [pop()]
+    while not isinstance(modes[0], kind):
+        modes.insert(0, pop())
+    try:
+        for mode in modes[1:]:
+            push(mode)
+        yield
+    finally:
+        for _ in modes[1:]:
+            pop()
+        for mode in modes:
+            push(mode)
+
+
 class Tracer:
     """With a `batch` node, random operations are recorded as draws; without, as stray noise."""
 
@@ -92,7 +110,8 @@ class Tracer:
     @staticmethod
     @contextlib.contextmanager
     def paused() -> Iterator[None]:
-        with _pop_mode_temporarily(), _pop_dispatch_temporarily():
+        functions = _without(_Functions, torch.overrides._pop_mode, torch.overrides._push_mode)
+        with functions, _without(_Operations, _python_dispatch._pop_mode, _python_dispatch._push_mode):
             yield
 
     def attempt(self, function: Callable[[], Tensor]) -> Node | None:
@@ -116,6 +135,17 @@ class Tracer:
         tensors = _tensors((*args, *kwargs.values()))
         held = [tensor for tensor in tensors if memory.holds(tensor)]
         self.touched.update(map(storage_of, held))
+        if held and name in _OF_COMPLEX:
+            # These views share memory in a way that strides do not describe. A copy serves for reading.
+            result, (source, (run, rank)) = (
+                function(*args).resolve_conj().clone(),
+                (args[0], _OF_COMPLEX[name]),
+            )
+            memory.bind(
+                result,
+                memory.graph.add(Core(run, (0,), rank), [memory.node(source)], result.shape, result.dtype),
+            )
+            return result
         if function.is_view or name in _ALIASES or torch.Tag.inplace_view in function.tags:
             result = function(*args, **kwargs)
             if (
@@ -235,6 +265,8 @@ class _Functions(TorchFunctionMode):
             index = tuple(self._stacked(i) if isinstance(i, list) and varies(i) else i for i in index)
             if name == "__getitem__":
                 return self._indexed(args[0], index)
+            if len(index) == 1 and isinstance(index[0], Tensor) and index[0].dtype != torch.bool:
+                index = (torch.atleast_1d(index[0]),)  # torch would read a 0-d index into Python
             return func(args[0], index, args[2])
         return func(*args, **kwargs) if name in _BLIND else self._watched(func, name, args, kwargs)
 

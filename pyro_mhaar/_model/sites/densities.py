@@ -5,6 +5,7 @@ Both the recorded and the slow path use these functions, so they agree on what a
 
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
     """
     if follows(base, dist.ExpandedDistribution):
         term = log_prob(base.base_dist, value, drawn)
-        return term.expand(torch.broadcast_shapes(term.shape, base.batch_shape))
+        return term.expand(np.broadcast_shapes(term.shape, base.batch_shape))
     if follows(base, Independent):
         return summed(log_prob(base.base_dist, value, drawn), base.reinterpreted_batch_ndims)
     if follows(base, dist.MaskedDistribution):

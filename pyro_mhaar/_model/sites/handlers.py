@@ -1,5 +1,7 @@
 """Runs the user's model under Pyro's handlers, with our values at its latent sites."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
@@ -14,6 +16,27 @@ from .anatomy import Weighted, follows, innermost, unwrap
 from .intake import Program
 from .layout import Layout, Site
 from .unnormalized import Unnormalized
+
+# Python raises these where a tensor would hold NaN.
+_UNDEFINED = (ArithmeticError, IndexError, ValueError, torch.linalg.LinAlgError)
+# Torch raises a plain `RuntimeError` for some bad indices and divisors.
+_OUT_OF_RANGE = ("out of bounds", "out of range", "Class values must", "ZeroDivisionError")
+
+
+def is_undefined(error: Exception) -> bool:
+    """Whether the error means that the model has no density at the values that it was given."""
+    said = type(error) is RuntimeError and any(text in str(error) for text in _OUT_OF_RANGE)
+    return said or (isinstance(error, _UNDEFINED) and not isinstance(error, ModelError))
+
+
+@contextlib.contextmanager
+def if_defined() -> Iterator[None]:
+    """Gives up on a run of the model at values where it has no density."""
+    try:
+        yield
+    except Exception as error:
+        if not is_undefined(error):
+            raise
 
 
 def varying_sites(names: list[str], change: str) -> ModelError:

@@ -94,7 +94,7 @@ def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
     For any density g and bounded f, the mean of f g/(p+g) over draws from p is that of f p/(p+g) over draws
     from g. With g fitted to the draws, that tests both the shape of p and its constant.
     """
-    name, size = type(innermost(base)).__name__, max((base.batch_shape + base.event_shape).numel(), 1)
+    name, size = type(innermost(base)).__name__, max(math.prod(base.batch_shape + base.event_shape), 1)
     with aside():
         try:
             try:
@@ -110,7 +110,7 @@ def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
 
 def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tensor]) -> float | None:
     """The largest discrepancy in standard errors. None if g and p have too little in common to tell."""
-    shape, elements = base.batch_shape + base.event_shape, base.batch_shape.numel()
+    shape, elements = base.batch_shape + base.event_shape, math.prod(base.batch_shape)
     values = each(lambda row: base.sample(row.shape), torch.empty(2 * count))
     if values.shape != (2 * count, *shape):
         raise ValueError

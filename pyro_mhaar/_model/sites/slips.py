@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
@@ -14,6 +15,7 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelWarning, name_some
 
 from .anatomy import Weighted, nested
+from .unnormalized import Unnormalized
 
 
 def given_values(strategy: Callable | None) -> dict[str, Any]:
@@ -61,7 +63,7 @@ class Slips:
         if not site.ignored:
             strided = [(part, x) for part, x in _tensors(site, value) if x.layout == torch.strided]
             self._held += [(name, part, tensor, tensor.clone()) for part, tensor in strided]
-            if observed and (cause := _repetition(message, site)):
+            if observed and not isinstance(site.base, Unnormalized) and (cause := _repetition(message, site)):
                 self._repeated[name] = cause
 
     def end_run(self) -> None:
@@ -105,7 +107,7 @@ def _repetition(message: Any, site: Weighted) -> str | None:
     value, base = message["value"], site.base
     data = value.shape[: max(value.dim() - len(base.event_shape), 0)]
     others = [base.batch_shape, *[x.shape for x in (*site.masks, site.scale) if isinstance(x, Tensor)]]
-    shape = torch.broadcast_shapes(data, *others)
+    shape = torch.Size(np.broadcast_shapes(data, *others))
     if data.numel() <= 1 or shape.numel() == data.numel():
         return None
     reopened = len(message["fn"].event_shape) - len(base.event_shape)

@@ -1,6 +1,7 @@
 """A first look at the model: its latent sites, a point to start from, and faults in its data."""
 
 import contextlib
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from pyro_mhaar._model.aside import aside
 
 from . import coordinates, densities, samplers, supports
 from .anatomy import Weighted, innermost, unwrap
-from .handlers import Run
+from .handlers import Run, if_defined, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
 from .links import link_to
@@ -24,9 +25,9 @@ from .slips import Slips, given_values
 from .unnormalized import Unnormalized
 
 _FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
-#: Python raises these where the model is undefined, and a tensor would hold NaN.
-UNDEFINED = (ArithmeticError, IndexError, ValueError, torch.linalg.LinAlgError)
-_ATTEMPTS = 10
+# Runs to find values at which the model is defined: so many at least, and more while they add up to few
+# sites.
+_ATTEMPTS, _SITES_ATTEMPTED = 10, 1500
 _VAGUE = 10.0
 # Prior draws at which samplers are tested, and at which totals are watched for change.
 _SAMPLER_RUNS, _TOTAL_RUNS = 3, 30
@@ -144,7 +145,7 @@ class Survey(Run):
         name, base = message["name"], site.base
         if not self.layout:
             coordinates.check_latent(name, base)
-            if (size := (base.batch_shape + base.event_shape).numel()) >= _SITES_BETWEEN_CHECKS:
+            if (size := math.prod(base.batch_shape + base.event_shape)) >= _SITES_BETWEEN_CHECKS:
                 limits.check_size(name, len(self.seen), self._end + size)
         dtype = self.expected(name, base).dtype if self.layout else _dtype(base)
         self._free[name] = free = self._choose(message, base, dtype)
@@ -221,14 +222,17 @@ class Survey(Run):
 
     def run(self, program: Program) -> tuple[Layout, Tensor]:
         """The layout and the chosen state."""
-        for attempt in range(_ATTEMPTS):
+        for attempt in itertools.count(1):
             try:
                 self.execute(program)
                 break
-            except UNDEFINED as error:
+            except Exception as error:
                 # The model may be undefined at this point only.
-                if attempt == _ATTEMPTS - 1 or isinstance(error, ModelError):
+                if not is_undefined(error) or attempt >= max(
+                    _ATTEMPTS, _SITES_ATTEMPTED / (len(self.seen) + 5)
+                ):
                     raise
+                self._draws = self._draws if attempt < _ATTEMPTS // 2 else 1  # the middle may be the trouble
                 self.seen, self._sites, self._free, self._unnormalized = set(), [], {}, []
             finally:
                 if self._slips:
@@ -272,13 +276,13 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
     for run in range(_SAMPLER_RUNS * first.untrusted):
         progress.doing("testing the model's own samplers")
         test = _SamplerTest(layout, draws=1 if run else 9)
-        with aside(run), contextlib.suppress(RuntimeError, *UNDEFINED):
+        with aside(run), if_defined():
             test.run(program)
         for site in layout.sites.values():
             site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
     for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
         other = Survey(layout, draws=1)
-        with aside(run), contextlib.suppress(RuntimeError, *UNDEFINED):
+        with aside(run), if_defined():
             other.run(program)
         known = other.totals.keys() & first.totals.keys()
         layout.exact_totals |= {
@@ -299,7 +303,7 @@ def survey(
         # An observed value that is computed from latent ones may be wrong at this point only.
         again = [Survey(layout, draws=1) for _ in range(_SAMPLER_RUNS)]
         for other in again:
-            with contextlib.suppress(*UNDEFINED):
+            with if_defined():
                 other.run(program)
         for name, (message, value) in first.faults.items():
             same = [other.faults.get(name, (None, value[None]))[1].nan_to_num() for other in again]

@@ -93,6 +93,7 @@ _LAWS: dict[type, FreeLaw] = {
         lambda law, free: _beta(law.base_dist, free) - law.scale.log(), lambda law: _beta_draw(law.base_dist)
     ),
 }
+_LAWS[td.InverseGamma] = _LAWS[dist.InverseGamma]
 
 
 def free_law(law: Any) -> FreeLaw | None:

@@ -15,7 +15,7 @@ _ENOUGH = 100
 # An ESS is low under the first figure, unless it is at least the second share of all draws. The worst of many
 # latents is low by chance more often, and matters less, so theirs must be lower by the third.
 _LOW_ESS, _HEALTHY_SHARE, _FOR_LATENTS = 100.0, 0.1, 0.3
-_HIGH_R_HAT = 1.1
+_HIGH_R_HAT, _CHANCE = 1.1, 15.0
 _NAMED = 4
 
 
@@ -90,8 +90,10 @@ def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
 
     is_parameter = torch.arange(len(names), device="cpu") < given[0]["parameters"]
     least = min(_LOW_ESS, _HEALTHY_SHARE * draws) * torch.where(is_parameter, 1.0, _FOR_LATENTS)
+    # With few effective draws, the halves of a healthy chain differ by chance.
+    highest = (1 + _CHANCE / least).sqrt().clamp(min=_HIGH_R_HAT)
     # What never moved has no variance, and a warning of its own.
-    poor = (variance > 0) & ((ess < least) | (is_parameter & (r_hat > _HIGH_R_HAT)))
+    poor = (variance > 0) & ((ess < least) | (is_parameter & (r_hat > highest)))
     if not poor.any():
         return []
     worst: dict[str, int] = {}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.sites.layout import Layout
-from pyro_mhaar._moves.hop import Modes
+from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._sampler.problem import Problem
 
 from .mixing import Watch
@@ -58,7 +58,7 @@ class Signs:
         self._within: Tensor | None = None
         self._entries: Tensor | None = None
 
-    def add(self, state: Tensor, modes: Modes | None) -> None:
+    def add(self, state: Tensor, modes: Mixture | None) -> None:
         torch.minimum(self._range[0], state, out=self._range[0])
         torch.maximum(self._range[1], state, out=self._range[1])
         values = state.gather(1, self._index)
@@ -66,7 +66,7 @@ class Signs:
             values if self._discrete is None else torch.where(self._discrete, values.round(), values)
         )
         if modes:
-            owners = modes.place(state)[1]
+            owners = modes.place(modes.read(state))[1]
             within = owners == owners.amax(1, keepdim=True)
             entered = (within & ~(within if self._within is None else self._within)).sum(0)
             self._within, self._entries = (
@@ -74,7 +74,7 @@ class Signs:
                 entered if self._entries is None else self._entries + entered,
             )
 
-    def concerns(self, draws: int, modes: Modes | None) -> list[str]:
+    def concerns(self, draws: int, modes: Mixture | None) -> list[str]:
         if draws < _ENOUGH_TO_JUDGE:
             return []
         return self._still() + self._blurred() + (self._unvisited(draws, modes) if modes else [])
@@ -121,7 +121,7 @@ class Signs:
             "bound is wrong. Sample its logarithm or logit, or choose a prior with less mass there."
         ]
 
-    def _unvisited(self, draws: int, modes: Modes) -> list[str]:
+    def _unvisited(self, draws: int, modes: Mixture) -> list[str]:
         if self._entries is None:
             return []
         shares = modes.log_shares.exp()

@@ -43,11 +43,17 @@ def moments_of(frame: Frame, states: Tensor) -> Moments:
 
 
 class Quadrature:
-    def __init__(self, latents: Latents, like: Tensor) -> None:
+    """A `crude` one has few nodes: enough to tell a good point from a bad one."""
+
+    def __init__(self, latents: Latents, like: Tensor, crude: bool = False) -> None:
         self.latents, width = latents, latents.width
         sizes = ([48, 32, 24, 16] if latents.steps > 1 else [256, 128, 64, 32, 16])[-2 if width == 1 else 0 :]
         sizes = [32, *sizes] if width == 1 else sizes
-        self.count = count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
+        count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
+        if crude:
+            labels = torch.where(latents.finite, latents.high - latents.low + 1, 1.0).amax(-1).prod()
+            count = min(count, max(8 * width, 2 * int(labels)))
+        self.count = count
         generator = torch.Generator().manual_seed(0)
         shift = torch.rand(width, latents.units, generator=generator, dtype=like.dtype, device="cpu").to(like)
         if width == 1:

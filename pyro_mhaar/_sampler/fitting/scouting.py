@@ -5,19 +5,24 @@ from torch import Tensor
 
 from .climbing import Surface
 
-# The shares of the work for the first draws and for the climb, and the most of each that are of use.
-_DRAWN, _CLIMBED, _MOST_DRAWS, _MOST_SCOUTS, _MOST_ROUNDS = 0.3, 0.7, 4096, 64, 60
+# The least share of the work for the first draws, and the most draws, scouts and rounds that are of use.
+_DRAWN, _MOST_DRAWS, _MOST_SCOUTS, _MOST_ROUNDS = 0.3, 8192, 128, 120
 _LEAST_SCOUTS, _LEAST_ROUNDS = 6, 10
 # A step grows on success and shrinks on failure, so that about one in five succeeds.
 _GROW, _SHRINK = 2.0, 0.84
 # The points along a line, and the dip in log-density that counts as a valley.
 _LINE, _DIP = 14, 1.0
+_BENDS, _TRIES = 10, 8
+#: The values that `on_one_ridge` may take.
+RIDGE_VALUES = _BENDS * _TRIES * _LINE
 _CLOUDS, _CLOUD = 6, 24
 
 
-def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int) -> tuple[Tensor, Tensor]:
-    """Points `[scout, parameter]` and their heights, the highest first, for about so many `values`."""
-    count = min(max(int(_DRAWN * values), 2 * _LEAST_SCOUTS), _MOST_DRAWS)
+def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int, calls: int) -> tuple[Tensor, Tensor]:
+    """Points `[scout, parameter]` and their heights, the highest first, for about so many `values` and `calls`."""
+    # With few parameters, luck alone comes near every mode.
+    drawn = max(_DRAWN, 0.7 / len(centre))
+    count = min(max(int(drawn * values), 2 * _LEAST_SCOUTS), _MOST_DRAWS)
     noise = torch.randn(count, len(centre), dtype=centre.dtype, device=centre.device)
     # A vague prior seldom comes near the data, so a quarter of the points are drawn near zero.
     near = (torch.arange(count, device=centre.device) % 4 == 3)[:, None]
@@ -25,8 +30,10 @@ def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int) -> tupl
     points = torch.where(near & (spread > 2) & (centre.abs() < 3 * spread), 0.0, centre) + sizes * noise
     heights = surface(points)
 
-    scouts = min(max(int(_CLIMBED * values) // 30, _LEAST_SCOUTS), _MOST_SCOUTS, count)
-    rounds = min(max(int(_CLIMBED * values) // scouts, _LEAST_ROUNDS), _MOST_ROUNDS)
+    scouts = min(max(int((1 - drawn) * values) // 30, _LEAST_SCOUTS), _MOST_SCOUTS, count)
+    rounds = min(
+        max(int((1 - drawn) * values) // scouts, _LEAST_ROUNDS), max(calls, _LEAST_ROUNDS), _MOST_ROUNDS
+    )
     # Half are the best. The rest are spread over the better half, so that a low start is not always lost.
     ranks = torch.linspace(scouts // 2, max(count // 2, scouts - 1), scouts - scouts // 2).long()
     chosen = heights.argsort(descending=True)[torch.cat([torch.arange(scouts // 2), ranks]).to(centre.device)]
@@ -64,8 +71,37 @@ def beyond_a_valley(surface: Surface, points: Tensor, summit: Tensor, noise: flo
     """For each of `points`, whether the density dips on the straight way to `summit`."""
     shares = torch.linspace(0, 1, _LINE).to(points)[:, None, None]
     heights = surface((points + shares * (summit - points)).flatten(0, 1)).reshape(_LINE, -1)
+    return _dips(heights, noise)
+
+
+def _dips(heights: Tensor, noise: float) -> Tensor:
     rims = torch.minimum(heights.cummax(0).values, heights.flip(0).cummax(0).values.flip(0))
     return (rims - heights > _DIP + noise).any(0)
+
+
+def on_one_ridge(surface: Surface, first: Tensor, second: Tensor, root: Tensor) -> bool:
+    """Whether some curved way between two summits has no dip. Points of the straight way climb sideways."""
+    along = torch.linalg.solve(root, second - first)
+    points = torch.linspace(0, 1, _LINE).to(along)[:, None] * along
+    heights, steps = (
+        surface(first + points @ root.mT),
+        torch.full_like(points[:, :1], 0.05 * float(along.norm())),
+    )
+    inner = torch.arange(_LINE, device=along.device) % (_LINE - 1) > 0
+    for _ in range(_BENDS if len(along) > 1 else 0):
+        if not _dips(heights, 0.0):
+            break
+        noise = torch.randn(_TRIES, *points.shape, dtype=along.dtype, device=along.device)
+        noise = noise - (noise @ along)[..., None] * along / along.square().sum()
+        trials = points + steps * noise * torch.randn_like(noise[..., :1]).exp()
+        reached, best = surface(first + trials.flatten(0, 1) @ root.mT).reshape(_TRIES, -1).max(0)
+        better = (reached > heights) & inner
+        chosen = trials[best, torch.arange(_LINE, device=along.device)]
+        points, heights = torch.where(better[:, None], chosen, points), torch.where(better, reached, heights)
+        steps = steps * torch.where(better, 1.0, 0.4)[:, None]
+    # Neighbours that have climbed onto different hills have a valley between them.
+    between = surface(first + (points[1:] + points[:-1]) / 2 @ root.mT)
+    return not _dips(torch.stack([heights[:-1], between], 1).flatten(), 2 * _DIP) and not _dips(heights, 0.0)
 
 
 def log_mass(surface: Surface, centre: Tensor, root: Tensor, others: Tensor, count: int) -> float:

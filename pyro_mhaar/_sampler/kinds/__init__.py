@@ -12,4 +12,4 @@ from . import exchange
 from . import neighbours
 from . import trades
 from . import line
-from . import hops
+from . import mixtures

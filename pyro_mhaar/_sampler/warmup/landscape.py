@@ -12,23 +12,36 @@ from pyro_mhaar._sampler.problem import Problem
 
 _PARTICLES = 64
 # Rounds in which quadrature finds the latents at each point. It stops early once they stay put.
-_ROUNDS = 8
+_ROUNDS, _CRUDE_ROUNDS = 8, 3
 _NUMBERS = 2e7
 
 
 class Landscape:
-    """A surface over the coordinates `index`. All others keep their values in `state`."""
+    """A surface over the coordinates `index`. All others keep their values in `state`.
 
-    def __init__(self, problem: Problem, quadrature: Quadrature | None, state: Tensor, index: Tensor) -> None:
+    A `crude` one is many times cheaper, if there are latents to integrate.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        quadrature: Quadrature | None,
+        state: Tensor,
+        index: Tensor,
+        crude: bool = False,
+    ) -> None:
+        quadrature = Quadrature(quadrature.latents, state, crude) if quadrature and crude else quadrature
+        self._rounds = _CRUDE_ROUNDS if crude else _ROUNDS
         self._problem, self._quadrature, self._state, self._index = problem, quadrature, state, index
         #: Rough microseconds for one call, and for each point in it.
         self.fixed, self.each = problem.model.cost
         #: The error of one value.
         self.noise = 0.0
         if quadrature:
-            rounds = 1 + 2 * _ROUNDS * bool(quadrature.fitted.any())
+            rounds = 1 + 1.5 * self._rounds * bool(quadrature.fitted.any())
             self.fixed = rounds * (quadrature.latents.cost[0] + 150)
             self.each = rounds * 1e-3 * elements(quadrature.latents, quadrature.count)
+            self.noise = 2.0 * crude
         elif problem.groups:
             move = ParticleFilter(group=0, count=_PARTICLES)
             self.fixed, self.each, self.noise = move.cost(problem, 0), move.work(problem).elements / 2000, 4.0
@@ -48,7 +61,7 @@ class Landscape:
     def _heights(self, states: Tensor) -> Tensor:
         if quadrature := self._quadrature:
             return quadrature.log_marginal_from(
-                states, quadrature.refine(states, quadrature.initial(self._state), _ROUNDS)
+                states, quadrature.refine(states, quadrature.initial(self._state), self._rounds)
             )
         if self._problem.groups:
             return self._filter(states, _PARTICLES).log_total[:, 0]

@@ -1,7 +1,6 @@
 """Takes the chains straight to the posterior's main mode, and gives the proposal its first covariance."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +10,6 @@ from torch import Tensor
 from pyro_mhaar._model import progress
 from pyro_mhaar._moves.candidates import Stratified
 from pyro_mhaar._moves.common import normal
-from pyro_mhaar._moves.hop import Modes
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._moves.rao_blackwell import refresh_only
 from pyro_mhaar._sampler.costs import elements
@@ -23,16 +21,11 @@ from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
 
 from .landscape import Landscape
-from .search import MOST_MODES, Mode, find_modes, same_mode
+from .search import Mode, find_modes, same_mode
+from .verdict import Verdict
 
 _CLIMBS = 4
 _UNFELT = 0.02
-# Modes with less than this share of the largest one's mass are left out.
-_LEAST_SHARE = 1e-3
-# In log mass: the lead that makes a given start a poor one, and the error of a particle filter's comparison.
-_FAR_BETTER, _ROUGH = 4.0, 5.0
-# Standard deviations between two summits that a chain would not cross by itself.
-_APART = 8.0
 
 
 def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
@@ -48,9 +41,8 @@ class Leap:
         self.problem, self.tuning, self.quadratures = problem, tuning, quadratures
         self._chunk = max(1, int(2e4 / (problem.model.cost[1] + 1e-3 * problem.layout.size)))
         self._climbs = 0
-        #: The modes that hold real mass, if there are several, and what users must be told of the search.
-        self.modes: Modes | None = None
-        self.findings: list[str] = []
+        #: Set by a search.
+        self.verdict: Verdict | None = None
 
     def __call__(self, state: Tensor, with_integers: bool, search: float, pinned: bool) -> Tensor | None:
         """Climb from a few of the chains, and spread all around a summit. None if that is not possible.
@@ -70,7 +62,8 @@ class Leap:
         smooth = all(self.quadratures)
         if not smooth and (not search or (not self.quadratures[0] and problem.groups[0].filter_obstacle())):
             return None
-        landscape = Landscape(problem, self.quadratures[0] if problem.groups else None, state[0], index)
+        quadrature = self.quadratures[0] if problem.groups else None
+        landscape, crude = (Landscape(problem, quadrature, state[0], index, each) for each in (False, True))
         climb = self._summit if smooth else functools.partial(self._rough_summit, landscape)
         frames = list(tuning.frames)
         own = [climb(start) for start in state[: _CLIMBS if smooth else 1]]
@@ -79,15 +72,12 @@ class Leap:
             modes += [] if any(same_mode(mode.summit, other.summit) for other in modes) else [mode]
         if search:
             progress.doing("searching for the posterior's modes")
-            modes = find_modes(problem, landscape, index, modes, climb, search)
+            modes = find_modes(problem, landscape, crude, index, modes, climb, search)
         tuning.frames[:] = frames
         if not modes:
             return None
-        main = (
-            self._choose(modes, own[0], pinned, smooth)
-            if search
-            else max(modes, key=lambda mode: mode.summit.score)
-        )
+        self.verdict = Verdict(problem, index, modes, own[0], pinned, smooth) if search else None
+        main = self.verdict.main if self.verdict else max(modes, key=lambda mode: mode.summit.score)
         if not smooth:
             stays = own[0] is not None and main.summit is own[0].summit
             return None if stays or pinned else main.state.expand_as(state).clone()
@@ -102,64 +92,6 @@ class Leap:
             tuning.frames[:] = [None] * len(frames)  # those of another mode would be a poor first guess
         fit_frames(tuning, self.quadratures, main.state)
         return self._refreshed(torch.stack(rows), 3)
-
-    def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, smooth: bool) -> Mode:
-        """The mode to tune in. `own` is the first chain's, and if it has one, the first of `modes`."""
-        problem, best = self.problem, max(modes, key=lambda mode: mode.log_mass)
-        # Other groups are held still and not integrated out, and a filter is noisy. Then only a large lead
-        # counts.
-        held = sum(latents.group.size for latents in problem.groups[1:])
-        doubt = 3 * math.sqrt(held) + _ROUGH * (not smooth)
-        weighty = [mode for mode in modes if mode.log_mass >= best.log_mass + math.log(_LEAST_SHARE)]
-        if own and modes[0].log_mass >= best.log_mass - doubt:
-            best = modes[0]
-        if pinned and own:
-            if modes[0].log_mass < best.log_mass - doubt - _FAR_BETTER:
-                self.findings.append(
-                    f"The start that was given lies in a minor mode. The one {self._where(best, own)} has "
-                    f"about e^{best.log_mass - modes[0].log_mass:.0f} times its mass, and these draws may "
-                    "miss it. Start there, or leave the start to warm-up."
-                )
-                return modes[0]
-            best = modes[0]
-            weighty += [] if any(mode is best for mode in weighty) else [best]
-        if len(weighty) > 1 and doubt:
-            rival = next(mode for mode in weighty if mode is not best)
-            if self._apart(best, rival):
-                self.findings.append(
-                    f"The posterior seems to have another mode of real mass, {self._where(rival, best)}, "
-                    "which these draws may miss. Run chains that start in each with `init_to_value`, or "
-                    "rule one out in the prior."
-                )
-        elif len(weighty) > 1:
-            centres, roots = (torch.stack(column) for column in zip(*[mode.summit[:2] for mode in weighty]))
-            self.modes = Modes.of(
-                self._index, centres, roots, centres.new_tensor([mode.log_mass for mode in weighty])
-            )
-            if len(weighty) == MOST_MODES:
-                self.findings.append(
-                    f"The posterior has {MOST_MODES} or more modes of real mass, such as one "
-                    f"{self._where(weighty[-1], weighty[0])}, and the chains jump between only "
-                    f"{MOST_MODES}. If they are the same fit with labels swapped, order the components. "
-                    "Otherwise these draws miss part of the posterior."
-                )
-        return best
-
-    def _apart(self, first: Mode, second: Mode) -> bool:
-        offset = first.summit.centre - second.summit.centre
-        return all(torch.linalg.solve(mode.summit.root, offset).norm() > _APART for mode in (first, second))
-
-    def _where(self, mode: Mode, other: Mode) -> str:
-        """In words, by the site in which it differs most from the other."""
-        distance = (mode.summit.centre - other.summit.centre).abs() / mode.summit.root.norm(dim=1)
-        layout = self.problem.layout
-        name = list(layout.sites)[layout.site_of[int(self._index[distance.argmax()])]]
-        values = self.problem.model.reader([name])(mode.state[None])[0].tolist()
-        return (
-            f"where '{name}' is near "
-            + ", ".join(f"{value:.3g}" for value in values[:6])
-            + ", ..." * (len(values) > 6)
-        )
 
     def _summit(self, state: Tensor) -> Mode | None:
         if self._climbs:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._sampler.fitting.climbing import Summit
-from pyro_mhaar._sampler.fitting.scouting import beyond_a_valley, log_mass, scout
+from pyro_mhaar._sampler.fitting.scouting import RIDGE_VALUES, beyond_a_valley, log_mass, on_one_ridge, scout
 from pyro_mhaar._sampler.problem import Problem
 
 from .landscape import Landscape
@@ -19,6 +19,8 @@ MOST_MODES, _IDLE_CLIMBS = 8, 2
 _HOPELESS, _EACH_PARAMETER = 25.0, 5.0
 # Two summits are one if they are this close, in the squared standard deviations of both.
 _SAME = 2.0
+# Or if a ridge joins them, and their widths differ by less than this logarithm.
+_ALIKE = 1.0
 _LEAST_WEIGHED, _MOST_WEIGHED = 32, 512
 
 
@@ -37,32 +39,40 @@ def same_mode(first: Summit, second: Summit) -> bool:
 def find_modes(
     problem: Problem,
     landscape: Landscape,
+    crude: Landscape,
     index: Tensor,
     known: list[Mode],
     climb: Callable[[Tensor], Mode | None],
     microseconds: float,
 ) -> list[Mode]:
     """The `known` modes, in order, and then any others. If there are several, each has its mass."""
-    values = int(microseconds / landscape.each)
+    values, crude_values = (int(microseconds / each.each) for each in (landscape, crude))
     centre, spread = problem.layout.prior[:, index]
-    points, heights = scout(landscape, centre, spread, values)
+    points, heights = scout(crude, centre, spread, crude_values, int(microseconds / (crude.fixed + 1)))
     # Testing the way to a summit takes a dozen values.
-    points, heights = (part[: max(values // 40, 4)] for part in (points, heights))
+    points, heights = (part[: max(crude_values // 40, 4)] for part in (points, heights))
+
+    def joined(first: Summit, second: Summit) -> bool:
+        if same_mode(first, second):
+            return True
+        # A climb can stop anywhere on a long ridge. A narrow peak on a broad one's slope is another matter.
+        alike = (first.root.slogdet().logabsdet - second.root.slogdet().logabsdet).abs() < _ALIKE * len(index)
+        cheap = values > RIDGE_VALUES and not landscape.noise
+        return bool(alike and cheap) and on_one_ridge(landscape, first.centre, second.centre, first.root)
+
     modes, best, idle, tested = list(known), -math.inf, 0, 0
     while len(points) and len(modes) < MOST_MODES and idle <= _IDLE_CLIMBS:
         for mode in modes[tested:]:
-            best = max(best, float(landscape(mode.summit.centre[None])))
+            best = max(best, float(crude(mode.summit.centre[None])))
             alive = heights > best - _HOPELESS - _EACH_PARAMETER * len(index)
             if alive.any():
-                alive[alive.clone()] = beyond_a_valley(
-                    landscape, points[alive], mode.summit.centre, landscape.noise
-                )
+                alive[alive.clone()] = beyond_a_valley(crude, points[alive], mode.summit.centre, crude.noise)
             points, heights = points[alive], heights[alive]
         tested = len(modes)
         if not len(points):
             break
         found, points, heights = climb(landscape.state_at(points[0])), points[1:], heights[1:]
-        if found is None or any(same_mode(found.summit, mode.summit) for mode in modes):
+        if found is None or any(joined(found.summit, mode.summit) for mode in modes):
             idle += 1
         else:
             modes.append(found)

@@ -7,19 +7,21 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._moves.common import Info
-from pyro_mhaar._moves.hop import Modes
+from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
+from pyro_mhaar._sampler.fitting.mixture import fit_mixture
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
 from pyro_mhaar._sampler.fitting.step_size import Record, adapt_share, adapt_steps
 from pyro_mhaar._sampler.kinds.base import Move, Situation
-from pyro_mhaar._sampler.kinds.hops import Hop
+from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
 from pyro_mhaar._sampler.plan.trials import first_record
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
 
+from .landscape import Landscape
 from .leap import Leap
 from .schedule import Schedule
 
@@ -27,11 +29,13 @@ from .schedule import Schedule
 _LARGEST_DENSE = 2000
 # The states that are kept from the last quarter of a window, for trials and frames.
 _VISITS = 32
+# Importance sampling cannot fit a mixture to more parameters than this.
+_MOST_MIXED = 8
 # A first guess at a real parameter's standard deviation. Too short a step costs less than too long a one.
 _FIRST_SCALE = 0.1
 # The search for modes takes this share of warm-up's work, or at least so many microseconds. A warm-up shorter
 # than the last figure is a trial run, and has none.
-_SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.2, 1e5, 100
+_SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.15, 2e5, 100
 
 
 class Tuner:
@@ -43,7 +47,7 @@ class Tuner:
         self.pinned = False
         #: What the search for modes has to tell the user.
         self.findings: list[str] = []
-        self._modes: Modes | None = None
+        self._modes: Mixture | None = None
         #: Empty until `begin` or `load_state_dict`.
         self.plan: list[Move] = []
         self.adapting = schedule.length > 0
@@ -118,15 +122,47 @@ class Tuner:
         costs = [move.cost(self.problem, chains) * move.repeats / move.every for move in self.plan]
         return sum(costs) * self.problem.options.moves_per_draw
 
-    def settle(self, chains: int) -> None:
-        """Warm-up is over. Until now the chains have kept to one mode, so that the fits are to that one."""
-        if self.adapting:
-            self._adapt_shares()
-        if self.adapting and self._modes:
-            self.tuning.modes = self._modes
-            if not self._recipe:
-                self.plan = [*self.plan, *Hop.offers(Situation(self.problem, self.tuning, chains), self.plan)]
+    def _search_work(self, chains: int) -> float:
+        if not self.schedule.leaps or self.schedule.length < _SHORTEST_SEARCHED:
+            return 0.0
+        return max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(chains), _LEAST_SEARCH)
+
+    def settle(self, state: Tensor) -> bool:
+        """End warm-up. Returns whether the plan has changed.
+
+        Until now the chains have kept to one mode, so that the fits are to that one.
+        """
+        if not self.adapting:
+            return False
+        self._adapt_shares()
         self.adapting, self._draws, self._visited = False, [], []
+        if self._recipe or not self._search_work(len(state)):
+            self.tuning.modes = self._modes
+            return False
+        self.tuning.modes, self.tuning.mixture = self._modes, self._mixture(state)
+        situation = Situation(self.problem, self.tuning, len(state))
+        added = [move for kind in (Hop, MixtureDraw) for move in kind.offers(situation, self.plan)]
+        self.plan = [*self.plan, *added]
+        return bool(added)
+
+    def _mixture(self, state: Tensor) -> Mixture | None:
+        """For a few real parameters whose own density is known exactly."""
+        problem, fit, options = self.problem, self.tuning.fit, self.problem.options
+        exact = len(problem.groups) <= 1 and all(latents.all_finite for latents in problem.groups)
+        free = (
+            options.proposal == options.candidates == "auto"
+            and not problem.simulator
+            and all(self._quadratures)
+        )
+        if not (exact and free and 0 < len(fit.index) <= _MOST_MIXED and problem.real.all()):
+            return None
+        alone = Mixture.of(
+            fit.index, fit.centre[None], (fit.root @ fit.root.mT)[None], fit.centre.new_zeros(1)
+        )
+        landscape = Landscape(problem, next(iter(self._quadratures), None), state[0], fit.index)
+        return fit_mixture(
+            landscape, self._modes or alone, int(self._search_work(len(state)) / landscape.each)
+        )
 
     def _adapt_shares(self) -> None:
         steps = self.tuning.steps
@@ -156,15 +192,10 @@ class Tuner:
         # Integers may be far from their bulk at the first leap, so with those the search waits for the
         # second.
         last = with_integers or not self._leaps_again
-        search = max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(len(state)), _LEAST_SEARCH)
         leap = Leap(self.problem, self.tuning, self._quadratures)
-        moved = leap(
-            state,
-            with_integers,
-            search if last and self.schedule.length >= _SHORTEST_SEARCHED else 0,
-            self.pinned,
-        )
-        self._modes, self.findings = leap.modes, leap.findings
+        moved = leap(state, with_integers, self._search_work(len(state)) * last, self.pinned)
+        if leap.verdict:
+            self._modes, self.findings = leap.verdict.modes, leap.verdict.findings
         state = state if moved is None else moved
         self._replan(state, None)
         return state
@@ -185,7 +216,7 @@ class Tuner:
         self.tuning = Tuning.from_state_dict(saved)
         self.plan = self.read_plan(saved["plan"])
         self.adapting, self.seen = saved["adapting"], saved["seen"]
-        self._modes = saved["found modes"] and Modes(**saved["found modes"])
+        self._modes = saved["found modes"] and Mixture(**saved["found modes"])
         self.findings = list(saved["findings"])
         self._records = {key: Record(**record) for key, record in saved["records"].items()}
         self._draws, self._visited = list(saved["draws"]), list(saved["visited"])

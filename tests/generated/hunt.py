@@ -1,0 +1,176 @@
+"""Looks for a generated model on which the package is wrong.
+
+    python tests/generated/hunt.py FIRST LAST     the seeds from FIRST up to LAST
+
+Every view of each model is compared with plain Pyro, with no slow path to fall back on. On some, the tuned
+sampler must also leave the posterior as it is.
+"""
+
+import itertools
+import sys
+import traceback
+import warnings
+from collections import Counter
+
+import pyro
+import torch
+from generator import generate
+from scipy import stats
+
+from pyro_mhaar import MHAARKernel, ModelError
+from pyro_mhaar._audit.auditor import Auditor
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.start import find_starts
+
+POINTS, SLOW_POINTS, CHAINS, SWEEPS, WARMUP = 9, 3, 1500, 4, 110
+# A right sampler exceeds this in one statistic of a hundred million.
+SIGMAS = 5.7
+
+
+def values_at(problem, state):
+    sites = problem.layout.sites
+    flat = problem.model.reader(list(sites))(state[None])[0].split(
+        [site.shape.numel() for site in sites.values()]
+    )
+    return {name: part.reshape(site.shape).to(site.dtype) for (name, site), part in zip(sites.items(), flat)}
+
+
+def pyro_density(model, values):
+    """By Pyro's own trace, with validation on."""
+    try:
+        with pyro.validation_enabled():
+            return float(pyro.poutine.trace(pyro.condition(model, values)).get_trace().log_prob_sum())
+    except (IndexError, RuntimeError, ValueError):
+        return -torch.inf
+
+
+def check_views(model):
+    """Returns the problem, and a state of positive density."""
+    problem = Problem.analyse(Program(model, (), {}), Options(), {})
+    assert not problem.slow_reason, problem.slow_reason
+    for latents in problem.groups:
+        latents.markov_obstacle() if latents.kind != "carried" else None
+        latents.filter_obstacle()
+    first, second = find_starts(problem, [{}, {}])
+    spread = problem.layout.prior[1].clamp(max=3)
+    problem.auditor.visited(first, second)
+    problem.auditor.hard(first, spread, POINTS * problem.auditor.cost)
+    slow = Auditor(problem.program, SlowModel(problem.program, problem.layout, ""))
+    slow.hard(second, spread, SLOW_POINTS * slow.cost, seed=1)
+    if torch.get_default_dtype() == torch.float64:
+        # The judge is ours too, so Pyro's trace has a say of its own. It knows no mask for an invalid value.
+        theirs = pyro_density(model, values_at(problem, first))
+        ours = sum(term.sum() for (_, part), term in problem.model.terms(first).items() if part == "density")
+        assert theirs == -torch.inf or abs(ours - theirs) < 1e-4 * (1 + abs(theirs)), (ours, theirs)
+    return problem, first
+
+
+def enumerated(model, problem, like):
+    """All states and their log-densities, by Pyro's trace. None if the model is not small and finite."""
+    layout = problem.layout
+    low, high = layout.low[:-1], layout.high[:-1].clip(max=2)
+    if not layout.discrete[:-1].all() or (high - low + 1).prod() > 800 or not _is_finite(problem):
+        return None
+    cells = itertools.product(*[range(int(a), int(b) + 1) for a, b in zip(low, high)], [0])
+    states = like.new_tensor(list(cells))
+    return states, like.new_tensor([pyro_density(model, values_at(problem, state)) for state in states])
+
+
+def _is_finite(problem):
+    state = torch.zeros(problem.layout.size, problem.layout.size, dtype=torch.float64).fill_diagonal_(3)[:-1]
+    priors = [(name, "density") for name in problem.layout.sites]
+    terms = [problem.model.terms(row) for row in state]
+    return all(
+        any(not each[key].isfinite().all() for key in each if key[0] in dict(priors)) for each in terms
+    )
+
+
+def weighed(problem, visited, count=30_000):
+    """Draws from a wide fit to `visited`, and their log importance weights by the audited density."""
+    centre, scale = visited.mean(0), visited.std(0).clamp(min=0.3)
+    law = torch.distributions.StudentT(5.0, centre[:-1], scale[:-1], validate_args=False)
+    states = torch.nn.functional.pad(law.sample((count,)), (0, 1))
+    return states, problem.model.log_density(states) - law.log_prob(states[:, :-1]).sum(-1)
+
+
+def check_sampler(model):
+    """Chains that start from the posterior must stay in it. Returns how that was judged."""
+    chains = MHAARKernel(model)._start((), {}, WARMUP, [{}] * 4)
+    visited = torch.cat([(chains.step(), chains.state)[1] for _ in range(WARMUP)][WARMUP // 2 :]).clone()
+    problem, discrete = chains.problem, chains.problem.layout.tensor(chains.problem.layout.discrete)
+    assert not chains.slow_reason, chains.slow_reason
+    exact = enumerated(model, problem, visited)
+    states, weights = exact or weighed(problem, visited)
+    weights = weights.nan_to_num(-torch.inf).softmax(0)
+    if not exact and not 1 / weights.square().sum() > 300:
+        return "too large to sample exactly"
+    ancestors = torch.multinomial(weights, CHAINS, replacement=True)
+    state = start = states[ancestors]
+    if exact:
+        state = start + discrete * (torch.rand_like(start) - 0.5)
+        assert problem.model.log_density(state).isfinite().all()
+    centre, scale = start.mean(0), start.std(0).clamp(min=0.05)
+
+    def features(state):
+        white = (torch.where(discrete, state.round(), state) - centre) / scale
+        density = problem.model.log_density(state).clamp(min=-1e3)
+        return torch.cat([white.tanh(), white.tanh().square(), density[:, None]], 1)
+
+    change = 0
+    with torch.inference_mode():
+        for number in range(SWEEPS):
+            state = chains.sweeper.sweep(state, number)[0]
+            assert problem.model.log_density(state).isfinite().all(), "a chain left the support"
+            change = change + features(state) - features(start)
+    if not exact:  # copies of one draw are not independent
+        change = change.new_zeros(len(states), change.shape[1]).index_add(0, ancestors, change)
+    # The start's own mean is in the features, and a rare change has a poor estimate of its error.
+    sigmas = change.sum(0).abs() / (change.square().sum(0).sqrt() + 1)
+    assert sigmas.max() < SIGMAS, (
+        f"statistic {int(sigmas.argmax())} moved by {sigmas.max():.1f} standard errors"
+    )
+    if exact:
+        counts = (state[:, None, :-1].round() == states[:, :-1]).all(-1).sum(0)
+        common = weights * CHAINS > 10
+        pooled = [
+            torch.cat([x[common], x[~common].sum()[None] + 1]).cpu() for x in (counts, weights * CHAINS)
+        ]
+        assert not common.any() or stats.chisquare(*pooled).pvalue > 1e-8
+    return "enumerated" if exact else "importance sampled"
+
+
+def examine(seed, sample):
+    """What was done with the model of this seed. Raises if it shows a fault."""
+    source, model = generate(seed)
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad(), pyro.validation_enabled(False):
+            check_views(model)
+            return check_sampler(model) if sample else "views only"
+    except Exception as error:
+        # Random constraints can leave a support that is too small to find. That is said, and is no wrong
+        # answer.
+        if isinstance(error, ModelError) and "No start of positive density" in str(error):
+            return "no start found"
+        error.add_note(f"seed {seed}\n{source}")
+        raise
+
+
+def main(first, last):
+    torch.set_num_threads(1)
+    outcomes = Counter()
+    for seed in range(first, last):
+        try:
+            outcomes[examine(seed, sample=seed % 10 == 0)] += 1
+        except Exception:
+            outcomes["FAULT"] += 1
+            traceback.print_exc(limit=-2, chain=False)
+        if (seed + 1) % 100 == 0 or seed + 1 == last:
+            print(f"up to {seed + 1}: {dict(outcomes)}", flush=True)
+    return bool(outcomes["FAULT"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

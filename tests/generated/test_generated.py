@@ -1,0 +1,27 @@
+"""A seeded minute of the hunt. `hunt.py` runs it for as long as you like."""
+
+import hunt
+import pytest
+import torch
+from generator import generate
+
+from pyro_mhaar._moves import rao_blackwell
+
+pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_a_generated_model(seed):
+    assert hunt.examine(seed, sample=seed % 10 == 0) != "no start found"
+
+
+def test_a_seed_fixes_the_model():
+    assert generate(7)[0] == generate(7)[0] != generate(8)[0]
+
+
+def test_the_hunt_finds_a_wrong_move(monkeypatch):
+    decide = rao_blackwell.decide
+    monkeypatch.setattr(rao_blackwell, "decide", lambda log_ratio: decide(0.5 * log_ratio))
+    with pytest.raises(AssertionError, match="standard errors"):
+        for seed in range(0, 100, 10):
+            hunt.examine(seed, sample=True)
