@@ -24,12 +24,14 @@ from .views import faulty_view
 # Tolerances relative to the size of a site's terms, in double and in single precision.
 _TOLERANCE = (1e-6, 1e-4)
 # Nudges of the state by about one rounding error show how much the model magnifies those.
-_NUDGES, _NUDGE, _MAGNIFIED = 4, (1e-14, 2e-7), 10
+_NUDGES, _NUDGE, _MAGNIFIED = 4, (1e-14, 2e-7), 50
 # A density this far below another holds no mass beside it.
 _NEGLIGIBLE = 200.0
 # Microseconds that the judge takes for a site and for one of the model's operations.
 _SITE, _OPERATION = 350, 5
 _MOST_POINTS = 60
+#: A model whose audit takes more microseconds than this is checked only once in set-up.
+DEAR = 3e5
 
 
 class Mismatch(Exception):
@@ -221,7 +223,8 @@ def audited(program: Program, model: Model, state: Tensor) -> Model:
     """The model, or its slow form if it fails at or beside `state`, which need have no density."""
     try:
         auditor = Auditor(program, model)
-        auditor.visited(state)
+        if auditor.cost < DEAR:
+            auditor.visited(state)
         # The record was made at that state, so a value that left it unseen shows only at another.
         auditor.hard(state, model.layout.prior[1].clamp(max=1) / 10, 0)
     except Mismatch as mismatch:

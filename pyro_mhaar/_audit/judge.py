@@ -5,6 +5,7 @@ import math
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
@@ -22,6 +23,8 @@ from pyro_mhaar._model.sites.unnormalized import Unnormalized
 from .validity import validated_log_prob
 
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
+# Beyond e to this power, torch's formulas overflow where the density is still fine.
+_SQUARE_OVERFLOWS = 300.0
 
 
 def _doubled(part: Any) -> Any:
@@ -92,8 +95,10 @@ class Judge(Messenger):
         message["done"], value = True, message["value"]
         term = self._term(message, law, _doubled(value) if self._double else value)
         self.narrow |= term.dtype in _NARROW or value.dtype in _NARROW
-        flat = torch.cat([part.reshape(-1).double() for part in (term, jacobian) if part is not None])
-        total, size = torch.stack([flat.sum(), flat.norm() + 0.01 * flat.norm(1)]).tolist()
+        parts = [part.flatten() for part in (term, jacobian) if part is not None]
+        flat = np.concatenate([part.detach().cpu().double().numpy() for part in parts])
+        with np.errstate(all="ignore"):
+            total, size = float(flat.sum()), float(np.linalg.norm(flat) + 0.01 * np.abs(flat).sum())
         self.terms[name] = total, size
 
     def _term(self, message: Any, law: Any, value: Tensor) -> Tensor:
@@ -111,7 +116,8 @@ class Judge(Messenger):
         if message["name"] in self._layout.exact_totals:
             right = value.sum(-1) == _within(law).total_count
             valid = valid & right.reshape(*right.shape[: valid.dim()], -1).all(-1)
-        term = term * message["scale"]
+        if isinstance(message["scale"], Tensor) or message["scale"] != 1:
+            term = term * message["scale"]
         if isinstance(mask, Tensor):
             term, valid = torch.where(mask, term, 0.0), valid | ~mask
         if not valid.all():
@@ -120,11 +126,14 @@ class Judge(Messenger):
 
     def _value(self, site: Site, law: Any) -> tuple[Tensor, Tensor | None]:
         free, jacobian, inner = site.read(self._state).to(site.device, copy=True), None, _within(law)
-        if not site.discrete:
-            link = _link(law, inner)
+        link = None if site.discrete else _link(inner)
+        if link == td.transforms.identity_transform:
+            value = free
+        elif link is not None:
             value = link(free)
             jacobian = link.log_abs_det_jacobian(free, value)
-            if not torch.allclose(link.inv(value), free, rtol=0, atol=1e-7, equal_nan=True):
+            returns = torch.allclose(link.inv(value), free, rtol=0, atol=1e-7, equal_nan=True)
+            if not returns or (free.abs() > _SQUARE_OVERFLOWS).any():
                 self.blurred.append(site.name)
         elif site.free_shape == site.shape:
             value = free.round()
@@ -142,7 +151,7 @@ def _within(law: Any) -> Any:
     return law
 
 
-def _link(law: Any, inner: Any) -> Any:
+def _link(inner: Any) -> Any:
     support = inner.support
     if isinstance(support, td.constraints.MixtureSameFamilyConstraint):
         shared = support.base_constraint
@@ -151,6 +160,8 @@ def _link(law: Any, inner: Any) -> Any:
         support = td.constraints.real if any(isinstance(x, Tensor) for x in vars(shared).values()) else shared
     elif isinstance(support, dist.mixture.MaskedConstraint):
         support = td.constraints.real
+    while isinstance(support, td.constraints.independent):
+        support = support.base_constraint
     try:
         return td.biject_to(support)
     except NotImplementedError:

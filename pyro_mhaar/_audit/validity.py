@@ -22,11 +22,12 @@ def _is_library(kind: type) -> bool:
     return kind.__module__.split(".")[0] in ("torch", "pyro")
 
 
-def _fold(flags: Tensor, dims: int) -> Tensor:
-    return flags.flatten(-dims).all(-1) if dims > 0 and flags.dim() >= dims else flags
+def _fold(flags: Any, dims: int) -> Any:
+    """Flags are a tensor, or just True if all are."""
+    return flags.flatten(-dims).all(-1) if flags is not True and 0 < dims <= flags.dim() else flags
 
 
-def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Tensor:
+def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Any:
     """One flag for each event of the constraint. What only a matrix's density can tell is left to that."""
     events = constraint.event_dim
     while isinstance(constraint, constraints.independent):
@@ -34,10 +35,12 @@ def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Tensor:
     if constraint is constraints.simplex or isinstance(constraint, constraints.multinomial):
         return _fold(value >= 0, events)
     if constraint is constraints.real or (constraint.event_dim and _is_library(type(constraint))):
-        return _fold(torch.ones_like(value, dtype=torch.bool), events)
+        return True
     if constraint.is_discrete or constraint.event_dim:
         # With validation off, torch takes a count that is not whole as a parameter.
         holds = constraint.check(value if exactly or not value.is_floating_point() else value.floor())
+    elif constraint.check(value).all():
+        return True
     else:
         value = value if value.is_floating_point() else value.double()
         margin = value.abs() * _SLACK + torch.finfo(value.dtype).tiny
@@ -55,7 +58,9 @@ def _parameters_valid(law: Any) -> Tensor | bool:
         if name not in vars(law) and isinstance(getattr(type(law), name, None), td.utils.lazy_property):
             continue
         if isinstance(value := getattr(law, name, None), Tensor) and not constraints.is_dependent(constraint):
-            holds = _satisfies(constraint, value, exactly=False) | _fold(value.isnan(), constraint.event_dim)
+            if (holds := _satisfies(constraint, value, exactly=False)) is True:
+                continue
+            holds = holds | _fold(value.isnan(), constraint.event_dim)  # `log_prob` will tell
             try:
                 valid = valid & holds.expand(law.batch_shape)
             except RuntimeError:
@@ -127,4 +132,7 @@ def validated_log_prob(law: Any, value: Tensor) -> tuple[Tensor, Tensor]:
         term = law.log_prob(torch.where(valid[(...,) + (None,) * len(law.event_shape)], value, 0))
     else:
         term = law.log_prob(value)
-    return torch.where(valid, term, -math.inf), valid.expand(np.broadcast_shapes(valid.shape, term.shape))
+    if not valid.dim() and valid:
+        return term, valid.expand(term.shape)
+    term = torch.where(valid, term, -math.inf)
+    return term, valid.expand(term.shape)

@@ -107,6 +107,7 @@ def take_probes(group: Group) -> dict[str, Any]:
         starts = group.chains.reader(list(outputs))()[:_STARTS_PROBED]
         return {
             "machine": _machine(group),
+            "zeros": True,
             "starts": [_Probe(job, split_sites(start, outputs)).record() for start in starts],
             "prior draws": [_Probe(job, {}).record() for _ in range(_PRIOR_DRAWS_PROBED)],
         }
@@ -122,9 +123,8 @@ def changed_sites(probes: Mapping[str, Any], group: Group) -> list[str]:
             now = _Probe(group.job, values).terms
         single = any(x.dtype == torch.float32 for x in (*values.values(), *before.values()))
         tolerance = (_STRICT if here else _LOOSE)[single]
-        if changed := [
-            name for name in before | now if not _same(before.get(name), now.get(name), tolerance)
-        ]:
+        same = _same if probes.get("zeros") else _same_where_positive
+        if changed := [name for name in before | now if not same(before.get(name), now.get(name), tolerance)]:
             return changed
     return []
 
@@ -133,3 +133,10 @@ def _same(then: Tensor | None, now: Tensor | None, tolerance: float) -> bool:
     if then is None or now is None or then.shape != now.shape:
         return False
     return torch.allclose(then, now.to(then), rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def _same_where_positive(then: Tensor | None, now: Tensor | None, tolerance: float) -> bool:
+    """For probes of format 1, which missed some zeros, and opened the subclasses of `Independent`."""
+    if then is None or now is None or then.dim() != now.dim():
+        return then is not None and now is not None and then.shape[: now.dim()] == now.shape
+    return then.shape == now.shape and _same(then, torch.where(now.isfinite(), now, then.to(now)), tolerance)

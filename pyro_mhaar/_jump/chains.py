@@ -16,7 +16,7 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.jump import Point
-from pyro_mhaar._sampler.checks.mixing import Watch
+from pyro_mhaar._sampler.checks.mixing import Watch, never_moved
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.protocol import Output
 from pyro_mhaar._sampler.start import repair
@@ -29,7 +29,8 @@ from .space import Space
 _DISTINCT_STARTS = 32
 _ENOUGH_TO_JUDGE = 20
 _LIMIT_CHECKS = 50
-_WATCHED = 16
+# The most sites that are watched for poor mixing, and the most elements of each.
+_WATCHED = 32
 # The audit's share of the work within models, and the fewest draws between two audits.
 _AUDIT_SHARE, _AUDIT_INTERVAL = 0.04, 64
 # The rest of warm-up fits step sizes to the last covariance.
@@ -85,12 +86,15 @@ class JumpChains:
                 atlas.link(k, other or 0, kind)
         self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
         # Only what is the same thing in every model can be watched.
-        fields = atlas.index.fields.values()
-        scalars = [
-            name for name in self.outputs if all(name in each and not each[name].shape for each in fields)
+        shared = [
+            name
+            for name, output in self.outputs.items()
+            if output.shape.numel() <= _WATCHED
+            and all(name in each and each[name].shape == output.shape for each in atlas.index.fields.values())
         ]
-        self.watch = Watch([own.index, *scalars[:_WATCHED]], 1 + len(scalars))
-        self._watched = self.reader(self.watch.names)
+        names = [own.index, *shared[:_WATCHED]]
+        columns = [name for name in names for _ in range(self.outputs[name].shape.numel())]
+        self.watch, self._watched = Watch(columns, len(columns)), self.reader(names)
         #: The microseconds that the audit may spend.
         self._credit = 0.0
 
@@ -229,7 +233,8 @@ class JumpChains:
                 "chains. Unless the data leave only one model, run for longer, raise `num_particles`, or "
                 "write a `Jump`."
             )
-        return found
+        still_sites = [name for name in self.watch.still() if name != index.name]
+        return found + never_moved(list(dict.fromkeys(still_sites)))
 
     def explain(self) -> str:
         atlas, index, steps = self.atlas, self.atlas.index, self._own.annealing_steps

@@ -1,10 +1,12 @@
 """Pyro's `MCMCKernel` contract, for any of our samplers."""
 
+import contextlib
+import gc
 import os
 import traceback
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +29,18 @@ _IMPORTING_PROCESS = os.getpid()
 _MANY_SITES = 20
 # What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
 _TENSOR_BYTES = 500
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Recording makes millions of objects that stay alive, which the collector would walk many times."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _calling_runner() -> MCMC | None:
@@ -104,7 +118,7 @@ class Kernel(MCMCKernel):
         # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
         # system, and a step can spend most of its time in page faults.
         torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-        with torch.inference_mode(False), torch.no_grad(), naming_sites():
+        with torch.inference_mode(False), torch.no_grad(), naming_sites(), _without_collecting():
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
         self._tell_if_slow(chains.slow_reason)
         return chains

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._audit.auditor import Auditor, Mismatch
+from pyro_mhaar._audit.auditor import DEAR, Auditor, Mismatch
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.slow import SlowModel
@@ -58,7 +58,8 @@ class Sampler:
             problem.simulator.check(self.state[0])
         self._take_up(problem, self.state[0])
         progress.doing("checking the record against Pyro")
-        self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
+        if problem.auditor.cost < DEAR:
+            self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:
         """Sample this form of the problem from now on, with what is left of warm-up."""
@@ -88,9 +89,12 @@ class Sampler:
             if self.done > self.warmup_steps:
                 raise mismatch.after_warm_up() from None
             with torch.inference_mode(False), torch.no_grad():
+                scales = self.tuner.tuning.scales(self.problem) if self.tuner.plan else None
                 problem = self.problem.slowed(mismatch)
                 self.state = torch.stack([repair(problem, state.clone(), {}) for state in self.state])
                 self._take_up(problem, self.state[0])
+                if scales is not None:
+                    self.tuner.begin(self.state, torch.where(scales > 0, scales, 1.0)[problem.index])
 
     def _audit_when_due(self, before: Tensor) -> None:
         done, tuner, chains = self.done, self.tuner, len(self.state)

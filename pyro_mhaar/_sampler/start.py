@@ -53,7 +53,7 @@ def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tens
     """A search that counts each term of zero density as a large penalty. Given values stay."""
     if _feasible(problem, state):
         return state
-    model, layout = problem.model, problem.layout
+    model, layout, first = problem.model, problem.layout, state
     movable = [name for name in layout.sites if name not in given]
     groups = [latents for latents in problem.groups if not set(latents.names) & set(given)]
     fixed, each = model.cost
@@ -70,7 +70,9 @@ def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tens
         batch = torch.cat(options)
         state = batch[model.soft_log_density(batch).argmax()]
         if _feasible(problem, state):
-            return state
+            # The step that reached the support may have thrown real coordinates far out for nothing.
+            both = torch.stack([state, torch.where(layout.tensor(layout.discrete), state, first)])
+            return both[model.log_density(both).argmax()]
     raise _diagnose(problem, state, given)
 
 

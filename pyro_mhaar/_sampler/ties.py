@@ -103,11 +103,20 @@ def ties_across(model: Model, coordinates: np.ndarray, state: Tensor) -> Ties | 
         singles, pairs = drops(np.eye(size)), _pairs(size, len(_RATIOS) if size <= 4 else 1)
         if (singles.amin(0) > _BARRED).sum() >= 2:
             found.append(_open_pairs(pairs, torch.cat([singles, drops(pairs)], 1)))
-    directions = np.concatenate(found)
+    directions = _with_differences(np.concatenate(found))
     if not (used := directions.any(0)).any():
         return None
     index = model.layout.tensor(coordinates[used])
     return Ties(index, state.new_tensor(directions[:, used]), 1 + 2 * float(state[index].abs().mean().sqrt()))
+
+
+def _with_differences(rows: np.ndarray) -> np.ndarray:
+    """A basis for a sum trades each count with one other. These let any two trade directly."""
+    found, lengths = [rows], np.abs(rows).sum(1)
+    for shift in range(1, min(len(rows), _NUMBERS // (rows.size + 1))):
+        differences = rows[shift:] - rows[:-shift]
+        found.append(differences[np.abs(differences).sum(1) <= np.maximum(lengths[shift:], lengths[:-shift])])
+    return np.concatenate(found)
 
 
 def _kernel(effects: np.ndarray) -> np.ndarray:

@@ -40,7 +40,10 @@ class EstimatingSampler(Sampler):
     ) -> None:
         self._held = Held()
         super().__init__(program, options, warmup_steps, given, Estimating(self._held))
-        _check(self.problem)
+
+    def _take_up(self, problem: Problem, start: Tensor) -> None:
+        _check(problem)
+        super()._take_up(problem, start)
 
     def state_dict(self) -> dict[str, Any]:
         estimate = self._held.estimate if self._held.state is self.state else None

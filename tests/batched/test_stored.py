@@ -35,11 +35,12 @@ def test_a_checkpoint_of_format_1_still_opens_and_carries_on(name, tmp_path):
 @pytest.mark.parametrize(
     "path", sorted(DATA.glob("checkpoint-*-kernels/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
-def test_every_kind_of_move_resumes_from_the_middle_of_warm_up(path, tmp_path):
+def test_every_kind_of_move_resumes(path, tmp_path):
     resumed = [
         make_checkpoint_kernels.run(path.name, 30, shutil.copytree(path, tmp_path / str(i))) for i in (0, 1)
     ]
     assert_same_draws(*resumed)
+    assert resumed[0].get_samples().get("delay", torch.zeros(1)).max() <= 1
     draws = resumed[0].get_samples()
     assert (
         len(torch.cat([x.reshape(60, -1).double() for x in draws.values()], 1).nan_to_num().unique(dim=0))

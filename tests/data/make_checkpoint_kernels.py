@@ -1,4 +1,4 @@
-"""Stored checkpoints of every other kind of move, each stopped in warm-up with its tuning half learned.
+"""Stored checkpoints of every other kind of move, most stopped in warm-up with the tuning half learned.
 
 Run this file once for each new version of the format, with a folder of its own.
 """
@@ -31,9 +31,28 @@ def varying_with_latents(y):
         pyro.sample("y", dist.Normal(z, 1.0), obs=y.repeat(4))
 
 
+class Delayed(dist.TransformedDistribution):
+    def __init__(self, delay):
+        super().__init__(dist.Exponential(1.0), [dist.transforms.AffineTransform(delay, 1.0)])
+
+
+def corrected(y):
+    """0.1.0 gave it a density where `delay` exceeds the datum, and did not see that the counts are tied."""
+    pyro.sample("late", Delayed(pyro.sample("delay", dist.Normal(1.0, 2.0))), obs=y[1])
+    parts = pyro.sample("parts", dist.Poisson(1.0).expand([2]).to_event(1))
+    pyro.sample("sum", dist.Delta(parts.sum()), obs=y[0])
+
+
+def two_ridges(y):
+    first, second = pyro.sample("factors", dist.Normal(0.0, 2.0).expand([2]).to_event(1))
+    pyro.sample("y", dist.Normal(first * second, 0.3), obs=y)
+
+
 def all_kernels():
     return kernels() | {
         "filter": MHAARKernel(running_sum, num_particles=8),
+        "corrected": MHAARKernel(corrected),
+        "modes": MHAARKernel(two_ridges),
         "plain": MHAARKernel(counts, rao_blackwellize=False),
         "neighbours": MHAARKernel(counts, params=["rate", "animals"]),
         "jumps-and-latents": ReversibleJumpKernel(varying_with_latents),
@@ -41,7 +60,15 @@ def all_kernels():
 
 
 def run(name, draws, path, hook=None):
-    mcmc = BatchedMCMC(all_kernels()[name], draws, 60, 2, checkpoint=path, hook_fn=hook, disable_progbar=True)
+    mcmc = BatchedMCMC(
+        all_kernels()[name],
+        draws,
+        100 if name == "modes" else 60,
+        2,
+        checkpoint=path,
+        hook_fn=hook,
+        disable_progbar=True,
+    )
     mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
     return mcmc
 
@@ -53,5 +80,5 @@ if __name__ == "__main__":
     pyro.set_rng_seed(0)
     for name in all_kernels():
         with contextlib.suppress(InterruptedError):
-            run(name, 1, folder / name, stop_in_warm_up)
+            run(name, 5, folder / name, None if name == "modes" else stop_in_warm_up)
         (folder / name / "lock").unlink(missing_ok=True)

@@ -5,7 +5,7 @@ import pytest
 import torch
 from generator import generate
 
-from pyro_mhaar._moves import rao_blackwell
+from pyro_mhaar._moves import lattice
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
 
@@ -20,8 +20,8 @@ def test_a_seed_fixes_the_model():
 
 
 def test_the_hunt_finds_a_wrong_move(monkeypatch):
-    decide = rao_blackwell.decide
-    monkeypatch.setattr(rao_blackwell, "decide", lambda log_ratio: decide(0.5 * log_ratio))
+    pick = lattice._pick
+    monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights, levels**1.3))
     with pytest.raises(AssertionError, match="standard errors"):
         for seed in range(0, 100, 10):
             hunt.examine(seed, sample=True)

@@ -16,7 +16,7 @@ from pyro_mhaar._moves.mhaar import metropolis
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 
 T = torch.tensor
-TIMES = torch.linspace(0, 10, 40).double()
+TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
 WAVE = (3.7 * TIMES).sin() + 0.3 * torch.randn(40, generator=torch.Generator().manual_seed(0)).double()
 
 

@@ -85,11 +85,15 @@ class Mapped:
         full = broadcast_leading(tensors, self.ranks)
         leading = full[0].shape[: full[0].dim() - self.ranks[0]]
         rows = [x.reshape(leading.numel(), *x.shape[len(leading) :]).contiguous() for x in full]
+        # Without a batching rule `vmap` loops, and would say so on stderr at every call.
+        torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = torch.vmap(self.function)(*rows)
         except (RuntimeError, IndexError):
             result = torch.stack([self._one(*row) for row in zip(*rows)])
+        finally:
+            torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
         return result.reshape(leading + self.shape)
 
     def _one(self, *tensors: Tensor) -> Tensor:

@@ -106,9 +106,11 @@ def _repetition(message: Any, site: Weighted) -> str | None:
     """How the data are broadcast, if they are, in a site that has a dimension which no plate declares."""
     value, base = message["value"], site.base
     data = value.shape[: max(value.dim() - len(base.event_shape), 0)]
+    if data.numel() <= 1:
+        return None
     others = [base.batch_shape, *[x.shape for x in (*site.masks, site.scale) if isinstance(x, Tensor)]]
     shape = torch.Size(np.broadcast_shapes(data, *others))
-    if data.numel() <= 1 or shape.numel() == data.numel():
+    if shape.numel() == data.numel():
         return None
     reopened = len(message["fn"].event_shape) - len(base.event_shape)
     declared = {frame.dim - reopened for frame in message["cond_indep_stack"] if frame.vectorized}

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._errors import name_some
+
 from .statistics import effective_sample_size
 
 # Draws are summed in at most this many bins. When those are full, neighbours merge.
@@ -49,10 +51,19 @@ class Watch:
         return {
             "names": self.names,
             "parameters": self.parameters,
+            "count": self._count,
             "draws": len(means) * self._width,
             "means": (means + self._origin).transpose(0, 1).cpu(),
             "variances": (squares - means.square()).clamp(min=0).transpose(0, 1).cpu(),
         }
+
+    def still(self) -> list[str]:
+        """The columns that never changed in some chain."""
+        if self._count < _ENOUGH or self._bins is None:
+            return []
+        return [
+            name for name, same in zip(self.names, (self._bins[:, 1].sum(0) == 0).any(0).tolist()) if same
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         bins = None if self._bins is None else self._bins.clone()
@@ -63,6 +74,15 @@ class Watch:
         saved = saved or Watch([], 0).state_dict()
         self._count, self._width, self._origin = saved["count"], saved["width"], saved["origin"]
         self._bins = None if saved["bins"] is None else saved["bins"].clone()
+
+
+def never_moved(names: list[str]) -> list[str]:
+    text = (
+        f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the "
+        "draws do not show its posterior. Run a longer warm-up, raise `num_particles`, and read "
+        "`kernel.explain()`."
+    )
+    return [text] * bool(names)
 
 
 def _variance(means: Tensor, variances: Tensor, dims: tuple[int, ...]) -> Tensor:
@@ -105,7 +125,8 @@ def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
     more = f"; and {len(rows) - _NAMED} more sites" * (len(rows) > _NAMED)
     longer = max(2, round(4 * _LOW_ESS / float(ess[poor].min().clamp(min=1))))
     return [
-        f"The {draws:,} draws mixed too poorly to be trusted: {'; '.join(rows[:_NAMED])}{more}. Run at least "
-        f"{longer} times as long, with a warm-up of 1,000 steps or more. If that does not help, read "
-        "`kernel.explain()`, and look for parameters that the data cannot tell apart."
+        f"The {chains * given[0]['count']:,} draws mixed too poorly to be trusted: "
+        f"{'; '.join(rows[:_NAMED])}{more}. Run at least {longer} times as long, with a warm-up of 1,000 "
+        "steps or more. If that does not help, read `kernel.explain()`, and look for parameters that the "
+        "data cannot tell apart."
     ]

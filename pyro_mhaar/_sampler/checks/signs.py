@@ -12,7 +12,7 @@ from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._sampler.problem import Problem
 
-from .mixing import Watch
+from .mixing import Watch, never_moved
 
 _ENOUGH_TO_JUDGE = 20
 # The most coordinates of parameters and of latents that are watched, and the most of them times chains.
@@ -91,13 +91,7 @@ class Signs:
         # One step of a discrete series may well be certain. It is a concern when no step moves.
         quiet = {site.name for site in still}
         alive = {site.origin for site in layout.sites.values() if site.name not in quiet}
-        if not (names := [site.name for site in still if not (site.discrete and site.origin in alive)]):
-            return []
-        return [
-            f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the "
-            "draws do not show its posterior. Run a longer warm-up, raise `num_particles`, and read "
-            "`kernel.explain()`."
-        ]
+        return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
 
     def _blurred(self) -> list[str]:
         sites, ends = self._problem.layout.sites, (self._range[0].amin(0), self._range[1].amax(0))

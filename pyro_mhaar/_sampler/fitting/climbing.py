@@ -13,7 +13,7 @@ from torch import Tensor
 
 #: A log-density of a batch of parameter vectors.
 Surface = Callable[[Tensor], Tensor]
-_STEP = 0.5
+_STEP, _STEEP = 0.5, 30.0
 _ROUNDS, _PATIENCE = 40, 4
 _MICROSECONDS = 6e6
 
@@ -84,8 +84,13 @@ def climb(
         values, vectors = torch.linalg.eigh(hessian) if full else (curvature, torch.eye(size).to(theta))
         whitening = vectors.mT * values.abs().clamp(min=0.02).rsqrt()[:, None]
         axes = whitening @ axes
-        trials = theta + lengths[:, None] * ((whitening @ slope) @ axes)
+        newton = (whitening @ slope) @ axes
+        trials = theta + lengths[:, None] * newton
         gain, chosen = (surface(trials) - level).max(0)
+        if gain <= 0 and (whitening @ slope).norm() > _STEEP:
+            # On a straight slope, even the shortest of those steps can pass the summit.
+            trials = theta + lengths[:, None] ** 3 / 2**13 * newton
+            gain, chosen = (surface(trials) - level).max(0)
         theta, score = trials[chosen], float(level + gain)
         if fixed:
             around = surface(theta + torch.cat([noise, -noise]) @ axes).clamp(min=score - 10 * size - 100)

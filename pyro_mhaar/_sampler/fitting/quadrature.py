@@ -48,7 +48,9 @@ class Quadrature:
     def __init__(self, latents: Latents, like: Tensor, crude: bool = False) -> None:
         self.latents, width = latents, latents.width
         sizes = ([48, 32, 24, 16] if latents.steps > 1 else [256, 128, 64, 32, 16])[-2 if width == 1 else 0 :]
-        sizes = [32, *sizes] if width == 1 else sizes
+        # A chain's work is in the square of the count, and a long one has no need of much accuracy in each
+        # step.
+        sizes = [32, *sizes, *[12, 8] * (latents.steps > 1)] if width == 1 else sizes
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
         if crude:
             labels = torch.where(latents.finite, latents.high - latents.low + 1, 1.0).amax(-1).prod()

@@ -7,7 +7,7 @@ from .climbing import Surface
 
 # The least share of the work for the first draws, and the most draws, scouts and rounds that are of use.
 _DRAWN, _MOST_DRAWS, _MOST_SCOUTS, _MOST_ROUNDS = 0.3, 8192, 128, 120
-_LEAST_SCOUTS, _LEAST_ROUNDS = 6, 10
+_LEAST_SCOUTS, _LEAST_ROUNDS = 4, 8
 # A step grows on success and shrinks on failure, so that about one in five succeeds.
 _GROW, _SHRINK = 2.0, 0.84
 # The points along a line, and the dip in log-density that counts as a valley.
@@ -19,7 +19,7 @@ _CLOUDS, _CLOUD = 6, 24
 
 
 def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int, calls: int) -> tuple[Tensor, Tensor]:
-    """Points `[scout, parameter]` and their heights, the highest first, for about so many `values` and `calls`."""
+    """Points `[scout, parameter]` and their heights, the highest first, within `values` and `calls`."""
     # With few parameters, luck alone comes near every mode.
     drawn = max(_DRAWN, 0.7 / len(centre))
     count = min(max(int(drawn * values), 2 * _LEAST_SCOUTS), _MOST_DRAWS)

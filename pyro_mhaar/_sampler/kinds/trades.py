@@ -26,7 +26,7 @@ class TradeAcross(Addition):
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         if (ties := situation.problem.ties) is None:
             return ()
-        repeats = min(len(ties.directions), MOST_REPEATS)
+        repeats = min(len(ties.index) - 1, MOST_REPEATS)
         return [cls(count=1, repeats=2 * repeats) if situation.problem.slow_reason else cls(repeats=repeats)]
 
     def work(self, problem: Problem) -> Work:

@@ -50,7 +50,7 @@ def find_modes(
     centre, spread = problem.layout.prior[:, index]
     points, heights = scout(crude, centre, spread, crude_values, int(microseconds / (crude.fixed + 1)))
     # Testing the way to a summit takes a dozen values.
-    points, heights = (part[: max(crude_values // 40, 4)] for part in (points, heights))
+    points, heights = (part[: max(crude_values // 40, 2)] for part in (points, heights))
 
     def joined(first: Summit, second: Summit) -> bool:
         if same_mode(first, second):
@@ -60,22 +60,31 @@ def find_modes(
         cheap = values > RIDGE_VALUES and not landscape.noise
         return bool(alike and cheap) and on_one_ridge(landscape, first.centre, second.centre, first.root)
 
-    modes, best, idle, tested = list(known), -math.inf, 0, 0
-    while len(points) and len(modes) < MOST_MODES and idle <= _IDLE_CLIMBS:
-        for mode in modes[tested:]:
+    # A climb takes a few rounds, each of which measures every pair of parameters.
+    patience = min(values // (4 * (len(index) ** 2 + 4 * len(index) + 30)), _IDLE_CLIMBS)
+    modes, idle, tested = list(known), 0, 0
+    best, typical = -math.inf, math.inf
+    while len(modes) < MOST_MODES and idle <= patience:
+        for mode in modes[tested:] if len(points) else ():
             best = max(best, float(crude(mode.summit.centre[None])))
-            alive = heights > best - _HOPELESS - _EACH_PARAMETER * len(index)
-            if alive.any():
-                alive[alive.clone()] = beyond_a_valley(crude, points[alive], mode.summit.centre, crude.noise)
-            points, heights = points[alive], heights[alive]
-        tested = len(modes)
-        if not len(points):
+            apart = (
+                beyond_a_valley(crude, points, mode.summit.centre, crude.noise)
+                if len(points)
+                else heights > 0
+            )
+            # Scouts that are far from their summits must not be judged as if they were there.
+            if patience and not apart.all():
+                typical = min(typical, float(heights[~apart].quantile(0.25)))
+            points, heights = points[apart], heights[apart]
+        tested, hopeful = len(modes), heights > min(best - _HOPELESS - _EACH_PARAMETER * len(index), typical)
+        if not hopeful.any():
             break
         found, points, heights = climb(landscape.state_at(points[0])), points[1:], heights[1:]
         if found is None or any(joined(found.summit, mode.summit) for mode in modes):
             idle += 1
         else:
             modes.append(found)
+            idle += float(crude(found.summit.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index)
     if len(modes) < 2:
         return modes
     centres = torch.stack([mode.summit.centre for mode in modes])
