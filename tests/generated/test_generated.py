@@ -21,7 +21,7 @@ def test_a_seed_fixes_the_model():
 
 def test_the_hunt_finds_a_wrong_move(monkeypatch):
     pick = lattice._pick
-    monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights, levels**1.3))
+    monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights**0.7, levels))
     with pytest.raises(AssertionError, match="standard errors"):
         for seed in range(0, 100, 10):
             hunt.examine(seed, sample=True)

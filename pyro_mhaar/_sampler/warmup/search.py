@@ -52,9 +52,10 @@ def find_modes(
     # Testing the way to a summit takes a dozen values.
     points, heights = (part[: max(crude_values // 40, 2)] for part in (points, heights))
 
-    def joined(first: Summit, second: Summit) -> bool:
-        if same_mode(first, second):
-            return True
+    def joined(first: Summit, others: list[Summit]) -> bool:
+        second = min(
+            others, key=lambda other: torch.linalg.solve(first.root, other.centre - first.centre).norm()
+        )
         # A climb can stop anywhere on a long ridge. A narrow peak on a broad one's slope is another matter.
         alike = (first.root.slogdet().logabsdet - second.root.slogdet().logabsdet).abs() < _ALIKE * len(index)
         cheap = values > RIDGE_VALUES and not landscape.noise
@@ -80,11 +81,15 @@ def find_modes(
         if not hopeful.any():
             break
         found, points, heights = climb(landscape.state_at(points[0])), points[1:], heights[1:]
-        if found is None or any(joined(found.summit, mode.summit) for mode in modes):
+        if found is None or any(same_mode(found.summit, mode.summit) for mode in modes):
+            idle += 1
+        elif float(crude(found.summit.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index):
+            idle += 1
+            modes.append(found)  # so that the scouts on its slopes are known
+        elif modes and joined(found.summit, [mode.summit for mode in modes]):
             idle += 1
         else:
             modes.append(found)
-            idle += float(crude(found.summit.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index)
     if len(modes) < 2:
         return modes
     centres = torch.stack([mode.summit.centre for mode in modes])
