@@ -208,7 +208,8 @@ def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor
     if isinstance(model, RecordedModel):
         slow = slow_model(program, model.layout, state, str(mismatch))
         try:
-            Auditor(program, slow).visited(mismatch.state)
+            with slow.exploring():
+                Auditor(program, slow).visited(mismatch.state)
             return slow
         except Mismatch as again:
             mismatch = again
@@ -226,7 +227,8 @@ def audited(program: Program, model: Model, state: Tensor) -> Model:
         if auditor.cost < DEAR:
             auditor.visited(state)
         # The record was made at that state, so a value that left it unseen shows only at another.
-        auditor.hard(state, model.layout.prior[1].clamp(max=1) / 10, 0)
+        if isinstance(model, RecordedModel):
+            auditor.hard(state, model.layout.prior[1].clamp(max=1) / 10, 0)
     except Mismatch as mismatch:
         return slow_after(mismatch, program, model, state)
     return model

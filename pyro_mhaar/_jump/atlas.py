@@ -11,7 +11,7 @@ from pyro_mhaar._errors import ModelError, SlowPathWarning, name_some
 from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._model.sites.survey import Survey, survey
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.sweeper import Sweeper
@@ -142,6 +142,8 @@ class Atlas:
             )
             if (found := space.log_density(options).isfinite()).any():
                 return k, space.jittered(options[found][0])
+        if space.layout.sites:
+            survey(space.program)  # names any fault in the data
         failed = [name for (name, _), term in space.model.terms(state).items() if not term.isfinite().all()]
         raise ModelError(
             f"No start of positive density was found. At {space.label}, the density of site "

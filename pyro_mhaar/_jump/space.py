@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
 from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites import coordinates, supports
@@ -66,7 +67,7 @@ class Space:
         self.model: Model
         with aside(), index.noting(k):
             if any(field.shape.numel() for field in self.fields.values()):
-                self.layout, state = survey(self.program)
+                self.layout, state = survey(self.program, strict=False)
                 self.model = audited(self.program, load_model(self.program, self.layout, state), state)
             else:
                 self.layout, state = Layout([], index.device), index.tensor(0).double()[None]
@@ -76,7 +77,7 @@ class Space:
             others = others.clamp(self.layout.tensor(self.layout.low), self.layout.tensor(self.layout.high))
             #: Scattered states, whose density may be zero. The model is known to run at the first.
             self.examples = torch.cat([state[None], others])
-            if self.layout.sites:
+            if isinstance(self.model, RecordedModel):
                 try:
                     Auditor(self.program, self.model).hard(state, self.layout.prior[1], _HARD_MICROSECONDS)
                 except Mismatch as mismatch:

@@ -11,7 +11,7 @@ from pyro_mhaar._errors import ModelError
 
 MOST_SITES, MOST_COORDINATES = 200_000, 5_000_000
 # Bytes that set-up and one chain take, for each site and each latent coordinate.
-_SITE_BYTES, _COORDINATE_BYTES = 12_000, 600
+_SITE_BYTES, _COORDINATE_BYTES = 15_000, 2500
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -76,6 +76,10 @@ def require_memory(need: float, what: str, way_out: str, device: torch.device | 
             f"{what} needs about {need / 2**30:,.1f} GB of memory, and this process can have "
             f"{available / 2**30:,.1f} GB more. {way_out}."
         )
+
+
+def out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
 
 
 def check_size(name: str, sites: int, coordinates: int, device: torch.device | None = None) -> None:

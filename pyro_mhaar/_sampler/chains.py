@@ -58,12 +58,13 @@ class Sampler:
             problem.simulator.check(self.state[0])
         self._take_up(problem, self.state[0])
         progress.doing("checking the record against Pyro")
-        if problem.auditor.cost < DEAR:
+        if problem.auditor.cost < DEAR and not self.slow_reason:
             self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:
         """Sample this form of the problem from now on, with what is left of warm-up."""
-        problem.find_ties(start)
+        with problem.exploring():
+            problem.find_ties(start)
         self.problem, self.slow_reason = problem, problem.slow_reason
         #: The draw at which that began, and a state of positive density then.
         self._since, self._start = self.done, start
@@ -99,7 +100,8 @@ class Sampler:
     def _audit_when_due(self, before: Tensor) -> None:
         done, tuner, chains = self.done, self.tuner, len(self.state)
         state = self.state[done % chains]
-        if done == 1 or done == self.warmup_steps // 2:
+        # The slow path has no record to be wrong, and a simulator may take for ever at a hard point.
+        if done in (1, self.warmup_steps // 2) and not self.slow_reason:
             # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
             work = max(_HARD_SHARE * self.warmup_steps * tuner.sweep_cost(chains), _LEAST_HARD / 3)
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)

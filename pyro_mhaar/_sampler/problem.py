@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -87,6 +88,10 @@ class Problem:
     def slow_reason(self) -> str | None:
         """Why the model takes the slow path, or None."""
         return self.model.reason if isinstance(self.model, SlowModel) else None
+
+    def exploring(self) -> AbstractContextManager:
+        """For work at points that chains may never reach, where the model's own code may fail."""
+        return self.model.exploring() if isinstance(self.model, SlowModel) else nullcontext()
 
     @property
     def wants_whole_densities(self) -> bool:

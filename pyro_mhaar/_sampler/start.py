@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.sites.handlers import if_defined
+from pyro_mhaar._model.sites.handlers import if_it_runs
 from pyro_mhaar._model.sites.intake import located
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.structure.latents import Latents
@@ -40,7 +40,7 @@ def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tens
 
 def _fresh(problem: Problem, given: Mapping[str, Tensor], draws: int = 9) -> Tensor:
     strategy = problem.options.init_strategy if draws > 1 else None
-    with if_defined():
+    with if_it_runs():
         return Survey(problem.layout, strategy, given, draws).run(problem.program)[1]
     return problem.first_state
 

@@ -318,3 +318,15 @@ def test_an_error_in_the_model_says_at_which_index():
 def test_a_bad_option_is_named(build, name):
     with pytest.raises(ValueError, match=f"`{name}`"):
         build()
+
+
+def test_data_outside_a_smaller_models_support_only_rule_it_out():
+    def model():
+        k = int(pyro.sample("k", dist.Categorical(torch.ones(4))))
+        shares = pyro.sample("shares", dist.Gamma(2.0, 1.0).expand([k + 1]).to_event(1))
+        pyro.sample("y", dist.Categorical(shares), obs=torch.tensor(2))
+
+    assert run(ReversibleJumpKernel(model), draws=80, warmup=10).get_samples()["k"].unique().tolist() == [
+        2,
+        3,
+    ]

@@ -230,3 +230,8 @@ def test_a_long_set_up_says_what_it_is_doing(quiet, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIRST", 1e-4)
     pyro.infer.MCMC(MHAARKernel(location), 1, 0, disable_progbar=quiet).run()
     assert ("pyro-mhaar: setting up" in capsys.readouterr().err) != quiet
+
+
+def test_an_allocation_that_fails_is_put_in_words():
+    with pytest.raises(ModelError, match="more memory than this process can have"):
+        MHAARKernel(lambda: observe(location() + torch.empty(2**45))).setup(0)

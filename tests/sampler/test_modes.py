@@ -10,7 +10,7 @@ from pyro.infer.autoguide import init_to_value
 from scipy import stats
 from toys import variant
 
-from pyro_mhaar import MHAARKernel, MixingWarning
+from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._moves import mixture
 from pyro_mhaar._moves.mhaar import metropolis
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
@@ -127,3 +127,13 @@ def test_proposals_from_a_mixture_are_invariant(name, wrong):
         state, _ = metropolis(state, getattr(module, name)(state, fit), lambda x: -x.square().sum(-1) / 4.5)
     radius = stats.kstest(state.square().sum(1).cpu() / 2.25, stats.chi2(2).cdf).pvalue
     assert (min(radius, stats.kstest(state[:, 0].cpu() / 1.5, "norm").pvalue) < LEVEL) == bool(wrong)
+
+
+def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
+    def model():
+        rate = pyro.sample("rate", dist.Normal(0.0, 1.0)).item()
+        assert rate < 2.5
+        pyro.sample("y", dist.Normal(rate, 0.1), obs=T(0.0))
+
+    with pytest.warns(SlowPathWarning):
+        assert_moments(run(MHAARKernel(model), draws=300).get_samples()["rate"], 0.0, 101**-0.5)

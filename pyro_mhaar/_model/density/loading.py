@@ -8,10 +8,11 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.program.graph import Noise, ancestors
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.model_run import GuideRun, ModelRun
-from pyro_mhaar._model.sites.handlers import if_defined
+from pyro_mhaar._model.sites.handlers import if_it_runs
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._model.sites.survey import Survey
@@ -44,7 +45,7 @@ def slow_model(program: Program, layout: Layout, state: Tensor, reason: str) -> 
     model.check_repeatable(state)
     # Sites can only come and go on this path. Prior draws find most such models before sampling starts.
     for _ in range(max(2, min(50, 2000 // len(layout.sites)))):
-        with if_defined():
+        with if_it_runs():
             model.check_repeatable(Survey(layout, draws=1).run(program)[1])
     return model
 
@@ -61,6 +62,8 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
     except (Escape, ModelError):
         raise
     except Exception as error:
+        if out_of_memory(error):
+            raise
         # The survey has run the model here. If the fault is its own after all, the slow path will raise it.
         raise Escape(f"recording failed with {type(error).__name__}: {error}") from error
     if drew_on_host(before, program, layout, state):

@@ -4,7 +4,7 @@ import contextlib
 import math
 import random
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model.program.assembly import soften
 from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted
-from pyro_mhaar._model.sites.handlers import Run, if_defined, is_undefined
+from pyro_mhaar._model.sites.handlers import Run, if_it_runs, is_undefined
 from pyro_mhaar._model.sites.intake import IDLE, Program
 from pyro_mhaar._model.sites.layout import Layout
 
@@ -109,7 +109,7 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
     sys.setprofile(watch)
     try:
         for _ in range(2):  # `gauss` draws at every other call
-            with contextlib.suppress(_Zero), if_defined(), torch.random.fork_rng(devices=[]):
+            with if_it_runs(), torch.random.fork_rng(devices=[]):
                 _Evaluation(layout, state, stop=True).execute(program)
     finally:
         sys.setprofile(None)
@@ -122,8 +122,18 @@ class SlowModel:
     def __init__(self, program: Program, layout: Layout, reason: str) -> None:
         self.program, self.layout, self.reason = program, layout, reason
         self._recent: dict[bytes, _Evaluation] = {}
+        self._exploring = False
         #: Rough microseconds for one density, and for each further one in a batch.
         self.cost = (0.0, 200.0 + 150.0 * len(layout.sites))
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """Meanwhile any error counts as zero density: the points are ours, and no chain may ever go there."""
+        before, self._exploring = self._exploring, True
+        try:
+            yield
+        finally:
+            self._exploring = before
 
     def _run(self, state: Tensor, stop: bool) -> _Evaluation:
         run, before = _Evaluation(self.layout, state, stop), host_random_state()
@@ -135,7 +145,7 @@ class SlowModel:
         except _Zero:
             pass
         except Exception as error:
-            if not is_undefined(error):
+            if not (is_undefined(error) or self._exploring and not isinstance(error, ModelError)):
                 raise
             run.error = error
         if drew_on_host(before, self.program, self.layout, state):

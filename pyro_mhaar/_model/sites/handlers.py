@@ -11,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.limits import out_of_memory
 
 from .anatomy import Weighted, follows, innermost, unwrap
 from .intake import Program
@@ -30,12 +31,12 @@ def is_undefined(error: Exception) -> bool:
 
 
 @contextlib.contextmanager
-def if_defined() -> Iterator[None]:
-    """Gives up on a run of the model at values where it has no density."""
+def if_it_runs() -> Iterator[None]:
+    """Gives up on a run at values that we chose, and that the model may never have been meant for."""
     try:
         yield
     except Exception as error:
-        if not is_undefined(error):
+        if isinstance(error, ModelError) or out_of_memory(error):
             raise
 
 

@@ -17,6 +17,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, is_users
+from pyro_mhaar._model.limits import out_of_memory
 
 #: The key, in a site's `infer`, of the mask of elements whose values nothing will read.
 IDLE = "_pyro_mhaar_idle"
@@ -139,6 +140,11 @@ def naming_sites() -> Iterator[None]:
     except (ModelError, Warning):
         raise
     except Exception as error:
+        if out_of_memory(error):
+            raise _TorchModelError(
+                "The run needs more memory than this process can have. Use part of the data, fewer chains "
+                "or a lower `num_particles`."
+            ) from error
         if better := located(error):
             raise better from error
         raise

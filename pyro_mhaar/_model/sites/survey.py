@@ -17,7 +17,7 @@ from pyro_mhaar._model.aside import aside
 
 from . import coordinates, densities, samplers, supports
 from .anatomy import Weighted, innermost, unwrap
-from .handlers import Run, if_defined, is_undefined
+from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
 from .links import link_to
@@ -276,13 +276,13 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
     for run in range(_SAMPLER_RUNS * first.untrusted):
         progress.doing("testing the model's own samplers")
         test = _SamplerTest(layout, draws=1 if run else 9)
-        with aside(run), if_defined():
+        with aside(run), if_it_runs():
             test.run(program)
         for site in layout.sites.values():
             site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
     for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
         other = Survey(layout, draws=1)
-        with aside(run), if_defined():
+        with aside(run), if_it_runs():
             other.run(program)
         known = other.totals.keys() & first.totals.keys()
         layout.exact_totals |= {
@@ -295,15 +295,17 @@ def survey(
     strategy: Callable | None = None,
     given: Mapping[str, Tensor] | None = None,
     slips: Slips | None = None,
+    strict: bool = True,
 ) -> tuple[Layout, Tensor]:
+    """Unless `strict`, data outside a support are no error: they only rule this model out."""
     progress.doing("reading the model")
     first = Survey(None, strategy, given, slips=slips)
     layout, state = first.run(program)
-    if first.faults:
+    if first.faults and strict:
         # An observed value that is computed from latent ones may be wrong at this point only.
         again = [Survey(layout, draws=1) for _ in range(_SAMPLER_RUNS)]
         for other in again:
-            with if_defined():
+            with if_it_runs():
                 other.run(program)
         for name, (message, value) in first.faults.items():
             same = [other.faults.get(name, (None, value[None]))[1].nan_to_num() for other in again]

@@ -16,7 +16,7 @@ from .mixing import Watch, never_moved
 
 _ENOUGH_TO_JUDGE = 20
 # The most coordinates of parameters and of latents that are watched, and the most of them times chains.
-_PARAMETERS, _LATENTS, _NUMBERS = 512, 64, 16384
+_PARAMETERS, _LATENTS, _NUMBERS = 512, 64, 4096
 # A mode of this share must be entered this often, or a tenth as often as independent draws would.
 _REAL_SHARE, _ENTRIES = 0.02, 10
 # Free coordinates beyond this may have rounded onto a bound.

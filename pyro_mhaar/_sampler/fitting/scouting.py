@@ -8,6 +8,8 @@ from .climbing import Surface
 # The least share of the work for the first draws, and the most draws, scouts and rounds that are of use.
 _DRAWN, _MOST_DRAWS, _MOST_SCOUTS, _MOST_ROUNDS = 0.3, 8192, 128, 120
 _LEAST_SCOUTS, _LEAST_ROUNDS = 4, 8
+# In the prior's standard deviations. Further out, a simulator may take for ever.
+_FURTHEST = 4.0
 # A step grows on success and shrinks on failure, so that about one in five succeeds.
 _GROW, _SHRINK = 2.0, 0.84
 # The points along a line, and the dip in log-density that counts as a valley.
@@ -16,6 +18,11 @@ _BENDS, _TRIES = 10, 8
 #: The values that `on_one_ridge` may take.
 RIDGE_VALUES = _BENDS * _TRIES * _LINE
 _CLOUDS, _CLOUD = 6, 24
+
+
+def in_widths(root: Tensor, offsets: Tensor) -> Tensor:
+    """A vector or columns, in a fit's standard deviations. A flat fit gives infinities."""
+    return torch.linalg.solve_ex(root, offsets).result.nan_to_num(torch.inf, torch.inf, -torch.inf)
 
 
 def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int, calls: int) -> tuple[Tensor, Tensor]:
@@ -27,7 +34,9 @@ def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int, calls: 
     # A vague prior seldom comes near the data, so a quarter of the points are drawn near zero.
     near = (torch.arange(count, device=centre.device) % 4 == 3)[:, None]
     sizes = torch.where(near, spread.clamp(max=2.0), spread) * (0.5 * torch.randn_like(noise[:, :1])).exp()
-    points = torch.where(near & (spread > 2) & (centre.abs() < 3 * spread), 0.0, centre) + sizes * noise
+    points = torch.where(near & (spread > 2) & (centre.abs() < 3 * spread), 0.0, centre) + (
+        sizes * noise
+    ).clamp(-_FURTHEST * spread, _FURTHEST * spread)
     heights = surface(points)
 
     scouts = min(max(int((1 - drawn) * values) // 30, _LEAST_SCOUTS), _MOST_SCOUTS, count)
@@ -81,7 +90,7 @@ def _dips(heights: Tensor, noise: float) -> Tensor:
 
 def on_one_ridge(surface: Surface, first: Tensor, second: Tensor, root: Tensor) -> bool:
     """Whether some curved way between two summits has no dip. Points of the straight way climb sideways."""
-    along = torch.linalg.solve(root, second - first)
+    along = in_widths(root, second - first)
     points = torch.linspace(0, 1, _LINE).to(along)[:, None] * along
     heights, steps = (
         surface(first + points @ root.mT),
@@ -111,7 +120,7 @@ def log_mass(surface: Surface, centre: Tensor, root: Tensor, others: Tensor, cou
     white = law.sample((count,))
     weights = surface(centre + white @ root.mT) - law.log_prob(white).sum(-1) + root.slogdet().logabsdet
     if len(others):
-        rivals = torch.linalg.solve(root, (others - centre).mT).mT
+        rivals = in_widths(root, (others - centre).mT).mT
         # A rival within the fit's own width is a peak on this mode's slope, and takes nothing from it.
         rivals = rivals[rivals.square().sum(-1) > size + 3]
         weights = weights.masked_fill((2 * white @ rivals.mT > rivals.square().sum(-1)).any(-1), -torch.inf)

@@ -72,7 +72,8 @@ class Leap:
             modes += [] if any(same_mode(mode.summit, other.summit) for other in modes) else [mode]
         if search:
             progress.doing("searching for the posterior's modes")
-            modes = find_modes(problem, landscape, crude, index, modes, climb, search)
+            with problem.exploring():
+                modes = find_modes(problem, landscape, crude, index, modes, climb, search)
         tuning.frames[:] = frames
         if not modes:
             return None

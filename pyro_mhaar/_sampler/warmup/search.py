@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._sampler.fitting.climbing import Summit
-from pyro_mhaar._sampler.fitting.scouting import RIDGE_VALUES, beyond_a_valley, log_mass, on_one_ridge, scout
+from pyro_mhaar._sampler.fitting.scouting import (
+    RIDGE_VALUES,
+    beyond_a_valley,
+    in_widths,
+    log_mass,
+    on_one_ridge,
+    scout,
+)
 from pyro_mhaar._sampler.problem import Problem
 
 from .landscape import Landscape
@@ -33,7 +40,7 @@ class Mode(NamedTuple):
 
 def same_mode(first: Summit, second: Summit) -> bool:
     offset = first.centre - second.centre
-    return all(torch.linalg.solve(each.root, offset).square().sum() < _SAME for each in (first, second))
+    return all(in_widths(each.root, offset).square().sum() < _SAME for each in (first, second))
 
 
 def find_modes(
@@ -53,9 +60,7 @@ def find_modes(
     points, heights = (part[: max(crude_values // 40, 2)] for part in (points, heights))
 
     def joined(first: Summit, others: list[Summit]) -> bool:
-        second = min(
-            others, key=lambda other: torch.linalg.solve(first.root, other.centre - first.centre).norm()
-        )
+        second = min(others, key=lambda other: in_widths(first.root, other.centre - first.centre).norm())
         # A climb can stop anywhere on a long ridge. A narrow peak on a broad one's slope is another matter.
         alike = (first.root.slogdet().logabsdet - second.root.slogdet().logabsdet).abs() < _ALIKE * len(index)
         cheap = values > RIDGE_VALUES and not landscape.noise

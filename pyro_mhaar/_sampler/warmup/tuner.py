@@ -160,9 +160,10 @@ class Tuner:
             fit.index, fit.centre[None], (fit.root @ fit.root.mT)[None], fit.centre.new_zeros(1)
         )
         landscape = Landscape(problem, next(iter(self._quadratures), None), state[0], fit.index)
-        return fit_mixture(
-            landscape, self._modes or alone, int(self._search_work(len(state)) / landscape.each)
-        )
+        with problem.exploring():
+            return fit_mixture(
+                landscape, self._modes or alone, int(self._search_work(len(state)) / landscape.each)
+            )
 
     def _adapt_shares(self) -> None:
         steps = self.tuning.steps

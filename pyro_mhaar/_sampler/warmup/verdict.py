@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._moves.mixture import Mixture
+from pyro_mhaar._sampler.fitting.scouting import in_widths
 from pyro_mhaar._sampler.problem import Problem
 
 from .search import MOST_MODES, Mode
@@ -77,7 +78,7 @@ class Verdict:
 
     def _apart(self, first: Mode, second: Mode) -> bool:
         offset = first.summit.centre - second.summit.centre
-        return all(torch.linalg.solve(mode.summit.root, offset).norm() > _APART for mode in (first, second))
+        return all(in_widths(mode.summit.root, offset).norm() > _APART for mode in (first, second))
 
     def _where(self, mode: Mode, other: Mode) -> str:
         """In words, by the site in which it differs most from the other."""
