@@ -30,6 +30,8 @@ _NEGLIGIBLE = 200.0
 # Microseconds that the judge takes for a site and for one of the model's operations.
 _SITE, _OPERATION = 350, 5
 _MOST_POINTS = 60
+# Limits on free coordinates, to try in turn, within which torch's transforms keep their precision.
+_UNBLURRED = (4.0, 0.0)
 #: A model whose audit takes more microseconds than this is checked only once in set-up.
 DEAR = 3e5
 
@@ -104,9 +106,7 @@ class Auditor:
         """Each site's share. None if the state stands for no values at all, as an angle beyond π does."""
         model = self._model
         terms = model.terms(state)
-        sums = torch.stack(
-            [state.new_zeros(()), *[term.sum().to(state) for term in terms.values()]]
-        ).tolist()[1:]
+        sums = torch.stack([term.sum().to(state) for term in terms.values()]).tolist() if terms else []
         shares: dict[str, float] = {}
         for (name, part), value in zip(terms, sums):
             if part in ("jacobian", "idle") and not math.isfinite(value):
@@ -123,7 +123,7 @@ class Auditor:
             raise Mismatch("the record's terms do not add up to its density", state)
         return shares
 
-    def _whole(self, state: Tensor, level: float) -> None:
+    def _whole(self, state: Tensor, level: float, limits: tuple[float, ...] = _UNBLURRED) -> None:
         """`level` is a log-density that chains reach."""
         layout = self._model.layout
         if (ours := self._ours(state)) is None:
@@ -131,6 +131,13 @@ class Auditor:
         judge = functools.partial(Judge, self._program, layout)
         verdict = judge(state)
         if verdict.blurred:
+            # The judge cannot follow us that close to a bound, so the rest is checked with those sites moved
+            # in.
+            if limits:
+                index = layout.tensor(layout.coordinates(verdict.blurred))
+                self._whole(
+                    state.index_copy(0, index, state[index].clamp(-limits[0], limits[0])), level, limits[1:]
+                )
             return
         narrow = verdict.narrow
         site = _differing(ours, verdict, _TOLERANCE[narrow])
@@ -169,20 +176,23 @@ class Auditor:
 
     def _values(self, state: Tensor, verdict: Judge) -> None:
         """The draws that users get must be the values that were weighed."""
-        sites = self._model.layout.sites
-        ours = self._read(state[None])[0]
-        theirs = torch.cat([ours[:0], *[verdict.values[name].reshape(-1).to(ours) for name in sites]])
-        wrong = ~torch.isclose(ours, theirs, rtol=1e-3, atol=1e-6 + 1e-5 * float(theirs.abs().max()))
-        if wrong.any():
-            verdict = Judge(self._program, self._model.layout, state, double=True)
-            for (name, site), part in zip(
-                sites.items(), ours.split([site.shape.numel() for site in sites.values()])
-            ):
-                exact = verdict.values.get(name, part).reshape(-1).to(part)
-                if site.size and not torch.allclose(
-                    part, exact, rtol=1e-3, atol=1e-6 + 1e-3 * float(exact.abs().max())
-                ):
-                    raise Mismatch(f"the record's value differs from Pyro's at site '{name}'", state)
+        layout, ours = self._model.layout, self._read(state[None])[0]
+
+        def wrong(judged: Judge) -> Tensor:
+            parts = [
+                judged.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
+            ]
+            return ~torch.isclose(
+                ours, torch.cat([part.reshape(-1).to(ours) for part in parts]), rtol=1e-3, atol=1e-4
+            )
+
+        if (
+            wrong(verdict).any()
+            and (still := wrong(verdict) & wrong(Judge(self._program, layout, state, double=True))).any()
+        ):
+            ends = np.cumsum([site.shape.numel() for site in layout.sites.values()])
+            name = list(layout.sites)[np.searchsorted(ends, int(still.nonzero()[0]), side="right")]
+            raise Mismatch(f"the record's value differs from Pyro's at site '{name}'", state)
 
 
 def _differing(

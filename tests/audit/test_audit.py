@@ -211,3 +211,16 @@ def test_the_audit_leaves_the_draws_as_they_are(monkeypatch):
     for check in ("visited", "hard"):
         monkeypatch.setattr(auditor.Auditor, check, lambda *args, **kwargs: None)
     assert torch.equal(draws(), audited)
+
+
+def test_a_site_that_stays_beside_a_bound_does_not_blind_the_audit(monkeypatch):
+    plant_rule(monkeypatch, "asinh", torch.sinh)
+
+    def model():
+        pyro.sample("p", dist.Beta(1.0, 0.001))
+        observe(location().asinh())
+
+    kernel = MHAARKernel(model)
+    kernel.initial_params = {"p": torch.tensor(1e4)}
+    with pytest.warns(SlowPathWarning, match="at site 'y'"):
+        kernel.setup(0)

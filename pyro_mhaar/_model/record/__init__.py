@@ -1,6 +1,6 @@
 """Turns one run of Python code into a graph.
 
-The `tracer` sees each torch operation, `memory` knows which node a tensor holds, and `rules` say which
-nodes an operation makes. `model_run` runs a Pyro model under the tracer, with `templates` for its
+The `tracer` and `functions` see each torch operation, `memory` knows which node a tensor holds, and `rules`
+say which nodes an operation makes. `model_run` runs a Pyro model under the tracer, with `templates` for its
 distributions.
 """

@@ -5,5 +5,6 @@ Everything here runs under Pyro's handlers on real tensors, and knows nothing of
 - `intake` runs the user's function, and makes what they passed valid Pyro.
 - `anatomy`, `supports`, `densities`: what a distribution is made of, where it is zero, and its log-density.
 - `links`, `tails`, `coordinates`, `samplers`: a latent site as free real numbers, and draws of those.
-- `handlers`, `survey`, `layout`, `slips`: a run with our values, the first such run, and what it finds.
+- `handlers`, `survey`, `layout`: a run with our values, the first such run, and the sites that it finds.
+- `typical`, `faults`, `slips`: what else that run looks for.
 """

@@ -1,6 +1,5 @@
 """A first look at the model: its latent sites, a point to start from, and faults in its data."""
 
-import contextlib
 import itertools
 import math
 from collections import Counter
@@ -15,91 +14,22 @@ from pyro_mhaar._errors import ModelError, name_some, user_frames
 from pyro_mhaar._model import limits, progress
 from pyro_mhaar._model.aside import aside
 
-from . import coordinates, densities, samplers, supports
+from . import coordinates, samplers, supports
 from .anatomy import Weighted, innermost, unwrap
+from .faults import data_fault
 from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
-from .links import link_to
 from .slips import Slips, given_values
+from .typical import FAILURES, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 
-_FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
 # Runs to find values at which the model is defined: so many at least, and more while they add up to few
 # sites.
 _ATTEMPTS, _SITES_ATTEMPTED = 10, 1500
-_VAGUE = 10.0
 # Prior draws at which samplers are tested, and at which totals are watched for change.
 _SAMPLER_RUNS, _TOTAL_RUNS = 3, 30
 _SITES_BETWEEN_CHECKS = 1000
-
-
-def _typical(base: Any, dtype: torch.dtype, count: int) -> Tensor:
-    """Three rows of free coordinates: a place to start, the prior's middle, and its rough standard deviation.
-
-    The start is the middle, or near zero where the prior is too vague to have one.
-    """
-    shape = base.batch_shape + base.event_shape
-    if supports.is_discrete(base):
-        try:
-            drawn = coordinates.to_free(base, base.sample().expand(shape)).nan_to_num(0.0, 0.0, 0.0)
-        except _FAILURES:
-            drawn = coordinates.to_free(base, torch.zeros(shape, dtype=dtype))
-        return torch.stack([drawn, drawn, 1 + drawn.abs() / 2])
-    try:
-        # Torch's Wishart sampler warns of draws that it wrongly takes for singular.
-        wishart = isinstance(base, torch.distributions.Wishart)
-        values = base.mean if wishart else base.sample((count,))
-        draws = coordinates.to_free(base, values.expand(count, *shape)).sort(0).values
-    except _FAILURES:
-        near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
-        return torch.stack([near, 0 * near, 0 * near + _VAGUE])
-    low, middle, high = draws[0], draws[count // 2], draws[-1]
-    usable = (high - low < _VAGUE) | ((low > 0) & (high < math.inf))
-    if supports.support_of(base) is constraints.real:
-        usable |= high < 0
-    start = torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
-    spread = torch.where(high > low, (high - low) / 3, 1.0).nan_to_num(_VAGUE, _VAGUE)
-    return torch.stack([start, middle.nan_to_num(0.0, 0.0, 0.0), spread])
-
-
-def _dtype(base: Any) -> torch.dtype:
-    with contextlib.suppress(*_FAILURES):
-        if not isinstance(base, torch.distributions.Wishart):
-            return base.sample().dtype
-    if isinstance(base, torch.distributions.Categorical):
-        return torch.long
-    floats = [v.dtype for v in vars(base).values() if isinstance(v, Tensor) and v.is_floating_point()]
-    return floats[0] if floats else torch.get_default_dtype()
-
-
-def _fault(name: str, site: Weighted, value: Tensor) -> str | None:
-    """What is wrong with an observation whatever the parameters are."""
-    base, events = innermost(site.base), len(site.base.event_shape)
-    bad, cause = value.isnan(), "is NaN"
-    if events:
-        bad = bad.flatten(-events).any(-1)
-    mask = supports.all_of(site.masks) if site.masks else True
-    if (bad & mask).any():
-        # Some distributions take NaN for a missing value.
-        if not isinstance(base, Unnormalized) and densities.observed_term(site, value).isfinite().all():
-            return None
-    else:
-        support = supports.support_of(base)
-        cause = f"is outside the support of {type(base).__name__}"
-        if not constraints.is_dependent(getattr(type(base), "support", constraints.dependent)):
-            bad = ~support.check(value if value.is_floating_point() or value.is_complex() else value.double())
-        elif support.is_discrete and not events:
-            low, high = supports.fixed_bounds(base)
-            bad = (value < low) | (value > high) | (value.double() % 1 != 0)
-    bad = bad & mask
-    if not bad.any():
-        return None
-    where = f" at index {bad.nonzero()[0].tolist()}" if bad.dim() else ""
-    return (
-        f"The observation at site '{name}' {cause}{where}. Correct the data or the distribution, or hide "
-        "missing values with `pyro.poutine.mask` or `obs_mask`."
-    )
 
 
 class Survey(Run):
@@ -147,7 +77,7 @@ class Survey(Run):
             coordinates.check_latent(name, base)
             if (size := math.prod(base.batch_shape + base.event_shape)) >= _SITES_BETWEEN_CHECKS:
                 limits.check_size(name, len(self.seen), self._end + size)
-        dtype = self.expected(name, base).dtype if self.layout else _dtype(base)
+        dtype = self.expected(name, base).dtype if self.layout else dtype_of(base)
         self._free[name] = free = self._choose(message, base, dtype)
         if self.layout:
             return self.layout.sites[name].inside(coordinates.from_free(base, free, dtype)[0])
@@ -181,7 +111,7 @@ class Survey(Run):
         return self._sites[-1].inside(value)
 
     def _choose(self, message: Any, base: Any, dtype: torch.dtype) -> Tensor:
-        name, rows = message["name"], _typical(base, dtype, self._draws)
+        name, rows = message["name"], typical_rows(base, dtype, self._draws)
         typical, self._priors[name] = rows[0], rows[1:]
         discrete, shape = supports.is_discrete(base), base.batch_shape + base.event_shape
         if name in self._given:
@@ -194,7 +124,7 @@ class Survey(Run):
             return (coordinates.to_free(base, given) if discrete else given.double()).to(typical.device)
         try:
             value = self._strategy(message) if self._strategy else None
-        except _FAILURES:
+        except FAILURES:
             if not discrete:  # most of Pyro's strategies have no answer for a discrete site
                 raise
             value = None
@@ -217,7 +147,7 @@ class Survey(Run):
             self._unnormalized.append(name)
         if isinstance(innermost(site.base), supports.MULTINOMIALS):
             self.totals[name] = torch.as_tensor(innermost(site.base).total_count).clone()
-        if fault := _fault(name, site, value):
+        if fault := data_fault(name, site, value):
             self.faults[name] = fault, value
 
     def run(self, program: Program) -> tuple[Layout, Tensor]:

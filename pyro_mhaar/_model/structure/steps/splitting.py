@@ -50,7 +50,7 @@ class Splitter:
             return [(self._timeline.last(node), node, series)]
         order = np.argsort(times, kind="stable")
         order, unread = order[last_units[order] >= 0], np.flatnonzero(last_units < 0)
-        parts = np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
+        parts = np.split(order, np.flatnonzero(np.diff(times[order])) + 1) if len(order) else []
         pieces = [(times[part[0]], self._select(node, part, times[part[0]]), series[part]) for part in parts]
         if len(unread):  # masked elements, mostly
             blank = {leaf: self._blank(leaf) for leaves in self._timeline.leaves for leaf in leaves}

@@ -1,0 +1,141 @@
+"""Watches torch's Python functions, above the dispatcher, for what the tracer would not see below it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .memory import Escape, Memory, storage_of
+from .rules.guards import require_index
+
+# These read a tensor's memory without passing through the dispatcher.
+_READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__deepcopy__"}
+_READERS |= {"item", "__bool__", "__int__", "__float__", "__index__", "__repr__", "__format__", "apply_"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+# These look only at shapes and types: of all their arguments, of the first, or of the second.
+_BLIND = {
+    "__get__",
+    "__set__",
+    "__len__",
+    "__hash__",
+    "size",
+    "dim",
+    "ndimension",
+    "numel",
+    "nelement",
+    "stride",
+}
+_BLIND |= {"is_floating_point", "is_complex", "is_contiguous", "is_inference", "element_size", "type"}
+_BLIND |= {"get_device", "result_type", "storage_offset", "is_same_size", "is_signed", "has_names"}
+_BLIND_TO = {"new": 0, "new_tensor": 0} | dict.fromkeys(
+    ["to", "type_as", "expand_as", "view_as", "reshape_as"], 1
+)
+
+
+class Watcher(Protocol):
+    """What this needs of the tracer."""
+
+    memory: Memory
+    touched: set[int]
+
+    def varies(self, values: Any) -> bool: ...
+
+    def escaped(self, reason: object) -> Escape: ...
+
+    def risk(self, error: type[Exception]) -> None: ...
+
+
+def tensors_in(values: Any) -> list[Tensor]:
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(value)
+    return found
+
+
+class Functions(TorchFunctionMode):
+    """Catches reads that the dispatcher does not see, and rewrites idioms that need not read at all."""
+
+    def __init__(self, tracer: Watcher) -> None:
+        super().__init__()
+        self.tracer = tracer
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs, varies = getattr(func, "__name__", ""), kwargs or {}, self.tracer.varies
+        if name in _READERS and varies(args[:1]):
+            raise self.tracer.escaped(f"a sampled value is read into Python by `{name.strip('_')}`")
+        if name in _CONSTRUCTORS and args and varies(args[-1:]):
+            stacked = self._stacked(args[-1])
+            dtype = args[0].dtype if name == "new_tensor" else stacked.dtype
+            return stacked.to(kwargs.get("dtype") or dtype, copy=name.endswith(("new_tensor", "tensor")))
+        if name == "one_hot" and varies(args[:1]):
+            count = kwargs.get("num_classes", args[-1] if len(args) > 1 else -1)
+            if count > 0:
+                self._guard_classes(args[0], count)
+                return (args[0].unsqueeze(-1) == torch.arange(count, device=args[0].device)).long()
+        if name in ("__getitem__", "__setitem__") and varies(args[1:2]):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(self._stacked(i) if isinstance(i, list) and varies(i) else i for i in index)
+            if name == "__getitem__":
+                return self._indexed(args[0], index)
+            if len(index) == 1 and isinstance(index[0], Tensor) and index[0].dtype != torch.bool:
+                index = (torch.atleast_1d(index[0]),)  # torch would read a 0-d index into Python
+            return func(args[0], index, args[2])
+        return func(*args, **kwargs) if name in _BLIND else self._watched(func, name, args, kwargs)
+
+    def _watched(self, func: Callable, name: str, args: Sequence, kwargs: dict) -> Any:
+        """A sampled argument that no operation reads, and no result shares, has been read unseen."""
+        tracer, skipped = self.tracer, _BLIND_TO.get(name)
+        given = tensors_in([*(arg for i, arg in enumerate(args) if i != skipped), *kwargs.values()])
+        held = [tensor for tensor in given if tracer.memory.holds(tensor)]
+        tracer.touched = set()
+        result = func(*args, **kwargs)
+        if unread := [tensor for tensor in held if storage_of(tensor) not in tracer.touched]:
+            shared = {storage_of(tensor) for tensor in tensors_in([result]) if tracer.memory.holds(tensor)}
+            if tracer.varies(
+                [tensor for tensor in unread if storage_of(tensor) not in shared and tensor.numel()]
+            ):
+                raise tracer.escaped(f"`{name}` reads a sampled value in a way that cannot be recorded")
+        return result
+
+    def _guard_classes(self, labels: Tensor, count: int) -> None:
+        memory = self.tracer.memory
+        before = len(memory.guards)
+        with torch._C._DisableTorchDispatch():
+            require_index(memory, memory.node(labels), 0, count - 1)
+        if len(memory.guards) > before:
+            self.tracer.risk(RuntimeError)
+
+    def _stacked(self, data: Any) -> Tensor:
+        if not isinstance(data, list | tuple):
+            return torch.as_tensor(data)
+        parts = [self._stacked(item) for item in data]
+        device = tensors_in([data])[0].device if tensors_in([data]) else None
+        stacked = torch.stack([part.to(device) for part in parts])
+        # `torch.tensor` takes a one-element tensor in a list for a number.
+        return stacked.reshape(-1) if all(isinstance(i, Tensor) and i.numel() == 1 for i in data) else stacked
+
+    def _indexed(self, table: Tensor, index: tuple) -> Tensor:
+        """Torch turns a 0-d index into a Python integer; look it up as a tensor instead."""
+        widths = [_width(item) for item in index]
+        dim, rest = 0, []
+        spare = table.dim() - sum(widths)
+        for item, width in zip(index, widths):
+            scalar = isinstance(item, Tensor) and item.dim() == 0 and item.dtype != torch.bool
+            if scalar and self.tracer.varies([item]):
+                table = table[(slice(None),) * dim + (item.reshape(1),)].squeeze(dim)
+            else:
+                rest.append(item)
+                dim += spare if item is Ellipsis else width
+        return table[tuple(rest)]
+
+
+def _width(item: Any) -> int:
+    """How many dimensions an index uses up."""
+    if item is None or item is Ellipsis or isinstance(item, bool):
+        return 0
+    return item.dim() if isinstance(item, Tensor) and item.dtype == torch.bool else 1
