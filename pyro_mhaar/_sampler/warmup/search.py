@@ -80,7 +80,7 @@ def find_modes(
             )
             # Scouts that are far from their summits must not be judged as if they were there.
             if patience and not apart.all():
-                typical = min(typical, float(heights[~apart].quantile(0.25)))
+                typical = min(typical, float(heights[~apart].cpu().quantile(0.25)))
             points, heights = points[apart], heights[apart]
         tested, hopeful = len(modes), heights > min(best - _HOPELESS - _EACH_PARAMETER * len(index), typical)
         if not hopeful.any():
