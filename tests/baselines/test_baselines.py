@@ -84,6 +84,7 @@ def test_crossed_groups_take_turns(kernel, options):
     assert_moments(draws["theta"], *conjugate(np.ones(4), shared + 4 * np.eye(4)))
 
 
+@pytest.mark.filterwarnings("ignore:.*mixed too poorly")  # a short random walk
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_warm_up_mends_a_bad_step_size(kernel):
     mcmc = run(kernel(overdispersed, step_size=1e-3, proposal="random_walk"), draws=200, warmup=300)

@@ -88,6 +88,7 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
         assert_moments(draws[:, i], (covariance @ x.T @ y)[i], covariance[i, i].sqrt())
 
 
+@pytest.mark.filterwarnings("ignore:.*mixed too poorly")  # chains linger in the neck
 def test_regression_with_a_horseshoe_prior():
     x = 10 * torch.linalg.qr(torch.randn(60, 12)).Q
     y = x[:, :2] @ torch.tensor([2.0, -0.25]) + torch.randn(60)
