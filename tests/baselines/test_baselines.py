@@ -61,7 +61,6 @@ def conjugate(design, covariance):
         (PseudoMarginalKernel, {"num_particles": 8}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")
 def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
     grid = np.linspace(1e-3, 10, 4000)
     log_likelihood = stats.nbinom.logpmf(np.array(COUNTS)[:, None], 2, grid / (1 + grid)).sum(0)
@@ -84,7 +83,6 @@ def test_crossed_groups_take_turns(kernel, options):
     assert_moments(draws["theta"], *conjugate(np.ones(4), shared + 4 * np.eye(4)))
 
 
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")  # a short random walk
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_warm_up_mends_a_bad_step_size(kernel):
     mcmc = run(kernel(overdispersed, step_size=1e-3, proposal="random_walk"), draws=200, warmup=300)

@@ -51,7 +51,6 @@ def test_exchange_examples_run(load, name, site, low, high):
     assert low < load(f"examples.{name}").main(["--quick"])[site].mean() < high
 
 
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")
 def test_coal_runs_and_plots(load, tmp_path):
     chances = load("examples.coal").main(["--quick", "--figure", str(tmp_path / "coal.png")])
     assert 0 not in chances and (tmp_path / "coal.png").stat().st_size > 5000

@@ -56,6 +56,11 @@ def test_a_poor_run_names_its_parameter():
         run(MHAARKernel(location, step_size=0.05, adapt=False), draws=400, warmup=0)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_healthy_run_is_quiet():
+    assert len(run(MHAARKernel(location), draws=400).get_samples()["mu"]) == 400
+
+
 def test_groups_that_disagree_are_reported():
     def model():
         pyro.factor("apart", -50 * (location().abs() - 3) ** 2)

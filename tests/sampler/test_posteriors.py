@@ -88,7 +88,6 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
         assert_moments(draws[:, i], (covariance @ x.T @ y)[i], covariance[i, i].sqrt())
 
 
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")  # chains linger in the neck
 def test_regression_with_a_horseshoe_prior():
     x = 10 * torch.linalg.qr(torch.randn(60, 12)).Q
     y = x[:, :2] @ torch.tensor([2.0, -0.25]) + torch.randn(60)
@@ -112,7 +111,6 @@ def test_regression_with_a_horseshoe_prior():
         assert_moments(samples["scale"][..., column].log(), *moments(log_scale, exact))
 
 
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")
 def test_warm_up_does_not_settle_on_the_spike_of_a_sparse_prior():
     x = torch.randn(200, 20)
     y = x[:, :2] @ torch.tensor([2.0, -1.0]) + torch.randn(200)
@@ -253,7 +251,6 @@ def test_slow_path_with_proposals_on_which_the_model_raises():
     assert_moments(draws, *moments(x, stats.norm.logpdf(x, 0.3) + stats.norm.logpdf(0.4, x**0.5, 0.5)))
 
 
-@pytest.mark.filterwarnings("ignore:.*mixed too poorly")
 def test_a_noisy_ratio_does_not_shrink_the_step_to_nothing():
     toy = Gaussian(6, 8, 1, running=True)
     kernel, steps = MHAARKernel(toy.model, num_particles=4), []
