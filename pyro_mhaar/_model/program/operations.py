@@ -1,5 +1,6 @@
 """Batched forms of the operations that are not pointwise. Bad input gives NaN, never an exception."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -72,6 +73,19 @@ def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[T
     return [tensor.expand(leading + tensor.shape[len(shape) :]) for tensor, shape in zip(tensors, shapes)]
 
 
+def _unambiguous(rows: list[Tensor]) -> list[Tensor]:
+    """With rows added until their number is the size of no other dimension.
+
+    A batching rule can mistake the rows of one operand for a dimension of another, as that of `linalg.solve`
+    does. If the sizes differ it raises, where it would otherwise give a wrong answer.
+    """
+    sizes, count = {size for x in rows for size in x.shape[1:]}, len(rows[0])
+    if len(rows) < 2 or count < 2 or count not in sizes:
+        return rows
+    extra = next(more for more in itertools.count(1) if count + more not in sizes)
+    return [torch.cat([x, x[:1].expand(extra, *x.shape[1:])]) for x in rows]
+
+
 @dataclass(frozen=True)
 class Mapped:
     """Any other operation, under `vmap`."""
@@ -89,7 +103,8 @@ class Mapped:
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
         try:
             with warnings.catch_warnings(action="ignore"):
-                result = torch.vmap(self.function)(*rows)
+                result = torch.vmap(self.function)(*_unambiguous(rows))[: leading.numel()]
+            result = result.reshape(leading + self.shape)  # a mistaken rule can also broadcast the rows
         except (RuntimeError, IndexError):
             result = torch.stack([self._one(*row) for row in zip(*rows)])
         finally:
