@@ -104,6 +104,19 @@ def _in_support(law: Any, value: Tensor) -> Tensor | bool:
             extra = before.dim() - value.dim() + len(law.event_shape) - len(law.base_dist.event_shape)
             inner = torch.as_tensor(_in_support(law.base_dist, before), device=value.device)
             inside = inside & _fold(returns, len(law.event_shape)) & _fold(inner, extra)
+            inside = inside & _in_ranges(chain, value, len(law.event_shape))
+    return inside
+
+
+def _in_ranges(transform: Any, value: Tensor, events: int) -> Any:
+    """Whether each step back starts in that step's range. Just outside, a clamped inverse almost returns."""
+    if not isinstance(transform, td.ComposeTransform):
+        flags = _satisfies(transform.codomain, value, exactly=True)
+        return _fold(flags, events - transform.codomain.event_dim)
+    inside: Any = True
+    for step in reversed(transform.parts):
+        inside = inside & _in_ranges(step, value, events)
+        value, events = step.inv(value), events + step.domain.event_dim - step.codomain.event_dim
     return inside
 
 
