@@ -72,20 +72,19 @@ def enumerated(model, problem, like):
     """All states and their log-densities, by Pyro's trace. None if the model is not small and finite."""
     layout = problem.layout
     low, high = layout.low[:-1], layout.high[:-1].clip(max=2)
-    if not layout.discrete[:-1].all() or (high - low + 1).prod() > 800 or not _is_finite(problem):
+    if not layout.discrete[:-1].all() or (high - low + 1).prod() > 800:
         return None
     cells = itertools.product(*[range(int(a), int(b) + 1) for a, b in zip(low, high)], [0])
     states = like.new_tensor(list(cells))
+    if _goes_further(problem, states):
+        return None
     return states, like.new_tensor([pyro_density(model, values_at(problem, state)) for state in states])
 
 
-def _is_finite(problem):
-    state = torch.zeros(problem.layout.size, problem.layout.size, dtype=torch.float64).fill_diagonal_(3)[:-1]
-    priors = [(name, "density") for name in problem.layout.sites]
-    terms = [problem.model.terms(row) for row in state]
-    return all(
-        any(not each[key].isfinite().all() for key in each if key[0] in dict(priors)) for each in terms
-    )
+def _goes_further(problem, states):
+    """Whether a 3 has a density anywhere. One site's support may depend on the others."""
+    threes = torch.eye(problem.layout.size, dtype=torch.bool)[:-1, None]
+    return bool(problem.model.log_density(torch.where(threes, 3.0, states)).isfinite().any())
 
 
 def weighed(problem, visited, count=30_000):

@@ -15,9 +15,23 @@ from .guards import forbid, value_range
 # Python numbers become constants here, so that steps of a loop that differ in them still fold together.
 _BINARY = {"add", "sub", "mul", "div", "pow", "eq", "ne", "lt", "le", "gt", "ge"}
 _DIVISIONS = {"floor_divide", "remainder", "fmod", "div"}
-_STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "trunc", "frac"} | _DIVISIONS - {
-    "div"
+# These jump, or have poles among the integers, so they must see their arguments as the model's code does.
+_STEPS = {
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "floor",
+    "ceil",
+    "round",
+    "trunc",
+    "frac",
+    "digamma",
+    "polygamma",
 }
+_STEPS |= _DIVISIONS - {"div"}
 _FAST_POWERS = (2, 3, 0.5, -0.5, -1, -2)
 _UNTAGGED = {"softplus", "floor_divide", "isnan", "isinf", "elu", "gelu", "hardtanh", "leaky_relu"}
 
