@@ -39,7 +39,7 @@ class LocalCrew:
     def advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
         index = min(self.unfinished, key=lambda index: self.groups[index].done)
         group, end = self.groups[index], time.monotonic() + self._seconds
-        stretch = group.advance(lambda: interrupted() or time.monotonic() >= end)
+        stretch = group.advance(lambda: interrupted() or time.monotonic() >= end, singly=not self._seconds)
         if stretch.done >= group.job.steps:
             self.unfinished.remove(index)
         return [(index, stretch)]

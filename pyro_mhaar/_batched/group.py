@@ -77,25 +77,26 @@ class Group:
             names = job.kernel._saved_names(chains, job.save_params or list(chains.outputs))
             self.saved = {name: chains.outputs[name] for name in names}
             self._read = chains.reader(names)
-            first = self._read()
+            first = self._read()[-1]
             self.device, self._random = first.device, randomness.capture(first.device)
         self._accepted = first.new_zeros(len(first))
         self._room = max(1, min(_MOST_DRAWS, _MOST_NUMBERS // max(1, first.numel())))
 
-    def advance(self, pause: Callable[[], bool]) -> Stretch:
-        """Make a step, and go on until `pause()` or the end of the job."""
-        job, chains, rows = self.job, self.chains, []
+    def advance(self, pause: Callable[[], bool], singly: bool = False) -> Stretch:
+        """Make a block of steps, or one if `singly`, and go on until `pause()` or the end of the job."""
+        job, chains, rows, kept = self.job, self.chains, [], 0
         with isolated(), naming_sites():
             randomness.restore(self._random, self.device)
             while self.done < job.steps:
                 if self.done == job.warmup_steps:
                     self._accepted = torch.zeros_like(self._accepted)
-                info = chains.step()
-                self._accepted = self._accepted + info.accepted
-                self.done += 1
-                if self.done > job.warmup_steps and (self.done - job.warmup_steps) % job.thinning == 0:
-                    rows.append((self._read(), info.accepted, info.log_ratio))
-                if len(rows) == self._room or pause():
+                info = chains.step(1 if singly else job.steps - self.done)
+                self._accepted = self._accepted + info.accepted.sum(0)
+                before, self.done = self.done, self.done + len(info.accepted)
+                if new := job.kept(self.done) - job.kept(before):
+                    thinned = slice((job.warmup_steps - before - 1) % job.thinning, None, job.thinning)
+                    rows.append([part[thinned].contiguous() for part in (self._read(), *info)])
+                if (kept := kept + new) >= self._room or pause():
                     break
             self._random = self._random | randomness.capture(self.device)
             columns = zip(("values", "accepted", "log_ratio"), zip(*rows))
@@ -103,7 +104,7 @@ class Group:
             finished = self.done >= job.steps
             return Stretch(
                 self.done,
-                {name: torch.stack(column).cpu() for name, column in columns},
+                {name: torch.cat(column).cpu() for name, column in columns},
                 self._accepted.cpu() / counted,
                 chains.step_size(),
                 chains.slow_reason,
@@ -115,7 +116,7 @@ class Group:
     def current(self) -> Tensor:
         """The saved sites, `[chain, element]`."""
         with isolated():
-            return self._read()
+            return self._read()[-1]
 
     def state_dict(self) -> dict[str, Any] | None:
         """None before the first step, since set-up gives that state."""

@@ -114,7 +114,10 @@ def differences(stored: Mapping[str, Any], group: Group) -> list[str]:
     # An option that the checkpoint does not know came with a later release.
     facts["options"] = {name: facts["options"].get(name, "absent") for name in stored["options"]}
     # Format 1 noted the path. A model may change paths with the release, and its chains go on.
-    facts["options"] |= {name: text for name, text in stored["options"].items() if name == "slow path"}
+    # Nor does the engine change what is sampled.
+    facts["options"] |= {
+        name: text for name, text in stored["options"].items() if name in ("slow path", "jit_compile")
+    }
     for part, label in (
         ("options", "`{}`"),
         ("arguments", "the model's argument `{}`"),

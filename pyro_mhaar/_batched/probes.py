@@ -104,7 +104,7 @@ def take_probes(group: Group) -> dict[str, Any]:
     job, outputs = group.job, group.chains.outputs
     with isolated():
         randomness.reseed(job.seed, len(job.given))
-        starts = group.chains.reader(list(outputs))()[:_STARTS_PROBED]
+        starts = group.chains.reader(list(outputs))()[-1, :_STARTS_PROBED]
         return {
             "machine": _machine(group),
             "zeros": True,

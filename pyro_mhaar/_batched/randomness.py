@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from pyro_mhaar._model.aside import borrowed_generators
+
 #: Threads share the generators and Pyro's handler stack, so only one of them may sample at a time.
 TURN = threading.RLock()
 
@@ -50,8 +52,7 @@ def restore(states: Mapping[str, Any], device: torch.device) -> None:
 def borrowed() -> Iterator[None]:
     """Sole use of the generators, which are then put back as they were."""
     host = torch.device("cpu")
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with TURN, torch.random.fork_rng(gpus, device_type="cuda"):
+    with TURN, borrowed_generators():
         before = capture(host)
         try:
             yield

@@ -44,7 +44,7 @@ def _revalued(chains: JumpChains, k: int, states: Tensor) -> Point:
 def _sampler_from_1(chains: Sampler, saved: dict[str, Any]) -> dict[str, Any]:
     problem, done = chains.problem, saved["done"]
     state = _repaired(problem, saved["state"])
-    added = {"state": state, "since": 0, "start": state[0], "slow": chains.slow_reason, "interval": 0}
+    added = {"state": state, "since": 0, "start": state[0], "slow": chains.slow_reason}
     added |= {"watch": None, "visits": [None, None]}
     if not chains.tuner.fits(saved):
         return saved | added  # the sampler will begin its moves anew

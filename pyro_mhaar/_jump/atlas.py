@@ -34,6 +34,8 @@ class Atlas:
         self.spaces: dict[int, Space] = {}
         self.links: dict[tuple[int, int], Link] = {}
         self.sweepers: dict[int, Sweeper] = {}
+        #: The microseconds that each link has cost in eager torch.
+        self.worked: dict[tuple[int, int], float] = {}
         #: Whether warm-up is still going on.
         self.adapting = self._schedule.length > 0
         #: Whether there is no need to tell the user of a part that is slow.
@@ -55,16 +57,23 @@ class Atlas:
         key = min(k, other), kind
         if key not in self.links:
             low, high, own = self.space(key[0]), self.space(max(k, other)), self._own
-            self.links[key] = Link(
-                low, high, own.jumps[kind], self._options.num_particles, own.annealing_steps
-            )
+            self.links[key] = Link(low, high, own.jumps[kind], self._options, own.annealing_steps)
             self._report(f"The jump from {low.label}", self.links[key].slow_reason)
         return self.links[key]
+
+    def at_work(self, k: int, other: int, kind: int, chains: int) -> Link:
+        """The link, for a jump that is about to be made. It is compiled once its work would repay that."""
+        link, key = self.link(k, other, kind), (min(k, other), kind)
+        if link.engine.undecided and not link.engine.consider(worked := self.worked.get(key, 0.0)):
+            self.worked[key] = worked + link.cost(chains)
+        return link
 
     def slow_down(self, k: int, model: SlowModel) -> None:
         """Put a model on the slow path. Its moves are made anew."""
         self.space(k).model = model
         self.sweepers.pop(k, None)
+        # Their compiled code has the old density in it.
+        self.links = {key: link for key, link in self.links.items() if self.space(k) not in link.spaces}
         self._report(f"The model at {self.space(k).label}", model.reason)
 
     def untuned(self, k: int) -> Sweeper:

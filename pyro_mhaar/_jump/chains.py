@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Mismatch, slow_after
+from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.loading import Model
@@ -122,7 +123,9 @@ class JumpChains:
                 arrivals[k].append(group)
                 continue
             scales = atlas.scales(max(k, other)) if self._own.annealing_steps else None
-            end, info = atlas.link(k, other, kind).jump(group.point, int(other < k), scales)
+            end, info = atlas.at_work(k, other, kind, len(group.chains)).jump(
+                group.point, int(other < k), scales
+            )
             accepted[group.chains], log_ratio[group.chains] = info
             leaving, moved = int(info.accepted.sum()), Group(group.chains, end)
             if leaving:
@@ -133,7 +136,11 @@ class JumpChains:
         return Info(accepted, log_ratio)
 
     @torch.inference_mode()
-    def step(self) -> Info:
+    def step(self, most: int = 1) -> Info:
+        with torch_on_one_thread():
+            return Info(*[part[None] for part in self._draw()])
+
+    def _draw(self) -> Info:
         sweeps = self._options.moves_per_draw
         for number in range(self._done * sweeps, (self._done + 1) * sweeps):
             info = self.jump()
@@ -142,7 +149,7 @@ class JumpChains:
                     state = sweeper.sweep(point.state, number)[0]
                     if self.atlas.adapting and self._done < _LEARNING_SHARE * self.warmup_steps:
                         state = sweeper.learn(state)
-                    self.groups[k] = Group(chains, self.atlas.space(k).point(state))
+                    self.groups[k] = Group(chains, Point(state, *sweeper.problem.compiled_density(state)))
             if self._done >= self.warmup_steps:
                 self._jumped = self._jumped | info.accepted
                 self._watch_limit()
@@ -175,6 +182,8 @@ class JumpChains:
                 problem = self.atlas.untuned(k).problem
                 state = torch.stack([repair(problem, row.clone(), {}) for row in point.state])
             self.groups[k] = Group(chains, space.point(state))
+        else:
+            sweeper.audit_native_code(point.state[0], self._done, self._done > self.warmup_steps)
 
     def _watch_limit(self) -> None:
         index = self.atlas.index
@@ -198,12 +207,12 @@ class JumpChains:
                 [rows_of(self.atlas.space(k), group.point.state) for k, group in self.groups.items()]
             )
             if len(rows) == 1:
-                return rows
-            return rows[torch.cat([group.chains for group in self.groups.values()]).argsort()]
+                return rows[None]
+            return rows[torch.cat([group.chains for group in self.groups.values()]).argsort()][None]
 
         return read
 
-    def restart(self, values: Mapping[str, Tensor]) -> None:
+    def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
         index = self.atlas.index
         space = self.atlas.space(index.checked(int(values[index.name])))
         own, state = unpadded(space, values), space.examples[0]
@@ -243,7 +252,7 @@ class JumpChains:
         ]
         for (k, _), link in sorted(atlas.links.items()):
             notes = [link.summary, f"N={link.count}"] + [f"{steps} annealing steps"] * bool(steps)
-            notes += [f"slow: {link.slow_reason}"] * bool(link.slow_reason)
+            notes += [f"slow: {link.slow_reason}"] * bool(link.slow_reason) + ["native"] * link.engine.native
             lines.append(f"up from {index.name}={k}: {', '.join(notes)}")
         for k, space in sorted(atlas.spaces.items()):
             sweeper = atlas.sweepers.get(k)
@@ -252,6 +261,7 @@ class JumpChains:
             groups = sweeper.problem.groups if sweeper else []
             notes += [f"averaged over {name_some(latents.names)}" for latents in groups]
             notes += [f"slow: {space.slow_reason}"] * bool(space.slow_reason)
+            notes += ["native"] * bool(sweeper and sweeper.problem.engine.native)
             lines.append(f"within {space.label}: {', '.join(notes)}")
         return "\n".join(lines)
 
@@ -263,7 +273,8 @@ class JumpChains:
             "credit": self._credit,
             "slow": [[k, space.slow_reason] for k, space in self.atlas.spaces.items() if space.slow_reason],
             "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
-            "moves": [[k, sweeper.tuner.state_dict()] for k, sweeper in self.atlas.sweepers.items()],
+            "moves": [[k, sweeper.state_dict()] for k, sweeper in self.atlas.sweepers.items()],
+            "links": [[*key, worked] for key, worked in self.atlas.worked.items()],
         }
 
     @torch.inference_mode()
@@ -274,6 +285,7 @@ class JumpChains:
         )
         self.groups = {k: Group(chains, Point(*point)) for k, chains, *point in saved["groups"]}
         self._credit = saved["credit"]
+        self.atlas.worked = {(k, kind): worked for k, kind, worked in saved.get("links", ())}
         self.watch.load_state_dict(saved["watch"])
         for k, reason in saved["slow"]:
             if not (space := self.atlas.space(k)).slow_reason:

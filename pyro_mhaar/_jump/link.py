@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.aside import aside
 from pyro_mhaar._moves.common import Info, decide
 from pyro_mhaar._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
+from pyro_mhaar._sampler.options import Options
 
 from .births import birth_and_death, matching_axes
 from .custom import Jump, user_ways
@@ -18,6 +20,7 @@ from .space import Space
 from .tracing import Batched
 
 _MOST_DRAWS = 64
+_OWN_MICROSECONDS = 400
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ def _affordable(space: Space, most: int) -> int:
 
 
 class Link:
-    """`count` is N, or None to choose it from the model's cost."""
+    """N is `options.num_particles`, or else is chosen from the model's cost."""
 
-    def __init__(self, low: Space, high: Space, jump: Jump | None, count: int | None, annealing_steps: int):
-        self._spaces, self._annealing_steps = (low, high), annealing_steps
+    def __init__(self, low: Space, high: Space, jump: Jump | None, options: Options, annealing_steps: int):
+        self.spaces, self._annealing_steps = (low, high), annealing_steps
         self._ways: tuple[Way, Way]
         with aside():
             if jump:
@@ -62,41 +65,63 @@ class Link:
                 else [omega, 1 - omega]
             )
         self.slow_reason = next(filter(None, reasons), None)
-        self.count = count or (2 if self.slow_reason or low.slow_reason else _affordable(high, _MOST_DRAWS))
+        self.count = options.num_particles or (
+            2 if self.slow_reason or low.slow_reason else _affordable(high, _MOST_DRAWS)
+        )
+        slow = self.slow_reason or low.slow_reason or high.slow_reason
+        self.engine = Engine(False if slow else options.jit_compile, low.layout.device)
+
+    def cost(self, chains: int) -> float:
+        """Rough microseconds for a jump in eager torch."""
+        fixed, each = self.spaces[1].model.cost
+        return (1 + self._annealing_steps) * (_OWN_MICROSECONDS + 3 * fixed + chains * self.count * each)
+
+    def _multiple(
+        self, start: Point, side: int, scales: Tensor | None, first: bool, decided: bool = False
+    ) -> Sequence[Tensor]:
+        """A `Point`'s parts and the log ratio, or if `decided` an `Info`'s parts."""
+
+        def attempt(state: Tensor, density: Tensor, *scales: Tensor) -> Sequence[Tensor]:
+            there, back = (self._attempt(each, scales[0][0] if scales else None) for each in (side, 1 - side))
+            end, log_ratio = multiple_jump(Point(state, density), there, back, self.count, first=first)
+            return *end, *(decide(log_ratio) if decided else [log_ratio])
+
+        function = self.engine.function((side, first, decided), lambda: attempt)
+        return function(*start, *([] if scales is None else [scales[None]]))
 
     def _attempt(self, side: int, scales: Tensor | None) -> Attempt:
         if scales is None:
             return functools.partial(direct, way=self._ways[side])
         up, down = self._ways
-        upper, steps = self._spaces[1].log_density, self._annealing_steps
+        upper, steps = self.spaces[1].log_density, self._annealing_steps
         return lambda start: annealed(start, None if side else up, down, upper, scales, steps)
 
     def _omega(self, side: int, state: Tensor) -> Tensor:
         omega = self._omegas[side]
         if not isinstance(omega, Batched):
             return state.new_full((len(state),), omega)
-        chance = omega(self._spaces[side].leave(state)[:, :-1])[:, 0]
+        chance = omega(self.spaces[side].leave(state)[:, :-1])[:, 0]
         if ((chance < 0) | (chance > 1)).any():
             raise ModelError(
-                f"`omega` leaves the range 0 to 1 at {self._spaces[side].label}. Return a probability."
+                f"`omega` leaves the range 0 to 1 at {self.spaces[side].label}. Return a probability."
             )
         return chance
 
     def jump(self, start: Point, side: int, scales: Tensor | None) -> tuple[Point, Info]:
         """Propose the other model from the lower (`side` 0) or the upper. With `scales` it anneals."""
-        there, back = self._attempt(side, scales), self._attempt(1 - side, scales)
         omega = self._omegas[side]
         if omega in (0.0, 1.0):
-            end, log_ratio = multiple_jump(start, there, back, self.count, first=omega == 1)
-            return end, decide(log_ratio)
+            state, density, *info = self._multiple(start, side, scales, omega == 1, decided=True)
+            return Point(state, density), Info(*info)
         chance = self._omega(side, start.state)
         first = torch.rand_like(chance) < chance
-        state = chance.new_empty(len(chance), self._spaces[1 - side].layout.size)
+        state = chance.new_empty(len(chance), self.spaces[1 - side].layout.size)
         end, log_ratio = Point(state, torch.empty_like(chance)), torch.empty_like(chance)
         for mechanism, rows in ((True, first), (False, ~first)):
             if rows.any():
-                part, log_ratio[rows] = multiple_jump(start.at(rows), there, back, self.count, mechanism)
-                end.state[rows], end.density[rows] = part
+                end.state[rows], end.density[rows], log_ratio[rows] = self._multiple(
+                    start.at(rows), side, scales, mechanism
+                )
         reverse = self._omega(1 - side, end.state)
         return end, decide(
             log_ratio + torch.where(first, (1 - reverse) / chance, reverse / (1 - chance)).log()

@@ -19,7 +19,7 @@ from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.layout import Layout, Site
 from pyro_mhaar._model.sites.samplers import draw_free
 from pyro_mhaar._model.sites.survey import survey
-from pyro_mhaar._moves.common import normal
+from pyro_mhaar._moves.common import normal, uniform_like
 from pyro_mhaar._moves.jump import Point
 
 from .fields import Packing, joined
@@ -101,7 +101,7 @@ class Space:
         """An integer stands for all the real numbers that round to it."""
         if not self.layout.discrete.any():
             return states
-        return torch.where(self.discrete, states.round() + torch.rand_like(states) - 0.5, states)
+        return torch.where(self.discrete, states.round() + uniform_like(states) - 0.5, states)
 
     def _walk(self, wanted: Collection[str], choose: Choice) -> _Walk:
         walk = _Walk(self.layout, wanted, choose)

@@ -14,7 +14,9 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import MixingWarning, ModelError, SlowPathWarning, name_some
+from pyro_mhaar._model.aside import borrowed_generators
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import Program, naming_sites
 from pyro_mhaar._sampler.chains import Sampler
@@ -23,10 +25,10 @@ from pyro_mhaar._sampler.memory import check_room_for_draws
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.protocol import Chains
 
-from .draws import LazyDraw, PackedNames, Retype, SiteReader
+from .draws import Retype
+from .run import Run
 
 _IMPORTING_PROCESS = os.getpid()
-_MANY_SITES = 20
 # What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
 _TENSOR_BYTES = 500
 
@@ -51,43 +53,6 @@ def _calling_runner() -> MCMC | None:
     return None
 
 
-class _Run:
-    """What a kernel holds between `setup` and `cleanup`."""
-
-    def __init__(self, chains: Chains, warmup_steps: int, saved: list[str] | None, talks: bool) -> None:
-        self.chains, self.warmup_steps, self._talks = chains, warmup_steps, talks
-        self._reader = SiteReader(chains, list(chains.outputs))
-        self.packed: PackedNames | None = None
-        if len(chains.outputs) > _MANY_SITES:
-            self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
-            self._pack = self._reader.packer(self.packed)
-        self.first = self.last = self._read()
-        self.done = self._counted = 0
-        self._accepted = self.step_size = 0.0
-
-    def _read(self) -> Mapping[str, Tensor]:
-        if self.packed is not None:
-            return LazyDraw(self._reader, self._pack)
-        return self._reader.split(self._reader.read())
-
-    def advance(self) -> Mapping[str, Tensor]:
-        if self.packed is not None:
-            self.packed.sampling = True
-        if self.done == self.warmup_steps:
-            self._accepted = self._counted = 0
-        # The first draw has the rest of the set-up in it.
-        with announced(self._talks and not self.done), naming_sites():
-            self._accepted += self.chains.step().accepted.item()
-        if self.done <= self.warmup_steps:
-            self.step_size = self.chains.step_size()
-        self.done, self._counted, self.last = self.done + 1, self._counted + 1, self._read()
-        return self.last
-
-    @property
-    def acceptance_rate(self) -> float:
-        return self._accepted / max(self._counted, 1)
-
-
 class Kernel(MCMCKernel):
     """Draws leave the kernel as the model sees them. Pyro's `transforms` are fixed for each site, so they
     could not express a support that depends on another site.
@@ -100,7 +65,7 @@ class Kernel(MCMCKernel):
         self.transforms: dict[str, Retype] | None = None
         self._given: Mapping[str, Tensor] = {}
         self._saved: list[str] | None = None
-        self._run: _Run | None = None
+        self._run: Run | None = None
         self._explanation: str | None = None
         self._slow_reason: str | None = None
 
@@ -118,7 +83,13 @@ class Kernel(MCMCKernel):
         # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
         # system, and a step can spend most of its time in page faults.
         torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-        with torch.inference_mode(False), torch.no_grad(), naming_sites(), _without_collecting():
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            naming_sites(),
+            _without_collecting(),
+            torch_on_one_thread(),
+        ):
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
         self._tell_if_slow(chains.slow_reason)
         return chains
@@ -154,7 +125,9 @@ class Kernel(MCMCKernel):
         if runner:
             numbers = sum(chains.outputs[name].shape.numel() for name in self._saved or chains.outputs)
             check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
-        self._run = _Run(chains, warmup_steps, self._saved, talks)
+        self._run = Run(
+            chains, warmup_steps, runner and warmup_steps + runner.num_samples, self._saved, talks
+        )
         dtypes = {output.dtype for output in chains.outputs.values()}
         mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
         self.transforms = {name: Retype(output.dtype) for name, output in chains.outputs.items() if mixed}
@@ -162,7 +135,7 @@ class Kernel(MCMCKernel):
     @property
     def save_params(self) -> list[str]:
         """Set by `MCMC`, which reads it back between `setup` and the first draw."""
-        if self._run and self._run.packed is not None and not self._run.done:
+        if self._run and self._run.packed is not None and not self._run.made:
             return self._run.packed
         if self._saved is None:
             raise AttributeError("save_params")
@@ -182,17 +155,22 @@ class Kernel(MCMCKernel):
         self._given = params or {}
 
     def sample(self, params: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        if self._run is None:
+        if (run := self._run) is None:
             raise RuntimeError("Call `setup` before `sample`, or run the kernel with `MCMC`.")
-        if params is not self._run.last:
-            self._run.chains.restart({**self._run.last, **params})
-        draw = self._run.advance()
-        self._tell_if_slow(self._run.chains.slow_reason)
+        if params is not run.last:
+            run.restart(params)
+        if not run.waiting:
+            run.refill()
+            self._tell_if_slow(run.chains.slow_reason)
+        run.last = draw = run.waiting.pop()
         return draw
 
     def logging(self) -> Mapping[str, str]:
-        size, rate = (self._run.step_size, self._run.acceptance_rate) if self._run else (0.0, 0.0)
-        return OrderedDict([("step size", f"{size:.2e}"), ("acc. rate", f"{rate:.3f}")])
+        return (
+            self._run.logging
+            if self._run
+            else OrderedDict([("step size", "0.00e+00"), ("acc. rate", "0.000")])
+        )
 
     def diagnostics(self) -> dict[str, Any]:
         if self._run is None:
@@ -217,7 +195,7 @@ class Kernel(MCMCKernel):
         if self._explanation and not (args or kwargs):
             return self._explanation
         try:
-            with torch.random.fork_rng(devices=[]):
+            with borrowed_generators():
                 return self._start(args, kwargs, 0, [{}]).explain()
         except TypeError:
             if args or kwargs:

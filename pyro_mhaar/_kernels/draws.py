@@ -1,8 +1,8 @@
 """Hands draws to Pyro: as a dict of sites, and with integer sites usable as both numbers and indices."""
 
-import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -62,31 +62,44 @@ class Retype:
 
 
 class SiteReader:
-    """Reads the first chain's sites with a few operations for each shape, not for each site."""
+    """Reads a block of the first chain's draws with a few operations for each shape or site, not each draw.
 
-    def __init__(self, chains: Chains, names: list[str]) -> None:
+    With `packed` names, the draws are `LazyDraw`s.
+    """
+
+    def __init__(self, chains: Chains, packed: Sequence[str] | None) -> None:
         self._alike = defaultdict(list)
-        for name in names:
-            self._alike[chains.outputs[name]].append(name)
-        self._names = [name for names in self._alike.values() for name in names]
+        for name, output in chains.outputs.items():
+            self._alike[output].append(name)
+        self.names = [name for names in self._alike.values() for name in names]
         self._sizes = [len(names) * output.shape.numel() for output, names in self._alike.items()]
-        self.read = chains.reader(self._names)
-
-    def split(self, flat: Tensor) -> dict[str, Tensor]:
-        values: list[Tensor] = []
-        for (output, names), part in zip(self._alike.items(), flat[0].split_with_sizes(self._sizes)):
-            values += part.to(output.dtype).reshape(len(names), *output.shape).unbind()
-        return dict(zip(self._names, values))
-
-    def packer(self, names: list[str]) -> Callable[[Tensor], Tensor]:
-        """From what `read` returns to the named sites' elements, end to end, in one type."""
-        outputs = {name: output for output, alike in self._alike.items() for name in alike}
-        sizes = [outputs[name].shape.numel() for name in self._names]
-        places = dict(zip(self._names, torch.arange(sum(sizes), device=self.read().device).split(sizes)))
-        index = torch.cat([places[self._names[0]][:0], *[places[name] for name in names]])
+        self._read, self._index = chains.reader(self.names), None
+        ends = list(
+            itertools.accumulate([chains.outputs[name].shape.numel() for name in self.names], initial=0)
+        )
+        #: Where each site's elements are in what is read, and its form.
+        self.places = {
+            name: (slice(*span), chains.outputs[name])
+            for name, span in zip(self.names, itertools.pairwise(ends))
+        }
+        if packed is not None:
+            index = [i for name in packed for i in range(ends[-1])[self.places[name][0]]]
+            self._index = torch.tensor(index, dtype=torch.long, device=self._read().device)
         dtypes = {output.dtype for output in self._alike}
-        dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
-        return lambda flat: torch.take(flat, index).to(dtype)
+        self._dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+
+    def draws(self) -> list[Mapping[str, Tensor]]:
+        rows = self._read()[:, 0]
+        if self._index is not None:
+            block = _Block(
+                self, rows, rows.gather(1, self._index.expand(len(rows), -1)).to(self._dtype).unbind()
+            )
+            return [LazyDraw(block, number) for number in range(len(rows))]
+        columns: list[Sequence[Tensor]] = []
+        for (output, names), part in zip(self._alike.items(), rows.split_with_sizes(self._sizes, 1)):
+            values = part.to(output.dtype).reshape(len(rows) * len(names), *output.shape).unbind()
+            columns += [values[i :: len(names)] for i in range(len(names))]
+        return [dict(zip(self.names, values)) for values in zip(*columns)]
 
 
 # Pyro flattens and joins the saved sites of every draw, one by one. With a thousand sites that costs more
@@ -101,24 +114,33 @@ class PackedNames(list):
         return iter([_PACKED]) if self.sampling else super().__iter__()
 
 
+class _Block(dict):
+    """Each site's draws, which are split off only if someone, a hook say, asks for one."""
+
+    def __init__(self, reader: SiteReader, rows: Tensor, packed: Sequence[Tensor]) -> None:
+        super().__init__({_PACKED: packed})
+        self.reader, self._rows = reader, rows
+
+    def __missing__(self, name: str) -> Sequence[Tensor]:
+        span, output = self.reader.places[name]
+        self[name] = self._rows[:, span].to(output.dtype).reshape(len(self._rows), *output.shape).unbind()
+        return self[name]
+
+
 class LazyDraw(Mapping[str, Tensor]):
-    """The sites of one draw. They are split apart only if someone, a hook say, asks for one."""
+    __slots__ = ("_block", "_number")
 
-    def __init__(self, reader: SiteReader, pack: Callable[[Tensor], Tensor]) -> None:
-        self._reader, self._pack, self._flat = reader, pack, reader.read()
-
-    @functools.cached_property
-    def _values(self) -> dict[str, Tensor]:
-        return self._reader.split(self._flat)
+    def __init__(self, block: _Block, number: int) -> None:
+        self._block, self._number = block, number
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._pack(self._flat) if name is _PACKED else self._values[name]
+        return self._block[name][self._number]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
+        return iter(self._block.reader.names)
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._block.reader.names)
 
     def __reduce__(self) -> tuple:
-        return dict, (self._values,)
+        return dict, ({name: value.clone() for name, value in self.items()},)

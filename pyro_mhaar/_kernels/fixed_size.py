@@ -17,7 +17,7 @@ class Shared(TypedDict, total=False):
     block_size: int | None
     moves_per_draw: int
     init_strategy: Callable | None
-    jit_compile: bool
+    jit_compile: bool | None
 
 
 def checked(shared: Shared) -> Shared:
@@ -54,7 +54,8 @@ class MHAARKernel(Kernel):
     :param block_size: The most parameter coordinates that are proposed together.
     :param moves_per_draw: Sweeps over the moves between two draws.
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
-    :param jit_compile: Compile the sweep with `torch.compile` when warm-up ends.
+    :param jit_compile: True compiles the moves at once, and False never. By default they are compiled on the
+    CPU once the work would repay it.
     """
 
     def __init__(self, model: Callable, *, rao_blackwellize: bool = True, **options: Unpack[Shared]) -> None:

@@ -42,6 +42,8 @@ class ReversibleJumpKernel(Kernel):
     :param adapt: With False, warm-up learns nothing.
     :param moves_per_draw: Sweeps between two draws. A sweep is one jump, then the moves within the model.
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
+    :param jit_compile: As for `MHAARKernel`. Each model and each jump is compiled once its own work would
+    repay it.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class ReversibleJumpKernel(Kernel):
         adapt: bool = True,
         moves_per_draw: int = 1,
         init_strategy: Callable | None = None,
+        jit_compile: bool | None = None,
     ) -> None:
         options = Options(
             num_particles=num_particles,
@@ -64,6 +67,7 @@ class ReversibleJumpKernel(Kernel):
             adapt=adapt,
             moves_per_draw=moves_per_draw,
             init_strategy=init_strategy,
+            jit_compile=jit_compile,
         )
         super().__init__(model, options)
         if not isinstance(index, str):

@@ -6,12 +6,21 @@ from collections.abc import Iterator
 import torch
 
 
+def _gpus() -> range:
+    """Asking for the state of a GPU that is not in use would start CUDA."""
+    return range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+
+
+def borrowed_generators(enabled: bool = True) -> contextlib.AbstractContextManager:
+    """Puts torch's generators back afterwards: the host's, and every GPU's."""
+    return torch.random.fork_rng(_gpus(), enabled, device_type="cuda")
+
+
 @contextlib.contextmanager
 def aside(seed: int = 0) -> Iterator[None]:
     """Work on a random stream of its own. A run then has the same draws whenever that work is done."""
-    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=devices):
+    with torch.inference_mode(False), torch.no_grad(), borrowed_generators():
         torch.default_generator.manual_seed(seed)
-        for device in devices:
+        for device in _gpus():
             torch.cuda.default_generators[device].manual_seed(seed)
         yield

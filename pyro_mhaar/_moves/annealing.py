@@ -3,10 +3,13 @@
 There is one mechanism, so the way back must meet the same bridges in reverse order.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from pyro_mhaar._model.program.staging import Looped, loop
 
 from .common import Info, LogDensity, Proposal, choose, decide
 from .conditional_smc import ConditionalSMC
@@ -16,22 +19,27 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
 
-def schedule(bridges: int) -> list[float]:
-    """How far each bridge is along the way. The list is symmetric about one half."""
-    return [step / (bridges + 1) for step in range(1, bridges + 1)]
+def schedule(bridges: int, like: Tensor) -> Tensor:
+    """How far along the way each bridge is, and then the end. The bridges are symmetric about one half."""
+    return torch.arange(1, bridges + 2, dtype=like.dtype, device=like.device) / (bridges + 1)
 
 
 def along_a_line(
     state: Tensor, proposal: Proposal, log_density: LogDensity, source: ConditionalSMC, bridges: int
 ) -> tuple[Tensor, Info]:
     """The bridges are the model at parameters between a and b. The latents are redrawn at each."""
-    latents, here, log_ratio = source.latents, state, proposal.log_ratio
-    for step, share in enumerate([*schedule(bridges), 1.0]):
+    latents = source.latents
+
+    def advance(step: int, carry: Sequence[Tensor], share: Sequence[Tensor]) -> Looped:
+        start, end, here, log_ratio = carry
         if step:
             here = redraw(here, source)[0]
-        there = latents.write(state.lerp(proposal.state, share), latents.read(here))
+        there = latents.write(start.lerp(end, share[0]), latents.read(here))
         densities = log_density(torch.stack([here, there], 1))
-        here, log_ratio = there, log_ratio + densities[:, 1] - densities[:, 0]
+        return [start, end, there, log_ratio + densities[:, 1] - densities[:, 0]], ()
+
+    carry = [state, proposal.state, state, proposal.log_ratio]
+    *_, here, log_ratio = loop(advance, carry, [schedule(bridges, state)], [0] + [1] * bridges)[0]
     info = decide(log_ratio)
     return choose(info.accepted, here, state), info
 
@@ -40,12 +48,14 @@ def geometrically(
     state: Tensor, proposal: Proposal, latents: "Latents", scale: float, bridges: int
 ) -> tuple[Tensor, Info]:
     """The bridges are γ_a^(1-β) γ_b^β. The latents take one step of a random walk at each."""
-    points = torch.stack([state, proposal.state], 1)
-    walk, shares = Walk(latents, points, scale), [0.0, *schedule(bridges), 1.0]
-    totals = latents.carried().rest(points)
-    for share, following in zip(shares, shares[1:]):
-        if share:
-            walk.step(1 - share, share)
-        totals = totals + (following - share) * walk.weights.sum(-1)
+
+    def advance(_: int, carry: Sequence[Tensor], shares: Sequence[Tensor]) -> Looped:
+        walk, (share, following) = Walk(*carry[1:]).step(latents, scale, 1 - shares[0], shares[0]), shares
+        return [carry[0] + (following - share) * walk.weights.sum(-1), *walk], ()
+
+    points, shares = torch.stack([state, proposal.state], 1), schedule(bridges, state)
+    walk = Walk.at(latents, points)
+    totals = latents.carried().rest(points) + shares[0] * walk.weights.sum(-1)
+    totals, values, *_ = loop(advance, [totals, *walk], [shares[:-1], shares[1:]], [0] * bridges)[0]
     info = decide(proposal.log_ratio + totals[:, 1] - totals[:, 0])
-    return choose(info.accepted, latents.write(proposal.state, walk.values), state), info
+    return choose(info.accepted, latents.write(proposal.state, values), state), info

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.program.staging import stage
+
 _ALMOST_ONE = 1 - 2.0**-53  # centres the grid of uniform numbers, and keeps it off -1
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -30,8 +32,8 @@ def staying(state: Tensor) -> Proposal:
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
-    """The moves' one source of randomness, so that a compiled sweep can be handed all of it at once."""
-    return torch.rand(shape, dtype=torch.float64, device=like.device)
+    """The moves' one source of randomness, which each engine supplies in its own way."""
+    return stage().uniform(shape, like.device)
 
 
 def uniform_like(like: Tensor) -> Tensor:

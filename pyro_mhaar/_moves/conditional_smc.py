@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.program.staging import loop
+
 from .candidates import Candidates
 from .common import categorical, log_weight, uniform_like
-from .looping import loop
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents

@@ -1,6 +1,7 @@
 """Averaged exchange: Algorithm 1 with simulated data sets as the auxiliary draws.
 
 The simulator is the user's Python, so this is the one move that reads the host and takes its chains in turn.
+It comes in three parts, so that those before and after the simulator can be compiled.
 """
 
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .common import Info, LogDensity, Proposal, choose, decide, uniform
+from .common import LogDensity, choose, decide, uniform
 from .mhaar import average
 
 #: `(state, given data sets, count)` to `count` new data sets, and the log g of the given and then the new.
@@ -25,17 +26,29 @@ def _log_ratios(simulator: Simulator, current: Tensor, proposed: Tensor, count: 
     return at_a - at_b if first else at_b - at_a
 
 
-def exchange(
-    state: Tensor, proposal: Proposal, log_density: LogDensity, simulator: Simulator, count: int
-) -> tuple[Tensor, Info]:
-    densities = log_density(torch.stack([state, proposal.state], 1))
-    known = densities[:, 1] - densities[:, 0] + proposal.log_ratio
-    first = uniform(state, len(state)) < 0.5
+def opening(
+    state: Tensor, proposed: Tensor, log_ratio: Tensor, log_density: LogDensity
+) -> tuple[Tensor, Tensor]:
+    """The part of the ratio that needs no simulator, and where c=1."""
+    densities = log_density(torch.stack([state, proposed], 1))
+    return densities[:, 1] - densities[:, 0] + log_ratio, uniform(state, len(state)) < 0.5
+
+
+def simulated(
+    state: Tensor, proposed: Tensor, known: Tensor, first: Tensor, simulator: Simulator, count: int
+) -> Tensor:
     ratios = [
-        _log_ratios(simulator, current, proposed, count, mechanism) if possible else state.new_zeros(count)
-        for current, proposed, mechanism, possible in zip(
-            state, proposal.state, first.tolist(), known.isfinite().tolist()
+        _log_ratios(simulator, current, target, count, mechanism) if possible else state.new_zeros(count)
+        for current, target, mechanism, possible in zip(
+            state, proposed, first.tolist(), known.isfinite().tolist()
         )
     ]
-    info = decide(known + average(torch.stack(ratios), first)[0])
-    return choose(info.accepted, proposal.state, state), info
+    return torch.stack(ratios)
+
+
+def closing(
+    state: Tensor, proposed: Tensor, known: Tensor, first: Tensor, ratios: Tensor
+) -> tuple[Tensor, ...]:
+    """The next state, and an `Info`'s parts."""
+    info = decide(known + average(ratios, first)[0])
+    return choose(info.accepted, proposed, state), *info

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.program.staging import loop
+
 from .common import Info, Proposal, categorical, choose, decide, log_weight, row
 from .conditional_smc import by_step, by_unit, descend
-from .looping import loop
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents

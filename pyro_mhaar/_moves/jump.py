@@ -3,11 +3,13 @@
 Each function serves chains that are all in one model, so that their states have one size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+from pyro_mhaar._model.program.staging import Looped, loop
 
 from .common import LogDensity, choose, decide, log_weight, normal, row, uniform, uniform_like
 from .mhaar import average
@@ -74,16 +76,20 @@ def annealed(
     landing = down.apply(high.state, auxiliary)
     low, height, slope = landing.end, high.density + landing.log_forward, landing.log_ratio(high)
     total = first.log_ratio(start) if up else slope
-    for step in range(1, steps + 1):
-        level = 1 - step / (steps + 1) if up else step / (steps + 1)
+
+    def bridge(_: int, carry: Sequence[Tensor], level: Sequence[Tensor]) -> Looped:
+        high, low, (height, slope, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
         state = _nudged(high.state, scales)
         moved, landing = Point(state, upper(state)), down.apply(state, auxiliary)
         new_height, new_slope = moved.density + landing.log_forward, landing.log_ratio(moved)
-        accepted = decide(new_height - height + level * (new_slope - slope)).accepted
+        accepted = decide(new_height - height + level[0] * (new_slope - slope)).accepted
         high, low = moved.where(accepted, high), landing.end.where(accepted, low)
         height, slope = torch.where(accepted, new_height, height), torch.where(accepted, new_slope, slope)
-        total = total - slope if up else total + slope
-    return high if up else low, log_weight(total / (steps + 1))
+        return [*high, *low, height, slope, total - slope if up else total + slope], ()
+
+    levels = torch.arange(1, steps + 1, dtype=scales.dtype, device=scales.device) / (steps + 1)
+    carry = loop(bridge, [*high, *low, height, slope, total], [1 - levels if up else levels], [0] * steps)[0]
+    return Point(*(carry[:2] if up else carry[2:4])), log_weight(carry[-1] / (steps + 1))
 
 
 def _nudged(state: Tensor, scales: Tensor) -> Tensor:

@@ -1,10 +1,13 @@
 """The sum over all M^T paths through the candidates, and draws of paths in proportion to their weight."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from pyro_mhaar._model.program.staging import Looped, loop, stage
 
 from .candidates import Candidates
 from .common import log_weight, row, uniform
@@ -12,8 +15,9 @@ from .common import log_weight, row, uniform
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
-# A tree does M^3 work a step and a recursion M^2, but the recursion is a Python loop over time.
-_LARGEST_TREE = 64
+# A tree does M^3 work a step and a recursion M^2, but the recursion is a loop over time: in Python, or
+# native.
+_LARGEST_TREE, _LARGEST_NATIVE_TREE = 64, 8
 _LOG2_E = math.log2(math.e)
 
 
@@ -95,23 +99,32 @@ class Chain(Lattice):
         self.log_total = rest + self._sum()
 
     def _sum(self) -> Tensor:
-        steps = self._edges.unbind(4)
-        self._forward = [steps[0][:, :, 0]]  # α_t
-        for edges in steps[1:]:
-            self._forward.append((self._forward[-1].unsqueeze(3) + edges).logsumexp(2))
-        return self._forward[-1].logsumexp(2).sum(-1)
+        def advance(_: int, carry: Sequence[Tensor], edges: Sequence[Tensor]) -> Looped:
+            forward = [(carry[0].unsqueeze(3) + edges[0]).logsumexp(2)]
+            return forward, forward
+
+        steps = self._edges.movedim(4, 0)
+        (last,), (later,) = loop(advance, [steps[0, :, :, 0]], [steps[1:]], [0] * (len(steps) - 1))
+        self._forward = torch.cat([steps[:1, :, :, 0], later]).movedim(0, 3)  # α_t
+        return last.logsumexp(2).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         chains, _, size, _, steps, series = self._edges.shape
-        levels, edges = uniform(self._edges, steps, chains, count, 1, series), row(self._edges, point)
-        states: list[Tensor] = []
-        for time in reversed(range(steps)):
-            scores = row(self._forward[time], point).unsqueeze(1)
-            if states:
-                index = states[-1].unsqueeze(2).expand(-1, -1, size, -1)
-                scores = scores + edges[:, :, :, time + 1].transpose(1, 2).gather(1, index)
-            states.append(_pick(_scaled(scores, (2,))[0], levels[time]))
-        return torch.stack(states[::-1], 2).flatten(2)
+
+        def picked(scores: Tensor, levels: Tensor) -> Tensor:
+            return _pick(_scaled(scores, (2,))[0], levels)
+
+        def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
+            forward, edges, levels = inputs
+            index = after[0].unsqueeze(2).expand(-1, -1, size, -1)
+            state = [picked(forward + edges.transpose(1, 2).gather(1, index), levels)]
+            return state, state
+
+        levels = uniform(self._edges, steps, chains, count, 1, series)
+        forward = row(self._forward, point).movedim(2, 0).unsqueeze(2).flip(0)
+        last, edges = picked(forward[0], levels[0]), row(self._edges, point).movedim(3, 0)[1:].flip(0)
+        _, (earlier,) = loop(back, [last], [forward[1:], edges, levels[1:]], [0] * (steps - 1))
+        return torch.cat([earlier.flip(0), last[None]]).movedim(0, 2).flatten(2)
 
     def log_weights(self, paths: Tensor) -> Tensor:
         _, points, size, _, _, series = self._edges.shape
@@ -191,7 +204,7 @@ def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, so
         return Independent(rest, log_weight(single))
     edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, count, -1, -1)
     # The penalties of a soft density need the recursion, which works in logarithms.
-    kind = Chain if count > _LARGEST_TREE or soft else Tree
+    kind = Chain if count > (_LARGEST_NATIVE_TREE if stage().cheap_steps else _LARGEST_TREE) or soft else Tree
     return kind(rest, edges.unflatten(-1, (latents.steps, latents.series)))
 
 

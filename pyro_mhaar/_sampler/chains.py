@@ -1,7 +1,8 @@
-"""A batch of chains on one model: the state, the tuning, and one draw at a time."""
+"""A batch of chains on one model: the state, the tuning, and a block of draws at a time."""
 
 import functools
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._audit.auditor import DEAR, Auditor, Mismatch
+from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.slow import SlowModel
@@ -19,6 +21,7 @@ from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.proposals import Gaussian
 
 from .checks.signs import Signs
+from .costs import HANDING_OVER
 from .explain import explain
 from .memory import check_memory
 from .options import Options
@@ -33,6 +36,10 @@ from .warmup import schedule
 _VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
 # The least microseconds for hard points, and the fewest draws between two audits.
 _LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
+# The growth of the gap between the first audits of native draws.
+_EARLY = 4
+# A block's seconds, which keep Ctrl-C and the progress bar prompt; its most draws, and its most numbers.
+_BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
 
 
 class Sampler:
@@ -54,6 +61,10 @@ class Sampler:
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
         }
         self.state = find_starts(problem, given)
+        #: The latest block of draws, if it had several; the draws in the next; and their seed in native code.
+        self._block: Tensor | None = None
+        self._length = 1
+        self._seed: int | None = None
         if problem.simulator:
             problem.simulator.check(self.state[0])
         self._take_up(problem, self.state[0])
@@ -73,7 +84,9 @@ class Sampler:
         self.tuner = self._sweeper.tuner
         self.tuner.pinned = self._pinned
         self._signs = Signs(problem, self.state)
-        self.watch, self._interval = self._signs.watch, 0
+        self.watch = self._signs.watch
+        #: Whether the engine was native, and the draws to the first audit and between later ones.
+        self._gaps: tuple[int, ...] | None = None
 
     @property
     def sweeper(self) -> Sweeper:
@@ -103,43 +116,93 @@ class Sampler:
         # The slow path has no record to be wrong, and a simulator may take for ever at a hard point.
         if done in (1, self.warmup_steps // 2) and not self.slow_reason:
             # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
-            work = max(_HARD_SHARE * self.warmup_steps * tuner.sweep_cost(chains), _LEAST_HARD / 3)
+            work = max(
+                _HARD_SHARE * self.warmup_steps * tuner.sweep_cost(chains, eager=True), _LEAST_HARD / 3
+            )
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
             if done > 1 or any(group.built_carried or group.built_markov for group in self.problem.groups):
                 self._audit(lambda auditor: auditor.hard(state, spread, work, seed=done))
-        if not self._interval or tuner.adapting and done % _LEAST_INTERVAL == 0:
-            self._interval = math.ceil(
-                self.problem.auditor.cost / (_VISITED_SHARE * tuner.sweep_cost(chains) * _LEAST_INTERVAL)
-            )
-        if tuner is self.tuner and (
-            done == self.warmup_steps or done % (self._interval * _LEAST_INTERVAL) == 0
-        ):
+        if tuner.adapting and done % _LEAST_INTERVAL == 0 or done == self.warmup_steps:
+            self._gaps = None
+        if tuner is self.tuner and (done == self.warmup_steps or self._next_audit(done - 1) == done):
             self._audit(lambda auditor: auditor.visited(state, before[(done + 1) % chains], seed=done))
+            if tuner is self.tuner:
+                self._sweeper.audit_native_code(state, done, sampling=done > self.warmup_steps)
+
+    def _next_audit(self, done: int) -> int:
+        """Native draws cost so little that a short run would have no audit, so those begin closer together."""
+        native = self.problem.engine.native
+        if self._gaps is None or self._gaps[0] != native:
+            eager, actual = (self.tuner.sweep_cost(len(self.state), each) for each in (True, False))
+            costs = [
+                (self.problem.auditor.cost, eager),
+                (self.problem.auditor.cost + 2 * eager * native, actual + HANDING_OVER * native),
+            ]
+            self._gaps = (
+                native,
+                *[
+                    _LEAST_INTERVAL * math.ceil(audit / (_VISITED_SHARE * draw * _LEAST_INTERVAL))
+                    for audit, draw in costs
+                ],
+            )
+        _, first, usual = self._gaps
+        early = first * _EARLY ** math.ceil(math.log(done // first + 1, _EARLY) - 1e-9)
+        return early if early < usual else (done // usual + 1) * usual
 
     @torch.inference_mode()
-    def step(self) -> Info:
-        sweeper, before = self.sweeper, self.state
-        sweeper.compile_when_tuned(before)
-        self.state, info = sweeper.sweep(before, self.done)
-        self.done += 1
-        if self.tuner.adapting:
-            self.state = sweeper.learn(self.state)
-        self._audit_when_due(before)
-        if self.done == self.warmup_steps:
-            self.sweeper.settle(self.state)
-            self.sweeper.compile_when_tuned(self.state)
-            self._signs.begin(self.state)
-        elif self.done > self.warmup_steps:
-            self._signs.add(self.state, self.tuner.tuning.modes if self.tuner.plan else None)
+    def step(self, most: int = 1) -> Info:
+        with self.problem.threads(len(self.state)):
+            sweeper, before, self._block = self.sweeper, self.state, None
+            if self.done >= self.warmup_steps and sweeper.in_blocks(before):
+                info = self._in_a_block(most)
+            else:
+                self.state, single = sweeper.sweep(before, self.done)
+                self.done, info = self.done + 1, Info(single.accepted[None], single.log_ratio[None])
+            if self.tuner.adapting:
+                self.state = sweeper.learn(self.state)
+            self._audit_when_due(before)
+            if self.done == self.warmup_steps:
+                self.sweeper.settle(self.state)
+                self._signs.begin(self.state)
+            elif self.done > self.warmup_steps:
+                self._signs.add(self._latest(), self.tuner.tuning.modes if self.tuner.plan else None)
         return info
 
-    def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        # The audit may replace the model.
-        reader_of = functools.lru_cache(1)(lambda model: model.reader(names))
-        reader_of(self.problem.model)
-        return lambda: reader_of(self.problem.model)(self.state).clone()
+    def _in_a_block(self, most: int) -> Info:
+        self._seed = new_seed() if self._seed is None else self._seed
+        ends = [self._next_audit(self.done), *[1] * (self.done < 1)]
+        count = min(most, self._length, min(ends) - self.done)
+        began = time.perf_counter()
+        self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
+        fitting = min(
+            _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), _BLOCK_NUMBERS / self.state.numel()
+        )
+        self._length = max(1, min(4 * self._length, int(fitting), _BLOCK_DRAWS))
+        self.state, self.done = self._block[-1].clone(), self.done + count
+        return info
 
-    def restart(self, values: Mapping[str, Tensor]) -> None:
+    def _latest(self) -> Tensor:
+        return self.state[None] if self._block is None else self._block
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        # The audit may replace the problem.
+        @functools.lru_cache(1)
+        def bound(problem: Problem, native: bool) -> Callable[[Tensor], Sequence[Tensor]]:
+            read = problem.model.reader(names)
+            # In native code a draw's last digits do not depend on how many are read at once.
+            return problem.engine.function(("values", *names), lambda: lambda states: [read(states).clone()])
+
+        def read() -> Tensor:
+            states = self._latest()
+            with self.problem.threads(len(self.state)):
+                (values,) = bound(self.problem, self.problem.engine.native)(states.flatten(0, 1))
+            return values.unflatten(0, states.shape[:2])
+
+        bound(self.problem, self.problem.engine.native)
+        return read
+
+    def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
+        self.done, self._block, self._length = self.done - unused, None, 1
         layout = self.problem.layout
         state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
         self.state = (state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5))[None]
@@ -156,8 +219,8 @@ class Sampler:
 
     def state_dict(self) -> dict[str, Any]:
         own = {"done": self.done, "state": self.state, "since": self._since, "start": self._start}
-        own |= {"slow": self.slow_reason, "interval": self._interval}
-        return own | self._signs.state_dict() | self.sweeper.tuner.state_dict()
+        own |= {"slow": self.slow_reason, "seed": self._seed}
+        return own | self._signs.state_dict() | self.sweeper.state_dict()
 
     @torch.inference_mode()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
@@ -169,7 +232,7 @@ class Sampler:
             if problem is not self.problem or saved["since"] != self._since:
                 self.done = saved["since"]
                 self._take_up(problem, saved["start"].clone())
-        self.done, self._interval = saved["done"], saved["interval"]
+        self.done, self._seed, self._block, self._gaps = saved["done"], saved.get("seed"), None, None
         if self.tuner.fits(saved):
             self._signs.load_state_dict(saved)
             self._sweeper.load_state_dict(saved)

@@ -8,8 +8,12 @@ from .problem import Problem
 
 # Microseconds to dispatch one operation and to compute one element, on a CPU core.
 _OPERATION, _ELEMENT = 3.0, 0.001
+# The same in native code, which makes each chain's operations apart.
+_NATIVE_OPERATION, _NATIVE_ELEMENT = 0.006, 0.0002
 # A guess at how much cheaper a GPU makes elements.
 _GPU_GAIN = 30
+#: Microseconds for Pyro to take one draw, and each of its sites.
+HANDING_OVER, EACH_SITE = 25, 1.5
 # The operations of a proposal and its acceptance.
 _PROPOSING = 70
 
@@ -31,7 +35,9 @@ class Work(NamedTuple):
         density = cls.of_tape(problem.model.cost)
         return cls(_PROPOSING + density.operations, (1 + count) * density.elements)
 
-    def microseconds(self, problem: Problem, chains: int) -> float:
+    def microseconds(self, problem: Problem, chains: int, eager: bool = False) -> float:
+        if problem.engine.native and not eager:
+            return chains * (_NATIVE_OPERATION * self.operations + _NATIVE_ELEMENT * self.elements)
         gain = 1 if problem.layout.device.type == "cpu" else _GPU_GAIN
         return _OPERATION * self.operations + _ELEMENT * self.elements * chains / gain
 

@@ -58,4 +58,5 @@ def explain(problem: Problem, plan: Sequence[Move]) -> str:
             notes.append(
                 f"Not parallel in time over {name_some(latents.names)}: a step reads all earlier ones."
             )
+    notes += problem.engine.notes() * bool(plan and not slow)
     return "\n".join(lines + [""] * bool(notes) + notes)

@@ -33,7 +33,7 @@ class Options:
     block_size: int | None = None
     moves_per_draw: int = 1
     init_strategy: Callable | None = None
-    jit_compile: bool = False
+    jit_compile: bool | None = None
     candidates: str | Callable = "auto"
     bridge: str = "current"
     refresh: bool = True
@@ -54,7 +54,12 @@ class Options:
         _check_choice("proposal", self.proposal, ("auto", "random_walk"), "a function")
         _check_choice("candidates", self.candidates, _CANDIDATES, "a Pyro guide")
         _check_choice("bridge", self.bridge, ("current", "midpoint"))
-        for name in ("adapt", "refresh", "jit_compile"):
+        if self.jit_compile is not None and not isinstance(self.jit_compile, bool):
+            raise ValueError(
+                "`jit_compile` must be True or False, or None to decide by the work, but is "
+                f"{self.jit_compile!r}."
+            )
+        for name in ("adapt", "refresh"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
         if self.init_strategy is not None and not callable(self.init_strategy):

@@ -27,14 +27,21 @@ class Chains(Protocol):
     #: The draws since warm-up, summed up.
     watch: Watch
 
-    def step(self) -> Info:
-        """Make one draw in every chain. The result is that of the main move."""
+    def step(self, most: int = 1) -> Info:
+        """Make a block of draws in every chain: at least one, and few enough that it soon returns.
+
+        The result is that of the main move, `[draw, chain]`. How the draws fall into blocks has no effect on
+        them.
+        """
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        """A function that returns the sites' current values, float64, as `[chain, all elements]`."""
+        """A function that returns the sites' values in the latest block, float64, as `[draw, chain, element]`.
 
-    def restart(self, values: Mapping[str, Tensor]) -> None:
-        """Put the only chain at these constrained values."""
+        The last draw is where the chains are, even before the first step.
+        """
+
+    def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
+        """Put the only chain at these constrained values, as if the last `unused` draws had not been made."""
 
     def step_size(self) -> float: ...
 

@@ -2,19 +2,85 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.compiled import Sweep, compile_sweeps, stay_eager
-from pyro_mhaar._moves.common import Info
-from pyro_mhaar._moves.looping import loop
+from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.program.staging import repeat, when
+from pyro_mhaar._moves.common import Info, staying
 
-from .kinds.base import Move, Transition
+from .binding import Binder, Function
+from .fitting.step_size import tally
+from .kinds.base import Move
 from .plan.choosing import Recipe
 from .problem import Problem
 from .warmup.schedule import Schedule
 from .warmup.tuner import Tuner
+
+_PRIME = 1009
+
+
+class _Bound(NamedTuple):
+    move: Move
+    proposal: Function | None
+    transition: Function
+    #: Its row in the table of step sizes, if it has one.
+    row: int | None
+    #: Whether its `Info` is the draw's.
+    reports: bool
+
+
+class _Part(NamedTuple):
+    """The moves that are made together, `times` over, in the draws numbered `phase` modulo `every`."""
+
+    moves: tuple[_Bound, ...]
+    times: int
+    every: int
+    phase: int
+
+
+# These pass on a carry: the state, an `Info`'s parts, and in warm-up the tallies `[chain, row, 3, 2]`.
+
+
+def _once(bound: _Bound, table: Tensor, counting: Function | None, carry: Sequence[Tensor]) -> list[Tensor]:
+    state, accepted, log_ratio, *tallies = carry
+    steps = [] if bound.row is None else [table[:, bound.row, :3]]
+    proposed, ratio, *details = bound.proposal(state, *steps) if bound.proposal else staying(state)
+    state, *info = bound.transition(state, proposed, ratio)
+    if counting and details and bound.row is not None:
+        (own,) = counting(info[1], table[:, bound.row, 3], *details)
+        mine = torch.arange(table.shape[1], device=table.device) == bound.row
+        tallies = [tallies[0] + torch.where(mine[:, None, None], own[:, None], 0.0)]
+    return [state, *(info if bound.reports else (accepted, log_ratio)), *tallies]
+
+
+def _make(part: _Part, table: Tensor, counting: Function | None, carry: Sequence[Tensor]) -> Sequence[Tensor]:
+    def in_turn(carry: Sequence[Tensor]) -> Sequence[Tensor]:
+        for bound in part.moves:
+            carry = repeat(functools.partial(_once, bound, table, counting), carry, bound.move.repeats)
+        return carry
+
+    return repeat(in_turn, carry, part.times)
+
+
+def _first_carry(state: Tensor) -> list[Tensor]:
+    return [state, state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state))]
+
+
+def _draw(
+    parts: Sequence[_Part], counting: Function | None, state: Tensor, number: Any, table: Tensor
+) -> Sequence[Tensor]:
+    """`number` is the draw's, as an integer or a tensor on the host. The next one follows the state."""
+    carry: Sequence[Tensor] = _first_carry(state) + (
+        [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
+    )
+    for part in parts:
+        make = functools.partial(_make, part, table, counting)
+        carry = make(carry) if part.every == 1 else when(number % part.every == part.phase, make, carry)
+    return carry[0], number + 1, *carry[1:]
 
 
 class Sweeper:
@@ -22,87 +88,140 @@ class Sweeper:
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.tuner = problem, Tuner(problem, schedule, recipe)
-        #: The moves of every draw as one function, then each rarer move. Empty until they are bound.
-        self._sweeps: list[Sweep] = []
-        self._periods: list[tuple[int, int]] = []
-        self._compiled = False
+        #: The microseconds that its sweeps have cost in eager torch.
+        self._worked = 0.0
+        self._draw: Function | None = None
 
-    def _bind(self) -> None:
-        plan = [(move, move.bind(self.problem, self.tuner.tuning)) for move in self.tuner.plan]
-        steady = [(move, transition) for move, transition in plan if move.every == 1]
-        rare = [(move, transition) for move, transition in plan if move.every > 1]
-        sweep = _repeated(functools.partial(self._make, steady), self.problem.options.moves_per_draw)
-        self._sweeps = [sweep] * bool(steady) + [functools.partial(self._make, [pair]) for pair in rare]
-        self._periods = [(1, 0)] * bool(steady) + [(move.every, move.phase) for move, _ in rare]
-        self._compiled = False
+    def _parts(self, binder: Binder) -> list[_Part]:
+        plan, rows = self.tuner.plan, self.tuner.step_sizes.rows
+        steady = [move for move in plan if move.every == 1]
+        # With no move in every draw, the blocks take turns, and the first of each turn reports.
+        first = min(steady, key=lambda move: move.block < 0) if steady else plan[0]
+        leaders = {move.phase: move for move in reversed(plan) if move.every == first.every}
+        leaders[first.phase] = first
 
-    def _make(self, moves: Sequence[tuple[Move, Transition]], state: Tensor) -> tuple[Tensor, Info]:
-        """Make the moves in turn. The result is that of the first to propose parameters."""
-        results = []
-        for move, transition in moves:
-            state, info = _repeated(functools.partial(self._once, move, transition), move.repeats)(state)
-            results.append((move.block < 0, info))
-        return state, min(results, key=lambda result: result[0])[1]
+        def bound(move: Move) -> _Bound:
+            return _Bound(
+                move,
+                binder.proposal(move),
+                binder.transition(move),
+                rows.get(move.key) if move.block >= 0 else None,
+                leaders.get(move.phase) is move,
+            )
 
-    def _once(self, move: Move, transition: Transition, state: Tensor) -> tuple[Tensor, Info]:
-        proposal, details = move.propose(self.problem, self.tuner.tuning, state)
-        state, info = transition(state, proposal)
-        if self.tuner.adapting:
-            self.tuner.observe(move, info, details)
-        return state, info
+        parts = [_Part(tuple(map(bound, steady)), self.problem.options.moves_per_draw, 1, 0)] * bool(steady)
+        return parts + [_Part((bound(move),), 1, move.every, move.phase) for move in plan if move.every > 1]
+
+    def _bind(self, state: Tensor) -> Function:
+        problem, tuner = self.problem, self.tuner
+        # The leap follows the first sweep, and changes what the moves hold.
+        binder = Binder(
+            problem, tuner.tuning, compiled=not (tuner.adapting and tuner.schedule.leaps and not tuner.seen)
+        )
+        parts, counting = self._parts(binder), None
+        if tuner.adapting and tuner.step_sizes.rows and not callable(problem.options.proposal):
+            counting = binder.engine.function(tally, lambda: tally)
+        self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
+        pure = all(move.pure for move in tuner.plan) and not callable(problem.options.proposal)
+        if pure and problem.engine.uses_torch_compile and not tuner.adapting:
+            return self._by_torch_compile(parts, state)
+        draw = functools.partial(_draw, parts, counting)
+        return (
+            binder.engine.function((*parts, counting), lambda: draw)
+            if pure and binder.engine.native
+            else draw
+        )
+
+    def _by_torch_compile(self, parts: Sequence[_Part], state: Tensor) -> Function:
+        from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
+
+        table = self.tuner.step_sizes.table
+        sweeps = compile_sweeps(
+            [functools.partial(_make, part, table, None) for part in parts], _first_carry(state)
+        )
+
+        def draw(state: Tensor, number: Any, _: Tensor) -> Sequence[Tensor]:
+            carry: Sequence[Tensor] = _first_carry(state)
+            for part, sweep in zip(parts, sweeps):
+                carry = sweep(carry) if number % part.every == part.phase else carry
+            return carry[0], number + 1, *carry[1:]
+
+        return draw
+
+    def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
+        """The function of a draw, and its arguments."""
+        engine, tuner, coming = self.problem.engine, self.tuner, 0.0
+        if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.leaps:
+            # As many draws again are likely to be kept. Their true number must not count, since a run can be
+            # resumed with a larger one.
+            coming = 2 * (tuner.schedule.length - tuner.seen) * tuner.sweep_cost(len(state))
+        if engine.consider(self._worked + coming) or self._draw is None:
+            self._draw = self._bind(state)
+        native = isinstance(self._draw, Native)
+        return self._draw, [
+            state,
+            torch.tensor([number], device="cpu") if native else number,
+            self.tuner.step_sizes.table,
+        ]
 
     def sweep(self, state: Tensor, number: int) -> tuple[Tensor, Info]:
         """Make the moves that the plan has for draw `number`."""
-        if not self._sweeps:
-            self._bind()
-        results = []
-        for sweep, (every, phase) in zip(self._sweeps, self._periods):
-            if number % every == phase:
-                state, info = sweep(state)
-                results.append(info)
-        return state, results[0]
+        draw, arguments = self._ready(state, number)
+        state, _, accepted, log_ratio, *tallies = draw(*arguments)
+        if tallies:
+            self.tuner.step_sizes.adapt(tallies[0].sum(0))
+        if self.problem.engine.undecided:
+            self._worked += self._cost(len(state))
+        return state, Info(accepted, log_ratio)
+
+    def in_blocks(self, state: Tensor) -> bool:
+        """Whether `block` can be used."""
+        draw, arguments = self._ready(state, 0)
+        return isinstance(draw, Native) and not self.tuner.adapting and draw.native(arguments) is not None
+
+    def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
+        """Many draws in one call, `[draw, chain, ...]`. Their random numbers depend on the seed and their number."""
+        draw, arguments = self._ready(state, first)
+        assert isinstance(draw, Native) and (program := draw.native(arguments))
+        states, _, *info = program.steps(arguments, seed, first, count, 2, self.problem.engine.threads)
+        return states, Info(*info)
+
+    def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
+        """A draw in native code must be the one that torch makes from the same random numbers."""
+        # The seed also picks the rare moves that are due.
+        arguments = [state[None], torch.tensor([seed % _PRIME], device="cpu"), self.tuner.step_sizes.table]
+        if not isinstance(self._draw, Native) or self._draw.agrees(arguments, seed):
+            return
+        fault = "native code and torch made different draws from the same random numbers"
+        if sampling:
+            raise ModelError(
+                f"After warm-up, {fault}, so the draws cannot be trusted. Pass `jit_compile=False`."
+            )
+        self.problem.engine.stop(fault)
+        self._draw = None
 
     def learn(self, state: Tensor) -> Tensor:
         """Show warm-up the result of a sweep. Returns the state to go on from."""
         moved = self.tuner.learn(state)
-        if moved is None:
-            return state
-        self._bind()
-        return moved
+        if moved is not None or self.tuner.seen == 1:
+            self._draw = None
+        return state if moved is None else moved
 
     def settle(self, state: Tensor) -> None:
-        if self.tuner.settle(state):
-            self._bind()
-
-    def compile_when_tuned(self, state: Tensor) -> None:
-        if self._compiled or not self.problem.options.jit_compile or self.tuner.adapting:
-            return
-        if not self._sweeps:
-            self._bind()
-        self._compiled = True
-        if self.problem.slow_reason or self.problem.simulator:
-            stay_eager("the model's own Python code runs at every step.")
-        else:
-            self._sweeps = compile_sweeps(self._sweeps, state)
+        self.tuner.settle(state)
+        self._draw = None
 
     def step_size(self) -> float:
         """The main move's random-walk step along the first parameter, in unconstrained units."""
         tuning = self.tuner.tuning
         steps = next(iter(tuning.steps.values()), None)
-        return float(steps.walk * tuning.fit.root.reshape(-1)[0]) if steps else 0.0
+        return float(steps.walk * tuning.fit.root[(0,) * tuning.fit.root.dim()]) if steps else 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.tuner.state_dict() | {"worked": self._worked, "native": self.problem.engine.native}
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         self.tuner.load_state_dict(saved)
-        self._bind()
-
-
-def _repeated(sweep: Sweep, times: int) -> Sweep:
-    def body(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, Info]:
-        state, info = sweep(carry[0])
-        return [state], info
-
-    def run(state: Tensor) -> tuple[Tensor, Info]:
-        (state,), (accepted, log_ratio) = loop(body, [state], [state.new_zeros(times)], [0] * times)
-        return state, Info(accepted[-1], log_ratio[-1])
-
-    return run if times > 1 else sweep
+        self._worked, self._draw = saved.get("worked", 0.0), None
+        if saved.get("native"):
+            self.problem.engine.consider(torch.inf)

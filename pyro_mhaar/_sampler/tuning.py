@@ -37,7 +37,7 @@ class Tuning:
         return {
             "fit": self.fit._asdict(),
             "frames": [frame and frame._asdict() for frame in self.frames],
-            "steps": {key: steps._asdict() for key, steps in self.steps.items()},
+            "steps": {key: Steps(*map(Tensor.clone, steps))._asdict() for key, steps in self.steps.items()},
             "modes": self.modes and self.modes._asdict(),
             "mixture": self.mixture and self.mixture._asdict(),
         }

@@ -99,13 +99,11 @@ class PseudoMarginalKernel(Kernel):
     """Pseudo-marginal Metropolis-Hastings, with `num_particles` draws from the prior in each estimate.
 
     Independent latents get importance sampling, and a series a bootstrap particle filter. The options are
-    those that `MHAARKernel` shares, but for `jit_compile`.
+    those that `MHAARKernel` shares.
     """
 
     def __init__(self, model: Callable, **options: Unpack[Shared]) -> None:
         super().__init__(model, Options("plain", candidates="prior", **checked(options)))
-        if self._options.jit_compile:
-            raise ValueError("`jit_compile` must be False: a compiled sweep would not carry the estimate.")
 
     def _make_chains(
         self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]

@@ -75,21 +75,27 @@ class PseudoMarginal(ParticleFilter):
     """Any state but the one `held`, such as a start or one that warm-up tries, first gets an estimate."""
 
     name = "pseudo-marginal"
+    pure = False
 
     held: Held
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, held = self.latents(problem), self.held
 
+        def pure(state: Tensor, estimate: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+            proposal = Proposal(*parts)
+            if self.block < 0 and problem.neighbours:
+                proposal = staying(problem.neighbours(state, state, 1)[0][:, 0])
+            state, estimate, info = pseudo_marginal(state, estimate, proposal, latents, self.count)
+            return state, estimate, *info
+
+        compiled = problem.engine.function(self.form, lambda: pure)
+
         def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
             if state is not held.state or held.estimate is None:
                 held.estimate = first_estimate(state, latents, self.count)
-            if self.block < 0 and problem.neighbours:
-                proposal = staying(problem.neighbours(state, state, 1)[0][:, 0])
-            held.state, held.estimate, info = pseudo_marginal(
-                state, held.estimate, proposal, latents, self.count
-            )
-            return held.state, info
+            held.state, held.estimate, *info = compiled(state, held.estimate, *proposal)
+            return held.state, Info(*info)
 
         return move
 

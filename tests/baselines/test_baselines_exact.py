@@ -95,7 +95,7 @@ def keep_old_path(monkeypatch, chains):
 
 
 def asymmetric_bridges(monkeypatch, chains):
-    monkeypatch.setattr(annealing, "schedule", lambda bridges: [1e-3] * bridges)
+    monkeypatch.setattr(annealing, "schedule", lambda bridges, like: like.new_tensor([1e-3] * bridges + [1]))
 
 
 def forget_the_estimate(monkeypatch, chains):

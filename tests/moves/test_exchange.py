@@ -15,7 +15,6 @@ from toys import analyse, variant
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, ModelError, Unnormalized
 from pyro_mhaar._moves import exchange
-from pyro_mhaar._moves.common import Proposal
 
 WEIGHTS = [[5.0, 1.0, 0.05, 0.0], [1.0, 6.0, 20.0, 3.0]]
 
@@ -26,7 +25,7 @@ WEIGHTS = [[5.0, 1.0, 0.05, 0.0], [1.0, 6.0, 20.0, 3.0]]
 def test_invariance(wrong):
     weights, move = (
         torch.tensor([[1.0, 0.02, 0.3, 0.0], [1.0, 4.0, 0.1, 0.5]]),
-        variant(exchange, *wrong).exchange,
+        variant(exchange, *wrong),
     )
     exact = (weights[:, 0] / weights.sum(1)) * torch.tensor([1.0, 4.0])
 
@@ -37,8 +36,9 @@ def test_invariance(wrong):
 
     state = torch.multinomial(exact, 4000, True)[:, None].double()
     for _ in range(3):
-        proposal = Proposal(1 - state, torch.zeros(len(state)))
-        state, _ = move(state, proposal, lambda x: x[..., 0] * np.log(4), simulator, 4)
+        both = state, 1 - state
+        opened = move.opening(*both, torch.zeros(len(state)), lambda x: x[..., 0] * np.log(4))
+        state = move.closing(*both, *opened, move.simulated(*both, *opened, simulator, 4))[0]
     assert (p_value(state[:, 0].long(), exact) < LEVEL) == bool(wrong)
 
 

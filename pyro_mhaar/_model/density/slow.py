@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.aside import borrowed_generators
 from pyro_mhaar._model.program.assembly import soften
 from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted
@@ -109,7 +110,7 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
     sys.setprofile(watch)
     try:
         for _ in range(2):  # `gauss` draws at every other call
-            with if_it_runs(), torch.random.fork_rng(devices=[]):
+            with if_it_runs(), borrowed_generators():
                 _Evaluation(layout, state, stop=True).execute(program)
     finally:
         sys.setprofile(None)

@@ -11,6 +11,8 @@ from torch import Tensor
 from .folding import fold
 from .graph import Const, Join, Node, ancestors
 from .instructions import Instructions
+from .recursions import finished
+from .staging import EAGER
 from .tape import Tape, Value
 
 #: Where a node is read from: which input, and the position there of each of its elements.
@@ -56,11 +58,11 @@ def build_tape(
     """Inputs of the given `sizes`, and outputs, are float64: sums over long data need it."""
     if any(node.dtype.is_complex for output in outputs for node in output.nodes):
         raise NotReal
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), EAGER.set():
         builder = _Builder(bindings, sizes, device, soft)
         builder.compute([node for output in outputs for node in output.nodes])
         values = [builder.flat(out.nodes) if isinstance(out, Flat) else builder.sum(out) for out in outputs]
-        return Tape(builder.inputs, builder.values, values)
+        return finished(builder.inputs, builder.values, values, device)
 
 
 class _Builder(Instructions):

@@ -1,9 +1,11 @@
 """Finds the nodes that can be computed by one operation, such as the same line in each step of a loop."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 
 from .graph import Const, Node, Take, ancestors
+
+_LONG = 8
 
 
 def _kind(node: Node, slots: Mapping[Node, int]) -> Hashable:
@@ -33,10 +35,18 @@ def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]
     for node in reversed(inner):
         for arg in node.args:
             height[arg] = max(height[arg], height[node] + 1)
-    by_height = _classes({node: (height[node], kinds[node]) for node in inner})
-    if len(by_history) <= 1.5 * len(by_height) + 20:
-        return inputs + by_history
-    return inputs + sorted(by_height, key=lambda members: -height[members[0]])
+
+    def with_early(early: Container[Node]) -> list[list[Node]]:
+        late = _classes({node: (height[node], kinds[node]) for node in inner if node not in early})
+        first = _classes({node: history[node] for node in inner if node in early})
+        return first + sorted(late, key=lambda members: -height[members[0]])
+
+    # What feeds each step of such a sum is at a new height each time, but has one history.
+    feeding = [
+        node for members in by_history if len({height[node] for node in members}) >= _LONG for node in members
+    ]
+    by_height = min(with_early(()), with_early(set(ancestors(feeding, slots))), key=len)
+    return inputs + (by_history if len(by_history) <= 1.2 * len(by_height) + 20 else by_height)
 
 
 def _classes(labels: Mapping[Node, Hashable]) -> list[list[Node]]:

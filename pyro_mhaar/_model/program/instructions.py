@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.aside import borrowed_generators
+
 from . import graph
 from . import operations as ops
 from .graph import Cast, Node, Shape, ancestors, positions, wide
-from .tape import UNREAD, Step, Value
+from .tape import DRAW, UNREAD, Moving, Step, Value
 
 _NEUTRAL = {torch.add: (0, (0, 1)), torch.sub: (0, (1,)), torch.mul: (1, (0, 1)), torch.div: (1, (1,))}
 
@@ -45,13 +47,15 @@ class Instructions:
         self.values: list[Value] = []
         self._done: dict[Hashable, Value] = {}
 
-    def emit(self, run: Callable, args: Sequence[Value], reach: Callable | None = None) -> Value:
+    def emit(
+        self, run: Callable, args: Sequence[Value], reach: Callable | None = None, form: Hashable = None
+    ) -> Value:
         """`reach` is what the operation does to labels. One that only moves data needs none."""
         key = (run, *args)
         if key not in self._done:
             value = Value(run(*[arg.example for arg in args]), any(arg.varies for arg in args))
             if value.varies:
-                value.step = Step(run, reach or run, args)
+                value.step = Step(run, reach or run, args, form or run)
                 self.values.append(value)
             self._done[key] = value
         return self._done[key]
@@ -67,14 +71,14 @@ class Instructions:
         rank = value.example.dim()
         if value.example.shape == shape:
             return value
-        return self.emit(lambda x: x.reshape(x.shape[:-rank] + shape), [value])
+        return self.emit(lambda x: x.reshape(x.shape[:-rank] + shape), [value], form=Moving("reshape"))
 
     def expand(self, value: Value, shape: Shape) -> Value:
         """Make real the broadcasting of the last dimensions."""
         rank = len(shape)
         if rank == 0 or value.example.shape[-rank:] == shape:
             return value
-        return self.emit(lambda x: x.expand(x.shape[:-rank] + shape), [value])
+        return self.emit(lambda x: x.expand(x.shape[:-rank] + shape), [value], form=Moving("expand"))
 
     def flatten(self, value: Value, shape: Shape) -> Value:
         """`value`, whose last dimensions are `shape`, with those as one."""
@@ -89,7 +93,7 @@ class Instructions:
                 return value
             span = slice(int(index[0]), int(index[-1]) + 1, int(steps[0]) if len(steps) else 1)
             where = (..., span) + (slice(None),) * (-dim - 1)
-            return self.emit(lambda x: x[where], [value])
+            return self.emit(lambda x: x[where], [value], form=Moving((dim, span.start, span.step)))
 
         def by(index: Tensor) -> Callable[[Tensor], Tensor]:
             if dim == -1:  # `index_select` is slow on the last dimension
@@ -97,13 +101,15 @@ class Instructions:
             return lambda x: x.index_select(dim, index)
 
         on_host = torch.tensor(index, device="cpu")
-        return self.emit(by(on_host.to(self.device)), [value], by(on_host))
+        return self.emit(by(on_host.to(self.device)), [value], by(on_host), Moving((dim, index.tobytes())))
 
     def concatenate(self, values: Sequence[Value], dim: int = -1) -> Value:
         if len(values) == 1:
             return values[0]
         ranks = [-dim] * len(values)
-        return self.emit(lambda *parts: torch.cat(ops.broadcast_leading(parts, ranks), dim), values)
+        return self.emit(
+            lambda *parts: torch.cat(ops.broadcast_leading(parts, ranks), dim), values, form=Moving(dim)
+        )
 
     def pointwise(self, run: Callable, args: Sequence[Value]) -> Value:
         if run is torch.where and not args[0].varies:
@@ -182,5 +188,5 @@ class Instructions:
             full = batch.shape[:-1] + shape
             return run(*[parameter.expand(full) for parameter in parameters])
 
-        with torch.random.fork_rng(devices=[]):
-            return self.cast(self.emit(draw, args), node.dtype)
+        with borrowed_generators():
+            return self.cast(self.emit(draw, args, form=DRAW), node.dtype)

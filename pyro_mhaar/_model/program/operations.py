@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .graph import wide
+from .staging import stage
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,10 @@ class Mapped:
     dtype: torch.dtype
 
     def __call__(self, *tensors: Tensor) -> Tensor:
+        inner = self.function if isinstance(self.function, Bound) else self.function.function
+        return stage().opaque(inner.function.__name__.partition(".")[0], self._mapped, *tensors)
+
+    def _mapped(self, *tensors: Tensor) -> Tensor:
         full = broadcast_leading(tensors, self.ranks)
         leading = full[0].shape[: full[0].dim() - self.ranks[0]]
         rows = [x.reshape(leading.numel(), *x.shape[len(leading) :]).contiguous() for x in full]
@@ -167,8 +172,8 @@ def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
 
 
 def draw_uniform(like: Tensor) -> Tensor:
-    """In float64 whatever the site's type: those are the numbers that a compiled sweep is handed."""
-    return torch.rand(like.shape, dtype=torch.float64, device=like.device)
+    """In float64, whatever the site's type."""
+    return stage().uniform(like.shape, like.device)
 
 
 def draw_normal(like: Tensor) -> Tensor:
@@ -188,15 +193,17 @@ def draw_bernoulli(probs: Tensor) -> Tensor:
 
 
 def draw_poisson(rate: Tensor) -> Tensor:
-    return torch.poisson(rate.nan_to_num(0.0).clamp(0, 1e15))
+    return stage().variates("poisson", rate.nan_to_num(0.0).clamp(0, 1e15))
 
 
 def draw_binomial(count: Tensor, probs: Tensor) -> Tensor:
-    return torch.binomial(count.nan_to_num(0.0).clamp(0, 1e15), probs.nan_to_num(0.0).clamp(0, 1))
+    return stage().variates(
+        "binomial", count.nan_to_num(0.0).clamp(0, 1e15), probs.nan_to_num(0.0).clamp(0, 1)
+    )
 
 
 def draw_gamma(concentration: Tensor) -> Tensor:
-    return torch._standard_gamma(concentration.nan_to_num(1.0).clamp(1e-30, 1e30))
+    return stage().variates("standard_gamma", concentration.nan_to_num(1.0).clamp(1e-30, 1e30))
 
 
 def draw_dirichlet(concentration: Tensor) -> Tensor:

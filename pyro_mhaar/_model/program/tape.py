@@ -4,12 +4,15 @@ It runs in two ways. On values, it computes them. On labels, `reach` finds the s
 among the inputs that each output element reads: that is the proof behind every claim of independence.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .staging import stage
 
 UNREAD = 2**30
 
@@ -28,9 +31,21 @@ class Value:
 
 @dataclass(eq=False)
 class Step:
-    run: Callable[..., Tensor]
+    """Steps of equal `form` do the same to like arguments. It is `DRAW` for one that draws random numbers."""
+
+    run: Callable[..., Any]
     reach: Callable[..., Tensor]
     args: Sequence[Value]
+    form: Hashable = None
+
+
+class Moving(NamedTuple):
+    """The form of a step that only moves elements, and so does to labels what it does to values."""
+
+    how: Hashable
+
+
+DRAW = "draw"
 
 
 class Tape:
@@ -68,11 +83,15 @@ class Tape:
                 self.work += value.example.numel()
         self._outputs = [slots[value] for value in outputs]
         self._constant = [not value.varies for value in outputs]
+        #: Gives an engine the same tape with its recursions as loops, if it may have any.
+        self.looped: Callable[[], Tape] | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        if self.looped and stage().tracing:
+            return self.looped()(*inputs)
         slots = [*inputs, *self._initial]
         for run, args, out in self._steps:
             slots[out] = run(*[slots[arg] for arg in args])

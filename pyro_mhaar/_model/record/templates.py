@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.aside import aside, borrowed_generators
 from pyro_mhaar._model.program.graph import Call, Graph, Input, Node, ancestors
 from pyro_mhaar._model.sites.anatomy import PLAIN, Opaque, attributes, rebuilt, widened
 from pyro_mhaar._model.sites.samplers import is_trusted
@@ -92,7 +92,7 @@ class Templates:
             tracer.memory.bind(tensor, node)
         try:
             # Samplers draw for real while they are recorded, which must not shift the run's random stream.
-            with torch.random.fork_rng(devices=[], enabled=random), tracer.tracing():
+            with borrowed_generators(random), tracer.tracing():
                 results = function(*copies)
             if random and not _repeatable(function, arguments):
                 return None

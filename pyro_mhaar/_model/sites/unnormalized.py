@@ -15,6 +15,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.aside import borrowed_generators
 
 _GLOBAL_STREAMS = threading.Lock()
 
@@ -22,7 +23,7 @@ _GLOBAL_STREAMS = threading.Lock()
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
     """Threads share the global generators, so they take turns with them."""
-    with _GLOBAL_STREAMS, torch.random.fork_rng():
+    with _GLOBAL_STREAMS, borrowed_generators():
         python_state, numpy_state = random.getstate(), np.random.get_state()
         torch.manual_seed(seed)
         random.seed(seed)

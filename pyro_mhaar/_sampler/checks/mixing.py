@@ -32,16 +32,21 @@ class Watch:
         self._bins: Tensor | None = None
 
     def add(self, values: Tensor) -> None:
-        """`values` is `[chain, column]`."""
+        """`values` is `[draw, chain, column]`."""
         if self._origin is None or self._bins is None:
-            self._origin, self._bins = values.clone(), values.new_zeros(_BINS, 2, *values.shape)
-        if self._count == _BINS * self._width:
-            merged = self._bins.unflatten(0, (-1, 2)).sum(1)
-            self._bins, self._width = torch.cat([merged, torch.zeros_like(merged)]), 2 * self._width
-        offsets, (total, squares) = values - self._origin, self._bins[self._count // self._width]
-        total.add_(offsets)
-        squares.addcmul_(offsets, offsets)
-        self._count += 1
+            self._origin, self._bins = values[0].clone(), values.new_zeros(_BINS, 2, *values.shape[1:])
+        offsets = values - self._origin
+        powers = torch.stack([offsets, offsets.square()], 1)
+        while len(powers):
+            if self._count == _BINS * self._width:
+                merged = self._bins.unflatten(0, (-1, 2)).sum(1)
+                self._bins, self._width = torch.cat([merged, torch.zeros_like(merged)]), 2 * self._width
+            first, begun = divmod(self._count, self._width)
+            # Several whole bins, or as much of one as there is.
+            bins = 1 if begun else max(1, min(len(powers) // self._width, _BINS - first))
+            count = min(bins * self._width - begun, len(powers))
+            self._bins[first : first + bins] += powers[:count].unflatten(0, (bins, -1)).sum(1)
+            self._count, powers = self._count + count, powers[count:]
 
     def report(self) -> dict[str, Any] | None:
         """Plain data on the full bins, for `poor_mixing`. None if there are too few draws."""

@@ -58,19 +58,22 @@ class Signs:
         self._within: Tensor | None = None
         self._entries: Tensor | None = None
 
-    def add(self, state: Tensor, modes: Mixture | None) -> None:
-        torch.minimum(self._range[0], state, out=self._range[0])
-        torch.maximum(self._range[1], state, out=self._range[1])
-        values = state.gather(1, self._index)
+    def add(self, states: Tensor, modes: Mixture | None) -> None:
+        """`[draw, chain, coordinate]`"""
+        low, high = (states[0], states[0]) if len(states) == 1 else (states.amin(0), states.amax(0))
+        torch.minimum(self._range[0], low, out=self._range[0])
+        torch.maximum(self._range[1], high, out=self._range[1])
+        values = states.gather(2, self._index.expand(len(states), -1, -1))
         self.watch.add(
             values if self._discrete is None else torch.where(self._discrete, values.round(), values)
         )
         if modes:
-            owners = modes.place(modes.read(state))[1]
-            within = owners == owners.amax(1, keepdim=True)
-            entered = (within & ~(within if self._within is None else self._within)).sum(0)
+            owners = modes.place(modes.read(states.flatten(0, 1)))[1].unflatten(0, states.shape[:2])
+            within = owners == owners.amax(2, keepdim=True)
+            before = torch.cat([within[:1] if self._within is None else self._within[None], within[:-1]])
+            entered = (within & ~before).sum((0, 1))
             self._within, self._entries = (
-                within,
+                within[-1],
                 entered if self._entries is None else self._entries + entered,
             )
 

@@ -1,5 +1,6 @@
 """Adapts the two step sizes of a move, and the share of each kind of proposal."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ _PULL_TARGET = 0.35
 
 
 class Record(NamedTuple):
-    """Since the window began: the moves made, and for walk and pull the tries and accepted squared jumps.
+    """Since the window began: the draws that made the move, and for walk and pull the tries and accepted squared jumps.
 
     A noisy ratio caps the acceptance rate, and chasing a fixed rate would shrink the step to nothing. So log
     ratios are taken relative to `offset`, their median at a step of zero, where the rate is then `ceiling`.
@@ -33,24 +34,63 @@ def acceptance(info: Info, offset: Tensor | float = 0.0) -> Tensor:
     return (info.log_ratio - offset).clamp(max=0).exp()
 
 
-def adapt_steps(
-    steps: Steps, record: Record, info: Info, pulled: Tensor, jump: Tensor
-) -> tuple[Steps, Record]:
-    """One Robbins-Monro update."""
-    kinds, chance = torch.stack([~pulled, pulled]).to(jump), acceptance(info, record.offset)
-    tries = kinds.sum(1)
-    target = record.ceiling * jump.new_tensor([0.234 + 0.2 / jump.shape[-1], _PULL_TARGET])
-    error = (kinds @ chance - tries * target) / (tries.clamp(min=1) * record.ceiling)
-    factor = (error.clamp(max=1) * (1.5 / (record.moves + 5) ** 0.6)).exp()
-    steps = steps._replace(walk=steps.walk * factor[0], pull=(steps.pull * factor[1]).clamp(max=1))
-    jumps = record.jumps + kinds @ (chance * jump.square().sum(-1))
-    return steps, record._replace(moves=record.moves + 1, tries=record.tries + tries, jumps=jumps)
+def tally(log_ratio: Tensor, offset: Tensor, pulled: Tensor, jump: Tensor) -> tuple[Tensor]:
+    """`[chain, 3, 2]`: a try, its chance of acceptance and the squared jump to expect, for walk and for pull."""
+    chance = (log_ratio - offset).clamp(max=0).exp()
+    figures = torch.stack([torch.ones_like(chance), chance, chance * jump], 1)
+    return (torch.where(torch.stack([~pulled, pulled], 1)[:, None], figures[..., None], 0.0),)
 
 
-def adapt_share(steps: Steps, record: Record) -> Steps:
-    if steps.share == 0 or record.tries.min() < 5:
-        return steps
-    walk, pull = record.jumps / record.tries
-    return steps._replace(
-        share=torch.full_like(walk, 0.85 if pull > 1.3 * walk else 0.5 if 2 * pull > walk else 0.25)
-    )
+class StepSizes:
+    """The steps of all moves in one table, so that one update serves all. `widths` are those of their blocks."""
+
+    def __init__(
+        self,
+        steps: Mapping[str, Steps],
+        records: Mapping[str, Record],
+        widths: Mapping[str, int],
+        like: Tensor,
+    ) -> None:
+        self.rows = {key: row for row, key in enumerate(steps)}
+        full = [records.get(key) or new_record(like.new_ones(())) for key in steps]
+        rows = [
+            torch.stack([*own, like.new_zeros(()) + record.offset])
+            for own, record in zip(steps.values(), full)
+        ]
+        #: `[1, row, 4]`: `Steps`, then the record's offset.
+        self.table = torch.stack(rows or [like.new_zeros(4)])[None]
+        #: Views of the table, which follow it.
+        self.steps = {key: Steps(*self.table[0, row, :3]) for key, row in self.rows.items()}
+        self._kept = [key for key in steps if key in records]
+        if self._kept:
+            self._moves = like.new_tensor([[record.moves] for record in full])
+            self._totals = torch.stack([torch.stack([record.tries, record.jumps]) for record in full])
+            self._ceilings = torch.stack([record.ceiling for record in full])[:, None]
+            self._targets = like.new_tensor([[0.234 + 0.2 / widths[key], _PULL_TARGET] for key in steps])
+
+    def adapt(self, tallies: Tensor) -> None:
+        """One Robbins-Monro update, from a draw's tallies summed over the chains."""
+        tries, chances, _ = tallies.unbind(1)
+        error = (chances / self._ceilings - tries * self._targets) / tries.clamp(min=1)
+        self.table[0, :, :2] *= (error.clamp(max=1) * 1.5 * (self._moves + 5) ** -0.6).exp()
+        self.table[0, :, 1].clamp_(max=1)
+        self._moves += tries.any(1, keepdim=True)
+        self._totals += tallies[:, ::2]
+
+    def records(self) -> dict[str, Record]:
+        rows = [self.rows[key] for key in self._kept]
+        return {
+            key: Record(
+                int(self._moves[row]),
+                *self._totals[row].clone(),
+                self._ceilings[row, 0],
+                self.table[0, row, 3].clone(),
+            )
+            for key, row in zip(self._kept, rows)
+        }
+
+    def adapt_shares(self) -> None:
+        for key, record in self.records().items():
+            if self.steps[key].share > 0 and record.tries.min() >= 5:
+                walk, pull = record.jumps / record.tries
+                self.steps[key].share.fill_(0.85 if pull > 1.3 * walk else 0.5 if 2 * pull > walk else 0.25)

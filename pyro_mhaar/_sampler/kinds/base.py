@@ -47,6 +47,8 @@ class Move(ABC):
     name: ClassVar[str]
     #: Whether its ratio stays random as the step goes to zero. Warm-up then aims for a lower acceptance rate.
     noisy: ClassVar[bool] = False
+    #: Whether `bind` gives a function of tensors alone. One that does not compiles its own parts.
+    pure: ClassVar[bool] = True
 
     #: The block of parameters that it is handed a proposal for, or -1 for none.
     block: int = -1
@@ -68,9 +70,14 @@ class Move(ABC):
     def work(self, problem: Problem) -> Work:
         return Work.of_densities(problem, 1)
 
-    def cost(self, problem: Problem, chains: int) -> float:
-        """Rough microseconds for making it once."""
-        return self.work(problem).microseconds(problem, chains)
+    def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
+        """Rough microseconds for making it once, on the engine in use or in `eager` torch."""
+        return self.work(problem).microseconds(problem, chains, eager)
+
+    @property
+    def form(self) -> "Move":
+        """Moves of one form are bound alike, so `bind` may ask only whether there is a block, not which."""
+        return self.but(block=min(self.block, 0), repeats=1, every=1, phase=0)
 
     @property
     def key(self) -> str:
@@ -84,14 +91,17 @@ class Move(ABC):
         share = _FIRST_SHARE if options.adapt and options.proposal == "auto" else 0.0
         return Steps(*problem.first_state.new_tensor([walk, _FIRST_PULL, share]))
 
-    def propose(self, problem: Problem, tuning: Tuning, state: Tensor) -> tuple[Proposal, tuple]:
-        """The proposal, and what step-size adaptation needs to know of it."""
+    def propose(
+        self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
+    ) -> tuple[Proposal, tuple]:
+        """The proposal, and what step-size adaptation needs to know of it. It may read no field but `block`."""
         if self.block < 0:
             return staying(state), ()
         if callable(problem.options.proposal):
             return custom_proposal(problem, problem.options.proposal, state), ()
-        proposal, *details = propose(state, tuning.fit, problem.blocks[self.block], tuning.steps[self.key])
-        return proposal, tuple(details)
+        assert steps is not None
+        proposal, pulled, jump = propose(state, tuning.fit, problem.blocks[self.block], steps)
+        return proposal, (pulled, jump.square().sum(-1))
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

@@ -1,13 +1,14 @@
 """Averaged exchange: the only move of the parameters that is valid when a constant is unknown."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._moves.common import Info, Proposal, staying
-from pyro_mhaar._moves.exchange import exchange
+from pyro_mhaar._moves.exchange import closing, opening, simulated
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
 
@@ -24,6 +25,7 @@ class Exchange(Carrying):
     """With no block, it changes one discrete parameter."""
 
     name = "exchange"
+    pure = False
 
     @classmethod
     def offers(cls, problem: Problem, carried: tuple[int, ...]) -> list[Move]:
@@ -34,15 +36,29 @@ class Exchange(Carrying):
         return moves
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        carry, simulator = self.carry(problem, tuning), problem.simulator
+        engine, simulator = problem.engine, problem.simulator
         assert simulator is not None
 
+        def build(frames: list) -> Callable:
+            carry = self.carry(problem, Tuning(tuning.fit, frames))
+
+            def open_with(state: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+                proposal = Proposal(*parts)
+                if self.block < 0 and problem.neighbours:
+                    proposal = staying(problem.neighbours(state, state, 1)[0][:, 0])
+                proposal = carry.along(state, proposal)
+                return proposal.state, *opening(state, *proposal, problem.model.log_density)
+
+            return open_with
+
+        before = engine.function(self.form, build, engine.hold("frames", tuning.frames))
+        after = engine.function(closing, lambda: closing)
+
         def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
-            if self.block < 0 and problem.neighbours:
-                proposal = staying(problem.neighbours(state, state, 1)[0][:, 0])
-            return exchange(
-                state, carry.along(state, proposal), problem.model.log_density, simulator, self.count
-            )
+            proposed, known, first = before(state, *proposal)
+            ratios = simulated(state, proposed, known, first, simulator, self.count)
+            state, *info = after(state, proposed, known, first, ratios)
+            return state, Info(*info)
 
         return move
 

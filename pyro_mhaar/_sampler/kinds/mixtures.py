@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_mhaar._moves.common import Proposal
 from pyro_mhaar._moves.mixture import hop, independent
+from pyro_mhaar._moves.proposals import Steps
 from pyro_mhaar._sampler.costs import Work
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -51,7 +52,9 @@ class Hop(_FromMixture):
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         return cls._weighed(situation.problem, plan) if situation.tuning.modes else ()
 
-    def propose(self, problem: Problem, tuning: Tuning, state: Tensor) -> tuple[Proposal, tuple]:
+    def propose(
+        self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
+    ) -> tuple[Proposal, tuple]:
         assert tuning.modes is not None
         return hop(state, tuning.modes), ()
 
@@ -67,7 +70,9 @@ class MixtureDraw(_FromMixture):
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         return cls._weighed(situation.problem, plan) if situation.tuning.mixture else ()
 
-    def propose(self, problem: Problem, tuning: Tuning, state: Tensor) -> tuple[Proposal, tuple]:
+    def propose(
+        self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
+    ) -> tuple[Proposal, tuple]:
         assert tuning.mixture is not None
         return independent(state, tuning.mixture), ()
 

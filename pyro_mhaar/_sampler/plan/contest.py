@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from pyro_mhaar._sampler.costs import EACH_SITE, HANDING_OVER
 from pyro_mhaar._sampler.kinds.base import KINDS, GroupMove, Situation
 from pyro_mhaar._sampler.kinds.paths import AllPaths, over_paths
 
@@ -11,8 +12,6 @@ from .trials import Result, Trials, latent_times
 _REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.3, 4: 2.8}
 # An autocorrelation time above which dearer moves are worth a trial.
 _POOR = 25.0
-# Microseconds to hand one draw to Pyro, and each of its sites.
-_HANDING_OVER, _EACH_SITE = 60, 2.5
 # Draws between spare moves of equal cost. The less a kind is likely to find, the rarer it is.
 _EVERY, _RAREST_RUNNER_UP, _EVERY_PRIOR, _EVERY_WIDE = 4, 6, 8, 12
 # The candidates of those last two kinds.
@@ -54,7 +53,7 @@ def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) ->
     results: dict[GroupMove, Result] = {}
 
     def ranking() -> list[_Row]:
-        rows, overhead = [], _HANDING_OVER + _EACH_SITE * len(problem.layout.sites)
+        rows, overhead = [], HANDING_OVER + EACH_SITE * min(len(problem.layout.sites), 20)
         times = latent_times(situation, group, list(results.values()))
         for (move, result), latent_time in zip(results.items(), times):
             for repeats, gain in _REPEATED.items() if transport else [(0, 0.0)]:

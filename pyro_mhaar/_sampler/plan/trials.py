@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_mhaar._moves.common import Info, Proposal, staying
+from pyro_mhaar._moves.common import Info, staying
 from pyro_mhaar._moves.frames import LOG_SCALE
 from pyro_mhaar._moves.proposals import Steps, propose
+from pyro_mhaar._sampler.binding import Binder, Function
 from pyro_mhaar._sampler.fitting.step_size import Record, acceptance, new_record
 from pyro_mhaar._sampler.kinds.base import GroupMove, Move, Situation
 from pyro_mhaar._sampler.kinds.transport import Transport
@@ -16,6 +17,8 @@ from pyro_mhaar._sampler.tuning import Tuning
 
 # A trial's work, that of one batch in it, and the numbers that its states may take.
 _MICROSECONDS, _BATCH_MICROSECONDS, _NUMBERS = 1e5, 5e3, 4_000_000
+# Microseconds to compile one more move.
+_COMPILING = 2.5e5
 # The least and most states in a trial, and in the measure of a noisy ratio.
 _LEAST, _MOST, _LEAST_NOISY, _MOST_NOISY = 32, 256, 16, 64
 # The steps towards a fresh draw from the fit at which each move is tried.
@@ -34,10 +37,18 @@ class Result(NamedTuple):
 
 
 def _batches(problem: Problem, move: Move, least: int, most: int) -> list[slice]:
-    each = move.cost(problem, 2) - move.cost(problem, 1)
+    each = move.cost(problem, 2, eager=True) - move.cost(problem, 1, eager=True)
     count = min(max(int(_MICROSECONDS / each), least), most) // len(_PULLS) * len(_PULLS)
     size = max(1, int(_BATCH_MICROSECONDS / each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def _bound(problem: Problem, tuning: Tuning, move: Move, batches: list[slice], planned: bool) -> Function:
+    """A move that is `planned` is compiled in any case. Another is if that takes less time than its trial."""
+    work = sum(move.cost(problem, batch.stop - batch.start, eager=True) for batch in batches)
+    return Binder(problem, tuning, planned or bool(problem.engine.choice) or work > _COMPILING).transition(
+        move
+    )
 
 
 class Trials:
@@ -56,22 +67,23 @@ class Trials:
             # Half the drawn length and half the expected one: the first is noisy, the second flatters.
             self._lengths = 1 - (1 - pull[:, 0].square()).sqrt() + jump.square().mean(-1).clamp(max=6) / 2
         else:
-            self._proposal = Transport(block=self._block).propose(problem, tuning, states)[0]
+            self._proposal = Transport(block=self._block).propose(problem, tuning, states, None)[0]
             self._lengths = torch.ones_like(pull[:, 0])
 
     def run(self, move: Move) -> Result:
-        problem, tuning, chains, _ = self.situation
-        transition = move.but(block=self._block).bind(problem, tuning)
+        problem, tuning, chains, before = self.situation
         latents = move.latents(problem) if isinstance(move, GroupMove) else None
         batches = _batches(problem, move, _LEAST, len(self._states))
+        form = move.but(block=self._block).form
+        transition = _bound(problem, tuning, form, batches, any(other.form == form for other in before))
         jumps, moved = [], []
         for batch in batches:
-            new, info = transition(self._states[batch], Proposal(*[part[batch] for part in self._proposal]))
-            jumps.append(acceptance(info) * self._lengths[batch])
+            new, *info = transition(self._states[batch], *[part[batch] for part in self._proposal])
+            jumps.append(acceptance(Info(*info)) * self._lengths[batch])
             if latents:
-                before, after = latents.read(self._states[batch]), latents.read(new)
-                relabelled = (before.round() != after.round()).to(before)
-                moved.append(torch.where(latents.finite, relabelled, (after - before).square()).sum(0))
+                old, after = latents.read(self._states[batch]), latents.read(new)
+                relabelled = (old.round() != after.round()).to(old)
+                moved.append(torch.where(latents.finite, relabelled, (after - old).square()).sum(0))
         best = (
             float(torch.cat(jumps).reshape(-1, len(_PULLS)).mean(0).max()) if problem.blocks else _INDEPENDENT
         )
@@ -97,10 +109,10 @@ def first_record(problem: Problem, tuning: Tuning, move: Move, states: Tensor) -
     """Measures a noisy ratio at a step of zero."""
     if not move.noisy:
         return new_record(torch.ones_like(states[0, 0]))
-    transition = move.bind(problem, tuning)
     copies = torch.arange(_MOST_NOISY, device=states.device) % len(states)
-    batches = [states[copies[batch]] for batch in _batches(problem, move, _LEAST_NOISY, len(copies))]
-    info = Info(*map(torch.cat, zip(*[transition(batch, staying(batch))[1] for batch in batches])))
+    parts = _batches(problem, move, _LEAST_NOISY, len(copies))
+    transition, batches = _bound(problem, tuning, move, parts, True), [states[copies[part]] for part in parts]
+    info = Info(*map(torch.cat, zip(*[transition(batch, *staying(batch))[1:] for batch in batches])))
     finite = info.log_ratio.nan_to_num(torch.nan, torch.nan, torch.nan)
     offset = finite.nanmedian().nan_to_num(0.0).clamp(max=0)
     return new_record(acceptance(info, offset).mean().clamp(min=0.02), offset)

@@ -64,8 +64,11 @@ class Landscape:
                 states, quadrature.refine(states, quadrature.initial(self._state), self._rounds)
             )
         if self._problem.groups:
-            return self._filter(states, _PARTICLES).log_total[:, 0]
-        return self._problem.model.log_density(states)
+            return self._problem.in_bulk("filter", self._estimates, self.fixed)(states)
+        return self._problem.bulk_density(states)
+
+    def _estimates(self, states: Tensor) -> Tensor:
+        return self._filter(states, _PARTICLES).log_total[:, 0]
 
     def state_at(self, theta: Tensor) -> Tensor:
         """A whole state with these parameters, and latents that suit them."""

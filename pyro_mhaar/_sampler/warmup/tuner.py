@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.mixture import fit_mixture
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
-from pyro_mhaar._sampler.fitting.step_size import Record, adapt_share, adapt_steps
+from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes
 from pyro_mhaar._sampler.kinds.base import Move, Situation
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
@@ -40,6 +39,7 @@ _SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.15, 2e5, 100
 
 class Tuner:
     tuning: Tuning
+    step_sizes: StepSizes
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.schedule, self._recipe = problem, schedule, recipe
@@ -55,7 +55,6 @@ class Tuner:
         self.seen = 0
         self._draws: list[Tensor] = []
         self._visited: list[Tensor] = []
-        self._records: dict[str, Record] = {}
         framed = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
             Quadrature(latents, problem.first_state) if framed and latents.kind != "carried" else None
@@ -83,12 +82,6 @@ class Tuner:
         fit_frames(self.tuning, self._quadratures, state[0], slopes=not self.schedule.leaps)
         self._replan(state, None)
 
-    def observe(self, move: Move, info: Info, details: tuple) -> None:
-        """Adapt the step sizes of a move that has just been made."""
-        if details:
-            steps, key = self.tuning.steps, move.key
-            steps[key], self._records[key] = adapt_steps(steps[key], self._records[key], info, *details)
-
     def learn(self, state: Tensor) -> Tensor | None:
         """Called after each sweep. If the moves have changed, returns the state to go on from."""
         self.seen += 1
@@ -113,37 +106,33 @@ class Tuner:
             chains = min(map(len, draws))  # jumps change their number
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
         fit_frames(tuning, self._quadratures, self._central(visited), visited=visited)
-        self._adapt_shares()
+        self.step_sizes.adapt_shares()
         self._replan(state, visited if window.trial else None, keep_plan=not window.replan)
         return state
 
-    def sweep_cost(self, chains: int) -> float:
-        """Rough microseconds for one draw."""
-        costs = [move.cost(self.problem, chains) * move.repeats / move.every for move in self.plan]
+    def sweep_cost(self, chains: int, eager: bool = False) -> float:
+        """Rough microseconds for one draw, on the engine in use or in `eager` torch."""
+        costs = [move.cost(self.problem, chains, eager) * move.repeats / move.every for move in self.plan]
         return sum(costs) * self.problem.options.moves_per_draw
 
     def _search_work(self, chains: int) -> float:
         if not self.schedule.leaps or self.schedule.length < _SHORTEST_SEARCHED:
             return 0.0
-        return max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(chains), _LEAST_SEARCH)
+        return max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(chains, eager=True), _LEAST_SEARCH)
 
-    def settle(self, state: Tensor) -> bool:
-        """End warm-up. Returns whether the plan has changed.
-
-        Until now the chains have kept to one mode, so that the fits are to that one.
-        """
+    def settle(self, state: Tensor) -> None:
+        """End warm-up. Until now the chains have kept to one mode, so that the fits are to that one."""
         if not self.adapting:
-            return False
-        self._adapt_shares()
+            return
+        self.step_sizes.adapt_shares()
         self.adapting, self._draws, self._visited = False, [], []
         if self._recipe or not self._search_work(len(state)):
             self.tuning.modes = self._modes
-            return False
+            return
         self.tuning.modes, self.tuning.mixture = self._modes, self._mixture(state)
         situation = Situation(self.problem, self.tuning, len(state))
         added = [move for kind in (Hop, MixtureDraw) for move in kind.offers(situation, self.plan)]
         self.plan = [*self.plan, *added]
-        return bool(added)
 
     def _mixture(self, state: Tensor) -> Mixture | None:
         """For a few real parameters whose own density is known exactly."""
@@ -165,10 +154,6 @@ class Tuner:
                 landscape, self._modes or alone, int(self._search_work(len(state)) / landscape.each)
             )
 
-    def _adapt_shares(self) -> None:
-        steps = self.tuning.steps
-        steps |= {key: adapt_share(steps[key], record) for key, record in self._records.items()}
-
     def _central(self, states: Tensor) -> Tensor:
         """The state nearest the centre, moved to it unless the centre has no density."""
         fit = self.tuning.fit
@@ -186,8 +171,14 @@ class Tuner:
         tuning.steps = {
             move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
         }
-        if self.adapting:
-            self._records = {move.key: first_record(problem, tuning, move, state) for move in proposing}
+        learning = {move.key: move for move in proposing if self.adapting}
+        self._tabulate({key: first_record(problem, tuning, move, state) for key, move in learning.items()})
+
+    def _tabulate(self, records: Mapping[str, Record]) -> None:
+        blocks = {move.key: self.problem.blocks[move.block] for move in self.plan if move.block >= 0}
+        widths = {key: block.stop - block.start for key, block in blocks.items()}
+        self.step_sizes = StepSizes(self.tuning.steps, records, widths, self.problem.first_state)
+        self.tuning.steps = dict(self.step_sizes.steps)
 
     def _leap(self, state: Tensor, with_integers: bool) -> Tensor:
         # Integers may be far from their bulk at the first leap, so with those the search waits for the
@@ -208,7 +199,7 @@ class Tuner:
             "seen": self.seen,
             "found modes": self._modes and self._modes._asdict(),
             "findings": list(self.findings),
-            "records": {key: record._asdict() for key, record in self._records.items()},
+            "records": {key: record._asdict() for key, record in self.step_sizes.records().items()},
             "draws": list(self._draws),
             "visited": list(self._visited),
         }
@@ -219,7 +210,7 @@ class Tuner:
         self.adapting, self.seen = saved["adapting"], saved["seen"]
         self._modes = saved["found modes"] and Mixture(**saved["found modes"])
         self.findings = list(saved["findings"])
-        self._records = {key: Record(**record) for key, record in saved["records"].items()}
+        self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
         self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
 
     def fits(self, saved: Mapping[str, Any]) -> bool:

@@ -1,0 +1,266 @@
+/* Functions of vectors. No lane's result depends on another lane, whose content may be left over. */
+
+extern Table M;
+#define SLOW __attribute__((noinline, cold))
+#define FOR_LANES for (int lane = 0; lane < W; lane++)
+
+static inline int any(vi mask) {
+#if W == 8
+    return __builtin_ia32_cvtq2mask512(mask) != 0;
+#elif W == 4
+    return __builtin_ia32_movmskpd256((vf)mask) != 0;
+#else
+    return (mask[0] | mask[1]) != 0;
+#endif
+}
+
+/* Coefficients from the highest power down, an even number of them. Two chains halve the wait. */
+static inline vf polynomial(vf x, const double *c, int count) {
+    vf square = x * x, odd = ALLF(c[0]), even = ALLF(c[1]);
+    _Pragma("GCC unroll 12") for (int i = 2; i < count; i += 2) {
+        odd = odd * square + c[i];
+        even = even * square + c[i + 1];
+    }
+    return odd * x + even;
+}
+
+/* Those that models seldom use go lane by lane to the C library. */
+static __attribute__((noinline)) vf each(double (*f)(double), vf x) {
+    FOR_LANES x[lane] = f(x[lane]);
+    return x;
+}
+static __attribute__((noinline)) vf each_pair(double (*f)(double, double), vf x, vf y) {
+    FOR_LANES x[lane] = f(x[lane], y[lane]);
+    return x;
+}
+static __attribute__((noinline)) vi each_integer(i64 (*f)(i64, i64), vi x, vi y) {
+    FOR_LANES x[lane] = f(x[lane], y[lane]);
+    return x;
+}
+#define FROM_C(name) double name(double); static vf v_##name(vf x) { return each(name, x); }
+FROM_C(erf) FROM_C(erfc) FROM_C(sin) FROM_C(cos) FROM_C(tan) FROM_C(asin) FROM_C(acos) FROM_C(atan) FROM_C(sinh)
+FROM_C(cosh) FROM_C(asinh) FROM_C(acosh) FROM_C(atanh) FROM_C(log2) FROM_C(log10)
+double exp(double), log(double), log1p(double), lgamma(double), sqrt(double), fabs(double), floor(double);
+double ceil(double), trunc(double), rint(double), copysign(double, double);
+double pow(double, double), atan2(double, double), hypot(double, double), fmod(double, double);
+#define IN_LANES(name) static vf v_##name(vf x) { FOR_LANES x[lane] = name(x[lane]); return x; }
+IN_LANES(sqrt) IN_LANES(floor) IN_LANES(ceil) IN_LANES(trunc) IN_LANES(rint)
+
+typedef float singles __attribute__((vector_size(4 * W)));
+static vf v_single(vf x) { return __builtin_convertvector(__builtin_convertvector(x, singles), vf); }
+
+/* Python's conventions, as in torch. */
+static double s_remainder(double x, double y) {
+    double rest = fmod(x, y);
+    return rest != 0 && (y < 0) != (rest < 0) ? rest + y : rest;
+}
+static double s_floor_divide(double x, double y) {
+    if (y == 0) return x / y;
+    double rest = fmod(x, y), quotient = (x - rest) / y - (rest != 0 && (y < 0) != (rest < 0));
+    return quotient == 0 ? copysign(0, x / y) : floor(quotient) + (quotient - floor(quotient) > 0.5);
+}
+#define OF_PAIR(name, f) static vf v_##name(vf x, vf y) { return each_pair(f, x, y); }
+OF_PAIR(pow, pow) OF_PAIR(atan2, atan2) OF_PAIR(hypot, hypot) OF_PAIR(fmod, fmod)
+OF_PAIR(remainder, s_remainder) OF_PAIR(floor_divide, s_floor_divide)
+
+/* Dividing by 0, or the least integer by -1, would end the process. */
+static i64 s_iquotient(i64 x, i64 y) { return y == 0 ? 0 : y == -1 ? -x : x / y; }
+static i64 s_ifmod(i64 x, i64 y) { return x - y * s_iquotient(x, y); }
+static i64 s_ifloor_divide(i64 x, i64 y) { return s_iquotient(x, y) - (s_ifmod(x, y) && (x < 0) != (y < 0)); }
+static i64 s_iremainder(i64 x, i64 y) { return x - y * s_ifloor_divide(x, y); }
+static i64 s_ipow(i64 x, i64 y) {
+    if (y < 0) return x == 1 ? 1 : x == -1 ? (y & 1 ? -1 : 1) : 0;
+    i64 result = 1;
+    for (; y; y >>= 1, x *= x) result *= y & 1 ? x : 1;
+    return result;
+}
+#define INTEGRAL(name) static vi v_##name(vi x, vi y) { return each_integer(s_##name, x, y); }
+OF_INTEGERS(INTEGRAL)
+
+#define LN2 0.6931471805599453
+#define LN2_HIGH 0x1.62e42fee00000p-1
+#define LN2_LOW 0x1.a39ef35793c76p-33
+#define PI 3.141592653589793
+/* Adding it rounds to a whole number, which then stands in the low bits. */
+#define ROUNDER 0x1.8p52
+
+/* e^r - 1 for |r| <= log(2) / 2, by Taylor's series. */
+static inline vf small_expm1(vf r) {
+    static const double c[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800, 1. / 362880,
+                               1. / 40320, 1. / 5040, 1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2};
+    return r + r * r * polynomial(r, c, 12);
+}
+
+/* 2^k e^r. The power is applied in two halves, so that subnormal results and overflow come out right. */
+static inline vf scaled_exp(vf k, vf r) {
+    vf half = k * 0.5 + ROUNDER, rest = k - (half - ROUNDER) + ROUNDER;
+    return (small_expm1(r) + 1.0) * (vf)(((vu)half + 1023) << 52) * (vf)(((vu)rest + 1023) << 52);
+}
+
+static vf v_exp(vf x) {
+    /* Zero weights are common, and some processors are slow where a product underflows. */
+    vi zero = (vi)(x < -746.0);
+    x = IFF(x > 710.0, ALLF(710.0), (vi)x & ~zero);
+    vf k = x * (1 / LN2) + ROUNDER - ROUNDER;
+    return (vf)((vi)scaled_exp(k, x - k * LN2_HIGH - k * LN2_LOW) & ~zero);
+}
+
+static vf v_exp2(vf x) {
+    vi zero = (vi)(x < -1076.0);
+    x = IFF(x > 1025.0, ALLF(1025.0), (vi)x & ~zero);
+    vf k = x + ROUNDER - ROUNDER;
+    return (vf)((vi)scaled_exp(k, (x - k) * LN2) & ~zero);
+}
+
+static vf v_expm1(vf x) { return IFF(ABS(x) < LN2 / 2, small_expm1(x), v_exp(x) - 1.0); }
+
+static vf v_tanh(vf x) {
+    vf grown = v_expm1(IFF(ABS(x) > 20.0, ALLF(40.0), ABS(x) * 2.0));
+    return COPYSIGN(grown / (grown + 2.0), x);
+}
+
+/* With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s). */
+static vf v_log(vf x) {
+    static const double c[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5, 2. / 3};
+    const u64 root_half = 0x3fe6a09e667f3bcdULL;
+    vi tiny = (vi)(x < 0x1p-1022);
+    vu bits = (vu)(x * IFF(tiny, ALLF(0x1p54), ALLF(1.0))) + (0x3ff0000000000000ULL - root_half);
+    vf k = (vf)(bits >> 52 | 0x4330000000000000ULL) - IFF(tiny, ALLF(0x1p52 + 1077), ALLF(0x1p52 + 1023));
+    vf f = (vf)((bits & 0xfffffffffffffULL) + root_half) - 1.0, s = f / (f + 2.0), z = s * s;
+    vf result = k * LN2_HIGH + (f - (s * (f - z * polynomial(z, c, 10)) - k * LN2_LOW));
+    vf special = IFF(x == 0.0, ALLF(-INF), IFF(x < 0.0, ALLF(NOT_A_NUMBER), x));
+    return IFF((vi)(x > 0.0) & (vi)(x < INF), result, special);
+}
+
+static vf v_log1p(vf x) {
+    vf sum = x + 1.0;
+    return v_log(sum) + (vf)((vi)((x - (sum - 1.0)) / sum) & (vi)(sum > 0.0) & (vi)(sum < INF));
+}
+
+enum { TABULATED = 8192 };
+static double lgammas[TABULATED];
+
+static SLOW vf reflected_lgamma(vf x, vf result) {
+    FOR_LANES if (x[lane] < 0) result[lane] = lgamma(x[lane]);
+    return result;
+}
+
+/* Counts come from a table. Others come from Stirling's series, ten steps up if they are small. */
+static vf v_lgamma(vf x) {
+    static const double c[] = {-3617. / 122400, 1. / 156, -691. / 360360, 1. / 1188,
+                               -1. / 1680, 1. / 1260, -1. / 360, 1. / 12};
+    vi listed = (vi)(x == FLOOR(x)) & (vi)(x < (double)TABULATED);
+    vi index = (vi)(x + ROUNDER) & (TABULATED - 1) & listed & (vi)(x > 0.0);
+#define LISTED(lane) lgammas[index[lane]]
+    vf known = EACH(LISTED);
+    if (!any(~listed)) return known;
+    vi small = (vi)(x < 10.0) & ~listed;
+    vf up = x + (vf)(small & (vi)ALLF(10.0)), inverse = 1.0 / up;
+    vf result = (up - 0.5) * (v_log(up) - 1.0) + 0.4189385332046727 + inverse * polynomial(inverse * inverse, c, 8);
+    if (any(small)) {
+        vf y = x * (x + 9.0), steps = y * (y + 8.0) * ((y + 14.0) * (y + 18.0)) * (y + 20.0);
+        result = IFF(small, result - v_log(steps), result);
+        if (any(small & (vi)(x < 0.0))) result = reflected_lgamma(x, result);
+    }
+    return IFF(listed, known, result);
+}
+
+static SLOW vf reflected_digamma(vf x, vf result) {
+    FOR_LANES {
+        double part = x[lane] - trunc(x[lane]);
+        if (x[lane] < 0) result[lane] = part == 0 ? NOT_A_NUMBER : result[lane] - PI / tan(PI * part);
+    }
+    return result;
+}
+
+static vf v_digamma(vf x) {
+    static const double c[] = {-3617. / 8160, 1. / 12, -691. / 32760, 1. / 132, -1. / 240, 1. / 252, -1. / 120, 1. / 12};
+    vf y = IFF(x < 0.0, 1.0 - x, x), steps = {0};
+    vi small = (vi)(y < 10.0);
+    if (any(small)) {
+        /* The reciprocals of y + 1 to y + 9, as one fraction. */
+        vf above = ALLF(1.0), below = y + 1.0;
+        for (double i = 2; i < 10; i++) above = above * (y + i) + below, below *= y + i;
+        steps = (vf)(small & (vi)(1.0 / y + above / below));
+        y += (vf)(small & (vi)ALLF(10.0));
+    }
+    vf inverse = 1.0 / y, square = inverse * inverse;
+    vf result = v_log(y) - 0.5 * inverse - square * polynomial(square, c, 8) - steps;
+    return any((vi)(x < 0.0)) ? reflected_digamma(x, result) : result;
+}
+
+/* erfinv(x) / x is smooth in w = -log(1 - x^2), and in its root in the tails. These are Chebyshev fits. */
+static SLOW vf tail_of_erfinv(vf w) {
+    static const double near[] = {
+        -1.5102695423335065e-08, 6.969241977629694e-10, 1.3104351499972014e-07, -2.713451105439456e-07,
+        -2.7004219280868947e-08, 1.4987130784186127e-06, -3.986084395214756e-06, 2.9257291901789823e-06,
+        1.2465167157087251e-05, -4.731898412011245e-05, 6.828708654753377e-05, 2.4031257015092525e-05,
+        -0.00035503780975963814, 0.0009532893637435638, -0.0016882755357337071, 0.0024914420969817607,
+        -0.003751208508215561, 0.00537091455357168, 1.0052589676941652, 3.0838856104922208};
+    static const double far[] = {
+        2.7520836691204922e-11, 9.251194941591488e-13, -3.803325230413569e-10, 1.2063669627543017e-09,
+        -2.6436500138368226e-09, 5.629926273472595e-09, -1.1194623916256623e-08, 2.193600376020932e-08,
+        -5.4939464203837277e-08, 2.0157555719899256e-07, -9.070835471023614e-07, 4.193863060707981e-06,
+        -1.8374536573707365e-05, 7.1240314425356e-05, -0.00020031200664603828, -0.00016985809145229853,
+        1.0102850175977713, 4.90042105144364};
+    vf root = SQRT(w);
+    return IFF(w == INF, w, IFF(root < 4.0, polynomial(root - 3.25, near, 20), polynomial(root - 5.05, far, 18)));
+}
+
+static vf v_erfinv(vf x) {
+    static const double c[] = {
+        3.240704459379902e-21, -1.113483769832702e-21, -3.4996044354754177e-19, 1.150022252066253e-18,
+        1.557432024623325e-17, -1.3016928016796445e-16, -4.0282154327661744e-17, 6.596407712420834e-15,
+        -4.001237735091896e-14, -8.118399443074353e-14, 2.6304834740560442e-12, -1.2976885526532075e-11,
+        -5.414287198084716e-11, 1.0512181539804126e-09, -4.11266082002324e-09, -2.9070382262927266e-08,
+        4.234788173782339e-07, -1.3654691850603575e-06, -1.3882523394405316e-05, 0.00018673420802464837,
+        -0.000740702534154477, -0.00603367087142785, 0.2401581824255883, 1.6536545626831027};
+    vf w = -v_log((1.0 - x) * (1.0 + x)), ratio = polynomial(w - 3.125, c, 24);
+    vi tail = (vi)(w > 6.25);
+    return x * (any(tail) ? IFF(tail, tail_of_erfinv(w), ratio) : ratio);
+}
+
+/* Lanes past the `left` that a row still has read its first element again. */
+static vi v_strided(const i64 *from, i64 stride, i64 left) {
+#define WHOLE(lane) from[lane * stride]
+#define PARTIAL(lane) from[(lane < left) * lane * stride]
+    return left >= W ? (vi)EACH(WHOLE) : (vi)EACH(PARTIAL);
+}
+
+/* An index out of range reads the `last` element. */
+static vi v_gather(const i64 *from, i64 stride, i64 left, vi index, i64 step, i64 last) {
+    vi at = IFI((vu)index > (u64)last, ALLI(last), index) * step + (LANES & (vi)(LANES < left)) * stride;
+#define GATHERED(lane) from[at[lane]]
+    return (vi)EACH(GATHERED);
+}
+
+#if W == 8
+#define FOLDED(f) f(f(f(x[0], x[4]), f(x[2], x[6])), f(f(x[1], x[5]), f(x[3], x[7])))
+#elif W == 4
+#define FOLDED(f) f(f(x[0], x[2]), f(x[1], x[3]))
+#else
+#define FOLDED(f) f(x[0], x[1])
+#endif
+#define PLUS(a, b) (a + b)
+#define BY(a, b) (a * b)
+static inline double larger(double a, double b) { return a > b ? a : b; }
+static inline double lesser(double a, double b) { return a < b ? a : b; }
+static inline i64 ilarger(i64 a, i64 b) { return a > b ? a : b; }
+static inline i64 ilesser(i64 a, i64 b) { return a < b ? a : b; }
+static double v_total(vf x) { return FOLDED(PLUS); }
+static double v_product(vf x) { return FOLDED(BY); }
+static double v_largest(vf x) { return any((vi)(x != x)) ? NOT_A_NUMBER : FOLDED(larger); }
+static double v_least(vf x) { return any((vi)(x != x)) ? NOT_A_NUMBER : FOLDED(lesser); }
+static i64 v_itotal(vi x) { return FOLDED(PLUS); }
+static i64 v_iproduct(vi x) { return FOLDED(BY); }
+static i64 v_ilargest(vi x) { return FOLDED(ilarger); }
+static i64 v_ileast(vi x) { return FOLDED(ilesser); }
+
+#define ADDRESS(name) v_##name,
+Table M = {OF_ONE(ADDRESS) OF_TWO(ADDRESS) OF_INTEGERS(ADDRESS) v_strided, v_gather,
+           v_total, v_product, v_largest, v_least, v_itotal, v_iproduct, v_ilargest, v_ileast};
+
+EXPORT const Table *begin(void) {
+    for (int i = 0; i < TABULATED; i++) lgammas[i] = lgamma(i);
+    return &M;
+}

@@ -1,0 +1,209 @@
+/* Runs a program: a list of instructions, each a function, its length in words, and its arguments. */
+
+/* Names a stream of random numbers. Each chain, draw, step of a loop and operation has its own. */
+typedef struct { u64 first, second; } Key;
+typedef struct { Key key; i64 step, failed; } Context;
+typedef void (*Routine)(i64 *a, Context *context);
+#define ROUTINE(name) EXPORT void name(i64 *a, Context *context)
+
+/* Stafford's variant 13 of the MurmurHash3 finaliser, for numbers and for vectors. */
+#define MIXED(x) ({ __typeof__(x) z = x; z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9ULL; \
+                    z = (z ^ z >> 27) * 0x94d049bb133111ebULL; z ^ z >> 31; })
+#define GOLDEN 0x9e3779b97f4a7c15ULL
+
+static Key derived(Key key, u64 number) {
+    u64 first = MIXED(key.first + (number + 1) * GOLDEN) ^ key.second;
+    return (Key){first, MIXED(first) + key.first};
+}
+
+EXPORT void derive(Key *key, u64 number) { *key = derived(*key, number); }
+
+static void execute(i64 *a, const i64 *end, Context *context) {
+    for (; a < end; a += a[1]) ((Routine)a[0])(a + 2, context);
+}
+
+/* serial, most steps, where the number of steps is or 0, body. A negative serial draws no random numbers. */
+ROUTINE(loop) {
+    Context inner = *context;
+    Key key = derived(context->key, a[0]);
+    i64 steps = a[2] ? ilesser(*(i64 *)a[2], a[1]) : a[1];
+    for (inner.step = 0; inner.step < steps && !inner.failed; inner.step++) {
+        if (a[0] >= 0) inner.key = derived(key, inner.step);
+        execute(a + 3, a - 2 + a[-1], &inner);
+    }
+    context->failed = inner.failed;
+}
+
+static void nested(i64 rank, const i64 *axis, i64 count, const i64 *places, i64 *kernel) {
+    for (i64 i = 0; i < axis[0]; i++) {
+        if (rank > 1) nested(rank - 1, axis + 1 + count, count, places, kernel);
+        else ((Routine)kernel[0])(kernel + 2, 0);
+        for (i64 k = 0; k < count; k++) kernel[places[k]] += axis[1 + k];
+    }
+    for (i64 k = 0; k < count; k++) kernel[places[k]] -= axis[0] * axis[1 + k];
+}
+
+/* A kernel has two loops at most, and this adds the outer ones:
+   rank, count of pointers, their places in the kernel, (size, each pointer's bytes) for each axis, kernel. */
+ROUTINE(nest) { nested(a[0], a + 2 + a[1], a[1], a + 2, a + 2 + a[1] + a[0] * (1 + a[1])); }
+
+/* to, size, value */
+ROUTINE(fill) {
+    i64 *to = (i64 *)a[0], size = a[1];
+    vi value = ALLI(a[2]);
+    for (i64 i = 0; i < size; i += W) ATI(to + i) = value;
+}
+
+static inline void copy_row(i64 *to, const i64 *from, i64 size, i64 out, i64 in) {
+    if (out == 1 && in == 1 && size >= W) {
+        for (i64 i = 0; i < size - W; i += W) ATI(to + i) = ATI(from + i);
+        ATI(to + size - W) = ATI(from + size - W);
+    } else {
+        for (i64 i = 0; i < size; i++) to[i * out] = from[i * in];
+    }
+}
+
+static void copy_block(i64 *to, const i64 *from, i64 rank, const i64 *axis) {
+    i64 size = axis[0], out = axis[1], in = axis[2];
+    if (rank > 2) for (i64 i = 0; i < size; i++) copy_block(to + i * out, from + i * in, rank - 1, axis + 3);
+    else for (i64 i = 0; i < size; i++) copy_row(to + i * out, from + i * in, axis[3], axis[4], axis[5]);
+}
+
+/* to, from, how far each goes with a step of the loop, rank, (size, stride to, stride from) for each axis */
+ROUTINE(copy) {
+    i64 *to = (i64 *)a[0] + context->step * a[2], *from = (i64 *)a[1] + context->step * a[3];
+    if (a[4] == 1) copy_row(to, from, a[5], a[6], a[7]);
+    else copy_block(to, from, a[4], a + 5);
+}
+
+/* The same for a whole array, whose spare room it may use: to, from, size */
+ROUTINE(move) {
+    i64 *to = (i64 *)a[0], *from = (i64 *)a[1], size = a[2];
+    for (i64 i = 0; i < size; i += W) ATI(to + i) = ATI(from + i);
+}
+
+static void scatter_block(i64 *to, const i64 *from, const i64 *index, const i64 *a, i64 rank, const i64 *axis) {
+    i64 size = axis[0], out = axis[1], in = axis[2], along = axis[3], step = a[3], last = a[4], how = a[5];
+    for (i64 i = 0; i < size; i++) {
+        if (rank > 1) {
+            scatter_block(to + i * out, from + i * in, index + i * along, a, rank - 1, axis + 4);
+            continue;
+        }
+        i64 *place = to + i * out + step * ((u64)index[i * along] > (u64)last ? last : index[i * along]);
+        if (how == 1) *(double *)place += *(const double *)(from + i * in);
+        else *place = from[i * in] + (how ? *place : 0);
+    }
+}
+
+/* to, from, index, stride of the index, its largest value, 0 to set or 1 to add doubles or 2 integers, rank,
+   (size, stride to, stride from, stride in the index) for each axis */
+ROUTINE(scatter) { scatter_block((i64 *)a[0], (i64 *)a[1], (i64 *)a[2], a, a[6], a + 7); }
+
+/* Along the middle of three axes: to, from, the sizes */
+#define SCAN(name, type, vector, AT, op) ROUTINE(name) { \
+    type *to = (type *)a[0], *from = (type *)a[1]; \
+    i64 size = a[3], inner = a[4]; \
+    for (i64 outer = a[2]; outer; outer--, to += size * inner, from += size * inner) { \
+        i64 j = 0; \
+        for (; inner >= W && j < inner; j += W) { \
+            i64 at = ilesser(j, inner - W); \
+            vector total = AT(to + at) = AT(from + at); \
+            for (i64 i = 1; i < size; i++) AT(to + at + i * inner) = total = total op AT(from + at + i * inner); \
+        } \
+        for (; j < inner; j++) { \
+            type total = to[j] = from[j]; \
+            for (i64 i = 1; i < size; i++) to[j + i * inner] = total = total op from[j + i * inner]; \
+        } \
+    } \
+}
+SCAN(cumsum, double, vf, ATF, +) SCAN(cumprod, double, vf, ATF, *) SCAN(icumsum, i64, vi, ATI, +)
+
+/* to, tables, points, rows, size of a table, points in a row, whether ties go to the right */
+ROUTINE(searchsorted) {
+    i64 *to = (i64 *)a[0], size = a[4], count = a[5], right = a[6];
+    const double *table = (double *)a[1], *points = (double *)a[2];
+    for (i64 row = a[3]; row; row--, table += size, points += count, to += count) {
+        /* All points take each halving together, so that none waits for a load or a branch. */
+        for (i64 i = 0; i < count; i++) to[i] = 0;
+        for (i64 span = size + 1, half; span > 1; span -= half) {
+            const double *middle = table + (half = span / 2) - 1;
+            if (right) for (i64 i = 0; i < count; i++) to[i] += half & ((i64)(middle[to[i]] > points[i]) - 1);
+            else for (i64 i = 0; i < count; i++) to[i] += half & ((i64)(middle[to[i]] >= points[i]) - 1);
+        }
+    }
+}
+
+static double dot(const double *x, const double *y, i64 size) {
+    vf parts = {0};
+    i64 i = 0;
+    for (; i + W <= size; i += W) parts += ATF(x + i) * ATF(y + i);
+    double total = i ? v_total(parts) : 0;
+    for (; i < size; i++) total += x[i] * y[i];
+    return total;
+}
+
+/* to, from, matrices, size. A matrix with no factor gives NaN throughout. */
+ROUTINE(cholesky) {
+    double *to = (double *)a[0], *from = (double *)a[1];
+    i64 size = a[3];
+    for (i64 left = a[2]; left; left--, to += size * size, from += size * size) {
+        int failed = 0;
+        for (i64 j = 0; j < size && !failed; j++) {
+            double *row = to + j * size, square = from[j * size + j] - dot(row, row, j);
+            failed = !(square > 0);
+            row[j] = sqrt(square);
+            for (i64 i = j + 1; i < size; i++) {
+                to[i * size + j] = (from[i * size + j] - dot(to + i * size, row, j)) / row[j];
+                row[i] = 0;
+            }
+        }
+        for (i64 i = 0; failed && i < size * size; i++) to[i] = NOT_A_NUMBER;
+    }
+}
+
+/* Solves a lower triangular system for each of several rows: to, matrices, rows, their number, size, rows each */
+ROUTINE(solve_lower) {
+    double *to = (double *)a[0], *matrix = (double *)a[1], *from = (double *)a[2];
+    i64 size = a[4], rows = a[5];
+    for (i64 left = a[3]; left; left--, matrix += size * size, to += size * rows, from += size * rows)
+        for (i64 i = 0; i < size; i++)
+            for (i64 at = 0; at < size * rows; at += size)
+                to[at + i] = (from[at + i] - dot(matrix + i * size, to + at, i)) / matrix[i * size + i];
+}
+
+/* A Python function, and the arguments that it reads */
+ROUTINE(call) {
+    if (!context->failed) context->failed = ((int (*)(i64 *))a[0])(a + 1);
+}
+
+/* Where a program has an input or output. `bytes` says that the caller's array has torch's bools. */
+typedef struct { i64 *ours, size, bytes; } Port;
+/* The caller's array, with its strides in bytes. */
+typedef struct { char *start; i64 row, step; } Array;
+
+/* Runs rows `first` up to `last`, each for `steps` steps, of which the first has the number `steps_done`.
+   The first `carried` outputs of a step are the first inputs of the next. */
+EXPORT int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs, const Array *arrays,
+               i64 first, i64 last, i64 steps_done, i64 steps, i64 carried, u64 seed) {
+    for (i64 row = first; row < last; row++) {
+        Key key = derived((Key){seed, 0}, row);
+        for (i64 k = 0; k < inputs; k++) {
+            const char *from = arrays[k].start + row * arrays[k].row;
+            if (ports[k].bytes) for (i64 i = 0; i < ports[k].size; i++) ports[k].ours[i] = -(i64)(from[i] != 0);
+            else copy_row(ports[k].ours, (const i64 *)from, ports[k].size, 1, 1);
+        }
+        for (i64 step = 0; step < steps; step++) {
+            Context context = {derived(key, steps_done + step), 0, 0};
+            execute(code, code + length, &context);
+            if (context.failed) return 1;
+            for (i64 k = inputs; k < inputs + outputs; k++) {
+                const Port *port = ports + k;
+                char *to = arrays[k].start + row * arrays[k].row + step * arrays[k].step;
+                if (port->bytes) for (i64 i = 0; i < port->size; i++) to[i] = port->ours[i] != 0;
+                else copy_row((i64 *)to, port->ours, port->size, 1, 1);
+                if (k - inputs < carried) copy_row(ports[k - inputs].ours, port->ours, port->size, 1, 1);
+            }
+        }
+    }
+    return 0;
+}

@@ -1,0 +1,92 @@
+"""Keeps built libraries between runs, in a folder that only the user can write to.
+
+A file's name has the hash of its recipe and that of its content, and it appears by an atomic rename. So a
+damaged file is never loaded, and processes that race both end with a whole one.
+"""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from .toolchain import NoCompiler
+
+_MOST_BYTES = 200 << 20
+# A build's folder that is this many seconds old belongs to a process that was killed.
+_ABANDONED = 86_400
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def _private(path: Path) -> bool:
+    status = path.stat()
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def folder() -> Path | None:
+    """None if there is no safe one."""
+    try:
+        if not (named := os.environ.get("PYRO_MHAAR_CACHE")):
+            usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
+            named = os.path.join(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache", "pyro-mhaar")
+        path = Path(named).expanduser().resolve()
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        return path if _private(path) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
+    """`build` makes the library in an empty folder."""
+    home, key = folder(), _digest(recipe.encode())
+    for path in home.glob(f"mhaar-{key}-*.so") if home else ():
+        with contextlib.suppress(OSError):
+            if _private(path) and path.name == f"mhaar-{key}-{_digest(path.read_bytes())}.so":
+                library = ctypes.CDLL(str(path))
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+                return library
+    failure = None
+    # The folder may be read-only or full, or on a file system that runs no code.
+    for place in dict.fromkeys([home, None]):
+        try:
+            with tempfile.TemporaryDirectory(
+                prefix="mhaar-build-", dir=place, ignore_cleanup_errors=True
+            ) as work:
+                built = build(Path(work))
+                built.chmod(0o700)
+                if place:
+                    _trim(place)
+                return ctypes.CDLL(
+                    str(
+                        built.replace((place or Path(work)) / f"mhaar-{key}-{_digest(built.read_bytes())}.so")
+                    )
+                )
+        except (OSError, NoCompiler) as error:
+            failure = error
+    raise NoCompiler(str(failure))
+
+
+def _trim(home: Path) -> None:
+    """Delete the libraries that were used longest ago."""
+    files = []
+    for path in home.glob("mhaar-*"):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            if path.suffix == ".so":
+                files.append((status.st_mtime, status.st_size, path))
+            elif path.name.startswith("mhaar-build-") and time.time() - status.st_mtime > _ABANDONED:
+                shutil.rmtree(path)
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        if (total := total + size) > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()

@@ -1,0 +1,252 @@
+"""The nodes that native code computes, and the layout in memory of each.
+
+A node that reads only what an outer scope has is put in that scope. So what the tuning alone decides is
+computed once, and what a loop does not change is computed before it.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .layout import LANES, arrange
+from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
+
+FLOAT, INTEGER, MASK = "f", "i", "b"
+_serial = itertools.count()
+
+
+@dataclass(eq=False)
+class Scope:
+    """Depth 0 is run when the tuning changes, 1 at each call, and any other at each step of a loop."""
+
+    depth: int
+
+
+class Operand(NamedTuple):
+    """A node's elements, with a stride for each of the reader's `sizes`."""
+
+    node: "Node"
+    offset: int
+    strides: tuple[int, ...]
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """An array of `size` words of one `kind`. What its `detail` is depends on `op`:
+
+    | op | detail |
+    | --- | --- |
+    | constant, held | the array |
+    | given | none: the caller or a loop fills it |
+    | map | a C expression of the operands, at each point of `sizes` |
+    | gather | the stride of the first operand, an index, into the second; and its largest value |
+    | reduce | the reduction's name, and the result's strides |
+    | assemble | `Piece`s, which are written in turn |
+    | routine | the name of one of the runtime's, and the numbers that follow its arrays |
+    | loop, call, torch | what `tracer` says. Their results are nodes of the op `result` |
+    """
+
+    op: str
+    kind: str
+    size: int
+    scope: Scope
+    operands: Sequence[Operand] = ()
+    sizes: tuple[int, ...] = ()
+    detail: Any = None
+    id: int = field(default_factory=_serial.__next__)
+
+
+class Piece(NamedTuple):
+    """A copy into a node, at an offset and strides. With an `index` it is a scatter."""
+
+    source: Operand
+    sizes: tuple[int, ...]
+    offset: int
+    strides: tuple[int, ...]
+    index: Operand | None = None
+    #: The index's stride and largest value, and whether to add.
+    scatter: tuple[int, int, bool] = (0, 0, False)
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """A flat copy in words, with the spare room that vectors need."""
+    words = np.zeros(values.size + LANES, np.float64 if values.dtype.kind == "f" else np.int64)
+    fill_words(words, values)
+    return words
+
+
+def fill_words(words: np.ndarray, values: np.ndarray) -> None:
+    words[: values.size].reshape(values.shape)[...] = (
+        -values.astype(np.int64) if values.dtype == bool else values
+    )
+
+
+def reading(view: View) -> Operand:
+    """For a reader that takes a dense view's address."""
+    return Operand(view.node, view.offset, ())
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.prepared = Scope(0)
+        self._made: dict[Hashable, Any] = {}
+
+    def constant(self, values: np.ndarray) -> View:
+        """What is broadcast, or the same throughout, is stored once."""
+        kind = {"f": FLOAT, "b": MASK}.get(values.dtype.kind, INTEGER)
+        compact = values[(*[slice(None if stride else 1) for stride in values.strides], ...)]
+        words = padded(compact)
+        bits = words.view(np.int64)[: compact.size]
+        if bits[0] == bits[-1] and (compact.size < 3 or (bits == bits[0]).all()):
+            node = self._made.get((kind, int(bits[0])))
+            if node is None:
+                node = self._made[kind, int(bits[0])] = self._stored(kind, padded(words[:1]))
+            return View(node, 0, values.shape, merged([(values.size, 0)]))
+        strides = [stride * (size > 1) for size, stride in zip(compact.shape, packed(compact.shape))]
+        return View(self._stored(kind, words), 0, values.shape, merged(zip(values.shape, strides)))
+
+    def scalar(self, value: float, kind: str) -> View:
+        key = kind, repr(value)
+        if key not in self._made:
+            self._made[key] = self.constant(
+                np.array(value, {FLOAT: np.float64, MASK: bool}.get(kind, np.int64))
+            )
+        return self._made[key]
+
+    def _stored(self, kind: str, words: np.ndarray) -> Node:
+        return Node("constant", kind, len(words) - LANES, self.prepared, detail=words)
+
+    def values(self, view: View) -> np.ndarray:
+        """Of a constant."""
+        return view.node.detail[view.offset + offsets(view.axes, np.arange(view.size))].reshape(view.shape)
+
+    def add(
+        self, op: str, kind: str, size: int, operands: Sequence[Operand], sizes: tuple, detail: Any
+    ) -> Node:
+        """Equal nodes are made once."""
+        key = op, kind, size, tuple(operands), sizes, detail
+        node = self._made.get(key)
+        if node is None:
+            scope = self.prepared
+            for operand in operands:
+                scope = operand.node.scope if operand.node.scope.depth > scope.depth else scope
+            node = self._made[key] = Node(op, kind, size, scope, operands, sizes, detail)
+        return node
+
+    def dimensions(self, view: View) -> tuple[View, list[Axes]]:
+        """The view, or a copy if need be, and the axes of each of its dimensions."""
+        if (dims := by_dimension(view)) is None:
+            return self.dimensions(self.dense(view))
+        return view, dims
+
+    def expand(self, view: View, shape: tuple[int, ...]) -> View:
+        size = math.prod(shape)
+        if view.size == size:
+            return view.reshaped(shape)
+        if not view.axes:
+            return View(view.node, view.offset, shape, ((size, 0),))
+        view, dims = self.dimensions(view)
+        dims = [()] * (len(shape) - len(dims)) + dims
+        return view.rebuilt([dim or ((size, 0),) for dim, size in zip(dims, shape)])
+
+    def aligned(self, views: Sequence[View], *cuts: Sequence[int]) -> tuple[list[int], list[Operand]]:
+        """Sizes along which views with equally many elements can all be walked. They split the `cuts` too."""
+        first = views[0].axes
+        if len(first) < 2 and not cuts and all(len(view.axes) < 2 for view in views):
+            return [size for size, _ in first], [
+                Operand(view.node, view.offset, (view.axes[0][1],) if first else ()) for view in views
+            ]
+        sizes = refinement([*cuts, *[[size for size, _ in view.axes] for view in views]])
+        if sizes is None:
+            worst = max(views, key=lambda view: (by_dimension(view) is None, len(view.axes)))
+            return self.aligned([self.dense(view) if view is worst else view for view in views], *cuts)
+        return sizes, [
+            Operand(view.node, view.offset, tuple(strides_along(view.axes, sizes))) for view in views
+        ]
+
+    def map(self, formula: str, kind: str, shape: tuple[int, ...], *views: View) -> View:
+        return self._pointwise("map", kind, shape, views, formula)
+
+    def gather(self, shape: tuple[int, ...], index: View, source: View, stride: int, last: int) -> View:
+        """Each element of `source`, moved on by `stride` times that of `index`."""
+        return self._pointwise("gather", source.node.kind, shape, [index, source], (stride, last))
+
+    def _pointwise(
+        self, op: str, kind: str, shape: tuple[int, ...], views: Sequence[View], detail: Any
+    ) -> View:
+        sizes, operands = self.aligned([self.expand(view, shape) for view in views])
+        nest = arrange(sizes, operands, movable=len(operands) - (op == "gather"))
+        operands = [self._laid_out(nest.sizes, each) for each in nest.operands]
+        node = self.add(op, kind, math.prod(nest.sizes), operands, nest.sizes, detail)
+        return View(node, 0, shape, merged(zip(sizes, nest.result)))
+
+    def reduce(self, name: str, views: Sequence[View], dims: Sequence[int], shape: tuple[int, ...]) -> View:
+        """Of one view, or of the product of two with one shape."""
+        first = views[0]
+        if first.size == math.prod(shape):
+            product = self.map("{0} * {1}", first.node.kind, first.shape, *views) if views[1:] else first
+            return product.reshaped(shape)
+        runs = [
+            (gone, math.prod([first.shape[dim] for dim in run]))
+            for gone, run in itertools.groupby(
+                [dim for dim, size in enumerate(first.shape) if size > 1], dims.__contains__
+            )
+        ]
+        sizes, operands = self.aligned(views, [size for _, size in runs])
+        reduced = [
+            not stride for stride in strides_along(tuple([(size, 1 - gone) for gone, size in runs]), sizes)
+        ]
+        nest, kind = arrange(sizes, operands, reduced, len(views)), first.node.kind
+        operands = [self._laid_out(nest.sizes, each) for each in nest.operands]
+        if views[1:]:
+            terms = self.add("map", kind, first.size, operands, nest.sizes, "{0} * {1}")
+            operands = [Operand(terms, 0, packed(nest.sizes))]
+        node = self.add("reduce", kind, math.prod(shape), operands, nest.sizes, (name, nest.strides))
+        kept = [(size, stride) for size, stride, gone in zip(sizes, nest.result, reduced) if not gone]
+        return View(node, 0, shape, merged(kept))
+
+    def _laid_out(self, sizes: tuple[int, ...], each: Operand | tuple[Node, int, list[Axes]]) -> Operand:
+        """A constant is stored anew, in the order in which it is read, if `arrange` has asked for that."""
+        if isinstance(each, Operand):
+            return each
+        node, offset, dims = each
+        key = node, offset, tuple(dims)
+        if key not in self._made:
+            varies = [any(stride for _, stride in dim) for dim in dims]
+            axes = tuple([axis for dim, used in zip(dims, varies) if used for axis in dim])
+            stored = [size if used else 1 for size, used in zip(sizes, varies)]
+            words = padded(node.detail[offset + offsets(axes, np.arange(math.prod(stored)))])
+            strides = tuple([stride * used for stride, used in zip(packed(stored), varies)])
+            self._made[key] = Operand(self._stored(node.kind, words), 0, strides)
+        return self._made[key]
+
+    def piece(self, view: View, offset: int, axes: Axes) -> Piece:
+        """A copy of the view to the places that the axes walk."""
+        sizes, (source,) = self.aligned([view], [size for size, _ in axes])
+        return Piece(source, tuple(sizes), offset, tuple(strides_along(axes, sizes)))
+
+    def assemble(self, kind: str, size: int, pieces: Sequence[Piece]) -> Node:
+        operands = [each for piece in pieces for each in (piece.source, piece.index) if each]
+        return self.add("assemble", kind, size, operands, (), tuple(pieces))
+
+    def copy(self, view: View) -> View:
+        sizes, strides = tuple([size for size, _ in view.axes]), tuple([stride for _, stride in view.axes])
+        piece = Piece(Operand(view.node, view.offset, strides), sizes, 0, packed(sizes))
+        return whole(self.assemble(view.node.kind, view.size, [piece]), view.shape)
+
+    def dense(self, view: View) -> View:
+        if view.dense:
+            return view
+        if view.node.op == "constant":
+            return whole(self._stored(view.node.kind, padded(self.values(view))), view.shape)
+        return self.copy(view)
+
+    def routine(
+        self, name: str, kind: str, shape: tuple[int, ...], views: Sequence[View], *numbers: int
+    ) -> View:
+        operands = [reading(self.dense(view)) for view in views]
+        return whole(self.add("routine", kind, math.prod(shape), operands, (), (name, numbers)), shape)

@@ -1,0 +1,174 @@
+"""Writes a group of fused nodes as a C function of two loops at most, the inner one on vectors.
+
+The source is made of this package's own formulas and of numbered names. All else is an argument.
+"""
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .fusion import Task
+from .graph import FLOAT, INTEGER, MASK, Node, Operand
+from .views import packed, strides_along
+
+_TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
+
+
+class Reduction(NamedTuple):
+    neutral: float
+    #: A formula for two vectors, and the runtime's function over the lanes of one.
+    combine: str
+    across: str
+
+
+_LARGER, _LESSER = "IFI({0} > {1}, {0}, {1})", "IFI({0} < {1}, {0}, {1})"
+REDUCTIONS = {
+    ("sum", FLOAT): Reduction(0.0, "{0} + {1}", "total"),
+    ("prod", FLOAT): Reduction(1.0, "{0} * {1}", "product"),
+    ("amax", FLOAT): Reduction(-np.inf, "MAXF({0}, {1})", "largest"),
+    ("amin", FLOAT): Reduction(np.inf, "MINF({0}, {1})", "least"),
+    ("sum", INTEGER): Reduction(0, "{0} + {1}", "itotal"),
+    ("prod", INTEGER): Reduction(1, "{0} * {1}", "iproduct"),
+    ("amax", INTEGER): Reduction(-(2**63), _LARGER, "ilargest"),
+    ("amin", INTEGER): Reduction(2**63 - 1, _LESSER, "ileast"),
+    ("amax", MASK): Reduction(0, "{0} | {1}", "ileast"),
+    ("amin", MASK): Reduction(-1, "{0} & {1}", "ilargest"),
+}
+
+
+def bits(value: float, kind: str) -> int:
+    return int(np.float64(value).view(np.int64)) if kind == FLOAT else int(value)
+
+
+class Pointer(NamedTuple):
+    """An argument that is an address. `strides` are for the loops that the runtime adds."""
+
+    node: Node
+    offset: int
+    strides: Sequence[int]
+
+
+class Kernel:
+    """`source` is the function's body, which reads `arguments`. `outer` has the sizes of the further loops."""
+
+    def __init__(self, task: Task, stored: Container[Node]) -> None:
+        self._sizes = sizes = list(task.sizes)
+        self.outer = sizes[:-2]
+        self.arguments: list[int | Pointer] = []
+        #: Results that must first be filled with a word.
+        self.fills: list[tuple[Node, int]] = []
+        self._head: list[str] = []
+        self._row: list[str] = []
+        self._body: list[str] = []
+        self._row_end: list[str] = []
+        self._names: dict[object, str] = {}
+        self._left = f"{self._number(sizes[-1])} - i" if sizes else "1"
+        rows = self._number(sizes[-2]) if len(sizes) > 1 else None
+        for node in task.nodes:
+            if node.op == "reduce":
+                self._reduce(node)
+                continue
+            if node.op == "map":
+                value = node.detail.format(*[self._read(node, operand) for operand in node.operands])
+            else:
+                value = self._gather(node)
+            vector, _, letter = _TYPES[node.kind]
+            name = self._names[node] = f"v{len(self._body)}"
+            self._body.append(f"{vector} {name} = ({vector})({value});")
+            if node in stored:
+                # The result is in the order of the loops, so what is written past a row is soon written over.
+                self._body.append(f"AT{letter}({self._pointer(node, 0, packed(sizes))} + i) = {name};")
+        body = "\n".join(self._body)
+        lines = [
+            *self._row,
+            "i64 i = 0;",
+            f"do {{\n{body}\n}} while ((i += W) < n0);" if sizes else body,
+            *self._row_end,
+        ]
+        self.source = "\n".join(
+            [*self._head, *(["do {", *lines, f"}} while (--{rows});"] if rows else lines)]
+        )
+
+    def _number(self, value: int) -> str:
+        place = len(self.arguments)
+        self.arguments.append(value)
+        self._head.append(f"i64 n{place} = a[{place}];")
+        return f"n{place}"
+
+    def _pointer(self, node: Node, offset: int, strides: Sequence[int]) -> str:
+        place, scalar = len(self.arguments), _TYPES[node.kind][1]
+        self.arguments.append(Pointer(node, offset, strides[:-2]))
+        self._head.append(f"{scalar} *p{place} = ({scalar} *)a[{place}];")
+        if len(strides) > 1 and strides[-2]:
+            self.arguments.append(strides[-2])
+            self._row_end.append(f"p{place} += a[{place + 1}];")
+        return f"p{place}"
+
+    def _strides(self, node: Node, strides: Sequence[int]) -> Sequence[int]:
+        if len(node.sizes) == len(self._sizes):
+            return strides
+        return strides_along(tuple(zip(node.sizes, strides)), self._sizes)
+
+    def _read(self, reader: Node, operand: Operand) -> str:
+        node = operand.node
+        if node in self._names:
+            return self._names[node]
+        strides = self._strides(reader, operand.strides)
+        key = node, operand.offset, *strides
+        if key not in self._names:
+            vector, scalar, letter = _TYPES[node.kind]
+            name = self._names[key] = f"x{len(self.arguments)}"
+            if node.op == "constant" and not any(strides):
+                self._head.append(f"{vector} {name} = ALL{letter}((({scalar} *)a)[{len(self.arguments)}]);")
+                self.arguments.append(int(node.detail.view(np.int64)[operand.offset]))
+                return name
+            pointer = self._pointer(node, operand.offset, strides)
+            if not strides or not strides[-1]:
+                self._row.append(f"{vector} {name} = ALL{letter}(*{pointer});")
+            elif strides[-1] == 1:
+                self._body.append(f"{vector} {name} = AT{letter}({pointer} + i);")
+            else:
+                step = self._number(strides[-1])
+                load = f"M.strided((i64 *){pointer} + i * {step}, {step}, {self._left})"
+                self._body.append(f"{vector} {name} = ({vector}){load};")
+        return self._names[key]
+
+    def _gather(self, node: Node) -> str:
+        index, source = node.operands
+        strides = self._strides(node, source.strides)
+        pointer, step, last = (
+            self._pointer(source.node, source.offset, strides),
+            *map(self._number, node.detail),
+        )
+        along, inner = self._strides(node, index.strides), strides[-1] if strides else 0
+        if index.node not in self._names and along and not along[-1] and inner == 1:
+            at = f"*{self._pointer(index.node, index.offset, along)}"
+            self._row.append(
+                f"i64 *r{pointer} = (i64 *){pointer} + {step} * ((u64){at} > (u64){last} ? {last} : {at});"
+            )
+            return f"ATI(r{pointer} + i)"
+        stride, at = self._number(inner), self._read(node, index)
+        return f"M.gather((i64 *){pointer} + i * {stride}, {stride}, {self._left}, {at}, {step}, {last})"
+
+    def _reduce(self, node: Node) -> None:
+        name, strides = node.detail[0], self._strides(node, node.detail[1])
+        (neutral, combine, across), (vector, _, letter) = REDUCTIONS[name, node.kind], _TYPES[node.kind]
+        value, word, place = self._read(node, node.operands[0]), bits(neutral, node.kind), len(self.arguments)
+        self._head.append(f"{vector} z{place} = ({vector})ALLI((i64){word % 2**64}ULL);")
+        if "mask" not in self._names:
+            self._names["mask"] = "mask"
+            self._body.append(f"vi mask = (vi)(LANES < {self._left});")
+        self._body.append(f"{vector} u{place} = IF{letter}(mask, {value}, z{place});")
+        pointer, total = self._pointer(node, 0, strides), f"t{place}"
+        revisited = not all(strides[:-1])
+        if revisited:
+            self.fills.append((node, word))
+        if strides[-1]:
+            self._body.append(f"{vector} {total} = AT{letter}({pointer} + i);")
+            self._body.append(f"AT{letter}({pointer} + i) = {combine.format(total, f'u{place}')};")
+        else:
+            start = f"IF{letter}(LANES == 0, ALL{letter}(*{pointer}), z{place})" if revisited else f"z{place}"
+            self._row.append(f"{vector} {total} = {start};")
+            self._body.append(f"{total} = {combine.format(total, f'u{place}')};")
+            self._row_end.insert(0, f"*{pointer} = M.{across}({total});")

@@ -1,0 +1,102 @@
+"""Chooses the order of an operation's loops, which is also the layout of its result.
+
+The innermost loop runs on vectors, so it should be long, and its operands contiguous or the same throughout.
+Following the layout of the largest operand lets the two operations fuse.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from .graph import Operand
+
+#: The widest vector, in words.
+LANES = 8
+# Rough cycles: for a vector of a typical fused loop, for a strided operand in it, and to begin or reduce a
+# row.
+_VECTOR, _STRIDED, _ROW, _REDUCED_ROW = 8, 10, 4, 16
+# A constant of up to this many elements may be broadcast in memory, to make an inner loop longer.
+_SPREAD = 1 << 14
+
+
+class Nest(NamedTuple):
+    #: Of the loops, the innermost last.
+    sizes: tuple[int, ...]
+    #: For a constant that must be stored anew: its node, its offset, and its axes within each loop.
+    operands: list[Any]
+    #: Of the result, along the loops and along the axes that were given.
+    strides: tuple[int, ...]
+    result: list[int]
+
+
+def arrange(
+    sizes: Sequence[int], operands: Sequence["Operand"], reduced: Sequence[bool] = (), movable: int = 1
+) -> Nest:
+    """An axis along which nothing varies gets no loop. Constants among the first `movable` can be rearranged."""
+    if (
+        len(sizes) < 2
+        and not reduced
+        and all(0 <= stride <= 1 for each in operands for stride in each.strides)
+    ):
+        if any(any(each.strides) for each in operands):
+            return Nest(tuple(sizes), list(operands), (1,), [1])
+        return Nest((), [each._replace(strides=()) for each in operands], (), [0] * len(sizes))
+    reduced = reduced or [False] * len(sizes)
+    free = [i < movable and each.node.op == "constant" for i, each in enumerate(operands)]
+    fixed = [each for each, loose in zip(operands, free) if not loose] or list(operands)
+    axes = [
+        axis for axis in range(len(sizes)) if reduced[axis] or any(each.strides[axis] for each in operands)
+    ]
+    full = [each for each in fixed if all(each.strides[axis] for axis in axes)]
+    if full:
+        lead = max(full, key=lambda each: (each.node.op in ("map", "gather"), each.node.id))
+        axes.sort(key=lambda axis: -abs(lead.strides[axis]))
+
+    def joins(outer: int, inner: int, among: Sequence["Operand"]) -> bool:
+        return reduced[outer] == reduced[inner] and all(
+            each.strides[outer] == each.strides[inner] * sizes[inner] for each in among
+        )
+
+    def length(loop: list[int]) -> int:
+        return math.prod([sizes[axis] for axis in loop])
+
+    loops: list[list[int]] = []
+    for axis in axes:
+        if loops and joins(loops[-1][-1], axis, operands):
+            loops[-1].append(axis)
+        else:
+            loops.append([axis])
+    while len(loops) > 1 and length(loops[-1]) < 2 * LANES and joins(loops[-2][-1], loops[-1][0], fixed):
+        if any(free) and math.prod(map(length, loops)) > _SPREAD:
+            break
+        loops[-2:] = [loops[-2] + loops[-1]]
+
+    def cost(loop: list[int]) -> float:
+        strided = sum(not 0 <= each.strides[loop[-1]] <= 1 for each in fixed)
+        vectors = -(-length(loop) // LANES) * (_VECTOR + _STRIDED * strided)
+        return (vectors + (_REDUCED_ROW if reduced[loop[-1]] else _ROW)) / length(loop) - 0.3 * (
+            loop is loops[-1]
+        )
+
+    if len(loops) > 1:
+        inner = min(loops, key=cost)
+        loops = [loop for loop in loops if loop is not inner] + [inner]
+    result, stride = [0] * len(sizes), 1
+    for axis in reversed([axis for loop in loops for axis in loop if not reduced[axis]]):
+        result[axis], stride = stride, stride * sizes[axis]
+    placed: list[Any] = []
+    for each, loose in zip(operands, free):
+        strides = tuple([each.strides[loop[-1]] for loop in loops])
+        joined = not loose or all(joins(*pair, [each]) for loop in loops for pair in zip(loop, loop[1:]))  # type: ignore[call-arg]
+        if loose and loops and not (joined and 0 <= strides[-1] <= 1):
+            placed.append(
+                (
+                    each.node,
+                    each.offset,
+                    [tuple([(sizes[i], each.strides[i]) for i in loop]) for loop in loops],
+                )
+            )
+        else:
+            placed.append(each._replace(strides=strides))
+    return Nest(tuple(map(length, loops)), placed, tuple([result[loop[-1]] for loop in loops]), result)

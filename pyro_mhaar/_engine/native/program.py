@@ -1,0 +1,152 @@
+"""A compiled function of one chain's tensors, and how it is run on many."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .assembly import WORD, Address, Assembler, aligned_zeros
+from .blocks import Form
+from .callbacks import take_failure
+from .fusion import Schedule
+from .graph import Node
+from .library import Library
+from .rules.lowering import Untraceable
+from .tracer import Tracer
+
+# Seconds of work for each thread, below which waking it does not pay.
+_WORTH_A_THREAD = 1.5e-4
+_PORT_TYPES = (torch.float64, torch.int64, torch.bool)
+# By process, since threads do not survive a fork.
+_pools: dict[int, ThreadPoolExecutor] = {}
+
+
+class Program:
+    """From a finished trace. Each tensor of `outputs` has a leading dimension of 1, for the chain."""
+
+    def __init__(
+        self,
+        library: Library,
+        tracer: Tracer,
+        inputs: Sequence[tuple[Tensor, Node]],
+        outputs: Sequence[Tensor],
+    ) -> None:
+        self.operations, self.in_torch, self.random = tracer.operations, tracer.in_torch, tracer.random
+        self._run, graph = library.run, tracer.graph
+        tensors = [*[tensor for tensor, _ in inputs], *outputs]
+        if not all(
+            tensor.dtype in _PORT_TYPES and tensor.shape[:1] == (1,) and tensor.numel() for tensor in tensors
+        ):
+            raise Untraceable("an argument or result is not one row for each chain")
+        self._forms = [Form(tensor.shape[1:], tensor.dtype) for tensor in outputs]
+        # An input may be overwritten before a later output is read.
+        views = [
+            graph.copy(view) if view.node.op == "given" else graph.dense(view)
+            for view in map(tracer.view, outputs)
+        ]
+        wanted = [view.node for view in views]
+        main = Schedule(tracer.scope, wanted)
+
+        early = Assembler(library, {})
+        made = early.add(Schedule(graph.prepared, main.outer), main.outer)
+        prepared = aligned_zeros(early.scratch_size)
+        assembler = Assembler(
+            library, {node: prepared.ctypes.data + WORD * early.offsets[node] for node in made}
+        )
+        for _, node in inputs:
+            assembler.allocate(node)
+        assembler.add(main, wanted)
+        library.load(early.sources + assembler.sources)
+
+        #: Where the inputs and then the outputs are, and their sizes.
+        self.places: list[Address | int] = [assembler.address(node) for _, node in inputs]
+        self.places += [assembler.address(view.node, view.offset) for view in views]
+        self.sizes = [tensor.numel() for tensor in tensors]
+        self.code, self.scratch_size = assembler.encode(), assembler.scratch_size
+        ports = zip(self.places, self.sizes, [tensor.dtype == torch.bool for tensor in tensors])
+        self._ports = assembler.encode([word for port in ports for word in port])
+        self._row_bytes = [tensor.numel() * tensor.element_size() for tensor in tensors]
+        self._preparation, self._kept = early.encode().at(prepared), [prepared, early.kept, assembler.kept]
+        #: For each thread: the arguments that begin a call, and the memory that they point to.
+        self._spaces: list[tuple[tuple, Any]] = []
+        self._seconds = 0.0
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Compute what the held tensors alone decide."""
+        code = self._preparation
+        if len(code) and self._run(code.ctypes.data, len(code), 0, 0, 0, 0, 0, 1, 0, 1, 0, 0):
+            raise take_failure()
+
+    def _space(self, thread: int) -> tuple:
+        while len(self._spaces) <= thread:
+            scratch = aligned_zeros(self.scratch_size)
+            code, ports, outputs = self.code.at(scratch), self._ports.at(scratch), len(self._forms)
+            head = code.ctypes.data, len(code), ports.ctypes.data, len(self.sizes) - outputs, outputs
+            self._spaces.append((head, (scratch, code, ports)))
+        return self._spaces[thread][0]
+
+    def __call__(self, inputs: Sequence[Tensor], seed: int, threads: int = 1) -> list[Tensor]:
+        return self._rows(inputs, (), seed, 0, 0, threads)
+
+    def steps(
+        self, inputs: Sequence[Tensor], seed: int, first: int, count: int, carried: int, threads: int
+    ) -> list[Tensor]:
+        """Results `[step, chain, ...]`. The first `carried` of them are the next step's first inputs."""
+        return self._rows(inputs, (count,), seed, first, carried, threads)
+
+    def _rows(
+        self,
+        inputs: Sequence[Tensor],
+        steps: tuple[int, ...],
+        seed: int,
+        first: int,
+        carried: int,
+        threads: int,
+    ) -> list[Tensor]:
+        """The inputs have the forms that were traced. One with a single row serves all chains."""
+        inputs, count = [tensor.contiguous() for tensor in inputs], steps[0] if steps else 1
+        rows = max(lengths := [tensor.shape[0] for tensor in inputs])
+        assert all(length in (1, rows) for length in lengths)
+        outputs = [
+            torch.empty((*steps, rows, *shape), dtype=dtype, device="cpu") for shape, dtype in self._forms
+        ]
+        words = []
+        for tensor, length, size in zip(
+            [*inputs, *outputs], lengths + [rows] * len(outputs), self._row_bytes
+        ):
+            words += tensor.data_ptr(), size * (length > 1), size * rows
+        arrays = np.array(words, np.int64)
+
+        def part(head: tuple, start: int, end: int, keep: object = (inputs, outputs)) -> None:
+            if self._run(*head, arrays.ctypes.data, start, end, first, count, carried, seed):
+                raise take_failure()
+
+        threads = max(1, min(threads, rows, int(self._seconds * rows * count / _WORTH_A_THREAD)))
+        began = time.perf_counter()
+        if threads == 1 or self.in_torch:
+            part(self._space(0), 0, rows)
+        else:
+            _in_threads(
+                part,
+                [(self._space(i), rows * i // threads, rows * (i + 1) // threads) for i in range(threads)],
+            )
+        self._seconds = (time.perf_counter() - began) * threads / (rows * count)
+        return outputs
+
+
+def _in_threads(function: Callable[..., None], shares: Sequence[tuple]) -> None:
+    if os.getpid() not in _pools:
+        _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), "pyro-mhaar")
+    futures = [_pools[os.getpid()].submit(function, *share) for share in shares[1:]]
+    try:
+        function(*shares[0])
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()

@@ -1,0 +1,96 @@
+"""What rules work with: the view of each tensor, and changes of type."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._engine.native.graph import FLOAT, INTEGER, MASK, Graph
+from pyro_mhaar._engine.native.views import View
+
+#: The types that rules handle. Narrow ones are computed in words, and then cut down by a formula.
+KINDS = {torch.float64: FLOAT, torch.float32: FLOAT, torch.bool: MASK}
+KINDS |= dict.fromkeys([torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8], INTEGER)
+_NARROWED = {
+    torch.float32: "M.single({0})",
+    torch.int32: "(vi)((vu){0} << 32) >> 32",
+    torch.int16: "(vi)((vu){0} << 48) >> 48",
+    torch.int8: "(vi)((vu){0} << 56) >> 56",
+    torch.uint8: "{0} & 255",
+}
+_CONVERTED = {
+    (FLOAT, INTEGER): "TO_I({0})",
+    (FLOAT, MASK): "{0} != 0.0",
+    (INTEGER, FLOAT): "TO_F({0})",
+    (INTEGER, MASK): "{0} != 0",
+    (MASK, FLOAT): "{0} & (vi)ALLF(1.0)",
+    (MASK, INTEGER): "-{0}",
+}
+
+
+class Untraceable(Exception):
+    """The function cannot be compiled. The message says why."""
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """In a type that words can hold. A complex number is a pair."""
+    if tensor.dtype not in KINDS:
+        tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor.double()
+    return tensor.numpy(force=True)
+
+
+class Lowering:
+    """A traced tensor carries its view, and its storage the number of times that it has been written."""
+
+    def __init__(self) -> None:
+        self.graph = Graph()
+
+    def mark(self, tensor: Tensor, view: View) -> None:
+        storage: Any = tensor.untyped_storage()
+        tensor._native = view, vars(storage).setdefault("native_writes", 0)  # type: ignore[attr-defined]
+
+    def overwrite(self, tensor: Tensor, view: View) -> None:
+        storage = vars(tensor.untyped_storage())
+        storage["native_writes"] = storage.get("native_writes", 0) + 1
+        self.mark(tensor, view)
+
+    @staticmethod
+    def varies(tensor: Any) -> bool:
+        return (
+            isinstance(tensor, Tensor)
+            and hasattr(tensor.untyped_storage(), "native_writes")
+            and bool(tensor.numel())
+        )
+
+    def view(self, tensor: Tensor) -> View:
+        writes = getattr(tensor.untyped_storage(), "native_writes", None)
+        if writes is None:
+            return self.graph.constant(as_array(tensor))
+        view, seen = getattr(tensor, "_native", (None, None))
+        if view is None or seen != writes:
+            raise Untraceable("a tensor is changed in place through one of its views")
+        return view
+
+    def operand(self, value: Any, dtype: torch.dtype) -> View:
+        """A tensor or a number, in that type."""
+        if not isinstance(value, Tensor):
+            return self.graph.scalar(
+                torch.scalar_tensor(value, dtype=dtype).item() if dtype in _NARROWED else value, KINDS[dtype]
+            )
+        if value.dtype == dtype:
+            return self.view(value)
+        if not self.varies(value):
+            return self.view(value.to(dtype))
+        view = self.view(value)
+        if formula := _CONVERTED.get((KINDS[value.dtype], KINDS[dtype])):
+            view = self.graph.map(formula, KINDS[dtype], view.shape, view)
+        return self.narrowed(view, dtype)
+
+    def narrowed(self, view: View, dtype: torch.dtype) -> View:
+        formula = _NARROWED.get(dtype)
+        return self.graph.map(formula, view.node.kind, view.shape, view) if formula else view
+
+    def apply(self, formula: str, result: Tensor, *operands: View) -> View:
+        view = self.graph.map(formula, KINDS[result.dtype], tuple(result.shape), *operands)
+        return self.narrowed(view, result.dtype)

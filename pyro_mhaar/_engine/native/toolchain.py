@@ -1,0 +1,76 @@
+"""Finds a C compiler, and builds a shared library with it."""
+
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+# No fast maths: minus infinity is how a density says zero.
+_FLAGS = ["-shared", "-std=gnu11", "-w", "-fwrapv", "-fno-strict-aliasing", "-fno-math-errno"]
+_FLAGS += ["-fPIC", "-fvisibility=hidden"] * (os.name != "nt")
+_PROCESSORS = (["-march=native"], ["-mcpu=native"], [])
+_SECONDS = 600
+
+
+class NoCompiler(Exception):
+    """There is no C compiler, or it failed."""
+
+
+def _commands() -> Iterator[list[str]]:
+    if named := os.environ.get("CC"):
+        yield shlex.split(named, posix=os.name != "nt")
+    yield from ([path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name)))
+    if importlib.util.find_spec("ziglang"):
+        yield [sys.executable, "-m", "ziglang", "cc", "-g0"]
+
+
+def _run(command: list[str], text: str = "", folder: Path | None = None) -> str:
+    try:
+        # In a session of its own, a Ctrl-C that the run is holding back does not end the compiler.
+        done = subprocess.run(
+            command,
+            input=text,
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_SECONDS,
+            start_new_session=True,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise NoCompiler(f"`{command[0]}` did not run: {error}") from None
+    if done.returncode:
+        raise NoCompiler(f"`{command[0]}` failed: {done.stderr.strip()[:400]}")
+    return done.stdout
+
+
+class Compiler(NamedTuple):
+    command: list[str]
+    #: The macros that it defines, which tell its version and the processor's instructions.
+    macros: str
+
+    def build(self, source: str, options: list[str], folder: Path) -> Path:
+        (folder / "code.c").write_text(source, encoding="utf-8")
+        _run([*self.command, *_FLAGS, "code.c", "-o", "code.so", *options], folder=folder)
+        return folder / "code.so"
+
+    def recipe(self, source: str, options: list[str]) -> str:
+        """All that decides what `build` makes."""
+        return "\n".join([*self.command, *_FLAGS, *options, self.macros, source])
+
+
+def compilers() -> Iterator[Compiler]:
+    """Those that answer, in order of preference."""
+    for command in _commands():
+        for flags in _PROCESSORS:
+            try:
+                macros = _run([*command, *flags, "-dM", "-E", "-x", "c", "-"])
+            except NoCompiler:
+                continue
+            yield Compiler(command + flags, "\n".join(sorted(macros.splitlines())))
+            break

@@ -1,0 +1,136 @@
+"""How a tensor reads a node's memory. Reshaping, slicing and broadcasting change only that."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .graph import Node
+
+#: Pairs of size and stride, the slowest first.
+Axes = tuple[tuple[int, int], ...]
+
+
+class View(NamedTuple):
+    """Walking the `axes` gives the elements in row-major order.
+
+    They need not match the `shape`. So a reshape costs nothing, whatever the layout in memory.
+    """
+
+    node: "Node"
+    offset: int
+    shape: tuple[int, ...]
+    axes: Axes
+
+    @property
+    def dense(self) -> bool:
+        return not self.axes or (len(self.axes) == 1 and self.axes[0][1] == 1)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def reshaped(self, shape: Sequence[int]) -> "View":
+        return View(self.node, self.offset, tuple(shape), self.axes)
+
+    def rebuilt(self, dims: Sequence[Axes], shift: int = 0) -> "View":
+        """From the axes of each dimension."""
+        shape = tuple([math.prod([size for size, _ in dim]) for dim in dims])
+        return View(self.node, self.offset + shift, shape, merged([axis for dim in dims for axis in dim]))
+
+
+def whole(node: "Node", shape: Sequence[int]) -> View:
+    size = math.prod(shape)
+    return View(node, 0, tuple(shape), ((size, 1),) if size > 1 else ())
+
+
+def merged(axes: Iterable[tuple[int, int]]) -> Axes:
+    """The fewest axes that walk the same way."""
+    result: list[tuple[int, int]] = []
+    for size, stride in axes:
+        if size == 1:
+            continue
+        if result and result[-1][1] == size * stride:
+            size *= result.pop()[0]
+        result.append((size, stride))
+    return tuple(result)
+
+
+def packed(sizes: Sequence[int]) -> tuple[int, ...]:
+    """The strides of a row-major array."""
+    strides, stride = [], 1
+    for size in reversed(sizes):
+        strides.append(stride)
+        stride *= size
+    return tuple(strides[::-1])
+
+
+def refinement(factorings: Iterable[Iterable[int]]) -> list[int] | None:
+    """The coarsest sizes that split each of several lists with one product. None if there are none."""
+    cuts = set()
+    for sizes in factorings:
+        cut = 1
+        for size in reversed(list(sizes)):
+            cut *= size
+            cuts.add(cut)
+    result, last = [], 1
+    for cut in sorted(cuts):
+        if cut % last:
+            return None
+        if cut > last:
+            result.append(cut // last)
+        last = cut
+    return result[::-1]
+
+
+def strides_along(axes: Axes, sizes: Sequence[int]) -> list[int]:
+    """For `sizes` that split the axes."""
+    strides, remaining, left, stride = [], list(axes), 1, 0
+    for size in reversed(sizes):
+        while left == 1:
+            left, stride = remaining.pop()
+        strides.append(stride)
+        stride, left = stride * size, left // size
+    return strides[::-1]
+
+
+def by_dimension(view: View) -> list[Axes] | None:
+    """The axes of each dimension. None if an axis straddles two."""
+    dims: list[Axes] = []
+    remaining, left, stride = list(view.axes), 1, 0
+    for size in reversed(view.shape):
+        own: Axes = ()
+        while size > 1:
+            if left == 1:
+                left, stride = remaining.pop()
+            part = min(size, left)
+            if max(size, left) % part:
+                return None
+            own = ((part, stride), *own)
+            stride, left, size = stride * part, left // part, size // part
+        dims.append(own)
+    return dims[::-1]
+
+
+def offsets(axes: Axes, index: np.ndarray) -> np.ndarray:
+    """How far from its start a walk along the axes is after so many elements."""
+    total = index * 0
+    for size, stride in reversed(axes):
+        index, digit = divmod(index, size)
+        total = total + digit * stride
+    return total
+
+
+def regular_part(places: np.ndarray) -> tuple[np.ndarray, Axes]:
+    """Places as starts, and the axes that lead from each start to those that follow it."""
+    axes: Axes = ()
+    while len(places) > 1:
+        stride = int(places[1] - places[0])
+        breaks = np.flatnonzero(np.diff(places) != stride) + 1
+        size = int(np.gcd.reduce(breaks, initial=len(places)))
+        if size == 1:
+            break
+        places, axes = places[::size], ((size, stride), *axes)
+    return places, axes

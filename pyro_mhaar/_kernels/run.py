@@ -1,0 +1,76 @@
+"""What a kernel holds between `setup` and `cleanup`. It takes draws in blocks, and hands them out singly."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from pyro_mhaar._model.progress import announced
+from pyro_mhaar._model.sites.intake import naming_sites
+from pyro_mhaar._sampler.protocol import Chains
+
+from .draws import PackedNames, SiteReader
+
+_MANY_SITES = 20
+# Seconds between two looks at a GPU for the progress bar, each of which waits for it.
+_LOOK_EVERY = 0.5
+
+
+class Run:
+    """`total` is the number of draws that will be asked for, warm-up included, if that is known."""
+
+    def __init__(
+        self, chains: Chains, warmup_steps: int, total: int | None, saved: list[str] | None, talks: bool
+    ) -> None:
+        self.chains, self._warmup_steps, self._total, self._talks = chains, warmup_steps, total, talks
+        self.packed: PackedNames | None = None
+        if len(chains.outputs) > _MANY_SITES:
+            self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
+        self._reader = SiteReader(chains, self.packed)
+        (self.first,) = (self.last,) = self._reader.draws()
+        #: The draws that have been made but not handed out, the next one last.
+        self.waiting: list[Mapping[str, Tensor]] = []
+        #: The draws that have been made, and the first that counts in the acceptance rate.
+        self.made = self._since = 0
+        #: The acceptances of the latest block, and the sum of the earlier ones.
+        self._accepted: Tensor | None = None
+        self._earlier: Tensor | int = 0
+        self._step_size, self._looked = 0.0, -_LOOK_EVERY
+        self.logging = self._logging()
+
+    def refill(self) -> None:
+        if self.packed is not None:
+            self.packed.sampling = True
+        if self.made == self._warmup_steps:
+            self._earlier, self._accepted, self._since = 0, None, self.made
+        if self._accepted is not None:
+            self._earlier = self._earlier + self._accepted.sum()
+        most = self._total - self.made if self._total and self._total > self.made else 1 << 30
+        # The first draw has the rest of the set-up in it.
+        with announced(self._talks and not self.made), naming_sites():
+            self._accepted = self.chains.step(most).accepted[:, 0]
+        self.made += len(self._accepted)
+        if self._accepted.is_cpu or time.monotonic() > self._looked + _LOOK_EVERY:
+            if self.made <= self._warmup_steps or not self._step_size:
+                self._step_size = self.chains.step_size()
+            self.logging, self._looked = self._logging(), time.monotonic()
+        self.waiting = self._reader.draws()[::-1]
+
+    def restart(self, values: Mapping[str, Tensor]) -> None:
+        unused, self.waiting = len(self.waiting), []
+        if unused and self._accepted is not None:
+            self.made, self._accepted = self.made - unused, self._accepted[:-unused]
+        self.chains.restart({**self.last, **values}, unused)
+
+    @property
+    def acceptance_rate(self) -> float:
+        if self._accepted is None:
+            return 0.0
+        used = self._accepted[: len(self._accepted) - len(self.waiting)]
+        return float(self._earlier + used.sum()) / max(self.made - len(self.waiting) - self._since, 1)
+
+    def _logging(self) -> Mapping[str, str]:
+        return OrderedDict(
+            [("step size", f"{self._step_size:.2e}"), ("acc. rate", f"{self.acceptance_rate:.3f}")]
+        )

@@ -1,0 +1,137 @@
+"""What an engine must be told of, since it cannot see it in the tensor operations: loops and random numbers.
+
+Tapes and moves call the functions at the end of this file. They run at once, unless an engine has set a stage
+of its own in order to trace them.
+"""
+
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+#: `(step, carry, inputs)` to the next carry and the step's outputs.
+Body = Callable[[int, Sequence[Tensor], Sequence[Tensor]], tuple[Sequence[Tensor], Sequence[Tensor]]]
+Looped = tuple[Sequence[Tensor], Sequence[Tensor]]
+
+
+def thinned_poisson(rate: Tensor) -> Tensor:
+    """CUDA's own sampler is approximate at large rates.
+
+    This counts the arrivals before `rate`, among so many that the last is later but for a chance of 1e-30.
+    """
+    arrivals = (rate + 12 * rate.sqrt() + 80).floor()
+    return torch.binomial(arrivals - 1, (rate / torch._standard_gamma(arrivals)).clamp(max=1))
+
+
+_LAWS: dict[str, Callable[..., Tensor]] = {
+    "poisson": lambda rate: torch.poisson(rate) if rate.is_cpu else thinned_poisson(rate),
+    "binomial": torch.binomial,
+    "standard_gamma": torch._standard_gamma,
+}
+
+
+class Stage:
+    """Runs everything at once."""
+
+    #: Whether a step of a loop costs no more than its arithmetic.
+    cheap_steps = False
+    #: Whether operations are being noted, so that a loop must be shown as one.
+    tracing = False
+
+    def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
+        return torch.rand(shape, dtype=torch.float64, device=device)
+
+    def variates(self, law: str, *parameters: Tensor) -> Tensor:
+        """The parameters are valid, and have the shape of the result."""
+        return _LAWS[law](*parameters)
+
+    def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        """A function whose operations depend on its arguments' values."""
+        return function(*tensors)
+
+    def loop(
+        self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
+    ) -> Looped:
+        rows = []
+        for step, now in enumerate(zip(*inputs)):
+            carry, outputs = body(step, carry, now)
+            rows.append(outputs)
+        return carry, [torch.stack(column) for column in zip(*rows)]
+
+    def repeat(
+        self, body: Callable, carry: Sequence[Tensor], count: int | Tensor, most: int
+    ) -> Sequence[Tensor]:
+        for _ in range(min(int(count), most)):
+            carry = body(carry)
+        return carry
+
+    def recur(self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int) -> Looped:
+        """A loop that draws no random numbers, whose steps are all alike."""
+        return self.scan(body, 0, carry, inputs, steps)
+
+    def scan(
+        self, body: Body, first: int, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int
+    ) -> Looped:
+        """Steps that are all like the one numbered `first`."""
+        rows = []
+        for step in range(steps):
+            carry, outputs = body(first + step, carry, [column[step] for column in inputs])
+            rows.append(outputs)
+        return carry, [torch.stack(column) for column in zip(*rows)]
+
+    @contextlib.contextmanager
+    def set(self) -> Iterator[None]:
+        token = _stage.set(self)
+        try:
+            yield
+        finally:
+            _stage.reset(token)
+
+
+class Scanning(Stage):
+    """Hands `scan` each run of like steps."""
+
+    def loop(
+        self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
+    ) -> Looped:
+        parts, first = [], 0
+        for _, run in itertools.groupby(kinds):
+            steps = len(list(run))
+            sliced = [column[first : first + steps] for column in inputs]
+            if steps > 1:
+                carry, outputs = self.scan(body, first, carry, sliced, steps)
+            else:
+                carry, outputs = body(first, carry, [part[0] for part in sliced])
+                outputs = [output.unsqueeze(0) for output in outputs]
+            parts.append(outputs)
+            first += steps
+        return carry, [torch.cat(column) for column in zip(*parts)]
+
+
+EAGER = Stage()
+_stage = contextvars.ContextVar("stage", default=EAGER)
+stage = _stage.get
+
+
+def loop(body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]) -> Looped:
+    """The last carry, and each output stacked over the steps.
+
+    `inputs` iterate and slice like tensors with a row a step. For `torch.compile`, any other tensor that
+    `body` reads must be a constant. Neighbouring steps of equal `kinds` must do the same operations, on the
+    same shapes.
+    """
+    return stage().loop(body, carry, inputs, kinds)
+
+
+def repeat(body: Callable, carry: Sequence[Tensor], count: int) -> Sequence[Tensor]:
+    """`body` maps the carry to the next one, of the same shapes."""
+    return body(carry) if count == 1 else stage().repeat(body, carry, count, count)
+
+
+def when(condition: bool | Tensor, body: Callable, carry: Sequence[Tensor]) -> Sequence[Tensor]:
+    """`body(carry)` if the condition holds, and else the carry. A tensor has one element, on the host."""
+    return stage().repeat(body, carry, condition, 1)

@@ -1,0 +1,67 @@
+"""Turns moves into functions of tensors on the model's engine. Like moves share their compiled code."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from pyro_mhaar._engine.engine import Engine
+from pyro_mhaar._moves.common import Proposal
+from pyro_mhaar._moves.proposals import Gaussian, Steps
+
+from .kinds.base import Move
+from .problem import Problem
+from .tuning import Tuning
+
+#: Each tensor that it takes or returns has a row for each chain, or one row for all.
+Function = Callable[..., Sequence[Tensor]]
+
+
+class Binder:
+    """With `compiled` false, all runs in eager torch."""
+
+    def __init__(self, problem: Problem, tuning: Tuning, compiled: bool = True) -> None:
+        self._problem, self._tuning = problem, tuning
+        self.engine = engine = problem.engine if compiled else Engine(False, problem.layout.device)
+        self._fit, self._frames = engine.hold("fit", tuning.fit), engine.hold("frames", tuning.frames)
+        self._mixtures = engine.hold("mixtures", (tuning.modes, tuning.mixture))
+
+    def transition(self, move: Move) -> Function:
+        """From the state and a `Proposal`'s parts, to the next state and an `Info`'s."""
+
+        def build(fit: Gaussian, frames: list) -> Function:
+            transition = move.bind(self._problem, Tuning(fit, frames))
+
+            def flat(state: Tensor, *proposal: Tensor) -> Sequence[Tensor]:
+                state, info = transition(state, Proposal(*proposal))
+                return state, *info
+
+            return flat
+
+        if not move.pure:
+            return build(self._tuning.fit, self._tuning.frames)
+        return self.engine.function(move.form, build, self._fit, self._frames)
+
+    def proposal(self, move: Move) -> Function | None:
+        """From the state and any `Steps` `[chain, 3]`, to a `Proposal`'s parts and what adaptation needs.
+
+        None if the move proposes nothing.
+        """
+
+        def build(fit: Gaussian, mixtures: tuple = (None, None)) -> Function:
+            tuning = Tuning(fit, [], {}, *mixtures)
+
+            def flat(state: Tensor, *steps: Tensor) -> Sequence[Tensor]:
+                own = Steps(*steps[0].split(1, 1)) if steps else None
+                proposal, details = move.propose(self._problem, tuning, state, own)
+                return *proposal, *details
+
+            return flat
+
+        key = type(move).propose, move.block
+        if key[0] is not Move.propose:
+            return self.engine.function(key, build, self._fit, self._mixtures)
+        if move.block < 0:
+            return None
+        if callable(self._problem.options.proposal):
+            return build(self._tuning.fit)
+        return self.engine.function(key, build, self._fit)
