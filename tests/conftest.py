@@ -1,4 +1,6 @@
+import os
 import signal
+import tempfile
 
 import pyro
 import pytest
@@ -11,6 +13,10 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 # A shell's background job inherits an ignored Ctrl-C, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Compiled code is shared by the processes of one session, and kept out of the user's own cache.
+if "PYRO_MHAAR_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="pyro-mhaar-tests-")
+    os.environ["PYRO_MHAAR_CACHE"] = _cache.name
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten
 
 from pyro_mhaar._errors import SlowPathWarning
+from pyro_mhaar._model.program.staging import Stage
 
 from .native.functions import Function, Held, is_held
+from .native.layout import LANES
 from .native.library import Library, library
 from .native.rules.lowering import Untraceable
 
@@ -41,10 +44,6 @@ def _say_once(reason: str) -> None:
     )
 
 
-def _threads() -> int:
-    return getattr(_thread, "allowed", None) or torch.get_num_threads()
-
-
 @contextlib.contextmanager
 def torch_on_one_thread() -> Iterator[None]:
     """Torch's other threads would spin between small operations, and change the order of large sums.
@@ -61,6 +60,33 @@ def torch_on_one_thread() -> Iterator[None]:
         torch.set_num_threads(count)
 
 
+class _Assisting(Stage):
+    """Warm-up's fits are eager, on batches of ever new sizes. This runs the loops within them natively."""
+
+    def __init__(self, engine: "Engine") -> None:
+        self._engine = weakref.proxy(engine)
+
+    @property
+    def wants_loops(self) -> bool:  # type: ignore[override]
+        return self._engine.native
+
+    def batched(self, key: Hashable, function: Callable, rows: Sequence[Tensor]) -> Sequence[Tensor]:
+        if not self._engine.native:
+            return function(*rows)
+
+        # A vector's worth of rows go together.
+        def tiled(*tiles: Tensor) -> list[Tensor]:
+            results = function(*[tile.flatten(0, 1) for tile in tiles])
+            return [result.unflatten(0, (-1, LANES)) for result in results]
+
+        count = len(rows[0])
+        filled = [torch.cat([row, row[-1:].expand(-count % LANES, *row.shape[1:])]) for row in rows]
+        results = self._engine.function(key, lambda: tiled)(
+            *[row.unflatten(0, (-1, LANES)) for row in filled]
+        )
+        return [result.flatten(0, 1)[:count] for result in results]
+
+
 class Engine:
     """`choice` is the user's `jit_compile`. `obstacle` says why the model cannot be compiled, if it cannot."""
 
@@ -74,6 +100,7 @@ class Engine:
         self._held: dict[Hashable, Held] = {}
         self._functions: dict[Hashable, Function] = {}
         self._reasons: list[str] = []
+        self.assisting = _Assisting(self)
         if choice and obstacle:
             stay_eager(obstacle)
 
@@ -83,7 +110,7 @@ class Engine:
 
     @property
     def threads(self) -> int:
-        return _threads()
+        return getattr(_thread, "allowed", None) or torch.get_num_threads()
 
     def consider(self, microseconds: float) -> bool:
         """Turn to native code if that much eager work, done or to come, is worth it. Says if it has just turned."""
@@ -126,10 +153,10 @@ class Engine:
         if self._library is None:
             return build(*[each.tree for each in held])
         if (key := (key, *held)) not in self._functions:
-            self._functions[key] = Function(self._library, build, held, self._gave_up, _threads)
+            self._functions[key] = Function(self._library, self, build, held)
         return self._functions[key]
 
-    def _gave_up(self, error: Exception) -> None:
+    def gave_up(self, error: Exception) -> None:
         # A function that calls one which has given up has nothing to add.
         if (
             reason := str(error)

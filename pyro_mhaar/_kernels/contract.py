@@ -1,12 +1,10 @@
 """Pyro's `MCMCKernel` contract, for any of our samplers."""
 
-import contextlib
-import gc
 import os
 import traceback
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +14,7 @@ from torch import Tensor
 
 from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import MixingWarning, ModelError, SlowPathWarning, name_some
-from pyro_mhaar._model.aside import borrowed_generators
+from pyro_mhaar._model.aside import borrowed_generators, without_collecting
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import Program, naming_sites
 from pyro_mhaar._sampler.chains import Sampler
@@ -31,18 +29,6 @@ from .run import Run
 _IMPORTING_PROCESS = os.getpid()
 # What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
 _TENSOR_BYTES = 500
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Recording makes millions of objects that stay alive, which the collector would walk many times."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _calling_runner() -> MCMC | None:
@@ -87,7 +73,7 @@ class Kernel(MCMCKernel):
             torch.inference_mode(False),
             torch.no_grad(),
             naming_sites(),
-            _without_collecting(),
+            without_collecting(),
             torch_on_one_thread(),
         ):
             chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)

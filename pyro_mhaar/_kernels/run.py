@@ -36,7 +36,7 @@ class Run:
         #: The acceptances of the latest block, and the sum of the earlier ones.
         self._accepted: Tensor | None = None
         self._earlier: Tensor | int = 0
-        self._step_size, self._looked = 0.0, -_LOOK_EVERY
+        self.step_size, self._looked = 0.0, -_LOOK_EVERY
         self.logging = self._logging()
 
     def refill(self) -> None:
@@ -52,8 +52,8 @@ class Run:
             self._accepted = self.chains.step(most).accepted[:, 0]
         self.made += len(self._accepted)
         if self._accepted.is_cpu or time.monotonic() > self._looked + _LOOK_EVERY:
-            if self.made <= self._warmup_steps or not self._step_size:
-                self._step_size = self.chains.step_size()
+            if self.made <= self._warmup_steps or not self.step_size:
+                self.step_size = self.chains.step_size()
             self.logging, self._looked = self._logging(), time.monotonic()
         self.waiting = self._reader.draws()[::-1]
 
@@ -72,5 +72,5 @@ class Run:
 
     def _logging(self) -> Mapping[str, str]:
         return OrderedDict(
-            [("step size", f"{self._step_size:.2e}"), ("acc. rate", f"{self.acceptance_rate:.3f}")]
+            [("step size", f"{self.step_size:.2e}"), ("acc. rate", f"{self.acceptance_rate:.3f}")]
         )

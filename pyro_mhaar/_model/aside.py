@@ -1,6 +1,7 @@
-"""Work that must not shift a run's random numbers."""
+"""Work that must not shift a run's random numbers, or be slowed by the garbage collector."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 
 import torch
@@ -24,3 +25,15 @@ def aside(seed: int = 0) -> Iterator[None]:
         for device in _gpus():
             torch.cuda.default_generators[device].manual_seed(seed)
         yield
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """Recording and compiling make very many objects that stay alive, which the collector would walk often."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

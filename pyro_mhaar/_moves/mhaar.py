@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.program.staging import stage
+
 from .common import Info, LogDensity, Proposal, categorical, choose, decide, row, uniform
 
 #: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters
@@ -58,6 +60,6 @@ def mhaar(
 
 def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tuple[Tensor, Info]:
     """The case with no auxiliary draw, where there is nothing to average."""
-    densities = log_density(torch.stack([state, proposal.state], 1))
-    info = decide(densities[:, 1] - densities[:, 0] + proposal.log_ratio)
+    here, there = stage().at_each(log_density, state, proposal.state)
+    info = decide(there - here + proposal.log_ratio)
     return choose(info.accepted, proposal.state, state), info

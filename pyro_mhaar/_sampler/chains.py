@@ -151,7 +151,7 @@ class Sampler:
 
     @torch.inference_mode()
     def step(self, most: int = 1) -> Info:
-        with self.problem.threads(len(self.state)):
+        with self.problem.at_work(len(self.state)):
             sweeper, before, self._block = self.sweeper, self.state, None
             if self.done >= self.warmup_steps and sweeper.in_blocks(before):
                 info = self._in_a_block(most)
@@ -194,7 +194,7 @@ class Sampler:
 
         def read() -> Tensor:
             states = self._latest()
-            with self.problem.threads(len(self.state)):
+            with self.problem.at_work(len(self.state)):
                 (values,) = bound(self.problem, self.problem.engine.native)(states.flatten(0, 1))
             return values.unflatten(0, states.shape[:2])
 

@@ -1,7 +1,8 @@
 """A model with its data, analysed and ready to sample."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -27,8 +28,6 @@ from .ties import Ties, ties_across, ties_in_units
 
 # A random walk needs about as many steps as it has coordinates, and each block costs a density.
 _BLOCK, _MOST_BLOCKS = 12, 12
-# The microseconds from which a call in bulk is compiled, and the states that then go together.
-_DEAR_CALL, _TILE = 600.0, 8
 # Microseconds of arithmetic in a density, from which torch's other threads do more than spin.
 _WORTH_THREADS = 200.0
 
@@ -96,43 +95,18 @@ class Problem:
         """Why the model takes the slow path, or None."""
         return self.model.reason if isinstance(self.model, SlowModel) else None
 
-    def in_bulk(
-        self, name: str, function: Callable[[Tensor], Tensor], fixed: float
-    ) -> Callable[[Tensor], Tensor]:
-        """A function of states `[row, coordinate]` that costs `fixed` microseconds a call in eager torch.
-
-        If that is much it is compiled, for rows that fill a vector.
-        """
-        if not self.engine.native or (fixed < _DEAR_CALL and not self.engine.choice):
-            return function
-        tiled = self.engine.function(
-            name, lambda: lambda tiles: [function(tiles.flatten(0, 1)).reshape(len(tiles), -1)]
-        )
-
-        def padded(states: Tensor) -> Tensor:
-            spare = states[-1:].expand(-len(states) % _TILE, -1)
-            return tiled(torch.cat([states, spare]).unflatten(0, (-1, _TILE)))[0].flatten()[: len(states)]
-
-        return padded
-
     def compiled_density(self, states: Tensor) -> Sequence[Tensor]:
         return self.engine.function("each density", lambda: lambda states: [self.model.log_density(states)])(
             states
         )
 
-    @property
-    def bulk_density(self) -> Callable[[Tensor], Tensor]:
-        return self.in_bulk("density", self.model.log_density, self.model.cost[0])
-
-    def threads(self, chains: int) -> AbstractContextManager:
-        """For all work on the chains. Torch keeps its threads only for the user's code and for eager batches."""
+    @contextlib.contextmanager
+    def at_work(self, chains: int) -> Iterator[None]:
+        """For all work on the chains. Torch keeps its threads only for the user's code and eager batches."""
         eager = not (self.engine.native or self.engine.undecided)
-        large = chains * self.model.cost[1] > _WORTH_THREADS
-        return (
-            nullcontext()
-            if self.slow_reason or self.simulator or (eager and large)
-            else torch_on_one_thread()
-        )
+        keeps = self.slow_reason or self.simulator or (eager and chains * self.model.cost[1] > _WORTH_THREADS)
+        with nullcontext() if keeps else torch_on_one_thread(), self.engine.assisting.set():
+            yield
 
     def exploring(self) -> AbstractContextManager:
         """For work at points that chains may never reach, where the model's own code may fail."""

@@ -99,7 +99,7 @@ def test_the_estimate_is_kept_on_rejection_and_in_a_checkpoint():
     resumed.load_state_dict(saved)
     for each in (chains, resumed):
         pyro.set_rng_seed(1)
-        accepted = each.step().accepted
+        accepted = each.step().accepted[0]
         assert 0 < accepted.sum() < 16
         assert torch.equal(each.state_dict()["estimate"] != saved["estimate"], accepted)
     assert torch.equal(chains.state, resumed.state)

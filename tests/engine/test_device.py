@@ -96,8 +96,8 @@ def test_with_only_the_data_on_the_device_everything_follows(name):
 
 def test_no_move_is_left_out():
     covered = {name.split(".")[0] for names in REACHES.values() for name in names}
-    # The exchange move calls the user's simulator, and `looping` only repeats other moves.
-    assert {path.stem for path in MOVES.glob("*.py")} - covered == {"__init__", "exchange", "looping"}
+    # The exchange move calls the user's simulator.
+    assert {path.stem for path in MOVES.glob("*.py")} - covered == {"__init__", "exchange"}
 
 
 def test_a_model_may_keep_its_data_to_itself():

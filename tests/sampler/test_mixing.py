@@ -23,7 +23,7 @@ def watched(draws, memory, chains=1, columns=1, shift=0.0):
     watch, x = Watch([f"x[{i}]" for i in range(columns)], columns), torch.randn(chains, columns)
     for _ in range(draws):
         x = memory * x + (1 - memory**2) ** 0.5 * torch.randn_like(x)
-        watch.add(1e6 + x + shift * torch.arange(chains)[:, None] / chains)
+        watch.add((1e6 + x + shift * torch.arange(chains)[:, None] / chains)[None])
     return watch
 
 

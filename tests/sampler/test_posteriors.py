@@ -134,7 +134,7 @@ def test_the_search_for_a_start_leaves_the_parameters_alone_if_it_can():
             animals = pyro.sample("animals", dist.Poisson(rate))
             pyro.sample("y", dist.ExtendedBinomial(animals, p).expand([100, 4]), obs=y)
 
-    starts = MHAARKernel(model)._start((), {}, 0, [{}] * 150).reader(["p"])()
+    starts = MHAARKernel(model)._start((), {}, 0, [{}] * 150).reader(["p"])()[0]
     assert starts.logit().abs().max() < 3  # each begins as the median of 9 draws from the prior
 
 

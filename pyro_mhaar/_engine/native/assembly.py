@@ -49,6 +49,8 @@ class Assembler:
         self.kept: list[Any] = []
         self._words: list[Any] = []
         self._size = self._beyond = 0
+        #: The words in which a thread keeps what may be recalled.
+        self.memory_size = 0
         self._free: dict[tuple[bool, int], list[int]] = defaultdict(list)
 
     @staticmethod
@@ -154,9 +156,9 @@ class Assembler:
         source = self.address(*piece.source[:2])
         if piece.index:
             step, last, adds = piece.scatter
-            axes = list(zip(piece.sizes, piece.strides, piece.source.strides, piece.index.strides)) or [
-                (1, 0, 0, 0)
-            ]
+            axes = list(zip(piece.sizes, piece.strides, piece.source.strides, piece.index.strides))
+            # The longest goes innermost. Where elements are set, the last must win, as in torch.
+            axes = (sorted(axes) if adds else axes) or [(1, 0, 0, 0)]
             how = adds * (1 if kind == FLOAT else 2)
             index = self.address(*piece.index[:2])
             self._emit(
@@ -214,7 +216,12 @@ class Assembler:
         ]
         for piece, port, size in zip(call.inputs, ports, program.sizes):
             self._piece(piece, port, size)
-        start = self._emit("loop", call.serial, 1, 0)
+        self.memory_size = max(self.memory_size, program.memory_size)
+        if call.serial is None:
+            self.memory_size = max(self.memory_size, 2 * program.sizes[0] + 6)
+            start = self._emit("recall", id(program), ports[0], program.sizes[0], ports[1])
+        else:
+            start = self._emit("loop", call.serial, 1, 0)
         self._words += [
             Address(word, True) if relative else word
             for word, relative in zip(*[part.tolist() for part in program.code])

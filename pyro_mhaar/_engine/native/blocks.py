@@ -44,7 +44,8 @@ class Loop(NamedTuple):
 
 class Call(NamedTuple):
     results: Sequence[Node]
-    serial: int
+    #: None if the program draws no random numbers, and its result may be recalled.
+    serial: int | None
     program: "Program"
     inputs: Sequence[Piece]
 

@@ -1,14 +1,14 @@
 """A function of tensors that compiles itself at its first call, and is checked against torch."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_unflatten
 
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.aside import aside, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
 from .graph import FLOAT, Node, fill_words, padded
@@ -21,7 +21,9 @@ from .tracer import Tracer
 # Microseconds for torch to make one operation, when Python calls it and when native code does.
 _EAGER, _CALLED_BACK = 3.0, 60.0
 # Rounding can tip a choice, so one disagreement proves nothing.
-_TRIES, _ABSOLUTE, _RELATIVE = 3, 1e-5, 1e-6
+_TRIES, _ABSOLUTE, _RELATIVE = 3, 1e-5, 1e-7
+# A nudge of the arguments by a few rounding errors shows how much the function magnifies those.
+_NUDGE, _MAGNIFIED = 1e-14, 100
 
 
 def is_held(leaf: Any) -> bool:
@@ -57,22 +59,23 @@ class Held:
         return tree_unflatten(leaves, self._spec)
 
 
+class Owner(Protocol):
+    """What a function needs of its engine."""
+
+    @property
+    def threads(self) -> int: ...
+
+    def function(self, key: Hashable, build: Callable) -> Any: ...
+
+    def gave_up(self, error: Exception) -> None:
+        """Is told why a function has to stay in torch."""
+
+
 class Function:
-    """`build` makes it from the trees that are `held`. All its tensors have a row for each chain.
+    """`build` makes it from the trees that are `held`. All its tensors have a row for each chain."""
 
-    `gave_up` is told why, if it has to stay in torch. `threads` says how many it may use.
-    """
-
-    def __init__(
-        self,
-        library: Library,
-        build: Callable[..., Callable[..., Sequence[Tensor]]],
-        held: Sequence[Held],
-        gave_up: Callable[[Exception], None],
-        threads: Callable[[], int],
-    ) -> None:
-        self._library, self._build, self._held = library, build, held
-        self._gave_up, self._threads = gave_up, threads
+    def __init__(self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]) -> None:
+        self._library, self._owner, self._build, self._held = library, owner, build, held
         self.programs: dict[tuple, Program | None] = {}
         self._eager: tuple[list, Callable] | None = None
 
@@ -86,21 +89,25 @@ class Function:
     def program(self, inputs: Sequence[Tensor]) -> Program | None:
         forms = tuple([(tensor.shape[1:], tensor.dtype) for tensor in inputs])
         if forms not in self.programs:
-            with EAGER.set(), _disable_current_modes(), aside():
+            with EAGER.set(), _disable_current_modes(), aside(), without_collecting():
                 try:
                     self.programs[forms] = self._compile([tensor[:1].clone() for tensor in inputs])
                 except Exception as error:  # whatever the cause, torch can still run it
                     self.programs[forms] = None
-                    self._gave_up(error)
+                    self._owner.gave_up(error)
         return self.programs[forms]
 
+    def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Program | None:
+        return self._owner.function(function, lambda: lambda rows: [function(rows)]).program([example])
+
     def _compile(self, examples: list[Tensor]) -> Program:
-        tracer = Tracer()
+        tracer = Tracer(self._program_of)
         inputs, trees = list(map(tracer.given, examples)), [each.traced(tracer) for each in self._held]
         with tracer.running():
             outputs = self._build(*trees)(*[tensor for tensor, _ in inputs])
         program = Program(self._library, tracer, inputs, list(outputs))
-        if not self._agrees(program, examples, 0):
+        # One that only calls others is left to the audit, since each of those has been checked.
+        if not tracer.calls and not self._agrees(program, examples, 0):
             raise ArithmeticError("its native code does not agree with torch")
         for each in self._held:
             each.programs.append(program)
@@ -124,7 +131,7 @@ class Function:
             return current.call(program, inputs)
         if (program := self.native(inputs)) is None:
             return self.eager(*inputs)
-        return program(inputs, new_seed() if program.random else 0, self._threads())
+        return program(inputs, new_seed() if program.random else 0, self._owner.threads)
 
     def agrees(self, inputs: Sequence[Tensor], seed: int) -> bool:
         """Whether native code gives torch's results, for one chain and the same random numbers."""
@@ -133,21 +140,30 @@ class Function:
             return program is None or self._agrees(program, [tensor[:1].clone() for tensor in inputs], seed)
 
     def _agrees(self, program: Program, inputs: list[Tensor], seed: int) -> bool:
-        eager = self.eager
         for attempt in range(_TRIES):
-            with Replay(self._library, _TRIES * seed + attempt).set():
-                expected = eager(*inputs)
-            same = all(map(_close, program(inputs, _TRIES * seed + attempt), expected))
+            same = self._same(program, inputs, _TRIES * seed + attempt)
             if same != (attempt > 0) or not program.random:
                 return same
         return True
+
+    def _same(self, program: Program, inputs: list[Tensor], seed: int) -> bool:
+        def in_torch(inputs: list[Tensor]) -> Tensor:
+            with Replay(self._library, seed).set():
+                return _joined(eager(*inputs))
+
+        eager, found = self.eager, _joined(program(inputs, seed))
+        expected = in_torch(inputs)
+        error, allowed = (found - expected).abs(), _ABSOLUTE + _RELATIVE * expected.abs()
+        if (error > allowed).any():
+            nudged = [x * (1 + _NUDGE * torch.randn_like(x)) if x.is_floating_point() else x for x in inputs]
+            allowed += _MAGNIFIED * (in_torch(nudged) - expected).abs()
+        return bool((error <= allowed).all())
 
 
 def new_seed() -> int:
     return int(torch.randint(2**63 - 1, (), device="cpu"))
 
 
-def _close(found: Tensor, expected: Tensor) -> bool:
-    # Sums in another order overflow at other places.
-    found, expected = (each.double().clamp(-1e100, 1e100) for each in (found, expected))
-    return torch.allclose(found, expected, _RELATIVE, _ABSOLUTE, equal_nan=True)
+def _joined(results: Sequence[Tensor]) -> Tensor:
+    # Sums in another order overflow at other places. NaN becomes a number that no other does.
+    return torch.cat([each.reshape(-1).double() for each in results]).clamp(-1e100, 1e100).nan_to_num(1e101)

@@ -210,7 +210,7 @@ class Graph:
         return View(node, 0, shape, merged(kept))
 
     def _laid_out(self, sizes: tuple[int, ...], each: Operand | tuple[Node, int, list[Axes]]) -> Operand:
-        """A constant is stored anew, in the order in which it is read, if `arrange` has asked for that."""
+        """An operand is stored anew, in the order in which it is read, if `arrange` has asked for that."""
         if isinstance(each, Operand):
             return each
         node, offset, dims = each
@@ -219,9 +219,9 @@ class Graph:
             varies = [any(stride for _, stride in dim) for dim in dims]
             axes = tuple([axis for dim, used in zip(dims, varies) if used for axis in dim])
             stored = [size if used else 1 for size, used in zip(sizes, varies)]
-            words = padded(node.detail[offset + offsets(axes, np.arange(math.prod(stored)))])
+            copy = self.dense(View(node, offset, tuple(stored), merged(axes)))
             strides = tuple([stride * used for stride, used in zip(packed(stored), varies)])
-            self._made[key] = Operand(self._stored(node.kind, words), 0, strides)
+            self._made[key] = Operand(copy.node, copy.offset, strides)
         return self._made[key]
 
     def piece(self, view: View, offset: int, axes: Axes) -> Piece:

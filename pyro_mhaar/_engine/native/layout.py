@@ -18,12 +18,14 @@ LANES = 8
 _VECTOR, _STRIDED, _ROW, _REDUCED_ROW = 8, 10, 4, 16
 # A constant of up to this many elements may be broadcast in memory, to make an inner loop longer.
 _SPREAD = 1 << 14
+# A strided operand is copied first if each element is read this often.
+_REREAD = 3
 
 
 class Nest(NamedTuple):
     #: Of the loops, the innermost last.
     sizes: tuple[int, ...]
-    #: For a constant that must be stored anew: its node, its offset, and its axes within each loop.
+    #: For an operand that must be stored anew: its node, its offset, and its axes within each loop.
     operands: list[Any]
     #: Of the result, along the loops and along the axes that were given.
     strides: tuple[int, ...]
@@ -72,8 +74,12 @@ def arrange(
             break
         loops[-2:] = [loops[-2] + loops[-1]]
 
+    def rereads(each: "Operand") -> int:
+        count = math.prod([sizes[axis] for axis in axes if not each.strides[axis]])
+        return count if count >= _REREAD else 1
+
     def cost(loop: list[int]) -> float:
-        strided = sum(not 0 <= each.strides[loop[-1]] <= 1 for each in fixed)
+        strided = sum(1 / rereads(each) for each in fixed if not 0 <= each.strides[loop[-1]] <= 1)
         vectors = -(-length(loop) // LANES) * (_VECTOR + _STRIDED * strided)
         return (vectors + (_REDUCED_ROW if reduced[loop[-1]] else _ROW)) / length(loop) - 0.3 * (
             loop is loops[-1]
@@ -86,17 +92,13 @@ def arrange(
     for axis in reversed([axis for loop in loops for axis in loop if not reduced[axis]]):
         result[axis], stride = stride, stride * sizes[axis]
     placed: list[Any] = []
-    for each, loose in zip(operands, free):
+    for i, (each, loose) in enumerate(zip(operands, free)):
         strides = tuple([each.strides[loop[-1]] for loop in loops])
-        joined = not loose or all(joins(*pair, [each]) for loop in loops for pair in zip(loop, loop[1:]))  # type: ignore[call-arg]
-        if loose and loops and not (joined and 0 <= strides[-1] <= 1):
-            placed.append(
-                (
-                    each.node,
-                    each.offset,
-                    [tuple([(sizes[i], each.strides[i]) for i in loop]) for loop in loops],
-                )
-            )
+        strided = bool(loops) and not 0 <= strides[-1] <= 1
+        if loose:
+            anew = strided or not all(joins(a, b, [each]) for loop in loops for a, b in zip(loop, loop[1:]))
         else:
-            placed.append(each._replace(strides=strides))
+            anew = strided and i < movable and rereads(each) > 1
+        dims = [tuple([(sizes[axis], each.strides[axis]) for axis in loop]) for loop in loops] if anew else None
+        placed.append((each.node, each.offset, dims) if dims else each._replace(strides=strides))
     return Nest(tuple(map(length, loops)), placed, tuple([result[loop[-1]] for loop in loops]), result)

@@ -41,7 +41,7 @@ class Library:
         )
         self._table = self.runtime.begin()
         self.run = self.runtime.run
-        self.run.argtypes = [ctypes.c_int64] * 11 + [ctypes.c_uint64]
+        self.run.argtypes = [ctypes.c_int64] * 12 + [ctypes.c_uint64]
         self.routine = functools.cache(lambda name: _address(getattr(self.runtime, name)))
         #: The address of each kernel, by its source.
         self.kernels: dict[str, int] = {}

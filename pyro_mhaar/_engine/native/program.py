@@ -37,6 +37,7 @@ class Program:
         outputs: Sequence[Tensor],
     ) -> None:
         self.operations, self.in_torch, self.random = tracer.operations, tracer.in_torch, tracer.random
+        self.looped = tracer.looped
         self._run, graph = library.run, tracer.graph
         tensors = [*[tensor for tensor, _ in inputs], *outputs]
         if not all(
@@ -68,6 +69,7 @@ class Program:
         self.places += [assembler.address(view.node, view.offset) for view in views]
         self.sizes = [tensor.numel() for tensor in tensors]
         self.code, self.scratch_size = assembler.encode(), assembler.scratch_size
+        self.memory_size = assembler.memory_size
         ports = zip(self.places, self.sizes, [tensor.dtype == torch.bool for tensor in tensors])
         self._ports = assembler.encode([word for port in ports for word in port])
         self._row_bytes = [tensor.numel() * tensor.element_size() for tensor in tensors]
@@ -80,15 +82,15 @@ class Program:
     def prepare(self) -> None:
         """Compute what the held tensors alone decide."""
         code = self._preparation
-        if len(code) and self._run(code.ctypes.data, len(code), 0, 0, 0, 0, 0, 1, 0, 1, 0, 0):
+        if len(code) and self._run(code.ctypes.data, len(code), 0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 0):
             raise take_failure()
 
     def _space(self, thread: int) -> tuple:
         while len(self._spaces) <= thread:
-            scratch = aligned_zeros(self.scratch_size)
+            scratch, memory = aligned_zeros(self.scratch_size), aligned_zeros(self.memory_size)
             code, ports, outputs = self.code.at(scratch), self._ports.at(scratch), len(self._forms)
             head = code.ctypes.data, len(code), ports.ctypes.data, len(self.sizes) - outputs, outputs
-            self._spaces.append((head, (scratch, code, ports)))
+            self._spaces.append(((*head, memory.ctypes.data), (scratch, code, ports, memory)))
         return self._spaces[thread][0]
 
     def __call__(self, inputs: Sequence[Tensor], seed: int, threads: int = 1) -> list[Tensor]:

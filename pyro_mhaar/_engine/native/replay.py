@@ -45,7 +45,7 @@ class Replay(Scanning):
         size = int(np.prod(shape))
         words = [*[array.ctypes.data for array in arrays], size, self._next_serial()]
         getattr(self._runtime, routine)(
-            (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 4)(*self._key)
+            (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key)
         )
         return torch.from_numpy(arrays[0][:size]).view(tuple(shape))
 

@@ -71,15 +71,17 @@ def _words(shape: Sequence[int], dtype: torch.dtype) -> tuple[int, ...]:
 
 
 class Tracer(Scanning, Lowering):
-    cheap_steps = tracing = True
+    cheap_steps = wants_loops = True
 
-    def __init__(self) -> None:
+    def __init__(self, program_of: Callable[[Callable, Tensor], "Program | None"]) -> None:
+        """`program_of` compiles a function of one tensor."""
         super().__init__()
         self.scope, self._mode, self._serial, self._times, self._seen = Scope(1), _Mode(self), 0, 1, 0
         #: How often a call makes an operation, in eager torch; and each that runs in torch all the same.
         self.operations = 0
         self.in_torch: Counter[str] = Counter()
-        self.random = False
+        self.random = self.calls = self.looped = False
+        self._program_of = program_of
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -239,14 +241,20 @@ class Tracer(Scanning, Lowering):
             view = self.view(tensor)
         return self.graph.piece(view, 0, merged([(view.size, 1)]))
 
-    def call(self, program: "Program", inputs: Sequence[Tensor]) -> list[Tensor]:
+    def at_each(self, log_density: Callable[[Tensor], Tensor], *states: Tensor) -> Sequence[Tensor]:
+        # A recursion costs no more for two states than for one.
+        if (program := self._program_of(log_density, states[0])) is None or program.looped:
+            return super().at_each(log_density, *states)
+        return [self.call(program, [state], recalled=True)[0] for state in states]
+
+    def call(self, program: "Program", inputs: Sequence[Tensor], recalled: bool = False) -> list[Tensor]:
         pieces = [self.piece(tensor) for tensor in inputs]
         with EAGER.set():
             results = program(inputs, seed=0)
         node, views = self._block("call", [piece.source for piece in pieces], _forms(results))
-        node.detail = Call([view.node for view in views], self._next_serial(), program, pieces)
+        node.detail = Call([view.node for view in views], None if recalled else self._next_serial(), program, pieces)
         self.operations += self._times * program.operations
-        self.random |= program.random
+        self.random, self.calls = self.random or program.random, self.calls or not recalled
         self.in_torch.update({name: self._times * count for name, count in program.in_torch.items()})
         for result, view in zip(results, views):
             self.mark(result, view)
@@ -278,6 +286,7 @@ class Tracer(Scanning, Lowering):
     ) -> Looped:
         graph, outside = self.graph, (self.scope, self._serial, self._times)
         self.scope, self._times = Scope(self.scope.depth + 1), self._times * steps
+        self.looped = True
         self._serial = 0 if serial >= 0 else self._serial
         with EAGER.set():
             firsts = [column[0] for column in inputs]

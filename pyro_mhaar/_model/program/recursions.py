@@ -8,6 +8,7 @@ read the steps before them alike, are one loop. Nothing rests on the guess of th
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -159,30 +160,35 @@ def _alike(ends: Sequence[Value], depths: dict[Value, int]) -> _Found | None:
     return _Found(steps, first, length + 1, readings[first])
 
 
-class _Loop(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class _Loop:
     """A step of a tape. Its arguments are what is carried, what changes with the step, and what does not."""
 
     body: Tape
-    count: int  # type: ignore[assignment]
-    #: The shape of each argument without its batch, and where the first two sorts end.
-    shapes: list[torch.Size]
+    count: int
+    #: Each argument's shape, or the argument itself if it is a constant; and where the first two sorts end.
+    forms: list[torch.Size | Tensor]
     carried: int
     changing: int
-    constant: list[bool]
 
     def __call__(self, *args: Tensor) -> list[Tensor]:
-        batches = [arg.shape[: arg.dim() - len(shape)] for arg, shape in zip(args, self.shapes)]
-        batch = np.broadcast_shapes(*batches)
-        args = tuple([arg[(None,) * len(batch)] if fixed else arg for arg, fixed in zip(args, self.constant)])
-        shapes, fixed = [(*batch, *shape) for shape in self.shapes[: self.carried]], args[self.changing :]
+        varying = [(arg, form) for arg, form in zip(args, self.forms) if not isinstance(form, Tensor)]
+        batch = np.broadcast_shapes(*[arg.shape[: arg.dim() - len(form)] for arg, form in varying])
+        rows = [arg.expand(*batch, *form).reshape(math.prod(batch), *form) for arg, form in varying]
+        return [stack.unflatten(0, batch) for stack in stage().batched(self, self._rows, rows)]
+
+    def _rows(self, *rows: Tensor) -> list[Tensor]:
+        given = iter(rows)
+        args = [form[None] if isinstance(form, Tensor) else next(given) for form in self.forms]
+        shapes = [(len(rows[0]), *arg.shape[1:]) for arg in args[: self.carried]]
 
         def step(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            results = self.body(*carry, *inputs, *fixed)
+            results = self.body(*carry, *inputs, *args[self.changing :])
             return list(map(Tensor.expand, results, shapes)), results[self.carried :]
 
-        columns = [arg.movedim(len(batch), 0) for arg in args[self.carried : self.changing]]
+        columns = [arg.transpose(0, 1) for arg in args[self.carried : self.changing]]
         stacks = stage().recur(step, list(map(Tensor.expand, args, shapes)), columns, self.count)[1]
-        return [stack.movedim(0, len(batch)) for stack in stacks]
+        return [stack.transpose(0, 1).expand(len(rows[0]), *[-1] * (stack.dim() - 1)) for stack in stacks]
 
 
 class _Rewriter(Instructions):
@@ -297,9 +303,9 @@ class _Rewriter(Instructions):
             *[self._gathered(torch.stack(list(map(self._traced, column)))) for column in changing],
             *fixed,
         ]
-        shapes, constant = [arg.example.shape for arg in outside], [not arg.varies for arg in outside]
+        forms = [arg.example.shape if arg.varies else arg.example for arg in outside]
         tape = finished(inputs, body, results, self.device)
-        run = _Loop(tape, len(steps), shapes, len(lags), len(lags) + len(changing), constant)
+        run = _Loop(tape, len(steps), forms, len(lags), len(lags) + len(changing))
         whole = Value(torch.empty(0), True, Step(run, run, outside, object()))  # type: ignore[arg-type]
         examples = [steps[0][place].example for place in wanted]
         stacks = [

@@ -7,7 +7,7 @@ of its own in order to trace them.
 import contextlib
 import contextvars
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -39,8 +39,8 @@ class Stage:
 
     #: Whether a step of a loop costs no more than its arithmetic.
     cheap_steps = False
-    #: Whether operations are being noted, so that a loop must be shown as one.
-    tracing = False
+    #: Whether tapes should make loops of the user's recursions.
+    wants_loops = False
 
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, device=device)
@@ -52,6 +52,14 @@ class Stage:
     def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """A function whose operations depend on its arguments' values."""
         return function(*tensors)
+
+    def at_each(self, log_density: Callable[[Tensor], Tensor], *states: Tensor) -> Sequence[Tensor]:
+        """At a few states `[chain, coordinate]`. An engine may recall one that the last move has weighed."""
+        return log_density(torch.stack(states, 1)).unbind(1)
+
+    def batched(self, key: Hashable, function: Callable, rows: Sequence[Tensor]) -> Sequence[Tensor]:
+        """A function with a loop in it, of tensors whose first dimension is a batch."""
+        return function(*rows)
 
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]

@@ -90,7 +90,7 @@ class Tape:
         return len(self._steps)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        if self.looped and stage().tracing:
+        if self.looped and stage().wants_loops:
             return self.looped()(*inputs)
         slots = [*inputs, *self._initial]
         for run, args, out in self._steps:

@@ -19,6 +19,15 @@ from .steps.splitting import Splitter
 from .steps.timeline import Timeline, Unsupported
 
 
+def _filled(units: np.ndarray) -> np.ndarray:
+    """An element that reads no unit, under a mask say, may go with any. Its row's keeps the sum regular."""
+    for axis in range(units.ndim) if units.min(initial=0) < 0 else ():
+        rows = units.max(axis, keepdims=True)
+        if ((units == rows) | (units < 0)).all():
+            units = np.broadcast_to(rows, units.shape)
+    return np.maximum(units, 0).ravel()
+
+
 class Latents:
     """Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series."""
 
@@ -78,7 +87,7 @@ class Latents:
         single, pair, splitter = Sum([], [], self.units), Sum([], [], self.units), Splitter(timeline)
         for node, low, high in self._terms.values():
             if (low == high).all():
-                single.add(node, np.maximum(high, 0))
+                single.add(node, _filled(high.reshape(node.shape)))
                 continue
             for time, piece, series in splitter.pieces(node, high):
                 before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}

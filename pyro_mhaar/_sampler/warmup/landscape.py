@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.program.staging import stage
 from pyro_mhaar._moves.common import log_weight
 from pyro_mhaar._moves.filtering import Filter
 from pyro_mhaar._sampler.costs import elements
@@ -64,11 +65,11 @@ class Landscape:
                 states, quadrature.refine(states, quadrature.initial(self._state), self._rounds)
             )
         if self._problem.groups:
-            return self._problem.in_bulk("filter", self._estimates, self.fixed)(states)
-        return self._problem.bulk_density(states)
+            return stage().batched("filter", self._estimates, [states])[0]
+        return self._problem.model.log_density(states)
 
-    def _estimates(self, states: Tensor) -> Tensor:
-        return self._filter(states, _PARTICLES).log_total[:, 0]
+    def _estimates(self, states: Tensor) -> list[Tensor]:
+        return [self._filter(states, _PARTICLES).log_total[:, 0]]
 
     def state_at(self, theta: Tensor) -> Tensor:
         """A whole state with these parameters, and latents that suit them."""

@@ -150,7 +150,7 @@ class Leap:
                 return (
                     quadrature.log_marginal(states, frame)
                     if quadrature and frame
-                    else self.problem.bulk_density(states)
+                    else model.log_density(states)
                 )
 
             def surface(thetas: Tensor) -> Tensor:
@@ -175,6 +175,6 @@ class Leap:
         steps = summit.root.norm(dim=1).diag()[~integer]
         steps = torch.cat([torch.zeros_like(summit.root[:1]), steps, -steps])
         states = state.expand(len(steps), -1).index_add(1, index, steps)
-        densities = torch.cat([self.problem.bulk_density(part) for part in states.split(self._chunk)])
+        densities = torch.cat([self.problem.model.log_density(part) for part in states.split(self._chunk)])
         change = (densities[1:] - densities[0]).abs().unflatten(0, (2, len(steps) // 2)).amax(0)
         return 2 * int((change < _UNFELT).sum()) > len(change)

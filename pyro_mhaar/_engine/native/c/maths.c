@@ -14,14 +14,13 @@ static inline int any(vi mask) {
 #endif
 }
 
-/* Coefficients from the highest power down, an even number of them. Two chains halve the wait. */
-static inline vf polynomial(vf x, const double *c, int count) {
-    vf square = x * x, odd = ALLF(c[0]), even = ALLF(c[1]);
-    _Pragma("GCC unroll 12") for (int i = 2; i < count; i += 2) {
-        odd = odd * square + c[i];
-        even = even * square + c[i + 1];
-    }
-    return odd * x + even;
+/* Coefficients from the highest power down, an even number of them. Pairs of pairs shorten the wait. */
+static inline __attribute__((always_inline)) vf polynomial(vf x, const double *c, int count) {
+    vf square = x * x, fourth = square * square, total = c[0] * x + c[1];
+    if (count % 4 == 0) total = total * square + (c[2] * x + c[3]);
+    _Pragma("GCC unroll 6") for (int i = 4 - count % 4; i < count; i += 4)
+        total = total * fourth + ((c[i] * x + c[i + 1]) * square + (c[i + 2] * x + c[i + 3]));
+    return total;
 }
 
 /* Those that models seldom use go lane by lane to the C library. */
@@ -91,6 +90,56 @@ static inline vf small_expm1(vf r) {
     return r + r * r * polynomial(r, c, 12);
 }
 
+#if W == 8
+/* These processors look a vector up in a table of 16 at once, and have instructions for exponents. */
+#define OF_PAIR_BY(text, x, y) ({ vf r_; __asm__(text " %2, %1, %0" : "=v"(r_) : "v"(x), "v"(y)); r_; })
+static double powers[16], inverses[16], logs[16];
+static inline vf looked_up(const double *table, vi index) {
+    vf result = ATF(table);
+    __asm__("vpermt2pd %2, %1, %0" : "+v"(result) : "v"(index), "v"((vf)ATF(table + 8)));
+    return result;
+}
+
+/* `rounded` has a multiple k of 1/16 in its low bits. Gives 2^k e^r, for |r| <= log(2) / 32. */
+static inline vf scaled_exp(vf rounded, vf k, vf r, vi zero) {
+    static const double c[] = {1. / 5040, 1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2};
+    vf power = (vf)((vi)looked_up(powers, (vi)rounded) & ~zero);
+    return OF_PAIR_BY("vscalefpd", power + power * (r + r * r * polynomial(r, c, 6)), k);
+}
+
+/* The instructions for the least and the greatest hand on a NaN in their second argument. */
+#define CLAMPED(x) OF_PAIR_BY("vmaxpd", ALLF(-1100.0), OF_PAIR_BY("vminpd", ALLF(1100.0), x))
+
+static vf v_exp(vf x) {
+    vf y = CLAMPED(x), rounded = y * (1 / LN2) + ROUNDER / 16, k = rounded - ROUNDER / 16;
+    return scaled_exp(rounded, k, y - k * LN2_HIGH - k * LN2_LOW, (vi)(x < -746.0));
+}
+
+static vf v_exp2(vf x) {
+    vf y = CLAMPED(x), rounded = y + ROUNDER / 16, k = rounded - ROUNDER / 16;
+    return scaled_exp(rounded, k, (y - k) * LN2, (vi)(x < -1076.0));
+}
+
+/* With x = 2^k m and m in [3/4, 3/2), a table has a number near 1 / m. The two beside 1 are 1 itself. */
+static vf v_log(vf x) {
+    static const double c[] = {1. / 13, -1. / 12, 1. / 11, -1. / 10, 1. / 9, -1. / 8,
+                               1. / 7, -1. / 6, 1. / 5, -1. / 4, 1. / 3, -1. / 2};
+    vf m = INSTRUCTION("vgetmantpd $11,", x), k = INSTRUCTION("vgetexppd", x) - INSTRUCTION("vgetexppd", m);
+    vi index = (vi)m >> 48;
+    vf r = __builtin_ia32_vfmaddpd512_mask(m, looked_up(inverses, index), ALLF(-1.0), -1, 4);
+    return k * LN2 + looked_up(logs, index) + (r + r * r * polynomial(r, c, 12));
+}
+
+static void fill_tables(void) {
+    for (int i = 0; i < 16; i++) {
+        powers[i] = pow(2, i / 16.);
+        inverses[i] = i == 0 || i == 15 ? 1 : (i < 8 ? 1 : 2) / (1 + (i + 0.5) / 16);
+        logs[i] = -log(inverses[i]);
+    }
+}
+#else
+static void fill_tables(void) {}
+
 /* 2^k e^r. The power is applied in two halves, so that subnormal results and overflow come out right. */
 static inline vf scaled_exp(vf k, vf r) {
     vf half = k * 0.5 + ROUNDER, rest = k - (half - ROUNDER) + ROUNDER;
@@ -112,13 +161,6 @@ static vf v_exp2(vf x) {
     return (vf)((vi)scaled_exp(k, (x - k) * LN2) & ~zero);
 }
 
-static vf v_expm1(vf x) { return IFF(ABS(x) < LN2 / 2, small_expm1(x), v_exp(x) - 1.0); }
-
-static vf v_tanh(vf x) {
-    vf grown = v_expm1(IFF(ABS(x) > 20.0, ALLF(40.0), ABS(x) * 2.0));
-    return COPYSIGN(grown / (grown + 2.0), x);
-}
-
 /* With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s). */
 static vf v_log(vf x) {
     static const double c[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5, 2. / 3};
@@ -130,6 +172,14 @@ static vf v_log(vf x) {
     vf result = k * LN2_HIGH + (f - (s * (f - z * polynomial(z, c, 10)) - k * LN2_LOW));
     vf special = IFF(x == 0.0, ALLF(-INF), IFF(x < 0.0, ALLF(NOT_A_NUMBER), x));
     return IFF((vi)(x > 0.0) & (vi)(x < INF), result, special);
+}
+#endif
+
+static vf v_expm1(vf x) { return IFF(ABS(x) < LN2 / 2, small_expm1(x), v_exp(x) - 1.0); }
+
+static vf v_tanh(vf x) {
+    vf grown = v_expm1(IFF(ABS(x) > 20.0, ALLF(40.0), ABS(x) * 2.0));
+    return COPYSIGN(grown / (grown + 2.0), x);
 }
 
 static vf v_log1p(vf x) {
@@ -224,6 +274,8 @@ static vf v_erfinv(vf x) {
 static vi v_strided(const i64 *from, i64 stride, i64 left) {
 #define WHOLE(lane) from[lane * stride]
 #define PARTIAL(lane) from[(lane < left) * lane * stride]
+#define EVEN(lane) from[2 * lane]
+    if (stride == 2 && left >= W) return (vi)EACH(EVEN);
     return left >= W ? (vi)EACH(WHOLE) : (vi)EACH(PARTIAL);
 }
 
@@ -262,5 +314,6 @@ Table M = {OF_ONE(ADDRESS) OF_TWO(ADDRESS) OF_INTEGERS(ADDRESS) v_strided, v_gat
 
 EXPORT const Table *begin(void) {
     for (int i = 0; i < TABULATED; i++) lgammas[i] = lgamma(i);
+    fill_tables();
     return &M;
 }

@@ -2,7 +2,7 @@
 
 /* Names a stream of random numbers. Each chain, draw, step of a loop and operation has its own. */
 typedef struct { u64 first, second; } Key;
-typedef struct { Key key; i64 step, failed; } Context;
+typedef struct { Key key; i64 step, failed, *memory; } Context;
 typedef void (*Routine)(i64 *a, Context *context);
 #define ROUTINE(name) EXPORT void name(i64 *a, Context *context)
 
@@ -32,6 +32,24 @@ ROUTINE(loop) {
         execute(a + 3, a - 2 + a[-1], &inner);
     }
     context->failed = inner.failed;
+}
+
+/* A function that remembers its last two results: its name, argument, size of that, result of one word, body.
+   The memory has the name, which entry was used last, and two entries: whether it is filled, result, argument. */
+ROUTINE(recall) {
+    i64 *memory = context->memory, *given = (i64 *)a[1], size = a[2], *result = (i64 *)a[3];
+    for (i64 entry = 0; entry < 2 && memory[0] == a[0]; entry++) {
+        i64 *known = memory + 3 + entry * (size + 2);
+        if (known[-1] && !__builtin_memcmp(known + 1, given, 8 * size)) {
+            memory[1] = entry, *result = known[0];
+            return;
+        }
+    }
+    if (memory[0] != a[0]) memory[0] = a[0], memory[2] = memory[4 + size] = 0;
+    execute(a + 4, a - 2 + a[-1], context);
+    i64 *known = memory + 3 + (memory[1] = !memory[1]) * (size + 2);
+    known[-1] = !context->failed, known[0] = *result;
+    __builtin_memcpy(known + 1, given, 8 * size);
 }
 
 static void nested(i64 rank, const i64 *axis, i64 count, const i64 *places, i64 *kernel) {
@@ -84,15 +102,12 @@ ROUTINE(move) {
 
 static void scatter_block(i64 *to, const i64 *from, const i64 *index, const i64 *a, i64 rank, const i64 *axis) {
     i64 size = axis[0], out = axis[1], in = axis[2], along = axis[3], step = a[3], last = a[4], how = a[5];
-    for (i64 i = 0; i < size; i++) {
-        if (rank > 1) {
-            scatter_block(to + i * out, from + i * in, index + i * along, a, rank - 1, axis + 4);
-            continue;
-        }
-        i64 *place = to + i * out + step * ((u64)index[i * along] > (u64)last ? last : index[i * along]);
-        if (how == 1) *(double *)place += *(const double *)(from + i * in);
-        else *place = from[i * in] + (how ? *place : 0);
-    }
+#define EACH_ELEMENT for (i64 i = 0; i < size; i++, to += out, from += in, index += along)
+#define PLACE (to + step * ((u64)*index > (u64)last ? last : *index))
+    if (rank > 1) EACH_ELEMENT scatter_block(to, from, index, a, rank - 1, axis + 4);
+    else if (how == 1) EACH_ELEMENT *(double *)PLACE += *(const double *)from;
+    else if (how == 2) EACH_ELEMENT *PLACE += *from;
+    else EACH_ELEMENT *PLACE = *from;
 }
 
 /* to, from, index, stride of the index, its largest value, 0 to set or 1 to add doubles or 2 integers, rank,
@@ -183,8 +198,8 @@ typedef struct { char *start; i64 row, step; } Array;
 
 /* Runs rows `first` up to `last`, each for `steps` steps, of which the first has the number `steps_done`.
    The first `carried` outputs of a step are the first inputs of the next. */
-EXPORT int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs, const Array *arrays,
-               i64 first, i64 last, i64 steps_done, i64 steps, i64 carried, u64 seed) {
+EXPORT int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs, i64 *memory,
+               const Array *arrays, i64 first, i64 last, i64 steps_done, i64 steps, i64 carried, u64 seed) {
     for (i64 row = first; row < last; row++) {
         Key key = derived((Key){seed, 0}, row);
         for (i64 k = 0; k < inputs; k++) {
@@ -193,7 +208,7 @@ EXPORT int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs
             else copy_row(ports[k].ours, (const i64 *)from, ports[k].size, 1, 1);
         }
         for (i64 step = 0; step < steps; step++) {
-            Context context = {derived(key, steps_done + step), 0, 0};
+            Context context = {derived(key, steps_done + step), 0, 0, memory};
             execute(code, code + length, &context);
             if (context.failed) return 1;
             for (i64 k = inputs; k < inputs + outputs; k++) {

@@ -25,16 +25,18 @@ ROUTINE(uniform) {
 #define INVERTED 64.0
 
 /* For a law with P(0) = `mass` and P(k + 1) / P(k) = (rise - fall k) / (k + 1). */
-static vf inverted(vf level, vf mass, vf rise, vf fall, vi active) {
+static inline vf inverted(vf level, vf mass, vf rise, vf fall, vi wanted) {
     vi count = {0};
+    level = IFF(wanted, level, ALLF(-1.0));
     /* The limit is 14 standard deviations out. Only rounding could lead there. */
-    for (double k = 1; k < 3 * INVERTED; k++) {
-        level -= mass;
-        active &= (vi)(level >= 0.0) & (vi)(rise > 0.5 * fall);
-        if (!any(active)) break;
-        count -= active;
-        mass = (vf)((vi)(mass * (rise * (1 / k))) & active);
-        rise -= fall;
+    for (double k = 1; k < 3 * INVERTED && any(wanted); k += 4) {
+        mass = (vf)((vi)mass & wanted);
+        _Pragma("GCC unroll 4") for (int j = 0; j < 4; j++) {
+            level -= mass;
+            count -= wanted = (vi)(level >= 0.0);
+            mass *= rise * (1 / (k + j));
+            rise -= fall;
+        }
     }
     return (vf)(count + (vi)ALLF(ROUNDER)) - ROUNDER;
 }
@@ -102,6 +104,7 @@ ROUTINE(binomial) {
         if (any(large)) FOR_LANES {
             if (large[lane]) k[lane] = large_binomial(&(Stream){derived(key, i + lane), 0}, n[lane], p[lane]);
         }
+        k = IFF(k > n, n, k);
         ATF(to + i) = IFF(flipped, n - k, k);
     }
 }

@@ -1,12 +1,12 @@
 """A compiled run repeats the eager one, since both are handed the same random numbers."""
 
+import pyro_mhaar._engine.compiled
 import pytest
 import torch
 from checks import assert_moments, run
 from toys import Gaussian
 from zoo import ZOO, location, observe
 
-import pyro_mhaar._engine.compiled
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
 
 PAPER = {"candidates": "prior", "num_particles": 4, "adapt": False, "step_size": 0.5}
