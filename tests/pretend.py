@@ -31,6 +31,14 @@ _TAKE_NUMBERS |= {"__and__", "__or__", "__iand__", "__ior__", "max", "min"}
 # These wait for the GPU, though on `meta` they may pass.
 _WAITING = {"_linalg_check_errors", "linalg_cholesky", "linalg_solve", "linalg_inv", "linalg_eigh"}
 _WAITING |= {"item", "_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select"}
+# The host raises these. On a GPU the same faults end the process.
+_ASSERTED = (
+    "out of bounds",
+    "out of range",
+    "invalid multinomial",
+    "probability tensor",
+    "invalid Poisson",
+)
 
 
 class DeviceFault(BaseException):
@@ -78,9 +86,15 @@ class _Operations(TorchDispatchMode):
             return func(*args, **kwargs)
         if host and not self._may_mix(func, name, args, host):
             raise DeviceFault(f"mixed devices in {func}")
+        self.gpu.host_reads += name == "_local_scalar_dense"
         if self.gpu.is_hollow:
             return self._run_hollow(func, name, args, kwargs)
-        result = func(*args, **kwargs)
+        try:
+            result = func(*args, **kwargs)
+        except (IndexError, RuntimeError) as error:
+            if any(text in str(error) for text in _ASSERTED):
+                raise DeviceFault(f"device-side assert in {func}") from error
+            raise
         old = {tensor.untyped_storage()._cdata for tensor in host}
         for tensor in _tensors(result):
             if tensor.untyped_storage()._cdata not in old:
@@ -106,7 +120,9 @@ class _Operations(TorchDispatchMode):
         if kwargs.get("device"):
             kwargs = kwargs | {"device": torch.device("meta")}
         args, kwargs = tree_map_only(Tensor, lambda x: x.to("meta") if on_gpu(x) else x, (args, kwargs))
-        return func(*args, **kwargs)
+        return (
+            torch.empty_like(args[0]) if name == "binomial" else func(*args, **kwargs)
+        )  # it has no meta form
 
 
 class _Functions(TorchFunctionMode):

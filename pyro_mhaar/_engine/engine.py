@@ -16,8 +16,8 @@ from pyro_mhaar._errors import SlowPathWarning
 from pyro_mhaar._model.program.staging import Stage
 
 from .native.functions import Function, Held, is_held
-from .native.layout import LANES
 from .native.library import Library, library
+from .native.nodes import LANES
 from .native.rules.lowering import Untraceable
 
 #: Microseconds of eager work that compiling a model's moves is worth. Work is counted and not timed, so that
@@ -88,7 +88,7 @@ class _Assisting(Stage):
 
 
 class Engine:
-    """`choice` is the user's `jit_compile`. `obstacle` says why the model cannot be compiled, if it cannot."""
+    """`choice` is the user's `jit_compile`. `obstacle` says why the model cannot be compiled, if so."""
 
     def __init__(self, choice: bool | None, device: torch.device, obstacle: str | None = None) -> None:
         self.choice, self._obstacle = choice, obstacle
@@ -113,7 +113,7 @@ class Engine:
         return getattr(_thread, "allowed", None) or torch.get_num_threads()
 
     def consider(self, microseconds: float) -> bool:
-        """Turn to native code if that much eager work, done or to come, is worth it. Says if it has just turned."""
+        """Turn to native code if that much eager work, done or to come, is worth it. True as it turns."""
         if not self.undecided or not (self.choice or microseconds >= WORTH_COMPILING):
             return False
         self.undecided, found = False, library()
@@ -129,7 +129,7 @@ class Engine:
         stay_eager(f"{reason}.")
 
     def hold(self, name: str, tree: Any) -> Held | Plain:
-        """Tensors for `function`. Holding others of the same name and shapes changes them for its results too."""
+        """Tensors for `function`. They replace any of that name and those shapes, in every function."""
         if not self.native:
             return Plain(tree)
         leaves, spec = tree_flatten(tree)

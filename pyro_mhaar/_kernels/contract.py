@@ -112,7 +112,7 @@ class Kernel(MCMCKernel):
             numbers = sum(chains.outputs[name].shape.numel() for name in self._saved or chains.outputs)
             check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
         self._run = Run(
-            chains, warmup_steps, runner and warmup_steps + runner.num_samples, self._saved, talks
+            chains, warmup_steps, warmup_steps + runner.num_samples if runner else None, self._saved, talks
         )
         dtypes = {output.dtype for output in chains.outputs.values()}
         mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point

@@ -52,14 +52,19 @@ class MHAARKernel(Kernel):
     :param proposal: "auto", "random_walk", or a function from a dict of the parameters' unconstrained values,
         each with a leading chain dimension, to a dict of distributions over their next ones.
     :param block_size: The most parameter coordinates that are proposed together.
-    :param moves_per_draw: Sweeps over the moves between two draws.
+    :param moves_per_draw: Sweeps over the moves between two draws. By default one, or in native code as many
+        as pay.
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
     :param jit_compile: True compiles the moves at once, and False never. By default they are compiled on the
-    CPU once the work would repay it.
+        CPU once the work would repay it.
     """
 
     def __init__(self, model: Callable, *, rao_blackwellize: bool = True, **options: Unpack[Shared]) -> None:
-        super().__init__(model, Options("auto" if rao_blackwellize else "plain", **checked(options)))
+        free = rao_blackwellize and "moves_per_draw" not in options
+        super().__init__(
+            model,
+            Options("auto" if rao_blackwellize else "plain", chooses_sweeps=bool(free), **checked(options)),
+        )
 
 
 class MHAARRBKernel(Kernel):

@@ -43,7 +43,7 @@ class ReversibleJumpKernel(Kernel):
     :param moves_per_draw: Sweeps between two draws. A sweep is one jump, then the moves within the model.
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
     :param jit_compile: As for `MHAARKernel`. Each model and each jump is compiled once its own work would
-    repay it.
+        repay it.
     """
 
     def __init__(

@@ -29,7 +29,7 @@ def aside(seed: int = 0) -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_collecting() -> Iterator[None]:
-    """Recording and compiling make very many objects that stay alive, which the collector would walk often."""
+    """Recording and compiling make many objects that stay alive, which the collector would walk often."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -38,6 +38,8 @@ _VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
 _LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
 # The growth of the gap between the first audits of native draws.
 _EARLY = 4
+# Replaying a native sweep takes as long as so many eager ones.
+_REPLAY = 3
 # A block's seconds, which keep Ctrl-C and the progress bar prompt; its most draws, and its most numbers.
 _BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
 
@@ -85,7 +87,7 @@ class Sampler:
         self.tuner.pinned = self._pinned
         self._signs = Signs(problem, self.state)
         self.watch = self._signs.watch
-        #: Whether the engine was native, and the draws to the first audit and between later ones.
+        #: The native sweeps in a draw, and the draws to the first audit and between later ones.
         self._gaps: tuple[int, ...] | None = None
 
     @property
@@ -130,23 +132,23 @@ class Sampler:
                 self._sweeper.audit_native_code(state, done, sampling=done > self.warmup_steps)
 
     def _next_audit(self, done: int) -> int:
-        """Native draws cost so little that a short run would have no audit, so those begin closer together."""
-        native = self.problem.engine.native
-        if self._gaps is None or self._gaps[0] != native:
-            eager, actual = (self.tuner.sweep_cost(len(self.state), each) for each in (True, False))
-            costs = [
-                (self.problem.auditor.cost, eager),
-                (self.problem.auditor.cost + 2 * eager * native, actual + HANDING_OVER * native),
+        """Native draws cost so little that a short run would have no audit, so they begin closer together."""
+        sweeps = self._sweeper.sweeps * self.problem.engine.native
+        if self._gaps is None or self._gaps[0] != sweeps:
+            chains, audit = len(self.state), self.problem.auditor.cost
+            eager = self.tuner.sweep_cost(chains, eager=True)
+            first = usual = audit / eager
+            if sweeps:
+                replay = _REPLAY * self.tuner.sweep_cost(1, eager=True)
+                usual = (audit + replay) / (sweeps * self.tuner.sweep_cost(chains) + HANDING_OVER)
+            gaps = [
+                _LEAST_INTERVAL * math.ceil(each / _VISITED_SHARE / _LEAST_INTERVAL)
+                for each in (first, usual)
             ]
-            self._gaps = (
-                native,
-                *[
-                    _LEAST_INTERVAL * math.ceil(audit / (_VISITED_SHARE * draw * _LEAST_INTERVAL))
-                    for audit, draw in costs
-                ],
-            )
-        _, first, usual = self._gaps
-        early = first * _EARLY ** math.ceil(math.log(done // first + 1, _EARLY) - 1e-9)
+            self._gaps = sweeps, *gaps
+        _, early, usual = self._gaps
+        while early <= done:
+            early *= _EARLY
         return early if early < usual else (done // usual + 1) * usual
 
     @torch.inference_mode()
@@ -170,8 +172,7 @@ class Sampler:
 
     def _in_a_block(self, most: int) -> Info:
         self._seed = new_seed() if self._seed is None else self._seed
-        ends = [self._next_audit(self.done), *[1] * (self.done < 1)]
-        count = min(most, self._length, min(ends) - self.done)
+        count = min(most, self._length, self._next_audit(self.done) - self.done)
         began = time.perf_counter()
         self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
         fitting = min(
@@ -215,7 +216,7 @@ class Sampler:
         return self.tuner.findings + self._signs.concerns(self.done - self.warmup_steps, modes)
 
     def explain(self) -> str:
-        return explain(self.problem, self.tuner.plan)
+        return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"done": self.done, "state": self.state, "since": self._since, "start": self._start}

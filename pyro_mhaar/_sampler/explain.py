@@ -24,7 +24,7 @@ def _role(latents: Latents) -> str:
     )
 
 
-def explain(problem: Problem, plan: Sequence[Move]) -> str:
+def explain(problem: Problem, plan: Sequence[Move], sweeps: int) -> str:
     slow, obstacles = problem.slow_reason, problem.structure.obstacles
     roles = {name: _role(latents) for latents in problem.groups for name in latents.names}
     families = defaultdict(list)
@@ -43,10 +43,15 @@ def explain(problem: Problem, plan: Sequence[Move]) -> str:
     else:
         rates: dict[str, float] = defaultdict(float)
         for move in plan:
-            rates[move.describe(problem)] += move.repeats * (
-                1 / move.every if move.every > 1 else problem.options.moves_per_draw
+            rates[move.describe(problem)] += (
+                sweeps * move.repeats * (1 / move.every if move.every > 1 else problem.options.moves_per_draw)
             )
-        lines += table([("times a draw", "move"), *[(f"{rate:.2g}", move) for move, rate in rates.items()]])
+        lines += table(
+            [
+                ("times a draw", "move"),
+                *[(f"{rate:.2g}" if rate < 10 else f"{rate:.0f}", move) for move, rate in rates.items()],
+            ]
+        )
     notes = [f"The parameters are proposed in {len(problem.blocks)} blocks."] * (len(problem.blocks) > 1)
     if slow:
         notes.append(f"Nothing is batched or averaged: {slow}.")

@@ -38,6 +38,8 @@ class Options:
     bridge: str = "current"
     refresh: bool = True
     num_paths: int | None = None
+    #: Whether warm-up may put several sweeps in a draw.
+    chooses_sweeps: bool = False
 
     def __post_init__(self) -> None:
         if self.params is not None:

@@ -35,7 +35,7 @@ class Chains(Protocol):
         """
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        """A function that returns the sites' values in the latest block, float64, as `[draw, chain, element]`.
+        """A function for the sites' values in the latest block, float64, as `[draw, chain, element]`.
 
         The last draw is where the chains are, even before the first step.
         """

@@ -70,17 +70,25 @@ def _first_carry(state: Tensor) -> list[Tensor]:
     return [state, state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state))]
 
 
-def _draw(
-    parts: Sequence[_Part], counting: Function | None, state: Tensor, number: Any, table: Tensor
-) -> Sequence[Tensor]:
-    """`number` is the draw's, as an integer or a tensor on the host. The next one follows the state."""
-    carry: Sequence[Tensor] = _first_carry(state) + (
-        [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
-    )
+def _sweep(
+    parts: Sequence[_Part], table: Tensor, counting: Function | None, counted: Sequence[Any]
+) -> list[Any]:
+    """`counted` is the sweep's number, as an integer or a tensor on the host, and then the carry."""
+    number, carry = counted[0], counted[1:]
     for part in parts:
         make = functools.partial(_make, part, table, counting)
         carry = make(carry) if part.every == 1 else when(number % part.every == part.phase, make, carry)
-    return carry[0], number + 1, *carry[1:]
+    return [number + 1, *carry]
+
+
+def _draw(
+    parts: Sequence[_Part], sweeps: int, counting: Function | None, state: Tensor, number: Any, table: Tensor
+) -> Sequence[Tensor]:
+    """The number of the next draw follows the state."""
+    tallies = [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
+    sweep = functools.partial(_sweep, parts, table, counting)
+    _, state, *rest = repeat(sweep, [number * sweeps, *_first_carry(state), *tallies], sweeps)
+    return state, number + 1, *rest
 
 
 class Sweeper:
@@ -91,6 +99,8 @@ class Sweeper:
         #: The microseconds that its sweeps have cost in eager torch.
         self._worked = 0.0
         self._draw: Function | None = None
+        #: In each draw.
+        self.sweeps = 1
 
     def _parts(self, binder: Binder) -> list[_Part]:
         plan, rows = self.tuner.plan, self.tuner.step_sizes.rows
@@ -119,18 +129,24 @@ class Sweeper:
             problem, tuner.tuning, compiled=not (tuner.adapting and tuner.schedule.leaps and not tuner.seen)
         )
         parts, counting = self._parts(binder), None
+        self.sweeps = tuner.sweeps if binder.engine.native else 1
         if tuner.adapting and tuner.step_sizes.rows and not callable(problem.options.proposal):
             counting = binder.engine.function(tally, lambda: tally)
         self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
         pure = all(move.pure for move in tuner.plan) and not callable(problem.options.proposal)
         if pure and problem.engine.uses_torch_compile and not tuner.adapting:
             return self._by_torch_compile(parts, state)
-        draw = functools.partial(_draw, parts, counting)
-        return (
-            binder.engine.function((*parts, counting), lambda: draw)
-            if pure and binder.engine.native
-            else draw
-        )
+        if not (pure and binder.engine.native):
+            return functools.partial(_draw, parts, 1, counting)
+
+        def compiled(sweeps: int) -> Any:
+            return binder.engine.function(
+                (*parts, sweeps, counting), lambda: functools.partial(_draw, parts, sweeps, counting)
+            )
+
+        # Torch would take too long over all the sweeps of a draw.
+        self._audited = functools.partial(compiled, 1)
+        return compiled(self.sweeps)
 
     def _by_torch_compile(self, parts: Sequence[_Part], state: Tensor) -> Function:
         from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
@@ -180,17 +196,17 @@ class Sweeper:
         return isinstance(draw, Native) and not self.tuner.adapting and draw.native(arguments) is not None
 
     def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
-        """Many draws in one call, `[draw, chain, ...]`. Their random numbers depend on the seed and their number."""
+        """Many draws in one call, `[draw, chain, ...]`. The seed and a draw's number fix its randomness."""
         draw, arguments = self._ready(state, first)
         assert isinstance(draw, Native) and (program := draw.native(arguments))
         states, _, *info = program.steps(arguments, seed, first, count, 2, self.problem.engine.threads)
         return states, Info(*info)
 
     def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
-        """A draw in native code must be the one that torch makes from the same random numbers."""
+        """A sweep in native code must be the one that torch makes from the same random numbers."""
         # The seed also picks the rare moves that are due.
         arguments = [state[None], torch.tensor([seed % _PRIME], device="cpu"), self.tuner.step_sizes.table]
-        if not isinstance(self._draw, Native) or self._draw.agrees(arguments, seed):
+        if not isinstance(self._draw, Native) or self._audited().agrees(arguments, seed):
             return
         fault = "native code and torch made different draws from the same random numbers"
         if sampling:
@@ -208,8 +224,9 @@ class Sweeper:
         return state if moved is None else moved
 
     def settle(self, state: Tensor) -> None:
-        self.tuner.settle(state)
-        self._draw = None
+        if self.tuner.adapting:
+            self.tuner.settle(state)
+            self._draw = None
 
     def step_size(self) -> float:
         """The main move's random-walk step along the first parameter, in unconstrained units."""

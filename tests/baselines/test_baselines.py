@@ -163,7 +163,7 @@ def test_a_move_that_would_not_be_exact_is_refused(kernel, message):
         (MwGKernel, {"num_latent_steps": 1.5}),
         (MwGKernel, {"num_particles": 4, "latent_step_size": 1.0}),
         (MwPGKernel, {"num_particles": 1}),
-        (PseudoMarginalKernel, {"jit_compile": True}),
+        (PseudoMarginalKernel, {"jit_compile": "yes"}),
     ],
 )
 def test_bad_options_are_named(kernel, options):

@@ -9,10 +9,13 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pretend import CPU, GPU, DeviceFault, pretend_gpu, without_gpu
+from pyro.infer import MCMC
 from runs import DATA, KERNELS, RECORDED, Stop, assert_same_draws, sample, stop_at
 
 from pyro_mhaar import MHAARKernel, SlowPathWarning, _moves
 from pyro_mhaar._batched import crews
+from pyro_mhaar._kernels import run
+from pyro_mhaar._model import screening
 from pyro_mhaar._moves import common, proposals
 from pyro_mhaar._sampler.kinds.line import Line
 from pyro_mhaar._sampler.kinds.transport import Transport
@@ -154,3 +157,44 @@ def test_draws_leave_the_device_in_chunks(monkeypatch):
             sample(KERNELS["no latents"](), draws, 0, data=torch.tensor(DATA, device=GPU))
         reads.append(gpu.host_reads)
     assert reads[0] == reads[1] > 0
+
+
+def beyond_the_table(y):
+    count = pyro.sample("count", dist.Poisson(1.5)).long()
+    pyro.sample("y", dist.Normal(y.take(count), 1.0), obs=y[0])
+
+
+def beyond_the_table_unrecorded(y):
+    beyond_the_table(y + pyro.sample("shift", dist.Normal(0.0, 1.0)).item())
+
+
+def written_beyond_the_table(y):
+    count = pyro.sample("count", dist.Poisson(1.5)).long()
+    pyro.sample("y", dist.Normal(y.index_add(0, count[None], y[:1]).sum(), 1.0), obs=y[0])
+
+
+def negative_rate(y):
+    pyro.sample("count", dist.Poisson(pyro.sample("rate", dist.Normal(0.0, 1.0))))
+
+
+@pytest.mark.filterwarnings("ignore::pyro_mhaar.SlowPathWarning")
+@pytest.mark.parametrize(
+    "model", [beyond_the_table, beyond_the_table_unrecorded, written_beyond_the_table, negative_rate]
+)
+def test_a_bad_index_or_rate_never_reaches_the_device(model, monkeypatch):
+    with pretend_gpu():
+        assert warmed_up(MHAARKernel(model), 30).state.isfinite().all()
+    monkeypatch.setattr(screening, "_CHECKS", {})
+    pyro.set_rng_seed(0)
+    with pretend_gpu(), pytest.raises(DeviceFault, match="device-side assert"):
+        warmed_up(MHAARKernel(model), 30)
+
+
+def test_pyros_own_runner_does_not_wait_for_the_device_at_each_draw(monkeypatch):
+    monkeypatch.setattr(run, "_LOOK_EVERY", 1e9)
+    reads = []
+    for draws in (25, 50):
+        with pretend_gpu() as gpu:
+            MCMC(KERNELS["no latents"](), draws, 0, disable_progbar=True).run(torch.tensor(DATA, device=GPU))
+        reads.append(gpu.host_reads)
+    assert reads[0] == reads[1]

@@ -19,6 +19,8 @@ from torch import Tensor
         lambda x: torch.zeros(()).add_(x[0]),
         lambda x: x.cpu() + x,
         lambda x: np.asarray(x),
+        lambda x: x[3 * x.long()],
+        lambda x: (-x).multinomial(1),
     ],
 )
 def test_what_cuda_refuses_is_refused(fault):

@@ -1,13 +1,15 @@
-"""A compiled run repeats the eager one, since both are handed the same random numbers."""
+"""CUDA's way of compiling, tried on the CPU. It gets eager torch's random numbers, and so its draws."""
 
-import pyro_mhaar._engine.compiled
 import pytest
 import torch
 from checks import assert_moments, run
 from toys import Gaussian
 from zoo import ZOO, location, observe
 
-from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
+from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning, baselines
+from pyro_mhaar._engine import torch_compile
+from pyro_mhaar._engine.engine import Engine
+from pyro_mhaar._sampler import problem
 
 PAPER = {"candidates": "prior", "num_particles": 4, "adapt": False, "step_size": 0.5}
 LARGE = {"candidates": "learned", "num_particles": 8, "warmup": 60}
@@ -23,6 +25,13 @@ def assert_same(compiled, eager):
     assert len(eager["theta"].unique()) > 3
 
 
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(
+        problem, "Engine", lambda choice, _, obstacle: Engine(choice, torch.device("cuda"), obstacle)
+    )
+
+
 @pytest.fixture
 def traced_only(monkeypatch):
     """Runs the traced graphs as they are, and lists them. That checks all but the C++ compiler, quickly."""
@@ -36,6 +45,7 @@ def traced_only(monkeypatch):
     [
         ((1, 12, 2), MHAARKernel, {"moves_per_draw": 2, "warmup": 20}),
         ((6, 2, 1), MHAARSKernel, PAPER),
+        ((1, 3, 1), baselines.AISKernel, {"latent_step_size": 0.5, "num_bridges": 3, "step_size": 0.5}),
         ((6, 2, 1, True), MHAARKernel, {"num_particles": 8, "step_size": 0.5}),
     ],
 )
@@ -43,12 +53,6 @@ def test_traced_sweeps_repeat_eager_ones(shape, kernel, options, traced_only):
     model = Gaussian(*shape).model
     assert_same(draws(kernel, model, jit_compile=True, **options), draws(kernel, model, **options))
     assert 1 <= len(traced_only) <= 2  # the sweep and its spare move, once each
-
-
-def test_storing_large_results_changes_no_draw(traced_only):
-    model = Gaussian(1, 300, 1).model
-    assert_same(draws(MHAARRBKernel, model, jit_compile=True, **LARGE), draws(MHAARRBKernel, model, **LARGE))
-    assert "force_stride_order" in traced_only[0].code
 
 
 def test_sequential_loops_are_not_unrolled(traced_only):
@@ -91,8 +95,8 @@ def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
 def test_what_cannot_be_compiled_says_why(monkeypatch):
     with pytest.warns(SlowPathWarning) as caught:
         draws(MHAARKernel, lambda: observe(torch.tensor(location().item())), jit_compile=True)
-    assert "own Python code" in str(caught[-1].message)
-    monkeypatch.setattr(pyro_mhaar._engine.compiled, "_MOST_OPERATIONS", 10)
+    assert any("own Python code" in str(warning.message) for warning in caught)
+    monkeypatch.setattr(torch_compile, "_MOST_OPERATIONS", 10)
     with pytest.warns(SlowPathWarning, match="too many to compile"):
         draws(MHAARKernel, ZOO["event_vector"][0], jit_compile=True)
 

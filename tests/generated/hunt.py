@@ -2,8 +2,8 @@
 
     python tests/generated/hunt.py FIRST LAST     the seeds from FIRST up to LAST
 
-Every view of each model is compared with plain Pyro, with no slow path to fall back on. On some, the tuned
-sampler must also leave the posterior as it is.
+Every view of each model is compared with plain Pyro, with no slow path to fall back on, and its native
+code with eager torch. On some, the tuned sampler must also leave the posterior as it is, on either engine.
 """
 
 import itertools
@@ -19,13 +19,15 @@ from scipy import stats
 
 from pyro_mhaar import MHAARKernel, ModelError
 from pyro_mhaar._audit.auditor import Auditor
+from pyro_mhaar._audit.points import hard_points
+from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.start import find_starts
 
-POINTS, SLOW_POINTS, CHAINS, SWEEPS, WARMUP = 9, 3, 1500, 4, 110
+POINTS, SLOW_POINTS, NATIVE_POINTS, CHAINS, SWEEPS, WARMUP = 9, 3, 60, 1500, 4, 110
 # A right sampler exceeds this in one statistic of a hundred million.
 SIGMAS = 5.7
 
@@ -68,6 +70,30 @@ def check_views(model):
     return problem, first
 
 
+def check_native(problem, state):
+    """Each term must be the same at hard points, where it is minus infinity or NaN too."""
+    layout, tape = problem.layout, problem.model._elements
+    points = itertools.islice(hard_points(layout, state, layout.prior[1].clamp(max=3)), NATIVE_POINTS)
+    states = torch.stack([state, *points, state + torch.nan, state + torch.inf, state * 1e200])
+    engine = Engine(True, state.device)
+    engine.consider(0)
+    terms = engine.function("terms", lambda: lambda rows: [tape(rows)[0].expand(len(rows), -1)])
+    assert terms.program([states]), engine.notes()
+    (found,), (expected,) = terms.program([states])([states], 0), tape(states)
+    # Far out, a term magnifies the rounding of `exp` and `log`, as it does that of the state.
+    nudged = [tape(states * (1 + 1e-13 * torch.randn_like(states)))[0] for _ in range(4)]
+    noise = (torch.stack(nudged) - expected).abs().nan_to_num(torch.inf, torch.inf).amax(0)
+    noise = torch.where(torch.stack([same(each, expected) for each in nudged]).all(0), 0.0, noise)
+    wrong = ~(same(found, expected) | ((found - expected).abs() <= 10 * noise) | noise.isinf())
+    # What torch makes of a NaN or an infinity as an integer is not defined, and no chain stands there.
+    wrong[-3:] &= found[-3:].sum(1, keepdim=True).isfinite() | expected[-3:].sum(1, keepdim=True).isfinite()
+    assert not wrong.any(), f"native {found[wrong][:3]}, eager {expected.expand_as(found)[wrong][:3]}"
+
+
+def same(found, expected):
+    return torch.isclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=True)
+
+
 def enumerated(model, problem, like):
     """All states and their log-densities, by Pyro's trace. None if the model is not small and finite."""
     layout = problem.layout
@@ -95,12 +121,13 @@ def weighed(problem, visited, count=30_000):
     return states, problem.model.log_density(states) - law.log_prob(states[:, :-1]).sum(-1)
 
 
-def check_sampler(model):
+def check_sampler(model, native):
     """Chains that start from the posterior must stay in it. Returns how that was judged."""
-    chains = MHAARKernel(model)._start((), {}, WARMUP, [{}] * 4)
+    chains = MHAARKernel(model, jit_compile=native)._start((), {}, WARMUP, [{}] * 4)
     visited = torch.cat([(chains.step(), chains.state)[1] for _ in range(WARMUP)][WARMUP // 2 :]).clone()
     problem, discrete = chains.problem, chains.problem.layout.tensor(chains.problem.layout.discrete)
     assert not chains.slow_reason, chains.slow_reason
+    assert problem.engine.native == native and len(problem.engine.notes()) == 1, problem.engine.notes()
     exact = enumerated(model, problem, visited)
     states, weights = exact or weighed(problem, visited)
     weights = weights.nan_to_num(-torch.inf).softmax(0)
@@ -141,18 +168,28 @@ def check_sampler(model):
     return "enumerated" if exact else "importance sampled"
 
 
+def raises(model):
+    try:
+        model()
+    except IndexError:
+        return True
+    return False
+
+
 def examine(seed, sample):
     """What was done with the model of this seed. Raises if it shows a fault."""
     source, model = generate(seed)
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad(), pyro.validation_enabled(False):
-            check_views(model)
-            return check_sampler(model) if sample else "views only"
+            check_native(*check_views(model))
+            return check_sampler(model, native=seed % 30 > 0) if sample else "views only"
     except Exception as error:
         # Random constraints can leave a support that is too small to find. That is said, and is no wrong
         # answer.
         if isinstance(error, ModelError) and "No start of positive density" in str(error):
             return "no start found"
+        if isinstance(error, IndexError) and all(raises(model) for _ in range(20)):
+            return "raises in Pyro too"
         error.add_note(f"seed {seed}\n{source}")
         raise
 

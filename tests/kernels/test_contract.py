@@ -211,7 +211,7 @@ def test_explain_before_and_after_a_run():
     assert "has not run yet" in kernel.explain()
     assert "z     latent, 6 independent units" in kernel.explain(torch.tensor(Y))
     short(kernel)
-    moves = kernel.explain().split("move\n")[1]
+    moves = kernel.explain().split("move\n")[1].splitlines()[0]
     assert moves.split() == "1 MHAAR-RB over 'z': 7 candidates from the prior".split()
 
 

@@ -1,4 +1,4 @@
-"""Compiles a function of tensors to C, for one chain. A driver then runs it on any number of chains and draws.
+"""Compiles a function of tensors to C, for one chain. A driver runs it on any number of chains and draws.
 
 1. `tracer` runs the function once, and `rules` turns each torch operation into nodes of a `graph`. Reshapes,
    slices and broadcasts only make `views`.

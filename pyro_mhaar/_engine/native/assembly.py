@@ -9,10 +9,9 @@ import numpy as np
 from .blocks import Call, InTorch, Loop
 from .callbacks import Callback
 from .fusion import Schedule, Task
-from .graph import FLOAT, INTEGER, Node, Piece
 from .kernels import Kernel, Pointer
-from .layout import LANES
 from .library import Library
+from .nodes import FLOAT, INTEGER, LANES, Node, Piece
 
 WORD = 8
 
@@ -154,13 +153,13 @@ class Assembler:
     ) -> None:
         """`room` is the size of the array that is written to."""
         source = self.address(*piece.source[:2])
-        if piece.index:
+        if piece.places:
             step, last, adds = piece.scatter
-            axes = list(zip(piece.sizes, piece.strides, piece.source.strides, piece.index.strides))
+            axes = list(zip(piece.sizes, piece.strides, piece.source.strides, piece.places.strides))
             # The longest goes innermost. Where elements are set, the last must win, as in torch.
             axes = (sorted(axes) if adds else axes) or [(1, 0, 0, 0)]
             how = adds * (1 if kind == FLOAT else 2)
-            index = self.address(*piece.index[:2])
+            index = self.address(*piece.places[:2])
             self._emit(
                 "scatter",
                 to,

@@ -1,15 +1,13 @@
 """The nodes that have several results: loops, calls of other programs, and operations that run in torch."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from .fusion import Schedule
-from .graph import Node, Operand, Piece
-
-if TYPE_CHECKING:
-    from .program import Program
+from .nodes import Node, Operand, Piece
 
 
 class Carried(NamedTuple):
@@ -42,11 +40,27 @@ class Loop(NamedTuple):
     outputs: Sequence[Stepped]
 
 
+class Callee(Protocol):
+    """A `Program`, as one that calls it sees it."""
+
+    code: Any
+    places: list[Any]
+    sizes: list[int]
+    scratch_size: int
+    memory_size: int
+    operations: int
+    in_torch: Counter[str]
+    random: bool
+    looped: bool
+
+    def __call__(self, inputs: Sequence[torch.Tensor], seed: int) -> list[torch.Tensor]: ...
+
+
 class Call(NamedTuple):
     results: Sequence[Node]
     #: None if the program draws no random numbers, and its result may be recalled.
     serial: int | None
-    program: "Program"
+    program: Callee
     inputs: Sequence[Piece]
 
 

@@ -24,7 +24,9 @@ def take_failure() -> BaseException:
 def _words(address: int, form: Form) -> np.ndarray:
     real = form.dtype.is_floating_point or form.dtype.is_complex
     size = math.prod(form.shape) * (1 + form.dtype.is_complex)
-    return np.frombuffer((ctypes.c_int64 * size).from_address(address), np.float64 if real else np.int64)
+    return np.frombuffer(
+        memoryview((ctypes.c_int64 * size).from_address(address)), np.float64 if real else np.int64
+    )
 
 
 def _tensor(address: int, form: Form) -> Tensor:
@@ -46,6 +48,7 @@ class Callback:
                 for i, (each, form) in enumerate(
                     zip([result] if isinstance(result, Tensor) else result, outputs)
                 ):
+                    assert each.shape == form.shape, "an operation's result has changed its shape"
                     fill_words(_words(addresses[len(inputs) + i], form), as_array(each))
             except BaseException as error:
                 _thread.failure = error

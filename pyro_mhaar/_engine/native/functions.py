@@ -11,8 +11,9 @@ from torch.utils._pytree import tree_unflatten
 from pyro_mhaar._model.aside import aside, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
-from .graph import FLOAT, Node, fill_words, padded
+from .graph import fill_words, padded
 from .library import Library
+from .nodes import FLOAT, Node
 from .program import Program
 from .replay import Replay
 from .rules.lowering import Untraceable
@@ -74,7 +75,9 @@ class Owner(Protocol):
 class Function:
     """`build` makes it from the trees that are `held`. All its tensors have a row for each chain."""
 
-    def __init__(self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]) -> None:
+    def __init__(
+        self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]
+    ) -> None:
         self._library, self._owner, self._build, self._held = library, owner, build, held
         self.programs: dict[tuple, Program | None] = {}
         self._eager: tuple[list, Callable] | None = None

@@ -9,8 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .graph import Node, Scope
-from .layout import LANES
+from .nodes import LANES, Node, Scope
 from .views import packed, refinement
 
 _LOOPED = ("map", "gather", "reduce")

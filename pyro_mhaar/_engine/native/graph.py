@@ -1,4 +1,4 @@
-"""The nodes that native code computes, and the layout in memory of each.
+"""Makes nodes, and chooses the layout in memory of each.
 
 A node that reads only what an outer scope has is put in that scope. So what the tuning alone decides is
 computed once, and what a loop does not change is computed before it.
@@ -7,69 +7,13 @@ computed once, and what a loop does not change is computed before it.
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .layout import LANES, arrange
+from .layout import arrange
+from .nodes import FLOAT, INTEGER, LANES, MASK, Node, Operand, Piece, Scope
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
-
-FLOAT, INTEGER, MASK = "f", "i", "b"
-_serial = itertools.count()
-
-
-@dataclass(eq=False)
-class Scope:
-    """Depth 0 is run when the tuning changes, 1 at each call, and any other at each step of a loop."""
-
-    depth: int
-
-
-class Operand(NamedTuple):
-    """A node's elements, with a stride for each of the reader's `sizes`."""
-
-    node: "Node"
-    offset: int
-    strides: tuple[int, ...]
-
-
-@dataclass(eq=False, slots=True)
-class Node:
-    """An array of `size` words of one `kind`. What its `detail` is depends on `op`:
-
-    | op | detail |
-    | --- | --- |
-    | constant, held | the array |
-    | given | none: the caller or a loop fills it |
-    | map | a C expression of the operands, at each point of `sizes` |
-    | gather | the stride of the first operand, an index, into the second; and its largest value |
-    | reduce | the reduction's name, and the result's strides |
-    | assemble | `Piece`s, which are written in turn |
-    | routine | the name of one of the runtime's, and the numbers that follow its arrays |
-    | loop, call, torch | what `tracer` says. Their results are nodes of the op `result` |
-    """
-
-    op: str
-    kind: str
-    size: int
-    scope: Scope
-    operands: Sequence[Operand] = ()
-    sizes: tuple[int, ...] = ()
-    detail: Any = None
-    id: int = field(default_factory=_serial.__next__)
-
-
-class Piece(NamedTuple):
-    """A copy into a node, at an offset and strides. With an `index` it is a scatter."""
-
-    source: Operand
-    sizes: tuple[int, ...]
-    offset: int
-    strides: tuple[int, ...]
-    index: Operand | None = None
-    #: The index's stride and largest value, and whether to add.
-    scatter: tuple[int, int, bool] = (0, 0, False)
 
 
 def padded(values: np.ndarray) -> np.ndarray:
@@ -230,7 +174,7 @@ class Graph:
         return Piece(source, tuple(sizes), offset, tuple(strides_along(axes, sizes)))
 
     def assemble(self, kind: str, size: int, pieces: Sequence[Piece]) -> Node:
-        operands = [each for piece in pieces for each in (piece.source, piece.index) if each]
+        operands = [each for piece in pieces for each in (piece.source, piece.places) if each]
         return self.add("assemble", kind, size, operands, (), tuple(pieces))
 
     def copy(self, view: View) -> View:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fusion import Task
-from .graph import FLOAT, INTEGER, MASK, Node, Operand
+from .nodes import FLOAT, INTEGER, MASK, Node, Operand
 from .views import packed, strides_along
 
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
@@ -50,7 +50,7 @@ class Pointer(NamedTuple):
 
 
 class Kernel:
-    """`source` is the function's body, which reads `arguments`. `outer` has the sizes of the further loops."""
+    """`source` is the function's body, which reads `arguments`. `outer` has the sizes of further loops."""
 
     def __init__(self, task: Task, stored: Container[Node]) -> None:
         self._sizes = sizes = list(task.sizes)

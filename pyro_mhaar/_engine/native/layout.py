@@ -6,13 +6,10 @@ Following the layout of the largest operand lets the two operations fuse.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from .graph import Operand
+from .nodes import LANES, Operand
 
-#: The widest vector, in words.
-LANES = 8
 # Rough cycles: for a vector of a typical fused loop, for a strided operand in it, and to begin or reduce a
 # row.
 _VECTOR, _STRIDED, _ROW, _REDUCED_ROW = 8, 10, 4, 16
@@ -33,9 +30,9 @@ class Nest(NamedTuple):
 
 
 def arrange(
-    sizes: Sequence[int], operands: Sequence["Operand"], reduced: Sequence[bool] = (), movable: int = 1
+    sizes: Sequence[int], operands: Sequence[Operand], reduced: Sequence[bool] = (), movable: int = 1
 ) -> Nest:
-    """An axis along which nothing varies gets no loop. Constants among the first `movable` can be rearranged."""
+    """An axis along which nothing varies gets no loop. The first `movable` operands can be rearranged."""
     if (
         len(sizes) < 2
         and not reduced
@@ -55,7 +52,7 @@ def arrange(
         lead = max(full, key=lambda each: (each.node.op in ("map", "gather"), each.node.id))
         axes.sort(key=lambda axis: -abs(lead.strides[axis]))
 
-    def joins(outer: int, inner: int, among: Sequence["Operand"]) -> bool:
+    def joins(outer: int, inner: int, among: Sequence[Operand]) -> bool:
         return reduced[outer] == reduced[inner] and all(
             each.strides[outer] == each.strides[inner] * sizes[inner] for each in among
         )
@@ -74,7 +71,7 @@ def arrange(
             break
         loops[-2:] = [loops[-2] + loops[-1]]
 
-    def rereads(each: "Operand") -> int:
+    def rereads(each: Operand) -> int:
         count = math.prod([sizes[axis] for axis in axes if not each.strides[axis]])
         return count if count >= _REREAD else 1
 
@@ -99,6 +96,8 @@ def arrange(
             anew = strided or not all(joins(a, b, [each]) for loop in loops for a, b in zip(loop, loop[1:]))
         else:
             anew = strided and i < movable and rereads(each) > 1
-        dims = [tuple([(sizes[axis], each.strides[axis]) for axis in loop]) for loop in loops] if anew else None
+        dims = (
+            [tuple([(sizes[axis], each.strides[axis]) for axis in loop]) for loop in loops] if anew else None
+        )
         placed.append((each.node, each.offset, dims) if dims else each._replace(strides=strides))
     return Nest(tuple(map(length, loops)), placed, tuple([result[loop[-1]] for loop in loops]), result)

@@ -14,8 +14,8 @@ from .assembly import WORD, Address, Assembler, aligned_zeros
 from .blocks import Form
 from .callbacks import take_failure
 from .fusion import Schedule
-from .graph import Node
 from .library import Library
+from .nodes import Node
 from .rules.lowering import Untraceable
 from .tracer import Tracer
 
@@ -118,7 +118,7 @@ class Program:
         outputs = [
             torch.empty((*steps, rows, *shape), dtype=dtype, device="cpu") for shape, dtype in self._forms
         ]
-        words = []
+        words: list[int] = []
         for tensor, length, size in zip(
             [*inputs, *outputs], lengths + [rows] * len(outputs), self._row_bytes
         ):

@@ -1,4 +1,4 @@
-"""Runs a function in torch on the random numbers that its native code draws, so that the two can be compared."""
+"""Runs a function in torch on the random numbers that its native code draws, to compare the two."""
 
 import contextlib
 import ctypes

@@ -13,7 +13,7 @@ from typing import NamedTuple
 # No fast maths: minus infinity is how a density says zero.
 _FLAGS = ["-shared", "-std=gnu11", "-w", "-fwrapv", "-fno-strict-aliasing", "-fno-math-errno"]
 _FLAGS += ["-fPIC", "-fvisibility=hidden"] * (os.name != "nt")
-_PROCESSORS = (["-march=native"], ["-mcpu=native"], [])
+_PROCESSORS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 _SECONDS = 600
 
 

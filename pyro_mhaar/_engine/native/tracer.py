@@ -5,7 +5,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,15 +14,13 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from pyro_mhaar._model.program.staging import EAGER, Body, Looped, Scanning, stage
 
-from .blocks import Call, Carried, Form, InTorch, Loop, Stepped
+from .blocks import Call, Callee, Carried, Form, InTorch, Loop, Stepped
 from .fusion import Schedule
-from .graph import FLOAT, Node, Operand, Piece, Scope, reading
+from .graph import reading
+from .nodes import FLOAT, Node, Operand, Piece, Scope
 from .rules import REWRITES, RULES
 from .rules.lowering import KINDS, Lowering, Untraceable
 from .views import View, merged, whole
-
-if TYPE_CHECKING:
-    from .program import Program
 
 # These read only their argument's shape and type.
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
@@ -73,7 +71,7 @@ def _words(shape: Sequence[int], dtype: torch.dtype) -> tuple[int, ...]:
 class Tracer(Scanning, Lowering):
     cheap_steps = wants_loops = True
 
-    def __init__(self, program_of: Callable[[Callable, Tensor], "Program | None"]) -> None:
+    def __init__(self, program_of: Callable[[Callable, Tensor], Callee | None]) -> None:
         """`program_of` compiles a function of one tensor."""
         super().__init__()
         self.scope, self._mode, self._serial, self._times, self._seen = Scope(1), _Mode(self), 0, 1, 0
@@ -132,7 +130,10 @@ class Tracer(Scanning, Lowering):
         self.operations, self._seen = self.operations + self._times, self._seen + 1
         if self._seen > _MOST_OPERATIONS:
             raise Untraceable(f"it has more than {_MOST_OPERATIONS:,} operations outside loops")
-        if operation.unusable:
+        masked = operation.name == "index" and any(
+            self.varies(x) and x.dtype == torch.bool for x in tensors[1:]
+        )
+        if operation.unusable or masked:
             raise Untraceable(f"`{operation.name}` has no fixed result")
         if not operation.in_place:
             result = function(*args, **options)
@@ -247,12 +248,14 @@ class Tracer(Scanning, Lowering):
             return super().at_each(log_density, *states)
         return [self.call(program, [state], recalled=True)[0] for state in states]
 
-    def call(self, program: "Program", inputs: Sequence[Tensor], recalled: bool = False) -> list[Tensor]:
+    def call(self, program: Callee, inputs: Sequence[Tensor], recalled: bool = False) -> list[Tensor]:
         pieces = [self.piece(tensor) for tensor in inputs]
         with EAGER.set():
             results = program(inputs, seed=0)
         node, views = self._block("call", [piece.source for piece in pieces], _forms(results))
-        node.detail = Call([view.node for view in views], None if recalled else self._next_serial(), program, pieces)
+        node.detail = Call(
+            [view.node for view in views], None if recalled else self._next_serial(), program, pieces
+        )
         self.operations += self._times * program.operations
         self.random, self.calls = self.random or program.random, self.calls or not recalled
         self.in_torch.update({name: self._times * count for name, count in program.in_torch.items()})

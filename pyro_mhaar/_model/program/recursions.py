@@ -1,4 +1,4 @@
-"""Finds the user's recursions in a tape, which has an operation for each of their steps, and makes them loops.
+"""Finds the user's recursions in a tape, which has operations for each of their steps, and makes them loops.
 
 The longest path through the tape repeats itself with some period. Values one period apart along it mark the
 ends of the steps: a step has what its end needs and the earlier ends do not. Steps that are made alike, and
@@ -90,8 +90,8 @@ def _longest_run(flags: np.ndarray) -> tuple[int, int]:
 
 
 class _Found(NamedTuple):
-    """`steps[first : first + count]` are alike. Each of their values reads as `reads` says, argument by argument:
-    the value at a place so many steps back, or with None something outside the loop.
+    """`steps[first : first + count]` are alike. For each argument of each of their values, `reads` has how
+    many steps back it is and its place there, or None if it is outside the loop.
     """
 
     steps: list[list[Value]]
@@ -306,14 +306,14 @@ class _Rewriter(Instructions):
         forms = [arg.example.shape if arg.varies else arg.example for arg in outside]
         tape = finished(inputs, body, results, self.device)
         run = _Loop(tape, len(steps), forms, len(lags), len(lags) + len(changing))
-        whole = Value(torch.empty(0), True, Step(run, run, outside, object()))  # type: ignore[arg-type]
+        whole = Value(torch.empty(0), True, Step(run, run, outside, object()))
         examples = [steps[0][place].example for place in wanted]
         stacks = [
             Value(
                 example.expand(len(steps), *example.shape),
                 True,
                 Step(operator.itemgetter(i), run, [whole], object()),
-            )  # type: ignore[arg-type]
+            )
             for i, example in enumerate(examples)
         ]
         self.values += [whole, *stacks]

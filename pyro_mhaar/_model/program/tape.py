@@ -34,7 +34,7 @@ class Step:
     """Steps of equal `form` do the same to like arguments. It is `DRAW` for one that draws random numbers."""
 
     run: Callable[..., Any]
-    reach: Callable[..., Tensor]
+    reach: Callable[..., Any]
     args: Sequence[Value]
     form: Hashable = None
 

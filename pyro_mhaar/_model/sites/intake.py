@@ -18,6 +18,7 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, is_users
 from pyro_mhaar._model.limits import out_of_memory
+from pyro_mhaar._model.screening import screened
 
 #: The key, in a site's `infer`, of the mask of elements whose values nothing will read.
 IDLE = "_pyro_mhaar_idle"
@@ -47,8 +48,13 @@ class Program(NamedTuple):
         # Pyro acts on `obs_mask` before any handler sees the site.
         pyro.primitives._masked_observe = _masked_observe  # type: ignore[assignment]
         try:
-            with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), self.on_device():
-                with handler, intake:
+            device = self.on_device()
+            with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), device:
+                with (
+                    screened(not isinstance(device, nullcontext) or torch.cuda.is_initialized()),
+                    handler,
+                    intake,
+                ):
                     self.function(*self.args, **self.kwargs)
         finally:
             pyro.primitives._masked_observe = before

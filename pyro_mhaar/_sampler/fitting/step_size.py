@@ -13,7 +13,7 @@ _PULL_TARGET = 0.35
 
 
 class Record(NamedTuple):
-    """Since the window began: the draws that made the move, and for walk and pull the tries and accepted squared jumps.
+    """Since the window began: the draws with the move, and each proposal's tries and accepted squared jumps.
 
     A noisy ratio caps the acceptance rate, and chasing a fixed rate would shrink the step to nothing. So log
     ratios are taken relative to `offset`, their median at a step of zero, where the rate is then `ceiling`.
@@ -35,14 +35,14 @@ def acceptance(info: Info, offset: Tensor | float = 0.0) -> Tensor:
 
 
 def tally(log_ratio: Tensor, offset: Tensor, pulled: Tensor, jump: Tensor) -> tuple[Tensor]:
-    """`[chain, 3, 2]`: a try, its chance of acceptance and the squared jump to expect, for walk and for pull."""
+    """`[chain, 3, 2]`: a try, its chance of acceptance and its expected squared jump, for walk and pull."""
     chance = (log_ratio - offset).clamp(max=0).exp()
     figures = torch.stack([torch.ones_like(chance), chance, chance * jump], 1)
     return (torch.where(torch.stack([~pulled, pulled], 1)[:, None], figures[..., None], 0.0),)
 
 
 class StepSizes:
-    """The steps of all moves in one table, so that one update serves all. `widths` are those of their blocks."""
+    """The steps of all moves in one table, so that one update serves all. `widths` are their blocks'."""
 
     def __init__(
         self,
@@ -82,7 +82,8 @@ class StepSizes:
         return {
             key: Record(
                 int(self._moves[row]),
-                *self._totals[row].clone(),
+                self._totals[row, 0].clone(),
+                self._totals[row, 1].clone(),
                 self._ceilings[row, 0],
                 self.table[0, row, 3].clone(),
             )

@@ -94,7 +94,7 @@ class Move(ABC):
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
     ) -> tuple[Proposal, tuple]:
-        """The proposal, and what step-size adaptation needs to know of it. It may read no field but `block`."""
+        """The proposal, and what adaptation needs to know of it. It may read no field but `block`."""
         if self.block < 0:
             return staying(state), ()
         if callable(problem.options.proposal):

@@ -22,6 +22,7 @@ from pyro_mhaar._sampler.tuning import Tuning
 
 from .landscape import Landscape
 from .leap import Leap
+from .pace import Pace
 from .schedule import Schedule
 
 # A covariance of more parameters takes too long to factor and to apply.
@@ -55,6 +56,7 @@ class Tuner:
         self.seen = 0
         self._draws: list[Tensor] = []
         self._visited: list[Tensor] = []
+        self.pace = Pace(problem)
         framed = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
             Quadrature(latents, problem.first_state) if framed and latents.kind != "carried" else None
@@ -90,6 +92,7 @@ class Tuner:
             return self._leap(state, with_integers=False)
         end = min((end for end in windows if end >= seen), default=0)
         if not end:
+            self.pace.add(state)
             return None
         self._draws.append(tuning.fit.read(state))
         if (end - seen) % max(1, end * len(state) // (4 * _VISITS)) == 0:
@@ -110,8 +113,18 @@ class Tuner:
         self._replan(state, visited if window.trial else None, keep_plan=not window.replan)
         return state
 
+    @property
+    def sweeps(self) -> int:
+        """In each draw."""
+        if not self.pace.is_free:
+            return 1
+        if not self.adapting:
+            return self.pace.when_sampling(self.sweep_cost(1))
+        fitting = self.seen < max(self.schedule.windows, default=0)
+        return self.pace.while_fitting(self.sweep_cost(1)) if fitting else 1
+
     def sweep_cost(self, chains: int, eager: bool = False) -> float:
-        """Rough microseconds for one draw, on the engine in use or in `eager` torch."""
+        """Rough microseconds for one sweep, on the engine in use or in `eager` torch."""
         costs = [move.cost(self.problem, chains, eager) * move.repeats / move.every for move in self.plan]
         return sum(costs) * self.problem.options.moves_per_draw
 
@@ -196,6 +209,7 @@ class Tuner:
         return self.tuning.state_dict() | {
             "plan": [] if self._recipe else [move.state_dict() for move in self.plan],
             "adapting": self.adapting,
+            "pace": self.pace.state_dict(),
             "seen": self.seen,
             "found modes": self._modes and self._modes._asdict(),
             "findings": list(self.findings),
@@ -210,6 +224,7 @@ class Tuner:
         self.adapting, self.seen = saved["adapting"], saved["seen"]
         self._modes = saved["found modes"] and Mixture(**saved["found modes"])
         self.findings = list(saved["findings"])
+        self.pace.load_state_dict(saved.get("pace"))
         self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
         self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
 

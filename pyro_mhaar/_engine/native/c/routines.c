@@ -133,6 +133,22 @@ ROUTINE(scatter) { scatter_block((i64 *)a[0], (i64 *)a[1], (i64 *)a[2], a, a[6],
 }
 SCAN(cumsum, double, vf, ATF, +) SCAN(cumprod, double, vf, ATF, *) SCAN(icumsum, i64, vi, ATI, +)
 
+/* The same arguments. Each lane has a sequence of its own. */
+ROUTINE(logcumsumexp) {
+    double *to = (double *)a[0], *from = (double *)a[1];
+    i64 size = a[3], inner = a[4], count = a[2] * inner, starts[W];
+    for (i64 first = 0; first < count; first += W) {
+        FOR_LANES starts[lane] = ilesser(first + lane, count - 1) / inner * (size - 1) * inner + ilesser(first + lane, count - 1);
+        vf total = ALLF(-INF);
+        for (i64 at = 0; at < size * inner; at += inner) {
+#define TERM(lane) from[starts[lane] + at]
+            vf term = EACH(TERM);
+            total = MAXF(total, term) + v_log1p(v_exp((vf)((vi)-ABS(total - term) & (vi)(total != term))));
+            FOR_LANES to[starts[lane] + at] = total[lane];
+        }
+    }
+}
+
 /* to, tables, points, rows, size of a table, points in a row, whether ties go to the right */
 ROUTINE(searchsorted) {
     i64 *to = (i64 *)a[0], size = a[4], count = a[5], right = a[6];

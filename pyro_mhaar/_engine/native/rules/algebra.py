@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import FLOAT, INTEGER, MASK
+from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering

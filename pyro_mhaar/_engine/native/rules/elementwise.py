@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import FLOAT, INTEGER, MASK
+from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
@@ -66,7 +66,7 @@ _FORMULAS: dict[str, tuple[str | None, ...]] = {
 _ORDER = {FLOAT: 0, INTEGER: 1, MASK: 2}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGICAL = {"not": "~{0}", "and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}"}
-_TESTS = {"isnan": "{0} != {0}", "isinf": "ABS({0}) == INF", "isfinite": "ABS({0}) < INF"}
+_TESTS = {"isnan": "{0} != {0}", "isinf": "ABS({0}) == INF"}
 _TESTS |= {"isposinf": "{0} == INF", "isneginf": "{0} == -INF", "signbit": "(vi){0} < 0"}
 _POWERS = {1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "SQRT({0})", -0.5: "1.0 / SQRT({0})"}
 _POWERS |= {-1: "1.0 / {0}", -2: "1.0 / ({0} * {0})"}

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import INTEGER, MASK, Graph, Piece
+from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.nodes import INTEGER, MASK, Piece
 from pyro_mhaar._engine.native.views import Axes, View, merged, packed, regular_part, strides_along, whole
 
 from .lowering import KINDS, Lowering

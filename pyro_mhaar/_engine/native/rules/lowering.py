@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import FLOAT, INTEGER, MASK, Graph
+from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
 
 #: The types that rules handle. Narrow ones are computed in words, and then cut down by a formula.

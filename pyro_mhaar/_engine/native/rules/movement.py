@@ -162,7 +162,7 @@ def _pad(
     return view
 
 
-_RESHAPES = "view _unsafe_view _reshape_alias squeeze unsqueeze alias detach clone lift_fresh"
+_RESHAPES = "view _unsafe_view squeeze unsqueeze alias detach clone lift_fresh"
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_RESHAPES.split(), _reshape),
     "expand": lambda to, result, value, *_, **__: to.graph.expand(to.view(value), tuple(result.shape)),

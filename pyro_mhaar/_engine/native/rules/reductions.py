@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import FLOAT, INTEGER
 from pyro_mhaar._engine.native.kernels import REDUCTIONS
+from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
 from .movement import permuted
 
 _SCANS = {("cumsum", FLOAT): "cumsum", ("cumsum", INTEGER): "icumsum", ("cumprod", FLOAT): "cumprod"}
+_SCANS["logcumsumexp", FLOAT] = "logcumsumexp"
 
 
 def _dims(value: Tensor, dim: Any) -> list[int]:
@@ -56,8 +57,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{name: _reduction(name) for name in ("sum", "prod", "amax", "amin")},
     "any": _reduction("amax"),
     "all": _reduction("amin"),
-    "cumsum": _scan("cumsum"),
-    "cumprod": _scan("cumprod"),
+    **{name: _scan(name) for name in ("cumsum", "cumprod", "logcumsumexp")},
 }
 
 

@@ -1,0 +1,64 @@
+"""What native code computes: arrays of words, each made from others."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+#: The widest vector, in words.
+LANES = 8
+FLOAT, INTEGER, MASK = "f", "i", "b"
+_serial = itertools.count()
+
+
+@dataclass(eq=False)
+class Scope:
+    """Depth 0 is run when the tuning changes, 1 at each call, and any other at each step of a loop."""
+
+    depth: int
+
+
+class Operand(NamedTuple):
+    """A node's elements, with a stride for each of the reader's `sizes`."""
+
+    node: "Node"
+    offset: int
+    strides: tuple[int, ...]
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """An array of `size` words of one `kind`. What its `detail` is depends on `op`:
+
+    | op | detail |
+    | --- | --- |
+    | constant, held | the array |
+    | given | none: the caller or a loop fills it |
+    | map | a C expression of the operands, at each point of `sizes` |
+    | gather | the stride of the first operand, an index, into the second; and its largest value |
+    | reduce | the reduction's name, and the result's strides |
+    | assemble | `Piece`s, which are written in turn |
+    | routine | the name of one of the runtime's, and the numbers that follow its arrays |
+    | loop, call, torch | what `tracer` says. Their results are nodes of the op `result` |
+    """
+
+    op: str
+    kind: str
+    size: int
+    scope: Scope
+    operands: Sequence[Operand] = ()
+    sizes: tuple[int, ...] = ()
+    detail: Any = None
+    id: int = field(default_factory=_serial.__next__)
+
+
+class Piece(NamedTuple):
+    """A copy into a node, at an offset and strides. With `places` it is a scatter."""
+
+    source: Operand
+    sizes: tuple[int, ...]
+    offset: int
+    strides: tuple[int, ...]
+    places: Operand | None = None
+    #: Their stride and largest value, and whether to add.
+    scatter: tuple[int, int, bool] = (0, 0, False)

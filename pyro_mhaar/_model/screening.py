@@ -1,0 +1,85 @@
+"""On a GPU a bad index or probability is no exception, but an assertion that ends the process.
+
+The user's code meets such values wherever we try a state that has no density. So there they are looked at
+before the operation is launched. That waits for the device, but a recorded model's moves never come here.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+_ALONG = "gather scatter scatter_add scatter_reduce index_select index_add index_copy index_fill index_reduce"
+
+
+def _within(index: Tensor, size: int, wraps: bool = False) -> None:
+    if index.dtype in (torch.long, torch.int) and ((index < -size * wraps) | (index >= size)).any():
+        raise IndexError(f"an index is out of range for a dimension of size {size}")
+
+
+def _along(wraps: bool) -> Callable[..., None]:
+    return lambda value, dim, index, *_: _within(index, value.shape[dim] if value.dim() else 1, wraps)
+
+
+def _indices(value: Tensor, indices: list[Tensor | None], *_: Any) -> None:
+    dim = 0
+    for index in indices:
+        if index is not None:
+            _within(index, value.shape[dim], wraps=True)
+        dim += index.dim() if index is not None and index.dtype in (torch.bool, torch.uint8) else 1
+
+
+def _require(valid: Tensor) -> None:
+    if not valid.all():
+        raise ValueError("a probability or rate is invalid")
+
+
+def _chances(chances: Tensor, *rest: Any) -> None:
+    _require((chances >= 0) & (chances <= 1))
+
+
+_CHECKS: dict[str, Callable[..., None]] = {
+    **{name: _along(wraps=name == "index_fill") for name in _ALONG.split()},
+    **dict.fromkeys(["index", "index_put", "_index_put_impl"], _indices),
+    **dict.fromkeys(["take", "put"], lambda value, index, *_: _within(index, value.numel(), wraps=True)),
+    "embedding": lambda table, index, *_: _within(index, len(table)),
+    "nll_loss_forward": lambda scores, index, _, __, ignored: _within(
+        index[index != ignored], scores.shape[-1]
+    ),
+    "multinomial": lambda weights, *_: _require(
+        (weights >= 0) & (weights < torch.inf) & (weights.sum(-1, True) > 0)
+    ),
+    "poisson": lambda rate, *_: _require(rate >= 0),
+    "binary_cross_entropy": _chances,
+}
+
+
+class _Screen(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports torch's compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        check = _CHECKS.get(name.removesuffix("_"))
+        if name == "bernoulli" or (name == "bernoulli_" and len(args) > 1 and isinstance(args[1], Tensor)):
+            check = lambda *args: _chances(args[name == "bernoulli_"])  # noqa: E731
+        if check:
+            # A record that is being made must not see the look.
+            with _disable_current_modes(), torch._C.DisableTorchFunction():
+                check(*args)
+        elif torch.is_inference_mode_enabled():
+            # Autograd is what splits composite operations, and in this mode it is skipped.
+            with self:
+                if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
+                    return result
+        return func(*args, **(kwargs or {}))
+
+
+@contextlib.contextmanager
+def screened(on_gpu: bool) -> Iterator[None]:
+    with _Screen() if on_gpu else contextlib.nullcontext():
+        yield

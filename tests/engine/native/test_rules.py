@@ -1,0 +1,365 @@
+"""Every rule gives torch's result, at special values too, and in any layout of memory."""
+
+import itertools
+import math
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from natively import assert_native_is_eager, compiled, library, on_the_cpu  # noqa: F401
+
+from pyro_mhaar import SlowPathWarning
+from pyro_mhaar._engine.native import tracer
+from pyro_mhaar._engine.native.rules import REWRITES, RULES
+from pyro_mhaar._model.program import operations
+
+pytestmark = on_the_cpu
+INF, NAN = math.inf, math.nan
+SPECIAL = [0.3, 0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 1.5, 2.0, 2.5, -2.5, -3.0, 7.0, 30.0, 800.0, -800.0]
+SPECIAL += [1e-300, 5e-324, 1e18, INF, -INF, NAN]
+INTEGERS = [3, 0, 1, -1, 2, -2, 7, -7, 300, 2**40 + 1, -(2**53) - 1]
+
+UNARY = "exp exp2 expm1 log log1p log2 log10 lgamma digamma erf erfc erfinv tanh sin cos tan asin acos atan"
+UNARY += " asinh acosh atanh neg abs sign sgn reciprocal sqrt rsqrt floor ceil trunc round frac relu sigmoid"
+UNARY += " isnan isinf isfinite isposinf isneginf signbit logit logical_not nan_to_num"
+BINARY = "add sub rsub mul div maximum minimum fmax fmin clamp_min clamp_max eq ne lt le gt ge"
+BINARY += " logical_and logical_or logical_xor"
+
+
+def wide(results):
+    return [
+        x.double() if x.is_floating_point() else x if x.dtype == torch.bool else x.long() for x in results
+    ]
+
+
+def of_floats(x, y):
+    results = [getattr(torch, name)(x) for name in UNARY.split()]
+    results += [
+        getattr(torch, name)(x, y) for name in (BINARY + " copysign atan2 hypot xlogy logaddexp pow").split()
+    ]
+    results += [x**power for power in (1, 2, 3, 0.5, -0.5, -1, -2, 1.7)] + [2**x, torch.special.xlog1py(x, y)]
+    small, tame = x.nan_to_num(0, 9, -9).clamp(-50, 50), y.nan_to_num(1, 2, 3).clamp(-1e6, 1e6)
+    results += [
+        small.sinh(),
+        small.cosh(),
+        small % tame.round(),
+        small.fmod(tame.round()),
+        small // tame.round(),
+    ]
+    results += [small.div(tame, rounding_mode="trunc"), small.lerp(tame, 0.3), small.lerp(tame, small)]
+    results += [x.add(y, alpha=2), x.sub(y, alpha=0.5), x.addcmul(y, x), small.addcmul(tame, small, value=2)]
+    results += [x.addcdiv(x, y), x.clamp(-1, 1), x.clamp(y), x.where(x > y, 2.0), x.masked_fill(y < 0, -INF)]
+    results += [F.softplus(x), F.softplus(x, 2, 5), F.logsigmoid(x), F.hardtanh(x), F.leaky_relu(x), F.elu(x)]
+    results += [
+        F.silu(small),
+        x.logit(1e-3),
+        x.nan_to_num(-INF, -INF, -INF),
+        x.float(),
+        x.bool(),
+        small.int(),
+    ]
+    results += [
+        x.float() * 0.7,
+        x.float() > 0.3,
+        x.clone().mul_(y).add_(1),
+        x.clone().fill_(2),
+        x.clone().copy_(y),
+    ]
+    results += [torch.ops.aten.sigmoid_backward(x, y), torch.ops.aten.tanh_backward(small, tame)]
+    return wide(results)
+
+
+def of_integers(m, n):
+    a, b, divisor = m > 0, n % 2 == 0, n.where(n != 0, 5)
+    results = [
+        getattr(torch, name)(m, n) for name in (BINARY + " bitwise_and bitwise_or bitwise_xor").split()
+    ]
+    results += [getattr(torch, name)(m) for name in "neg abs sign relu floor round bitwise_not exp".split()]
+    results += [m // divisor, m % divisor, m.fmod(divisor), m.div(divisor, rounding_mode="trunc"), m**2]
+    results += [
+        m.pow(n.clamp(-2, 5)),
+        m.clamp(0, 4),
+        m.int() * n.int(),
+        m.to(torch.uint8) + 200,
+        m.short(),
+        m.char(),
+    ]
+    results += [
+        m * 0.5,
+        m > 0.5,
+        a & b,
+        a | b,
+        a ^ b,
+        ~a,
+        a + b,
+        a * b,
+        a == b,
+        a < b,
+        a * m,
+        a.double(),
+        a.where(b, ~a),
+    ]
+    return wide(results)
+
+
+def of_arrays(x):
+    """`x` is `[1, 3, 5, 11]`."""
+    signs, counts, y = x > 0, (3 * x).nan_to_num(0, 0, 0).long(), x.transpose(1, 3)
+    results = []
+    for dim in (1, -1):
+        results += [
+            getattr(x, name)(dim) for name in "sum prod amax amin mean var std nansum logsumexp".split()
+        ]
+        results += [
+            getattr(y, name)(dim) for name in "softmax log_softmax cumsum cumprod argmax argmin".split()
+        ]
+        results += [
+            *x.max(dim),
+            *x.min(dim, True),
+            x.norm(dim=dim),
+            x.norm(1, dim),
+            signs.any(dim),
+            signs.all(dim),
+        ]
+        results += [signs.sum(dim), counts.cumsum(dim), counts.amax(dim), counts.amin(dim), counts.prod(dim)]
+        results += [x.logcumsumexp(dim), x.flip(dim), x.roll(2, dim), *x.split(2, dim), *y.unbind(dim)[:2]]
+    results += [
+        x.sum((1, 3)),
+        y.amax((2, 3), True),
+        x.sum()[None],
+        x.max()[None],
+        x.var(2, correction=0),
+        x.roll(4),
+    ]
+    results += [
+        x.diagonal(1, 2, 3),
+        x.tril(1),
+        x.triu(),
+        x.repeat(1, 2, 1, 3),
+        x.permute(0, 2, 3, 1).flatten(1),
+    ]
+    results += [
+        x[..., 1::3],
+        x[:, -1],
+        x[...],
+        y.reshape(1, 15, 11)[:, 4:9],
+        x[0, 0].t()[None],
+        x.detach()[..., None].squeeze(-1),
+    ]
+    results += [
+        torch.cat([x, y.transpose(1, 3) * 2, x[:, :0]], 1),
+        torch.stack([x, signs], -1),
+        *x.split([1, 2], 1),
+    ]
+    results += [F.pad(x, (2, -1, 0, 1), value=3.0), x[:, :1].expand(-1, 4, -1, -1).flatten(1, 2)]
+    results += [torch.ops.aten.slice_backward(x, [1, 3, 5, 22], 3, 1, 22, 2)]
+    results += [torch.ops.aten.select_backward(x, [1, 3, 2, 5, 11], 2, -1)]
+    return wide(results)
+
+
+def of_indices(x):
+    index, fixed = (x.nan_to_num(0, 0, 0).abs() * 7).long() % 3, torch.tensor([4, 0, 0, 1, 7, 8])
+    results = [x.gather(dim, index) for dim in (1, 2, 3)] + [
+        x.gather(1, index[..., :2, :1].expand(-1, -1, -1, 11))
+    ]
+    results += [
+        x[..., fixed],
+        x.index_select(3, fixed),
+        x[:, index[0, 0] - 2],
+        x.take(index - 1),
+        x.flatten(1)[:, 3 * fixed],
+    ]
+    results += [torch.arange(9.0).reshape(3, 3)[index], x.gather(3, fixed.expand(1, 3, 5, -1))]
+    results += [x.scatter_add(dim, index, x) for dim in (1, 3)] + [
+        x.scatter(2, index[:, :, :1], x),
+        x.scatter(1, index, 2.0),
+    ]
+    results += [x.index_copy(3, torch.tensor(at), x[..., :3] + 1) for at in ([2, 4, 6], [5, 0, 1])]
+    results += [x.index_add(3, fixed, x[..., :6], alpha=2), index.scatter_add(1, index, index)]
+    table = x.nan_to_num(0, 0, 0).abs().round().cumsum(-1)
+    results += [torch.searchsorted(table, (4 * x).round(), right=right) for right in (False, True)]
+    results += [torch.searchsorted(torch.linspace(-1, 1, 7), x)]
+    return wide(results)
+
+
+def of_matrices(x):
+    x = x.nan_to_num(0, 0, 0)
+    matrices = x @ x.mT + torch.eye(5) * (8 * x[..., :1, :1] + 1)
+    factor = operations.cholesky(matrices)
+    results = [
+        matrices,
+        factor,
+        x @ torch.ones(11, 2).cumsum(0),
+        (x[0, 0] @ x[0, 1, 0])[None],
+        x[0, 0, 0].dot(x[0, 1, 1])[None],
+    ]
+    return results + [
+        operations.solve_lower(each, x) for each in (factor, factor[:, :1], torch.ones(5, 5).tril())
+    ]
+
+
+def pairs(values, dtype):
+    return torch.tensor(list(itertools.product(values, values)), dtype=dtype).mT.reshape(2, len(values), -1)
+
+
+def arrays():
+    x = torch.randn(6, 3, 5, 11)
+    x[2], x[3, 0], x[4, 1, 2, 3], x[5, :, 0, 0] = x[2].round(), -INF, NAN, INF
+    return [x]
+
+
+CASES = {
+    of_floats: lambda: pairs(SPECIAL, torch.float64),
+    of_integers: lambda: pairs(INTEGERS, torch.long),
+    of_arrays: arrays,
+    of_indices: arrays,
+    of_matrices: arrays,
+}
+
+
+@pytest.mark.parametrize("function", CASES)
+def test_rules_agree_with_torch(function, library):  # noqa: F811
+    assert_native_is_eager(function, *CASES[function](), library=library, rtol=1e-10, atol=1e-12)
+
+
+def test_no_rule_is_left_out(monkeypatch):
+    seen, dispatch = set(), tracer.Tracer.dispatch
+
+    def watched(self, function, args, options):
+        seen.add(tracer._operation(function).name)
+        return dispatch(self, function, args, options)
+
+    monkeypatch.setattr(tracer.Tracer, "dispatch", watched)
+    for function, inputs in CASES.items():
+        compiled(function, *inputs())
+    assert {*RULES, *REWRITES} - seen == set()
+
+
+def test_functions_are_accurate_over_their_whole_range(library):  # noqa: F811
+    level = torch.rand(1, 40_000)
+    wild, unit = (1450 * level - 742).exp(), torch.cat([2 * level - 1, 1 - 2 ** (-53 * level)], 1)
+
+    exponent, near = torch.cat([750 * unit, unit**9], 1), torch.cat([wild, 1 + unit**9, 1 + unit], 1)
+
+    def functions(exponent, near, unit):
+        results = [exponent.exp(), (1.5 * exponent).exp2(), exponent.expm1(), exponent.tanh()]
+        return results + [near.log(), near.log1p(), unit.log1p()]
+
+    assert_native_is_eager(functions, exponent, near, unit, library=library, rtol=1.5e-15, atol=1e-323)
+    counts = torch.arange(-5.0, 39_995)[None]
+
+    def others(wild, unit, counts):
+        return [
+            wild.lgamma(),
+            (30 * unit).lgamma(),
+            counts.lgamma(),
+            wild.digamma(),
+            (15 + 15 * unit).digamma(),
+            unit.erfinv(),
+        ]
+
+    assert_native_is_eager(
+        others,
+        wild.clamp(1e-300, 1e300),
+        unit.clamp(max=1 - 1e-6),
+        counts,
+        library=library,
+        rtol=1e-11,
+        atol=3e-14,
+    )
+
+
+def changed(x, pool, rng):
+    dim = rng.randrange(x.dim())
+    size, alike = x.shape[dim], [y for y in pool if y.numel() == x.numel()]
+    factor = rng.choice([n for n in range(1, size + 1) if size % n == 0])
+    index = torch.tensor([rng.randrange(size) for _ in range(rng.randint(1, 6))])
+    ways = [
+        lambda: x.unflatten(dim, (factor, -1)),
+        lambda: x.permute(rng.sample(range(x.dim()), x.dim())),
+        lambda: x.flatten(dim),
+        lambda: x[(slice(None),) * dim + (slice(rng.randrange(size) // 3, None, rng.randint(1, 2)),)],
+        lambda: x.unsqueeze(dim).expand(*x.shape[:dim], 3, *x.shape[dim:]),
+        lambda: x.flip(dim).tanh(),
+        lambda: x * rng.choice(alike).reshape(x.shape).sin(),
+        lambda: x - x.amax(dim, True) / 2,
+        lambda: x.sum(dim, True) / size,
+        lambda: x.cumsum(dim) / size,
+        lambda: x + torch.linspace(0, 1, size).reshape(-1, *[1] * (x.dim() - dim - 1)),
+        lambda: torch.cat([x, x.cos().narrow(dim, 0, factor)], dim),
+        lambda: x.index_select(dim, index.repeat_interleave(rng.randint(1, 3))),
+        lambda: x.gather(dim, (x.isnan().long() + torch.arange(x.numel()).reshape(x.shape) * 7) % size),
+    ]
+    return rng.choice(ways)()
+
+
+def scrambled(seed):
+    """A random function of one vector of 360 numbers, which has many ways to be an array."""
+
+    def function(rows):
+        rng, pool = random.Random(seed), [rows[0]]
+        for _ in range(30):
+            if (new := changed(rng.choice(pool[-4:]), pool, rng)).numel() < 5000 and new.dim() < 7:
+                pool.append(new)
+        return [x[None] for x in pool[5::5] + pool[-1:]]
+
+    return function
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_any_chain_of_views_and_operations_agrees(seed):
+    assert_native_is_eager(scrambled(seed), torch.randn(2, 360), atol=1e-11)
+
+
+def test_an_operation_without_a_rule_runs_in_torch():
+    def function(x):
+        spectrum = torch.fft.rfft(x.exp())
+        return [
+            x.sort(-1).values * 2,
+            x.sort(-1).indices,
+            torch.special.i0(x).sum(-1),
+            (spectrum * spectrum).abs(),
+        ]
+
+    assert_native_is_eager(function, torch.randn(3, 7), in_torch=["sort", "i0", "_fft_r2c", "mul", "abs"])
+
+
+def test_an_error_in_torch_reaches_the_caller():
+    rows = torch.tensor([[1.0], [0.0]])
+    with pytest.raises(torch.linalg.LinAlgError, match="non-finite"):
+        compiled(lambda x: [torch.linalg.pinv(x[..., None] / x)], rows)
+
+
+def test_no_index_or_divisor_can_crash_the_process():
+    def function(index, x):
+        results = [
+            x.gather(1, index),
+            x.take(index),
+            x[:, index[0]],
+            x.scatter(1, index, x),
+            x.scatter_add(1, index, x),
+        ]
+        return results + [index // index.flip(1), index % index.flip(1), (x / 0).long()]
+
+    index = torch.tensor([[1, 2, 1], [10**15, -(10**15), 3], [-(2**63), 0, -1]])
+    x = torch.arange(9.0).reshape(3, 3)
+    for found in compiled(function, index, x)[:3]:
+        assert all(set(row.tolist()) <= set(own.tolist()) for row, own in zip(found, x))
+
+
+@pytest.mark.parametrize(
+    "function, reason",
+    [
+        (lambda x: [x * x.sum().item()], "reads a value"),
+        (lambda x: [x[x > 0][None]], "no fixed result|reads a value"),
+        (lambda x: [x + torch.randn(3)], "own generator"),
+        (lambda x: [(y := x * 2, y[:, :1].add_(1))[0] + 1], "changed in place"),
+    ],
+)
+def test_what_a_trace_cannot_follow_stays_in_torch(function, reason):
+    with pytest.warns(SlowPathWarning, match=reason), pytest.raises(AssertionError):
+        compiled(function, torch.ones(1, 3))
