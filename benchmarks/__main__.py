@@ -9,7 +9,7 @@ environment of its own on first use.
 
 Each (case, sampler, seed) is one chain in a fresh process, one at a time, with every core to itself.
 Its clock starts after the imports; warm-up is all that comes before the first kept draw, compilation
-included. `torch.compile` keeps its cache between runs, so only a first run pays for it in full. Every
+included. Each run has an empty cache of compiled code. Every
 sampler keeps the draws of the parameters and not of the latents. Peak memory is the worker's resident
 size, libraries included and a compiler's processes left out. `benchmarks/plan.py` has every setting.
 

@@ -21,13 +21,13 @@ class RunFailed(Exception):
     """A subprocess crashed or ran out of time. The message is one line, fit for a table."""
 
 
-def _call(command: list[str], timeout: float) -> None:
+def _call(command: list[str], timeout: float, **variables: str) -> None:
     # The checkout goes on the path so that an environment without this project can run a worker.
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     try:
         process = subprocess.run(
             command,
-            env=os.environ | {"PYTHONPATH": path},
+            env=os.environ | {"PYTHONPATH": path} | variables,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             text=True,
@@ -67,7 +67,7 @@ def launch(job: Job, timeout: float, python: str = sys.executable) -> Chain:
         (folder / "job.json").write_text(json.dumps(asdict(job)))
         # Made here, once, because NumPy does not promise the same random streams across versions.
         np.savez(folder / "data.npz", **(load() if job.size is None else load(job.size)))
-        _call([python, "-m", "benchmarks.worker", name], timeout)
+        _call([python, "-m", "benchmarks.worker", name], timeout, PYRO_MHAAR_CACHE=str(folder / "cache"))
         fields = json.loads((folder / "chain.json").read_text())
     draws = {site: np.array(values) for site, values in fields.pop("draws").items()}
     return Chain(draws, **fields)

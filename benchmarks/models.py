@@ -76,3 +76,25 @@ def discoveries(y: Tensor, seen: Tensor) -> None:
         level = pyro.sample(f"level_{t}", dist.Normal(mu + 0.8 * (level - mu), sigma))
         if counted:
             pyro.sample(f"y_{t}", dist.Poisson(torch.exp(level)), obs=y[t])
+
+
+def garch(y: Tensor) -> None:
+    floor = pyro.sample("floor", dist.HalfNormal(0.1))
+    shock, memory, _ = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+    variance = y.var()
+    for t, value in enumerate(y):
+        pyro.sample(f"y_{t}", dist.Normal(0.0, variance.sqrt()), obs=value)
+        variance = floor + shock * value**2 + memory * variance
+
+
+def logistic_growth(y: Tensor) -> None:
+    """By the midpoint rule, with five steps between counts."""
+    rate = pyro.sample("rate", dist.LogNormal(-1.0, 0.5))
+    capacity = pyro.sample("capacity", dist.LogNormal(2.0, 0.5))
+    size, sizes = pyro.sample("first", dist.LogNormal(1.5, 0.5)), []
+    for _ in y:
+        for _ in range(5):
+            half = size + 0.1 * rate * size * (1 - size / capacity)
+            size = size + 0.2 * rate * half * (1 - half / capacity)
+        sizes.append(size)
+    pyro.sample("y", dist.Poisson(torch.stack(sizes)).to_event(1), obs=y)

@@ -19,12 +19,12 @@ PAPER_PARTICLES = 20
 def _ours(case: str) -> list[Job]:
     return [
         Job(case, "mhaar", "mhaar", WARMUP, DRAWS),
-        Job(case, "mhaar-compiled", "mhaar", WARMUP, DRAWS, options={"jit_compile": True}),
+        Job(case, "mhaar-eager", "mhaar", WARMUP, DRAWS, options={"jit_compile": False}),
     ]
 
 
 def _paper_move() -> list[Job]:
-    """Judged by steps a second, so the runs are far too short for an ESS."""
+    """Judged by steps a second, so the runs are too short for an ESS."""
     case = "linear_gaussian"
     options = {
         "kernel": "MHAARRBKernel",
@@ -35,8 +35,8 @@ def _paper_move() -> list[Job]:
     }
     gibbs = {"method": "gibbs", "particles": PAPER_PARTICLES}
     return [
-        Job(case, "paper-move", "mhaar", 10, 60, options=options),
-        Job(case, "paper-move-compiled", "mhaar", 100, 500, options=options | {"jit_compile": True}),
+        Job(case, "paper-move-eager", "mhaar", 10, 60, options=options | {"jit_compile": False}),
+        Job(case, "paper-move", "mhaar", 100, 4000, options=options | {"jit_compile": True}),
         Job(case, "particles-gibbs", "particles_mcmc", 5, DRAWS, 2, gibbs),
     ]
 

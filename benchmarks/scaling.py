@@ -1,7 +1,7 @@
 """How the cost of `MHAARKernel` grows with the data and with the number of particles.
 
     python -m benchmarks.scaling
-    python -m benchmarks.scaling --studies series --compiled
+    python -m benchmarks.scaling --studies series --eager
 
 Each row is a short chain in a fresh process that keeps only the parameters' draws. Set-up runs to the
 end of the first warm-up step, and the time a step is the mean over the kept draws. Warm-up is free to
@@ -98,7 +98,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     add("--particles", type=int, help="num_particles, in the studies that vary the data")
-    add("--compiled", action="store_true", help="pass jit_compile=True")
+    add("--eager", action="store_true", help="pass jit_compile=False, and not True")
     add("--float32", action="store_true", help="the default is float64")
     add("--timeout", type=float, default=600, help="seconds after which one run counts as failed")
     add("--output", type=Path, default=report.RESULTS / "scaling", help="path, less .md and .json")
@@ -107,7 +107,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> int:
     cli = parse()
-    shared = {"jit_compile": True} if cli.compiled else {}
+    shared = {"jit_compile": not cli.eager}
     if cli.particles is not None:
         shared |= {"num_particles": cli.particles}
     rows = []
@@ -122,7 +122,7 @@ def main() -> int:
         [what, report.number(limit), report.number(value), "met" if value <= limit else "missed"]
         for what, limit, value in targets
     ]
-    parts = [f"{hardware} {'Compiled' if cli.compiled else 'Eager'}."]
+    parts = [f"{hardware} {'Eager' if cli.eager else 'Native'}."]
     parts.append(report.table(header, [row.cells() for row in rows]))
     if verdicts:
         parts.append(report.table(["target", "at most", "measured", "verdict"], verdicts))

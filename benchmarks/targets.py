@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 from benchmarks.measure import Result
 
-EAGER = ("mhaar",)
-OURS = ("mhaar", "mhaar-compiled")
-PAPER_MOVE = ("paper-move", "paper-move-compiled")
+OURS = ("mhaar",)
+PAPER_MOVE = ("paper-move",)
 NUMPYRO = ("numpyro-centred", "numpyro-noncentred")
 FIGURE_NAMES = {
     "ess_rate": "ESS/s, sampling",
@@ -30,13 +29,13 @@ class Target:
 
 TARGETS = [
     # At the defaults, with everything counted.
-    Target("private_release", "ess_rate_with_warmup", EAGER, ("pyro-nuts",), 100),
-    Target("private_release", "ess_rate_with_warmup", EAGER, NUMPYRO, 1),
-    Target("linear_gaussian", "ess_rate_with_warmup", EAGER, ("particles-pmmh",), 5),
-    Target("linear_gaussian", "ess_rate_with_warmup", EAGER, NUMPYRO, 5),
+    Target("private_release", "ess_rate_with_warmup", OURS, ("pyro-nuts",), 100),
+    Target("private_release", "ess_rate_with_warmup", OURS, NUMPYRO, 1),
+    Target("linear_gaussian", "ess_rate_with_warmup", OURS, ("particles-pmmh",), 5),
+    Target("linear_gaussian", "ess_rate_with_warmup", OURS, NUMPYRO, 5),
     # A dense mass matrix changes NUTS out of recognition on a Gaussian posterior, so it has its own rows.
-    Target("linear_gaussian", "ess_rate_with_warmup", EAGER, ("numpyro-dense",), 5),
-    # The sampling phase, eager or compiled.
+    Target("linear_gaussian", "ess_rate_with_warmup", OURS, ("numpyro-dense",), 5),
+    # The sampling phase.
     Target("linear_gaussian", "ess_rate", OURS, ("particles-pmmh", *NUMPYRO, "pyro-nuts"), 20),
     Target("linear_gaussian", "ess_rate", OURS, ("numpyro-dense",), 20),
     Target("private_release", "ess_rate", OURS, ("numpyro-centred",), 5),
@@ -48,7 +47,7 @@ TARGETS = [
     Target("open_population", "ess_rate", OURS, ("particles-pmmh",), 3),
     Target("epidemic", "ess_rate", OURS, ("particles-pmmh",), 3),
     Target("discoveries", "ess_rate", OURS, ("numpyro-noncentred",), None),
-    Target("linear_gaussian", "step_rate", PAPER_MOVE, ("particles-gibbs",), 10),
+    Target("linear_gaussian", "step_rate", PAPER_MOVE, ("particles-gibbs",), 15),
 ]
 
 
