@@ -15,9 +15,9 @@ from .blocks import Form
 from .callbacks import take_failure
 from .fusion import Schedule
 from .library import Library
-from .nodes import Node
 from .rules.lowering import Untraceable
 from .tracer import Tracer
+from .views import View
 
 # Seconds of work for each thread, below which waking it does not pay.
 _WORTH_A_THREAD = 1.5e-4
@@ -33,7 +33,7 @@ class Program:
         self,
         library: Library,
         tracer: Tracer,
-        inputs: Sequence[tuple[Tensor, Node]],
+        inputs: Sequence[tuple[Tensor, View]],
         outputs: Sequence[Tensor],
     ) -> None:
         self.operations, self.in_torch, self.random = tracer.operations, tracer.in_torch, tracer.random
@@ -59,13 +59,13 @@ class Program:
         assembler = Assembler(
             library, {node: prepared.ctypes.data + WORD * early.offsets[node] for node in made}
         )
-        for _, node in inputs:
-            assembler.allocate(node)
+        for _, view in inputs:
+            assembler.allocate(view.node)
         assembler.add(main, wanted)
         library.load(early.sources + assembler.sources)
 
         #: Where the inputs and then the outputs are, and their sizes.
-        self.places: list[Address | int] = [assembler.address(node) for _, node in inputs]
+        self.places: list[Address | int] = [assembler.address(view.node) for _, view in inputs]
         self.places += [assembler.address(view.node, view.offset) for view in views]
         self.sizes = [tensor.numel() for tensor in tensors]
         self.code, self.scratch_size = assembler.encode(), assembler.scratch_size
@@ -125,29 +125,35 @@ class Program:
             words += tensor.data_ptr(), size * (length > 1), size * rows
         arrays = np.array(words, np.int64)
 
-        def part(head: tuple, start: int, end: int, keep: object = (inputs, outputs)) -> None:
-            if self._run(*head, arrays.ctypes.data, start, end, first, count, carried, seed):
-                raise take_failure()
-
         threads = max(1, min(threads, rows, int(self._seconds * rows * count / _WORTH_A_THREAD)))
+        threads = 1 if self.in_torch else threads
+        # Threads take their rows a few at a time, so that a slow core holds no other up.
+        share = -(-rows // (4 * threads)) if threads > 1 else rows
+        starts = iter(range(0, rows, share))
+
+        def work(head: tuple) -> None:
+            for start in starts:
+                if self._run(
+                    *head, arrays.ctypes.data, start, min(start + share, rows), first, count, carried, seed
+                ):
+                    raise take_failure()
+
         began = time.perf_counter()
-        if threads == 1 or self.in_torch:
-            part(self._space(0), 0, rows)
+        if threads == 1:
+            work(self._space(0))
         else:
-            _in_threads(
-                part,
-                [(self._space(i), rows * i // threads, rows * (i + 1) // threads) for i in range(threads)],
-            )
+            _in_threads(work, list(map(self._space, range(threads))), (inputs, outputs))
         self._seconds = (time.perf_counter() - began) * threads / (rows * count)
         return outputs
 
 
-def _in_threads(function: Callable[..., None], shares: Sequence[tuple]) -> None:
+def _in_threads(work: Callable[[tuple], None], spaces: Sequence[tuple], used: object) -> None:
+    """Each thread holds on to the tensors that are `used`, even if a second Ctrl-C ends the wait."""
     if os.getpid() not in _pools:
         _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), "pyro-mhaar")
-    futures = [_pools[os.getpid()].submit(function, *share) for share in shares[1:]]
+    futures = [_pools[os.getpid()].submit(lambda space, _: work(space), space, used) for space in spaces[1:]]
     try:
-        function(*shares[0])
+        work(spaces[0])
     finally:
         wait(futures)
     for future in futures:

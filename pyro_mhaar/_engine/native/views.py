@@ -66,6 +66,13 @@ def packed(sizes: Sequence[int]) -> tuple[int, ...]:
     return tuple(strides[::-1])
 
 
+def compacted(axes: Axes) -> Axes:
+    """The same order in memory, with no gaps and nothing broadcast."""
+    order = sorted(range(len(axes)), key=lambda i: -abs(axes[i][1]) or -math.inf)
+    strides = dict(zip(order, packed([axes[i][0] for i in order])))
+    return merged([(size, strides[i]) for i, (size, _) in enumerate(axes)])
+
+
 def refinement(factorings: Iterable[Iterable[int]]) -> list[int] | None:
     """The coarsest sizes that split each of several lists with one product. None if there are none."""
     cuts = set()

@@ -106,7 +106,13 @@ class Scanning(Stage):
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
     ) -> Looped:
-        parts, first = [], 0
+        return self.runs(body, carry, inputs, kinds, 0)
+
+    def runs(
+        self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object], first: int
+    ) -> Looped:
+        """`kinds` are those of the steps from `first` on."""
+        parts = []
         for _, run in itertools.groupby(kinds):
             steps = len(list(run))
             sliced = [column[first : first + steps] for column in inputs]

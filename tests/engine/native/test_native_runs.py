@@ -13,7 +13,7 @@ from toys import Finite, Gaussian, invariance, variant
 
 from pyro_mhaar import MHAARKernel, ModelError, SlowPathWarning
 from pyro_mhaar._engine import engine
-from pyro_mhaar._engine.native import program, toolchain
+from pyro_mhaar._engine.native import interception, program, toolchain
 from pyro_mhaar._engine.native.library import library
 from pyro_mhaar._engine.native.rules import RULES
 from pyro_mhaar._moves import filtering, mhaar, rao_blackwell
@@ -144,7 +144,7 @@ def test_draws_do_not_depend_on_blocks_threads_or_thinning(monkeypatch):
     shares, in_threads = [], program._in_threads
     monkeypatch.setattr(program, "_WORTH_A_THREAD", 1e-9)
     monkeypatch.setattr(
-        program, "_in_threads", lambda work, parts: (shares.append(len(parts)), in_threads(work, parts))
+        program, "_in_threads", lambda *args: (shares.append(len(args[1])), in_threads(*args))
     )
     single = draws(1, 1, draws=300)
     assert not shares
@@ -228,10 +228,8 @@ def bent(y):
 
 
 def plant(monkeypatch, formula):
-    from pyro_mhaar._engine.native import tracer
-
     monkeypatch.setitem(RULES, "asinh", lambda to, result, x: to.apply(formula, result, to.view(x)))
-    monkeypatch.setattr(tracer, "_operation", tracer._Operation)
+    monkeypatch.setattr(interception, "_operation", interception._Operation)
 
 
 def test_a_wrong_rule_is_caught_before_it_makes_a_draw(monkeypatch):

@@ -9,10 +9,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from natively import assert_native_is_eager, on_the_cpu, program_of
-from toys import Gaussian, analyse
+from toys import analyse
 
-from pyro_mhaar import MHAARKernel, MHAARRBKernel
-from pyro_mhaar._engine.native import tracer
+from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel
+from pyro_mhaar._engine.native import interception
 
 pytestmark = on_the_cpu
 
@@ -85,13 +85,13 @@ def two_passes(y):
 @pytest.fixture
 def traced(monkeypatch):
     """Counts the operations that are traced."""
-    count, dispatch = [0], tracer.Tracer.dispatch
+    count, dispatch = [0], interception.Interceptor.dispatch
 
     def counted(*args):
         count[0] += 1
         return dispatch(*args)
 
-    monkeypatch.setattr(tracer.Tracer, "dispatch", counted)
+    monkeypatch.setattr(interception.Interceptor, "dispatch", counted)
     return count
 
 
@@ -139,20 +139,33 @@ def test_any_recursion_keeps_its_density(seed):
     checked_size(model, 50)
 
 
+def series(y, running):
+    theta, z, level = pyro.sample("theta", dist.Normal(0.0, 1.0)), 0.0, 0.0
+    for t, value in enumerate(y):
+        z = pyro.sample(f"z_{t}", dist.Normal(theta if running else theta + 0.5 * z, 1.0))
+        level = z + level * 0.9 if running else z
+        if not value.isnan():
+            pyro.sample(f"y_{t}", dist.Normal(level, 1.0), obs=value)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.3])
 @pytest.mark.parametrize(
     "kernel, running, options",
     [
         (MHAARRBKernel, False, {"candidates": "prior", "num_particles": 20}),
+        (MHAARSKernel, False, {"candidates": "prior", "num_particles": 5}),
         (MHAARKernel, True, {"num_particles": 8}),
     ],
-    ids=["conditional SMC", "filter"],
+    ids=["conditional SMC", "backward sampling", "filter"],
 )
-def test_the_loops_of_moves_are_not_unrolled(kernel, running, options, traced):
+def test_the_loops_of_moves_are_not_unrolled(kernel, running, options, gaps, traced):
     counts = []
-    for steps in (8, 80):
-        model = Gaussian(steps, 1, 1, running).model
-        kernel(model, jit_compile=True, adapt=False, params=["theta"], **options)._start(
-            (), {}, 0, [{}]
-        ).step()
+    for steps in (40, 160):
+        y = torch.randn(steps).masked_fill(torch.rand(steps) < gaps, torch.nan)
+        chains = kernel(series, jit_compile=True, adapt=False, params=["theta"], **options)._start(
+            (y, running), {}, 0, [{}]
+        )
+        chains.step()
         counts.append(traced[0] - sum(counts))
+        assert chains.sweeper.in_blocks(chains.state)
     assert 100 < counts[1] < 1.2 * counts[0]

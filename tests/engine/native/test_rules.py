@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from natively import assert_native_is_eager, compiled, library, on_the_cpu  # noqa: F401
 
 from pyro_mhaar import SlowPathWarning
-from pyro_mhaar._engine.native import tracer
+from pyro_mhaar._engine.native import interception
 from pyro_mhaar._engine.native.rules import REWRITES, RULES
 from pyro_mhaar._model.program import operations
 
@@ -226,13 +226,13 @@ def test_rules_agree_with_torch(function, library):  # noqa: F811
 
 
 def test_no_rule_is_left_out(monkeypatch):
-    seen, dispatch = set(), tracer.Tracer.dispatch
+    seen, dispatch = set(), interception.Interceptor.dispatch
 
     def watched(self, function, args, options):
-        seen.add(tracer._operation(function).name)
+        seen.add(interception._operation(function).name)
         return dispatch(self, function, args, options)
 
-    monkeypatch.setattr(tracer.Tracer, "dispatch", watched)
+    monkeypatch.setattr(interception.Interceptor, "dispatch", watched)
     for function, inputs in CASES.items():
         compiled(function, *inputs())
     assert {*RULES, *REWRITES} - seen == set()

@@ -154,12 +154,17 @@ ROUTINE(searchsorted) {
     i64 *to = (i64 *)a[0], size = a[4], count = a[5], right = a[6];
     const double *table = (double *)a[1], *points = (double *)a[2];
     for (i64 row = a[3]; row; row--, table += size, points += count, to += count) {
-        /* All points take each halving together, so that none waits for a load or a branch. */
-        for (i64 i = 0; i < count; i++) to[i] = 0;
-        for (i64 span = size + 1, half; span > 1; span -= half) {
-            const double *middle = table + (half = span / 2) - 1;
-            if (right) for (i64 i = 0; i < count; i++) to[i] += half & ((i64)(middle[to[i]] > points[i]) - 1);
-            else for (i64 i = 0; i < count; i++) to[i] += half & ((i64)(middle[to[i]] >= points[i]) - 1);
+        /* Eight points take each halving together, so that none waits for a load or a branch. */
+        for (i64 i = 0; i < count; i += 8) {
+#define EIGHT(f) f(0) f(1) f(2) f(3) f(4) f(5) f(6) f(7)
+#define BEGUN(k) const double *at##k = table, point##k = points[i + k];
+#define RIGHT(k) at##k += half & ((i64)(at##k[half - 1] > point##k) - 1);
+#define LEFT(k) at##k += half & ((i64)(at##k[half - 1] >= point##k) - 1);
+#define FOUND(k) to[i + k] = at##k - table;
+            EIGHT(BEGUN)
+            if (right) for (i64 span = size + 1, half; (half = span / 2); span -= half) { EIGHT(RIGHT) }
+            else for (i64 span = size + 1, half; (half = span / 2); span -= half) { EIGHT(LEFT) }
+            EIGHT(FOUND)
         }
     }
 }

@@ -4,7 +4,6 @@ In `level = level + sample(...)`, step t reads every increment so far, but only 
 nodes are found, and handed from step to step.
 """
 
-import itertools
 from collections import Counter
 from collections.abc import Mapping
 
@@ -54,8 +53,7 @@ class CarriedSteps:
         series = dict(zip(nodes, timeline.series(nodes)))
         #: For each step, the series of each element that it takes over.
         labels = [np.concatenate([np.arange(0), *[series[node] for node in step]]) for step in carried[:-1]]
-        runs = itertools.groupby(labels, len)
-        self.series = Contexts([model.layout.tensor(np.stack(list(run))) for _, run in runs])
+        self.series = Contexts(model.layout.tensor(np.concatenate(labels)), np.array(list(map(len, labels))))
         steps, inputs = [], [model.batch, *nodes]
         for time, step in enumerate(laws):
             ends = np.cumsum([0] + [node.size for node in carried[time]])

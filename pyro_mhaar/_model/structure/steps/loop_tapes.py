@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
@@ -29,25 +30,28 @@ class StepGraph(NamedTuple):
 
 
 class Contexts:
-    """One tensor a step, kept stacked in runs of equal width so that a `scan` can take a run whole."""
+    """A tensor for each step. They lie end to end along the last dimension of `flat`, with these `widths`."""
 
-    def __init__(self, runs: list[Tensor]) -> None:
-        self._runs = runs
+    def __init__(self, flat: Tensor, widths: np.ndarray, starts: np.ndarray | None = None) -> None:
+        self._flat, self._widths = flat, widths
+        self._starts = np.cumsum(widths) - widths if starts is None else starts
 
     def __iter__(self) -> Iterator[Tensor]:
-        return itertools.chain.from_iterable(self._runs)
+        ends = [0, *(np.flatnonzero(np.diff(self._widths)) + 1).tolist(), len(self._widths)]
+        return itertools.chain.from_iterable(self[slice(*run)] for run in itertools.pairwise(ends))
 
-    def __getitem__(self, steps: slice) -> Tensor:
-        """Steps that lie within one run."""
-        start = steps.start
-        for run in self._runs:
-            if start < len(run):
-                break
-            start -= len(run)
-        return run[start : start + steps.stop - steps.start]
+    def __getitem__(self, steps: slice | np.ndarray) -> Tensor:
+        """Steps of one width, stacked."""
+        starts, width = self._starts[steps], int(self._widths[steps][0])
+        if not isinstance(steps, slice):
+            index = torch.from_numpy(np.add.outer(starts, np.arange(width)))
+            return self._flat[..., index].movedim(-2, 0)
+        run = self._flat.narrow(-1, int(starts.min()), len(starts) * width)
+        run = run.unflatten(-1, (len(starts), width)).movedim(-2, 0)
+        return run.flip(0) if starts[0] > starts[-1] else run
 
     def flip(self) -> "Contexts":
-        return Contexts([run.flip(0) for run in reversed(self._runs)])
+        return Contexts(self._flat, self._widths[::-1], self._starts[::-1])
 
 
 class LoopTapes:
@@ -76,15 +80,13 @@ class LoopTapes:
             tape = build_tape(step.outputs, {**bindings, **step.bindings}, sizes, model.layout.device, soft)
             tapes |= dict.fromkeys(times, tape)
         self.tapes = [tapes[time] for time in range(len(steps))]
-        widths = [sum(node.size for node in context) for context in contexts]
-        self._runs = [(len(list(run)), width) for width, run in itertools.groupby(widths)]
+        self._widths = np.array([sum(node.size for node in context) for context in contexts])
         self._context = model.tape([Flat([node for context in contexts for node in context])])
         #: Rough microseconds for a pass over all steps, and for each particle in it.
         self.cost = tuple(np.sum([cost_of(tape) for tape in self.tapes], 0).tolist())
 
     def contexts(self, states: Tensor) -> "Contexts":
-        parts = self._context(states)[0].split([count * width for count, width in self._runs], -1)
-        return Contexts([part.unflatten(-1, run).movedim(-2, 0) for part, run in zip(parts, self._runs)])
+        return Contexts(self._context(states)[0], self._widths)
 
 
 class Static:
