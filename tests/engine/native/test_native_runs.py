@@ -6,7 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from checks import LEVEL, assert_moments, run
+from checks import LEVEL, assert_moments, ess, run
 from natively import native_engine, on_the_cpu
 from runs import DATA, KERNELS, RECORDED, Stop, assert_same_draws, conjugate, plate, sample, stop_at
 from toys import Finite, Gaussian, invariance, variant
@@ -250,3 +250,19 @@ def test_a_rule_that_is_wrong_only_where_the_chain_goes_is_caught(warmup, monkey
         pytest.raises(SlowPathWarning if warmup else ModelError, match="different draws"),
     ):
         run(kernel, torch.tensor(DATA), draws=3000, warmup=warmup, initial_params=start)
+
+
+def ridge():
+    """No Gaussian fits it, so a sweep moves little."""
+    x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([10]).to_event(1))
+    pyro.factor("shell", -((x.square().sum() - 10) / 0.5).square().abs().sqrt())
+
+
+def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
+    def sampler(**options):
+        chains = MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
+        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(1300)]
+        return chains.sweeper.sweeps, ess(torch.stack(states[300:]))
+
+    (many, more), (one, fewer) = sampler(), sampler(moves_per_draw=1)
+    assert many > 3 and one == 1 and more > 2 * fewer
