@@ -8,7 +8,7 @@ from pyro_mhaar._moves.candidates import Candidates
 from pyro_mhaar._moves.common import log_weight
 from pyro_mhaar._moves.conditional_smc import by_step
 from pyro_mhaar._moves.filtering import Filter
-from pyro_mhaar._moves.lattice import build_lattice, follow
+from pyro_mhaar._moves.lattice import build_lattice, follow, lattice_of
 
 _PARTICLES = 8
 
@@ -34,6 +34,13 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         lattice = build_lattice(latents, points, Candidates(values))
         if not _agree(lattice.log_weights(paths).flatten(), whole):
             return "all candidates at once"
+    if latents.built_whole:
+        # Here every other coordinate may differ too.
+        pair = torch.stack([base, point])[None]
+        lattice = lattice_of(latents, latents.weigh(pair, values, whole=True), pair, Candidates(values))
+        mixed = latents.write(pair[:, :, None].expand(-1, -1, 4, -1), chosen).flatten(0, 2)
+        if not _agree(lattice.log_weights(paths).flatten(), latents.model.log_density(mixed)):
+            return "the sum over paths, with all other terms"
     for steps in latents.built_markov if latents.steps > 1 else ():
         path, contexts = by_step(latents, latents.read(states)), steps.contexts(states)[1]
         terms = [

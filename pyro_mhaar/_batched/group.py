@@ -58,6 +58,7 @@ class Stretch(NamedTuple):
     explanation: str | None
     concerns: list[str]
     mixing: dict[str, Any] | None
+    can_diverge: bool = False
 
 
 @contextmanager
@@ -111,6 +112,7 @@ class Group:
                 chains.explain() if finished else None,
                 chains.concerns() if finished else [],
                 chains.watch.report() if finished else None,
+                chains.can_diverge(),
             )
 
     def current(self) -> Tensor:

@@ -17,6 +17,7 @@ from pyro_mhaar._errors import MixingWarning
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.draws import as_site
 from pyro_mhaar._model.progress import announced
+from pyro_mhaar._moves.hamiltonian import DIVERGENT
 from pyro_mhaar._sampler.checks.mixing import poor_mixing
 from pyro_mhaar._sampler.options import check_count
 
@@ -170,6 +171,14 @@ class BatchedMCMC:
             self._rates = (
                 torch.cat(reported) if whole else self._stats["accepted"].double().mean(1)
             ).tolist()
+            steered = [
+                group in session.latest and session.latest[group].can_diverge
+                for group, chains in enumerate(session.job.given)
+                for _ in chains
+            ]
+            self._stats["diverging"] = (self._stats["log_ratio"] < DIVERGENT) & torch.tensor(
+                steered, device="cpu"
+            )[:, None]
 
     def _draws(self) -> dict[str, Tensor]:
         if not self._samples:
@@ -181,12 +190,18 @@ class BatchedMCMC:
         return select_samples(self._draws(), num_samples, group_by_chain)
 
     def diagnostics(self) -> dict[str, Any]:
-        """Each site's effective sample size and split R-hat, and each chain's acceptance rate."""
+        """Each site's effective sample size and split R-hat; each chain's acceptance and divergences."""
         chains = [f"chain {chain}" for chain in range(self.num_chains)]
         return diagnostics(self._draws()) | {
             "acceptance rate": dict(zip(chains, self._rates)),
-            "divergences": {chain: [] for chain in chains},
+            "divergences": {
+                chain: row.nonzero()[:, 0].tolist() for chain, row in zip(chains, self._diverging())
+            },
         }
+
+    def _diverging(self) -> Tensor:
+        """`[chain, draw]`. Results of releases without Hamiltonian moves have no such entry."""
+        return self._stats.get("diverging", torch.zeros_like(self._stats["accepted"]))
 
     def summary(self, prob: float = 0.9) -> None:
         """Print Pyro's table of the posterior, with intervals of mass `prob`."""

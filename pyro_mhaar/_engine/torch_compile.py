@@ -46,12 +46,20 @@ class _Scans(Scanning):
         return results[: len(carry)], results[len(carry) :]
 
     def repeat(
-        self, body: Callable, carry: Sequence[Tensor], count: int | Tensor, most: int
+        self,
+        body: Callable,
+        carry: Sequence[Tensor],
+        count: int | Tensor,
+        most: int,
+        fixed: Sequence[Tensor] = (),
     ) -> Sequence[Tensor]:
-        def step(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            return body(carry), inputs
+        # The body of a `scan` may read nothing from outside but constants.
+        def step(_: int, both: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
+            return [*body(both[: len(carry)], *both[len(carry) :]), *both[len(carry) :]], inputs
 
-        return self.scan(step, 0, carry, [carry[0].new_zeros(int(count))], int(count))[0]
+        return self.scan(step, 0, [*carry, *fixed], [carry[0].new_zeros(int(count))], int(count))[0][
+            : len(carry)
+        ]
 
 
 def _trace(function: Callable, *arguments: Tensor) -> tuple[GraphModule, int, list[Tensor]]:

@@ -228,6 +228,9 @@ class JumpChains:
         sweeper = self.atlas.within(next(iter(self.groups)))
         return sweeper.step_size() if sweeper else 0.0
 
+    def can_diverge(self) -> bool:
+        return False
+
     def concerns(self) -> list[str]:
         index, found = self.atlas.index, []
         if self._limit_binds:

@@ -161,8 +161,7 @@ class Kernel(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         if self._run is None:
             return {}
-        # ArviZ expects a list of divergences. A sampler without gradients has none.
-        return {"acceptance rate": self._run.acceptance_rate, "divergences": []}
+        return {"acceptance rate": self._run.acceptance_rate, "divergences": self._run.divergences}
 
     def cleanup(self) -> None:
         run, self._run = self._run, None

@@ -4,10 +4,12 @@ import time
 from collections import OrderedDict
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import naming_sites
+from pyro_mhaar._moves.hamiltonian import DIVERGENT
 from pyro_mhaar._sampler.protocol import Chains
 
 from .draws import PackedNames, SiteReader
@@ -36,6 +38,8 @@ class Run:
         #: The acceptances of the latest block, and the sum of the earlier ones.
         self._accepted: Tensor | None = None
         self._earlier: Tensor | int = 0
+        #: Whether each draw since warm-up diverged, block by block.
+        self._diverged: list[Tensor] = []
         self.step_size, self._looked = 0.0, -_LOOK_EVERY
         self.logging = self._logging()
 
@@ -49,7 +53,10 @@ class Run:
         most = self._total - self.made if self._total and self._total > self.made else 1 << 30
         # The first draw has the rest of the set-up in it.
         with announced(self._talks and not self.made), naming_sites():
-            self._accepted = self.chains.step(most).accepted[:, 0]
+            info = self.chains.step(most)
+        self._accepted = info.accepted[:, 0]
+        if self.made >= self._warmup_steps and self.chains.can_diverge():
+            self._diverged.append(info.log_ratio[:, 0] < DIVERGENT)
         self.made += len(self._accepted)
         if self._accepted.is_cpu or time.monotonic() > self._looked + _LOOK_EVERY:
             if self.made <= self._warmup_steps or not self.step_size:
@@ -61,6 +68,7 @@ class Run:
         unused, self.waiting = len(self.waiting), []
         if unused and self._accepted is not None:
             self.made, self._accepted = self.made - unused, self._accepted[:-unused]
+            self._diverged[-1:] = [block[:-unused] for block in self._diverged[-1:]]
         self.chains.restart({**self.last, **values}, unused)
 
     @property
@@ -69,6 +77,12 @@ class Run:
             return 0.0
         used = self._accepted[: len(self._accepted) - len(self.waiting)]
         return float(self._earlier + used.sum()) / max(self.made - len(self.waiting) - self._since, 1)
+
+    @property
+    def divergences(self) -> list[int]:
+        """The numbers of those draws, counted from the end of warm-up."""
+        handed = self.made - len(self.waiting) - self._warmup_steps
+        return torch.cat(self._diverged)[:handed].nonzero()[:, 0].tolist() if self._diverged else []
 
     def _logging(self) -> Mapping[str, str]:
         return OrderedDict(

@@ -62,6 +62,9 @@ class Frame(NamedTuple):
             self._log_scale(LOG_INNOVATION, innovation),
         )
 
+    def standing_still(self) -> "Frame":
+        return self._replace(index=self.index[:0], centre=self.centre[:0], slopes=self.slopes[:0])
+
     def widened(self, latents: "Latents") -> "Frame":
         """One frame for all units, wide enough to find a mode that a unit's own fit has missed."""
         location, variance = self.base[LOCATION], (2 * self.base[LOG_SCALE]).exp()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -131,6 +131,18 @@ class Chain(Lattice):
         index = (paths.roll(series, -1) * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
         return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
 
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
+            before, edges = inputs
+            pair = (before.unsqueeze(3) + edges).softmax(2).nan_to_num(0.0) * after[0].unsqueeze(2)
+            return [pair.sum(3)], [pair]
+
+        forward, edges = self._forward.movedim(3, 0), self._edges.movedim(4, 0)
+        inputs = [torch.cat([torch.zeros_like(forward[:1]), forward[:-1]]).flip(0), edges.flip(0)]
+        _, (pairs,) = loop(back, [forward[-1].softmax(2)], inputs, [0] * len(edges))
+        pair = pairs.flip(0).movedim(0, 4).flatten(4)
+        return pair.sum(2), pair
+
 
 class Tree(Chain):
     """Multiplies neighbouring steps in pairs, so that there is no loop over time.
@@ -187,7 +199,14 @@ class Tree(Chain):
 
 def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Lattice:
     """The weights γ/q of the candidates at the states `points`."""
-    rest, single, pair = latents.weigh(points, candidates.values, soft)
+    return lattice_of(latents, latents.weigh(points, candidates.values, soft), points, candidates, soft)
+
+
+def lattice_of(
+    latents: "Latents", weighed: Sequence[Any], points: Tensor, candidates: Candidates, soft: bool = False
+) -> Lattice:
+    """From what `Latents.weigh` has returned."""
+    rest, single, pair = weighed
     if candidates.log_jacobian is not None:
         rest = rest + candidates.log_jacobian
     rest, count = log_weight(rest).expand(points.shape[:2]), candidates.values.shape[2]

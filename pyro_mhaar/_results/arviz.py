@@ -260,12 +260,20 @@ def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
     }
     labeller = _Labeller(sites)
     groups = {"posterior": labeller.dataset(posterior, ["chain", "draw"])}
-    if isinstance(mcmc, BatchedMCMC):
-        stats = mcmc._stats | {"acceptance_rate": mcmc._stats["log_ratio"].clamp(max=0).exp()}
-        groups["sample_stats"] = _Labeller({}).dataset(stats, ["chain", "draw"])
+    groups["sample_stats"] = _Labeller({}).dataset(_statistics(mcmc, size), ["chain", "draw"])
     if data:
         groups["observed_data"] = labeller.dataset(data, [])
     return assemble(groups)
+
+
+def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]:
+    if isinstance(mcmc, BatchedMCMC):
+        chances = mcmc._stats["log_ratio"].clamp(max=0).exp()
+        return mcmc._stats | {"acceptance_rate": chances, "diverging": mcmc._diverging()}
+    diverging = torch.zeros(size, dtype=torch.bool, device=_HOST)
+    for row, figures in zip(diverging, mcmc._diagnostics):
+        row[(figures or {}).get("divergences", [])] = True
+    return {"diverging": diverging}
 
 
 def _assembler() -> Any:

@@ -23,6 +23,7 @@ from pyro_mhaar._moves.proposals import Gaussian
 from .checks.signs import Signs
 from .costs import HANDING_OVER
 from .explain import explain
+from .kinds.base import plan_cost
 from .memory import check_memory
 from .options import Options
 from .plan.choosing import Recipe
@@ -30,6 +31,7 @@ from .problem import Problem
 from .protocol import Output
 from .start import find_starts, repair
 from .sweeper import Sweeper
+from .sweeps import leader
 from .warmup import schedule
 
 # The audit's share of the work: at the states visited, and at hard points at the start and in mid warm-up.
@@ -40,6 +42,8 @@ _LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
 _EARLY = 4
 # Replaying a native sweep takes as long as so many eager ones.
 _REPLAY = 3
+# Microseconds of an eager sweep, beyond which the first audits come no sooner.
+_DEAR_SWEEP = 3000.0
 # A block's seconds, which keep Ctrl-C and the progress bar prompt; its most draws, and its most numbers.
 _BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
 
@@ -119,7 +123,10 @@ class Sampler:
         if done in (1, self.warmup_steps // 2) and not self.slow_reason:
             # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
             work = max(
-                _HARD_SHARE * self.warmup_steps * tuner.sweep_cost(chains, eager=True), _LEAST_HARD / 3
+                _HARD_SHARE
+                * self.warmup_steps
+                * min(tuner.sweep_cost(chains, eager=True), chains * _DEAR_SWEEP),
+                _LEAST_HARD / 3,
             )
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
             if done > 1 or any(group.built_carried or group.built_markov for group in self.problem.groups):
@@ -137,9 +144,11 @@ class Sampler:
         if self._gaps is None or self._gaps[0] != sweeps:
             chains, audit = len(self.state), self.problem.auditor.cost
             eager = self.tuner.sweep_cost(chains, eager=True)
-            first = usual = audit / eager
+            first = usual = audit / min(eager, _DEAR_SWEEP if sweeps else eager)
             if sweeps:
-                replay = _REPLAY * self.tuner.sweep_cost(1, eager=True)
+                replay = _REPLAY * plan_cost(
+                    self.problem, [move.abridged for move in self.tuner.plan], 1, eager=True
+                )
                 usual = (audit + replay) / (sweeps * self.tuner.sweep_cost(chains) + HANDING_OVER)
             gaps = [
                 _LEAST_INTERVAL * math.ceil(each / _VISITED_SHARE / _LEAST_INTERVAL)
@@ -210,6 +219,9 @@ class Sampler:
 
     def step_size(self) -> float:
         return self.sweeper.step_size()
+
+    def can_diverge(self) -> bool:
+        return leader(self.sweeper.tuner.plan).steered
 
     def concerns(self) -> list[str]:
         modes = self.tuner.tuning.modes if self.tuner.plan else None

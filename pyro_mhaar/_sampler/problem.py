@@ -13,14 +13,17 @@ from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
 from pyro_mhaar._engine.engine import Engine, torch_on_one_thread
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.simulation import Simulator
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.slips import Slips
 from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
 from pyro_mhaar._model.structure.roles import find_structure
+from pyro_mhaar._model.structure.smooth import Smooth
 from pyro_mhaar._moves.neighbours import Neighbours
 
 from .options import Options
@@ -42,7 +45,9 @@ class Problem:
         self.model, self.layout, self.first_state = model, model.layout, first_state
         self.simulator = Simulator(program, self.layout) if self.layout.unnormalized else None
         progress.doing("finding the model's structure")
-        self.structure = find_structure(self.model, options.params)
+        self.structure = find_structure(
+            self.model, options.params, needed=options.method != "auto" or jumping or bool(options.guide)
+        )
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)
         # Labels have no order, so they take no part in the Gaussian proposal.
@@ -50,6 +55,7 @@ class Problem:
         self.index = self.layout.tensor(ordered)
         if options.method.endswith("paths"):
             self._require_structure()
+        self._indices: dict[tuple[str, ...], Tensor] = {}
         self.auditor = Auditor(program, model, self.groups)
         obstacle = "the model's own Python code runs at every step." if self.slow_reason else None
         self.engine = Engine(options.jit_compile, self.layout.device, obstacle)
@@ -119,6 +125,50 @@ class Problem:
         Not if the user chose the candidates, nor with carried state, whose density is a loop over time.
         """
         return self.options.candidates == "auto" and all(group.kind != "carried" for group in self.groups)
+
+    @functools.cached_property
+    def smooth(self) -> Smooth | None:
+        """None if no coordinate is real, or if only a filter can sum the integers out."""
+        filtered = any(latents.kind == "carried" and latents.has_discrete for latents in self.groups)
+        if filtered or not isinstance(self.model, RecordedModel):
+            return None
+        with torch.inference_mode(False), torch.no_grad():
+            smooth = Smooth(self.model, self.groups)
+        return smooth if len(smooth.index) else None
+
+    @property
+    def learns_from_states(self) -> bool:
+        """Whether the choice of moves is ours, and the model has a density that can be differentiated."""
+        options = self.options
+        free = options.method == options.candidates == options.proposal == "auto" and not options.block_size
+        return free and not (self.slow_reason or self.simulator or self.jumping)
+
+    @functools.cached_property
+    def watched(self) -> list[str]:
+        """The sites whose mixing matters most: the parameters, and real effects above the largest group."""
+        upper = sorted(self.groups, key=lambda latents: latents.group.size)[:-1]
+        return self.structure.params + [
+            name for each in upper if not each.has_discrete for name in each.names
+        ]
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        """Torch has no derivative for some operations."""
+        assert isinstance(self.model, RecordedModel)
+        try:
+            with differentiating():
+                states = leaf(self.first_state[None])
+                pulled_back([self.model.total(states)], [states.new_ones(1)], [states])
+        except RuntimeError:
+            return False
+        return True
+
+    def index_of(self, names: tuple[str, ...]) -> Tensor:
+        """The sites' coordinates."""
+        if names not in self._indices:
+            with torch.inference_mode(False):
+                self._indices[names] = self.layout.tensor(self.layout.coordinates(names))
+        return self._indices[names]
 
     @functools.cached_property
     def blocks(self) -> list[slice]:

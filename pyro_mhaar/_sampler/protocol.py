@@ -45,6 +45,9 @@ class Chains(Protocol):
 
     def step_size(self) -> float: ...
 
+    def can_diverge(self) -> bool:
+        """Whether the main move is Hamiltonian. A log ratio below `DIVERGENT` is then a divergence."""
+
     def concerns(self) -> list[str]:
         """Signs, at the end of a run, that the draws do not cover the posterior, besides the `watch`'s."""
 

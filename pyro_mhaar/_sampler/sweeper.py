@@ -2,93 +2,24 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.program.staging import repeat, when
-from pyro_mhaar._moves.common import Info, staying
+from pyro_mhaar._moves.common import Info
 
-from .binding import Binder, Function
-from .fitting.step_size import tally
+from .binding import Binder, Function, counted
 from .kinds.base import Move
 from .plan.choosing import Recipe
 from .problem import Problem
+from .sweeps import Sweeps, leader
 from .warmup.schedule import Schedule
 from .warmup.tuner import Tuner
 
 _PRIME = 1009
-
-
-class _Bound(NamedTuple):
-    move: Move
-    proposal: Function | None
-    transition: Function
-    #: Its row in the table of step sizes, if it has one.
-    row: int | None
-    #: Whether its `Info` is the draw's.
-    reports: bool
-
-
-class _Part(NamedTuple):
-    """The moves that are made together, `times` over, in the draws numbered `phase` modulo `every`."""
-
-    moves: tuple[_Bound, ...]
-    times: int
-    every: int
-    phase: int
-
-
-# These pass on a carry: the state, an `Info`'s parts, and in warm-up the tallies `[chain, row, 3, 2]`.
-
-
-def _once(bound: _Bound, table: Tensor, counting: Function | None, carry: Sequence[Tensor]) -> list[Tensor]:
-    state, accepted, log_ratio, *tallies = carry
-    steps = [] if bound.row is None else [table[:, bound.row, :3]]
-    proposed, ratio, *details = bound.proposal(state, *steps) if bound.proposal else staying(state)
-    state, *info = bound.transition(state, proposed, ratio)
-    if counting and details and bound.row is not None:
-        (own,) = counting(info[1], table[:, bound.row, 3], *details)
-        mine = torch.arange(table.shape[1], device=table.device) == bound.row
-        tallies = [tallies[0] + torch.where(mine[:, None, None], own[:, None], 0.0)]
-    return [state, *(info if bound.reports else (accepted, log_ratio)), *tallies]
-
-
-def _make(part: _Part, table: Tensor, counting: Function | None, carry: Sequence[Tensor]) -> Sequence[Tensor]:
-    def in_turn(carry: Sequence[Tensor]) -> Sequence[Tensor]:
-        for bound in part.moves:
-            carry = repeat(functools.partial(_once, bound, table, counting), carry, bound.move.repeats)
-        return carry
-
-    return repeat(in_turn, carry, part.times)
-
-
-def _first_carry(state: Tensor) -> list[Tensor]:
-    return [state, state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state))]
-
-
-def _sweep(
-    parts: Sequence[_Part], table: Tensor, counting: Function | None, counted: Sequence[Any]
-) -> list[Any]:
-    """`counted` is the sweep's number, as an integer or a tensor on the host, and then the carry."""
-    number, carry = counted[0], counted[1:]
-    for part in parts:
-        make = functools.partial(_make, part, table, counting)
-        carry = make(carry) if part.every == 1 else when(number % part.every == part.phase, make, carry)
-    return [number + 1, *carry]
-
-
-def _draw(
-    parts: Sequence[_Part], sweeps: int, counting: Function | None, state: Tensor, number: Any, table: Tensor
-) -> Sequence[Tensor]:
-    """The number of the next draw follows the state."""
-    tallies = [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
-    sweep = functools.partial(_sweep, parts, table, counting)
-    _, state, *rest = repeat(sweep, [number * sweeps, *_first_carry(state), *tallies], sweeps)
-    return state, number + 1, *rest
 
 
 class Sweeper:
@@ -102,67 +33,22 @@ class Sweeper:
         #: In each draw.
         self.sweeps = 1
 
-    def _parts(self, binder: Binder) -> list[_Part]:
-        plan, rows = self.tuner.plan, self.tuner.step_sizes.rows
-        steady = [move for move in plan if move.every == 1]
-        # With no move in every draw, the blocks take turns, and the first of each turn reports.
-        first = min(steady, key=lambda move: move.block < 0) if steady else plan[0]
-        leaders = {move.phase: move for move in reversed(plan) if move.every == first.every}
-        leaders[first.phase] = first
-
-        def bound(move: Move) -> _Bound:
-            return _Bound(
-                move,
-                binder.proposal(move),
-                binder.transition(move),
-                rows.get(move.key) if move.block >= 0 else None,
-                leaders.get(move.phase) is move,
-            )
-
-        parts = [_Part(tuple(map(bound, steady)), self.problem.options.moves_per_draw, 1, 0)] * bool(steady)
-        return parts + [_Part((bound(move),), 1, move.every, move.phase) for move in plan if move.every > 1]
-
-    def _bind(self, state: Tensor) -> Function:
+    def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
         problem, tuner = self.problem, self.tuner
         # The leap follows the first sweep, and changes what the moves hold.
         binder = Binder(
             problem, tuner.tuning, compiled=not (tuner.adapting and tuner.schedule.leaps and not tuner.seen)
         )
-        parts, counting = self._parts(binder), None
-        self.sweeps = tuner.sweeps if binder.engine.native else 1
-        if tuner.adapting and tuner.step_sizes.rows and not callable(problem.options.proposal):
-            counting = binder.engine.function(tally, lambda: tally)
+        tallied = tuner.adapting and bool(tuner.step_sizes.rows) and not binder.own_proposal
+        return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
+
+    def _bind(self, state: Tensor) -> Function:
+        tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
         self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
-        pure = all(move.pure for move in tuner.plan) and not callable(problem.options.proposal)
-        if pure and problem.engine.uses_torch_compile and not tuner.adapting:
-            return self._by_torch_compile(parts, state)
-        if not (pure and binder.engine.native):
-            return functools.partial(_draw, parts, 1, counting)
-
-        def compiled(sweeps: int) -> Any:
-            return binder.engine.function(
-                (*parts, sweeps, counting), lambda: functools.partial(_draw, parts, sweeps, counting)
-            )
-
-        # Torch would take too long over all the sweeps of a draw.
-        self._audited = functools.partial(compiled, 1)
-        return compiled(self.sweeps)
-
-    def _by_torch_compile(self, parts: Sequence[_Part], state: Tensor) -> Function:
-        from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
-
-        table = self.tuner.step_sizes.table
-        sweeps = compile_sweeps(
-            [functools.partial(_make, part, table, None) for part in parts], _first_carry(state)
-        )
-
-        def draw(state: Tensor, number: Any, _: Tensor) -> Sequence[Tensor]:
-            carry: Sequence[Tensor] = _first_carry(state)
-            for part, sweep in zip(parts, sweeps):
-                carry = sweep(carry) if number % part.every == part.phase else carry
-            return carry[0], number + 1, *carry[1:]
-
-        return draw
+        if sweeps.pure and self.problem.engine.uses_torch_compile and not tuner.adapting:
+            return sweeps.by_torch_compile(state, tuner.step_sizes.table)
+        self.sweeps = tuner.sweeps if tuner.seen or not tuner.adapting else 1
+        return sweeps.draw(self.sweeps)
 
     def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
         """The function of a draw, and its arguments."""
@@ -173,12 +59,7 @@ class Sweeper:
             coming = 2 * (tuner.schedule.length - tuner.seen) * tuner.sweep_cost(len(state))
         if engine.consider(self._worked + coming) or self._draw is None:
             self._draw = self._bind(state)
-        native = isinstance(self._draw, Native)
-        return self._draw, [
-            state,
-            torch.tensor([number], device="cpu") if native else number,
-            self.tuner.step_sizes.table,
-        ]
+        return self._draw, [state, counted(self._draw, number), self.tuner.step_sizes.table]
 
     def sweep(self, state: Tensor, number: int) -> tuple[Tensor, Info]:
         """Make the moves that the plan has for draw `number`."""
@@ -204,9 +85,12 @@ class Sweeper:
 
     def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
         """A sweep in native code must be the one that torch makes from the same random numbers."""
-        # The seed also picks the rare moves that are due.
-        arguments = [state[None], torch.tensor([seed % _PRIME], device="cpu"), self.tuner.step_sizes.table]
-        if not isinstance(self._draw, Native) or self._audited().agrees(arguments, seed):
+        if not isinstance(self._draw, Native):
+            return
+        # Torch would take too long over a whole draw. The seed also picks the rare moves that are due.
+        short = self._sweeps([move.abridged for move in self.tuner.plan]).draw()
+        assert isinstance(short, Native)
+        if short.agrees([state[None], counted(short, seed % _PRIME), self.tuner.step_sizes.table], seed):
             return
         fault = "native code and torch made different draws from the same random numbers"
         if sampling:
@@ -229,8 +113,13 @@ class Sweeper:
             self._draw = None
 
     def step_size(self) -> float:
-        """The main move's random-walk step along the first parameter, in unconstrained units."""
-        tuning = self.tuner.tuning
+        """The main move's random-walk step along the first parameter, in unconstrained units.
+
+        For a Hamiltonian move it is the leapfrog step, in standard deviations.
+        """
+        tuning, main = self.tuner.tuning, leader(self.tuner.plan)
+        if main.steered:
+            return float(tuning.steps[main.key].walk)
         steps = next(iter(tuning.steps.values()), None)
         return float(steps.walk * tuning.fit.root[(0,) * tuning.fit.root.dim()]) if steps else 0.0
 

@@ -23,6 +23,8 @@ class Tuning:
     #: Set when warm-up ends: the modes, if several hold real mass, and a closer fit, if one was needed.
     modes: Mixture | None = None
     mixture: Mixture | None = None
+    #: What each `Learner` has fitted to whole states, by its name.
+    learned: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Labels have 1."""
@@ -40,6 +42,7 @@ class Tuning:
             "steps": {key: Steps(*map(Tensor.clone, steps))._asdict() for key, steps in self.steps.items()},
             "modes": self.modes and self.modes._asdict(),
             "mixture": self.mixture and self.mixture._asdict(),
+            "learned": dict(self.learned),
         }
 
     @classmethod
@@ -50,4 +53,5 @@ class Tuning:
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
             saved["modes"] and Mixture(**saved["modes"]),
             saved["mixture"] and Mixture(**saved["mixture"]),
+            dict(saved.get("learned", {})),
         )

@@ -22,6 +22,7 @@ from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
@@ -83,11 +84,34 @@ def check_native(problem, state):
     # Far out, a term magnifies the rounding of `exp` and `log`, as it does that of the state.
     nudged = [tape(states * (1 + 1e-13 * torch.randn_like(states)))[0] for _ in range(4)]
     noise = (torch.stack(nudged) - expected).abs().nan_to_num(torch.inf, torch.inf).amax(0)
-    noise = torch.where(torch.stack([same(each, expected) for each in nudged]).all(0), 0.0, noise)
+    noise = torch.where(expected.isfinite() | ~same(torch.stack(nudged), expected).all(0), noise, 0.0)
     wrong = ~(same(found, expected) | ((found - expected).abs() <= 10 * noise) | noise.isinf())
     # What torch makes of a NaN or an infinity as an integer is not defined, and no chain stands there.
     wrong[-3:] &= found[-3:].sum(1, keepdim=True).isfinite() | expected[-3:].sum(1, keepdim=True).isfinite()
     assert not wrong.any(), f"native {found[wrong][:3]}, eager {expected.expand_as(found)[wrong][:3]}"
+
+
+def check_gradient(problem, state):
+    """Native code must give eager torch's gradient. Neither has to be of any use."""
+    if not problem.differentiable:
+        return
+
+    def gradient(rows):
+        with differentiating():
+            rows = leaf(rows)
+            return pulled_back([problem.model.total(rows)], [rows.new_ones(len(rows))], [rows])
+
+    engine = Engine(True, state.device)
+    engine.consider(0)
+    program = engine.function("gradient", lambda: gradient).program([state[None]])
+    assert program, engine.notes()
+    (found,), (expected,) = program([state[None]], 0), gradient(state[None])
+    close = torch.isclose(
+        found, expected, rtol=1e-5, atol=1e-7 * (1 + float(expected.nan_to_num(0, 0, 0).abs().max()))
+    )
+    assert (close | ~expected.isfinite()).all(), (
+        f"gradient: native {found[~close][:3]}, eager {expected[~close][:3]}"
+    )
 
 
 def same(found, expected):
@@ -182,6 +206,7 @@ def examine(seed, sample):
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad(), pyro.validation_enabled(False):
             check_native(*check_views(model))
+            check_gradient(*check_views(model))
             return check_sampler(model, native=seed % 30 > 0) if sample else "views only"
     except Exception as error:
         # Random constraints can leave a support that is too small to find. That is said, and is no wrong

@@ -58,10 +58,15 @@ class Replay(Streams):
         return super().scan(named, first, carry, inputs, steps)
 
     def repeat(
-        self, body: Callable, carry: Sequence[Tensor], count: int | Tensor, most: int
+        self,
+        body: Callable,
+        carry: Sequence[Tensor],
+        count: int | Tensor,
+        most: int,
+        fixed: Sequence[Tensor] = (),
     ) -> Sequence[Tensor]:
         serial = self.next_serial()
         for step in range(min(int(count), most)):
             with self._within(serial, step):
-                carry = body(carry)
+                carry = body(carry, *fixed)
         return carry

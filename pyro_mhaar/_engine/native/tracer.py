@@ -103,12 +103,19 @@ class Tracer(Streams, Interceptor):
         return self._loop(functools.partial(body, 0), carry, inputs, steps, -1)
 
     def repeat(
-        self, body: Callable, carry: Sequence[Tensor], count: int | Tensor, most: int
+        self,
+        body: Callable,
+        carry: Sequence[Tensor],
+        count: int | Tensor,
+        most: int,
+        fixed: Sequence[Tensor] = (),
     ) -> Sequence[Tensor]:
         with EAGER.set():
             limit = reading(self.operand(count, torch.long)) if isinstance(count, Tensor) else None
         steps = most if limit else min(int(count), most)
-        return self._loop(lambda carry, _: (body(carry), ()), carry, (), steps, self.next_serial(), limit)[0]
+        return self._loop(
+            lambda carry, _: (body(carry, *fixed), ()), carry, (), steps, self.next_serial(), limit
+        )[0]
 
     @contextlib.contextmanager
     def _within_a_loop(self, steps: int, serial: int) -> Iterator[Scope]:

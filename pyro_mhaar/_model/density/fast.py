@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Const, ancestors
+from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Law, ModelRun
 from pyro_mhaar._model.sites.layout import Layout
@@ -32,6 +33,7 @@ class RecordedModel:
         self.latents, self.batch = run.latents, run.templates.batch
         self.nodes, self.in_constants = dict(run.terms), run.in_constants
         self.site_count = len(run.seen)
+        self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())
         #: The guide's laws, if there is one.
         self.guided: dict[str, Law | None] = {}
@@ -81,6 +83,19 @@ class RecordedModel:
     def log_density(self, states: Tensor) -> Tensor:
         """`[*batch, coordinate]` to `[*batch]`."""
         return as_log_density(self._total(states)[0][..., 0]).expand(states.shape[:-1])
+
+    def total(self, states: Tensor, names: tuple[str, ...] = ()) -> Tensor:
+        """The plain sum of the terms, which may be NaN: of all, or of those that read the named sites."""
+        return (self.terms_of(names) if names else self._total)(states)[0][..., 0].expand(states.shape[:-1])
+
+    def terms_of(self, names: tuple[str, ...]) -> Tape:
+        if names not in self._parts:
+            labels = np.full(self.layout.size, -1)
+            labels[self.layout.coordinates(names)] = 0
+            with EAGER.set():
+                reads = zip(self.nodes.values(), self.per_term(self.reach(labels)[1]))
+            self._parts[names] = self.tape([Sum([node for node, read in reads if read.max(initial=-1) >= 0])])
+        return self._parts[names]
 
     def soft_log_density(self, states: Tensor) -> Tensor:
         return self._soft_total(states)[0][..., 0].expand(states.shape[:-1])

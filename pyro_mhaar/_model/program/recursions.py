@@ -8,7 +8,6 @@ read the steps before them alike, are one loop. Nothing rests on the guess of th
 import dataclasses
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -18,7 +17,8 @@ import torch
 from torch import Tensor
 
 from .instructions import Instructions
-from .staging import EAGER, Looped, stage
+from .loop_step import LoopStep
+from .staging import EAGER
 from .tape import DRAW, Moving, Step, Tape, Value
 
 # A path shorter than this is no recursion worth a loop, and nor are fewer steps.
@@ -160,37 +160,6 @@ def _alike(ends: Sequence[Value], depths: dict[Value, int]) -> _Found | None:
     return _Found(steps, first, length + 1, readings[first])
 
 
-@dataclasses.dataclass(eq=False)
-class _Loop:
-    """A step of a tape. Its arguments are what is carried, what changes with the step, and what does not."""
-
-    body: Tape
-    count: int
-    #: Each argument's shape, or the argument itself if it is a constant; and where the first two sorts end.
-    forms: list[torch.Size | Tensor]
-    carried: int
-    changing: int
-
-    def __call__(self, *args: Tensor) -> list[Tensor]:
-        varying = [(arg, form) for arg, form in zip(args, self.forms) if not isinstance(form, Tensor)]
-        batch = np.broadcast_shapes(*[arg.shape[: arg.dim() - len(form)] for arg, form in varying])
-        rows = [arg.expand(*batch, *form).reshape(math.prod(batch), *form) for arg, form in varying]
-        return [stack.unflatten(0, batch) for stack in stage().batched(self, self._rows, rows)]
-
-    def _rows(self, *rows: Tensor) -> list[Tensor]:
-        given = iter(rows)
-        args = [form[None] if isinstance(form, Tensor) else next(given) for form in self.forms]
-        shapes = [(len(rows[0]), *arg.shape[1:]) for arg in args[: self.carried]]
-
-        def step(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            results = self.body(*carry, *inputs, *args[self.changing :])
-            return list(map(Tensor.expand, results, shapes)), results[self.carried :]
-
-        columns = [arg.transpose(0, 1) for arg in args[self.carried : self.changing]]
-        stacks = stage().recur(step, list(map(Tensor.expand, args, shapes)), columns, self.count)[1]
-        return [stack.transpose(0, 1).expand(len(rows[0]), *[-1] * (stack.dim() - 1)) for stack in stacks]
-
-
 class _Rewriter(Instructions):
     """Elements are tracked through moving steps by number, so that a step's worth of picks becomes one."""
 
@@ -305,7 +274,7 @@ class _Rewriter(Instructions):
         ]
         forms = [arg.example.shape if arg.varies else arg.example for arg in outside]
         tape = finished(inputs, body, results, self.device)
-        run = _Loop(tape, len(steps), forms, len(lags), len(lags) + len(changing))
+        run = LoopStep(tape, len(steps), forms, len(lags), len(lags) + len(changing))
         whole = Value(torch.empty(0), True, Step(run, run, outside, object()))
         examples = [steps[0][place].example for place in wanted]
         stacks = [

@@ -71,10 +71,15 @@ class Stage:
         return carry, [torch.stack(column) for column in zip(*rows)]
 
     def repeat(
-        self, body: Callable, carry: Sequence[Tensor], count: int | Tensor, most: int
+        self,
+        body: Callable,
+        carry: Sequence[Tensor],
+        count: int | Tensor,
+        most: int,
+        fixed: Sequence[Tensor] = (),
     ) -> Sequence[Tensor]:
         for _ in range(min(int(count), most)):
-            carry = body(carry)
+            carry = body(carry, *fixed)
         return carry
 
     def recur(self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int) -> Looped:
@@ -141,9 +146,20 @@ def loop(body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequ
     return stage().loop(body, carry, inputs, kinds)
 
 
-def repeat(body: Callable, carry: Sequence[Tensor], count: int) -> Sequence[Tensor]:
-    """`body` maps the carry to the next one, of the same shapes."""
-    return body(carry) if count == 1 else stage().repeat(body, carry, count, count)
+def repeat(
+    body: Callable,
+    carry: Sequence[Tensor],
+    count: int | Tensor,
+    fixed: Sequence[Tensor] = (),
+    most: int | None = None,
+) -> Sequence[Tensor]:
+    """`body(carry, *fixed)` is the next carry, of the same shapes.
+
+    A `count` that is a tensor has one element, on the host, and needs the `most` that it can be.
+    """
+    if most is None and count == 1:
+        return body(carry, *fixed)
+    return stage().repeat(body, carry, count, most or int(count), fixed)
 
 
 def when(condition: bool | Tensor, body: Callable, carry: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
+from pyro.ops.special import log_binomial
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily, TransformedDistribution
+from torch.distributions.utils import clamp_probs
 
 from .anatomy import Weighted, follows, innermost, steps_of, widened
 from .supports import all_of, is_composed, is_discrete, only_where, parameter_checks, value_checks, within
@@ -48,15 +50,33 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
         return only_where(parameter_checks(base), term)
     composed = is_composed(base) and all(step.bijective for step in steps_of(base.transforms))
     checks = [] if drawn and not is_discrete(base) else value_checks(base, value, drawn)
+    valid = list(checks)
     checks += parameter_checks(base)
     if composed:
         term = transformed(base.base_dist, steps_of(base.transforms), value, len(base.event_shape))
         if follows(base, TransformedDistribution):
             return only_where(checks, term)
         checks.append(term > -torch.inf)
+        valid = checks
     if is_discrete(base) and not drawn and not base.event_shape:
-        value = torch.where(all_of(checks), value, 0) if checks else value  # `log_prob` may index with it
-    return only_where(checks, base.log_prob(value))
+        value = torch.where(all_of(valid), value, 0) if valid else value  # `log_prob` may index with it
+    return only_where(checks, _own_log_prob(base, value))
+
+
+def _own_log_prob(base: Any, value: Tensor) -> Tensor:
+    """Torch turns probabilities into logits and back. This is the same, with half the logarithms."""
+    if (
+        not follows(base, dist.Bernoulli, dist.Binomial)
+        or "probs" not in vars(base)
+        or "logits" in vars(base)
+    ):
+        return base.log_prob(value)
+    probs = clamp_probs(base.probs)
+    if isinstance(base, dist.Bernoulli):
+        return value * probs.log() + (1 - value) * (-probs).log1p()
+    total = base.total_count
+    ways = log_binomial(total, value, tol=base.approx_log_prob_tol)
+    return value * probs.log() + (total - value) * (-probs).log1p() + ways
 
 
 def transformed(base: Any, transforms: list, value: Tensor, events: int) -> Tensor:

@@ -87,12 +87,21 @@ class Arranger:
 
     def _group(self, kind: str, site_times: np.ndarray, limit: int) -> Group | None:
         assert self.series is not None
-        count, times = self.series.max() + 1, site_times[self.site]
-        place = _rank_within(times * count + self.series)
+        series, count, times = self.series, self.series.max() + 1, site_times[self.site]
+        place = _rank_within(times * count + series)
         if place.max() >= limit:
             return None
+        # A mask can cut a plate's rows into pieces. They share a series again, in place of padding each.
+        rows = _rank_within(self.site)
+        whole = np.unique(series * len(rows) + rows).size == count > rows.max() + 1
+        if (
+            whole
+            and kind != "independent"
+            and (packed := _rank_within(times * count + rows)).max() == place.max()
+        ):
+            series, count, place = rows, rows.max() + 1, packed
         table = np.full((place.max() + 1, times.max() + 1, count), self.model.layout.size - 1)
-        table[place, times, self.series] = self.coordinates
+        table[place, times, series] = self.coordinates
         return Group(kind, dict(zip(self.names, site_times.tolist())), table, len(self.coordinates))
 
     def independent(self) -> Group | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Flat, Sum
 from pyro_mhaar._model.program.graph import Input, Node
+from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 
 from .grouping import Group
@@ -79,7 +80,7 @@ class Latents:
             values = torch.where(self.present, values, 0.0)
         return states.scatter(-1, self._index.expand(*states.shape[:-1], -1), values.flatten(-2))
 
-    def _build(self, soft: bool) -> Tape:
+    def _build(self, soft: bool, whole: bool = False) -> Tape:
         timeline, size = self._timeline, self.width * self.units
         bindings = {leaf: (1, timeline.place(leaf)) for leaves in timeline.leaves for leaf in leaves}
         earlier = {leaf: Node(Input(), (), leaf.shape, leaf.dtype) for leaf in bindings}
@@ -92,27 +93,43 @@ class Latents:
             for time, piece, series in splitter.pieces(node, high):
                 before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}
                 pair.add(timeline.substitute([piece], before)[0], time * self.series + series)
-        outputs = [Sum(list(self._rest.values())), single] + [pair] * (self.steps > 1)
+        others = [node for key, node in self.model.nodes.items() if key not in self._terms]
+        outputs = [Sum(others if whole else list(self._rest.values())), single] + [pair] * (self.steps > 1)
         return self.model.tape(outputs, bindings, size, size, soft=soft)
 
     @functools.cached_property
     def _soft_tape(self) -> Tape:
         return self._build(soft=True)
 
+    @functools.cached_property
+    def _whole_tape(self) -> Tape:
+        if len(self._terms) + len(self._rest) == len(self.model.nodes):
+            return self._tape
+        with EAGER.set():
+            return self._build(soft=False, whole=True)
+
+    @property
+    def built_whole(self) -> bool:
+        return "_whole_tape" in vars(self)
+
     @property
     def cost(self) -> tuple[float, float]:
         return cost_of(self._tape)
 
     def weigh(
-        self, states: Tensor, values: Tensor, soft: bool = False
+        self, states: Tensor, values: Tensor, soft: bool = False, whole: bool = False
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Log-density terms at `states` `[chain, point, :]` of `values` `[chain, point, candidate, :, :]`.
 
         Returns those that read the parameters alone, `[chain, point]`; those that read one unit,
         `[chain, point, candidate, unit]`; and for a chain those that read the step before too,
         `[chain, point, candidate before, candidate, unit]`. Any may hold NaN, or a size of 1 to broadcast.
+        For the `whole` density, the first has the terms that read only other groups too.
         """
-        flat, tape = values.flatten(-2), self._soft_tape if soft else self._tape
+        flat, tape = (
+            values.flatten(-2),
+            self._soft_tape if soft else self._whole_tape if whole else self._tape,
+        )
         rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :, None])
         return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
 

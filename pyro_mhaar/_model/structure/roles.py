@@ -16,7 +16,7 @@ from .grouping import Arranger, Group
 from .latents import Latents
 from .steps.timeline import Unsupported
 
-_SMALL = 8
+_SMALL, _FEW = 8, 4
 _LONE_INTEGERS = 4
 
 
@@ -29,9 +29,12 @@ class Structure:
 
 
 def find_structure(
-    model: Model, params: Sequence[str] | None = None, pinned: Sequence[str] = ()
+    model: Model, params: Sequence[str] | None = None, pinned: Sequence[str] = (), needed: bool = True
 ) -> Structure:
-    """`params` are the user's choice of parameters. `pinned` sites are parameters in any case."""
+    """`params` are the user's choice of parameters. `pinned` sites are parameters in any case.
+
+    Unless groups are `needed`, a few real coordinates among many other parameters do not make one.
+    """
     sites = model.layout.sites
     if unknown := [name for name in params or () if name not in sites]:
         raise ModelError(
@@ -43,13 +46,16 @@ def find_structure(
     taken = {*(params or ()), *pinned, *model.in_constants}
     search = _Search(model, chosen=params is not None)
     found = search.run([site for site in sites.values() if site.name not in taken and site.size])
+    if not needed and params is None:
+        others = model.layout.size - 1 - sum(group.size for group in found)
+        found = [group for group in found if group.size > min(_FEW, others / 2) or search.discrete(group)]
     rest = [name for name in sites if not any(name in group.times for group in found)]
     groups = []
     for group in found:
         try:
             groups.append(Latents(model, group, rest))
         except Unsupported as reason:
-            again = find_structure(model, params, [*pinned, *group.names])
+            again = find_structure(model, params, [*pinned, *group.names], needed)
             again.obstacles |= dict.fromkeys(group.names, str(reason))
             return again
     return Structure(
@@ -88,10 +94,10 @@ class _Search:
         return [
             group
             for group in self.groups
-            if self.chosen or group.size > min(_SMALL, largest / 4) or self._discrete(group)
+            if self.chosen or group.size > min(_SMALL, largest / 4) or self.discrete(group)
         ]
 
-    def _discrete(self, group: Group) -> bool:
+    def discrete(self, group: Group) -> bool:
         return bool(self.model.layout.discrete[group.table].any())
 
     def _alone(self, names: list[str]) -> Group | None:
@@ -126,9 +132,9 @@ class _Search:
         return False
 
     def _add_single_units(self, scalars: list[Group]) -> None:
-        integers = [group for group in scalars if self._discrete(group)]
+        integers = [group for group in scalars if self.discrete(group)]
         if len(integers) <= _LONE_INTEGERS or self.chosen:
             self.groups += integers
-        reals = [name for group in scalars if not self._discrete(group) for name in group.names]
+        reals = [name for group in scalars if not self.discrete(group) for name in group.names]
         if self.chosen and reals and (unit := Arranger(self.model, reals).independent()):
             self.groups.append(unit)

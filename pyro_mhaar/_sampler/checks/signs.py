@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._moves.mixture import Mixture
+from pyro_mhaar._sampler.fitting.forgetting import spaced
 from pyro_mhaar._sampler.problem import Problem
 
 from .mixing import Watch, never_moved
@@ -21,12 +22,6 @@ _PARAMETERS, _LATENTS, _NUMBERS = 512, 64, 4096
 _REAL_SHARE, _ENTRIES = 0.02, 10
 # Free coordinates beyond this may have rounded onto a bound.
 _FAR = 30.0
-
-
-def _spaced(coordinates: np.ndarray, most: int) -> np.ndarray:
-    return coordinates[
-        np.unique(np.linspace(0, len(coordinates) - 1, min(most, len(coordinates))).astype(int))
-    ]
 
 
 def _labels(layout: Layout, coordinates: np.ndarray) -> list[str]:
@@ -41,9 +36,9 @@ def _labels(layout: Layout, coordinates: np.ndarray) -> list[str]:
 class Signs:
     def __init__(self, problem: Problem, state: Tensor) -> None:
         self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
-        parameters = _spaced(layout.coordinates(problem.structure.params), min(_PARAMETERS, room))
+        parameters = spaced(layout.coordinates(problem.structure.params), min(_PARAMETERS, room))
         latents = [
-            _spaced(layout.coordinates(group.names), min(_LATENTS, room // 8)) for group in problem.groups
+            spaced(layout.coordinates(group.names), min(_LATENTS, room // 8)) for group in problem.groups
         ]
         watched = np.concatenate([parameters, *latents])
         # With no parameters, the latents are what the user wants.

@@ -3,6 +3,7 @@
 Moments taken from warm-up draws would be too noisy: a ratio multiplies the errors of all T units.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -55,6 +56,11 @@ class Quadrature:
         if crude:
             labels = torch.where(latents.finite, latents.high - latents.low + 1, 1.0).amax(-1).prod()
             count = min(count, max(8 * width, 2 * int(labels)))
+        if latents.all_finite and width == 1:
+            # One node for each label is exact.
+            count = min(
+                count, math.lcm(*(latents.high - latents.low + 1)[latents.present].long().unique().tolist())
+            )
         self.count = count
         generator = torch.Generator().manual_seed(0)
         shift = torch.rand(width, latents.units, generator=generator, dtype=like.dtype, device="cpu").to(like)

@@ -42,13 +42,13 @@ def tally(log_ratio: Tensor, offset: Tensor, pulled: Tensor, jump: Tensor) -> tu
 
 
 class StepSizes:
-    """The steps of all moves in one table, so that one update serves all. `widths` are their blocks'."""
+    """The steps of all moves in one table, so that one update serves all. `targets` are acceptance rates."""
 
     def __init__(
         self,
         steps: Mapping[str, Steps],
         records: Mapping[str, Record],
-        widths: Mapping[str, int],
+        targets: Mapping[str, float],
         like: Tensor,
     ) -> None:
         self.rows = {key: row for row, key in enumerate(steps)}
@@ -66,7 +66,7 @@ class StepSizes:
             self._moves = like.new_tensor([[record.moves] for record in full])
             self._totals = torch.stack([torch.stack([record.tries, record.jumps]) for record in full])
             self._ceilings = torch.stack([record.ceiling for record in full])[:, None]
-            self._targets = like.new_tensor([[0.234 + 0.2 / widths[key], _PULL_TARGET] for key in steps])
+            self._targets = like.new_tensor([[targets[key], _PULL_TARGET] for key in steps])
 
     def adapt(self, tallies: Tensor) -> None:
         """One Robbins-Monro update, from a draw's tallies summed over the chains."""

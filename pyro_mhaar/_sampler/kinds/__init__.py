@@ -13,3 +13,6 @@ from . import neighbours
 from . import trades
 from . import line
 from . import mixtures
+from . import hamiltonian
+from . import conditional
+from . import inclusion

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.common import Info, Proposal, staying
 from pyro_mhaar._moves.proposals import Steps, propose
 from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.fitting.forgetting import Judged
 from pyro_mhaar._sampler.own_proposal import custom_proposal
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -37,9 +39,25 @@ class Situation(NamedTuple):
     before: Sequence["Move"] = ()
 
 
+class Evidence(NamedTuple):
+    """The `states` that the chains have visited in a window, and the variance there of what is `judged`."""
+
+    states: Tensor
+    judged: Judged
+    variance: Tensor
+    #: Makes a steered move into a function of states and `Steps` `[1, 3]`, on the engine in use.
+    bound: Callable[["Move"], Callable[..., Sequence[Tensor]]]
+
+    def spread(self, count: int) -> Tensor:
+        """So many states, from all over the window."""
+        return self.states[
+            (torch.arange(count, device=self.states.device) * 2 + 1) * len(self.states) // (2 * count)
+        ]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Move(ABC):
-    """It is made `repeats` times in the draws numbered `phase` modulo `every`.
+    """It is made `repeats` times in the sweeps numbered `phase` modulo `every`.
 
     Checkpoints store its `name` and its fields, so those are plain values, and must not be renamed.
     """
@@ -49,6 +67,9 @@ class Move(ABC):
     noisy: ClassVar[bool] = False
     #: Whether `bind` gives a function of tensors alone. One that does not compiles its own parts.
     pure: ClassVar[bool] = True
+    #: Whether it makes its own proposal. It is then bound to a function of the state, `Steps` and its
+    #: `turns`.
+    steered: ClassVar[bool] = False
 
     #: The block of parameters that it is handed a proposal for, or -1 for none.
     block: int = -1
@@ -61,7 +82,8 @@ class Move(ABC):
             KINDS[cls.name] = cls
 
     @abstractmethod
-    def bind(self, problem: Problem, tuning: Tuning) -> Transition: ...
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        """A `Transition`, unless the kind is `steered`."""
 
     @abstractmethod
     def describe(self, problem: Problem) -> str:
@@ -80,9 +102,28 @@ class Move(ABC):
         return self.but(block=min(self.block, 0), repeats=1, every=1, phase=0)
 
     @property
+    def abridged(self) -> Self:
+        """The same code, with its loops cut short for the audit."""
+        return self.but(repeats=min(self.repeats, 2))
+
+    @property
+    def turns(self) -> int:
+        return 1
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it learns step sizes."""
+        return self.block >= 0 or self.steered
+
+    @property
     def key(self) -> str:
-        """A move with a `block` learns step sizes. Moves with one key share them."""
+        """Moves with one key share their step sizes."""
         return f"{self.name} {self.block}"
+
+    def acceptance_target(self, problem: Problem) -> float:
+        """For its random walk, or its own proposal."""
+        block = problem.blocks[self.block]
+        return 0.234 + 0.2 / (block.stop - block.start)
 
     def first_steps(self, problem: Problem) -> Steps:
         options, block = problem.options, problem.blocks[self.block]
@@ -171,3 +212,22 @@ class Addition(Move):
     @abstractmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         """The moves to add to `plan`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learner(Move):
+    """Is fitted to whole states. A plan is built around it, which then competes with the usual one."""
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence["Learner"]:
+        """Puts its fit in `tuning.learned`, and returns the moves that it offers."""
+
+    @abstractmethod
+    def moves(self, problem: Problem) -> Sequence[str]:
+        """The sites that need no other move."""
+
+
+def plan_cost(problem: Problem, plan: Sequence[Move], chains: int, eager: bool = False) -> float:
+    """Rough microseconds for one sweep."""
+    return sum(move.cost(problem, chains, eager) * move.repeats / move.every for move in plan)

@@ -41,7 +41,7 @@ class Line(Addition):
             return [cls(width=_JUMPING_WIDTH, repeats=repeats)]
         pulls: dict[int, float] = {}
         for move in before:
-            if (steps := tuning.steps.get(move.key)) and steps.share > 0:
+            if (steps := tuning.steps.get(move.key)) and move.block >= 0 and steps.share > 0:
                 pulls[move.block] = max(pulls.get(move.block, 0.0), float(steps.pull))
         pull = min(pulls.values(), default=1.0)
         limit = _LONG_PULL if any(isinstance(move, cls) for move in before) else _SHORT_PULL

@@ -27,7 +27,7 @@ class _FromMixture(Addition):
     @classmethod
     def _weighed(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
         weigher: Move = Transport()
-        if main := next((move for move in plan if isinstance(move, GroupMove)), None):
+        if main := next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None):
             # Candidates that were fitted to one mode are no good at another.
             weigher, latents = main, main.latents(problem)
             if not (main.enumerates(problem) or main.from_prior):

@@ -161,7 +161,8 @@ class Leap:
         each = 1e-3 * elements(quadrature.latents, quadrature.count) if quadrature else model.cost[1] + 0.2
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
-        summit = climb(surface_at, theta, each, quadrature is None, scale)
+        # Other groups are held at values that the chain will soon leave, so a precise summit is of no use.
+        summit = climb(surface_at, theta, each, quadrature is None, scale, len(self.quadratures) > 1)
         if summit is None:
             return None, state
         surface_at(summit.centre)

@@ -10,14 +10,14 @@ from pyro_mhaar._sampler.problem import Problem
 
 # Microseconds that a draw costs besides its sweeps, with a share of the set-up; and the most for its sweeps.
 _OVERHEAD, _LONGEST_DRAW = 150.0, 1000.0
-_MOST_SWEEPS, _FEWEST_SEEN = 200, 15
+_MOST_SWEEPS, _STEERED_SWEEPS, _FEWEST_SEEN = 200, 6, 15
 
 
 class Pace:
     """It measures how fast the slowest parameter forgets, in the last draws of warm-up, of one sweep each."""
 
     def __init__(self, problem: Problem) -> None:
-        layout, names = problem.layout, problem.structure.params
+        layout, names = problem.layout, problem.watched
         index = layout.coordinates(names or list(layout.sites))
         self._problem, self._index, self._discrete = (
             problem,
@@ -47,9 +47,10 @@ class Pace:
             [first, values, total + offsets, squares + offsets**2, jumps + (values - last) ** 2]
         )
 
-    def while_fitting(self, cost: float) -> int:
-        """`cost` is a sweep's microseconds. More sweeps make better fits, and are nearly free."""
-        return min(max(int(_OVERHEAD / cost), 1), _MOST_SWEEPS) if self.is_free else 1
+    def while_fitting(self, cost: float, steered: bool) -> int:
+        """`cost` is a sweep's microseconds. More make better fits, which a `steered` move needs most."""
+        count = max(_OVERHEAD / cost, steered * min(_LONGEST_DRAW / cost, _STEERED_SWEEPS), 1)
+        return min(int(count), _MOST_SWEEPS) if self.is_free else 1
 
     def when_sampling(self, cost: float) -> int:
         """The number that gives most effective draws for the time."""
@@ -60,7 +61,7 @@ class Pace:
         forgetting = (jumps.mean(0) / (2 * variance))[variance > 0]
         if not len(forgetting):
             return 1
-        rate = forgetting.min() if self._problem.structure.params else forgetting.median()
+        rate = forgetting.min() if self._problem.watched else forgetting.median()
         counts = torch.arange(1, min(max(int(_LONGEST_DRAW / cost), 1), _MOST_SWEEPS) + 1).to(rate)
         memory = (1 - rate).clamp(0, 0.999) ** counts
         return int(((_OVERHEAD + counts * cost) * (1 + memory) / (1 - memory)).argmin()) + 1

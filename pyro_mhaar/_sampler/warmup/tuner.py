@@ -1,6 +1,6 @@
 """Holds a model's tuning and plan, and improves them from the draws of warm-up."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,9 +13,10 @@ from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.mixture import fit_mixture
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
 from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes
-from pyro_mhaar._sampler.kinds.base import Move, Situation
+from pyro_mhaar._sampler.kinds.base import Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
+from pyro_mhaar._sampler.plan.rivals import by_evidence, relearned
 from pyro_mhaar._sampler.plan.trials import first_record
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -29,6 +30,8 @@ from .schedule import Schedule
 _LARGEST_DENSE = 2000
 # The states that are kept from the last quarter of a window, for trials and frames.
 _VISITS = 32
+# The most that are kept from the whole of it, and the most numbers in those.
+_STATES, _NUMBERS, _FEWEST_STATES = 400, 2_000_000, 15
 # Importance sampling cannot fit a mixture to more parameters than this.
 _MOST_MIXED = 8
 # A first guess at a real parameter's standard deviation. Too short a step costs less than too long a one.
@@ -56,6 +59,10 @@ class Tuner:
         self.seen = 0
         self._draws: list[Tensor] = []
         self._visited: list[Tensor] = []
+        #: Whole states from all over the window, and the moves that the plan would have without any
+        #: `Learner`.
+        self._states: list[Tensor] = []
+        self._usual: list[Move] = []
         self.pace = Pace(problem)
         framed = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
@@ -70,6 +77,14 @@ class Tuner:
     @property
     def _leaps_again(self) -> bool:
         return self.schedule.leaps and len(self.schedule.windows) > 2 and not self.problem.real.all()
+
+    @property
+    def _weighs_plans(self) -> bool:
+        return (
+            not self._recipe
+            and self.problem.learns_from_states
+            and self.schedule.length >= _SHORTEST_SEARCHED
+        )
 
     def begin(self, state: Tensor, root: Tensor | None = None) -> None:
         """Make a tuning that works before anything is learned. `root` is a guess at the fit's."""
@@ -97,10 +112,18 @@ class Tuner:
         self._draws.append(tuning.fit.read(state))
         if (end - seen) % max(1, end * len(state) // (4 * _VISITS)) == 0:
             self._visited = [*self._visited, state][-max(1, _VISITS // len(state)) :]
+        if self._weighs_plans:
+            room = min(_STATES, max(_NUMBERS // state.shape[1], _VISITS))
+            begin = max(
+                (start for start, window in windows.items() if start < end and not window.keep), default=0
+            )
+            if (end - seen) % -(-(end - begin) * len(state) // room) == 0:
+                self._states.append(state[:room])
         if seen != end:
             return None
         window, visited = windows[seen], torch.cat(self._visited[::-1])
         draws, self._draws, self._visited = self._draws, self._draws if window.keep else [], []
+        states, self._states = self._states, self._states[::2] if window.keep else []
         if seen == min(windows) and self._leaps_again:
             # Integers often start on the edge of their support, where there is no curvature to measure.
             self._draws = []
@@ -110,7 +133,7 @@ class Tuner:
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
         fit_frames(tuning, self._quadratures, self._central(visited), visited=visited)
         self.step_sizes.adapt_shares()
-        self._replan(state, visited if window.trial else None, keep_plan=not window.replan)
+        self._replan(state, visited if window.trial else None, not window.replan, states)
         return state
 
     @property
@@ -121,24 +144,33 @@ class Tuner:
         if not self.adapting:
             return self.pace.when_sampling(self.sweep_cost(1))
         fitting = self.seen < max(self.schedule.windows, default=0)
-        return self.pace.while_fitting(self.sweep_cost(1)) if fitting else 1
+        return (
+            self.pace.while_fitting(self.sweep_cost(1), any(move.steered for move in self.plan))
+            if fitting
+            else 1
+        )
 
     def sweep_cost(self, chains: int, eager: bool = False) -> float:
         """Rough microseconds for one sweep, on the engine in use or in `eager` torch."""
-        costs = [move.cost(self.problem, chains, eager) * move.repeats / move.every for move in self.plan]
-        return sum(costs) * self.problem.options.moves_per_draw
+        return plan_cost(self.problem, self.plan, chains, eager) * self.problem.options.moves_per_draw
 
     def _search_work(self, chains: int) -> float:
         if not self.schedule.leaps or self.schedule.length < _SHORTEST_SEARCHED:
             return 0.0
-        return max(_SEARCH_SHARE * self.schedule.length * self.sweep_cost(chains, eager=True), _LEAST_SEARCH)
+        return max(
+            _SEARCH_SHARE
+            * self.schedule.length
+            * plan_cost(self.problem, self._usual or self.plan, chains, eager=True)
+            * self.problem.options.moves_per_draw,
+            _LEAST_SEARCH,
+        )
 
     def settle(self, state: Tensor) -> None:
         """End warm-up. Until now the chains have kept to one mode, so that the fits are to that one."""
         if not self.adapting:
             return
         self.step_sizes.adapt_shares()
-        self.adapting, self._draws, self._visited = False, [], []
+        self.adapting, self._draws, self._visited, self._states = False, [], [], []
         if self._recipe or not self._search_work(len(state)):
             self.tuning.modes = self._modes
             return
@@ -174,13 +206,29 @@ class Tuner:
         moved = fit.write(nearest, fit.centre)
         return moved if self.problem.model.log_density(moved[None]).isfinite() else nearest
 
-    def _replan(self, state: Tensor, trial_states: Tensor | None, keep_plan: bool = False) -> None:
+    def _replan(
+        self,
+        state: Tensor,
+        trial_states: Tensor | None,
+        keep_plan: bool = False,
+        states: Sequence[Tensor] = (),
+    ) -> None:
         problem, tuning = self.problem, self.tuning
+        situation = Situation(problem, tuning, len(state), self.plan)
+        # In eager torch, running whole plans takes too long to be done after every window.
+        weighs = sum(map(len, states)) >= _FEWEST_STATES and (
+            problem.engine.native or trial_states is not None
+        )
         if self._recipe:
-            self.plan = self._recipe.plan(problem)
+            self.plan = self._usual = self._recipe.plan(problem)
+        elif weighs and keep_plan:
+            self.plan = relearned(situation, torch.cat(list(states)))
+        elif weighs:
+            usual = self._usual if trial_states is not None else choose_moves(situation)
+            self.plan, self._usual = by_evidence(situation, torch.cat(list(states)), usual, trial_states)
         elif not keep_plan:
-            self.plan = choose_moves(Situation(problem, tuning, len(state), self.plan), trial_states)
-        proposing = [move for move in self.plan if move.block >= 0]
+            self.plan = self._usual = choose_moves(situation, trial_states)
+        proposing = [move for move in self.plan if move.adapts]
         tuning.steps = {
             move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
         }
@@ -188,9 +236,8 @@ class Tuner:
         self._tabulate({key: first_record(problem, tuning, move, state) for key, move in learning.items()})
 
     def _tabulate(self, records: Mapping[str, Record]) -> None:
-        blocks = {move.key: self.problem.blocks[move.block] for move in self.plan if move.block >= 0}
-        widths = {key: block.stop - block.start for key, block in blocks.items()}
-        self.step_sizes = StepSizes(self.tuning.steps, records, widths, self.problem.first_state)
+        targets = {move.key: move.acceptance_target(self.problem) for move in self.plan if move.adapts}
+        self.step_sizes = StepSizes(self.tuning.steps, records, targets, self.problem.first_state)
         self.tuning.steps = dict(self.step_sizes.steps)
 
     def _leap(self, state: Tensor, with_integers: bool) -> Tensor:
@@ -216,6 +263,8 @@ class Tuner:
             "records": {key: record._asdict() for key, record in self.step_sizes.records().items()},
             "draws": list(self._draws),
             "visited": list(self._visited),
+            "states": list(self._states),
+            "usual": [] if self._recipe else [move.state_dict() for move in self._usual],
         }
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
@@ -227,6 +276,10 @@ class Tuner:
         self.pace.load_state_dict(saved.get("pace"))
         self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
         self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
+        self._states, self._usual = (
+            list(saved.get("states", ())),
+            self.read_plan(saved.get("usual", saved["plan"])),
+        )
 
     def fits(self, saved: Mapping[str, Any]) -> bool:
         """Whether a saved tuning is for this structure. Another release may have found another."""

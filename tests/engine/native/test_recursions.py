@@ -13,6 +13,7 @@ from toys import analyse
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel
 from pyro_mhaar._engine.native import interception
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 
 pytestmark = on_the_cpu
 
@@ -101,9 +102,12 @@ def checked_size(model, steps):
     states = problem.first_state + torch.randn(3, 2, problem.layout.size)
 
     def density(rows):
-        return [problem.model.log_density(rows)]
+        with differentiating():
+            moving = leaf(rows)
+            slopes = pulled_back([problem.model.total(moving)], [torch.ones(len(rows), 2)], [moving])
+        return [problem.model.log_density(rows), *slopes]
 
-    assert_native_is_eager(density, states, rtol=1e-10)
+    assert_native_is_eager(density, states, rtol=1e-9, atol=1e-9)
     return len(program_of(density, states).code.words)
 
 

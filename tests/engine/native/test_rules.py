@@ -15,6 +15,7 @@ from pyro_mhaar import SlowPathWarning
 from pyro_mhaar._engine.native import interception
 from pyro_mhaar._engine.native.rules import REWRITES, RULES
 from pyro_mhaar._model.program import operations
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 
 pytestmark = on_the_cpu
 INF, NAN = math.inf, math.nan
@@ -211,7 +212,27 @@ def arrays():
     return [x]
 
 
+def gradients(x):
+    with differentiating():
+        x = leaf(x)
+        lower = x[:, :9].unflatten(1, (3, 3)).tril(-1) + 2 * torch.eye(3)
+        results = [
+            F.logsigmoid(x),
+            F.softplus(x, 2, 1),
+            x.relu(),
+            x.softmax(1),
+            x.log_softmax(1),
+            x.sqrt().nan_to_num(),
+        ]
+        results += [
+            torch.linalg.solve_triangular(lower, lower.mT, upper=False),
+            torch.linalg.cholesky_ex(lower @ lower.mT)[0],
+        ]
+        return [pulled_back([each], [each.detach().cos()], [x])[0] for each in results]
+
+
 CASES = {
+    gradients: lambda: [torch.randn(3, 13)],
     of_floats: lambda: pairs(SPECIAL, torch.float64),
     of_integers: lambda: pairs(INTEGERS, torch.long),
     of_arrays: arrays,

@@ -74,4 +74,16 @@ RULES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_lower,
 }
-REWRITES: dict[str, Callable[..., Any]] = {}
+
+
+def _as_lower(
+    matrix: Tensor, columns: Tensor, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Any:
+    if unitriangular or (left and not upper):
+        return NotImplemented
+    if not left:
+        return torch.linalg.solve_triangular(matrix.mT, columns.mT, upper=not upper).mT
+    return torch.linalg.solve_triangular(matrix.flip(-1, -2), columns.flip(-2), upper=False).flip(-2)
+
+
+REWRITES: dict[str, Callable[..., Any]] = {"linalg_solve_triangular": _as_lower}

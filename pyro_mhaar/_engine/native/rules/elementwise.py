@@ -137,6 +137,8 @@ def _nan_to_num(
         return to.view(value)
     if nan == posinf == neginf == -math.inf:
         return to.apply("IFF({0} < INF, {0}, ALLF(-INF))", result, to.view(value))
+    if (nan or 0, posinf, neginf) == (0, math.inf, -math.inf):
+        return to.apply("(vi){0} & (vi)({0} == {0})", result, to.view(value))
     most = torch.finfo(result.dtype).max
     fillers = [
         to.operand(usual if given is None else given, result.dtype)
@@ -212,5 +214,12 @@ REWRITES: dict[str, Callable[..., Any]] = {
     ),
     "silu": lambda value: value / (1 + (-value).exp()),
     "sigmoid_backward": lambda slope, result: slope * (1 - result) * result,
+    "log_sigmoid_backward": lambda slope, value, decay: (
+        slope * torch.where(value < 0, 1.0, decay) / (1 + decay)
+    ),
+    "softplus_backward": lambda slope, value, beta, threshold: (
+        slope * torch.where(value * beta > threshold, 1.0, (value * beta).sigmoid())
+    ),
+    "threshold_backward": lambda slope, value, threshold: torch.where(value <= threshold, 0.0, slope),
     "tanh_backward": lambda slope, result: slope * (1 - result * result),
 }

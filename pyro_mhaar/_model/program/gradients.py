@@ -1,0 +1,61 @@
+"""Gradients through tapes, by torch's autograd.
+
+A tape computes terms that a mask then discards, and weighs candidates that have no density. Autograd would
+multiply their infinite slopes by zero. Here each such product is zero, and not NaN.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class _NoNaN(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports torch's compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        risky = name in ("mul", "div") or (
+            name.endswith("_backward") and not name.startswith(("slice", "select"))
+        )
+        if risky and result.is_floating_point() and not _by_a_number(args):
+            return result.nan_to_num(0.0, torch.inf, -torch.inf)
+        return result
+
+
+def _by_a_number(args: Sequence[Any]) -> bool:
+    return len(args) == 2 and not isinstance(args[1], Tensor)
+
+
+@contextlib.contextmanager
+def differentiating() -> Iterator[None]:
+    """Tensors from inference mode must be cloned within it, before they meet one that needs a gradient."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def leaf(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone().requires_grad_(tensor.is_floating_point())
+
+
+def pulled_back(
+    outputs: Sequence[Tensor], weights: Sequence[Tensor], leaves: Sequence[Tensor], guarded: bool = True
+) -> list[Tensor]:
+    """The gradient of the outputs' weighted sum. Within another backward pass it is `guarded` already."""
+    pairs = [
+        (output.expand(weight.shape), weight.clone())
+        for output, weight in zip(outputs, weights)
+        if output.requires_grad
+    ]
+    found: Sequence[Tensor | None] = [None] * len(leaves)
+    if pairs:
+        with _NoNaN() if guarded else contextlib.nullcontext():
+            found = torch.autograd.grad(
+                [pair[0] for pair in pairs], leaves, [pair[1] for pair in pairs], allow_unused=True
+            )
+    return [torch.zeros_like(each).detach() if slope is None else slope for slope, each in zip(found, leaves)]

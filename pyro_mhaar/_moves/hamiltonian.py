@@ -1,0 +1,132 @@
+"""Hamiltonian Monte Carlo on the averaged target.
+
+With the candidates v held still, prior times Z(θ; v), the sum over all paths through them, is a smooth
+density of the real coordinates. Any move that keeps it, followed by a path drawn at the end, keeps the
+posterior. The slope of log Z is that of each term, weighed by the chance that a path has it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.staging import repeat
+
+from .candidates import Candidates, Source
+from .common import Info, choose, decide, log_weight, normal, uniform
+from .lattice import Lattice, follow, lattice_of
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.smooth import Centring, Smooth
+
+#: A trajectory whose log ratio is below this has diverged.
+DIVERGENT = -1000.0
+MOST_LEAPFROGS = 512
+# Most steps lie between this share of the full one and all of it, which stops trajectories from closing on
+# themselves. A few are shorter, down to zero, and get into and out of narrow places.
+_USUAL_STEP, _SHORT_SHARE = 0.5, 0.1
+
+
+class Metric(NamedTuple):
+    """A covariance D (I + Uᵀ (Λ - I) U) D: `scale` is D, and U's rows are orthonormal or zero."""
+
+    scale: Tensor
+    basis: Tensor
+    stretch: Tensor
+
+    def _stretched(self, x: Tensor, power: float) -> Tensor:
+        return x + ((x @ self.basis.mT) * (self.stretch**power - 1)) @ self.basis
+
+    def momentum(self, white: Tensor) -> Tensor:
+        return self._stretched(white, -0.5) / self.scale
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return self.scale * self._stretched(self.scale * momentum, 1)
+
+
+@dataclass(frozen=True)
+class Target:
+    """`source` gives the summed group's candidates. They must not depend on the coordinates that move."""
+
+    smooth: "Smooth"
+    centring: "Centring"
+    source: Source | None
+
+    def still(self, state: Tensor) -> list[Tensor]:
+        """What stays as it is along a trajectory: the state, and the candidates' values and log-densities."""
+        if self.source is None:
+            return [state]
+        values, log_proposal, *_ = self.source(state[:, None], state)
+        return [state, values] + ([] if log_proposal is None else [log_proposal])
+
+    def _lattice(
+        self, weighed: Sequence[Tensor | None], state: Tensor, candidates: Sequence[Tensor]
+    ) -> Lattice:
+        assert self.smooth.summed is not None
+        detached = [None if part is None else part.detach() for part in weighed]
+        return lattice_of(self.smooth.summed, detached, state[:, None], Candidates(*candidates))
+
+    def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The log-density and its gradient."""
+        with differentiating():
+            position, (state, *candidates) = leaf(position), [part.clone() for part in still]
+            centring = type(self.centring)(*map(Tensor.clone, self.centring))
+            state, log_jacobian = self.smooth.placed(state, position, centring)
+            ones = torch.ones_like(log_jacobian)
+            if (latents := self.smooth.summed) is None:
+                total = self.smooth.model.total(state)
+                outputs, weights, density = [total], [ones], total.detach()
+            else:
+                weighed = latents.weigh(state[:, None], candidates[0], whole=True)
+                lattice = self._lattice(weighed, state, candidates)
+                outputs = [part for part in weighed if part is not None]
+                weights = [ones[:, None], *[part for part in lattice.marginals() if part is not None]]
+                density = lattice.log_total[:, 0]
+            (slope,) = pulled_back([log_jacobian, *outputs], [ones, *weights], [position])
+            return log_weight(density + log_jacobian.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
+
+    def with_a_path(self, state: Tensor, candidates: Sequence[Tensor]) -> Tensor:
+        if (latents := self.smooth.summed) is None:
+            return state
+        lattice = self._lattice(latents.weigh(state[:, None], candidates[0]), state, candidates)
+        path = lattice.draw(torch.zeros_like(state[:, 0], dtype=torch.long))
+        moved = latents.write(state, follow(candidates[0][:, 0], path).squeeze(1))
+        return choose(lattice.log_total[:, 0].isfinite(), moved, state)
+
+
+def hamiltonian(
+    state: Tensor, step: Tensor, leapfrogs: int | Tensor, target: Target, metric: Metric
+) -> tuple[Tensor, Info]:
+    """`step` is `[chain, 1]`."""
+
+    # The first turn goes nowhere, and gives the slope at the start. So the gradient is written once.
+    def turn(carry: Sequence[Tensor], step: Tensor, *still: Tensor) -> list[Tensor]:
+        position, momentum, begun, first, _, _ = carry
+        position = torch.addcmul(position, begun * step, metric.velocity(momentum))
+        density, slope = target.slope(position, still)
+        momentum = torch.addcmul(momentum, (1 + begun) / 2 * step, slope)
+        return [
+            position,
+            momentum,
+            torch.ones_like(begun),
+            torch.where(begun[:, 0] > 0, first, density),
+            density,
+            slope,
+        ]
+
+    still, start = target.still(state), target.smooth.position(state, target.centring)
+    level = uniform(state, len(state), 1)
+    step = step * torch.minimum(level * (_USUAL_STEP / _SHORT_SHARE), level * (1 - _USUAL_STEP) + _USUAL_STEP)
+    white, zero = normal(state, *start.shape), torch.zeros_like(state[:, 0])
+    carry = [start, metric.momentum(white), zero[:, None], zero, zero, torch.zeros_like(start)]
+    position, momentum, _, first, last, slope = repeat(
+        turn, carry, leapfrogs + 1, [step, *still], MOST_LEAPFROGS + 1
+    )
+    momentum = momentum - step / 2 * slope
+    kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
+    info = decide((last - first - kinetic).masked_fill(~first.isfinite(), -torch.inf))
+    state = choose(info.accepted, target.smooth.placed(state, position, target.centring)[0], state)
+    return target.with_a_path(state, still[1:]), info

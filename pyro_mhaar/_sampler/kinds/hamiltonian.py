@@ -1,0 +1,225 @@
+"""Hamiltonian moves of all real coordinates, with the largest group of discrete latents summed out."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.structure.smooth import Centring, Smooth
+from pyro_mhaar._moves.candidates import Source
+from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Target, hamiltonian
+from pyro_mhaar._moves.proposals import Steps
+from pyro_mhaar._sampler.costs import Work, elements
+from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, centred, fit_centring, fit_metric, in_form
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import Evidence, Learner, Move, Situation
+from .paths import AllPaths
+from .sources import SOURCES
+
+# The acceptance rate to aim for, in which a divergence counts as so many rejections more.
+_ACCEPTED, _DIVERGENCE = 0.82, 4.0
+# A gradient's operations and elements over those of a density. In eager torch a backward operation costs
+# more.
+_OPERATIONS, _ELEMENTS, _OWN_OPERATIONS = 6.0, 2.5, 120
+# Microseconds for each trial of a step or a length, and the least and most states in it.
+_TRIAL, _FEWEST, _MOST = 1.5e4, 32, 256
+_FIRST_LEAPFROGS, _STEP_TRIALS, _GROWTH, _SETTLED = 4, 6, 1.5, 0.15
+# The longest step, and the shortest trajectory, in standard deviations; and a time that is short enough.
+_LONGEST_STEP, _SHORTEST_TIME, _INDEPENDENT = 1.6, 0.8, 1.1
+# The most candidates on a grid, and their number if there is none.
+_WIDEST_GRID, _SCATTERED = 64, 16
+# The autocorrelation time to expect before any trial.
+_GUESSED_TIME = 1.5
+_BATCH_ELEMENTS = 2e7
+# The most states that the metric is fitted to, times their coordinates; but no fewer than these.
+_FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
+
+
+def _corrected(step: float, rate: float) -> float:
+    """The chance of acceptance is about 2 Φ(-c step²)."""
+    quantile = NormalDist().inv_cdf
+    factor = math.sqrt(quantile(_ACCEPTED / 2) / quantile(min(max(rate, 1e-3), 0.995) / 2))
+    return min(step * min(factor, 2.0), _LONGEST_STEP)
+
+
+def _best(scores: dict[int, float]) -> int:
+    return min(scores, key=scores.__getitem__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hamiltonian(Learner):
+    name = "hamiltonian"
+    steered = True
+
+    leapfrogs: int = _FIRST_LEAPFROGS
+    #: The summed group's candidates: their number, and a grid's widths if they are on one.
+    count: int = 0
+    widths: tuple[int, ...] = ()
+
+    @classmethod
+    def untuned(cls, situation: Situation) -> Iterator["Hamiltonian"]:
+        smooth = situation.problem.smooth
+        if smooth and smooth.group is None:
+            yield cls()
+        elif smooth and smooth.group is not None:
+            offered = [
+                move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)
+            ]
+            # Candidates that stand still must cover the latents wherever the trajectory goes.
+            grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
+            yield from [cls(count=move.count, widths=move.widths) for move in grids[-1:]] or [
+                cls(count=_SCATTERED)
+            ]
+
+    @classmethod
+    def guess(cls, situation: Situation) -> float:
+        moves = [
+            move.but(leapfrogs=round(1 + 1.5 * len(cls._smooth(situation.problem).index) ** 0.25))
+            for move in cls.untuned(situation)
+        ]
+        return min(
+            (_GUESSED_TIME * move.cost(situation.problem, situation.chains) for move in moves),
+            default=math.inf,
+        )
+
+    @classmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
+        problem, tuning = situation.problem, situation.tuning
+        for move in cls.untuned(situation):
+            smooth = cls._smooth(problem)
+            every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
+            states = evidence.states[::every]
+            slopes = move._slopes(problem, tuning, states)
+            centring = fit_centring(smooth, states, slopes)
+            tuning.learned[cls.name] = (
+                centring._asdict() | fit_metric(*in_form(smooth, centring, states, slopes))._asdict()
+            )
+            return move._tuned(situation, evidence)
+        return ()
+
+    @staticmethod
+    def _smooth(problem: Problem) -> Smooth:
+        assert problem.smooth is not None
+        return problem.smooth
+
+    def _source(self, problem: Problem, frames: list) -> Source | None:
+        smooth = self._smooth(problem)
+        if smooth.summed is None or smooth.group is None:
+            return None
+        frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
+        assert build is not None
+        return build(smooth.summed, frame.standing_still(), self.count, self.widths)
+
+    def _slopes(self, problem: Problem, tuning: Tuning, states: Tensor) -> Tensor:
+        smooth, engine = self._smooth(problem), problem.engine
+
+        def build(frames: list) -> Callable:
+            def slopes(state: Tensor) -> Sequence[Tensor]:
+                target = Target(smooth, centred(smooth, state), self._source(problem, frames))
+                return target.slope(state.index_select(1, smooth.index), target.still(state))[1:]
+
+            return slopes
+
+        function = engine.function(("slopes", self.form), build, engine.hold("frames", tuning.frames))
+        size = max(1, int(_BATCH_ELEMENTS / self.but(leapfrogs=0).work(problem).elements))
+        return torch.cat([function(part)[0] for part in states.split(size)])
+
+    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
+        """With a step that is accepted often enough, and the length that gives most for its cost."""
+        problem, tuning, chains, before = situation
+        last = next((old.leapfrogs for old in before if isinstance(old, Hamiltonian)), 0)
+        move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
+
+        def tried(move: Hamiltonian, step: float) -> tuple[float, float]:
+            """The acceptance rate, and the autocorrelation time."""
+            count = min(max(int(_TRIAL / (move.cost(problem, 2) - move.cost(problem, 1))), _FEWEST), _MOST)
+            states, judged = evidence.spread(count), evidence.judged
+            moved, _, log_ratio = evidence.bound(move)(states, states.new_full((1, 3), step))
+            rate = (log_ratio.clamp(max=0).exp() - _DIVERGENCE * (log_ratio < DIVERGENT)).mean()
+            jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
+            return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)
+
+        old = tuning.steps.get(self.key)
+        step = float(old.walk) if old else len(self._smooth(problem).index) ** -0.25
+        for _ in range(_STEP_TRIALS):
+            step, tested = _corrected(step, tried(move, step)[0]), step
+            if abs(math.log(step / tested)) < _SETTLED:
+                break
+        scores: dict[int, float] = {}
+        length, rates = max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), []
+        while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
+            move = self.but(leapfrogs=length)
+            rate, time = tried(move, step)
+            scores[length], length = time * move.cost(problem, chains), math.ceil(length * _GROWTH)
+            rates.append(rate)
+            if time < _INDEPENDENT:
+                break
+        if not scores:
+            return []
+        # These trials say more about the step too. The trajectory keeps its length.
+        final = min(step, _corrected(step, sum(rates) / len(rates)))
+        tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
+        return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]
+
+    @property
+    def form(self) -> Move:
+        return self.but(leapfrogs=0, repeats=1, every=1, phase=0)
+
+    @property
+    def abridged(self) -> Self:
+        return super().abridged.but(leapfrogs=min(self.leapfrogs, 2))
+
+    @property
+    def turns(self) -> int:
+        return self.leapfrogs
+
+    def first_steps(self, problem: Problem) -> Steps:
+        return Steps(*problem.first_state.new_tensor([0.1, 1.0, 0.0]))
+
+    def acceptance_target(self, problem: Problem) -> float:
+        return _ACCEPTED
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        smooth = self._smooth(problem)
+        return [name for name, site in problem.layout.sites.items() if not site.discrete] + (
+            smooth.summed.names if smooth.summed else []
+        )
+
+    def work(self, problem: Problem) -> Work:
+        smooth = self._smooth(problem)
+        size, (operations, numbers) = len(smooth.index), Work.of_tape(problem.model.cost)
+        if latents := smooth.summed:
+            operations, numbers = (
+                operations + 25 * math.log2(2 * latents.steps),
+                elements(latents, self.count) + 10 * size,
+            )
+        each = Work(
+            _OWN_OPERATIONS + _OPERATIONS * operations,
+            _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
+        )
+        turns = self.leapfrogs + (1.5 if latents else 1.1)
+        return Work(turns * each.operations, turns * each.elements)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        learned: Any = tuning.learned[self.name]
+        centring, metric = (kind(*[learned[name] for name in kind._fields]) for kind in (Centring, Metric))
+        target = Target(self._smooth(problem), centring, self._source(problem, tuning.frames))  # type: ignore[arg-type]
+        return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)  # type: ignore[arg-type]
+
+    def describe(self, problem: Problem) -> str:
+        smooth = self._smooth(problem)
+        steps = f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
+        text = f"Hamiltonian move of {len(smooth.index)} coordinates, {steps}"
+        return text + (
+            f", summed over {self.count} candidates for {name_some(smooth.summed.names)}"
+            if smooth.summed
+            else ""
+        )

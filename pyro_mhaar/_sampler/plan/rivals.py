@@ -1,0 +1,136 @@
+"""Plans that are built around what is learned from whole states, and the choice among all plans."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from pyro_mhaar._sampler.binding import Binder
+from pyro_mhaar._sampler.fitting.forgetting import Judged
+from pyro_mhaar._sampler.kinds.base import Addition, Evidence, GroupMove, Learner, Move, Situation, plan_cost
+from pyro_mhaar._sampler.kinds.conditional import Conditional
+from pyro_mhaar._sampler.kinds.hamiltonian import Hamiltonian
+from pyro_mhaar._sampler.kinds.inclusion import Inclusion
+from pyro_mhaar._sampler.kinds.line import Line
+from pyro_mhaar._sampler.kinds.neighbours import OneChange
+from pyro_mhaar._sampler.kinds.transport import Transport
+
+from .choosing import choose_moves
+from .pilots import Pilots
+
+# The share of the work that the usual moves keep in another plan, since they need no gradient and no fit of
+# it.
+_SAFETY_SHARE = 0.08
+# A plan must be this much better to replace a simpler one, and this much to repeat a move.
+_NEW_MARGIN, _CHANGE_MARGIN = 1.15, 1.25
+_MOST_VARIANTS = 3
+# Microseconds for an effective draw that no other plan could improve on, since keeping a draw costs as much.
+_GOOD_ENOUGH = 150.0
+# A plan that is this far ahead spares the usual moves their trials.
+_FAR_AHEAD = 5.0
+
+
+def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learner]) -> list[Move]:
+    """The `leading` moves; what else it takes to move every site in a sweep; and seldom, the others."""
+    problem, chains, sites = situation.problem, situation.chains, situation.problem.layout.sites
+    left = {name for name in sites if sites[name].size} - {
+        name for move in leading for name in move.moves(problem)
+    }
+    parameters = [sites[name] for name in problem.structure.params if name in left]
+    proposed = any(not site.finite for site in parameters)
+    plan: list[Move] = list(leading)
+    seldom = []
+    for move in usual:
+        if isinstance(move, OneChange):
+            needed = any(site.discrete for site in parameters)
+        elif isinstance(move, GroupMove) and not proposed:
+            needed = False
+            if left & (names := set(move.latents(problem).names)):
+                left, plan = left - names, [*plan, move.but(block=-1, repeats=1, every=1, phase=0)]
+        else:
+            needed = proposed or (isinstance(move, Addition) and not isinstance(move, Line))
+        if needed:
+            plan.append(move)
+        elif not isinstance(move, Line):
+            seldom.append(move.but(repeats=1))
+    rarer = max(
+        2, math.ceil(plan_cost(problem, seldom, chains) / (_SAFETY_SHARE * plan_cost(problem, plan, chains)))
+    )
+    return plan + [
+        move.but(every=move.every * rarer, phase=move.phase * rarer + i % rarer)
+        for i, move in enumerate(seldom)
+    ]
+
+
+def rivals(
+    situation: Situation, evidence: Evidence, usual: Sequence[Move], thorough: bool
+) -> list[list[Move]]:
+    """Learns what their moves need. Unless `thorough`, there is one at most."""
+    if not situation.problem.differentiable:
+        return []
+    flights, flips = Hamiltonian.learn(situation, evidence), Inclusion.learn(situation, evidence)
+    leading = [[*flights, *flips]]
+    if thorough and (draws := Conditional.learn(situation, evidence)):
+        leading += [[*draws, *flips]] + [[*flights, *draws, *flips]] * bool(
+            flights and situation.problem.groups
+        )
+    return [around(situation, usual, moves) for moves in leading if moves]
+
+
+def refined(pilots: Pilots, plan: list[Move]) -> list[Move]:
+    """Tries the plan without each kind of move that it can spare, and with three times as many of others."""
+    steady = [move for move in plan if move.every == 1]
+    kinds = list(dict.fromkeys(type(move) for move in steady))
+    carried = any(isinstance(move, GroupMove) and move.block >= 0 for move in steady)
+    changes: list[tuple[type[Move], int]] = [
+        (kind, 0) for kind in kinds if kind is Line or (kind is Transport and carried)
+    ]
+    changes += [(kind, 3) for kind in reversed(kinds) if len(kinds) > 1 and kind is not Line]
+    for kind, factor in changes[:_MOST_VARIANTS]:
+        changed = [
+            move.but(repeats=move.repeats * factor) if type(move) is kind and move.every == 1 else move
+            for move in plan
+        ]
+        changed = [move for move in changed if move.repeats]
+        if any(type(move) is kind for move in plan):
+            plan = pilots.best([plan, changed], 1.0 if factor == 0 else _CHANGE_MARGIN)
+    return plan
+
+
+def _evidence(situation: Situation, states: Tensor) -> Evidence:
+    problem, judged = situation.problem, Judged(situation.problem, states)
+    return Evidence(
+        states,
+        judged,
+        judged.read(states).var(0),
+        lambda move: Binder(problem, situation.tuning).steered(move),
+    )
+
+
+def relearned(situation: Situation, states: Tensor) -> list[Move]:
+    """The plan as it is, but with a Hamiltonian move fitted and tuned anew."""
+    plan = list(situation.before)
+    if any(isinstance(move, Hamiltonian) for move in plan):
+        for new in Hamiltonian.learn(situation, _evidence(situation, states)):
+            plan = [new.but(repeats=move.repeats) if isinstance(move, Hamiltonian) else move for move in plan]
+    return plan
+
+
+def by_evidence(
+    situation: Situation, states: Tensor, usual: list[Move], visited: Tensor | None
+) -> tuple[list[Move], list[Move]]:
+    """The best plan, and the usual moves. With states that were `visited` last, those are tried anew."""
+    before, thorough, evidence = situation.before, visited is not None, _evidence(situation, states)
+    pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
+    if thorough and not leading:
+        usual = choose_moves(situation, visited)
+    plan, guess = usual, Hamiltonian.guess(situation)
+    if leading or pilots.score(usual) > _NEW_MARGIN * (guess + _GOOD_ENOUGH):
+        others = rivals(
+            situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
+        )
+        plan = pilots.best([usual, *others], _NEW_MARGIN)
+        if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
+            usual = choose_moves(situation, visited)
+            plan = pilots.best([usual, *others], _NEW_MARGIN)
+    return refined(pilots, plan) if thorough else plan, usual
