@@ -21,6 +21,8 @@ from pyro_mhaar import (
     Unnormalized,
     baselines,
 )
+from pyro_mhaar._sampler.kinds.base import Learner
+from pyro_mhaar._sampler.plan import rivals
 
 DATA = (1.0, 3.0, 0.0, 2.0)
 
@@ -85,6 +87,31 @@ def ties(y):
     with pyro.plate("units", len(y)):
         both = pyro.sample("first", dist.Poisson(1.0)) + pyro.sample("second", dist.Poisson(2.0))
         pyro.sample("y", dist.Delta(both), obs=y)
+
+
+def learnable(y):
+    """Has a use for every move that is fitted to whole states."""
+    share = pyro.sample("share", dist.Beta(2.0, 2.0))
+    with pyro.plate("predictors", 2):
+        on, slopes = pyro.sample("on", dist.Bernoulli(0.5)), pyro.sample("slopes", dist.Normal(share, 1.0))
+    rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+    with pyro.plate("units", len(y)):
+        animals = pyro.sample("animals", dist.Poisson(rate))
+        pyro.sample("y", dist.Normal(animals + (on * slopes).sum(), 1.0), obs=y)
+
+
+def insist_on_learners(monkeypatch):
+    """Small models do not need them, so warm-up would not choose them."""
+    monkeypatch.setattr(rivals, "_GOOD_ENOUGH", -math.inf)
+    monkeypatch.setattr(rivals.Pilots, "score", lambda self, plan: 1e5)
+    monkeypatch.setattr(rivals, "refined", lambda pilots, plan: plan)
+    monkeypatch.setattr(
+        rivals.Pilots,
+        "best",
+        lambda self, plans, margin: max(
+            plans, key=lambda plan: sum(isinstance(move, Learner) + 9 * move.steered for move in plan)
+        ),
+    )
 
 
 def unrecordable(y):

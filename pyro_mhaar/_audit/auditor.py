@@ -55,9 +55,13 @@ class Auditor:
     """Each check raises `Mismatch` or returns. None of them moves the run's random stream."""
 
     def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
-        self._program, self._model, self._groups, layout = program, model, groups, model.layout
+        self._program, self._model, self._groups, layout = program, model, list(groups), model.layout
         grouped = layout.coordinates([name for latents in groups for name in latents.names])
         self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
+
+    def watch(self, latents: Latents) -> None:
+        """Check a part of a group too."""
+        self._groups.append(latents)
 
     @property
     def cost(self) -> float:

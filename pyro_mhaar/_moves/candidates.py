@@ -133,7 +133,15 @@ class Grid:
 
     @classmethod
     def around(cls, latents: "Latents", frame: Frame, widths: list[int]) -> "Grid":
-        base = frame.base[0]
+        return cls._centred(latents, frame.base[0], widths)
+
+    @classmethod
+    def whole(cls, latents: "Latents") -> "Grid":
+        """Of a group that has only labels."""
+        return cls._centred(latents, latents.low.nan_to_num(0.0, 0.0, 0.0), list(latents.label_counts))
+
+    @classmethod
+    def _centred(cls, latents: "Latents", base: Tensor, widths: list[int]) -> "Grid":
         sizes = base.new_tensor(widths)[:, None]
         start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
         whole = latents.high - latents.low < sizes

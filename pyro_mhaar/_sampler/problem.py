@@ -134,6 +134,8 @@ class Problem:
             return None
         with torch.inference_mode(False), torch.no_grad():
             smooth = Smooth(self.model, self.groups)
+        if smooth.summed and smooth.summed not in self.groups:
+            self.auditor.watch(smooth.summed)
         return smooth if len(smooth.index) else None
 
     @property

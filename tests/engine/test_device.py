@@ -10,7 +10,17 @@ import pytest
 import torch
 from pretend import CPU, GPU, DeviceFault, pretend_gpu, without_gpu
 from pyro.infer import MCMC
-from runs import DATA, KERNELS, RECORDED, Stop, assert_same_draws, sample, stop_at
+from runs import (
+    DATA,
+    KERNELS,
+    RECORDED,
+    Stop,
+    assert_same_draws,
+    insist_on_learners,
+    learnable,
+    sample,
+    stop_at,
+)
 
 from pyro_mhaar import MHAARKernel, SlowPathWarning, _moves
 from pyro_mhaar._batched import crews
@@ -40,6 +50,7 @@ REACHES = {
     "annealing": {"annealing.along_a_line"},
     "geometric annealing": {"annealing.geometrically"},
     "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
+    "learners": {"hamiltonian.hamiltonian", "conditional.conditional", "inclusion.Flips.__call__"},
     "jump": {"jump.multiple_jump", "jump.annealed"},
 }
 
@@ -95,6 +106,13 @@ def test_with_only_the_data_on_the_device_everything_follows(name):
         elif name == "jump":
             jump_hollow(gpu, chains)
     assert REACHES.get(name, set()) <= reached(gpu)
+
+
+def test_moves_that_are_fitted_to_whole_states_follow_too(monkeypatch):
+    insist_on_learners(monkeypatch)
+    with pretend_gpu() as gpu:
+        step_hollow(gpu, warmed_up(MHAARKernel(learnable), 100))
+    assert REACHES["learners"] <= reached(gpu)
 
 
 def test_no_move_is_left_out():

@@ -157,9 +157,8 @@ def test_tuning_is_frozen_after_warm_up_even_for_a_model_first_visited_later():
     for _ in range(3):
         chains.step()
     after = {k: chains.atlas.within(k).tuner.state_dict() for k in before}
-    assert [tuning.pop("plan") for tuning in after.values()] == [
-        tuning.pop("plan") for tuning in before.values()
-    ]
+    for moves in ("plan", "usual"):
+        assert [each.pop(moves) for each in after.values()] == [each.pop(moves) for each in before.values()]
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 
 

@@ -62,7 +62,7 @@ def test_plates_integers_deterministic_sites_and_data(batched, monkeypatch):
     assert list(data.observed_data.data_vars) == ["y"]
     assert data.observed_data["y"].dims == ("sites", "visits")
     np.testing.assert_array_equal(data.observed_data["y"][1], DATA)
-    assert hasattr(data, "sample_stats") == batched
+    assert not data.sample_stats["diverging"].any()
     if batched:
         assert float(az.summary(data, round_to="none")["mean"]["rate"]) == pytest.approx(
             draws["rate"].mean().item()

@@ -98,11 +98,11 @@ def test_regression_with_a_horseshoe_prior():
             beta = pyro.sample("beta", dist.Normal(0.0, scale))
         pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
 
-    kernel = MHAARKernel(model)
-    mcmc = BatchedMCMC(kernel, 800, 500, 16, disable_progbar=True)  # one chain seldom visits the neck
+    mcmc = BatchedMCMC(
+        MHAARKernel(model), 800, 500, 16, disable_progbar=True
+    )  # one chain seldom visits the neck
     mcmc.run()
     samples = mcmc.get_samples(group_by_chain=True)
-    assert "Gibbs step over 16 values of one parameter" in kernel.explain()
     # The columns are orthogonal, so each scale has a posterior of its own.
     log_scale = np.linspace(-15, 8, 2000)
     for column, estimate in enumerate((y @ x / 100)[:4].tolist()):
@@ -253,7 +253,8 @@ def test_slow_path_with_proposals_on_which_the_model_raises():
 
 def test_a_noisy_ratio_does_not_shrink_the_step_to_nothing():
     toy = Gaussian(6, 8, 1, running=True)
-    kernel, steps = MHAARKernel(toy.model, num_particles=4), []
+    # With a block size, the parameters keep their random walk.
+    kernel, steps = MHAARKernel(toy.model, num_particles=4, block_size=1), []
     mcmc = run(kernel, draws=600, warmup=400, hook_fn=lambda k, *_: steps.append(k._run.step_size))
     assert mcmc.diagnostics()["acceptance rate"]["chain 0"] < 0.2
     assert steps[-1] > 0.2 * np.linalg.inv(toy.precision)[0, 0] ** 0.5

@@ -19,6 +19,8 @@ from .graph import Cast, Node, Shape, ancestors, positions, wide
 from .tape import DRAW, UNREAD, Moving, Step, Value
 
 _NEUTRAL = {torch.add: (0, (0, 1)), torch.sub: (0, (1,)), torch.mul: (1, (0, 1)), torch.div: (1, (1,))}
+# The work for an element of a matrix operation's result, for each column of the matrix.
+_PRODUCTS: dict[Callable, float] = {ops.matmul: 0.5, ops.solve_lower: 1.0, ops.cholesky: 1.0}
 
 
 def _least(*labels: Tensor) -> Tensor:
@@ -150,9 +152,10 @@ class Instructions:
             return self.concatenate([self.flatten(value, arg.shape) for value, arg in zip(args, node.args)])
         if isinstance(op, graph.Core):
             cores = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, op.ranks)]
-            return self.cast(
-                self.emit(op.run, list(map(self.expand, args, cores)), _core_reach(op)), node.dtype
-            )
+            result = self.emit(op.run, list(map(self.expand, args, cores)), _core_reach(op))
+            if result.step and op.run in _PRODUCTS:
+                result.step.effort = max(1.0, _PRODUCTS[op.run] * cores[0][-1])
+            return self.cast(result, node.dtype)
         if isinstance(op, graph.Draw):
             return self._draw(node, args, rows)
         known = dict(zip(op.inputs, args))

@@ -37,6 +37,8 @@ class Step:
     reach: Callable[..., Any]
     args: Sequence[Value]
     form: Hashable = None
+    #: The work for each element of its result.
+    effort: float = 1.0
 
 
 class Moving(NamedTuple):
@@ -80,7 +82,7 @@ class Tape:
                 slots[value] = spare.pop()
                 self._steps.append((value.step.run, args, slots[value]))
                 self._reaches.append((value.step.reach, value.example.shape))
-                self.work += value.example.numel()
+                self.work += int(value.example.numel() * value.step.effort)
         self._outputs = [slots[value] for value in outputs]
         self._constant = [not value.varies for value in outputs]
         #: Gives an engine the same tape with its recursions as loops, if it may have any.

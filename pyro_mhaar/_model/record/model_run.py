@@ -44,6 +44,8 @@ class Latent:
     law: Law | None
     location: Node | None
     scale: Node | None
+    mean: Node | None
+    root: Node | None
     mask: Node | None
     #: The prior's log-density at the masked elements.
     masked_prior: Node | None
@@ -56,7 +58,10 @@ def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], sc
     term = densities.weigh(prior, masks, scale)
     mask = supports.all_of(masks) if masks else None
     hidden = None if mask is None else torch.where(mask, 0.0, prior)
-    frame = coordinates.location_and_scale(base) or (None, None)
+    frame = (
+        *(coordinates.location_and_scale(base) or (None, None)),
+        *(coordinates.mean_and_root(base) or (None, None)),
+    )
     plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))
     checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
     possible = supports.only_where(checks, prior.new_zeros(()))

@@ -160,3 +160,8 @@ def limits_of(base: Any, dtype: torch.dtype) -> tuple[float, float]:
 def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
     """Where the prior puts the site's free coordinates, if it says so."""
     return (base.loc, base.scale) if isinstance(base, LOCATION_SCALE) else None
+
+
+def mean_and_root(base: Any) -> tuple[Tensor, Tensor] | None:
+    """The same for a multivariate normal, whose scale is the Cholesky factor of its covariance."""
+    return (base.loc, base._unbroadcasted_scale_tril) if follows(base, dist.MultivariateNormal) else None

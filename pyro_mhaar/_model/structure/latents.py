@@ -49,6 +49,13 @@ class Latents:
         self.all_discrete = layout.discrete[table].sum() == group.size
         self.all_finite = layout.finite[table].sum() == group.size
         self.low, self.high = layout.tensor(layout.low[table]), layout.tensor(layout.high[table])
+        #: For each coordinate, the most values that it takes in any unit where those are labels.
+        self.label_counts = tuple(
+            np.where(layout.finite[table], layout.high[table] - layout.low[table] + 1, 1)
+            .max(1)
+            .astype(int)
+            .tolist()
+        )
         #: Whether the prior can propose every value that the posterior allows.
         self.covered = all(model.latents[name].mask is None for name in self.names)
 

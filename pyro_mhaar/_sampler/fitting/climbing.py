@@ -15,7 +15,7 @@ from torch import Tensor
 Surface = Callable[[Tensor], Tensor]
 _STEP, _STEEP = 0.5, 30.0
 _ROUNDS, _PATIENCE = 40, 4
-_MICROSECONDS, _ROUGH = 6e6, 0.05
+_MICROSECONDS = 6e6
 
 
 class Summit(NamedTuple):
@@ -60,23 +60,23 @@ def climb(
     cost: float,
     fixed: bool,
     scale: Tensor | None = None,
-    rough: bool = False,
+    effort: float = 1.0,
 ) -> Summit | None:
     """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value. If the
     climb is slow, it is also given a root of the covariance so far.
 
     If it is `fixed`, the best Gaussian on the way is returned, not the last. A joint density can peak in the
-    neck of a funnel, far from its mass. A `rough` climb gets little work.
+    neck of a funnel, far from its mass. `effort` scales the work that it may take.
     """
-    size, budget = len(theta), _MICROSECONDS * (_ROUGH if rough else 1)
-    full = size * size * cost < _MICROSECONDS / 3
+    size, budget = len(theta), _MICROSECONDS * effort
+    full = size * size * cost < min(budget, _MICROSECONDS / 3)
     rounds = min(_ROUNDS, int(budget / (cost * (size * size * full + 4 * size + 30))))
     axes = (torch.full_like(theta, 0.1) if scale is None else scale).diag()
     lengths = torch.cat([theta.new_zeros(1), 2.0 ** torch.arange(-7, 3).to(theta)])
     noise = torch.randn(8, size, dtype=theta.dtype, device=theta.device)
     best = None
     for done in range(max(rounds, 6) if size * cost < _MICROSECONDS else 0):
-        surface = surface_at(theta, axes.mT if done >= _PATIENCE else None)
+        surface = surface_at(theta, axes.mT if done >= _PATIENCE and effort == 1 else None)
         level = surface(theta[None])[0]
         axes, slope, curvature = _rescale(surface, theta, axes, level)
         if not (slope + curvature).isfinite().all():

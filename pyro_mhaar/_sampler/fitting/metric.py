@@ -16,10 +16,19 @@ from pyro_mhaar._moves.hamiltonian import Metric
 #: The most directions that get a scale of their own. With no more coordinates than that, the metric is dense.
 MOST_DIRECTIONS = 48
 _TINY, _RIDGE = 1e-150, 0.1
+# A vector is not centred if its typical precision is below this multiple of its prior's.
+_PRIOR_RULES = 3.0
 
 
 def centred(smooth: Smooth, like: Tensor) -> Centring:
     return Centring(*like.new_zeros(2, len(smooth.index)))
+
+
+def _prior_part(offsets: Tensor, scale: Tensor, slopes: Tensor) -> Tensor:
+    # In doubt the prior gets more, since it is the centred form that has a neck.
+    part = ((1 + 2 * math.sqrt(2 / len(slopes))) / (scale * slopes).square().mean(0)).nan_to_num(0.0)
+    # Crossed effects pin each other, and may each still be as wide as its prior.
+    return part.maximum((offsets / scale).var(0).nan_to_num(0.0)).clamp(max=1)
 
 
 def fit_centring(smooth: Smooth, states: Tensor, slopes: Tensor) -> Centring:
@@ -27,12 +36,12 @@ def fit_centring(smooth: Smooth, states: Tensor, slopes: Tensor) -> Centring:
     share, offset = centred(smooth, states)
     for level in smooth.levels:
         location, scale = (part.expand(len(states), -1) for part in level.tape(states))
-        precision = (scale * slopes[:, level.places]).square().mean(0)
-        # In doubt the prior gets more, since it is the centred form that has a neck.
-        part = ((1 + 2 * math.sqrt(2 / len(states))) / precision).nan_to_num(0.0)
-        # Crossed effects pin each other, and may each still be as wide as its prior.
-        width = ((states[:, level.index] - location) / scale).var(0).nan_to_num(0.0)
-        part = part.maximum(width).clamp(max=1)
+        if level.width:
+            # All or nothing: rows with different shares would not undo the prior's correlations.
+            pulls = slopes[:, level.places].unflatten(1, (-1, 1, level.width)) @ level.roots(scale)
+            part = pulls.square().mean(0).median().lt(_PRIOR_RULES).to(states).expand(len(level.places))
+        else:
+            part = _prior_part(states[:, level.index] - location, scale, slopes[:, level.places])
         share[level.places], offset[level.places] = part, (states[:, level.index] - part * location).mean(0)
     return Centring(share, offset.nan_to_num(0.0, 0.0, 0.0))
 

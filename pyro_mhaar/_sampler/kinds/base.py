@@ -47,6 +47,8 @@ class Evidence(NamedTuple):
     variance: Tensor
     #: Makes a steered move into a function of states and `Steps` `[1, 3]`, on the engine in use.
     bound: Callable[["Move"], Callable[..., Sequence[Tensor]]]
+    #: Microseconds for an effective draw by the usual moves. A move that costs more need not be tried.
+    to_beat: float = math.inf
 
     def spread(self, count: int) -> Tensor:
         """So many states, from all over the window."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.smooth import Centring, Smooth
-from pyro_mhaar._moves.candidates import Source
+from pyro_mhaar._moves.candidates import Grid, Source
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Target, hamiltonian
 from pyro_mhaar._moves.proposals import Steps
@@ -26,6 +26,7 @@ from .sources import SOURCES
 
 # The acceptance rate to aim for, in which a divergence counts as so many rejections more.
 _ACCEPTED, _DIVERGENCE = 0.82, 4.0
+_LEAST_INSIDE = 0.5
 # A gradient's operations and elements over those of a density. In eager torch a backward operation costs
 # more.
 _OPERATIONS, _ELEMENTS, _OWN_OPERATIONS = 6.0, 2.5, 120
@@ -69,6 +70,8 @@ class Hamiltonian(Learner):
         smooth = situation.problem.smooth
         if smooth and smooth.group is None:
             yield cls()
+        elif smooth and smooth.summed and smooth.summed not in situation.problem.groups:
+            yield cls(count=math.prod(smooth.summed.label_counts), widths=smooth.summed.label_counts)
         elif smooth and smooth.group is not None:
             offered = [
                 move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)
@@ -114,6 +117,8 @@ class Hamiltonian(Learner):
         smooth = self._smooth(problem)
         if smooth.summed is None or smooth.group is None:
             return None
+        if self.widths and smooth.summed.all_finite:
+            return Grid.whole(smooth.summed)
         frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
         return build(smooth.summed, frame.standing_still(), self.count, self.widths)
@@ -143,7 +148,10 @@ class Hamiltonian(Learner):
             count = min(max(int(_TRIAL / (move.cost(problem, 2) - move.cost(problem, 1))), _FEWEST), _MOST)
             states, judged = evidence.spread(count), evidence.judged
             moved, _, log_ratio = evidence.bound(move)(states, states.new_full((1, 3), step))
-            rate = (log_ratio.clamp(max=0).exp() - _DIVERGENCE * (log_ratio < DIVERGENT)).mean()
+            # No step keeps a trajectory from ending where the density is zero, so those say little of it.
+            inside = log_ratio[log_ratio.isfinite()]
+            merit = (inside.clamp(max=0).exp() - _DIVERGENCE * (inside < DIVERGENT)).sum()
+            rate = merit / max(len(inside), _LEAST_INSIDE * count)
             jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
             return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)
 
@@ -157,6 +165,8 @@ class Hamiltonian(Learner):
         length, rates = max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), []
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
+            if move.cost(problem, chains) > evidence.to_beat:
+                break
             rate, time = tried(move, step)
             scores[length], length = time * move.cost(problem, chains), math.ceil(length * _GROWTH)
             rates.append(rate)
@@ -165,7 +175,7 @@ class Hamiltonian(Learner):
         if not scores:
             return []
         # These trials say more about the step too. The trajectory keeps its length.
-        final = min(step, _corrected(step, sum(rates) / len(rates)))
+        final = min(step, max(_corrected(step, sum(rates) / len(rates)), step / 2))
         tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
         return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]
 

@@ -126,6 +126,7 @@ def by_evidence(
         usual = choose_moves(situation, visited)
     plan, guess = usual, Hamiltonian.guess(situation)
     if leading or pilots.score(usual) > _NEW_MARGIN * (guess + _GOOD_ENOUGH):
+        evidence = evidence._replace(to_beat=pilots.score(usual))
         others = rivals(
             situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
         )

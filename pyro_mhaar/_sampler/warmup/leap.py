@@ -26,6 +26,7 @@ from .verdict import Verdict
 
 _CLIMBS = 4
 _UNFELT = 0.02
+_MANY, _LITTLE_EFFORT = 40, 0.05
 
 
 def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
@@ -161,12 +162,17 @@ class Leap:
         each = 1e-3 * elements(quadrature.latents, quadrature.count) if quadrature else model.cost[1] + 0.2
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
-        # Other groups are held at values that the chain will soon leave, so a precise summit is of no use.
-        summit = climb(surface_at, theta, each, quadrature is None, scale, len(self.quadratures) > 1)
+        summit = climb(surface_at, theta, each, quadrature is None, scale, self._effort(len(index)))
         if summit is None:
             return None, state
         surface_at(summit.centre)
         return None if self._is_spike(summit, state, index, integer) else summit, state
+
+    def _effort(self, size: int) -> float:
+        """A precise summit is of no use if other groups are held still, or if gradients will take over."""
+        problem = self.problem
+        steered = size > _MANY and problem.learns_from_states and problem.smooth and problem.differentiable
+        return _LITTLE_EFFORT if steered or len(self.quadratures) > 1 else 1.0
 
     def _is_spike(self, summit: Summit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
         """A sparse prior has peaks that hold no mass, and on those the climb shrinks every axis.

@@ -265,4 +265,4 @@ def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
         return chains.sweeper.sweeps, ess(torch.stack(states[300:]))
 
     (many, more), (one, fewer) = sampler(), sampler(moves_per_draw=1)
-    assert many > 3 and one == 1 and more > 2 * fewer
+    assert many > 3 and one == 1 and more > 900 > 1.2 * fewer

@@ -4,15 +4,39 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program import operations as ops
-from pyro_mhaar._model.program.graph import Core, Node, positions
+from pyro_mhaar._model.program.graph import Const, Core, Node, positions
 
 from .call import AtenCall, Rule
+
+# A constant matrix is sparse if its fullest row has no more entries than this, and than this share.
+_MOST_ENTRIES, _FULLEST = 8, 0.34
+
+
+def _by_index(call: AtenCall, design: Tensor, effects: Node) -> Node | None:
+    """`design @ effects` for a one-hot or sparse design. Each row then reads only its own effects."""
+    graph, used = call.graph, design != 0
+    width = int(used.sum(1).max())
+    if not 0 < width <= min(_MOST_ENTRIES, _FULLEST * design.shape[1]):
+        return None
+    # A shorter row repeats its first column, with a weight of zero.
+    order = used.byte().argsort(dim=1, descending=True, stable=True)[:, :width]
+    weights, columns = design.gather(1, order), torch.where(used.gather(1, order), order, order[:, :1])
+    cells, total = positions(effects.shape), None
+    for weight, column in zip(weights.mT, columns.mT.cpu().numpy()):
+        term = graph.pointwise(
+            torch.mul, [graph.take(effects, cells[column]), graph.const(weight[:, None])], design.dtype
+        )
+        total = graph.pointwise(torch.add, [total, term], design.dtype) if total else term
+    return total
 
 
 def _product(call: AtenCall, first: Tensor, second: Tensor) -> Node:
     left, right = call.graph.with_rank(call.node(first), max(first.dim(), 2)), call.node(second)
     if second.dim() == 1:
         right = call.graph.reshape(right, (*right.shape, 1))
+    if isinstance(left.op, Const) and len(left.shape) == len(right.shape) == 2 and left.size:
+        if indexed := _by_index(call, left.op.value, right):
+            return call.graph.reshape(indexed, call.result.shape)
     shape = left.shape[:-1] + right.shape[-1:]
     product = call.graph.add(Core(ops.matmul, (2, 2), 2), [left, right], shape, first.dtype)
     return call.graph.reshape(product, call.result.shape)
