@@ -103,7 +103,8 @@ def check_gradient(problem, state):
 
     engine = Engine(True, state.device)
     engine.consider(0)
-    program = engine.function("gradient", lambda: gradient).program([state[None]])
+    # Traced elsewhere, so that a value that is taken for a constant shows.
+    program = engine.function("gradient", lambda: gradient).program([state[None] + 0.1])
     assert program, engine.notes()
     (found,), (expected,) = program([state[None]], 0), gradient(state[None])
     close = torch.isclose(
@@ -205,8 +206,9 @@ def examine(seed, sample):
     source, model = generate(seed)
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad(), pyro.validation_enabled(False):
-            check_native(*check_views(model))
-            check_gradient(*check_views(model))
+            problem, state = check_views(model)
+            check_native(problem, state)
+            check_gradient(problem, state)
             return check_sampler(model, native=seed % 30 > 0) if sample else "views only"
     except Exception as error:
         # Random constraints can leave a support that is too small to find. That is said, and is no wrong

@@ -1,4 +1,4 @@
-"""Whole runs in which warm-up takes up Hamiltonian moves, conditional draws or flips, against exact answers."""
+"""Whole runs with Hamiltonian moves, conditional draws or flips, against exact answers."""
 
 import itertools
 

@@ -336,6 +336,6 @@ def test_simulator_with_a_narrow_kernel_and_a_distant_start():
     level, log_spread = np.meshgrid(np.linspace(750, 1050, 150), np.linspace(4.4, 5.9, 150))
     exact = stats.norm.logpdf(y.cpu().numpy()[:, None, None], level, np.hypot(np.exp(log_spread), 8)).sum(0)
     exact += stats.norm.logpdf(level, 0, 3000) + stats.norm.logpdf(log_spread, 5)
-    samples = run(MHAARKernel(model), draws=500, warmup=400).get_samples()
+    samples = run(MHAARKernel(model), draws=2000, warmup=400).get_samples()
     assert_moments(samples["level"], *moments(level, exact))
     assert_moments(samples["spread"].log(), *moments(log_spread, exact))

@@ -5,12 +5,15 @@ multiply their infinite slopes by zero. Here each such product is zero, and not 
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from .staging import stage
 
 
 class _NoNaN(TorchDispatchMode):
@@ -59,3 +62,32 @@ def pulled_back(
                 [pair[0] for pair in pairs], leaves, [pair[1] for pair in pairs], allow_unused=True
             )
     return [torch.zeros_like(each).detach() if slope is None else slope for slope, each in zip(found, leaves)]
+
+
+def opaque(name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`Stage.opaque`, with an opaque gradient. An engine would take what the function saves for constants."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return _Opaque.apply(name, function, *tensors)
+    return stage().opaque(name, function, *tensors)
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        context.call = name, function, [tensor.detach() for tensor in tensors]
+        return stage().opaque(name, function, *context.call[2]).clone()
+
+    @staticmethod
+    def backward(context: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        name, function, tensors = context.call
+
+        def slope(which: int, weight: Tensor, *tensors: Tensor) -> Tensor:
+            with differentiating():
+                args = [leaf(x) if i == which else x.clone() for i, x in enumerate(tensors)]
+                return pulled_back([function(*args)], [weight], [args[which]])[0]
+
+        slopes = [
+            stage().opaque(name, functools.partial(slope, i), weight, *tensors) if needed else None
+            for i, needed in enumerate(context.needs_input_grad[2:])
+        ]
+        return None, None, *slopes

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.screening import screened
 
+from .gradients import opaque
 from .graph import wide
 from .staging import stage
 
@@ -101,7 +102,7 @@ class Mapped:
     def __call__(self, *tensors: Tensor) -> Tensor:
         inner = self.function if isinstance(self.function, Bound) else self.function.function
         with screened(not tensors[0].is_cpu and not all(map(torch.is_floating_point, tensors))):
-            return stage().opaque(inner.function.__name__.partition(".")[0], self._mapped, *tensors)
+            return opaque(inner.function.__name__.partition(".")[0], self._mapped, *tensors)
 
     def _mapped(self, *tensors: Tensor) -> Tensor:
         full = broadcast_leading(tensors, self.ranks)

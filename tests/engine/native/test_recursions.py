@@ -173,3 +173,20 @@ def test_the_loops_of_moves_are_not_unrolled(kernel, running, options, gaps, tra
         counts.append(traced[0] - sum(counts))
         assert chains.sweeper.in_blocks(chains.state)
     assert 100 < counts[1] < 1.2 * counts[0]
+
+
+def test_an_operation_without_a_rule_has_its_true_gradient_at_every_state():
+    def model():
+        a, b, c = parameters()
+        matrix = torch.stack([1 + a, b, c * b, 2 + c]).reshape(2, 2)
+        pyro.factor("y", matrix.logdet() + torch.linalg.solve(matrix, torch.stack([a, c])).sum())
+
+    def slopes(rows):
+        with differentiating():
+            rows = leaf(rows)
+            return pulled_back([problem.model.total(rows)], [torch.ones(len(rows))], [rows])
+
+    problem, states, steps = analyse(model), torch.randn(3, 4), 1e-6 * torch.eye(4)
+    ends = [problem.model.log_density(states[:, None] + sign * steps) for sign in (1, -1)]
+    for (found,) in (slopes(states), program_of(slopes, states)([states], 0)):
+        torch.testing.assert_close(found, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-7)
