@@ -16,6 +16,7 @@ from toys import analyse
 from zoo import ZOO, effects, location, observe
 
 from pyro_mhaar import MHAARKernel, SlowPathWarning
+from pyro_mhaar._model.density import fast
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._moves.candidates import Candidates
@@ -266,3 +267,27 @@ def test_float32_sums_over_100000_observations_keep_their_differences():
     exact = -(y.double() - mu[:, None]).square().sum(1) / 2 - mu**2 / 8
     # Rounding errors add like a random walk: 1e-7 times the root of 100,000, with room to spare.
     assert abs(ours.diff() - exact.diff()) < 1e-3
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_rows_that_many_labels_pick_are_worked_on_once(fixed, monkeypatch):
+    rater, y = torch.randint(2, (200,)), torch.randint(4, (200,))
+
+    def model():
+        table = pyro.sample("table", dist.Dirichlet(torch.ones(2, 3, 4)).to_event(2))
+        with pyro.plate("items", 200):
+            label = pyro.sample("label", dist.Categorical(torch.ones(3)))
+            rows = table[rater, label] if fixed else table[0][label]
+            pyro.sample("y", dist.Categorical(rows), obs=y)
+            pyro.sample("z", dist.Normal((2 * rows).exp().sum(-1) * y, rows[:, 1]), obs=y.double())
+
+    ours = analyse(model).model
+    monkeypatch.setattr(fast, "hoisted", lambda outputs, bound: outputs)
+    plain = analyse(model).model
+    states = 0.8 * torch.randn(50, ours.layout.size)
+    states[:, 18:] = 2.9 * torch.rand(50, 201) - 0.45
+    states[:5, 30] = torch.tensor([-1.0, -4.0, 3.0, 9.0, torch.nan])
+    expected = plain.log_density(states)
+    assert expected[5:].isfinite().all() and not expected[:4].isfinite().any()
+    torch.testing.assert_close(ours.log_density(states), expected)
+    assert ours.cost[1] < 0.7 * plain.cost[1]

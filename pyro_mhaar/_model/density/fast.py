@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Const, ancestors
+from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Law, ModelRun
@@ -46,6 +47,10 @@ class RecordedModel:
     ) -> Tape:
         """Its first input is the state. `bindings` reads some nodes from further inputs, of `sizes`."""
         bound = {**self.bindings, **bindings} if bindings else self.bindings
+        outputs = [
+            each._replace(nodes=hoisted(each.nodes, bound)) if isinstance(each, Sum) and not soft else each
+            for each in outputs
+        ]
         return build_tape(outputs, bound, [self.layout.size, *sizes], self.layout.device, soft)
 
     @functools.cached_property

@@ -1,0 +1,129 @@
+"""Computes on the few rows of a table, in place of the many rows that sampled indices have picked from it.
+
+`Categorical(table[rater, label])` normalises a row and takes its logarithm for every observation. Here that
+is done once for each row of the table, and the lookup comes last. The result seems to read the whole table,
+so it is of no use for finding a model's structure.
+"""
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import operations as ops
+from .graph import Call, Const, Core, Graph, Node, Pointwise, Reshape, Take, ancestors
+
+# It pays with so many picks for each row, and so many in all.
+_PICKS_A_ROW, _FEWEST_PICKS = 4, 32
+
+
+class _Picked(NamedTuple):
+    """Stands for the rows of `table` at `picks`, which are negative where they were out of range."""
+
+    table: Node
+    picks: Node
+
+
+def _in_block(index: Tensor, first: Tensor, size: Tensor) -> Tensor:
+    return torch.where((index >= 0) & (index < size), first + index, -1)
+
+
+def _in_row(row: Tensor, width: Tensor, column: Tensor) -> Tensor:
+    return row * width + column
+
+
+def _is_long_lookup(node: Node) -> bool:
+    return isinstance(node.op, Core) and node.op.run is ops.lookup and node.shape[0] >= _FEWEST_PICKS
+
+
+class _Hoister:
+    def __init__(self, bound: Container[Node]) -> None:
+        self._graph, self._bound = Graph(), bound
+        self._new: dict[Node, Node | _Picked] = {}
+
+    def _look_up(self, table: Node, index: Node, shape: Sequence[int]) -> Node:
+        graph = self._graph
+        table = graph.reshape(table, (table.shape[0], table.size // table.shape[0]))
+        found = graph.add(
+            Core(ops.lookup, (2, 1), 2), [table, index], (index.size, table.shape[1]), table.dtype
+        )
+        return graph.reshape(found, shape)
+
+    def plain(self, node: Node) -> Node:
+        new = self._new.get(node, node)
+        return self._look_up(*new, node.shape) if isinstance(new, _Picked) else new
+
+    def _lookup(self, node: Node) -> _Picked | None:
+        graph, (table, index), count = self._graph, map(self.plain, node.args), node.shape[0]
+        if len(table.shape) == 2 and len(index.shape) == 1:
+            return _Picked(table, index) if _PICKS_A_ROW * table.shape[0] <= count else None
+        if not (isinstance(table.op, Take) and table.shape[:-2] == (count,) and index.shape == (count, 1)):
+            return None
+        # Constant indices have given each pick a block of rows, and many have the same.
+        size, width = table.shape[1:]
+        blocks, own = np.unique(table.op.index.reshape(count, -1), axis=0, return_inverse=True)
+        if _PICKS_A_ROW * len(blocks) * size > count:
+            return None
+        first = graph.const(torch.tensor(own.ravel() * size, device="cpu"))
+        operands = [graph.reshape(index, (count,)), first, graph.scalar(size, torch.long)]
+        rows = graph.take(table.args[0], blocks.reshape(-1, 1, width))
+        return _Picked(rows, graph.pointwise(_in_block, operands, torch.long))
+
+    def _row_by_row(self, node: Node, picked: list[_Picked]) -> _Picked | None:
+        op, (table, index), args = node.op, picked[0], [self._new.get(arg, arg) for arg in node.args]
+        if node.shape[:1] != index.shape or any(each.picks is not index for each in picked):
+            return None
+        shape = (table.shape[0], *node.shape[1:])
+        if isinstance(op, Reshape):
+            return _Picked(self._graph.reshape(table, shape), index)
+        leading = isinstance(op, Core) and all(
+            len(arg.shape) - rank == len(node.shape) - op.rank > 0 for arg, rank in zip(node.args, op.ranks)
+        )
+        shared = all(
+            isinstance(arg, _Picked) or (isinstance(arg.op, Const) and arg.size == 1) for arg in args
+        )
+        if not (shared and (leading or isinstance(op, Pointwise))):
+            return None
+        tables = [arg.table if isinstance(arg, _Picked) else arg for arg in args]
+        return _Picked(self._graph.add(op, tables, shape, node.dtype), index)
+
+    def _taken(self, node: Node, picked: _Picked) -> Node:
+        graph, width = self._graph, picked.table.size // picked.table.shape[0]
+        rows, columns = np.divmod(node.op.index, width)
+        operands = [graph.take(picked.picks, rows), graph.scalar(width, torch.long)]
+        cells = graph.pointwise(
+            _in_row, [*operands, graph.const(torch.tensor(columns, device="cpu"))], torch.long
+        )
+        return self._look_up(graph.reshape(picked.table, (picked.table.size,)), cells, node.shape)
+
+    def _rewritten(self, node: Node) -> Node | _Picked:
+        picked = [new for arg in node.args if isinstance(new := self._new.get(arg), _Picked)]
+        if picked and isinstance(node.op, Call) and not node.op.random:
+            inner = self._graph.inline(node)
+            self.rewrite(ancestors([inner], self._new))
+            return self._new[inner]
+        if picked and isinstance(node.op, Take) and node.size:
+            return self._taken(node, picked[0])
+        if found := (picked and self._row_by_row(node, picked)) or (
+            _is_long_lookup(node) and self._lookup(node)
+        ):
+            return found
+        args = tuple(map(self.plain, node.args))
+        return node if args == node.args else self._graph.add(node.op, args, node.shape, node.dtype)
+
+    def rewrite(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            if node not in self._new:
+                self._new[node] = node if node in self._bound else self._rewritten(node)
+
+
+def hoisted(outputs: Sequence[Node], bound: Container[Node]) -> list[Node]:
+    """Nodes with the same values, wherever all indices are in range. Those that are `bound` are inputs."""
+    nodes = ancestors(outputs, bound)
+    if not any(map(_is_long_lookup, nodes)):
+        return list(outputs)
+    hoister = _Hoister(bound)
+    hoister.rewrite(nodes)
+    return list(map(hoister.plain, outputs))
