@@ -28,6 +28,7 @@ KINDS: dict[str, type["Move"]] = {}
 _FIRST_WALK = 2.0
 # The first autoregression goes most of the way to a fresh draw, in half of all proposals.
 _FIRST_PULL, _FIRST_SHARE = 0.7, 0.5
+_BATCH_ELEMENTS = 4e7
 
 
 class Situation(NamedTuple):
@@ -97,6 +98,10 @@ class Move(ABC):
     def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
         """Rough microseconds for making it once, on the engine in use or in `eager` torch."""
         return self.work(problem).microseconds(problem, chains, eager)
+
+    def batch(self, problem: Problem) -> int:
+        """How many chains a trial may move at once, for the memory that eager torch takes."""
+        return max(1, int(_BATCH_ELEMENTS * self.turns / max(self.work(problem).elements, 1)))
 
     @property
     def form(self) -> "Move":

@@ -39,7 +39,6 @@ _LONGEST_STEP, _SHORTEST_TIME, _INDEPENDENT = 1.6, 0.8, 1.1
 _WIDEST_GRID, _SCATTERED = 64, 16
 # The autocorrelation time to expect before any trial.
 _GUESSED_TIME = 1.5
-_BATCH_ELEMENTS = 2e7
 # The most states that the metric is fitted to, times their coordinates; but no fewer than these.
 _FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
 
@@ -134,8 +133,7 @@ class Hamiltonian(Learner):
             return slopes
 
         function = engine.function(("slopes", self.form), build, engine.hold("frames", tuning.frames))
-        size = max(1, int(_BATCH_ELEMENTS / self.but(leapfrogs=0).work(problem).elements))
-        return torch.cat([function(part)[0] for part in states.split(size)])
+        return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
 
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
         """With a step that is accepted often enough, and the length that gives most for its cost."""
@@ -147,7 +145,9 @@ class Hamiltonian(Learner):
             """The acceptance rate, and the autocorrelation time."""
             count = min(max(int(_TRIAL / (move.cost(problem, 2) - move.cost(problem, 1))), _FEWEST), _MOST)
             states, judged = evidence.spread(count), evidence.judged
-            moved, _, log_ratio = evidence.bound(move)(states, states.new_full((1, 3), step))
+            parts = states.split(len(states) if problem.engine.native else move.batch(problem))
+            results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
+            moved, _, log_ratio = map(torch.cat, zip(*results))
             # No step keeps a trajectory from ending where the density is zero, so those say little of it.
             inside = log_ratio[log_ratio.isfinite()]
             merit = (inside.clamp(max=0).exp() - _DIVERGENCE * (inside < DIVERGENT)).sum()

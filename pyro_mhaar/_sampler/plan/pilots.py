@@ -46,6 +46,7 @@ class Pilots:
             return
         problem, judged, sizes = self._situation.problem, self._evidence.judged, self._table(plan)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
+        chains = min(chains, max(2, min(move.batch(problem) for move in plan)))
         count = max(int(_MICROSECONDS / plan_cost(problem, plan, chains)), _FEWEST_STEPS // chains)
         state, sweeps = self._evidence.spread(chains), Sweeps(self._binder, plan, sizes.rows)
         draw = sweeps.draw()
