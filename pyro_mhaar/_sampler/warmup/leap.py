@@ -26,7 +26,8 @@ from .verdict import Verdict
 
 _CLIMBS = 4
 _UNFELT = 0.02
-_MANY, _LITTLE_EFFORT = 40, 0.05
+# Finite differences get little work with many parameters, and none with too many.
+_MANY, _TOO_MANY, _LITTLE_EFFORT = 40, 400, 0.05
 
 
 def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
@@ -57,6 +58,7 @@ class Leap:
             or not climbed.any()
             or fit.root.dim() == 1
             or callable(problem.options.proposal)
+            or self._steered_beyond(_TOO_MANY)
         ):
             return None
         self._index, self._integer = index, _ = problem.index[climbed], ~problem.real[climbed]
@@ -162,17 +164,23 @@ class Leap:
         each = 1e-3 * elements(quadrature.latents, quadrature.count) if quadrature else model.cost[1] + 0.2
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
-        summit = climb(surface_at, theta, each, quadrature is None, scale, self._effort(len(index)))
+        # A precise summit is of no use if other groups are held at values that the chain will soon leave.
+        effort = _LITTLE_EFFORT if len(self.quadratures) > 1 or self._steered_beyond(_MANY) else 1.0
+        summit = climb(surface_at, theta, each, quadrature is None, scale, effort)
         if summit is None:
             return None, state
         surface_at(summit.centre)
         return None if self._is_spike(summit, state, index, integer) else summit, state
 
-    def _effort(self, size: int) -> float:
-        """A precise summit is of no use if other groups are held still, or if gradients will take over."""
+    def _steered_beyond(self, size: int) -> bool:
+        """Whether there are more parameters than that, and gradients will take over."""
         problem = self.problem
-        steered = size > _MANY and problem.learns_from_states and problem.smooth and problem.differentiable
-        return _LITTLE_EFFORT if steered or len(self.quadratures) > 1 else 1.0
+        return bool(
+            len(problem.index) > size
+            and problem.learns_from_states
+            and problem.smooth
+            and problem.differentiable
+        )
 
     def _is_spike(self, summit: Summit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
         """A sparse prior has peaks that hold no mass, and on those the climb shrinks every axis.
