@@ -134,4 +134,4 @@ def by_evidence(
         if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
             usual = choose_moves(situation, visited)
             plan = pilots.best([usual, *others], _NEW_MARGIN)
-    return refined(pilots, plan) if thorough else plan, usual
+    return refined(pilots, plan) if thorough and pilots.score(plan) > _GOOD_ENOUGH else plan, usual
