@@ -15,7 +15,7 @@ from pyro_mhaar._model.structure import smooth as smoothing
 from pyro_mhaar._moves import hamiltonian, lattice
 from pyro_mhaar._moves.candidates import Grid, Stratified
 from pyro_mhaar._moves.frames import Frame
-from pyro_mhaar._sampler.fitting.metric import centred, fit_metric
+from pyro_mhaar._sampler.fitting.metric import centred, fit_centring, fit_metric
 
 
 class Hidden:
@@ -193,6 +193,15 @@ def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
     metric = fit_metric(draws, -torch.cholesky_solve(draws.mT, root).mT)
     whitened = torch.linalg.solve(root, torch.linalg.solve(root, metric.velocity(torch.eye(5))).mT)
     torch.testing.assert_close(whitened, torch.eye(5), rtol=0, atol=0.1)
+
+
+def test_values_shrink_towards_their_priors_location_and_not_their_own_mean():
+    toy = Funnel()
+    smooth, states = toy.problem.smooth, toy.start(4000)
+    states = states[states[:, 1] > 0]  # so that the values' means are not their priors' locations
+    target = hamiltonian.Target(smooth, centred(smooth, states), None)
+    centring = fit_centring(smooth, states, target.slope(states[:, :-1], [states])[1])
+    assert centring.share[2:].min() > 0.9 and centring.offset[1:].abs().max() < 0.1
 
 
 def test_the_centred_form_is_the_state_itself():

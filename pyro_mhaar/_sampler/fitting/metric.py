@@ -42,7 +42,8 @@ def fit_centring(smooth: Smooth, states: Tensor, slopes: Tensor) -> Centring:
             part = pulls.square().mean(0).median().lt(_PRIOR_RULES).to(states).expand(len(level.places))
         else:
             part = _prior_part(states[:, level.index] - location, scale, slopes[:, level.places])
-        share[level.places], offset[level.places] = part, (states[:, level.index] - part * location).mean(0)
+        # Values shrink towards the prior's location. Any other pivot would make a neck of its own.
+        share[level.places], offset[level.places] = part, (1 - part) * location.mean(0)
     return Centring(share, offset.nan_to_num(0.0, 0.0, 0.0))
 
 
