@@ -1,6 +1,8 @@
 """A seeded minute of the hunt. `hunt.py` runs it for as long as you like."""
 
 import hunt
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from generator import generate
@@ -20,9 +22,17 @@ def test_a_seed_fixes_the_model():
     assert generate(7)[0] == generate(7)[0] != generate(8)[0]
 
 
+def counts():
+    rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+    with pyro.plate("units", 2):
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("count", dist.Poisson(rate)), 0.7), obs=torch.tensor([1.0, 3.0])
+        )
+
+
 def test_the_hunt_finds_a_wrong_move(monkeypatch):
+    assert hunt.check_sampler(counts, native=False) == "importance sampled"
     pick = lattice._pick
     monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights**0.7, levels))
     with pytest.raises(AssertionError, match="standard errors"):
-        for seed in range(0, 100, 10):
-            hunt.examine(seed, sample=True)
+        hunt.check_sampler(counts, native=False)

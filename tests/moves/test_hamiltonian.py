@@ -198,10 +198,10 @@ def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
 def test_values_shrink_towards_their_priors_location_and_not_their_own_mean():
     toy = Funnel()
     smooth, states = toy.problem.smooth, toy.start(4000)
-    states = states[states[:, 1] > 0]  # so that the values' means are not their priors' locations
+    states[:, 2:5] += 0.5  # so that the values' means are not their priors' locations
     target = hamiltonian.Target(smooth, centred(smooth, states), None)
     centring = fit_centring(smooth, states, target.slope(states[:, :-1], [states])[1])
-    assert centring.share[2:].min() > 0.9 and centring.offset[1:].abs().max() < 0.1
+    assert centring.share[2:].min() > 0.9 and centring.offset[2:].abs().max() < 0.1
 
 
 def test_the_centred_form_is_the_state_itself():
