@@ -149,7 +149,7 @@ def test_wrong_forms_are_caught(wrong):
 def test_a_hierarchy_may_be_partly_centred_but_needs_its_jacobian():
     toy = Funnel()
     assert len(toy.problem.smooth.levels) == 2
-    wrong = ("log_jacobian + log_scale.sum(-1)", "log_jacobian + 0 * log_scale.sum(-1)")
+    wrong = ("log_jacobian + log_volume", "log_jacobian + 0 * log_volume")
     assert flights(toy, wrong_form=wrong, step=0.5) < LEVEL < flights(toy, step=0.5)
 
 

@@ -261,8 +261,8 @@ def ridge():
 def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
     def sampler(**options):
         chains = MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
-        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(1300)]
+        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(4300)]
         return chains.sweeper.sweeps, ess(torch.stack(states[300:]))
 
     (many, more), (one, fewer) = sampler(), sampler(moves_per_draw=1)
-    assert many > 3 and one == 1 and more > 900 > 1.2 * fewer
+    assert many > 3 and one == 1 and more > 1.3 * fewer
