@@ -79,7 +79,8 @@ class Sweeper:
     def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
         """Many draws in one call, `[draw, chain, ...]`. The seed and a draw's number fix its randomness."""
         draw, arguments = self._ready(state, first)
-        assert isinstance(draw, Native) and (program := draw.native(arguments))
+        program = draw.native(arguments) if isinstance(draw, Native) else None
+        assert program is not None
         states, _, *info = program.steps(arguments, seed, first, count, 2, self.problem.engine.threads)
         return states, Info(*info)
 
