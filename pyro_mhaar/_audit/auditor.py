@@ -19,7 +19,7 @@ from pyro_mhaar._model.structure.latents import Latents
 
 from .judge import Judge
 from .points import hard_points
-from .views import faulty_view
+from .views import faulty_part, faulty_view
 
 # Tolerances relative to the size of a site's terms, in double and in single precision.
 _TOLERANCE = (1e-6, 1e-4)
@@ -101,6 +101,12 @@ class Auditor:
                 raise Mismatch(
                     f"the record's density of {sites} is not the same when weighed by {view}", point
                 )
+        if isinstance(model := self._model, RecordedModel):
+            for names in model.built_parts:
+                if faulty_part(model, names, base, point):
+                    raise Mismatch(
+                        f"the record's terms that read {name_some(names)} are not all that do", point
+                    )
 
     @functools.cached_property
     def _read(self) -> Callable[[Tensor], Tensor]:

@@ -1,8 +1,9 @@
-"""Moves see a group of latents in several forms. Each must have the whole model's density."""
+"""Moves see parts of the model in several forms. Each must have the whole model's density."""
 
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates
 from pyro_mhaar._moves.common import log_weight
@@ -72,3 +73,10 @@ def _agree(view: Tensor, whole: Tensor) -> bool:
             ~judged | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
         ).all()
     )
+
+
+def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, point: Tensor) -> bool:
+    """Whether these sites' own terms and the whole density change unequally, when only they move."""
+    index = model.layout.tensor(model.layout.coordinates(names))
+    states = torch.stack([base, base.index_copy(0, index, point.index_select(0, index))])
+    return not _agree(log_weight(model.total(states, names)), model.log_density(states))

@@ -1,22 +1,26 @@
 """Faults are planted in the record and in each of its views, and the audit must catch every one."""
 
 import math
+from contextlib import nullcontext
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, run
-from runs import assert_same_draws, sample
+from runs import DATA, assert_same_draws, learnable, sample
+from toys import analyse
 from zoo import ZOO, location, observe
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, ModelError, ReversibleJumpKernel, SlowPathWarning
 from pyro_mhaar._audit import auditor
 from pyro_mhaar._model.program import instructions
+from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.record import model_run
 from pyro_mhaar._model.record.rules import lookups, table
 from pyro_mhaar._model.sites import densities
 from pyro_mhaar._model.structure.steps import carried, markov
+from pyro_mhaar._sampler.start import find_starts
 
 
 def plant_rule(monkeypatch, name, wrong):
@@ -174,6 +178,18 @@ def test_a_filter_that_drops_its_priors_validity(monkeypatch):
 
     with pytest.warns(SlowPathWarning, match="the particle filter's draws"):
         warm_up(MHAARKernel(model))
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_a_conditional_draw_that_misses_a_term(planted):
+    problem = analyse(learnable, torch.tensor(DATA))
+    model, (base, point) = problem.model, find_starts(problem, [{}, {}])
+    model.terms_of(("rate",))
+    if planted:
+        model._parts["rate",] = model.tape([Sum([model.nodes["rate", "density"]])])
+    point = point.index_add(0, problem.index_of(("rate",)), torch.tensor([0.5]))
+    with pytest.raises(auditor.Mismatch, match="terms that read 'rate'") if planted else nullcontext():
+        problem.auditor.visited(base, point)
 
 
 def chaotic():

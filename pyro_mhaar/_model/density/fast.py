@@ -102,6 +102,10 @@ class RecordedModel:
             self._parts[names] = self.tape([Sum([node for node, read in reads if read.max(initial=-1) >= 0])])
         return self._parts[names]
 
+    @property
+    def built_parts(self) -> list[tuple[str, ...]]:
+        return list(self._parts)
+
     def soft_log_density(self, states: Tensor) -> Tensor:
         return self._soft_total(states)[0][..., 0].expand(states.shape[:-1])
 
