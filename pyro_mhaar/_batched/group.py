@@ -58,7 +58,7 @@ class Stretch(NamedTuple):
     explanation: str | None
     concerns: list[str]
     mixing: dict[str, Any] | None
-    can_diverge: bool = False
+    can_diverge: bool
 
 
 @contextmanager

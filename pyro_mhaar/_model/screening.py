@@ -10,7 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import _disable_current_modes
+
+from pyro_mhaar._model.dispatch import DispatchMode
 
 _ALONG = "gather scatter scatter_add scatter_reduce index_select index_add index_copy index_fill index_reduce"
 
@@ -57,11 +59,7 @@ _CHECKS: dict[str, Callable[..., None]] = {
 }
 
 
-class _Screen(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports torch's compiler, which takes seconds
-
+class _Screen(DispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
         check = _CHECKS.get(name.removesuffix("_"))

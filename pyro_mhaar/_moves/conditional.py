@@ -12,15 +12,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
-from pyro_mhaar._model.program.staging import stage
+from pyro_mhaar._model.program.operations import draw_gamma
 
 from .common import Info, LogDensity, choose, decide, log_weight, normal, uniform_like
 
 
 def _log_gamma(shape: Tensor) -> Tensor:
     """The logarithm of a Gamma draw, which itself could underflow."""
-    shape = shape.nan_to_num(1.0).clamp(1e-30, 1e30)
-    return stage().variates("standard_gamma", shape + 1).log() + (-uniform_like(shape)).log1p() / shape
+    return draw_gamma(shape + 1).log() + (-uniform_like(shape)).log1p() / shape
 
 
 class Family(NamedTuple):

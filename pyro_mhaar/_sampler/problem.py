@@ -140,10 +140,15 @@ class Problem:
 
     @property
     def learns_from_states(self) -> bool:
-        """Whether the choice of moves is ours, and the model has a density that can be differentiated."""
+        """Whether the choice of moves is ours, and the model is recorded, with a known constant and size."""
         options = self.options
         free = options.method == options.candidates == options.proposal == "auto" and not options.block_size
         return free and not (self.slow_reason or self.simulator or self.jumping)
+
+    @property
+    def chooses_sweeps(self) -> bool:
+        """Whether a draw may have several."""
+        return self.options.chooses_sweeps and self.engine.native
 
     @functools.cached_property
     def watched(self) -> list[str]:

@@ -120,7 +120,7 @@ class Function:
         """The program, unless calling torch back for each chain would be slower than one eager batch."""
         program = self.program(inputs)
         if program and program.in_torch:
-            calls = max(map(len, inputs)) * program.in_torch.total() - program.in_torch.total()
+            calls = (max(map(len, inputs)) - 1) * program.in_torch.total()
             return program if _CALLED_BACK * calls < _EAGER * program.operations else None
         return program
 

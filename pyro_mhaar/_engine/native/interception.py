@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from pyro_mhaar._model.dispatch import DispatchMode
 from pyro_mhaar._model.program.staging import stage
 
 from .blocks import Form, InTorch
@@ -44,14 +44,10 @@ class _Operation:
 _operation = functools.cache(_Operation)
 
 
-class _Mode(TorchDispatchMode):
+class _Mode(DispatchMode):
     def __init__(self, owner: "Interceptor") -> None:
         super().__init__()
         self._owner = owner
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports torch's compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Setting another stage is how work is kept out of the trace.

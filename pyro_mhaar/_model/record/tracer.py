@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils import _python_dispatch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_mhaar._errors import user_frames
+from pyro_mhaar._model.dispatch import DispatchMode
 from pyro_mhaar._model.program.graph import Core, Graph, Node, Noise
 
 from .functions import Functions, tensors_in
@@ -185,14 +185,10 @@ class Tracer:
             return any(self.memory.varies(tensor) for tensor in tensors_in(values))
 
 
-class _Operations(TorchDispatchMode):
+class _Operations(DispatchMode):
     def __init__(self, tracer: Tracer) -> None:
         super().__init__()
         self.tracer = tracer
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.is_inference_mode_enabled():

@@ -50,6 +50,7 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
         return only_where(parameter_checks(base), term)
     composed = is_composed(base) and all(step.bijective for step in steps_of(base.transforms))
     checks = [] if drawn and not is_discrete(base) else value_checks(base, value, drawn)
+    # The value's own checks often read only the data, and then what follows from it is a constant too.
     valid = list(checks)
     checks += parameter_checks(base)
     if composed:

@@ -54,8 +54,7 @@ class Quadrature:
         sizes = [32, *sizes, *[12, 8] * (latents.steps > 1)] if width == 1 else sizes
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
         if crude:
-            labels = torch.where(latents.finite, latents.high - latents.low + 1, 1.0).amax(-1).prod()
-            count = min(count, max(8 * width, 2 * int(labels)))
+            count = min(count, max(8 * width, 2 * math.prod(latents.label_counts)))
         if latents.all_finite and width == 1:
             # One node for each label is exact.
             count = min(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.proposals import Steps
 
 _PULL_TARGET = 0.35
@@ -30,13 +29,13 @@ def new_record(ceiling: Tensor, offset: Tensor | float = 0.0) -> Record:
     return Record(0, ceiling.new_zeros(2), ceiling.new_zeros(2), ceiling, offset)
 
 
-def acceptance(info: Info, offset: Tensor | float = 0.0) -> Tensor:
-    return (info.log_ratio - offset).clamp(max=0).exp()
+def acceptance(log_ratio: Tensor, offset: Tensor | float = 0.0) -> Tensor:
+    return (log_ratio - offset).clamp(max=0).exp()
 
 
 def tally(log_ratio: Tensor, offset: Tensor, pulled: Tensor, jump: Tensor) -> tuple[Tensor]:
     """`[chain, 3, 2]`: a try, its chance of acceptance and its expected squared jump, for walk and pull."""
-    chance = (log_ratio - offset).clamp(max=0).exp()
+    chance = acceptance(log_ratio, offset)
     figures = torch.stack([torch.ones_like(chance), chance, chance * jump], 1)
     return (torch.where(torch.stack([~pulled, pulled], 1)[:, None], figures[..., None], 0.0),)
 

@@ -1,7 +1,7 @@
 """Hamiltonian moves of all real coordinates, with the largest group of discrete latents summed out."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, Self
@@ -17,6 +17,7 @@ from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Tar
 from pyro_mhaar._moves.proposals import Steps
 from pyro_mhaar._sampler.costs import Work, elements
 from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, centred, fit_centring, fit_metric, in_form
+from pyro_mhaar._sampler.fitting.step_size import acceptance
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
 
@@ -65,47 +66,38 @@ class Hamiltonian(Learner):
     widths: tuple[int, ...] = ()
 
     @classmethod
-    def untuned(cls, situation: Situation) -> Iterator["Hamiltonian"]:
-        smooth = situation.problem.smooth
-        if smooth and smooth.group is None:
-            yield cls()
-        elif smooth and smooth.summed and smooth.summed not in situation.problem.groups:
-            yield cls(count=math.prod(smooth.summed.label_counts), widths=smooth.summed.label_counts)
-        elif smooth and smooth.group is not None:
-            offered = [
-                move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)
-            ]
-            # Candidates that stand still must cover the latents wherever the trajectory goes.
-            grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
-            yield from [cls(count=move.count, widths=move.widths) for move in grids[-1:]] or [
-                cls(count=_SCATTERED)
-            ]
+    def _untuned(cls, situation: Situation) -> "Hamiltonian | None":
+        if (smooth := situation.problem.smooth) is None:
+            return None
+        if smooth.group is None or smooth.summed is None:
+            return cls()
+        if smooth.summed not in situation.problem.groups:
+            return cls(count=math.prod(smooth.summed.label_counts), widths=smooth.summed.label_counts)
+        offered = [move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)]
+        # Candidates that stand still must cover the latents wherever the trajectory goes.
+        grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
+        return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
     def guess(cls, situation: Situation) -> float:
-        moves = [
-            move.but(leapfrogs=round(1 + 1.5 * len(cls._smooth(situation.problem).index) ** 0.25))
-            for move in cls.untuned(situation)
-        ]
-        return min(
-            (_GUESSED_TIME * move.cost(situation.problem, situation.chains) for move in moves),
-            default=math.inf,
-        )
+        """Microseconds for an effective draw, before any trial."""
+        if (move := cls._untuned(situation)) is None:
+            return math.inf
+        leapfrogs = round(1 + 1.5 * len(cls._smooth(situation.problem).index) ** 0.25)
+        return _GUESSED_TIME * move.but(leapfrogs=leapfrogs).cost(situation.problem, situation.chains)
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        problem, tuning = situation.problem, situation.tuning
-        for move in cls.untuned(situation):
-            smooth = cls._smooth(problem)
-            every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
-            states = evidence.states[::every]
-            slopes = move._slopes(problem, tuning, states)
-            centring = fit_centring(smooth, states, slopes)
-            tuning.learned[cls.name] = (
-                centring._asdict() | fit_metric(*in_form(smooth, centring, states, slopes))._asdict()
-            )
-            return move._tuned(situation, evidence)
-        return ()
+        if (move := cls._untuned(situation)) is None:
+            return ()
+        problem, tuning, smooth = situation.problem, situation.tuning, cls._smooth(situation.problem)
+        every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
+        states = evidence.states[::every]
+        slopes = move._slopes(problem, tuning, states)
+        centring = fit_centring(smooth, states, slopes)
+        metric = fit_metric(*in_form(smooth, centring, states, slopes))
+        tuning.learned[cls.name] = centring._asdict() | metric._asdict()
+        return move._tuned(situation, evidence)
 
     @staticmethod
     def _smooth(problem: Problem) -> Smooth:
@@ -150,7 +142,7 @@ class Hamiltonian(Learner):
             moved, _, log_ratio = map(torch.cat, zip(*results))
             # No step keeps a trajectory from ending where the density is zero, so those say little of it.
             inside = log_ratio[log_ratio.isfinite()]
-            merit = (inside.clamp(max=0).exp() - _DIVERGENCE * (inside < DIVERGENT)).sum()
+            merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
             rate = merit / max(len(inside), _LEAST_INSIDE * count)
             jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
             return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)

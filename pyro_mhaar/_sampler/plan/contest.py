@@ -54,7 +54,7 @@ def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) ->
 
     def ranking() -> list[_Row]:
         rows, overhead = [], HANDING_OVER + EACH_SITE * min(len(problem.layout.sites), 20)
-        overhead = 0 if problem.engine.native and problem.options.chooses_sweeps else overhead
+        overhead = 0 if problem.chooses_sweeps else overhead
         times = latent_times(situation, group, list(results.values()))
         for (move, result), latent_time in zip(results.items(), times):
             for repeats, gain in _REPEATED.items() if transport else [(0, 0.0)]:

@@ -77,16 +77,12 @@ class Pilots:
         )
         time **= _CAUTION
         # Where a draw may have many sweeps, an effective one is handed over only once.
-        return cost * time + HANDING_OVER * (
-            1 if problem.options.chooses_sweeps and problem.engine.native else time
-        )
+        return cost * time + HANDING_OVER * (1 if problem.chooses_sweeps else time)
 
     def best(self, plans: Sequence[list[Move]], margin: float) -> list[Move]:
         """The first, unless another is better by that factor."""
-        for plan in plans[: len(plans) if len(plans) > 1 else 0]:
+        if len(plans) == 1:
+            return plans[0]
+        for plan in plans:
             self.run(plan)
-        return (
-            min(plans, key=lambda plan: self.score(plan) * (1 if plan is plans[0] else margin))
-            if plans[1:]
-            else plans[0]
-        )
+        return min(plans, key=lambda plan: self.score(plan) * (1 if plan is plans[0] else margin))

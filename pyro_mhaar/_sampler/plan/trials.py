@@ -78,8 +78,8 @@ class Trials:
         transition = _bound(problem, tuning, form, batches, any(other.form == form for other in before))
         jumps, moved = [], []
         for batch in batches:
-            new, *info = transition(self._states[batch], *[part[batch] for part in self._proposal])
-            jumps.append(acceptance(Info(*info)) * self._lengths[batch])
+            new, _, log_ratio = transition(self._states[batch], *[part[batch] for part in self._proposal])
+            jumps.append(acceptance(log_ratio) * self._lengths[batch])
             if latents:
                 old, after = latents.read(self._states[batch]), latents.read(new)
                 relabelled = (old.round() != after.round()).to(old)
@@ -115,4 +115,4 @@ def first_record(problem: Problem, tuning: Tuning, move: Move, states: Tensor) -
     info = Info(*map(torch.cat, zip(*[transition(batch, *staying(batch))[1:] for batch in batches])))
     finite = info.log_ratio.nan_to_num(torch.nan, torch.nan, torch.nan)
     offset = finite.nanmedian().nan_to_num(0.0).clamp(max=0)
-    return new_record(acceptance(info, offset).mean().clamp(min=0.02), offset)
+    return new_record(acceptance(info.log_ratio, offset).mean().clamp(min=0.02), offset)

@@ -32,7 +32,7 @@ class Pace:
     def is_free(self) -> bool:
         problem = self._problem
         plain = not (problem.simulator or callable(problem.options.proposal))
-        return problem.options.chooses_sweeps and problem.engine.native and plain
+        return problem.chooses_sweeps and plain
 
     def add(self, state: Tensor) -> None:
         if not self._problem.options.chooses_sweeps or not state.is_cpu:
