@@ -71,6 +71,16 @@ def check_views(model):
     return problem, first
 
 
+class OtherRounding(torch.overrides.TorchFunctionMode):
+    """Changes the last bit of `lgamma`. A difference of two huge ones shows it, but not a nudged state."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") != "lgamma":
+            return result
+        return result * (1 + 2.0**-52 * torch.randint_like(result, -1, 2))
+
+
 def check_native(problem, state):
     """Each term must be the same at hard points, where it is minus infinity or NaN too."""
     layout, tape = problem.layout, problem.model._elements
@@ -82,7 +92,8 @@ def check_native(problem, state):
     assert terms.program([states]), engine.notes()
     (found,), (expected,) = terms.program([states])([states], 0), tape(states)
     # Far out, a term magnifies the rounding of `exp` and `log`, as it does that of the state.
-    nudged = [tape(states * (1 + 1e-13 * torch.randn_like(states)))[0] for _ in range(4)]
+    with OtherRounding():
+        nudged = [tape(states * (1 + 1e-13 * torch.randn_like(states)))[0] for _ in range(4)]
     noise = (torch.stack(nudged) - expected).abs().nan_to_num(torch.inf, torch.inf).amax(0)
     noise = torch.where(expected.isfinite() | ~same(torch.stack(nudged), expected).all(0), noise, 0.0)
     wrong = ~(same(found, expected) | ((found - expected).abs() <= 10 * noise) | noise.isinf())

@@ -23,9 +23,14 @@ class _NoNaN(DispatchMode):
         risky = name in ("mul", "div") or (
             name.endswith("_backward") and not name.startswith(("slice", "select"))
         )
-        if risky and result.is_floating_point() and not _by_a_number(args):
-            return result.nan_to_num(0.0, torch.inf, -torch.inf)
-        return result
+        if not risky or _by_a_number(args):
+            return result
+        return tuple(map(_without_nan, result)) if isinstance(result, tuple) else _without_nan(result)
+
+
+def _without_nan(slope: Tensor | None) -> Tensor | None:
+    real = slope is not None and slope.is_floating_point()
+    return slope.nan_to_num(0.0, torch.inf, -torch.inf) if real else slope  # type: ignore[union-attr]
 
 
 def _by_a_number(args: Sequence[Any]) -> bool:
