@@ -85,14 +85,18 @@ class Auditor:
         with aside(seed):
             state, count = state.clone(), min(max(int(microseconds / self.cost), 1), _MOST_POINTS)
             level = float(self._model.log_density(state[None]))
-            for point in itertools.islice(hard_points(self._model.layout, state, spread.clone()), count):
+            points = hard_points(self._model.written.layout, self._model.outward(state), spread.clone())
+            for point in map(self._model.inward, itertools.islice(points, count)):
                 self._whole(point, level)
                 self._views(state, point)
 
     def blurred(self, state: Tensor) -> list[str]:
         """The sites whose value at `state` has rounded onto a bound."""
         with aside():
-            return Judge(self._program, self._model.layout, state.clone()).blurred
+            return self._judge(state.clone()).blurred
+
+    def _judge(self, state: Tensor, double: bool = False) -> Judge:
+        return Judge(self._program, self._model.written.layout, self._model.outward(state), double=double)
 
     def _views(self, base: Tensor, point: Tensor) -> None:
         for latents in self._groups:
@@ -119,9 +123,10 @@ class Auditor:
         sums = torch.stack([term.sum().to(state) for term in terms.values()]).tolist() if terms else []
         shares: dict[str, float] = {}
         for (name, part), value in zip(terms, sums):
-            if part in ("jacobian", "idle") and not math.isfinite(value):
+            ours = part.startswith(("idle", "restated"))
+            if (ours or part == "jacobian") and not math.isfinite(value):
                 return None
-            shares[name] = shares.get(name, 0.0) + value * (part != "idle")
+            shares[name] = shares.get(name, 0.0) + value * (not ours)
         total, whole = sum(sums), float(model.log_density(state[None]))
         if not isinstance(model, RecordedModel):
             return shares if math.isfinite(whole) else shares | {"": -math.inf}
@@ -138,7 +143,7 @@ class Auditor:
         layout = self._model.layout
         if (ours := self._ours(state)) is None:
             return
-        judge = functools.partial(Judge, self._program, layout)
+        judge = self._judge
         verdict = judge(state)
         if verdict.blurred:
             # The judge cannot follow us that close to a bound, so the rest is checked with those sites moved
@@ -175,7 +180,7 @@ class Auditor:
                 return True
         real, noise = layout.tensor(~layout.discrete), dict.fromkeys(verdict.terms, 0.0)
         nudges = _NUDGE[narrow] * real * (1 + state.abs()) * torch.randn(_NUDGES, len(state)).to(state)
-        for other in [plain, *[Judge(self._program, layout, state + nudge, double=True) for nudge in nudges]]:
+        for other in [plain, *[self._judge(state + nudge, double=True) for nudge in nudges]]:
             if other is not plain and math.isfinite(other.total) != math.isfinite(verdict.total):
                 return True
             for name in noise.keys() & other.terms.keys():
@@ -196,10 +201,7 @@ class Auditor:
                 ours, torch.cat([part.reshape(-1).to(ours) for part in parts]), rtol=1e-3, atol=1e-4
             )
 
-        if (
-            wrong(verdict).any()
-            and (still := wrong(verdict) & wrong(Judge(self._program, layout, state, double=True))).any()
-        ):
+        if wrong(verdict).any() and (still := wrong(verdict) & wrong(self._judge(state, double=True))).any():
             ends = np.cumsum([site.shape.numel() for site in layout.sites.values()])
             name = list(layout.sites)[np.searchsorted(ends, int(still.nonzero()[0]), side="right")]
             raise Mismatch(f"the record's value differs from Pyro's at site '{name}'", state)
@@ -226,10 +228,10 @@ def _differing(
 def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor) -> SlowModel:
     """The slow path in place of a model that has failed its audit, if that passes where the model failed."""
     if isinstance(model, RecordedModel):
-        slow = slow_model(program, model.layout, state, str(mismatch))
+        slow = slow_model(program, model.written.layout, model.outward(state), str(mismatch))
         try:
             with slow.exploring():
-                Auditor(program, slow).visited(mismatch.state)
+                Auditor(program, slow).visited(model.outward(mismatch.state))
             return slow
         except Mismatch as again:
             mismatch = again

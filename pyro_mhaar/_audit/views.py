@@ -50,13 +50,14 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         rest = latents.weigh(states[None], latents.read(states)[None, :, None])[0][0]
         if not _agree(sum(terms, rest), whole):
             return "one step at a time"
-    if latents.built_carried:
-        # A filter that only keeps its path gives the density over the prior's.
-        kept = Filter(latents, latents.carried(), states[:, None], 1, conditional=True).log_total[:, 0]
-        prior = latents.log_prior(states)
-        if not _agree(torch.where(prior.isfinite(), kept + prior, whole), whole):
+    for carried in latents.built_carried:
+        # A filter that only keeps its path gives the density over the proposal's.
+        kept = Filter(latents, carried, states[:, None], 1, conditional=True).log_total[:, 0]
+        proposal = carried.log_proposal(states)
+        # It must be able to draw all that the prior can, and the data allow.
+        if not _agree(torch.where(latents.log_prior(states).isfinite(), kept + proposal, whole), whole):
             return "the particle filter"
-        free = Filter(latents, latents.carried(), points[0, :, None], _PARTICLES, conditional=False)
+        free = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
         drawn = latents.write(points[0], free.draw(torch.zeros_like(paths[0, :2, 0])))
         if (free.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
             return "the particle filter's draws"

@@ -42,6 +42,7 @@ def _revalued(chains: JumpChains, k: int, states: Tensor) -> Point:
 
 
 def _sampler_from_1(chains: Sampler, saved: dict[str, Any]) -> dict[str, Any]:
+    chains.as_written()
     problem, done = chains.problem, saved["done"]
     state = _repaired(problem, saved["state"])
     added = {"state": state, "since": 0, "start": state[0], "slow": chains.slow_reason}

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import loop
 
-from .common import Info, Proposal, categorical, choose, decide, log_weight, row
+from .common import Info, Proposal, categorical, choose, decide, log_weight, row, uniform
 from .conditional_smc import by_step, by_unit, descend
 
 if TYPE_CHECKING:
@@ -22,31 +22,44 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.steps.carried import CarriedSteps
 
 
+def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
+    """Ancestors from evenly spaced levels, and the new place of the particle at `kept`.
+
+    Where a filter is `held` to a path, the levels are drawn given that one of them falls on that particle.
+    """
+    count, total = weights.shape[-1], weights.softmax(-1).nan_to_num(1.0).cumsum(-1)
+    total, level = total * (count / total[..., -1:]), uniform(total, *kept.shape)
+    low = torch.constant_pad_nd(total, (1, -1)).gather(-1, kept)
+    level = torch.where(held, low + level * (total.gather(-1, kept) - low), level)
+    place, places = level.long().clamp(max=count - 1), torch.arange(count, device=weights.device)
+    ancestors = torch.searchsorted(total, level - place + places, right=True).clamp(max=count - 1)
+    return torch.where(held & (places == place), kept, ancestors), place
+
+
 class Filter:
-    """Bootstrap filters at `points` `[chain, point, :]`. If `conditional`, the first keeps its path."""
+    """At `points` `[chain, point, :]`, each series apart. If `conditional`, the first keeps its path."""
 
     def __init__(
         self, latents: "Latents", steps: "CarriedSteps", points: Tensor, count: int, conditional: bool
     ):
         self._latents, batch = latents, (*points.shape[:2], count)
 
-        def free(like: Tensor) -> Tensor:
-            return torch.arange(batch[1] * count, device=like.device).reshape(-1, 1, count) >= int(
-                conditional
-            )
-
         def advance(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
-            (carried, weights), (context, given, series) = carry, inputs
-            ancestors = categorical(weights, count) * free(weights)
+            (carried, weights, kept), (context, path, series) = carry, inputs
+            held = torch.arange(batch[1], device=kept.device)[:, None, None] < int(conditional)
+            ancestors, kept = _systematic(weights, kept, held)
             index = ancestors if latents.series == 1 else ancestors.index_select(2, series)
             carried = carried.gather(2, index.mT.expand(carried.shape))
+            own = (held & (torch.arange(count, device=kept.device) == kept)).mT.unsqueeze(3)
+            given = torch.where(own, path.unflatten(-1, (latents.width, -1)), torch.nan).flatten(3)
             values, weights, carried = steps.advance(time, context, carried, given)
             weights = log_weight(weights).expand(*batch, -1).mT
-            return [carried.expand(*batch, -1), weights], [values, ancestors, weights]
+            return [carried.expand(*batch, -1), weights, kept], [values, ancestors, weights]
 
-        given = by_step(latents, latents.read(points[:, :1, None])).masked_fill(free(points).mT, torch.nan)
-        nothing = [points.new_zeros(*batch, 0), points.new_zeros(*batch[:2], latents.series, count)]
-        inputs = [steps.contexts(points.unsqueeze(2)), given, steps.series]
+        path, kept = by_step(latents, latents.read(points[:, :1, None])), (*batch[:2], latents.series)
+        nothing = [points.new_zeros(*batch, 0), points.new_zeros(*kept, count)]
+        nothing.append((uniform(points, *kept, 1) * count).long())
+        inputs = [steps.contexts(points.unsqueeze(2)), path, steps.series]
         _, (self._values, self._ancestors, weights) = loop(advance, nothing, inputs, steps.kinds)
         self._last = weights[-1]
         estimate = weights.logsumexp(-1).sum((0, -1)) - latents.units * math.log(count)
@@ -64,10 +77,12 @@ class Filter:
         return row(by_unit(self._latents, descend(self._values, line.flip(0))).squeeze(2), point)
 
 
-def filtered(state: Tensor, proposal: Proposal, latents: "Latents", count: int) -> tuple[Tensor, Info]:
+def filtered(
+    state: Tensor, proposal: Proposal, latents: "Latents", count: int, ahead: bool = False
+) -> tuple[Tensor, Info]:
     points = torch.stack([state, proposal.state], 1)
-    run = Filter(latents, latents.carried(), points, count, conditional=True)
-    # The current path has no finite weight only if the prior could not have drawn it.
+    run = Filter(latents, latents.carried(ahead=ahead), points, count, conditional=True)
+    # The current path has no finite weight only if the filter could not have drawn it.
     usable = run.log_total[:, 0].isfinite()
     log_ratio = proposal.log_ratio + run.log_total[:, 1] - run.log_total[:, 0]
     info = decide(log_ratio.masked_fill(~usable, -torch.inf))

@@ -61,7 +61,7 @@ class Sampler:
     ) -> None:
         self.warmup_steps, self.done, self.recipe = warmup_steps, 0, recipe
         self._pinned = bool(given[0] or given_values(options.init_strategy))
-        problem = Problem.analyse(program, options, given[0], exchange=recipe is None)
+        problem = Problem.analyse(program, options, given[0], exchange=recipe is None, restate=recipe is None)
         check_memory(problem, len(given))
         self.outputs: Mapping[str, Output] = {
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
@@ -111,7 +111,8 @@ class Sampler:
             with torch.inference_mode(False), torch.no_grad():
                 scales = self.tuner.tuning.scales(self.problem) if self.tuner.plan else None
                 problem = self.problem.slowed(mismatch)
-                self.state = torch.stack([repair(problem, state.clone(), {}) for state in self.state])
+                states = self.problem.model.outward(self.state.clone())
+                self.state = torch.stack([repair(problem, state.clone(), {}) for state in states])
                 self._take_up(problem, self.state[0])
                 if scales is not None:
                     self.tuner.begin(self.state, torch.where(scales > 0, scales, 1.0)[problem.index])
@@ -213,8 +214,9 @@ class Sampler:
 
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
         self.done, self._block, self._length = self.done - unused, None, 1
-        layout = self.problem.layout
+        layout = self.problem.model.written.layout
         state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
+        state = self.problem.model.inward(state)
         self.state = (state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5))[None]
 
     def step_size(self) -> float:
@@ -231,22 +233,36 @@ class Sampler:
         return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"done": self.done, "state": self.state, "since": self._since, "start": self._start}
-        own |= {"slow": self.slow_reason, "seed": self._seed}
+        model, states = self.problem.model, {"state": self.state, "start": self._start}
+        own: dict[str, Any] = {key: model.outward(value) for key, value in states.items()}
+        own |= {"done": self.done, "since": self._since, "slow": self.slow_reason, "seed": self._seed}
+        # Any release can read the sites' own coordinates, but the way back from them would round.
+        own["restated"] = states | {"sites": list(model.restated)} if model.restated else None
         return own | self._signs.state_dict() | self.sweeper.state_dict()
+
+    def as_written(self) -> None:
+        """Go back to the sites' own coordinates, for a run that was begun in those."""
+        if (model := self.problem.model).restated:
+            with torch.inference_mode(False), torch.no_grad(), aside():
+                self.state = model.outward(self.state.clone())
+                self._take_up(self.problem.with_model(model.written), self.state[0])
 
     @torch.inference_mode()
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        problem, self.state = self.problem, saved["state"]
+        restated = saved.get("restated")
+        same = (restated["sites"] if restated else []) == list(self.problem.model.restated)
+        if not same:
+            self.as_written()
+        problem, states = self.problem, restated if restated and same else saved
+        self.state = states["state"]
         with torch.inference_mode(False), torch.no_grad():
             if saved["slow"] and not self.slow_reason:
-                slow = SlowModel(problem.program, problem.layout, saved["slow"])
-                problem = Problem(problem.program, problem.options, slow, problem.first_state)
+                problem = problem.with_model(SlowModel(problem.program, problem.layout, saved["slow"]))
             if problem is not self.problem or saved["since"] != self._since:
                 self.done = saved["since"]
-                self._take_up(problem, saved["start"].clone())
+                self._take_up(problem, states["start"].clone())
         self.done, self._seed, self._block, self._gaps = saved["done"], saved.get("seed"), None, None
-        if self.tuner.fits(saved):
+        if (same or not restated) and self.tuner.fits(saved):
             self._signs.load_state_dict(saved)
             self._sweeper.load_state_dict(saved)
             return

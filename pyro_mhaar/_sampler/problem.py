@@ -24,6 +24,7 @@ from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
 from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.smooth import Smooth
+from pyro_mhaar._model.structure.states.choice import in_best_form
 from pyro_mhaar._moves.neighbours import Neighbours
 
 from .options import Options
@@ -81,20 +82,36 @@ class Problem:
 
     @classmethod
     def analyse(
-        cls, program: Program, options: Options, given: Mapping[str, Tensor], exchange: bool = True
+        cls,
+        program: Program,
+        options: Options,
+        given: Mapping[str, Tensor],
+        exchange: bool = True,
+        restate: bool = False,
     ) -> "Problem":
-        """`given` has unconstrained starting values. `exchange` says that the moves may include that one."""
+        """`given` has unconstrained starting values. `exchange` says that the moves may include that one.
+
+        With `restate`, the states that the model carries may become its coordinates.
+        """
         slips = Slips()
         layout, state = survey(program, options.init_strategy, given, slips)
         slips.warn(options.init_strategy, layout.sites)
         exchange = exchange and options.method in ("auto", "plain")
-        model = load_model(program, layout, state, options.guide, exchange)
-        return cls(program, options, audited(program, model, state), state)
+        model = audited(program, load_model(program, layout, state, options.guide, exchange), state)
+        # The user's own proposal or guide is for the sites as they are written.
+        plain = not (options.guide or callable(options.proposal) or layout.unnormalized)
+        if restate and plain and isinstance(model, RecordedModel):
+            model = in_best_form(model, state, options.params or (), options.method.endswith("paths"))
+        return cls(program, options, model, model.inward(state))
+
+    def with_model(self, model: Model) -> "Problem":
+        """The same problem, with another form of the model."""
+        state = model.inward(self.model.outward(self.first_state))
+        return Problem(self.program, self.options, model, state, self.jumping)
 
     def slowed(self, mismatch: Mismatch) -> "Problem":
         """The same problem on the slow path."""
-        model = slow_after(mismatch, self.program, self.model, self.first_state)
-        return Problem(self.program, self.options, model, self.first_state, self.jumping)
+        return self.with_model(slow_after(mismatch, self.program, self.model, self.first_state))
 
     @property
     def slow_reason(self) -> str | None:

@@ -41,7 +41,8 @@ def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tens
 def _fresh(problem: Problem, given: Mapping[str, Tensor], draws: int = 9) -> Tensor:
     strategy = problem.options.init_strategy if draws > 1 else None
     with if_it_runs():
-        return Survey(problem.layout, strategy, given, draws).run(problem.program)[1]
+        survey = Survey(problem.model.written.layout, strategy, given, draws)
+        return problem.model.inward(survey.run(problem.program)[1])
     return problem.first_state
 
 

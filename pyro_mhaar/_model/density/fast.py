@@ -13,7 +13,7 @@ from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Law, ModelRun
-from pyro_mhaar._model.sites.layout import Layout
+from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
 _MASKED_SITES_TRIED = 50
 
@@ -28,11 +28,12 @@ def cost_of(tape: Tape) -> tuple[float, float]:
     return 3.0 * len(tape), 0.001 * tape.work
 
 
-class RecordedModel:
+class RecordedModel(AsWritten):
     def __init__(self, run: ModelRun, layout: Layout) -> None:
         self.layout, self.graph = layout, run.graph
         self.latents, self.batch = run.latents, run.templates.batch
         self.nodes, self.in_constants = dict(run.terms), run.in_constants
+        self.observations = run.observations
         self.site_count = len(run.seen)
         self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())

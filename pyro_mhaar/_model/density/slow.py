@@ -18,7 +18,7 @@ from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run, if_it_runs, is_undefined
 from pyro_mhaar._model.sites.intake import IDLE, Program
-from pyro_mhaar._model.sites.layout import Layout
+from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
 _REMEMBERED = 64
 
@@ -117,7 +117,7 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
     return id(random.random.__self__) in owners  # type: ignore[attr-defined]
 
 
-class SlowModel:
+class SlowModel(AsWritten):
     """`reason` says why the model could not be recorded."""
 
     def __init__(self, program: Program, layout: Layout, reason: str) -> None:

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
-from pyro_mhaar._model.sites import coordinates, densities, samplers, supports
+from pyro_mhaar._model.sites import coordinates, densities, samplers, sketches, supports
 from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
@@ -42,15 +42,30 @@ class Latent:
     free: Node
     value: Node
     law: Law | None
-    location: Node | None
-    scale: Node | None
-    mean: Node | None
-    root: Node | None
-    mask: Node | None
+    location: Node | None = None
+    scale: Node | None = None
+    mean: Node | None = None
+    root: Node | None = None
+    mask: Node | None = None
     #: The prior's log-density at the masked elements.
-    masked_prior: Node | None
+    masked_prior: Node | None = None
     #: Zero if a draw from the prior has a density, else minus infinity. It costs less than that density.
-    possible: Node | None
+    possible: Node | None = None
+    #: The parameters of a binomial or a Poisson prior, and whether it is normal.
+    total: Node | None = None
+    chance: Node | None = None
+    rate: Node | None = None
+    normal: bool = False
+
+
+class Observation(NamedTuple):
+    """As in `sketches.of_observed`. Only proposals rest on it."""
+
+    value: Node
+    mean: Node
+    precision: Node
+    total: Node | None
+    chance: Node | None
 
 
 def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
@@ -65,11 +80,25 @@ def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], sc
     plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))
     checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
     possible = supports.only_where(checks, prior.new_zeros(()))
-    return [value, jacobian, prior, None if term is prior else term, *frame, mask, hidden, possible]
+    return [
+        value,
+        jacobian,
+        prior,
+        None if term is prior else term,
+        *frame,
+        mask,
+        hidden,
+        possible,
+        *sketches.of_latent(base),
+    ]
 
 
 def _observed(value: Tensor, *site: Any) -> list:
     return [densities.observed_term(Weighted(*site), value)]
+
+
+def _sketched(value: Tensor, *site: Any) -> list:
+    return _observed(value, *site) + sketches.of_observed(Weighted(*site), value)
 
 
 def _draw(base: Any, proposal: Any = None) -> list:
@@ -89,6 +118,7 @@ class ModelRun(Run):
         self.free = {name: site.read(state).to(site.device, copy=True) for name, site in layout.sites.items()}
         self.latents: dict[str, Latent] = {}
         self.terms: dict[tuple, Node] = {}
+        self.observations: dict[str, Observation] = {}
         #: The sites on which an unknown normalising constant may depend.
         self.in_constants: set[str] = set()
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
@@ -155,6 +185,7 @@ class ModelRun(Run):
             self.terms[name, "density"] = term or prior
         law = None if known.sampler_fault else self.law([prior, jacobian], _draw, base)
         self.latents[name] = Latent(leaf, node, law, *rest)
+        self.latents[name].normal = follows(base, dist.Normal)
         if known.discrete and known.shape == known.free_shape:
             memory.ranges[node] = known.bounds
         self._take_guards(name)
@@ -166,9 +197,10 @@ class ModelRun(Run):
 
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
-        (self.terms[name, "density"],) = self.nodes(
-            _observed, value, *site._replace(scale=_as_argument(site.scale))
-        )
+        weighted = site._replace(scale=_as_argument(site.scale))
+        self.terms[name, "density"], *sketch = self.nodes(_sketched, value, *weighted)
+        if sketch[0]:
+            self.observations[name] = Observation(*sketch)
         if (gap := densities.gap(site, value)) is not None:
             pair = gap, densities.gap_term(gap)
             with self.tracer.paused():

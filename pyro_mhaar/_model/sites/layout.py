@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -77,3 +78,21 @@ class Layout:
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=self.device)
+
+
+class AsWritten:
+    """A model whose states hold its sites' own free coordinates. Another form overrides all of this."""
+
+    #: The sites whose places hold something else.
+    restated: Sequence[str] = ()
+
+    @property
+    def written(self) -> Any:
+        return self
+
+    def inward(self, states: Tensor) -> Tensor:
+        """From the sites' own coordinates to this model's."""
+        return states
+
+    def outward(self, states: Tensor) -> Tensor:
+        return states

@@ -15,6 +15,7 @@ from pyro_mhaar._model.program.tape import Tape
 
 from .grouping import Group
 from .steps.carried import CarriedSteps
+from .steps.lookahead import Lookahead
 from .steps.markov import MarkovSteps
 from .steps.splitting import Splitter
 from .steps.timeline import Timeline, Unsupported
@@ -72,11 +73,11 @@ class Latents:
             elif param.max(initial=-1) >= 0:
                 self._rest[key] = node
         self._markov: dict[bool, MarkovSteps] = {}
-        self._carried: dict[bool, CarriedSteps] = {}
-        if self.kind == "carried":
-            self.carried()
-        else:
+        self._carried: dict[tuple[bool, bool], CarriedSteps] = {}
+        if self.kind != "carried":
             self._tape = self._build(soft=False)
+        elif not self.looks_ahead:
+            self.carried()
 
     def read(self, states: Tensor) -> Tensor:
         index = self._index.expand(*states.shape[:-1], -1)
@@ -179,10 +180,24 @@ class Latents:
             self._markov[guided] = MarkovSteps(self._timeline, self._terms, guided)
         return self._markov[guided]
 
-    def carried(self, soft: bool = False) -> CarriedSteps:
-        if soft not in self._carried:
-            self._carried[soft] = CarriedSteps(self._timeline, self._terms, self._rest, soft)
-        return self._carried[soft]
+    def carried(self, soft: bool = False, ahead: bool = False) -> CarriedSteps:
+        """A filter's steps: from the prior, or looking `ahead` at each observation."""
+        if (soft, ahead) not in self._carried:
+            laws = self.lookahead.laws if ahead else self._timeline.laws(guided=False)
+            self._carried[soft, ahead] = CarriedSteps(self._timeline, self._terms, self._rest, laws, soft)
+        return self._carried[soft, ahead]
+
+    @functools.cached_property
+    def lookahead(self) -> Lookahead:
+        return Lookahead(self._timeline)
+
+    @functools.cached_property
+    def looks_ahead(self) -> bool:
+        """Whether a filter can."""
+        try:
+            return self.covered and self.lookahead.looks and bool(self.carried(ahead=True))
+        except Unsupported:
+            return False
 
     def markov_obstacle(self, guided: bool = False) -> str | None:
         """Why candidates cannot be drawn from the prior or the guide, if they cannot."""
@@ -197,7 +212,7 @@ class Latents:
         if not self.covered:
             return "their prior is masked"
         try:
-            self.carried()
+            self.carried(ahead=self.steps > 1 and self.looks_ahead)
         except Unsupported as cause:
             return str(cause)
         return None
@@ -207,8 +222,8 @@ class Latents:
         return list(self._markov.values())
 
     @property
-    def built_carried(self) -> bool:
-        return False in self._carried
+    def built_carried(self) -> list[CarriedSteps]:
+        return [steps for (soft, _), steps in self._carried.items() if not soft]
 
     @property
     def cost_of_views(self) -> float:

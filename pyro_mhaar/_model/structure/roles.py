@@ -4,7 +4,7 @@ The lines of code that made the sites suggest which to try together. Only the re
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from pyro_mhaar._errors import ModelError, name_some
@@ -61,6 +61,12 @@ def find_structure(
     return Structure(
         rest, groups, {name: search.obstacles[name] for name in rest if name in search.obstacles}
     )
+
+
+def find_groups(model: RecordedModel, kept: Container[str]) -> list[Group]:
+    """Among the sites that are not `kept` as parameters."""
+    sites = [site for name, site in model.layout.sites.items() if name not in kept and site.size]
+    return _Search(model, chosen=False).run(sites)
 
 
 class _Search:

@@ -12,10 +12,12 @@ from torch import Tensor
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.smooth import Centring, Smooth
 from pyro_mhaar._moves.candidates import Grid, Source
+from pyro_mhaar._moves.cells import Cells
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Target, hamiltonian
 from pyro_mhaar._moves.proposals import Steps
 from pyro_mhaar._sampler.costs import Work, elements
+from pyro_mhaar._sampler.fitting.cells import cell_count, fit_edges
 from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, centred, fit_centring, fit_metric, in_form
 from pyro_mhaar._sampler.fitting.step_size import acceptance
 from pyro_mhaar._sampler.problem import Problem
@@ -64,6 +66,8 @@ class Hamiltonian(Learner):
     #: The summed group's candidates: their number, and a grid's widths if they are on one.
     count: int = 0
     widths: tuple[int, ...] = ()
+    #: Whether they come from each unit's own cells.
+    cells: bool = False
 
     @classmethod
     def _untuned(cls, situation: Situation) -> "Hamiltonian | None":
@@ -76,6 +80,14 @@ class Hamiltonian(Learner):
         offered = [move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)]
         # Candidates that stand still must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
+        latents = smooth.summed
+        if (
+            latents.width == 1
+            and latents.all_discrete
+            and not latents.has_finite
+            and (latents.steps > 1 or not grids)
+        ):
+            return cls(count=cell_count(latents, situation.tuning, smooth.group), cells=True)
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
@@ -93,10 +105,13 @@ class Hamiltonian(Learner):
         problem, tuning, smooth = situation.problem, situation.tuning, cls._smooth(situation.problem)
         every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
         states = evidence.states[::every]
-        slopes = move._slopes(problem, tuning, states)
+        cells = {}
+        if move.cells and smooth.summed and smooth.group is not None:
+            cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count)
+        slopes = move._slopes(problem, tuning, cells, states)
         centring = fit_centring(smooth, states, slopes)
         metric = fit_metric(*in_form(smooth, centring, states, slopes))
-        tuning.learned[cls.name] = centring._asdict() | metric._asdict()
+        tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
         return move._tuned(situation, evidence)
 
     @staticmethod
@@ -104,27 +119,30 @@ class Hamiltonian(Learner):
         assert problem.smooth is not None
         return problem.smooth
 
-    def _source(self, problem: Problem, frames: list) -> Source | None:
+    def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
         smooth = self._smooth(problem)
         if smooth.summed is None or smooth.group is None:
             return None
+        if self.cells:
+            return Cells(smooth.summed, learned["edges"])
         if self.widths and smooth.summed.all_finite:
             return Grid.whole(smooth.summed)
         frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
         return build(smooth.summed, frame.standing_still(), self.count, self.widths)
 
-    def _slopes(self, problem: Problem, tuning: Tuning, states: Tensor) -> Tensor:
+    def _slopes(self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor) -> Tensor:
         smooth, engine = self._smooth(problem), problem.engine
 
-        def build(frames: list) -> Callable:
+        def build(frames: list, cells: dict) -> Callable:
             def slopes(state: Tensor) -> Sequence[Tensor]:
-                target = Target(smooth, centred(smooth, state), self._source(problem, frames))
+                target = Target(smooth, centred(smooth, state), self._source(problem, frames, cells))
                 return target.slope(state.index_select(1, smooth.index), target.still(state))[1:]
 
             return slopes
 
-        function = engine.function(("slopes", self.form), build, engine.hold("frames", tuning.frames))
+        held = engine.hold("frames", tuning.frames), engine.hold("cells", cells)
+        function = engine.function(("slopes", self.form), build, *held)
         return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
 
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
@@ -213,7 +231,7 @@ class Hamiltonian(Learner):
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned: Any = tuning.learned[self.name]
         centring, metric = (kind(*[learned[name] for name in kind._fields]) for kind in (Centring, Metric))
-        target = Target(self._smooth(problem), centring, self._source(problem, tuning.frames))  # type: ignore[arg-type]
+        target = Target(self._smooth(problem), centring, self._source(problem, tuning.frames, learned))  # type: ignore[arg-type]
         return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)  # type: ignore[arg-type]
 
     def describe(self, problem: Problem) -> str:

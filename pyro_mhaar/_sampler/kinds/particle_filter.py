@@ -23,15 +23,23 @@ class ParticleFilter(GroupMove):
     name = "filter"
     noisy = True
 
+    #: Whether its proposals look at each step's observation.
+    ahead: bool = False
+
     @classmethod
-    def _with(cls, problem: Problem, group: int, count: int) -> "ParticleFilter":
-        return cls(group=group, count=max(problem.options.num_particles or count, 2))
+    def of(cls, problem: Problem, group: int, count: int) -> "ParticleFilter":
+        ahead = problem.options.candidates == "auto" and problem.groups[group].looks_ahead
+        return cls(group=group, count=max(problem.options.num_particles or count, 2), ahead=ahead)
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
-        if situation.problem.groups[group].kind != "carried":
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if latents.kind != "carried":
             return ()
-        return list(dict.fromkeys(cls._with(situation.problem, group, count) for count in COUNTS))
+        moves = [cls.of(problem, group, count) for count in COUNTS]
+        if moves[0].ahead and latents.lookahead.guesses:
+            moves.append(moves[0].but(ahead=False))
+        return list(dict.fromkeys(moves))
 
     @classmethod
     def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
@@ -42,7 +50,7 @@ class ParticleFilter(GroupMove):
             and problem.options.method == "auto"
             and not latents.filter_obstacle()
         ):
-            yield cls._with(problem, group, COUNTS[0])
+            yield cls.of(problem, group, COUNTS[0])
 
     @property
     def from_prior(self) -> bool:
@@ -50,7 +58,7 @@ class ParticleFilter(GroupMove):
 
     def work(self, problem: Problem) -> Work:
         latents = self.latents(problem)
-        steps = Work.of_tape(latents.carried().cost)
+        steps = Work.of_tape(latents.carried(ahead=self.ahead).cost)
         resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.width) * latents.units
         return Work(
             _OWN_OPERATIONS + steps.operations + _STEP_OPERATIONS * latents.steps,
@@ -58,7 +66,8 @@ class ParticleFilter(GroupMove):
         )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        return functools.partial(filtered, latents=self.latents(problem), count=self.count)
+        return functools.partial(filtered, latents=self.latents(problem), count=self.count, ahead=self.ahead)
 
     def describe(self, problem: Problem) -> str:
-        return f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"
+        text = f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"
+        return text + " that look at the next observation" * self.ahead

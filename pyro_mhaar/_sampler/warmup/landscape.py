@@ -44,7 +44,7 @@ class Landscape:
             self.each = rounds * 1e-3 * elements(quadrature.latents, quadrature.count)
             self.noise = 2.0 * crude
         elif problem.groups:
-            move = ParticleFilter(group=0, count=_PARTICLES)
+            self._move = move = ParticleFilter.of(problem, 0, _PARTICLES).but(count=_PARTICLES)
             self.fixed, self.each, self.noise = move.cost(problem, 0), move.work(problem).elements / 2000, 4.0
         self.each += 1e-3 * problem.layout.size + 0.05
         self._chunk = max(1, int(_NUMBERS / 1e3 / self.each)) if not problem.slow_reason else 1 << 20
@@ -57,7 +57,9 @@ class Landscape:
 
     def _filter(self, states: Tensor, count: int) -> Filter:
         latents = self._problem.groups[0]
-        return Filter(latents, latents.carried(), states[:, None], count, conditional=False)
+        return Filter(
+            latents, latents.carried(ahead=self._move.ahead), states[:, None], count, conditional=False
+        )
 
     def _heights(self, states: Tensor) -> Tensor:
         if quadrature := self._quadrature:

@@ -1,9 +1,10 @@
-"""The steps of a bootstrap filter, for a group whose steps may read all the earlier ones.
+"""The steps of a particle filter, for a group whose steps may read all the earlier ones.
 
 In `level = level + sample(...)`, step t reads every increment so far, but only through the node `level`. Such
 nodes are found, and handed from step to step.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Mapping
 
@@ -12,7 +13,9 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.assembly import Flat, Sum
-from pyro_mhaar._model.program.graph import Input, Node, Where, ancestors
+from pyro_mhaar._model.program.graph import Draw, Input, Node, Where, ancestors
+from pyro_mhaar._model.program.tape import Tape
+from pyro_mhaar._model.record.model_run import Law
 
 from .loop_tapes import Contexts, LoopTapes, Static, StepGraph
 from .splitting import Splitter, Terms
@@ -22,13 +25,23 @@ _MAX_CARRIED = 64
 
 
 class CarriedSteps:
-    """A bootstrap filter's steps. All that later steps read of earlier ones is carried in one vector."""
+    """Sites are drawn from `laws`. All that later steps read of earlier ones is carried in one vector."""
 
-    def __init__(self, timeline: Timeline, terms: Terms, rest: Mapping[tuple, Node], soft: bool) -> None:
+    def __init__(
+        self,
+        timeline: Timeline,
+        terms: Terms,
+        rest: Mapping[tuple, Node],
+        laws: list[dict[Node, Law]],
+        soft: bool,
+    ) -> None:
         model, graph, size = timeline.model, timeline.graph, timeline.width * timeline.count
-        laws = timeline.laws(guided=False)
-        # The weight is the model's density over the prior's. Most of the latter cancels term by term.
-        prior = Counter(node for step in laws for law in step.values() for node in law.density)
+        self._model, self._proposal = (
+            model,
+            [node for step in laws for law in step.values() for node in law.density],
+        )
+        # The weight is the model's density over the laws'. Those that are priors cancel term by term.
+        prior = Counter(self._proposal)
         kept = []
         for node in [term[0] for term in terms.values()] + list(rest.values()):
             prior[node] -= 1
@@ -78,6 +91,13 @@ class CarriedSteps:
         self.kinds = self._loop.tapes
         self.contexts, self.cost = self._loop.contexts, self._loop.cost
 
+    @functools.cached_property
+    def _proposal_tape(self) -> Tape:
+        return self._model.tape([Sum(self._proposal)])
+
+    def log_proposal(self, states: Tensor) -> Tensor:
+        return self._proposal_tape(states)[0][..., 0]
+
     def rest(self, states: Tensor) -> Tensor:
         return self._rest(states)[0][..., 0]
 
@@ -105,4 +125,4 @@ def _carried(timeline: Timeline, outputs: list[list[Node]]) -> list[list[Node]]:
 
 
 def _is_draw(node: Node) -> bool:
-    return getattr(node.op, "random", False)
+    return isinstance(node.op, Draw) or getattr(node.op, "random", False)

@@ -1,0 +1,45 @@
+"""The parameters of a few common laws, from which a filter makes proposals that look at an observation."""
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .anatomy import Weighted, follows, widened
+from .supports import all_of
+
+_BINOMIALS = (dist.Binomial, dist.ExtendedBinomial)
+_COUNTS = (*_BINOMIALS, dist.Poisson, dist.NegativeBinomial, dist.GammaPoisson, dist.BetaBinomial)
+# Added to a count's variance, which vanishes with its mean.
+_LEAST_VARIANCE = 0.25
+
+
+def _chance(law: Any) -> Tensor:
+    return law.probs if "probs" in vars(law) else law.logits.sigmoid()
+
+
+def of_latent(base: Any) -> list[Tensor | None]:
+    """A binomial's total and chance, and a Poisson's rate. A normal's are its location and scale."""
+    law = widened(base) if follows(base, *_BINOMIALS, dist.Poisson) else None
+    if law is None:
+        return [None] * 3
+    return [None, None, law.rate] if follows(law, dist.Poisson) else [law.total_count, _chance(law), None]
+
+
+def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
+    """The value, its mean and its precision, and a binomial's total and chance. What is masked is zero."""
+    plain = follows(site.base, *_COUNTS, dist.Normal) and not isinstance(site.scale, Tensor)
+    law = widened(site.base) if plain else None
+    if law is None:
+        return [None] * 5
+
+    def shown(part: Tensor) -> Tensor:
+        return torch.where(all_of(site.masks), part, 0.0) if site.masks else part
+
+    if follows(law, *_BINOMIALS):
+        total, chance = law.total_count, _chance(law)
+        precision = 1 / (total * chance * (1 - chance) + _LEAST_VARIANCE)
+        return [shown(value.double()), total * chance, shown(precision), total, shown(chance)]
+    precision = 1 / (law.variance + _LEAST_VARIANCE * (not follows(law, dist.Normal)))
+    return [shown(value.double()), law.mean, shown(precision), None, None]
