@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
     from pyro_mhaar._model.structure.steps.carried import CarriedSteps
 
+_DEATH = -1e4
+
 
 def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     """Ancestors from evenly spaced levels, and the new place of the particle at `kept`.
@@ -62,9 +64,13 @@ class Filter:
         inputs = [steps.contexts(points.unsqueeze(2)), path, steps.series]
         _, (self._values, self._ancestors, weights) = loop(advance, nothing, inputs, steps.kinds)
         self._last = weights[-1]
-        estimate = weights.logsumexp(-1).sum((0, -1)) - latents.units * math.log(count)
+        self._gains, self._rest = weights.logsumexp(-1) - math.log(count), steps.rest(points)
         #: `[chain, point]`
-        self.log_total = log_weight(estimate + steps.rest(points))
+        self.log_total = log_weight(self._gains.sum((0, -1)) + self._rest)
+
+    def soft_total(self) -> Tensor:
+        """For a search: a step at which all particles die has a large but finite penalty."""
+        return log_weight(self._gains.nan_to_num(_DEATH, _DEATH, _DEATH).sum((0, -1)) + self._rest)
 
     def draw(self, point: Tensor) -> Tensor:
         """An ancestral path `[chain, coordinate, unit]` from each chain's `point`."""

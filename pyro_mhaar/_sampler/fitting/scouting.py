@@ -17,7 +17,6 @@ _LINE, _DIP = 14, 1.0
 _BENDS, _TRIES = 10, 8
 #: The values that `on_one_ridge` may take.
 RIDGE_VALUES = _BENDS * _TRIES * _LINE
-_CLOUDS, _CLOUD = 6, 24
 
 
 def in_widths(root: Tensor, offsets: Tensor) -> Tensor:
@@ -62,18 +61,6 @@ def scout(surface: Surface, centre: Tensor, spread: Tensor, values: int, calls: 
         steps = steps * torch.where(moving, torch.where(better, _GROW, _SHRINK), 1.0)
     heights, order = heights.sort(descending=True)
     return points[order][heights.isfinite()], heights[heights.isfinite()]
-
-
-def rough_climb(surface: Surface, theta: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """A centre and a diagonal root, from clouds of points that each gather at the best of the last."""
-    for _ in range(_CLOUDS):
-        points = theta + scale * torch.randn(_CLOUD, len(theta), dtype=theta.dtype, device=theta.device)
-        heights, order = surface(points).topk(_CLOUD // 4)
-        if (best := points[order][heights.isfinite()]).shape[0] > 1:
-            theta, scale = best.mean(0), (0.3 * scale.square() + (best - theta).square().mean(0) * 0.7).sqrt()
-        else:
-            scale = scale / 2
-    return theta, scale.diag()
 
 
 def beyond_a_valley(surface: Surface, points: Tensor, summit: Tensor, noise: float = 0.0) -> Tensor:

@@ -33,6 +33,7 @@ _LEAST_INSIDE = 0.5
 # A gradient's operations and elements over those of a density. In eager torch a backward operation costs
 # more.
 _OPERATIONS, _ELEMENTS, _OWN_OPERATIONS = 6.0, 2.5, 120
+_CHAIN_SHARE = 0.4
 # Microseconds for each trial of a step or a length, and the least and most states in it.
 _TRIAL, _FEWEST, _MOST = 1.5e4, 32, 256
 _FIRST_LEAPFROGS, _STEP_TRIALS, _GROWTH, _SETTLED = 4, 6, 1.5, 0.15
@@ -221,6 +222,8 @@ class Hamiltonian(Learner):
                 operations + 25 * math.log2(2 * latents.steps),
                 elements(latents, self.count) + 10 * size,
             )
+            # What reads only the candidates is computed once for a whole trajectory.
+            numbers *= _CHAIN_SHARE if self.cells and latents.steps > 1 else 1
         each = Work(
             _OWN_OPERATIONS + _OPERATIONS * operations,
             _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),

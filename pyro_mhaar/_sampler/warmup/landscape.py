@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.native.nodes import LANES
 from pyro_mhaar._model.program.staging import stage
 from pyro_mhaar._moves.common import log_weight
 from pyro_mhaar._moves.filtering import Filter
@@ -48,6 +49,8 @@ class Landscape:
             self.fixed, self.each, self.noise = move.cost(problem, 0), move.work(problem).elements / 2000, 4.0
         self.each += 1e-3 * problem.layout.size + 0.05
         self._chunk = max(1, int(_NUMBERS / 1e3 / self.each)) if not problem.slow_reason else 1 << 20
+        if problem.groups and not quadrature:  # native code filters a whole vector of points at once
+            self._chunk = -(-self._chunk // LANES) * LANES
 
     def _at(self, thetas: Tensor) -> Tensor:
         return self._state.expand(len(thetas), -1).index_copy(1, self._index, thetas)
@@ -71,7 +74,7 @@ class Landscape:
         return self._problem.model.log_density(states)
 
     def _estimates(self, states: Tensor) -> list[Tensor]:
-        return [self._filter(states, _PARTICLES).log_total[:, 0]]
+        return [self._filter(states, _PARTICLES).soft_total()[:, 0]]
 
     def state_at(self, theta: Tensor) -> Tensor:
         """A whole state with these parameters, and latents that suit them."""
@@ -81,5 +84,5 @@ class Landscape:
                 states, quadrature.refine(states, quadrature.initial(self._state), 2 * _ROUNDS)
             )[0]
         if self._problem.groups:
-            return self._problem.groups[0].write(states, self._filter(states, 16 * _PARTICLES).draw(first))[0]
+            return self._problem.groups[0].write(states, self._filter(states, 8 * _PARTICLES).draw(first))[0]
         return states[0]

@@ -15,8 +15,8 @@ from pyro_mhaar._moves.rao_blackwell import refresh_only
 from pyro_mhaar._sampler.costs import elements
 from pyro_mhaar._sampler.fitting.climbing import Summit, Surface, climb
 from pyro_mhaar._sampler.fitting.frames import fit_frames
+from pyro_mhaar._sampler.fitting.gathering import gather
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
-from pyro_mhaar._sampler.fitting.scouting import rough_climb
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
 
@@ -83,19 +83,25 @@ class Leap:
         self.verdict = Verdict(problem, index, modes, own[0], pinned, smooth) if search else None
         main = self.verdict.main if self.verdict else max(modes, key=lambda mode: mode.summit.score)
         if not smooth:
-            stays = own[0] is not None and main.summit is own[0].summit
+            if not quadrature and not pinned:
+                self._take_fit(main, climbed)
+            stays = quadrature and own[0] is not None and main.summit is own[0].summit
             return None if stays or pinned else main.state.expand_as(state).clone()
         # Without a search, or with starts that the user gave, chains may disagree, so that R-hat can tell.
         homes = [main] if search and not pinned else own
         spread = 1.0 if len(state) == 1 else 1.5
         rows = [self._near(start, homes[i % len(homes)], spread) for i, start in enumerate(state)]
-        root = fit.root.clone()
-        root[climbed[:, None] & climbed] = main.summit.root.reshape(-1)
-        tuning.fit, tuning.steps = Gaussian.of(fit.index, fit.read(main.state), root), {}
+        self._take_fit(main, climbed)
         if len(modes) > 1:
             tuning.frames[:] = [None] * len(frames)  # those of another mode would be a poor first guess
         fit_frames(tuning, self.quadratures, main.state)
         return self._refreshed(torch.stack(rows), 3)
+
+    def _take_fit(self, mode: Mode, climbed: Tensor) -> None:
+        fit = self.tuning.fit
+        root = fit.root.clone()
+        root[climbed[:, None] & climbed] = mode.summit.root.reshape(-1)
+        self.tuning.fit, self.tuning.steps = Gaussian.of(fit.index, fit.read(mode.state), root), {}
 
     def _summit(self, state: Tensor) -> Mode | None:
         if self._climbs:
@@ -105,9 +111,8 @@ class Leap:
         return Mode(summit, top) if summit and self.problem.model.log_density(top[None]).isfinite() else None
 
     def _rough_summit(self, landscape: Landscape, state: Tensor) -> Mode | None:
-        """A noisy surface has no curvature to measure, so this takes the best of random steps."""
         theta = state[self._index]
-        centre, root = rough_climb(landscape, theta, torch.where(self._integer, 2 + theta.abs().sqrt(), 0.3))
+        centre, root = gather(landscape, theta, torch.where(self._integer, 2 + theta.abs().sqrt(), 0.3))
         top = landscape.state_at(centre)
         return (
             Mode(Summit(centre, root, 0.0), top)

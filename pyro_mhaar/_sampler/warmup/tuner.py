@@ -12,7 +12,7 @@ from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.mixture import fit_mixture
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
-from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes
+from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes, new_record
 from pyro_mhaar._sampler.kinds.base import Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
@@ -180,15 +180,14 @@ class Tuner:
         self.plan = [*self.plan, *added]
 
     def _mixture(self, state: Tensor) -> Mixture | None:
-        """For a few real parameters whose own density is known exactly."""
+        """For a few real parameters whose own density is known exactly, or is estimated by a filter."""
         problem, fit, options = self.problem, self.tuning.fit, self.problem.options
-        exact = len(problem.groups) <= 1 and all(latents.all_finite for latents in problem.groups)
-        free = (
-            options.proposal == options.candidates == "auto"
-            and not problem.simulator
-            and all(self._quadratures)
+        known = len(problem.groups) <= 1 and all(
+            latents.kind == "carried" or (latents.all_finite and quadrature)
+            for latents, quadrature in zip(problem.groups, self._quadratures)
         )
-        if not (exact and free and 0 < len(fit.index) <= _MOST_MIXED and problem.real.all()):
+        free = options.proposal == options.candidates == "auto" and not problem.simulator
+        if not (known and free and 0 < len(fit.index) <= _MOST_MIXED and problem.real.all()):
             return None
         alone = Mixture.of(
             fit.index, fit.centre[None], (fit.root @ fit.root.mT)[None], fit.centre.new_zeros(1)
@@ -233,7 +232,12 @@ class Tuner:
             move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
         }
         learning = {move.key: move for move in proposing if self.adapting}
-        self._tabulate({key: first_record(problem, tuning, move, state) for key, move in learning.items()})
+        if self.schedule.leaps and not self.seen:  # the leap comes after one sweep, and plans anew
+            self._tabulate(dict.fromkeys(learning, new_record(state.new_ones(()))))
+        else:
+            self._tabulate(
+                {key: first_record(problem, tuning, move, state) for key, move in learning.items()}
+            )
 
     def _tabulate(self, records: Mapping[str, Record]) -> None:
         targets = {move.key: move.acceptance_target(self.problem) for move in self.plan if move.adapts}
