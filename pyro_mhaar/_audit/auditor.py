@@ -60,7 +60,7 @@ class Auditor:
         self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
 
     def watch(self, latents: Latents) -> None:
-        """Check a part of a group too."""
+        """Check a part of a group too, or a group as it was written."""
         self._groups.append(latents)
 
     @property
@@ -100,7 +100,10 @@ class Auditor:
 
     def _views(self, base: Tensor, point: Tensor) -> None:
         for latents in self._groups:
-            if view := faulty_view(latents, self._parameters, base, point):
+            states = (
+                (base, point) if latents.model is self._model else map(self._model.outward, (base, point))
+            )
+            if view := faulty_view(latents, self._parameters, *states):
                 sites = name_some(latents.names)
                 raise Mismatch(
                     f"the record's density of {sites} is not the same when weighed by {view}", point

@@ -6,6 +6,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates
+from pyro_mhaar._moves.cells import paired
 from pyro_mhaar._moves.common import log_weight
 from pyro_mhaar._moves.conditional_smc import by_step
 from pyro_mhaar._moves.filtering import Filter
@@ -42,6 +43,14 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         mixed = latents.write(pair[:, :, None].expand(-1, -1, 4, -1), chosen).flatten(0, 2)
         if not _agree(lattice.log_weights(paths).flatten(), latents.model.log_density(mixed)):
             return "the sum over paths, with all other terms"
+        if latents.inner is not None:
+            pairs = Candidates(paired(values[0], latents.inner)[None])
+            lattice = lattice_of(latents, latents.weigh(points, pairs.values, heads=2), points, pairs)
+            picks = 2 * paths.roll(1, 1) * (paths.amax(-1, keepdim=True) > 0) + paths
+            mixed = follow(pairs.values, picks).expand(-1, 2, -1, -1, -1)
+            mixed = latents.write(points[:, :, None].expand(-1, -1, 4, -1), mixed).flatten(0, 2)
+            if not _agree(lattice.log_weights(picks).flatten(), latents.model.log_density(mixed)):
+                return "the sum over paths, with a count summed out in each step"
     for steps in latents.built_markov if latents.steps > 1 else ():
         path, contexts = by_step(latents, latents.read(states)), steps.contexts(states)[1]
         terms = [

@@ -34,13 +34,28 @@ def edges_around(middle: Tensor, spread: Tensor, low: Tensor, count: int) -> Ten
 
 @dataclass(frozen=True)
 class Cells:
-    """The current value stands for its own cell. The group has one coordinate."""
+    """`edges` is `[edge, coordinate * unit]`. The current value stands for its own cell.
+
+    A group with an inner count gets every pair of that and the state, in the order of `lattice.Nested`.
+    """
 
     latents: "Latents"
     edges: Tensor
 
+    @property
+    def count(self) -> int:
+        return len(self.edges) + 1
+
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
-        edges, current, count = self.edges, self.latents.read(points[:, 0]), len(self.edges) + 1
+        latents = self.latents
+        values, log_proposal = self._drawn(latents.read(points[:, :1]).flatten(2))
+        values, log_proposal = (each.unflatten(2, (latents.width, -1)) for each in (values, log_proposal))
+        if latents.inner is not None:
+            values, log_proposal = (paired(each, latents.inner) for each in (values, log_proposal))
+        return Candidates(values[:, None], log_proposal.sum(2))
+
+    def _drawn(self, current: Tensor) -> tuple[Tensor, Tensor]:
+        edges, count = self.edges, self.count
         inner = edges[1:] - edges[:-1]
         starts, widths = torch.cat([edges[:1], edges]), torch.cat([-inner[:1], inner, inner[-1:]])
         own = (edges <= current).sum(1, keepdim=True)
@@ -51,4 +66,9 @@ class Cells:
         drawn = start + width * torch.where(outer, level / (1 - level), level)
         values = torch.cat([current, drawn[:, 1:]], 1)
         stretch = width.abs() * torch.where(outer, (1 + (values - start) / width).square(), 1.0)
-        return Candidates(values[:, None, :, None], -stretch.log())
+        return values, -stretch.log()
+
+
+def paired(values: Tensor, inner: Tensor) -> Tensor:
+    """From `[chain, candidate, coordinate, unit]`, with the square of that many candidates."""
+    return torch.where(inner, values.unsqueeze(2), values.unsqueeze(1)).flatten(1, 2)

@@ -54,6 +54,8 @@ class Target:
     smooth: "Smooth"
     centring: "Centring"
     source: Source | None
+    #: As in `Latents.weigh`.
+    heads: int | None = None
 
     def still(self, state: Tensor) -> list[Tensor]:
         """What stays as it is along a trajectory: the state, and the candidates' values and log-densities."""
@@ -80,7 +82,7 @@ class Target:
                 total = self.smooth.model.total(state)
                 outputs, weights, density = [total], [ones], total.detach()
             else:
-                weighed = latents.weigh(state[:, None], candidates[0], whole=True)
+                weighed = latents.weigh(state[:, None], candidates[0], whole=True, heads=self.heads)
                 lattice = self._lattice(weighed, state, candidates)
                 outputs = [part for part in weighed if part is not None]
                 weights = [ones[:, None], *[part for part in lattice.marginals() if part is not None]]
@@ -91,7 +93,9 @@ class Target:
     def with_a_path(self, state: Tensor, candidates: Sequence[Tensor]) -> Tensor:
         if (latents := self.smooth.summed) is None:
             return state
-        lattice = self._lattice(latents.weigh(state[:, None], candidates[0]), state, candidates)
+        lattice = self._lattice(
+            latents.weigh(state[:, None], candidates[0], heads=self.heads), state, candidates
+        )
         path = lattice.draw(torch.zeros_like(state[:, 0], dtype=torch.long))
         moved = latents.write(state, follow(candidates[0][:, 0], path).squeeze(1))
         return choose(lattice.log_total[:, 0].isfinite(), moved, state)

@@ -197,6 +197,39 @@ class Tree(Chain):
         return pair.sum(2), pair
 
 
+class Nested(Lattice):
+    """A chain whose steps each have an inner count too, which is summed out first.
+
+    Candidate `inner * heads + head` has that value of the inner count, and that of the state.
+    """
+
+    def __init__(self, kind: type[Chain], rest: Tensor, edges: Tensor) -> None:
+        self._rest, self._edges = rest, edges
+        self._weights, peak = _scaled(edges.unflatten(3, (-1, edges.shape[2])), (3,))
+        self._sums = self._weights.sum(3)
+        self._outer = kind(rest, self._sums.log() + peak.squeeze(3))
+        self.log_total = self._outer.log_total
+
+    def draw(self, point: Tensor, count: int = 1) -> Tensor:
+        chains, _, heads, inner, _, _, series = self._weights.shape
+        paths = self._outer.draw(point, count)
+        first = (paths.roll(series, -1) * inner * heads + paths).unsqueeze(2)
+        index = first + heads * torch.arange(inner, device=point.device)[:, None]
+        weights = row(self._weights, point).flatten(4).flatten(1, 3).gather(1, index.flatten(1, 2))
+        levels = uniform(weights, chains, count, 1, paths.shape[-1])
+        return _pick(weights.unflatten(1, (count, inner)), levels) * heads + paths
+
+    def log_weights(self, paths: Tensor) -> Tensor:
+        _, points, heads, size, _, series = self._edges.shape
+        index = (paths.roll(series, -1) % heads * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
+        return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        shares = self._outer.marginals()[1] / self._sums.flatten(4).clamp(min=1e-300)
+        pair = (self._weights.flatten(5) * shares.unsqueeze(3)).flatten(3, 4)
+        return pair.sum(2), pair
+
+
 def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Lattice:
     """The weights γ/q of the candidates at the states `points`."""
     return lattice_of(latents, latents.weigh(points, candidates.values, soft), points, candidates, soft)
@@ -221,10 +254,12 @@ def lattice_of(
     single = single.expand(*points.shape[:2], count, latents.units)
     if pair is None:
         return Independent(rest, log_weight(single))
-    edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, count, -1, -1)
+    heads = count if pair.shape[2] == 1 else pair.shape[2]
+    edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, heads, -1, -1)
     # The penalties of a soft density need the recursion, which works in logarithms.
-    kind = Chain if count > (_LARGEST_NATIVE_TREE if stage().cheap_steps else _LARGEST_TREE) or soft else Tree
-    return kind(rest, edges.unflatten(-1, (latents.steps, latents.series)))
+    kind = Chain if heads > (_LARGEST_NATIVE_TREE if stage().cheap_steps else _LARGEST_TREE) or soft else Tree
+    edges = edges.unflatten(-1, (latents.steps, latents.series))
+    return kind(rest, edges) if heads == count else Nested(kind, rest, edges)
 
 
 def follow(values: Tensor, paths: Tensor) -> Tensor:

@@ -22,9 +22,11 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.slips import Slips
 from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
+from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.smooth import Smooth
 from pyro_mhaar._model.structure.states.choice import in_best_form
+from pyro_mhaar._model.structure.steps.timeline import Unsupported
 from pyro_mhaar._moves.neighbours import Neighbours
 
 from .options import Options
@@ -57,6 +59,7 @@ class Problem:
         if options.method.endswith("paths"):
             self._require_structure()
         self._indices: dict[tuple[str, ...], Tensor] = {}
+        self._filtered: dict[int, Latents] = {}
         self.auditor = Auditor(program, model, self.groups)
         obstacle = "the model's own Python code runs at every step." if self.slow_reason else None
         self.engine = Engine(options.jit_compile, self.layout.device, obstacle)
@@ -186,6 +189,18 @@ class Problem:
         except RuntimeError:
             return False
         return True
+
+    def filtered(self, group: int) -> Latents:
+        """The group as a filter takes it. That draws the sites as written, whose laws it can change."""
+        latents = self.groups[group]
+        if group not in self._filtered:
+            self._filtered[group] = latents
+            if set(latents.names) & set(self.model.restated):
+                with torch.inference_mode(False), torch.no_grad(), contextlib.suppress(Unsupported):
+                    if found := Arranger(self.model.written, latents.names).in_time("carried"):
+                        self._filtered[group] = Latents(self.model.written, found, self.structure.params)
+                        self.auditor.watch(self._filtered[group])
+        return self._filtered[group]
 
     def index_of(self, names: tuple[str, ...]) -> Tensor:
         """The sites' coordinates."""

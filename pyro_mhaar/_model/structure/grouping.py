@@ -125,11 +125,14 @@ class Arranger:
         observed = np.repeat([name not in own for name, _ in self.model.nodes], np.diff(self.model.ends))
         spans = np.stack([low, high, observed])[:, low >= 0]
         spans = spans[:, np.argsort(spans[0], kind="stable")]
-        times = np.zeros(len(self.names), dtype=int)
+        times, states = np.zeros(len(self.names), dtype=int), np.isin(self.names, self.model.restated)
         for start, end in zip(starts, starts[1:]):
             low, high, observed = spans[:, slice(*np.searchsorted(spans[0], [start, end]))]
-            cut = _markov_steps if kind == "chain" else _observed_steps
-            times[order[start:end]] = cut(end - start, low - start, high - start, observed > 0)
+            loop_of = end - start, low - start, high - start, observed > 0
+            sites = order[start:end]
+            times[sites] = (
+                _markov_steps(*loop_of, states[sites]) if kind == "chain" else _observed_steps(*loop_of)
+            )
         return self._group(kind, times, _MAX_STATE) if times.max() + 1 >= _MIN_STEPS else None
 
     def obstacle(self) -> str:
@@ -142,17 +145,24 @@ class Arranger:
         return f"the density at '{name}' reads {read}"
 
 
-def _markov_steps(count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _markov_steps(
+    count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray, states: np.ndarray
+) -> np.ndarray:
     """The narrowest steps such that every term stays within two neighbours."""
     furthest = np.arange(count)
     np.maximum.at(furthest, low, high)
     furthest = np.maximum.accumulate(furthest)
     widest = min(int((furthest - np.arange(count)).max()), _MAX_STATE) or 1
     cuts = [_cut(furthest, first, width) for width in range(1, widest + 1) for first in range(1, width + 2)]
-    # Among equals, keep an observation with the state that it reads.
+    # Among equals, end each step with a known state, and keep an observation with the state that it reads.
     return min(
         cuts,
-        key=lambda steps: (np.bincount(steps).max(), (steps[low] != steps[high])[observed].sum(), steps[-1]),
+        key=lambda steps: (
+            np.bincount(steps).max(),
+            (states[:-1] & (np.diff(steps) == 0)).sum(),
+            (steps[low] != steps[high])[observed].sum(),
+            steps[-1],
+        ),
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Flat, Sum
-from pyro_mhaar._model.program.graph import Input, Node
+from pyro_mhaar._model.program.graph import Input, Node, ancestors
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 
@@ -72,6 +72,7 @@ class Latents:
                 self._terms[key] = node, low, high
             elif param.max(initial=-1) >= 0:
                 self._rest[key] = node
+        self._passed_on: list[np.ndarray] = []
         self._markov: dict[bool, MarkovSteps] = {}
         self._carried: dict[tuple[bool, bool], CarriedSteps] = {}
         if self.kind != "carried":
@@ -101,9 +102,20 @@ class Latents:
             for time, piece, series in splitter.pieces(node, high):
                 before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}
                 pair.add(timeline.substitute([piece], before)[0], time * self.series + series)
+        if self.width == 2 and self.all_discrete and not self.has_finite:
+            read = set(ancestors(pair.nodes, bindings))
+            self._passed_on = [timeline.place(leaf) for leaf, before in earlier.items() if before in read]
         others = [node for key, node in self.model.nodes.items() if key not in self._terms]
         outputs = [Sum(others if whole else list(self._rest.values())), single] + [pair] * (self.steps > 1)
         return self.model.tape(outputs, bindings, size, size, soft=soft)
+
+    @functools.cached_property
+    def inner(self) -> Tensor | None:
+        """`[coordinate, unit]`: of two counts in each step, the one that the next step does not read."""
+        if not self._passed_on:
+            return None
+        read = np.isin(np.arange(2 * self.units), np.concatenate(self._passed_on)).reshape(2, -1)
+        return None if read.all(0).any() else self.model.layout.tensor(np.stack([~read[0], read[0]]))
 
     @functools.cached_property
     def _soft_tape(self) -> Tape:
@@ -125,7 +137,12 @@ class Latents:
         return cost_of(self._tape)
 
     def weigh(
-        self, states: Tensor, values: Tensor, soft: bool = False, whole: bool = False
+        self,
+        states: Tensor,
+        values: Tensor,
+        soft: bool = False,
+        whole: bool = False,
+        heads: int | None = None,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Log-density terms at `states` `[chain, point, :]` of `values` `[chain, point, candidate, :, :]`.
 
@@ -133,12 +150,13 @@ class Latents:
         `[chain, point, candidate, unit]`; and for a chain those that read the step before too,
         `[chain, point, candidate before, candidate, unit]`. Any may hold NaN, or a size of 1 to broadcast.
         For the `whole` density, the first has the terms that read only other groups too.
+        Only the first `heads` candidates serve as those before.
         """
         flat, tape = (
             values.flatten(-2),
             self._soft_tape if soft else self._whole_tape if whole else self._tape,
         )
-        rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :, None])
+        rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :heads, None])
         return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
 
     @functools.cached_property

@@ -82,12 +82,8 @@ class Hamiltonian(Learner):
         # Candidates that stand still must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
         latents = smooth.summed
-        if (
-            latents.width == 1
-            and latents.all_discrete
-            and not latents.has_finite
-            and (latents.steps > 1 or not grids)
-        ):
+        counts = latents.all_discrete and not latents.has_finite
+        if counts and (latents.width == 1 or latents.inner is not None) and (latents.steps > 1 or not grids):
             return cls(count=cell_count(latents, situation.tuning, smooth.group), cells=True)
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
@@ -108,7 +104,7 @@ class Hamiltonian(Learner):
         states = evidence.states[::every]
         cells = {}
         if move.cells and smooth.summed and smooth.group is not None:
-            cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count)
+            cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count, states)
         slopes = move._slopes(problem, tuning, cells, states)
         centring = fit_centring(smooth, states, slopes)
         metric = fit_metric(*in_form(smooth, centring, states, slopes))
@@ -119,6 +115,10 @@ class Hamiltonian(Learner):
     def _smooth(problem: Problem) -> Smooth:
         assert problem.smooth is not None
         return problem.smooth
+
+    @property
+    def _heads(self) -> int | None:
+        return self.count if self.cells else None
 
     def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
         smooth = self._smooth(problem)
@@ -137,7 +137,9 @@ class Hamiltonian(Learner):
 
         def build(frames: list, cells: dict) -> Callable:
             def slopes(state: Tensor) -> Sequence[Tensor]:
-                target = Target(smooth, centred(smooth, state), self._source(problem, frames, cells))
+                target = Target(
+                    smooth, centred(smooth, state), self._source(problem, frames, cells), self._heads
+                )
                 return target.slope(state.index_select(1, smooth.index), target.still(state))[1:]
 
             return slopes
@@ -223,7 +225,9 @@ class Hamiltonian(Learner):
                 elements(latents, self.count) + 10 * size,
             )
             # What reads only the candidates is computed once for a whole trajectory.
-            numbers *= _CHAIN_SHARE if self.cells and latents.steps > 1 else 1
+            numbers *= (
+                _CHAIN_SHARE * self.count ** (latents.width - 1) if self.cells and latents.steps > 1 else 1
+            )
         each = Work(
             _OWN_OPERATIONS + _OPERATIONS * operations,
             _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
@@ -233,9 +237,12 @@ class Hamiltonian(Learner):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned: Any = tuning.learned[self.name]
-        centring, metric = (kind(*[learned[name] for name in kind._fields]) for kind in (Centring, Metric))
-        target = Target(self._smooth(problem), centring, self._source(problem, tuning.frames, learned))  # type: ignore[arg-type]
-        return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)  # type: ignore[arg-type]
+        centring = Centring(*[learned[name] for name in Centring._fields])
+        metric = Metric(*[learned[name] for name in Metric._fields])
+        target = Target(
+            self._smooth(problem), centring, self._source(problem, tuning.frames, learned), self._heads
+        )
+        return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)
 
     def describe(self, problem: Problem) -> str:
         smooth = self._smooth(problem)

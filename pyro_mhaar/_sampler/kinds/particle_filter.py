@@ -4,7 +4,11 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._moves.common import Info, Proposal
 from pyro_mhaar._moves.filtering import filtered
 from pyro_mhaar._sampler.costs import Work
 from pyro_mhaar._sampler.problem import Problem
@@ -28,13 +32,19 @@ class ParticleFilter(GroupMove):
 
     @classmethod
     def of(cls, problem: Problem, group: int, count: int) -> "ParticleFilter":
-        ahead = problem.options.candidates == "auto" and problem.groups[group].looks_ahead
+        ahead = problem.options.candidates == "auto" and problem.filtered(group).looks_ahead
         return cls(group=group, count=max(problem.options.num_particles or count, 2), ahead=ahead)
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
-        problem, latents = situation.problem, situation.problem.groups[group]
-        if latents.kind != "carried":
+        problem, own = situation.problem, situation.problem.groups[group]
+        # Large counts need too many candidates. In a panel, the noise of the filters would add up.
+        rival = (
+            own.has_discrete
+            and own.series == 1
+            and problem.options.method == problem.options.candidates == "auto"
+        )
+        if not (own.kind == "carried" or rival) or (latents := problem.filtered(group)).kind != "carried":
             return ()
         moves = [cls.of(problem, group, count) for count in COUNTS]
         if moves[0].ahead and latents.lookahead.guesses:
@@ -48,7 +58,7 @@ class ParticleFilter(GroupMove):
             latents.steps > 1
             and poor()
             and problem.options.method == "auto"
-            and not latents.filter_obstacle()
+            and not problem.filtered(group).filter_obstacle()
         ):
             yield cls.of(problem, group, COUNTS[0])
 
@@ -57,7 +67,7 @@ class ParticleFilter(GroupMove):
         return True
 
     def work(self, problem: Problem) -> Work:
-        latents = self.latents(problem)
+        latents = problem.filtered(self.group)
         steps = Work.of_tape(latents.carried(ahead=self.ahead).cost)
         resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.width) * latents.units
         return Work(
@@ -66,7 +76,18 @@ class ParticleFilter(GroupMove):
         )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        return functools.partial(filtered, latents=self.latents(problem), count=self.count, ahead=self.ahead)
+        latents, model = problem.filtered(self.group), problem.model
+        move = functools.partial(filtered, latents=latents, count=self.count, ahead=self.ahead)
+        if latents.model is model:
+            return move
+
+        def as_written(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
+            start = model.outward(state)
+            end = torch.where(proposal.state == state, start, proposal.state)
+            moved, info = move(start, Proposal(end, proposal.log_ratio))
+            return model.inward(moved), info
+
+        return as_written
 
     def describe(self, problem: Problem) -> str:
         text = f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"

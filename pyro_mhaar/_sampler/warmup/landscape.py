@@ -45,7 +45,8 @@ class Landscape:
             self.each = rounds * 1e-3 * elements(quadrature.latents, quadrature.count)
             self.noise = 2.0 * crude
         elif problem.groups:
-            self._move = move = ParticleFilter.of(problem, 0, _PARTICLES).but(count=_PARTICLES)
+            move = ParticleFilter.of(problem, 0, _PARTICLES).but(count=_PARTICLES)
+            self._ahead = move.ahead and problem.filtered(0) is problem.groups[0]
             self.fixed, self.each, self.noise = move.cost(problem, 0), move.work(problem).elements / 2000, 4.0
         self.each += 1e-3 * problem.layout.size + 0.05
         self._chunk = max(1, int(_NUMBERS / 1e3 / self.each)) if not problem.slow_reason else 1 << 20
@@ -60,9 +61,7 @@ class Landscape:
 
     def _filter(self, states: Tensor, count: int) -> Filter:
         latents = self._problem.groups[0]
-        return Filter(
-            latents, latents.carried(ahead=self._move.ahead), states[:, None], count, conditional=False
-        )
+        return Filter(latents, latents.carried(ahead=self._ahead), states[:, None], count, conditional=False)
 
     def _heights(self, states: Tensor) -> Tensor:
         if quadrature := self._quadrature:

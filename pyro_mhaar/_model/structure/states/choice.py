@@ -15,7 +15,7 @@ from .routes import find_routes
 def in_best_form(
     model: RecordedModel, state: Tensor, kept: Container[str], needs_chain: bool
 ) -> RecordedModel:
-    """`kept` sites stay as they are. Unless the kernel `needs_chain`, so do several counts in each step.
+    """`kept` sites stay as they are. Unless the kernel `needs_chain`, so do several counts that are carried.
 
     A window around each of those would make too many combinations, and a filter does better.
     """
@@ -31,7 +31,9 @@ def in_best_form(
         return model
     looped = {name for name, route in routes.items() if all(link.kind != "cumsum" for link in route)}
     for group in find_groups(restated, kept) if looped else ():
-        narrow = len(group.table) == 1 or not restated.layout.discrete[group.table].any()
+        # A second count in each step can be summed out, which pays in a panel.
+        width, _, series = group.table.shape
+        narrow = width <= 1 + (series > 1) or not restated.layout.discrete[group.table].any()
         if group.kind == "chain" and (narrow or needs_chain):
             looped -= set(group.names)
     return model if looped else restated

@@ -42,6 +42,7 @@ class _Finder:
 
     def __init__(self, model: RecordedModel, sites: Sequence[Site]) -> None:
         self._model, self._facts = model, Facts(model)
+        self._origins = [site.origin for site in sites]
         #: The least and greatest rank that each node reads.
         self._spans = {model.latents[site.name].free: (rank, rank) for rank, site in enumerate(sites)}
         self._readers: dict[Node, list[Node]] = defaultdict(list)
@@ -118,6 +119,12 @@ class _Finder:
                 ends.append(route)
         return max(ends, key=lambda route: (self._reach(route[-1].node), len(route)), default=None)
 
+    def only_passes(self, route: Route) -> bool:
+        """Whether its end is read once, for the state of another line of the model."""
+        end = route[-1].node
+        readers = self._readers[end]
+        return len(readers) == 1 and self._origins[self._rank(readers[0])] != self._origins[self._rank(end)]
+
     def looks_back(self, route: Route) -> int:
         first, last = self._spans[route[-1].node]
         return last - first
@@ -154,7 +161,13 @@ def find_routes(model: RecordedModel, sites: Sequence[Site]) -> dict[str, Route]
         for name in routes:
             if route := next((each for each in routes[name] if _form(each) == usual), best.get(name)):
                 found[name] = route
-    return {name: found[name] for name in ranks if name in found}
+    # In `ill + infected - recovered`, the first sum is only on the way to a state.
+    passed = {link.other for route in found.values() for link in route}
+    return {
+        name: found[name]
+        for name in ranks
+        if name in found and not (found[name][-1].node in passed and finder.only_passes(found[name]))
+    }
 
 
 def _is_long(site: Site) -> bool:

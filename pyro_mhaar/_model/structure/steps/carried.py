@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.assembly import Flat, Sum
-from pyro_mhaar._model.program.graph import Draw, Input, Node, Where, ancestors
+from pyro_mhaar._model.program.graph import Input, Node, Where, ancestors
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Law
 
@@ -113,16 +113,12 @@ def _given_or(given: Tensor, drawn: Tensor) -> Tensor:
 def _carried(timeline: Timeline, outputs: list[list[Node]]) -> list[list[Node]]:
     """For each step, and one past the last, the nodes of earlier steps that it or a later one reads."""
     carried: list[list[Node]] = [[]]
+    # A draw belongs to its site's step, though it may read only earlier ones.
+    certain = Static([timeline.model.batch])
     for time in reversed(range(timeline.steps)):
-        # A draw belongs to its site's step, though it may read only earlier ones.
-        starts = [arg for node in outputs[time] for arg in (node.args if _is_draw(node) else [node])]
-        earlier = Where(lambda node, time=time: timeline.last(node) < time)  # type: ignore[misc]
-        read = ancestors(starts + carried[-1], earlier)
-        carried.append([node for node in read if 0 <= timeline.last(node) < time])
+        earlier = Where(lambda node, time=time: timeline.last(node) < time and node in certain)  # type: ignore[misc]
+        read = ancestors(outputs[time] + carried[-1], earlier)
+        carried.append([node for node in read if node in earlier and timeline.last(node) >= 0])
         if len(carried[-1]) > _MAX_CARRIED * timeline.count:
             raise Unsupported("a late step reads too many of the earlier ones")
     return carried[::-1]
-
-
-def _is_draw(node: Node) -> bool:
-    return isinstance(node.op, Draw) or getattr(node.op, "random", False)
