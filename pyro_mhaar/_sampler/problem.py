@@ -195,7 +195,8 @@ class Problem:
         latents = self.groups[group]
         if group not in self._filtered:
             self._filtered[group] = latents
-            if set(latents.names) & set(self.model.restated):
+            restated = set(self.model.restated)
+            if restated & set(latents.names) and not restated & set(self.structure.params):
                 with torch.inference_mode(False), torch.no_grad(), contextlib.suppress(Unsupported):
                     if found := Arranger(self.model.written, latents.names).in_time("carried"):
                         self._filtered[group] = Latents(self.model.written, found, self.structure.params)

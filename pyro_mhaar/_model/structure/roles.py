@@ -33,7 +33,8 @@ def find_structure(
 ) -> Structure:
     """`params` are the user's choice of parameters. `pinned` sites are parameters in any case.
 
-    Unless groups are `needed`, a few real coordinates among many other parameters do not make one.
+    Unless groups are `needed`, a few real coordinates among many other parameters do not make one, and
+    a chain of counts may be taken as carried state.
     """
     sites = model.layout.sites
     if unknown := [name for name in params or () if name not in sites]:
@@ -53,7 +54,7 @@ def find_structure(
     groups = []
     for group in found:
         try:
-            groups.append(Latents(model, group, rest))
+            groups.append((not needed and _filtered(model, group, rest)) or Latents(model, group, rest))
         except Unsupported as reason:
             again = find_structure(model, params, [*pinned, *group.names], needed)
             again.obstacles |= dict.fromkeys(group.names, str(reason))
@@ -61,6 +62,20 @@ def find_structure(
     return Structure(
         rest, groups, {name: search.obstacles[name] for name in rest if name in search.obstacles}
     )
+
+
+def _filtered(model: RecordedModel, group: Group, params: Sequence[str]) -> Latents | None:
+    """One series with several counts in each step is best filtered, though it be a Markov chain."""
+    layout = model.layout
+    counts = (layout.discrete & ~layout.finite)[group.table].sum(0).max()
+    if group.kind != "chain" or group.table.shape[2] > 1 or counts < 2:
+        return None
+    try:
+        carried = Arranger(model, group.names).in_time("carried")
+        latents = carried and Latents(model, carried, params)
+    except Unsupported:
+        return None
+    return latents if latents and latents.looks_ahead else None
 
 
 def find_groups(model: RecordedModel, kept: Container[str]) -> list[Group]:

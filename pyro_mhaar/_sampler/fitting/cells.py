@@ -10,9 +10,9 @@ from pyro_mhaar._moves.lattice import lattice_of
 from pyro_mhaar._sampler.tuning import Tuning
 
 # Few enough to choose from that a refit seldom needs new code.
-_COUNTS = (8, 12, 16, 24, 32, 48)
+_COUNTS: tuple[int, ...] = (8, 12, 16, 24, 32, 48)
 # A cell's width, in standard deviations given all else, and the share of units that the count must serve.
-_WIDTH, _SERVED = 0.8, 0.75
+_WIDTH, _SERVED, _NESTED_SHARE = 0.8, 0.75, 0.6
 # The states at which the counts' moments are found, in each round.
 _STATES, _ROUNDS = 6, 2
 
@@ -37,7 +37,9 @@ def cell_count(latents: Latents, tuning: Tuning, group: int) -> int:
     needed = (2 * REACH * _frame_moments(tuning, group)[1].sqrt() / width).sort().values[
         int(_SERVED * len(width))
     ] + 1
-    counts = _COUNTS if latents.width == 1 else _COUNTS[:3]  # the work is then in the cube
+    counts = _COUNTS
+    if latents.width > 1:  # the work is then in the cube
+        counts, needed = _COUNTS[:3], needed * _NESTED_SHARE
     return next((count for count in counts if count >= needed), counts[-1])
 
 

@@ -11,6 +11,9 @@ from pyro_mhaar._model.structure.roles import find_groups
 from .restated import Restated
 from .routes import find_routes
 
+# The steps from which one series of counts is no longer left to a filter, whose work is in their square.
+_LONG_SERIES = 150
+
 
 def in_best_form(
     model: RecordedModel, state: Tensor, kept: Container[str], needs_chain: bool
@@ -23,6 +26,9 @@ def in_best_form(
     routes = find_routes(model, [site for name, site in sites.items() if name not in kept])
     counts = {sites[name].origin for name in routes if sites[name].discrete}
     if not routes or (len(counts) > 1 and not needs_chain):
+        return model
+    short = len(routes) < _LONG_SERIES and all(sites[name].size == 1 for name in routes)
+    if counts and short and not needs_chain:
         return model
     restated = Restated(model, routes)
     # Beside the state, since a start is often at zero.
