@@ -19,7 +19,7 @@ from pyro_mhaar._model.structure.latents import Latents
 
 from .judge import Judge
 from .points import hard_points
-from .views import faulty_part, faulty_view
+from .views import faulty_jacobian, faulty_part, faulty_view
 
 # Tolerances relative to the size of a site's terms, in double and in single precision.
 _TOLERANCE = (1e-6, 1e-4)
@@ -109,6 +109,8 @@ class Auditor:
                     f"the record's density of {sites} is not the same when weighed by {view}", point
                 )
         if isinstance(model := self._model, RecordedModel):
+            if name := faulty_jacobian(model, base):
+                raise Mismatch(f"the record's change of variables is wrong at site '{name}'", base)
             for names in model.built_parts:
                 if faulty_part(model, names, base, point):
                     raise Mismatch(

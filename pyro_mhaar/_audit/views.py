@@ -13,6 +13,7 @@ from pyro_mhaar._moves.filtering import Filter
 from pyro_mhaar._moves.lattice import build_lattice, follow, lattice_of
 
 _PARTICLES = 8
+_JACOBIANS, _LARGEST_JACOBIAN = 3, 400
 
 
 def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tensor) -> str | None:
@@ -90,3 +91,23 @@ def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, poin
     index = model.layout.tensor(model.layout.coordinates(names))
     states = torch.stack([base, base.index_copy(0, index, point.index_select(0, index))])
     return not _agree(log_weight(model.total(states, names)), model.log_density(states))
+
+
+def faulty_jacobian(model: RecordedModel, state: Tensor) -> str | None:
+    """A restated site whose Jacobian is not the volume that it is seen to gain. A few are tried."""
+    sites = [model.layout.sites[name] for name in model.restated]
+    if not (sites := [site for site in sites if not site.discrete and site.size <= _LARGEST_JACOBIAN]):
+        return None
+    terms = model.terms(state)
+    for site in [sites[i] for i in torch.randperm(len(sites), device="cpu")[:_JACOBIANS].tolist()]:
+        # A site's value is linear in its own state, so a step of any length gives the slope.
+        index = model.layout.tensor(site.coordinates)
+        steps = torch.eye(site.size + 1).to(state)[:, 1:] * (length := 1 + state[index].abs().max())
+        values = model.outward(state.expand(len(steps), -1).index_add(1, index, steps))[:, index]
+        seen = ((values[1:] - values[0]) / length).slogdet().logabsdet
+        own = sum(
+            term.sum() for (name, part), term in terms.items() if name == site.name and "restated" in part
+        )
+        if (seen - own).abs() > 1e-4 * site.size:
+            return site.name
+    return None

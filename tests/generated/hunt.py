@@ -52,17 +52,18 @@ def pyro_density(model, values):
 
 def check_views(model):
     """Returns the problem, and a state of positive density."""
-    problem = Problem.analyse(Program(model, (), {}), Options(), {})
+    problem = Problem.analyse(Program(model, (), {}), Options(), {}, restate=True)
     assert not problem.slow_reason, problem.slow_reason
     for latents in problem.groups:
         latents.markov_obstacle() if latents.kind != "carried" else None
         latents.filter_obstacle()
+        latents.carried() if latents.kind == "carried" else None
     first, second = find_starts(problem, [{}, {}])
     spread = problem.layout.prior[1].clamp(max=3)
     problem.auditor.visited(first, second)
     problem.auditor.hard(first, spread, POINTS * problem.auditor.cost)
-    slow = Auditor(problem.program, SlowModel(problem.program, problem.layout, ""))
-    slow.hard(second, spread, SLOW_POINTS * slow.cost, seed=1)
+    slow = Auditor(problem.program, SlowModel(problem.program, problem.model.written.layout, ""))
+    slow.hard(problem.model.outward(second), spread, SLOW_POINTS * slow.cost, seed=1)
     if torch.get_default_dtype() == torch.float64:
         # The judge is ours too, so Pyro's trace has a say of its own. It knows no mask for an invalid value.
         theirs = pyro_density(model, values_at(problem, first))
@@ -134,7 +135,7 @@ def enumerated(model, problem, like):
     """All states and their log-densities, by Pyro's trace. None if the model is not small and finite."""
     layout = problem.layout
     low, high = layout.low[:-1], layout.high[:-1].clip(max=2)
-    if not layout.discrete[:-1].all() or (high - low + 1).prod() > 800:
+    if problem.model.restated or not layout.discrete[:-1].all() or (high - low + 1).prod() > 800:
         return None
     cells = itertools.product(*[range(int(a), int(b) + 1) for a, b in zip(low, high)], [0])
     states = like.new_tensor(list(cells))
