@@ -88,25 +88,23 @@ class Population:
 
 
 @pytest.mark.parametrize(
-    ("seen", "series", "module", "change"),
+    ("seen", "series", "change"),
     [
-        ("each", 1, None, ()),
-        ("animals", 1, None, ()),
-        ("animals", 2, None, ()),
-        ("animals", 1, filtering, ("kept, ancestors), place", "ancestors.flip(-1), ancestors), place")),
+        ("each", 1, ()),
+        ("animals", 1, ()),
+        ("animals", 2, ()),
         (
             "each",
             1,
-            lookahead,
             ("return least + ops.draw_poisson(rate", "return least + ops.draw_poisson(2 * rate"),
         ),
-        ("animals", 1, lookahead, ("+ rest * (-chance).log1p()", "")),
+        ("animals", 1, ("+ rest * (-chance).log1p()", "")),
     ],
 )
-def test_a_filter_that_looks_ahead_is_invariant(monkeypatch, seen, series, module, change):
-    wrong = variant(module, *change) if module else None
-    if module is lookahead:
-        monkeypatch.setattr("pyro_mhaar._model.structure.latents.Lookahead", wrong.Lookahead)
+def test_a_filter_that_looks_ahead_is_invariant(monkeypatch, seen, series, change):
+    monkeypatch.setattr(
+        "pyro_mhaar._model.structure.latents.Lookahead", variant(lookahead, *change).Lookahead
+    )
     toy = Population(series, seen=seen)
     latents, model = toy.problem.filtered(0), toy.problem.model
     assert latents.kind == "carried" and latents.looks_ahead
@@ -114,11 +112,27 @@ def test_a_filter_that_looks_ahead_is_invariant(monkeypatch, seen, series, modul
 
     def move(state, proposal):
         there = Proposal(model.outward(proposal.state), proposal.log_ratio)
-        run = (wrong if module is filtering else filtering).filtered
-        moved, info = run(model.outward(state), there, latents, 3, ahead=True)
+        moved, info = filtering.filtered(model.outward(state), there, latents, 3, ahead=True)
         return model.inward(moved), info
 
     p = invariance(toy, move, chains=4000, steps=6)
+    assert p < WRONG if change else p > RIGHT
+
+
+@pytest.mark.parametrize("change", [(), ("low + level * (total.gather(-1, kept) - low)", "low")])
+def test_resampling_around_a_kept_particle_has_the_law_of_free_resampling(change):
+    """Keep a particle by its weight, or resample freely and then pick a place: both give one law."""
+    weights, count = torch.tensor([0.1, 0.5, 0.15, 0.25]), 40_000
+    kept, logs = torch.multinomial(weights, count, replacement=True)[:, None], weights.log().expand(count, -1)
+    held, place = variant(filtering, *change)._systematic(logs, kept, torch.tensor(True))
+    assert (held.gather(1, place) == kept).all()
+    free = filtering._systematic(logs, kept, torch.tensor(False))[0]
+    codes = [
+        torch.cat(pair, 1) @ 4 ** torch.arange(5)
+        for pair in ((held, place), (free, torch.randint_like(place, 4)))
+    ]
+    table = np.stack([code.bincount(minlength=4**5).cpu().numpy() for code in codes])
+    p = stats.chi2_contingency(table[:, table.any(0)]).pvalue
     assert p < WRONG if change else p > RIGHT
 
 
