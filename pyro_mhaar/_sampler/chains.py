@@ -157,7 +157,7 @@ class Sampler:
             ]
             self._gaps = sweeps, *gaps
         _, early, usual = self._gaps
-        while early <= done:
+        while early <= max(done, self.warmup_steps * bool(sweeps)):
             early *= _EARLY
         return early if early < usual else (done // usual + 1) * usual
 

@@ -52,17 +52,16 @@ def pulled_back(
     outputs: Sequence[Tensor], weights: Sequence[Tensor], leaves: Sequence[Tensor], guarded: bool = True
 ) -> list[Tensor]:
     """The gradient of the outputs' weighted sum. Within another backward pass it is `guarded` already."""
-    pairs = [
-        (output.expand(weight.shape), weight.clone())
+    # Given weights of its own, autograd would spend half a second on importing SymPy.
+    sums = [
+        (output * weight.detach().clone()).sum()
         for output, weight in zip(outputs, weights)
         if output.requires_grad
     ]
     found: Sequence[Tensor | None] = [None] * len(leaves)
-    if pairs:
+    if sums:
         with _NoNaN() if guarded else contextlib.nullcontext():
-            found = torch.autograd.grad(
-                [pair[0] for pair in pairs], leaves, [pair[1] for pair in pairs], allow_unused=True
-            )
+            found = torch.autograd.grad(sums, leaves, allow_unused=True)
     return [torch.zeros_like(each).detach() if slope is None else slope for slope, each in zip(found, leaves)]
 
 

@@ -39,6 +39,8 @@ _TRIAL, _FEWEST, _MOST = 1.5e4, 32, 256
 _FIRST_LEAPFROGS, _STEP_TRIALS, _GROWTH, _SETTLED = 4, 6, 1.5, 0.15
 # The longest step, and the shortest trajectory, in standard deviations; and a time that is short enough.
 _LONGEST_STEP, _SHORTEST_TIME, _INDEPENDENT = 1.6, 0.8, 1.1
+# One trajectory flatters a slow parameter, and the more so the slower it is.
+_CAUTION = 1.35
 # The most candidates on a grid, and their number if there is none.
 _WIDEST_GRID, _SCATTERED = 64, 16
 # The autocorrelation time to expect before any trial.
@@ -182,7 +184,7 @@ class Hamiltonian(Learner):
             if move.cost(problem, chains) > evidence.to_beat:
                 break
             rate, time = tried(move, step)
-            scores[length], length = time * move.cost(problem, chains), math.ceil(length * _GROWTH)
+            scores[length], length = time**_CAUTION * move.cost(problem, chains), math.ceil(length * _GROWTH)
             rates.append(rate)
             if time < _INDEPENDENT:
                 break
@@ -227,7 +229,9 @@ class Hamiltonian(Learner):
             )
             # What reads only the candidates is computed once for a whole trajectory.
             numbers *= (
-                _CHAIN_SHARE * self.count ** (latents.width - 1) if self.cells and latents.steps > 1 else 1
+                _CHAIN_SHARE * self.count ** (self.cells * (latents.width - 1))
+                if (self.cells or self.widths) and latents.steps > 1
+                else 1
             )
         each = Work(
             _OWN_OPERATIONS + _OPERATIONS * operations,

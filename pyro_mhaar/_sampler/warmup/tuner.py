@@ -131,7 +131,12 @@ class Tuner:
         if len(tuning.fit.index):
             chains = min(map(len, draws))  # jumps change their number
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
-        fit_frames(tuning, self._quadratures, self._central(visited), visited=visited)
+        # Under a Hamiltonian move the frames of real groups serve only the rare moves, and their trials.
+        idle = not window.trial and any(move.steered for move in self.plan)
+        needed = [
+            each if each and (each.latents.has_discrete or not idle) else None for each in self._quadratures
+        ]
+        fit_frames(tuning, needed, self._central(visited), visited=visited)
         self.step_sizes.adapt_shares()
         self._replan(state, visited if window.trial else None, not window.replan, states)
         return state
