@@ -61,7 +61,8 @@ class Auditor:
 
     def watch(self, latents: Latents) -> None:
         """Check a part of a group too, or a group as it was written."""
-        self._groups.append(latents)
+        if latents not in self._groups:
+            self._groups.append(latents)
 
     @property
     def cost(self) -> float:

@@ -1,8 +1,8 @@
 """A move for series whose state is carried by deterministic updates, such as running sums.
 
-Backward sampling is wrong for them, since a step reads all the earlier ones. Ancestral paths are right. At a
-the filter is conditioned on the current path, at b it is free, and the ratio is that of the two sums over
-ancestral paths. Redrawing the one at a every time stops a lucky estimate from holding the chain.
+Backward sampling is wrong for their sites, since a step reads all the earlier ones. Ancestral paths are
+right. At a the filter is conditioned on the current path, at b it is free, and the ratio is that of the two
+sums over ancestral paths. Redrawing the one at a every time stops a lucky estimate from holding the chain.
 """
 
 import math
@@ -62,7 +62,8 @@ class Filter:
         nothing = [points.new_zeros(*batch, 0), points.new_zeros(*kept, count)]
         nothing.append((uniform(points, *kept, 1) * count).long())
         inputs = [steps.contexts(points.unsqueeze(2)), path, steps.series]
-        _, (self._values, self._ancestors, weights) = loop(advance, nothing, inputs, steps.kinds)
+        last, (self._values, self._ancestors, weights) = loop(advance, nothing, inputs, steps.kinds)
+        self._kept = last[2]
         self._last = weights[-1]
         self._gains, self._rest = weights.logsumexp(-1) - math.log(count), steps.rest(points)
         #: `[chain, point]`
@@ -72,15 +73,31 @@ class Filter:
         """For a search: a step at which all particles die has a large but finite penalty."""
         return log_weight(self._gains.nan_to_num(_DEATH, _DEATH, _DEATH).sum((0, -1)) + self._rest)
 
-    def draw(self, point: Tensor) -> Tensor:
-        """An ancestral path `[chain, coordinate, unit]` from each chain's `point`."""
+    def _paths(self, ends: Tensor) -> Tensor:
+        """`[chain, point, path, coordinate, unit]`, from the last particles `[chain, point, series, path]`."""
 
         def back(_: int, index: Sequence[Tensor], ancestors: Sequence[Tensor]) -> tuple[list, Sequence]:
             return [ancestors[0].gather(-1, index[0])], index
 
-        same = [0] * len(self._ancestors)
-        _, (line,) = loop(back, [categorical(self._last, 1)], [self._ancestors.flip(0)], same)
-        return row(by_unit(self._latents, descend(self._values, line.flip(0))).squeeze(2), point)
+        _, (line,) = loop(back, [ends], [self._ancestors.flip(0)], [0] * len(self._ancestors))
+        return by_unit(self._latents, descend(self._values, line.flip(0)))
+
+    def draw(self, point: Tensor) -> Tensor:
+        """An ancestral path `[chain, coordinate, unit]` from each chain's `point`."""
+        return row(self._paths(categorical(self._last, 1)).squeeze(2), point)
+
+    def lineages(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All ancestral paths, their log-weights `[chain, point, path, series]`, and which is the kept one.
+
+        None is, if that had no weight.
+        """
+        places = torch.arange(self._last.shape[-1], device=self._last.device)
+        alive = self._gains.isfinite().all(0).unsqueeze(-1) & self._last.isfinite()
+        return (
+            self._paths(places.expand(self._last.shape).clone()),
+            self._last.mT,
+            (alive & (places == self._kept)).mT,
+        )
 
 
 def filtered(

@@ -16,8 +16,9 @@ from pyro_mhaar._model.structure.smooth import Smooth
 from pyro_mhaar._model.structure.states import restated as restated_module
 from pyro_mhaar._model.structure.states.routes import find_routes
 from pyro_mhaar._model.structure.steps import lookahead
-from pyro_mhaar._moves import cells, filtering, lattice, rao_blackwell
+from pyro_mhaar._moves import cells, filtering, lattice, lineages, rao_blackwell
 from pyro_mhaar._moves.common import Info, Proposal, choose, decide
+from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 
@@ -25,8 +26,8 @@ RIGHT, WRONG = 1e-4, 1e-7
 CHANCES = np.array([0.3, 0.55, 0.75])
 
 
-def analysed(model, **options):
-    return Problem.analyse(Program(model, (), {}), Options(**options), {}, restate=True)
+def analysed(model, restate=True, **options):
+    return Problem.analyse(Program(model, (), {}), Options(**options), {}, restate=restate)
 
 
 class Population:
@@ -268,3 +269,14 @@ def test_the_audit_finds_a_wrong_restatement(change):
         Auditor(problem.program, variant(restated_module, *change).Restated(written, routes)).visited(
             state, state
         )
+
+
+@pytest.mark.parametrize("change", [(), ("densities - weights, torch.inf", "densities, torch.inf")])
+def test_the_paths_of_a_panel_filter_are_invariant(change):
+    toy = Population(3, seen="each", restate=False)
+    fit = Gaussian.of(torch.tensor([0]), torch.ones(1), torch.ones(1))
+    source = variant(lineages, *change).Lineages(toy.latents, fit, 4, ahead=False)
+    p = invariance(
+        toy, lambda *both: rao_blackwell.rao_blackwell(*both, toy.latents.as_units, source, False, True)
+    )
+    assert p < WRONG if change else p > RIGHT

@@ -35,7 +35,7 @@ class Latents:
 
     def __init__(self, model: RecordedModel, group: Group, params: Sequence[str]) -> None:
         self.model, self.group, layout = model, group, model.layout
-        self.kind, self.names = group.kind, group.names
+        self.kind, self.names, self._params = group.kind, group.names, params
         self.width, self.steps, self.series = group.table.shape
         self.units = self.steps * self.series
         table = group.table.reshape(self.width, self.units)
@@ -204,6 +204,17 @@ class Latents:
             laws = self.lookahead.laws if ahead else self._timeline.laws(guided=False)
             self._carried[soft, ahead] = CarriedSteps(self._timeline, self._terms, self._rest, laws, soft)
         return self._carried[soft, ahead]
+
+    @functools.cached_property
+    def as_units(self) -> "Latents":
+        """The same coordinates in the same order, with each whole series as one unit."""
+        table = self.group.table.reshape(-1, 1, self.series)
+        with torch.inference_mode(False), torch.no_grad():
+            return Latents(
+                self.model,
+                Group("independent", dict.fromkeys(self.names, 0), table, self.group.size),
+                self._params,
+            )
 
     @functools.cached_property
     def lookahead(self) -> Lookahead:

@@ -7,6 +7,7 @@ Importing a kind here makes it known. Kinds are asked for their offers in this o
 # ruff: noqa: F401, I001
 from . import paths
 from . import particle_filter
+from . import panel_filter
 from . import transport
 from . import exchange
 from . import neighbours
