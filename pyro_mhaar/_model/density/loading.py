@@ -1,5 +1,6 @@
 """Chooses the recorded path or the slow one for a model."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -10,7 +11,8 @@ from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.program.graph import Noise, ancestors
-from pyro_mhaar._model.record.memory import Escape
+from pyro_mhaar._model.record.cases import Cases
+from pyro_mhaar._model.record.memory import Escape, Read
 from pyro_mhaar._model.record.model_run import GuideRun, ModelRun
 from pyro_mhaar._model.sites.handlers import if_it_runs
 from pyro_mhaar._model.sites.intake import Program
@@ -50,11 +52,24 @@ def slow_model(program: Program, layout: Layout, state: Tensor, reason: str) -> 
     return model
 
 
-def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | None) -> RecordedModel:
-    run, before = ModelRun(layout, state), host_random_state()
-    progress.doing("recording the model")
+def _run(program: Program, layout: Layout, state: Tensor, guided: bool) -> tuple[ModelRun, Callable]:
+    """The record, and a test of whether the model catches an error at one of its risks."""
+    run = ModelRun(layout, state)
     try:
         run.record(program)
+        return run, functools.partial(run.catches, program, state)
+    except Read as read:
+        if layout.unnormalized:  # no node would show that the constant depends on what is read
+            raise
+        cases = Cases(program, layout, state, read)
+    return cases.record(guided), cases.catches
+
+
+def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | None) -> RecordedModel:
+    before = host_random_state()
+    progress.doing("recording the model")
+    try:
+        run, catches = _run(program, layout, state, guide is not None)
         model = RecordedModel(run, layout)
         _refuse_noise(run)
         model.restore_idle_priors()
@@ -69,7 +84,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
     if drew_on_host(before, program, layout, state):
         raise stray_randomness("from NumPy or `random`")
     for place, line in itertools.islice(run.tracer.risks.items(), _RISKS_TRIED):
-        if run.catches(program, state, place):
+        if catches(place):
             raise Escape(f"the model catches an error that sampled values can cause, at {line}")
     if guide is not None:
         # An autoguide runs the model on its first call, which must not be recorded.

@@ -12,7 +12,8 @@ from .rules.guards import require_index
 
 # These read a tensor's memory without passing through the dispatcher.
 _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__deepcopy__"}
-_READERS |= {"item", "__bool__", "__int__", "__float__", "__index__", "__repr__", "__format__", "apply_"}
+_READERS |= {"__repr__", "__format__", "apply_"}
+_NUMBERS = {"item", "__bool__", "__int__", "__float__", "__index__"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 # These look only at shapes and types: of all their arguments, of the first, or of the second.
 _BLIND = {
@@ -44,6 +45,8 @@ class Watcher(Protocol):
 
     def escaped(self, reason: object) -> Escape: ...
 
+    def read(self, tensor: Tensor, how: str) -> None: ...
+
     def risk(self, error: type[Exception]) -> None: ...
 
 
@@ -68,6 +71,12 @@ class Functions(TorchFunctionMode):
         name, kwargs, varies = getattr(func, "__name__", ""), kwargs or {}, self.tracer.varies
         if name in _READERS and varies(args[:1]):
             raise self.tracer.escaped(f"a sampled value is read into Python by `{name.strip('_')}`")
+        if name in _NUMBERS and varies(args[:1]):
+            # What `int` drops is not read.
+            number = args[0].long() if name == "__int__" and args[0].is_floating_point() else args[0]
+            with torch._C._DisableTorchDispatch():
+                self.tracer.read(number, f" by `{name.strip('_')}`")
+                return func(number)
         if name in _CONSTRUCTORS and args and varies(args[-1:]):
             stacked = self._stacked(args[-1])
             dtype = args[0].dtype if name == "new_tensor" else stacked.dtype

@@ -19,6 +19,10 @@ class Escape(Exception):
     """A sampled value left the tensor operations that can be recorded."""
 
 
+class Read(Escape):
+    """One number left them. If it has few values, the model can be recorded at each."""
+
+
 def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
@@ -104,7 +108,7 @@ class Memory:
         return storage_of(tensor) in self._buffers
 
     def varies(self, tensor: Tensor) -> bool:
-        return self.tracks(tensor) and not isinstance(self.node(tensor).op, Const)
+        return self.tracks(tensor) and tensor.numel() > 0 and not isinstance(self.node(tensor).op, Const)
 
     def node(self, tensor: Tensor) -> Node:
         if self.tracks(tensor):

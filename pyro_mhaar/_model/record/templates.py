@@ -55,6 +55,13 @@ class Templates:
         self._known: dict[Hashable, list[tuple[Call, list[int]] | None] | None] = {}
         self.batch = Node(Input(), (), (), torch.float64)
 
+    def share(self, other: "Templates") -> None:
+        """Use the same templates as another run into the same graph."""
+        self._known, self.batch = other._known, other.batch
+
+    def __len__(self) -> int:
+        return len(self._known)
+
     def apply(self, function: Callable, *arguments: Any, random: bool = False) -> list[Node | None] | None:
         """Nodes for the outputs of `function(*arguments)`, or None if it has to be recorded in place."""
         tensors: list[Tensor] = []

@@ -12,9 +12,10 @@ from torch.utils import _python_dispatch
 from pyro_mhaar._errors import user_frames
 from pyro_mhaar._model.dispatch import DispatchMode
 from pyro_mhaar._model.program.graph import Core, Graph, Node, Noise
+from pyro_mhaar._model.sites.handlers import is_undefined
 
 from .functions import Functions, tensors_in
-from .memory import Escape, Memory, storage_of
+from .memory import Escape, Memory, Read, storage_of
 from .rules.call import AtenCall
 from .rules.draws import lower_draw
 from .rules.table import lower
@@ -61,6 +62,8 @@ class Tracer:
         self.risks: dict[Hashable, str] = {}
         #: One of those, at which to raise now: it shows whether the code catches the error.
         self.provoked: Hashable = None
+        #: Whether a distribution has refused arguments that other sampled values might make valid.
+        self.invalid = False
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
@@ -94,8 +97,17 @@ class Tracer:
             return None if escaped else self.memory.node(result)
 
     def escaped(self, reason: object) -> Escape:
-        self._escape = self._escape or Escape(f"{reason}, at {current_line()}")
+        if self._escape is None:
+            self._escape = (Read if isinstance(reason, Read) else Escape)(f"{reason}, at {current_line()}")
         return self._escape
+
+    def settles(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether the record need hold only where these have their present values."""
+        return False
+
+    def read(self, tensor: Tensor, how: str) -> None:
+        if not self.settles([tensor]):
+            raise self.escaped(Read(f"a sampled value is read into Python{how}"))
 
     def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
         memory, name = self.memory, function.overloadpacket.__name__
@@ -133,6 +145,9 @@ class Tracer:
         if not function._schema.is_mutable:
             if not any(memory.varies(tensor) for tensor in tensors):
                 return function(*args, **kwargs)
+            if name == "_local_scalar_dense":
+                self.read(args[0], ", as by `if`, `.item()`, `float()` or `math`")
+                return function(*args)
             result, nodes = self._lowered(function, args, kwargs)
             for output, node in zip(tensors_in([result]), nodes):
                 if node is not None:
@@ -149,7 +164,12 @@ class Tracer:
         """The operation's result, and its nodes."""
         try:
             result = function(*args, **kwargs)
-        except (IndexError, torch.linalg.LinAlgError) as error:
+        except (IndexError, RuntimeError) as error:
+            causes = tensors_in((*args, *kwargs.values()))
+            if not isinstance(error, torch.linalg.LinAlgError):
+                causes = [tensor for tensor in causes if not tensor.is_floating_point()]
+            if not is_undefined(error) or self.settles(causes):
+                raise
             raise Escape(
                 f"the code goes on after a {type(error).__name__} that sampled values decide"
             ) from None
@@ -160,6 +180,7 @@ class Tracer:
             self.risk(guards[-1][1])
         elif call.name == "_is_all_true":  # a distribution is validating its arguments
             self.risk(ValueError)
+            self.invalid |= not result and not self.settles(args)
         return result, nodes
 
     def risk(self, error: type[Exception]) -> None:

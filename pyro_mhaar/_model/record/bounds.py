@@ -1,0 +1,108 @@
+"""Interval arithmetic on the graph. Unlike `guards.value_range`, it says nothing of where a node is NaN."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import (
+    Cast,
+    Const,
+    Core,
+    Expand,
+    Join,
+    Node,
+    Pointwise,
+    Reshape,
+    Take,
+    rounded_to_single,
+)
+
+Bounds = tuple[float, float]
+ANY: Bounds = (-math.inf, math.inf)
+_DEPTH = 16
+# Each is monotone in every argument, so its extremes lie at the corners.
+_MONOTONE: dict[str, Callable] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "trunc": np.trunc,
+    "round": np.round,
+    "exp": np.exp,
+    "tanh": np.tanh,
+    "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    **dict.fromkeys(["maximum", "clamp_min"], np.maximum),
+    **dict.fromkeys(["minimum", "clamp_max"], np.minimum),
+}
+_PICKS = {"sort", "min", "max", "amin", "amax", "median"}
+
+
+def name_of(node: Node) -> str:
+    """Of the torch function that makes the node, if one does."""
+    run = getattr(node.op, "run", None)
+    return getattr(run.function if isinstance(run, ops.Bound) else run, "__name__", "").partition(".")[0]
+
+
+def bounds_of(node: Node, known: Mapping[Node, Bounds], depth: int = _DEPTH) -> Bounds:
+    op: Any = node.op
+    if node in known:
+        return known[node]
+    if node.dtype == torch.bool:
+        return 0, 1
+    if not depth or not node.size or node.dtype.is_complex:
+        return ANY
+    if isinstance(op, Const):
+        return op.value.min().item(), op.value.max().item()
+
+    def inner(arg: Node) -> Bounds:
+        return bounds_of(arg, known, depth - 1)
+
+    name = name_of(node)
+    if isinstance(op, Reshape | Take | Expand | Join) or name == "where":
+        parts = [inner(arg) for arg in node.args[name == "where" :] if arg.size]
+        return min(part[0] for part in parts), max(part[1] for part in parts)
+    if isinstance(op, Core):
+        return _reduced(node, inner)
+    if not isinstance(op, Pointwise):
+        return ANY
+    if op.run is rounded_to_single or (isinstance(op.run, Cast) and node.dtype.is_floating_point):
+        return inner(node.args[0])
+    if isinstance(op.run, Cast):
+        return _corners(np.trunc, [inner(node.args[0])]) if node.dtype.itemsize >= 4 else ANY
+    if not (name in _MONOTONE or name == "clamp") or getattr(op.run, "kwargs", ()):
+        return ANY
+    given = op.run.args if isinstance(op.run, ops.Bound) else map(ops.Slot, range(len(node.args)))
+    parts = [inner(node.args[arg.index]) if isinstance(arg, ops.Slot) else (arg, arg) for arg in given]
+    if name == "clamp":
+        low, high = (*parts[1:], (None, None), (None, None))[:2]
+        above = parts[0] if low[0] is None else _corners(np.maximum, [parts[0], low])
+        return above if high[0] is None else _corners(np.minimum, [above, high])
+    return ANY if name == "div" and parts[1][0] <= 0 <= parts[1][1] else _corners(_MONOTONE[name], parts)
+
+
+def _corners(function: Callable, parts: list[Bounds]) -> Bounds:
+    with np.errstate(all="ignore"):
+        ends = function(*np.meshgrid(*np.array(parts, dtype=float)))
+    return ANY if np.isnan(ends).any() else (float(ends.min()), float(ends.max()))
+
+
+def _reduced(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
+    run, name, source = node.op.run, name_of(node), node.args[0]
+    if isinstance(run, ops.Locate):
+        return 0, source.shape[-1]
+    if run is ops.lookup:
+        return inner(source)
+    if not isinstance(run, ops.Bound):
+        return ANY
+    if name in ("argmax", "argmin") or (name in _PICKS and run.output):
+        return 0, source.shape[-1] - 1
+    if name in ("sum", "cumsum"):
+        return _corners(np.multiply, [inner(source), (source.shape[-1] if name == "sum" else 1, source.shape[-1])])
+    return inner(source) if name in _PICKS else ANY

@@ -1,0 +1,153 @@
+"""One run of the model with its pivots held at given values. They stay nodes, so that runs share most nodes."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.sites import supports
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.layout import Layout
+
+from .bounds import ANY, Bounds, bounds_of
+from .memory import Memory, storage_of
+from .model_run import ModelRun
+from .pivots import Pivots, TooMany
+from .templates import Templates
+from .tracer import Tracer
+
+# Rough microseconds to record a site, an operation, a kind of distribution, and an element of a node.
+_SITE, _OPERATION, _TEMPLATE, _ELEMENT = 250, 40, 4000, 2
+
+
+class SharedGraph(Graph):
+    """Equal constants are one node, though each run makes its own tensors."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: The nodes that have been asked for, since a run began.
+        self.used: set[Node] = set()
+
+    def add(self, op: Any, args: Sequence[Node], shape: Sequence[int], dtype: torch.dtype) -> Node:
+        node = super().add(op, args, shape, dtype)
+        self.used.add(node)
+        return node
+
+    def const(self, value: Tensor) -> Node:
+        if value.numel() == 1:
+            return super().const(value)
+        flat = value.detach().resolve_conj().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
+        key = hashlib.blake2b(flat.view(torch.uint8).numpy().data).digest(), value.shape, value.dtype, value.device
+        if key not in self._made:
+            self._made[key] = super().const(value)
+        return self._made[key]
+
+    def keep(self, outputs: Iterable[Node]) -> None:
+        """Forget all other nodes."""
+        kept = set(ancestors(outputs))
+        self._made = {key: node for key, node in self._made.items() if node in kept}
+        self._ends, self.used = {}, set()
+
+
+class Shared:
+    """What all the runs have in common."""
+
+    def __init__(self, layout: Layout, state: Tensor) -> None:
+        self.layout, self.state, self.graph = layout, state, SharedGraph()
+        self.pivots = Pivots(self.graph, layout.device)
+        self.templates = Templates(self.graph, Memory(self.graph))
+        self.leaves = {
+            name: Node(Input(), (), tuple(site.free_shape), torch.float64) for name, site in layout.sites.items()
+        }
+
+
+class _HeldMemory(Memory):
+    def __init__(self, graph: Graph, held: dict[Node, np.ndarray], leaves: dict[int, Node]) -> None:
+        super().__init__(graph)
+        self._held, self._leaves = held, leaves
+
+    def bind(self, tensor: Tensor, node: Node) -> None:
+        if node in self._held:
+            with torch._C.DisableTorchFunction():
+                tensor.copy_(torch.from_numpy(self._held[node]).reshape(tensor.shape))
+        super().bind(tensor, self._leaves.get(storage_of(tensor), node))
+
+
+class _HeldTracer(Tracer):
+    def __init__(self, memory: Memory, pivots: Pivots) -> None:
+        super().__init__(memory.graph)
+        self.memory, self._pivots = memory, pivots
+        #: The nodes on whose values the run's course depends, with the values that the model saw.
+        self.reads: dict[Node, np.ndarray] = {}
+        self.operations = 0
+        #: Once the cases are merged, as when a guide runs, nothing more may be read.
+        self.closed = False
+
+    def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
+        self.operations += 1
+        return super().operation(function, args, kwargs)
+
+    def settles(self, tensors: Sequence[Tensor]) -> bool:
+        with torch._C.DisableTorchFunction():
+            for tensor in filter(self.memory.varies, tensors):
+                node = self.memory.node(tensor)
+                try:
+                    if self.closed or node.dtype.is_complex or not self._pivots.decide(node):
+                        return False
+                except TooMany as reason:
+                    raise self.escaped(f"a sampled value is read into Python, and {reason}") from None
+                if self._pivots.grown:
+                    raise self.escaped("a pivot is not held yet")
+                self.reads[node] = tensor.detach().cpu().double().numpy().ravel().copy()
+        return True
+
+
+class CaseRun(ModelRun):
+    tracer: _HeldTracer
+
+    def __init__(self, shared: Shared, held: dict[Node, np.ndarray]) -> None:
+        super().__init__(shared.layout, shared.state)
+        self._shared, self.held, self.graph = shared, held, shared.graph
+        leaves = {storage_of(self.free[name]): leaf for name, leaf in shared.leaves.items()}
+        self.tracer = _HeldTracer(_HeldMemory(self.graph, held, leaves), shared.pivots)
+        self.templates = Templates(self.graph, self.tracer.memory)
+        self.templates.share(shared.templates)
+        shared.graph.used, self._templates_before = set(), len(self.templates)
+
+    @property
+    def work(self) -> float:
+        """Rough microseconds for the run, and for its share of the merging."""
+        elements = sum(node.size for node in self._shared.graph.used)
+        templates = len(self.templates) - self._templates_before
+        return _SITE * len(self.seen) + _OPERATION * self.tracer.operations + _TEMPLATE * templates + _ELEMENT * elements
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        known = self.expected(name, base)
+        with self.tracer.paused():
+            discrete = supports.is_discrete(base)
+            if discrete != known.discrete or (discrete and supports.fixed_bounds(base) != known.bounds):
+                raise self.tracer.escaped(f"a value that is read into Python sets the support of site '{name}'")
+        value = super().latent(message, site)
+        self.latents[name].free = self._shared.leaves[name]
+        with self.tracer.paused():
+            self._shared.pivots.bound(self.latents[name].value, self._bounds(site), discrete)
+        return value
+
+    def _bounds(self, site: Weighted) -> Bounds:
+        """They hold wherever the density is not zero."""
+        support = supports.elementwise(supports.support_of(site.base))
+        if support in (constraints.simplex, constraints.boolean, constraints.one_hot):
+            return 0, 1
+        if supports.is_discrete(site.base) and (site.masks or site.ignored):
+            return supports.fixed_bounds(site.base)
+        memory, known = self.tracer.memory, self._shared.pivots.bounds
+        ends = [getattr(support, name, end) for name, end in zip(("lower_bound", "upper_bound"), ANY)]
+        low, high = [bounds_of(memory.node(end), known) if isinstance(end, Tensor) else (end, end) for end in ends]
+        # An interval whose ends have crossed still maps into their hull.
+        return (min(*low, *high), max(*low, *high)) if not supports.is_discrete(site.base) else (low[0], high[1])

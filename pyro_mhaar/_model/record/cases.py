@@ -1,0 +1,152 @@
+"""Records a model that reads a few whole numbers into Python: once for each course that it can then take.
+
+A change point in `range(tau)` or `y[:tau]` is such a number. A run holds for all the cells of the pivots' grid
+in which the model would read the same values, and runs are made until every cell has one.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model import progress
+from pyro_mhaar._model.limits import out_of_memory
+from pyro_mhaar._model.program.graph import Node
+from pyro_mhaar._model.sites.handlers import is_undefined
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Layout
+
+from .case_run import CaseRun, Shared
+from .memory import Escape, Read
+from .merging import NO_SITE, Case, merge_into
+from .model_run import ModelRun
+from .pivots import MOST_CELLS, TooMany
+
+# Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
+_BUDGET, _TELLING = 9e7, 6
+
+
+class _Spent(NamedTuple):
+    work: float
+    cells: int
+
+
+class Cases:
+    """`first` is the read at which a plain record of the model ended."""
+
+    def __init__(self, program: Program, layout: Layout, state: Tensor, first: Read) -> None:
+        self._program, self._first, self._shared = program, first, Shared(layout, state)
+        self._pivots, self._work = self._shared.pivots, 0.0
+        #: For each place at which an operation could raise, its line, and values that lead there.
+        self._risks: dict[Hashable, tuple[str, dict]] = {}
+        self._start()
+
+    def _start(self) -> None:
+        if math.prod(self._pivots.shape) > MOST_CELLS:
+            raise TooMany
+        self._pivots.grown = False
+        #: The case of each cell, or -1.
+        self._grid = self._pivots.refine(np.full(self._pivots.shape, -1))
+        self._cases: list[Case] = []
+        self._spent: list[_Spent] = []
+        self._complete: CaseRun | None = None
+        self._common: set[Node] = set()
+
+    def record(self, guided: bool) -> ModelRun:
+        """A run whose nodes hold at all values."""
+        order = np.random.default_rng(0)  # scattered cells foretell the work better
+        try:
+            while len(left := np.flatnonzero(self._grid < 0)):
+                self._check_budget(len(left))
+                progress.doing(f"recording the model at each value that it reads, with {len(left):,} left")
+                cell = np.unravel_index(order.choice(left), self._grid.shape) if self._grid.ndim else ()
+                self._run(self._pivots.values(cell))
+        except TooMany as reason:
+            raise Escape(f"{self._first}, and {reason}") from None
+        if (run := self._complete) is None:
+            raise self._first
+        values = {name: latent.value for name, latent in run.latents.items()}
+        if not merge_into(run, self._cases, self._grid, self._pivots, self._common):
+            raise Escape(f"{self._first}, and that changes the order, masks or exact observations of sites")
+        if guided and any(run.latents[name].value is not value for name, value in values.items()):
+            raise Escape(f"{self._first}, and that changes the support of a site that the guide may propose")
+        run.tracer.risks = {place: line for place, (line, _) in self._risks.items()}
+        run.tracer.closed = True
+        self._shared.graph.keep(run.terms.values())
+        return run
+
+    def _check_budget(self, left: int) -> None:
+        latest = self._spent[-_TELLING:]
+        foretold = left * sum(run.work for run in latest) / sum(run.cells for run in latest) if len(latest) == _TELLING else 0
+        if self._work + foretold > _BUDGET:
+            raise TooMany
+
+    def _run(self, held: dict[Node, np.ndarray]) -> None:
+        run, error = CaseRun(self._shared, held), None
+        try:
+            run.record(self._program)
+        except Exception as raised:
+            if out_of_memory(raised) or (isinstance(raised, Escape) and not self._pivots.grown):
+                raise
+            error = raised
+        work, made = run.work, self._shared.graph.used.copy()
+        self._work += work
+        if self._pivots.grown:
+            return self._start()
+        if not run.tracer.reads:
+            raise self._first
+        self._grid = self._pivots.refine(self._grid)
+        cell = self._pivots.cell(held)
+        cells = self._alike(run.tracer.reads, cell)
+        terms = dict(run.terms)
+        if error is not None:
+            cells &= self._without_density(run, error, cell)
+        elif self._complete is None:
+            self._complete, self._common = run, made
+        else:
+            self._common &= made
+        for guard in self._pivots.guards(run.tracer.reads):
+            terms[NO_SITE, f"guard {guard.id}"] = guard
+        cells &= self._grid < 0
+        self._grid[cells] = len(self._cases)
+        self._cases.append(Case(terms, dict(run.latents), dict(run.gaps), error is None))
+        self._spent.append(_Spent(work, int(cells.sum())))
+        for place, line in run.tracer.risks.items():
+            self._risks.setdefault(place, (line, held))
+
+    def _alike(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
+        """The cells in which the model reads what it did in this one."""
+        table, seen = np.concatenate(self._pivots.tables(list(reads)), -1), np.concatenate(list(reads.values()))
+        rounding = np.concatenate([[1e-5 * node.dtype.is_floating_point] * node.size for node in reads])
+        if not np.isclose(table[cell], seen, rtol=rounding, atol=rounding, equal_nan=True).all():
+            raise self._first
+        return ((table == table[cell]) | (np.isnan(table) & np.isnan(table[cell]))).all(-1)
+
+    def _without_density(self, run: CaseRun, error: Exception, cell: tuple[int, ...]) -> np.ndarray:
+        """The cells in which the error means no density. In others the slow path must meet it."""
+        cells = np.full(self._grid.shape, is_undefined(error) and not run.tracer.invalid)
+        if not cells[cell]:
+            # As on the slow path, what follows a term of minus infinity is not asked to work.
+            decided = [term for term in run.terms.values() if self._pivots.decide(term, add=False)]
+            for table in self._pivots.tables(decided):
+                cells |= ~np.isfinite(table).all(-1)
+            cells[cell] |= self._pivots.on_a_bound(cell)
+        if not cells[cell]:
+            raise Escape(f"{self._first}, and at one of its values the model raises {type(error).__name__}: {str(error).rstrip('.')}")
+        return cells
+
+    def catches(self, place: Hashable) -> bool:
+        """Whether the model goes on after an error at one of the risks."""
+        again = CaseRun(self._shared, self._risks[place][1])
+        again.tracer.provoked = place
+        try:
+            again.record(self._program)
+        except (Escape, ModelError):
+            return True
+        except Exception:
+            return False
+        return True

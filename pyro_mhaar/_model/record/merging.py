@@ -1,0 +1,132 @@
+"""Merges the records of a model's cases into one, site by site."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pyro_mhaar._model.program.graph import Node
+
+from .model_run import Latent, ModelRun
+from .pivots import Pivots
+from .pooling import MOVES, Pool, addends, opened
+from .selection import FEW, Choices, Selector, numbered
+
+# More sites than this that differ widely from case to case are the steps of a loop.
+_LOOP = 8
+#: In place of a site's name, for the terms that say where the model has no density.
+NO_SITE = "(read into Python)"
+
+
+class Case(NamedTuple):
+    terms: dict[tuple, Node]
+    latents: dict[str, Latent]
+    gaps: dict[str, Node]
+    #: If not, the model raised an error. There is then no density, whatever the sites that it did not reach.
+    complete: bool
+
+
+def merge_into(run: ModelRun, cases: list[Case], grid: np.ndarray, pivots: Pivots, common: set[Node]) -> bool:
+    """Give a complete `run` the nodes that hold in all cases, if there are such. All runs made the `common`."""
+    complete = [case for case in cases if case.complete]
+    gaps = {name: [case.gaps.get(name) for case in cases] for case in complete for name in case.gaps}
+    if len({_outline(case) for case in complete}) > 1 or not all(map(_one_shape, gaps.values())):
+        return False
+    common = {node for node in common if not isinstance(node.op, MOVES)}
+    selector = Selector(run.graph, grid, pivots.places(), common)
+    for name in run.latents:
+        latents = [case.latents.get(name) for case in cases]
+        fields = {
+            field.name: _merged(selector, [latent and getattr(latent, field.name) for latent in latents], latents)
+            for field in dataclasses.fields(Latent)
+        }
+        run.latents[name] = Latent(**fields)
+    run.gaps = {name: selector.select(_or_zero(selector, nodes, cases)) for name, nodes in gaps.items()}
+    run.terms = _terms(selector, cases)
+    if len(complete) < len(cases):
+        ends = [run.graph.scalar(0.0 if case.complete else -math.inf, torch.float64) for case in cases]
+        run.terms[NO_SITE, "undefined"] = selector.select(ends)
+    return True
+
+
+def _outline(case: Case) -> tuple:
+    return tuple([(name, latent.mask is None) for name, latent in case.latents.items()])
+
+
+def _one_shape(choices: Choices) -> bool:
+    return len({node.shape for node in choices if node}) == 1
+
+
+def _merged(selector: Selector, values: Sequence[Any], reached: Sequence[object]) -> Any:
+    """One field of a `Latent`. It is None unless all cases have it in the same form."""
+    given = [value for value, there in zip(values, reached) if there]
+    first = given[0]
+    if any(type(value) is not type(first) for value in given):
+        return None
+    if isinstance(first, Node):
+        return selector.select(values)
+    if not isinstance(first, list | tuple):
+        return first if all(value == first for value in given) else None
+    if any(len(value) != len(first) for value in given):
+        return None
+    parts = [_merged(selector, [value and value[i] for value in values], reached) for i in range(len(first))]
+    if any(part is None and own is not None for part, own in zip(parts, first)):
+        return None
+    return first._make(parts) if hasattr(first, "_make") else type(first)(parts)
+
+
+def _or_zero(selector: Selector, choices: Choices, cases: list[Case]) -> Choices:
+    like, graph = next(node for node in choices if node), selector.graph
+    zero = graph.expand(graph.scalar(0.0, like.dtype), like.shape)
+    return [node or (zero if case.complete else None) for node, case in zip(choices, cases)]
+
+
+def _terms(selector: Selector, cases: list[Case]) -> dict[tuple, Node]:
+    ordered = sorted(cases, key=lambda case: not case.complete)
+    keys = dict.fromkeys(key for case in ordered for key in case.terms)
+    choices = {key: _or_zero(selector, [case.terms.get(key) for case in cases], cases) for key in keys}
+    # Only its total counts, so the term of an observed site need not keep its shape.
+    varied = [key for key in keys if key[0] not in ordered[0].latents and len(set(choices[key])) > FEW + 1]
+    summed = {key: choices[key] for key in keys if not _one_shape(choices[key])}
+    summed |= {key: choices[key] for key in varied} if len(varied) <= _LOOP else {}
+    totals = dict(zip(summed, _totals(selector, list(summed.values()))))
+    return {key: totals.get(key) or selector.select(choices[key]) for key in keys}
+
+
+def _totals(selector: Selector, terms: list[Choices]) -> list[Node]:
+    """For each term, a node whose elements add up to it."""
+    graph, common = selector.graph, selector.common
+    nodes = list(dict.fromkeys(node for choices in terms for node in choices if node))
+    parts = {node: addends(new, common) for node, new in zip(nodes, opened(graph, nodes, common))}
+    pool = Pool(graph, [part for own in parts.values() for part in own], common)
+    totals = []
+    for choices in terms:
+        nodes, labels = numbered(choices)
+        rows = [np.concatenate([pool.numbers(part).ravel() for part in parts[node]]) for node in nodes]
+        totals.append(_total(selector, pool, rows, labels))
+    return totals
+
+
+def _total(selector: Selector, pool: Pool, rows: list[np.ndarray], labels: np.ndarray) -> Node:
+    graph, real, lengths = selector.graph, torch.float64, np.array([len(row) for row in rows])
+    elements, which = np.unique(np.concatenate(rows), return_inverse=True)
+    if not len(elements):
+        return graph.scalar(0.0, real)
+    if len(elements) > FEW * lengths.max():
+        table = np.full((len(rows), lengths.max()), pool.zero(real))
+        table[np.arange(lengths.max()) < lengths[:, None]] = elements[which]
+        return selector.pooled(pool, table, labels, real)
+    # Each element then reads only its own operands and the pivots, which keeps the model's structure.
+    counts = np.zeros((len(rows), len(elements)))
+    np.add.at(counts, (np.repeat(np.arange(len(rows)), lengths), which), 1)
+    values, zero = pool.node(elements, real), graph.scalar(0.0, real)
+    if counts.max() == 1:
+        present = selector.constant(torch.from_numpy(counts > 0), labels)
+    else:
+        count = selector.constant(torch.from_numpy(counts), labels)
+        present = graph.pointwise(torch.gt, [count, zero], torch.bool)
+        values = graph.pointwise(torch.mul, [count, values], real)
+    return graph.pointwise(torch.where, [present, values, zero], real)

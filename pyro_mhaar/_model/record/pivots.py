@@ -1,0 +1,258 @@
+"""The few values that decide what a model reads into Python, as the axes of a grid.
+
+A pivot is a whole number with a proved range, or a bounded real of which only steps are read: its floor, or
+whether it is below a constant. Each of its elements is an axis. All that is read is constant within a cell.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.assembly import Flat, build_tape
+from pyro_mhaar._model.program.graph import (
+    Cast,
+    Const,
+    Core,
+    Expand,
+    Graph,
+    Node,
+    Pointwise,
+    Reshape,
+    Take,
+    Where,
+    ancestors,
+    rounded_to_single,
+)
+
+from .bounds import Bounds, bounds_of, name_of
+
+MOST_CELLS, _MOST_AXES = 100_000, 16
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}
+
+
+@dataclass
+class Pivot:
+    #: The values of a whole pivot. For a real one, its bounds and the places of its steps.
+    edges: np.ndarray
+    real: bool
+
+    def points(self, dtype: torch.dtype) -> np.ndarray:
+        """A value in each cell. A real's cells are its edges and the gaps between them."""
+        if not self.real:
+            return self.edges
+        twice = np.repeat(self.edges, 2)
+        return _rounded((twice[:-1] + twice[1:]) / 2, dtype)
+
+
+class TooMany(Exception):
+    """The grid would have too many cells, or its cases would take too long."""
+
+    def __str__(self) -> str:
+        return "there are too many values to record the model at each"
+
+
+def _rounded(values: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    return torch.from_numpy(values).to(dtype).double().numpy()
+
+
+def _is_copy(node: Node) -> bool:
+    run = getattr(node.op, "run", None)
+    recast = isinstance(run, Cast) and node.dtype.is_floating_point and node.args[0].dtype.is_floating_point
+    return recast or run is rounded_to_single or isinstance(node.op, Reshape | Take | Expand)
+
+
+def _original(node: Node) -> Node:
+    while _is_copy(node):
+        node = node.args[0]
+    return node
+
+
+def _outside(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return torch.zeros_like(value, dtype=torch.float64).masked_fill(~((value >= low) & (value <= high)), -math.inf)
+
+
+def _position(value: Tensor, low: Tensor, last: Tensor) -> Tensor:
+    return torch.minimum((value - low).clamp(min=0), last)
+
+
+class Pivots:
+    def __init__(self, graph: Graph, device: torch.device) -> None:
+        self.graph, self._device = graph, device
+        self.found: dict[Node, Pivot] = {}
+        #: Bounds of the sites' values, and which of those are whole.
+        self.bounds: dict[Node, Bounds] = {}
+        self.whole: set[Node] = set()
+        #: Whether a pivot has been added or widened, which makes all earlier runs void.
+        self.grown = False
+        self._decided: set[Node] = set()
+        self._steps: dict[Node, list[np.ndarray]] = {}
+        self._tables: dict[Node, np.ndarray] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(points) for points in self._axes())
+
+    def _axes(self) -> list[np.ndarray]:
+        return [pivot.points(node.dtype) for node, pivot in self.found.items() for _ in range(node.size)]
+
+    def values(self, cell: Sequence[int]) -> dict[Node, np.ndarray]:
+        places = iter(cell)
+        return {
+            node: pivot.points(node.dtype)[[next(places) for _ in range(node.size)]]
+            for node, pivot in self.found.items()
+        }
+
+    def cell(self, values: dict[Node, np.ndarray]) -> tuple[int, ...]:
+        return tuple(int(i) for node, own in values.items() for i in self._places(node, own))
+
+    def _places(self, node: Node, values: np.ndarray) -> np.ndarray:
+        pivot = self.found[node]
+        left, right = (np.searchsorted(pivot.edges, values, side) for side in ("left", "right"))
+        return left + right - 1 if pivot.real else left
+
+    def bound(self, node: Node, bounds: Bounds, whole: bool) -> None:
+        """Note the range of a site's value, which may differ from run to run."""
+        low, high = self.bounds.get(node, bounds)
+        self.bounds[node] = hull = min(low, bounds[0]), max(high, bounds[1])
+        if whole:
+            self.whole.add(node)
+        if hull != (low, high) and node in ancestors(self.found):
+            self.found, self._decided, self._steps, self._tables, self.grown = {}, set(), {}, {}, True
+
+    def decide(self, node: Node, add: bool = True) -> bool:
+        """Whether the node is a function of pivots alone. It may `add` those that it needs."""
+        if node in self._decided:
+            return True
+        # For each node that pivots could decide, the pivot that it needs beside those of its arguments.
+        needs: dict[Node, tuple[Node, np.ndarray | None] | None] = {}
+        for inner in ancestors([node], Where(lambda each: each in self.bounds or each in self._decided)):
+            known = inner.args and inner not in self.bounds
+            if inner in self._decided or isinstance(inner.op, Const) or (known and all(a in needs for a in inner.args)):
+                needs[inner] = None
+            elif need := self._needed(inner):
+                needs[inner] = need
+        if node not in needs:
+            return False
+        used = ancestors([node], {inner for inner, need in needs.items() if need or inner in self._decided})
+        wanted = [need for inner in used if (need := needs[inner])]
+        if not add and any(steps is not None or pivot not in self.found for pivot, steps in wanted):
+            return False
+        for pivot, steps in wanted:
+            self._add(pivot, steps)
+        self._decided.update(used)
+        return True
+
+    def _needed(self, node: Node) -> tuple[Node, np.ndarray | None] | None:
+        """The node itself if it can be a pivot; or the real of which it is a step function, with the steps."""
+        if node not in self.bounds and (stepped := self._stepped(node)):
+            return stepped
+        whole = node in self.whole or (node.dtype in (torch.long, torch.int) and not _is_copy(node))
+        return (node, None) if whole and self._bounded(node) else None
+
+    def _bounded(self, node: Node) -> bool:
+        return all(map(math.isfinite, bounds_of(node, self.bounds)))
+
+    def _stepped(self, node: Node) -> tuple[Node, np.ndarray] | None:
+        name, op = name_of(node), node.op
+        varying = [arg for arg in node.args if not isinstance(_original(arg).op, Const)]
+        if len(varying) != 1 or not isinstance(op, Pointwise) or isinstance(op.run, ops.Bound):
+            return None
+        real = _original(varying[0])
+        cast = isinstance(op.run, Cast) and node.dtype in (torch.long, torch.int)
+        if not (cast or name in _ROUNDINGS or name in _COMPARISONS) or not real.dtype.is_floating_point:
+            return None
+        low, high = bounds_of(real, self.bounds)
+        if name in _COMPARISONS and math.isfinite(high - low):
+            (other,) = [_original(arg) for arg in node.args if arg is not varying[0]]
+            return real, other.op.value.double().cpu().numpy().ravel()
+        if not high - low < MOST_CELLS:
+            return None
+        return real, np.arange(math.floor(low), math.ceil(high) + 1) + _ROUNDINGS.get(name, 0.0)
+
+    def _add(self, node: Node, steps: np.ndarray | None) -> None:
+        if node not in self.found:
+            low, high = bounds_of(node, self.bounds)
+            if steps is None and high - low > MOST_CELLS or node.size + len(self.shape) > _MOST_AXES:
+                raise TooMany
+            ends = _rounded(np.array([low, high], dtype=float), node.dtype)
+            edges = np.arange(low, high + 1.0) if steps is None else np.unique(ends)
+            self.found[node], self._tables, self.grown = Pivot(edges, steps is not None), {}, True
+        if steps is not None:
+            self._steps.setdefault(node, []).append(steps)
+
+    def refine(self, cells: np.ndarray) -> np.ndarray:
+        """Cut the reals at the steps that have been read since the last call. `cells` is an array on the grid."""
+        axis = 0
+        for node, pivot in self.found.items():
+            steps = _rounded(np.concatenate([pivot.edges, *self._steps.pop(node, [])]), node.dtype)
+            finer = Pivot(np.unique(steps[(steps >= pivot.edges[0]) & (steps <= pivot.edges[-1])]), pivot.real)
+            if pivot.real and len(finer.edges) > len(pivot.edges):
+                places = self._places(node, finer.points(torch.float64))
+                if cells.size * (len(places) / cells.shape[axis]) ** node.size > MOST_CELLS:
+                    raise TooMany
+                for own in range(axis, axis + node.size):
+                    cells = cells.take(places, own)
+                pivot.edges, self._tables = finer.edges, {}
+            axis += node.size
+        return cells
+
+    def tables(self, nodes: Sequence[Node]) -> list[np.ndarray]:
+        """The values `[*grid, element]` of nodes that are decided."""
+        if new := [node for node in dict.fromkeys(nodes) if node not in self._tables]:
+            starts = np.cumsum([0] + [node.size for node in self.found]).tolist()
+            bindings = {node: (0, start + np.arange(node.size)) for node, start in zip(self.found, starts)}
+            points = np.stack(np.meshgrid(*self._axes(), indexing="ij"), -1).reshape(-1, starts[-1])
+            tape = build_tape([Flat(new)], bindings, starts[-1:], self._device)
+            values = tape(torch.tensor(points, device=self._device))[0].expand(len(points), -1).cpu().numpy()
+            parts = np.split(values.reshape(*self.shape, -1), np.cumsum([node.size for node in new])[:-1], -1)
+            self._tables |= zip(new, parts)
+        return [self._tables[node] for node in nodes]
+
+    def on_a_bound(self, cell: Sequence[int]) -> bool:
+        """Whether a continuous pivot is at an end of its range, which only rounding can reach."""
+        return any(
+            self._continuous(node) and np.isin(values, self.found[node].edges[[0, -1]]).any()
+            for node, values in self.values(cell).items()
+        )
+
+    def _continuous(self, node: Node) -> bool:
+        while node not in self.bounds:
+            varying = [arg for arg in node.args if not isinstance(arg.op, Const)]
+            if len(varying) != 1 or not (_is_copy(node) or name_of(node) in ("add", "sub", "mul", "div", "sigmoid")):
+                return False
+            node = varying[0]
+        return node not in self.whole
+
+    def guards(self, nodes: Iterable[Node]) -> list[Node]:
+        """Terms that are minus infinity where a pivot that these nodes read is NaN, or was cast from that."""
+        graph, guards = self.graph, []
+        for node in ancestors(nodes, self.found):
+            if (pivot := self.found.get(node)) and node not in self.bounds:
+                ends = (-math.inf, math.inf) if pivot.real else pivot.edges[[0, -1]].astype(int).tolist()
+                operands = [node, *[graph.scalar(end, node.dtype) for end in ends]]
+                guards.append(graph.pointwise(_outside, operands, torch.float64))
+        return guards
+
+    def places(self) -> list[Node]:
+        """For each axis, a node `[1]` with the place along it. That is in range whatever the state."""
+        graph, places = self.graph, []
+        for node, pivot in self.found.items():
+            value, low = graph.reshape(graph.as_seen(node), (node.size,)), int(pivot.edges[0])
+            if pivot.real:
+                edges = graph.const(torch.tensor(pivot.edges[None], device=self._device))
+                operands = [edges, graph.cast(value, torch.float64)]
+                sides = [
+                    graph.add(Core(ops.Locate(right), (1, 0), 0), operands, value.shape, torch.long)
+                    for right in (False, True)
+                ]
+                value, low = graph.pointwise(torch.add, sides, torch.long), 1
+            limits = [graph.scalar(end, torch.long) for end in (low, len(pivot.points(node.dtype)) - 1)]
+            place = graph.pointwise(_position, [graph.cast(value, torch.long), *limits], torch.long)
+            places += [graph.take(place, np.array([i])) for i in range(node.size)]
+        return places

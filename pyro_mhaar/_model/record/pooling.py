@@ -1,0 +1,199 @@
+"""Computes many nodes of unlike shapes together, and each distinct element of them once.
+
+The densities of `y[:1]`, `y[:2]`, ... are as many nodes as there are data, and no two fold together. But all
+their elements are among those of one vector. Every element gets a number, which is that of any other made by
+the same operation from the same numbers, and each operation is then applied to its distinct operands.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Container, Hashable, Sequence
+
+import numpy as np
+import torch
+
+from pyro_mhaar._model.program import operations as ops
+from pyro_mhaar._model.program.graph import (
+    Call,
+    Cast,
+    Const,
+    Core,
+    Expand,
+    Graph,
+    Join,
+    Node,
+    Pointwise,
+    Reshape,
+    Shape,
+    Take,
+    ancestors,
+    positions,
+)
+
+from .bounds import name_of
+
+MOVES = Reshape | Expand | Take | Join
+
+
+def opened(graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> list[Node]:
+    """The same values, with templates written out."""
+    new: dict[Node, Node] = {}
+    for node in ancestors(outputs, common):
+        args = node.args if node in common else tuple([new[arg] for arg in node.args])
+        new[node] = node if args == node.args else graph.add(node.op, args, node.shape, node.dtype)
+        if isinstance(node.op, Call) and not node.op.random and node not in common:
+            new[node] = graph.inline(new[node])
+    return [new[node] for node in outputs]
+
+
+def _is_sum(node: Node) -> bool:
+    return isinstance(node.op, Core) and isinstance(node.op.run, ops.Bound) and name_of(node) == "sum"
+
+
+def addends(node: Node, common: Container[Node]) -> list[Node]:
+    """Nodes whose elements have the same total."""
+    pending, found = [node], []
+    while pending:
+        node = pending.pop()
+        run = getattr(node.op, "run", None)
+        adds = isinstance(node.op, Reshape) or isinstance(run, Cast) or _is_sum(node)
+        adds |= run is torch.add and node.size == 1
+        if adds and node not in common and all(each.dtype.is_floating_point for each in (node, *node.args)):
+            pending += node.args
+        else:
+            found.append(node)
+    return found
+
+
+def _cores(node: Node) -> tuple[list[Shape], Shape]:
+    """The least parts of the arguments that are read together, and the part of the result that they make."""
+    if isinstance(node.op, Pointwise):
+        return [()] * len(node.args), ()
+    parts = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, node.op.ranks)]
+    if node.op.run is ops.matmul:
+        return [(1, parts[0][1]), parts[1]], (1, node.shape[-1])
+    if node.op.run is ops.lookup:
+        return [parts[0], (1,)], (1, node.shape[-1])
+    return parts, node.shape[len(node.shape) - node.op.rank :]
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first is, and which of those each row is."""
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        if (span := int(column.max()) + 1) * (int(keys.max()) + 1) >= 2**62:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * span + column
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+class Pool:
+    """`outputs` have been `opened`. The `common` nodes are taken as they are."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> None:
+        self._graph, self._blocks, self._starts = graph, list[Node](), [0]
+        self._numbers: dict[Node, np.ndarray] = {}
+        levels: dict[Node, int] = {}
+        classes: dict[tuple, list[Node]] = defaultdict(list)
+        constants: dict[torch.dtype, list[Node]] = defaultdict(list)
+        for node in ancestors(outputs, common):
+            levels[node] = 0
+            if not node.size:
+                self._numbers[node] = positions(node.shape)
+            elif isinstance(node.op, Const) and not node.dtype.is_complex:
+                constants[node.dtype].append(node)
+            elif node in common or not isinstance(node.op, MOVES | Pointwise | Core):
+                self._numbers[node] = self._block(node) + positions(node.shape)
+            else:
+                levels[node] = max(levels[arg] for arg in node.args) + (not isinstance(node.op, MOVES))
+                if not isinstance(node.op, MOVES):
+                    classes[levels[node], self._kind(node)].append(node)
+        self._zeros: dict[torch.dtype, int] = {}
+        for nodes in constants.values():
+            self._constants(nodes)
+        for key in sorted(classes, key=lambda key: key[0]):
+            self._apply(classes[key])
+
+    @staticmethod
+    def _kind(node: Node) -> Hashable:
+        parts, result = _cores(node)
+        return node.op, node.dtype, result, None if _is_sum(node) else tuple(parts), *[arg.dtype for arg in node.args]
+
+    def _block(self, node: Node) -> int:
+        self._blocks.append(node)
+        self._starts.append(self._starts[-1] + node.size)
+        return self._starts[-2]
+
+    def zero(self, dtype: torch.dtype) -> int:
+        if dtype not in self._zeros:
+            self._zeros[dtype] = self._block(self._graph.scalar(0, dtype))
+        return self._zeros[dtype]
+
+    def _hand_out(self, nodes: Sequence[Node], numbers: np.ndarray) -> None:
+        for node, part in zip(nodes, np.split(numbers.ravel(), np.cumsum([node.size for node in nodes])[:-1])):
+            self._numbers[node] = part.reshape(node.shape)
+
+    def _constants(self, nodes: list[Node]) -> None:
+        values = torch.cat([node.op.value.reshape(-1).cpu() for node in nodes])
+        bits = values.double().view(torch.long) if values.is_floating_point() else values.long()
+        _, first, which = np.unique(bits.numpy(), return_index=True, return_inverse=True)
+        self._hand_out(nodes, self._block(self._graph.const(values[torch.from_numpy(first)])) + which)
+
+    def numbers(self, node: Node) -> np.ndarray:
+        """Of the node's elements."""
+        if node not in self._numbers:
+            parts = [self.numbers(arg) for arg in node.args]
+            if isinstance(node.op, Expand):
+                found = np.broadcast_to(parts[0], node.shape)
+            else:
+                found = np.concatenate([part.ravel() for part in parts]) if len(parts) > 1 else parts[0].ravel()
+            self._numbers[node] = (found[node.op.index] if isinstance(node.op, Take) else found).reshape(node.shape)
+        return self._numbers[node]
+
+    def _operand(self, nodes: list[Node], place: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct parts of one argument, and which of them each part of the results reads."""
+        parts, spreads, count = [], [], 0
+        for node in nodes:
+            cores, result = _cores(node)
+            arg, core = self.numbers(node.args[place]), cores[place]
+            by_row = getattr(node.op, "run", None) in (ops.matmul, ops.lookup)
+            rank = node.op.ranks[place] if isinstance(node.op, Core) else 0
+            own = arg.shape[: arg.ndim - rank]
+            whole = node.shape[: len(node.shape) - len(result) + by_row]
+            if by_row:
+                own += (math.prod(arg.shape[len(own) :]) // math.prod(core),)
+            parts.append(arg.reshape(math.prod(own), math.prod(core)))
+            spreads.append(np.broadcast_to(count + positions(own), whole).ravel())
+            count += len(parts[-1])
+        if _is_sum(nodes[0]):
+            core, zero = (max(part.shape[1] for part in parts),), self.zero(nodes[0].args[0].dtype)
+            parts = [np.pad(part, ((0, 0), (0, core[0] - part.shape[1])), constant_values=zero) for part in parts]
+        rows = np.concatenate(parts)
+        if not core:
+            return rows[:, 0], np.concatenate(spreads)
+        first, which = _distinct(rows)
+        return rows[first].reshape(len(first), *core), which[np.concatenate(spreads)]
+
+    def _apply(self, nodes: list[Node]) -> None:
+        node, result = nodes[0], _cores(nodes[0])[1]
+        operands = [self._operand(nodes, place) for place in range(len(node.args))]
+        keys = [parts[which] if parts.ndim == 1 else which for parts, which in operands]
+        first, made = _distinct(np.stack(keys, 1))
+        args = []
+        for (parts, which), key, arg in zip(operands, keys, node.args):
+            numbers = parts[which[first if np.ptp(key) else first[:1]]]
+            args.append(self.node(numbers, arg.dtype))
+        start, size = self._block(self._graph.add(node.op, args, (len(first), *result), node.dtype)), math.prod(result)
+        self._hand_out(nodes, start + made[:, None] * size + np.arange(size))
+
+    def node(self, numbers: np.ndarray, dtype: torch.dtype) -> Node:
+        """The elements with these numbers."""
+        graph, starts = self._graph, np.array(self._starts)
+        if not numbers.size:
+            return graph.const(torch.zeros(numbers.shape, dtype=dtype, device="cpu"))
+        source = np.searchsorted(starts, numbers.ravel(), side="right") - 1
+        used, renamed = np.unique(source, return_inverse=True)
+        blocks = [graph.cast(self._blocks[i], dtype) for i in used]
+        offsets = np.cumsum([0] + [block.size for block in blocks])
+        index = numbers.ravel() - starts[source] + offsets[renamed]
+        return graph.take(graph.join(blocks), index.reshape(numbers.shape))
