@@ -186,7 +186,7 @@ ESCAPES = {
     "array": lambda z: float(np.asarray(z.cpu())),
     "tolist": lambda z: z.tolist(),
     "max": lambda z: max(z, 0.0),
-    "list index": lambda z: [0.0, 1.0][(z > 0).long()],
+    "list index": lambda z: [0.0, 1.0][z > 0],
     "shape": lambda z: torch.ones(3)[torch.arange(3) < z].sum(),
     "equal": lambda z: float(torch.equal(z > 0, torch.tensor(True))),
     "legacy constructor": lambda z: torch.Tensor([z.cpu()])[0].item(),

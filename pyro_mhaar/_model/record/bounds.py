@@ -1,7 +1,8 @@
 """Interval arithmetic on the graph. Unlike `guards.value_range`, it says nothing of where a node is NaN."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from pyro_mhaar._model.program.graph import (
     Pointwise,
     Reshape,
     Take,
+    ancestors,
     rounded_to_single,
 )
 
 Bounds = tuple[float, float]
 ANY: Bounds = (-math.inf, math.inf)
-_DEPTH = 16
 # Each is monotone in every argument, so its extremes lie at the corners.
 _MONOTONE: dict[str, Callable] = {
     "add": np.add,
@@ -50,20 +51,22 @@ def name_of(node: Node) -> str:
     return getattr(run.function if isinstance(run, ops.Bound) else run, "__name__", "").partition(".")[0]
 
 
-def bounds_of(node: Node, known: Mapping[Node, Bounds], depth: int = _DEPTH) -> Bounds:
+def bounds_of(node: Node, known: dict[Node, Bounds]) -> Bounds:
+    """Adds what it finds to `known`."""
+    for inner in ancestors([node], known):
+        if inner not in known:
+            known[inner] = _from_arguments(inner, known.__getitem__)
+    return known[node]
+
+
+def _from_arguments(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
     op: Any = node.op
-    if node in known:
-        return known[node]
     if node.dtype == torch.bool:
         return 0, 1
-    if not depth or not node.size or node.dtype.is_complex:
+    if not node.size or node.dtype.is_complex:
         return ANY
     if isinstance(op, Const):
-        return op.value.min().item(), op.value.max().item()
-
-    def inner(arg: Node) -> Bounds:
-        return bounds_of(arg, known, depth - 1)
-
+        return ANY if op.value.isnan().any() else (op.value.min().item(), op.value.max().item())
     name = name_of(node)
     if isinstance(op, Reshape | Take | Expand | Join) or name == "where":
         parts = [inner(arg) for arg in node.args[name == "where" :] if arg.size]
@@ -76,20 +79,20 @@ def bounds_of(node: Node, known: Mapping[Node, Bounds], depth: int = _DEPTH) -> 
         return inner(node.args[0])
     if isinstance(op.run, Cast):
         return _corners(np.trunc, [inner(node.args[0])]) if node.dtype.itemsize >= 4 else ANY
-    if not (name in _MONOTONE or name == "clamp") or getattr(op.run, "kwargs", ()):
+    if not (name in _MONOTONE or name == "clamp") or getattr(op.run, "kwargs", None):
         return ANY
     given = op.run.args if isinstance(op.run, ops.Bound) else map(ops.Slot, range(len(node.args)))
-    parts = [inner(node.args[arg.index]) if isinstance(arg, ops.Slot) else (arg, arg) for arg in given]
+    ends: list = [inner(node.args[arg.index]) if isinstance(arg, ops.Slot) else (arg, arg) for arg in given]
     if name == "clamp":
-        low, high = (*parts[1:], (None, None), (None, None))[:2]
-        above = parts[0] if low[0] is None else _corners(np.maximum, [parts[0], low])
+        low, high = (*ends[1:], (None, None), (None, None))[:2]
+        above = ends[0] if low[0] is None else _corners(np.maximum, [ends[0], low])
         return above if high[0] is None else _corners(np.minimum, [above, high])
-    return ANY if name == "div" and parts[1][0] <= 0 <= parts[1][1] else _corners(_MONOTONE[name], parts)
+    return ANY if name == "div" and ends[1][0] <= 0 <= ends[1][1] else _corners(_MONOTONE[name], ends)
 
 
 def _corners(function: Callable, parts: list[Bounds]) -> Bounds:
     with np.errstate(all="ignore"):
-        ends = function(*np.meshgrid(*np.array(parts, dtype=float)))
+        ends = function(*np.array(list(itertools.product(*parts)), dtype=float).T)
     return ANY if np.isnan(ends).any() else (float(ends.min()), float(ends.max()))
 
 
@@ -104,5 +107,7 @@ def _reduced(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
     if name in ("argmax", "argmin") or (name in _PICKS and run.output):
         return 0, source.shape[-1] - 1
     if name in ("sum", "cumsum"):
-        return _corners(np.multiply, [inner(source), (source.shape[-1] if name == "sum" else 1, source.shape[-1])])
+        return _corners(
+            np.multiply, [inner(source), (source.shape[-1] if name == "sum" else 1, source.shape[-1])]
+        )
     return inner(source) if name in _PICKS else ANY

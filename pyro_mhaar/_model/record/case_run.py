@@ -1,4 +1,4 @@
-"""One run of the model with its pivots held at given values. They stay nodes, so that runs share most nodes."""
+"""One run of the model with its pivots held at given values. They stay nodes, so runs have much in common."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ from pyro_mhaar._model.sites import supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.layout import Layout
 
-from .bounds import ANY, Bounds, bounds_of
+from .bounds import ANY, Bounds
 from .memory import Memory, storage_of
 from .model_run import ModelRun
 from .pivots import Pivots, TooMany
@@ -42,7 +42,12 @@ class SharedGraph(Graph):
         if value.numel() == 1:
             return super().const(value)
         flat = value.detach().resolve_conj().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
-        key = hashlib.blake2b(flat.view(torch.uint8).numpy().data).digest(), value.shape, value.dtype, value.device
+        key = (
+            hashlib.blake2b(flat.view(torch.uint8).numpy().data).digest(),
+            value.shape,
+            value.dtype,
+            value.device,
+        )
         if key not in self._made:
             self._made[key] = super().const(value)
         return self._made[key]
@@ -62,7 +67,8 @@ class Shared:
         self.pivots = Pivots(self.graph, layout.device)
         self.templates = Templates(self.graph, Memory(self.graph))
         self.leaves = {
-            name: Node(Input(), (), tuple(site.free_shape), torch.float64) for name, site in layout.sites.items()
+            name: Node(Input(), (), tuple(site.free_shape), torch.float64)
+            for name, site in layout.sites.items()
         }
 
 
@@ -124,7 +130,24 @@ class CaseRun(ModelRun):
         """Rough microseconds for the run, and for its share of the merging."""
         elements = sum(node.size for node in self._shared.graph.used)
         templates = len(self.templates) - self._templates_before
-        return _SITE * len(self.seen) + _OPERATION * self.tracer.operations + _TEMPLATE * templates + _ELEMENT * elements
+        return (
+            _SITE * len(self.seen)
+            + _OPERATION * self.tracer.operations
+            + _TEMPLATE * templates
+            + _ELEMENT * elements
+        )
+
+    def terms_by_value(self) -> list[Node]:
+        """The terms, reading each integer pivot's value in place of the coordinates that round to it."""
+        known: dict[Node, Node] = {}
+        for site in self.latents.values():
+            if (
+                site.value in self.held
+                and site.value in self._shared.pivots.whole
+                and site.value.shape == site.free.shape
+            ):
+                known |= {site.value: site.value, site.free: self.graph.cast(site.value, torch.float64)}
+        return self.graph.substitute(list(self.terms.values()), known)
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
@@ -132,7 +155,9 @@ class CaseRun(ModelRun):
         with self.tracer.paused():
             discrete = supports.is_discrete(base)
             if discrete != known.discrete or (discrete and supports.fixed_bounds(base) != known.bounds):
-                raise self.tracer.escaped(f"a value that is read into Python sets the support of site '{name}'")
+                raise self.tracer.escaped(
+                    f"a value that is read into Python sets the support of site '{name}'"
+                )
         value = super().latent(message, site)
         self.latents[name].free = self._shared.leaves[name]
         with self.tracer.paused():
@@ -146,8 +171,12 @@ class CaseRun(ModelRun):
             return 0, 1
         if supports.is_discrete(site.base) and (site.masks or site.ignored):
             return supports.fixed_bounds(site.base)
-        memory, known = self.tracer.memory, self._shared.pivots.bounds
+        memory, pivots = self.tracer.memory, self._shared.pivots
         ends = [getattr(support, name, end) for name, end in zip(("lower_bound", "upper_bound"), ANY)]
-        low, high = [bounds_of(memory.node(end), known) if isinstance(end, Tensor) else (end, end) for end in ends]
+        low, high = [
+            pivots.bounds_of(memory.node(end)) if isinstance(end, Tensor) else (end, end) for end in ends
+        ]
         # An interval whose ends have crossed still maps into their hull.
-        return (min(*low, *high), max(*low, *high)) if not supports.is_discrete(site.base) else (low[0], high[1])
+        return (
+            (min(*low, *high), max(*low, *high)) if not supports.is_discrete(site.base) else (low[0], high[1])
+        )

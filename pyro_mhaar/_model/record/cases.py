@@ -1,15 +1,15 @@
 """Records a model that reads a few whole numbers into Python: once for each course that it can then take.
 
-A change point in `range(tau)` or `y[:tau]` is such a number. A run holds for all the cells of the pivots' grid
-in which the model would read the same values, and runs are made until every cell has one.
+A change point in `range(tau)` or `y[:tau]` is such a number. A run holds for all the cells of the pivots'
+grid in which the model would read the same values, and runs are made until every cell has one.
 """
 
 import math
+import traceback
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
@@ -20,6 +20,7 @@ from pyro_mhaar._model.sites.handlers import is_undefined
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
+from . import functions
 from .case_run import CaseRun, Shared
 from .memory import Escape, Read
 from .merging import NO_SITE, Case, merge_into
@@ -28,11 +29,23 @@ from .pivots import MOST_CELLS, TooMany
 
 # Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
 _BUDGET, _TELLING = 9e7, 6
+# The modules that never call the model's code, or an operation on its behalf, for a density.
+_RECORDING = tuple(
+    f"pyro_mhaar._model.{name}"
+    for name in ("program", "record.rules", "record.memory", "record.pivots", "sites.samplers")
+)
 
 
 class _Spent(NamedTuple):
     work: float
     cells: int
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether the recording raised it, and a plain run of the model might not."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    last = modules[-1].startswith(f"{__package__}.") and modules[-1] != functions.__name__
+    return last or any(module.startswith(_RECORDING) for module in modules)
 
 
 class Cases:
@@ -41,8 +54,6 @@ class Cases:
     def __init__(self, program: Program, layout: Layout, state: Tensor, first: Read) -> None:
         self._program, self._first, self._shared = program, first, Shared(layout, state)
         self._pivots, self._work = self._shared.pivots, 0.0
-        #: For each place at which an operation could raise, its line, and values that lead there.
-        self._risks: dict[Hashable, tuple[str, dict]] = {}
         self._start()
 
     def _start(self) -> None:
@@ -52,6 +63,8 @@ class Cases:
         #: The case of each cell, or -1.
         self._grid = self._pivots.refine(np.full(self._pivots.shape, -1))
         self._cases: list[Case] = []
+        #: For each place at which an operation could raise, its line, and values that lead there.
+        self._risks: dict[Hashable, tuple[str, dict]] = {}
         self._spent: list[_Spent] = []
         self._complete: CaseRun | None = None
         self._common: set[Node] = set()
@@ -81,7 +94,11 @@ class Cases:
 
     def _check_budget(self, left: int) -> None:
         latest = self._spent[-_TELLING:]
-        foretold = left * sum(run.work for run in latest) / sum(run.cells for run in latest) if len(latest) == _TELLING else 0
+        foretold = (
+            left * sum(run.work for run in latest) / sum(run.cells for run in latest)
+            if len(latest) == _TELLING
+            else 0
+        )
         if self._work + foretold > _BUDGET:
             raise TooMany
 
@@ -113,14 +130,17 @@ class Cases:
             terms[NO_SITE, f"guard {guard.id}"] = guard
         cells &= self._grid < 0
         self._grid[cells] = len(self._cases)
-        self._cases.append(Case(terms, dict(run.latents), dict(run.gaps), error is None))
+        self._cases.append(Case(terms, dict(run.latents), dict(run.gaps), run.tracer.reads, error is None))
         self._spent.append(_Spent(work, int(cells.sum())))
         for place, line in run.tracer.risks.items():
             self._risks.setdefault(place, (line, held))
 
     def _alike(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
         """The cells in which the model reads what it did in this one."""
-        table, seen = np.concatenate(self._pivots.tables(list(reads)), -1), np.concatenate(list(reads.values()))
+        table, seen = (
+            np.concatenate(self._pivots.tables(list(reads)), -1),
+            np.concatenate(list(reads.values())),
+        )
         rounding = np.concatenate([[1e-5 * node.dtype.is_floating_point] * node.size for node in reads])
         if not np.isclose(table[cell], seen, rtol=rounding, atol=rounding, equal_nan=True).all():
             raise self._first
@@ -128,15 +148,19 @@ class Cases:
 
     def _without_density(self, run: CaseRun, error: Exception, cell: tuple[int, ...]) -> np.ndarray:
         """The cells in which the error means no density. In others the slow path must meet it."""
-        cells = np.full(self._grid.shape, is_undefined(error) and not run.tracer.invalid)
+        if is_undefined(error) and not run.tracer.invalid and not _is_ours(error):
+            return np.full(self._grid.shape, True)
+        # As on the slow path, what follows a term of minus infinity is not asked to work.
+        cells = self._pivots.on_a_bound()
+        for table in self._pivots.tables(
+            [term for term in run.terms_by_value() if self._pivots.decide(term, add=False)]
+        ):
+            cells |= ~np.isfinite(table).all(-1)
         if not cells[cell]:
-            # As on the slow path, what follows a term of minus infinity is not asked to work.
-            decided = [term for term in run.terms.values() if self._pivots.decide(term, add=False)]
-            for table in self._pivots.tables(decided):
-                cells |= ~np.isfinite(table).all(-1)
-            cells[cell] |= self._pivots.on_a_bound(cell)
-        if not cells[cell]:
-            raise Escape(f"{self._first}, and at one of its values the model raises {type(error).__name__}: {str(error).rstrip('.')}")
+            raise Escape(
+                f"{self._first}, and at one of its values the model raises {type(error).__name__}: "
+                f"{str(error).rstrip('.')}"
+            )
         return cells
 
     def catches(self, place: Hashable) -> bool:

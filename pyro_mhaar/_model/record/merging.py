@@ -12,8 +12,9 @@ from pyro_mhaar._model.program.graph import Node
 
 from .model_run import Latent, ModelRun
 from .pivots import Pivots
-from .pooling import MOVES, Pool, addends, opened
-from .selection import FEW, Choices, Selector, numbered
+from .pooling import MOVES
+from .selection import FEW, Choices, Selector
+from .totals import totals
 
 # More sites than this that differ widely from case to case are the steps of a loop.
 _LOOP = 8
@@ -25,12 +26,14 @@ class Case(NamedTuple):
     terms: dict[tuple, Node]
     latents: dict[str, Latent]
     gaps: dict[str, Node]
+    #: What the model read into Python, which is the same throughout the case.
+    reads: dict[Node, np.ndarray]
     #: If not, the model raised an error. There is then no density, whatever the sites that it did not reach.
     complete: bool
 
 
 def merge_into(run: ModelRun, cases: list[Case], grid: np.ndarray, pivots: Pivots, common: set[Node]) -> bool:
-    """Give a complete `run` the nodes that hold in all cases, if there are such. All runs made the `common`."""
+    """Give a complete `run` the nodes that hold in all cases, if it can. Every run made the `common` ones."""
     complete = [case for case in cases if case.complete]
     gaps = {name: [case.gaps.get(name) for case in cases] for case in complete for name in case.gaps}
     if len({_outline(case) for case in complete}) > 1 or not all(map(_one_shape, gaps.values())):
@@ -40,7 +43,9 @@ def merge_into(run: ModelRun, cases: list[Case], grid: np.ndarray, pivots: Pivot
     for name in run.latents:
         latents = [case.latents.get(name) for case in cases]
         fields = {
-            field.name: _merged(selector, [latent and getattr(latent, field.name) for latent in latents], latents)
+            field.name: _merged(
+                selector, [latent and getattr(latent, field.name) for latent in latents], latents
+            )
             for field in dataclasses.fields(Latent)
         }
         run.latents[name] = Latent(**fields)
@@ -92,41 +97,5 @@ def _terms(selector: Selector, cases: list[Case]) -> dict[tuple, Node]:
     varied = [key for key in keys if key[0] not in ordered[0].latents and len(set(choices[key])) > FEW + 1]
     summed = {key: choices[key] for key in keys if not _one_shape(choices[key])}
     summed |= {key: choices[key] for key in varied} if len(varied) <= _LOOP else {}
-    totals = dict(zip(summed, _totals(selector, list(summed.values()))))
-    return {key: totals.get(key) or selector.select(choices[key]) for key in keys}
-
-
-def _totals(selector: Selector, terms: list[Choices]) -> list[Node]:
-    """For each term, a node whose elements add up to it."""
-    graph, common = selector.graph, selector.common
-    nodes = list(dict.fromkeys(node for choices in terms for node in choices if node))
-    parts = {node: addends(new, common) for node, new in zip(nodes, opened(graph, nodes, common))}
-    pool = Pool(graph, [part for own in parts.values() for part in own], common)
-    totals = []
-    for choices in terms:
-        nodes, labels = numbered(choices)
-        rows = [np.concatenate([pool.numbers(part).ravel() for part in parts[node]]) for node in nodes]
-        totals.append(_total(selector, pool, rows, labels))
-    return totals
-
-
-def _total(selector: Selector, pool: Pool, rows: list[np.ndarray], labels: np.ndarray) -> Node:
-    graph, real, lengths = selector.graph, torch.float64, np.array([len(row) for row in rows])
-    elements, which = np.unique(np.concatenate(rows), return_inverse=True)
-    if not len(elements):
-        return graph.scalar(0.0, real)
-    if len(elements) > FEW * lengths.max():
-        table = np.full((len(rows), lengths.max()), pool.zero(real))
-        table[np.arange(lengths.max()) < lengths[:, None]] = elements[which]
-        return selector.pooled(pool, table, labels, real)
-    # Each element then reads only its own operands and the pivots, which keeps the model's structure.
-    counts = np.zeros((len(rows), len(elements)))
-    np.add.at(counts, (np.repeat(np.arange(len(rows)), lengths), which), 1)
-    values, zero = pool.node(elements, real), graph.scalar(0.0, real)
-    if counts.max() == 1:
-        present = selector.constant(torch.from_numpy(counts > 0), labels)
-    else:
-        count = selector.constant(torch.from_numpy(counts), labels)
-        present = graph.pointwise(torch.gt, [count, zero], torch.bool)
-        values = graph.pointwise(torch.mul, [count, values], real)
-    return graph.pointwise(torch.where, [present, values, zero], real)
+    made = dict(zip(summed, totals(selector, list(summed.values()), [case.reads for case in cases])))
+    return {key: made.get(key) or selector.select(choices[key]) for key in keys}

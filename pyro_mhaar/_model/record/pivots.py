@@ -31,7 +31,7 @@ from pyro_mhaar._model.program.graph import (
 
 from .bounds import Bounds, bounds_of, name_of
 
-MOST_CELLS, _MOST_AXES = 100_000, 16
+MOST_CELLS, _MOST_AXES, _MOST_ELEMENTS = 150_000, 16, 6
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}
 
@@ -67,14 +67,10 @@ def _is_copy(node: Node) -> bool:
     return recast or run is rounded_to_single or isinstance(node.op, Reshape | Take | Expand)
 
 
-def _original(node: Node) -> Node:
-    while _is_copy(node):
-        node = node.args[0]
-    return node
-
-
 def _outside(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return torch.zeros_like(value, dtype=torch.float64).masked_fill(~((value >= low) & (value <= high)), -math.inf)
+    return torch.zeros_like(value, dtype=torch.float64).masked_fill(
+        ~((value >= low) & (value <= high)), -math.inf
+    )
 
 
 def _position(value: Tensor, low: Tensor, last: Tensor) -> Tensor:
@@ -90,6 +86,7 @@ class Pivots:
         self.whole: set[Node] = set()
         #: Whether a pivot has been added or widened, which makes all earlier runs void.
         self.grown = False
+        self._derived: dict[Node, Bounds] = {}
         self._decided: set[Node] = set()
         self._steps: dict[Node, list[np.ndarray]] = {}
         self._tables: dict[Node, np.ndarray] = {}
@@ -122,8 +119,14 @@ class Pivots:
         self.bounds[node] = hull = min(low, bounds[0]), max(high, bounds[1])
         if whole:
             self.whole.add(node)
-        if hull != (low, high) and node in ancestors(self.found):
-            self.found, self._decided, self._steps, self._tables, self.grown = {}, set(), {}, {}, True
+        if hull != (low, high):
+            self._derived = dict(self.bounds)
+            if node in ancestors(self.found):
+                self.found, self._decided, self._steps, self._tables, self.grown = {}, set(), {}, {}, True
+        self._derived[node] = hull
+
+    def bounds_of(self, node: Node) -> Bounds:
+        return bounds_of(node, self._derived)
 
     def decide(self, node: Node, add: bool = True) -> bool:
         """Whether the node is a function of pivots alone. It may `add` those that it needs."""
@@ -133,7 +136,11 @@ class Pivots:
         needs: dict[Node, tuple[Node, np.ndarray | None] | None] = {}
         for inner in ancestors([node], Where(lambda each: each in self.bounds or each in self._decided)):
             known = inner.args and inner not in self.bounds
-            if inner in self._decided or isinstance(inner.op, Const) or (known and all(a in needs for a in inner.args)):
+            if (
+                inner in self._decided
+                or isinstance(inner.op, Const)
+                or (known and all(a in needs for a in inner.args))
+            ):
                 needs[inner] = None
             elif need := self._needed(inner):
                 needs[inner] = need
@@ -149,27 +156,34 @@ class Pivots:
         return True
 
     def _needed(self, node: Node) -> tuple[Node, np.ndarray | None] | None:
-        """The node itself if it can be a pivot; or the real of which it is a step function, with the steps."""
+        """The node itself if it can be a pivot; or the real whose step function it is, with the steps."""
         if node not in self.bounds and (stepped := self._stepped(node)):
             return stepped
         whole = node in self.whole or (node.dtype in (torch.long, torch.int) and not _is_copy(node))
-        return (node, None) if whole and self._bounded(node) else None
+        return (node, None) if whole and self._fits(node) else None
 
-    def _bounded(self, node: Node) -> bool:
-        return all(map(math.isfinite, bounds_of(node, self.bounds)))
+    def _fits(self, node: Node) -> bool:
+        return node.size <= _MOST_ELEMENTS and all(map(math.isfinite, self.bounds_of(node)))
+
+    def _original(self, node: Node) -> Node:
+        while _is_copy(node) and node not in self.bounds:
+            node = node.args[0]
+        return node
 
     def _stepped(self, node: Node) -> tuple[Node, np.ndarray] | None:
         name, op = name_of(node), node.op
-        varying = [arg for arg in node.args if not isinstance(_original(arg).op, Const)]
+        varying = [arg for arg in node.args if not isinstance(self._original(arg).op, Const)]
         if len(varying) != 1 or not isinstance(op, Pointwise) or isinstance(op.run, ops.Bound):
             return None
-        real = _original(varying[0])
+        real = self._original(varying[0])
         cast = isinstance(op.run, Cast) and node.dtype in (torch.long, torch.int)
         if not (cast or name in _ROUNDINGS or name in _COMPARISONS) or not real.dtype.is_floating_point:
             return None
-        low, high = bounds_of(real, self.bounds)
-        if name in _COMPARISONS and math.isfinite(high - low):
-            (other,) = [_original(arg) for arg in node.args if arg is not varying[0]]
+        if not self._fits(real):
+            return None
+        low, high = self.bounds_of(real)
+        if name in _COMPARISONS:
+            (other,) = [self._original(arg) for arg in node.args if arg is not varying[0]]
             return real, other.op.value.double().cpu().numpy().ravel()
         if not high - low < MOST_CELLS:
             return None
@@ -177,7 +191,7 @@ class Pivots:
 
     def _add(self, node: Node, steps: np.ndarray | None) -> None:
         if node not in self.found:
-            low, high = bounds_of(node, self.bounds)
+            low, high = self.bounds_of(node)
             if steps is None and high - low > MOST_CELLS or node.size + len(self.shape) > _MOST_AXES:
                 raise TooMany
             ends = _rounded(np.array([low, high], dtype=float), node.dtype)
@@ -187,11 +201,13 @@ class Pivots:
             self._steps.setdefault(node, []).append(steps)
 
     def refine(self, cells: np.ndarray) -> np.ndarray:
-        """Cut the reals at the steps that have been read since the last call. `cells` is an array on the grid."""
+        """Cut the reals at the steps that have been read. Returns `cells`, an array on the grid, to match."""
         axis = 0
         for node, pivot in self.found.items():
             steps = _rounded(np.concatenate([pivot.edges, *self._steps.pop(node, [])]), node.dtype)
-            finer = Pivot(np.unique(steps[(steps >= pivot.edges[0]) & (steps <= pivot.edges[-1])]), pivot.real)
+            finer = Pivot(
+                np.unique(steps[(steps >= pivot.edges[0]) & (steps <= pivot.edges[-1])]), pivot.real
+            )
             if pivot.real and len(finer.edges) > len(pivot.edges):
                 places = self._places(node, finer.points(torch.float64))
                 if cells.size * (len(places) / cells.shape[axis]) ** node.size > MOST_CELLS:
@@ -214,17 +230,19 @@ class Pivots:
             self._tables |= zip(new, parts)
         return [self._tables[node] for node in nodes]
 
-    def on_a_bound(self, cell: Sequence[int]) -> bool:
-        """Whether a continuous pivot is at an end of its range, which only rounding can reach."""
-        return any(
-            self._continuous(node) and np.isin(values, self.found[node].edges[[0, -1]]).any()
-            for node, values in self.values(cell).items()
-        )
+    def on_a_bound(self) -> np.ndarray:
+        """The cells in which a continuous pivot is at an end of its range, which only rounding can reach."""
+        cells, nodes = np.full(self.shape, False), [node for node in self.found if self._continuous(node)]
+        for node, table in zip(nodes, self.tables(nodes)):
+            cells |= np.isin(table, self.found[node].edges[[0, -1]]).any(-1)
+        return cells
 
     def _continuous(self, node: Node) -> bool:
         while node not in self.bounds:
             varying = [arg for arg in node.args if not isinstance(arg.op, Const)]
-            if len(varying) != 1 or not (_is_copy(node) or name_of(node) in ("add", "sub", "mul", "div", "sigmoid")):
+            if len(varying) != 1 or not (
+                _is_copy(node) or name_of(node) in ("add", "sub", "mul", "div", "sigmoid")
+            ):
                 return False
             node = varying[0]
         return node not in self.whole

@@ -15,7 +15,6 @@ import torch
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import (
     Call,
-    Cast,
     Const,
     Core,
     Expand,
@@ -33,36 +32,31 @@ from pyro_mhaar._model.program.graph import (
 from .bounds import name_of
 
 MOVES = Reshape | Expand | Take | Join
+_SUM = Core(ops.Bound(torch.sum, (ops.Slot(0),), (("dim", -1),)), (1,), 0)
 
 
 def opened(graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> list[Node]:
-    """The same values, with templates written out."""
+    """The same values, with templates written out, and means as sums, which can be padded."""
     new: dict[Node, Node] = {}
     for node in ancestors(outputs, common):
         args = node.args if node in common else tuple([new[arg] for arg in node.args])
         new[node] = node if args == node.args else graph.add(node.op, args, node.shape, node.dtype)
         if isinstance(node.op, Call) and not node.op.random and node not in common:
             new[node] = graph.inline(new[node])
+        elif _reduces(node, "mean") and node not in common:
+            total = graph.add(_SUM, args, node.shape, node.dtype)
+            new[node] = graph.pointwise(
+                torch.div, [total, graph.scalar(args[0].shape[-1], node.dtype)], node.dtype
+            )
     return [new[node] for node in outputs]
 
 
-def _is_sum(node: Node) -> bool:
-    return isinstance(node.op, Core) and isinstance(node.op.run, ops.Bound) and name_of(node) == "sum"
+def _reduces(node: Node, name: str) -> bool:
+    return isinstance(node.op, Core) and isinstance(node.op.run, ops.Bound) and name_of(node) == name
 
 
-def addends(node: Node, common: Container[Node]) -> list[Node]:
-    """Nodes whose elements have the same total."""
-    pending, found = [node], []
-    while pending:
-        node = pending.pop()
-        run = getattr(node.op, "run", None)
-        adds = isinstance(node.op, Reshape) or isinstance(run, Cast) or _is_sum(node)
-        adds |= run is torch.add and node.size == 1
-        if adds and node not in common and all(each.dtype.is_floating_point for each in (node, *node.args)):
-            pending += node.args
-        else:
-            found.append(node)
-    return found
+def is_sum(node: Node) -> bool:
+    return _reduces(node, "sum")
 
 
 def _cores(node: Node) -> tuple[list[Shape], Shape]:
@@ -72,6 +66,8 @@ def _cores(node: Node) -> tuple[list[Shape], Shape]:
     parts = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, node.op.ranks)]
     if node.op.run is ops.matmul:
         return [(1, parts[0][1]), parts[1]], (1, node.shape[-1])
+    if node.op.run is ops.solve_lower:
+        return [parts[0], (parts[1][0], 1)], (parts[1][0], 1)
     if node.op.run is ops.lookup:
         return [parts[0], (1,)], (1, node.shape[-1])
     return parts, node.shape[len(node.shape) - node.op.rank :]
@@ -117,7 +113,13 @@ class Pool:
     @staticmethod
     def _kind(node: Node) -> Hashable:
         parts, result = _cores(node)
-        return node.op, node.dtype, result, None if _is_sum(node) else tuple(parts), *[arg.dtype for arg in node.args]
+        return (
+            node.op,
+            node.dtype,
+            result,
+            None if is_sum(node) else tuple(parts),
+            *[arg.dtype for arg in node.args],
+        )
 
     def _block(self, node: Node) -> int:
         self._blocks.append(node)
@@ -130,7 +132,11 @@ class Pool:
         return self._zeros[dtype]
 
     def _hand_out(self, nodes: Sequence[Node], numbers: np.ndarray) -> None:
-        for node, part in zip(nodes, np.split(numbers.ravel(), np.cumsum([node.size for node in nodes])[:-1])):
+        for node, part in zip(
+            nodes, np.split(numbers.ravel(), np.cumsum([node.size for node in nodes])[:-1])
+        ):
+            if getattr(node.op, "run", None) is ops.solve_lower:
+                part = part.reshape(-1, node.shape[-1], node.shape[-2]).swapaxes(1, 2)
             self._numbers[node] = part.reshape(node.shape)
 
     def _constants(self, nodes: list[Node]) -> None:
@@ -146,8 +152,12 @@ class Pool:
             if isinstance(node.op, Expand):
                 found = np.broadcast_to(parts[0], node.shape)
             else:
-                found = np.concatenate([part.ravel() for part in parts]) if len(parts) > 1 else parts[0].ravel()
-            self._numbers[node] = (found[node.op.index] if isinstance(node.op, Take) else found).reshape(node.shape)
+                found = (
+                    np.concatenate([part.ravel() for part in parts]) if len(parts) > 1 else parts[0].ravel()
+                )
+            self._numbers[node] = (found[node.op.index] if isinstance(node.op, Take) else found).reshape(
+                node.shape
+            )
         return self._numbers[node]
 
     def _operand(self, nodes: list[Node], place: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,18 +166,22 @@ class Pool:
         for node in nodes:
             cores, result = _cores(node)
             arg, core = self.numbers(node.args[place]), cores[place]
-            by_row = getattr(node.op, "run", None) in (ops.matmul, ops.lookup)
+            run = getattr(node.op, "run", None)
             rank = node.op.ranks[place] if isinstance(node.op, Core) else 0
             own = arg.shape[: arg.ndim - rank]
-            whole = node.shape[: len(node.shape) - len(result) + by_row]
-            if by_row:
+            whole = node.shape[: len(node.shape) - len(result)]
+            if run in (ops.matmul, ops.lookup, ops.solve_lower):  # by rows, or by columns
                 own += (math.prod(arg.shape[len(own) :]) // math.prod(core),)
+                whole += (node.shape[-1 if run is ops.solve_lower else -2],)
+                arg = arg.swapaxes(-1, -2) if run is ops.solve_lower and place else arg
             parts.append(arg.reshape(math.prod(own), math.prod(core)))
             spreads.append(np.broadcast_to(count + positions(own), whole).ravel())
             count += len(parts[-1])
-        if _is_sum(nodes[0]):
+        if is_sum(nodes[0]):
             core, zero = (max(part.shape[1] for part in parts),), self.zero(nodes[0].args[0].dtype)
-            parts = [np.pad(part, ((0, 0), (0, core[0] - part.shape[1])), constant_values=zero) for part in parts]
+            parts = [
+                np.pad(part, ((0, 0), (0, core[0] - part.shape[1])), constant_values=zero) for part in parts
+            ]
         rows = np.concatenate(parts)
         if not core:
             return rows[:, 0], np.concatenate(spreads)
@@ -183,7 +197,10 @@ class Pool:
         for (parts, which), key, arg in zip(operands, keys, node.args):
             numbers = parts[which[first if np.ptp(key) else first[:1]]]
             args.append(self.node(numbers, arg.dtype))
-        start, size = self._block(self._graph.add(node.op, args, (len(first), *result), node.dtype)), math.prod(result)
+        start, size = (
+            self._block(self._graph.add(node.op, args, (len(first), *result), node.dtype)),
+            math.prod(result),
+        )
         self._hand_out(nodes, start + made[:, None] * size + np.arange(size))
 
     def node(self, numbers: np.ndarray, dtype: torch.dtype) -> Node:

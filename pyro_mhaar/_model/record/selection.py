@@ -87,7 +87,9 @@ class Selector:
         if len({(node.shape, node.dtype) for node in nodes}) > 1:
             shape = np.broadcast_shapes(*[node.shape for node in nodes])
             dtype = functools.reduce(torch.promote_types, [node.dtype for node in nodes])
-            return self.select([node and self.graph.expand(self.graph.cast(node, dtype), shape) for node in choices])
+            return self.select(
+                [node and self.graph.expand(self.graph.cast(node, dtype), shape) for node in choices]
+            )
         # A recursion asks again for what it carries, at times for some of the cases only.
         given = [(case, node) for case, node in enumerate(choices) if node]
         for earlier, made in self._made.get(given[0], ()):
@@ -114,7 +116,10 @@ class Selector:
             nodes = opened(self.graph, nodes, self.common)
             pool = Pool(self.graph, nodes, self.common)
             return self.pooled(pool, np.stack([pool.numbers(node) for node in nodes]), labels, first.dtype)
-        parts = [[node if own == group else None for node, own in zip(choices, groups)] for group in range(len(kinds))]
+        parts = [
+            [node if own == group else None for node, own in zip(choices, groups)]
+            for group in range(len(kinds))
+        ]
         return self._either([self._within(part) for part in parts], groups)
 
     def _kind(self, node: Node) -> Hashable:

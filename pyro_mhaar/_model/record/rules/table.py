@@ -35,6 +35,8 @@ def lower(call: AtenCall) -> list[Node | None]:
         return []
     if not all(isinstance(output, Tensor) for output in call.outputs):
         raise Escape("a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`")
+    if call.outputs and not any(output.numel() for output in call.outputs):
+        return []
     tagged: list[Rule] = [elementwise.elementwise] if torch.Tag.pointwise in call.function.tags else []
     rules = [*RULES.get(call.name, ()), *tagged, _opaque]
     found = next(made for rule in rules if (made := rule(call)) is not None)
