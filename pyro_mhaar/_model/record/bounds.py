@@ -84,7 +84,8 @@ def _from_arguments(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
     given = op.run.args if isinstance(op.run, ops.Bound) else map(ops.Slot, range(len(node.args)))
     ends: list = [inner(node.args[arg.index]) if isinstance(arg, ops.Slot) else (arg, arg) for arg in given]
     if name == "clamp":
-        low, high = (*ends[1:], (None, None), (None, None))[:2]
+        ends += [(None, None)] * 2
+        low, high = ends[1:3]
         above = ends[0] if low[0] is None else _corners(np.maximum, [ends[0], low])
         return above if high[0] is None else _corners(np.minimum, [above, high])
     return ANY if name == "div" and ends[1][0] <= 0 <= ends[1][1] else _corners(_MONOTONE[name], ends)
