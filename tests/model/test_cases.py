@@ -125,6 +125,12 @@ def sorted_pair(y):
     split(y[first:], second - first, *rates())
 
 
+def ordered_pair(y):
+    first, second = point(len(y), "first"), point(len(y), "second")
+    pyro.factor("order", torch.where(first <= second, 0.0, -math.inf))
+    split(y[first:], second - first, *rates())
+
+
 def clamped(y):
     split(y, pyro.sample("tau", dist.Poisson(3.0)).long().clamp(max=len(y)), *rates())
 
@@ -143,6 +149,7 @@ def two_families(y):
 
 FORMS = [slices, ranges, plates, share, real_time, written_in_place, by_hand, ramp, recursion, regression]
 FORMS += [effects, series, second_within_the_rest, sorted_pair, clamped, undefined_at_both_ends, two_families]
+FORMS += [ordered_pair]
 
 
 def recorded(model, size):
@@ -194,6 +201,12 @@ def test_values_that_lead_the_same_way_share_a_run():
 
     recorded(model, 3)
     assert len(runs) < 15
+
+
+def test_values_that_a_factor_forbids_are_not_recorded_one_by_one():
+    finished = []
+    recorded(lambda y: finished.append(ordered_pair(y)), 7)
+    assert len(finished) < 7 * 7
 
 
 @pytest.mark.parametrize(

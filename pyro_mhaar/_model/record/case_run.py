@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -21,8 +22,12 @@ from .pivots import Pivots, TooMany
 from .templates import Templates
 from .tracer import Tracer
 
-# Rough microseconds to record a site, an operation, a kind of distribution, and an element of a node.
-_SITE, _OPERATION, _TEMPLATE, _ELEMENT = 250, 40, 4000, 2
+# Rough microseconds to record a site, the more for a latent one, an operation, and an element.
+_SITE, _LATENT, _OPERATION, _ELEMENT = 150, 700, 60, 2
+
+
+class RuledOut(Exception):
+    """A factor forbids the pivots' values, so the rest of the model need not be recorded at them."""
 
 
 class SharedGraph(Graph):
@@ -123,17 +128,17 @@ class CaseRun(ModelRun):
         self.tracer = _HeldTracer(_HeldMemory(self.graph, held, leaves), shared.pivots)
         self.templates = Templates(self.graph, self.tracer.memory)
         self.templates.share(shared.templates)
-        shared.graph.used, self._templates_before = set(), len(self.templates)
+        self.ruled_out = False
+        shared.graph.used = set()
 
     @property
     def work(self) -> float:
         """Rough microseconds for the run, and for its share of the merging."""
         elements = sum(node.size for node in self._shared.graph.used)
-        templates = len(self.templates) - self._templates_before
         return (
             _SITE * len(self.seen)
+            + _LATENT * len(self.latents)
             + _OPERATION * self.tracer.operations
-            + _TEMPLATE * templates
             + _ELEMENT * elements
         )
 
@@ -163,6 +168,16 @@ class CaseRun(ModelRun):
         with self.tracer.paused():
             self._shared.pivots.bound(self.latents[name].value, self._bounds(site), discrete)
         return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        super().observed(message, site)
+        pivots, term = self._shared.pivots, self.terms[message["name"], "density"]
+        with self.tracer.paused():
+            forbids = isinstance(site.base, dist.Unit) and bool(site.base.log_factor.isneginf().any())
+            if forbids and self.held and pivots.decide(term, add=False):
+                self.ruled_out |= not np.isfinite(pivots.tables([term])[0][pivots.cell(self.held)]).all()
+        if self.ruled_out:
+            raise RuledOut
 
     def _bounds(self, site: Weighted) -> Bounds:
         """They hold wherever the density is not zero."""

@@ -21,7 +21,7 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
 from . import functions
-from .case_run import CaseRun, Shared
+from .case_run import CaseRun, RuledOut, Shared
 from .memory import Escape, Read
 from .merging import NO_SITE, Case, merge_into
 from .model_run import ModelRun
@@ -29,6 +29,8 @@ from .pivots import MOST_CELLS, TooMany
 
 # Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
 _BUDGET, _TELLING = 9e7, 6
+# The work for a template. Later runs share them, so it foretells nothing.
+_TEMPLATE = 4000
 # The modules that never call the model's code, or an operation on its behalf, for a density.
 _RECORDING = tuple(
     f"pyro_mhaar._model.{name}"
@@ -99,7 +101,7 @@ class Cases:
             if len(latest) == _TELLING
             else 0
         )
-        if self._work + foretold > _BUDGET:
+        if self._work + _TEMPLATE * len(self._shared.templates) + foretold > _BUDGET:
             raise TooMany
 
     def _run(self, held: dict[Node, np.ndarray]) -> None:
@@ -114,7 +116,8 @@ class Cases:
         self._work += work
         if self._pivots.grown:
             return self._start()
-        if not run.tracer.reads:
+        error = RuledOut() if run.ruled_out else error  # the model may have caught it
+        if not (run.tracer.reads or run.ruled_out):
             raise self._first
         self._grid = self._pivots.refine(self._grid)
         cell = self._pivots.cell(held)
@@ -137,6 +140,8 @@ class Cases:
 
     def _alike(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
         """The cells in which the model reads what it did in this one."""
+        if not reads:
+            return np.full(self._grid.shape, True)
         table, seen = (
             np.concatenate(self._pivots.tables(list(reads)), -1),
             np.concatenate(list(reads.values())),
