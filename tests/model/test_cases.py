@@ -131,6 +131,19 @@ def ordered_pair(y):
     split(y[first:], second - first, *rates())
 
 
+def by_mask(y):
+    before, (early, late) = torch.arange(len(y)) / 2 < pyro.sample("tau", dist.Uniform(0.0, 3.0)), rates()
+    rate = late.expand(len(y)).clone()
+    rate[before] = early * (1 + y[before])
+    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
+
+
+def repeated(y):
+    tau = point(len(y))
+    rate = torch.stack(rates()).repeat_interleave(torch.stack([tau, len(y) - tau]))
+    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
+
+
 def clamped(y):
     split(y, pyro.sample("tau", dist.Poisson(3.0)).long().clamp(max=len(y)), *rates())
 
@@ -149,7 +162,7 @@ def two_families(y):
 
 FORMS = [slices, ranges, plates, share, real_time, written_in_place, by_hand, ramp, recursion, regression]
 FORMS += [effects, series, second_within_the_rest, sorted_pair, clamped, undefined_at_both_ends, two_families]
-FORMS += [ordered_pair]
+FORMS += [ordered_pair, by_mask, repeated]
 
 
 def recorded(model, size):

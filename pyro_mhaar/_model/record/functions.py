@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .memory import Escape, Memory, storage_of
+from .memory import INTO_SHAPE, Escape, Memory, storage_of
 from .rules.guards import require_index
 
 # These read a tensor's memory without passing through the dispatcher.
@@ -45,7 +45,7 @@ class Watcher(Protocol):
 
     def escaped(self, reason: object) -> Escape: ...
 
-    def read(self, tensor: Tensor, how: str) -> None: ...
+    def read(self, tensor: Tensor, reason: str) -> None: ...
 
     def risk(self, error: type[Exception]) -> None: ...
 
@@ -75,7 +75,7 @@ class Functions(TorchFunctionMode):
             # What `int` drops is not read.
             number = args[0].long() if name == "__int__" and args[0].is_floating_point() else args[0]
             with torch._C._DisableTorchDispatch():
-                self.tracer.read(number, f" by `{name.strip('_')}`")
+                self.tracer.read(number, f"a sampled value is read into Python by `{name.strip('_')}`")
                 return func(number)
         if name in _CONSTRUCTORS and args and varies(args[-1:]):
             stacked = self._stacked(args[-1])
@@ -89,6 +89,8 @@ class Functions(TorchFunctionMode):
         if name in ("__getitem__", "__setitem__") and varies(args[1:2]):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             index = tuple(self._stacked(i) if isinstance(i, list) and varies(i) else i for i in index)
+            if name == "__getitem__" or (isinstance(args[2], Tensor) and args[2].numel() != 1):
+                index = tuple(map(self._read_if_mask, index))
             if name == "__getitem__":
                 return self._indexed(args[0], index)
             if len(index) == 1 and isinstance(index[0], Tensor) and index[0].dtype != torch.bool:
@@ -110,6 +112,14 @@ class Functions(TorchFunctionMode):
             ):
                 raise tracer.escaped(f"`{name}` reads a sampled value in a way that cannot be recorded")
         return result
+
+    def _read_if_mask(self, item: Any) -> Any:
+        """A mask sets the shape of what it picks, so it has to be a constant."""
+        if not (isinstance(item, Tensor) and item.dtype == torch.bool and self.tracer.varies([item])):
+            return item
+        with torch._C._DisableTorchDispatch():
+            self.tracer.read(item, INTO_SHAPE)
+            return item.clone()
 
     def _guard_classes(self, labels: Tensor, count: int) -> None:
         memory = self.tracer.memory

@@ -13,6 +13,8 @@ from torch import Tensor
 from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
 
 _COMPARED = 10_000
+INTO_PYTHON = "a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`"
+INTO_SHAPE = "a tensor's shape depends on a sampled value"
 
 
 class Escape(Exception):
@@ -20,7 +22,7 @@ class Escape(Exception):
 
 
 class Read(Escape):
-    """One number left them. If it has few values, the model can be recorded at each."""
+    """It left them as a number or a shape. If it has few values, the model can be recorded at each."""
 
 
 def storage_of(tensor: Tensor) -> int:

@@ -15,12 +15,14 @@ from pyro_mhaar._model.program.graph import Core, Graph, Node, Noise
 from pyro_mhaar._model.sites.handlers import is_undefined
 
 from .functions import Functions, tensors_in
-from .memory import Escape, Memory, Read, storage_of
+from .memory import INTO_PYTHON, INTO_SHAPE, Escape, Memory, Read, storage_of
 from .rules.call import AtenCall
 from .rules.draws import lower_draw
 from .rules.table import lower
 
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
+# What these make of their one tensor is no node, so that tensor has to be settled.
+_READS = {"_local_scalar_dense": INTO_PYTHON, "nonzero": INTO_SHAPE, "repeat_interleave": INTO_SHAPE}
 _OF_COMPLEX = {"view_as_real": (torch.view_as_real, 1), "_conj": (torch.conj_physical, 0)}
 
 
@@ -105,9 +107,9 @@ class Tracer:
         """Whether the record need hold only where these have their present values."""
         return False
 
-    def read(self, tensor: Tensor, how: str) -> None:
+    def read(self, tensor: Tensor, reason: str) -> None:
         if not self.settles([tensor]):
-            raise self.escaped(Read(f"a sampled value is read into Python{how}"))
+            raise self.escaped(Read(reason))
 
     def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
         memory, name = self.memory, function.overloadpacket.__name__
@@ -145,9 +147,9 @@ class Tracer:
         if not function._schema.is_mutable:
             if not any(memory.varies(tensor) for tensor in tensors):
                 return function(*args, **kwargs)
-            if name == "_local_scalar_dense":
-                self.read(args[0], ", as by `if`, `.item()`, `float()` or `math`")
-                return function(*args)
+            if name in _READS and len(tensors) == 1:
+                self.read(args[0], _READS[name])
+                return function(*args, **kwargs)
             result, nodes = self._lowered(function, args, kwargs)
             for output, node in zip(tensors_in([result]), nodes):
                 if node is not None:

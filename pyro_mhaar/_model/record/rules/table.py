@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Const, Core, Node
-from pyro_mhaar._model.record.memory import Escape
+from pyro_mhaar._model.record.memory import INTO_PYTHON, INTO_SHAPE, Escape
 
 from . import algebra, elementwise, lookups, movement, reductions
 from .call import AtenCall, Rule
@@ -34,7 +34,7 @@ def lower(call: AtenCall) -> list[Node | None]:
     if call.name in _SHAPE_ONLY:
         return []
     if not all(isinstance(output, Tensor) for output in call.outputs):
-        raise Escape("a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`")
+        raise Escape(INTO_PYTHON)
     if call.outputs and not any(output.numel() for output in call.outputs):
         return []
     tagged: list[Rule] = [elementwise.elementwise] if torch.Tag.pointwise in call.function.tags else []
@@ -49,7 +49,7 @@ def lower(call: AtenCall) -> list[Node | None]:
 def _opaque(call: AtenCall) -> list[Node]:
     outputs = call.outputs
     if torch.Tag.dynamic_output_shape in call.function.tags:
-        raise Escape("a tensor's shape depends on a sampled value")
+        raise Escape(INTO_SHAPE)
     nodes, args, kwargs = call.bound()
     ranks = tuple(len(node.shape) for node in nodes)
     if any(node.dtype in (torch.long, torch.int) and not isinstance(node.op, Const) for node in nodes):
