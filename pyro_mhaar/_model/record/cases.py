@@ -156,11 +156,12 @@ class Cases:
         if is_undefined(error) and not run.tracer.invalid and not _is_ours(error):
             return np.full(self._grid.shape, True)
         # As on the slow path, what follows a term of minus infinity is not asked to work.
-        cells = self._pivots.on_a_bound()
+        cells = np.full(self._grid.shape, False)
         for table in self._pivots.tables(
             [term for term in run.terms_by_value() if self._pivots.decide(term, add=False)]
         ):
             cells |= ~np.isfinite(table).all(-1)
+        cells = cells if cells[cell] else self._pivots.on_a_bound()
         if not cells[cell]:
             raise Escape(
                 f"{self._first}, and at one of its values the model raises {type(error).__name__}: "
