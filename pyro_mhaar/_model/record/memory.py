@@ -13,10 +13,16 @@ from torch import Tensor
 from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
 
 _COMPARED = 10_000
+INTO_PYTHON = "a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`"
+INTO_SHAPE = "a tensor's shape depends on a sampled value"
 
 
 class Escape(Exception):
     """A sampled value left the tensor operations that can be recorded."""
+
+
+class Read(Escape):
+    """It left them as a number or a shape. If it has few values, the model can be recorded at each."""
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -104,7 +110,7 @@ class Memory:
         return storage_of(tensor) in self._buffers
 
     def varies(self, tensor: Tensor) -> bool:
-        return self.tracks(tensor) and not isinstance(self.node(tensor).op, Const)
+        return self.tracks(tensor) and tensor.numel() > 0 and not isinstance(self.node(tensor).op, Const)
 
     def node(self, tensor: Tensor) -> Node:
         if self.tracks(tensor):
