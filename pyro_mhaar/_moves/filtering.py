@@ -74,7 +74,7 @@ class Filter:
         return log_weight(self._gains.nan_to_num(_DEATH, _DEATH, _DEATH).sum((0, -1)) + self._rest)
 
     def _paths(self, ends: Tensor) -> Tensor:
-        """`[chain, point, path, coordinate, unit]`, from the last particles `[chain, point, series, path]`."""
+        """`[chain, point, path, coordinate, unit]`, from last particles `[chain, point, series, path]`."""
 
         def back(_: int, index: Sequence[Tensor], ancestors: Sequence[Tensor]) -> tuple[list, Sequence]:
             return [ancestors[0].gather(-1, index[0])], index

@@ -133,7 +133,8 @@ class Cases:
             terms[NO_SITE, f"guard {guard.id}"] = guard
         cells &= self._grid < 0
         self._grid[cells] = len(self._cases)
-        self._cases.append(Case(terms, dict(run.latents), dict(run.gaps), run.tracer.reads, error is None))
+        sites = dict(run.latents), dict(run.observations), dict(run.gaps)
+        self._cases.append(Case(terms, *sites, run.tracer.reads, error is None))
         self._spent.append(_Spent(work, int(cells.sum())))
         for place, line in run.tracer.risks.items():
             self._risks.setdefault(place, (line, held))

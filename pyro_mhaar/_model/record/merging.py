@@ -10,7 +10,7 @@ import torch
 
 from pyro_mhaar._model.program.graph import Node
 
-from .model_run import Latent, ModelRun
+from .model_run import Latent, ModelRun, Observation
 from .pivots import Pivots
 from .pooling import MOVES
 from .selection import FEW, Choices, Selector
@@ -25,6 +25,7 @@ NO_SITE = "(read into Python)"
 class Case(NamedTuple):
     terms: dict[tuple, Node]
     latents: dict[str, Latent]
+    observations: dict[str, Observation]
     gaps: dict[str, Node]
     #: What the model read into Python, which is the same throughout the case.
     reads: dict[Node, np.ndarray]
@@ -49,6 +50,11 @@ def merge_into(run: ModelRun, cases: list[Case], grid: np.ndarray, pivots: Pivot
             for field in dataclasses.fields(Latent)
         }
         run.latents[name] = Latent(**fields)
+    for name in list(run.observations):
+        own = [case.observations.get(name) for case in cases]
+        del run.observations[name]
+        if all(name in case.observations for case in complete) and _one_shape([o and o.value for o in own]):
+            run.observations |= {name: merged} if (merged := _merged(selector, own, own)) else {}
     run.gaps = {name: selector.select(_or_zero(selector, nodes, cases)) for name, nodes in gaps.items()}
     run.terms = _terms(selector, cases)
     if len(complete) < len(cases):

@@ -1,0 +1,88 @@
+"""Whole runs on series with carried state, against a forward recursion on a grid."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import assert_moments, moments, run
+from runs import Stop, assert_same_draws, insist_on_learners, sample, stop_at
+from scipy import stats
+
+from pyro_mhaar import MHAARKernel, MHAARRBKernel
+from pyro_mhaar._sampler import problem
+
+SEEN = np.array([[2, 1, 3, 2, 4], [0, 1, 0, 2, 1], [5, 3, 3, 1, 2], [1, 2, 2, 4, 3]], dtype=float).T
+
+
+def population(y, breed):
+    def model():
+        survival, animals = pyro.sample("survival", dist.Beta(2.0, 2.0)), torch.full(y.shape[1:], 4.0)
+        with pyro.plate("sites", y.shape[1]):
+            for t, seen in enumerate(torch.tensor(y)):
+                stay = pyro.sample(f"stay_{t}", dist.Binomial(animals, survival))
+                animals = stay + pyro.sample(f"new_{t}", dist.Poisson(1 + breed * animals if breed else 1.0))
+                pyro.sample(f"y_{t}", dist.Binomial(animals, 0.6), obs=seen)
+
+    return model
+
+
+def exact_survival(y, breed):
+    grid, n = np.linspace(0.005, 0.995, 100), np.arange(25)
+    arrive = stats.poisson.pmf(n - n[:, None], 1 + breed * n[:, None, None])
+    step = np.einsum("gns,nsm->gnm", stats.binom.pmf(n, n[:, None], grid[:, None, None]), arrive)
+    belief = np.broadcast_to(n == 4, (len(grid), y.shape[1], len(n)))
+    for seen in y:
+        belief = belief @ step * stats.binom.pmf(seen[:, None], n, 0.6)
+    return moments(grid, np.log(belief.sum(-1)).sum(-1) + stats.beta.logpdf(grid, 2, 2))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "sites", "breed", "says"),
+    [
+        (MHAARKernel, 1, 0.0, "look at the next observation"),
+        (MHAARKernel, 4, 0.2, "Hamiltonian"),
+        (MHAARRBKernel, 4, 0.0, "work on the state"),
+    ],
+)
+def test_an_open_population(kernel, sites, breed, says, monkeypatch):
+    if says == "Hamiltonian":
+        insist_on_learners(monkeypatch)
+    mcmc = run(kernel(population(SEEN[:, :sites], breed)), draws=500, warmup=150)
+    assert says in mcmc.kernel.explain()
+    samples = mcmc.get_samples()
+    assert_moments(samples["survival"], *exact_survival(SEEN[:, :sites], breed))
+    assert (samples["new_2"] >= 0).all() and (samples["stay_3"] <= samples["stay_2"] + samples["new_2"]).all()
+
+
+def non_centred(y):
+    scale, level = pyro.sample("scale", dist.HalfNormal(1.0)), 0.0
+    for t, seen in enumerate(y):
+        level = level + scale * pyro.sample(f"noise_{t}", dist.Normal(0.0, 1.0))
+        pyro.sample(f"y_{t}", dist.Normal(level, 0.2), obs=seen)
+
+
+def test_a_non_centred_series_gives_draws_of_its_noise():
+    y = torch.randn(20).cumsum(0) / 2
+    mcmc = run(MHAARKernel(non_centred), y, draws=600)
+    assert "Markov chain" in mcmc.kernel.explain()
+    grid, steps = np.linspace(0.05, 2, 200), np.minimum.outer(*[np.arange(1, 21)] * 2)
+    laws = [stats.multivariate_normal(cov=each**2 * steps + 0.04 * np.eye(20)) for each in grid]
+    weights = np.array([law.logpdf(y.cpu()) for law in laws]) + stats.norm.logpdf(grid)
+    samples = mcmc.get_samples()
+    assert_moments(samples["scale"], *moments(grid, weights))
+    last = samples["scale"] * sum(samples[f"noise_{t}"] for t in range(20))
+    assert (last - y[-1]).abs().max() < 1.5
+
+
+@pytest.mark.parametrize("as_written", [False, True])
+def test_a_resumed_run_keeps_the_coordinates_that_it_began_in(as_written, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        if as_written:
+            earlier.setattr(problem, "in_best_form", lambda model, *_: model)
+        unbroken = sample(MHAARKernel(non_centred))
+        with pytest.raises(Stop):
+            sample(MHAARKernel(non_centred), checkpoint=tmp_path, hook_fn=stop_at("Warmup", 9))
+    resumed = sample(MHAARKernel(non_centred), checkpoint=tmp_path)
+    assert ("work on the state" in resumed.kernel.explain()) != as_written
+    assert_same_draws(resumed, unbroken)
