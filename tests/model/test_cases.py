@@ -15,7 +15,7 @@ from toys import analyse
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, ModelError
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.record import cases
+from pyro_mhaar._model.record.cases import recording
 from pyro_mhaar._model.record.rules import table
 
 
@@ -281,7 +281,7 @@ def test_latent_sites_may_not_come_and_go():
 
 
 def test_the_budget_is_in_counted_work(monkeypatch):
-    monkeypatch.setattr(cases, "_BUDGET", 1e4)
+    monkeypatch.setattr(recording, "_BUDGET", 1e4)
     assert "too many values" in analyse(slices, counts(12)).slow_reason
 
 

@@ -11,7 +11,7 @@ from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.program.graph import Noise, ancestors
-from pyro_mhaar._model.record.cases import Cases
+from pyro_mhaar._model.record.cases.recording import Cases
 from pyro_mhaar._model.record.memory import Escape, Read
 from pyro_mhaar._model.record.model_run import GuideRun, ModelRun
 from pyro_mhaar._model.sites.handlers import if_it_runs

@@ -11,16 +11,16 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.record.memory import Memory, storage_of
+from pyro_mhaar._model.record.model_run import ModelRun
+from pyro_mhaar._model.record.templates import Templates
+from pyro_mhaar._model.record.tracer import Tracer
 from pyro_mhaar._model.sites import supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.layout import Layout
 
 from .bounds import ANY, Bounds
-from .memory import Memory, storage_of
-from .model_run import ModelRun
 from .pivots import Pivots, TooMany
-from .templates import Templates
-from .tracer import Tracer
 
 # Rough microseconds to record a site, the more for a latent one, an operation, and an element.
 _SITE, _LATENT, _OPERATION, _ELEMENT = 150, 700, 60, 2

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from pyro_mhaar._model.program.graph import Node
+from pyro_mhaar._model.record.model_run import Latent, ModelRun, Observation
 
-from .model_run import Latent, ModelRun, Observation
 from .pivots import Pivots
 from .pooling import MOVES
 from .selection import FEW, Choices, Selector

@@ -16,15 +16,15 @@ from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.program.graph import Node
+from pyro_mhaar._model.record import functions
+from pyro_mhaar._model.record.memory import Escape, Read
+from pyro_mhaar._model.record.model_run import ModelRun
 from pyro_mhaar._model.sites.handlers import is_undefined
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
-from . import functions
 from .case_run import CaseRun, RuledOut, Shared
-from .memory import Escape, Read
 from .merging import NO_SITE, Case, merge_into
-from .model_run import ModelRun
 from .pivots import MOST_CELLS, TooMany
 
 # Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
@@ -34,7 +34,7 @@ _TEMPLATE = 4000
 # The modules that never call the model's code, or an operation on its behalf, for a density.
 _RECORDING = tuple(
     f"pyro_mhaar._model.{name}"
-    for name in ("program", "record.rules", "record.memory", "record.pivots", "sites.samplers")
+    for name in ("program", "record.rules", "record.memory", "record.cases.pivots", "sites.samplers")
 )
 
 
@@ -46,7 +46,7 @@ class _Spent(NamedTuple):
 def _is_ours(error: Exception) -> bool:
     """Whether the recording raised it, and a plain run of the model might not."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    last = modules[-1].startswith(f"{__package__}.") and modules[-1] != functions.__name__
+    last = modules[-1].startswith("pyro_mhaar._model.record.") and modules[-1] != functions.__name__
     return last or any(module.startswith(_RECORDING) for module in modules)
 
 
