@@ -29,7 +29,9 @@ def of_latent(base: Any) -> list[Tensor | None]:
 
 def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
     """The value, its mean and its precision, and a binomial's total and chance. What is masked is zero."""
-    plain = follows(site.base, *_COUNTS, dist.Normal) and not isinstance(site.scale, Tensor)
+    plain = (
+        follows(site.base, *_COUNTS, dist.Normal) or type(site.base) is dist.LogNormal
+    ) and not isinstance(site.scale, Tensor)
     law = widened(site.base) if plain else None
     if law is None:
         return [None] * 5
@@ -37,7 +39,9 @@ def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
     def shown(part: Tensor) -> Tensor:
         return torch.where(all_of(site.masks), part, 0.0) if site.masks else part
 
-    if follows(law, *_BINOMIALS):
+    if isinstance(law, dist.LogNormal):
+        return [shown(value.double().log()), law.loc, shown(law.scale**-2), None, None]
+    if isinstance(law, _BINOMIALS):
         total, chance = law.total_count, _chance(law)
         precision = 1 / (total * chance * (1 - chance) + _LEAST_VARIANCE)
         return [shown(value.double()), total * chance, shown(precision), total, shown(chance)]
