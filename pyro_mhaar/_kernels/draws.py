@@ -88,8 +88,10 @@ class SiteReader:
         dtypes = {output.dtype for output in self._alike}
         self._dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
 
-    def draws(self) -> list[Mapping[str, Tensor]]:
-        rows = self._read()[:, 0]
+    def rows(self) -> Tensor:
+        return self._read()[:, 0]
+
+    def draws(self, rows: Tensor) -> list[Mapping[str, Tensor]]:
         if self._index is not None:
             block = _Block(
                 self, rows, rows.gather(1, self._index.expand(len(rows), -1)).to(self._dtype).unbind()

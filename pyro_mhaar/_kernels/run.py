@@ -15,6 +15,9 @@ from pyro_mhaar._sampler.protocol import Chains
 from .draws import PackedNames, SiteReader
 
 _MANY_SITES = 20
+# The draws that are split into sites at once. Thousands of live objects would set off full garbage
+# collections.
+_READY = 128
 # Seconds between two looks at a GPU for the progress bar, each of which waits for it.
 _LOOK_EVERY = 0.5
 
@@ -30,9 +33,11 @@ class Run:
         if len(chains.outputs) > _MANY_SITES:
             self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
         self._reader = SiteReader(chains, self.packed)
-        (self.first,) = (self.last,) = self._reader.draws()
-        #: The draws that have been made but not handed out, the next one last.
+        (self.first,) = (self.last,) = self._reader.draws(self._reader.rows())
+        #: The draws that have been made but not handed out: a few that are ready, the next one last; the
+        #: rest.
         self.waiting: list[Mapping[str, Tensor]] = []
+        self._parts: list[Tensor] = []
         #: The draws that have been made, and the first that counts in the acceptance rate.
         self.made = self._since = 0
         #: The acceptances of the latest block, and the sum of the earlier ones.
@@ -43,7 +48,16 @@ class Run:
         self.step_size, self._looked = 0.0, -_LOOK_EVERY
         self.logging = self._logging()
 
+    @property
+    def _unused(self) -> int:
+        return len(self.waiting) + sum(map(len, self._parts))
+
     def refill(self) -> None:
+        if not self._parts:
+            self._make_block()
+        self.waiting = self._reader.draws(self._parts.pop())[::-1]
+
+    def _make_block(self) -> None:
         if self.packed is not None:
             self.packed.sampling = True
         if self.made == self._warmup_steps:
@@ -62,10 +76,10 @@ class Run:
             if self.made <= self._warmup_steps or not self.step_size:
                 self.step_size = self.chains.step_size()
             self.logging, self._looked = self._logging(), time.monotonic()
-        self.waiting = self._reader.draws()[::-1]
+        self._parts = list(self._reader.rows().split(_READY))[::-1]
 
     def restart(self, values: Mapping[str, Tensor]) -> None:
-        unused, self.waiting = len(self.waiting), []
+        unused, self.waiting, self._parts = self._unused, [], []
         if unused and self._accepted is not None:
             self.made, self._accepted = self.made - unused, self._accepted[:-unused]
             self._diverged[-1:] = [block[:-unused] for block in self._diverged[-1:]]
@@ -75,13 +89,13 @@ class Run:
     def acceptance_rate(self) -> float:
         if self._accepted is None:
             return 0.0
-        used = self._accepted[: len(self._accepted) - len(self.waiting)]
-        return float(self._earlier + used.sum()) / max(self.made - len(self.waiting) - self._since, 1)
+        used = self._accepted[: len(self._accepted) - self._unused]
+        return float(self._earlier + used.sum()) / max(self.made - self._unused - self._since, 1)
 
     @property
     def divergences(self) -> list[int]:
         """The numbers of those draws, counted from the end of warm-up."""
-        handed = self.made - len(self.waiting) - self._warmup_steps
+        handed = self.made - self._unused - self._warmup_steps
         return torch.cat(self._diverged)[:handed].nonzero()[:, 0].tolist() if self._diverged else []
 
     def _logging(self) -> Mapping[str, str]:
