@@ -37,7 +37,7 @@ class Library:
     def __init__(self, compiler: Compiler) -> None:
         self._compiler = compiler
         self.runtime = self._load(
-            "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "variates.c"])), _RUNTIME
+            "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c"])), _RUNTIME
         )
         self._table = self.runtime.begin()
         self.run = self.runtime.run

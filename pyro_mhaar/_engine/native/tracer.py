@@ -15,6 +15,7 @@ from .fusion import Schedule
 from .graph import reading
 from .interception import Interceptor, forms, in_words
 from .nodes import FLOAT, Node, Operand, Piece, Scope
+from .rules.bands import OPAQUE
 from .rules.lowering import KINDS, Untraceable
 from .streams import Streams
 from .views import View, compacted, merged, whole
@@ -58,7 +59,9 @@ class Tracer(Streams, Interceptor):
             result = function(*tensors).clone()
             if result.numel() and any(map(self.varies, tensors)):
                 self.operations += self.times
-                self.mark_all([result], self.left_to_torch(name, function, tensors, {}, [result]))
+                view = OPAQUE[name](self, *tensors) if name in OPAQUE else None
+                views = [view] if view else self.left_to_torch(name, function, tensors, {}, [result])
+                self.mark_all([result], views)
         return result
 
     def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:

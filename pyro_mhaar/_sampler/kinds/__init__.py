@@ -16,3 +16,4 @@ from . import mixtures
 from . import hamiltonian
 from . import conditional
 from . import inclusion
+from . import banded

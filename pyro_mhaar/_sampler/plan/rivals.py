@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_mhaar._sampler.binding import Binder
 from pyro_mhaar._sampler.fitting.forgetting import Judged
+from pyro_mhaar._sampler.kinds.banded import Banded
 from pyro_mhaar._sampler.kinds.base import Addition, Evidence, GroupMove, Learner, Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.conditional import Conditional
 from pyro_mhaar._sampler.kinds.hamiltonian import Hamiltonian
@@ -124,14 +125,21 @@ def by_evidence(
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:
         usual = choose_moves(situation, visited)
-    plan, guess = usual, Hamiltonian.guess(situation)
-    if leading or pilots.score(usual) > _NEW_MARGIN * (guess + _GOOD_ENOUGH):
-        evidence = evidence._replace(to_beat=pilots.score(usual))
-        others = rivals(
+
+    def promises(guess: float, plan: Sequence[Move]) -> bool:
+        return pilots.score(plan) > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
+
+    others, had_bands = [], any(isinstance(move, Banded) for move in before)
+    if had_bands or (promises(0.0, usual) and promises(Banded.guess(situation, evidence), usual)):
+        others = [around(situation, usual, [move]) for move in Banded.learn(situation, evidence)]
+    plan = pilots.best([usual, *others], _NEW_MARGIN)
+    if (leading and not had_bands and plan is usual) or promises(Hamiltonian.guess(situation), plan):
+        evidence = evidence._replace(to_beat=pilots.score(plan))
+        others += rivals(
             situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
         )
         plan = pilots.best([usual, *others], _NEW_MARGIN)
-        if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
-            usual = choose_moves(situation, visited)
-            plan = pilots.best([usual, *others], _NEW_MARGIN)
+    if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
+        usual = choose_moves(situation, visited)
+        plan = pilots.best([usual, *others], _NEW_MARGIN)
     return refined(pilots, plan) if thorough and pilots.score(plan) > _GOOD_ENOUGH else plan, usual

@@ -1,0 +1,226 @@
+"""Finds real coordinates that can be put in an order in which the log-density's Hessian is banded.
+
+The record cannot show that, since a series in one site has one term, which reads all of it. So this nudges
+coordinates and sees which slopes change. That is no proof, and only what is exact for any bands may use them.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+
+from .latents import Latents
+
+# The fewest coordinates that one line of the model makes for a series, and the fewest links from end to end.
+_FEWEST, _SHORTEST = 12, 5
+# The widest band, the most neighbours of a coordinate in it, and the most coordinates outside it.
+_WIDEST, _MOST_NEIGHBOURS, _MOST_PARAMETERS = 48, 96, 40
+# A coordinate with far more neighbours than this share of them have is a parameter.
+_USUAL = 0.85
+# A relative change of a slope that is put down to rounding.
+_ROUNDING = 1e-11
+_BATCH_ELEMENTS, _MOST_SIFTINGS = 2e6, 12
+# Microseconds for the operations of a density, beyond which it is a recursion that reads all of the past.
+_RECURSIVE = 3000.0
+
+
+def slopes(model: RecordedModel, states: Tensor) -> Tensor:
+    with differentiating():
+        states = leaf(states)
+        total = model.total(states)
+        return pulled_back([total], [torch.ones_like(total)], [states])[0]
+
+
+class Bands(NamedTuple):
+    #: The state's coordinate for each row of the matrix, and the other real coordinates.
+    index: Tensor  # type: ignore[assignment]
+    parameters: Tensor
+    #: `[1 + colour, coordinate]`: which are nudged together, after a row of none. No slope reads two of them.
+    colours: Tensor
+    #: `[distance, row]`: each entry's column, and its place in the flattened slopes of all colours. An entry that
+    #: is zero has the place of the slope without a nudge.
+    columns: Tensor
+    places: Tensor
+
+    def read(self, state: Tensor) -> Tensor:
+        return state.index_select(-1, self.index)
+
+    def write(self, state: Tensor, series: Tensor) -> Tensor:
+        return state.scatter(-1, self.index.expand(series.shape), series)
+
+    def slope(self, model: RecordedModel, state: Tensor) -> Tensor:
+        return self.read(slopes(model, state)).nan_to_num(0.0, 0.0, 0.0)
+
+    def expanded(self, model: RecordedModel, state: Tensor, nudge: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope `[chain, row]`, and minus the Hessian `[chain, distance, row]` by finite differences."""
+        nudges = self.write(nudge.new_zeros(state.shape[1]), nudge) * self.colours
+        found = slopes(model, state[:, None] + nudges)
+        slope, nudged = self.read(found[:, 0]), found.flatten(1).index_select(1, self.places.flatten())
+        changes = slope[:, None] - nudged.unflatten(1, self.places.shape)
+        return slope, changes * torch.take(1 / nudge, self.columns)
+
+
+class _Prober:
+    def __init__(self, model: RecordedModel, state: Tensor, scale: Tensor) -> None:
+        self._model, self._state = model, state
+        # Its own numbers leave the chains' draws as they are. Unequal nudges do not cancel.
+        self.random = np.random.default_rng(0)
+        self._nudges = scale * model.layout.tensor(self.random.uniform(0.05, 0.1, len(state)))
+        self._slope = slopes(model, state[None])
+        self._least = _ROUNDING * (self._slope.abs() + 1 / scale)
+
+    def changed(self, coordinates: np.ndarray, colours: np.ndarray) -> np.ndarray:
+        """`[coordinate, colour]`: whether a slope changes when the coordinates of that colour are nudged."""
+        model, layout, found = self._model, self._model.layout, []
+        labels = np.full(layout.size, -1)
+        labels[coordinates] = colours
+        batch = max(1, int(_BATCH_ELEMENTS / (1000 * model.cost[1] + layout.size)))
+        for part in layout.tensor(np.arange(colours.max() + 1)).split(batch):
+            states = self._state + self._nudges * (layout.tensor(labels) == part[:, None])
+            found.append(~((slopes(model, states) - self._slope).abs() <= self._least))
+        return (torch.cat(found).cpu().numpy() & ~layout.discrete).T
+
+    def each(self, coordinates: Sequence[int] | np.ndarray) -> np.ndarray:
+        return self.changed(np.asarray(coordinates), np.arange(len(coordinates)))
+
+    def pairs(self, coordinates: np.ndarray, neighbours: int) -> np.ndarray | None:
+        """`[2, pair]`: those that read each other, from about the root of their number of gradients.
+
+        A pair must show under every colouring. Two of those name the suspects, and random ones sift them.
+        """
+        size, count = len(coordinates), max(math.isqrt(len(coordinates)) + 1, 3 * neighbours)
+        high, low = np.divmod(np.arange(size), count)
+        rows, blocks = np.nonzero(self.changed(coordinates, high)[coordinates])
+        suspects = self.changed(coordinates, low)[coordinates]
+        if suspects.sum(1)[rows].sum() > size * _MOST_NEIGHBOURS**2 // 8:
+            return None
+        which, offsets = np.nonzero(suspects[rows])
+        rows, columns = rows[which], blocks[which] * count + offsets
+        kept = (columns < size) & (rows > columns) & np.isin(rows * size + columns, columns * size + rows)
+        rows, columns, quiet = rows[kept], columns[kept], 2 * (size <= count)
+        for _ in range(_MOST_SIFTINGS):
+            if quiet == 2:
+                break
+            colours = self.random.permutation(size) % (4 * neighbours)
+            changed = self.changed(coordinates, colours)[coordinates]
+            kept = changed[rows, colours[columns]] & changed[columns, colours[rows]]
+            rows, columns, quiet = rows[kept], columns[kept], (quiet + 1) * kept.all()
+        return coordinates[np.stack([rows, columns])]
+
+
+def _families(model: RecordedModel) -> list[np.ndarray]:
+    """The real coordinates that each line of the model makes."""
+    names = defaultdict(list)
+    for name, site in model.layout.sites.items():
+        if site.size and not site.discrete:
+            names[site.origin].append(name)
+    return [model.layout.coordinates(each) for each in names.values()]
+
+
+def _links(
+    model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor
+) -> dict[int, set[int]] | None:
+    """The neighbours of each coordinate that has few. Most models are turned away before any gradient."""
+    layout, families = model.layout, _families(model)
+    apart = layout.coordinates([name for each in groups if each.steps == 1 for name in each.names])
+    long = [each for each in families if len(each) >= _FEWEST]
+    few = [int(coordinate) for each in families if len(each) < _FEWEST for coordinate in each]
+    if all(each[0] in apart for each in long) or len(few) > 2 * _MOST_PARAMETERS:
+        return None
+    prober = _Prober(model, state, scale)
+    # Two in a row, since a loop's site may be a vector whose elements differ.
+    changed = prober.each([each[len(each) // 2 + i] for each in long for i in range(2)])
+    changed = changed.reshape(layout.size, len(long), 2)
+    counts = changed[np.concatenate(long)].sum(0).max(1)
+    own = [changed[each, i].sum(0).max() for i, each in enumerate(long)]
+    sparse = [i for i, each in enumerate(long) if counts[i] <= _MOST_NEIGHBOURS and 2 * own[i] <= len(each)]
+    if not any(counts[i] > 2 and long[i][0] not in apart for i in sparse):
+        return None
+    coordinates = np.concatenate([long[i] for i in sparse])
+    if (~layout.discrete).sum() - 1 - len(coordinates) - len(few) > _MOST_PARAMETERS:
+        return None
+    if (pairs := prober.pairs(coordinates, int(counts[sparse].max()))) is None:
+        return None
+    links: dict[int, set[int]] = {coordinate: set() for coordinate in coordinates.tolist()}
+    found = pairs.T.tolist()
+    # A first state, made before the loop, belongs to the series too.
+    for coordinate, column in zip(few, prober.each(few).T if few else ()):
+        if 0 < column[coordinates].sum() <= counts[sparse].max():
+            found += [[coordinate, other] for other in np.flatnonzero(column).tolist() if other in links]
+            links[coordinate] = set()
+    for first, second in found:
+        links[first].add(second)
+        links[second].add(first)
+    most = 1.5 * np.quantile([len(each) for each in links.values()], _USUAL) + 2
+    hubs = {coordinate for coordinate, each in links.items() if len(each) > most}
+    return {coordinate: each - hubs for coordinate, each in links.items() if coordinate not in hubs}
+
+
+def _levels(links: dict[int, set[int]], start: int) -> list[list[int]]:
+    """Breadth first, in the order of Cuthill and McKee."""
+    levels, seen = [[start]], {start}
+    while levels[-1]:
+        levels.append([])
+        for coordinate in levels[-2]:
+            new = sorted(links[coordinate] - seen, key=lambda other: (len(links[other]), other))
+            seen.update(new)
+            levels[-1] += new
+    return levels[:-1]
+
+
+def _width(links: dict[int, set[int]], order: list[int]) -> int:
+    rows = {coordinate: row for row, coordinate in enumerate(order)}
+    return max([row - rows[other] for each, row in rows.items() for other in links[each]], default=0)
+
+
+def _ordered(links: dict[int, set[int]]) -> tuple[list[int], int]:
+    """Series after series, each from end to end. Also the most links between two ends."""
+    order: dict[int, None] = {}
+    longest = 0
+    for start in sorted(links):
+        if start not in order:
+            levels = _levels(links, _levels(links, start)[-1][-1])
+            found = [coordinate for level in levels for coordinate in level]
+            order |= dict.fromkeys(min(sorted(found), found, key=lambda each: _width(links, each)))
+            longest = max(longest, len(levels) - 1)
+    return list(order), longest
+
+
+def _coloured(links: dict[int, set[int]], order: list[int]) -> dict[int, int]:
+    """From 1 up, so that no two of a colour are neighbours or have one in common."""
+    colours, near = {}, defaultdict[int, set[int]](set)
+    for coordinate in order:
+        around = [coordinate, *links[coordinate]]
+        taken = set().union(*[near[each] for each in around])
+        colours[coordinate] = min(set(range(1, len(taken) + 2)) - taken)
+        for each in around:
+            near[each].add(colours[coordinate])
+    return colours
+
+
+def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
+    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates."""
+    layout = model.layout
+    if model.cost[0] > _RECURSIVE or not (links := _links(model, groups, state, scale)):
+        return None
+    order, longest = _ordered(links)
+    width, parameters = _width(links, order), np.setdiff1d(np.flatnonzero(~layout.discrete[:-1]), order)
+    if longest < _SHORTEST or width > _WIDEST or len(parameters) > _MOST_PARAMETERS:
+        return None
+    colours, rows = _coloured(links, order), {coordinate: row for row, coordinate in enumerate(order)}
+    nudged = np.zeros((1 + max(colours.values()), layout.size), dtype=bool)
+    nudged[list(colours.values()), list(colours)] = True
+    places = np.tile(order, (width + 1, 1))
+    for coordinate, row in rows.items():
+        for other in (coordinate, *links[coordinate]):
+            if rows[other] <= row:
+                places[row - rows[other], row] += colours[other] * layout.size
+    columns = np.maximum(np.arange(len(order)) - np.arange(width + 1)[:, None], 0)
+    return Bands(*map(layout.tensor, (np.array(order), parameters, nudged, columns, places)))

@@ -1,0 +1,186 @@
+"""Moves a continuous series together with its parameters θ, through a Gaussian approximation at each θ.
+
+The approximation is one Newton step from an anchor that depends on θ alone. Its precision is banded, so it
+costs a few gradients and one pass. The series is written as its mean plus a root of its covariance times a
+residual. That is a change of variables, so the move is exact however poor the approximation is. Where it is
+good, the residual is a standard normal whatever θ is, and θ moves as if the series were integrated out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.staging import repeat
+
+from .band_algebra import above_times, factored, solved_down, solved_up
+from .common import Info, Proposal, choose, decide, normal, staying, uniform
+from .hamiltonian import DIVERGENT
+from .proposals import Gaussian, Steps, propose
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.density.fast import RecordedModel
+    from pyro_mhaar._model.structure.bands import Bands
+
+#: Proposals of θ in one move. They share the approximation at the start.
+ROUNDS = 4
+MOST_KICKS = 32
+# Most angles lie between this share of the full one and all of it. A few are shorter, down to zero, and get out
+# of places where the approximation is poor.
+_USUAL_ANGLE, _SHORT_SHARE = 0.7, 0.1
+
+
+class Expansion(NamedTuple):
+    """Where the log-density is expanded, and how. Any values make a valid move."""
+
+    #: The anchor at the centre of θ's fit `[row]`, and its change with whitened θ `[parameter, row]`.
+    anchor: Tensor
+    drift: Tensor
+    #: Each row's step in a finite difference.
+    nudge: Tensor
+    #: What the slope and the precision gain, on average, from the series' spread around the anchor.
+    slope: Tensor
+    precision: Tensor
+
+
+class Approximation(NamedTuple):
+    """series = anchor + L⁻ᵀ (shift + residual) / root, where the precision is L root² Lᵀ."""
+
+    anchor: Tensor
+    factor: Tensor
+    root: Tensor
+    shift: Tensor
+
+    def series(self, residual: Tensor) -> Tensor:
+        return self.anchor + solved_up(self.factor, (self.shift + residual) / self.root)
+
+    def residual(self, series: Tensor) -> Tensor:
+        offset = series - self.anchor
+        return (offset + above_times(self.factor, offset)) * self.root - self.shift
+
+    @property
+    def log_jacobian(self) -> Tensor:
+        return -self.root.log().sum(-1)
+
+
+@dataclass(frozen=True)
+class Series:
+    """`fit` is to θ."""
+
+    model: "RecordedModel"
+    bands: "Bands"
+    fit: Gaussian
+    expansion: Expansion
+
+    def anchor(self, state: Tensor) -> Tensor:
+        anchor, drift = self.expansion[:2]
+        if not len(drift):
+            return anchor.expand(len(state), -1)
+        return anchor + self.fit.whiten(self.fit.read(state)) @ drift
+
+    def expanded(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope along the series at that state, and the bands of minus the Hessian."""
+        return self.bands.expanded(self.model, state, self.expansion.nudge)
+
+    def approximation(self, state: Tensor) -> Approximation:
+        """It reads nothing of the state's series."""
+        anchor = self.anchor(state)
+        slope, precision = self.expanded(self.bands.write(state, anchor))
+        factor = factored(precision + self.expansion.precision)
+        root = factor[:, 0].sqrt()
+        return Approximation(anchor, factor, root, solved_down(factor, slope + self.expansion.slope) / root)
+
+    def proposal(self, state: Tensor, steps: Steps) -> Proposal:
+        size = len(self.fit.index)
+        return propose(state, self.fit, slice(0, size), steps)[0] if size else staying(state)
+
+    def placed(self, state: Tensor, near: Approximation, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The state with that residual, and the log-density of θ and the residual."""
+        state = self.bands.write(state, near.series(residual))
+        return state, self.model.log_density(state) + near.log_jacobian
+
+    def begun(self, state: Tensor) -> tuple[Approximation, Tensor, Tensor]:
+        """The state's approximation and residual, and that log-density."""
+        near = self.approximation(state)
+        return near, near.residual(self.bands.read(state)), self.model.log_density(state) + near.log_jacobian
+
+
+def _energy(white: Tensor) -> Tensor:
+    return white.square().sum(-1) / 2
+
+
+def _decided(here: Tensor, there: Tensor, log_ratio: Tensor) -> Info:
+    """Nothing enters a place that has no approximation, so nothing may leave it."""
+    return decide((there - here + log_ratio).masked_fill(~(here.isfinite() & there.isfinite()), -torch.inf))
+
+
+def _kept(info: Info, new: Sequence[Tensor], old: Sequence[Tensor]) -> list[Tensor]:
+    return [choose(info.accepted, *pair) for pair in zip(new, old)]
+
+
+def _no_info(state: Tensor) -> Info:
+    return Info(state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state)))
+
+
+def redrawn(state: Tensor, steps: Steps, series: Series) -> tuple[Tensor, Info]:
+    """For a series that is Gaussian given θ: each proposal of θ comes with a fresh residual."""
+
+    def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
+        state, here, *_ = carry
+        proposal = series.proposal(state, Steps(*steps))
+        residual = normal(state, len(state), len(series.bands.index))
+        moved, there = series.placed(proposal.state, series.approximation(proposal.state), residual)
+        there = there + _energy(residual)
+        info = _decided(here, there, proposal.log_ratio)
+        return [*_kept(info, [moved, there], carry), *info]
+
+    _, residual, here = series.begun(state)
+    state, _, accepted, log_ratio = repeat(
+        round_, [state, here + _energy(residual), *_no_info(state)], ROUNDS, steps
+    )
+    # A wild proposal is no divergence.
+    return state, Info(accepted, log_ratio.clamp(min=DIVERGENT))
+
+
+def _rotated(residual: Tensor, momentum: Tensor, angle: Tensor) -> list[Tensor]:
+    cos, sin = angle.cos(), angle.sin()
+    return [cos * residual + sin * momentum, cos * momentum - sin * residual]
+
+
+def carried(
+    state: Tensor, steps: Steps, kicks: int | Tensor, angle: Tensor, series: Series
+) -> tuple[Tensor, Info]:
+    """For any series: θ moves with the residual held, and then the residual by Hamiltonian dynamics.
+
+    Those of a standard normal are a rotation. What the density has beyond that gives a kick in each `angle`.
+    """
+
+    def kick(carry: Sequence[Tensor], angle: Tensor, state: Tensor, *parts: Tensor) -> list[Tensor]:
+        near, (residual, momentum) = Approximation(*parts), _rotated(carry[0], carry[1], angle / 2)
+        slope = series.bands.slope(series.model, series.bands.write(state, near.series(residual)))
+        force = solved_down(near.factor, slope) / near.root + residual
+        return _rotated(residual, momentum + angle * force, angle / 2)
+
+    def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
+        residual, state, here, *parts = carry[:-2]
+        if len(series.fit.index):
+            proposal = series.proposal(state, Steps(*steps))
+            near = series.approximation(proposal.state)
+            moved, there = series.placed(proposal.state, near, residual)
+            info = _decided(here, there, proposal.log_ratio)
+            state, here, *parts = _kept(info, [moved, there, *near], [state, here, *parts])
+
+        level, first = uniform(state, len(state), 1), normal(state, *residual.shape)
+        share = torch.minimum(level * (_USUAL_ANGLE / _SHORT_SHARE), level * (1 - _USUAL_ANGLE) + _USUAL_ANGLE)
+        turned, last = repeat(kick, [residual, first], kicks, [angle * share, state, *parts], MOST_KICKS)
+        moved, there = series.placed(state, Approximation(*parts), turned)
+        info = _decided(here, there, _energy(first) - _energy(last))
+        return [*_kept(info, [turned, moved, there], [residual, state, here]), *parts, *info]
+
+    near, residual, here = series.begun(state)
+    _, state, *_, accepted, log_ratio = repeat(
+        round_, [residual, state, here, *near, *_no_info(state)], ROUNDS, steps
+    )
+    return state, Info(accepted, log_ratio)

@@ -1,0 +1,61 @@
+"""Fits the parameters of a banded series, and the place where its log-density is expanded, to whole states."""
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.structure.bands import Bands
+from pyro_mhaar._moves.band_algebra import times
+from pyro_mhaar._moves.banded import Expansion, Series
+from pyro_mhaar._moves.proposals import Gaussian
+
+# A finite difference's step, in standard deviations. Rounding spoils a short one where the series is stiff.
+_NUDGE = 0.1
+# The least standard deviation, for a coordinate that has not moved.
+_LEAST_SCALE = 1e-6
+# Correlations and slopes shrink as if so many draws for each parameter had shown none.
+_DOUBT = 0.1
+# The states that are averaged over: at most, at least, and the numbers that their gradients may have.
+_MOST_AVERAGED, _FEWEST_AVERAGED, _NUMBERS = 64, 16, 2e5
+# A relative error of a slope that is put down to rounding.
+_ROUNDING = 1e-8
+
+
+def scales(states: Tensor) -> Tensor:
+    return states.std(0).clamp(min=_LEAST_SCALE)
+
+
+def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool) -> Series:
+    """For a series whose slope is `linear` in it, the anchor does not matter."""
+    theta, series, size = states[:, bands.parameters], bands.read(states), len(bands.parameters)
+    identity, doubt = torch.eye(size).to(states), _DOUBT * size / len(states)
+    centre, scale = theta.mean(0), scales(theta) if size else theta[0]
+    standard = (theta - centre) / scale
+    between = standard.mT @ standard / len(states) * (1 - identity) / (1 + doubt)
+    fit = Gaussian.of(bands.parameters, centre, scale[:, None] * torch.linalg.cholesky(identity + between))
+    anchor, white = series.mean(0), fit.whiten(theta)
+    drift = (white.mT @ (series - anchor) / len(states))[: 0 if linear else size]
+    nothing = states.new_zeros(bands.places.shape)
+    plain = Series(model, bands, fit, Expansion(anchor, drift, _NUDGE * scales(series), nothing[0], nothing))
+    return plain if linear else Series(model, bands, fit, _averaged(plain, states))
+
+
+def _averaged(series: Series, states: Tensor) -> Expansion:
+    """The best Gaussian has the mean slope and curvature over the series' spread, and not those at a point."""
+    count = min(max(int(_NUMBERS / series.bands.colours.numel()), _FEWEST_AVERAGED), _MOST_AVERAGED)
+    states = states[:: -(-len(states) // count)]
+    anchor = series.anchor(states)
+    (slope, precision), (own_slope, own_precision) = map(
+        series.expanded, (series.bands.write(states, anchor), states)
+    )
+    gained = (own_precision - precision).nan_to_num(0.0, 0.0, 0.0).mean(0)
+    missed = own_slope - slope + times(precision + gained, series.bands.read(states) - anchor)
+    return series.expansion._replace(slope=missed.nan_to_num(0.0, 0.0, 0.0).mean(0), precision=gained)
+
+
+def is_linear(model: RecordedModel, bands: Bands, states: Tensor) -> bool:
+    """Whether the slope halfway between the series of two states is the mean of theirs."""
+    series = bands.read(states)
+    ends = series, series.roll(1, 0) + _NUDGE * scales(series)
+    first, last, middle = (bands.slope(model, bands.write(states, each)) for each in (*ends, sum(ends) / 2))
+    return bool(((first + last - 2 * middle).abs() <= _ROUNDING * (first.abs() + last.abs()).amax(0)).all())

@@ -1,0 +1,215 @@
+"""Moves of a continuous series together with its parameters, wherever its Hessian is banded."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.structure.bands import Bands, find_bands
+from pyro_mhaar._moves.band_algebra import BLOCK
+from pyro_mhaar._moves.banded import MOST_KICKS, ROUNDS, Expansion, Series, carried, redrawn
+from pyro_mhaar._moves.common import Info
+from pyro_mhaar._moves.proposals import Gaussian, Steps
+from pyro_mhaar._sampler.costs import Work
+from pyro_mhaar._sampler.fitting.expansion import fit_series, is_linear, scales
+from pyro_mhaar._sampler.fitting.step_size import acceptance
+from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.tuning import Tuning
+
+from .base import Evidence, Learner, Move, Situation
+
+# A gradient's operations and elements over those of a density, as for a Hamiltonian move.
+_OPERATIONS, _ELEMENTS = 6.0, 2.5
+# The autocorrelation time to expect before any trial, for each parameter and besides.
+_GUESSED_TIME, _TIME_EACH = 1.2, 0.1
+# The chains that it runs to improve its fit; microseconds for a run, its least and most moves; the most runs.
+_CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
+# The change of a fit, in its standard deviations, at which it has settled.
+_SETTLED = 0.35
+# The acceptance rates to aim for, of the parameters and of the residual; and one at which it gives up.
+_PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.02
+_WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
+# The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
+_ROTATION = 1.75
+
+
+def _recorded(problem: Problem) -> RecordedModel:
+    assert isinstance(problem.model, RecordedModel)
+    return problem.model
+
+
+def _parts(kind: Any, learned: dict[str, Tensor], prefix: str) -> Any:
+    return kind(*[learned[f"{prefix} {name}"] for name in kind._fields])
+
+
+def _named(parts: Any, prefix: str) -> dict[str, Tensor]:
+    return {f"{prefix} {name}": part for name, part in parts._asdict().items()}
+
+
+def _change(old: Gaussian, new: Gaussian) -> float:
+    """How far the centre has moved, or the logarithm of a standard deviation."""
+    changes = torch.cat([(new.centre - old.centre) / new.scale, (new.scale / old.scale).log()])
+    return max(changes.abs().tolist(), default=0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Banded(Learner):
+    name = "banded"
+    steered = True
+
+    #: The band's rows and width, the gradients that give it, and the real coordinates outside it.
+    rows: int
+    width: int
+    gradients: int
+    parameters: int
+    #: In each move of the residual. With none it is drawn afresh, which suits a series that is Gaussian.
+    kicks: int = 0
+
+    @classmethod
+    def _bands(cls, situation: Situation, evidence: Evidence) -> Bands | None:
+        """They are looked for once."""
+        problem, learned, states = situation.problem, situation.tuning.learned, evidence.states
+        if cls.name not in learned:
+            smooth = problem.smooth and problem.differentiable
+            found = smooth and find_bands(_recorded(problem), problem.groups, states[-1], scales(states))
+            learned[cls.name] = _named(found, "bands") if found else {}
+        return _parts(Bands, learned[cls.name], "bands") if learned[cls.name] else None
+
+    @classmethod
+    def _untuned(cls, situation: Situation, evidence: Evidence) -> "Banded | None":
+        if (bands := cls._bands(situation, evidence)) is None:
+            return None
+        linear = is_linear(_recorded(situation.problem), bands, evidence.spread(4))
+        last = next((old.kicks for old in situation.before if isinstance(old, Banded)), 0)
+        return cls(
+            rows=len(bands.index),
+            width=len(bands.places) - 1,
+            gradients=len(bands.colours),
+            parameters=len(bands.parameters),
+            kicks=0 if linear else last or _FIRST_KICKS,
+        )
+
+    @classmethod
+    def guess(cls, situation: Situation, evidence: Evidence) -> float:
+        """Microseconds for an effective draw, before any trial."""
+        if (move := cls._untuned(situation, evidence)) is None:
+            return math.inf
+        return (_GUESSED_TIME + _TIME_EACH * move.parameters) * move.cost(situation.problem, situation.chains)
+
+    @classmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
+        """The window may have mixed badly, so the move is fitted to its own draws until they settle."""
+        if (move := cls._untuned(situation, evidence)) is None:
+            return ()
+        problem, tuning = situation.problem, situation.tuning
+        old = tuning.steps.get(move.key)
+        pull, states = float(old.pull) if old else 1.0, evidence.spread(min(_CHAINS, move.batch(problem)))
+        fit = move._fit(situation, evidence.states)
+        for _ in range(_MOST_RUNS):
+            visited, pulled, turned = move._run(situation, evidence, states, pull)
+            if move.kicks == MOST_KICKS and turned < _HOPELESS or not visited.diff(dim=0).any():
+                return ()
+            pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
+            tried, move, states = move, move._with_kicks_for(turned), visited[-1]
+            before, fit = fit, move._fit(situation, visited[len(visited) // 4 :].flatten(0, 1))
+            if _change(before, fit) < _SETTLED and move.kicks <= tried.kicks:
+                break
+        tuning.steps[move.key] = Steps(*move._steps(states, pull)[0])
+        return [move]
+
+    def _with_kicks_for(self, rate: float) -> Self:
+        """The chance of a rejection goes as the square of the angle between kicks."""
+        wanted = self.kicks * math.sqrt((1 - rate) / (1 - _TURNED))
+        return self.but(kicks=min(max(math.ceil(wanted - 0.1), 1), MOST_KICKS)) if self.kicks else self
+
+    def _steps(self, like: Tensor, pull: float) -> Tensor:
+        return like.new_tensor([[pull * _WALK / math.sqrt(max(self.parameters, 1)), pull, _SHARE]])
+
+    def _fit(self, situation: Situation, states: Tensor) -> Gaussian:
+        learned = situation.tuning.learned
+        bands = _parts(Bands, learned[self.name], "bands")
+        series = fit_series(_recorded(situation.problem), bands, states, linear=not self.kicks)
+        parts = _named(bands, "bands") | _named(series.fit, "fit") | _named(series.expansion, "expansion")
+        learned[self.name] = parts | {"angle": states.new_tensor([_ROTATION / max(self.kicks, 1)])}
+        return series.fit
+
+    def _run(
+        self, situation: Situation, evidence: Evidence, states: Tensor, pull: float
+    ) -> tuple[Tensor, float, float]:
+        """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
+        count = min(max(int(_RUN / self.cost(situation.problem, len(states))), _FEWEST_MOVES), _MOST_MOVES)
+        move, steps, visited, ratios = evidence.bound(self), self._steps(states, pull), [states], []
+        for _ in range(count):
+            states, _, log_ratio = move(states, steps)
+            visited.append(states)
+            ratios.append(log_ratio)
+        path = torch.stack(visited)
+        theta = path[..., situation.tuning.learned[self.name]["bands parameters"]]
+        stayed = float((theta.diff(dim=0) == 0).all(-1).double().mean())
+        return path, 1 - stayed ** (1 / ROUNDS), float(acceptance(torch.stack(ratios[count // 4 :])).mean())
+
+    @property
+    def form(self) -> Move:
+        return self.but(kicks=min(self.kicks, 1), repeats=1, every=1, phase=0)
+
+    @property
+    def abridged(self) -> Self:
+        return self.but(kicks=min(self.kicks, 2), repeats=1)
+
+    @property
+    def turns(self) -> int:
+        return max(self.kicks, 1)
+
+    def first_steps(self, problem: Problem) -> Steps:
+        return Steps(*self._steps(problem.first_state, 1.0)[0])
+
+    def acceptance_target(self, problem: Problem) -> float:
+        return _PULLED
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return [name for name, site in problem.layout.sites.items() if not site.discrete]
+
+    def work(self, problem: Problem) -> Work:
+        operations, numbers = Work.of_tape(problem.model.cost)
+        gradient = Work(60 + _OPERATIONS * operations, _ELEMENTS * numbers + 10 * self.rows)
+        solve = self.rows * (8 + 3 * self.width)
+        approximation = self.gradients * gradient.elements + 2 * solve + numbers
+        approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
+        kicks = self.kicks * (gradient.elements + 2 * solve) + bool(self.kicks) * (numbers + 4 * solve)
+        return Work(
+            (ROUNDS + 1) * (150 + operations + gradient.operations) + ROUNDS * self.kicks * gradient.operations,
+            (ROUNDS + 1) * approximation + ROUNDS * kicks,
+        )
+
+    def _in_blocks(self) -> Work:
+        """What torch does besides, as it has no routine for bands."""
+        passes = 5 * (ROUNDS + 1) + ROUNDS * (2 * self.kicks + bool(self.kicks))
+        return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
+
+    def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
+        own = super().cost(problem, chains, eager)
+        in_torch = eager or not problem.engine.native
+        return own + in_torch * self._in_blocks().microseconds(problem, chains, eager)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        learned = tuning.learned[self.name]
+        series = Series(
+            _recorded(problem),
+            _parts(Bands, learned, "bands"),
+            _parts(Gaussian, learned, "fit"),
+            _parts(Expansion, learned, "expansion"),
+        )
+        if not self.kicks:
+            return lambda state, steps, _: redrawn(state, steps, series)
+        return lambda state, steps, kicks: carried(state, steps, kicks, learned["angle"], series)
+
+    def describe(self, problem: Problem) -> str:
+        residual = f"{self.kicks} gradient step{'s' * (self.kicks > 1)}" if self.kicks else "drawn afresh"
+        return (
+            f"move of {self.parameters} parameter{'s' * (self.parameters != 1)} with a series of {self.rows} "
+            f"coordinates, in a band of width {self.width}, {residual}"
+        )
