@@ -18,7 +18,8 @@ from pyro_mhaar._model.program.staging import repeat
 from .band_algebra import above_times, factored, solved_down, solved_up
 from .common import Info, Proposal, choose, decide, normal, staying, uniform
 from .hamiltonian import DIVERGENT
-from .proposals import Gaussian, Steps, propose
+from .proposals import Gaussian, Steps
+from .skewed import Skew, propose_skewed
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.density.fast import RecordedModel
@@ -67,10 +68,11 @@ class Approximation(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """`fit` is to θ."""
+    """`fit` is to θ, once `skew` has straightened it."""
 
     model: "RecordedModel"
     bands: "Bands"
+    skew: Skew
     fit: Gaussian
     expansion: Expansion
 
@@ -78,7 +80,8 @@ class Series:
         anchor, drift = self.expansion[:2]
         if not len(drift):
             return anchor.expand(len(state), -1)
-        return anchor + self.fit.whiten(self.fit.read(state)) @ drift
+        straight, _ = self.skew.straightened(state.index_select(1, self.bands.parameters))
+        return anchor + self.fit.whiten(straight) @ drift
 
     def expanded(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The slope along the series at that state, and the bands of minus the Hessian."""
@@ -93,8 +96,8 @@ class Series:
         return Approximation(anchor, factor, root, solved_down(factor, slope + self.expansion.slope) / root)
 
     def proposal(self, state: Tensor, steps: Steps) -> Proposal:
-        size = len(self.fit.index)
-        return propose(state, self.fit, slice(0, size), steps)[0] if size else staying(state)
+        index = self.bands.parameters
+        return propose_skewed(state, index, self.skew, self.fit, steps) if len(index) else staying(state)
 
     def placed(self, state: Tensor, near: Approximation, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The state with that residual, and the log-density of θ and the residual."""
@@ -165,7 +168,7 @@ def carried(
 
     def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
         residual, state, here, *parts = carry[:-2]
-        if len(series.fit.index):
+        if len(series.bands.parameters):
             proposal = series.proposal(state, Steps(*steps))
             near = series.approximation(proposal.state)
             moved, there = series.placed(proposal.state, near, residual)

@@ -14,6 +14,7 @@ from pyro_mhaar._moves.band_algebra import BLOCK
 from pyro_mhaar._moves.banded import MOST_KICKS, ROUNDS, Expansion, Series, carried, redrawn
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.proposals import Gaussian, Steps
+from pyro_mhaar._moves.skewed import Skew
 from pyro_mhaar._sampler.costs import Work
 from pyro_mhaar._sampler.fitting.expansion import fit_series, is_linear, scales
 from pyro_mhaar._sampler.fitting.step_size import acceptance
@@ -35,6 +36,8 @@ _PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.02
 _WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
 # The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
 _ROTATION = 1.75
+# The parts of a `Series`, which are kept field by field.
+_PARTS: dict[str, Any] = {"bands": Bands, "skew": Skew, "fit": Gaussian, "expansion": Expansion}
 
 
 def _recorded(problem: Problem) -> RecordedModel:
@@ -42,18 +45,20 @@ def _recorded(problem: Problem) -> RecordedModel:
     return problem.model
 
 
-def _parts(kind: Any, learned: dict[str, Tensor], prefix: str) -> Any:
-    return kind(*[learned[f"{prefix} {name}"] for name in kind._fields])
+def _part(learned: dict[str, Tensor], prefix: str) -> Any:
+    return _PARTS[prefix](*[learned[f"{prefix} {name}"] for name in _PARTS[prefix]._fields])
 
 
 def _named(parts: Any, prefix: str) -> dict[str, Tensor]:
     return {f"{prefix} {name}": part for name, part in parts._asdict().items()}
 
 
-def _change(old: Gaussian, new: Gaussian) -> float:
-    """How far the centre has moved, or the logarithm of a standard deviation."""
-    changes = torch.cat([(new.centre - old.centre) / new.scale, (new.scale / old.scale).log()])
-    return max(changes.abs().tolist(), default=0.0)
+def _has_settled(old: Tensor, new: Tensor) -> bool:
+    """Whether two sets of draws have much the same means and standard deviations."""
+    if not new.numel():
+        return True
+    changes = torch.cat([(new.mean(0) - old.mean(0)) / scales(new), (scales(new) / scales(old)).log()])
+    return bool(changes.abs().max() < _SETTLED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +82,7 @@ class Banded(Learner):
             smooth = problem.smooth and problem.differentiable
             found = smooth and find_bands(_recorded(problem), problem.groups, states[-1], scales(states))
             learned[cls.name] = _named(found, "bands") if found else {}
-        return _parts(Bands, learned[cls.name], "bands") if learned[cls.name] else None
+        return _part(learned[cls.name], "bands") if learned[cls.name] else None
 
     @classmethod
     def _untuned(cls, situation: Situation, evidence: Evidence) -> "Banded | None":
@@ -102,24 +107,31 @@ class Banded(Learner):
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        """The window may have mixed badly, so the move is fitted to its own draws until they settle."""
+        return cls.explore(situation, evidence)[0]
+
+    @classmethod
+    def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["Banded"], Tensor]:
+        """The window may have mixed badly, so it is fitted to its own draws until they settle. Gives those too."""
         if (move := cls._untuned(situation, evidence)) is None:
-            return ()
+            return [], evidence.states
         problem, tuning = situation.problem, situation.tuning
         old = tuning.steps.get(move.key)
         pull, states = float(old.pull) if old else 1.0, evidence.spread(min(_CHAINS, move.batch(problem)))
-        fit = move._fit(situation, evidence.states)
+        draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
+        move._fit(situation, draws)
         for _ in range(_MOST_RUNS):
-            visited, pulled, turned = move._run(situation, evidence, states, pull)
-            if move.kicks == MOST_KICKS and turned < _HOPELESS or not visited.diff(dim=0).any():
-                return ()
+            path, pulled, turned = move._run(situation, evidence, states, pull)
+            if (move.kicks == MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
+                return [], evidence.states
             pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
-            tried, move, states = move, move._with_kicks_for(turned), visited[-1]
-            before, fit = fit, move._fit(situation, visited[len(visited) // 4 :].flatten(0, 1))
-            if _change(before, fit) < _SETTLED and move.kicks <= tried.kicks:
+            tried, move, states = move, move._with_kicks_for(turned), path[-1]
+            before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
+            settled = move.kicks <= tried.kicks and _has_settled(before[:, theta], draws[:, theta])
+            move._fit(situation, torch.cat([before, draws]) if settled else draws)
+            if settled:
                 break
         tuning.steps[move.key] = Steps(*move._steps(states, pull)[0])
-        return [move]
+        return [move], draws
 
     def _with_kicks_for(self, rate: float) -> Self:
         """The chance of a rejection goes as the square of the angle between kicks."""
@@ -129,19 +141,20 @@ class Banded(Learner):
     def _steps(self, like: Tensor, pull: float) -> Tensor:
         return like.new_tensor([[pull * _WALK / math.sqrt(max(self.parameters, 1)), pull, _SHARE]])
 
-    def _fit(self, situation: Situation, states: Tensor) -> Gaussian:
+    def _fit(self, situation: Situation, states: Tensor) -> None:
         learned = situation.tuning.learned
-        bands = _parts(Bands, learned[self.name], "bands")
+        bands = _part(learned[self.name], "bands")
         series = fit_series(_recorded(situation.problem), bands, states, linear=not self.kicks)
-        parts = _named(bands, "bands") | _named(series.fit, "fit") | _named(series.expansion, "expansion")
-        learned[self.name] = parts | {"angle": states.new_tensor([_ROTATION / max(self.kicks, 1)])}
-        return series.fit
+        learned[self.name] = {"angle": states.new_tensor([_ROTATION / max(self.kicks, 1)])}
+        for name in _PARTS:
+            learned[self.name] |= _named(getattr(series, name), name)
 
     def _run(
         self, situation: Situation, evidence: Evidence, states: Tensor, pull: float
     ) -> tuple[Tensor, float, float]:
         """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
-        count = min(max(int(_RUN / self.cost(situation.problem, len(states))), _FEWEST_MOVES), _MOST_MOVES)
+        count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
+        count = max(count, _FEWEST_MOVES + 2 * self.parameters)
         move, steps, visited, ratios = evidence.bound(self), self._steps(states, pull), [states], []
         for _ in range(count):
             states, _, log_ratio = move(states, steps)
@@ -197,12 +210,7 @@ class Banded(Learner):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned = tuning.learned[self.name]
-        series = Series(
-            _recorded(problem),
-            _parts(Bands, learned, "bands"),
-            _parts(Gaussian, learned, "fit"),
-            _parts(Expansion, learned, "expansion"),
-        )
+        series = Series(_recorded(problem), *[_part(learned, name) for name in _PARTS])
         if not self.kicks:
             return lambda state, steps, _: redrawn(state, steps, series)
         return lambda state, steps, kicks: carried(state, steps, kicks, learned["angle"], series)

@@ -29,6 +29,8 @@ _MOST_VARIANTS = 3
 _GOOD_ENOUGH = 150.0
 # A plan that is this far ahead spares the usual moves their trials.
 _FAR_AHEAD = 5.0
+# On a series, a Hamiltonian move takes at least so many times as long as it guesses.
+_SERIES_GUESS = 4.0
 
 
 def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learner]) -> list[Move]:
@@ -117,6 +119,24 @@ def relearned(situation: Situation, states: Tensor) -> list[Move]:
     return plan
 
 
+def _beats(guess: float, score: float) -> bool:
+    return score > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
+
+
+def _with_bands(
+    situation: Situation, evidence: Evidence, pilots: Pilots, usual: Sequence[Move]
+) -> tuple[list[list[Move]], Evidence]:
+    """Any plan around a banded move. Its draws are the better evidence, if they are all that it leaves."""
+    if not any(isinstance(move, Banded) for move in situation.before):
+        score = pilots.score(usual)
+        if not (_beats(0.0, score) and _beats(Banded.guess(situation, evidence), score)):
+            return [], evidence
+    moves, states = Banded.explore(situation, evidence)
+    if moves and not situation.problem.layout.discrete.any():
+        evidence = _evidence(situation, states)
+    return [around(situation, usual, [move, *Inclusion.learn(situation, evidence)]) for move in moves], evidence
+
+
 def by_evidence(
     situation: Situation, states: Tensor, usual: list[Move], visited: Tensor | None
 ) -> tuple[list[Move], list[Move]]:
@@ -125,15 +145,15 @@ def by_evidence(
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:
         usual = choose_moves(situation, visited)
-
-    def promises(guess: float, plan: Sequence[Move]) -> bool:
-        return pilots.score(plan) > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
-
-    others, had_bands = [], any(isinstance(move, Banded) for move in before)
-    if had_bands or (promises(0.0, usual) and promises(Banded.guess(situation, evidence), usual)):
-        others = [around(situation, usual, [move]) for move in Banded.learn(situation, evidence)]
-    plan = pilots.best([usual, *others], _NEW_MARGIN)
-    if (leading and not had_bands and plan is usual) or promises(Hamiltonian.guess(situation), plan):
+    others, better = _with_bands(situation, evidence, pilots, usual)
+    if better is not evidence:
+        evidence, pilots = better, Pilots(situation, better)
+    plan, guess = pilots.best([usual, *others], _NEW_MARGIN), Hamiltonian.guess(situation)
+    if plan is usual:
+        doubtful = leading or _beats(guess, pilots.score(usual))
+    else:
+        doubtful = _beats(guess, pilots.score(plan) / _SERIES_GUESS)
+    if doubtful:
         evidence = evidence._replace(to_beat=pilots.score(plan))
         others += rivals(
             situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
