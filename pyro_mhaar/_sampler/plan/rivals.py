@@ -31,6 +31,8 @@ _GOOD_ENOUGH = 150.0
 _FAR_AHEAD = 5.0
 # On a series, a Hamiltonian move takes at least so many times as long as it guesses.
 _SERIES_GUESS = 4.0
+# The gain that repays compiling a banded move for a chain. Trials alone make its usual moves much better.
+_TRIED_GAIN, _UNTRIED_GAIN = 1.5, 8.0
 
 
 def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learner]) -> list[Move]:
@@ -123,14 +125,20 @@ def _beats(guess: float, score: float) -> bool:
     return score > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
 
 
+def _wants_bands(situation: Situation, evidence: Evidence, usual: float, thorough: bool) -> bool:
+    """`usual` is the score of the usual moves."""
+    widths = [each.width for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
+    # Where one of a step's coordinates barely moves, no run of those moves shows how far it could.
+    if max(widths, default=0) > 1 or any(isinstance(move, Banded) for move in situation.before):
+        return True
+    usual /= 1.0 if not widths else _TRIED_GAIN if thorough else _UNTRIED_GAIN
+    return _beats(0.0, usual) and _beats(Banded.guess(situation, evidence), usual)
+
+
 def _with_bands(
-    situation: Situation, evidence: Evidence, pilots: Pilots, usual: Sequence[Move]
+    situation: Situation, evidence: Evidence, usual: Sequence[Move]
 ) -> tuple[list[list[Move]], Evidence]:
-    """Any plan around a banded move. Its draws are the better evidence, if they are all that it leaves."""
-    if not any(isinstance(move, Banded) for move in situation.before):
-        score = pilots.score(usual)
-        if not (_beats(0.0, score) and _beats(Banded.guess(situation, evidence), score)):
-            return [], evidence
+    """Any plan around a banded move. Its own draws are the better evidence, if it moves every site."""
     moves, states = Banded.explore(situation, evidence)
     if moves and not situation.problem.layout.discrete.any():
         evidence = _evidence(situation, states)
@@ -145,9 +153,10 @@ def by_evidence(
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:
         usual = choose_moves(situation, visited)
-    others, better = _with_bands(situation, evidence, pilots, usual)
-    if better is not evidence:
-        evidence, pilots = better, Pilots(situation, better)
+    others: list[list[Move]] = []
+    if _wants_bands(situation, evidence, pilots.score(usual), thorough):
+        others, evidence = _with_bands(situation, evidence, usual)
+        pilots = Pilots(situation, evidence) if others else pilots
     plan, guess = pilots.best([usual, *others], _NEW_MARGIN), Hamiltonian.guess(situation)
     if plan is usual:
         doubtful = leading or _beats(guess, pilots.score(usual))
