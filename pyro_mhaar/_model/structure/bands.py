@@ -26,6 +26,8 @@ _WIDEST, _MOST_NEIGHBOURS, _MOST_PARAMETERS = 48, 96, 40
 _USUAL = 0.85
 # A relative change of a slope that is put down to rounding.
 _ROUNDING = 1e-11
+# The least scale of a nudge, relative to the value. A coordinate that has barely moved must show all the same.
+_LEAST_SCALE = 0.01
 _BATCH_ELEMENTS, _MOST_SIFTINGS = 2e6, 12
 # Microseconds for the operations of a density, beyond which it is a recursion that reads all of the past.
 _RECURSIVE = 3000.0
@@ -72,9 +74,9 @@ class _Prober:
         self._model, self._state = model, state
         # Its own numbers leave the chains' draws as they are. Unequal nudges do not cancel.
         self.random = np.random.default_rng(0)
-        self._nudges = scale * model.layout.tensor(self.random.uniform(0.05, 0.1, len(state)))
+        self._nudges = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(self.random.uniform(0.05, 0.1, len(state)))
         self._slope = slopes(model, state[None])
-        self._least = _ROUNDING * (self._slope.abs() + 1 / scale)
+        self._least = _ROUNDING * (self._slope.abs() + self._slope.abs().nanmedian())
 
     def changed(self, coordinates: np.ndarray, colours: np.ndarray) -> np.ndarray:
         """`[coordinate, colour]`: whether a slope changes when the coordinates of that colour are nudged."""
