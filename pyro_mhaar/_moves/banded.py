@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import repeat
 
-from .band_algebra import above_times, factored, solved_down, solved_up
+from .bordered import Root
 from .common import Info, Proposal, choose, decide, normal, staying, uniform
 from .hamiltonian import DIVERGENT
 from .proposals import Gaussian, Steps
@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 #: Proposals of θ in one move. They share the approximation at the start.
 ROUNDS = 4
-MOST_KICKS = 32
+MOST_KICKS = 16
+# The standard deviations of θ within which the anchor follows it.
+_FOLLOWED = 3.0
 # Most angles lie between this share of the full one and all of it. A few are shorter, down to zero, and get out
 # of places where the approximation is poor.
 _USUAL_ANGLE, _SHORT_SHARE = 0.7, 0.1
@@ -47,23 +49,29 @@ class Expansion(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """series = anchor + L⁻ᵀ (shift + residual) / root, where the precision is L root² Lᵀ."""
+    """series = anchor + G⁻ᵀ (shift + residual), where G is the `root` of the precision."""
 
     anchor: Tensor
-    factor: Tensor
-    root: Tensor
     shift: Tensor
+    root: Root
+
+    @classmethod
+    def of(cls, parts: Sequence[Tensor]) -> "Approximation":
+        return cls(parts[0], parts[1], Root(*parts[2:]))
+
+    @property
+    def parts(self) -> list[Tensor]:
+        return [self.anchor, self.shift, *self.root.parts]
 
     def series(self, residual: Tensor) -> Tensor:
-        return self.anchor + solved_up(self.factor, (self.shift + residual) / self.root)
+        return self.anchor + self.root.up(self.shift + residual)
 
     def residual(self, series: Tensor) -> Tensor:
-        offset = series - self.anchor
-        return (offset + above_times(self.factor, offset)) * self.root - self.shift
+        return self.root.whitened(series - self.anchor) - self.shift
 
     @property
     def log_jacobian(self) -> Tensor:
-        return -self.root.log().sum(-1)
+        return -self.root.log_determinant
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ class Series:
         if not len(drift):
             return anchor.expand(len(state), -1)
         straight, _ = self.skew.straightened(state.index_select(1, self.bands.parameters))
-        return anchor + self.fit.whiten(straight) @ drift
+        return anchor + self.fit.whiten(straight).clamp(-_FOLLOWED, _FOLLOWED) @ drift
 
     def expanded(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The slope along the series at that state, and the bands of minus the Hessian."""
@@ -91,9 +99,8 @@ class Series:
         """It reads nothing of the state's series."""
         anchor = self.anchor(state)
         slope, precision = self.expanded(self.bands.write(state, anchor))
-        factor = factored(precision + self.expansion.precision)
-        root = factor[:, 0].sqrt()
-        return Approximation(anchor, factor, root, solved_down(factor, slope + self.expansion.slope) / root)
+        root = Root.of(precision + self.expansion.precision, *self.bands.effects.shape)
+        return Approximation(anchor, root.down(slope + self.expansion.slope), root)
 
     def proposal(self, state: Tensor, steps: Steps) -> Proposal:
         index = self.bands.parameters
@@ -161,9 +168,9 @@ def carried(
     """
 
     def kick(carry: Sequence[Tensor], angle: Tensor, state: Tensor, *parts: Tensor) -> list[Tensor]:
-        near, (residual, momentum) = Approximation(*parts), _rotated(carry[0], carry[1], angle / 2)
+        near, (residual, momentum) = Approximation.of(parts), _rotated(carry[0], carry[1], angle / 2)
         slope = series.bands.slope(series.model, series.bands.write(state, near.series(residual)))
-        force = solved_down(near.factor, slope) / near.root + residual
+        force = near.root.down(slope) + residual
         return _rotated(residual, momentum + angle * force, angle / 2)
 
     def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
@@ -173,17 +180,17 @@ def carried(
             near = series.approximation(proposal.state)
             moved, there = series.placed(proposal.state, near, residual)
             info = _decided(here, there, proposal.log_ratio)
-            state, here, *parts = _kept(info, [moved, there, *near], [state, here, *parts])
+            state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
 
         level, first = uniform(state, len(state), 1), normal(state, *residual.shape)
         share = torch.minimum(level * (_USUAL_ANGLE / _SHORT_SHARE), level * (1 - _USUAL_ANGLE) + _USUAL_ANGLE)
         turned, last = repeat(kick, [residual, first], kicks, [angle * share, state, *parts], MOST_KICKS)
-        moved, there = series.placed(state, Approximation(*parts), turned)
+        moved, there = series.placed(state, Approximation.of(parts), turned)
         info = _decided(here, there, _energy(first) - _energy(last))
         return [*_kept(info, [turned, moved, there], [residual, state, here]), *parts, *info]
 
     near, residual, here = series.begun(state)
     _, state, *_, accepted, log_ratio = repeat(
-        round_, [residual, state, here, *near, *_no_info(state)], ROUNDS, steps
+        round_, [residual, state, here, *near.parts, *_no_info(state)], ROUNDS, steps
     )
     return state, Info(accepted, log_ratio)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.sites.layout import Layout
 
 from .latents import Latents
 
@@ -24,6 +25,8 @@ _FEWEST, _SHORTEST = 12, 5
 _WIDEST, _MOST_NEIGHBOURS, _MOST_PARAMETERS = 48, 96, 40
 # A coordinate with far more neighbours than this share of them have is a parameter.
 _USUAL = 0.85
+# With more parameters than this, effects go into a border, which has at most so many for each unit.
+_MANY_PARAMETERS, _MOST_EFFECTS = 16, 48
 # A relative change of a slope that is put down to rounding.
 _ROUNDING = 1e-11
 # The least scale of a nudge, relative to the value. A coordinate that has barely moved must show all the same.
@@ -44,9 +47,11 @@ class Bands(NamedTuple):
     #: The state's coordinate for each row of the matrix, and the other real coordinates.
     index: Tensor  # type: ignore[assignment]
     parameters: Tensor
+    #: `[unit, effect]`: the coordinates of the last rows, which are the matrix's border. See `_moves/bordered`.
+    effects: Tensor
     #: `[1 + colour, coordinate]`: which are nudged together, after a row of none. No slope reads two of them.
     colours: Tensor
-    #: `[distance, row]`: each entry's column, and its place in the flattened slopes of all colours. An entry that
+    #: `[distance or effect, row]`: each entry's column, and its place in the flattened slopes of all colours. An entry that
     #: is zero has the place of the slope without a nudge.
     columns: Tensor
     places: Tensor
@@ -61,7 +66,7 @@ class Bands(NamedTuple):
         return self.read(slopes(model, state)).nan_to_num(0.0, 0.0, 0.0)
 
     def expanded(self, model: RecordedModel, state: Tensor, nudge: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope `[chain, row]`, and minus the Hessian `[chain, distance, row]` by finite differences."""
+        """The slope `[chain, row]`, and minus the Hessian `[chain, :, row]` by finite differences."""
         nudges = self.write(nudge.new_zeros(state.shape[1]), nudge) * self.colours
         found = slopes(model, state[:, None] + nudges)
         slope, nudged = self.read(found[:, 0]), found.flatten(1).index_select(1, self.places.flatten())
@@ -126,17 +131,13 @@ def _families(model: RecordedModel) -> list[np.ndarray]:
     return [model.layout.coordinates(each) for each in names.values()]
 
 
-def _links(
-    model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor
-) -> dict[int, set[int]] | None:
-    """The neighbours of each coordinate that has few. Most models are turned away before any gradient."""
+def _links(model: RecordedModel, prober: _Prober, apart: np.ndarray) -> dict[int, set[int]] | None:
+    """The neighbours of each coordinate that has few. Those that are `apart` make no series by themselves."""
     layout, families = model.layout, _families(model)
-    apart = layout.coordinates([name for each in groups if each.steps == 1 for name in each.names])
     long = [each for each in families if len(each) >= _FEWEST]
     few = [int(coordinate) for each in families if len(each) < _FEWEST for coordinate in each]
-    if all(each[0] in apart for each in long) or len(few) > 2 * _MOST_PARAMETERS:
+    if len(few) > 2 * _MOST_PARAMETERS:
         return None
-    prober = _Prober(model, state, scale)
     # Two in a row, since a loop's site may be a vector whose elements differ.
     changed = prober.each([each[len(each) // 2 + i] for each in long for i in range(2)])
     changed = changed.reshape(layout.size, len(long), 2)
@@ -146,8 +147,6 @@ def _links(
     if not any(counts[i] > 2 and long[i][0] not in apart for i in sparse):
         return None
     coordinates = np.concatenate([long[i] for i in sparse])
-    if (~layout.discrete).sum() - 1 - len(coordinates) - len(few) > _MOST_PARAMETERS:
-        return None
     if (pairs := prober.pairs(coordinates, int(counts[sparse].max()))) is None:
         return None
     links: dict[int, set[int]] = {coordinate: set() for coordinate in coordinates.tolist()}
@@ -182,17 +181,48 @@ def _width(links: dict[int, set[int]], order: list[int]) -> int:
     return max([row - rows[other] for each, row in rows.items() for other in links[each]], default=0)
 
 
-def _ordered(links: dict[int, set[int]]) -> tuple[list[int], int]:
-    """Series after series, each from end to end. Also the most links between two ends."""
-    order: dict[int, None] = {}
-    longest = 0
+def _ordered(links: dict[int, set[int]]) -> tuple[list[list[int]], int]:
+    """Each series from end to end, and the most links between two ends."""
+    series, seen, longest = [], set[int](), 0
     for start in sorted(links):
-        if start not in order:
+        if start not in seen:
             levels = _levels(links, _levels(links, start)[-1][-1])
             found = [coordinate for level in levels for coordinate in level]
-            order |= dict.fromkeys(min(sorted(found), found, key=lambda each: _width(links, each)))
+            series.append(min(sorted(found), found, key=lambda each: _width(links, each)))
+            seen.update(found)
             longest = max(longest, len(levels) - 1)
-    return list(order), longest
+    return series, longest
+
+
+def _owned(prober: _Prober, coordinates: np.ndarray, units: np.ndarray) -> np.ndarray | None:
+    """The coordinates in the order of the `units` `[unit, row]`, if each is read by one of those alone."""
+    if len(units) == 1:
+        return coordinates
+    numbers, owners = np.arange(len(units)), np.zeros(len(units), dtype=int)
+    for bit in range((len(units) - 1).bit_length()):
+        changed = prober.changed(coordinates, numbers >> bit & 1)[units].any(1)
+        if (changed[:, 0] == changed[:, 1]).any():
+            return None
+        owners += changed[:, 1].astype(int) << bit
+    return coordinates[owners] if np.array_equal(np.sort(owners), numbers) else None
+
+
+def _effects(model: RecordedModel, prober: _Prober, series: list[list[int]], left: np.ndarray) -> np.ndarray:
+    """`[unit, effect]`, from the coordinates that are `left`. A unit is a series, or else all of them.
+
+    Only unbounded sites are taken, since a scale is far from Gaussian jointly with what it scales.
+    """
+    layout, sites = model.layout, list(model.layout.sites.values())
+    unbounded = [each for each in _families(model) if np.isinf(sites[layout.site_of[each[0]]].limits).all()]
+    families = [each for each in unbounded if len(each) >= _FEWEST and np.isin(each, left).all()]
+    tables = [np.array(series)] if len({len(each) for each in series}) == 1 else []
+    for units in [*tables, np.concatenate(series)[None]] if len(left) > _MANY_PARAMETERS else ():
+        fitting = [each for each in families if len(each) % len(units) == 0]
+        columns = [column for each in fitting for column in each.reshape(len(units), -1).T]
+        owned = [_owned(prober, column, units) for column in columns[:_MOST_EFFECTS]]
+        if found := [each for each in owned if each is not None]:
+            return np.stack(found, 1)
+    return np.zeros((1, 0), dtype=int)
 
 
 def _coloured(links: dict[int, set[int]], order: list[int]) -> dict[int, int]:
@@ -207,22 +237,43 @@ def _coloured(links: dict[int, set[int]], order: list[int]) -> dict[int, int]:
     return colours
 
 
-def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
-    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates."""
-    layout = model.layout
-    if model.cost[0] > _RECURSIVE or not (links := _links(model, groups, state, scale)):
-        return None
-    order, longest = _ordered(links)
-    width, parameters = _width(links, order), np.setdiff1d(np.flatnonzero(~layout.discrete[:-1]), order)
-    if longest < _SHORTEST or width > _WIDEST or len(parameters) > _MOST_PARAMETERS:
-        return None
+def _tabulated(
+    layout: Layout, links: dict[int, set[int]], order: list[int], effects: np.ndarray, left: np.ndarray
+) -> Bands:
     colours, rows = _coloured(links, order), {coordinate: row for row, coordinate in enumerate(order)}
-    nudged = np.zeros((1 + max(colours.values()), layout.size), dtype=bool)
-    nudged[list(colours.values()), list(colours)] = True
-    places = np.tile(order, (width + 1, 1))
+    index, used, (units, count) = np.r_[order, effects.ravel()], 1 + max(colours.values()), effects.shape
+    nudged = np.zeros((used + count, layout.size), dtype=bool)
+    nudged[list(colours.values()), list(colours)] = nudged[used + np.arange(count), effects] = True
+    distances = np.arange(_width(links, order) + 1)[:, None]
+    shown = np.zeros((len(distances), len(index)), dtype=int)
     for coordinate, row in rows.items():
         for other in (coordinate, *links[coordinate]):
             if rows[other] <= row:
-                places[row - rows[other], row] += colours[other] * layout.size
-    columns = np.maximum(np.arange(len(order)) - np.arange(width + 1)[:, None], 0)
-    return Bands(*map(layout.tensor, (np.array(order), parameters, nudged, columns, places)))
+                shown[row - rows[other], row] = colours[other]
+    slots = np.arange(count)[:, None]
+    unit = np.r_[np.arange(units).repeat(len(order) // units), np.arange(units).repeat(count)]
+    columns = np.r_[np.maximum(np.arange(len(index)) - distances, 0), len(order) + unit * count + slots]
+    places = np.r_[shown, used + slots + 0 * index] * layout.size + index
+    return Bands(*map(layout.tensor, (index, np.setdiff1d(left, effects), effects, nudged, columns, places)))
+
+
+def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
+    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates.
+
+    Most models without a series are turned away before any gradient, and most others after two.
+    """
+    layout = model.layout
+    narrow = [each for each in groups if each.steps == 1 and each.width <= _SHORTEST]
+    apart = layout.coordinates([name for each in narrow for name in each.names])
+    if model.cost[0] > _RECURSIVE or all(len(each) < _FEWEST or each[0] in apart for each in _families(model)):
+        return None
+    prober = _Prober(model, state, scale)
+    if not (links := _links(model, prober, apart)):
+        return None
+    series, longest = _ordered(links)
+    order = [coordinate for each in series for coordinate in each]
+    if longest < _SHORTEST or _width(links, order) > _WIDEST:
+        return None
+    left = np.setdiff1d(np.flatnonzero(~layout.discrete[:-1]), order)
+    effects = _effects(model, prober, series, left)
+    return _tabulated(layout, links, order, effects, left) if len(left) - effects.size <= _MOST_PARAMETERS else None

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.bands import Bands
-from pyro_mhaar._moves.band_algebra import times
+from pyro_mhaar._moves.bordered import times
 from pyro_mhaar._moves.banded import Expansion, Series
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._moves.skewed import Skew
 
-# A finite difference's step, in standard deviations. Rounding spoils a short one where the series is stiff.
-_NUDGE = 0.1
+# A finite difference's step, in standard deviations. Rounding spoils a short one, and curvature a long one.
+_NUDGE = 0.01
 # The least standard deviation, for a coordinate that has not moved.
 _LEAST_SCALE = 1e-6
 # The greatest lean, the number that are tried, and the weight of the prior on its square.
@@ -71,7 +71,7 @@ def _averaged(series: Series, states: Tensor) -> Expansion:
         series.expanded, (series.bands.write(states, anchor), states)
     )
     gained = (own_precision - precision).nan_to_num(0.0, 0.0, 0.0).mean(0)
-    missed = own_slope - slope + times(precision + gained, series.bands.read(states) - anchor)
+    missed = own_slope - slope + times(precision + gained, series.bands.read(states) - anchor, *series.bands.effects.shape)
     return series.expansion._replace(slope=missed.nan_to_num(0.0, 0.0, 0.0).mean(0), precision=gained)
 
 

@@ -31,8 +31,8 @@ _GUESSED_TIME, _TIME_EACH = 1.2, 0.1
 _CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
 # The change of a fit, in its standard deviations, at which it has settled.
 _SETTLED = 0.35
-# The acceptance rates to aim for, of the parameters and of the residual; and one at which it gives up.
-_PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.02
+# The acceptance rates to aim for, of the parameters and of the residual; and one that many kicks must reach.
+_PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.35
 _WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
 # The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
 _ROTATION = 1.75
@@ -66,9 +66,10 @@ class Banded(Learner):
     name = "banded"
     steered = True
 
-    #: The band's rows and width, the gradients that give it, and the real coordinates outside it.
+    #: The matrix's rows, the widths of its band and border, the gradients that give it, and the other reals.
     rows: int
     width: int
+    effects: int
     gradients: int
     parameters: int
     #: In each move of the residual. With none it is drawn afresh, which suits a series that is Gaussian.
@@ -92,7 +93,8 @@ class Banded(Learner):
         last = next((old.kicks for old in situation.before if isinstance(old, Banded)), 0)
         return cls(
             rows=len(bands.index),
-            width=len(bands.places) - 1,
+            width=len(bands.places) - 1 - bands.effects.shape[1],
+            effects=bands.effects.shape[1],
             gradients=len(bands.colours),
             parameters=len(bands.parameters),
             kicks=0 if linear else last or _FIRST_KICKS,
@@ -121,7 +123,7 @@ class Banded(Learner):
         move._fit(situation, draws)
         for _ in range(_MOST_RUNS):
             path, pulled, turned = move._run(situation, evidence, states, pull)
-            if (move.kicks == MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
+            if (2 * move.kicks >= MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
                 return [], evidence.states
             pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
             tried, move, states = move, move._with_kicks_for(turned), path[-1]
@@ -189,8 +191,8 @@ class Banded(Learner):
     def work(self, problem: Problem) -> Work:
         operations, numbers = Work.of_tape(problem.model.cost)
         gradient = Work(60 + _OPERATIONS * operations, _ELEMENTS * numbers + 10 * self.rows)
-        solve = self.rows * (8 + 3 * self.width)
-        approximation = self.gradients * gradient.elements + 2 * solve + numbers
+        solve = self.rows * (8 + 3 * self.width + 2 * self.effects)
+        approximation = self.gradients * gradient.elements + (2 + self.effects) * solve + numbers
         approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
         kicks = self.kicks * (gradient.elements + 2 * solve) + bool(self.kicks) * (numbers + 4 * solve)
         return Work(
@@ -200,7 +202,7 @@ class Banded(Learner):
 
     def _in_blocks(self) -> Work:
         """What torch does besides, as it has no routine for bands."""
-        passes = 5 * (ROUNDS + 1) + ROUNDS * (2 * self.kicks + bool(self.kicks))
+        passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.kicks + bool(self.kicks))
         return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
 
     def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
