@@ -27,6 +27,7 @@ from pyro_mhaar._batched import crews
 from pyro_mhaar._kernels import run
 from pyro_mhaar._model import screening
 from pyro_mhaar._moves import common, proposals
+from pyro_mhaar._sampler.kinds import banded
 from pyro_mhaar._sampler.kinds.line import Line
 from pyro_mhaar._sampler.kinds.transport import Transport
 
@@ -51,6 +52,7 @@ REACHES = {
     "geometric annealing": {"annealing.geometrically"},
     "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
     "learners": {"hamiltonian.hamiltonian", "conditional.conditional", "inclusion.Flips.__call__"},
+    "bands": {"banded.carried", "band_algebra._factored", "bordered.Root.up", "skewed.propose_skewed"},
     "jump": {"jump.multiple_jump", "jump.annealed"},
 }
 
@@ -113,6 +115,20 @@ def test_moves_that_are_fitted_to_whole_states_follow_too(monkeypatch):
     with pretend_gpu() as gpu:
         step_hollow(gpu, warmed_up(MHAARKernel(learnable), 100))
     assert REACHES["learners"] <= reached(gpu)
+
+
+@pytest.mark.slow
+def test_a_banded_move_follows_too(monkeypatch):
+    def model(y):
+        scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 0.5))
+        x = pyro.sample("x", dist.Normal(y.new_zeros(14), 1.0).to_event(1))
+        pyro.factor("steps", dist.Normal(x[:-1], scale).log_prob(x[1:]).sum() - x.exp().sum())
+
+    insist_on_learners(monkeypatch)
+    monkeypatch.setattr(banded, "_MOST_RUNS", 1)
+    with pretend_gpu() as gpu:
+        step_hollow(gpu, warmed_up(MHAARKernel(model), 100))
+    assert REACHES["bands"] <= reached(gpu)
 
 
 def test_no_move_is_left_out():
