@@ -30,8 +30,8 @@ ROUNDS = 4
 MOST_KICKS = 16
 # The standard deviations of θ within which the anchor follows it.
 _FOLLOWED = 3.0
-# Most angles lie between this share of the full one and all of it. A few are shorter, down to zero, and get out
-# of places where the approximation is poor.
+# Most angles lie between this share of the full one and all of it. A few are shorter, down to zero, and get
+# out of places where the approximation is poor.
 _USUAL_ANGLE, _SHORT_SHARE = 0.7, 0.1
 
 
@@ -183,7 +183,9 @@ def carried(
             state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
 
         level, first = uniform(state, len(state), 1), normal(state, *residual.shape)
-        share = torch.minimum(level * (_USUAL_ANGLE / _SHORT_SHARE), level * (1 - _USUAL_ANGLE) + _USUAL_ANGLE)
+        share = torch.minimum(
+            level * (_USUAL_ANGLE / _SHORT_SHARE), level * (1 - _USUAL_ANGLE) + _USUAL_ANGLE
+        )
         turned, last = repeat(kick, [residual, first], kicks, [angle * share, state, *parts], MOST_KICKS)
         moved, there = series.placed(state, Approximation.of(parts), turned)
         info = _decided(here, there, _energy(first) - _energy(last))

@@ -1,7 +1,7 @@
 """Banded matrices with a border: effects that each read all the rows of one unit, as a series' intercept does.
 
-A vector has the band's rows, unit after unit and equally many in each, and then each unit's effects. A matrix is
-`[chain, :, row]`: the bands, as in `band_algebra`, and then the columns of the effects of that row's unit.
+A vector has the band's rows, unit after unit and equally many in each, and then each unit's effects. A matrix
+is `[chain, :, row]`: the bands, as in `band_algebra`, and then the columns of the effects of that row's unit.
 """
 
 from typing import NamedTuple

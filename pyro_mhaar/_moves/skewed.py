@@ -33,4 +33,6 @@ def propose_skewed(state: Tensor, index: Tensor, skew: Skew, fit: Gaussian, step
     proposal = propose(straight, fit, slice(0, len(index)), steps)[0]
     theta = skew.bent(proposal.state)
     log_jacobian = (log_slope - skew.straightened(theta)[1]).sum(-1)
-    return Proposal(torch.scatter(state, 1, index.expand(theta.shape), theta), proposal.log_ratio + log_jacobian)
+    return Proposal(
+        torch.scatter(state, 1, index.expand(theta.shape), theta), proposal.log_ratio + log_jacobian
+    )

@@ -29,7 +29,8 @@ _USUAL = 0.85
 _MANY_PARAMETERS, _MOST_EFFECTS = 16, 48
 # A relative change of a slope that is put down to rounding.
 _ROUNDING = 1e-11
-# The least scale of a nudge, relative to the value. A coordinate that has barely moved must show all the same.
+# The least scale of a nudge, relative to the value. A coordinate that has barely moved must show all the
+# same.
 _LEAST_SCALE = 0.01
 _BATCH_ELEMENTS, _MOST_SIFTINGS = 2e6, 12
 # Microseconds for the operations of a density, beyond which it is a recursion that reads all of the past.
@@ -47,12 +48,13 @@ class Bands(NamedTuple):
     #: The state's coordinate for each row of the matrix, and the other real coordinates.
     index: Tensor  # type: ignore[assignment]
     parameters: Tensor
-    #: `[unit, effect]`: the coordinates of the last rows, which are the matrix's border. See `_moves/bordered`.
+    #: `[unit, effect]`: the coordinates of the last rows, which are the matrix's border. See
+    #: `_moves/bordered`.
     effects: Tensor
     #: `[1 + colour, coordinate]`: which are nudged together, after a row of none. No slope reads two of them.
     colours: Tensor
-    #: `[distance or effect, row]`: each entry's column, and its place in the flattened slopes of all colours. An entry that
-    #: is zero has the place of the slope without a nudge.
+    #: `[distance or effect, row]`: each entry's column, and its place in the flattened slopes of all colours.
+    #: An entry that is zero has the place of the slope without a nudge.
     columns: Tensor
     places: Tensor
 
@@ -79,7 +81,9 @@ class _Prober:
         self._model, self._state = model, state
         # Its own numbers leave the chains' draws as they are. Unequal nudges do not cancel.
         self.random = np.random.default_rng(0)
-        self._nudges = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(self.random.uniform(0.05, 0.1, len(state)))
+        self._nudges = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(
+            self.random.uniform(0.05, 0.1, len(state))
+        )
         self._slope = slopes(model, state[None])
         self._least = _ROUNDING * (self._slope.abs() + self._slope.abs().nanmedian())
 
@@ -265,7 +269,9 @@ def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, s
     layout = model.layout
     narrow = [each for each in groups if each.steps == 1 and each.width <= _SHORTEST]
     apart = layout.coordinates([name for each in narrow for name in each.names])
-    if model.cost[0] > _RECURSIVE or all(len(each) < _FEWEST or each[0] in apart for each in _families(model)):
+    if model.cost[0] > _RECURSIVE or all(
+        len(each) < _FEWEST or each[0] in apart for each in _families(model)
+    ):
         return None
     prober = _Prober(model, state, scale)
     if not (links := _links(model, prober, apart)):
@@ -276,4 +282,8 @@ def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, s
         return None
     left = np.setdiff1d(np.flatnonzero(~layout.discrete[:-1]), order)
     effects = _effects(model, prober, series, left)
-    return _tabulated(layout, links, order, effects, left) if len(left) - effects.size <= _MOST_PARAMETERS else None
+    return (
+        _tabulated(layout, links, order, effects, left)
+        if len(left) - effects.size <= _MOST_PARAMETERS
+        else None
+    )

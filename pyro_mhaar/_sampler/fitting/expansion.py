@@ -7,8 +7,8 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.bands import Bands
-from pyro_mhaar._moves.bordered import times
 from pyro_mhaar._moves.banded import Expansion, Series
+from pyro_mhaar._moves.bordered import times
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._moves.skewed import Skew
 
@@ -58,7 +58,9 @@ def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool)
     fit = _gaussian(straight := skew.straightened(theta)[0])
     anchor, white = series.mean(0), fit.whiten(straight)[:, : 0 if linear else None]
     drift, nothing = white.mT @ (series - anchor) / len(states), states.new_zeros(bands.places.shape)
-    plain = Series(model, bands, skew, fit, Expansion(anchor, drift, _NUDGE * scales(series), nothing[0], nothing))
+    plain = Series(
+        model, bands, skew, fit, Expansion(anchor, drift, _NUDGE * scales(series), nothing[0], nothing)
+    )
     return plain if linear else replace(plain, expansion=_averaged(plain, states))
 
 
@@ -71,7 +73,11 @@ def _averaged(series: Series, states: Tensor) -> Expansion:
         series.expanded, (series.bands.write(states, anchor), states)
     )
     gained = (own_precision - precision).nan_to_num(0.0, 0.0, 0.0).mean(0)
-    missed = own_slope - slope + times(precision + gained, series.bands.read(states) - anchor, *series.bands.effects.shape)
+    missed = (
+        own_slope
+        - slope
+        + times(precision + gained, series.bands.read(states) - anchor, *series.bands.effects.shape)
+    )
     return series.expansion._replace(slope=missed.nan_to_num(0.0, 0.0, 0.0).mean(0), precision=gained)
 
 

@@ -156,7 +156,7 @@ class Banded(Learner):
     ) -> tuple[Tensor, float, float]:
         """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
         count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
-        count = max(count, _FEWEST_MOVES + 2 * self.parameters)
+        count = max(count, (_FEWEST_MOVES + 2 * self.parameters) * _CHAINS // len(states))
         move, steps, visited, ratios = evidence.bound(self), self._steps(states, pull), [states], []
         for _ in range(count):
             states, _, log_ratio = move(states, steps)
@@ -196,7 +196,8 @@ class Banded(Learner):
         approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
         kicks = self.kicks * (gradient.elements + 2 * solve) + bool(self.kicks) * (numbers + 4 * solve)
         return Work(
-            (ROUNDS + 1) * (150 + operations + gradient.operations) + ROUNDS * self.kicks * gradient.operations,
+            (ROUNDS + 1) * (150 + operations + gradient.operations)
+            + ROUNDS * self.kicks * gradient.operations,
             (ROUNDS + 1) * approximation + ROUNDS * kicks,
         )
 

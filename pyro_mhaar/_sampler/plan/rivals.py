@@ -142,7 +142,9 @@ def _with_bands(
     moves, states = Banded.explore(situation, evidence)
     if moves and not situation.problem.layout.discrete.any():
         evidence = _evidence(situation, states)
-    return [around(situation, usual, [move, *Inclusion.learn(situation, evidence)]) for move in moves], evidence
+    return [
+        around(situation, usual, [move, *Inclusion.learn(situation, evidence)]) for move in moves
+    ], evidence
 
 
 def by_evidence(

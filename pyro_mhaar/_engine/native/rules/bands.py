@@ -18,7 +18,9 @@ def _factor(to: Lowering, bands: Tensor) -> View | None:
     count, depth, size = bands.shape
     if depth - 1 > _WIDEST:
         return None
-    return to.graph.routine("band_factor", FLOAT, tuple(bands.shape), [to.view(bands)], count, size, depth - 1)
+    return to.graph.routine(
+        "band_factor", FLOAT, tuple(bands.shape), [to.view(bands)], count, size, depth - 1
+    )
 
 
 def _solve(step: int, to: Lowering, factor: Tensor, vector: Tensor) -> View:
