@@ -1,4 +1,4 @@
-"""Banded matrices with a border: effects that each read all the rows of one unit, as a series' intercept does.
+"""Banded matrices with a border: effects that each read all the rows of one unit, as an intercept does.
 
 A vector has the band's rows, unit after unit and equally many in each, and then each unit's effects. A matrix
 is `[chain, :, row]`: the bands, as in `band_algebra`, and then the columns of the effects of that row's unit.
@@ -15,7 +15,7 @@ from . import band_algebra as algebra
 
 
 def _split(matrix: Tensor, units: int, effects: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The bands, the border `[chain, effect, row]`, and each unit's corner `[chain, unit, effect, effect]`."""
+    """The bands, the border `[chain, effect, row]`, and the corners `[chain, unit, effect, effect]`."""
     depth, rows = matrix.shape[1] - effects, matrix.shape[2] - units * effects
     corner = matrix[:, depth:, rows:].mT.unflatten(1, (units, effects))
     return matrix[:, :depth, :rows], matrix[:, depth:, :rows], corner

@@ -10,7 +10,7 @@ from .proposals import Gaussian, Steps, propose
 
 
 class Skew(NamedTuple):
-    """Yeo and Johnson's map, of each coordinate in standard units. Its powers are 1 ± `lean`, above and below."""
+    """Yeo and Johnson's map of standard units. Its powers are 1 ± `lean`, above and below the centre."""
 
     centre: Tensor
     scale: Tensor

@@ -1,4 +1,4 @@
-"""Fits the parameters of a banded series, and the place where its log-density is expanded, to whole states."""
+"""Fits the parameters of a banded series, and the expansion of its log-density, to whole states."""
 
 from dataclasses import replace
 
@@ -65,7 +65,7 @@ def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool)
 
 
 def _averaged(series: Series, states: Tensor) -> Expansion:
-    """The best Gaussian has the mean slope and curvature over the series' spread, and not those at a point."""
+    """The best Gaussian has the mean slope and curvature over the series' spread, not those at a point."""
     count = min(max(int(_NUMBERS / series.bands.colours.numel()), _FEWEST_AVERAGED), _MOST_AVERAGED)
     states = states[:: -(-len(states) // count)]
     anchor = series.anchor(states)
@@ -85,5 +85,7 @@ def is_linear(model: RecordedModel, bands: Bands, states: Tensor) -> bool:
     """Whether the slope halfway between the series of two states is the mean of theirs."""
     series = bands.read(states)
     ends = series, series.roll(1, 0) + _NUDGE * scales(series)
-    first, last, middle = (bands.slope(model, bands.write(states, each)) for each in (*ends, sum(ends) / 2))
+    first, last, middle = (
+        bands.slope(model, bands.write(states, each)) for each in (*ends, (ends[0] + ends[1]) / 2)
+    )
     return bool(((first + last - 2 * middle).abs() <= _ROUNDING * (first.abs() + last.abs()).amax(0)).all())

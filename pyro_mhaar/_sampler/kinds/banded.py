@@ -113,14 +113,16 @@ class Banded(Learner):
 
     @classmethod
     def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["Banded"], Tensor]:
-        """The window may have mixed badly, so it is fitted to its own draws until they settle. Gives those too."""
+        """The window may have mixed badly, so it is fitted to its own draws, which it gives too."""
         if (move := cls._untuned(situation, evidence)) is None:
             return [], evidence.states
         problem, tuning = situation.problem, situation.tuning
         old = tuning.steps.get(move.key)
         pull, states = float(old.pull) if old else 1.0, evidence.spread(min(_CHAINS, move.batch(problem)))
         draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
-        move._fit(situation, draws)
+        # The window began before the chains had reached the draws that its move was fitted to.
+        if not any(each.form == move.form for each in situation.before):
+            move._fit(situation, draws)
         for _ in range(_MOST_RUNS):
             path, pulled, turned = move._run(situation, evidence, states, pull)
             if (2 * move.kicks >= MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
