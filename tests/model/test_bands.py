@@ -77,6 +77,7 @@ def pairs():
 
 def found(model):
     problem = analyse(model)
+    assert structure.may_have_bands(problem.model, problem.groups)
     state = torch.randn_like(problem.first_state)
     # Half of the coordinates have not moved in warm-up.
     scale = torch.where(torch.rand_like(state) < 0.5, 1e-9, 1.0)
@@ -104,8 +105,13 @@ def test_the_bands_are_narrow_and_hold_the_whole_hessian(model, width, effects, 
     torch.testing.assert_close(times(precision, direction, *effects), slope - moved)
 
 
-@pytest.mark.parametrize("model, most", [(plate, 0), (dense, 2), (pairs, 99)])
+@pytest.mark.parametrize("model, most", [(dense, 2), (pairs, 99)])
 def test_other_models_are_turned_away_after_few_gradients(model, most, monkeypatch):
     calls, slopes = [], structure.slopes
     monkeypatch.setattr(structure, "slopes", lambda *args: calls.append(1) or slopes(*args))
     assert found(model)[2] is None and len(calls) <= most
+
+
+def test_a_plate_is_turned_away_without_any():
+    problem = analyse(plate)
+    assert not structure.may_have_bands(problem.model, problem.groups)

@@ -261,18 +261,22 @@ def _tabulated(
     return Bands(*map(layout.tensor, (index, np.setdiff1d(left, effects), effects, nudged, columns, places)))
 
 
-def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
-    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates.
-
-    Most models without a series are turned away before any gradient, and most others after two.
-    """
-    layout = model.layout
+def _apart(layout: Layout, groups: Sequence[Latents]) -> np.ndarray:
+    """The coordinates of independent units that are too small to be series."""
     narrow = [each for each in groups if each.steps == 1 and each.width <= _SHORTEST]
-    apart = layout.coordinates([name for each in narrow for name in each.names])
-    if model.cost[0] > _RECURSIVE or all(
-        len(each) < _FEWEST or each[0] in apart for each in _families(model)
-    ):
-        return None
+    return layout.coordinates([name for each in narrow for name in each.names])
+
+
+def may_have_bands(model: RecordedModel, groups: Sequence[Latents]) -> bool:
+    """It turns most models away, and takes no gradient."""
+    apart = _apart(model.layout, groups)
+    long = (len(each) >= _FEWEST and each[0] not in apart for each in _families(model))
+    return model.cost[0] <= _RECURSIVE and any(long)
+
+
+def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
+    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates."""
+    layout, apart = model.layout, _apart(model.layout, groups)
     prober = _Prober(model, state, scale)
     if not (links := _links(model, prober, apart)):
         return None

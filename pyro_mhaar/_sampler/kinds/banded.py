@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.structure.bands import Bands, find_bands
+from pyro_mhaar._model.structure.bands import Bands, find_bands, may_have_bands
 from pyro_mhaar._moves.band_algebra import BLOCK
 from pyro_mhaar._moves.banded import MOST_KICKS, ROUNDS, Expansion, Series, carried, redrawn
 from pyro_mhaar._moves.common import Info
@@ -25,8 +25,8 @@ from .base import Evidence, Learner, Move, Situation
 
 # A gradient's operations and elements over those of a density, as for a Hamiltonian move.
 _OPERATIONS, _ELEMENTS = 6.0, 2.5
-# The autocorrelation time to expect before any trial, for each parameter and besides.
-_GUESSED_TIME, _TIME_EACH = 1.2, 0.1
+# The autocorrelation time to expect before any trial.
+_GUESSED_TIME = 1.5
 # The chains that it runs to improve its fit; microseconds for a run, its least and most moves; the most runs.
 _CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
 # The change of a fit, in its standard deviations, at which it has settled.
@@ -80,8 +80,9 @@ class Banded(Learner):
         """They are looked for once."""
         problem, learned, states = situation.problem, situation.tuning.learned, evidence.states
         if cls.name not in learned:
-            smooth = problem.smooth and problem.differentiable
-            found = smooth and find_bands(_recorded(problem), problem.groups, states[-1], scales(states))
+            model, groups = _recorded(problem), problem.groups
+            possible = problem.smooth and may_have_bands(model, groups) and problem.differentiable
+            found = possible and find_bands(model, groups, states[-1], scales(states))
             learned[cls.name] = _named(found, "bands") if found else {}
         return _part(learned[cls.name], "bands") if learned[cls.name] else None
 
@@ -101,11 +102,11 @@ class Banded(Learner):
         )
 
     @classmethod
-    def guess(cls, situation: Situation, evidence: Evidence) -> float:
-        """Microseconds for an effective draw, before any trial."""
-        if (move := cls._untuned(situation, evidence)) is None:
-            return math.inf
-        return (_GUESSED_TIME + _TIME_EACH * move.parameters) * move.cost(situation.problem, situation.chains)
+    def guess(cls, situation: Situation) -> float:
+        """Microseconds for an effective draw, if the real coordinates were the plainest of series."""
+        rows = int((~situation.problem.layout.discrete).sum())
+        move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, kicks=1)
+        return _GUESSED_TIME * move.cost(situation.problem, situation.chains)
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:

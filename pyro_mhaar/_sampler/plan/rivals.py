@@ -125,14 +125,14 @@ def _beats(guess: float, score: float) -> bool:
     return score > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
 
 
-def _wants_bands(situation: Situation, evidence: Evidence, usual: float, thorough: bool) -> bool:
+def _wants_bands(situation: Situation, usual: float, thorough: bool) -> bool:
     """`usual` is the score of the usual moves."""
     widths = [each.width for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
     # Where one of a step's coordinates barely moves, no run of those moves shows how far it could.
     if max(widths, default=0) > 1 or any(isinstance(move, Banded) for move in situation.before):
         return True
     usual /= 1.0 if not widths else _TRIED_GAIN if thorough else _UNTRIED_GAIN
-    return _beats(0.0, usual) and _beats(Banded.guess(situation, evidence), usual)
+    return _beats(Banded.guess(situation), usual)
 
 
 def _with_bands(
@@ -156,7 +156,7 @@ def by_evidence(
     if thorough and not leading:
         usual = choose_moves(situation, visited)
     others: list[list[Move]] = []
-    if _wants_bands(situation, evidence, pilots.score(usual), thorough):
+    if _wants_bands(situation, pilots.score(usual), thorough):
         others, evidence = _with_bands(situation, evidence, usual)
         pilots = Pilots(situation, evidence) if others else pilots
     plan, guess = pilots.best([usual, *others], _NEW_MARGIN), Hamiltonian.guess(situation)
