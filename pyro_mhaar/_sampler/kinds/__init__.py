@@ -17,3 +17,4 @@ from . import mixtures
 from . import hamiltonian
 from . import conditional
 from . import inclusion
+from . import banded

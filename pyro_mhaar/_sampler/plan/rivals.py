@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_mhaar._sampler.binding import Binder
 from pyro_mhaar._sampler.fitting.forgetting import Judged
+from pyro_mhaar._sampler.kinds.banded import Banded
 from pyro_mhaar._sampler.kinds.base import Addition, Evidence, GroupMove, Learner, Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.conditional import Conditional
 from pyro_mhaar._sampler.kinds.hamiltonian import Hamiltonian
@@ -28,6 +29,10 @@ _MOST_VARIANTS = 3
 _GOOD_ENOUGH = 150.0
 # A plan that is this far ahead spares the usual moves their trials.
 _FAR_AHEAD = 5.0
+# On a series, a Hamiltonian move takes at least so many times as long as it guesses.
+_SERIES_GUESS = 4.0
+# The gain that repays compiling a banded move for a chain. Trials alone make its usual moves much better.
+_TRIED_GAIN, _UNTRIED_GAIN = 1.5, 8.0
 
 
 def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learner]) -> list[Move]:
@@ -116,6 +121,32 @@ def relearned(situation: Situation, states: Tensor) -> list[Move]:
     return plan
 
 
+def _beats(guess: float, score: float) -> bool:
+    return score > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
+
+
+def _wants_bands(situation: Situation, usual: float, thorough: bool) -> bool:
+    """`usual` is the score of the usual moves."""
+    widths = [each.width for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
+    # Where one of a step's coordinates barely moves, no run of those moves shows how far it could.
+    if max(widths, default=0) > 1 or any(isinstance(move, Banded) for move in situation.before):
+        return True
+    usual /= 1.0 if not widths else _TRIED_GAIN if thorough else _UNTRIED_GAIN
+    return _beats(Banded.guess(situation), usual)
+
+
+def _with_bands(
+    situation: Situation, evidence: Evidence, usual: Sequence[Move]
+) -> tuple[list[list[Move]], Evidence]:
+    """Any plan around a banded move. Its own draws are the better evidence, if it moves every site."""
+    moves, states = Banded.explore(situation, evidence)
+    if moves and not situation.problem.layout.discrete.any():
+        evidence = _evidence(situation, states)
+    return [
+        around(situation, usual, [move, *Inclusion.learn(situation, evidence)]) for move in moves
+    ], evidence
+
+
 def by_evidence(
     situation: Situation, states: Tensor, usual: list[Move], visited: Tensor | None
 ) -> tuple[list[Move], list[Move]]:
@@ -124,14 +155,22 @@ def by_evidence(
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:
         usual = choose_moves(situation, visited)
-    plan, guess = usual, Hamiltonian.guess(situation)
-    if leading or pilots.score(usual) > _NEW_MARGIN * (guess + _GOOD_ENOUGH):
-        evidence = evidence._replace(to_beat=pilots.score(usual))
-        others = rivals(
+    others: list[list[Move]] = []
+    if _wants_bands(situation, pilots.score(usual), thorough):
+        others, evidence = _with_bands(situation, evidence, usual)
+        pilots = Pilots(situation, evidence) if others else pilots
+    plan, guess = pilots.best([usual, *others], _NEW_MARGIN), Hamiltonian.guess(situation)
+    if plan is usual:
+        doubtful = leading or _beats(guess, pilots.score(usual))
+    else:
+        doubtful = _beats(guess, pilots.score(plan) / _SERIES_GUESS)
+    if doubtful:
+        evidence = evidence._replace(to_beat=pilots.score(plan))
+        others += rivals(
             situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
         )
         plan = pilots.best([usual, *others], _NEW_MARGIN)
-        if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
-            usual = choose_moves(situation, visited)
-            plan = pilots.best([usual, *others], _NEW_MARGIN)
+    if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):
+        usual = choose_moves(situation, visited)
+        plan = pilots.best([usual, *others], _NEW_MARGIN)
     return refined(pilots, plan) if thorough and pilots.score(plan) > _GOOD_ENOUGH else plan, usual
