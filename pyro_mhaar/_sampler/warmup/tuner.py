@@ -39,6 +39,7 @@ _FIRST_SCALE = 0.1
 # The search for modes takes this share of warm-up's work, or at least so many microseconds. A warm-up shorter
 # than the last figure is a trial run, and has none.
 _SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.15, 2e5, 100
+_NATIVE_SEARCH = 5e5
 
 
 class Tuner:
@@ -162,13 +163,13 @@ class Tuner:
     def _search_work(self, chains: int) -> float:
         if not self.schedule.leaps or self.schedule.length < _SHORTEST_SEARCHED:
             return 0.0
-        return max(
-            _SEARCH_SHARE
-            * self.schedule.length
-            * plan_cost(self.problem, self._usual or self.plan, chains, eager=True)
-            * self.problem.options.moves_per_draw,
-            _LEAST_SEARCH,
-        )
+        problem, plan = self.problem, self._usual or self.plan
+        share = _SEARCH_SHARE * self.schedule.length * problem.options.moves_per_draw
+        work = share * plan_cost(problem, plan, chains, eager=True)
+        if problem.engine.native and any(self._quadratures):
+            # Quadrature stays in eager torch, and would take longer than all the rest of the run.
+            work = min(work, _NATIVE_SEARCH + share * plan_cost(problem, plan, chains))
+        return max(work, _LEAST_SEARCH)
 
     def settle(self, state: Tensor) -> None:
         """End warm-up. Until now the chains have kept to one mode, so that the fits are to that one."""
