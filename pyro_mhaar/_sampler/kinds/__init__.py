@@ -12,6 +12,7 @@ from . import exchange
 from . import neighbours
 from . import trades
 from . import line
+from . import sheet
 from . import mixtures
 from . import hamiltonian
 from . import conditional

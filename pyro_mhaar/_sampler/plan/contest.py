@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pyro_mhaar._sampler.costs import EACH_SITE, HANDING_OVER
 from pyro_mhaar._sampler.kinds.base import KINDS, GroupMove, Situation
 from pyro_mhaar._sampler.kinds.paths import AllPaths, over_paths
+from pyro_mhaar._sampler.kinds.sheet import OnSheet
 
 from .trials import Result, Trials, latent_times
 
@@ -16,6 +17,10 @@ _POOR = 25.0
 _EVERY, _RAREST_RUNNER_UP, _EVERY_PRIOR, _EVERY_WIDE = 4, 6, 8, 12
 # The candidates of those last two kinds.
 _PRIOR_COUNT, _WIDE_COUNT = 8, 12
+
+# Under a narrow kernel a learned frame holds only in the bulk, where trials are made, and sticks in the
+# tails.
+_BESIDE_SHEET = 4.0
 
 
 class Choice(NamedTuple):
@@ -40,7 +45,9 @@ def _kinds_with(method: str) -> list[type[GroupMove]]:
 
 
 def offers(situation: Situation, group: int) -> list[GroupMove]:
-    return [move for kind in _kinds_with("offers") for move in kind.offers(situation, group)]
+    moves = [move for kind in _kinds_with("offers") for move in kind.offers(situation, group)]
+    # Where a kernel is narrow, other moves would not get warm-up as far as the first trial.
+    return sorted(moves, key=lambda move: not isinstance(move, OnSheet))
 
 
 def untried(situation: Situation, main: GroupMove, transports: int) -> Choice:
@@ -52,6 +59,10 @@ def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) ->
     problem = situation.problem
     results: dict[GroupMove, Result] = {}
 
+    def caution(move: GroupMove) -> float:
+        beside = not isinstance(move, OnSheet) and any(isinstance(other, OnSheet) for other in results)
+        return _BESIDE_SHEET if beside else 1.0
+
     def ranking() -> list[_Row]:
         rows, overhead = [], HANDING_OVER + EACH_SITE * min(len(problem.layout.sites), 20)
         overhead = 0 if problem.chooses_sweeps else overhead
@@ -62,12 +73,12 @@ def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) ->
                 # One step's jump flatters: tails are slower than the bulk. Parameters count double.
                 time = max(6 / max(jump, 1e-4) - 1, 1) + latent_time / 2
                 work = overhead + result.cost + (repeats * transport.cost if transport else 0)
-                rows.append(_Row(work * time, time, move, repeats))
+                rows.append(_Row(work * time * caution(move), time, move, repeats))
         return sorted(rows, key=lambda row: row.score)
 
     def attempt(move: GroupMove) -> None:
         # No move does better than independent draws, so a dear one may be ruled out untried.
-        if not results or 2 * move.cost(problem, situation.chains) < ranking()[0].score:
+        if not results or 2 * caution(move) * move.cost(problem, situation.chains) < ranking()[0].score:
             results[move] = trials.run(move)
 
     for move in moves:
