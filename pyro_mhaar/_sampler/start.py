@@ -19,6 +19,7 @@ from pyro_mhaar._moves.common import normal, uniform
 from pyro_mhaar._moves.filtering import Filter
 from pyro_mhaar._moves.rao_blackwell import refresh_only
 
+from .aiming import aimed
 from .problem import Problem
 
 _ROUNDS, _LATENTS_FIRST = 150, 6
@@ -52,6 +53,8 @@ def _feasible(problem: Problem, state: Tensor) -> bool:
 def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tensor:
     """A search that counts each term of zero density as a large penalty. Given values stay."""
     if _feasible(problem, state):
+        return state
+    if _feasible(problem, state := aimed(problem, state, given)):
         return state
     model, layout, first = problem.model, problem.layout, state
     movable = [name for name in layout.sites if name not in given]

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._moves.candidates import Candidates
+from pyro_mhaar._moves.candidates import Candidates, Stratified
 from pyro_mhaar._moves.frames import Frame, total
-from pyro_mhaar._moves.lattice import build_lattice, follow
+from pyro_mhaar._moves.lattice import Lattice, build_lattice, follow
+from pyro_mhaar._moves.rao_blackwell import refresh_only
 from pyro_mhaar._sampler.costs import elements
 
 _ELEMENTS = 4e6
@@ -116,6 +117,10 @@ class Quadrature:
         path = lattice.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
         return self.latents.write(states, follow(candidates.values[:, 0], path)[:, 0])
 
+    def refreshed(self, states: Tensor, frame: Frame) -> Tensor:
+        """The states with latents that suit their parameters better."""
+        return refresh_only(states, self.latents, Stratified(self.latents, frame, 8))[0]
+
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         """The moments at each of `states`, starting from `moments`."""
         moments = Moments(*[part.expand(len(states), *part.shape[1:]) for part in moments])
@@ -132,10 +137,14 @@ class Quadrature:
             results.append(new)
         return Moments(*map(torch.cat, zip(*results)))
 
+    def _weighed(self, states: Tensor, old: Moments) -> tuple[Lattice, Tensor]:
+        candidates = self._candidates(old)
+        return build_lattice(self.latents, states.unsqueeze(1), candidates), candidates.values
+
     def _update(self, states: Tensor, old: Moments) -> Moments:
-        latents, candidates = self.latents, self._candidates(old)
-        single, pair = build_lattice(latents, states.unsqueeze(1), candidates).marginals()
-        values, weights = candidates.values[:, 0], single[:, 0].unsqueeze(2)
+        latents, (lattice, values) = self.latents, self._weighed(states, old)
+        single, pair = lattice.marginals()
+        values, weights = values[:, 0], single[:, 0].unsqueeze(2)
         # Where no node has any weight, close in on the current value, which has.
         alive = weights.isfinite().all(1)
         weights = weights.nan_to_num(0.0)

@@ -8,6 +8,7 @@ from pyro_mhaar._moves.common import log_weight
 from pyro_mhaar._moves.filtering import Filter
 from pyro_mhaar._sampler.costs import elements
 from pyro_mhaar._sampler.fitting.quadrature import Quadrature
+from pyro_mhaar._sampler.fitting.sheet_quadrature import quadrature_for
 from pyro_mhaar._sampler.kinds.particle_filter import ParticleFilter
 from pyro_mhaar._sampler.problem import Problem
 
@@ -31,7 +32,7 @@ class Landscape:
         index: Tensor,
         crude: bool = False,
     ) -> None:
-        quadrature = Quadrature(quadrature.latents, state, crude) if quadrature and crude else quadrature
+        quadrature = quadrature_for(quadrature.latents, state, crude) if quadrature and crude else quadrature
         self._rounds = _CRUDE_ROUNDS if crude else _ROUNDS
         self._problem, self._quadrature, self._state, self._index = problem, quadrature, state, index
         #: Rough microseconds for one call, and for each point in it.

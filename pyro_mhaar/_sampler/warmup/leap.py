@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model import progress
-from pyro_mhaar._moves.candidates import Stratified
 from pyro_mhaar._moves.common import normal
 from pyro_mhaar._moves.proposals import Gaussian
-from pyro_mhaar._moves.rao_blackwell import refresh_only
 from pyro_mhaar._sampler.costs import elements
 from pyro_mhaar._sampler.fitting.climbing import Summit, Surface, climb
 from pyro_mhaar._sampler.fitting.frames import fit_frames
@@ -124,9 +122,9 @@ class Leap:
         return state if self.problem.model.log_density(state[None]).isfinite() else mode.state
 
     def _refreshed(self, state: Tensor, times: int) -> Tensor:
-        for latents, frame in list(zip(self.problem.groups, self.tuning.frames)) * times:
-            assert frame is not None
-            state = refresh_only(state, latents, Stratified(latents, frame, 8))[0]
+        for quadrature, frame in list(zip(self.quadratures, self.tuning.frames)) * times:
+            assert quadrature and frame is not None
+            state = quadrature.refreshed(state, frame)
         return state
 
     def _climb(self, state: Tensor, index: Tensor, integer: Tensor) -> tuple[Summit | None, Tensor]:

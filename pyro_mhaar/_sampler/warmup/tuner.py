@@ -11,7 +11,7 @@ from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.mixture import fit_mixture
-from pyro_mhaar._sampler.fitting.quadrature import Quadrature
+from pyro_mhaar._sampler.fitting.sheet_quadrature import quadrature_for
 from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes
 from pyro_mhaar._sampler.kinds.base import Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
@@ -66,7 +66,7 @@ class Tuner:
         self.pace = Pace(problem)
         framed = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
-            Quadrature(latents, problem.first_state) if framed and latents.kind != "carried" else None
+            quadrature_for(latents, problem.first_state) if framed and latents.kind != "carried" else None
             for latents in problem.groups
         ]
 
