@@ -168,12 +168,12 @@ def test_a_filter_that_carries_the_wrong_state(monkeypatch):
 
 def test_a_filter_that_drops_its_priors_validity(monkeypatch):
     latent = model_run._latent
-    monkeypatch.setattr(model_run, "_latent", lambda *args: [*latent(*args)[:-1], None])
+    monkeypatch.setattr(model_run, "_latent", lambda *args: [*latent(*args)[:10], None, None, None, None])
 
     def model():
-        scale, level = pyro.sample("scale", dist.Normal(1.0, 1.0)), 0.0
+        scale, level = pyro.sample("scale", dist.Normal(1.0, 1.0)), torch.tensor(0.0)
         for t in range(5):
-            level = level + pyro.sample(f"step_{t}", dist.Normal(0.0, scale))
+            level = level.tanh() + pyro.sample(f"step_{t}", dist.Laplace(0.0, scale)).tanh()
             observe(level, f"y_{t}")
 
     with pytest.warns(SlowPathWarning, match="the particle filter's draws"):

@@ -79,7 +79,7 @@ def test_the_filter_serves_a_series_with_carried_state():
 )
 def test_crossed_groups_take_turns(kernel, options):
     shared = np.kron(np.eye(2), np.ones((2, 2))) + np.kron(np.ones((2, 2)), np.eye(2))
-    draws = run(kernel(two_groups, params=["theta"], **options), draws=700).get_samples()
+    draws = run(kernel(two_groups, params=["theta"], **options), draws=1200).get_samples()
     assert_moments(draws["theta"], *conjugate(np.ones(4), shared + 4 * np.eye(4)))
 
 

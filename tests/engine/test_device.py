@@ -29,6 +29,7 @@ from pyro_mhaar._model import screening
 from pyro_mhaar._moves import common, proposals
 from pyro_mhaar._sampler.kinds import banded
 from pyro_mhaar._sampler.kinds.line import Line
+from pyro_mhaar._sampler.kinds.particle_filter import ParticleFilter
 from pyro_mhaar._sampler.kinds.transport import Transport
 
 pytestmark = without_gpu
@@ -53,6 +54,9 @@ REACHES = {
     "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
     "learners": {"hamiltonian.hamiltonian", "conditional.conditional", "inclusion.Flips.__call__"},
     "bands": {"banded.carried", "band_algebra._factored", "bordered.Root.up", "skewed.propose_skewed"},
+    "cells": {"cells.Cells._drawn", "lattice.Nested.draw"},
+    "lineages": {"lineages.Lineages.__call__"},
+    "sheet": {"sheet.Sheet.__call__"},
     "jump": {"jump.multiple_jump", "jump.annealed"},
 }
 
@@ -129,6 +133,36 @@ def test_a_banded_move_follows_too(monkeypatch):
     with pretend_gpu() as gpu:
         step_hollow(gpu, warmed_up(MHAARKernel(model), 100))
     assert REACHES["bands"] <= reached(gpu)
+
+
+def panel(y, carried):
+    rate, young, adults = pyro.sample("rate", dist.Beta(2.0, y.new_tensor(2.0))), y + 2, y + 2
+    with pyro.plate("sites", len(y)):
+        for t in range(4):
+            stay = pyro.sample(f"stay_{t}", dist.Binomial(adults, rate))
+            new = pyro.sample(f"new_{t}", dist.Poisson(1 + young / 4))
+            adults = stay + new
+            young = young + stay if carried else adults
+            pyro.sample(f"y_{t}", dist.Poisson(adults + 1), obs=y)
+
+
+def narrow_simulator(y):
+    level = pyro.sample("level", dist.Normal(y.new_zeros(()), 3.0))
+    with pyro.plate("data", len(y)):
+        output = level + pyro.sample("noise", dist.Normal(y.new_zeros(()), 1.0)).sinh()
+        pyro.sample("y", dist.Uniform(output - 0.01, output + 0.01), obs=y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cells", "lineages", "sheet"])
+def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
+    model = narrow_simulator if name == "sheet" else lambda y: panel(y, name == "lineages")
+    if name == "cells":
+        insist_on_learners(monkeypatch)
+    monkeypatch.setattr(ParticleFilter, "offers", classmethod(lambda *_: ()))
+    with pretend_gpu() as gpu:
+        step_hollow(gpu, warmed_up(MHAARKernel(model), 100 if name == "cells" else 20))
+    assert REACHES[name] <= reached(gpu)
 
 
 def test_no_move_is_left_out():

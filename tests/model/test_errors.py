@@ -149,7 +149,7 @@ def test_unknown_option():
 @pytest.mark.parametrize("kernel", [MHAARRBKernel, MHAARSKernel])
 def test_kernels_that_need_structure_name_what_breaks_it(kernel):
     refused(ZOO["coupled_by_a_mean"][0], "'y' reads several elements of 'z'.*MHAARKernel", kernel)
-    refused(ZOO["compartments"][0], r"reads both 'new0' and.*deterministic updates", kernel)
+    refused(ZOO["non_centred_series"][0], r"reads both 'noise0' and.*deterministic updates", kernel)
     refused(lambda: observe(location().item() + torch.zeros(())), "cannot tell.*item", kernel)
 
 

@@ -152,7 +152,11 @@ def test_candidates_on_a_grid(shape, widths):
 @pytest.mark.parametrize("make", [lambda: Gaussian(4, 2, 1, running=True), lambda: Finite(*SPARSE_CHAIN)])
 @pytest.mark.parametrize(
     "wrong",
-    [(), ("count, conditional=True", "count, conditional=False"), (" * free(weights)", "")],
+    [
+        (),
+        ("count, conditional=True", "count, conditional=False"),
+        ("kept, ancestors), place", "ancestors * 0, ancestors), place"),
+    ],
     ids=["right", "not conditional", "reference is resampled"],
 )
 def test_filter_move(make, wrong):

@@ -212,6 +212,7 @@ def walk(form, steps=20):
     def model():
         scale, pull = pyro.sample("scale", dist.HalfNormal(1.0)), pyro.sample("pull", dist.Beta(2.0, 2.0))
         on = pyro.sample("on", dist.Bernoulli(0.5)) if form == "switched" else 1.0
+        on = pull - 0.5 if form == "signed" else on
         x = before = slope = torch.tensor(0.5)
         if form in ("cumsum", "twice", "horseshoe"):
             noise = pyro.sample("noise", dist.Normal(0.0, 1.0).expand([steps]).to_event(1))
@@ -252,7 +253,7 @@ def test_a_restated_series_has_the_density_that_was_written(form):
     assert Smooth(model, problem.groups).summed is None
 
 
-@pytest.mark.parametrize("form", ["switched", "second order", "horseshoe"])
+@pytest.mark.parametrize("form", ["switched", "signed", "second order", "horseshoe"])
 def test_what_is_no_state_or_cannot_be_inverted_stays_as_written(form):
     assert not analysed(walk(form)).model.restated
 

@@ -13,6 +13,8 @@ from .routes import find_routes
 
 # The steps from which one series of counts is no longer left to a filter, whose work is in their square.
 _LONG_SERIES = 150
+# The states at which a scale must keep its sign, and the prior's standard deviations within which they lie.
+_PROBES, _PROBED = 32, 3.0
 
 
 def in_best_form(
@@ -31,9 +33,14 @@ def in_best_form(
     if counts and short and not needs_chain:
         return model
     restated = Restated(model, routes)
-    # Beside the state, since a start is often at zero.
-    scales = restated.scales(state + 0.1 * torch.arange(1, len(state) + 1).to(state).sin())
-    if not (scales.isfinite() & (scales != 0)).all():
+    # A chain would hardly pass a scale of zero, where the states have no room.
+    waves = torch.arange(1, _PROBES * len(state) + 1).to(state).square().sin().reshape(_PROBES, -1)
+    signs = (
+        restated.scales(state + _PROBED * waves * model.layout.prior[1].clamp(0.1, 1e3))
+        .nan_to_num(0.0)
+        .sign()
+    )
+    if not ((signs.amax(0) > 0) ^ (signs.amin(0) < 0)).all():
         return model
     looped = {name for name, route in routes.items() if all(link.kind != "cumsum" for link in route)}
     for group in find_groups(restated, kept) if looped else ():

@@ -143,11 +143,11 @@ class Restated(RecordedModel):
     def outward(self, states: Tensor) -> Tensor:
         return self._mapped(self._maps[3], states)
 
-    def scales(self, state: Tensor) -> Tensor:
-        """All that the routes multiply or divide by, at a state as written."""
+    def scales(self, states: Tensor) -> Tensor:
+        """All that the routes multiply or divide by, at states as written."""
         links = [link for route in self.routes.values() for link in route if link.kind in ("mul", "div")]
         nodes = list(dict.fromkeys(link.other for link in links if link.other))
-        return self._written.tape([Flat(nodes)])(state[None])[0]
+        return self._written.tape([Flat(nodes)])(states)[0]
 
 
 def _differences(graph: Graph, totals: Node) -> Node:
