@@ -138,7 +138,10 @@ class Sheet:
 
         A folded line is two candidates, one for each side of its turn.
         """
-        sides, (miss, fixed) = points.new_tensor([[-1.0], [1.0]]), self._miss(points, base, scale, line)
+        sides, (miss, fixed) = (
+            2 * torch.arange(2, dtype=points.dtype, device=points.device)[:, None] - 1,
+            self._miss(points, base, scale, line),
+        )
         if not (self.folded and line == len(self.outputs) - 1):
             left, right = miss(sides, *fixed).split(1, 3)
             return roots(

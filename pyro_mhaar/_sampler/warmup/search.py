@@ -98,7 +98,8 @@ def find_modes(
     if len(modes) < 2:
         return modes
     centres = torch.stack([mode.summit.centre for mode in modes])
-    count = min(max(values // (2 * len(modes)), _LEAST_WEIGHED), _MOST_WEIGHED)
+    least = _LEAST_WEIGHED if values >= _LEAST_WEIGHED else _LEAST_WEIGHED // 3
+    count = min(max(values // (2 * len(modes)), least), _MOST_WEIGHED)
     others = [torch.cat([centres[:i], centres[i + 1 :]]) for i in range(len(modes))]
     return [
         mode._replace(log_mass=log_mass(landscape, mode.summit.centre, mode.summit.root, rest, count))
