@@ -42,6 +42,11 @@ def _combined(weights: Sequence[float], parts: Sequence[Tensor]) -> Tensor | Non
     return sum(terms[1:], terms[0]) if terms else None
 
 
+def _column(like: Tensor, values: Sequence[float]) -> Tensor:
+    """Filled in on the device, since a copy from the host would wait for it."""
+    return torch.cat([like.new_full((1, 1), value) for value in values])
+
+
 def _each(part: Tensor, times: int) -> Tensor:
     return part.unsqueeze(3).expand(-1, -1, -1, times, -1).flatten(2, 3)
 
@@ -123,7 +128,7 @@ class Sheet:
     def _miss(self, points: Tensor, base: Tensor, scale: Tensor, line: int) -> tuple[Callable, list[Tensor]]:
         """A function of `[chain, point, candidate, any, unit]` that is ±1 at the edges, and its arguments."""
         output, states = self.outputs[line], points[:, :, None, None]
-        slope = (scale * points.new_tensor(self.axes[line])[:, None])[:, :, None, None]
+        slope = (scale * _column(points, self.axes[line]))[:, :, None, None]
         edge, widths = 1.0 if self.misses.hard else _SOFT_EDGE, self.misses.widths(states)
 
         def miss(x: Tensor, states: Tensor, base: Tensor, slope: Tensor, *widths: Tensor) -> Tensor:
@@ -139,7 +144,7 @@ class Sheet:
         A folded line is two candidates, one for each side of its turn.
         """
         sides, (miss, fixed) = (
-            2 * torch.arange(2, dtype=points.dtype, device=points.device)[:, None] - 1,
+            _column(points, [-1.0, 1.0]),
             self._miss(points, base, scale, line),
         )
         if not (self.folded and line == len(self.outputs) - 1):
@@ -152,7 +157,7 @@ class Sheet:
                 self.steps,
                 self.bisect,
             )
-        low, middle, high = miss(points.new_tensor([[-1.0], [0.0], [1.0]]), *fixed).split(1, 3)
+        low, middle, high = miss(_column(points, [-1.0, 0.0, 1.0]), *fixed).split(1, 3)
         turn = ((low - high) / (2 * (low + high) - 4 * middle)).nan_to_num(0.0).clamp(-_REACH, _REACH)
         centre = (turn + _ASIDE * sides).flatten(2, 3).unsqueeze(3)
         fixed[1] = _each(base.flatten(3), 2).unflatten(3, (1, *base.shape[3:]))
