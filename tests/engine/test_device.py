@@ -56,7 +56,7 @@ REACHES = {
     "bands": {"banded.carried", "band_algebra._factored", "bordered.Root.up", "skewed.propose_skewed"},
     "cells": {"cells.Cells._drawn", "lattice.Nested.draw"},
     "lineages": {"lineages.Lineages.__call__"},
-    "sheet": {"sheet.Sheet.__call__"},
+    "sheet": {"sheet.on_sheet", "roots.roots"},
     "jump": {"jump.multiple_jump", "jump.annealed"},
 }
 
