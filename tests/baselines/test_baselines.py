@@ -77,6 +77,7 @@ def test_the_filter_serves_a_series_with_carried_state():
 @pytest.mark.parametrize(
     "kernel, options", [(MwGKernel, {}), (AISKernel, {"latent_step_size": 1.5, "num_bridges": 2})]
 )
+@pytest.mark.slow
 def test_crossed_groups_take_turns(kernel, options):
     shared = np.kron(np.eye(2), np.ones((2, 2))) + np.kron(np.ones((2, 2)), np.eye(2))
     draws = run(kernel(two_groups, params=["theta"], **options), draws=1200).get_samples()

@@ -114,6 +114,7 @@ def test_with_only_the_data_on_the_device_everything_follows(name):
     assert REACHES.get(name, set()) <= reached(gpu)
 
 
+@pytest.mark.slow
 def test_moves_that_are_fitted_to_whole_states_follow_too(monkeypatch):
     insist_on_learners(monkeypatch)
     with pretend_gpu() as gpu:

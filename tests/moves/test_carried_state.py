@@ -1,7 +1,5 @@
 """Restated states, cells, and filters that look ahead, on small models whose posteriors can be listed."""
 
-import itertools
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -40,7 +38,7 @@ class Population:
         paths = np.zeros((1, 0), dtype=int)
         weights, animals = np.ones((3, 1)), np.array([2])
         for y in self.y:
-            old, stay, new = np.array(list(itertools.product(range(len(paths)), range(9), range(9)))).T
+            old, stay, new = np.indices((len(paths), 9, 9)).reshape(3, -1)
             before, animals = animals[old], stay + new
             weights = weights[:, old] * stats.binom.pmf(stay, before, CHANCES[:, None])
             weights *= stats.poisson.pmf(new, 0.6 + breed * before)

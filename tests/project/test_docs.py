@@ -44,7 +44,15 @@ def test_manual_builds_without_warnings(tmp_path):
     subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True, cwd=ROOT)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+NOTEBOOKS = [
+    pytest.param(
+        path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in ("change_points", "unknown_constant"))
+    )
+    for path in sorted(ROOT.glob("examples/*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 @pytest.mark.filterwarnings("ignore")
 def test_notebook_runs_and_is_stored_with_its_plots(path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -42,7 +42,7 @@ def exact_survival(y, breed):
     [
         (MHAARKernel, 1, 0.0, "look at the next observation"),
         (MHAARKernel, 4, 0.2, "Hamiltonian"),
-        (MHAARRBKernel, 4, 0.0, "work on the state"),
+        pytest.param(MHAARRBKernel, 4, 0.0, "work on the state", marks=pytest.mark.slow),
     ],
 )
 def test_an_open_population(kernel, sites, breed, says, monkeypatch):

@@ -161,7 +161,7 @@ def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypat
 
 
 @pytest.mark.parametrize("native", [False, True])
-@pytest.mark.parametrize("stage, step", [("Warmup", 60), ("Sample", 5)])
+@pytest.mark.parametrize("stage, step", [("Warmup", 60), pytest.param("Sample", 5, marks=pytest.mark.slow)])
 def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path, monkeypatch):
     insist_on_learners(monkeypatch)
 

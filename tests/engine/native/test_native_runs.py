@@ -259,10 +259,16 @@ def ridge():
 
 
 def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
-    def sampler(**options):
-        chains = MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
-        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(4300)]
-        return chains.sweeper.sweeps, ess(torch.stack(states[300:]))
+    def sampled(chains):
+        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(4000)]
+        return chains.sweeper.sweeps, ess(torch.stack(states))
 
-    (many, more), (one, fewer) = sampler(), sampler(moves_per_draw=1)
+    free, counted = (
+        MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
+        for options in ({}, {"moves_per_draw": 1})
+    )
+    for _ in range(300):
+        free.step()
+    counted.load_state_dict(free.state_dict())  # so that both have the same moves
+    (many, more), (one, fewer) = sampled(free), sampled(counted)
     assert many > 3 and one == 1 and more > 1.3 * fewer
