@@ -53,6 +53,8 @@ class Quadrature:
         # A chain's work is in the square of the count, and a long one has no need of much accuracy in each
         # step.
         sizes = [32, *sizes, *[12, 8] * (latents.steps > 1)] if width == 1 else sizes
+        if width == 1 and latents.steps > 1 and latents.all_discrete and not latents.has_finite:
+            sizes = [16, 12, 8]  # counts mostly have fewer likely values than that
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
         if crude:
             count = min(count, max(8 * width, 2 * math.prod(latents.label_counts)))

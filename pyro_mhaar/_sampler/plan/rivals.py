@@ -75,7 +75,12 @@ def rivals(
         return []
     flights, flips = Hamiltonian.learn(situation, evidence), Inclusion.learn(situation, evidence)
     leading = [[*flights, *flips]]
-    if thorough and (draws := Conditional.learn(situation, evidence)):
+    # A chain of counts pins its parameters, so that draws given the counts hardly move them.
+    pinned = any(
+        isinstance(move, Hamiltonian) and move.cells and situation.problem.groups[0].steps > 1
+        for move in flights
+    )
+    if thorough and not pinned and (draws := Conditional.learn(situation, evidence)):
         leading += [[*draws, *flips]] + [[*flights, *draws, *flips]] * bool(
             flights and situation.problem.groups
         )

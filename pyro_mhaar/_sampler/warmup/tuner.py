@@ -13,7 +13,7 @@ from pyro_mhaar._sampler.fitting.frames import fit_frames
 from pyro_mhaar._sampler.fitting.mixture import fit_mixture
 from pyro_mhaar._sampler.fitting.sheet_quadrature import quadrature_for
 from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes, new_record
-from pyro_mhaar._sampler.kinds.base import Move, Situation, plan_cost
+from pyro_mhaar._sampler.kinds.base import Learner, Move, Situation, plan_cost
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
 from pyro_mhaar._sampler.plan.rivals import by_evidence, relearned
@@ -132,8 +132,8 @@ class Tuner:
         if len(tuning.fit.index):
             chains = min(map(len, draws))  # jumps change their number
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
-        # Under a Hamiltonian move the frames of real groups serve only the rare moves, and their trials.
-        idle = not window.trial and any(move.steered for move in self.plan)
+        # Under a `Learner` the frames of real groups serve only the rare moves, and their trials.
+        idle = not window.trial and any(isinstance(move, Learner) for move in self.plan)
         needed = [
             each if each and (each.latents.has_discrete or not idle) else None for each in self._quadratures
         ]
