@@ -86,3 +86,33 @@ def test_a_resumed_run_keeps_the_coordinates_that_it_began_in(as_written, tmp_pa
     resumed = sample(MHAARKernel(non_centred), checkpoint=tmp_path)
     assert ("work on the state" in resumed.kernel.explain()) != as_written
     assert_same_draws(resumed, unbroken)
+
+
+@pytest.mark.slow
+def test_a_filter_reaches_the_curved_tail_of_a_ridge():
+    rng, animals, y = np.random.default_rng(8), 8, []
+    for _ in range(40):
+        animals = rng.binomial(animals, 0.7) + rng.poisson(3)
+        y.append(float(rng.binomial(animals, 0.7)))
+
+    def model():
+        survival, rate = (
+            pyro.sample("survival", dist.Beta(3.0, 2.0)),
+            pyro.sample("rate", dist.Gamma(3.0, 1.0)),
+        )
+        animals = torch.tensor(8.0)
+        for t, seen in enumerate(torch.tensor(y)):
+            animals = pyro.sample(f"stay_{t}", dist.Binomial(animals, survival))
+            animals = animals + pyro.sample(f"new_{t}", dist.Poisson(rate))
+            pyro.sample(f"y_{t}", dist.Binomial(animals, 0.7), obs=seen)
+
+    n, chances, rates = np.arange(40), np.linspace(0.01, 0.99, 50), np.linspace(0.1, 12, 60)
+    stay = stats.binom.pmf(n, n[:, None], chances[:, None, None])
+    step = stay[:, None] @ stats.poisson.pmf(n - n[:, None], rates[:, None, None])
+    belief = 1.0 * (n == 8)[None]
+    for seen in y:
+        belief = belief @ step * stats.binom.pmf(seen, n, 0.7)
+    weights = belief.sum((2, 3)) @ stats.gamma.pdf(rates, 3) * stats.beta.pdf(chances, 3, 2)
+    mcmc = run(MHAARKernel(model), draws=12_000, warmup=1000, save_params=["survival"])
+    assert "from a mixture" in mcmc.kernel.explain()
+    assert_moments(mcmc.get_samples()["survival"], *moments(chances, np.log(weights)))

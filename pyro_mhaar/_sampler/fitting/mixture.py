@@ -11,6 +11,7 @@ from pyro_mhaar._moves.mixture import FREEDOM, Mixture
 from .climbing import Surface
 
 _LEAST_DRAWS, _MOST_DRAWS, _ROUNDS, _REFITS = 150, 600, 14, 3
+LEAST_VALUES = _LEAST_DRAWS * _ROUNDS
 # The share of draws that their weights leave effective: enough to need no mixture, and the least that is of
 # use.
 _GOOD, _USEFUL = 0.65, 0.1
@@ -27,8 +28,8 @@ def _efficiency(log_weights: Tensor) -> float:
     return float((log_weights.softmax(0).square().sum() * len(log_weights)).reciprocal().nan_to_num(0.0))
 
 
-def fit_mixture(surface: Surface, first: Mixture, values: int) -> Mixture | None:
-    """None if `first` is good already, or if no useful one is found within about so many `values`."""
+def fit_mixture(surface: Surface, first: Mixture, values: int, always: bool = False) -> Mixture | None:
+    """None if none of use is found in about so many `values`; and unless `always`, if `first` is good."""
     count = min(values // _ROUNDS, _MOST_DRAWS)
     if count < _LEAST_DRAWS:
         return None
@@ -36,7 +37,7 @@ def fit_mixture(surface: Surface, first: Mixture, values: int) -> Mixture | None
     heights, proposals = surface(points), first.place(points)[1].logsumexp(1)
     weights = heights - proposals
     if not heights.isfinite().any() or (
-        _efficiency(weights) > _GOOD and weights.softmax(0).max() * count < _HEAVIEST
+        not always and _efficiency(weights) > _GOOD and weights.softmax(0).max() * count < _HEAVIEST
     ):
         return None
     mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))

@@ -10,7 +10,7 @@ from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
 from pyro_mhaar._sampler.fitting.frames import fit_frames
-from pyro_mhaar._sampler.fitting.mixture import fit_mixture
+from pyro_mhaar._sampler.fitting.mixture import LEAST_VALUES, fit_mixture
 from pyro_mhaar._sampler.fitting.sheet_quadrature import quadrature_for
 from pyro_mhaar._sampler.fitting.step_size import Record, StepSizes, new_record
 from pyro_mhaar._sampler.kinds.base import Learner, Move, Situation, plan_cost
@@ -199,10 +199,11 @@ class Tuner:
             fit.index, fit.centre[None], (fit.root @ fit.root.mT)[None], fit.centre.new_zeros(1)
         )
         landscape = Landscape(problem, next(iter(self._quadratures), None), state[0], fit.index)
+        # A few hundred weights can miss a thin curved tail, and a filter has no gradient to follow it by.
+        always = bool(landscape.noise) and len(fit.index) > 1
+        values = int(self._search_work(len(state)) / landscape.each)
         with problem.exploring():
-            return fit_mixture(
-                landscape, self._modes or alone, int(self._search_work(len(state)) / landscape.each)
-            )
+            return fit_mixture(landscape, self._modes or alone, max(values, always * LEAST_VALUES), always)
 
     def _central(self, states: Tensor) -> Tensor:
         """The state nearest the centre, moved to it unless the centre has no density."""
