@@ -15,7 +15,8 @@ from pyro_mhaar._model.structure import smooth as smoothing
 from pyro_mhaar._moves import hamiltonian, lattice
 from pyro_mhaar._moves.candidates import Grid, Stratified
 from pyro_mhaar._moves.frames import Frame
-from pyro_mhaar._sampler.fitting.metric import centred, fit_centring, fit_metric
+from pyro_mhaar._sampler.fitting.centring import centred, fit_centring
+from pyro_mhaar._sampler.fitting.metric import fit_metric
 
 
 class Hidden:
@@ -102,12 +103,17 @@ class Funnel:
         return 4 * (4 * levels[0]).astype(int) + (4 * levels[1]).astype(int)
 
 
+def poor_centring(count):
+    share, pull = torch.linspace(0.3, 1, count), torch.linspace(-0.5, 0.5, count)
+    return smoothing.Centring(share, 1.1 - share, pull, torch.zeros(1, count), torch.full((1, count), 0.2))
+
+
 def flights(toy, source=None, wrong=(), wrong_form=(), step=0.9, **size):
     """With a poor metric and a poor centring. A right move does not need good ones."""
     module = variant(hamiltonian, *wrong)
     smooth = variant(smoothing, *wrong_form).Smooth(toy.problem.model, toy.problem.groups)
     count = len(smooth.index)
-    centring = smoothing.Centring(torch.linspace(0.3, 1, count), torch.linspace(-0.5, 0.5, count))
+    centring = poor_centring(count)
     metric = module.Metric(
         torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0])
     )
@@ -155,7 +161,7 @@ def test_a_hierarchy_may_be_partly_centred_but_needs_its_jacobian():
 
 def assert_slope_is_true(problem, state, source):
     smooth = problem.smooth
-    centring = smoothing.Centring(*torch.full((2, len(smooth.index)), 0.4))
+    centring = poor_centring(len(smooth.index))
     target = hamiltonian.Target(smooth, centring, source)
     still, position = target.still(state), smooth.position(state, centring)
     slope, steps = target.slope(position, still)[1], 1e-6 * torch.eye(position.shape[1])
@@ -195,13 +201,40 @@ def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
     torch.testing.assert_close(whitened, torch.eye(5), rtol=0, atol=0.1)
 
 
-def test_values_shrink_towards_their_priors_location_and_not_their_own_mean():
+def fitted_form(smooth, states):
+    def slopes_at(states, form):
+        return hamiltonian.Target(smooth, form, None).slope(smooth.position(states, form), [states])[1]
+
+    centring = fit_centring(smooth, states, slopes_at)
+    return smooth.position(states, centring), centring
+
+
+def test_a_funnel_without_data_is_not_centred():
     toy = Funnel()
-    smooth, states = toy.problem.smooth, toy.start(4000)
-    states[:, 2:5] += 0.5  # so that the values' means are not their priors' locations
-    target = hamiltonian.Target(smooth, centred(smooth, states), None)
-    centring = fit_centring(smooth, states, target.slope(states[:, :-1], [states])[1])
-    assert centring.share[2:].min() > 0.9 and centring.offset[2:].abs().max() < 0.1
+    _, centring = fitted_form(toy.problem.smooth, toy.start(200))
+    assert centring.share[1:].eq(1).all()
+    assert centring.precision[2:].max() < 1e-9 and centring.pull[2:].abs().max() < 1e-9
+
+
+def test_nested_effects_whose_sum_the_data_pin_become_independent():
+    plot, y, noise = torch.arange(12) // 4, torch.randn(12), 0.05
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 0.01))
+        with pyro.plate("plants", 12):
+            own = pyro.sample("own", dist.Normal(0.0, scale))
+        with pyro.plate("plots", 3):
+            shared = pyro.sample("shared", dist.Normal(0.0, scale))
+        pyro.sample("y", dist.Normal(own + shared[plot], noise).to_event(1), obs=y)
+
+    design, count = torch.cat([torch.eye(12), torch.eye(3)[plot]], 1) / noise, 2000
+    precision = torch.eye(15) + design.mT @ design
+    law = dist.MultivariateNormal(precision.inverse() @ design.mT @ y / noise, precision_matrix=precision)
+    states = torch.nn.functional.pad(law.sample((count,)), (1, 1))
+    assert states[:, 1:-1].mT.corrcoef().min() < -0.95
+    positions = fitted_form(analyse(model).smooth, states)[0][:, 1:]
+    # A variance has a standard error of sqrt(2 / count), and so has the fit of it.
+    torch.testing.assert_close(positions.mT.cov(), torch.eye(15), rtol=0, atol=4 * (4 / count) ** 0.5)
 
 
 def test_the_centred_form_is_the_state_itself():

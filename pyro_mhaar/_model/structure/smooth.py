@@ -1,7 +1,9 @@
 """The model as a smooth density: its real coordinates, with one group of discrete latents summed out."""
 
+import bisect
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,16 +25,27 @@ from .steps.timeline import Unsupported
 _MOST_LEVELS = 3
 # The most multivariate sites on a level, each of which costs its own operations; and labels in a unit.
 _MOST_VECTORS, _MOST_LABELS = 4, 48
+# The most effects that an element is taken to be nested in.
+_MOST_PARENTS = 3
 
 
 class Centring(NamedTuple):
-    """z = share * location + offset + scale^share * position, with the location and scale of z's prior.
+    """The data are taken to add a normal factor to each coordinate's prior, whose location and scale move.
 
-    A share of 0 is the centred form, and 1 the non-centred one. Any values make a valid change of variables.
+    A position is the coordinate in standard deviations of their product. So it is non-centred where the prior
+    is narrow and centred where that is wide, and has a neck at neither end. Any values give a valid change of
+    variables.
     """
 
+    #: The power of the prior. With 0 the form is centred.
     share: Tensor
-    offset: Tensor
+    #: The factor's precision, and that times its mean. With 0 for both, the form is non-centred.
+    precision: Tensor
+    pull: Tensor
+    #: `[parent, coordinate]`: places among the coordinates `above` its level, and the pull's slope in each.
+    #: Where the data see only a sum of nested effects, the lower one then makes way for the upper.
+    parents: Tensor
+    weights: Tensor
 
 
 class Level(NamedTuple):
@@ -42,35 +55,47 @@ class Level(NamedTuple):
     index: Tensor  # type: ignore[assignment]
     places: Tensor
     tape: Tape
-    #: For a multivariate normal site, its size. The scale is then a matrix L, and share L + (1 - share) I
-    #: stands for its power.
-    width: int = 0
+    #: For a multivariate normal site, its size. The scale is then a matrix L, and only the share counts: the
+    #: position is multiplied by share L + (1 - share) I.
+    width: int
+    #: The most parents that each of its coordinates has. They are among the coordinates `above`.
+    parents: int
+    above: Tensor
+
+    def inherited(self, state: Tensor, centring: Centring) -> Tensor:
+        """The part of the pull that is due to the parents."""
+        parents, weights = (_take(part[: self.parents], self.places) for part in centring[-2:])
+        values = _take(_take(state, self.above), parents.long().flatten())
+        return (values.unflatten(-1, weights.shape) * weights).sum(-2)
 
     def roots(self, scale: Tensor) -> Tensor:
         """`[chain, vector, row, column]`"""
         return scale.unflatten(-1, (-1, self.width, self.width))
 
-    def _blend(self, scale: Tensor, share: Tensor) -> Tensor:
-        share = share.reshape(-1, self.width, 1)
-        return share * self.roots(scale) + (1 - share) * torch.eye(
-            self.width, dtype=scale.dtype, device=scale.device
-        )
+    def frame(self, state: Tensor, centring: Centring) -> Sequence[Tensor]:
+        """What is added to a position, and what multiplies it before that."""
+        share, precision, pull = (_take(part, self.places) for part in centring[:3])
+        location, scale = self.tape(state)
+        if self.width:
+            rows = share.reshape(-1, self.width, 1)
+            identity = torch.eye(self.width, dtype=scale.dtype, device=scale.device)
+            return share * location, rows * self.roots(scale) + (1 - rows) * identity
+        pull, variance = pull + self.inherited(state, centring) if self.parents else pull, scale.square()
+        weight = torch.addcmul(share, precision, variance).reciprocal()
+        return weight * torch.addcmul(share * location, pull, variance), weight.sqrt() * scale
 
-    def stretched(self, scale: Tensor, share: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+    def stretched(self, scale: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
         """With the log Jacobian `[chain]`."""
         if not self.width:
-            log_scale = share * scale.log()
-            return log_scale.exp() * position, log_scale.sum(-1)
-        matrix = self._blend(scale, share)
-        diagonal = matrix.flatten(-2)[..., :: self.width + 1]
-        return (matrix * position.unflatten(-1, (-1, 1, self.width))).sum(-1).flatten(1), diagonal.log().sum(
-            (1, 2)
-        )
+            return scale * position, scale.log().sum(-1)
+        diagonal = scale.flatten(-2)[..., :: self.width + 1]
+        offsets = (scale * position.unflatten(-1, (-1, 1, self.width))).sum(-1)
+        return offsets.flatten(1), diagonal.log().sum((1, 2))
 
-    def shrunk(self, scale: Tensor, share: Tensor, offsets: Tensor) -> Tensor:
+    def shrunk(self, scale: Tensor, offsets: Tensor) -> Tensor:
         if not self.width:
-            return offsets * (-share * scale.log()).exp()
-        return solve_lower(self._blend(scale, share), offsets.unflatten(-1, (-1, self.width, 1))).flatten(1)
+            return offsets / scale
+        return solve_lower(scale, offsets.unflatten(-1, (-1, self.width, 1))).flatten(1)
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
@@ -94,9 +119,13 @@ class Smooth:
         names = [name for name, site in layout.sites.items() if not site.discrete and name not in hidden]
         self.coordinates = layout.coordinates(names)
         self.index = layout.tensor(self.coordinates)
-        self.levels = [self._level(each) for each in _hierarchy(model, names, hidden)]
+        self.levels: list[Level] = []
+        above: list[str] = []
+        for each in _hierarchy(model, names, hidden):
+            self.levels.append(level := self._level(each, above))
+            above += [] if level.width else each
 
-    def _level(self, names: list[str]) -> Level:
+    def _level(self, names: list[str], above: list[str]) -> Level:
         model, layout = self.model, self.model.layout
         sites, index = [model.latents[name] for name in names], layout.coordinates(names)
         width = sites[0].free.shape[-1] if sites[0].root else 0
@@ -106,29 +135,25 @@ class Smooth:
             locations.append(model.graph.expand(location, site.free.shape))
             scales.append(model.graph.expand(scale, site.free.shape + (width,) * bool(width)))
         places = layout.tensor(np.searchsorted(self.coordinates, index))
-        return Level(layout.tensor(index), places, model.tape([Flat(locations), Flat(scales)]), width)
-
-    def _frame(self, level: Level, state: Tensor, centring: Centring) -> tuple[Tensor, Tensor, Tensor]:
-        """The shift, the prior's scale, and the share."""
-        share, offset = (_take(part, level.places) for part in centring)
-        location, scale = level.tape(state)
-        return torch.addcmul(offset, share, location), scale, share
+        tape = model.tape([Flat(locations), Flat(scales)])
+        parents = 0 if width else min(len({layout.sites[name].origin for name in above}), _MOST_PARENTS)
+        return Level(
+            layout.tensor(index), places, tape, width, parents, layout.tensor(layout.coordinates(above))
+        )
 
     def position(self, state: Tensor, centring: Centring) -> Tensor:
         position = _take(state, self.index)
         for level in self.levels:
-            shift, scale, share = self._frame(level, state, centring)
-            position = _put(
-                position, level.places, level.shrunk(scale, share, _take(state, level.index) - shift)
-            )
+            shift, scale = level.frame(state, centring)
+            position = _put(position, level.places, level.shrunk(scale, _take(state, level.index) - shift))
         return position
 
     def placed(self, state: Tensor, position: Tensor, centring: Centring) -> tuple[Tensor, Tensor]:
         """The state at a position, and the log Jacobian `[chain]`."""
         state, log_jacobian = _put(state, self.index, position), position.new_zeros(len(position))
         for level in self.levels:
-            shift, scale, share = self._frame(level, state, centring)
-            offsets, log_volume = level.stretched(scale, share, _take(position, level.places))
+            shift, scale = level.frame(state, centring)
+            offsets, log_volume = level.stretched(scale, _take(position, level.places))
             state, log_jacobian = _put(state, level.index, shift + offsets), log_jacobian + log_volume
         return state, log_jacobian
 
@@ -152,6 +177,18 @@ def _labels_alone(latents: Latents) -> Latents | None:
 
 def _frame_of(site: Latent) -> list[Node]:
     return [node for node in (site.location, site.scale, site.mean, site.root) if node]
+
+
+def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
+    """The effects with fewest elements come first, since others may be nested in them."""
+    sites, sizes = model.layout.sites, Counter[Hashable]()
+    for name in names:
+        sizes[sites[name].origin] += sites[name].size
+    largest = sorted(set(sizes.values()))[-1 - _MOST_PARENTS :]
+    parts: list[list[str]] = [[] for _ in largest]
+    for name in names:
+        parts[bisect.bisect_left(largest, sizes[sites[name].origin])].append(name)
+    return parts
 
 
 def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list[list[str]]:
@@ -178,6 +215,6 @@ def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list
     parts = []
     for level in levels:
         vectors = [name for name in level if model.latents[name].root]
-        parts.append([name for name in level if not model.latents[name].root])
+        parts += _by_size(model, [name for name in level if not model.latents[name].root])
         parts += [[name] for name in vectors if len(vectors) <= _MOST_VECTORS]
     return [part for part in parts if part]

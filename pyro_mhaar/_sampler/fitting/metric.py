@@ -1,62 +1,17 @@
-"""Fits the coordinates of Hamiltonian moves to draws and the slopes at them.
+"""Fits the metric of Hamiltonian moves to draws and the slopes at them.
 
 For a normal law the covariance of the slopes is the inverse of that of the draws. Using both gives the right
 scales from a few draws, even from a chain that has not yet crossed the posterior.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
-from pyro_mhaar._model.structure.smooth import Centring, Smooth
 from pyro_mhaar._moves.hamiltonian import Metric
 
 #: The most directions that get a scale of their own. With no more coordinates than that, the metric is dense.
 MOST_DIRECTIONS = 48
 _TINY, _RIDGE = 1e-150, 0.1
-# A vector is not centred if its typical precision is below this multiple of its prior's.
-_PRIOR_RULES = 3.0
-
-
-def centred(smooth: Smooth, like: Tensor) -> Centring:
-    return Centring(*like.new_zeros(2, len(smooth.index)))
-
-
-def _prior_part(offsets: Tensor, scale: Tensor, slopes: Tensor) -> Tensor:
-    # In doubt the prior gets more, since it is the centred form that has a neck.
-    part = ((1 + 2 * math.sqrt(2 / len(slopes))) / (scale * slopes).square().mean(0)).nan_to_num(0.0)
-    # Crossed effects pin each other, and may each still be as wide as its prior.
-    return part.maximum((offsets / scale).var(0).nan_to_num(0.0)).clamp(max=1)
-
-
-def fit_centring(smooth: Smooth, states: Tensor, slopes: Tensor) -> Centring:
-    """A coordinate's share is the prior's part of its precision. `slopes` are for the centred form."""
-    share, offset = centred(smooth, states)
-    for level in smooth.levels:
-        location, scale = (part.expand(len(states), -1) for part in level.tape(states))
-        if level.width:
-            # All or nothing: rows with different shares would not undo the prior's correlations.
-            pulls = slopes[:, level.places].unflatten(1, (-1, 1, level.width)) @ level.roots(scale)
-            part = pulls.square().mean(0).median().lt(_PRIOR_RULES).to(states).expand(len(level.places))
-        else:
-            part = _prior_part(states[:, level.index] - location, scale, slopes[:, level.places])
-        # Values shrink towards the prior's location. Any other pivot would make a neck of its own.
-        share[level.places], offset[level.places] = part, (1 - part) * location.mean(0)
-    return Centring(share, offset.nan_to_num(0.0, 0.0, 0.0))
-
-
-def in_form(smooth: Smooth, centring: Centring, states: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """The positions, and the slopes by those, from the centred form's."""
-    positions = smooth.position(states, centring)
-    if not smooth.levels:
-        return positions, slopes
-    with differentiating():
-        moving = leaf(positions)
-        placed, log_jacobian = smooth.placed(states.clone(), moving, Centring(*map(Tensor.clone, centring)))
-        outputs = [placed.index_select(1, smooth.index), log_jacobian]
-        return positions, pulled_back(outputs, [slopes, torch.ones_like(slopes[:, 0])], [moving])[0]
 
 
 def _power(matrix: Tensor, power: float) -> Tensor:

@@ -1,5 +1,6 @@
 """Hamiltonian moves of all real coordinates, with the largest group of discrete latents summed out."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Tar
 from pyro_mhaar._moves.proposals import Steps
 from pyro_mhaar._sampler.costs import Work, elements
 from pyro_mhaar._sampler.fitting.cells import cell_count, fit_edges
-from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, centred, fit_centring, fit_metric, in_form
+from pyro_mhaar._sampler.fitting.centring import fit_centring
+from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, fit_metric
 from pyro_mhaar._sampler.fitting.step_size import acceptance
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -107,9 +109,9 @@ class Hamiltonian(Learner):
         cells = {}
         if move.cells and smooth.summed and smooth.group is not None:
             cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count, states)
-        slopes = move._slopes(problem, tuning, cells, states)
-        centring = fit_centring(smooth, states, slopes)
-        metric = fit_metric(*in_form(smooth, centring, states, slopes))
+        slopes_at = functools.partial(move._slopes, problem, tuning, cells)
+        centring = fit_centring(smooth, states, slopes_at)
+        metric = fit_metric(smooth.position(states, centring), slopes_at(states, centring))
         tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
         return move._tuned(situation, evidence)
 
@@ -134,20 +136,21 @@ class Hamiltonian(Learner):
         assert build is not None
         return build(smooth.summed, frame.standing_still(), self.count, self.widths)
 
-    def _slopes(self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor) -> Tensor:
+    def _slopes(
+        self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
+    ) -> Tensor:
         smooth, engine = self._smooth(problem), problem.engine
 
-        def build(frames: list, cells: dict) -> Callable:
+        def build(frames: list, cells: dict, form: dict) -> Callable:
             def slopes(state: Tensor) -> Sequence[Tensor]:
-                target = Target(
-                    smooth, centred(smooth, state), self._source(problem, frames, cells), self._heads
-                )
-                return target.slope(state.index_select(1, smooth.index), target.still(state))[1:]
+                centring = Centring(**form)
+                target = Target(smooth, centring, self._source(problem, frames, cells), self._heads)
+                return target.slope(smooth.position(state, centring), target.still(state))[1:]
 
             return slopes
 
-        held = engine.hold("frames", tuning.frames), engine.hold("cells", cells)
-        function = engine.function(("slopes", self.form), build, *held)
+        trees = {"frames": tuning.frames, "cells": cells, "centring": form._asdict()}
+        function = engine.function(("slopes", self.form), build, *map(engine.hold, trees, trees.values()))
         return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
 
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
