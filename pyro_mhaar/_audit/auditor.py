@@ -34,6 +34,8 @@ _MOST_POINTS = 60
 _UNBLURRED = (4.0, 0.0)
 #: A model whose audit takes more microseconds than this is checked only once in set-up.
 DEAR = 3e5
+# Below this, a check is made even if it can hardly add to one before.
+_CHEAP = 2e4
 
 
 class Mismatch(Exception):
@@ -81,15 +83,17 @@ class Auditor:
             if other is not None:
                 self._views(state.clone(), other.clone())
 
-    def hard(self, state: Tensor, spread: Tensor, microseconds: float, seed: int = 0) -> None:
-        """Check at hard points around a state of positive density, for about that much work."""
+    def hard(self, state: Tensor, spread: Tensor, microseconds: float, seed: int = 0) -> bool:
+        """Check at hard points around a state, for about that much work. True if one had a density."""
         with aside(seed):
             state, count = state.clone(), min(max(int(microseconds / self.cost), 1), _MOST_POINTS)
             level = float(self._model.log_density(state[None]))
             points = hard_points(self._model.written.layout, self._model.outward(state), spread.clone())
+            compared = False
             for point in map(self._model.inward, itertools.islice(points, count)):
-                self._whole(point, level)
+                compared |= self._whole(point, level)
                 self._views(state, point)
+        return compared
 
     def blurred(self, state: Tensor) -> list[str]:
         """The sites whose value at `state` has rounded onto a bound."""
@@ -144,11 +148,11 @@ class Auditor:
             raise Mismatch("the record's terms do not add up to its density", state)
         return shares
 
-    def _whole(self, state: Tensor, level: float, limits: tuple[float, ...] = _UNBLURRED) -> None:
-        """`level` is a log-density that chains reach."""
+    def _whole(self, state: Tensor, level: float, limits: tuple[float, ...] = _UNBLURRED) -> bool:
+        """`level` is a log-density that chains reach. True if every site's term and value were compared."""
         layout = self._model.layout
         if (ours := self._ours(state)) is None:
-            return
+            return False
         judge = self._judge
         verdict = judge(state)
         if verdict.blurred:
@@ -159,18 +163,18 @@ class Auditor:
                 self._whole(
                     state.index_copy(0, index, state[index].clamp(-limits[0], limits[0])), level, limits[1:]
                 )
-            return
+            return False
         narrow = verdict.narrow
         site = _differing(ours, verdict, _TOLERANCE[narrow])
         if site is None:
             if math.isfinite(verdict.total):
                 self._values(state, verdict)
-            return
+            return math.isfinite(verdict.total)
         if repr(judge(state).terms) == repr(verdict.terms):  # or else the model is random
             plain, verdict = verdict, judge(state, double=True)
             site = _differing(ours, verdict, _TOLERANCE[narrow])
             if site is None or self._is_rounding(state, ours, plain, verdict, level):
-                return
+                return False
         raise Mismatch(f"the record's density differs from Pyro's at site '{site}'", state)
 
     def _is_rounding(
@@ -252,11 +256,12 @@ def audited(program: Program, model: Model, state: Tensor) -> Model:
     """The model, or its slow form if it fails at or beside `state`, which need have no density."""
     try:
         auditor = Auditor(program, model)
-        if auditor.cost < DEAR:
-            auditor.visited(state)
         # The record was made at that state, so a value that left it unseen shows only at another.
-        if isinstance(model, RecordedModel):
-            auditor.hard(state, model.layout.prior[1].clamp(max=1) / 10, 0)
+        compared = isinstance(model, RecordedModel) and auditor.hard(
+            state, model.layout.prior[1].clamp(max=1) / 10, 0
+        )
+        if auditor.cost < (_CHEAP if compared else DEAR):
+            auditor.visited(state)
     except Mismatch as mismatch:
         return slow_after(mismatch, program, model, state)
     return model

@@ -95,6 +95,9 @@ class Judge(Messenger):
         message["done"], value = True, message["value"]
         term = self._term(message, law, _doubled(value) if self._double else value)
         self.narrow |= term.dtype in _NARROW or value.dtype in _NARROW
+        if jacobian is None and term.numel() == 1:  # as in each step of a long loop
+            self.terms[name] = float(term), 1.01 * abs(float(term))
+            return
         parts = [part.flatten() for part in (term, jacobian) if part is not None]
         flat = np.concatenate([part.detach().cpu().double().numpy() for part in parts])
         with np.errstate(all="ignore"):

@@ -39,7 +39,7 @@ _VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
 # The least microseconds for hard points, and the fewest draws between two audits.
 _LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
 # The growth of the gap between the first audits of native draws.
-_EARLY = 4
+_EARLY = 8
 # Replaying a native sweep takes as long as so many eager ones.
 _REPLAY = 3
 # Microseconds of an eager sweep, beyond which the first audits come no sooner.
@@ -50,6 +50,9 @@ _BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
 
 class Sampler:
     """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+
+    #: The views by steps that set-up has audited.
+    _views_checked = 0
 
     def __init__(
         self,
@@ -77,6 +80,10 @@ class Sampler:
         progress.doing("checking the record against Pyro")
         if problem.auditor.cost < DEAR and not self.slow_reason:
             self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
+            self._views_checked = self._loop_views()
+
+    def _loop_views(self) -> int:
+        return sum(len(group.built_carried) + len(group.built_markov) for group in self.problem.groups)
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:
         """Sample this form of the problem from now on, with what is left of warm-up."""
@@ -130,7 +137,7 @@ class Sampler:
                 _LEAST_HARD / 3,
             )
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
-            if done > 1 or any(group.built_carried or group.built_markov for group in self.problem.groups):
+            if done > 1 or self._loop_views() > self._views_checked:
                 self._audit(lambda auditor: auditor.hard(state, spread, work, seed=done))
         if tuner.adapting and done % _LEAST_INTERVAL == 0 or done == self.warmup_steps:
             self._gaps = None
@@ -157,7 +164,8 @@ class Sampler:
             ]
             self._gaps = sweeps, *gaps
         _, early, usual = self._gaps
-        while early <= max(done, self.warmup_steps * bool(sweeps)):
+        early = max(early, 2 * self.warmup_steps) if sweeps else early
+        while early <= done:
             early *= _EARLY
         return early if early < usual else (done // usual + 1) * usual
 

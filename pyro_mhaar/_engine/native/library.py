@@ -10,9 +10,9 @@ from . import cache
 from .toolchain import Compiler, NoCompiler, compilers
 
 _RUNTIME = ["-O2", "-lm"]
-# Kernels are written on vectors already, so more optimising only takes longer. Without fused multiply-adds
-# their arithmetic agrees with torch's to the last bit, which matters at a step such as `floor`.
-_KERNELS = ["-O1", "-ffp-contract=off"]
+# Without fused multiply-adds a kernel's arithmetic agrees with torch's to the last bit, which matters at a
+# step such as `floor`.
+_KERNELS = ["-ffp-contract=off"]
 _KERNEL_FILE = """{header}
 static Table M;
 {functions}
@@ -60,7 +60,10 @@ class Library:
         ]
         names = ", ".join(f"k{i}" for i in range(len(new)))
         source = _KERNEL_FILE.format(header=_text("vector.h"), functions="\n".join(functions), names=names)
-        addresses = self._load(source, _KERNELS).begin(ctypes.c_void_p(self._table))
+        # Kernels are written on vectors already, so more optimising only takes longer. Zig's Clang would take
+        # GCC's least level to ask for run-time checks.
+        level = "-O1" if "__clang__" in self._compiler.macros else "-Og"
+        addresses = self._load(source, [level, *_KERNELS]).begin(ctypes.c_void_p(self._table))
         self.kernels.update(zip(new, (ctypes.c_int64 * len(new)).from_address(addresses)))
 
 

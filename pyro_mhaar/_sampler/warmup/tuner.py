@@ -40,6 +40,8 @@ _FIRST_SCALE = 0.1
 # than the last figure is a trial run, and has none.
 _SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.15, 2e5, 100
 _NATIVE_SEARCH = 5e5
+# A search holds all groups but one still, and can then tell only modes that are far apart. Those take less.
+_BESIDE_OTHERS = 0.3
 
 
 class Tuner:
@@ -169,6 +171,7 @@ class Tuner:
         if problem.engine.native and any(self._quadratures):
             # Quadrature stays in eager torch, and would take longer than all the rest of the run.
             work = min(work, _NATIVE_SEARCH + share * plan_cost(problem, plan, chains))
+            work *= _BESIDE_OTHERS if len(problem.groups) > 1 else 1
         return max(work, _LEAST_SEARCH)
 
     def settle(self, state: Tensor) -> None:
