@@ -211,6 +211,9 @@ def walk(form, steps=20):
         scale, pull = pyro.sample("scale", dist.HalfNormal(1.0)), pyro.sample("pull", dist.Beta(2.0, 2.0))
         on = pyro.sample("on", dist.Bernoulli(0.5)) if form == "switched" else 1.0
         on = pull - 0.5 if form == "signed" else on
+        # The first is zero for any pull above 0.9999, where no probe goes.
+        on = ((pull - 0.9999) ** 2).sqrt() - (pull - 0.9999) if form == "vanishing" else on
+        on = (1 - pull**2).rsqrt() if form == "stationary" else on
         x = before = slope = torch.tensor(0.5)
         if form in ("cumsum", "twice", "horseshoe"):
             noise = pyro.sample("noise", dist.Normal(0.0, 1.0).expand([steps]).to_event(1))
@@ -230,13 +233,14 @@ def walk(form, steps=20):
     return model
 
 
-@pytest.mark.parametrize("form", ["loop", "trend", "cumsum", "twice"])
+@pytest.mark.parametrize("form", ["loop", "stationary", "trend", "cumsum", "twice"])
 def test_a_restated_series_has_the_density_that_was_written(form):
     problem = analysed(walk(form))
     model, state = problem.model, torch.randn(problem.layout.size)
     assert model.restated
     assert [(g.kind, g.width) for g in problem.groups] == {
         "loop": [("chain", 1)],
+        "stationary": [("chain", 1)],
         "trend": [("chain", 2)],
     }.get(form, [])
     assert torch.allclose(model.inward(model.outward(state)), state)
@@ -251,7 +255,7 @@ def test_a_restated_series_has_the_density_that_was_written(form):
     assert Smooth(model, problem.groups).summed is None
 
 
-@pytest.mark.parametrize("form", ["switched", "signed", "second order", "horseshoe"])
+@pytest.mark.parametrize("form", ["switched", "signed", "vanishing", "second order", "horseshoe"])
 def test_what_is_no_state_or_cannot_be_inverted_stays_as_written(form):
     assert not analysed(walk(form)).model.restated
 

@@ -20,8 +20,12 @@ from pyro_mhaar._model.program.graph import (
 )
 from pyro_mhaar._model.program.operations import Bound, lookup
 
-_ANALYTIC = {"add", "sub", "mul", "div", "neg", "reciprocal", "pow", "sqrt", "rsqrt", "exp", "expm1", "log"}
-_ANALYTIC |= {"log1p", "sigmoid", "tanh", "softplus"}
+# These make an analytic function of others. Roots and logarithms may not: sqrt(x²) - x is zero on one side.
+_ANALYTIC = {"add", "sub", "mul", "div", "neg", "reciprocal", "exp", "expm1", "sigmoid", "tanh", "softplus"}
+# These are zero only where an argument is, if at all.
+_NO_NEW_ZEROS = _ANALYTIC - {"add", "sub"} | {"pow", "sqrt", "rsqrt", "log1p"}
+# What is known of a node: nothing; that it is zero everywhere or almost nowhere; that it is analytic too.
+_ANY, _THIN_ZEROS, _IS_ANALYTIC = range(3)
 
 
 def name_of(node: Node) -> str:
@@ -44,7 +48,7 @@ class Facts:
         self._least: dict[Node, float | None] = {
             node: site.bounds[0] if site.discrete else None for node, site in sites.items()
         }
-        self._analytic = {node: not site.discrete for node, site in sites.items()}
+        self._zeros = {node: _ANY if site.discrete else _IS_ANALYTIC for node, site in sites.items()}
 
     def least(self, node: Node) -> float | None:
         """A lower bound on a whole number. None if it may not be whole."""
@@ -54,16 +58,37 @@ class Facts:
                 known[inner] = _least(inner, [known[arg] for arg in inner.args])
         return known[node]
 
-    def is_analytic(self, node: Node) -> bool:
-        """In the real sites, and reads no other. Then it is zero everywhere, or almost nowhere."""
-        known = self._analytic
+    def has_thin_zeros(self, node: Node) -> bool:
+        """Whether it reads only real sites, and is zero everywhere or almost nowhere."""
+        known = self._zeros
         for inner in ancestors([node], known):
             if inner not in known:
-                smooth = _moves(inner) or name_of(inner) in _ANALYTIC or is_cast(inner)
-                known[inner] = isinstance(inner.op, Const) or (
-                    smooth and inner.dtype.is_floating_point and all(known[arg] for arg in inner.args)
-                )
-        return known[node]
+                known[inner] = _zeros(inner, min([known[arg] for arg in inner.args], default=_ANY))
+        return known[node] > _ANY
+
+
+def _zeros(node: Node, parts: int) -> int:
+    """`parts` is the least that is known of its arguments."""
+    if isinstance(node.op, Const):
+        return _IS_ANALYTIC
+    if not node.dtype.is_floating_point:
+        return _ANY
+    if _moves(node) or is_cast(node):
+        return parts
+    if parts == _IS_ANALYTIC and (name_of(node) in _ANALYTIC or _is_whole_power(node)):
+        return parts
+    thin = name_of(node) in _NO_NEW_ZEROS or (name_of(node) == "log" and parts == _IS_ANALYTIC)
+    return min(parts, _THIN_ZEROS) if thin else _ANY
+
+
+def _is_whole_power(node: Node) -> bool:
+    if name_of(node) != "pow":
+        return False
+    if isinstance(run := getattr(node.op, "run", None), Bound) and isinstance(run.args[-1], int | float):
+        return run.args[-1] % 1 == 0
+    return (
+        isinstance(node.args[-1].op, Const) and len(node.args) == 2 and _least(node.args[-1], []) is not None
+    )
 
 
 def _least(node: Node, parts: list[Any]) -> float | None:

@@ -84,7 +84,7 @@ class _Finder:
         assert link.other is not None
         sampled = [node for node in ancestors([link.other]) if node in self._model.bindings]
         local = link.node.size >= _SHORTEST_SUM and any(node.size >= link.node.size for node in sampled)
-        return not local and self._facts.is_analytic(link.other)
+        return not local and self._facts.has_thin_zeros(link.other)
 
     def routes(self, site: Site) -> Iterator[Route]:
         """The shortest first."""
