@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_mhaar._model.program.staging import repeat
 
 from .bordered import Root
-from .common import Info, Proposal, choose, decide, normal, staying, uniform
+from .common import Info, Proposal, choose, decide, normal, staying, step_share
 from .hamiltonian import DIVERGENT
 from .proposals import Gaussian, Steps
 from .skewed import Skew, propose_skewed
@@ -30,9 +30,7 @@ ROUNDS = 4
 MOST_KICKS = 16
 # The standard deviations of θ within which the anchor follows it.
 _FOLLOWED = 3.0
-# Most angles lie between this share of the full one and all of it. A few are shorter, down to zero, and get
-# out of places where the approximation is poor.
-_USUAL_ANGLE, _SHORT_SHARE = 0.7, 0.1
+_USUAL_ANGLE = 0.7
 
 
 class Expansion(NamedTuple):
@@ -182,10 +180,7 @@ def carried(
             info = _decided(here, there, proposal.log_ratio)
             state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
 
-        level, first = uniform(state, len(state), 1), normal(state, *residual.shape)
-        share = torch.minimum(
-            level * (_USUAL_ANGLE / _SHORT_SHARE), level * (1 - _USUAL_ANGLE) + _USUAL_ANGLE
-        )
+        share, first = step_share(state, _USUAL_ANGLE), normal(state, *residual.shape)
         turned, last = repeat(kick, [residual, first], kicks, [angle * share, state, *parts], MOST_KICKS)
         moved, there = series.placed(state, Approximation.of(parts), turned)
         info = _decided(here, there, _energy(first) - _energy(last))

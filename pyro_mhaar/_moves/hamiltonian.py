@@ -16,7 +16,7 @@ from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_ba
 from pyro_mhaar._model.program.staging import repeat
 
 from .candidates import Candidates, Source
-from .common import Info, choose, decide, log_weight, normal, uniform
+from .common import Info, choose, decide, log_weight, normal, step_share
 from .lattice import Lattice, follow, lattice_of
 
 if TYPE_CHECKING:
@@ -25,9 +25,7 @@ if TYPE_CHECKING:
 #: A trajectory whose log ratio is below this has diverged.
 DIVERGENT = -1000.0
 MOST_LEAPFROGS = 512
-# Most steps lie between this share of the full one and all of it, which stops trajectories from closing on
-# themselves. A few are shorter, down to zero, and get into and out of narrow places.
-_USUAL_STEP, _SHORT_SHARE = 0.5, 0.1
+_USUAL_STEP = 0.5
 
 
 class Metric(NamedTuple):
@@ -122,8 +120,7 @@ def hamiltonian(
         ]
 
     still, start = target.still(state), target.smooth.position(state, target.centring)
-    level = uniform(state, len(state), 1)
-    step = step * torch.minimum(level * (_USUAL_STEP / _SHORT_SHARE), level * (1 - _USUAL_STEP) + _USUAL_STEP)
+    step = step * step_share(state, _USUAL_STEP)
     white, zero = normal(state, *start.shape), torch.zeros_like(state[:, 0])
     carry = [start, metric.momentum(white), zero[:, None], zero, zero, torch.zeros_like(start)]
     position, momentum, _, first, last, slope = repeat(

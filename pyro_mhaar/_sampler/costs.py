@@ -30,9 +30,9 @@ class Work(NamedTuple):
         return cls(cost[0] / _OPERATION, cost[1] / _ELEMENT)
 
     @classmethod
-    def of_densities(cls, problem: Problem, count: int) -> "Work":
-        """Of a move that compares the current state with `count` others."""
-        density = cls.of_tape(problem.model.cost)
+    def of_densities(cls, problem: Problem, count: int, names: tuple[str, ...] = ()) -> "Work":
+        """Of a move that compares the current state with `count` others, which differ in the named sites."""
+        density = cls.of_tape(problem.density_of(names)[1] if names else problem.model.cost)
         return cls(_PROPOSING + density.operations, (1 + count) * density.elements)
 
     def microseconds(self, problem: Problem, chains: int, eager: bool = False) -> float:

@@ -13,7 +13,7 @@ from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
 from pyro_mhaar._engine.engine import Engine, torch_on_one_thread
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
-from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.density.fast import RecordedModel, as_log_density, cost_of
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.simulation import Simulator
 from pyro_mhaar._model.density.slow import SlowModel
@@ -27,6 +27,7 @@ from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.smooth import Smooth
 from pyro_mhaar._model.structure.states.choice import in_best_form
 from pyro_mhaar._model.structure.steps.timeline import Unsupported
+from pyro_mhaar._moves.common import LogDensity
 from pyro_mhaar._moves.neighbours import Neighbours
 
 from .options import Options
@@ -34,6 +35,7 @@ from .ties import Ties, ties_across, ties_in_units
 
 # A random walk needs about as many steps as it has coordinates, and each block costs a density.
 _BLOCK, _MOST_BLOCKS = 12, 12
+_OWN_TERMS = 0.7
 # Microseconds of arithmetic in a density, from which torch's other threads do more than spin.
 _WORTH_THREADS = 200.0
 
@@ -209,6 +211,16 @@ class Problem:
             with torch.inference_mode(False):
                 self._indices[names] = self.layout.tensor(self.layout.coordinates(names))
         return self._indices[names]
+
+    def density_of(self, names: tuple[str, ...]) -> tuple[LogDensity, tuple[float, float]]:
+        """The log-density, but for terms that read none of these sites, and its cost."""
+        model = self.model
+        if isinstance(model, RecordedModel) and not self.jumping:
+            cost = cost_of(model.terms_of(names))
+            # The whole density is compiled in any case, so a part must be worth its own code.
+            if any(part < _OWN_TERMS * whole for part, whole in zip(cost, model.cost)):
+                return lambda states: as_log_density(model.total(states, names)), cost
+        return model.log_density, model.cost
 
     @functools.cached_property
     def blocks(self) -> list[slice]:

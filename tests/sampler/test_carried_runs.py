@@ -9,8 +9,12 @@ from checks import assert_moments, moments, run
 from runs import Stop, assert_same_draws, insist_on_learners, sample, stop_at
 from scipy import stats
 
-from pyro_mhaar import MHAARKernel, MHAARRBKernel
+from pyro_mhaar import MHAARKernel, MHAARRBKernel, SlowPathWarning
+from pyro_mhaar._audit.auditor import Auditor, Mismatch
+from pyro_mhaar._model.structure.states import choice
 from pyro_mhaar._sampler import problem
+from pyro_mhaar._sampler.kinds.particle_filter import ParticleFilter
+from pyro_mhaar._sampler.plan import choosing
 
 SEEN = np.array([[2, 1, 3, 2, 4], [0, 1, 0, 2, 1], [5, 3, 3, 1, 2], [1, 2, 2, 4, 3]], dtype=float).T
 
@@ -53,6 +57,44 @@ def test_an_open_population(kernel, sites, breed, says, monkeypatch):
     samples = mcmc.get_samples()
     assert_moments(samples["survival"], *exact_survival(SEEN[:, :sites], breed))
     assert (samples["new_2"] >= 0).all() and (samples["stay_3"] <= samples["stay_2"] + samples["new_2"]).all()
+
+
+@pytest.mark.slow
+def test_the_filter_serves_a_series_that_is_restated(monkeypatch):
+    monkeypatch.setattr(choice, "_LONG_SERIES", 0)
+    monkeypatch.setattr(choosing, "offers", lambda *args: ParticleFilter.offers(*args))
+
+    def model():
+        survival, animals = pyro.sample("survival", dist.Beta(2.0, 2.0)), torch.tensor(20.0)
+        for t, seen in enumerate(y):
+            animals = animals - pyro.sample(f"dead_{t}", dist.Binomial(animals, 1 - survival))
+            pyro.sample(f"y_{t}", dist.Binomial(animals, 0.6), obs=torch.tensor(seen))
+
+    y, grid, n = [11.0, 7.0, 8.0, 4.0, 4.0], np.linspace(0.005, 0.995, 100), np.arange(21)
+    belief = np.broadcast_to(n == 20, (len(grid), 1, len(n)))
+    for seen in y:
+        belief = belief @ stats.binom.pmf(n, n[:, None], grid[:, None, None]) * stats.binom.pmf(seen, n, 0.6)
+    mcmc = run(MHAARKernel(model), draws=3000, warmup=300)
+    assert "work on the state" in mcmc.kernel.explain() and "particle filter over" in mcmc.kernel.explain()
+    logs = np.log(belief.sum((1, 2))) + stats.beta.logpdf(grid, 2, 2)
+    assert_moments(mcmc.get_samples()["survival"], *moments(grid, logs))
+
+
+@pytest.mark.slow
+def test_a_restated_series_that_fails_its_audit_in_warm_up_goes_on_slowly(monkeypatch):
+    visited, y = Auditor.visited, torch.tensor([0.1, 0.2, 0.1, 0.3])
+
+    def failing(self, state, other=None, seed=0):
+        if seed and self._model.restated:
+            raise Mismatch("a fault was planted", state)
+        visited(self, state, other, seed)
+
+    monkeypatch.setattr(Auditor, "visited", failing)
+    with pytest.warns(SlowPathWarning, match="a fault was planted"):
+        draws = run(MHAARKernel(non_centred), y, draws=6000, warmup=1000).get_samples()
+    grid, steps = np.linspace(0.005, 4, 400), np.minimum.outer(*[np.arange(1, 5)] * 2)
+    logs = [stats.multivariate_normal(cov=s**2 * steps + 0.04 * np.eye(4)).logpdf(y.cpu()) for s in grid]
+    assert_moments(draws["scale"], *moments(grid, np.array(logs) + stats.norm.logpdf(grid)))
 
 
 def non_centred(y):

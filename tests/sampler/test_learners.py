@@ -179,3 +179,19 @@ def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path, mon
         text in resumed.kernel.explain() for text in ("Hamiltonian", "conditional draw", "or of a pair")
     )
     assert_same_draws(resumed, go())
+
+
+def test_a_step_of_a_few_sites_weighs_only_their_terms():
+    def model():
+        count = pyro.sample("count", dist.Poisson(3.0))
+        pyro.sample("seen", dist.Binomial(count, 0.5), obs=torch.tensor(1.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.StudentT(3.0, mean, 1.0).expand([500]).to_event(1), obs=torch.zeros(500))
+
+    problem = analyse(model)
+    density, cost = problem.density_of(("count",))
+    assert cost[1] < problem.model.cost[1] / 10
+    states = torch.nn.functional.pad(torch.arange(5.0)[:, None], (0, problem.layout.size - 1))
+    counts = np.arange(5)
+    exact = torch.tensor(stats.poisson.logpmf(counts, 3) + stats.binom.logpmf(1, counts, 0.5))
+    torch.testing.assert_close(density(states), exact)

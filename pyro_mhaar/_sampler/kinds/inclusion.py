@@ -114,7 +114,7 @@ class Inclusion(Learner):
             else move.but(repeats=math.ceil(size / 3))
         ]
 
-    def _reals(self, problem: Problem) -> Tensor:
+    def _real_sites(self, problem: Problem) -> tuple[str, ...]:
         layout, names, room = problem.layout, list(self.coefficients), _MOST_FOLLOWING
         for name in problem.structure.params:
             if (
@@ -123,22 +123,26 @@ class Inclusion(Learner):
                 and site.size <= room
             ):
                 names, room = [*names, name], room - site.size
-        return problem.index_of(tuple(names))
+        return tuple(names)
+
+    def _reals(self, problem: Problem) -> Tensor:
+        return problem.index_of(self._real_sites(problem))
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return self.indicators
 
     def work(self, problem: Problem) -> Work:
-        operations, numbers = Work.of_densities(problem, self.count)
+        operations, numbers = Work.of_densities(
+            problem, self.count, self.indicators + self._real_sites(problem)
+        )
         return Work(operations + 200, numbers + self.count * (200 + 30 * len(self._reals(problem))))
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         flips = Flips(
             problem.index_of(self.indicators), self._reals(problem), Slabs(**tuning.learned[self.name])
         )
-        return functools.partial(
-            mhaar, log_density=problem.model.log_density, auxiliary=flips, count=self.count
-        )
+        density = problem.density_of(self.indicators + self._real_sites(problem))[0]
+        return functools.partial(mhaar, log_density=density, auxiliary=flips, count=self.count)
 
     def describe(self, problem: Problem) -> str:
         flips = f"MHAAR over {self.count} flips" if self.count > 1 else "flip"

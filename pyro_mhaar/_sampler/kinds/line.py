@@ -53,10 +53,11 @@ class Line(Addition):
         return [cls(repeats=repeats)] * (repeats > 0)
 
     def work(self, problem: Problem) -> Work:
-        return Work.of_densities(problem, self.count)
+        return Work.of_densities(problem, self.count, tuple(problem.structure.params))
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        density, index, scale = problem.model.log_density, tuning.fit.index, tuning.fit.scale
+        density = problem.density_of(tuple(problem.structure.params))[0]
+        index, scale = tuning.fit.index, tuning.fit.scale
         return lambda state, _: along_line(state, density, index, scale, self.count, self.width)
 
     def describe(self, problem: Problem) -> str:

@@ -18,6 +18,10 @@ MOST_REPEATS = 25
 _CHANGES, _MOST_CHANGES = 4, 32
 
 
+def _sites(problem: Problem) -> tuple[str, ...]:
+    return tuple(name for name in problem.structure.params if problem.layout.sites[name].discrete)
+
+
 @dataclass(frozen=True, kw_only=True)
 class OneChange(Addition):
     name = "neighbours"
@@ -36,11 +40,11 @@ class OneChange(Addition):
         return [cls(count=count, repeats=min(math.ceil(size / (2 if slow else 4)), MOST_REPEATS))]
 
     def work(self, problem: Problem) -> Work:
-        return Work.of_densities(problem, self.count)
+        return Work.of_densities(problem, self.count, _sites(problem))
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         assert problem.neighbours is not None
-        density = problem.model.log_density
+        density = problem.density_of(_sites(problem))[0]
         return functools.partial(mhaar, log_density=density, auxiliary=problem.neighbours, count=self.count)
 
     def describe(self, problem: Problem) -> str:
