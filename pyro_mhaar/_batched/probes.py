@@ -1,5 +1,7 @@
 """The density at a few stored points. It shows changes to code, and to data in closures or globals."""
 
+import contextlib
+import platform
 from collections.abc import Mapping
 from typing import Any
 
@@ -90,10 +92,20 @@ def _unpack(packed: Mapping[str, Any]) -> dict[str, Tensor]:
     return split_sites(packed["flat"], packed["sites"])
 
 
+def _processor() -> str | None:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return torch.cpu.get_capabilities().get("cpu_name")
+    # Older torch does not name it. Makers' libraries round differently on one instruction set.
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
+        for line in lines:
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return f"{platform.processor()} with {torch.backends.cpu.get_cpu_capability()}"
+
+
 def _machine(group: Group) -> str:
     """What decides how sums and special functions round."""
-    device = group.device
-    name = torch.cpu.get_capabilities().get("cpu_name")
+    device, name = group.device, _processor()
     if device.type == "cuda":
         name = torch.cuda.get_device_properties(device).name
     return f"torch {torch.__version__} on {name}, {torch.get_num_threads()} threads"
