@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from pyro_mhaar._model.devices import set_default_device
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 # The tensors are small, and the suite runs in several processes.
@@ -28,5 +30,5 @@ def seeded():
     if torch.cuda.is_available():
         torch.set_default_device("cuda")
     yield
-    torch.set_default_device(None)
+    set_default_device(torch.device("cpu"))
     torch.set_default_dtype(torch.float32)

@@ -11,6 +11,7 @@ import pyro
 import torch
 
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.devices import set_default_device
 
 from . import randomness
 from .checkpoint import decode, encode
@@ -130,7 +131,7 @@ def _set_up(setting: _Setting, index: int) -> Group:
 def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
     torch.set_default_dtype(dtype)
     if device != torch.get_default_device():
-        torch.set_default_device(None if device.type == "cpu" else device)
+        set_default_device(device)
 
 
 class RemoteCrew:

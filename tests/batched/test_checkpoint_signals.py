@@ -14,6 +14,7 @@ from runs import KERNELS, assert_same_draws, sample
 
 from pyro_mhaar import CheckpointError
 from pyro_mhaar._batched import checkpoint
+from pyro_mhaar._model.devices import set_default_device
 from pyro_mhaar._sampler.sweeper import Sweeper
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -40,7 +41,7 @@ def fork_server():
 
 def child(device, function, *args):
     torch.set_default_dtype(torch.float64)
-    torch.set_default_device(None if device.type == "cpu" else device)
+    set_default_device(device)
     function(*args)
 
 

@@ -11,13 +11,15 @@ from checks import LEVEL, SIGMAS
 from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pyro_mhaar._model.devices import set_default_device
+
 EXPERIMENTS = ["toy", "change_points", "stable", "gaussian_process", "series"]
 
 
 @pytest.fixture
 def load(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2])
-    torch.set_default_device(None)  # the scripts are written for the CPU
+    set_default_device(torch.device("cpu"))  # the scripts are written for the CPU
     return lambda name: importlib.import_module(f"examples.paper.{name}")
 
 

@@ -1,0 +1,13 @@
+"""Torch's default device."""
+
+import torch
+
+
+def set_default_device(device: torch.device) -> None:
+    """The CPU is set as no device at all. A named one puts a Python hook before every torch function."""
+    if device.type != "cpu":
+        torch.set_default_device(device)
+        return
+    torch.set_default_device(None)
+    # Torch 2.9 leaves a None behind, on which its own `get_default_device` then fails.
+    vars(torch._GLOBAL_DEVICE_CONTEXT).pop("device_context", None)
