@@ -24,6 +24,8 @@ def _along(call: AtenCall) -> list[Node] | None:
     source = call.node(named.pop("self"))
     schema = {arg.name: arg for arg in call.function._schema.arguments}
     rank = len(source.shape)
+    if rank == 0 and call.name in ("sum", "mean"):
+        return [source]
     if rank == 0 or source.size == 0 or ("dim" not in schema and call.name not in _WHOLE):
         return None
     asked = named.get("dim", schema["dim"].default_value) if "dim" in schema else None
