@@ -239,7 +239,9 @@ def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
     }
     size = next(iter(posterior.values())).shape[:2]
     draws = {name: values.flatten(0, 1) for name, values in posterior.items()}
-    program = Program(mcmc.kernel.model, mcmc._args, mcmc._kwargs)
+    # A potential has no sites to learn of.
+    model = (lambda *_, **__: None) if mcmc.kernel.model is None else mcmc.kernel.model
+    program = Program(model, mcmc._args, mcmc._kwargs)
     # With draws of varying size, the one with the least padding shows the most sites.
     padding = torch.stack([x.isnan().reshape(len(x), -1).sum(1) for x in draws.values()]).sum(0)
     with isolated():
