@@ -67,7 +67,7 @@ def _spell(value: Any) -> str:
 def _options(job: Job) -> dict[str, Any]:
     kernel = job.kernel
     # What a kind of kernel holds beyond the plain one is its own options.
-    common = {*vars(Kernel(kernel.model, kernel._options)), "save_params"}
+    common = {*vars(Kernel(kernel.model, kernel._options, kernel.potential_fn)), "save_params"}
     own: dict[str, Any] = {}
     for name, value in vars(kernel).items():
         if name not in common:
@@ -86,6 +86,8 @@ def _options(job: Job) -> dict[str, Any]:
 
 
 def _arguments(job: Job) -> dict[str, Any]:
+    if job.kernel.model is None:
+        return {}
     try:
         return dict(inspect.signature(job.kernel.model).bind(*job.args, **job.kwargs).arguments)
     except (TypeError, ValueError):

@@ -11,7 +11,6 @@ from torch import Tensor
 from pyro_mhaar._model.sites import densities
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
-from pyro_mhaar._model.sites.intake import Program
 
 from . import randomness
 from .group import Group, Job, isolated
@@ -54,7 +53,7 @@ class _Probe(Run):
         self.values: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         try:
-            self.execute(Program(job.kernel.model, job.args, job.kwargs))
+            self.execute(job.kernel._program(job.args, job.kwargs, job.given[0][0]))
         except _FAILURES:
             pass  # a model may fail where its density is zero, and the terms so far still tell
 

@@ -1,11 +1,10 @@
 """Pyro's `MCMCKernel` contract, for any of our samplers."""
 
 import os
-import traceback
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro.infer import MCMC
@@ -13,7 +12,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from pyro_mhaar._engine.engine import torch_on_one_thread
-from pyro_mhaar._errors import MixingWarning, ModelError, SlowPathWarning, name_some
+from pyro_mhaar._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning, name_some
 from pyro_mhaar._model.aside import borrowed_generators, without_collecting
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import Program, naming_sites
@@ -21,9 +20,11 @@ from pyro_mhaar._sampler.chains import Sampler
 from pyro_mhaar._sampler.checks.mixing import poor_mixing
 from pyro_mhaar._sampler.memory import check_room_for_draws
 from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.protocol import Chains
+from pyro_mhaar._sampler.protocol import Chains, Output
 
 from .draws import Retype
+from .potential import Potential
+from .processes import Orders, Worker, running
 from .run import Run
 
 _IMPORTING_PROCESS = os.getpid()
@@ -31,12 +32,12 @@ _IMPORTING_PROCESS = os.getpid()
 _TENSOR_BYTES = 500
 
 
-def _calling_runner() -> MCMC | None:
-    """Pyro does not tell a kernel how many draws it will keep, or whether to be quiet."""
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == "run" and isinstance(runner := frame.f_locals.get("self"), MCMC):
-            return runner
-    return None
+class _Ending(NamedTuple):
+    """What a chain has to say when it is done."""
+
+    explanation: str
+    concerns: list[str]
+    mixing: dict[str, Any] | None
 
 
 class Kernel(MCMCKernel):
@@ -44,16 +45,30 @@ class Kernel(MCMCKernel):
     could not express a support that depends on another site.
     """
 
-    def __init__(self, model: Callable, options: Options) -> None:
-        if not callable(model):
+    potential_fn: Callable | None = None
+    _orders: Orders | None = None
+    _worker: Worker | None = None
+
+    def __init__(
+        self, model: Callable | None, options: Options, potential_fn: Callable | None = None
+    ) -> None:
+        if potential_fn is None and not callable(model):
             raise ValueError(f"`model` must be a Pyro model, that is a callable, but is {model!r}.")
-        self.model, self._options = model, options
+        self.model, self.potential_fn, self._options = model, potential_fn, options
+        self._orders = self._worker = None
         self.transforms: dict[str, Retype] | None = None
         self._given: Mapping[str, Tensor] = {}
         self._saved: list[str] | None = None
         self._run: Run | None = None
         self._explanation: str | None = None
         self._slow_reason: str | None = None
+
+    def _program(self, args: tuple, kwargs: Mapping[str, Any], start: Mapping[str, Tensor]) -> Program:
+        """As in NUTS, a potential does not get the arguments."""
+        if self.potential_fn is not None:
+            return Program(Potential(self.potential_fn, start), (), {})
+        assert self.model is not None
+        return Program(self.model, args, kwargs)
 
     def _make_chains(
         self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
@@ -76,7 +91,10 @@ class Kernel(MCMCKernel):
             without_collecting(),
             torch_on_one_thread(),
         ):
-            chains = self._make_chains(Program(self.model, args, kwargs), warmup_steps, given)
+            program = self._program(args, kwargs, given[0])
+            if isinstance(program.function, Potential):
+                program.function.check_starts(given)
+            chains = self._make_chains(program, warmup_steps, given)
         self._tell_if_slow(chains.slow_reason)
         return chains
 
@@ -102,21 +120,40 @@ class Kernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given = self._given, {}
-        runner = _calling_runner()
-        talks = not getattr(runner and runner.sampler, "disable_progbar", False)
+        worker = self._worker = self._worker or Worker.of(self, self._orders)
+        # Pyro does not tell a kernel how many draws it will keep, or whether to be quiet.
+        runner = None if worker else running(MCMC)
+        talks = worker.talks if worker else not getattr(runner and runner.sampler, "disable_progbar", False)
         with announced(talks):
-            chains = self._start(args, kwargs, warmup_steps, [given])
+            chains = self._start(args, kwargs, warmup_steps, [(worker and worker.start) or given])
         if self._saved is not None:
             self._saved = self._saved_names(chains, self._saved)
-        if runner:
-            numbers = sum(chains.outputs[name].shape.numel() for name in self._saved or chains.outputs)
-            check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
+        self._expect(chains.outputs, runner)
+        if worker:
+            worker.post("beginning", dict(chains.outputs))
+        asking = worker or runner
         self._run = Run(
-            chains, warmup_steps, warmup_steps + runner.num_samples if runner else None, self._saved, talks
+            chains, warmup_steps, warmup_steps + asking.num_samples if asking else None, self._saved, talks
         )
-        dtypes = {output.dtype for output in chains.outputs.values()}
+
+    def _begin_elsewhere(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
+        """Takes the place of `setup` in the main process, when the chains run in others."""
+        self._given, self._run = {}, None
+        self._expect(outputs, runner)
+
+    def _expect(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
+        """Get ready for draws of these sites."""
+        if runner:
+            numbers = sum(outputs[name].shape.numel() for name in self._saved or outputs)
+            check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
+            if self.potential_fn is None:
+                _warn_of_transforms(runner.transforms or {}, outputs)
+        dtypes = {output.dtype for output in outputs.values()}
         mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
-        self.transforms = {name: Retype(output.dtype) for name, output in chains.outputs.items() if mixed}
+        # A runner keeps the dict of its first run, so that one has to change.
+        self.transforms = {} if self.transforms is None else self.transforms
+        self.transforms.clear()
+        self.transforms.update({name: Retype(output.dtype) for name, output in outputs.items() if mixed})
 
     @property
     def save_params(self) -> list[str]:
@@ -166,22 +203,34 @@ class Kernel(MCMCKernel):
     def cleanup(self) -> None:
         run, self._run = self._run, None
         if run:
-            self._explanation = run.chains.explain()
-            for concern in run.chains.concerns() + poor_mixing([run.chains.watch.report()]):
-                warnings.warn(concern, MixingWarning, stacklevel=2)
+            ending = _Ending(run.chains.explain(), run.chains.concerns(), run.chains.watch.report())
+            if self._worker:
+                self._worker.post("ending", ending)
+            else:
+                self._conclude([ending])
+
+    def _conclude(self, endings: Sequence[_Ending]) -> None:
+        self._explanation = endings[0].explanation
+        concerns = dict.fromkeys(concern for ending in endings for concern in ending.concerns)
+        for concern in [*concerns, *poor_mixing([ending.mixing for ending in endings])]:
+            warnings.warn(concern, MixingWarning, stacklevel=3)
 
     def explain(self, *args: Any, **kwargs: Any) -> str:
         """A short table: each site's role, the moves chosen, and why a faster one was not possible.
 
-        After a run it describes that run. Before one, pass the model's arguments.
+        After a run it describes that run. Before one, pass the model's arguments, or for a potential set
+        `initial_params`.
         """
         if self._run and not (args or kwargs):
             return self._run.chains.explain()
         if self._explanation and not (args or kwargs):
             return self._explanation
+        start = {} if self.potential_fn is None else self._given
+        if self.potential_fn is not None and not start:
+            return "The kernel has not run yet. Run it, or set its `initial_params`."
         try:
             with borrowed_generators():
-                return self._start(args, kwargs, 0, [{}]).explain()
+                return self._start(args, kwargs, 0, [start]).explain()
         except TypeError:
             if args or kwargs:
                 raise
@@ -189,4 +238,14 @@ class Kernel(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         # Parallel chains pickle the kernel. A recorded model cannot be pickled, and each makes its own.
-        return {**vars(self), "_run": None}
+        return {**vars(self), "_run": None, "_worker": None, "_orders": Orders.to_send(self)}
+
+
+def _warn_of_transforms(transforms: Mapping[str, Any], outputs: Mapping[str, Output]) -> None:
+    if names := [name for name in transforms if name in outputs and not isinstance(transforms[name], Retype)]:
+        warnings.warn(
+            f"`MCMC` will apply its `transforms` to {name_some(names)}, but the draws of a model are already "
+            "constrained. Leave `transforms` out: they are for a `potential_fn`.",
+            ModelWarning,
+            stacklevel=1,
+        )

@@ -44,6 +44,8 @@ class MHAARKernel(Kernel):
     torch.Size([200, 3])
 
     :param model: A Pyro model.
+    :param potential_fn: In place of a model, as for NUTS: a function from a dict of real tensors to minus the
+        log-density. The runner then needs `initial_params`. Where it is infinite or NaN the density is zero.
     :param rao_blackwellize: With False, average N whole ratios (Algorithm 1) and not all paths.
     :param params: The sites that are parameters. The others are averaged over where the model allows.
     :param num_particles: Candidates for each latent, or ratios to average. By default warm-up chooses.
@@ -59,11 +61,26 @@ class MHAARKernel(Kernel):
         CPU once the work would repay it.
     """
 
-    def __init__(self, model: Callable, *, rao_blackwellize: bool = True, **options: Unpack[Shared]) -> None:
+    def __init__(
+        self,
+        model: Callable | None = None,
+        potential_fn: Callable | None = None,
+        *,
+        rao_blackwellize: bool = True,
+        **options: Unpack[Shared],
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            given = "neither" if model is None else "both"
+            raise ValueError(f"Give either `model` or `potential_fn`. The kernel was given {given}.")
+        if potential_fn is not None and not callable(potential_fn):
+            raise ValueError(f"`potential_fn` must be a function, but is {potential_fn!r}.")
+        if potential_fn is not None and options.get("init_strategy"):
+            raise ValueError("A `potential_fn` starts at `initial_params`. Leave out `init_strategy`.")
         free = rao_blackwellize and "moves_per_draw" not in options
         super().__init__(
             model,
             Options("auto" if rao_blackwellize else "plain", chooses_sweeps=bool(free), **checked(options)),
+            potential_fn,
         )
 
 
