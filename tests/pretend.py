@@ -31,6 +31,8 @@ _TAKE_NUMBERS |= {"__and__", "__or__", "__iand__", "__ior__", "max", "min"}
 # These wait for the GPU, though on `meta` they may pass.
 _WAITING = {"_linalg_check_errors", "linalg_cholesky", "linalg_solve", "linalg_inv", "linalg_eigh"}
 _WAITING |= {"item", "_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select"}
+# Torch 2.9 has none for the second.
+_NO_META_FORM = {"binomial", "_standard_gamma"}
 # The host raises these. On a GPU the same faults end the process.
 _ASSERTED = (
     "out of bounds",
@@ -120,9 +122,7 @@ class _Operations(TorchDispatchMode):
         if kwargs.get("device"):
             kwargs = kwargs | {"device": torch.device("meta")}
         args, kwargs = tree_map_only(Tensor, lambda x: x.to("meta") if on_gpu(x) else x, (args, kwargs))
-        return (
-            torch.empty_like(args[0]) if name == "binomial" else func(*args, **kwargs)
-        )  # it has no meta form
+        return torch.empty_like(args[0]) if name in _NO_META_FORM else func(*args, **kwargs)
 
 
 class _Functions(TorchFunctionMode):
