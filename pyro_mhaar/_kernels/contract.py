@@ -175,7 +175,9 @@ class Kernel(MCMCKernel):
 
     @initial_params.setter
     def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
-        self._given = params or {}
+        # What Pyro sets for its processes reaches them in their orders, and must not outlast the run here.
+        if self._worker or not Orders.of(self):
+            self._given = params or {}
 
     def sample(self, params: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         if (run := self._run) is None:

@@ -92,8 +92,10 @@ def test_warnings_and_errors_reach_the_caller(parallel):
     with warnings.catch_warnings(record=True, action="always") as caught:
         chains(parallel(MHAARKernel(unrecordable), 10, 0), torch.ones(1))
     assert [each.category for each in caught].count(SlowPathWarning) == 1
-    with pytest.raises(ModelError, match="`save_params` names 'nu'"):
-        parallel(MHAARKernel(plate), 10, 0, save_params=["nu"]).run(torch.ones(2))
+    kernel = MHAARKernel(plate)
+    with pytest.raises(ModelError, match="`initial_params` names 'nu'"):
+        parallel(kernel, 10, 0, initial_params={"nu": torch.zeros(2)}).run(torch.ones(2))
+    assert not kernel.initial_params
 
 
 def trained():
