@@ -12,7 +12,7 @@ import torch
 from checks import assert_moments, moments, run
 from pyro.infer.autoguide import init_to_median
 from pyro.infer.mcmc.util import initialize_model
-from runs import assert_same_draws
+from runs import assert_same_draws, insist_on_learners
 from scipy import stats
 
 from pyro_mhaar import (
@@ -81,7 +81,7 @@ def mixture(y):
         pyro.sample("y", dist.Normal(3 * pyro.sample("label", dist.Bernoulli(share)), 1.0), obs=y)
 
 
-@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_potential_of_initialize_model_sums_labels_out(traced):
     y, grid = np.array([0.1, 2.5, 3.3, 1.4, 4.0]), np.linspace(0, 1, 1001)[1:-1]
     likelihood = np.outer(grid, stats.norm.pdf(y, 3)) + np.outer(1 - grid, stats.norm.pdf(y))
@@ -98,6 +98,7 @@ def test_transforms_beside_a_model_are_reported():
         run(MHAARKernel(mixture), y, draws=2, warmup=0, transforms=initialize_model(mixture, (y,))[2])
 
 
+@pytest.mark.slow
 def test_batched_chains_resume_and_notice_another_potential(tmp_path):
     def batched(potential, draws, **options):
         start = {"top": torch.arange(4.0), "grid": torch.zeros(4, 2)}
@@ -116,7 +117,9 @@ def test_batched_chains_resume_and_notice_another_potential(tmp_path):
 
 
 @pytest.mark.slow
-def test_it_is_compiled_and_follows_gradients():
+def test_it_is_compiled_and_follows_gradients(monkeypatch):
+    insist_on_learners(monkeypatch)
+
     def walk(params):
         """A random walk with heavy-tailed steps."""
         steps = params["x"].diff(prepend=params["x"].new_zeros(1))
@@ -126,6 +129,14 @@ def test_it_is_compiled_and_follows_gradients():
     mcmc = sample(walk, start, draws=1000, warmup=500, jit_compile=True)
     assert "Hamiltonian" in mcmc.kernel.explain() and "native code." in mcmc.kernel.explain()
     assert_moments(mcmc.get_samples()["x"][:, -1], 0, math.pi * (40 / 3) ** 0.5)
+
+
+@pytest.mark.slow
+def test_the_sums_of_single_numbers_are_compiled_too():
+    start, potential, _, _ = initialize_model(lambda: pyro.sample("x", dist.Gamma(5.0, 1.0)))
+    mcmc = sample(potential, start, jit_compile=True)
+    assert "native code." in mcmc.kernel.explain()
+    assert_moments(mcmc.get_samples()["x"].exp(), 5, 5**0.5)
 
 
 def test_explain_before_a_run():
