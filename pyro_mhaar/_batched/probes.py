@@ -1,5 +1,7 @@
 """The density at a few stored points. It shows changes to code, and to data in closures or globals."""
 
+import contextlib
+import platform
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +11,6 @@ from torch import Tensor
 from pyro_mhaar._model.sites import densities
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
-from pyro_mhaar._model.sites.intake import Program
 
 from . import randomness
 from .group import Group, Job, isolated
@@ -52,7 +53,7 @@ class _Probe(Run):
         self.values: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         try:
-            self.execute(Program(job.kernel.model, job.args, job.kwargs))
+            self.execute(job.kernel._program(job.args, job.kwargs, job.given[0][0]))
         except _FAILURES:
             pass  # a model may fail where its density is zero, and the terms so far still tell
 
@@ -90,10 +91,20 @@ def _unpack(packed: Mapping[str, Any]) -> dict[str, Tensor]:
     return split_sites(packed["flat"], packed["sites"])
 
 
+def _processor() -> str | None:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return torch.cpu.get_capabilities().get("cpu_name")
+    # Older torch does not name it. Makers' libraries round differently on one instruction set.
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
+        for line in lines:
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return f"{platform.processor()} with {torch.backends.cpu.get_cpu_capability()}"
+
+
 def _machine(group: Group) -> str:
     """What decides how sums and special functions round."""
-    device = group.device
-    name = torch.cpu.get_capabilities().get("cpu_name")
+    device, name = group.device, _processor()
     if device.type == "cuda":
         name = torch.cuda.get_device_properties(device).name
     return f"torch {torch.__version__} on {name}, {torch.get_num_threads()} threads"
