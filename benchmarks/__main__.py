@@ -1,8 +1,9 @@
 """Compare pyro_mhaar with the samplers that a user would pick instead.
 
-    python -m benchmarks                    every case that has a target, on three seeds
+    python -m benchmarks                    the usual cases, on three seeds
     python -m benchmarks --quick            one seed and short runs, to see that it all works
     python -m benchmarks --cases volatility --samplers mhaar numpyro-centred --seeds 0 --scale 5
+    python -m benchmarks.field              the gallery's models, against JAGS and NUTS
 
 Run it from a checkout, with the `bench` extra installed. `particles` needs NumPy 1, so it gets an
 environment of its own on first use.
@@ -13,7 +14,7 @@ included. Each run has an empty cache of compiled code. Every
 sampler keeps the draws of the parameters and not of the latents. Peak memory is the worker's resident
 size, libraries included and a compiler's processes left out. `benchmarks/plan.py` has every setting.
 
-The tables go to the screen, and to a Markdown and a JSON file. A sampler that fails is named in the
+The table goes to the screen, and to a Markdown and a JSON file. A sampler that fails is named in the
 table and the run goes on; the exit status is then 1, as it is for a wrong answer.
 """
 
@@ -29,7 +30,6 @@ from benchmarks.job import Job
 from benchmarks.launch import ROOT, RunFailed, launch, particles_python
 from benchmarks.measure import Result, measure
 from benchmarks.plan import DEFAULT_CASES, PLAN, SAMPLERS, resized
-from benchmarks.targets import judge
 
 
 def parse() -> argparse.Namespace:
@@ -86,11 +86,8 @@ def main() -> int:
         print(f"{label}: {news} ({time.perf_counter() - start:.0f} s)", file=sys.stderr)
 
         # Saved after every run, so that an interrupted comparison leaves what it had.
-        outcomes = judge(results)
-        parts = [hardware, report.results_table(results), report.LEGEND, report.targets_table(outcomes)]
-        markdown = "\n\n".join(parts)
-        record = {"results": list(map(asdict, results)), "targets": list(map(asdict, outcomes))}
-        report.save(cli.output, markdown, {"hardware": hardware} | record)
+        markdown = "\n\n".join([hardware, report.results_table(results), report.LEGEND])
+        report.save(cli.output, markdown, {"hardware": hardware, "results": list(map(asdict, results))})
     print(markdown)
     return int(any(result.figures is None or result.figures.wrong for result in results))
 

@@ -1,7 +1,9 @@
-"""The benchmark's data sets, and the exact posterior moments that go with them."""
+"""The benchmarks' data sets, and the exact posterior moments of those that have them."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
@@ -80,6 +82,10 @@ class Case:
     load: Callable[..., Data]
     exact: dict[str, tuple[float, float]]
 
+    @property
+    def parameters(self) -> list[str]:
+        return list(self.exact)
+
 
 CASES = {
     "linear_gaussian": Case(linear_gaussian, {"theta": (1.45189, 0.534634)}),
@@ -99,3 +105,35 @@ CASES = {
 # Samplers that sum `abundance`'s counts out stop below this. The prior mass beyond it is under 1e-8 for
 # any rate up to 8, which is four posterior standard deviations above the mean.
 COUNT_CUTOFF = 30
+
+
+@dataclass(frozen=True)
+class FieldCase:
+    """A model of the gallery, with its data. The samplers' answers are checked against each other."""
+
+    title: str
+    script: str
+    parameters: list[str]
+
+    def module(self) -> ModuleType:
+        # Imported late: the gallery needs torch, which the other samplers' workers do without.
+        return importlib.import_module(f"examples.gallery.{self.script}")
+
+    def load(self) -> Data:
+        data = {name: values.cpu().numpy() for name, values in self.module().load().items()}
+        return {name: x.astype(float) if x.dtype.kind == "f" else x for name, x in data.items()}
+
+
+FIELD = {
+    "occupancy": FieldCase("occupancy", "occupancy", ["intercept", "fence", "trend", "detection"]),
+    "n_mixture": FieldCase("N-mixture", "n_mixture", ["mean", "spread", "levels", "fence", "detection"]),
+    "capture_recapture": FieldCase("capture-recapture", "capture_recapture", ["survival", "detection"]),
+    "cholera": FieldCase("epidemic", "epidemic", ["early", "late", "alarm", "background", "fatality"]),
+    "variable_selection": FieldCase(
+        "variable selection", "variable_selection", ["intercept", "sigma", "included", "slopes"]
+    ),
+}
+ALL_CASES: dict[str, Case | FieldCase] = CASES | FIELD
+
+# Samplers that sum `n_mixture`'s mice out stop below this.
+MICE_CUTOFF = 30

@@ -27,12 +27,13 @@ class Job:
 class Chain:
     """A sampler's draws of the parameters, and where its time went."""
 
-    draws: dict[str, np.ndarray]  # name -> [draw]
+    draws: dict[str, np.ndarray]  # name -> [draw, ...]
     warmup_seconds: float  # everything between the imports and the first kept draw, compilation included
     sampling_seconds: float
     setup_seconds: float | None = None  # the part of `warmup_seconds` up to the end of the first step
     divergences: int = 0
     peak_megabytes: float = 0.0
+    cpu_seconds: float = 0.0  # of all after the imports, with child processes such as a compiler or JAGS
 
     @property
     def length(self) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import CASES
+from benchmarks.cases import ALL_CASES
 from benchmarks.job import Chain, Job
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -61,7 +61,7 @@ def particles_python(folder: Path) -> str:
 
 def launch(job: Job, timeout: float, python: str = sys.executable) -> Chain:
     """Run `job` under `python` and wait for it. Raises `RunFailed`."""
-    load = CASES[job.case].load
+    load = ALL_CASES[job.case].load
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "job.json").write_text(json.dumps(asdict(job)))

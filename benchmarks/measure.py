@@ -44,7 +44,7 @@ class Result:
     failure: str | None = None
 
 
-def _ess(values: np.ndarray, method: str) -> float:
+def effective_size(values: np.ndarray, method: str) -> float:
     # ArviZ counts a chain that never moved as independent draws.
     if len(values) < 4 or not np.ptp(values) > 0:
         return 0.0
@@ -53,16 +53,16 @@ def _ess(values: np.ndarray, method: str) -> float:
 
 def _error(values: np.ndarray, mean: float, sd: float) -> float:
     squares = (values - mean) ** 2
-    if not _ess(squares, "mean") > 0:
+    if not effective_size(squares, "mean") > 0:
         return math.inf
-    mean_error = abs(values.mean() - mean) / sd * math.sqrt(_ess(values, "mean"))
-    variance_error = abs(squares.mean() - sd**2) / squares.std() * math.sqrt(_ess(squares, "mean"))
+    mean_error = abs(values.mean() - mean) / sd * math.sqrt(effective_size(values, "mean"))
+    variance_error = abs(squares.mean() - sd**2) / squares.std() * math.sqrt(effective_size(squares, "mean"))
     return float(max(mean_error, variance_error))
 
 
 def measure(case: str, chain: Chain) -> Figures:
     exact = CASES[case].exact
-    worst = min(_ess(chain.draws[name], "bulk") for name in exact)
+    worst = min(effective_size(chain.draws[name], "bulk") for name in exact)
     return Figures(
         draws=chain.length,
         ess=worst,

@@ -1,15 +1,15 @@
 """Which sampler runs on which case, with which settings and for how long.
 
-ESS/s with warm-up depends on the length of the run, so where a target compares ours with NumPyro on that
-figure, NumPyro's best form gets the same warm-up and draws as ours. Slow peers get a shorter warm-up and
-a sampling time in seconds, and the table's ESS shows how much that gave them.
+ESS/s with warm-up depends on the length of the run, so NumPyro's best form gets the same warm-up and draws
+as ours. Slow peers get a shorter warm-up and a sampling time in seconds, and the table's ESS shows how much
+that gave them.
 """
 
 import math
 from dataclasses import replace
 from typing import Any
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, FIELD
 from benchmarks.job import Job
 
 WARMUP, DRAWS = 1000, 4000
@@ -84,9 +84,41 @@ PEERS = {
 }
 
 PLAN = [job for case in CASES for job in _ours(case) + PEERS[case]]
-# No target rests on `discoveries`, so it runs only when asked for.
 DEFAULT_CASES = [case for case in CASES if case != "discoveries"]
 SAMPLERS = sorted({job.sampler for job in PLAN})
+
+FIELD_DRAWS = 10_000
+
+
+def _field(case: str, sampler: str, module: str, **options: Any) -> Job:
+    return Job(case, sampler, module, WARMUP, FIELD_DRAWS, options=options)
+
+
+def _jags(case: str, glm: bool = True, length: int = 1) -> list[Job]:
+    """With and without the glm module. A run is `length` times as long where it needs that for its ESS."""
+    jobs = [_field(case, "JAGS", "jags"), _field(case, "JAGS, glm", "jags", modules=["glm"])]
+    return [replace(job, draws=length * job.draws) for job in jobs[: 1 + glm]]
+
+
+def _summed(case: str) -> list[Job]:
+    return [
+        _field(case, "NumPyro, diagonal", "numpyro_nuts"),
+        _field(case, "NumPyro, dense", "numpyro_nuts", dense_mass=True),
+        replace(_pyro(case, 150, 8, max_tree_depth=6, max_plate_nesting=2), sampler="Pyro NUTS"),
+    ]
+
+
+# NUTS has no entry where the sum is out of its reach: at each gradient it would run over 32,768 sets of
+# covariates, or over every pair of a day's cases and the toll so far.
+FIELD_RIVALS = {
+    "occupancy": _jags("occupancy") + _summed("occupancy"),
+    "n_mixture": _jags("n_mixture") + _summed("n_mixture"),
+    "capture_recapture": _jags("capture_recapture", glm=False) + _summed("capture_recapture"),
+    "cholera": _jags("cholera", glm=False),
+    "variable_selection": _jags("variable_selection"),
+}
+OURS = "pyro-mhaar"
+FIELD_PLAN = [job for case in FIELD for job in [_field(case, OURS, "mhaar"), *FIELD_RIVALS[case]]]
 
 
 def resized(job: Job, warmup: float, sampling: float) -> Job:

@@ -13,7 +13,6 @@ from typing import Any
 import psutil
 
 from benchmarks.measure import ENOUGH_ESS, TOLERANCE, Figures, Result
-from benchmarks.targets import FIGURE_NAMES, Outcome
 
 RESULTS = Path(__file__).parent / "results"
 LEGEND = (
@@ -36,7 +35,8 @@ def hardware(float32: bool) -> str:
         versions += [f"{package} {found.version}" for found in metadata.distributions(name=package)][:1]
     memory = psutil.virtual_memory().total / 2**30
     precision = "float32" if float32 else "float64"
-    return f"{processor}, {cores} cores, {memory:.0f} GiB; {', '.join(versions)}; {precision}."
+    processor += f", {cores} core{'s' * (cores != 1)}"
+    return f"{processor}, {memory:.0f} GiB; {', '.join(versions)}; {precision}."
 
 
 def number(value: float) -> str:
@@ -53,8 +53,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
-def _median(seeds: list[Figures], figure: str, with_range: bool = False) -> str:
-    values = [getattr(seed, figure) for seed in seeds]
+def median(values: Sequence[float], with_range: bool = False) -> str:
     text = number(statistics.median(values))
     return f"{text} ({number(min(values))}–{number(max(values))})" if with_range and values[1:] else text
 
@@ -93,28 +92,15 @@ def results_table(results: list[Result]) -> str:
     for (case, sampler), group in groups.items():
         seeds = [result.figures for result in group if result.figures]
         failures = [result.failure for result in group if result.failure]
-        cells = [_median(seeds, figure, with_range) if seeds else "" for _, figure, with_range in COLUMNS]
+        cells = [
+            median([getattr(seed, figure) for seed in seeds], with_range) if seeds else ""
+            for _, figure, with_range in COLUMNS
+        ]
         notes = [_answer(seeds)] if seeds else []
         if failures:
             notes.append(f"FAILED on {len(failures)} of {len(group)}: {failures[0]}")
         rows.append([case, sampler, *cells, "; ".join(notes)])
     return table(["case", "sampler", *(heading for heading, _, _ in COLUMNS), "answer"], rows)
-
-
-def targets_table(outcomes: list[Outcome]) -> str:
-    rows = [
-        [
-            outcome.target.case,
-            FIGURE_NAMES[outcome.target.figure],
-            outcome.ours,
-            outcome.peer,
-            "" if outcome.target.ratio is None else number(outcome.target.ratio),
-            "" if outcome.ratio is None else number(outcome.ratio),
-            outcome.verdict,
-        ]
-        for outcome in outcomes
-    ]
-    return table(["case", "figure", "ours", "best peer", "target ratio", "measured ratio", "verdict"], rows)
 
 
 def _finite(value: Any) -> Any:

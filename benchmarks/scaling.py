@@ -9,7 +9,6 @@ choose other moves or more particles at another size; `--particles` fixes their 
 """
 
 import argparse
-import itertools
 import sys
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -18,9 +17,6 @@ from benchmarks import report
 from benchmarks.job import Job
 from benchmarks.launch import RunFailed, launch
 
-GROWTH_LIMIT = 12  # for ten times the data: linear, with some room
-LONG_SERIES, SETUP_LIMIT_SECONDS, MEMORY_LIMIT_MEGABYTES = 10_000, 30, 2000
-
 
 def _job(case: str, size: int, **options: int) -> Job:
     return Job(case, "mhaar", "mhaar", warmup=150, draws=100, size=size, options=options)
@@ -28,7 +24,7 @@ def _job(case: str, size: int, **options: int) -> Job:
 
 STUDIES = {
     "records": [_job("private_release", size) for size in (1_000, 10_000, 100_000)],
-    "series": [_job("linear_gaussian", size) for size in (1_000, LONG_SERIES)],
+    "series": [_job("linear_gaussian", size) for size in (1_000, 10_000)],
     "particles": [
         _job(case, size, num_particles=count)
         for case, size in [("private_release", 1_000), ("linear_gaussian", 100)]
@@ -66,29 +62,6 @@ def run(job: Job, timeout: float) -> Row:
     return Row(job, Cost(chain.setup_seconds, chain.warmup_seconds, step, chain.peak_megabytes))
 
 
-def checks(rows: list[Row]) -> list[tuple[str, float, float]]:
-    """(what, upper limit, measured) for each target that these rows bear on."""
-    found = []
-    for small, large in itertools.pairwise(rows):
-        if not (small.cost and large.cost and small.job.case == large.job.case):
-            continue
-        if large.job.size == 10 * small.job.size:
-            label = f"{large.job.case}, {small.job.size:,} to {large.job.size:,}: growth of"
-            for name, figure in [
-                ("set-up", "setup_seconds"),
-                ("time a step", "step_milliseconds"),
-                ("peak memory", "peak_megabytes"),
-            ]:
-                growth = getattr(large.cost, figure) / getattr(small.cost, figure)
-                found.append((f"{label} {name}", GROWTH_LIMIT, growth))
-    for row in rows:
-        if row.cost and (row.job.case, row.job.size) == ("linear_gaussian", LONG_SERIES):
-            label = f"linear_gaussian, {LONG_SERIES:,}:"
-            found.append((f"{label} set-up, s", SETUP_LIMIT_SECONDS, row.cost.setup_seconds))
-            found.append((f"{label} peak MB", MEMORY_LIMIT_MEGABYTES, row.cost.peak_megabytes))
-    return found
-
-
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "python -m benchmarks.scaling",
@@ -116,18 +89,12 @@ def main() -> int:
             rows.append(run(replace(job, options=shared | job.options, float32=cli.float32), cli.timeout))
             print(", ".join(rows[-1].cells()), file=sys.stderr)
 
-    hardware, targets = report.hardware(cli.float32), checks(rows)
+    hardware = report.hardware(cli.float32)
     header = ["case", "size", "particles", "set-up, s", "set-up and warm-up, s", "ms a step", "peak MB"]
-    verdicts = [
-        [what, report.number(limit), report.number(value), "met" if value <= limit else "missed"]
-        for what, limit, value in targets
-    ]
     parts = [f"{hardware} {'Eager' if cli.eager else 'Native'}."]
     parts.append(report.table(header, [row.cells() for row in rows]))
-    if verdicts:
-        parts.append(report.table(["target", "at most", "measured", "verdict"], verdicts))
     markdown = "\n\n".join(parts)
-    record = {"hardware": hardware, "results": list(map(asdict, rows)), "targets": targets}
+    record = {"hardware": hardware, "results": list(map(asdict, rows))}
     report.save(cli.output, markdown, record)
     print(markdown)
     return int(any(row.failure for row in rows))

@@ -25,11 +25,20 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def cpu_seconds() -> float:
+    """Of this process, and of its children that have ended."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+
+
 def main(folder: Path) -> None:
     job = Job(**json.loads((folder / "job.json").read_text()))
     with np.load(folder / "data.npz") as archive:
         data = dict(archive)
-    chain = importlib.import_module(f"benchmarks.samplers.{job.module}").run(job, data)
+    sampler = importlib.import_module(f"benchmarks.samplers.{job.module}")
+    start = cpu_seconds()
+    chain = sampler.run(job, data)
+    chain.cpu_seconds = cpu_seconds() - start
     chain.peak_megabytes = peak_megabytes()
     (folder / "chain.json").write_text(json.dumps(asdict(chain), default=np.ndarray.tolist))
 

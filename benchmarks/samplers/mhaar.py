@@ -9,14 +9,20 @@ from pyro.infer import MCMC
 
 import pyro_mhaar
 from benchmarks import models
-from benchmarks.cases import CASES, Data
+from benchmarks.cases import ALL_CASES, CASES, FIELD, Data
 from benchmarks.job import Chain, Job
 from benchmarks.samplers.torch_setup import prepare
+
+# The gallery is imported here, before the clock starts.
+MODELS = {name: getattr(models, name) for name in CASES} | {
+    name: case.module().model for name, case in FIELD.items()
+}
 
 
 def run(job: Job, data: Data) -> Chain:
     arguments = prepare(job, data)
-    names = sorted(CASES[job.case].exact)
+    names = sorted(ALL_CASES[job.case].parameters)
+    model = MODELS[job.case]
     options = dict(job.options)
     kernel_class = getattr(pyro_mhaar, options.pop("kernel", "MHAARKernel"))
     warmup_ticks: list[float] = []
@@ -27,7 +33,7 @@ def run(job: Job, data: Data) -> Chain:
 
     start = perf_counter()
     mcmc = MCMC(
-        kernel_class(getattr(models, job.case), **options),
+        kernel_class(model, **options),
         num_samples=job.draws,
         warmup_steps=job.warmup,
         hook_fn=note_time,
@@ -38,7 +44,7 @@ def run(job: Job, data: Data) -> Chain:
     samples = mcmc.get_samples()
     end = perf_counter()
     return Chain(
-        {name: samples[name].reshape(job.draws).numpy() for name in names},
+        {name: samples[name].reshape(job.draws, -1).squeeze(1).numpy() for name in names},
         warmup_seconds=warmup_ticks[-1] - start,
         sampling_seconds=end - warmup_ticks[-1],
         setup_seconds=warmup_ticks[0] - start,

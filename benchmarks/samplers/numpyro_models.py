@@ -1,16 +1,18 @@
-"""The models in NumPyro, vectorised, each with its latents centred or non-centred."""
+"""The models in NumPyro, vectorised, with their latents centred, non-centred or summed out by hand."""
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 from jax.typing import ArrayLike
+from scipy import special
 
-from benchmarks.cases import COUNT_CUTOFF
+from benchmarks.cases import COUNT_CUTOFF, MICE_CUTOFF
 
 
 def _autoregression(mu: ArrayLike, phi: ArrayLike, sigma: ArrayLike, length: int, centred: bool) -> Array:
@@ -76,3 +78,48 @@ def abundance(y: Array, seen: Array) -> None:
         total_found = (seen * y).sum()
     terms = constant + animals * jnp.log(rate) - rate + total_missed * jnp.log1p(-p)
     numpyro.factor("y", logsumexp(terms, axis=1).sum() + total_found * jnp.log(p))
+
+
+def occupancy(fenced: Array, decade: Array, visited: Array, seen: Array) -> None:
+    intercept = numpyro.sample("intercept", dist.Normal(0.0, 1.5))
+    fence = numpyro.sample("fence", dist.Normal(0.0, 1.5))
+    trend = numpyro.sample("trend", dist.Normal(0.0, 1.5))
+    logits = intercept + fence * fenced + trend * decade
+    p = numpyro.sample("detection", dist.Beta(1.0, 1.0))
+    visits, hits = np.asarray(visited).sum(0), np.asarray(seen).sum(0)
+    present = logits + hits * jnp.log(p) + (visits - hits) * jnp.log1p(-p)
+    either = jnp.where(hits > 0, present, jax.nn.softplus(present))
+    numpyro.factor("seen", (either - jax.nn.softplus(logits)).sum())
+
+
+def n_mixture(fenced: Array, year: Array, visited: Array, counts: Array) -> None:
+    """Up to terms that are free of the parameters."""
+    mean = numpyro.sample("mean", dist.Normal(0.0, 1.5))
+    spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+    levels = numpyro.sample("levels", dist.Normal(mean, spread).expand([np.asarray(year).max() + 1]))
+    log_rate = levels[year] + numpyro.sample("fence", dist.Normal(0.0, 1.5)) * fenced
+    p = numpyro.sample("detection", dist.Beta(1.0, 1.0))
+    visited, counts, mice = np.asarray(visited), np.asarray(counts), np.arange(MICE_CUTOFF)
+    # A missed visit has a count of 0, which adds nothing here.
+    ways = (special.gammaln(mice + 1) - special.gammaln(mice - counts[..., None] + 1)).sum(0)
+    slope = log_rate + visited.sum(0) * jnp.log1p(-p)
+    terms = ways - special.gammaln(mice + 1) + mice * slope[:, None]  # [site, mice]
+    caught = counts.sum() * (jnp.log(p) - jnp.log1p(-p))
+    numpyro.factor("counts", (logsumexp(terms, axis=1) - jnp.exp(log_rate)).sum() + caught)
+
+
+def capture_recapture(seen: Array) -> None:
+    """By counts for each station, and the chance of never being detected after it."""
+    seen = np.asarray(seen)
+    stations, fish = seen.shape
+    p = numpyro.sample("detection", dist.Beta(1.0, 1.0))
+    survival = numpyro.sample("survival", dist.Beta(1.0, 1.0).expand([stations]).to_event(1))
+    known_alive = (seen[::-1].cumsum(0)[::-1] > 0).sum(1)
+    last_seen = -np.diff([fish, *known_alive, 0])  # at the release, and at each station
+    never_again = [jnp.ones(())]
+    for t in reversed(range(stations)):
+        never_again.insert(0, 1 - survival[t] + survival[t] * (1 - p) * never_again[0])
+    detections = seen.sum() * jnp.log(p) + (known_alive.sum() - seen.sum()) * jnp.log1p(-p)
+    numpyro.factor(
+        "seen", known_alive @ jnp.log(survival) + detections + last_seen @ jnp.log(jnp.stack(never_again))
+    )

@@ -13,7 +13,7 @@ import numpyro
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from benchmarks.cases import CASES, Data
+from benchmarks.cases import ALL_CASES, Data
 from benchmarks.job import Chain, Job
 from benchmarks.samplers import numpyro_models
 
@@ -22,7 +22,7 @@ BLOCK = 50  # steps; enough to hide the cost of a call
 
 def run(job: Job, data: Data) -> Chain:
     numpyro.enable_x64(not job.float32)
-    names = list(CASES[job.case].exact)
+    names = ALL_CASES[job.case].parameters
     options = dict(job.options)
     arguments = {name: jax.numpy.asarray(values) for name, values in data.items()}
     if "centred" in options:

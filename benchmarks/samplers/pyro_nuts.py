@@ -1,7 +1,7 @@
 """Pyro's NUTS, on models vectorised for it. Options go to `NUTS`.
 
-It is too slow for a full warm-up within the benchmark's time. So it starts with the parameters at their
-posterior mean and warms up briefly, which flatters its figures with warm-up.
+It is too slow for a full warm-up within the benchmark's time. So it warms up briefly, from the exact
+posterior mean where that is known, which flatters its figures with warm-up.
 """
 
 import contextlib
@@ -15,9 +15,11 @@ from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_sample, init_to_value
 from torch import Tensor
 
-from benchmarks.cases import CASES, COUNT_CUTOFF, Data
+from benchmarks.cases import ALL_CASES, CASES, COUNT_CUTOFF, MICE_CUTOFF, Data
 from benchmarks.job import Chain, Job
 from benchmarks.samplers.torch_setup import prepare
+from examples.gallery import occupancy
+from examples.gallery.n_mixture import YEARS
 
 
 def linear_gaussian(y: Tensor, root: Tensor) -> None:
@@ -45,10 +47,38 @@ def abundance(y: Tensor, seen: Tensor) -> None:
             pyro.sample("y", dist.ExtendedBinomial(animals.to(y.dtype), p), obs=y)
 
 
+def n_mixture(fenced: Tensor, year: Tensor, visited: Tensor, counts: Tensor) -> None:
+    mean = pyro.sample("mean", dist.Normal(0.0, 1.5))
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
+    fence = pyro.sample("fence", dist.Normal(0.0, 1.5))
+    detection = pyro.sample("detection", dist.Beta(1.0, 1.0))
+    levels = pyro.sample("levels", dist.Normal(mean, spread).expand([len(YEARS)]).to_event(1))
+    rate = torch.exp(levels[year] + fence * fenced)
+    logits = dist.Poisson(rate[:, None]).log_prob(torch.arange(MICE_CUTOFF, dtype=rate.dtype))
+    with pyro.plate("sites", visited.size(1)):
+        mice = pyro.sample("mice", dist.Categorical(logits=logits))
+        with pyro.plate("visits", visited.size(0)), pyro.poutine.mask(mask=visited):
+            pyro.sample("counts", dist.ExtendedBinomial(mice.to(rate.dtype), detection), obs=counts)
+
+
+def capture_recapture(seen: Tensor) -> None:
+    stations, fish = seen.shape
+    detection = pyro.sample("detection", dist.Beta(1.0, 1.0))
+    survival = pyro.sample("survival", dist.Beta(1.0, 1.0).expand([stations]).to_event(1))
+    with pyro.plate("fish", fish):
+        alive = 1.0
+        for t in pyro.markov(range(len(seen))):
+            alive = pyro.sample(f"alive_{t}", dist.Bernoulli(alive * survival[t]))
+            pyro.sample(f"seen_{t}", dist.Bernoulli(alive * detection), obs=seen[t])
+
+
 MODELS = {
     "linear_gaussian": linear_gaussian,
     "private_release": private_release,
     "abundance": abundance,
+    "occupancy": occupancy.model,
+    "n_mixture": n_mixture,
+    "capture_recapture": capture_recapture,
 }
 
 
@@ -61,9 +91,10 @@ def run(job: Job, data: Data) -> Chain:
     if job.case == "linear_gaussian":
         times = torch.arange(len(arguments["y"]))
         arguments["root"] = torch.linalg.cholesky(0.95 ** (times - times[:, None]).abs())
-    means = {name: torch.tensor(mean) for name, (mean, _) in CASES[job.case].exact.items()}
+    exact = CASES[job.case].exact if job.case in CASES else {}
+    means = {name: torch.tensor(mean) for name, (mean, _) in exact.items()}
     init = init_to_value(values=means, fallback=init_to_sample)
-    free: dict[str, list[Tensor]] = {name: [] for name in CASES[job.case].exact}
+    free: dict[str, list[Tensor]] = {name: [] for name in ALL_CASES[job.case].parameters}
     start = warmed_up = perf_counter()
 
     def keep(kernel: NUTS, params: dict[str, Tensor], stage: str, step: int) -> None:

@@ -13,6 +13,6 @@ def prepare(job: Job, data: Data) -> dict[str, torch.Tensor]:
     torch.set_default_dtype(dtype)
     pyro.set_rng_seed(job.seed)
     return {
-        name: torch.tensor(values, dtype=torch.bool if values.dtype == bool else dtype)
+        name: torch.tensor(values, dtype=dtype if values.dtype.kind == "f" else None)
         for name, values in data.items()
     }

@@ -1,0 +1,1 @@
+"""The race on the gallery's models: see `python -m benchmarks.field --help`."""
