@@ -95,7 +95,7 @@ def _field(case: str, sampler: str, module: str, **options: Any) -> Job:
 
 
 def _jags(case: str, glm: bool = True, length: int = 1) -> list[Job]:
-    """With and without the glm module. A run is `length` times as long where it needs that for its ESS."""
+    """Also with the glm module, where that may help. A run is longer where it needs that for its ESS."""
     jobs = [_field(case, "JAGS", "jags"), _field(case, "JAGS, glm", "jags", modules=["glm"])]
     return [replace(job, draws=length * job.draws) for job in jobs[: 1 + glm]]
 
@@ -104,7 +104,7 @@ def _summed(case: str) -> list[Job]:
     return [
         _field(case, "NumPyro, diagonal", "numpyro_nuts"),
         _field(case, "NumPyro, dense", "numpyro_nuts", dense_mass=True),
-        replace(_pyro(case, 150, 8, max_tree_depth=6, max_plate_nesting=2), sampler="Pyro NUTS"),
+        replace(_pyro(case, 150, 15, max_tree_depth=6, max_plate_nesting=2), sampler="Pyro NUTS"),
     ]
 
 
@@ -112,10 +112,10 @@ def _summed(case: str) -> list[Job]:
 # covariates, or over every pair of a day's cases and the toll so far.
 FIELD_RIVALS = {
     "occupancy": _jags("occupancy") + _summed("occupancy"),
-    "n_mixture": _jags("n_mixture") + _summed("n_mixture"),
+    "n_mixture": _jags("n_mixture", glm=False, length=4) + _summed("n_mixture"),
     "capture_recapture": _jags("capture_recapture", glm=False) + _summed("capture_recapture"),
-    "cholera": _jags("cholera", glm=False),
-    "variable_selection": _jags("variable_selection"),
+    "cholera": _jags("cholera", glm=False, length=4),
+    "variable_selection": _jags("variable_selection", length=3),
 }
 OURS = "pyro-mhaar"
 FIELD_PLAN = [job for case in FIELD for job in [_field(case, OURS, "mhaar"), *FIELD_RIVALS[case]]]
