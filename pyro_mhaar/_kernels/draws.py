@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -59,6 +60,15 @@ class Retype:
 
     def inv(self, draws: Tensor) -> Tensor:
         return as_site(draws, self.dtype)
+
+
+class Divergences(list):
+    """The numbers of the draws that diverged, with every draw's `statistics` attached.
+
+    Only a kernel's diagnostics come back from Pyro's processes, and users print all of their entries.
+    """
+
+    statistics: dict[str, np.ndarray]
 
 
 class SiteReader:

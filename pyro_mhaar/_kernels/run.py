@@ -12,7 +12,7 @@ from pyro_mhaar._model.sites.intake import naming_sites
 from pyro_mhaar._moves.hamiltonian import DIVERGENT
 from pyro_mhaar._sampler.protocol import Chains
 
-from .draws import PackedNames, SiteReader
+from .draws import Divergences, PackedNames, SiteReader
 
 _MANY_SITES = 20
 # The draws that are split into sites at once. Thousands of live objects would set off full garbage
@@ -43,8 +43,8 @@ class Run:
         #: The acceptances of the latest block, and the sum of the earlier ones.
         self._accepted: Tensor | None = None
         self._earlier: Tensor | int = 0
-        #: Whether each draw since warm-up diverged, block by block.
-        self._diverged: list[Tensor] = []
+        #: Block by block since warm-up: the acceptances, the log ratios, and whether those can diverge.
+        self._history: list[tuple[Tensor, Tensor, bool]] = []
         self.step_size, self._looked = 0.0, -_LOOK_EVERY
         self.logging = self._logging()
 
@@ -69,8 +69,9 @@ class Run:
         with announced(self._talks and not self.made), naming_sites():
             info = self.chains.step(most)
         self._accepted = info.accepted[:, 0]
-        if self.made >= self._warmup_steps and self.chains.can_diverge():
-            self._diverged.append(info.log_ratio[:, 0] < DIVERGENT)
+        if self.made >= self._warmup_steps:
+            copies = self._accepted.clone(), info.log_ratio[:, 0].clone()
+            self._history.append((*copies, self.chains.can_diverge()))
         self.made += len(self._accepted)
         if self._accepted.is_cpu or time.monotonic() > self._looked + _LOOK_EVERY:
             if self.made <= self._warmup_steps or not self.step_size:
@@ -82,7 +83,7 @@ class Run:
         unused, self.waiting, self._parts = self._unused, [], []
         if unused and self._accepted is not None:
             self.made, self._accepted = self.made - unused, self._accepted[:-unused]
-            self._diverged[-1:] = [block[:-unused] for block in self._diverged[-1:]]
+            self._history[-1:] = [(a[:-unused], r[:-unused], can) for a, r, can in self._history[-1:]]
         self.chains.restart({**self.last, **values}, unused)
 
     @property
@@ -96,7 +97,13 @@ class Run:
     def divergences(self) -> list[int]:
         """The numbers of those draws, counted from the end of warm-up."""
         handed = self.made - self._unused - self._warmup_steps
-        return torch.cat(self._diverged)[:handed].nonzero()[:, 0].tolist() if self._diverged else []
+        if not self._history:
+            return []
+        blocks = [(accepted, ratio, (ratio < DIVERGENT) & can) for accepted, ratio, can in self._history]
+        accepted, ratio, diverged = (torch.cat(column)[:handed].cpu().numpy() for column in zip(*blocks))
+        found = Divergences(diverged.nonzero()[0].tolist())
+        found.statistics = {"accepted": accepted, "log_ratio": ratio}
+        return found
 
     def _logging(self) -> Mapping[str, str]:
         return OrderedDict(

@@ -3,119 +3,38 @@
 import importlib.util
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from pyro.infer import MCMC
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._batched import BatchedMCMC
 from pyro_mhaar._batched.group import isolated
-from pyro_mhaar._batched.probes import any_value, device_of
-from pyro_mhaar._errors import user_frames
 from pyro_mhaar._jump.padding import corner, filler
+from pyro_mhaar._kernels.draws import Divergences
 from pyro_mhaar._model.program.assembly import Flat, NotReal, build_tape
-from pyro_mhaar._model.program.graph import Graph, Input, Node, Noise, ancestors
+from pyro_mhaar._model.program.graph import Graph, Noise, ancestors
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.tracer import Tracer
-from pyro_mhaar._model.sites import anatomy, supports
-from pyro_mhaar._model.sites.anatomy import Weighted
-from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
+
+from .likelihood import check_request, log_likelihoods
+from .observed import Figure
+from .replay import Replay, Site, draw_at
 
 _STEP = re.compile(r"(.+?)_?(\d+)")
 _DRAWS_AT_ONCE = 256
 _HOST = torch.device("cpu")
 
 
-class _Site(NamedTuple):
-    """`role` is "latent", "deterministic" or "observed". `axes` has a plate's name, "" or None for each.
-
-    None marks an axis of size 1 that only puts a plate in its place.
-    """
-
-    role: str
-    value: Tensor
-    axes: list[str | None]
-    integer: bool
-    origin: Hashable
-
-
-def _axes(message: Any, shape: torch.Size, deterministic: bool) -> list[str | None]:
-    plates = {frame.dim: frame for frame in message["cond_indep_stack"] if frame.vectorized}
-    events = message["fn"].event_dim
-    # By default `pyro.deterministic` calls all dimensions events, even those of its plates.
-    for count in range(events + 1) if deterministic and events == len(shape) else [events]:
-        found = [plates.get(axis + count) for axis in range(-len(shape), 0)]
-        names = [plate.name if plate and plate.size == size else "" for plate, size in zip(found, shape)]
-        if any(names):
-            spacers = range(min(i for i, name in enumerate(names) if name), len(shape) - count)
-            return [name or (None if i in spacers and shape[i] == 1 else "") for i, name in enumerate(names)]
-    return [""] * len(shape)
-
-
-class _Replay(Run):
-    """Runs the model at one draw. Sites that were not kept take values from their priors."""
-
-    def __init__(self, program: Program, draw: Mapping[str, Tensor], tracer: Tracer | None = None) -> None:
-        super().__init__()
-        self._draw, self._tracer = draw, tracer
-        self.sites: dict[str, _Site] = {}
-        self.leaves: dict[str, Node] = {}
-        #: The sites that come before any that was not kept.
-        self.certain: set[str] = set()
-        self._complete, self._latent = True, ""
-        self.execute(program)
-
-    def latent(self, message: Any, site: Weighted) -> Tensor:
-        name, base = message["name"], site.base
-        self._latent, self._complete = name, self._complete and name in self._draw
-        with Tracer.paused() if self._tracer else nullcontext():
-            if name in self._draw:
-                # Draws of varying size come padded.
-                value = self._draw[name][corner(base.batch_shape + base.event_shape)]
-            else:
-                value = any_value(base)
-            value = value.to(device_of(base), copy=True)
-            if self._tracer:
-                kind = Input() if name in self._draw else Noise(name)
-                self.leaves[name] = Node(kind, (), tuple(value.shape), value.dtype)
-                self._tracer.memory.bind(value, self.leaves[name])
-        return value
-
-    def observed(self, message: Any, site: Weighted) -> None:
-        pass
-
-    def _pyro_post_sample(self, message: Any) -> None:
-        if site_is_subsample(message) or isinstance(base := anatomy.unwrap(message).base, dist.Unit):
-            return
-        name, value = message["name"], torch.as_tensor(message["value"]).clone()
-        fixed = message["infer"].get("_deterministic") or not message["is_observed"]
-        role = "latent" if name == self._latent else "deterministic" if fixed else "observed"
-        origin = tuple((frame.f_code, frame.f_lineno) for frame in user_frames())
-        axes = _axes(message, value.shape, role == "deterministic")
-        self.sites[name] = _Site(role, value, axes, supports.is_discrete(base), origin)
-        if self._complete:
-            self.certain.add(name)
-
-    def deterministic(self) -> dict[str, Tensor]:
-        return {name: site.value for name, site in self.sites.items() if site.role == "deterministic"}
-
-
-def _at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
-    return {name: values[row] for name, values in draws.items()}
-
-
-def _by_record(program: Program, draws: Mapping[str, Tensor], last: _Replay) -> dict[str, Tensor]:
+def _by_record(program: Program, draws: Mapping[str, Tensor], last: Replay) -> dict[str, Tensor]:
     """The deterministic sites that read only kept sites, in batches. `last` is the last draw's run."""
     tracer = Tracer(Graph())
     with tracer.tracing():
-        run = _Replay(program, _at(draws, 0), tracer)
+        run = Replay(program, draw_at(draws, 0), tracer)
     leaves = {name: leaf for name, leaf in run.leaves.items() if name in draws}
     if any(leaf.shape != draws[name].shape[1:] for name, leaf in leaves.items()):
         raise Escape
@@ -143,7 +62,7 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
     """The same, one draw at a time. Sites of varying size are padded as the latent ones are."""
     values: dict[str, dict[int, Tensor]] = defaultdict(dict)
     for row in range(count):
-        run = _Replay(program, _at(draws, row))
+        run = Replay(program, draw_at(draws, row))
         for name, value in run.deterministic().items():
             if name in run.certain:
                 values[name][row] = value.cpu()
@@ -156,7 +75,7 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
     return found
 
 
-def _loops(names: list[str], sites: Mapping[str, _Site]) -> dict[str, dict[int, str]]:
+def _loops(names: list[str], sites: Mapping[str, Site]) -> dict[str, dict[int, str]]:
     """By stem and step, the names that one line numbers. `b_0` and `b_1` on two lines are no loop."""
     families = defaultdict(list)
     for name in dict.fromkeys([*sites, *names]):
@@ -174,7 +93,7 @@ def _loops(names: list[str], sites: Mapping[str, _Site]) -> dict[str, dict[int, 
 class _Labeller:
     """Makes the data sets. A dimension's name means one set of coordinates in all of them."""
 
-    def __init__(self, sites: Mapping[str, _Site]) -> None:
+    def __init__(self, sites: Mapping[str, Site]) -> None:
         self._sites, self._coords = sites, dict[str, list[int]]()
 
     def _dimension(self, wanted: str | None, fallback: str, coords: list[int], taken: set[str]) -> str:
@@ -214,6 +133,19 @@ class _Labeller:
             coords |= {dim: self._coords.get(dim, np.arange(size)) for dim, size in zip(dims, array.shape)}
         return xarray.Dataset(variables, coords, {"inference_library": "pyro_mhaar"})
 
+    def likelihoods(self, figures: Mapping[str, Figure], size: torch.Size) -> Any:
+        import xarray
+
+        variables, coords = {}, {"chain": np.arange(size[0]), "draw": np.arange(size[1])}
+        for name, figure in figures.items():
+            dims, taken = ["chain", "draw"], {*figures, *self._sites}
+            for axis in figure.axes:
+                dims.append(self._dimension(axis.wanted, axis.fallback, axis.coords, taken | set(dims)))
+                coords[dims[-1]] = np.array(axis.coords)
+            values = figure.values.numpy().reshape(*size, *[len(axis.coords) for axis in figure.axes])
+            variables[name] = dims, values, figure.notes
+        return xarray.Dataset(variables, coords, {"inference_library": "pyro_mhaar"})
+
     def _array(self, name: str, value: Tensor) -> np.ndarray:
         array = value.detach().cpu().numpy()
         # Pyro's counts are floats. They stay so if NaN pads or masks some of them.
@@ -223,14 +155,27 @@ class _Labeller:
         )
 
 
-def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
+def to_arviz(
+    mcmc: MCMC | BatchedMCMC,
+    *,
+    log_likelihood: bool | Literal["marginal"] = False,
+    latents: Sequence[str] | None = None,
+) -> Any:
     """The results of a run: `InferenceData` with ArviZ 0.x, and a `DataTree` with ArviZ 1.x.
 
     Plates name the dimensions, and a loop's sites `z_0, z_1, ...` become `z` with a time dimension. The
     posterior also has the deterministic sites that the kept sites decide.
+
+    :param mcmc: A finished run.
+    :param log_likelihood: Adds the group that `arviz.loo` and `arviz.compare` need. True gives a figure for
+        each observation, given all sampled values. "marginal" gives one for each independent unit, with its
+        latents summed or integrated out to within 0.001.
+    :param latents: The sites that "marginal" integrates out, where `z` stands for a loop's `z_0, z_1, ...`.
+        By default those of the smallest units.
     """
     if not isinstance(mcmc, MCMC | BatchedMCMC):
         raise ValueError(f"`mcmc` must be Pyro's `MCMC` or a `BatchedMCMC`, but is {mcmc!r}.")
+    check_request(log_likelihood, latents)
     if not mcmc._samples:
         raise RuntimeError("There are no draws yet. Call `run` first.")
     assemble = _assembler()
@@ -243,7 +188,7 @@ def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
     # With draws of varying size, the one with the least padding shows the most sites.
     padding = torch.stack([x.isnan().reshape(len(x), -1).sum(1) for x in draws.values()]).sum(0)
     with isolated():
-        first, last = (_Replay(program, _at(draws, row)) for row in (int(padding.argmin()), -1))
+        first, last = (Replay(program, draw_at(draws, row)) for row in (int(padding.argmin()), -1))
         sites, derived = last.sites | first.sites, {}
         if first.deterministic() or last.deterministic():
             try:
@@ -263,17 +208,27 @@ def to_arviz(mcmc: MCMC | BatchedMCMC) -> Any:
     groups["sample_stats"] = _Labeller({}).dataset(_statistics(mcmc, size), ["chain", "draw"])
     if data:
         groups["observed_data"] = labeller.dataset(data, [])
+    if log_likelihood:
+        figures = log_likelihoods(mcmc.kernel, program, draws, log_likelihood == "marginal", latents)
+        groups["log_likelihood"] = labeller.likelihoods(figures, size)
     return assemble(groups)
 
 
 def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]:
     if isinstance(mcmc, BatchedMCMC):
-        chances = mcmc._stats["log_ratio"].clamp(max=0).exp()
-        return mcmc._stats | {"acceptance_rate": chances, "diverging": mcmc._diverging()}
-    diverging = torch.zeros(size, dtype=torch.bool, device=_HOST)
-    for row, figures in zip(diverging, mcmc._diagnostics):
-        row[(figures or {}).get("divergences", [])] = True
-    return {"diverging": diverging}
+        stats = mcmc._stats | {"diverging": mcmc._diverging()}
+    else:
+        stats = {"diverging": torch.zeros(size, dtype=torch.bool, device=_HOST)}
+        chains = [(figures or {}).get("divergences", []) for figures in mcmc._diagnostics]
+        for row, numbers in zip(stats["diverging"], chains):
+            row[list(numbers)] = True
+        # Pyro's own kernels, and runs of earlier releases, have only the divergences.
+        if all(isinstance(chain, Divergences) for chain in chains):
+            for name in chains[0].statistics:
+                stats[name] = torch.from_numpy(np.stack([chain.statistics[name] for chain in chains]))
+    if "log_ratio" in stats:
+        stats["acceptance_rate"] = stats["log_ratio"].clamp(max=0).exp()
+    return stats
 
 
 def _assembler() -> Any:

@@ -1,0 +1,139 @@
+"""Which sites are the units' latents. The others stay at their draws, as parameters."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._results.observed import stem
+from pyro_mhaar._results.pointwise import not_kept
+
+from .links import Links
+
+# A factor with more levels than this, or than a quarter of the units, is no mere set of parameters.
+_FEW_LEVELS = 8
+_LEAST_STEPS = 4
+_CONDITIONAL = "use `log_likelihood=True`, which is conditional on all latents"
+
+
+class _Split:
+    """The units that some sites make, if all the others are held."""
+
+    def __init__(self, links: Links, names: list[str]) -> None:
+        self.names = names
+        self.labels, read = links.components(names)
+        self.discrete = links.layout.sites[names[0]].discrete
+        # A unit counts if more than its own prior reads it.
+        self.units = np.unique(read[(read >= 0) & ~links.owned_by(names)])
+        self.members = np.flatnonzero(np.isin(self.labels, self.units))
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def left_in(self, other: "_Split") -> int:
+        """The number of units that these make within a split by more sites."""
+        return len(np.unique(other.labels[self.members]))
+
+
+def _reader(links: Links, names: list[str]) -> str:
+    """An observed site that reads the sites, or else any."""
+    return links.site_at(int(np.argmax(links.is_data * (1 + links.reads(names)))))
+
+
+def _tied(links: Links, names: list[str]) -> ModelError:
+    coordinates = np.sort(links.layout.coordinates(names))
+    low, high = links.reach(coordinates, np.arange(len(coordinates)))
+    worst, sites = int(np.argmax(high - low)), list(links.layout.sites)
+    first, last = (sites[links.layout.site_of[coordinates[end[worst]]]] for end in (low, high))
+    read = f"several elements of '{first}'" if first == last else f"both '{first}' and '{last}'"
+    cause = f"the density at '{links.site_at(worst)}' reads {read}" if (high > low).any() else "all share it"
+    return ModelError(
+        f"The data at '{_reader(links, names)}' do not fall into independent units with {name_some(names)} "
+        f"integrated out: {cause}. One long series, a spatial field or crossed effects make a single unit, "
+        "which cannot be left out. Name in `latents` only sites that belong to one unit each, or "
+        f"{_CONDITIONAL}."
+    )
+
+
+def _is_field(links: Links, names: list[str]) -> bool:
+    """Whether sites that make no units are a series or the like, and not just a vector of parameters."""
+    coordinates = links.layout.coordinates(names)
+    if len(coordinates) < _LEAST_STEPS:
+        return False
+    low, high = links.reach(coordinates, links.layout.site_of[coordinates])
+    chained = len(names) >= _LEAST_STEPS and (links.owned_by(names) & (low != high)).any()
+    return bool(chained or 2 * len(coordinates) > links.is_data.sum())
+
+
+def _is_random_effect(links: Links, split: _Split, units: int) -> bool:
+    own = set(split.names)
+    pooled = links.reads(name for name in links.layout.sites if name not in own) & links.owned_by(own)
+    return bool(pooled.any()) or len(split) > min(_FEW_LEVELS, units / 4)
+
+
+def _smallest_units(links: Links, sites: list[str]) -> list[str]:
+    splits = [_Split(links, names) for names in links.families(sites)]
+    usable = sorted((split for split in splits if len(split) > 1), key=lambda x: (not x.discrete, -len(x)))
+    if not usable:
+        if fields := [split.names for split in splits if _is_field(links, split.names)]:
+            raise _tied(links, max(fields, key=len))
+        return []
+    chosen = usable[0]
+    for split in usable[1:]:
+        joined = _Split(links, chosen.names + split.names)
+        left = chosen.left_in(joined)
+        nested = split.left_in(joined) == len(split)
+        if left == len(chosen) or (nested and split.discrete):
+            chosen = joined
+        elif (
+            not nested and split.discrete == chosen.discrete and _is_random_effect(links, split, len(chosen))
+        ):
+            raise ModelError(
+                f"The data at '{_reader(links, split.names)}' do not fall into independent units: "
+                f"{name_some(chosen.names)} and {name_some(split.names)} are crossed. Integrate out one of "
+                "them, as with "
+                f"`latents={[stem(chosen.names[0]) if len(chosen.names) > 1 else chosen.names[0]]}`, and "
+                f"the other stays at its draws. Or {_CONDITIONAL}."
+            )
+    return chosen.names
+
+
+def _named(links: Links, latents: Sequence[str]) -> list[str]:
+    sites, names = links.layout.sites, []
+    for wanted in latents:
+        if not (found := [wanted] if wanted in sites else [name for name in sites if stem(name) == wanted]):
+            raise ModelError(
+                f"`latents` names '{wanted}', but the model's latent sites are {name_some(list(sites))}. "
+                "Correct the name."
+            )
+        names += found
+    return [name for name in dict.fromkeys(names) if name not in links.idle and sites[name].size]
+
+
+def _needed(links: Links, names: list[str], kept: Collection[str]) -> list[str]:
+    """The sites that were not kept, though the data or the latents' priors read them."""
+    used, taken = links.is_data | links.owned_by(names), {*names, *kept, *links.idle}
+    absent = links.families(name for name in links.layout.sites if name not in taken)
+    return [name for family in absent if (links.reads(family) & used).any() for name in family]
+
+
+def choose_latents(links: Links, kept: Collection[str], latents: Sequence[str] | None) -> list[str]:
+    """`kept` are the sites that have draws, and `latents` the user's choice."""
+    if latents is not None:
+        names = _named(links, latents)
+    else:
+        names = _smallest_units(links, [name for name in links.layout.sites if name not in links.idle])
+    if names and len(_Split(links, names)) < 2:
+        raise _tied(links, names)
+    while needed := _needed(links, names, kept):
+        names = names + needed
+        if latents is not None or len(_Split(links, names)) < 2:
+            raise not_kept(_reader(links, needed), needed)
+    below = links.reads(names) & (links.owner >= 0) & ~links.owned_by(names)
+    if below.any():
+        site = links.site_at(int(below.argmax()))
+        raise ModelError(
+            f"Site '{site}' cannot stay at its draws while {name_some(names)} is integrated out, since its "
+            f"prior depends on that. Name both in `latents`, or {_CONDITIONAL}."
+        )
+    return names

@@ -1,0 +1,97 @@
+"""Sums a product of tables over all their axes, one at a time. Along a chain it is the forward recursion.
+
+A slot is one latent coordinate in every unit. A scope is a sorted tuple of slots, and a table over it holds
+logarithms, as `[*node of each slot, draw, unit]`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Scope = tuple[int, ...]
+
+
+class _Step(NamedTuple):
+    """Sums out `slot` from some of the given tables, and from the results of some earlier steps."""
+
+    slot: int
+    scope: Scope
+    tables: list[int]
+    earlier: list[int]
+
+    @property
+    def rest(self) -> Scope:
+        return tuple(slot for slot in self.scope if slot != self.slot)
+
+
+def neighbours(scopes: Sequence[Scope], slots: int) -> list[set[int]]:
+    """For each slot, those that share a scope with it, itself included."""
+    near = [{slot} for slot in range(slots)]
+    for scope in scopes:
+        for slot in scope:
+            near[slot].update(scope)
+    return near
+
+
+def _spread(table: Tensor, scope: Scope, wider: Scope) -> Tensor:
+    return table[tuple(slice(None) if slot in scope else None for slot in wider)]
+
+
+class Elimination:
+    """`sizes` are the rough numbers of nodes. They decide only the order."""
+
+    def __init__(self, scopes: Sequence[Scope], sizes: Sequence[int]) -> None:
+        self._scopes, self._steps = scopes, list[_Step]()
+        near = dict(enumerate(neighbours(scopes, len(sizes))))
+        costs = {slot: math.prod(sizes[i] for i in near[slot]) for slot in near}
+        tables, results = set(range(len(scopes))), set[int]()
+        while near:
+            slot = min(costs, key=costs.__getitem__)
+            scope = near.pop(slot)
+            del costs[slot]
+            own = sorted(i for i in tables if slot in scopes[i])
+            earlier = sorted(i for i in results if slot in self._steps[i].scope)
+            tables, results = tables - set(own), results - set(earlier) | {len(self._steps)}
+            self._steps.append(_Step(slot, tuple(sorted(scope)), own, earlier))
+            for other in scope - {slot}:
+                near[other] = (near[other] | scope) - {slot}
+                costs[other] = math.prod(sizes[i] for i in near[other])
+        self._constants, self._roots = sorted(tables), sorted(results)
+
+    def size(self, sizes: Sequence[int]) -> int:
+        """The numbers held for one draw and one unit."""
+        return sum(math.prod(sizes[slot] for slot in step.scope) for step in self._steps)
+
+    def run(
+        self, tables: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> tuple[Tensor, Iterator[tuple[int, Tensor]]]:
+        """The log of the sum; and on demand each slot's log-probabilities, `[node, *others, draw, unit]`.
+
+        The others are the slots that were left, and tied to it, when it was summed out.
+        """
+        products, sums = list[Tensor](), list[Tensor]()
+        for step in self._steps:
+            parts = [(weights[step.slot], (step.slot,)), *[(tables[i], self._scopes[i]) for i in step.tables]]
+            parts += [(sums[i], self._steps[i].rest) for i in step.earlier]
+            first, *others = sorted((_spread(*part, step.scope) for part in parts), key=Tensor.numel)
+            products.append(sum(others, first))
+            sums.append(products[-1].logsumexp(step.scope.index(step.slot)))
+        first, *others = [sums[i] for i in self._roots] + [tables[i] for i in self._constants]
+        return sum(others, first), self._backward(products, sums)
+
+    def _backward(self, products: list[Tensor], sums: list[Tensor]) -> Iterator[tuple[int, Tensor]]:
+        outer: dict[int, Tensor] = {}
+        for number, step in reversed(list(enumerate(self._steps))):
+            axis = step.scope.index(step.slot)
+            shift = (outer.pop(number, 0.0) - sums.pop()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+            joint = products.pop() + shift.unsqueeze(axis)
+            margins: dict[Scope, Tensor] = {}
+            for i in step.earlier:
+                if (rest := self._steps[i].rest) not in margins:
+                    axes = [axis for axis, slot in enumerate(step.scope) if slot not in rest]
+                    margins[rest] = joint.logsumexp(axes) if axes else joint
+                outer[i] = margins[rest]
+            yield step.slot, joint.movedim(axis, 0)

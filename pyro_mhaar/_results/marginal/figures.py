@@ -1,0 +1,63 @@
+"""log p(a unit's data | parameters), at each draw."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._results.observed import Figure, is_penalty, variables
+from pyro_mhaar._results.replay import Weighing
+
+from .choice import choose_latents
+from .integrand import Integrand
+from .links import Links
+from .refinement import TOLERANCE, Refinement
+from .units import find_units
+
+
+def _is_normalised(model: RecordedModel, name: str, first: Weighing) -> bool:
+    site = model.latents[name]
+    return name not in first.improper and (site.mask is None or (name, "idle") in model.nodes)
+
+
+def marginals(
+    model: RecordedModel, draws: Mapping[str, Tensor], first: Weighing, latents: Sequence[str] | None
+) -> tuple[dict[str, Figure], set[str]]:
+    """The figures, and the names of the variables that are in them. The others read no latent."""
+    data = variables(first.terms, whole_events=False)
+    data = [variable for variable in data if not is_penalty(variable, data)]
+    observed = [site for variable in data for site in variable.sites]
+    for site in observed:
+        if getattr(model.nodes.get((site, "density")), "shape", None) != first.terms[site].values.shape:
+            raise ModelError(
+                f"The independent units of '{site}' cannot be found, since the model reads a sampled value "
+                "into Python. Use tensor operations such as `torch.where` there, or `log_likelihood=True`."
+            )
+    links = Links(model, set(observed), first.improper)
+    if not (names := choose_latents(links, draws, latents)):
+        return {}, set()
+    figures, done = {}, set[str]()
+    for units in find_units(links, names, data, first.sites):
+        joint = Integrand(links, units, names, draws)
+        # Masks, scales and penalties leave a prior that does not sum to 1.
+        proper = all(_is_normalised(model, name, first) for name in joint.sites)
+        penalties = (units.of_element >= 0) & ~(links.is_data | links.owned_by(names) | links.is_guard)
+        proper = proper and not penalties.any()
+        tolerance = TOLERANCE if proper else TOLERANCE / 2
+        values, error = Refinement(joint, tolerance).run()
+        if not proper:
+            constants, more = Refinement(Integrand(links, units, names, draws, data=False), tolerance).run()
+            values, error = values.sub_(constants), error + more
+        if error > TOLERANCE:
+            warnings.warn(
+                f"The marginal log-likelihood of '{units.name}' may be off by {error:.2g}, and not just "
+                f"{TOLERANCE}: no finer grid over {name_some(joint.sites)} fits in memory.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        notes = {"integrated_out": ", ".join(joint.sites), "error_bound": error}
+        figures[units.name] = Figure(values, units.axes, notes)
+        done |= {variable.name for variable in units.variables}
+    return figures, done

@@ -1,0 +1,129 @@
+"""The nodes at which a latent is weighed, and what the masses found there say about a better choice.
+
+Integers get each value of a window. Reals get the trapezoid rule in t, where x = centre + scale * sinh(t):
+the nodes are even in the bulk, and reach far into a heavy tail.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The error of the trapezoid rule is the masses' spectrum at one turn a node. That cannot be seen, so it is
+# read at a little under half a turn, where it is larger. Two readings do not both vanish by chance.
+_TURNS = (0.41, 0.48)
+# Nodes are even within this many mean deviations of the centre.
+_BULK = 5.0
+# Log masses that fall by more than this within two nodes, on both sides, are not resolved.
+_SHARP = 4.0
+
+
+class Window(NamedTuple):
+    """Each is `[draw, slot, unit]`. Integers use only the ends."""
+
+    low: Tensor
+    high: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def at(self, index: Tensor) -> "Window":
+        return Window(*[part[index] for part in self])
+
+    @property
+    def spacing(self) -> Tensor:
+        """Proportional to the gap between real nodes at the centre."""
+        return self.scale * (self.angle(self.high) - self.angle(self.low))
+
+    def angle(self, x: Tensor) -> Tensor:
+        return ((x - self.centre) / self.scale).asinh()
+
+
+class Grid(NamedTuple):
+    """Nodes and log weights are `[node, draw, slot, unit]`. It is `exact` if it skips no integer."""
+
+    nodes: Tensor
+    weights: Tensor
+    exact: Tensor
+
+
+def _steps(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device)[:, None, None, None]
+
+
+def integer_grid(window: Window, count: int, bound: Tensor) -> Grid:
+    """A window with more than `count` values is only searched, in strides."""
+    stride = ((window.high - window.low) / max(count - 1, 1)).ceil().clamp(min=1)
+    nodes = window.low + stride * _steps(count, stride)
+    return Grid(
+        nodes.minimum(bound), torch.where(nodes < bound + stride, stride.log(), -torch.inf), stride == 1
+    )
+
+
+def real_grid(window: Window, count: int, present: Tensor) -> Grid:
+    first = window.angle(window.low)
+    step = (window.angle(window.high) - first) / (count - 1)
+    angles = first + step * _steps(count, step)
+    weights = torch.where(present, (window.scale * step * angles.cosh()).log(), -math.log(count))
+    return Grid(
+        window.centre + window.scale * angles.sinh(), weights, torch.zeros_like(step, dtype=torch.bool)
+    )
+
+
+def roughness(masses: Tensor) -> Tensor:
+    """A generous estimate of the relative error of summing `[node, others, draw, unit]` over its nodes."""
+    steps = torch.arange(len(masses), dtype=masses.dtype, device=masses.device)
+    phases = 2 * math.pi * masses.new_tensor(_TURNS)[:, None] * steps
+    waves = torch.tensordot(torch.stack([phases.cos(), phases.sin()]), masses, 1)
+    return (waves[0].square() + waves[1].square()).sqrt().sum(1).amax(0)
+
+
+def open_ends(masses: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """Whether mass may lie below and above the nodes, from its logarithms on them."""
+    if len(masses) < 2:
+        return masses[0] > floor, masses[0] > floor
+    # However low, a rise towards an end may lead to another mode.
+    below, above = (
+        (masses[end].maximum(masses[inner]) > floor) | (masses[end] > masses[inner])
+        for end, inner in ((0, 1), (-1, -2))
+    )
+    return below, above
+
+
+def hidden_peaks(grid: Grid, masses: Tensor, floor: float) -> Tensor:
+    """The nodes beside which a mode may be too narrow to show its height, however low they are."""
+    if len(masses) < 5:
+        return torch.zeros_like(masses, dtype=torch.bool)
+    wide = torch.cat([masses[:1], masses[:1], masses, masses[-1:], masses[-1:]])
+    before, after = wide[1:-3], wide[3:-1]
+    sharp = (masses >= before.maximum(after)) & (masses > wide[:-4].maximum(wide[4:]) + _SHARP)
+    # A peak can rise above the node by as much as the fall on its other side.
+    return sharp & (2 * masses - before.minimum(after) > floor) & ~grid.exact
+
+
+def moved(
+    window: Window, grid: Grid, masses: Tensor, peaks: Tensor, floor: float, ends: tuple[Tensor, Tensor], real: bool
+) -> Window:
+    """The window around the nodes that matter, and much wider at its open `ends`."""
+    count, nodes = len(masses), grid.nodes
+    matters = (masses > floor) | peaks
+    steps = _steps(count, nodes)
+    first = (torch.where(matters, steps, count).amin(0, keepdim=True) - 2).clamp(0, count - 1)
+    last = (torch.where(matters, steps, -1).amax(0, keepdim=True) + 2).clamp(0, count - 1)
+    width = nodes[-1] - nodes[0] + (not real)
+    low = torch.where(ends[0], nodes[0] - width, nodes.gather(0, first.long())[0])
+    high = torch.where(ends[1], nodes[-1] + width, nodes.gather(0, last.long())[0])
+    if not real:
+        return window._replace(low=low, high=high)
+    shares, angles = masses.exp() + peaks, window.angle(nodes)
+    shares = shares / shares.sum(0)
+    middle = (shares * angles).sum(0)
+    deviation = (shares * (angles - middle).abs()).sum(0).maximum((angles[1] - angles[0]) / 2)
+    centre, scale = (
+        window.centre + window.scale * middle.sinh(),
+        _BULK * deviation * window.scale * middle.cosh(),
+    )
+    found = matters.any(0)
+    return Window(
+        low, high, torch.where(found, centre, window.centre), torch.where(found, scale, 2 * window.scale)
+    )

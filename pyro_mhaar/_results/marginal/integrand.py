@@ -1,0 +1,198 @@
+"""The units' terms on a grid of their latents' values, as tables over the few slots that each term reads.
+
+Slots that no term reads together have one colour, and share one axis of the grid. So a chain of any length
+needs two axes, and one run of a tape weighs all steps of all units.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.density.fast import as_log_density
+from pyro_mhaar._model.program.assembly import Sum, build_tape
+from pyro_mhaar._model.program.graph import Input, Node
+from pyro_mhaar._model.structure.grouping import _rank_within
+from pyro_mhaar._results.recorded import AT_ONCE, Reading
+
+from .elimination import Elimination, Scope, neighbours
+from .links import Links
+from .units import Units
+
+LABELS, COUNTS, REALS = "labels", "counts", "reals"
+#: The most numbers in the tables of one draw, or in one slice of its grid.
+MOST_NUMBERS = 1 << 24
+_MOST_SLOTS, _MOST_COLOURS, _USUAL_NODES = 2000, 20, 20
+
+
+class Integrand:
+    """The joint density of the units' latents and data. Without `data`, the latents' prior alone."""
+
+    def __init__(
+        self, links: Links, units: Units, latents: list[str], draws: Mapping[str, Tensor], data: bool = True
+    ) -> None:
+        self._links, self.layout, self.name, self.units = links, links.layout, units.name, units.count
+        #: The sites that these units have coordinates of.
+        self.sites = [
+            name for name in latents if (units.of_coordinate[self.layout.sites[name].coordinates] >= 0).any()
+        ]
+        self._arrange(units.of_coordinate)
+        unit_of = units.of_element if data else np.where(links.is_data, -1, units.of_element)
+        scope_of = self._find_scopes(unit_of >= 0)
+        self._colour()
+        spans = np.where(self.present, self.layout.high[self.table] - self.layout.low[self.table] + 1, 1).max(
+            1
+        )
+        usual = [int(span) if kind == LABELS else _USUAL_NODES for span, kind in zip(spans, self.kinds)]
+        self.elimination = Elimination(self._scopes, usual)
+        self._elements = int((unit_of >= 0).sum())
+        if len(self.palette) > _MOST_COLOURS or not self.fits(
+            [max(usual[i] for i in slots) for slots in self.palette]
+        ):
+            raise self.too_wide()
+        self._build(unit_of, scope_of, latents, draws)
+
+    def too_wide(self) -> ModelError:
+        return ModelError(
+            f"The latents {name_some(self.sites)} cannot be integrated out of '{self.name}': a unit has "
+            f"{len(self.table)} of them, and a grid over those that are tied together is too large. Name "
+            "fewer sites in `latents`, write a series so that each state is a site that reads only the one "
+            "before, or use `log_likelihood=True`."
+        )
+
+    def _arrange(self, unit_of: np.ndarray) -> None:
+        """Fill `table`, which has the coordinate at each `[slot, unit]`, or the layout's scratch one."""
+        tables, self.kinds = [], list[str]()
+        for family in self._links.families(self.sites):
+            own = self.layout.coordinates(family)
+            own = own[unit_of[own] >= 0]
+            ranks = _rank_within(unit_of[own])
+            tables.append(np.full((ranks.max() + 1, self.units), self.layout.size - 1))
+            tables[-1][ranks, unit_of[own]] = own
+            kind = (
+                LABELS if self.layout.finite[own].all() else COUNTS if self.layout.discrete[own[0]] else REALS
+            )
+            self.kinds += [kind] * len(tables[-1])
+        self.table = np.concatenate(tables)
+        self.present = self.table < self.layout.size - 1
+        if len(self.table) > _MOST_SLOTS:
+            raise self.too_wide()
+
+    def _find_scopes(self, used: np.ndarray) -> np.ndarray:
+        """The number of each used element's scope."""
+        scopes: list[Scope] = [()]
+        numbers = np.zeros(len(used), dtype=int)
+        for slot, (row, present) in enumerate(zip(self.table, self.present)):
+            reads = used & (self._links.reach(row[present])[1] >= 0)
+            before, which = np.unique(numbers[reads], return_inverse=True)
+            numbers[reads] = len(scopes) + which
+            scopes += [(*scopes[i], slot) for i in before]
+        found, numbers[used] = np.unique(numbers[used], return_inverse=True)
+        self._scopes = [scopes[i] for i in found]
+        return np.where(used, numbers, -1)
+
+    def _colour(self) -> None:
+        #: The slots of each colour. They are of one kind.
+        self.palette: list[list[int]] = []
+        self.colours: list[int] = []
+        for slot, near in enumerate(neighbours(self._scopes, len(self.table))):
+            free = [self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own) for own in self.palette]
+            self.colours.append([*free, True].index(True))
+            self.palette += [] if any(free) else [[]]
+            self.palette[self.colours[-1]].append(slot)
+
+    def _build(
+        self, unit_of: np.ndarray, scope_of: np.ndarray, latents: list[str], draws: Mapping[str, Tensor]
+    ) -> None:
+        links, model = self._links, self._links.model
+        # An output for each set of colours keeps a table from being spread over the whole grid.
+        alike, self._places = defaultdict(list), []
+        for number, scope in enumerate(self._scopes):
+            alike[key := frozenset(self.colours[slot] for slot in scope)].append(number)
+            self._places.append((list(alike).index(key), len(alike[key]) - 1))
+        outputs = [Sum([], [], len(members) * self.units) for members in alike.values()]
+        output_of, row_of = np.array([*self._places, (-1, 0)])[scope_of].T
+        bindings, mixed = self._bind([*latents, *links.idle])
+        used = np.unique(links.term_of[scope_of >= 0])
+        for term, node in zip(used, model.graph.substitute([links.nodes[term] for term in used], mixed)):
+            span = slice(links.ends[term], links.ends[term + 1])
+            for number in np.setdiff1d(output_of[span], [-1]):
+                own = np.flatnonzero(output_of[span] == number)
+                outputs[number].add(
+                    model.graph.take(node, own), row_of[span][own] * self.units + unit_of[span][own]
+                )
+        self.reading = Reading(
+            model, [node for out in outputs for node in out.nodes], draws, {*latents, *links.idle}
+        )
+        if self.reading.lacking:
+            raise ModelError(
+                f"The likelihood of '{self.name}' cannot be computed from the draws of "
+                f"{name_some(self.reading.lacking)}, since the model reads a sampled value into Python. Use "
+                "tensor operations such as `torch.where` there, or `log_likelihood=True`."
+            )
+        sizes = [self.reading.size, *[len(slots) * self.units for slots in self.palette]]
+        self.tape = build_tape(outputs, self.reading.bindings | bindings, sizes, self.layout.device)
+
+    def _bind(self, names: list[str]) -> tuple[dict[Node, tuple[int, np.ndarray]], dict[Node, Node]]:
+        """Each colour is an input of the tape. A site of several colours is replaced by one made of parts."""
+        model = self._links.model
+        colour_of, place_of = np.full(self.layout.size, -1), np.zeros(self.layout.size, dtype=int)
+        for colour, slots in enumerate(self.palette):
+            colour_of[self.table[slots]] = colour
+            place_of[self.table[slots].ravel()] = np.arange(len(slots) * self.units)
+        bindings, mixed = {}, {}
+        for name in names:
+            leaf, own = model.latents[name].free, self.layout.sites[name].coordinates
+            # No element that is used reads a coordinate outside the table, so any value will do there.
+            colours = np.where(colour_of[own] < 0, colour_of[own].max(initial=0), colour_of[own])
+            if len(found := np.unique(colours)) <= 1:
+                bindings[leaf] = 1 + int(colours.max(initial=0)), place_of[own]
+                continue
+            parts = [Node(Input(), (), (int((colours == colour).sum()),), leaf.dtype) for colour in found]
+            bindings |= {
+                part: (1 + int(colour), place_of[own[colours == colour]])
+                for part, colour in zip(parts, found)
+            }
+            back = np.argsort(np.argsort(colours, kind="stable"))
+            mixed[leaf] = model.graph.take(model.graph.join(parts), back.reshape(leaf.shape))
+        return bindings, mixed
+
+    def numbers(self, sizes: Sequence[int]) -> int:
+        """Those held for one draw, on a grid with so many nodes for each colour."""
+        tables = self.units * self.elimination.size([sizes[colour] for colour in self.colours])
+        return max(tables, self._elements * math.prod(sizes) // max(sizes))
+
+    def fits(self, sizes: Sequence[int]) -> bool:
+        return self.numbers(sizes) <= MOST_NUMBERS
+
+    def work(self, sizes: Sequence[int]) -> int:
+        return self._elements * math.prod(sizes)
+
+    def tables(self, rows: Tensor, nodes: Sequence[Tensor]) -> list[Tensor]:
+        """A table for each scope. Each colour's `nodes` are `[node, draw, slot, unit]`."""
+        count, sizes = len(nodes), [len(each) for each in nodes]
+        inputs = [rows[(None,) * count]]
+        for colour, each in enumerate(nodes):
+            inputs.append(each.flatten(2)[(None,) * colour + (slice(None),) + (None,) * (count - colour - 1)])
+        long = sizes.index(max(sizes))
+        length = max(1, 4 * AT_ONCE * sizes[long] // max(len(rows) * self.work(sizes), 1))
+        pieces = [
+            self.tape(*inputs[: long + 1], part, *inputs[long + 2 :])
+            for part in inputs[long + 1].split(length, long)
+        ]
+        outputs = []
+        for parts in zip(*pieces):
+            # Slices of one node look alike whether or not the output depends on them.
+            whole = parts[0] if len(parts) == 1 or parts[0].shape[long] < length else torch.cat(parts, long)
+            outputs.append(as_log_density(whole).unflatten(-1, (-1, self.units)))
+        tables = []
+        for scope, (output, row) in zip(self._scopes, self._places):
+            colours = [self.colours[slot] for slot in scope]
+            table = outputs[output][..., row, :].expand(*sizes, len(rows), self.units)
+            table = table[tuple(slice(None) if colour in colours else 0 for colour in range(count))]
+            tables.append(table.permute(*[sorted(colours).index(colour) for colour in colours], -2, -1))
+        return tables

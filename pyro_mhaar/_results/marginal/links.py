@@ -1,0 +1,88 @@
+"""What the elements of the density's terms read, and the sets of coordinates that this ties together."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.program.assembly import Flat
+from pyro_mhaar._model.structure.grouping import _merge
+
+
+class Links:
+    """An element is one number of a term. They are numbered end to end. `observed` are the data's sites."""
+
+    def __init__(self, model: RecordedModel, observed: Collection[str], improper: Collection[str]) -> None:
+        self.model, self.layout = model, model.layout
+        # A gap only guides the search for a start.
+        self._take([key for key in model.nodes if key[1] != "gap"], observed)
+        #: The sites on which no data depend, such as the gaps that `obs_mask` fills. They integrate to 1.
+        self.idle: set[str] = set()
+        while idle := self._unread(improper):
+            self.idle |= idle
+            self._take([key for key in self.keys if key[0] not in idle], observed)
+
+    def _take(self, keys: list[tuple], observed: Collection[str]) -> None:
+        self.keys, self.nodes = keys, [self.model.nodes[key] for key in keys]
+        self._tape = self.model.tape([Flat(self.nodes)])
+        sizes = [node.size for node in self.nodes]
+        self.ends = np.cumsum([0, *sizes])
+        self.term_of = np.repeat(np.arange(len(keys)), sizes)
+        self._number = {key: i for i, key in enumerate(keys)}
+        #: For each element: whether it weighs data; and the number of the latent site that it weighs, or -1.
+        self.is_data = np.array([key[1] == "density" and key[0] in observed for key in keys])[self.term_of]
+        numbers = {name: i for i, name in enumerate(self.layout.sites)}
+        self.is_guard = np.array([key[1].startswith("guard") for key in keys])[self.term_of]
+        owners = [numbers.get(key[0], -1) for key in keys]
+        self.owner = np.where(self.is_guard, -1, np.array(owners)[self.term_of])
+
+    def _unread(self, improper: Collection[str]) -> set[str]:
+        """The sites of the families that only their own terms read."""
+        idle = set()
+        for names in self.families(
+            name for name in self.layout.sites if name not in self.idle and name not in improper
+        ):
+            if not (self.reads(names) & ~self.owned_by(names)).any():
+                idle |= set(names)
+        return idle
+
+    def families(self, names: Iterable[str]) -> list[list[str]]:
+        """The sites that one line of the model makes go together."""
+        found = defaultdict(list)
+        for site in map(self.layout.sites.__getitem__, names):
+            if site.size:
+                found[site.origin, site.discrete].append(site.name)
+        return list(found.values())
+
+    def elements(self, site: str) -> np.ndarray:
+        number = self._number[site, "density"]
+        return np.arange(self.ends[number], self.ends[number + 1])
+
+    def site_at(self, element: int) -> str:
+        return self.keys[self.term_of[element]][0]
+
+    def owned_by(self, names: Collection[str]) -> np.ndarray:
+        wanted = set(names)
+        return np.array([name in wanted for name in self.layout.sites] + [False])[self.owner]
+
+    def reach(self, coordinates: np.ndarray, labels: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest label that each element reads, or -1."""
+        full = np.full(self.layout.size, -1)
+        full[coordinates] = labels
+        return self._tape.reach(full)
+
+    def reads(self, names: Iterable[str]) -> np.ndarray:
+        return self.reach(self.layout.coordinates(names))[1] >= 0
+
+    def components(self, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+        """A label for each coordinate of the layout and for each element, or -1. No element reads two."""
+        coordinates = np.sort(self.layout.coordinates(names))
+        parent = np.arange(len(coordinates))
+        while True:
+            low, high = self.reach(coordinates, parent)
+            if (low == high).all():
+                labels = np.full(self.layout.size, -1)
+                labels[coordinates] = parent
+                return labels, high
+            parent = _merge(parent, low[low != high], high[low != high])

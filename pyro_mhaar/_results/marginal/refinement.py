@@ -1,0 +1,228 @@
+"""Moves and refines each draw's grid until every unit's sum passes its checks."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._results.recorded import AT_ONCE
+
+from .grids import Grid, Window, hidden_peaks, integer_grid, moved, open_ends, real_grid, roughness
+from .integrand import COUNTS, LABELS, REALS, Integrand
+
+#: The error allowed in each figure.
+TOLERANCE = 1e-3
+# The share of that for the tails, and the error beyond which there is no figure to give.
+_TAILS, _HOPELESS = 0.01, 0.1
+# Real nodes at first, and their growth from level to level; the integers that are weighed without a search.
+_NODES, _GROWTH, _INTEGERS = 21, 1.4, 128
+_MOST_NODES, _ROUNDS, _PATIENCE = 1 << 16, 60, 5
+_PILOTS, _BLOCK = 12, 256
+# The prior's standard deviations in the first window.
+_SPAN = 8.0
+# Elements weighed in a second, roughly, and the seconds of which users are told beforehand.
+_SPEED, _LONG = 5e7, 300
+
+
+class _Search(NamedTuple):
+    """For some draws: each colour's window, the level of the real grids, and the most integer nodes."""
+
+    windows: list[Window]
+    levels: Tensor
+    integers: Tensor
+
+
+class _Pass(NamedTuple):
+    """`[draw, unit]`: the log sums, their errors, and whether better windows alone would not help."""
+
+    totals: Tensor
+    errors: Tensor
+    needs_nodes: Tensor
+    needs_integers: Tensor
+
+
+class Refinement:
+    def __init__(self, integrand: Integrand, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._integrand, layout = integrand, integrand.layout
+        self._kinds = [integrand.kinds[slots[0]] for slots in integrand.palette]
+        tables = [integrand.table[slots] for slots in integrand.palette]
+        present = [integrand.present[slots] for slots in integrand.palette]
+        self._present = [layout.tensor(each) for each in present]
+        self._bounds = [
+            [layout.tensor(np.where(there, bound[table], 0.0)) for bound in (layout.low, layout.high)]
+            for table, there in zip(tables, present)
+        ]
+        self._priors = [layout.prior[:, layout.tensor(table)] for table in tables]
+
+    def _first_window(self, colour: int) -> Window:
+        (middle, spread), bounds = self._priors[colour].nan_to_num(0.0, 0.0, 0.0), self._bounds[colour]
+        spread = torch.where(spread > 0, spread, 1.0)
+        low, high = middle - _SPAN * spread, middle + _SPAN * spread
+        if self._kinds[colour] != REALS:
+            low, high = bounds if self._kinds[colour] == LABELS else (low.floor() - 2, high.ceil() + 2)
+            low, high = low.clamp(*bounds), high.clamp(*bounds)
+        return Window(low[None], high[None], middle[None], 3 * spread[None])
+
+    def _sizes(self, search: _Search, index: Tensor) -> list[int]:
+        sizes = []
+        for kind, window in zip(self._kinds, search.windows):
+            if kind == REALS:
+                sizes.append(round(_NODES * _GROWTH ** int(search.levels[index].max())))
+            else:
+                width = float((window.high[index] - window.low[index]).max()) + 1
+                sizes.append(int(width if kind == LABELS else min(width, int(search.integers[index].max()))))
+        return sizes
+
+    def _weigh(self, rows: Tensor, search: _Search, index: Tensor, sizes: list[int]) -> _Pass:
+        """Sum over the draws' grids, and put better windows in the `search`."""
+        integrand, windows = self._integrand, [window.at(index) for window in search.windows]
+        grids = [
+            real_grid(window, size, present) if kind == REALS else integer_grid(window, size, bounds[1])
+            for kind, window, size, present, bounds in zip(
+                self._kinds, windows, sizes, self._present, self._bounds
+            )
+        ]
+        weights = {
+            slot: grid.weights[:, :, place]
+            for grid, slots in zip(grids, integrand.palette)
+            for place, slot in enumerate(slots)
+        }
+        tables = integrand.tables(rows[index], [grid.nodes for grid in grids])
+        totals, joints = integrand.elimination.run(tables, [weights[slot] for slot in sorted(weights)])
+        errors, masses = torch.zeros_like(totals), {}
+        for slot, joint in joints if set(self._kinds) != {LABELS} else ():
+            if integrand.kinds[slot] != LABELS:
+                joint = joint.reshape(len(joint), -1, *totals.shape)
+                masses[slot] = joint.logsumexp(1) if joint.shape[1] > 1 else joint[:, 0]
+            if integrand.kinds[slot] == REALS:
+                errors += roughness(joint.exp()) * integrand.layout.tensor(integrand.present[slot])
+        rough, lost = errors > (1 - _TAILS) * self._tolerance, ~totals.isfinite()
+        moving, strided = torch.zeros_like(lost), torch.zeros_like(lost)
+        for colour, (kind, slots) in enumerate(zip(self._kinds, integrand.palette)):
+            if kind == LABELS:
+                continue
+            old, grid, present = windows[colour], grids[colour], self._present[colour]
+            new, opened, unresolved = self._follow(colour, old, grid, torch.stack([masses[slot] for slot in slots], 2))
+            for part, values in zip(search.windows[colour], new):
+                part[index] = values
+            closer = (
+                new.spacing < 0.75 * old.spacing
+                if kind == REALS
+                else 2 * (new.high - new.low) < old.high - old.low
+            )
+            moving |= (opened | closer & present).any(1)
+            lost |= (opened | unresolved).any(1)
+            rough |= unresolved.any(1) & (kind == REALS)
+            if kind == COUNTS:
+                strided |= (~grid.exact & present).any(1)
+        errors = torch.where(lost | strided, torch.inf, errors + _TAILS * self._tolerance * bool(masses))
+        return _Pass(totals, errors, rough & ~moving, strided & ~moving)
+
+    def _follow(self, colour: int, window: Window, grid: Grid, masses: Tensor) -> tuple[Window, Tensor, Tensor]:
+        """The next window, where this one has left out mass, and where it may hide a mode."""
+        real, present, bounds = self._kinds[colour] == REALS, self._present[colour], self._bounds[colour]
+        # So that as many nodes again, at both ends of every slot, would not matter.
+        floor = math.log(_TAILS * self._tolerance / (2 * len(masses) * len(self._integrand.table)))
+        empty = ~masses.isfinite().any(0)
+        below, above = (end | empty for end in open_ends(masses, floor))
+        if not real:
+            below, above = below & (grid.nodes[0] > bounds[0]), above & (grid.nodes[-1] < bounds[1])
+        peaks = hidden_peaks(grid, masses, floor) & present
+        new = moved(window, grid, masses, peaks, floor - 1, (below, above), real)
+        if not real:
+            low, high = (
+                torch.where(empty & ~below, bounds[0], new.low),
+                torch.where(empty & ~above, bounds[1], new.high),
+            )
+            new = new._replace(low=low.clamp(*bounds), high=high.clamp(*bounds))
+        return Window(*[torch.where(present, *pair) for pair in zip(new, window)]), (below | above) & present, peaks.any(0)
+
+    def _settle(self, draws: Tensor, start: _Search) -> tuple[Tensor, Tensor, _Search]:
+        """The sums at these draws, their errors, and where the search for each ended."""
+        integrand, rows = self._integrand, self._integrand.reading.rows(draws)
+        same = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
+        search = _Search(
+            [window.at(same) for window in start.windows], start.levels[same], start.integers[same]
+        )
+        totals, errors = (
+            rows.new_full((len(rows), integrand.units), fill) for fill in (torch.nan, torch.inf)
+        )
+        going = torch.ones_like(same, dtype=torch.bool)
+        for turn in range(1, _ROUNDS + 1):
+            levels = search.levels.clone()
+            for level in levels[going].unique():
+                pending = (going & (levels == level)).nonzero()[:, 0]
+                sizes = self._sizes(search, pending)
+                batch = min(
+                    4 * AT_ONCE // max(integrand.work(sizes), 1), 4 * AT_ONCE // integrand.numbers(sizes)
+                )
+                for index in pending.split(max(batch, 1)):
+                    sizes = self._sizes(search, index)
+                    if max(sizes) > _MOST_NODES or not integrand.fits(sizes):
+                        going[index] = False
+                        continue
+                    found = self._weigh(rows, search, index, sizes)
+                    better = (found.errors < errors[index]) & (errors[index] > self._tolerance)
+                    totals[index] = torch.where(better, found.totals, totals[index])
+                    errors[index] = torch.where(better, found.errors, errors[index])
+                    failing = errors[index] > self._tolerance
+                    going[index] = failing.any(1)
+                    # Windows that keep moving may be misled by too coarse a grid.
+                    stuck = turn % _PATIENCE == 0 and turn > _PATIENCE
+                    search.levels[index] += (failing & (found.needs_nodes | stuck)).any(1) & (
+                        REALS in self._kinds
+                    )
+                    more = (failing & (found.needs_integers | stuck)).any(1)
+                    search.integers[index] *= 1 + more
+            if not going.any():
+                break
+        self._refuse_hopeless(errors)
+        return totals, errors, search
+
+    def _refuse_hopeless(self, errors: Tensor) -> None:
+        if len(failed := (~(errors < _HOPELESS)).nonzero()):
+            integrand, unit = self._integrand, failed[0, 1]
+            raise ModelError(
+                f"The sum over {name_some(integrand.sites)} does not settle for unit {int(unit)} of "
+                f"'{integrand.name}' on any grid that fits in memory. Its prior may be flat or masked, its "
+                "tail too heavy, or its latents too many or too tightly tied. Give it a proper prior, name "
+                "fewer sites in `latents`, or use `log_likelihood=True`."
+            )
+
+    def _hull(self, search: _Search) -> _Search:
+        """One start that serves all these draws."""
+        windows = []
+        for low, high, centre, scale in search.windows:
+            middle = centre.median(0, keepdim=True).values
+            spread = (scale + (centre - middle).abs()).median(0, keepdim=True).values
+            windows.append(Window(low.amin(0, keepdim=True), high.amax(0, keepdim=True), middle, spread))
+        return _Search(windows, search.levels.median()[None], search.integers.median()[None])
+
+    def run(self) -> tuple[Tensor, float]:
+        """The log sums `[draw, unit]`, and the largest error that the checks allow for."""
+        integrand, count = self._integrand, self._integrand.reading.count
+        windows = [self._first_window(colour) for colour in range(len(self._kinds))]
+        start = _Search(windows, *map(integrand.layout.tensor, (np.array([0]), np.array([_INTEGERS]))))
+        draws = torch.arange(count, device="cpu")
+        if count > 2 * _PILOTS:
+            start = self._hull(self._settle(draws[:: count // _PILOTS], start)[2])
+            self._tell_if_long(count * integrand.work(self._sizes(start, draws[:1])) / _SPEED)
+        totals, worst = torch.empty(count, integrand.units, dtype=torch.float64, device="cpu"), 0.0
+        for block in draws.split(max(1, min(_BLOCK, AT_ONCE // integrand.table.size))):
+            found, errors, _ = self._settle(block, start)
+            totals[block], worst = found.cpu(), max(worst, float(errors.max()))
+        return totals, worst
+
+    def _tell_if_long(self, seconds: float) -> None:
+        if seconds > _LONG:
+            warnings.warn(
+                f"Integrating {name_some(self._integrand.sites)} out of '{self._integrand.name}' may take "
+                f"{seconds / 60:.0f} minutes or more. Fewer draws, or fewer sites in `latents`, are quicker.",
+                RuntimeWarning,
+                stacklevel=1,
+            )

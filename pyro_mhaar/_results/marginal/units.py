@@ -1,0 +1,108 @@
+"""Which data go with each unit, and the axes on which the units' figures lie."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_mhaar._results.observed import Axis, Variable, listed
+from pyro_mhaar._results.replay import Site
+
+from .links import Links
+
+
+class Units(NamedTuple):
+    """Variables that share latents. Each coordinate and each element has the number of its unit, or -1."""
+
+    name: str
+    variables: list[Variable]
+    of_coordinate: np.ndarray
+    of_element: np.ndarray
+    count: int
+    axes: list[Axis]
+
+
+class _Data(NamedTuple):
+    """A variable's elements, the label of the latents that each reads or -1, and which are data at all."""
+
+    variable: Variable
+    elements: np.ndarray
+    labels: np.ndarray
+    shown: np.ndarray
+
+
+def _rows(data: _Data) -> tuple[np.ndarray, list[int]] | None:
+    """If the units are rows of the variable: each row's label, and the axes that tell rows apart."""
+    labels, kept = data.labels, []
+    for axis in range(labels.ndim):
+        rows = labels.max(axis, keepdims=True)
+        # Where a mask leaves each unit one element, the axis that it lies along is not the unit's.
+        shared = labels.shape[axis] == 1 or ((labels >= 0).sum(axis) > 1).any()
+        if shared and ((labels == rows) | (labels < 0)).all():
+            labels = rows
+        else:
+            kept.append(axis)
+    found = labels[labels >= 0]
+    return (labels, kept) if len(np.unique(found)) == len(found) else None
+
+
+def _axis_of_latents(links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, Site]) -> Axis:
+    """For data in long form. Units are numbered as along a latent site, if one has them all."""
+    for latent, site in links.layout.sites.items():
+        own = labels[site.coordinates]
+        own = own[np.sort(np.unique(own, return_index=True)[1])]
+        if np.array_equal(own[kept := np.isin(own, used)], used):
+            plates = [axis for axis in sites[latent].axes if axis]
+            whole = kept.all() and len(plates) == 1
+            return Axis(plates[0] if whole else None, f"{name}_unit", np.flatnonzero(kept).tolist())
+    return Axis(None, f"{name}_unit", list(range(len(used))))
+
+
+def _units(
+    links: Links, group: list[_Data], labels: np.ndarray, read: np.ndarray, sites: Mapping[str, Site]
+) -> Units:
+    named = [data.variable.name for data in group if not data.variable.factor]
+    name = "+".join(named or [data.variable.name for data in group])
+    read, spare, layout = np.where(links.is_data, -1, read), int(labels.max()) + 1, None
+    for data in group:
+        rows = _rows(data)
+        own = data.labels if rows is None else rows[0]
+        if rows and layout and layout[0].size == own.size:
+            same = layout[0].reshape(own.shape)
+            own = same if ((own == same) | (own < 0)).all() else own
+        # Data that read no latent go with the rest of their row, or else make units of their own.
+        own = np.where(own < 0, spare + np.arange(own.size).reshape(own.shape), own)
+        spare += own.size
+        read[data.elements[data.shown]] = np.broadcast_to(own, data.labels.shape)[data.shown]
+        if rows and not layout:
+            layout = own, [axis for i in rows[1] if (axis := data.variable.axes[i])]
+    used = np.unique(read[links.is_data & (read >= 0)])
+    if layout and np.isin(used, layout[0]).all():
+        kept = np.isin(layout[0].ravel(), used)
+        used, axes = layout[0].ravel()[kept], layout[1] if kept.all() else listed(name, kept)
+    else:
+        axes = [_axis_of_latents(links, name, labels, used, sites)]
+    numbers = np.full(spare + 1, -1)
+    numbers[used] = np.arange(len(used))
+    return Units(name, [data.variable for data in group], numbers[labels], numbers[read], len(used), axes)
+
+
+def find_units(
+    links: Links, latents: list[str], variables: list[Variable], sites: Mapping[str, Site]
+) -> list[Units]:
+    """Variables that read none of the latents are in none of these."""
+    labels, read = links.components(latents)
+    varies = links.reads(links.layout.sites)
+    groups: list[list[_Data]] = []
+    for variable in variables:
+        elements = np.concatenate([links.elements(site) for site in variable.sites]).reshape(
+            variable.hidden.shape
+        )
+        data = _Data(
+            variable, elements, np.asarray(read[elements]), np.asarray(varies[elements] | ~variable.hidden)
+        )
+        if len(own := data.labels[data.labels >= 0]):
+            meets = [any(np.isin(other.labels, own).any() for other in group) for group in groups]
+            joined = [other for group, met in zip(groups, meets) if met for other in group]
+            groups = [group for group, met in zip(groups, meets) if not met] + [[*joined, data]]
+    return [_units(links, group, labels, read, sites) for group in groups]

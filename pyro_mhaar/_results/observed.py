@@ -1,0 +1,103 @@
+"""The data as users think of them: one variable for a site, or for all the sites of a loop."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyro_mhaar._errors import ModelError
+
+from .replay import Term
+
+_NUMBERED = re.compile(r"(.+?)[_\[]?(\d+(?:[_,\[\] ]+\d+)*)\]?")
+
+
+class Axis(NamedTuple):
+    """`fallback` names it if there is no `wanted` name, or if that has other coordinates elsewhere."""
+
+    wanted: str | None
+    fallback: str
+    coords: list[int]
+
+
+class Figure(NamedTuple):
+    """Log-likelihoods `[draw, point]`, with the points in the order of the axes."""
+
+    values: Tensor
+    axes: list[Axis]
+    notes: dict[str, Any]
+
+
+class Variable(NamedTuple):
+    """Its elements are those of its sites, end to end. `axes` has None for one that only spaces plates."""
+
+    name: str
+    sites: list[str]
+    axes: list[Axis | None]
+    hidden: np.ndarray
+    factor: bool
+
+
+def stem(name: str) -> str:
+    """`y` for `y_3`, `y_3_1` or `y[3]`."""
+    match = _NUMBERED.fullmatch(name)
+    return match[1] if match else name
+
+
+def _numbers(name: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", name[len(stem(name)) :])]
+
+
+def listed(name: str, kept: np.ndarray) -> list[Axis]:
+    """One axis for points that fill no grid. Each is labelled with its place among all of them."""
+    return [Axis(None, f"{name}_point", np.flatnonzero(kept).tolist())]
+
+
+def _variable(name: str, sites: list[str], terms: Mapping[str, Term], whole_events: bool) -> Variable:
+    masks = [terms[site].hidden.numpy() for site in sites]
+    if whole_events:
+        masks = [mask.all(tuple(range(-terms[site].events, 0))) for site, mask in zip(sites, masks)]
+    last, shape = terms[sites[-1]], masks[-1].shape
+    axes = [
+        None if axis is None and size == 1 else Axis(axis, f"{name}_dim_{i}", list(range(size)))
+        for i, (axis, size) in enumerate(zip(last.axes, shape))
+    ]
+    if len(sites) == 1:
+        return Variable(name, sites, axes, masks[0], last.factor)
+    if any(mask.shape != shape for mask in masks):
+        hidden = np.concatenate([mask.ravel() for mask in masks])
+        return Variable(name, sites, [*listed(name, np.ones_like(hidden))], hidden, last.factor)
+    steps = [_numbers(site) for site in sites]
+    if all(len(step) == 1 for step in steps):
+        loop = Axis(None if "time" in last.axes else "time", f"{name}_time", [step[0] for step in steps])
+    else:
+        loop = Axis(None, f"{name}_site", list(range(len(sites))))
+    return Variable(name, sites, [loop, *axes], np.stack(masks), last.factor)
+
+
+def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
+    """With `whole_events`, an element is what Pyro's `log_prob` gives one number for."""
+    families = defaultdict(list)
+    for name in terms:
+        families[stem(name)].append(name)
+    found = []
+    for name, sites in families.items():
+        if name not in terms and max(Counter(terms[site].origin for site in sites).values()) > 1:
+            found.append(_variable(name, sorted(sites, key=_numbers), terms, whole_events))
+        else:
+            found += [_variable(site, [site], terms, whole_events) for site in sites]
+    if not (found := [variable for variable in found if not variable.hidden.all()]):
+        raise ModelError(
+            "The model observes nothing, so it has no likelihood. Pass `obs` to `pyro.sample`, or leave "
+            "`log_likelihood` out."
+        )
+    return found
+
+
+def is_penalty(variable: Variable, among: list[Variable]) -> bool:
+    """A factor of one number, in a model that has other data, is taken as a part of the prior."""
+    others = any(not other.factor or other.hidden.size > 1 for other in among)
+    return variable.factor and variable.hidden.size == 1 and others

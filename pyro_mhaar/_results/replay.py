@@ -1,0 +1,167 @@
+"""Runs the model at one draw, to learn its plates, data, deterministic sites and likelihood."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_mhaar._batched.probes import any_value, device_of
+from pyro_mhaar._errors import ModelError, user_frames
+from pyro_mhaar._jump.padding import corner
+from pyro_mhaar._model.program.graph import Input, Node, Noise
+from pyro_mhaar._model.record.tracer import Tracer
+from pyro_mhaar._model.sites import anatomy, densities, supports
+from pyro_mhaar._model.sites.anatomy import Weighted
+from pyro_mhaar._model.sites.handlers import Run
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.unnormalized import Unnormalized
+
+
+class Site(NamedTuple):
+    """`role` is "latent", "deterministic" or "observed". `axes` has a plate's name, "" or None for each.
+
+    None marks an axis of size 1 that only puts a plate in its place.
+    """
+
+    role: str
+    value: Tensor
+    axes: list[str | None]
+    integer: bool
+    origin: Hashable
+
+
+class Term(NamedTuple):
+    """An observed site's or a factor's log-density, element by element, and which of those a mask hides.
+
+    Pyro would sum the last `events` axes.
+    """
+
+    values: Tensor
+    hidden: Tensor
+    events: int
+    axes: list[str | None]
+    factor: bool
+    origin: Hashable
+
+
+def _origin() -> Hashable:
+    return tuple((frame.f_code, frame.f_lineno) for frame in user_frames())
+
+
+def _axes(message: Any, shape: torch.Size, deterministic: bool) -> list[str | None]:
+    plates = {frame.dim: frame for frame in message["cond_indep_stack"] if frame.vectorized}
+    events = message["fn"].event_dim
+    # By default `pyro.deterministic` calls all dimensions events, even those of its plates.
+    for count in range(events + 1) if deterministic and events == len(shape) else [events]:
+        found = [plates.get(axis + count) for axis in range(-len(shape), 0)]
+        names = [plate.name if plate and plate.size == size else "" for plate, size in zip(found, shape)]
+        if any(names):
+            spacers = range(min(i for i, name in enumerate(names) if name), len(shape) - count)
+            return [name or (None if i in spacers and shape[i] == 1 else "") for i, name in enumerate(names)]
+    return [""] * len(shape)
+
+
+class Replay(Run):
+    """Runs the model at one draw. Sites that were not kept take values from their priors."""
+
+    def __init__(self, program: Program, draw: Mapping[str, Tensor], tracer: Tracer | None = None) -> None:
+        super().__init__()
+        self._draw, self._tracer = draw, tracer
+        self.sites: dict[str, Site] = {}
+        self.leaves: dict[str, Node] = {}
+        #: The sites that come before any that was not kept.
+        self.certain: set[str] = set()
+        self._complete, self._latent = True, ""
+        self.execute(program)
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        name, base = message["name"], site.base
+        self._latent, self._complete = name, self._complete and name in self._draw
+        with Tracer.paused() if self._tracer else nullcontext():
+            if name in self._draw:
+                # Draws of varying size come padded.
+                value = self._draw[name][corner(base.batch_shape + base.event_shape)]
+            else:
+                value = any_value(base)
+            value = value.to(device_of(base), copy=True)
+            if self._tracer:
+                kind = Input() if name in self._draw else Noise(name)
+                self.leaves[name] = Node(kind, (), tuple(value.shape), value.dtype)
+                self._tracer.memory.bind(value, self.leaves[name])
+        return value
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        pass
+
+    def _pyro_post_sample(self, message: Any) -> None:
+        if site_is_subsample(message) or isinstance(base := anatomy.unwrap(message).base, dist.Unit):
+            return
+        name, value = message["name"], torch.as_tensor(message["value"]).clone()
+        fixed = message["infer"].get("_deterministic") or not message["is_observed"]
+        role = "latent" if name == self._latent else "deterministic" if fixed else "observed"
+        axes = _axes(message, value.shape, role == "deterministic")
+        self.sites[name] = Site(role, value, axes, supports.is_discrete(base), _origin())
+        if self._complete:
+            self.certain.add(name)
+
+    def deterministic(self) -> dict[str, Tensor]:
+        return {name: site.value for name, site in self.sites.items() if site.role == "deterministic"}
+
+
+def draw_at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
+    return {name: values[row] for name, values in draws.items()}
+
+
+class Weighing(Replay):
+    """A replay that also weighs the data. Only `outlined` terms have their axes and origin."""
+
+    def __init__(self, program: Program, draw: Mapping[str, Tensor], outlined: bool = True) -> None:
+        self.terms: dict[str, Term] = {}
+        self._outlined = outlined
+        #: The latent sites whose prior need not sum to 1, masks apart.
+        self.improper: set[str] = set()
+        #: For each term, the sites before it that were not kept.
+        self.unsure: dict[str, list[str]] = {}
+        self._dropped: list[str] = []
+        super().__init__(program, draw)
+
+    def latent(self, message: Any, site: Weighted) -> Tensor:
+        flat = site.ignored or isinstance(anatomy.innermost(site.base), dist.ImproperUniform)
+        if flat or isinstance(site.scale, Tensor) or site.scale != 1:
+            self.improper.add(message["name"])
+        if message["name"] not in self._draw:
+            self._dropped = [*self._dropped, message["name"]]
+        return super().latent(message, site)
+
+    def determined(self, message: Any, site: Weighted) -> None:
+        pass
+
+    def observed(self, message: Any, site: Weighted) -> None:
+        name, value, base = message["name"], message["value"], site.base
+        if isinstance(base, Unnormalized):
+            raise ModelError(
+                f"Site '{name}' is `Unnormalized`, so its likelihood has an unknown constant that changes "
+                "from draw to draw. Leave `log_likelihood` out, and compare models by predictive checks."
+            )
+        if isinstance(inner := anatomy.innermost(base), dist.Delta) and inner.v is value:
+            return  # what `poutine.reparam` leaves of a latent site
+        values = densities.observed_term(site, value).double().cpu()
+        shown = supports.all_of(site.masks).cpu() if site.masks else values.new_ones((), dtype=torch.bool)
+        axes = _axes(message, values.shape + base.event_shape, False) if self._outlined else []
+        self.terms[name] = Term(
+            values,
+            ~shown.expand(values.shape),
+            len(message["fn"].event_shape) - len(base.event_shape),
+            axes[: values.dim()],
+            isinstance(inner, dist.Unit),
+            _origin() if self._outlined else None,
+        )
+        self.unsure[name] = self._dropped
+
+    def _pyro_post_sample(self, message: Any) -> None:
+        if self._outlined:
+            super()._pyro_post_sample(message)
