@@ -35,16 +35,16 @@ def marginals(
                 f"The independent units of '{site}' cannot be found, since the model reads a sampled value "
                 "into Python. Use tensor operations such as `torch.where` there, or `log_likelihood=True`."
             )
-    links = Links(model, set(observed), first.improper)
+    improper = {name for name in model.latents if not _is_normalised(model, name, first)}
+    links = Links(model, set(observed), improper)
     if not (names := choose_latents(links, draws, latents)):
         return {}, set()
     figures, done = {}, set[str]()
     for units in find_units(links, names, data, first.sites):
         joint = Integrand(links, units, names, draws)
         # Masks, scales and penalties leave a prior that does not sum to 1.
-        proper = all(_is_normalised(model, name, first) for name in joint.sites)
         penalties = (units.of_element >= 0) & ~(links.is_data | links.owned_by(names) | links.is_guard)
-        proper = proper and not penalties.any()
+        proper = improper.isdisjoint(joint.sites) and not penalties.any()
         tolerance = TOLERANCE if proper else TOLERANCE / 2
         values, error = Refinement(joint, tolerance).run()
         if not proper:
