@@ -10,8 +10,8 @@ from pyro_mhaar._results.pointwise import not_kept
 
 from .links import Links
 
-# A factor with more levels than this, or than a quarter of the units, is no mere set of parameters.
-_FEW_LEVELS = 8
+# A factor with more levels than a quarter of the units, within these limits, is no mere set of parameters.
+_FEW_LEVELS = (3, 8)
 _LEAST_STEPS = 4
 _CONDITIONAL = "use `log_likelihood=True`, which is conditional on all latents"
 
@@ -68,15 +68,19 @@ def _is_field(links: Links, names: list[str]) -> bool:
 def _is_random_effect(links: Links, split: _Split, units: int) -> bool:
     own = set(split.names)
     pooled = links.reads(name for name in links.layout.sites if name not in own) & links.owned_by(own)
-    return bool(pooled.any()) or len(split) > min(_FEW_LEVELS, units / 4)
+    return bool(pooled.any() or len(split) > np.clip(units / 4, *_FEW_LEVELS))
 
 
 def _smallest_units(links: Links, sites: list[str]) -> list[str]:
     splits = [_Split(links, names) for names in links.families(sites)]
     usable = sorted((split for split in splits if len(split) > 1), key=lambda x: (not x.discrete, -len(x)))
+    # Beside a long series, a few effects such as the weekdays' are not what makes the units.
+    if not (usable and usable[0].discrete):
+        for split in sorted(splits, key=lambda split: -len(split.members)):
+            larger = len(split) < 2 and len(split.members) > (len(usable[0]) if usable else 0)
+            if larger and _is_field(links, split.names):
+                raise _tied(links, split.names)
     if not usable:
-        if fields := [split.names for split in splits if _is_field(links, split.names)]:
-            raise _tied(links, max(fields, key=len))
         return []
     chosen = usable[0]
     for split in usable[1:]:

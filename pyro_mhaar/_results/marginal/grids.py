@@ -102,7 +102,13 @@ def hidden_peaks(grid: Grid, masses: Tensor, floor: float) -> Tensor:
 
 
 def moved(
-    window: Window, grid: Grid, masses: Tensor, peaks: Tensor, floor: float, ends: tuple[Tensor, Tensor], real: bool
+    window: Window,
+    grid: Grid,
+    masses: Tensor,
+    peaks: Tensor,
+    floor: float,
+    ends: tuple[Tensor, Tensor],
+    real: bool,
 ) -> Window:
     """The window around the nodes that matter, and much wider at its open `ends`."""
     count, nodes = len(masses), grid.nodes

@@ -107,7 +107,9 @@ class Refinement:
             if kind == LABELS:
                 continue
             old, grid, present = windows[colour], grids[colour], self._present[colour]
-            new, opened, unresolved = self._follow(colour, old, grid, torch.stack([masses[slot] for slot in slots], 2))
+            new, opened, unresolved = self._follow(
+                colour, old, grid, torch.stack([masses[slot] for slot in slots], 2)
+            )
             for part, values in zip(search.windows[colour], new):
                 part[index] = values
             closer = (
@@ -123,7 +125,9 @@ class Refinement:
         errors = torch.where(lost | strided, torch.inf, errors + _TAILS * self._tolerance * bool(masses))
         return _Pass(totals, errors, rough & ~moving, strided & ~moving)
 
-    def _follow(self, colour: int, window: Window, grid: Grid, masses: Tensor) -> tuple[Window, Tensor, Tensor]:
+    def _follow(
+        self, colour: int, window: Window, grid: Grid, masses: Tensor
+    ) -> tuple[Window, Tensor, Tensor]:
         """The next window, where this one has left out mass, and where it may hide a mode."""
         real, present, bounds = self._kinds[colour] == REALS, self._present[colour], self._bounds[colour]
         # So that as many nodes again, at both ends of every slot, would not matter.
@@ -140,7 +144,11 @@ class Refinement:
                 torch.where(empty & ~above, bounds[1], new.high),
             )
             new = new._replace(low=low.clamp(*bounds), high=high.clamp(*bounds))
-        return Window(*[torch.where(present, *pair) for pair in zip(new, window)]), (below | above) & present, peaks.any(0)
+        return (
+            Window(*[torch.where(present, *pair) for pair in zip(new, window)]),
+            (below | above) & present,
+            peaks.any(0),
+        )
 
     def _settle(self, draws: Tensor, start: _Search) -> tuple[Tensor, Tensor, _Search]:
         """The sums at these draws, their errors, and where the search for each ended."""

@@ -46,7 +46,9 @@ def _rows(data: _Data) -> tuple[np.ndarray, list[int]] | None:
     return (labels, kept) if len(np.unique(found)) == len(found) else None
 
 
-def _axis_of_latents(links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, Site]) -> Axis:
+def _axis_of_latents(
+    links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, Site]
+) -> Axis:
     """For data in long form. Units are numbered as along a latent site, if one has them all."""
     for latent, site in links.layout.sites.items():
         own = labels[site.coordinates]
