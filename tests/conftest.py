@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -19,6 +20,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 if "PYRO_MHAAR_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="pyro-mhaar-tests-")
     os.environ["PYRO_MHAAR_CACHE"] = _cache.name
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all of torch, SciPy and the tests
 
 
 @pytest.fixture(autouse=True)

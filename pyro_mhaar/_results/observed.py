@@ -59,7 +59,9 @@ def listed(name: str, kept: np.ndarray) -> list[Axis]:
 def _variable(name: str, sites: list[str], terms: Mapping[str, Term], whole_events: bool) -> Variable:
     masks = [terms[site].hidden.numpy() for site in sites]
     if whole_events:
-        masks = [mask.all(tuple(range(-terms[site].events, 0))) for site, mask in zip(sites, masks)]
+        masks = [
+            np.asarray(mask.all(tuple(range(-terms[site].events, 0)))) for site, mask in zip(sites, masks)
+        ]
     last, shape = terms[sites[-1]], masks[-1].shape
     axes = [
         None if axis is None and size == 1 else Axis(axis, f"{name}_dim_{i}", list(range(size)))

@@ -109,7 +109,7 @@ class Sampler:
             self.tuner.begin(self.state)
         return self._sweeper
 
-    def _audit(self, check: Callable[[Auditor], None]) -> None:
+    def _audit(self, check: Callable[[Auditor], object]) -> None:
         try:
             check(self.problem.auditor)
         except Mismatch as mismatch:

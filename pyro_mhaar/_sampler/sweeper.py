@@ -20,6 +20,8 @@ from .warmup.schedule import Schedule
 from .warmup.tuner import Tuner
 
 _PRIME = 1009
+# Microseconds that an eager draw takes besides its moves, to adapt, watch and read it.
+_AROUND_A_DRAW = 250
 
 
 class Sweeper:
@@ -56,7 +58,9 @@ class Sweeper:
         if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.leaps:
             # As many draws again are likely to be kept. Their true number must not count, since a run can be
             # resumed with a larger one.
-            coming = 2 * (tuner.schedule.length - tuner.seen) * tuner.sweep_cost(len(state))
+            coming = (
+                2 * (tuner.schedule.length - tuner.seen) * (tuner.sweep_cost(len(state)) + _AROUND_A_DRAW)
+            )
         if engine.consider(self._worked + coming) or self._draw is None:
             self._draw = self._bind(state)
         return self._draw, [state, counted(self._draw, number), self.tuner.step_sizes.table]
@@ -68,7 +72,7 @@ class Sweeper:
         if tallies:
             self.tuner.step_sizes.adapt(tallies[0].sum(0))
         if self.problem.engine.undecided:
-            self._worked += self._cost(len(state))
+            self._worked += self._cost(len(state)) + _AROUND_A_DRAW
         return state, Info(accepted, log_ratio)
 
     def in_blocks(self, state: Tensor) -> bool:

@@ -51,6 +51,7 @@ def conjugate(design, covariance):
     return design @ np.linalg.solve(covariance, COUNTS) / precision, precision**-0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, options",
     [
@@ -68,6 +69,7 @@ def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
     assert_moments(draws["rate"], *moments(grid, stats.gamma.logpdf(grid, 2, scale=0.5) + log_likelihood))
 
 
+@pytest.mark.slow
 def test_the_filter_serves_a_series_with_carried_state():
     times = np.arange(1, 5)
     draws = run(PseudoMarginalKernel(walk, num_particles=16), True, draws=700).get_samples()

@@ -48,6 +48,7 @@ def test_threads_give_the_same_draws_whatever_the_order(name):
     assert torch.equal(torch.get_rng_state(), after) and not crews._kept
 
 
+@pytest.mark.slow
 def test_a_worker_that_forgets_its_groups_changes_nothing():
     def forget(number):
         with randomness.TURN:
@@ -119,6 +120,7 @@ def fragile_kernel(mark):
     return MHAARKernel(model, num_particles=2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_process_pool_that_loses_a_worker_can_be_resumed(tmp_path):
     pytest.importorskip("cloudpickle")
@@ -131,6 +133,7 @@ def test_a_process_pool_that_loses_a_worker_can_be_resumed(tmp_path):
     assert_same_draws(mcmc, sample(fragile_kernel(mark), num_groups=3))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -101,7 +101,9 @@ def reached(gpu):
     return {f"{Path(code.co_filename).stem}.{code.co_qualname}" for code in ours}
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "modes")) for name in KERNELS]
+)
 def test_with_only_the_data_on_the_device_everything_follows(name):
     slow = pytest.warns(SlowPathWarning) if name == "slow path" else contextlib.nullcontext()
     with pretend_gpu() as gpu, slow:

@@ -11,6 +11,7 @@ import sys
 import traceback
 import warnings
 from collections import Counter
+from unittest import mock
 
 import pyro
 import torch
@@ -43,8 +44,11 @@ def values_at(problem, state):
 
 def pyro_density(model, values):
     """By Pyro's own trace, with validation on."""
+    # Torch would refuse a value that only some of a mixture's components can give.
+    laws = torch.distributions.MixtureSameFamily, torch.distributions.Uniform
+    mixtures, uniforms = (mock.patch.object(law, "_validate_sample") for law in laws)
     try:
-        with pyro.validation_enabled():
+        with pyro.validation_enabled(), mixtures, uniforms:
             return float(pyro.poutine.trace(pyro.condition(model, values)).get_trace().log_prob_sum())
     except (IndexError, RuntimeError, ValueError):
         return -torch.inf

@@ -12,8 +12,10 @@ from pyro_mhaar._moves import lattice
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
 
 
-# The last ten once showed a fault.
-@pytest.mark.parametrize("seed", [*range(40), 112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591])
+ONCE_FAULTY = [112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591, 20943]
+
+
+@pytest.mark.parametrize("seed", [*range(40), *ONCE_FAULTY])
 def test_a_generated_model(seed):
     assert hunt.examine(seed, sample=seed % 10 == 0) != "no start found"
 

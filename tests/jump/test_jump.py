@@ -72,6 +72,7 @@ def test_a_run_of_pyros_mcmc_gives_the_posterior_and_usable_draws(capsys):
     assert "births of 'x' from the prior" in mcmc.kernel.explain()
 
 
+@pytest.mark.slow
 def test_an_unbounded_index_whose_prior_reads_a_parameter():
     # A Poisson count with an exponential rate is geometric.
     model = summed(lambda: dist.Poisson(pyro.sample("rate", dist.Exponential(2.0))))
@@ -162,6 +163,7 @@ def test_tuning_is_frozen_after_warm_up_even_for_a_model_first_visited_later():
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_latents_within_a_model_are_averaged_over():
     y = torch.linspace(0.0, 2.4, 30)
 

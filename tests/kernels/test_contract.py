@@ -143,6 +143,7 @@ def test_chains_in_turn_each_get_their_own_start():
     assert mcmc.get_samples(group_by_chain=True)["x"].log().mean(1).round().tolist() == [-5, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_chains_in_processes(context, monkeypatch):

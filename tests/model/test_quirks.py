@@ -50,6 +50,7 @@ def test_correlation_matrices_are_proposed_from_their_density(kind):
         assert stats.kstest(correlations, stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_correlation_matrices_as_latents():
     def model():
         with pyro.plate("groups", 6):
@@ -77,7 +78,9 @@ def test_latents_that_would_be_sampled_wrongly_are_refused(law, match):
         MHAARKernel(lambda: pyro.sample("x", law())).setup(10)
 
 
-@pytest.mark.parametrize("unit", [1.0, 12 / np.pi], ids=["radians", "hours"])
+@pytest.mark.parametrize(
+    "unit", [1.0, pytest.param(12 / np.pi, marks=pytest.mark.slow)], ids=["radians", "hours"]
+)
 def test_latent_angles_stay_within_one_turn(unit):
     y = torch.linspace(-1, 0.2, 8)
 

@@ -280,6 +280,7 @@ def test_rows_that_many_labels_pick_are_worked_on_once(fixed, monkeypatch):
             rows = table[rater, label] if fixed else table[0][label]
             pyro.sample("y", dist.Categorical(rows), obs=y)
             pyro.sample("z", dist.Normal((2 * rows).exp().sum(-1) * y, rows[:, 1]), obs=y.double())
+            pyro.factor("cell", rows.gather(-1, label[:, None] + 1)[:, 0])
 
     ours = analyse(model).model
     monkeypatch.setattr(fast, "hoisted", lambda outputs, bound: outputs)

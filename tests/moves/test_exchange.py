@@ -58,6 +58,7 @@ def simple(y, law=exponentials):
     pyro.sample("y", law(pyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=y)
 
 
+@pytest.mark.slow
 def test_several_sites_beside_latents_and_ordinary_observations():
     y = torch.tensor(Y)
 
@@ -113,7 +114,7 @@ def by_global_numpy(rate, shape):
     return np.random.exponential(1 / float(rate), 5)
 
 
-@pytest.mark.parametrize("simulate", [by_seed, by_global_numpy])
+@pytest.mark.parametrize("simulate", [by_seed, pytest.param(by_global_numpy, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_executors_give_independent_streams_that_depend_on_the_seed_alone(simulate):
     def draws(executor, count):

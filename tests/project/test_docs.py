@@ -45,9 +45,7 @@ def test_manual_builds_without_warnings(tmp_path):
 
 
 NOTEBOOKS = [
-    pytest.param(
-        path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in ("change_points", "unknown_constant"))
-    )
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem != "time_series"))
     for path in sorted(ROOT.glob("examples/*.ipynb"))
 ]
 

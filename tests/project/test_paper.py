@@ -13,7 +13,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_mhaar._model.devices import set_default_device
 
-EXPERIMENTS = ["toy", "change_points", "stable", "gaussian_process", "series"]
+EXPERIMENTS = [
+    "toy",
+    pytest.param("change_points", marks=pytest.mark.slow),
+    pytest.param("stable", marks=pytest.mark.slow),
+    "gaussian_process",
+    "series",
+]
 
 
 @pytest.fixture

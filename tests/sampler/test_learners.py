@@ -160,7 +160,7 @@ def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypat
     assert np.flatnonzero(to_arviz(mcmc).sample_stats["diverging"].values[0]).tolist() == found
 
 
-@pytest.mark.parametrize("native", [False, True])
+@pytest.mark.parametrize("native", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("stage, step", [("Warmup", 60), pytest.param("Sample", 5, marks=pytest.mark.slow)])
 def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path, monkeypatch):
     insist_on_learners(monkeypatch)

@@ -34,7 +34,7 @@ def wave(latent=None):
         pyro.sample("y", dist.Normal(loc, scale), obs=WAVE)
 
 
-@pytest.mark.parametrize("latent", [None, "units", "carried"])
+@pytest.mark.parametrize("latent", [None, "units", pytest.param("carried", marks=pytest.mark.slow)])
 def test_the_main_mode_is_found_far_from_the_priors_middle(latent):
     grid = np.linspace(0.01, 8, 8000)
     fit = stats.norm.logpdf(WAVE.numpy(), np.sin(grid[:, None] * TIMES.numpy()), 0.5).sum(1)

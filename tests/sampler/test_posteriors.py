@@ -34,13 +34,13 @@ def wide_steps(values):
         ((1, 12, 1), MHAARKernel, {"rao_blackwellize": False}),
         ((1, 12, 1), MHAARKernel, {"proposal": wide_steps}),
         ((1, 12, 1), MHAARKernel, {"params": ["theta", "z_0"], "block_size": 4, "moves_per_draw": 2}),
-        ((1, 12, 3), MHAARKernel, {}),
+        pytest.param((1, 12, 3), MHAARKernel, {}, marks=pytest.mark.slow),
         ((1, 12, 1), MHAARRBKernel, {"candidates": "local", "bridge": "midpoint"}),
         ((1, 12, 1), MHAARRBKernel, {"candidates": "prior", "refresh": False, "proposal": "random_walk"}),
-        ((1, 12, 1), MHAARSKernel, {"num_paths": 4}),
-        ((8, 2, 2), MHAARKernel, {}),
+        pytest.param((1, 12, 1), MHAARSKernel, {"num_paths": 4}, marks=pytest.mark.slow),
+        pytest.param((8, 2, 2), MHAARKernel, {}, marks=pytest.mark.slow),
         ((8, 1, 1), MHAARSKernel, {}),
-        ((5, 2, 1, True), MHAARKernel, {}),
+        pytest.param((5, 2, 1, True), MHAARKernel, {}, marks=pytest.mark.slow),
     ],
 )
 def test_linear_gaussian_models(shape, kernel, options):
@@ -48,6 +48,7 @@ def test_linear_gaussian_models(shape, kernel, options):
     check_gaussian(toy, kernel(toy.model, **options), draws=400, warmup=120)
 
 
+@pytest.mark.slow
 def test_candidates_from_an_autoguide():
     toy = Gaussian(1, 4, 1)
     kernel = MHAARRBKernel(toy.model, candidates=AutoNormal(toy.model, init_scale=1.5))
@@ -55,6 +56,7 @@ def test_candidates_from_an_autoguide():
     assert "from the guide" in kernel.explain()
 
 
+@pytest.mark.slow
 def test_funnel():
     y, noise = (
         np.array([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2]),
@@ -88,6 +90,7 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
         assert_moments(draws[:, i], (covariance @ x.T @ y)[i], covariance[i, i].sqrt())
 
 
+@pytest.mark.slow
 def test_regression_with_a_horseshoe_prior():
     x = 10 * torch.linalg.qr(torch.randn(60, 12)).Q
     y = x[:, :2] @ torch.tensor([2.0, -0.25]) + torch.randn(60)
@@ -138,6 +141,7 @@ def test_the_search_for_a_start_leaves_the_parameters_alone_if_it_can():
     assert starts.logit().abs().max() < 3  # each begins as the median of 9 draws from the prior
 
 
+@pytest.mark.slow
 def test_crossed_effects():
     rows, columns = torch.cartesian_prod(torch.arange(10), torch.arange(12)).T
     y = 1 + torch.randn(10)[rows] + torch.randn(12)[columns] + torch.randn(120)
@@ -155,6 +159,7 @@ def test_crossed_effects():
         assert_moments(draws, (covariance @ x.T @ y)[i], covariance[i, i].sqrt())
 
 
+@pytest.mark.slow
 def test_binary_sites_that_are_tied_together():
     x = torch.randn(12, 8)
     y = 0.4 * x[:, :3].sum(1) + torch.randn(12)
@@ -172,6 +177,7 @@ def test_binary_sites_that_are_tied_together():
     assert_moments(draws.sum(1), *moments(used.sum(1).cpu().numpy(), exact))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", [None, ["rate", "total"]])
 def test_counts_that_start_far_outside_their_constraints(params):
     seen = np.array([[520.0, 480.0], [610.0, 655.0], [390.0, 402.0]])
@@ -200,6 +206,7 @@ def grid_chain(points, first, step, emission, y):
     return total, belief
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["two peaks", "heavy tails"])
 def test_awkward_states(kind):
     peaks = kind == "two peaks"
@@ -225,6 +232,7 @@ def test_awkward_states(kind):
     assert_moments(samples["x_7"], *moments(x, np.log(last + 1e-300)))
 
 
+@pytest.mark.slow
 def test_masked_latents_keep_their_prior_and_predictive_forecasts():
     def model(y, steps):
         mu, x = pyro.sample("mu", dist.Normal(0.0, 1.0)), torch.zeros(2)

@@ -36,6 +36,7 @@ def test_two_counts_whose_sum_is_observed(written):
     assert_moments(draws_of(model)["a"], 4.0, (12 * 2 / 9) ** 0.5)
 
 
+@pytest.mark.slow
 def test_many_counts_whose_sum_is_far_from_the_prior_beside_a_parameter():
     def model():
         rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
@@ -47,6 +48,7 @@ def test_many_counts_whose_sum_is_far_from_the_prior_beside_a_parameter():
     assert_moments(draws["counts"][:, 0], 500 / 21, (500 * 20) ** 0.5 / 21)
 
 
+@pytest.mark.slow
 def test_a_table_with_known_margins():
     def model():
         table = pyro.sample("table", dist.Poisson(2.0).expand([2, 3]).to_event(2))
@@ -57,6 +59,7 @@ def test_a_table_with_known_margins():
     assert_moments(draws_of(model)["table"][:, 0, 0], exact.mean(), exact.std())
 
 
+@pytest.mark.slow
 def test_a_sum_in_each_unit():
     totals = T([40.0, 0.0, 300.0, 75.0, 12.0, 150.0])
 

@@ -34,8 +34,12 @@ def _in_row(row: Tensor, width: Tensor, column: Tensor) -> Tensor:
     return row * width + column
 
 
+def _is_lookup(node: Node) -> bool:
+    return isinstance(node.op, Core) and node.op.run is ops.lookup
+
+
 def _is_long_lookup(node: Node) -> bool:
-    return isinstance(node.op, Core) and node.op.run is ops.lookup and node.shape[0] >= _FEWEST_PICKS
+    return _is_lookup(node) and node.shape[0] >= _FEWEST_PICKS
 
 
 class _Hoister:
@@ -98,6 +102,20 @@ class _Hoister:
         )
         return self._look_up(graph.reshape(picked.table, (picked.table.size,)), cells, node.shape)
 
+    def _within_rows(self, node: Node) -> Node | None:
+        """A lookup in each picked row, such as an observed category's, needs only one cell of the table."""
+        graph, rows, index = self._graph, node.args[0], node.args[1]
+        picked = self._new.get(rows)
+        if not (isinstance(picked, _Picked) and len(rows.shape) == 3 and index.shape[:-1] == rows.shape[:1]):
+            return None
+        size = graph.scalar(rows.shape[1], torch.long)
+        first = graph.pointwise(
+            torch.mul, [graph.reshape(picked.picks, (rows.shape[0], 1)), size], torch.long
+        )
+        cells = graph.pointwise(_in_block, [self.plain(index), first, size], torch.long)
+        table = graph.reshape(picked.table, (picked.table.size // rows.shape[2], rows.shape[2]))
+        return self._look_up(table, graph.reshape(cells, (cells.size,)), node.shape)
+
     def _rewritten(self, node: Node) -> Node | _Picked:
         picked = [new for arg in node.args if isinstance(new := self._new.get(arg), _Picked)]
         if picked and isinstance(node.op, Call) and not node.op.random:
@@ -106,6 +124,8 @@ class _Hoister:
             return self._new[inner]
         if picked and isinstance(node.op, Take) and node.size:
             return self._taken(node, picked[0])
+        if picked and _is_lookup(node) and (cell := self._within_rows(node)):
+            return cell
         if found := (picked and self._row_by_row(node, picked)) or (
             _is_long_lookup(node) and self._lookup(node)
         ):

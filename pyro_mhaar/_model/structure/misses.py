@@ -67,6 +67,12 @@ def _bare(node: Node) -> Node:
         node = node.args[0]
 
 
+def _spreads(node: Node, over: Node) -> bool:
+    """Whether the first broadcasts to the shape of the second."""
+    sizes = zip(node.shape[::-1], over.shape[::-1])
+    return len(node.shape) <= len(over.shape) and all(own in (1, other) for own, other in sizes)
+
+
 def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
     """Walks back from the term, to a node through which alone it reads the group."""
     graph = timeline.graph
@@ -83,10 +89,12 @@ def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
         node = heapq.heappop(pending)[1]
         if not pending and readers[node] and all(_name(each) in _EVEN for each in readers[node]):
             limits = [limit for side, limit in edges if side in readers[node] and _name(side) == "abs"]
+            limits = [limit for limit in limits if _spreads(limit, node)]
             return _Kernel(term, node, limits[0] if limits else None)
         if not pending and sorted(edges.values()) == [False, True]:
             first, second = (of(torch.sub, *edge) for edge in edges)
-            if not any(_name(side) in _EVEN for side, _ in edges):
+            alike = _spreads(first, second) or _spreads(second, first)
+            if alike and not any(_name(side) in _EVEN for side, _ in edges):
                 half = graph.scalar(0.5, torch.float64)
                 middle, apart = (
                     of(torch.mul, of(run, first, second), half) for run in (torch.add, torch.sub)

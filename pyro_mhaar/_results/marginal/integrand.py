@@ -35,7 +35,7 @@ class Integrand:
     def __init__(
         self, links: Links, units: Units, latents: list[str], draws: Mapping[str, Tensor], data: bool = True
     ) -> None:
-        self._links, self.layout, self.name, self.units = links, links.layout, units.name, units.count
+        self._links, self.layout, self.name, self.units = links, links.layout, units.name, units.size
         #: The sites that these units have coordinates of.
         self.sites = [
             name for name in latents if (units.of_coordinate[self.layout.sites[name].coordinates] >= 0).any()

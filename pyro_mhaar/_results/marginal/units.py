@@ -18,7 +18,7 @@ class Units(NamedTuple):
     variables: list[Variable]
     of_coordinate: np.ndarray
     of_element: np.ndarray
-    count: int
+    size: int
     axes: list[Axis]
 
 

@@ -57,7 +57,8 @@ def _parents(
     """
     places = torch.searchsorted(smooth.index, level.above)
     if 2 * len(places) * states.shape[1] > _MOST_NUMBERS:
-        return states.new_zeros(2, level.parents, len(level.places)).unbind()
+        zeros = states.new_zeros(level.parents, len(level.places))
+        return zeros, zeros
     widths = _finite(slopes.square().mean(0).rsqrt())
     steps = widths.new_zeros(len(places) + 2, len(widths))
     steps[torch.arange(len(places), device=places.device), places] = widths[places]

@@ -162,9 +162,9 @@ class Hamiltonian(Learner):
         def tried(move: Hamiltonian, step: float) -> tuple[float, float]:
             """The acceptance rate, and the autocorrelation time."""
             each = move.cost(problem, 2) - move.cost(problem, 1)
-            count = min(
-                max(int(_TRIAL / each), _FEWEST if each < _TRIAL / _FEWEST * 2 else _FEWEST // 2), _MOST
-            )
+            # The early windows have few states, and their tuning is soon replaced.
+            count = min(int(_TRIAL / each), len(evidence.states) // 2, _MOST)
+            count = max(count, _FEWEST if each < _TRIAL / _FEWEST * 2 else _FEWEST // 2)
             states, judged = evidence.spread(count), evidence.judged
             parts = states.split(len(states) if problem.engine.native else move.batch(problem))
             results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]

@@ -1,6 +1,7 @@
 """Compares whole plans by short runs: the work for an effective draw of the slowest parameter."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,18 @@ _MICROSECONDS, _FEWEST_STEPS, _MOST_SWEEPS, _MOST_NUMBERS = 6e4, 96, 1024, 1 << 
 _NATIVE_CHAINS, _EAGER_CHAINS = 4, 16
 # A short run misses the places where a chain sticks, and the more so the slower it mixes.
 _CAUTION = 1.4
+# The share of a run that every plan gets. Those that are then within this factor of the best get the rest.
+_GLANCE, _DOUBT = 0.3, 1.4
+
+
+class _Run(NamedTuple):
+    """Where the chains are, their judged values so far, and those values' squared jumps in so many steps."""
+
+    state: Tensor
+    values: Tensor
+    jumps: Tensor
+    steps: int
+    whole: bool
 
 
 class Pilots:
@@ -28,7 +41,7 @@ class Pilots:
         self._binder = Binder(situation.problem, situation.tuning)
         #: A chain that mixes slowly understates it, so it is the largest that any run has shown.
         self._variance = evidence.variance
-        self._jumps: dict[tuple[Move, ...], tuple[Tensor, int]] = {}
+        self._runs: dict[tuple[Move, ...], _Run] = {}
 
     def _table(self, plan: Sequence[Move]) -> StepSizes:
         """A move that is new takes the steps of another with its block."""
@@ -41,41 +54,48 @@ class Pilots:
         }
         return StepSizes(steps, {}, {}, problem.first_state)
 
-    def run(self, plan: Sequence[Move]) -> None:
-        if tuple(plan) in self._jumps:
-            return
+    def glance(self, plan: Sequence[Move]) -> None:
+        """A part of the run, which is enough to rule most plans out."""
+        if tuple(plan) not in self._runs:
+            self._advance(plan, _GLANCE)
+
+    def _advance(self, plan: Sequence[Move], share: float) -> None:
+        """Go on until so much of the plan's run is made."""
         problem, judged, sizes = self._situation.problem, self._evidence.judged, self._table(plan)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
         chains = min(chains, max(2, min(move.batch(problem) for move in plan)))
-        count = max(int(_MICROSECONDS / plan_cost(problem, plan, chains)), _FEWEST_STEPS // chains)
-        state, sweeps = self._evidence.spread(chains), Sweeps(self._binder, plan, sizes.rows)
-        draw = sweeps.draw()
-        arguments = [state, counted(draw, 0), sizes.table]
-        count, seen = (
-            min(count, _MOST_SWEEPS, max(_MOST_NUMBERS // state.numel(), _FEWEST_STEPS // chains)),
-            [judged.read(state)[None]],
-        )
+        if (before := self._runs.get(tuple(plan))) is None:
+            state = self._evidence.spread(chains)
+            seen = [judged.read(state)[None]]
+        else:
+            state, seen = before.state, [before.values]
+        least, made = _FEWEST_STEPS // chains, len(seen[0]) - 1
+        whole = min(_MICROSECONDS / plan_cost(problem, plan, chains), _MOST_NUMBERS / state.numel())
+        whole = min(max(int(whole), least), _MOST_SWEEPS)
+        count = min(max(int(share * whole), 2 * least // 3), whole) - made
+        draw = Sweeps(self._binder, plan, sizes.rows).draw()
+        arguments = [state, counted(draw, made), sizes.table]
         if isinstance(draw, Native) and (program := draw.native(arguments)):
-            seen.append(
-                judged.read(program.steps(arguments, new_seed(), 0, count, 2, problem.engine.threads)[0])
-            )
+            states = program.steps(arguments, new_seed(), 0, count, 2, problem.engine.threads)[0]
+            arguments[0] = states[-1].clone()
+            seen.append(judged.read(states))
         else:
             for _ in range(count):
                 arguments[:2] = draw(*arguments)[:2]
                 seen.append(judged.read(arguments[0])[None])
-        values = torch.cat(seen)
-        self._variance = self._variance.maximum(values[1:].var((0, 1)) * (1 - (count * chains) ** -0.5))
-        self._jumps[tuple(plan)] = squared_jumps(values), count * chains
+        values, steps = torch.cat(seen), (made + count) * chains
+        self._variance = self._variance.maximum(values[1:].var((0, 1)) * (1 - steps**-0.5))
+        self._runs[tuple(plan)] = _Run(
+            arguments[0], values, squared_jumps(values), steps, made + count == whole
+        )
 
     def score(self, plan: Sequence[Move]) -> float:
         """Microseconds for an effective draw. Scores can be compared once all their runs are made."""
-        self.run(plan)
-        problem, _, chains, _ = self._situation
-        cost, time = (
-            plan_cost(problem, plan, chains),
-            self._evidence.judged.slowest(*self._jumps[tuple(plan)], self._variance),
-        )
-        time **= _CAUTION
+        if tuple(plan) not in self._runs:
+            self._advance(plan, 1.0)
+        (problem, _, chains, _), run = self._situation, self._runs[tuple(plan)]
+        cost = plan_cost(problem, plan, chains)
+        time = self._evidence.judged.slowest(run.jumps, run.steps, self._variance) ** _CAUTION
         # Where a draw may have many sweeps, an effective one is handed over only once.
         return cost * time + HANDING_OVER * (1 if problem.chooses_sweeps else time)
 
@@ -84,5 +104,12 @@ class Pilots:
         if len(plans) == 1:
             return plans[0]
         for plan in plans:
-            self.run(plan)
-        return min(plans, key=lambda plan: self.score(plan) * (1 if plan is plans[0] else margin))
+            self.glance(plan)
+
+        def rank(plan: list[Move]) -> float:
+            doubt = 1 if self._runs[tuple(plan)].whole else _DOUBT
+            return self.score(plan) * (1 if plan is plans[0] else margin) / doubt
+
+        while not self._runs[tuple(winner := min(plans, key=rank))].whole:
+            self._advance(winner, 1.0)
+        return winner

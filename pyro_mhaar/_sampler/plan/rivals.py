@@ -160,6 +160,8 @@ def by_evidence(
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:
         usual = choose_moves(situation, visited)
+    if leading:
+        pilots.glance(usual)
     others: list[list[Move]] = []
     if _wants_bands(situation, pilots.score(usual), thorough):
         others, evidence = _with_bands(situation, evidence, usual)

@@ -147,7 +147,10 @@ class Leap:
                 # Tightly observed latents leave still nodes after a short way, so the nodes must follow θ.
                 follow = root is not None and can_follow
                 fit = Gaussian.of(index, theta, root) if root is not None and follow else self.tuning.fit
-                fit_frames(replace(self.tuning, fit=fit), self.quadratures, state, slopes=follow)
+                # The other groups' frames only serve to refresh them, for which any will do.
+                others = zip(self.quadratures[1:], self.tuning.frames[1:])
+                stale = [quadrature, *[None if frame else each for each, frame in others]]
+                fit_frames(replace(self.tuning, fit=fit), stale, state, slopes=follow)
                 state = self._refreshed(state[None], 1)[0]
             frame = self.tuning.frames[0] if quadrature else None
 

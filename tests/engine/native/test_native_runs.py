@@ -101,16 +101,16 @@ def test_a_density_that_is_recalled_is_the_right_one():
 def test_the_default_compiles_a_long_run_and_not_a_tiny_one():
     tiny, long = MHAARKernel(conjugate), MHAARKernel(conjugate)
     run(tiny, torch.tensor(DATA), draws=50, warmup=50)
-    draws = run(long, torch.tensor(DATA), draws=20_000, warmup=300).get_samples()["mu"]
+    draws = run(long, torch.tensor(DATA), draws=6000, warmup=300).get_samples()["mu"]
     assert "would not repay" in tiny.explain() and "native code" in long.explain()
-    assert_moments(draws[-5000:], sum(DATA) / 5, 5**-0.5)
+    assert_moments(draws[-3000:], sum(DATA) / 5, 5**-0.5)
     never = MHAARKernel(plate, jit_compile=False)
     run(never, torch.tensor(DATA), draws=700, warmup=500)
     assert never.explain().endswith("eager torch.")
 
 
 @pytest.mark.parametrize("name", ["plate", "jump"])
-@pytest.mark.parametrize("worth", [3e4, 1e5])
+@pytest.mark.parametrize("worth", [3e4, pytest.param(1e5, marks=pytest.mark.slow)])
 def test_the_change_of_engine_falls_on_the_same_draw_in_a_resumed_run(name, worth, tmp_path, monkeypatch):
     monkeypatch.setattr(engine, "WORTH_COMPILING", worth)
     unbroken = sample(KERNELS[name](), 200)

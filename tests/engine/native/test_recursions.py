@@ -111,13 +111,16 @@ def checked_size(model, steps):
     return len(program_of(density, states).code.words)
 
 
-@pytest.mark.parametrize("model", [garch, arma, ode, seasonal, forward_algorithm, two_passes])
+@pytest.mark.parametrize(
+    "model", [garch, arma, pytest.param(ode, marks=pytest.mark.slow), seasonal, forward_algorithm, two_passes]
+)
 def test_a_recursion_of_the_users_is_a_loop(model, traced):
     short, tracing = checked_size(model, 60), traced[0]
     assert checked_size(model, 240) < 1.3 * short
     assert traced[0] - tracing < 1.3 * tracing
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_any_recursion_keeps_its_density(seed):
