@@ -166,6 +166,7 @@ def test_a_filter_that_carries_the_wrong_state(monkeypatch):
         warm_up(MHAARKernel(ZOO["non_centred_series"][0]))
 
 
+@pytest.mark.slow
 def test_a_filter_that_drops_its_priors_validity(monkeypatch):
     latent = model_run._latent
     monkeypatch.setattr(model_run, "_latent", lambda *args: [*latent(*args)[:10], None, None, None, None])

@@ -208,7 +208,7 @@ def test_a_planted_fault_is_caught(module, name, planted, message, monkeypatch):
             chains.step()
 
 
-@pytest.mark.parametrize("name", ["counts", "jump"])
+@pytest.mark.parametrize("name", ["counts", pytest.param("jump", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("default", [CPU, GPU], ids=["only the data", "default device"])
 def test_the_runner_saves_from_the_device_and_resumes_on_it(name, default, tmp_path):
     with pretend_gpu(), default if default == GPU else contextlib.nullcontext():
@@ -250,7 +250,13 @@ def negative_rate(y):
 
 @pytest.mark.filterwarnings("ignore::pyro_mhaar.SlowPathWarning")
 @pytest.mark.parametrize(
-    "model", [beyond_the_table, beyond_the_table_unrecorded, written_beyond_the_table, negative_rate]
+    "model",
+    [
+        beyond_the_table,
+        beyond_the_table_unrecorded,
+        written_beyond_the_table,
+        pytest.param(negative_rate, marks=pytest.mark.slow),
+    ],
 )
 def test_a_bad_index_or_rate_never_reaches_the_device(model, monkeypatch):
     with pretend_gpu():

@@ -186,6 +186,7 @@ def normal_means(y):
         pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(mu, 1.0)), 1.0), obs=y)
 
 
+@pytest.mark.slow
 def test_one_kernel_twice_on_different_data():
     kernel = pickle.loads(pickle.dumps(MHAARKernel(normal_means)))
     for y in ([3.0] * 4, [-2.0] * 10):

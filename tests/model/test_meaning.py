@@ -284,6 +284,7 @@ def test_draws_in_free_coordinates_follow_their_density(law):
         assert (statistic.mean(0).abs() < SIGMAS * statistic.std(0) / 20_000**0.5).all()
 
 
+@pytest.mark.slow
 def test_a_wishart_prior_has_its_conjugate_posterior():
     y = T([[1.0, 0.6], [-0.3, 0.8], [0.2, -1.0], [1.5, 0.9]])
 

@@ -78,9 +78,8 @@ def test_latents_that_would_be_sampled_wrongly_are_refused(law, match):
         MHAARKernel(lambda: pyro.sample("x", law())).setup(10)
 
 
-@pytest.mark.parametrize(
-    "unit", [1.0, pytest.param(12 / np.pi, marks=pytest.mark.slow)], ids=["radians", "hours"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 12 / np.pi], ids=["radians", "hours"])
 def test_latent_angles_stay_within_one_turn(unit):
     y = torch.linspace(-1, 0.2, 8)
 

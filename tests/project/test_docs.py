@@ -44,13 +44,8 @@ def test_manual_builds_without_warnings(tmp_path):
     subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True, cwd=ROOT)
 
 
-NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem != "time_series"))
-    for path in sorted(ROOT.glob("examples/*.ipynb"))
-]
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore")
 def test_notebook_runs_and_is_stored_with_its_plots(path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

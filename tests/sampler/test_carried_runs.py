@@ -104,6 +104,7 @@ def non_centred(y):
         pyro.sample(f"y_{t}", dist.Normal(level, 0.2), obs=seen)
 
 
+@pytest.mark.slow
 def test_a_non_centred_series_gives_draws_of_its_noise():
     y = torch.randn(20).cumsum(0) / 2
     mcmc = run(MHAARKernel(non_centred), y, draws=600)

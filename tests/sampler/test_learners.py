@@ -25,6 +25,7 @@ def uses(lines, text):
     return any(text in line for line in lines)
 
 
+@pytest.mark.slow
 def test_crossed_effects_move_with_their_scale():
     rng = np.random.default_rng(0)
     rows = rng.integers(40, size=120)
@@ -47,6 +48,7 @@ def test_crossed_effects_move_with_their_scale():
     assert_moments(draws["scale"], *moments(grid, np.array(logs)), least_ess=200)
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_needs_no_whitening_by_hand():
     x = np.linspace(0, 3, 14)
     y, gaps = np.sin(2 * x), torch.tensor((x - x[:, None]) ** 2)

@@ -39,7 +39,7 @@ def wide_steps(values):
         ((1, 12, 1), MHAARRBKernel, {"candidates": "prior", "refresh": False, "proposal": "random_walk"}),
         pytest.param((1, 12, 1), MHAARSKernel, {"num_paths": 4}, marks=pytest.mark.slow),
         pytest.param((8, 2, 2), MHAARKernel, {}, marks=pytest.mark.slow),
-        ((8, 1, 1), MHAARSKernel, {}),
+        pytest.param((8, 1, 1), MHAARSKernel, {}, marks=pytest.mark.slow),
         pytest.param((5, 2, 1, True), MHAARKernel, {}, marks=pytest.mark.slow),
     ],
 )

@@ -70,7 +70,8 @@ def fitted(model, y, text, draws=3000):
     return samples
 
 
-@pytest.mark.parametrize("model", [trend_in_two_sites, pytest.param(trend_in_a_loop, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [trend_in_two_sites, trend_in_a_loop])
 def test_a_trend_whose_slope_barely_moves_agrees_with_a_kalman_filter(model):
     wander, bend = (
         each.ravel() for each in np.meshgrid(np.arange(0.002, 0.9, 0.004), np.arange(5e-4, 0.25, 1e-3))

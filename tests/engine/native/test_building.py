@@ -119,6 +119,7 @@ def run_script(*args, **variables):
     return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_processes_that_race_and_one_that_comes_later_draw_the_same(home):
     with ThreadPoolExecutor() as pool:
         racing = [run.stdout for run in pool.map(lambda _: run_script(), range(2))]
