@@ -83,3 +83,13 @@ def test_the_summary_is_pyros(capsys):
     ours = capsys.readouterr().out
     util.print_summary(mcmc.get_samples(group_by_chain=True))
     assert ours.split() == capsys.readouterr().out.split()
+
+
+def test_a_running_sum_is_not_taken_for_its_increments():
+    def walk(y):
+        noise = pyro.sample("noise", pyro.distributions.Normal(0.0, 1.0).expand([len(y)]).to_event(1))
+        pyro.sample("y", pyro.distributions.Normal(noise.cumsum(0), 0.01).to_event(1), obs=y)
+
+    kernel = MHAARKernel(walk, adapt=False)
+    with pytest.warns(MixingWarning, match=r"the state that 'noise\[\d+\]' updates has an ESS"):
+        pyro.infer.MCMC(kernel, 150, 0, disable_progbar=True).run(torch.arange(20.0) / 3)

@@ -22,10 +22,13 @@ _NAMED = 4
 
 
 class Watch:
-    """`names` labels the columns of what `add` is given. The first `parameters` of them matter most."""
+    """`names` labels the columns of what `add` is given. The first `parameters` of them matter most.
 
-    def __init__(self, names: list[str], parameters: int) -> None:
-        self.names, self.parameters = names, parameters
+    The columns of a `restated` site hold the state that it updates.
+    """
+
+    def __init__(self, names: list[str], parameters: int, restated: Sequence[str] = ()) -> None:
+        self.names, self.parameters, self._restated = names, parameters, list(restated)
         self._count, self._width = 0, 1
         self._origin: Tensor | None = None
         #: `[bin, sum or sum of squares, chain, column]`, of the draws less the first.
@@ -56,6 +59,7 @@ class Watch:
         return {
             "names": self.names,
             "parameters": self.parameters,
+            "restated": self._restated,
             "count": self._count,
             "draws": len(means) * self._width,
             "means": (means + self._origin).transpose(0, 1).cpu(),
@@ -124,8 +128,13 @@ def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
     worst: dict[str, int] = {}
     for i in sorted(poor.nonzero()[:, 0].tolist(), key=lambda i: (not is_parameter[i], ess[i])):
         worst.setdefault(names[i].partition("[")[0], i)
+    subjects = {
+        i: f"the state that '{names[i]}' updates" if site in given[0].get("restated", ()) else f"'{names[i]}'"
+        for site, i in worst.items()
+    }
     rows = [
-        f"'{names[i]}' has an ESS of {ess[i]:.0f} and a split R-hat of {r_hat[i]:.2f}" for i in worst.values()
+        f"{subject} has an ESS of {ess[i]:.0f} and a split R-hat of {r_hat[i]:.2f}"
+        for i, subject in subjects.items()
     ]
     more = f"; and {len(rows) - _NAMED} more sites" * (len(rows) > _NAMED)
     longer = max(2, round(4 * _LOW_ESS / float(ess[poor].min().clamp(min=1))))

@@ -42,7 +42,7 @@ class Signs:
         ]
         watched = np.concatenate([parameters, *latents])
         # With no parameters, the latents are what the user wants.
-        self.watch = Watch(_labels(layout, watched), len(parameters) or len(watched))
+        self.watch = Watch(_labels(layout, watched), len(parameters) or len(watched), problem.model.restated)
         self._index = layout.tensor(watched).expand(len(state), -1)
         self._discrete = layout.tensor(layout.discrete[watched]) if layout.discrete[watched].any() else None
         self.begin(state)

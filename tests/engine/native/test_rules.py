@@ -270,6 +270,11 @@ def test_functions_are_accurate_over_their_whole_range(library):  # noqa: F811
         return results + [near.log(), near.log1p(), unit.log1p()]
 
     assert_native_is_eager(functions, exponent, near, unit, library=library, rtol=1.5e-15, atol=1e-323)
+    corners = torch.arange(0.0, 700_000, 70)[None] * torch.pi / 2  # where most digits cancel
+    angles = torch.cat([9 * unit, 2e6 * unit, wild, corners, corners + torch.pi / 2], 1)
+    assert_native_is_eager(
+        lambda x: [x.sin(), x.cos(), x.atan()], angles, library=library, rtol=1.5e-15, atol=1e-30
+    )
     counts = torch.arange(-5.0, 39_995)[None]
 
     def others(wild, unit, counts):

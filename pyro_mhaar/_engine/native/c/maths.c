@@ -37,10 +37,10 @@ static __attribute__((noinline)) vi each_integer(i64 (*f)(i64, i64), vi x, vi y)
     return x;
 }
 #define FROM_C(name) double name(double); static vf v_##name(vf x) { return each(name, x); }
-FROM_C(erf) FROM_C(erfc) FROM_C(sin) FROM_C(cos) FROM_C(tan) FROM_C(asin) FROM_C(acos) FROM_C(atan) FROM_C(sinh)
-FROM_C(cosh) FROM_C(asinh) FROM_C(acosh) FROM_C(atanh) FROM_C(log2) FROM_C(log10)
+FROM_C(erf) FROM_C(erfc) FROM_C(tan) FROM_C(asin) FROM_C(acos) FROM_C(sinh) FROM_C(cosh) FROM_C(asinh)
+FROM_C(acosh) FROM_C(atanh) FROM_C(log2) FROM_C(log10)
 double exp(double), log(double), log1p(double), lgamma(double), sqrt(double), fabs(double), floor(double);
-double ceil(double), trunc(double), rint(double), copysign(double, double);
+double ceil(double), trunc(double), rint(double), copysign(double, double), sin(double), cos(double);
 double pow(double, double), atan2(double, double), hypot(double, double), fmod(double, double);
 #define IN_LANES(name) static vf v_##name(vf x) { FOR_LANES x[lane] = name(x[lane]); return x; }
 IN_LANES(sqrt) IN_LANES(floor) IN_LANES(ceil) IN_LANES(trunc) IN_LANES(rint)
@@ -185,6 +185,38 @@ static vf v_tanh(vf x) {
 static vf v_log1p(vf x) {
     vf sum = x + 1.0;
     return v_log(sum) + (vf)((vi)((x - (sum - 1.0)) / sum) & (vi)(sum > 0.0) & (vi)(sum < INF));
+}
+
+static SLOW vf far_wave(vf x, i64 quarters, vf result) {
+    FOR_LANES if (fabs(x[lane]) > 1e6) result[lane] = quarters ? cos(x[lane]) : sin(x[lane]);
+    return result;
+}
+
+/* sin(x + quarters pi / 2). Pi / 2 is in three parts, and the first two have exact products with k. */
+static __attribute__((noinline)) vf wave(vf x, i64 quarters) {
+    static const double odd[] = {1. / 355687428096000, -1. / 1307674368000, 1. / 6227020800, -1. / 39916800,
+                                 1. / 362880, -1. / 5040, 1. / 120, -1. / 6};
+    static const double even[] = {1. / 20922789888000, -1. / 87178291200, 1. / 479001600, -1. / 3628800,
+                                  1. / 40320, -1. / 720, 1. / 24, -1. / 2};
+    vf rounded = x * (2 / PI) + ROUNDER, k = rounded - ROUNDER;
+    vf r = x - k * 0x1.921fb544p0 - k * 0x1.0b4611a6p-34 - k * 0x1.3198a2e037073p-69, z = r * r;
+    vu turns = (vu)rounded + (u64)quarters;
+    vf size = IFF((vi)((turns & 1) != 0), 1.0 + z * polynomial(z, even, 8), r * (1.0 + z * polynomial(z, odd, 8)));
+    vf result = (vf)((vu)size ^ (turns & 2) << 62);
+    return any((vi)(ABS(x) > 1e6)) ? far_wave(x, quarters, result) : result;
+}
+static vf v_sin(vf x) { return wave(x, 0); }
+static vf v_cos(vf x) { return wave(x, 1); }
+
+/* Taylor's series about the nearest of the angles 0, pi / 4 and pi / 2. */
+static vf v_atan(vf x) {
+    static const double c[] = {1. / 41, -1. / 39, 1. / 37, -1. / 35, 1. / 33, -1. / 31, 1. / 29, -1. / 27, 1. / 25, -1. / 23,
+                               1. / 21, -1. / 19, 1. / 17, -1. / 15, 1. / 13, -1. / 11, 1. / 9, -1. / 7, 1. / 5, -1. / 3};
+    vf a = ABS(x), one = ALLF(1.0);
+    vi high = (vi)(a > 2.414213562373095), low = (vi)(a < 0.41421356237309503);
+    vf t = IFF(low, a, IFF(high, -one, a - 1.0)) / IFF(low, one, IFF(high, a, a + 1.0)), z = t * t;
+    vf angle = IFF(low, ALLF(0.0), IFF(high, ALLF(PI / 2), ALLF(PI / 4)));
+    return COPYSIGN(angle + (t + t * z * polynomial(z, c, 20)), x);
 }
 
 enum { TABULATED = 8192 };
