@@ -183,6 +183,11 @@ def of_indices(x):
     table = x.nan_to_num(0, 0, 0).abs().round().cumsum(-1)
     results += [torch.searchsorted(table, (4 * x).round(), right=right) for right in (False, True)]
     results += [torch.searchsorted(torch.linspace(-1, 1, 7), x)]
+    tied = (2 * x).round().log()  # with NaNs and infinities
+    for each, dim in [(tied, -1), (tied.flatten(1), 1), (x > 0, -1), ((4 * x).long(), 1)]:
+        for down in (False, True):
+            results += [*each.sort(dim=dim, descending=down, stable=True)]
+    results += [x.argsort(1), x[..., :1].sort().values]
     return wide(results)
 
 
@@ -345,13 +350,13 @@ def test_an_operation_without_a_rule_runs_in_torch():
     def function(x):
         spectrum = torch.fft.rfft(x.exp())
         return [
-            x.sort(-1).values * 2,
-            x.sort(-1).indices,
+            x.topk(3).values * 2,
+            x.topk(3).indices,
             torch.special.i0(x).sum(-1),
             (spectrum * spectrum).abs(),
         ]
 
-    assert_native_is_eager(function, torch.randn(3, 7), in_torch=["sort", "i0", "_fft_r2c", "mul", "abs"])
+    assert_native_is_eager(function, torch.randn(3, 7), in_torch=["topk", "i0", "_fft_r2c", "mul", "abs"])
 
 
 def test_an_error_in_torch_reaches_the_caller():

@@ -169,6 +169,30 @@ ROUTINE(searchsorted) {
     }
 }
 
+/* Whether place i of a row belongs after place j. As in torch, NaN is the greatest, and ties keep their order. */
+static int later(const double *row, i64 descending, i64 i, i64 j) {
+    double x = row[descending ? j : i], y = row[descending ? i : j];
+    return x == y || (x != x && y != y) ? i > j : x > y || x != x;
+}
+
+/* to, from, rows, their size, whether descending. A heap sort, which needs no other memory. */
+ROUTINE(sorting_order) {
+    i64 *to = (i64 *)a[0], size = a[3];
+    const double *row = (double *)a[1];
+    for (i64 left = a[2]; left; left--, to += size, row += size) {
+        for (i64 i = 0; i < size; i++) to[i] = i;
+        for (i64 start = size / 2, end = size; end > 1;) {
+            i64 moving = start ? to[--start] : to[--end], at = start;
+            if (end < size) to[end] = to[0];
+            for (i64 child; (child = 2 * at + 1) < end; to[at] = to[child], at = child) {
+                child += child + 1 < end && later(row, a[4], to[child + 1], to[child]);
+                if (later(row, a[4], moving, to[child])) break;
+            }
+            to[at] = moving;
+        }
+    }
+}
+
 static double dot(const double *x, const double *y, i64 size) {
     vf parts = {0};
     i64 i = 0;

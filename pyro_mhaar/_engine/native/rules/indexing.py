@@ -12,7 +12,7 @@ from pyro_mhaar._engine.native.nodes import INTEGER, MASK, Piece
 from pyro_mhaar._engine.native.views import Axes, View, merged, packed, regular_part, strides_along, whole
 
 from .lowering import KINDS, Lowering
-from .movement import pick, sliced
+from .movement import permuted, pick, sliced
 
 
 def _along(to: Lowering, index: Tensor, dim: int) -> np.ndarray | None:
@@ -136,6 +136,20 @@ def _searchsorted(
     return to.graph.routine("searchsorted", INTEGER, tuple(result.shape), views, *numbers)
 
 
+def _sort(
+    to: Lowering, result: Any, value: Tensor, dim: int = -1, descending: bool = False, **_: Any
+) -> list[View | None] | None:
+    if not value.dim():
+        return None
+    graph, axes = to.graph, list(range(value.dim()))
+    axes[dim], axes[-1] = axes[-1], axes[dim]
+    rows = permuted(graph, to.operand(value, torch.float64), axes)
+    numbers = value.numel() // value.shape[dim], value.shape[dim], int(descending)
+    order = permuted(graph, graph.routine("sorting_order", INTEGER, rows.shape, [rows], *numbers), axes)
+    to.mark(result[1], order)
+    return [_gather(to, result[0], value, dim, result[1]), order]
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "index_select": _index_select,
@@ -144,6 +158,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "scatter": _scatter(adds=False),
     "scatter_add": _scatter(adds=True),
     "searchsorted": _searchsorted,
+    "sort": _sort,
 }
 
 
