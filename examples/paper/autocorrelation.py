@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from pyro.ops.stats import effective_sample_size
 from torch import Tensor
+
+from pyro_mhaar._sampler.checks.statistics import effective_sample_size
 
 _MOST_GROUPS = 16
 
@@ -50,15 +51,21 @@ def _continued(correlations: Tensor) -> float:
     return float(2 * (correlations.sum() + tail) - 1)
 
 
+def _squared_jumps(draws: Tensor, lags: int) -> Tensor:
+    """The mean of each chain's squared jumps over 0 to `lags` draws."""
+    length, draws = draws.shape[1], draws - draws[:, :1]
+    products = torch.fft.irfft(torch.fft.rfft(draws, 2 * length).abs().square())[:, : lags + 1]
+    both_ends = (draws.square().cumsum(1) + draws.flip(1).square().cumsum(1)).flip(1)[:, : lags + 1]
+    return (both_ends - 2 * products) / (length - torch.arange(lags + 1))
+
+
 def autocorrelation_time(draws: Tensor, variance: float) -> Estimate:
     """Of `draws` `[chain, draw]` from a law with this variance, which short chains cannot tell themselves."""
-    length, rows = draws.shape[1], [torch.ones(len(draws))]
+    length = draws.shape[1]
     # Squared jumps vary far less than products of draws, while the lag is short beside the answer.
-    for lag in range(1, max(length // 5, 1) + 1):
-        rows.append(1 - (draws[:, lag:] - draws[:, :-lag]).square().mean(1) / (2 * variance))
-        if rows[-1].mean() < 0.25:
-            break
-    short = jackknife(lambda chains: _continued(chains.mean(0)), torch.stack(rows, 1))
+    correlations = 1 - _squared_jumps(draws, max(length // 5, 1)) / (2 * variance)
+    lags = int((correlations.mean(0) >= 0.25).cumprod(0).sum())
+    short = jackknife(lambda chains: _continued(chains.mean(0)), correlations[:, : lags + 1])
     if 10 * short.value > length:
         return short._replace(extrapolated=True)
     return jackknife(lambda chains: chains.numel() / effective_sample_size(chains), draws)

@@ -25,7 +25,7 @@ _QUICK_CHAINS, _QUICK_STEPS = 3, 12
 
 
 class Run(NamedTuple):
-    """`draws` are `[chain, draw, ...]`. `seconds` is the CPU time of one draw of one chain in the batch."""
+    """`draws` are `[chain, draw, ...]`. `seconds` is the run's CPU time for each draw of each chain."""
 
     draws: dict[str, Tensor]
     seconds: float
@@ -76,7 +76,6 @@ class Lab:
         if self._resume and path.exists():
             return Run(*torch.load(path))
         print(f"{label}: {chains} chains of {steps} draws", flush=True)
-        clock: list[float] = []
         mcmc = BatchedMCMC(
             kernel,
             steps,
@@ -84,15 +83,16 @@ class Lab:
             chains,
             initial_params={name: values[:chains] for name, values in (starts or {}).items()},
             save_params=keep,
-            hook_fn=lambda *_: clock.append(time.process_time()),
             disable_progbar=self.quick,
         )
+        start = time.process_time()
         # A seed of its own, so that a run does not depend on which others were resumed.
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             torch.manual_seed(zlib.crc32(label.encode()))
             warnings.simplefilter("ignore", MixingWarning)  # poor mixing is what we are here to measure
             mcmc.run(*data)
-        run = Run(mcmc.get_samples(group_by_chain=True), (clock[-1] - clock[-steps]) / ((steps - 1) * chains))
+        seconds = (time.process_time() - start) / ((warmup + steps) * chains)
+        run = Run(mcmc.get_samples(group_by_chain=True), seconds)
         torch.save(tuple(run), path)
         return run
 

@@ -16,10 +16,11 @@ from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_ba
 from pyro_mhaar._model.program.staging import repeat
 
 from .candidates import Candidates, Source
-from .common import Info, choose, decide, log_weight, normal, step_share
+from .common import Info, choose, decide, log_weight, normal, row, step_share
 from .lattice import Lattice, follow, lattice_of
 
 if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.alike import Alike
     from pyro_mhaar._model.structure.smooth import Centring, Smooth
 
 #: A trajectory whose log ratio is below this has diverged.
@@ -54,6 +55,8 @@ class Target:
     source: Source | None
     #: As in `Latents.weigh`.
     heads: int | None = None
+    #: What gives the slope, if the candidates are all the labels.
+    alike: "Alike | None" = None
 
     def still(self, state: Tensor) -> list[Tensor]:
         """What stays as it is along a trajectory: the state, and the candidates' values and log-densities."""
@@ -62,15 +65,8 @@ class Target:
         values, log_proposal, *_ = self.source(state[:, None], state)
         return [state, values] + ([] if log_proposal is None else [log_proposal])
 
-    def _lattice(
-        self, weighed: Sequence[Tensor | None], state: Tensor, candidates: Sequence[Tensor]
-    ) -> Lattice:
-        assert self.smooth.summed is not None
-        detached = [None if part is None else part.detach() for part in weighed]
-        return lattice_of(self.smooth.summed, detached, state[:, None], Candidates(*candidates))
-
     def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The log-density and its gradient."""
+        """The log-density and its gradient. With series that are `alike`, only the gradient is of use."""
         with differentiating():
             position, (state, *candidates) = leaf(position), [part.clone() for part in still]
             centring = type(self.centring)(*map(Tensor.clone, self.centring))
@@ -80,23 +76,31 @@ class Target:
                 total = self.smooth.model.total(state)
                 outputs, weights, density = [total], [ones], total.detach()
             else:
-                weighed = latents.weigh(state[:, None], candidates[0], whole=True, heads=self.heads)
-                lattice = self._lattice(weighed, state, candidates)
+                points, alike = state[:, None], self.alike
+                weighed = (
+                    alike.weigh(points, candidates[0])
+                    if alike
+                    else latents.weigh(points, candidates[0], whole=True, heads=self.heads)
+                )
+                detached = [None if part is None else part.detach() for part in weighed]
+                lattice = lattice_of(alike or latents, detached, points, Candidates(*candidates))
                 outputs = [part for part in weighed if part is not None]
-                weights = [ones[:, None], *[part for part in lattice.marginals() if part is not None]]
+                chances = [part for part in lattice.marginals() if part is not None]
+                weights = [ones[:, None], *[part * alike.counts if alike else part for part in chances]]
                 density = lattice.log_total[:, 0]
             (slope,) = pulled_back([log_jacobian, *outputs], [ones, *weights], [position])
             return log_weight(density + log_jacobian.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
 
-    def with_a_path(self, state: Tensor, candidates: Sequence[Tensor]) -> Tensor:
-        if (latents := self.smooth.summed) is None:
-            return state
-        lattice = self._lattice(
-            latents.weigh(state[:, None], candidates[0], heads=self.heads), state, candidates
-        )
-        path = lattice.draw(torch.zeros_like(state[:, 0], dtype=torch.long))
-        moved = latents.write(state, follow(candidates[0][:, 0], path).squeeze(1))
-        return choose(lattice.log_total[:, 0].isfinite(), moved, state)
+    def lattice(self, points: Tensor, candidates: Sequence[Tensor], whole: bool = False) -> Lattice:
+        latents = self.smooth.summed
+        assert latents is not None
+        weighed = latents.weigh(points, candidates[0], whole=whole, heads=self.heads)
+        return lattice_of(latents, weighed, points, Candidates(*candidates))
+
+    def with_a_path(self, state: Tensor, values: Tensor, lattice: Lattice, point: Tensor) -> Tensor:
+        assert self.smooth.summed is not None
+        moved = self.smooth.summed.write(state, follow(values[:, 0], lattice.draw(point)).squeeze(1))
+        return choose(row(lattice.log_total, point).isfinite(), moved, state)
 
 
 def hamiltonian(
@@ -128,6 +132,15 @@ def hamiltonian(
     )
     momentum = momentum - step / 2 * slope
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
+    end, log_jacobian = target.smooth.placed(state, position, target.centring)
+    if target.alike:
+        lattice = target.lattice(torch.stack([state, end], 1), still[1:], whole=True)
+        first = log_weight(lattice.log_total[:, 0] + target.smooth.placed(state, start, target.centring)[1])
+        last = log_weight(lattice.log_total[:, 1] + log_jacobian)
     info = decide((last - first - kinetic).masked_fill(~first.isfinite(), -torch.inf))
-    state = choose(info.accepted, target.smooth.placed(state, position, target.centring)[0], state)
-    return target.with_a_path(state, still[1:]), info
+    state, point = choose(info.accepted, end, state), info.accepted.long()
+    if target.smooth.summed is None:
+        return state, info
+    if not target.alike:
+        lattice, point = target.lattice(state[:, None], still[1:]), torch.zeros_like(point)
+    return target.with_a_path(state, still[1], lattice, point), info

@@ -13,6 +13,7 @@ from .candidates import Candidates
 from .common import log_weight, row, uniform
 
 if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.alike import Alike
     from pyro_mhaar._model.structure.latents import Latents
 
 # A tree does M^3 work a step and a recursion M^2, but the recursion is a loop over time: in Python, or
@@ -236,7 +237,11 @@ def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, so
 
 
 def lattice_of(
-    latents: "Latents", weighed: Sequence[Any], points: Tensor, candidates: Candidates, soft: bool = False
+    latents: "Latents | Alike",
+    weighed: Sequence[Any],
+    points: Tensor,
+    candidates: Candidates,
+    soft: bool = False,
 ) -> Lattice:
     """From what `Latents.weigh` has returned."""
     rest, single, pair = weighed

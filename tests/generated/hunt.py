@@ -7,6 +7,7 @@ code with eager torch. On some, the tuned sampler must also leave the posterior 
 """
 
 import itertools
+import math
 import sys
 import traceback
 import warnings
@@ -25,6 +26,10 @@ from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.structure import alike
+from pyro_mhaar._moves.candidates import Grid
+from pyro_mhaar._moves.hamiltonian import Target
+from pyro_mhaar._sampler.fitting.centring import centred
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.start import find_starts
@@ -131,6 +136,20 @@ def check_gradient(problem, state):
     )
 
 
+def check_pooling(problem, state):
+    """One unit of each kind must give the gradient of all, however few units are alike."""
+    smooth = problem.smooth
+    if not (problem.differentiable and smooth.summed and math.prod(smooth.summed.label_counts) <= 16):
+        return
+    with mock.patch.multiple(alike, _FEWEST=1, _LARGEST_SHARE=math.inf):
+        pooled = alike.Alike.of(smooth.summed)
+    if pooled:
+        centring, source = centred(smooth, state[None]), Grid.whole(smooth.summed)
+        targets = [Target(smooth, centring, source, alike=each) for each in (None, pooled)]
+        position, still = smooth.position(state[None], centring), targets[0].still(state[None])
+        torch.testing.assert_close(*[target.slope(position, still)[1] for target in targets])
+
+
 def same(found, expected):
     return torch.isclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=True)
 
@@ -225,6 +244,7 @@ def examine(seed, sample):
             problem, state = check_views(model)
             check_native(problem, state)
             check_gradient(problem, state)
+            check_pooling(problem, state)
             return check_sampler(model, native=seed % 30 > 0) if sample else "views only"
     except Exception as error:
         # Random constraints can leave a support that is too small to find. That is said, and is no wrong

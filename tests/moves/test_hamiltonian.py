@@ -138,7 +138,7 @@ def test_it_is_invariant_with_no_integers(shape):
 @pytest.mark.parametrize(
     "wrong",
     [
-        ("return target.with_a_path(state, still[1:]), info", "return state, info"),
+        ("return target.with_a_path(state, still[1], lattice, point), info", "return state, info"),
         ("+ ([] if log_proposal is None else [log_proposal])", ""),
         ("momentum = momentum - step / 2 * slope", "pass"),
         ("(last - first - kinetic)", "(last - first)"),

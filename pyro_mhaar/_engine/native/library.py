@@ -3,8 +3,7 @@
 import ctypes
 import functools
 import importlib.resources
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from . import cache
 from .toolchain import Compiler, NoCompiler, compilers
@@ -13,15 +12,16 @@ _RUNTIME = ["-O2", "-lm"]
 # Without fused multiply-adds a kernel's arithmetic agrees with torch's to the last bit, which matters at a
 # step such as `floor`.
 _KERNELS = ["-ffp-contract=off"]
-_KERNEL_FILE = """{header}
-static Table M;
-{functions}
+_FILE = """{code}
 EXPORT void *begin(const Table *table) {{
-    static void *kernels[] = {{{names}}};
-    M = *table;
-    return kernels;
+    static void *addresses[] = {{&M, {names}}};
+    {setting}
+    return addresses;
 }}
 """
+# Most runs need these routines. Each of the others is compiled when a program first calls it.
+_COMMON = "run derive loop recall nest fill copy move scatter cumsum uniform".split()
+_WORD = ctypes.c_int64
 
 
 @functools.cache
@@ -29,28 +29,35 @@ def _text(name: str) -> str:
     return importlib.resources.files(__package__).joinpath("c", name).read_text(encoding="utf-8")
 
 
-def _address(function: Any) -> int:
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+def _runtime() -> str:
+    return "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c"]))
 
 
 class Library:
     def __init__(self, compiler: Compiler) -> None:
-        self._compiler = compiler
-        self.runtime = self._load(
-            "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c"])), _RUNTIME
+        self._compiler, self._table = compiler, 0
+        self._routines = dict(
+            zip(_COMMON, self._load(_runtime(), _COMMON, "M = TABLE; prepare();", _RUNTIME))
         )
-        self._table = self.runtime.begin()
-        self.run = self.runtime.run
-        self.run.argtypes = [ctypes.c_int64] * 12 + [ctypes.c_uint64]
-        self.routine = functools.cache(lambda name: _address(getattr(self.runtime, name)))
+        self.run = ctypes.CFUNCTYPE(ctypes.c_int, *[_WORD] * 12, ctypes.c_uint64)(self.routine("run"))
         #: The address of each kernel, by its source.
         self.kernels: dict[str, int] = {}
 
-    def _load(self, source: str, options: list[str]) -> ctypes.CDLL:
+    def _load(self, code: str, names: Sequence[str], setting: str, options: list[str]) -> list[int]:
+        """The addresses of the named functions. The compiler drops what they do not call."""
+        source = _FILE.format(code=code, names=", ".join(names), setting=setting)
         build = functools.partial(self._compiler.build, source, options)
         library = cache.load(self._compiler.recipe(source, options), build)
         library.begin.restype = ctypes.c_void_p
-        return library
+        found = library.begin(ctypes.c_void_p(self._table))
+        self._table, *addresses = (_WORD * (1 + len(names))).from_address(found)
+        return addresses
+
+    def routine(self, name: str) -> int:
+        """Its address."""
+        if name not in self._routines:
+            (self._routines[name],) = self._load(_runtime(), [name], "M = *table; prepare();", _RUNTIME)
+        return self._routines[name]
 
     def load(self, sources: Iterable[str]) -> None:
         if not (new := sorted(set(sources) - self.kernels.keys())):
@@ -58,13 +65,14 @@ class Library:
         functions = [
             f"static void k{i}(const i64 *a, void *context) {{\n{body}\n}}" for i, body in enumerate(new)
         ]
-        names = ", ".join(f"k{i}" for i in range(len(new)))
-        source = _KERNEL_FILE.format(header=_text("vector.h"), functions="\n".join(functions), names=names)
+        code, names = (
+            "\n".join([_text("vector.h"), "static Table M;", *functions]),
+            [f"k{i}" for i in range(len(new))],
+        )
         # Kernels are written on vectors already, so more optimising only takes longer. Zig's Clang would take
         # GCC's least level to ask for run-time checks.
         level = "-O1" if "__clang__" in self._compiler.macros else "-Og"
-        addresses = self._load(source, [level, *_KERNELS]).begin(ctypes.c_void_p(self._table))
-        self.kernels.update(zip(new, (ctypes.c_int64 * len(new)).from_address(addresses)))
+        self.kernels.update(zip(new, self._load(code, names, "M = *table;", [level, *_KERNELS])))
 
 
 @functools.cache

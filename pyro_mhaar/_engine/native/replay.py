@@ -14,18 +14,21 @@ from .graph import padded
 from .library import Library
 from .streams import Streams
 
+_DERIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_uint64)
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
 
 class Replay(Streams):
     """For one step of one row. It derives the keys as `c/routines.c` does."""
 
     def __init__(self, library: Library, seed: int, row: int = 0, step: int = 0) -> None:
-        self._runtime = library.runtime
+        self._library = library
         self._key = self._derived((seed, 0), row, step)
 
     def _derived(self, key: tuple[int, int], *numbers: int) -> tuple[int, int]:
         pair = (ctypes.c_uint64 * 2)(*key)
         for number in numbers:
-            self._runtime.derive(pair, ctypes.c_uint64(number))
+            _DERIVE(self._library.routine("derive"))(pair, number)
         return pair[0], pair[1]
 
     @contextlib.contextmanager
@@ -39,7 +42,9 @@ class Replay(Streams):
         arrays = [padded(np.empty(shape)), *[padded(each.numpy(force=True)) for each in parameters]]
         size = int(np.prod(shape))
         words = [*[array.ctypes.data for array in arrays], size, self.next_serial()]
-        getattr(self._runtime, law)((ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key))
+        _ROUTINE(self._library.routine(law))(
+            (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key)
+        )
         return torch.from_numpy(arrays[0][:size]).view(tuple(shape))
 
     def call(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
-from pyro_mhaar._model.program.assembly import Flat, Sum
+from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum
 from pyro_mhaar._model.program.graph import Input, Node, ancestors
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
@@ -28,6 +28,14 @@ def _filled(units: np.ndarray) -> np.ndarray:
         if ((units == rows) | (units < 0)).all():
             units = np.broadcast_to(rows, units.shape)
     return np.maximum(units, 0).ravel()
+
+
+def weighed_by(
+    tape: Tape, states: Tensor, values: Tensor, heads: int | None = None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    flat = values.flatten(-2)
+    rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :heads, None])
+    return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
 
 
 class Latents:
@@ -90,7 +98,12 @@ class Latents:
         return states.scatter(-1, self._index.expand(*states.shape[:-1], -1), values.flatten(-2))
 
     def _build(self, soft: bool, whole: bool = False) -> Tape:
-        timeline, size = self._timeline, self.width * self.units
+        size = self.width * self.units
+        return self.model.tape(*self.sums(whole), size, size, soft=soft)
+
+    def sums(self, whole: bool) -> tuple[list[Sum], Bindings]:
+        """The results of `weigh`. They read the candidates from input 1, and those before from input 2."""
+        timeline = self._timeline
         bindings = {leaf: (1, timeline.place(leaf)) for leaves in timeline.leaves for leaf in leaves}
         earlier = {leaf: Node(Input(), (), leaf.shape, leaf.dtype) for leaf in bindings}
         bindings |= {earlier[leaf]: (2, place) for leaf, (_, place) in bindings.items()}
@@ -107,7 +120,7 @@ class Latents:
             self._passed_on = [timeline.place(leaf) for leaf, before in earlier.items() if before in read]
         others = [node for key, node in self.model.nodes.items() if key not in self._terms]
         outputs = [Sum(others if whole else list(self._rest.values())), single] + [pair] * (self.steps > 1)
-        return self.model.tape(outputs, bindings, size, size, soft=soft)
+        return outputs, bindings
 
     @functools.cached_property
     def inner(self) -> Tensor | None:
@@ -152,12 +165,8 @@ class Latents:
         For the `whole` density, the first has the terms that read only other groups too.
         Only the first `heads` candidates serve as those before.
         """
-        flat, tape = (
-            values.flatten(-2),
-            self._soft_tape if soft else self._whole_tape if whole else self._tape,
-        )
-        rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :heads, None])
-        return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
+        tape = self._soft_tape if soft else self._whole_tape if whole else self._tape
+        return weighed_by(tape, states, values, heads)
 
     @functools.cached_property
     def _prior_frame(self) -> tuple[Tape, Tensor] | None:

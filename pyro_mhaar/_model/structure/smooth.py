@@ -17,6 +17,7 @@ from pyro_mhaar._model.program.operations import solve_lower
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent
 
+from .alike import Alike
 from .grouping import Arranger
 from .latents import Latents
 from .steps.timeline import Unsupported
@@ -115,6 +116,7 @@ class Smooth:
         #: The largest group with discrete coordinates, if any.
         self.group = max(discrete, key=lambda i: groups[i].group.size, default=None)
         self.summed = None if self.group is None else _labels_alone(groups[self.group]) or groups[self.group]
+        self.alike = Alike.of(self.summed) if self.summed else None
         hidden = set(self.summed.names if self.summed else ())
         names = [name for name, site in layout.sites.items() if not site.discrete and name not in hidden]
         self.coordinates = layout.coordinates(names)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.structure.alike import Alike
 from pyro_mhaar._model.structure.smooth import Centring, Smooth
 from pyro_mhaar._moves.candidates import Grid, Source
 from pyro_mhaar._moves.cells import Cells
@@ -120,9 +121,12 @@ class Hamiltonian(Learner):
         assert problem.smooth is not None
         return problem.smooth
 
-    @property
-    def _heads(self) -> int | None:
-        return self.count if self.cells else None
+    def _alike(self, problem: Problem) -> Alike | None:
+        return self._smooth(problem).alike if self.widths else None
+
+    def _target(self, problem: Problem, centring: Centring, frames: list, learned: dict) -> Target:
+        source, heads = self._source(problem, frames, learned), self.count if self.cells else None
+        return Target(self._smooth(problem), centring, source, heads, self._alike(problem))
 
     def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
         smooth = self._smooth(problem)
@@ -144,7 +148,7 @@ class Hamiltonian(Learner):
         def build(frames: list, cells: dict, form: dict) -> Callable:
             def slopes(state: Tensor) -> Sequence[Tensor]:
                 centring = Centring(**form)
-                target = Target(smooth, centring, self._source(problem, frames, cells), self._heads)
+                target = self._target(problem, centring, frames, cells)
                 return target.slope(smooth.position(state, centring), target.still(state))[1:]
 
             return slopes
@@ -243,23 +247,22 @@ class Hamiltonian(Learner):
             _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
         )
         turns = self.leapfrogs + (1.5 if latents else 1.1)
-        return Work(turns * each.operations, turns * each.elements)
+        alike = self._alike(problem)
+        in_full = (self.leapfrogs + 1) * alike.share + 1 if alike else turns
+        return Work(turns * each.operations, in_full * each.elements)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        target = Target(
-            self._smooth(problem), centring, self._source(problem, tuning.frames, learned), self._heads
-        )
+        target = self._target(problem, centring, tuning.frames, learned)
         return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)
 
     def describe(self, problem: Problem) -> str:
         smooth = self._smooth(problem)
         steps = f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
         text = f"Hamiltonian move of {len(smooth.index)} coordinates, {steps}"
-        return text + (
-            f", summed over {self.count} candidates for {name_some(smooth.summed.names)}"
-            if smooth.summed
-            else ""
-        )
+        if smooth.summed:
+            text += f", summed over {self.count} candidates for {name_some(smooth.summed.names)}"
+        alike = self._alike(problem)
+        return text + (f", with gradients from {alike.series} distinct units" if alike else "")

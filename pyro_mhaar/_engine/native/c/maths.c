@@ -1,6 +1,6 @@
 /* Functions of vectors. No lane's result depends on another lane, whose content may be left over. */
 
-extern Table M;
+static Table M;
 #define SLOW __attribute__((noinline, cold))
 #define FOR_LANES for (int lane = 0; lane < W; lane++)
 
@@ -313,9 +313,10 @@ static vi v_strided(const i64 *from, i64 stride, i64 left) {
 
 /* An index out of range reads the `last` element. */
 static vi v_gather(const i64 *from, i64 stride, i64 left, vi index, i64 step, i64 last) {
-    vi at = IFI((vu)index > (u64)last, ALLI(last), index) * step + (LANES & (vi)(LANES < left)) * stride;
-#define GATHERED(lane) from[at[lane]]
-    return (vi)EACH(GATHERED);
+    vi at = IFI((vu)index > (u64)last, ALLI(last), index);
+#define PLAIN(lane) from[at[lane]]
+#define GATHERED(lane) from[at[lane] * step + (lane < left) * lane * stride]
+    return step == 1 && !stride ? (vi)EACH(PLAIN) : (vi)EACH(GATHERED);
 }
 
 #if W == 8
@@ -341,11 +342,10 @@ static i64 v_ilargest(vi x) { return FOLDED(ilarger); }
 static i64 v_ileast(vi x) { return FOLDED(ilesser); }
 
 #define ADDRESS(name) v_##name,
-Table M = {OF_ONE(ADDRESS) OF_TWO(ADDRESS) OF_INTEGERS(ADDRESS) v_strided, v_gather,
-           v_total, v_product, v_largest, v_least, v_itotal, v_iproduct, v_ilargest, v_ileast};
+#define TABLE (Table){OF_ONE(ADDRESS) OF_TWO(ADDRESS) OF_INTEGERS(ADDRESS) v_strided, v_gather, \
+    v_total, v_product, v_largest, v_least, v_itotal, v_iproduct, v_ilargest, v_ileast}
 
-EXPORT const Table *begin(void) {
+static void prepare(void) {
     for (int i = 0; i < TABULATED; i++) lgammas[i] = lgamma(i);
     fill_tables();
-    return &M;
 }

@@ -4,7 +4,7 @@
 typedef struct { u64 first, second; } Key;
 typedef struct { Key key; i64 step, failed, *memory; } Context;
 typedef void (*Routine)(i64 *a, Context *context);
-#define ROUTINE(name) EXPORT void name(i64 *a, Context *context)
+#define ROUTINE(name) static void name(i64 *a, Context *context)
 
 /* Stafford's variant 13 of the MurmurHash3 finaliser, for numbers and for vectors. */
 #define MIXED(x) ({ __typeof__(x) z = x; z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9ULL; \
@@ -16,7 +16,7 @@ static Key derived(Key key, u64 number) {
     return (Key){first, MIXED(first) + key.first};
 }
 
-EXPORT void derive(Key *key, u64 number) { *key = derived(*key, number); }
+static void derive(Key *key, u64 number) { *key = derived(*key, number); }
 
 static void execute(i64 *a, const i64 *end, Context *context) {
     for (; a < end; a += a[1]) ((Routine)a[0])(a + 2, context);
@@ -243,7 +243,7 @@ typedef struct { char *start; i64 row, step; } Array;
 
 /* Runs rows `first` up to `last`, each for `steps` steps, of which the first has the number `steps_done`.
    The first `carried` outputs of a step are the first inputs of the next. */
-EXPORT int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs, i64 *memory,
+static int run(i64 *code, i64 length, const Port *ports, i64 inputs, i64 outputs, i64 *memory,
                const Array *arrays, i64 first, i64 last, i64 steps_done, i64 steps, i64 carried, u64 seed) {
     for (i64 row = first; row < last; row++) {
         Key key = derived((Key){seed, 0}, row);

@@ -1,0 +1,78 @@
+"""Series with the same data and covariates have the same sum over their labels, so one can stand for all.
+
+Only a trajectory's gradients are taken this way. Its ends are weighed in full, so a mistake here would cost
+speed and not exactness.
+"""
+
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from pyro_mhaar._model.density.fast import cost_of
+from pyro_mhaar._model.program.assembly import Bindings, Sum
+from pyro_mhaar._model.program.fingerprints import fingerprints, mixed
+from pyro_mhaar._model.program.selection import Selector
+
+from .latents import Latents, weighed_by
+
+# The fewest series that are compared, and the largest share of their work with which pooling still pays.
+_FEWEST, _LARGEST_SHARE = 16, 0.6
+
+
+def _kinds(latents: Latents, sums: list[Sum], bindings: Bindings) -> tuple[np.ndarray, np.ndarray]:
+    """The first series of each kind, and how many there are like it."""
+    known = {
+        leaf: mixed(slot, places // latents.series).reshape(leaf.shape)
+        for leaf, (slot, places) in bindings.items()
+    }
+    totals = np.zeros(latents.series, np.uint64)
+    for number, each in enumerate(sums):
+        for prints, units in zip(fingerprints(each.nodes, known), each.bins or ()):
+            step, series = np.divmod(units, latents.series)
+            np.add.at(totals, series, mixed(number, step, prints.ravel()))
+    _, first, counts = np.unique(totals, return_index=True, return_counts=True)
+    return np.sort(first), counts[np.argsort(first)]
+
+
+class Alike:
+    """Like `Latents`, with one series of each kind."""
+
+    def __init__(
+        self, latents: Latents, sums: list[Sum], bindings: Bindings, first: np.ndarray, counts: np.ndarray
+    ) -> None:
+        model, self.steps, self.series = latents.model, latents.steps, len(first)
+        self.units, selector = self.steps * self.series, Selector(model.graph)
+        #: `[unit]`: how many units each stands for.
+        self.counts = model.layout.tensor(np.tile(counts, self.steps).astype(float))
+        place, outputs = np.full(latents.series, -1), sums[:1]
+        place[first] = np.arange(self.series)
+        for each in sums[1:]:
+            outputs.append(Sum([], [], self.units))
+            for node, units in zip(each.nodes, each.bins or ()):
+                step, series = np.divmod(units, latents.series)
+                if len(kept := np.flatnonzero(place[series] >= 0)):
+                    outputs[-1].add(selector.select(node, kept), (step * self.series + place[series])[kept])
+        size = latents.width * latents.units
+        self._tape = model.tape(outputs, bindings, size, size)
+        #: Of the work on all series.
+        self.share = max(self.series / latents.series, cost_of(self._tape)[1] / latents.cost[1])
+
+    @classmethod
+    def of(cls, latents: Latents) -> Self | None:
+        """None unless it pays."""
+        if not latents.all_finite or latents.series < _FEWEST:
+            return None
+        sums, bindings = latents.sums(whole=True)
+        first, counts = _kinds(latents, sums[1:], bindings)
+        if len(first) > _LARGEST_SHARE * latents.series:
+            return None
+        try:
+            alike = cls(latents, sums, bindings, first, counts)
+        except RecursionError:  # a long recursion in each series
+            return None
+        return alike if alike.share <= _LARGEST_SHARE else None
+
+    def weigh(self, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """As `Latents.weigh` for the whole density. `values` has all the series."""
+        return weighed_by(self._tape, states, values)
