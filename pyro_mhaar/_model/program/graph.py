@@ -281,5 +281,8 @@ class Graph:
                 known[node] = node if args == node.args else self.add(node.op, args, node.shape, node.dtype)
         return [known[node] for node in outputs]
 
-    def inline(self, call: Node) -> Node:
-        return self.substitute([call.op.output], dict(zip(call.op.inputs, call.args)))[0]
+    def inline(self, node: Node) -> Node:
+        """A `Call` written out. Any other node stays as it is."""
+        if not isinstance(node.op, Call):
+            return node
+        return self.substitute([node.op.output], dict(zip(node.op.inputs, node.args)))[0]

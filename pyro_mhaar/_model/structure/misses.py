@@ -80,7 +80,7 @@ def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
     def of(run: Any, *nodes: Node) -> Node:
         return graph.pointwise(run, [graph.cast(node, torch.float64) for node in nodes], torch.float64)
 
-    term = graph.inline(term) if isinstance(term.op, Call) else term
+    term = graph.inline(term)
     pending = [(-term.id, term)]
     readers: dict[Node, list[Node]] = defaultdict(list)
     # Each value that is compared with a limit, and whether it is tested for lying below.
