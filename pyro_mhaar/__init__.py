@@ -10,7 +10,7 @@ from ._results import to_arviz
 
 _renamed.keep_former_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BatchedMCMC",
     "CheckpointError",
