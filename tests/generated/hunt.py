@@ -139,7 +139,10 @@ def check_gradient(problem, state):
 def check_pooling(problem, state):
     """One unit of each kind must give the gradient of all, however few units are alike."""
     smooth = problem.smooth
-    if not (problem.differentiable and smooth.summed and math.prod(smooth.summed.label_counts) <= 16):
+    if (
+        not (smooth and smooth.summed and problem.differentiable)
+        or math.prod(smooth.summed.label_counts) > 16
+    ):
         return
     with mock.patch.multiple(alike, _FEWEST=1, _LARGEST_SHARE=math.inf):
         pooled = alike.Alike.of(smooth.summed)
