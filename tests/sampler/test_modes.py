@@ -13,6 +13,7 @@ from toys import variant
 from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._moves import mixture
 from pyro_mhaar._moves.mhaar import metropolis
+from pyro_mhaar._sampler.fitting import climbing
 from pyro_mhaar._sampler.kinds.mixtures import Hop, MixtureDraw
 
 T = torch.tensor
@@ -140,3 +141,18 @@ def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
 
     with pytest.warns(SlowPathWarning):
         assert_moments(run(MHAARKernel(model), draws=300).get_samples()["rate"], 0.0, 101**-0.5)
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypatch):
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, pyro.sample("scale", dist.Normal(0.5, 0.5))))
+        with pyro.plate("units", 4):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(level, 1.0)), 1.0), obs=torch.zeros(4))
+
+    if not guarded:
+        monkeypatch.setattr(climbing, "_COLLAPSE", np.inf)
+    chains = MHAARKernel(model, jit_compile=False)._start((), {}, 110, [{}] * 4)
+    chains.step()
+    # Less than 1e-5 of the posterior lies below this.
+    assert bool(chains.state[:, 0].min() > 1e-6) == guarded

@@ -16,6 +16,8 @@ Surface = Callable[[Tensor], Tensor]
 _STEP, _STEEP = 0.5, 30.0
 _ROUNDS, _PATIENCE = 40, 4
 _MICROSECONDS = 6e6
+# A climb that loses this much log volume and log mass, and a half more for each parameter, is in a neck.
+_COLLAPSE = 10.0
 
 
 class Summit(NamedTuple):
@@ -54,6 +56,14 @@ def _hessian(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor, curva
     return hessian + hessian.mT + curvature.diag()
 
 
+def _before_a_collapse(path: list[Summit]) -> Summit:
+    volumes = torch.stack([summit.root for summit in path]).slogdet().logabsdet
+    masses = volumes + volumes.new_tensor([summit.score for summit in path])
+    best = int(masses.argmax())
+    lost = min(masses[best] - masses[-1], volumes[best] - volumes[-1])
+    return path[best if lost > _COLLAPSE + len(path[0].centre) / 2 else -1]
+
+
 def climb(
     surface_at: Callable[[Tensor, Tensor | None], Surface],
     theta: Tensor,
@@ -65,8 +75,9 @@ def climb(
     """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value. If the
     climb is slow, it is also given a root of the covariance so far.
 
-    If it is `fixed`, the best Gaussian on the way is returned, not the last. A joint density can peak in the
-    neck of a funnel, far from its mass. `effort` scales the work that it may take.
+    A density can peak in the neck of a funnel, far from its mass. So if the surface is `fixed`, the best
+    Gaussian on the way is returned. If not, scores compare only roughly, and the last is returned unless it
+    has collapsed. `effort` scales the work that it may take.
     """
     size, budget = len(theta), _MICROSECONDS * effort
     full = size * size * cost < min(budget, _MICROSECONDS / 3)
@@ -74,7 +85,7 @@ def climb(
     axes = (torch.full_like(theta, 0.1) if scale is None else scale).diag()
     lengths = torch.cat([theta.new_zeros(1), 2.0 ** torch.arange(-7, 3).to(theta)])
     noise = torch.randn(8, size, dtype=theta.dtype, device=theta.device)
-    best = None
+    path: list[Summit] = []
     for done in range(max(rounds, 6) if size * cost < _MICROSECONDS else 0):
         surface = surface_at(theta, axes.mT if done >= _PATIENCE and effort == 1 else None)
         level = surface(theta[None])[0]
@@ -96,8 +107,9 @@ def climb(
         if fixed:
             around = surface(theta + torch.cat([noise, -noise]) @ axes).clamp(min=score - 10 * size - 100)
             score = float(around.mean() + axes.slogdet().logabsdet)
-        if not fixed or best is None or score > best.score:
-            best = Summit(theta, axes.mT, score)
+        path.append(Summit(theta, axes.mT, score))
         if gain < 0.1 and values.abs().log().abs().max() < math.log(3):
             break
-    return best
+    if fixed or not path:
+        return max(path, key=lambda summit: summit.score, default=None)
+    return _before_a_collapse(path)
