@@ -40,9 +40,7 @@ def simulate(size: int) -> tuple[Tensor, Tensor]:
     x = correlation * torch.randn(size, 3).tile(4) + (1 - correlation**2).sqrt() * torch.randn(
         size, COVARIATES
     )
-    a, b, c = x[:, :3].T
-    waves = 0.8 * (0.3 + (4.5 + 0.5 * a) * b).sin() + 0.85 * (0.1 + 5 * c + 0.1 * b**2).cos()
-    return x, 0.7 * a**2 + waves + 0.4 * torch.randn(size)
+    return x, 0.7 * x[:, 0] ** 2 + (2 * x[:, 1]).sin() + (2 * x[:, 2]).cos() + 0.4 * torch.randn(size)
 
 
 class OneComponent(dist.TorchDistribution):

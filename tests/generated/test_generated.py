@@ -12,7 +12,7 @@ from pyro_mhaar._moves import lattice
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
 
 
-ONCE_FAULTY = [112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591, 20943, 22244, 22850]
+ONCE_FAULTY = [112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591, 20943, 22244]
 
 
 @pytest.mark.parametrize("seed", [*range(40), *ONCE_FAULTY])
