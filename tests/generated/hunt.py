@@ -178,10 +178,15 @@ def _goes_further(problem, states):
 
 def weighed(problem, visited, count=30_000):
     """Draws from a wide fit to `visited`, and their log importance weights by the audited density."""
+    visited = visited[:, :-1]
     centre, scale = visited.mean(0), visited.std(0).clamp(min=0.3)
-    law = torch.distributions.StudentT(5.0, centre[:-1], scale[:-1], validate_args=False)
+    # One fit would miss a small mode, so a fifth of the draws are around the furthest states.
+    furthest = visited[((visited - centre) / scale).norm(dim=1).topk(8).indices]
+    parts = torch.distributions.StudentT(5.0, torch.cat([centre[None], furthest]), scale, validate_args=False)
+    shares = torch.distributions.Categorical(centre.new_tensor([32.0] + [1.0] * 8))
+    law = torch.distributions.MixtureSameFamily(shares, torch.distributions.Independent(parts, 1), False)
     states = torch.nn.functional.pad(law.sample((count,)), (0, 1))
-    return states, problem.model.log_density(states) - law.log_prob(states[:, :-1]).sum(-1)
+    return states, problem.model.log_density(states) - law.log_prob(states[:, :-1])
 
 
 def check_sampler(model, native):
