@@ -33,6 +33,7 @@ def counts():
 
 
 def test_the_hunt_finds_a_wrong_move(monkeypatch):
+    monkeypatch.setattr(hunt, "CHAINS", 6000)  # with some of warm-up's plans, the fault is a slight one
     assert hunt.check_sampler(counts, native=False) == "importance sampled"
     pick = lattice._pick
     monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights**0.7, levels))
