@@ -20,7 +20,7 @@ EXPORT void *begin(const Table *table) {{
 }}
 """
 # Most runs need these routines. Each of the others is compiled when a program first calls it.
-_COMMON = "run derive loop recall nest fill copy move scatter cumsum uniform".split()
+_COMMON = "run derive loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
 _WORD = ctypes.c_int64
 
 
@@ -50,7 +50,8 @@ class Library:
         library = cache.load(self._compiler.recipe(source, options), build)
         library.begin.restype = ctypes.c_void_p
         found = library.begin(ctypes.c_void_p(self._table))
-        self._table, *addresses = (_WORD * (1 + len(names))).from_address(found)
+        table, *addresses = (_WORD * (1 + len(names))).from_address(found)
+        self._table = self._table or table
         return addresses
 
     def routine(self, name: str) -> int:

@@ -187,6 +187,7 @@ def of_indices(x):
     for each, dim in [(tied, -1), (tied.flatten(1), 1), (x > 0, -1), ((4 * x).long(), 1)]:
         for down in (False, True):
             results += [*each.sort(dim=dim, descending=down, stable=True)]
+    results += [(2**60 + (4 * x.nan_to_num(0, 0, 0)).long()).sort(stable=True).indices]
     results += [x.argsort(1), x[..., :1].sort().values]
     return wide(results)
 
@@ -205,6 +206,36 @@ def of_matrices(x):
     return results + [
         operations.solve_lower(each, x) for each in (factor, factor[:, :1], torch.ones(5, 5).tril())
     ]
+
+
+def of_vectors(x):
+    """Matrices that vary and that do not, laid out each way, with rows that do not fill a vector."""
+    results = []
+    for rows, size in [(3, 70), (70, 3), (9, 37), (37, 9), (16, 32), (33, 35)]:
+        held = torch.arange(2.0 * rows * size).cos().view(rows, 2 * size)
+        for matrix in (held[:, :size].contiguous(), held[:, :size].mT.contiguous().mT, held[:, ::2]):
+            results += [x[:, :size] @ matrix.mT, x[:, :rows] @ matrix]
+        own = x[:, : rows * size].unflatten(1, (rows, size))
+        results += [own @ x[:, -size:, None], x[:, None, -rows:] @ own]
+    return results
+
+
+def vectors():
+    x = torch.randn(4, 1300)
+    x[1, 34], x[2, -2], x[3, 8] = INF, -INF, NAN
+    return [x]
+
+
+def of_repeats(x):
+    """A kernel keeps its last logarithm."""
+    return [x.log(), x.log1p(), torch.xlogy(x.flip(1), x), torch.xlogy(x[..., None], x[..., :1, None])]
+
+
+def repeats():
+    runs = torch.tensor([1.0, 0.0, -0.0, 0.5, NAN, 0.5, -1.0, INF]).repeat_interleave(21)
+    x = torch.stack([runs.roll(21 * shift) for shift in (0, -1, -2, -3)])
+    x[:, 64::17] = 0.25
+    return [x]
 
 
 def pairs(values, dtype):
@@ -243,6 +274,8 @@ CASES = {
     of_arrays: arrays,
     of_indices: arrays,
     of_matrices: arrays,
+    of_vectors: vectors,
+    of_repeats: repeats,
 }
 
 

@@ -170,12 +170,13 @@ ROUTINE(searchsorted) {
 }
 
 /* Whether place i of a row belongs after place j. As in torch, NaN is the greatest, and ties keep their order. */
-static int later(const double *row, i64 descending, i64 i, i64 j) {
-    double x = row[descending ? j : i], y = row[descending ? i : j];
+static int later(const double *row, i64 descending, i64 integers, i64 i, i64 j) {
+    const double *left = row + (descending ? j : i), *right = row + (descending ? i : j), x = *left, y = *right;
+    if (integers) return *(i64 *)left == *(i64 *)right ? i > j : *(i64 *)left > *(i64 *)right;
     return x == y || (x != x && y != y) ? i > j : x > y || x != x;
 }
 
-/* to, from, rows, their size, whether descending. A heap sort, which needs no other memory. */
+/* to, from, rows, their size, whether descending, whether integers. A heap sort, which needs no other memory. */
 ROUTINE(sorting_order) {
     i64 *to = (i64 *)a[0], size = a[3];
     const double *row = (double *)a[1];
@@ -185,8 +186,8 @@ ROUTINE(sorting_order) {
             i64 moving = start ? to[--start] : to[--end], at = start;
             if (end < size) to[end] = to[0];
             for (i64 child; (child = 2 * at + 1) < end; to[at] = to[child], at = child) {
-                child += child + 1 < end && later(row, a[4], to[child + 1], to[child]);
-                if (later(row, a[4], moving, to[child])) break;
+                child += child + 1 < end && later(row, a[4], a[5], to[child + 1], to[child]);
+                if (later(row, a[4], a[5], moving, to[child])) break;
             }
             to[at] = moving;
         }
@@ -200,6 +201,39 @@ static double dot(const double *x, const double *y, i64 size) {
     double total = i ? v_total(parts) : 0;
     for (; i < size; i++) total += x[i] * y[i];
     return total;
+}
+
+#define FOUR(f) f(0) f(1) f(2) f(3)
+
+/* A matrix times a vector, four rows at a time: to, matrix, vector, rows, their size, which is at least W */
+ROUTINE(dot_rows) {
+    double *to = (double *)a[0], *matrix = (double *)a[1], *vector = (double *)a[2];
+    i64 rows = a[3], size = a[4], last = size - W;
+    /* The last vector of a row overlaps the one before. */
+    vi fresh = (vi)(LANES >= (W - size % W) % W);
+    for (i64 first = 0; first < rows; first += 4) {
+#define ROW(k) double *row##k = matrix + ilesser(first + k, rows - 1) * size; \
+    vf sum##k = (vf)((vi)(ATF(row##k + last) * ATF(vector + last)) & fresh);
+#define ALONG(k) sum##k += ATF(row##k + i) * ATF(vector + i);
+#define TOTAL(k) to[ilesser(first + k, rows - 1)] = v_total(sum##k);
+        FOUR(ROW)
+        for (i64 i = 0; i < last; i += W) { FOUR(ALONG) }
+        FOUR(TOTAL)
+    }
+}
+
+/* A vector times a matrix, four vectors of columns at a time. The same arguments. */
+ROUTINE(add_rows) {
+    double *to = (double *)a[0], *matrix = (double *)a[1], *vector = (double *)a[2];
+    i64 rows = a[3], size = a[4];
+    for (i64 first = 0; first < size; first += 4 * W) {
+#define COLUMNS(k) i64 at##k = ilesser(first + k * W, size - W); vf sum##k = {0};
+#define DOWN(k) sum##k += ATF(matrix + row * size + at##k) * vector[row];
+#define STORED(k) ATF(to + at##k) = sum##k;
+        FOUR(COLUMNS)
+        for (i64 row = 0; row < rows; row++) { FOUR(DOWN) }
+        FOUR(STORED)
+    }
 }
 
 /* to, from, matrices, size. A matrix with no factor gives NaN throughout. */

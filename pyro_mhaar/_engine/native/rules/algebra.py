@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
+from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, LANES, MASK
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
@@ -15,6 +16,20 @@ from .movement import permuted, sliced
 
 # Multiplications, and the least size, from which a call to torch pays.
 _LARGE, _THICK = 2e6, 16
+# A smaller product is better fused with what comes before and after it.
+_SMALL = 200
+
+
+def _times_vector(graph: Graph, matrix: View, vector: View) -> View | None:
+    """A matrix is read as it lies. One that stays the same is laid out once, if its rows are short."""
+    (rows, inner), turned = matrix.shape, permuted(graph, matrix, [1, 0])
+    free = matrix.node.scope is graph.prepared and not matrix.dense and not turned.dense
+    short = matrix.node.scope is graph.prepared and inner < min(rows, 4 * LANES)
+    if rows >= LANES and (turned.dense or free or short):
+        return graph.routine("add_rows", FLOAT, (rows,), [turned, vector], inner, rows)
+    if inner >= LANES and (matrix.dense or free):
+        return graph.routine("dot_rows", FLOAT, (rows,), [matrix, vector], rows, inner)
+    return None
 
 
 def _product(to: Lowering, result: Tensor, left: Tensor, right: Tensor) -> View | None:
@@ -28,6 +43,12 @@ def _product(to: Lowering, result: Tensor, left: Tensor, right: Tensor) -> View 
     ):
         return None
     graph, shape = to.graph, (*batch, rows, inner, columns)
+    if result.dtype == torch.float64 and math.prod(batch) == min(rows, columns) == 1:
+        matrix, vector = to.view(left).reshaped((rows, inner)), to.view(right).reshaped((inner, columns))
+        if rows == 1:
+            matrix, vector = permuted(graph, vector, [1, 0]), matrix
+        if matrix.size >= _SMALL and result.numel() > 1 and (made := _times_vector(graph, matrix, vector)):
+            return made.reshaped(result.shape)
     factors = (
         to.view(left).reshaped((*batch, rows, inner, 1)),
         to.view(right).reshaped((*batch, 1, inner, columns)),

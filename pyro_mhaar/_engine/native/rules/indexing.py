@@ -143,8 +143,10 @@ def _sort(
         return None
     graph, axes = to.graph, list(range(value.dim()))
     axes[dim], axes[-1] = axes[-1], axes[dim]
-    rows = permuted(graph, to.operand(value, torch.float64), axes)
-    numbers = value.numel() // value.shape[dim], value.shape[dim], int(descending)
+    # Doubles would tie large integers.
+    integers = value.dtype == torch.long
+    rows = permuted(graph, to.view(value) if integers else to.operand(value, torch.float64), axes)
+    numbers = value.numel() // value.shape[dim], value.shape[dim], int(descending), int(integers)
     order = permuted(graph, graph.routine("sorting_order", INTEGER, rows.shape, [rows], *numbers), axes)
     to.mark(result[1], order)
     return [_gather(to, result[0], value, dim, result[1]), order]
