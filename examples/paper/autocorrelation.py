@@ -69,3 +69,8 @@ def autocorrelation_time(draws: Tensor, variance: float) -> Estimate:
     if 10 * short.value > length:
         return short._replace(extrapolated=True)
     return jackknife(lambda chains: chains.numel() / effective_sample_size(chains), draws)
+
+
+def memory_lost(draws: Tensor, variance: float, lag: int) -> Estimate:
+    """One less the autocorrelation at this lag: far more precise than a time, but blind to slower drift."""
+    return jackknife(torch.mean, _squared_jumps(draws, min(lag, draws.shape[1] // 2))[:, -1] / (2 * variance))

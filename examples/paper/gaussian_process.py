@@ -13,11 +13,12 @@ from torch.distributions import constraints
 from pyro_mhaar import MHAARKernel, MHAARRBKernel
 from pyro_mhaar.baselines import AISKernel, MwGKernel
 
-from .autocorrelation import autocorrelation_time
+from .autocorrelation import autocorrelation_time, memory_lost
 from .lab import Lab, panels, plot_times
 
-COVARIATES, COUNTS, SITES = 12, (10, 50, 100), ("log_theta", "log_tau", "log_sigma")
-TABLE_2 = {"MHAAR-RB": (2330, 1060, 1050), "MwG": (5120, 4210, 4300), "AIS": (2240, 1370, 1220)}
+COVARIATES, COUNTS, SITES = 12, (10, 100), ("log_theta", "log_tau", "log_sigma")
+TABLE_2 = {"MHAAR-RB": (2330, 1050), "MwG": (5120, 4300), "AIS": (2240, 1220)}
+CHAINS, LAG = 6, 100
 
 
 def model(x: Tensor, y: Tensor) -> None:
@@ -40,7 +41,10 @@ def simulate(size: int) -> tuple[Tensor, Tensor]:
     x = correlation * torch.randn(size, 3).tile(4) + (1 - correlation**2).sqrt() * torch.randn(
         size, COVARIATES
     )
-    return x, 0.7 * x[:, 0] ** 2 + (2 * x[:, 1]).sin() + (2 * x[:, 2]).cos() + 0.4 * torch.randn(size)
+    a, b, c = x[:, :3].T
+    # So rough that it can pass for noise, which ties σ to θ.
+    waves = 0.8 * (0.3 + (4.5 + 0.5 * a) * b).sin() + 0.85 * (0.1 + 5 * c + 0.1 * b**2).cos()
+    return x, 0.7 * a**2 + waves + 0.4 * torch.randn(size)
 
 
 class OneComponent(dist.TorchDistribution):
@@ -76,24 +80,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lab = Lab("gaussian_process", __doc__, arguments)
     data = simulate(15 if lab.quick else 100)
     runs = {
-        "defaults": lab.run("defaults", MHAARKernel(model), data, SITES, chains=12, steps=400, warmup=400)
+        "defaults": lab.run("defaults", MHAARKernel(model), data, SITES, chains=CHAINS, steps=120, warmup=200)
     }
     # There is no exact answer, so the defaults' last draws serve as starts in equilibrium.
     starts = {name: draws[:, -1] for name, draws in runs["defaults"].draws.items()}
     for name in TABLE_2:
         for count in lab.some(COUNTS):
             label, kernel = f"{name}, {count}", kernel_for(name, count)
-            runs[label] = lab.run(label, kernel, data, SITES, chains=12, steps=400, starts=starts)
+            runs[label] = lab.run(label, kernel, data, SITES, chains=CHAINS, steps=12_000, starts=starts)
     means = {label: run.draws["log_theta"].exp().mean(-1) for label, run in runs.items()}
     variance = float(torch.cat(list(means.values()), 1).var())
     times = {label: autocorrelation_time(draws, variance) for label, draws in means.items()}
     paper = {f"{name}, {count}": time for name, row in TABLE_2.items() for count, time in zip(COUNTS, row)}
     rows = [
         [label, "{} × {}".format(*means[label].shape), run.move_rate("log_theta"), times[label]]
-        + [paper.get(label, ""), f"{1000 * run.seconds:.1f}"]
+        + [paper.get(label, ""), memory_lost(means[label], variance, LAG), f"{1000 * run.seconds:.1f}"]
         for label, run in runs.items()
     ]
-    header = ["sampler, M or L", "chains × draws", "share of moves", "time", "paper's time", "CPU ms a draw"]
+    header = ["sampler, M or L", "chains × draws", "share of moves", "time", "paper's time"]
+    header += [f"lost in {LAG} draws", "CPU ms a draw"]
     lab.table("Autocorrelation time of the mean of θ's components.", header, rows[1:] + rows[:1])
     figure, (by_count, by_rate) = panels(1, 2)
     for name, theirs in TABLE_2.items():

@@ -25,8 +25,14 @@ TABLE_3 = {
     "MwPG": (4252, 3854, 3534, 3250),
 }
 TABLE_4 = (2038, 1577, 1551, 1405)
-#: Chains and draws for each M. Large batches share a step's fixed cost, until they outgrow the cache.
-SIZES = {5: (96, 600), 10: (48, 600), 20: (32, 500), 50: (8, 400)}
+#: The draws in each chain, for each M or N: over ten autocorrelation times.
+STEPS = {
+    "MHAAR-RB": (80_000, 30_000, 12_000, 3_000),
+    "MHAAR-RB-R": (40_000, 20_000, 8_000, 3_000),
+    "MwPG": (70_000,) * 4,
+    "MHAAR-S": (30_000, 25_000, 25_000, 25_000),
+}
+CHAINS = 6
 
 
 def model(y: Tensor) -> None:
@@ -68,10 +74,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lab = Lab("series", __doc__, arguments)
     y = simulate(10 if lab.quick else 100)
     exact, rows = posterior(y), []
-    starts = dict(zip(["theta", *[f"z_{t}" for t in range(len(y))]], exact.sample((128,)).T))
+    starts = dict(zip(["theta", *[f"z_{t}" for t in range(len(y))]], exact.sample((CHAINS,)).T))
 
     def measure(label: str, kernel: MCMCKernel, paper: int | str, **size: int) -> Estimate:
-        run = lab.run(label, kernel, [y], ["theta"], starts=starts, **size)
+        run = lab.run(label, kernel, [y], ["theta"], starts=starts, chains=CHAINS, **size)
         draws = run.draws["theta"]
         time = autocorrelation_time(draws, float(exact.variance[0]))
         shape = "{} × {}".format(*draws.shape)
@@ -80,19 +86,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     figure, (by_particles, by_paths) = panels(1, 2)
     for name, paper in TABLE_3.items():
-        times = []
-        for count, theirs in zip(lab.some(PARTICLES), paper):
-            chains, steps = (48, 200) if name == "MwPG" else SIZES[count]
-            times.append(
-                measure(f"{name}, M={count}", kernel_for(name, count), theirs, chains=chains, steps=steps)
-            )
+        times = [
+            measure(f"{name}, M={count}", kernel_for(name, count), theirs, steps=steps)
+            for count, theirs, steps in zip(lab.some(PARTICLES), paper, STEPS[name])
+        ]
         plot_times(by_particles, name, lab.some(PARTICLES), times, paper)
     times = [
-        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, chains=24, steps=200)
-        for count, theirs in zip(lab.some(PATHS), TABLE_4)
+        measure(f"MHAAR-S, M=20, N={count}", kernel_for("MHAAR-S", 20, count), theirs, steps=steps)
+        for count, theirs, steps in zip(lab.some(PATHS), TABLE_4, STEPS["MHAAR-S"])
     ]
     plot_times(by_paths, "MHAAR-S, M=20", lab.some(PATHS), times, TABLE_4)
-    measure("defaults", MHAARKernel(model), "", chains=8, steps=400, warmup=200)
+    measure("defaults", MHAARKernel(model), "", steps=5000, warmup=500)
     header = ["sampler", "chains × draws", "share of moves", "time", "paper's time", "time × CPU s a draw"]
     lab.table(f"Autocorrelation time of θ, whose posterior sd is {exact.stddev[0]:.3f}.", header, rows)
     by_particles.set(xlabel="particles, M", title="solid: ours; dotted: the paper's")

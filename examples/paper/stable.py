@@ -30,7 +30,14 @@ TABLE_1 = {
     "MHAAR-RB-1": ((1504, 883, 250, 251), (7519, 3575, 2093, 2236), (2485, 489, 243, 257)),
     "AIS": ((1550, 1198, 1127, 757), (23317, 9235, 8254, 2665), (2620, 1355, 959, 576)),
 }
-SIZES = {10: (24, 600), 20: (16, 600), 50: (12, 600), 100: (8, 600)}
+#: The draws in each chain, for each M. Ten of μ's autocorrelation times are out of reach for some.
+STEPS = {
+    "MHAAR-RB-0": (120_000, 40_000, 10_000, 4_000),
+    "MwG": (200_000, 60_000, 30_000, 25_000),
+    "MHAAR-RB-1": (120_000, 60_000, 35_000, 25_000),
+    "AIS": (200_000, 100_000, 30_000, 25_000),
+}
+CHAINS = 4
 
 
 def noise_laws() -> dict[str, dist.Distribution]:
@@ -95,10 +102,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lab = Lab("stable", __doc__, arguments)
     y = 2 * standard_stable(torch.tensor(1.8), *[law.sample((100,)) for law in noise_laws().values()])
     exact, rows = posterior_draws(y, 4 if lab.quick else 20, 100_000), []
-    starts, far = starts_at(exact[:64], y), starts_at(torch.tensor(FAR).expand(64, 3), y)
+    starts, far = starts_at(exact[:CHAINS], y), starts_at(torch.tensor(FAR).expand(16, 3), y)
 
     def measure(label: str, kernel: MCMCKernel, paper: Sequence[int | str], **size: int) -> list:
-        run = lab.run(label, kernel, [y], list(SYMBOLS), starts=starts, **size)
+        run = lab.run(label, kernel, [y], list(SYMBOLS), starts=starts, chains=CHAINS, **size)
         times = [autocorrelation_time(run.draws[name], float(x.var())) for name, x in zip(SYMBOLS, exact.T)]
         cells = [f"{time} ({theirs})" if theirs else time for time, theirs in zip(times, paper)]
         shape = "{} × {}".format(*run.draws["mu"].shape)
@@ -107,20 +114,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     figure, (by_count, by_draw) = panels(2, 3)
     for number, (name, paper) in enumerate(TABLE_1.items()):
-        times = []
-        for count, theirs in zip(lab.some(COUNTS), zip(*paper)):
-            chains, steps = SIZES[count]
-            times.append(
-                measure(f"{name}, M={count}", kernel_for(name, count), theirs, chains=chains, steps=steps)
-            )
+        times = [
+            measure(f"{name}, M={count}", kernel_for(name, count), theirs, steps=steps)
+            for count, theirs, steps in zip(lab.some(COUNTS), zip(*paper), STEPS[name])
+        ]
         for axes, ours, theirs in zip(by_count, zip(*times), paper):
             plot_times(axes, name, lab.some(COUNTS), ours, theirs)
         for count, style in zip(lab.some((10, 50)), ("--", "-")):
             label, kernel = f"burn-in of {name}, M={count}", kernel_for(name, count)
-            run = lab.run(label, kernel, [y], list(SYMBOLS), starts=far, chains=16, steps=200)
+            run = lab.run(label, kernel, [y], list(SYMBOLS), starts=far, chains=16, steps=1500)
             for axes, site in zip(by_draw, SYMBOLS):
                 axes.plot(run.draws[site].mean(0), style, color=f"C{number}")
-    measure("defaults", MHAARKernel(model), [""] * 3, chains=8, steps=700, warmup=300)
+    measure("defaults", MHAARKernel(model), [""] * 3, steps=2000, warmup=1000)
     header = ["sampler", "chains × draws", "share of moves", *SYMBOLS.values(), "μ's × CPU s a draw"]
     lab.table("Autocorrelation times, with the paper's in brackets.", header, rows)
     moments = [[symbol, f"{x.mean():.3f}", f"{x.std():.3f}"] for symbol, x in zip(SYMBOLS.values(), exact.T)]
