@@ -83,7 +83,7 @@ def main(arguments=None):
             pyro.set_rng_seed(0)
             rate, steps, error, seconds = cases[name](count, options.quick)
             figures = (
-                f"{rate:.2f} | {steps:.1f} ± {error:.1f} | {1e3 * seconds:.1f} | {1 / (steps * seconds):.1f}"
+                f"{rate:.2f} | {steps:.1f} ± {error:.1f} | {1e3 * seconds:.2f} | {1 / (steps * seconds):.1f}"
             )
             print(f"| {name} | {count} | {figures} |", flush=True)
 

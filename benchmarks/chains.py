@@ -6,9 +6,11 @@ python -m benchmarks.chains --memory         a million steps, thinned
 """
 
 import argparse
+import os
 import tempfile
 import threading
 import time
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -21,6 +23,7 @@ from benchmarks import models
 from benchmarks.cases import CASES
 from benchmarks.measure import TOLERANCE
 from pyro_mhaar import BatchedMCMC, MHAARKernel
+from pyro_mhaar._engine import engine
 
 WARMUP = 500
 THINNING = 1000
@@ -33,7 +36,13 @@ def measure(case: str, chains: int, draws: int, device: torch.device, seed: int)
     exact, clock = CASES[case].exact, time.perf_counter
     pyro.set_rng_seed(seed)
     seconds = []
-    with tempfile.TemporaryDirectory() as path:
+    # Each row compiles for itself.
+    engine.library.cache_clear()
+    with (
+        tempfile.TemporaryDirectory() as path,
+        tempfile.TemporaryDirectory() as cache,
+        mock.patch.dict(os.environ, PYRO_MHAAR_CACHE=cache),
+    ):
         # Set-up and warm-up; set-up alone; set-up and sampling. A hook would slow the steps that it timed.
         for count in (1, 1, draws):
             kernel, start = MHAARKernel(getattr(models, case)), clock()
@@ -95,7 +104,7 @@ def watch_memory(steps: int, device: torch.device) -> None:
             on_gpu = torch.cuda.memory_allocated(device) if device.type == "cuda" else 0
             readings.append((process.memory_info().rss / 1e6, on_gpu / 1e6))
 
-    # The cheapest move there is, so that a million steps take minutes.
+    # The cheapest move there is, so that a million steps end soon.
     kernel = MHAARKernel(tiny, params=["theta", "z"])
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as path:
@@ -116,7 +125,7 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=["discoveries", "abundance"])
     parser.add_argument("--chains", nargs="+", type=int, help="default: 32, and on a GPU also 512")
-    parser.add_argument("--draws", type=int, default=8000, help="of the single chain")
+    parser.add_argument("--draws", type=int, default=96_000, help="of the single chain")
     parser.add_argument("--memory", nargs="?", type=int, const=10**6, metavar="STEPS")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
