@@ -42,7 +42,7 @@ def simulate(size: int) -> tuple[Tensor, Tensor]:
         size, COVARIATES
     )
     a, b, c = x[:, :3].T
-    # So rough that it can pass for noise, which ties σ to θ.
+    # So rough that it can pass for noise.
     waves = 0.8 * (0.3 + (4.5 + 0.5 * a) * b).sin() + 0.85 * (0.1 + 5 * c + 0.1 * b**2).cos()
     return x, 0.7 * a**2 + waves + 0.4 * torch.randn(size)
 
