@@ -18,8 +18,8 @@ _MANY_SITES = 20
 # The draws that are split into sites at once. Thousands of live objects would set off full garbage
 # collections.
 _READY = 128
-# Seconds between two looks at a GPU for the progress bar, each of which waits for it.
-_LOOK_EVERY = 0.5
+# Seconds between two looks at the chain for the progress bar. On a GPU each of them waits for it.
+_LOOK_EVERY, _LOOK_AT_GPU = 0.02, 0.5
 
 
 class Run:
@@ -45,7 +45,7 @@ class Run:
         self._earlier: Tensor | int = 0
         #: Block by block since warm-up: the acceptances, the log ratios, and whether those can diverge.
         self._history: list[tuple[Tensor, Tensor, bool]] = []
-        self.step_size, self._looked = 0.0, -_LOOK_EVERY
+        self.step_size, self._looked = 0.0, -_LOOK_AT_GPU
         self.logging = self._logging()
 
     @property
@@ -73,7 +73,8 @@ class Run:
             copies = self._accepted.clone(), info.log_ratio[:, 0].clone()
             self._history.append((*copies, self.chains.can_diverge()))
         self.made += len(self._accepted)
-        if self._accepted.is_cpu or time.monotonic() > self._looked + _LOOK_EVERY:
+        pause = _LOOK_EVERY if self._accepted.is_cpu else _LOOK_AT_GPU
+        if self.made in (self._warmup_steps, self._total) or time.monotonic() > self._looked + pause:
             if self.made <= self._warmup_steps or not self.step_size:
                 self.step_size = self.chains.step_size()
             self.logging, self._looked = self._logging(), time.monotonic()

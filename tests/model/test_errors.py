@@ -8,9 +8,11 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import run
+from toys import analyse
 from zoo import ZOO, data, effects, location, observe
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel, ModelError
+from pyro_mhaar._model.density.slow import SlowModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.SlowPathWarning")
 
@@ -89,6 +91,22 @@ def test_randomness_outside_pyro_sample(noise, branches):
         observe((mu if not branches or mu > 0 else -mu) + noise())
 
     refused(model, "random numbers outside `pyro.sample`.*Draw the noise")
+
+
+@pytest.mark.parametrize("noise", [lambda: torch.rand(()), np.random.random, random.random])
+def test_the_slow_path_sees_randomness_in_a_rare_branch_but_not_between_its_runs(noise):
+    def model():
+        mu = location()
+        observe(mu + noise() if mu > 1000 else mu)
+
+    slow = analyse(model).model
+    for stirring in (lambda: None, noise):
+        slow = SlowModel(slow.program, slow.layout, "")
+        for value in (0.0, 1.0, 2.0):
+            stirring()
+            assert slow.log_density(torch.tensor([[value, 0.0]])).isfinite()
+        with pytest.raises(ModelError, match="random numbers outside"):
+            slow.log_density(torch.tensor([[2000.0, 0.0]]))
 
 
 def test_unused_randomness_is_fine():

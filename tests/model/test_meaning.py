@@ -394,3 +394,17 @@ def test_an_index_whose_prior_can_be_invalid():
         pyro.sample("parts", dist.Normal(0.0, 1.0).expand([k]).to_event(1))
 
     assert run(ReversibleJumpKernel(model), draws=60, warmup=10).get_samples()["rate"].min() > 0
+
+
+def test_single_normal_sites_mean_the_same_on_both_paths():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.5, 2.0))
+        pyro.sample("y", dist.Normal(x.square(), x), obs=T([0.3]))
+        with pyro.poutine.scale(scale=3.0):
+            pyro.sample("scaled", dist.Normal(x, 0.5), obs=T(1.0))
+        pyro.sample("masked", dist.Normal(x, 0.5).mask(T(False)), obs=T(1.0))
+        pyro.sample("several", dist.Normal(x, 1.0), obs=T([1.0, 2.0]))
+
+    x, normal = np.array([0.2, 1.5]), stats.norm.logpdf
+    exact = normal(x, 0.5, 2) + normal(0.3, x**2, x) + 3 * normal(1, x, 0.5) + normal(1, x) + normal(2, x)
+    np.testing.assert_allclose(both_paths(model, *x, 0.0, -1.0), [*exact, -np.inf, -np.inf])

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -21,6 +22,7 @@ from pyro_mhaar._model.sites.intake import IDLE, Program
 from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
 _REMEMBERED = 64
+_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def stray_randomness(where: str) -> ModelError:
@@ -39,8 +41,30 @@ class _Zero(Exception):
     """The density is already zero, and the rest of the model may not cope with the values."""
 
 
+def _total(term: Tensor) -> float:
+    return float(term) if term.numel() == 1 else term.sum(dtype=torch.float64).item()
+
+
+def _is_one_normal(site: Weighted) -> bool:
+    """Loops over these are most of many such models, and Python's arithmetic is far faster on one number."""
+    plain = not (site.masks or site.ignored or isinstance(site.scale, Tensor)) and site.scale == 1
+    return plain and type(site.base) is dist.Normal and not site.base.batch_shape
+
+
+def _normal_term(law: Any, value: Tensor) -> float:
+    if not (scale := law.scale.item()) > 0:
+        return math.nan
+    distance = (value.item() - law.loc.item()) / scale
+    return -(distance * distance + _LOG_TWO_PI) / 2 - math.log(scale)
+
+
 class _Evaluation(Run):
-    def __init__(self, layout: Layout, state: Tensor, stop: bool) -> None:
+    """One that may `stop` at a zero gives only the total and the values, and not every term.
+
+    It looks at each site whether torch's generator has left the state `random`, if that is given.
+    """
+
+    def __init__(self, layout: Layout, state: Tensor, stop: bool, random: Tensor | None = None) -> None:
         super().__init__(layout)
         self._state, self._stop = state, stop
         self.terms: dict[tuple, Tensor] = {}
@@ -51,11 +75,14 @@ class _Evaluation(Run):
         self.error: Exception | None = None
         self.finished = self.has_params = False
         self.random_before: str | None = None
-        self._random = torch.get_rng_state()
+        self._random = random
 
     def _add(self, terms: dict[tuple, Tensor]) -> None:
         self.terms |= terms
-        self.total += sum(term.sum(dtype=torch.float64).item() for term in terms.values())
+        self._count(sum(map(_total, terms.values())))
+
+    def _count(self, term: float) -> None:
+        self.total += term
         if self._stop and not math.isfinite(self.total):
             raise _Zero
 
@@ -63,14 +90,18 @@ class _Evaluation(Run):
         self.has_params = True
 
     def _pyro_sample(self, message: Any) -> None:
-        if self.random_before is None and not torch.equal(self._random, torch.get_rng_state()):
-            self.random_before = message["name"]
+        if self._random is not None and not torch.equal(self._random, torch.get_rng_state()):
+            self.random_before, self._random = message["name"], None
         super()._pyro_sample(message)
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name = message["name"]
         known = self.expected(name, site.base)
         free = known.read(self._state).to(known.device, copy=True)
+        if self._stop and _is_one_normal(site) and IDLE not in message["infer"]:
+            self.values[name] = free.to(known.dtype)
+            self._count(_normal_term(site.base, free))
+            return self.values[name].clone()
         value, jacobian, prior = coordinates.place(site.base, free, known.dtype)
         terms = {} if jacobian is None else {(name, "jacobian"): jacobian}
         if not site.ignored:
@@ -84,6 +115,8 @@ class _Evaluation(Run):
 
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
+        if self._stop and _is_one_normal(site) and value.numel() == 1 and value.is_floating_point():
+            return self._count(_normal_term(site.base, value))
         terms = {(name, "density"): densities.observed_term(site, value)}
         if (gap := densities.gap(site, value)) is not None:
             self.gaps.append(gap)
@@ -124,6 +157,9 @@ class SlowModel(AsWritten):
         self.program, self.layout, self.reason = program, layout, reason
         self._recent: dict[bytes, _Evaluation] = {}
         self._exploring = False
+        #: The state of the host's generators after the latest run, and whether any generator has moved since.
+        self._host: Hashable = None
+        self._stirred = False
         #: Rough microseconds for one density, and for each further one in a batch.
         self.cost = (0.0, 200.0 + 150.0 * len(layout.sites))
 
@@ -137,7 +173,24 @@ class SlowModel(AsWritten):
             self._exploring = before
 
     def _run(self, state: Tensor, stop: bool) -> _Evaluation:
-        run, before = _Evaluation(self.layout, state, stop), host_random_state()
+        """Mostly nobody draws a random number, and one look after the run shows that."""
+        random = torch.get_rng_state()
+        if self._host is not None and not self._stirred:
+            run = self._execute(_Evaluation(self.layout, state, stop))
+            if torch.equal(random, torch.get_rng_state()) and host_random_state() == self._host:
+                return run
+            self._stirred = True
+            torch.set_rng_state(random)
+        self._host = host_random_state()
+        run = self._execute(_Evaluation(self.layout, state, stop, random))
+        if drew_on_host(self._host, self.program, self.layout, state):
+            raise stray_randomness("from NumPy or `random`")
+        # The initial value of a `pyro.param` is often drawn at every run, and never used.
+        if run.random_before and not run.has_params:
+            raise stray_randomness(f"before site '{run.random_before}'")
+        return run
+
+    def _execute(self, run: _Evaluation) -> _Evaluation:
         try:
             run.execute(self.program)
             run.finished = True
@@ -149,20 +202,16 @@ class SlowModel(AsWritten):
             if not (is_undefined(error) or self._exploring and not isinstance(error, ModelError)):
                 raise
             run.error = error
-        if drew_on_host(before, self.program, self.layout, state):
-            raise stray_randomness("from NumPy or `random`")
-        # The initial value of a `pyro.param` is often drawn at every run, and never used.
-        if run.random_before and not run.has_params:
-            raise stray_randomness(f"before site '{run.random_before}'")
         return run
 
-    def _evaluate(self, state: Tensor) -> _Evaluation:
-        key = state[:-1].cpu().numpy().tobytes()
-        run = self._recent.pop(key, None) or self._run(state, stop=True)
-        self._recent[key] = run
-        if len(self._recent) > _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
-        return run
+    def _evaluate(self, states: Tensor) -> Iterator[_Evaluation]:
+        for number, row in enumerate(states.numpy(force=True)):
+            key = row[:-1].tobytes()
+            run = self._recent.pop(key, None) or self._run(states[number], stop=True)
+            self._recent[key] = run
+            if len(self._recent) > _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+            yield run
 
     def check_repeatable(self, state: Tensor) -> None:
         first, second = self.terms(state), self.terms(state)
@@ -186,7 +235,7 @@ class SlowModel(AsWritten):
         return self._run(state, stop=False).terms
 
     def log_density(self, states: Tensor) -> Tensor:
-        runs = map(self._evaluate, states.flatten(0, -2))
+        runs = self._evaluate(states.flatten(0, -2))
         totals = [run.total if run.finished and math.isfinite(run.total) else -math.inf for run in runs]
         return states.new_tensor(totals).reshape(states.shape[:-1])
 
@@ -202,8 +251,9 @@ class SlowModel(AsWritten):
 
     def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
         def read(states: Tensor) -> Tensor:
-            rows = [[self._evaluate(state).values[name] for name in names] for state in states]
-            empty = states.new_zeros(0)
-            return torch.stack([torch.cat([empty, *[v.reshape(-1).to(states) for v in row]]) for row in rows])
+            values = [
+                run.values[name].reshape(-1).to(states) for run in self._evaluate(states) for name in names
+            ]
+            return torch.cat([states.new_zeros(0), *values]).reshape(len(states), -1 if values else 0)
 
         return read
