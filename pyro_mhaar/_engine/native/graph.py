@@ -4,8 +4,11 @@ A node that reads only what an outer scope has is put in that scope. So what the
 computed once, and what a loop does not change is computed before it.
 """
 
+import functools
+import hashlib
 import itertools
 import math
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,6 +17,21 @@ import numpy as np
 from .layout import arrange
 from .nodes import FLOAT, INTEGER, LANES, MASK, Node, Operand, Piece, Scope
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
+
+# The functions that have a routine for whole arrays, and the size from which that pays.
+_CALL, _FEWEST_APART = re.compile(r"M\.(exp|exp2|log|log1p)\("), 48
+_OPERAND = re.compile(r"\{(\d*)\}")
+
+
+@functools.cache
+def _last_call(formula: str) -> tuple[str, str, str] | None:
+    """Its name, its argument, and the formula with `{}` in its place."""
+    if not (calls := list(_CALL.finditer(formula))):
+        return None
+    call, after = calls[-1], formula[calls[-1].end() :]
+    depths = itertools.accumulate((letter == "(") - (letter == ")") for letter in after)
+    end = list(depths).index(-1)
+    return call[1], after[:end], formula[: call.start()] + "{}" + after[end + 1 :]
 
 
 def padded(values: np.ndarray) -> np.ndarray:
@@ -40,18 +58,21 @@ class Graph:
         self._made: dict[Hashable, Any] = {}
 
     def constant(self, values: np.ndarray) -> View:
-        """What is broadcast, or the same throughout, is stored once."""
+        """What is broadcast, or the same along a dimension, is stored once."""
         kind = {"f": FLOAT, "b": MASK}.get(values.dtype.kind, INTEGER)
         compact = values[(*[slice(None if stride else 1) for stride in values.strides], ...)]
         words = padded(compact)
-        bits = words.view(np.int64)[: compact.size]
-        if bits[0] == bits[-1] and (compact.size < 3 or (bits == bits[0]).all()):
-            node = self._made.get((kind, int(bits[0])))
-            if node is None:
-                node = self._made[kind, int(bits[0])] = self._stored(kind, padded(words[:1]))
-            return View(node, 0, values.shape, merged([(values.size, 0)]))
-        strides = [stride * (size > 1) for size, stride in zip(compact.shape, packed(compact.shape))]
-        return View(self._stored(kind, words), 0, values.shape, merged(zip(values.shape, strides)))
+        bits: Any = words.view(np.int64)[: compact.size].reshape(compact.shape)
+        for dim in [dim for dim, size in enumerate(bits.shape) if size > 1]:
+            first = bits.take([0], dim)
+            bits = first if (bits.take([-1], dim) == first).all() and (bits == first).all() else bits
+        if bits.size < compact.size:
+            words = padded(bits).view(words.dtype)
+        key = kind, hashlib.sha256(words.data).digest()
+        if key not in self._made:
+            self._made[key] = self._stored(kind, words)
+        strides = [stride * (size > 1) for size, stride in zip(bits.shape, packed(bits.shape))]
+        return View(self._made[key], 0, values.shape, merged(zip(values.shape, strides)))
 
     def scalar(self, value: float, kind: str) -> View:
         key = kind, repr(value)
@@ -113,7 +134,31 @@ class Graph:
         ]
 
     def map(self, formula: str, kind: str, shape: tuple[int, ...], *views: View) -> View:
-        return self._pointwise("map", kind, shape, views, formula)
+        view = self._pointwise("map", kind, shape, views, formula)
+        if view.node.size < _FEWEST_APART or not (found := _last_call(formula)):
+            return view
+        # A call in a kernel waits for its result, and spills every register. A loop of its own does neither.
+        name, argument, rest = found
+        given = views[int(argument[1:-1])] if argument[1:-1].isdigit() else self._part(argument, FLOAT, views)
+        result = self._of_all(name, given)
+        return self.expand(result if rest == "{}" else self._part(rest, kind, views, result), shape)
+
+    def _part(self, formula: str, kind: str, views: Sequence[View], unnumbered: View | None = None) -> View:
+        """Of just those views that it reads."""
+        known = {str(i): view for i, view in enumerate(views)} | ({"": unnumbered} if unnumbered else {})
+        read = list(dict.fromkeys(_OPERAND.findall(formula)))
+        formula = _OPERAND.sub(lambda found: f"{{{read.index(found[1])}}}", formula)
+        operands = [known[name] for name in read]
+        return self.map(formula, kind, np.broadcast_shapes(*[view.shape for view in operands]), *operands)
+
+    def _of_all(self, name: str, view: View) -> View:
+        """The function of the view's node, if that has no other elements, in the same layout."""
+        if math.prod([size for size, stride in view.axes if stride]) != view.node.size:
+            view = self._pointwise("map", FLOAT, view.shape, [view], "{0}")
+        size = view.node.size
+        return view._replace(
+            node=self.routine(f"all_{name}", FLOAT, (size,), [whole(view.node, (size,))], size).node
+        )
 
     def gather(self, shape: tuple[int, ...], index: View, source: View, stride: int, last: int) -> View:
         """Each element of `source`, moved on by `stride` times that of `index`."""

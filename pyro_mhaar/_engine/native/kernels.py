@@ -3,7 +3,6 @@
 The source is made of this package's own formulas and of numbered names. All else is an argument.
 """
 
-import re
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from .nodes import FLOAT, INTEGER, MASK, Node, Operand
 from .views import packed, strides_along
 
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
-_LOGARITHM = re.compile(r"M\.(log|log1p)\((\w+)\)")
 
 
 class Reduction(NamedTuple):
@@ -73,7 +71,6 @@ class Kernel:
                 continue
             if node.op == "map":
                 value = node.detail.format(*[self._read(node, operand) for operand in node.operands])
-                value = _LOGARITHM.sub(self._remembered, value) if sizes else value
             else:
                 value = self._gather(node)
             vector, _, letter = _TYPES[node.kind]
@@ -98,13 +95,6 @@ class Kernel:
         self.arguments.append(value)
         self._head.append(f"i64 n{place} = a[{place}];")
         return f"n{place}"
-
-    def _remembered(self, call: re.Match) -> str:
-        """A probability such as `present * p` is the same along a row, so its logarithm is taken once."""
-        (function, argument), slot = call.groups(), len(self._head)
-        root = 1.0 if function == "log" else 0.0
-        self._head.append(f"vf at{slot} = ALLF({root}), of{slot} = {{0}};")
-        return f"(SAME({argument}, at{slot}) ? of{slot} : (of{slot} = M.{function}(at{slot} = {argument})))"
 
     def _pointer(self, node: Node, offset: int, strides: Sequence[int]) -> str:
         place, scalar = len(self.arguments), _TYPES[node.kind][1]
@@ -158,6 +148,8 @@ class Kernel:
                 f"i64 *r{pointer} = (i64 *){pointer} + {step} * ((u64){at} > (u64){last} ? {last} : {at});"
             )
             return f"ATI(r{pointer} + i)"
+        if not inner:
+            return f"PICKED((i64 *){pointer}, {self._read(node, index)}, {step}, {last})"
         stride, at = self._number(inner), self._read(node, index)
         return f"M.gather((i64 *){pointer} + i * {stride}, {stride}, {self._left}, {at}, {step}, {last})"
 

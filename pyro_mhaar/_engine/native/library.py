@@ -21,6 +21,7 @@ EXPORT void *begin(const Table *table) {{
 """
 # Most runs need these routines. Each of the others is compiled when a program first calls it.
 _COMMON = "run derive loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
+_COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p"]
 _WORD = ctypes.c_int64
 
 
@@ -73,7 +74,9 @@ class Library:
         # Kernels are written on vectors already, so more optimising only takes longer. Zig's Clang would take
         # GCC's least level to ask for run-time checks.
         level = "-O1" if "__clang__" in self._compiler.macros else "-Og"
-        self.kernels.update(zip(new, self._load(code, names, "M = *table;", [level, *_KERNELS])))
+        self.kernels.update(
+            zip(new, self._load(code, names, "M = *table;", [level, *_KERNELS, *self._compiler.bare]))
+        )
 
 
 @functools.cache

@@ -59,6 +59,13 @@ class Compiler(NamedTuple):
         _run([*self.command, *_FLAGS, "code.c", "-o", "code.so", *options], folder=folder)
         return folder / "code.so"
 
+    @property
+    def bare(self) -> list[str]:
+        """Options for code that calls no library. Linking is much of the time for a small one."""
+        plain = "__clang__" not in self.macros and not any("sanitize" in word for word in self.command)
+        tried = plain and all(f"#define {name} " in self.macros for name in ("__linux__", "__x86_64__"))
+        return ["-nostdlib", "-fno-use-linker-plugin"] * tried
+
     def recipe(self, source: str, options: list[str]) -> str:
         """All that decides what `build` makes."""
         return "\n".join([*self.command, *_FLAGS, *options, self.macros, source])

@@ -227,8 +227,21 @@ def vectors():
 
 
 def of_repeats(x):
-    """A kernel keeps its last logarithm."""
-    return [x.log(), x.log1p(), torch.xlogy(x.flip(1), x), torch.xlogy(x[..., None], x[..., :1, None])]
+    """Long arrays go to routines of their own, in whatever layout they have."""
+    table = x.unflatten(1, (2, -1))
+    views = [x, x[:, 3:], x[:, ::2], table.mT, table[:, :1].expand(-1, 3, -1), x[:, :20]]
+    results = [f(view) for view in views for f in (torch.log, torch.log1p, torch.exp2, torch.sigmoid)]
+    results += [torch.xlogy(x.flip(1), x), torch.xlogy(x[..., None], x[..., :1, None])]
+    return [*results, torch.logaddexp(table[..., None], x[:, None, None, :3]), F.softplus(table.mT, 2, 1)]
+
+
+def of_constants(x):
+    """Those that are the same along a dimension are stored once. A zero's sign makes a difference."""
+    rows = torch.arange(3.0)[:, None].repeat(1, 5)
+    odd, signed = rows.clone(), 0 * rows
+    odd[1, 2], signed[:, 2] = 7.0, -0.0
+    tables = [rows, rows.mT.reshape(3, 5), odd, signed, rows > 0, rows.long(), rows.float()]
+    return [x / table for table in tables] + [torch.where(rows > 0, x, odd).sum(1)]
 
 
 def repeats():
@@ -276,6 +289,7 @@ CASES = {
     of_matrices: arrays,
     of_vectors: vectors,
     of_repeats: repeats,
+    of_constants: lambda: [torch.randn(2, 3, 5)],
 }
 
 
@@ -308,6 +322,8 @@ def test_functions_are_accurate_over_their_whole_range(library):  # noqa: F811
         return results + [near.log(), near.log1p(), unit.log1p()]
 
     assert_native_is_eager(functions, exponent, near, unit, library=library, rtol=1.5e-15, atol=1e-323)
+    short = [x[:, ::20].reshape(250, -1) for x in (exponent, near, unit)]  # in kernels
+    assert_native_is_eager(functions, *short, library=library, rtol=1.5e-15, atol=1e-323)
     corners = torch.arange(0.0, 700_000, 70)[None] * torch.pi / 2  # where most digits cancel
     angles = torch.cat([9 * unit, 2e6 * unit, wild, corners, corners + torch.pi / 2], 1)
     assert_native_is_eager(

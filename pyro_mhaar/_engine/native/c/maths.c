@@ -130,6 +130,10 @@ static vf v_log(vf x) {
     return k * LN2 + looked_up(logs, index) + (r + r * r * polynomial(r, c, 12));
 }
 
+static void log_all(double *to, const double *from, i64 size) {
+    for (i64 i = 0; i < size; i += W) ATF(to + i) = v_log(ATF(from + i));
+}
+
 static void fill_tables(void) {
     for (int i = 0; i < 16; i++) {
         powers[i] = pow(2, i / 16.);
@@ -161,17 +165,47 @@ static vf v_exp2(vf x) {
     return (vf)((vi)scaled_exp(k, (x - k) * LN2) & ~zero);
 }
 
-/* With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s). */
-static vf v_log(vf x) {
-    static const double c[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5, 2. / 3};
+/* With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s). This serves positive normal numbers. */
+typedef struct { vf k, f, s; } Reduced;
+static inline Reduced reduced(vf x) {
     const u64 root_half = 0x3fe6a09e667f3bcdULL;
-    vi tiny = (vi)(x < 0x1p-1022);
-    vu bits = (vu)(x * IFF(tiny, ALLF(0x1p54), ALLF(1.0))) + (0x3ff0000000000000ULL - root_half);
-    vf k = (vf)(bits >> 52 | 0x4330000000000000ULL) - IFF(tiny, ALLF(0x1p52 + 1077), ALLF(0x1p52 + 1023));
-    vf f = (vf)((bits & 0xfffffffffffffULL) + root_half) - 1.0, s = f / (f + 2.0), z = s * s;
-    vf result = k * LN2_HIGH + (f - (s * (f - z * polynomial(z, c, 10)) - k * LN2_LOW));
-    vf special = IFF(x == 0.0, ALLF(-INF), IFF(x < 0.0, ALLF(NOT_A_NUMBER), x));
-    return IFF((vi)(x > 0.0) & (vi)(x < INF), result, special);
+    vu bits = (vu)x + (0x3ff0000000000000ULL - root_half);
+    vf f = (vf)((bits & 0xfffffffffffffULL) + root_half) - 1.0;
+    return (Reduced){(vf)(bits >> 52 | 0x4330000000000000ULL) - (0x1p52 + 1023), f, f / (f + 2.0)};
+}
+
+static inline __attribute__((always_inline)) vf reduced_log(vf k, vf f, vf s) {
+    static const double c[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5, 2. / 3};
+    vf z = s * s;
+    return k * LN2_HIGH + (f - (s * (f - z * polynomial(z, c, 10)) - k * LN2_LOW));
+}
+
+#define UNUSUAL(x) ~((vi)(x >= 0x1p-1022) & (vi)(x < INF))
+static __attribute__((noinline)) vf unusual_log(vf x) {
+    vi tiny = (vi)(x > 0.0) & (vi)(x < 0x1p-1022);
+    vf result = IFF(x == 0.0, ALLF(-INF), IFF(x < 0.0, ALLF(NOT_A_NUMBER), x));
+    if (any(tiny)) FOR_LANES if (tiny[lane]) result[lane] = log(x[lane]);
+    return result;
+}
+
+static vf v_log(vf x) {
+    Reduced r = reduced(x);
+    vf result = reduced_log(r.k, r.f, r.s);
+    return any(UNUSUAL(x)) ? IFF(UNUSUAL(x), unusual_log(x), result) : result;
+}
+
+/* In two passes the processor overlaps many vectors' divisions, which is twice as fast. */
+static __attribute__((noinline)) void log_all(double *to, const double *from, i64 size) {
+    enum { BLOCK = 32 };
+    Reduced r[BLOCK];
+    for (; size > 0; size -= BLOCK * W, to += BLOCK * W, from += BLOCK * W) {
+        i64 count = size < BLOCK * W ? (size + W - 1) / W : BLOCK;
+        for (i64 i = 0; i < count; i++) r[i] = reduced(ATF(from + i * W));
+        for (i64 i = 0; i < count; i++) {
+            vf x = ATF(from + i * W), result = reduced_log(r[i].k, r[i].f, r[i].s);
+            ATF(to + i * W) = any(UNUSUAL(x)) ? IFF(UNUSUAL(x), unusual_log(x), result) : result;
+        }
+    }
 }
 #endif
 
@@ -182,10 +216,13 @@ static vf v_tanh(vf x) {
     return COPYSIGN(grown / (grown + 2.0), x);
 }
 
-static vf v_log1p(vf x) {
+/* What the logarithm loses when 1 + x is rounded. */
+static inline vf lost_in_sum(vf x) {
     vf sum = x + 1.0;
-    return v_log(sum) + (vf)((vi)((x - (sum - 1.0)) / sum) & (vi)(sum > 0.0) & (vi)(sum < INF));
+    return (vf)((vi)((x - (sum - 1.0)) / sum) & (vi)(sum > 0.0) & (vi)(sum < INF));
 }
+
+static vf v_log1p(vf x) { return v_log(x + 1.0) + lost_in_sum(x); }
 
 static SLOW vf far_wave(vf x, i64 quarters, vf result) {
     FOR_LANES if (fabs(x[lane]) > 1e6) result[lane] = quarters ? cos(x[lane]) : sin(x[lane]);
@@ -314,9 +351,8 @@ static vi v_strided(const i64 *from, i64 stride, i64 left) {
 /* An index out of range reads the `last` element. */
 static vi v_gather(const i64 *from, i64 stride, i64 left, vi index, i64 step, i64 last) {
     vi at = IFI((vu)index > (u64)last, ALLI(last), index);
-#define PLAIN(lane) from[at[lane]]
 #define GATHERED(lane) from[at[lane] * step + (lane < left) * lane * stride]
-    return step == 1 && !stride ? (vi)EACH(PLAIN) : (vi)EACH(GATHERED);
+    return (vi)EACH(GATHERED);
 }
 
 #if W == 8

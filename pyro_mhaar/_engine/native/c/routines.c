@@ -114,6 +114,18 @@ static void scatter_block(i64 *to, const i64 *from, const i64 *index, const i64 
    (size, stride to, stride from, stride in the index) for each axis */
 ROUTINE(scatter) { scatter_block((i64 *)a[0], (i64 *)a[1], (i64 *)a[2], a, a[6], a + 7); }
 
+/* A function of a whole array: to, from, size */
+#define EACH_VECTOR(value) double *to = (double *)a[0], *from = (double *)a[1]; \
+    for (i64 i = 0, size = a[2]; i < size; i += W) ATF(to + i) = value;
+__attribute__((flatten)) ROUTINE(all_exp) { EACH_VECTOR(v_exp(ATF(from + i))) }
+__attribute__((flatten)) ROUTINE(all_exp2) { EACH_VECTOR(v_exp2(ATF(from + i))) }
+ROUTINE(all_log) { log_all((double *)a[0], (double *)a[1], a[2]); }
+ROUTINE(all_log1p) {
+    { EACH_VECTOR(ATF(from + i) + 1.0) }
+    log_all((double *)a[0], (double *)a[0], a[2]);
+    EACH_VECTOR(ATF(to + i) + lost_in_sum(ATF(from + i)))
+}
+
 /* Along the middle of three axes: to, from, the sizes */
 #define SCAN(name, type, vector, AT, op) ROUTINE(name) { \
     type *to = (type *)a[0], *from = (type *)a[1]; \

@@ -80,14 +80,10 @@ typedef struct {
 #define ROUNDED(mode, name, x) M.name(x)
 #define SQRT(x) M.sqrt(x)
 #endif
-/* Whether two vectors have the same bits. */
-#if W == 2
-#define SAME(a, b) ({ vi d_ = (vi)a ^ (vi)b; !(d_[0] | d_[1]); })
-#else
-typedef i64 four __attribute__((vector_size(32)));
-#define SAME(a, b) ({ union { vi all; four part[W / 4]; } d_ = {(vi)a ^ (vi)b}; \
-    four e_ = d_.part[0] | d_.part[W / 4 - 1]; __builtin_ia32_ptestz256(e_, e_); })
-#endif
+/* An index out of range reads the `last` element. */
+#define PICK(lane) from_[step_ * at_[lane]]
+#define PICKED(from, index, step, last) ({ const i64 *from_ = from, step_ = step; \
+    vi at_ = IFI((vu)index > (u64)last, ALLI(last), index); (vi)EACH(PICK); })
 #define RINT(x) ROUNDED(8, rint, x)
 #define FLOOR(x) ROUNDED(9, floor, x)
 #define CEIL(x) ROUNDED(10, ceil, x)
