@@ -5,7 +5,7 @@ member, in proportion to γ/q. That is all that the Rao-Blackwellised ratio need
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,13 +26,19 @@ class Candidates(NamedTuple):
     """`values` is `[chain, point, candidate, coordinate, unit]`; candidate 0 is the current value.
 
     `log_proposal` is `[chain, candidate, unit]` and `log_jacobian` `[chain, point]`. `stuck` `[chain, unit]`
-    marks units whose current value the source could not have drawn.
+    marks units whose current value the source could not have drawn. `Labels` come in a fixed order, and then
+    `current` `[chain, unit]` says which is the current value.
     """
 
     values: Tensor
     log_proposal: Tensor | None = None
     log_jacobian: Tensor | None = None
     stuck: Tensor | None = None
+    current: Tensor | None = None
+
+    def as_coordinates(self, chosen: Tensor) -> Tensor:
+        """Values that were chosen from among these. An integer's coordinate is uniform over its cell."""
+        return chosen if self.current is None else chosen + (uniform_like(chosen) - 0.5)
 
 
 #: From the states at which candidates will be weighed `[chain, point, :]`, the current one first, and the
@@ -117,6 +123,36 @@ class Local:
         return others
 
 
+def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
+    """`[candidate, coordinate, 1]`, with the last coordinate changing fastest."""
+    offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(like)
+    return offsets.reshape(math.prod(widths), -1, 1)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Every combination of labels, for a group that has nothing else.
+
+    They are constants, so native code computes beforehand whatever they and the data decide.
+    """
+
+    latents: "Latents"
+    values: Tensor
+    #: `[coordinate, unit]`: how far apart two candidates are that differ by one label.
+    strides: Tensor
+
+    @classmethod
+    def of(cls, latents: "Latents") -> "Labels":
+        counts, low = latents.label_counts, torch.where(latents.present, latents.low, 0.0)
+        strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
+        return cls(latents, low + _combinations(counts, low), strides * latents.present)
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        labels = self.latents.read(points[:, 0]).round() - self.values[0]
+        current = (labels * self.strides).sum(1).long().clamp(0, len(self.values) - 1)
+        return Candidates(self.values.expand(len(points), 1, -1, -1, -1), current=current)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
@@ -133,21 +169,12 @@ class Grid:
 
     @classmethod
     def around(cls, latents: "Latents", frame: Frame, widths: list[int]) -> "Grid":
-        return cls._centred(latents, frame.base[0], widths)
-
-    @classmethod
-    def whole(cls, latents: "Latents") -> "Grid":
-        """Of a group that has only labels."""
-        return cls._centred(latents, latents.low.nan_to_num(0.0, 0.0, 0.0), list(latents.label_counts))
-
-    @classmethod
-    def _centred(cls, latents: "Latents", base: Tensor, widths: list[int]) -> "Grid":
+        base = frame.base[0]
         sizes = base.new_tensor(widths)[:, None]
         start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
         whole = latents.high - latents.low < sizes
         play = torch.where(whole, 0.0, torch.where(latents.finite, sizes, 1.0))
-        offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(base)
-        return cls(latents, start, play, sizes, offsets.reshape(math.prod(widths), -1, 1))
+        return cls(latents, start, play, sizes, _combinations(widths, base))
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         current = self.latents.read(points[:, :1]).round()

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 from pyro_mhaar._model.program.staging import repeat
 
-from .candidates import Candidates, Source
+from .candidates import Candidates, Labels, Source
 from .common import Info, choose, decide, log_weight, normal, row, step_share
 from .lattice import Lattice, follow, lattice_of
 
@@ -59,47 +59,59 @@ class Target:
     alike: "Alike | None" = None
 
     def still(self, state: Tensor) -> list[Tensor]:
-        """What stays as it is along a trajectory: the state, and the candidates' values and log-densities."""
+        """What stays as it is along a trajectory: the state, and the parts of the candidates."""
         if self.source is None:
             return [state]
-        values, log_proposal, *_ = self.source(state[:, None], state)
-        return [state, values] + ([] if log_proposal is None else [log_proposal])
+        found = self.source(state[:, None], state)
+        return [
+            state,
+            *[part for part in (found.values, found.log_proposal, found.current) if part is not None],
+        ]
+
+    def candidates(self, still: Sequence[Tensor]) -> Candidates:
+        return (
+            Candidates(still[1], current=still[2])
+            if isinstance(self.source, Labels)
+            else Candidates(*still[1:])
+        )
 
     def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The log-density and its gradient. With series that are `alike`, only the gradient is of use."""
         with differentiating():
-            position, (state, *candidates) = leaf(position), [part.clone() for part in still]
+            position, still = leaf(position), [part.clone() for part in still]
             centring = type(self.centring)(*map(Tensor.clone, self.centring))
-            state, log_jacobian = self.smooth.placed(state, position, centring)
+            state, log_jacobian = self.smooth.placed(still[0], position, centring)
             ones = torch.ones_like(log_jacobian)
             if (latents := self.smooth.summed) is None:
                 total = self.smooth.model.total(state)
                 outputs, weights, density = [total], [ones], total.detach()
             else:
                 points, alike = state[:, None], self.alike
+                candidates = Candidates(still[1]) if alike else self.candidates(still)
                 weighed = (
-                    alike.weigh(points, candidates[0])
+                    alike.weigh(points, candidates.values)
                     if alike
-                    else latents.weigh(points, candidates[0], whole=True, heads=self.heads)
+                    else latents.weigh(points, candidates.values, whole=True, heads=self.heads)
                 )
                 detached = [None if part is None else part.detach() for part in weighed]
-                lattice = lattice_of(alike or latents, detached, points, Candidates(*candidates))
+                lattice = lattice_of(alike or latents, detached, points, candidates)
                 outputs = [part for part in weighed if part is not None]
                 chances = [part for part in lattice.marginals() if part is not None]
                 weights = [ones[:, None], *[part * alike.counts if alike else part for part in chances]]
-                density = lattice.log_total[:, 0]
+                density = 0 * ones if alike else lattice.log_total[:, 0]
             (slope,) = pulled_back([log_jacobian, *outputs], [ones, *weights], [position])
             return log_weight(density + log_jacobian.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
 
-    def lattice(self, points: Tensor, candidates: Sequence[Tensor], whole: bool = False) -> Lattice:
+    def lattice(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Lattice:
         latents = self.smooth.summed
         assert latents is not None
-        weighed = latents.weigh(points, candidates[0], whole=whole, heads=self.heads)
-        return lattice_of(latents, weighed, points, Candidates(*candidates))
+        weighed = latents.weigh(points, candidates.values, whole=whole, heads=self.heads)
+        return lattice_of(latents, weighed, points, candidates)
 
-    def with_a_path(self, state: Tensor, values: Tensor, lattice: Lattice, point: Tensor) -> Tensor:
+    def with_a_path(self, state: Tensor, candidates: Candidates, lattice: Lattice, point: Tensor) -> Tensor:
         assert self.smooth.summed is not None
-        moved = self.smooth.summed.write(state, follow(values[:, 0], lattice.draw(point)).squeeze(1))
+        chosen = follow(candidates.values[:, 0], lattice.draw(point)).squeeze(1)
+        moved = self.smooth.summed.write(state, candidates.as_coordinates(chosen))
         return choose(row(lattice.log_total, point).isfinite(), moved, state)
 
 
@@ -134,7 +146,7 @@ def hamiltonian(
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
     end, log_jacobian = target.smooth.placed(state, position, target.centring)
     if target.alike:
-        lattice = target.lattice(torch.stack([state, end], 1), still[1:], whole=True)
+        lattice = target.lattice(torch.stack([state, end], 1), target.candidates(still), whole=True)
         first = log_weight(lattice.log_total[:, 0] + target.smooth.placed(state, start, target.centring)[1])
         last = log_weight(lattice.log_total[:, 1] + log_jacobian)
     info = decide((last - first - kinetic).masked_fill(~first.isfinite(), -torch.inf))
@@ -142,5 +154,5 @@ def hamiltonian(
     if target.smooth.summed is None:
         return state, info
     if not target.alike:
-        lattice, point = target.lattice(state[:, None], still[1:]), torch.zeros_like(point)
-    return target.with_a_path(state, still[1], lattice, point), info
+        lattice, point = target.lattice(state[:, None], target.candidates(still)), torch.zeros_like(point)
+    return target.with_a_path(state, target.candidates(still), lattice, point), info

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 # native.
 _LARGEST_TREE, _LARGEST_NATIVE_TREE = 64, 8
 _LOG2_E = math.log2(math.e)
+# So many units share a logarithm.
+_FACTORS = 8
 
 
 def _scaled(log_weights: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -28,6 +30,14 @@ def _scaled(log_weights: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]
     # Unlike `exp`, `exp2` is no slower where it underflows. Subtract first: near -1e20, the rounding error of
     # a product would overflow.
     return (log_weights - peak).mul_(_LOG2_E).exp2(), peak
+
+
+def _log_product(sums: Tensor) -> Tensor:
+    """Along the last dimension. Each is 0, or from 1 to the number of candidates, so a few can multiply."""
+    if sums.shape[-1] >= _FACTORS**2:
+        sums = torch.constant_pad_nd(sums, (0, -sums.shape[-1] % _FACTORS), 1.0)
+        sums = sums.unflatten(-1, (_FACTORS, -1)).prod(-2)
+    return sums.log().sum(-1)
 
 
 def _pick(weights: Tensor, levels: Tensor) -> Tensor:
@@ -78,7 +88,7 @@ class Independent(Lattice):
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
         self._weights, peak = _scaled(single, (2,))
-        self.log_total = rest + (self._weights.sum(2).log() + peak.squeeze(2)).sum(-1)
+        self.log_total = rest + _log_product(self._weights.sum(2)) + peak.squeeze(2).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         weights = row(self._weights, point).unsqueeze(1)
@@ -93,10 +103,13 @@ class Independent(Lattice):
 
 
 class Chain(Lattice):
-    """`edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows."""
+    """`edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows.
 
-    def __init__(self, rest: Tensor, edges: Tensor) -> None:
-        self._rest, self._edges = rest, edges
+    `current` is as in `Candidates`.
+    """
+
+    def __init__(self, rest: Tensor, edges: Tensor, current: Tensor | None = None) -> None:
+        self._rest, self._edges, self._current = rest, edges, current
         self.log_total = rest + self._sum()
 
     def _sum(self) -> Tensor:
@@ -128,9 +141,12 @@ class Chain(Lattice):
         return torch.cat([earlier.flip(0), last[None]]).movedim(0, 2).flatten(2)
 
     def log_weights(self, paths: Tensor) -> Tensor:
+        return self._rest.unsqueeze(-1) + self._along(paths)
+
+    def _along(self, paths: Tensor) -> Tensor:
         _, points, size, _, _, series = self._edges.shape
         index = (paths.roll(series, -1) * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
-        return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
+        return self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
@@ -165,7 +181,10 @@ class Tree(Chain):
         scale = torch.cat(scales, 4).log().sum((2, 3, 4, 5)) + peak.sum((2, 3, 4, 5))
         total = self._final.sum(2).log().sum((2, 3)) + scale
         # A sum below the current path's own weight has lost that path, and cannot be trusted.
-        current = self._edges[:, :, 0, 0].sum((2, 3))
+        if self._current is None:
+            current = self._edges[:, :, 0, 0].sum((2, 3))
+        else:
+            current = self._along(self._current.unsqueeze(1)).squeeze(2)
         return total.masked_fill(total < current - 1e-6 * (1 + current.abs()), -torch.inf)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
@@ -264,7 +283,7 @@ def lattice_of(
     # The penalties of a soft density need the recursion, which works in logarithms.
     kind = Chain if heads > (_LARGEST_NATIVE_TREE if stage().cheap_steps else _LARGEST_TREE) or soft else Tree
     edges = edges.unflatten(-1, (latents.steps, latents.series))
-    return kind(rest, edges) if heads == count else Nested(kind, rest, edges)
+    return kind(rest, edges, candidates.current) if heads == count else Nested(kind, rest, edges)
 
 
 def follow(values: Tensor, paths: Tensor) -> Tensor:

@@ -32,7 +32,8 @@ def veto(log_ratio: Tensor, candidates: Candidates) -> Tensor:
 
 
 def _moved(latents: "Latents", points: Tensor, candidates: Candidates, point: Tensor, path: Tensor) -> Tensor:
-    return latents.write(row(points, point), follow(row(candidates.values, point), path).squeeze(1))
+    chosen = follow(row(candidates.values, point), path).squeeze(1)
+    return latents.write(row(points, point), candidates.as_coordinates(chosen))
 
 
 def rao_blackwell(
@@ -56,6 +57,7 @@ def rao_blackwell(
 def _through_midpoint(
     lattice: Lattice, candidates: Candidates, proposal: Proposal, first: Tensor
 ) -> tuple[Info, Tensor, Tensor]:
+    assert candidates.current is None
     chosen = lattice.draw(torch.where(first, PROPOSED, MIDPOINT))
     spare = lattice.draw(torch.full_like(first, CURRENT, dtype=torch.long))
     at_a, at_b, at_bridge = lattice.log_weights(

@@ -26,6 +26,7 @@ def _draw_paths(
         values = torch.cat([latents.read(points[:, :1]), paths], 1).unsqueeze(1)
         return values, nothing, nothing[:, 0].masked_fill(~usable, -torch.inf)
     candidates = source(points, zeta)
+    assert candidates.current is None
     at_bridge = candidates._replace(values=row(candidates.values, bridge).unsqueeze(1), log_jacobian=None)
     lattice = build_lattice(latents, zeta.unsqueeze(1), at_bridge)
     index = torch.constant_pad_nd(lattice.draw(torch.zeros_like(bridge), number), (0, 0, 1, 0))

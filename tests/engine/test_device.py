@@ -38,7 +38,7 @@ MOVES = Path(_moves.__file__).parent
 REACHES = {
     "no latents": {"mhaar.metropolis", "line.along_line", "proposals.propose", "common.decide"},
     "plate": {"rao_blackwell.rao_blackwell", "candidates.Stratified.__call__", "frames.PriorFrame.place"},
-    "labels": {"neighbours.Neighbours.__call__", "candidates.Grid.__call__"},
+    "labels": {"neighbours.Neighbours.__call__", "candidates.Labels.__call__"},
     "modes": {"mixture.hop", "mixture.independent"},
     "ties": {"trade.Trade.__call__", "trade.Along.__call__"},
     "series": {"lattice.Tree.draw", "transport.transport"},

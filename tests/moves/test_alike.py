@@ -10,7 +10,7 @@ from scipy import special, stats
 from toys import analyse, invariance, variant
 
 from pyro_mhaar._moves import hamiltonian
-from pyro_mhaar._moves.candidates import Grid
+from pyro_mhaar._moves.candidates import Labels
 from pyro_mhaar._sampler.fitting.centring import centred
 
 UNITS, YEARS = 48, 3
@@ -53,7 +53,7 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
     full, pooled = (
-        hamiltonian.Target(smooth, centred(smooth, states), Grid.whole(smooth.summed), alike=alike)
+        hamiltonian.Target(smooth, centred(smooth, states), Labels.of(smooth.summed), alike=alike)
         for alike in (None, smooth.alike)
     )
     position = smooth.position(states, full.centring)
@@ -123,7 +123,7 @@ def test_invariance(change, invariant):
     smooth = toy.problem.smooth
     assert smooth.alike.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))
-    target = module.Target(smooth, centring, Grid.whole(smooth.summed), alike=smooth.alike)
+    target = module.Target(smooth, centring, Labels.of(smooth.summed), alike=smooth.alike)
     metric = module.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
 
     def move(state, _):

@@ -1,12 +1,16 @@
 """MHAAR-RB, MHAAR-S and the filter move leave exact posteriors invariant. Their wrong variants do not."""
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from checks import LEVEL
-from toys import Finite, Gaussian, invariance, variant
+from scipy import stats
+from toys import Finite, Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._moves import candidates, conditional_smc, filtering, rao_blackwell, subsampled
 from pyro_mhaar._moves.frames import Frame, PriorFrame
+from pyro_mhaar._moves.lattice import follow
 
 # (steps, share of zeros, states, seed)
 PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN = (2, 0, 3, 0), (2, 0.3, 3, 1), (4, 0, 2, 0), (4, 0.15, 2, 2)
@@ -147,6 +151,40 @@ def test_candidates_on_a_grid(shape, widths):
             candidates, "moved = place + self.offsets", "place = 0 * place; moved = place + self.offsets"
         )
         assert all_paths(toy, always_first.Grid.around(toy.latents, frame, widths)) < LEVEL
+
+
+@pytest.mark.parametrize("shape", [PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN])
+@pytest.mark.parametrize("refresh", [False, True])
+def test_labels_in_a_fixed_order(shape, refresh):
+    toy = Finite(*shape)
+    assert all_paths(toy, candidates.Labels.of(toy.latents), refresh=refresh) > LEVEL
+    twice = variant(
+        candidates, "_combinations(counts, low)", "_combinations(counts, low)[[*range(*counts), 0]]"
+    )
+    assert all_paths(toy, twice.Labels.of(toy.latents), refresh=refresh) < LEVEL
+
+
+def test_labels_hold_every_combination_once_and_know_the_current_one():
+    def model():
+        theta = pyro.sample("theta", dist.Normal(0.0, 1.0))
+        for i, size in enumerate([3, 2, 4]):
+            total = pyro.sample(f"kind_{i}", dist.Categorical(torch.ones(size)))
+            if i:
+                total = total + pyro.sample(f"on_{i}", dist.Bernoulli(0.5))
+            pyro.sample(f"y_{i}", dist.Normal(theta + total, 1.0), obs=torch.tensor(1.0))
+
+    problem = analyse(model, params=["theta"])
+    (latents,) = problem.groups
+    source, states = candidates.Labels.of(latents), problem.first_state.expand(2000, -1)
+    assert latents.padded and latents.width == 2
+    for _ in range(2):
+        states = rao_blackwell.refresh_only(states, latents, source)[0]
+    found, values = source(states[:, None], states), latents.read(states)
+    current = follow(found.values[:, 0], found.current[:, None])[:, 0]
+    assert torch.equal(current[:, latents.present], values.round()[:, latents.present])
+    assert len(source.values[..., 2].unique(dim=0)) == len(source.values) == 8
+    fractions = (values - values.round())[:, latents.present].flatten()
+    assert stats.kstest(fractions.cpu(), stats.uniform(-0.5, 1).cdf).pvalue > LEVEL
 
 
 @pytest.mark.parametrize("make", [lambda: Gaussian(4, 2, 1, running=True), lambda: Finite(*SPARSE_CHAIN)])

@@ -13,7 +13,7 @@ from toys import Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._model.structure import smooth as smoothing
 from pyro_mhaar._moves import hamiltonian, lattice
-from pyro_mhaar._moves.candidates import Grid, Stratified
+from pyro_mhaar._moves.candidates import Grid, Labels, Stratified
 from pyro_mhaar._moves.frames import Frame
 from pyro_mhaar._sampler.fitting.centring import centred, fit_centring
 from pyro_mhaar._sampler.fitting.metric import fit_metric
@@ -68,8 +68,10 @@ class Hidden:
         base = torch.zeros(4, 1, self.latents.units)
         base[0] = 0.5 if self.chain else 2.0
         frame = Frame(torch.zeros(0, dtype=torch.long), torch.zeros(0), base, base[None][:0], None)
+        if kind == "grid" and self.chain:
+            return Labels.of(self.latents)
         if kind == "grid":
-            return Grid.around(self.latents, frame, [2 if self.chain else 3])
+            return Grid.around(self.latents, frame, [3])
         return Stratified(self.latents, frame, 3)
 
 
@@ -138,8 +140,11 @@ def test_it_is_invariant_with_no_integers(shape):
 @pytest.mark.parametrize(
     "wrong",
     [
-        ("return target.with_a_path(state, still[1], lattice, point), info", "return state, info"),
-        ("+ ([] if log_proposal is None else [log_proposal])", ""),
+        (
+            "return target.with_a_path(state, target.candidates(still), lattice, point), info",
+            "return state, info",
+        ),
+        ("found.values, found.log_proposal,", "found.values,"),
         ("momentum = momentum - step / 2 * slope", "pass"),
         ("(last - first - kinetic)", "(last - first)"),
     ],

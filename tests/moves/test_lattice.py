@@ -54,6 +54,26 @@ def test_paths_are_drawn_in_proportion_to_their_weight(kind):
     assert p_value(cells, brute_force(edges)[1][1, 0].softmax(0).cpu()) > LEVEL
 
 
+def test_a_tree_that_has_lost_the_current_path_gives_no_sum():
+    # Labels never change. The best path, of ones, is so unlikely in the first half that it underflows there.
+    edges = torch.tensor([[0.0, -torch.inf], [-torch.inf, -500.0]])[None, None, :, :, None, None]
+    edges = edges.repeat(1, 1, 1, 1, 8, 1)
+    edges[..., 0, :] = 0
+    edges[:, :, 0, 0, 4:] = -600.0
+    edges[:, :, 0, 0, 1:4], edges[:, :, 1, 1, 4:] = 0.0, 0.0
+    rest, ones = torch.zeros(1, 1), torch.ones(1, 8, dtype=torch.long)
+    assert Chain(rest, edges, ones).log_total.item() == pytest.approx(-1500)
+    assert Tree(rest, edges, ones).log_total.item() == -torch.inf
+
+
+@pytest.mark.parametrize("units", [5, 64, 203])
+def test_units_that_share_a_logarithm_have_the_same_sum(units):
+    single = 300 * torch.randn(3, 2, 4, units)
+    single[1, 0, :, -1] = single[2, 1, 1:, 0] = -torch.inf
+    single[0, 1] = 0.0
+    torch.testing.assert_close(Independent(torch.zeros(3, 2), single).log_total, single.logsumexp(2).sum(-1))
+
+
 def test_nothing_underflows_over_ten_thousand_steps():
     edges = random_edges(0, 4, 10_000) - 50
     tree = Tree(torch.zeros(1, 2), edges)

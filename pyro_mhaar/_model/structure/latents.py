@@ -49,6 +49,8 @@ class Latents:
         table = group.table.reshape(self.width, self.units)
         self._index = layout.tensor(table.ravel())
         self.present = layout.tensor(table != layout.size - 1)
+        #: Whether the model has latents outside this group.
+        self.beside_others = group.size + len(layout.coordinates(params)) < layout.size - 1
         self.padded = group.filled < 1
         self.discrete, self.finite = (
             layout.tensor(layout.discrete[table]),

@@ -56,6 +56,9 @@ class Quadrature:
         if width == 1 and latents.steps > 1 and latents.all_discrete and not latents.has_finite:
             sizes = [16, 12, 8]  # counts mostly have fewer likely values than that
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
+        # Beside other groups it sees one value of those, so more nodes would not make it more right.
+        if latents.beside_others:
+            count = min(count, max(16 * width**2, 2 * math.prod(latents.label_counts)))
         if crude:
             count = min(count, max(8 * width, 2 * math.prod(latents.label_counts)))
         if latents.all_finite and width == 1:

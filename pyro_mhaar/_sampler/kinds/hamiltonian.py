@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.alike import Alike
 from pyro_mhaar._model.structure.smooth import Centring, Smooth
-from pyro_mhaar._moves.candidates import Grid, Source
+from pyro_mhaar._moves.candidates import Labels, Source
 from pyro_mhaar._moves.cells import Cells
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Target, hamiltonian
@@ -135,7 +135,7 @@ class Hamiltonian(Learner):
         if self.cells:
             return Cells(smooth.summed, learned["edges"])
         if self.widths and smooth.summed.all_finite:
-            return Grid.whole(smooth.summed)
+            return Labels.of(smooth.summed)
         frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
         return build(smooth.summed, frame.standing_still(), self.count, self.widths)

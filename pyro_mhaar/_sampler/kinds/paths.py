@@ -10,7 +10,7 @@ import torch
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._moves.candidates import Source
+from pyro_mhaar._moves.candidates import Labels, Source
 from pyro_mhaar._moves.frames import LOCATION, LOG_SCALE
 from pyro_mhaar._moves.rao_blackwell import rao_blackwell, refresh_only
 from pyro_mhaar._moves.subsampled import subsampled
@@ -116,14 +116,17 @@ class AllPaths(GroupMove):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, frame, options = self.latents(problem), tuning.frames[self.group], problem.options
         source: Source
-        if build := SOURCES[self.candidates].build:
+        midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
+        # The other forms single the current path out.
+        if self.enumerates(problem) and (self.block < 0 or (move is rao_blackwell and not midpoint)):
+            source = Labels.of(latents)
+        elif build := SOURCES[self.candidates].build:
             assert frame is not None
             source = build(latents, frame, self.count, self.widths)
         else:
             source = stepwise(latents, self.count, guided=self.candidates == "guide")
         if self.block < 0:
             return lambda state, _: refresh_only(state, latents, source)
-        midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
         return functools.partial(
             move, latents=latents, source=source, midpoint=midpoint, refresh=options.refresh
         )
