@@ -24,6 +24,8 @@ from .native.rules.lowering import Untraceable
 #: the moment of the change, and with it a seed's draws, does not depend on the machine's load or the cache.
 WORTH_COMPILING = 1e6
 _thread = threading.local()
+# The counts that have their `lgamma` in a table, and the fewest elements for which a look there pays.
+_TABULATED, _FEWEST_LOOKED_UP = 8192, 1024
 
 
 class Plain(NamedTuple):
@@ -60,8 +62,13 @@ def torch_on_one_thread() -> Iterator[None]:
         torch.set_num_threads(count)
 
 
+@functools.cache
+def _lgammas() -> Tensor:
+    return torch.arange(_TABULATED, dtype=torch.float64, device="cpu").lgamma()
+
+
 class _Assisting(Stage):
-    """Warm-up's fits are eager, on batches of ever new sizes. This runs the loops within them natively."""
+    """Speeds up eager work, such as warm-up's fits on batches of ever new sizes. It runs loops natively."""
 
     def __init__(self, engine: "Engine") -> None:
         self._engine = weakref.proxy(engine)
@@ -69,6 +76,15 @@ class _Assisting(Stage):
     @property
     def wants_loops(self) -> bool:  # type: ignore[override]
         return self._engine.native
+
+    def lgamma(self, values: Tensor) -> Tensor:
+        """Torch's takes five times as long as a look in a table, and most arguments are counts."""
+        plain = values.is_cpu and values.dtype == torch.float64 and not values.requires_grad
+        if plain and values.numel() >= _FEWEST_LOOKED_UP:
+            counts = values.clamp(-_TABULATED, _TABULATED - 1).round_()
+            if torch.equal(counts, values):
+                return _lgammas().take(counts.clamp_(min=0).long())
+        return values.lgamma()
 
     def batched(self, key: Hashable, function: Callable, rows: Sequence[Tensor]) -> Sequence[Tensor]:
         if not self._engine.native:

@@ -125,7 +125,7 @@ class Instructions:
         for side in sides:
             if not args[side].varies and args[1 - side].varies and args[side].example.eq(neutral).all():
                 return args[1 - side]
-        return self.emit(run, args, _least)
+        return self.emit(ops.lgamma if run is torch.lgamma else run, args, _least)
 
     def cast(self, value: Value, dtype: torch.dtype) -> Value:
         return value if value.example.dtype == wide(dtype) else self.pointwise(Cast(wide(dtype)), [value])

@@ -168,6 +168,10 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
 
 
+def lgamma(values: Tensor) -> Tensor:
+    return stage().lgamma(values)
+
+
 def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
     return (1 - target) * logits - torch.nn.functional.logsigmoid(logits)
 

@@ -49,6 +49,9 @@ class Stage:
         """The parameters are valid, and have the shape of the result."""
         return _LAWS[law](*parameters)
 
+    def lgamma(self, values: Tensor) -> Tensor:
+        return values.lgamma()
+
     def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """A function whose operations depend on its arguments' values."""
         return function(*tensors)

@@ -37,11 +37,15 @@ class _FromMixture(Addition):
                     )
         return [cls(weigher=tuple(weigher.but(block=0, repeats=1, every=1, phase=0).state_dict().items()))]
 
+    @property
+    def form(self) -> Move:
+        return Move.from_state_dict(dict(self.weigher)).form
+
     def work(self, problem: Problem) -> Work:
-        return Move.from_state_dict(dict(self.weigher)).work(problem)
+        return self.form.work(problem)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        return Move.from_state_dict(dict(self.weigher)).bind(problem, tuning)
+        return self.form.bind(problem, tuning)
 
 
 @dataclass(frozen=True, kw_only=True)
