@@ -42,7 +42,8 @@ def short(kernel, y=Y, draws=60, warmup=20, **options):
 
 
 def test_summary_diagnostics_and_predictive_with_integer_sites(capsys):
-    mcmc = short(MHAARKernel(mixture))
+    # Every label must be in doubt: one that never changes makes Pyro's `n_eff` NaN for the whole site.
+    mcmc = short(MHAARKernel(mixture), [y / 10 for y in Y])
     samples = mcmc.get_samples()
     assert {name: draws.shape[1:] for name, draws in samples.items()} == {
         "a_shift": (),
