@@ -119,11 +119,6 @@ def _energy(white: Tensor) -> Tensor:
     return white.square().sum(-1) / 2
 
 
-def _decided(here: Tensor, there: Tensor, log_ratio: Tensor) -> Info:
-    """Nothing enters a place that has no approximation, so nothing may leave it."""
-    return decide((there - here + log_ratio).masked_fill(~(here.isfinite() & there.isfinite()), -torch.inf))
-
-
 def _kept(info: Info, new: Sequence[Tensor], old: Sequence[Tensor]) -> list[Tensor]:
     return [choose(info.accepted, *pair) for pair in zip(new, old)]
 
@@ -141,7 +136,7 @@ def redrawn(state: Tensor, steps: Steps, series: Series) -> tuple[Tensor, Info]:
         residual = normal(state, len(state), len(series.bands.index))
         moved, there = series.placed(proposal.state, series.approximation(proposal.state), residual)
         there = there + _energy(residual)
-        info = _decided(here, there, proposal.log_ratio)
+        info = decide(there - here + proposal.log_ratio)
         return [*_kept(info, [moved, there], carry), *info]
 
     _, residual, here = series.begun(state)
@@ -177,13 +172,13 @@ def carried(
             proposal = series.proposal(state, Steps(*steps))
             near = series.approximation(proposal.state)
             moved, there = series.placed(proposal.state, near, residual)
-            info = _decided(here, there, proposal.log_ratio)
+            info = decide(there - here + proposal.log_ratio)
             state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
 
         share, first = step_share(state, _USUAL_ANGLE), normal(state, *residual.shape)
         turned, last = repeat(kick, [residual, first], kicks, [angle * share, state, *parts], MOST_KICKS)
         moved, there = series.placed(state, Approximation.of(parts), turned)
-        info = _decided(here, there, _energy(first) - _energy(last))
+        info = decide(there - here + _energy(first) - _energy(last))
         return [*_kept(info, [turned, moved, there], [residual, state, here]), *parts, *info]
 
     near, residual, here = series.begun(state)

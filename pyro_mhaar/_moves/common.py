@@ -50,7 +50,12 @@ def log_weight(raw: Tensor) -> Tensor:
 
 
 def decide(log_ratio: Tensor) -> Info:
-    log_ratio = log_ratio.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    """The Metropolis-Hastings acceptance step of every move. A ratio that is not finite is rejected.
+
+    An infinite ratio says that the move gave the current state no weight. No move of that kind could lead
+    back to it, so detailed balance forbids leaving it.
+    """
+    log_ratio = log_weight(log_ratio)
     return Info(uniform_like(log_ratio).log() < log_ratio, log_ratio)
 
 

@@ -107,7 +107,6 @@ def filtered(
     run = Filter(latents, latents.carried(ahead=ahead), points, count, conditional=True)
     # The current path has no finite weight only if the filter could not have drawn it.
     usable = run.log_total[:, 0].isfinite()
-    log_ratio = proposal.log_ratio + run.log_total[:, 1] - run.log_total[:, 0]
-    info = decide(log_ratio.masked_fill(~usable, -torch.inf))
+    info = decide(proposal.log_ratio + run.log_total[:, 1] - run.log_total[:, 0])
     point = info.accepted.long()
     return choose(usable, latents.write(row(points, point), run.draw(point)), state), info

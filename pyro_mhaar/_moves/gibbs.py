@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import repeat
 
-from .common import Info, choose, log_weight, normal, uniform_like
+from .common import Info, choose, decide, log_weight, normal
 from .conditional_smc import ConditionalSMC, by_step
 from .rao_blackwell import refresh_only
 
@@ -55,7 +55,7 @@ class Walk(NamedTuple):
         weights = self._weigh(latents, values)
         changes = (weights - self.weights).split(1, 1)
         log_ratio = torch.stack([power * change for power, change in zip(powers, changes)]).sum(0)
-        accepted = uniform_like(log_ratio).log() < log_ratio
+        accepted = decide(log_ratio).accepted
         return self._replace(
             values=torch.where(accepted, values, self.values),
             weights=torch.where(accepted, weights, self.weights),

@@ -149,7 +149,7 @@ def hamiltonian(
         lattice = target.lattice(torch.stack([state, end], 1), target.candidates(still), whole=True)
         first = log_weight(lattice.log_total[:, 0] + target.smooth.placed(state, start, target.centring)[1])
         last = log_weight(lattice.log_total[:, 1] + log_jacobian)
-    info = decide((last - first - kinetic).masked_fill(~first.isfinite(), -torch.inf))
+    info = decide(last - first - kinetic)
     state, point = choose(info.accepted, end, state), info.accepted.long()
     if target.smooth.summed is None:
         return state, info

@@ -1,6 +1,5 @@
 """The sum over all M^T paths through the candidates, and draws of paths in proportion to their weight."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,25 +10,19 @@ from pyro_mhaar._model.program.staging import Looped, loop, stage
 
 from .candidates import Candidates
 from .common import log_weight, row, uniform
+from .log_sums import log_matmul, log_sum, scaled
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.alike import Alike
     from pyro_mhaar._model.structure.latents import Latents
 
-# A tree does M^3 work a step and a recursion M^2, but the recursion is a loop over time: in Python, or
-# native.
-_LARGEST_TREE, _LARGEST_NATIVE_TREE = 64, 8
-_LOG2_E = math.log2(math.e)
+# A tree does M^3 work a step and a recursion M^2, but the recursion is a loop over time. In eager torch the
+# tree is faster up to this many candidates.
+_LARGEST_TREE = 64
+# In native code it is faster up to this many terms in a step: M^3 for each series.
+_NATIVE_TREE_TERMS = 32
 # So many units share a logarithm.
 _FACTORS = 8
-
-
-def _scaled(log_weights: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The weights over their largest along `dims`, and its logarithm."""
-    peak = log_weights.amax(dims, keepdim=True).clamp(min=-1e300)
-    # Unlike `exp`, `exp2` is no slower where it underflows. Subtract first: near -1e20, the rounding error of
-    # a product would overflow.
-    return (log_weights - peak).mul_(_LOG2_E).exp2(), peak
 
 
 def _log_product(sums: Tensor) -> Tensor:
@@ -46,17 +39,8 @@ def _pick(weights: Tensor, levels: Tensor) -> Tensor:
     return (total[:, :, :-1] <= levels * total[:, :, -1:]).sum(2)
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    """Of the matrices in dimensions 2 and 3."""
-    count = left.shape[2]
-    if count > 10 or left.numel() < 200 * count**2:
-        return (left.permute(0, 1, 4, 5, 2, 3) @ right.permute(0, 1, 4, 5, 2, 3)).permute(0, 1, 4, 5, 2, 3)
-    # BLAS is slow on many tiny matrices, but these terms are vectorised over time.
-    columns, rows = left.contiguous().split(1, 3), right.contiguous().split(1, 2)
-    product = columns[0] * rows[0]
-    for column, line in zip(columns[1:], rows[1:]):
-        product.addcmul_(column, line)
-    return product
+def _pick_by_logs(log_weights: Tensor, levels: Tensor) -> Tensor:
+    return _pick(scaled(log_weights, 2)[0], levels)
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
@@ -87,7 +71,7 @@ class Lattice:
 class Independent(Lattice):
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
-        self._weights, peak = _scaled(single, (2,))
+        self._weights, peak = scaled(single, 2)
         self.log_total = rest + _log_product(self._weights.sum(2)) + peak.squeeze(2).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
@@ -103,94 +87,77 @@ class Independent(Lattice):
 
 
 class Chain(Lattice):
-    """`edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows.
+    """Forward filtering and backward sampling (Carter and Kohn, 1994), with the filter in logarithms.
 
-    `current` is as in `Candidates`.
+    `edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows.
     """
 
-    def __init__(self, rest: Tensor, edges: Tensor, current: Tensor | None = None) -> None:
-        self._rest, self._edges, self._current = rest, edges, current
+    def __init__(self, rest: Tensor, edges: Tensor) -> None:
+        self._rest, self._edges = rest, edges
         self.log_total = rest + self._sum()
 
     def _sum(self) -> Tensor:
-        def advance(_: int, carry: Sequence[Tensor], edges: Sequence[Tensor]) -> Looped:
-            forward = [(carry[0].unsqueeze(3) + edges[0]).logsumexp(2)]
-            return forward, forward
+        def advance(_: int, forward: Sequence[Tensor], edges: Sequence[Tensor]) -> Looped:
+            weights, peak = scaled(forward[0].unsqueeze(3) + edges[0], 2)
+            return [weights.sum(2).log() + peak.squeeze(2)], [weights]
 
         steps = self._edges.movedim(4, 0)
-        (last,), (later,) = loop(advance, [steps[0, :, :, 0]], [steps[1:]], [0] * (len(steps) - 1))
-        self._forward = torch.cat([steps[:1, :, :, 0], later]).movedim(0, 3)  # α_t
-        return last.logsumexp(2).sum(-1)
+        # `_backward` is in proportion to the probability of the candidate before, given each candidate.
+        (self._last,), (self._backward,) = loop(
+            advance, [steps[0, :, :, 0]], [steps[1:]], [0] * (len(steps) - 1)
+        )
+        return log_sum(self._last, 2).sum(-1)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         chains, _, size, _, steps, series = self._edges.shape
 
-        def picked(scores: Tensor, levels: Tensor) -> Tensor:
-            return _pick(_scaled(scores, (2,))[0], levels)
-
         def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            forward, edges, levels = inputs
+            weights, levels = inputs
             index = after[0].unsqueeze(2).expand(-1, -1, size, -1)
-            state = [picked(forward + edges.transpose(1, 2).gather(1, index), levels)]
+            state = [_pick(weights.transpose(1, 2).gather(1, index), levels)]
             return state, state
 
         levels = uniform(self._edges, steps, chains, count, 1, series)
-        forward = row(self._forward, point).movedim(2, 0).unsqueeze(2).flip(0)
-        last, edges = picked(forward[0], levels[0]), row(self._edges, point).movedim(3, 0)[1:].flip(0)
-        _, (earlier,) = loop(back, [last], [forward[1:], edges, levels[1:]], [0] * (steps - 1))
+        last = _pick_by_logs(row(self._last, point).unsqueeze(1), levels[0])
+        backward = row(self._backward.movedim(0, 2), point).movedim(1, 0).flip(0)
+        _, (earlier,) = loop(back, [last], [backward, levels[1:]], [0] * (steps - 1))
         return torch.cat([earlier.flip(0), last[None]]).movedim(0, 2).flatten(2)
 
     def log_weights(self, paths: Tensor) -> Tensor:
-        return self._rest.unsqueeze(-1) + self._along(paths)
-
-    def _along(self, paths: Tensor) -> Tensor:
         _, points, size, _, _, series = self._edges.shape
         index = (paths.roll(series, -1) * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
-        return self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
+        return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            before, edges = inputs
-            pair = (before.unsqueeze(3) + edges).softmax(2).nan_to_num(0.0) * after[0].unsqueeze(2)
+        def back(_: int, after: Sequence[Tensor], weights: Sequence[Tensor]) -> Looped:
+            # A sum is 0, or at least 1.
+            pair = weights[0] * (after[0] / weights[0].sum(2).clamp(min=1)).unsqueeze(2)
             return [pair.sum(3)], [pair]
 
-        forward, edges = self._forward.movedim(3, 0), self._edges.movedim(4, 0)
-        inputs = [torch.cat([torch.zeros_like(forward[:1]), forward[:-1]]).flip(0), edges.flip(0)]
-        _, (pairs,) = loop(back, [forward[-1].softmax(2)], inputs, [0] * len(edges))
-        pair = pairs.flip(0).movedim(0, 4).flatten(4)
+        (first,), (pairs,) = loop(
+            back, [self._last.softmax(2)], [self._backward.flip(0)], [0] * len(self._backward)
+        )
+        first = (first / first.shape[2]).unsqueeze(2).expand(pairs.shape[1:])
+        pair = torch.cat([first[None], pairs.flip(0)]).movedim(0, 4).flatten(4)
         return pair.sum(2), pair
 
 
 class Tree(Chain):
-    """Multiplies neighbouring steps in pairs, so that there is no loop over time.
-
-    Every product is rescaled, so nothing underflows as T grows. Within one matrix, float64 holds weights down
-    to e^-700 of the largest.
-    """
+    """The same sum with no loop over time: neighbouring steps are multiplied in pairs, in log T rounds."""
 
     def _sum(self) -> Tensor:
-        level, peak = _scaled(self._edges, (2, 3))
-        self._levels, scales = [], []
+        level, self._levels = self._edges, []
         while level.shape[4] > 1:
             self._levels.append(level)
-            joined = _product(level[..., :-1:2, :], level[..., 1::2, :])
-            scales.append(joined.amax((2, 3), keepdim=True).clamp(min=1e-300))
-            joined = joined / scales[-1]
+            joined = log_matmul(level[..., :-1:2, :], level[..., 1::2, :])
             level = torch.cat([joined, level[..., -1:, :]], 4) if level.shape[4] % 2 else joined
         self._final = level[:, :, 0]
-        scale = torch.cat(scales, 4).log().sum((2, 3, 4, 5)) + peak.sum((2, 3, 4, 5))
-        total = self._final.sum(2).log().sum((2, 3)) + scale
-        # A sum below the current path's own weight has lost that path, and cannot be trusted.
-        if self._current is None:
-            current = self._edges[:, :, 0, 0].sum((2, 3))
-        else:
-            current = self._along(self._current.unsqueeze(1)).squeeze(2)
-        return total.masked_fill(total < current - 1e-6 * (1 + current.abs()), -torch.inf)
+        return log_sum(self._final, 2).sum((2, 3))
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         chains, points, size, _, steps, series = self._edges.shape
         levels = uniform(self._edges, chains, count, 1, steps, series)
-        last = _pick(row(self._final, point).unsqueeze(1), levels[..., :1, :])
+        last = _pick_by_logs(row(self._final, point).unsqueeze(1), levels[..., :1, :])
         states = torch.cat([torch.zeros_like(last), last], 2)  # at the ends of each level's matrices
         span = torch.arange(size, device=point.device)[:, None, None]
         start = (point * size**2).reshape(-1, 1, 1, 1, 1)
@@ -200,20 +167,20 @@ class Tree(Chain):
             flat = level.flatten(1, 3).unsqueeze(1).expand(-1, count, -1, -1, -1)
             into = flat[..., :-1:2, :].gather(2, torch.add(along_row, ends[..., :pairs, :], alpha=size))
             out_of = flat[..., 1::2, :].gather(2, along_column + ends[..., 1 : pairs + 1, :])
-            states = _interleave(states, _pick(into * out_of, levels[..., done : done + pairs, :]))
+            states = _interleave(states, _pick_by_logs(into + out_of, levels[..., done : done + pairs, :]))
         return states[:, :, 1:].flatten(2)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        ones = torch.ones_like(self._final)
-        forward, backward = torch.cat([ones, self._final], 3), torch.cat([ones, ones], 3)
+        zeros = torch.zeros_like(self._final)
+        forward, backward = torch.cat([zeros, self._final], 3), torch.cat([zeros, zeros], 3)
         for level in reversed(self._levels):
             pairs = level.shape[4] // 2
-            into = (forward[:, :, :, None, :pairs] * level[..., :-1:2, :]).sum(2)
-            out_of = (level[..., 1::2, :] * backward[:, :, None, :, 1 : pairs + 1]).sum(3)
-            forward = _interleave(forward, into / into.amax(2, keepdim=True))
-            backward = _interleave(backward, out_of / out_of.amax(2, keepdim=True))
-        pair = (forward[:, :, :, None, :-1] * self._levels[0] * backward[:, :, None, :, 1:]).flatten(4)
-        pair = pair / pair.sum((2, 3), keepdim=True)
+            into = log_sum(forward[:, :, :, None, :pairs] + level[..., :-1:2, :], 2)
+            out_of = log_sum(level[..., 1::2, :] + backward[:, :, None, :, 1 : pairs + 1], 3)
+            forward, backward = _interleave(forward, into), _interleave(backward, out_of)
+        scores = (forward[:, :, :, None, :-1] + self._edges + backward[:, :, None, :, 1:]).flatten(4)
+        weights = scaled(scores.flatten(2, 3), 2)[0]
+        pair = (weights / weights.sum(2, keepdim=True)).unflatten(2, scores.shape[2:4])
         return pair.sum(2), pair
 
 
@@ -225,7 +192,7 @@ class Nested(Lattice):
 
     def __init__(self, kind: type[Chain], rest: Tensor, edges: Tensor) -> None:
         self._rest, self._edges = rest, edges
-        self._weights, peak = _scaled(edges.unflatten(3, (-1, edges.shape[2])), (3,))
+        self._weights, peak = scaled(edges.unflatten(3, (-1, edges.shape[2])), 3)
         self._sums = self._weights.sum(3)
         self._outer = kind(rest, self._sums.log() + peak.squeeze(3))
         self.log_total = self._outer.log_total
@@ -252,15 +219,11 @@ class Nested(Lattice):
 
 def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Lattice:
     """The weights γ/q of the candidates at the states `points`."""
-    return lattice_of(latents, latents.weigh(points, candidates.values, soft), points, candidates, soft)
+    return lattice_of(latents, latents.weigh(points, candidates.values, soft), points, candidates)
 
 
 def lattice_of(
-    latents: "Latents | Alike",
-    weighed: Sequence[Any],
-    points: Tensor,
-    candidates: Candidates,
-    soft: bool = False,
+    latents: "Latents | Alike", weighed: Sequence[Any], points: Tensor, candidates: Candidates
 ) -> Lattice:
     """From what `Latents.weigh` has returned."""
     rest, single, pair = weighed
@@ -280,10 +243,10 @@ def lattice_of(
         return Independent(rest, log_weight(single))
     heads = count if pair.shape[2] == 1 else pair.shape[2]
     edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, heads, -1, -1)
-    # The penalties of a soft density need the recursion, which works in logarithms.
-    kind = Chain if heads > (_LARGEST_NATIVE_TREE if stage().cheap_steps else _LARGEST_TREE) or soft else Tree
+    small = heads**3 * latents.series <= _NATIVE_TREE_TERMS if stage().cheap_steps else heads <= _LARGEST_TREE
+    kind = Tree if small else Chain
     edges = edges.unflatten(-1, (latents.steps, latents.series))
-    return kind(rest, edges, candidates.current) if heads == count else Nested(kind, rest, edges)
+    return kind(rest, edges) if heads == count else Nested(kind, rest, edges)
 
 
 def follow(values: Tensor, paths: Tensor) -> Tensor:

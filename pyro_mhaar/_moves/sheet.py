@@ -258,7 +258,7 @@ def on_sheet(
     if proposal is None:
         info, point = Info(usable, torch.zeros_like(state[:, 0])), torch.zeros_like(usable, dtype=torch.long)
     else:
-        info = decide(torch.where(usable, proposal.log_ratio + totals[:, 1] - totals[:, 0], -torch.inf))
+        info = decide(proposal.log_ratio + totals[:, 1] - totals[:, 0])
         point = info.accepted.long()
     moved = sheet.latents.write(
         row(points, point), follow(row(values, point), lattice.draw(point)).squeeze(1)

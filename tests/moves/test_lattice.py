@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toys import analyse
 
-from pyro_mhaar._moves.common import Proposal
+from pyro_mhaar._model.program.staging import EAGER, Scanning
+from pyro_mhaar._moves.common import Proposal, decide
 from pyro_mhaar._moves.conditional_smc import ConditionalSMC
 from pyro_mhaar._moves.lattice import Chain, Independent, Tree
 from pyro_mhaar._moves.rao_blackwell import rao_blackwell
@@ -54,16 +55,25 @@ def test_paths_are_drawn_in_proportion_to_their_weight(kind):
     assert p_value(cells, brute_force(edges)[1][1, 0].softmax(0).cpu()) > LEVEL
 
 
-def test_a_tree_that_has_lost_the_current_path_gives_no_sum():
-    # Labels never change. The best path, of ones, is so unlikely in the first half that it underflows there.
-    edges = torch.tensor([[0.0, -torch.inf], [-torch.inf, -500.0]])[None, None, :, :, None, None]
-    edges = edges.repeat(1, 1, 1, 1, 8, 1)
-    edges[..., 0, :] = 0
-    edges[:, :, 0, 0, 4:] = -600.0
-    edges[:, :, 0, 0, 1:4], edges[:, :, 1, 1, 4:] = 0.0, 0.0
-    rest, ones = torch.zeros(1, 1), torch.ones(1, 8, dtype=torch.long)
-    assert Chain(rest, edges, ones).log_total.item() == pytest.approx(-1500)
-    assert Tree(rest, edges, ones).log_total.item() == -torch.inf
+@pytest.mark.parametrize("kind", [Chain, Tree])
+@given(st.integers(0, 1000), st.sampled_from([(2, 7), (3, 6), (4, 5), (9, 3)]), st.booleans())
+def test_no_path_is_lost_however_sharply_the_steps_conflict(kind, seed, size, traced):
+    edges = 1500 * random_edges(seed, *size)
+    paths, weights = brute_force(edges)
+    with (Scanning() if traced else EAGER).set():
+        lattice = kind(torch.zeros(1, 2), edges)
+        single, pair = lattice.marginals()
+        drawn = lattice.log_weights(lattice.draw(torch.tensor([0])))[0, 0]
+    torch.testing.assert_close(lattice.log_total[0], weights.logsumexp(-1).sum(-1), rtol=0, atol=1e-8)
+    exact = torch.einsum("psk,ktm->pmts", weights.softmax(-1), torch.nn.functional.one_hot(paths).double())
+    torch.testing.assert_close(single[0], exact.flatten(2))
+    torch.testing.assert_close(pair.sum(3)[..., 1:], single[..., :-1])
+    assert drawn > weights[0].max() - 30
+
+
+def test_a_ratio_that_is_not_finite_is_rejected():
+    info = decide(torch.tensor([torch.inf, torch.nan, -torch.inf, 0.0, 1e300]))
+    assert info.accepted.tolist() == [False, False, False, True, True]
 
 
 @pytest.mark.parametrize("units", [5, 64, 203])
