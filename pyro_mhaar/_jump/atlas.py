@@ -9,8 +9,10 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, SlowPathWarning, name_some
 from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.slips import given_values
 from pyro_mhaar._model.sites.survey import Survey, survey
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
@@ -146,6 +148,9 @@ class Atlas:
                 state = Survey(space.layout, strategy if first else None, own, 9 if first else 1).run(
                     space.program
                 )[1]
+                state = Saturation(space.model).start(
+                    state, (own.keys() | given_values(strategy)) & space.layout.sites.keys()
+                )
             options = (
                 state[None] if own or not attempt else torch.cat([state[None], space.examples[attempt::8]])
             )

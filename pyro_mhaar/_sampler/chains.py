@@ -225,7 +225,8 @@ class Sampler:
         layout = self.problem.model.written.layout
         state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
         state = self.problem.model.inward(state)
-        self.state = (state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5))[None]
+        state = state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5)
+        self.state = repair(self.problem, state, {})[None]  # no move leaves a state of zero density
 
     def step_size(self) -> float:
         return self.sweeper.step_size()

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.sites.handlers import if_it_runs
 from pyro_mhaar._model.sites.intake import located
+from pyro_mhaar._model.sites.slips import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates
@@ -26,14 +28,26 @@ _ROUNDS, _LATENTS_FIRST = 150, 6
 _MICROSECONDS = 1.5e7
 # Each new start costs a run of the model's Python code.
 _SITES_SURVEYED = 20_000
+# If so many starts saturate no link function, the covariates have an ordinary scale.
+_CHAINS_INSPECTED = 4
 
 
 def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tensor:
     """One state `[chain, coordinate]` for each entry of `given`."""
     distinct = len(given) if given[0] else max(4, _SITES_SURVEYED // len(problem.layout.sites))
     progress.doing("looking for a start")
-    states = [repair(problem, problem.first_state, given[0])]
-    states += [repair(problem, _fresh(problem, values), values) for values in given[1:distinct]]
+    saturation, model, saturates = Saturation(problem.model), problem.model, False
+    states = []
+    for chain, values in enumerate(given[:distinct]):
+        state = _fresh(problem, values) if chain else problem.first_state
+        if saturates or chain < _CHAINS_INSPECTED:
+            written = model.outward(state)
+            fixed = (
+                values.keys() | given_values(problem.options.init_strategy)
+            ) & problem.layout.sites.keys()
+            if (shrunk := saturation.start(written, fixed)) is not written:
+                state, saturates = model.inward(shrunk), True
+        states.append(repair(problem, state, values))
     state = torch.stack([states[chain % len(states)] for chain in range(len(given))])
     discrete = problem.layout.tensor(problem.layout.discrete)
     return torch.where(discrete, state.round() + torch.rand_like(state) - 0.5, state)

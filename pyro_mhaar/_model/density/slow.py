@@ -234,6 +234,17 @@ class SlowModel(AsWritten):
     def terms(self, state: Tensor) -> dict[tuple, Tensor]:
         return self._run(state, stop=False).terms
 
+    def elements(self, states: Tensor) -> Tensor:
+        """`[state, element]`: all the terms, end to end. NaN where the model fails."""
+        rows = [
+            torch.cat(
+                [states.new_zeros(0), *[term.reshape(-1).to(states) for term in self.terms(state).values()]]
+            )
+            for state in states
+        ]
+        size = max(map(len, rows))
+        return torch.stack([row if len(row) == size else states.new_full((size,), torch.nan) for row in rows])
+
     def log_density(self, states: Tensor) -> Tensor:
         runs = self._evaluate(states.flatten(0, -2))
         totals = [run.total if run.finished and math.isfinite(run.total) else -math.inf for run in runs]

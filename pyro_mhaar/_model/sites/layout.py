@@ -63,6 +63,8 @@ class Layout:
         self.unnormalized = list(unnormalized)
         #: `[2, coordinate]`: the prior's middle and rough standard deviation, given typical parents.
         self.prior = torch.zeros(2, 1, dtype=torch.float64, device=device)
+        #: `[coordinate]`: where each value is zero. It is infinite for a bound, and NaN if there is none.
+        self.zero = torch.full((1,), math.nan, dtype=torch.float64, device=device)
         #: The observed counts whose total is itself sampled.
         self.exact_totals: set[str] = set()
         sizes = [site.size for site in sites] + [1]

@@ -21,7 +21,7 @@ from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
 from .slips import Slips, given_values
-from .typical import FAILURES, dtype_of, typical_rows
+from .typical import FAILURES, VAGUE, coordinate_of_zero, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 
 # Runs to find values at which the model is defined: so many at least, and more while they add up to few
@@ -30,6 +30,12 @@ _ATTEMPTS, _SITES_ATTEMPTED = 10, 1500
 # Prior draws at which samplers are tested, and at which totals are watched for change.
 _SAMPLER_RUNS, _TOTAL_RUNS = 3, 30
 _SITES_BETWEEN_CHECKS = 1000
+
+
+def _draws_from_prior(strategy: Callable | None, name: str) -> bool:
+    """Whether one of Pyro's strategies, and not the user, chose the site's value."""
+    module = getattr(getattr(strategy, "func", strategy), "__module__", None) or ""
+    return module.startswith("pyro.") and name not in given_values(strategy)
 
 
 class Survey(Run):
@@ -48,6 +54,7 @@ class Survey(Run):
         self._sites: list[Site] = []
         self._free: dict[str, Tensor] = {}
         self._priors: dict[str, Tensor] = {}
+        self._zeros: dict[str, Tensor] = {}
         self._devices = [torch.get_default_device()]
         self._origins: set[frozenset] = set()
         self._unnormalized: list[str] = []
@@ -81,6 +88,7 @@ class Survey(Run):
         self._free[name] = free = self._choose(message, base, dtype)
         if self.layout:
             return self.layout.sites[name].inside(coordinates.from_free(base, free, dtype)[0])
+        self._zeros[name] = coordinate_of_zero(base, free)
         # The first site of each line also shows whether its density can be computed at all.
         origin = frozenset((frame.f_code, frame.f_lasti) for frame in user_frames())
         value = (coordinates.from_free if origin in self._origins else coordinates.place)(base, free, dtype)[
@@ -138,7 +146,12 @@ class Survey(Run):
                     f"`init_to_value` gives site '{name}' a value outside the support of "
                     f"{type(innermost(base)).__name__}. Correct it."
                 )
-        return coordinates.to_free(base, value)
+        free = coordinates.to_free(base, value)
+        if discrete or not _draws_from_prior(self._strategy, name):
+            return free
+        # A draw from a vague prior on a scale is mostly too small for the model's floats, and is clamped.
+        bounded = supports.elementwise(supports.support_of(base)) is not constraints.real
+        return torch.where((rows[2] > VAGUE / 3) & ~(free.abs() < VAGUE) & bounded, typical, free)
 
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
@@ -180,6 +193,8 @@ class Survey(Run):
         if not self.layout:
             priors = [self._priors[name].reshape(2, -1).to(layout.device) for name in layout.sites]
             layout.prior = torch.cat([*priors, priors[0].new_zeros(2, 1)], 1)
+            zeros = [self._zeros[name].reshape(-1).to(layout.device) for name in layout.sites]
+            layout.zero = torch.cat([*zeros, zeros[0].new_full((1,), math.nan)])
         return layout, torch.cat([*parts, parts[0].new_zeros(1)])
 
 

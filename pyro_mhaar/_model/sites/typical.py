@@ -8,19 +8,37 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from . import coordinates, supports
+from . import coordinates, samplers, supports
+from .anatomy import widened
 from .links import link_to
 
 #: What `sample` raises if there is none, or for parameters that are not valid.
 FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
-# A prior that spans more free units than this has no middle worth starting at.
-_VAGUE = 10.0
+#: A prior that spans more unconstrained units than this has no middle worth starting at.
+VAGUE = 10.0
+# The draws that tell whether a prior is vague.
+_DRAWS = 9
+# No search need look further along the logarithm or logit of a vague prior.
+_FURTHEST = 30.0
+
+
+def _is_constrained(base: Any) -> bool:
+    return supports.elementwise(supports.support_of(base)) is not constraints.real
+
+
+def _free_draws(base: Any, count: int) -> Tensor:
+    """`[draw, ...]`, unconstrained. Torch clamps its own draws at a bound, where a vague prior puts most."""
+    if _is_constrained(base) and widened(base) is not None:
+        with contextlib.suppress(*FAILURES):
+            return samplers.draw_free(base.expand((count, *base.batch_shape)))
+    shape = base.batch_shape + base.event_shape
+    return coordinates.to_free(base, base.sample((count,)).expand(count, *shape))
 
 
 def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
     """Three rows of free coordinates: a place to start, the prior's middle, and its rough standard deviation.
 
-    The start is the middle, or near zero where the prior is too vague to have one.
+    The start is the median of `count` draws, or near zero where the prior is too vague to have a middle.
     """
     shape = base.batch_shape + base.event_shape
     if supports.is_discrete(base):
@@ -29,25 +47,41 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
         except FAILURES:
             drawn = coordinates.to_free(base, torch.zeros(shape, dtype=dtype))
         return torch.stack([drawn, drawn, 1 + drawn.abs() / 2])
+    constrained = _is_constrained(base)
     try:
-        # Torch's Wishart sampler warns of draws that it wrongly takes for singular.
-        wishart = isinstance(base, torch.distributions.Wishart)
-        values = base.mean if wishart else base.sample((count,))
-        draws = coordinates.to_free(base, values.expand(count, *shape)).sort(0).values
+        draws = _free_draws(base, max(count, _DRAWS * constrained))
     except FAILURES:
         near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
-        return torch.stack([near, 0 * near, 0 * near + _VAGUE])
-    low, middle, high = draws[0], draws[count // 2], draws[-1]
-    usable = (high - low < _VAGUE) | ((low > 0) & (high < math.inf))
-    if supports.support_of(base) is constraints.real:
-        usable |= high < 0
+        return torch.stack([near, 0 * near, 0 * near + VAGUE])
+    low, middle, high = draws.amin(0), draws[:count].sort(0).values[count // 2], draws.amax(0)
+    usable = (high - low < VAGUE) | ((low > 0) & (high < math.inf))
+    usable |= (middle.abs() < VAGUE) & (count == 1) if constrained else high < 0
     start = torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
-    spread = torch.where(high > low, (high - low) / 3, 1.0).nan_to_num(_VAGUE, _VAGUE)
+    spread = torch.where(high > low, (high - low) / 3, 1.0).nan_to_num(VAGUE, VAGUE)
+    if constrained:
+        middle = torch.where(usable, middle, middle.clamp(-_FURTHEST, _FURTHEST))
+        spread = spread.clamp(max=_FURTHEST)
     return torch.stack([start, middle.nan_to_num(0.0, 0.0, 0.0), spread])
+
+
+def coordinate_of_zero(base: Any, free: Tensor) -> Tensor:
+    """Where the site's value is zero: infinite if that is a bound, and NaN if it is not in the support."""
+    support = supports.elementwise(supports.support_of(base))
+    if support is constraints.real and not supports.is_discrete(base):
+        return torch.zeros_like(free)
+    if supports.is_discrete(base) or support.event_dim or free.shape != base.batch_shape + base.event_shape:
+        return torch.full_like(free, math.nan)
+    zero = torch.zeros_like(free)
+    found = link_to(support).inv(zero).expand_as(free)
+    # Torch clamps a value on a bound, so its coordinate is far out and not infinite.
+    found = torch.where(found.abs() > _FURTHEST, found * math.inf, found)
+    checks = supports.within(support, zero, zero.dim())
+    return torch.where(supports.all_of(checks), found, math.nan) if checks else zero + math.nan
 
 
 def dtype_of(base: Any) -> torch.dtype:
     with contextlib.suppress(*FAILURES):
+        # Torch's Wishart sampler warns of draws that it wrongly takes for singular.
         if not isinstance(base, torch.distributions.Wishart):
             return base.sample().dtype
     if isinstance(base, torch.distributions.Categorical):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._moves.common import normal
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.costs import elements
@@ -78,6 +79,18 @@ class Leap:
         tuning.frames[:] = frames
         if not modes:
             return None
+        if len(modes) > 1:
+            # Under a vague prior, the plateau of a clamped probability can outweigh the model's real modes.
+            saturation, given = Saturation(problem.model), own[0] if pinned else None
+            real = [
+                mode
+                for mode in modes
+                if (given and mode.summit is given.summit)
+                or not saturation.clamped(problem.model.outward(mode.state[None]))
+            ]
+            if real and own[0] and real[0].summit is not own[0].summit:
+                own[0] = None
+            modes = real or modes
         self.verdict = Verdict(problem, index, modes, own[0], pinned, smooth) if search else None
         main = self.verdict.main if self.verdict else max(modes, key=lambda mode: mode.summit.score)
         if not smooth:

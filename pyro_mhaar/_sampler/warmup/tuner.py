@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian
 from pyro_mhaar._sampler.fitting.covariance import update_fit
@@ -95,7 +96,10 @@ class Tuner:
         theta = state[0, problem.index]
         if root is None:
             root = torch.where(problem.real, _FIRST_SCALE, 1 + 0.3 * theta.abs().sqrt())
-            root = torch.full_like(theta, options.step_size) if options.step_size else root
+            if options.step_size:
+                root = torch.full_like(theta, options.step_size)
+            elif options.adapt:
+                root = Saturation(problem.model).steps(problem.model.outward(state[0]), problem.index, root)
         if root.dim() == 1 and len(theta) <= _LARGEST_DENSE:
             root = root.diag()
         self.tuning = Tuning(Gaussian.of(problem.index, theta, root), [None] * len(problem.groups))
