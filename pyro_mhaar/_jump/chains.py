@@ -1,5 +1,6 @@
 """Any number of chains on a model of varying size. Those in the same model move as one batch."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,9 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.jump import Point
-from pyro_mhaar._sampler.checks.mixing import Watch, never_moved
+from pyro_mhaar._sampler.checks.columns import chosen_elements, element_names
+from pyro_mhaar._sampler.checks.mixing import never_moved
+from pyro_mhaar._sampler.checks.watch import Watch
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.protocol import Output
 from pyro_mhaar._sampler.start import repair
@@ -30,8 +33,8 @@ from .space import Space
 _DISTINCT_STARTS = 32
 _ENOUGH_TO_JUDGE = 20
 _LIMIT_CHECKS = 50
-# The most sites that are watched for poor mixing, and the most elements of each.
-_WATCHED = 32
+# The most elements that are watched for poor mixing. Every site is watched all the same.
+_WATCHED = 256
 # The audit's share of the work within models, and the fewest draws between two audits.
 _AUDIT_SHARE, _AUDIT_INTERVAL = 0.04, 64
 # The rest of warm-up fits step sizes to the last covariance.
@@ -87,15 +90,18 @@ class JumpChains:
                 atlas.link(k, other or 0, kind)
         self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
         # Only what is the same thing in every model can be watched.
-        shared = [
-            name
+        shapes = {
+            name: output.shape
             for name, output in self.outputs.items()
-            if output.shape.numel() <= _WATCHED
-            and all(name in each and each[name].shape == output.shape for each in atlas.index.fields.values())
-        ]
-        names = [own.index, *shared[:_WATCHED]]
-        columns = [name for name in names for _ in range(self.outputs[name].shape.numel())]
-        self.watch, self._watched = Watch(columns, len(columns)), self.reader(names)
+            if name == own.index
+            or all(name in each and each[name].shape == output.shape for each in atlas.index.fields.values())
+        }
+        chosen = chosen_elements(shapes, {name: name for name in shapes}, _WATCHED)
+        firsts = itertools.accumulate((shapes[name].numel() for name in chosen), initial=0)
+        columns = [first + int(i) for first, elements in zip(firsts, chosen.values()) for i in elements]
+        labels = [label for name in chosen for label in element_names(name, shapes[name], chosen[name])]
+        self.watch, self._watched = Watch(labels, len(labels)), self.reader(list(chosen))
+        self._columns = torch.tensor(columns, device=self._jumped.device)
         #: The microseconds that the audit may spend.
         self._credit = 0.0
 
@@ -159,7 +165,7 @@ class JumpChains:
         if self._done == self.warmup_steps:
             self.atlas.settle()
         elif self._done > self.warmup_steps:
-            self.watch.add(self._watched())
+            self.watch.add(self._watched().index_select(2, self._columns))
         return info
 
     def _audit(self) -> None:
@@ -245,7 +251,7 @@ class JumpChains:
                 "chains. Unless the data leave only one model, run for longer, raise `num_particles`, or "
                 "write a `Jump`."
             )
-        still_sites = [name for name in self.watch.still() if name != index.name]
+        still_sites = [name.partition("[")[0] for name in self.watch.still() if name != index.name]
         return found + never_moved(list(dict.fromkeys(still_sites)))
 
     def explain(self) -> str:

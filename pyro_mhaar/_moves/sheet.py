@@ -112,6 +112,7 @@ class Sheet:
         location, scale = self.shift, self.stretch
         if self.latents.has_prior_frame:
             *own, known = self.latents.prior_frame(points)
+            known = known & ~self.latents.discrete  # `spacings` must not change with θ
             location, scale = torch.where(known, own[0], location), torch.where(known, own[1], scale)
         shape = (*points.shape[:2], self.latents.width, self.latents.units)
         return location.expand(shape), scale.expand(shape)

@@ -96,8 +96,7 @@ class Sampler:
         self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
         self.tuner = self._sweeper.tuner
         self.tuner.pinned = self._pinned
-        self._signs = Signs(problem, self.state)
-        self.watch = self._signs.watch
+        self.watch = Signs(problem, self.state)
         #: The native sweeps in a draw, and the draws to the first audit and between later ones.
         self._gaps: tuple[int, ...] | None = None
 
@@ -183,9 +182,10 @@ class Sampler:
             self._audit_when_due(before)
             if self.done == self.warmup_steps:
                 self.sweeper.settle(self.state)
-                self._signs.begin(self.state)
+                self.watch.begin(self.state)
             elif self.done > self.warmup_steps:
-                self._signs.add(self._latest(), self.tuner.tuning.modes if self.tuner.plan else None)
+                log_ratio = info.log_ratio if self.can_diverge() else None
+                self.watch.add(self._latest(), self.tuner.tuning.modes, log_ratio)
         return info
 
     def _in_a_block(self, most: int) -> Info:
@@ -236,7 +236,7 @@ class Sampler:
 
     def concerns(self) -> list[str]:
         modes = self.tuner.tuning.modes if self.tuner.plan else None
-        return self.tuner.findings + self._signs.concerns(self.done - self.warmup_steps, modes)
+        return self.tuner.findings + self.watch.concerns(self.state, self.done - self.warmup_steps, modes)
 
     def explain(self) -> str:
         return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
@@ -247,7 +247,7 @@ class Sampler:
         own |= {"done": self.done, "since": self._since, "slow": self.slow_reason, "seed": self._seed}
         # Any release can read the sites' own coordinates, but the way back from them would round.
         own["restated"] = states | {"sites": list(model.restated)} if model.restated else None
-        return own | self._signs.state_dict() | self.sweeper.state_dict()
+        return own | self.watch.state_dict() | self.sweeper.state_dict()
 
     def as_written(self) -> None:
         """Go back to the sites' own coordinates, for a run that was begun in those."""
@@ -272,7 +272,7 @@ class Sampler:
                 self._take_up(problem, states["start"].clone())
         self.done, self._seed, self._block, self._gaps = saved["done"], saved.get("seed"), None, None
         if (same or not restated) and self.tuner.fits(saved):
-            self._signs.load_state_dict(saved)
+            self.watch.load_state_dict(saved)
             self._sweeper.load_state_dict(saved)
             return
         # Another release, or the model as it was then written, had another structure. The moves begin anew.

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from pyro_mhaar._moves.common import Info
 
-from .checks.mixing import Watch
-
 
 class Output(NamedTuple):
     """The shape and type of one draw of a site."""
@@ -18,14 +16,21 @@ class Output(NamedTuple):
     dtype: torch.dtype
 
 
+class Reporter(Protocol):
+    def report(self) -> dict[str, Any] | None:
+        """Plain data for `poor_mixing`."""
+
+
 class Chains(Protocol):
     """What a runner needs of a sampler."""
 
     outputs: Mapping[str, Output]
     #: Why the model takes the slow path, or None.
     slow_reason: str | None
-    #: The draws since warm-up, summed up.
-    watch: Watch
+
+    @property
+    def watch(self) -> Reporter:
+        """What has been kept of the draws since warm-up."""
 
     def step(self, most: int = 1) -> Info:
         """Make a block of draws in every chain: at least one, and few enough that it soon returns.

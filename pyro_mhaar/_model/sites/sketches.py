@@ -1,4 +1,4 @@
-"""The parameters of a few common laws, from which a filter makes proposals that look at an observation."""
+"""The parameters and moments of common distributions, which place candidates and guide particle filters."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .anatomy import Weighted, follows, widened
-from .supports import all_of
+from .supports import LOCATION_SCALE, all_of
 
 _BINOMIALS = (dist.Binomial, dist.ExtendedBinomial)
 _COUNTS = (*_BINOMIALS, dist.Poisson, dist.NegativeBinomial, dist.GammaPoisson, dist.BetaBinomial)
@@ -17,6 +17,15 @@ _LEAST_VARIANCE = 0.25
 
 def _chance(law: Any) -> Tensor:
     return law.probs if "probs" in vars(law) else law.logits.sigmoid()
+
+
+def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
+    """Where the prior puts the site's free coordinates, if it says so. For a count these are its moments."""
+    if isinstance(base, LOCATION_SCALE):
+        return base.loc, base.scale
+    if follows(base, *_COUNTS, dist.Geometric) and (law := widened(base)):
+        return law.mean, (law.variance + _LEAST_VARIANCE).sqrt()
+    return None
 
 
 def of_latent(base: Any) -> list[Tensor | None]:

@@ -1,5 +1,11 @@
-"""Estimates each watched coordinate's ESS and split R-hat as the run goes, in constant memory."""
+"""Judges how the chains mixed, and words a warning whose advice fits the cause.
 
+It uses the rank-normalised split R-hat and the bulk and tail ESS of Vehtari, Gelman, Simpson, Carpenter and
+Bürkner (2021), and the ESS of the mean on the user's own scale.
+"""
+
+import enum
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,139 +14,116 @@ from torch import Tensor
 
 from pyro_mhaar._errors import name_some
 
-from .statistics import effective_sample_size
+from .divergences import many_divergences
+from .statistics import effective_sample_size, normal_scores, split_r_hat, tail_ess
 
-# Draws are summed in at most this many bins. When those are full, neighbours merge.
-_BINS = 128
-# Shorter chains are not judged.
-_ENOUGH = 100
-# An ESS is low under the first figure, unless it is at least the second share of all draws. The worst of many
-# latents is low by chance more often, and matters less, so theirs must be lower by the third.
-_LOW_ESS, _HEALTHY_SHARE, _FOR_LATENTS = 100.0, 0.1, 0.3
-_HIGH_R_HAT, _CHANCE = 1.1, 15.0
-_NAMED = 4
+# An ESS is low under this figure.
+_LOW_ESS = 100.0
+# But not if it is this share of all draws. The run is then only short.
+_HEALTHY_SHARE = 0.1
+# The worst of many latents is low by chance more often, and matters less, so its limit is lower by this.
+_FOR_LATENTS = 0.3
+# An ESS that rests on the few draws in a tail is noisier, so its limit is lower by this.
+_FOR_TAILS = 0.5
+# R-hat is high over this figure.
+_HIGH_R_HAT = 1.1
+# By chance, the squared R-hat of a healthy run can exceed 1 by up to this over its ESS.
+_CHANCE = 15.0
+# A chain with a lower ESS has not crossed the posterior, so its autocorrelation time is not known.
+_CROSSED = 8.0
+# Chains disagree if their own ESS add up to this multiple of their joint one.
+_DISAGREEING = 4.0
+_MOST_NAMED = 4
 
 
-class Watch:
-    """`names` labels the columns of what `add` is given. The first `parameters` of them matter most.
+class _Cause(enum.Enum):
+    """With its advice."""
 
-    The columns of a `restated` site hold the state that it updates.
-    """
-
-    def __init__(self, names: list[str], parameters: int, restated: Sequence[str] = ()) -> None:
-        self.names, self.parameters, self._restated = names, parameters, list(restated)
-        self._count, self._width = 0, 1
-        self._origin: Tensor | None = None
-        #: `[bin, sum or sum of squares, chain, column]`, of the draws less the first.
-        self._bins: Tensor | None = None
-
-    def add(self, values: Tensor) -> None:
-        """`values` is `[draw, chain, column]`."""
-        if self._origin is None or self._bins is None:
-            self._origin, self._bins = values[0].clone(), values.new_zeros(_BINS, 2, *values.shape[1:])
-        offsets = values - self._origin
-        powers = torch.stack([offsets, offsets.square()], 1)
-        while len(powers):
-            if self._count == _BINS * self._width:
-                merged = self._bins.unflatten(0, (-1, 2)).sum(1)
-                self._bins, self._width = torch.cat([merged, torch.zeros_like(merged)]), 2 * self._width
-            first, begun = divmod(self._count, self._width)
-            # Several whole bins, or as much of one as there is.
-            bins = 1 if begun else max(1, min(len(powers) // self._width, _BINS - first))
-            count = min(bins * self._width - begun, len(powers))
-            self._bins[first : first + bins] += powers[:count].unflatten(0, (bins, -1)).sum(1)
-            self._count, powers = self._count + count, powers[count:]
-
-    def report(self) -> dict[str, Any] | None:
-        """Plain data on the full bins, for `poor_mixing`. None if there are too few draws."""
-        if self._count < _ENOUGH or self._bins is None or self._origin is None:
-            return None
-        means, squares = (self._bins[: self._count // self._width] / self._width).unbind(1)
-        return {
-            "names": self.names,
-            "parameters": self.parameters,
-            "restated": self._restated,
-            "count": self._count,
-            "draws": len(means) * self._width,
-            "means": (means + self._origin).transpose(0, 1).cpu(),
-            "variances": (squares - means.square()).clamp(min=0).transpose(0, 1).cpu(),
-        }
-
-    def still(self) -> list[str]:
-        """The columns that never changed in some chain."""
-        if self._count < _ENOUGH or self._bins is None:
-            return []
-        return [
-            name for name, same in zip(self.names, (self._bins[:, 1].sum(0) == 0).any(0).tolist()) if same
-        ]
-
-    def state_dict(self) -> dict[str, Any]:
-        bins = None if self._bins is None else self._bins.clone()
-        return {"count": self._count, "width": self._width, "origin": self._origin, "bins": bins}
-
-    def load_state_dict(self, saved: Mapping[str, Any] | None) -> None:
-        """With None, it watches from now on."""
-        saved = saved or Watch([], 0).state_dict()
-        self._count, self._width, self._origin = saved["count"], saved["width"], saved["origin"]
-        self._bins = None if saved["bins"] is None else saved["bins"].clone()
+    APART = (
+        "The chains settled in different places, and a longer run is unlikely to join them. Compare the "
+        "chains. If they show modes of the posterior, order the components or rule modes out in the prior. "
+        "If one is stuck far from the data, set the start with `init_strategy`."
+    )
+    UNSETTLED = (
+        "A chain is still drifting, or has hardly left its start, so the draws do not show how long a run "
+        "would be enough. Warm up for 1,000 steps or more with `adapt` on, start nearer the data with "
+        "`init_strategy`, and read `kernel.explain()`."
+    )
+    SLOW = (
+        "Run at least {longer} times as long, with a warm-up of 1,000 steps or more. If that does not help, "
+        "read `kernel.explain()`, and look for parameters that the data cannot tell apart."
+    )
+    TAILS = (
+        "The centre mixed well, but the visits to a tail were few and long, so means and intervals are less "
+        "sure than medians. Run at least {longer} times as long, or choose a prior with lighter tails."
+    )
 
 
 def never_moved(names: list[str]) -> list[str]:
     text = (
         f"Site {name_some(names)} never moved after warm-up. Unless the data leave only one value, the "
-        "draws do not show its posterior. Run a longer warm-up, raise `num_particles`, and read "
-        "`kernel.explain()`."
+        "draws do not show its posterior. Start elsewhere with `init_strategy`, run a longer warm-up, raise "
+        "`num_particles`, and read `kernel.explain()`."
     )
-    return [text] * bool(names)
-
-
-def _variance(means: Tensor, variances: Tensor, dims: tuple[int, ...]) -> Tensor:
-    return variances.mean(dims) + means.var(dims, correction=0)
+    return [text] if names else []
 
 
 def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
-    """A warning's text, if the chains of these reports together call for one."""
-    given = [report for report in reports if report]
-    alike = [
-        each for each in given if (each["names"], each["draws"]) == (given[0]["names"], given[0]["draws"])
-    ]
-    if len(alike) < len(given):
-        return [text for report in given for text in poor_mixing([report])]
-    if not given or not given[0]["names"]:
-        return []
-    means, variances = (torch.cat([report[part] for report in given]) for part in ("means", "variances"))
-    names, (chains, bins, _) = given[0]["names"], means.shape
-    draws, variance = chains * given[0]["draws"], _variance(means, variances, (0, 1))
-    # The error of the mean is that of the bins' mean, which have their own autocorrelation.
-    error = means.var((0, 1)) / effective_sample_size(means).nan_to_num(1.0).clamp(1, chains * bins)
-    ess = (variance / error).clamp(max=draws)
-    halves = [part[:, : bins // 2 * 2].reshape(2 * chains, bins // 2, -1) for part in (means, variances)]
-    r_hat = (1 + halves[0].mean(1).var(0) / _variance(halves[0], halves[1], (1,)).mean(0)).sqrt()
+    """The texts of the warnings that the chains of these reports together call for."""
+    given, alike = [report for report in reports if report], defaultdict(list)
+    for report in given:
+        if report.get("names"):
+            alike[tuple(report["names"]), report["count"]].append(report)
+    found = many_divergences([report.get("divergences") for report in given])
+    return found + [text for together in alike.values() for text in _judge(together)]
 
-    is_parameter = torch.arange(len(names), device="cpu") < given[0]["parameters"]
-    least = min(_LOW_ESS, _HEALTHY_SHARE * draws) * torch.where(is_parameter, 1.0, _FOR_LATENTS)
-    # With few effective draws, the halves of a healthy chain differ by chance.
+
+def _ess(draws: Tensor) -> Tensor:
+    """Infinite for a constant, which has a warning of its own, and for a perfectly antithetic chain."""
+    ess = effective_sample_size(draws)
+    return torch.where(ess > 0, ess, torch.inf)
+
+
+def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
+    # A group with more chains may have kept every second or fourth of the draws that another has.
+    length = min(report["draws"].shape[1] for report in reports)
+    draws = torch.cat([each["draws"][:, :: round(each["draws"].shape[1] / length)] for each in reports])
+    names, total = reports[0]["names"], len(draws) * reports[0]["count"]
+    scores = normal_scores(draws)
+    bulk, tail = _ess(scores), torch.minimum(tail_ess(scores), _ess(draws))
+    folded = normal_scores((scores - scores.flatten(0, 1).median(0).values).abs())
+    r_hat = torch.fmax(split_r_hat(scores), split_r_hat(folded))
+
+    is_parameter = torch.arange(len(names), device="cpu") < reports[0]["parameters"]
+    least = min(_LOW_ESS, _HEALTHY_SHARE * total) * torch.where(is_parameter, 1.0, _FOR_LATENTS)
     highest = (1 + _CHANCE / least).sqrt().clamp(min=_HIGH_R_HAT)
-    # What never moved has no variance, and a warning of its own.
-    poor = (variance > 0) & ((ess < least) | (is_parameter & (r_hat > highest)))
-    if not poor.any():
-        return []
+    in_bulk = (bulk < least) | (is_parameter & (r_hat > highest))
+    poor = in_bulk | (tail < _FOR_TAILS * least)
+    ess = torch.where(in_bulk, bulk, tail)
+
     worst: dict[str, int] = {}
     for i in sorted(poor.nonzero()[:, 0].tolist(), key=lambda i: (not is_parameter[i], ess[i])):
         worst.setdefault(names[i].partition("[")[0], i)
-    subjects = {
-        i: f"the state that '{names[i]}' updates" if site in given[0].get("restated", ()) else f"'{names[i]}'"
-        for site, i in worst.items()
-    }
-    rows = [
-        f"{subject} has an ESS of {ess[i]:.0f} and a split R-hat of {r_hat[i]:.2f}"
-        for i, subject in subjects.items()
+    if not worst:
+        return []
+    named, rows = list(worst.values())[:_MOST_NAMED], defaultdict(list)
+    for i in named:
+        subject = f"the state that '{names[i]}' updates" if i in reports[0]["restated"] else f"'{names[i]}'"
+        rows[_cause(scores[..., i], float(ess[i])) if in_bulk[i] else _Cause.TAILS].append(
+            (f"{subject} has an ESS of {ess[i]:.0f} and a split R-hat of {r_hat[i]:.2f}", float(ess[i]))
+        )
+    parts = [
+        f"{'; '.join(text for text, _ in found)}. "
+        + cause.value.format(longer=max(2, round(4 * _LOW_ESS / min(size for _, size in found))))
+        for cause, found in rows.items()
     ]
-    more = f"; and {len(rows) - _NAMED} more sites" * (len(rows) > _NAMED)
-    longer = max(2, round(4 * _LOW_ESS / float(ess[poor].min().clamp(min=1))))
-    return [
-        f"The {chains * given[0]['count']:,} draws mixed too poorly to be trusted: "
-        f"{'; '.join(rows[:_NAMED])}{more}. Run at least {longer} times as long, with a warm-up of 1,000 "
-        "steps or more. If that does not help, read `kernel.explain()`, and look for parameters that the "
-        "data cannot tell apart."
-    ]
+    more = f" {len(worst) - len(named)} more sites mixed poorly." if len(worst) > len(named) else ""
+    return [f"The {total:,} draws mixed too poorly to be trusted: {' Also, '.join(parts)}{more}"]
+
+
+def _cause(scores: Tensor, ess: float) -> _Cause:
+    """Of poor mixing in one column, `[chain, draw]`, whose chains together have that ESS."""
+    own = effective_sample_size(scores.T[None]).abs().nan_to_num(0.0).clamp(max=scores.shape[1])
+    if len(own) > 1 and own.median() > _CROSSED and own.sum() > _DISAGREEING * ess:
+        return _Cause.APART
+    return _Cause.UNSETTLED if own.median() < _CROSSED else _Cause.SLOW
