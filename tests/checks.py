@@ -22,7 +22,8 @@ def ess(draws):
     return min(float(effective_sample_size(draws)), draws.numel())
 
 
-def assert_moments(draws, mean, sd, least_ess=40):
+def assert_moments(draws, mean, sd, least_ess=300):
+    """At the default ESS, a bias of a quarter of a standard deviation fails."""
     draws = draws.double()
     assert ess(draws) >= least_ess
     assert abs(draws.mean() - mean) < SIGMAS * sd / ess(draws) ** 0.5

@@ -37,3 +37,9 @@ def seeded():
     yield
     set_default_device(torch.device("cpu"))
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=[torch.float64, torch.float32], ids=["float64", "float32"])
+def each_dtype(request, seeded):
+    """Runs a test in float32 too, which is what most users have."""
+    torch.set_default_dtype(request.param)

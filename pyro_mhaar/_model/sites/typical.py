@@ -18,6 +18,8 @@ FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
 VAGUE = 10.0
 # The draws that tell whether a prior is vague.
 _DRAWS = 9
+# Draws of one sign whose median is this share of their range are not around zero by chance.
+_AWAY = 0.7
 # No search need look further along the logarithm or logit of a vague prior.
 _FURTHEST = 30.0
 
@@ -54,8 +56,11 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
         near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
         return torch.stack([near, 0 * near, 0 * near + VAGUE])
     low, middle, high = draws.amin(0), draws[:count].sort(0).values[count // 2], draws.amax(0)
-    usable = (high - low < VAGUE) | ((low > 0) & (high < math.inf))
-    usable |= (middle.abs() < VAGUE) & (count == 1) if constrained else high < 0
+    usable = high - low < VAGUE
+    if constrained:
+        usable |= (middle.abs() < VAGUE) & (count == 1)
+    else:  # a wide prior that is far from zero does say where the value is
+        usable |= (low * high > 0) & (middle.abs() > _AWAY * (high - low))
     start = torch.where(usable & middle.isfinite(), middle, 4 * torch.rand_like(middle) - 2)
     spread = torch.where(high > low, (high - low) / 3, 1.0).nan_to_num(VAGUE, VAGUE)
     if constrained:

@@ -101,9 +101,9 @@ def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
     poor = in_bulk | (tail < _FOR_TAILS * least)
     ess = torch.where(in_bulk, bulk, tail)
 
-    worst: dict[str, int] = {}
+    worst: dict[tuple[str, bool], int] = {}
     for i in sorted(poor.nonzero()[:, 0].tolist(), key=lambda i: (not is_parameter[i], ess[i])):
-        worst.setdefault(names[i].partition("[")[0], i)
+        worst.setdefault((names[i].partition("[")[0], i in reports[0]["restated"]), i)
     if not worst:
         return []
     named, rows = list(worst.values())[:_MOST_NAMED], defaultdict(list)
@@ -124,6 +124,7 @@ def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
 def _cause(scores: Tensor, ess: float) -> _Cause:
     """Of poor mixing in one column, `[chain, draw]`, whose chains together have that ESS."""
     own = effective_sample_size(scores.T[None]).abs().nan_to_num(0.0).clamp(max=scores.shape[1])
-    if len(own) > 1 and own.median() > _CROSSED and own.sum() > _DISAGREEING * ess:
+    # With a joint ESS that is not low, it was R-hat that found them to differ, in spread.
+    if len(own) > 1 and own.median() > _CROSSED and (own.sum() > _DISAGREEING * ess or ess > _LOW_ESS):
         return _Cause.APART
     return _Cause.UNSETTLED if own.median() < _CROSSED else _Cause.SLOW

@@ -82,6 +82,7 @@ class Scan:
         noise = normal(points, count, latents.width, latents.units)
         if latents.has_prior_frame:
             location, scale, known = latents.prior_frame(points[0])
+            known = known & ~latents.discrete
             noise = torch.where(known, location + scale * noise, noise)
             if known.all():
                 return noise
@@ -105,7 +106,7 @@ class Scan:
             old_shift, old_stretch = map(pooled.new_tensor, self._before[:2])
             near = ((old_shift - middle).abs() < spread / 2) & ((old_stretch / spread).log().abs() < 0.4)
             if self._latents.has_prior_frame:
-                near |= self._latents.prior_frame(self._points)[2].all(1)
+                near |= (self._latents.prior_frame(self._points)[2] & ~self._latents.discrete).all(1)
             shift, stretch = torch.where(near, old_shift, shift), torch.where(near, old_stretch, stretch)
         return tuple(shift.tolist()), tuple(stretch.tolist())
 
