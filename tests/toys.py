@@ -16,7 +16,7 @@ from scipy import stats
 
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._moves.common import Proposal
-from pyro_mhaar._moves.frames import Frame
+from pyro_mhaar._moves.transforms.latents import Frame
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 

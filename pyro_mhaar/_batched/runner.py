@@ -17,7 +17,7 @@ from pyro_mhaar._errors import MixingWarning
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.draws import as_site
 from pyro_mhaar._model.progress import announced
-from pyro_mhaar._moves.hamiltonian import DIVERGENT
+from pyro_mhaar._moves.integrator import DIVERGENT
 from pyro_mhaar._sampler.checks.mixing import poor_mixing
 from pyro_mhaar._sampler.options import check_count
 

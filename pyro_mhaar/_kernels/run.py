@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import naming_sites
-from pyro_mhaar._moves.hamiltonian import DIVERGENT
+from pyro_mhaar._moves.integrator import DIVERGENT
 from pyro_mhaar._sampler.protocol import Chains
 
 from .draws import Divergences, PackedNames, SiteReader

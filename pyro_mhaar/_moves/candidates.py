@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .common import normal, uniform, uniform_like
-from .frames import AnyFrame, Frame, total
+from .transforms.latents import Frame, LatentTransform
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
@@ -46,23 +46,14 @@ class Candidates(NamedTuple):
 Source = Callable[[Tensor, Tensor], Candidates]
 
 
-def _mix(matrix: Tensor, noise: Tensor) -> Tensor:
-    return (matrix * noise.unsqueeze(-3)).sum(-2)
-
-
-def _framed(
-    latents: "Latents", frame: AnyFrame, points: Tensor, extend: Callable[[Tensor], Tensor]
+def _placed(
+    transform: LatentTransform, points: Tensor, extend: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Candidates]:
-    """`extend` takes the current value's uncorrelated ε, and returns the other candidates'."""
-    location, log_scale = frame.place(points)
-    scale = log_scale.exp()
-    current = ((latents.read(points[:, 0]) - location[:, 0]) / scale[:, 0]).unsqueeze(1)
-    if frame.mixing is not None:
-        current = _mix(frame.mixing[1], current)
-    noise = torch.cat([current, extend(current)], 1)
-    mixed = noise if frame.mixing is None else _mix(frame.mixing[0], noise)
-    values = torch.addcmul(location.unsqueeze(2), scale.unsqueeze(2), mixed.unsqueeze(1))
-    return noise, Candidates(values, log_jacobian=total(latents, log_scale))
+    """All candidates' ε, and their values at each point. `extend` draws the others' ε given the current."""
+    bijection = transform.given(points.unsqueeze(2))
+    current = bijection.inverse(transform.read(points[:, :1, None]))[:, 0]
+    noise = torch.cat([current, extend(current)], 1).unsqueeze(1)
+    return noise[:, 0], Candidates(bijection.forward(noise), log_jacobian=bijection.log_det(noise)[:, :, 0])
 
 
 @dataclass(frozen=True)
@@ -73,13 +64,12 @@ class Stratified:
     candidates is a quadrature rule, far less noisy than independent draws.
     """
 
-    latents: "Latents"
-    frame: AnyFrame
+    transform: LatentTransform
     count: int
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
-        latents = self.latents
-        noise, candidates = _framed(latents, self.frame, points, self._others)
+        latents = self.transform.latents
+        noise, candidates = _placed(self.transform, points, self._others)
         log_proposal = torch.log(noise.square() + _WIDTH**2)
         if latents.has_finite or latents.padded:
             log_proposal = log_proposal * (latents.present & ~latents.finite)
@@ -87,7 +77,7 @@ class Stratified:
         return candidates._replace(log_proposal=log_proposal * -1.5)
 
     def _others(self, current: Tensor) -> Tensor:
-        latents, count = self.latents, self.count
+        latents, count = self.transform.latents, self.count
         level = current * (current.square() + _WIDTH**2).rsqrt()  # 2 F(ε) - 1
         if latents.has_finite:
             level = torch.where(latents.finite, current, level)
@@ -107,19 +97,18 @@ class Stratified:
 class Local:
     """Candidates around a centre that is drawn around the current value. Their weights need no q."""
 
-    latents: "Latents"
-    frame: AnyFrame
+    transform: LatentTransform
     count: int
     radius: Tensor
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
-        return _framed(self.latents, self.frame, points, self._others)[1]
+        return _placed(self.transform, points, self._others)[1]
 
     def _others(self, current: Tensor) -> Tensor:
         steps = self.radius * normal(current, len(current), self.count, *current.shape[2:])
         others = current + steps[:, :1] + steps[:, 1:]
-        if self.latents.has_finite:
-            return torch.where(self.latents.finite, 2 * uniform_like(others) - 1, others)
+        if (latents := self.transform.latents).has_finite:
+            return torch.where(latents.finite, 2 * uniform_like(others) - 1, others)
         return others
 
 

@@ -77,12 +77,3 @@ def categorical(log_weights: Tensor, count: int) -> Tensor:
     total = log_weights.softmax(-1).cumsum(-1)
     levels = uniform(total, *total.shape[:-1], count) * total[..., -1:]
     return torch.searchsorted(total, levels, right=True).clamp(max=total.shape[-1] - 1)
-
-
-def step_share(state: Tensor, usual: float) -> Tensor:
-    """`[chain, 1]`, mostly between `usual` and 1, which stops trajectories from closing on themselves.
-
-    One in ten is smaller, down to zero, and gets into and out of narrow places.
-    """
-    level = uniform(state, len(state), 1)
-    return torch.minimum(10 * usual * level, level * (1 - usual) + usual)

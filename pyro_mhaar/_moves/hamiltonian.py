@@ -7,43 +7,26 @@ posterior. The slope of log Z is that of each term, weighed by the chance that a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
-from pyro_mhaar._model.program.staging import repeat
 
 from .candidates import Candidates, Labels, Source
-from .common import Info, choose, decide, log_weight, normal, row, step_share
+from .common import Info, choose, decide, log_weight, normal, row
+from .integrator import integrate, jittered, tell_bounds_apart
 from .lattice import Lattice, follow, lattice_of
+from .transforms.base import Transform, forward, inverse
+from .transforms.metric import Metric
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.alike import Alike
-    from pyro_mhaar._model.structure.smooth import Centring, Smooth
+    from pyro_mhaar._model.structure.smooth import Smooth
 
-#: A trajectory whose log ratio is below this has diverged.
-DIVERGENT = -1000.0
 MOST_LEAPFROGS = 512
 _USUAL_STEP = 0.5
-
-
-class Metric(NamedTuple):
-    """A covariance D (I + Uᵀ (Λ - I) U) D: `scale` is D, and U's rows are orthonormal or zero."""
-
-    scale: Tensor
-    basis: Tensor
-    stretch: Tensor
-
-    def _stretched(self, x: Tensor, power: float) -> Tensor:
-        return x + ((x @ self.basis.mT) * (self.stretch**power - 1)) @ self.basis
-
-    def momentum(self, white: Tensor) -> Tensor:
-        return self._stretched(white, -0.5) / self.scale
-
-    def velocity(self, momentum: Tensor) -> Tensor:
-        return self.scale * self._stretched(self.scale * momentum, 1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +34,8 @@ class Target:
     """`source` gives the summed group's candidates. They must not depend on the coordinates that move."""
 
     smooth: "Smooth"
-    centring: "Centring"
+    #: HMC moves the real coordinates as these standardise them.
+    transforms: Sequence[Transform]
     source: Source | None
     #: As in `Latents.weigh`.
     heads: int | None = None
@@ -75,12 +59,24 @@ class Target:
             else Candidates(*still[1:])
         )
 
+    def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised real coordinates, and the log-determinant of the transforms there."""
+        standard, log_det = inverse(self.transforms, state)
+        return standard.gather(1, self.smooth.index.expand(len(state), -1)), log_det
+
+    def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The state at a position, and the log-determinant."""
+        return forward(self.transforms, self._with(state, position))
+
+    def _with(self, state: Tensor, position: Tensor) -> Tensor:
+        return state.scatter(1, self.smooth.index.expand(position.shape), position)
+
     def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The log-density and its gradient. With series that are `alike`, only the gradient is of use."""
         with differentiating():
             position, still = leaf(position), [part.clone() for part in still]
-            centring = type(self.centring)(*map(Tensor.clone, self.centring))
-            state, log_jacobian = self.smooth.placed(still[0], position, centring)
+            transforms = [transform.for_autograd() for transform in self.transforms]
+            state, log_jacobian = forward(transforms, self._with(still[0], position))
             ones = torch.ones_like(log_jacobian)
             if (latents := self.smooth.summed) is None:
                 total = self.smooth.model.total(state)
@@ -120,36 +116,28 @@ def hamiltonian(
 ) -> tuple[Tensor, Info]:
     """`step` is `[chain, 1]`."""
 
-    # The first turn goes nowhere, and gives the slope at the start. So the gradient is written once.
-    def turn(carry: Sequence[Tensor], step: Tensor, *still: Tensor) -> list[Tensor]:
-        position, momentum, begun, first, _, _ = carry
-        position = torch.addcmul(position, begun * step, metric.velocity(momentum))
-        density, slope = target.slope(position, still)
-        momentum = torch.addcmul(momentum, (1 + begun) / 2 * step, slope)
-        return [
-            position,
-            momentum,
-            torch.ones_like(begun),
-            torch.where(begun[:, 0] > 0, first, density),
-            density,
-            slope,
-        ]
+    def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.addcmul(position, time, metric.velocity(momentum)), momentum
 
-    still, start = target.still(state), target.smooth.position(state, target.centring)
-    step = step * step_share(state, _USUAL_STEP)
-    white, zero = normal(state, *start.shape), torch.zeros_like(state[:, 0])
-    carry = [start, metric.momentum(white), zero[:, None], zero, zero, torch.zeros_like(start)]
-    position, momentum, _, first, last, slope = repeat(
-        turn, carry, leapfrogs + 1, [step, *still], MOST_LEAPFROGS + 1
+    still, (start, first_log_det) = target.still(state), target.position(state)
+    step, white = jittered(step.expand(len(state), 1), _USUAL_STEP), normal(state, *start.shape)
+    position, momentum, first, last = integrate(
+        start,
+        metric.momentum(white),
+        step,
+        leapfrogs,
+        MOST_LEAPFROGS,
+        drift,
+        lambda position, *still: target.slope(position, still),
+        still,
+        gradient_at_ends=True,
     )
-    momentum = momentum - step / 2 * slope
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
-    end, log_jacobian = target.smooth.placed(state, position, target.centring)
+    end, log_det = target.placed(state, position)
     if target.alike:
         lattice = target.lattice(torch.stack([state, end], 1), target.candidates(still), whole=True)
-        first = log_weight(lattice.log_total[:, 0] + target.smooth.placed(state, start, target.centring)[1])
-        last = log_weight(lattice.log_total[:, 1] + log_jacobian)
-    info = decide(last - first - kinetic)
+        first, last = (lattice.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
+    info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
     state, point = choose(info.accepted, end, state), info.accepted.long()
     if target.smooth.summed is None:
         return state, info

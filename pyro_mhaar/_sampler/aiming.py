@@ -10,6 +10,7 @@ from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.misses import misses_of
 from pyro_mhaar._moves.common import normal, uniform
 from pyro_mhaar._moves.lattice import follow
+from pyro_mhaar._moves.sheet import lattice_on, strata
 
 from .fitting.lines import Scan, sheet_of
 from .problem import Problem
@@ -37,7 +38,7 @@ def _aimed(problem: Problem, latents: Latents, state: Tensor, given: Container[s
     for _ in range(_ROUNDS):
         if lines := Scan(latents, misses, state).lines(_STEPS):
             sheet = sheet_of(latents, misses, lines)
-            lattice, values = sheet.lattice(points[None], sheet.strata(_CANDIDATES, 4), soft=True)
+            lattice, values = lattice_on(sheet, points[None], strata(sheet, _CANDIDATES, 4), soft=True)
             best = lattice.log_total.argmax(1)
             state = latents.write(points[best], follow(values[0, best], lattice.draw(best))[:, 0])[0]
         if problem.model.log_density(state[None]).isfinite():

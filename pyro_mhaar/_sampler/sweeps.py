@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import repeat, when
 from pyro_mhaar._moves.common import staying
-from pyro_mhaar._moves.hamiltonian import DIVERGENT
+from pyro_mhaar._moves.integrator import DIVERGENT
 
 from .binding import Binder, Function, counted
 from .fitting.step_size import tally

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_mhaar._moves.frames import LOG_SCALE, Frame
 from pyro_mhaar._moves.mixture import Mixture
 from pyro_mhaar._moves.proposals import Gaussian, Steps
+from pyro_mhaar._moves.transforms.latents import LOG_SCALE, Frame
 
 from .problem import Problem
 

@@ -29,7 +29,6 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure import alike
 from pyro_mhaar._moves.candidates import Labels
 from pyro_mhaar._moves.hamiltonian import Target
-from pyro_mhaar._sampler.fitting.centring import centred
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.start import find_starts
@@ -147,9 +146,9 @@ def check_pooling(problem, state):
     with mock.patch.multiple(alike, _FEWEST=1, _LARGEST_SHARE=math.inf):
         pooled = alike.Alike.of(smooth.summed)
     if pooled:
-        centring, source = centred(smooth, state[None]), Labels.of(smooth.summed)
-        targets = [Target(smooth, centring, source, alike=each) for each in (None, pooled)]
-        position, still = smooth.position(state[None], centring), targets[0].still(state[None])
+        source = Labels.of(smooth.summed)
+        targets = [Target(smooth, [], source, alike=each) for each in (None, pooled)]
+        position, still = targets[0].position(state[None])[0], targets[0].still(state[None])
         torch.testing.assert_close(*[target.slope(position, still)[1] for target in targets])
 
 

@@ -5,8 +5,10 @@ from checks import LEVEL, SIGMAS, p_value
 from scipy import stats
 from toys import Finite, Gaussian, invariance, table, variant
 
-from pyro_mhaar._moves import line, mhaar, neighbours, proposals, transport
+from pyro_mhaar._moves import line, mhaar, neighbours, proposals
 from pyro_mhaar._moves.common import Proposal, staying
+from pyro_mhaar._moves.transforms import base
+from pyro_mhaar._moves.transforms.latents import non_centring_of
 
 TOY_TABLE = {
     2: [0.6667, 0.7778, 0.9090, 0.9717, 0.9911],
@@ -96,15 +98,18 @@ def test_changes_of_one_discrete_coordinate(wrong):
 
 @pytest.mark.parametrize("shape", [(1, 3, 2), (5, 2, 1)])
 @pytest.mark.parametrize("spread", [0.0, 0.3])
-@pytest.mark.parametrize("wrong", [(), ("total(latents, stretch)", "0")])
+@pytest.mark.parametrize("wrong", [(), ("after - before[:, None]", "0 * after")])
 def test_carrying_latents_along(shape, spread, wrong):
-    toy, module = Gaussian(*shape), variant(transport, *wrong)
-    density, carry = toy.problem.model.log_density, module.Carry([(toy.latents, toy.frame())], spread)
+    toy, module = Gaussian(*shape), variant(base, *wrong)
+    density, carry = (
+        toy.problem.model.log_density,
+        module.NonCentred([non_centring_of(toy.latents, toy.frame())], spread),
+    )
 
     def move(state, proposal):
         if spread:
             return mhaar.mhaar(state, proposal, density, carry, 3)
-        return module.transport(state, proposal, density, carry)
+        return mhaar.metropolis(state, carry.along(state, proposal), density)
 
     assert (invariance(toy, move) < LEVEL) == bool(wrong)
 

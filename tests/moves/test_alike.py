@@ -11,7 +11,7 @@ from toys import analyse, invariance, variant
 
 from pyro_mhaar._moves import hamiltonian
 from pyro_mhaar._moves.candidates import Labels
-from pyro_mhaar._sampler.fitting.centring import centred
+from pyro_mhaar._moves.transforms.non_centring import all_levels, centred
 
 UNITS, YEARS = 48, 3
 
@@ -53,10 +53,10 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
     full, pooled = (
-        hamiltonian.Target(smooth, centred(smooth, states), Labels.of(smooth.summed), alike=alike)
+        hamiltonian.Target(smooth, [], Labels.of(smooth.summed), alike=alike)
         for alike in (None, smooth.alike)
     )
-    position = smooth.position(states, full.centring)
+    position = full.position(states)[0]
     expected, found = (target.slope(position, target.still(states))[1] for target in (full, pooled))
     assert expected.ne(0).all()
     torch.testing.assert_close(found, expected)
@@ -113,7 +113,7 @@ class Occupancy:
     [
         ((), True),
         (("part * alike.counts if alike", "part if alike"), True),
-        (("lattice.log_total[:, 1] + log_jacobian", "lattice.log_total[:, 1]"), False),
+        (("[first_log_det, log_det]", "[first_log_det, 0 * log_det]"), False),
         (("state), info.accepted.long()", "state), 0 * info.accepted.long()"), False),
     ],
     ids=["as it is", "with a wrong gradient", "without a Jacobian", "with the start's path"],
@@ -123,7 +123,7 @@ def test_invariance(change, invariant):
     smooth = toy.problem.smooth
     assert smooth.alike.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))
-    target = module.Target(smooth, centring, Labels.of(smooth.summed), alike=smooth.alike)
+    target = module.Target(smooth, all_levels(smooth, centring), Labels.of(smooth.summed), alike=smooth.alike)
     metric = module.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
 
     def move(state, _):

@@ -9,8 +9,8 @@ from scipy import stats
 from toys import Finite, Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._moves import candidates, conditional_smc, filtering, rao_blackwell, subsampled
-from pyro_mhaar._moves.frames import Frame, PriorFrame
 from pyro_mhaar._moves.lattice import follow
+from pyro_mhaar._moves.transforms.latents import Frame, FromPrior, Learned
 
 # (steps, share of zeros, states, seed)
 PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN = (2, 0, 3, 0), (2, 0.3, 3, 1), (4, 0, 2, 0), (4, 0.15, 2, 2)
@@ -94,13 +94,13 @@ def test_wrong_forms_of_conditional_smc_are_caught(shape, chains, wrong):
 def framed(toy, kind, *wrong):
     module, frame = variant(candidates, *wrong), toy.frame()
     if kind == "local":
-        return module.Local(toy.latents, frame, 3, torch.tensor(0.9))
+        return module.Local(Learned(toy.latents, frame), 3, torch.tensor(0.9))
     frames = {
-        "learned": frame,
-        "wide": frame.widened(toy.latents),
-        "non-centred": PriorFrame(toy.latents, frame),
+        "learned": Learned(toy.latents, frame),
+        "wide": Learned(toy.latents, frame.widened(toy.latents)),
+        "non-centred": FromPrior(toy.latents, frame),
     }
-    return module.Stratified(toy.latents, frames[kind], 3)
+    return module.Stratified(frames[kind], 3)
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 1), (1, 2, 3), (5, 2, 1), (4, 1, 2)])
@@ -126,7 +126,7 @@ def test_prior_candidates_in_a_panel_of_vectors_are_invariant():
     "kind, wrong",
     [
         ("local", ("current + steps[:, :1] + steps[:, 1:]", "current + steps[:, 1:]")),
-        ("learned", ("total(latents, log_scale)", "None")),
+        ("learned", ("bijection.log_det(noise)[:, :, 0]", "None")),
         ("learned", ("log_proposal * -1.5", "log_proposal * -1.0")),
         ("learned", ("within[:, :1], alpha=-2 / count", "within[:, :1], alpha=0")),
     ],
@@ -145,7 +145,7 @@ def test_candidates_on_a_grid(shape, widths):
     )
     frame = Frame(torch.arange(0), torch.zeros(0), base, base[None][:0], None)
     assert all_paths(toy, candidates.Grid.around(toy.latents, frame, widths)) > LEVEL
-    assert all_paths(toy, candidates.Stratified(toy.latents, frame, 2)) > LEVEL
+    assert all_paths(toy, candidates.Stratified(Learned(toy.latents, frame), 2)) > LEVEL
     if widths[0] < shape[2]:
         always_first = variant(
             candidates, "moved = place + self.offsets", "place = 0 * place; moved = place + self.offsets"

@@ -13,9 +13,10 @@ from scipy import stats
 from toys import analyse, invariance, variant
 
 from pyro_mhaar._model.structure.bands import find_bands
-from pyro_mhaar._moves import band_algebra, banded, bordered, skewed
+from pyro_mhaar._moves import band_algebra, banded, bordered
 from pyro_mhaar._moves.proposals import Steps
-from pyro_mhaar._sampler.fitting.expansion import fit_series
+from pyro_mhaar._moves.transforms.laplace import Approximation, Laplace, fit_series
+from pyro_mhaar._moves.transforms.yeo_johnson import YeoJohnson
 
 
 def matrices(length, width, units=1, effects=0):
@@ -118,7 +119,7 @@ class Walk:
         series = fit_series(model, bands, states, linear=False)
         expansion = series.expansion._replace(slope=0.4 * torch.randn(self.size))
         expansion.precision[0] += 1.5
-        return model, bands, series.skew._replace(lean=torch.tensor([-0.6])), series.fit, expansion
+        return model, bands, series.skew._replace(skew=torch.tensor([-0.6])), series.fit, expansion
 
 
 @functools.cache
@@ -128,7 +129,7 @@ def walk():
 
 def p_value(kicks, module=banded, chains=2000):
     toy, steps = walk(), Steps(*torch.tensor([1.0, 0.9, 0.6]).reshape(3, 1, 1))
-    series = module.Series(*toy.poor_fit())
+    series = Laplace(*toy.poor_fit())
 
     def move(state, _):
         if kicks:
@@ -146,9 +147,8 @@ def test_the_posterior_is_invariant(kicks):
 @pytest.mark.parametrize(
     "kicks, change",
     [
-        (0, ("return -self.root.log_determinant", "return 0.0")),
         (0, ("there = there + _energy(residual)", "there = there + residual.shape[1] / 2")),
-        (2, ("_energy(first) - _energy(last)", "0.0")),
+        (2, ("there - here - kinetic", "there - here")),
     ],
 )
 def test_a_wrong_move_is_caught(kicks, change):
@@ -161,22 +161,16 @@ def test_many_chains_tell_the_right_move_from_one_that_keeps_a_stale_approximati
     assert p_value(2, wrong, chains=30_000) < LEVEL < p_value(2, chains=30_000)
 
 
-def test_the_change_of_variables_rests_on_the_parameters_alone_and_can_be_undone():
-    series, state, residual = banded.Series(*walk().poor_fit()), walk().start(5), torch.randn(5, Walk.size)
-    moved, density = series.placed(state, series.approximation(state), residual)
-    torch.testing.assert_close(series.begun(moved)[1:], (residual, density))
-
-
-def test_a_skewed_proposal_needs_its_jacobian(monkeypatch):
-    wrong = variant(skewed, " + log_jacobian", "")
-    monkeypatch.setattr(banded, "propose_skewed", wrong.propose_skewed)
+@pytest.mark.parametrize("bijection", [Approximation, YeoJohnson])
+def test_each_transform_needs_its_jacobian(bijection, monkeypatch):
+    monkeypatch.setattr(bijection, "log_det", lambda self, standard: 0.0)
     assert p_value(0) < LEVEL
 
 
 @pytest.mark.parametrize("kicks", [0, 2])
 def test_a_state_without_an_approximation_stays(kicks):
     state, steps = walk().start(20), Steps(*torch.ones(3, 1, 1))
-    series = banded.Series(*walk().poor_fit())
+    series = Laplace(*walk().poor_fit())
     series.expansion.precision[0, 3] = -1e30
     moved, info = (
         banded.carried(state, steps, kicks, torch.ones(1), series)

@@ -11,12 +11,12 @@ from checks import LEVEL
 from scipy import special, stats
 from toys import Gaussian, analyse, invariance, variant
 
-from pyro_mhaar._model.structure import smooth as smoothing
-from pyro_mhaar._moves import hamiltonian, lattice
+from pyro_mhaar._moves import hamiltonian, integrator, lattice
 from pyro_mhaar._moves.candidates import Grid, Labels, Stratified
-from pyro_mhaar._moves.frames import Frame
-from pyro_mhaar._sampler.fitting.centring import centred, fit_centring
-from pyro_mhaar._sampler.fitting.metric import fit_metric
+from pyro_mhaar._moves.transforms import base
+from pyro_mhaar._moves.transforms.latents import Frame, Learned
+from pyro_mhaar._moves.transforms.metric import Metric
+from pyro_mhaar._moves.transforms.non_centring import Centring, all_levels, centred, fit_centring
 
 
 class Hidden:
@@ -72,7 +72,7 @@ class Hidden:
             return Labels.of(self.latents)
         if kind == "grid":
             return Grid.around(self.latents, frame, [3])
-        return Stratified(self.latents, frame, 3)
+        return Stratified(Learned(self.latents, frame), 3)
 
 
 class Funnel:
@@ -107,19 +107,17 @@ class Funnel:
 
 def poor_centring(count):
     share, pull = torch.linspace(0.3, 1, count), torch.linspace(-0.5, 0.5, count)
-    return smoothing.Centring(share, 1.1 - share, pull, torch.zeros(1, count), torch.full((1, count), 0.2))
+    return Centring(share, 1.1 - share, pull, torch.zeros(1, count), torch.full((1, count), 0.2))
 
 
-def flights(toy, source=None, wrong=(), wrong_form=(), step=0.9, **size):
+def flights(toy, source=None, wrong=(), step=0.9, **size):
     """With a poor metric and a poor centring. A right move does not need good ones."""
     module = variant(hamiltonian, *wrong)
-    smooth = variant(smoothing, *wrong_form).Smooth(toy.problem.model, toy.problem.groups)
+    smooth = toy.problem.smooth
     count = len(smooth.index)
     centring = poor_centring(count)
-    metric = module.Metric(
-        torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0])
-    )
-    target = module.Target(smooth, centring, source)
+    metric = Metric(torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0]))
+    target = module.Target(smooth, all_levels(smooth, centring), source)
     return invariance(
         toy, lambda x, _: module.hamiltonian(x, torch.full((len(x), 1), step), 2, target, metric), **size
     )
@@ -145,10 +143,9 @@ def test_it_is_invariant_with_no_integers(shape):
             "return state, info",
         ),
         ("found.values, found.log_proposal,", "found.values,"),
-        ("momentum = momentum - step / 2 * slope", "pass"),
         ("(last - first - kinetic)", "(last - first)"),
     ],
-    ids=["keeps the old path", "ignores the candidates' law", "no last half step", "no kinetic energy"],
+    ids=["keeps the old path", "ignores the candidates' law", "no kinetic energy"],
 )
 def test_wrong_forms_are_caught(wrong):
     toy = Hidden(2)
@@ -157,18 +154,40 @@ def test_wrong_forms_are_caught(wrong):
     assert other < LEVEL < right
 
 
-def test_a_hierarchy_may_be_partly_centred_but_needs_its_jacobian():
+def test_an_integrator_without_its_last_half_step_is_caught(monkeypatch):
+    wrong = variant(integrator, "momentum - step / 2 * force", "momentum")
+    monkeypatch.setattr(hamiltonian, "integrate", wrong.integrate)
+    toy = Hidden(2)
+    assert flights(toy, toy.source("scattered"), chains=6000) < LEVEL
+
+
+def test_only_a_trajectory_that_blows_up_is_a_divergence():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("wall", torch.where(x < 0.1, -x.square().square(), -torch.inf))
+
+    target = hamiltonian.Target(analyse(model).smooth, [], None)
+    metric, state = Metric(torch.ones(1), torch.zeros(1, 1), torch.ones(1)), torch.zeros(400, 2)
+    short, long = (
+        hamiltonian.hamiltonian(state, torch.tensor([[step]]), 4, target, metric)[1] for step in (0.1, 30.0)
+    )
+    assert short.log_ratio.min() == integrator.DIVERGENT and 0.3 < short.accepted.double().mean() < 0.8
+    assert (long.log_ratio < integrator.DIVERGENT).double().mean() > 0.3
+
+
+def test_a_hierarchy_may_be_partly_centred_but_needs_its_jacobian(monkeypatch):
     toy = Funnel()
     assert len(toy.problem.smooth.levels) == 2
-    wrong = ("log_jacobian + log_volume", "log_jacobian + 0 * log_volume")
-    assert flights(toy, wrong_form=wrong, step=0.5) < LEVEL < flights(toy, step=0.5)
+    assert flights(toy, step=0.5) > LEVEL
+    monkeypatch.setattr(base.Affine, "log_det", lambda self, standard: 0 * self.log_scale)
+    assert flights(toy, step=0.5) < LEVEL
 
 
 def assert_slope_is_true(problem, state, source):
     smooth = problem.smooth
     centring = poor_centring(len(smooth.index))
-    target = hamiltonian.Target(smooth, centring, source)
-    still, position = target.still(state), smooth.position(state, centring)
+    target = hamiltonian.Target(smooth, all_levels(smooth, centring), source)
+    still, position = target.still(state), target.position(state)[0]
     slope, steps = target.slope(position, still)[1], 1e-6 * torch.eye(position.shape[1])
     ends = [[target.slope(position + sign * step, still)[0] for step in steps] for sign in (1, -1)]
     differences = (torch.stack(ends[0], 1) - torch.stack(ends[1], 1)) / 2e-6
@@ -201,17 +220,18 @@ def test_masked_fillers_and_unused_branches_leave_the_gradient_true():
 def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
     root = (torch.eye(5) + 2 * torch.ones(5, 5).tril(-1)) * torch.logspace(-3, 3, 5)[:, None]
     draws = 0.1 * torch.randn(200, 5) @ root.mT  # from a chain that has not spread out
-    metric = fit_metric(draws, -torch.cholesky_solve(draws.mT, root).mT)
+    metric = Metric.fit(draws, -torch.cholesky_solve(draws.mT, root).mT)
     whitened = torch.linalg.solve(root, torch.linalg.solve(root, metric.velocity(torch.eye(5))).mT)
     torch.testing.assert_close(whitened, torch.eye(5), rtol=0, atol=0.1)
 
 
 def fitted_form(smooth, states):
     def slopes_at(states, form):
-        return hamiltonian.Target(smooth, form, None).slope(smooth.position(states, form), [states])[1]
+        target = hamiltonian.Target(smooth, all_levels(smooth, form), None)
+        return target.slope(target.position(states)[0], [states])[1]
 
     centring = fit_centring(smooth, states, slopes_at)
-    return smooth.position(states, centring), centring
+    return base.inverse(all_levels(smooth, centring), states)[0][:, smooth.index], centring
 
 
 def test_a_funnel_without_data_is_not_centred():
@@ -245,4 +265,4 @@ def test_nested_effects_whose_sum_the_data_pin_become_independent():
 def test_the_centred_form_is_the_state_itself():
     toy = Funnel()
     smooth, state = toy.problem.smooth, toy.start(3)
-    torch.testing.assert_close(smooth.position(state, centred(smooth, state)), state[:, :-1])
+    torch.testing.assert_close(base.inverse(all_levels(smooth, centred(smooth, state)), state)[0], state)

@@ -71,7 +71,7 @@ class Simulator:
     def move(self, steps, *change):
         module, misses = variant(sheet, *change), misses_of(self.latents)
         lines = Scan(self.latents, misses, torch.zeros(self.problem.layout.size)).lines(steps)
-        own = module.Sheet(**vars(sheet_of(self.latents, misses, lines)))
+        own = sheet_of(self.latents, misses, lines)
         return lambda state, proposal: module.on_sheet(state, proposal, own, 1 if self.width == 1 else 4, 2)
 
 
@@ -79,7 +79,7 @@ class Simulator:
     "name, steps, fault",
     [
         ("curved", 1, ("log_weight + half.log()", "log_weight + 0 * half")),
-        ("sum", 6, ("            log_weight = log_weight - log_proposal\n        for", "        for")),
+        ("sum", 6, ("        log_weight = log_weight - log_proposal\n    for", "    for")),
         ("folded", 8, ("(first + second) < second", "(first + second) < 0")),
         ("count", 2, ("own = (uniform_like(current) * count).floor()", "own = 0 * current")),
         ("pair", 2, ("middle[:, :1, :1])", "middle[:, -1:, :1])")),

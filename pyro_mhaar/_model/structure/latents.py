@@ -47,7 +47,7 @@ class Latents:
         self.width, self.steps, self.series = group.table.shape
         self.units = self.steps * self.series
         table = group.table.reshape(self.width, self.units)
-        self._index = layout.tensor(table.ravel())
+        self.index = layout.tensor(table.ravel())
         self.present = layout.tensor(table != layout.size - 1)
         #: Whether the model has latents outside this group.
         self.beside_others = group.size + len(layout.coordinates(params)) < layout.size - 1
@@ -91,13 +91,13 @@ class Latents:
             self.carried()
 
     def read(self, states: Tensor) -> Tensor:
-        index = self._index.expand(*states.shape[:-1], -1)
+        index = self.index.expand(*states.shape[:-1], -1)
         return states.gather(-1, index).unflatten(-1, (self.width, self.units))
 
     def write(self, states: Tensor, values: Tensor) -> Tensor:
         if self.padded:
             values = torch.where(self.present, values, 0.0)
-        return states.scatter(-1, self._index.expand(*states.shape[:-1], -1), values.flatten(-2))
+        return states.scatter(-1, self.index.expand(*states.shape[:-1], -1), values.flatten(-2))
 
     def _build(self, soft: bool, whole: bool = False) -> Tape:
         size = self.width * self.units

@@ -4,16 +4,14 @@ import bisect
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.assembly import Flat
 from pyro_mhaar._model.program.graph import Node, ancestors
-from pyro_mhaar._model.program.operations import solve_lower
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent
 
@@ -30,30 +28,12 @@ _MOST_VECTORS, _MOST_LABELS = 4, 48
 _MOST_PARENTS = 3
 
 
-class Centring(NamedTuple):
-    """The data are taken to add a normal factor to each coordinate's prior, whose location and scale move.
-
-    A position is the coordinate in standard deviations of their product. So it is non-centred where the prior
-    is narrow and centred where that is wide, and has a neck at neither end. Any values give a valid change of
-    variables.
-    """
-
-    #: The power of the prior. With 0 the form is centred.
-    share: Tensor
-    #: The factor's precision, and that times its mean. With 0 for both, the form is non-centred.
-    precision: Tensor
-    pull: Tensor
-    #: `[parent, coordinate]`: places among the coordinates `above` its level, and the pull's slope in each.
-    #: Where the data see only a sum of nested effects, the lower one then makes way for the upper.
-    parents: Tensor
-    weights: Tensor
-
-
-class Level(NamedTuple):
+@dataclass(frozen=True)
+class Level:
     """Sites whose priors' locations and scales read only the levels above."""
 
     #: Their coordinates in the state, and in the position.
-    index: Tensor  # type: ignore[assignment]
+    index: Tensor
     places: Tensor
     tape: Tape
     #: For a multivariate normal site, its size. The scale is then a matrix L, and only the share counts: the
@@ -62,49 +42,6 @@ class Level(NamedTuple):
     #: The most parents that each of its coordinates has. They are among the coordinates `above`.
     parents: int
     above: Tensor
-
-    def inherited(self, state: Tensor, centring: Centring) -> Tensor:
-        """The part of the pull that is due to the parents."""
-        parents, weights = (_take(part[: self.parents], self.places) for part in centring[-2:])
-        values = _take(_take(state, self.above), parents.long().flatten())
-        return (values.unflatten(-1, weights.shape) * weights).sum(-2)
-
-    def roots(self, scale: Tensor) -> Tensor:
-        """`[chain, vector, row, column]`"""
-        return scale.unflatten(-1, (-1, self.width, self.width))
-
-    def frame(self, state: Tensor, centring: Centring) -> Sequence[Tensor]:
-        """What is added to a position, and what multiplies it before that."""
-        share, precision, pull = (_take(part, self.places) for part in centring[:3])
-        location, scale = self.tape(state)
-        if self.width:
-            rows = share.reshape(-1, self.width, 1)
-            identity = torch.eye(self.width, dtype=scale.dtype, device=scale.device)
-            return share * location, rows * self.roots(scale) + (1 - rows) * identity
-        pull, variance = pull + self.inherited(state, centring) if self.parents else pull, scale.square()
-        weight = torch.addcmul(share, precision, variance).reciprocal()
-        return weight * torch.addcmul(share * location, pull, variance), weight.sqrt() * scale
-
-    def stretched(self, scale: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        """With the log Jacobian `[chain]`."""
-        if not self.width:
-            return scale * position, scale.log().sum(-1)
-        diagonal = scale.flatten(-2)[..., :: self.width + 1]
-        offsets = (scale * position.unflatten(-1, (-1, 1, self.width))).sum(-1)
-        return offsets.flatten(1), diagonal.log().sum((1, 2))
-
-    def shrunk(self, scale: Tensor, offsets: Tensor) -> Tensor:
-        if not self.width:
-            return offsets / scale
-        return solve_lower(scale, offsets.unflatten(-1, (-1, self.width, 1))).flatten(1)
-
-
-def _take(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
-
-
-def _put(values: Tensor, index: Tensor, part: Tensor) -> Tensor:
-    return values.scatter(-1, index.expand(part.shape), part)
 
 
 class Smooth:
@@ -142,22 +79,6 @@ class Smooth:
         return Level(
             layout.tensor(index), places, tape, width, parents, layout.tensor(layout.coordinates(above))
         )
-
-    def position(self, state: Tensor, centring: Centring) -> Tensor:
-        position = _take(state, self.index)
-        for level in self.levels:
-            shift, scale = level.frame(state, centring)
-            position = _put(position, level.places, level.shrunk(scale, _take(state, level.index) - shift))
-        return position
-
-    def placed(self, state: Tensor, position: Tensor, centring: Centring) -> tuple[Tensor, Tensor]:
-        """The state at a position, and the log Jacobian `[chain]`."""
-        state, log_jacobian = _put(state, self.index, position), position.new_zeros(len(position))
-        for level in self.levels:
-            shift, scale = level.frame(state, centring)
-            offsets, log_volume = level.stretched(scale, _take(position, level.places))
-            state, log_jacobian = _put(state, level.index, shift + offsets), log_jacobian + log_volume
-        return state, log_jacobian
 
 
 def _labels_alone(latents: Latents) -> Latents | None:

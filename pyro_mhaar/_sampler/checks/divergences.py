@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._moves.hamiltonian import DIVERGENT
+from pyro_mhaar._moves.integrator import DIVERGENT
 
 # So many divergences pass without a warning in a run of any length.
 _FEW = 10
@@ -26,6 +26,11 @@ _MOST_NAMED = 3
 class Divergences:
     """Sums the coordinates `index`, labelled by `names`, over all draws and over those that diverged."""
 
+    #: The first draw. Sums are taken about it, so that a large mean costs no precision.
+    _origin: Tensor | None
+    #: `[all or divergent, :]`: the count, the sums, and the sums of squares.
+    _sums: Tensor
+
     def __init__(self, names: list[str], index: Tensor) -> None:
         self._names, self._index = names, index
         self.load_state_dict(None)
@@ -35,8 +40,7 @@ class Divergences:
         values = states.flatten(0, 1).index_select(1, self._index)
         self._origin = values[0].clone() if self._origin is None else self._origin
         offsets = values - self._origin
-        # A trajectory that only ends outside the support has met a bound, and says nothing of the curvature.
-        diverged = ((log_ratio < DIVERGENT) & log_ratio.isfinite()).flatten().to(values)
+        diverged = (log_ratio < DIVERGENT).flatten().to(values)
         powers = torch.cat([torch.ones_like(diverged)[:, None], offsets, offsets.square()], 1)
         self._sums = self._sums + torch.stack([torch.ones_like(diverged), diverged]) @ powers
 
@@ -59,7 +63,7 @@ class Divergences:
 
     def load_state_dict(self, saved: Mapping[str, Any] | None) -> None:
         """With None, or with the sums of other coordinates, it counts from now on."""
-        self._origin: Tensor | None = None
+        self._origin = None
         self._sums = self._index.new_zeros(2, 1 + 2 * len(self._names), dtype=torch.float64)
         if saved and saved["names"] == self._names:
             self._origin, self._sums = saved["origin"], saved["sums"]
@@ -69,7 +73,7 @@ def many_divergences(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
     """A warning's text, if the chains of these reports together call for one."""
     if not (given := [report for report in reports if report]):
         return []
-    draws, diverged = sum(report["counts"] for report in given).flatten().long().tolist()
+    draws, diverged = torch.cat([report["counts"] for report in given], 1).sum(1).long().tolist()
     if diverged <= max(_FEW, _RARE * draws):
         return []
     names = max(given, key=lambda report: float(report["counts"][1]))["names"]

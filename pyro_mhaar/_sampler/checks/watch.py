@@ -26,6 +26,9 @@ class Watch:
     The columns numbered in `restated` hold the state that their site updates.
     """
 
+    #: `[draw, chain, column]`, with room for more draws.
+    _kept: Tensor | None
+
     def __init__(self, names: list[str], parameters: int, restated: Sequence[int] = ()) -> None:
         self.names, self._parameters, self._restated = names, parameters, list(restated)
         self.load_state_dict(None)
@@ -76,7 +79,7 @@ class Watch:
     def load_state_dict(self, saved: Mapping[str, Any] | None) -> None:
         """With None, or with what was kept of other columns, it watches from now on."""
         self._count, self._stride = 0, 1
-        self._kept: Tensor | None = None
+        self._kept = None
         if saved and saved.get("names") == self.names and (draws := saved["draws"]) is not None:
             self._count, self._stride = saved["count"], saved["stride"]
             self._kept = torch.cat([draws, draws.new_zeros(saved["room"] - len(draws), *draws.shape[1:])])

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.cells import REACH, Cells, edges_around
-from pyro_mhaar._moves.frames import LOCATION, LOG_INNOVATION, LOG_SCALE
 from pyro_mhaar._moves.lattice import lattice_of
+from pyro_mhaar._moves.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE
 from pyro_mhaar._sampler.tuning import Tuning
 
 # Few enough to choose from that a refit seldom needs new code.

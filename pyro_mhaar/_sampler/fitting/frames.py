@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_mhaar._moves.frames import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame
 from pyro_mhaar._moves.proposals import Gaussian
+from pyro_mhaar._moves.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame
 from pyro_mhaar._sampler.costs import elements
 from pyro_mhaar._sampler.tuning import Tuning
 

@@ -11,7 +11,7 @@ from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.misses import Misses
 from pyro_mhaar._moves.common import normal
 from pyro_mhaar._moves.conditional_smc import ConditionalSMC
-from pyro_mhaar._moves.sheet import Sheet
+from pyro_mhaar._moves.transforms.tolerance import Sheet
 
 # The draws of all units together, and the fewest and most of each.
 _DRAWS, _FEWEST, _MOST = 1600, 2, 64

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Candidates, Stratified
-from pyro_mhaar._moves.frames import Frame, total
 from pyro_mhaar._moves.lattice import Lattice, build_lattice, follow
 from pyro_mhaar._moves.rao_blackwell import refresh_only
+from pyro_mhaar._moves.transforms.latents import Frame, Learned, total
 from pyro_mhaar._sampler.costs import elements
 
 _ELEMENTS = 4e6
@@ -124,7 +124,7 @@ class Quadrature:
 
     def refreshed(self, states: Tensor, frame: Frame) -> Tensor:
         """The states with latents that suit their parameters better."""
-        return refresh_only(states, self.latents, Stratified(self.latents, frame, 8))[0]
+        return refresh_only(states, self.latents, Stratified(Learned(self.latents, frame), 8))[0]
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         """The moments at each of `states`, starting from `moments`."""

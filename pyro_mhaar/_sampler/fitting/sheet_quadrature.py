@@ -7,9 +7,10 @@ from torch import Tensor
 
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.misses import Misses, misses_of
-from pyro_mhaar._moves.frames import Frame
 from pyro_mhaar._moves.lattice import Lattice, follow
-from pyro_mhaar._moves.sheet import Sheet
+from pyro_mhaar._moves.sheet import lattice_on
+from pyro_mhaar._moves.transforms.latents import Frame
+from pyro_mhaar._moves.transforms.tolerance import Sheet
 
 from .lines import Scan, sheet_of
 from .quadrature import Moments, Quadrature
@@ -65,7 +66,7 @@ class SheetQuadrature(Quadrature):
         return _WIDTH * nodes, -0.5 * nodes.square() - math.log(_WIDTH * math.sqrt(2 * math.pi))
 
     def _lattice(self, states: Tensor) -> tuple[Lattice, Tensor]:
-        return self._sheet.lattice(states[:, None], self._spread)
+        return lattice_on(self._sheet, states[:, None], self._spread)
 
     def log_marginal(self, states: Tensor, frame: Frame | None = None) -> Tensor:
         return torch.cat([self._lattice(part)[0].log_total[:, 0] for part in states.split(self._chunk)])

@@ -11,12 +11,12 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.bands import Bands, find_bands, may_have_bands
 from pyro_mhaar._moves.band_algebra import BLOCK
-from pyro_mhaar._moves.banded import MOST_KICKS, ROUNDS, Expansion, Series, carried, redrawn
+from pyro_mhaar._moves.banded import MOST_KICKS, ROUNDS, carried, redrawn
 from pyro_mhaar._moves.common import Info
 from pyro_mhaar._moves.proposals import Gaussian, Steps
-from pyro_mhaar._moves.skewed import Skew
+from pyro_mhaar._moves.transforms.laplace import Expansion, Laplace, fit_series, is_linear
+from pyro_mhaar._moves.transforms.yeo_johnson import YeoJohnson, standard_deviations
 from pyro_mhaar._sampler.costs import Work
-from pyro_mhaar._sampler.fitting.expansion import fit_series, is_linear, scales
 from pyro_mhaar._sampler.fitting.step_size import acceptance
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -36,8 +36,8 @@ _PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.35
 _WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
 # The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
 _ROTATION = 1.75
-# The parts of a `Series`, which are kept field by field.
-_PARTS: dict[str, Any] = {"bands": Bands, "skew": Skew, "fit": Gaussian, "expansion": Expansion}
+# The parts of a `Laplace`, which are kept field by field.
+_PARTS: dict[str, Any] = {"bands": Bands, "skew": YeoJohnson, "fit": Gaussian, "expansion": Expansion}
 
 
 def _recorded(problem: Problem) -> RecordedModel:
@@ -57,7 +57,12 @@ def _has_settled(old: Tensor, new: Tensor) -> bool:
     """Whether two sets of draws have much the same means and standard deviations."""
     if not new.numel():
         return True
-    changes = torch.cat([(new.mean(0) - old.mean(0)) / scales(new), (scales(new) / scales(old)).log()])
+    changes = torch.cat(
+        [
+            (new.mean(0) - old.mean(0)) / standard_deviations(new),
+            (standard_deviations(new) / standard_deviations(old)).log(),
+        ]
+    )
     return bool(changes.abs().max() < _SETTLED)
 
 
@@ -82,7 +87,7 @@ class Banded(Learner):
         if cls.name not in learned:
             model, groups = _recorded(problem), problem.groups
             possible = problem.smooth and may_have_bands(model, groups) and problem.differentiable
-            found = possible and find_bands(model, groups, states[-1], scales(states))
+            found = possible and find_bands(model, groups, states[-1], standard_deviations(states))
             learned[cls.name] = _named(found, "bands") if found else {}
         return _part(learned[cls.name], "bands") if learned[cls.name] else None
 
@@ -216,7 +221,7 @@ class Banded(Learner):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned = tuning.learned[self.name]
-        series = Series(_recorded(problem), *[_part(learned, name) for name in _PARTS])
+        series = Laplace(_recorded(problem), *[_part(learned, name) for name in _PARTS])
         if not self.kicks:
             return lambda state, steps, _: redrawn(state, steps, series)
         return lambda state, steps, kicks: carried(state, steps, kicks, learned["angle"], series)

@@ -12,16 +12,18 @@ from torch import Tensor
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.alike import Alike
-from pyro_mhaar._model.structure.smooth import Centring, Smooth
+from pyro_mhaar._model.structure.smooth import Smooth
 from pyro_mhaar._moves.candidates import Labels, Source
 from pyro_mhaar._moves.cells import Cells
 from pyro_mhaar._moves.common import Info
-from pyro_mhaar._moves.hamiltonian import DIVERGENT, MOST_LEAPFROGS, Metric, Target, hamiltonian
+from pyro_mhaar._moves.hamiltonian import MOST_LEAPFROGS, Target, hamiltonian
+from pyro_mhaar._moves.integrator import DIVERGENT
 from pyro_mhaar._moves.proposals import Steps
+from pyro_mhaar._moves.transforms.base import inverse
+from pyro_mhaar._moves.transforms.metric import MOST_DIRECTIONS, Metric
+from pyro_mhaar._moves.transforms.non_centring import Centring, all_levels, fit_centring
 from pyro_mhaar._sampler.costs import Work, elements
 from pyro_mhaar._sampler.fitting.cells import cell_count, fit_edges
-from pyro_mhaar._sampler.fitting.centring import fit_centring
-from pyro_mhaar._sampler.fitting.metric import MOST_DIRECTIONS, fit_metric
 from pyro_mhaar._sampler.fitting.step_size import acceptance
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -112,7 +114,8 @@ class Hamiltonian(Learner):
             cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count, states)
         slopes_at = functools.partial(move._slopes, problem, tuning, cells)
         centring = fit_centring(smooth, states, slopes_at)
-        metric = fit_metric(smooth.position(states, centring), slopes_at(states, centring))
+        positions = inverse(all_levels(smooth, centring), states)[0][:, smooth.index]
+        metric = Metric.fit(positions, slopes_at(states, centring))
         tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
         return move._tuned(situation, evidence)
 
@@ -126,7 +129,8 @@ class Hamiltonian(Learner):
 
     def _target(self, problem: Problem, centring: Centring, frames: list, learned: dict) -> Target:
         source, heads = self._source(problem, frames, learned), self.count if self.cells else None
-        return Target(self._smooth(problem), centring, source, heads, self._alike(problem))
+        smooth = self._smooth(problem)
+        return Target(smooth, all_levels(smooth, centring), source, heads, self._alike(problem))
 
     def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
         smooth = self._smooth(problem)
@@ -143,13 +147,13 @@ class Hamiltonian(Learner):
     def _slopes(
         self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
     ) -> Tensor:
-        smooth, engine = self._smooth(problem), problem.engine
+        engine = problem.engine
 
         def build(frames: list, cells: dict, form: dict) -> Callable:
             def slopes(state: Tensor) -> Sequence[Tensor]:
                 centring = Centring(**form)
                 target = self._target(problem, centring, frames, cells)
-                return target.slope(smooth.position(state, centring), target.still(state))[1:]
+                return target.slope(target.position(state)[0], target.still(state))[1:]
 
             return slopes
 
@@ -174,7 +178,7 @@ class Hamiltonian(Learner):
             results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
             moved, _, log_ratio = map(torch.cat, zip(*results))
             # No step keeps a trajectory from ending where the density is zero, so those say little of it.
-            inside = log_ratio[log_ratio.isfinite()]
+            inside = log_ratio[log_ratio != DIVERGENT]
             merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
             rate = merit / max(len(inside), _LEAST_INSIDE * count)
             jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)

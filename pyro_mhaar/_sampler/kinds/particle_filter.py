@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._moves.common import Info, Proposal
+from pyro_mhaar._model.structure.states.restated import Restated
 from pyro_mhaar._moves.filtering import filtered
+from pyro_mhaar._moves.transforms.base import reparameterised
+from pyro_mhaar._moves.transforms.running_state import RunningState
 from pyro_mhaar._sampler.costs import Work
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -80,14 +79,8 @@ class ParticleFilter(GroupMove):
         move = functools.partial(filtered, latents=latents, count=self.count, ahead=self.ahead)
         if latents.model is model:
             return move
-
-        def as_written(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
-            start = model.outward(state)
-            end = torch.where(proposal.state == state, start, proposal.state)
-            moved, info = move(start, Proposal(end, proposal.log_ratio))
-            return model.inward(moved), info
-
-        return as_written
+        assert isinstance(model, Restated)
+        return functools.partial(reparameterised, transforms=[RunningState(model)], step=move)
 
     def describe(self, problem: Problem) -> str:
         text = f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"

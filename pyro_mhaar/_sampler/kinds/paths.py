@@ -11,9 +11,9 @@ import torch
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Labels, Source
-from pyro_mhaar._moves.frames import LOCATION, LOG_SCALE
 from pyro_mhaar._moves.rao_blackwell import rao_blackwell, refresh_only
 from pyro_mhaar._moves.subsampled import subsampled
+from pyro_mhaar._moves.transforms.latents import LOCATION, LOG_SCALE
 from pyro_mhaar._sampler.costs import Work, elements
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning

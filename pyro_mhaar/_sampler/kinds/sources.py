@@ -9,7 +9,7 @@ import torch
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._moves.candidates import Grid, Local, Source, Stratified
 from pyro_mhaar._moves.conditional_smc import ConditionalSMC
-from pyro_mhaar._moves.frames import LOG_INNOVATION, LOG_SCALE, Frame, PriorFrame
+from pyro_mhaar._moves.transforms.latents import LOG_INNOVATION, LOG_SCALE, Frame, FromPrior, Learned
 
 Origin = Literal["learned", "local", "grid", "non-centred", "wide", "prior", "guide"]
 
@@ -26,14 +26,14 @@ def _local(latents: Latents, frame: Frame, count: int, widths: tuple[int, ...]) 
     radius = torch.full_like(frame.base[0], 1 / math.sqrt(latents.width))
     if latents.steps > 1:
         radius = radius * (frame.base[LOG_INNOVATION] - frame.base[LOG_SCALE]).exp()
-    return Local(latents, frame, count, radius)
+    return Local(Learned(latents, frame), count, radius)
 
 
 SOURCES: dict[Origin, SourceKind] = {
     "learned": SourceKind(
         "learned candidates that move with the parameters",
         (8, 4, 16, 32),
-        lambda latents, frame, count, _: Stratified(latents, frame, count),
+        lambda latents, frame, count, _: Stratified(Learned(latents, frame), count),
     ),
     "local": SourceKind("local candidates", (8, 4, 16), _local),
     "grid": SourceKind(
@@ -44,12 +44,12 @@ SOURCES: dict[Origin, SourceKind] = {
     "non-centred": SourceKind(
         "candidates at the prior's location and scale",
         (8, 32),
-        lambda latents, frame, count, _: Stratified(latents, PriorFrame(latents, frame), count),
+        lambda latents, frame, count, _: Stratified(FromPrior(latents, frame), count),
     ),
     "wide": SourceKind(
         "wide candidates",
         (16,),
-        lambda latents, frame, count, _: Stratified(latents, frame.widened(latents), count),
+        lambda latents, frame, count, _: Stratified(Learned(latents, frame.widened(latents)), count),
     ),
     "prior": SourceKind("candidates from the prior", (16, 8, 32)),
     "guide": SourceKind("candidates from the guide", (16, 8, 32)),

@@ -5,7 +5,8 @@ import math
 from dataclasses import dataclass
 
 from pyro_mhaar._moves.mhaar import metropolis, mhaar
-from pyro_mhaar._moves.transport import Carry, transport
+from pyro_mhaar._moves.transforms.base import NonCentred
+from pyro_mhaar._moves.transforms.latents import non_centring_of
 from pyro_mhaar._sampler.costs import Work
 from pyro_mhaar._sampler.problem import Problem
 from pyro_mhaar._sampler.tuning import Tuning
@@ -29,8 +30,10 @@ class Carrying(Move):
     def key(self) -> str:
         return f"{super().key} {self.carried}"
 
-    def carry(self, problem: Problem, tuning: Tuning) -> Carry:
-        return Carry([(problem.groups[i], frame) for i in self.carried if (frame := tuning.frames[i])])
+    def carry(self, problem: Problem, tuning: Tuning) -> NonCentred:
+        return NonCentred(
+            [non_centring_of(problem.groups[i], frame) for i in self.carried if (frame := tuning.frames[i])]
+        )
 
     def work(self, problem: Problem) -> Work:
         operations, numbers = Work.of_densities(problem, self.count)
@@ -49,9 +52,7 @@ class Transport(Carrying):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         carry, density = self.carry(problem, tuning), problem.model.log_density
-        if not carry.groups:
-            return functools.partial(metropolis, log_density=density)
-        return functools.partial(transport, log_density=density, carry=carry)
+        return lambda state, proposal: metropolis(state, carry.along(state, proposal), density)
 
     def describe(self, problem: Problem) -> str:
         return "Metropolis-Hastings" + ", carrying the latents along" * bool(self.carried)
@@ -67,8 +68,8 @@ class AveragedTransport(Carrying):
     count: int = 8
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        groups = self.carry(problem, tuning).groups
-        carry = Carry(groups, _SPREAD / math.sqrt(sum(latents.group.size for latents, _ in groups)))
+        size = sum(problem.groups[i].group.size for i in self.carried)
+        carry = NonCentred(self.carry(problem, tuning).transforms, _SPREAD / math.sqrt(size))
         return functools.partial(
             mhaar, log_density=problem.model.log_density, auxiliary=carry, count=self.count
         )

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._moves.common import Info, staying
-from pyro_mhaar._moves.frames import LOG_SCALE
 from pyro_mhaar._moves.proposals import Steps, propose
+from pyro_mhaar._moves.transforms.latents import LOG_SCALE
 from pyro_mhaar._sampler.binding import Binder, Function
 from pyro_mhaar._sampler.fitting.step_size import Record, acceptance, new_record
 from pyro_mhaar._sampler.kinds.base import GroupMove, Move, Situation

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.program.assembly import Flat
+from pyro_mhaar._model.program.assembly import Flat, Sum
 from pyro_mhaar._model.program.graph import Graph, Input, Node
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent, Law
@@ -129,6 +129,21 @@ class Restated(RecordedModel):
         states = written.tape([Flat([route[-1].node for route in self.routes.values()])])
         values = self.tape([Flat([self._known[written.latents[name].free] for name in self.routes])])
         return layout.tensor(index), layout.tensor(layout.discrete[index]), states, values
+
+    @property
+    def index(self) -> Tensor:
+        """The coordinates that hold states."""
+        return self._maps[0]
+
+    def log_det(self, states: Tensor) -> Tensor:
+        """Of `inward`, at states as written."""
+        return -self._log_det(self.inward(states))[0][..., 0].expand(states.shape[:-1])
+
+    @functools.cached_property
+    def _log_det(self) -> Tape:
+        return self.tape(
+            [Sum([node for (_, part), node in self.nodes.items() if part.startswith("restated")])]
+        )
 
     def _mapped(self, tape: Tape, states: Tensor) -> Tensor:
         (index, discrete), rows = self._maps[:2], states.reshape(-1, states.shape[-1])

@@ -1,0 +1,179 @@
+"""Affine transforms of a block of latents, z = location(θ) + scale(θ) ε, in the shape `[coordinate, unit]`.
+
+They place the candidates of MHAAR-RB, and move latents along with θ in a non-centred step. States may have
+any batch dimensions.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .base import Affine, Bijection, Transform
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.latents import Latents
+
+LOCATION, LOG_SCALE, MEMORY, LOG_INNOVATION = range(4)
+# The furthest that a log scale may follow θ. A linear fit is not to be trusted beyond a factor of 20.
+_SCALE_RANGE = 3.0
+
+
+class Frame(NamedTuple):
+    """A fit that is linear in the parameters at `index`.
+
+    `base` is `[part, coordinate, unit]`, and `slopes` has the parameters in front of that. The parts are the
+    location and log scale, and for a chain the regression on the step before and the log scale of what that
+    leaves. `mixing` is `[2, coordinate, coordinate, unit]`: a root of the correlation of ε, and its inverse.
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    centre: Tensor
+    base: Tensor
+    slopes: Tensor
+    mixing: Tensor | None
+
+    def shifts(self, states: Tensor, parts: int) -> tuple[Tensor, ...]:
+        offset = states.gather(-1, self.index.expand(*states.shape[:-1], -1)) - self.centre
+        return (
+            (offset @ self.slopes[:, :parts].flatten(1))
+            .unflatten(-1, (parts, *self.base.shape[1:]))
+            .unbind(-3)
+        )
+
+    def _log_scale(self, part: int, shift: Tensor) -> Tensor:
+        return self.base[part] + shift.clamp(-_SCALE_RANGE, _SCALE_RANGE)
+
+    def place(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The location and log scale, each `[..., coordinate, unit]`."""
+        location, log_scale = self.shifts(states, 2)
+        return self.base[LOCATION] + location, self._log_scale(LOG_SCALE, log_scale)
+
+    def gauss_markov(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A chain's location, regression on the step before, and log scale of the innovation."""
+        location, _, memory, innovation = self.shifts(states, 4)
+        return (
+            self.base[LOCATION] + location,
+            self.base[MEMORY] + memory,
+            self._log_scale(LOG_INNOVATION, innovation),
+        )
+
+    def standing_still(self) -> "Frame":
+        return self._replace(index=self.index[:0], centre=self.centre[:0], slopes=self.slopes[:0])
+
+    def widened(self, latents: "Latents") -> "Frame":
+        """One frame for all units, wide enough to find a mode that a unit's own fit has missed."""
+        location, variance = self.base[LOCATION], (2 * self.base[LOG_SCALE]).exp()
+        weights = latents.present & ~latents.finite
+        weights = weights / weights.sum(-1, keepdim=True).clamp(min=1)
+        middle = (weights * location).sum(-1, keepdim=True)
+        spread = (weights * ((location - middle).square() + variance)).sum(-1, keepdim=True)
+        pooled = torch.stack([middle, 0.5 * (2 * spread).clamp(min=1e-200).log()])
+        base = torch.where(latents.finite, self.base[:2], pooled)
+        return Frame(self.index[:0], self.centre[:0], base, self.slopes[:0], None)
+
+
+@dataclass(frozen=True)
+class LatentTransform(Transform):
+    """A transform of one block, with the coefficients that warm-up has fitted to it."""
+
+    latents: "Latents"
+    frame: Frame
+
+    @property
+    def index(self) -> Tensor:
+        return self.latents.index
+
+    def read(self, state: Tensor) -> Tensor:
+        return self.latents.read(state)
+
+    def write(self, state: Tensor, values: Tensor) -> Tensor:
+        return self.latents.write(state, values)
+
+    def _affine(self, location: Tensor, log_scale: Tensor) -> Affine:
+        return Affine(location, log_scale.exp(), total(self.latents, log_scale))
+
+
+@dataclass(frozen=True)
+class Learned(LatentTransform):
+    """Each unit's fitted posterior mean and standard deviation, and the correlation within the unit."""
+
+    def given(self, state: Tensor) -> Bijection:
+        affine, mixing = self._affine(*self.frame.place(state)), self.frame.mixing
+        return affine if mixing is None else _Correlated(affine, mixing)
+
+
+@dataclass(frozen=True)
+class FromPrior(LatentTransform):
+    """The prior's own location and scale: the non-centred form. The fit serves sites that have none."""
+
+    def given(self, state: Tensor) -> Bijection:
+        (location, scale, known), fitted = self.latents.prior_frame(state), self.frame.base
+        return self._affine(
+            torch.where(known, location, fitted[LOCATION]), torch.where(known, scale.log(), fitted[LOG_SCALE])
+        )
+
+
+@dataclass(frozen=True)
+class GaussMarkov(LatentTransform):
+    """A fitted first-order autoregression, whose standardised innovations are ε."""
+
+    def given(self, state: Tensor) -> Bijection:
+        location, memory, log_scale = self.frame.gauss_markov(state)
+        innovations = self._affine(torch.zeros_like(log_scale), log_scale)
+        return _Autoregression(location, memory, innovations, self.latents.series)
+
+
+def non_centring_of(latents: "Latents", frame: Frame) -> LatentTransform:
+    """The transform for a step that holds ε still. A constant correlation would cancel in it."""
+    return GaussMarkov(latents, frame) if latents.steps > 1 else Learned(latents, frame._replace(mixing=None))
+
+
+class _Correlated(NamedTuple):
+    """`mixing` is as in `Frame`. Its determinant is constant and cancels in every ratio, so is left out."""
+
+    affine: Affine
+    mixing: Tensor
+
+    def forward(self, standard: Tensor) -> Tensor:
+        return self.affine.forward((self.mixing[0] * standard.unsqueeze(-3)).sum(-2))
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return (self.mixing[1] * self.affine.inverse(values).unsqueeze(-3)).sum(-2)
+
+    def log_det(self, standard: Tensor) -> Tensor:
+        return self.affine.log_scale
+
+
+def _delayed(values: Tensor, places: int) -> Tensor:
+    return torch.constant_pad_nd(values, (places, -places))
+
+
+class _Autoregression(NamedTuple):
+    """With r = z - location: r_t = memory_t r_{t-1} + an innovation, in each of so many `series`."""
+
+    location: Tensor
+    memory: Tensor
+    innovations: Affine
+    series: int
+
+    def forward(self, standard: Tensor) -> Tensor:
+        # A parallel scan, in log T passes.
+        offsets, memory, places = self.innovations.forward(standard), self.memory, self.series
+        while places < offsets.shape[-1]:
+            offsets = torch.addcmul(offsets, memory, _delayed(offsets, places))
+            memory, places = memory * _delayed(memory, places), 2 * places
+        return self.location + offsets
+
+    def inverse(self, values: Tensor) -> Tensor:
+        offsets = values - self.location
+        return self.innovations.inverse(offsets - self.memory * _delayed(offsets, self.series))
+
+    def log_det(self, standard: Tensor) -> Tensor:
+        return self.innovations.log_scale
+
+
+def total(latents: "Latents", values: Tensor) -> Tensor:
+    """The sum over a group's coordinates and units, without its padding."""
+    return (values * latents.present if latents.padded else values).sum((-1, -2))

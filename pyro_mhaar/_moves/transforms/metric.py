@@ -1,0 +1,81 @@
+"""The metric, or inverse mass matrix, of HMC: a scale for each coordinate, and a few directions more.
+
+It is fitted to draws and to the gradients at them, as in the low-rank adaptation of nutpie. For a normal
+distribution the covariance of the gradients is the inverse of that of the draws. Using both gives the right
+scales from a few draws, even from a chain that has not yet crossed the posterior.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+#: The most directions that get a scale of their own. With no more coordinates than that, the metric is dense.
+MOST_DIRECTIONS = 48
+# The least eigenvalue, which keeps its negative powers finite.
+_TINY = 1e-150
+# What is added to the diagonal of a covariance when there are no more draws than coordinates.
+_RIDGE = 0.1
+
+
+def _power(matrix: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(min=_TINY) ** power) @ vectors.mT
+
+
+class Metric(NamedTuple):
+    """z = L ε, with the covariance L Lᵀ = D (I + Uᵀ (Λ - I) U) D.
+
+    `scale` is the diagonal of D, and `stretch` that of Λ. The rows of `basis`, U, are orthonormal or zero.
+    """
+
+    scale: Tensor
+    basis: Tensor
+    stretch: Tensor
+
+    @classmethod
+    def fit(cls, positions: Tensor, gradients: Tensor) -> "Metric":
+        """Both are `[draw, coordinate]`."""
+        count, size = positions.shape
+        x, g = positions - positions.mean(0), gradients - gradients.mean(0)
+        spread, steepness = x.square().mean(0).sqrt(), g.square().mean(0).sqrt()
+        # A coordinate may have no gradient, or may not have moved.
+        scale = torch.where(steepness * spread > 1e-6, (spread / steepness).sqrt(), spread)
+        scale = torch.where(spread > 0, scale, 1 / gradients.square().mean(0).sqrt().clamp(min=1.0))
+        scale = scale.nan_to_num(1.0, 1.0)
+        x, g = (x / scale).nan_to_num(0.0, 0.0, 0.0), (g * scale).nan_to_num(0.0, 0.0, 0.0)
+        span = torch.linalg.qr(torch.cat([x, g]).mT).Q if size > 2 * count else torch.eye(size).to(x)
+        x, g = x @ span, g @ span
+        # The fewer the draws, the more of their covariance is noise.
+        ridge = (1e-8 + _RIDGE * min(size / count, 1.0) ** 2) * torch.eye(x.shape[1]).to(x)
+        of_draws, of_gradients = x.mT @ x / count + ridge, g.mT @ g / count + ridge
+        # The geometric mean of the first and of the inverse of the second.
+        half, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
+        values, vectors = torch.linalg.eigh(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse)
+        logs = values.clamp(1e-12, 1e12).log()
+        order = logs.abs().argsort(descending=True)[:MOST_DIRECTIONS]
+        basis, stretch = x.new_zeros(min(size, MOST_DIRECTIONS), size), x.new_ones(min(size, MOST_DIRECTIONS))
+        basis[: len(order)], stretch[: len(order)] = (span @ vectors[:, order]).mT, logs[order].exp()
+        return cls(scale, basis, stretch)
+
+    def _stretched(self, x: Tensor, power: float) -> Tensor:
+        return x + ((x @ self.basis.mT) * (self.stretch**power - 1)) @ self.basis
+
+    def forward(self, standard: Tensor) -> Tensor:
+        return self.scale * self._stretched(standard, 0.5)
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return self._stretched(values / self.scale, -0.5)
+
+    def log_det(self, standard: Tensor) -> Tensor:
+        return (self.scale.log().sum() + self.stretch.log().sum() / 2).expand(standard.shape[:-1])
+
+    # Dynamics in ε would apply L and Lᵀ at each step. In z one product with L Lᵀ does the same.
+
+    def momentum(self, standard: Tensor) -> Tensor:
+        """L⁻ᵀ times a momentum of ε."""
+        return self._stretched(standard, -0.5) / self.scale
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        """L Lᵀ times a momentum of z."""
+        return self.scale * self._stretched(self.scale * momentum, 1)
