@@ -1,9 +1,10 @@
 """Sees each torch operation that reads a traced tensor, and gives it to its rule or leaves it to torch."""
 
+import contextlib
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ _EMPTY = {"empty_like", "new_empty"}
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", *_EMPTY}
 # Tracing takes time in proportion to the operations, and so many mean a loop that was not found.
 _MOST_OPERATIONS = 40_000
+# In an opaque function, so many mean that `vmap` is looping over the rows.
+_MOST_OPAQUE_OPERATIONS = 300
 
 
 class _Operation:
@@ -53,7 +56,13 @@ class _Mode(DispatchMode):
         # Setting another stage is how work is kept out of the trace.
         if stage() is not self._owner:  # type: ignore[comparison-overlap]
             return func(*args, **(kwargs or {}))
-        return self._owner.dispatch(func, args, kwargs or {})
+        try:
+            return self._owner.dispatch(func, args, kwargs or {})
+        except (RuntimeError, IndexError) as error:
+            # An opaque function would catch it, and what it then returns would be traced for all values.
+            if self._owner.strict:
+                raise Untraceable(str(error)) from error
+            raise
 
 
 def in_words(form: Form) -> tuple[int, ...]:
@@ -73,6 +82,22 @@ class Interceptor(Lowering):
         #: The operations of a call in eager torch, and those that run in torch all the same.
         self.operations = 0
         self.in_torch: Counter[str] = Counter()
+        #: Whether an operation that has no rule is `Untraceable`.
+        self.strict = False
+        self._most = _MOST_OPERATIONS
+
+    @contextlib.contextmanager
+    def by_rules_alone(self) -> Iterator[None]:
+        """Within it nothing is left to torch. An attempt that fails leaves only nodes that nothing reads."""
+        outside, counts = (self.strict, self._most), (self.operations, self._seen)
+        self.strict, self._most = True, min(self._most, self._seen + _MOST_OPAQUE_OPERATIONS)
+        try:
+            yield
+        except Untraceable:
+            self.operations, self._seen = counts
+            raise
+        finally:
+            self.strict, self._most = outside
 
     def dispatch(self, function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
         operation = _operation(function)
@@ -94,7 +119,7 @@ class Interceptor(Lowering):
         if result is not NotImplemented:
             return result
         self.operations, self._seen = self.operations + self.times, self._seen + 1
-        if self._seen > _MOST_OPERATIONS:
+        if self._seen > self._most:
             raise Untraceable(f"it has more than {_MOST_OPERATIONS:,} operations outside loops")
         masks = [x for x in tensors[1:] if x.dtype == torch.bool] if operation.name == "index" else ()
         if operation.unusable or any(map(self.varies, masks)):
@@ -148,6 +173,8 @@ class Interceptor(Lowering):
         options: dict[str, Any],
         results: Sequence[Tensor],
     ) -> list[View]:
+        if self.strict:
+            raise Untraceable(f"`{name}` has no rule")
         leaves, spec = tree_flatten((args, options))
         varying = {i: leaf for i, leaf in enumerate(leaves) if self.varies(leaf)}
         places, fixed = list(varying), [None if i in varying else leaf for i, leaf in enumerate(leaves)]

@@ -22,10 +22,16 @@ class Streams(Scanning):
 
     cheap_steps = True
     serial = 0
+    #: The choices so far, which are numbered in the same way.
+    choices = 0
 
     def next_serial(self) -> int:
         self.serial += 1
         return self.serial - 1
+
+    def next_choice(self) -> int:
+        self.choices += 1
+        return self.choices - 1
 
     def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         """By the runtime's routine of that name, with the elements in row-major order."""

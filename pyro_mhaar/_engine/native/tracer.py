@@ -18,7 +18,7 @@ from .nodes import FLOAT, Node, Operand, Piece, Scope
 from .rules.bands import OPAQUE
 from .rules.lowering import KINDS, Untraceable
 from .streams import Streams
-from .views import View, compacted, merged, whole
+from .views import View, compacted, merged, packed, whole
 
 
 class Tracer(Streams, Interceptor):
@@ -55,6 +55,8 @@ class Tracer(Streams, Interceptor):
             return [self.view(tensor) if tensor.numel() else None for tensor in tensors]
 
     def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        if name not in OPAQUE and (seen := self._seen_through(function, tensors)) is not None:
+            return seen
         with EAGER.set():
             result = function(*tensors).clone()
             if result.numel() and any(map(self.varies, tensors)):
@@ -63,6 +65,14 @@ class Tracer(Streams, Interceptor):
                 views = [view] if view else self.left_to_torch(name, function, tensors, {}, [result])
                 self.mark_all([result], views)
         return result
+
+    def _seen_through(self, function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tensor | None:
+        """Its result, if each of its operations has a rule. Those raise only for a bad index or divisor."""
+        if any(self.varies(tensor) and not tensor.is_floating_point() for tensor in tensors):
+            return None
+        with contextlib.suppress(Untraceable), self.by_rules_alone():
+            return function(*tensors)
+        return None
 
     def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         with EAGER.set():
@@ -76,6 +86,23 @@ class Tracer(Streams, Interceptor):
             self.mark(example, whole(node, example.shape))
             self.operations, self.random = self.operations + self.times, True
         return example
+
+    def against(self, levels: Tensor, weights: Tensor) -> Tensor:
+        name, (given, noted) = self.next_choice(), self._views([levels, weights])
+        if given is None or noted is None or not levels.dtype == weights.dtype == torch.float64:
+            return levels
+        # The levels pass through the note, so that it is made wherever the choice is. No layout is changed.
+        given = given if given.size >= given.node.size else self.graph.copy(given)
+        axes = [(1, 0), (1, 0), *noted.axes]
+        steps = zip(axes, packed([size for size, _ in axes]))
+        numbers = [given.node.size, name, noted.size, len(axes)]
+        numbers += [word for (size, stride), step in steps for word in (size, step, stride)]
+        operands = [Operand(given.node, 0, ()), reading(noted)]
+        node = Node("routine", FLOAT, given.node.size, self.scope, operands, detail=("note", tuple(numbers)))
+        with EAGER.set():
+            levels = levels.clone()
+        self.mark(levels, given._replace(node=node))
+        return levels
 
     def at_each(self, log_density: Callable[[Tensor], Tensor], *states: Tensor) -> Sequence[Tensor]:
         # A recursion costs no more for two states than for one.
@@ -122,11 +149,11 @@ class Tracer(Streams, Interceptor):
 
     @contextlib.contextmanager
     def _within_a_loop(self, steps: int, serial: int) -> Iterator[Scope]:
-        outside, self.looped = (self.scope, self.serial, self.times), True
+        outside, self.looped = (self.scope, self.serial, self.choices, self.times), True
         self.scope, self.times = Scope(self.scope.depth + 1), self.times * steps
-        self.serial = 0 if serial >= 0 else self.serial
+        self.serial, self.choices = (0, 0) if serial >= 0 else (self.serial, self.choices)
         yield self.scope
-        self.scope, self.serial, self.times = outside
+        self.scope, self.serial, self.choices, self.times = outside
 
     def _loop(
         self,

@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from pyro_mhaar._model.screening import screened
 
 from .gradients import opaque
 from .graph import wide
+from .matrices import BATCHED
 from .staging import stage
 
 
@@ -92,7 +93,7 @@ def _unambiguous(rows: list[Tensor]) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class Mapped:
-    """Any other operation, under `vmap`."""
+    """Any other operation: by its batched form in `matrices` if it has one, and else under `vmap`."""
 
     function: Bound | Joined | Tried
     ranks: tuple[int, ...]
@@ -101,13 +102,32 @@ class Mapped:
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         inner = self.function if isinstance(self.function, Bound) else self.function.function
-        with screened(not tensors[0].is_cpu and not all(map(torch.is_floating_point, tensors))):
-            return opaque(inner.function.__name__.partition(".")[0], self._mapped, *tensors)
+        name, real = inner.function.__name__.partition(".")[0], all(map(torch.is_floating_point, tensors))
+        if name in BATCHED and real and not dict(inner.kwargs).get("check_errors"):
+            return self._batched(replace(inner, function=BATCHED[name]), tensors)
+        with screened(not tensors[0].is_cpu and not real):
+            return opaque(name, self._mapped, *tensors)
+
+    def _batched(self, function: Bound, tensors: Sequence[Tensor]) -> Tensor:
+        full = broadcast_leading(tensors, self.ranks)
+        leading, rows = full[0].shape[: full[0].dim() - self.ranks[0]], []
+        for given, spread in zip(tensors, full):
+            # A matrix that all rows share is factored once.
+            shape = spread.shape[len(leading) :]
+            rows.append((given if given.numel() == shape.numel() else spread).reshape(-1, *shape))
+        results = function(*rows)
+        parts = [
+            part.reshape(len(part), -1).expand(leading.numel(), -1)
+            for part in ([results] if isinstance(results, Tensor) else results)
+        ]
+        return (torch.cat(parts, 1) if parts[1:] else parts[0]).reshape(leading + self.shape)
 
     def _mapped(self, *tensors: Tensor) -> Tensor:
         full = broadcast_leading(tensors, self.ranks)
         leading = full[0].shape[: full[0].dim() - self.ranks[0]]
         rows = [x.reshape(leading.numel(), *x.shape[len(leading) :]).contiguous() for x in full]
+        if leading.numel() == 1:  # `vmap` would take longer than most operations do
+            return self._one(*[x[0] for x in rows]).reshape(leading + self.shape)
         # Without a batching rule `vmap` loops, and would say so on stderr at every call.
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
         try:

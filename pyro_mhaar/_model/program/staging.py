@@ -49,6 +49,13 @@ class Stage:
         """The parameters are valid, and have the shape of the result."""
         return _LAWS[law](*parameters)
 
+    def against(self, levels: Tensor, weights: Tensor) -> Tensor:
+        """Random `levels`, unchanged, that are about to decide a choice by these log-ratios or probabilities.
+
+        A choice hides most errors in its weights, so an engine that checks itself compares the weights.
+        """
+        return levels
+
     def lgamma(self, values: Tensor) -> Tensor:
         return values.lgamma()
 

@@ -215,11 +215,11 @@ def test_no_text_of_the_users_reaches_the_compiler(monkeypatch):
 def test_explain_names_what_runs_in_torch():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
-        pyro.factor("y", -x.median().square() - torch.linalg.matrix_exp(x.diag() / 9)[0, 0])
+        pyro.factor("y", -x.sinc().sum() - x.median().square() - torch.linalg.eigvalsh(x.diag())[0])
 
     kernel = MHAARKernel(model, jit_compile=True)
     run(kernel, draws=5, warmup=5)
-    assert "calls torch for `linalg_matrix_exp`, `median`" in kernel.explain()
+    assert "calls torch for `_linalg_eigh`, `sinc`." in kernel.explain()
 
 
 def bent(y):

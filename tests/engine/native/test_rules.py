@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from natively import assert_native_is_eager, compiled, library, on_the_cpu  # noqa: F401
+from natively import assert_native_is_eager, compiled, library, on_the_cpu, program_of  # noqa: F401
+from scipy import special
 
 from pyro_mhaar import SlowPathWarning
 from pyro_mhaar._engine.native import interception
@@ -122,6 +123,10 @@ def of_arrays(x):
             *x.min(dim, True),
             x.norm(dim=dim),
             x.norm(1, dim),
+            x.norm(3, dim),
+            x.norm(INF, dim),
+            *x.median(dim),
+            *x[..., 1:].nanmedian(dim, True),
             signs.any(dim),
             signs.all(dim),
         ]
@@ -132,11 +137,14 @@ def of_arrays(x):
         y.amax((2, 3), True),
         x.sum()[None],
         x.max()[None],
+        x[..., 1:].median()[None],
+        x.nanmedian()[None],
         x.var(2, correction=0),
         x.roll(4),
     ]
     results += [
         x.diagonal(1, 2, 3),
+        torch.diagonal_copy(x, -1, 3, 1),
         x.tril(1),
         x.triu(),
         x.repeat(1, 2, 1, 3),
@@ -208,6 +216,37 @@ def of_matrices(x):
     ]
 
 
+def of_systems(x):
+    """With a row exchange at the first step, and with a matrix that is shared."""
+    x = x.nan_to_num(0, 0, 0) + torch.arange(55.0).square().sin().view(5, 11)
+    square, wide_one = x[..., :5] + 4 * torch.eye(5).flip(0), x.mT @ x / 9 + torch.eye(11).roll(1, 0)
+    results = [
+        torch.linalg.solve_triangular(square, x, upper=True, unitriangular=True),
+        torch.linalg.cholesky_ex(square @ square.mT, upper=True)[0],
+        torch.linalg.cross(x[..., :3], x[..., 3:6]),
+        square[0, 0].trace()[None],
+        torch.linalg.matrix_exp(square / 3),
+        torch.linalg.matrix_exp(wide_one / 5),
+    ]
+    for matrix, columns in [(square, x), (square[:, :1], x), (square, x[0, 0]), (wide_one, x.mT)]:
+        factors, exchanges, failed = torch.linalg.lu_factor_ex(matrix)
+        results += [factors, exchanges, failed]
+        results += [torch.linalg.lu_solve(factors, exchanges, columns, adjoint=on) for on in (False, True)]
+    return wide(results)
+
+
+def of_special_functions(x):
+    names = "i0 i0e i1 i1e erfcx log_ndtr entr".split()
+    results = [getattr(torch.special, name)(x) for name in names]
+    return [*results, torch.polygamma(0, x), torch.mvlgamma(x.abs() + 1.5, 4)]
+
+
+def special_arguments():
+    """Each side of where a series is changed, and far out."""
+    sizes = torch.tensor([1e-9, 0.3, 0.99, 1.01, 4.7, 9.5, 19.99, 20.01, 24.9, 25.1, 35.3, 35.4, 300.2, NAN])
+    return [torch.stack([sizes, -sizes, sizes.roll(1).nan_to_num(0.0)])]
+
+
 def of_vectors(x):
     """Matrices that vary and that do not, laid out each way, with rows that do not fill a vector."""
     results = []
@@ -269,6 +308,12 @@ def gradients(x):
             F.logsigmoid(x),
             F.softplus(x, 2, 1),
             x.relu(),
+            F.elu(x, 0.7),
+            F.leaky_relu(x),
+            F.hardtanh(x),
+            x.sigmoid().logit(),
+            x.logit(0.1),
+            lower.diagonal(-1, 2, 1),
             x.softmax(1),
             x.log_softmax(1),
             x.sqrt().nan_to_num(),
@@ -287,6 +332,8 @@ CASES = {
     of_arrays: arrays,
     of_indices: arrays,
     of_matrices: arrays,
+    of_systems: arrays,
+    of_special_functions: special_arguments,
     of_vectors: vectors,
     of_repeats: repeats,
     of_constants: lambda: [torch.randn(2, 3, 5)],
@@ -352,6 +399,15 @@ def test_functions_are_accurate_over_their_whole_range(library):  # noqa: F811
     )
 
 
+def test_trigamma_is_scipys(library):  # noqa: F811
+    """Torch's own has only nine digits."""
+    x = torch.cat([torch.logspace(-8, 8, 50), -torch.arange(20.0) * 0.73 - 0.1])[None]
+    exact = torch.from_numpy(special.polygamma(1, x.numpy()))
+    found = program_of(lambda x: [torch.polygamma(1, x)], x, library=library)
+    assert not found.in_torch
+    torch.testing.assert_close(found([x], 0)[0], exact, rtol=1e-11, atol=0)
+
+
 def changed(x, pool, rng):
     dim = rng.randrange(x.dim())
     size, alike = x.shape[dim], [y for y in pool if y.numel() == x.numel()]
@@ -401,11 +457,11 @@ def test_an_operation_without_a_rule_runs_in_torch():
         return [
             x.topk(3).values * 2,
             x.topk(3).indices,
-            torch.special.i0(x).sum(-1),
+            torch.sinc(x).sum(-1),
             (spectrum * spectrum).abs(),
         ]
 
-    assert_native_is_eager(function, torch.randn(3, 7), in_torch=["topk", "i0", "_fft_r2c", "mul", "abs"])
+    assert_native_is_eager(function, torch.randn(3, 7), in_torch=["topk", "sinc", "_fft_r2c", "mul", "abs"])
 
 
 def test_an_error_in_torch_reaches_the_caller():

@@ -215,6 +215,12 @@ static double dot(const double *x, const double *y, i64 size) {
     return total;
 }
 
+static inline void subtract_multiple(double *to, double times, const double *from, i64 size) {
+    i64 i = 0;
+    for (; i + W <= size; i += W) ATF(to + i) -= times * ATF(from + i);
+    for (; i < size; i++) to[i] -= times * from[i];
+}
+
 #define FOUR(f) f(0) f(1) f(2) f(3)
 
 /* A matrix times a vector, four rows at a time: to, matrix, vector, rows, their size, which is at least W */
@@ -275,6 +281,106 @@ ROUTINE(solve_lower) {
         for (i64 i = 0; i < size; i++)
             for (i64 at = 0; at < size * rows; at += size)
                 to[at + i] = (from[at + i] - dot(matrix + i * size, to + at, i)) / matrix[i * size + i];
+}
+
+static inline void exchange(double *x, double *y) { double kept = *x; *x = *y, *y = kept; }
+
+/* Gaussian elimination with partial pivoting: to, from, matrices, size. For each matrix it writes L and U in one
+   square, then the row that each row was exchanged with, then the first pivot that is zero. As in LAPACK, those
+   count from 1, and elimination goes on past such a pivot. */
+ROUTINE(lu_factor) {
+    double *to = (double *)a[0], *from = (double *)a[1];
+    i64 size = a[3], square = size * size;
+    for (i64 left = a[2]; left; left--, to += square + size + 1, from += square) {
+        double *exchanges = to + square, *singular = exchanges + size;
+        __builtin_memcpy(to, from, 8 * square);
+        *singular = 0;
+        for (i64 j = 0; j < size; j++) {
+            double *row = to + j * size;
+            i64 best = j;
+            for (i64 i = j + 1; i < size; i++) if (fabs(to[i * size + j]) > fabs(to[best * size + j])) best = i;
+            exchanges[j] = best + 1;
+            if (best != j) for (i64 k = 0; k < size; k++) exchange(row + k, to + best * size + k);
+            if (row[j] == 0 && !*singular) *singular = j + 1;
+            for (double *below = row + size; row[j] != 0 && below < exchanges; below += size)
+                subtract_multiple(below + j + 1, below[j] /= row[j], row + j + 1, size - j - 1);
+        }
+    }
+}
+
+/* Solves A x = b, or A'x = b, for each of several rows b: to, A's factors, its exchanges, rows, the number of
+   matrices, size, rows each, whether transposed */
+ROUTINE(lu_solve) {
+    double *x = (double *)a[0], *lu = (double *)a[1], *from = (double *)a[3];
+    i64 *exchanges = (i64 *)a[2], size = a[5];
+#define EXCHANGED(i) exchange(x + i, x + ilesser(ilarger(exchanges[i], 1), size) - 1)
+    for (i64 left = a[4]; left; left--, lu += size * size, exchanges += size)
+        for (i64 rows = a[6]; rows; rows--, x += size, from += size) {
+            __builtin_memcpy(x, from, 8 * size);
+            if (a[7]) {
+                for (i64 i = 0; i < size; i++)
+                    subtract_multiple(x + i + 1, x[i] /= lu[i * size + i], lu + i * size + i + 1, size - i - 1);
+                for (i64 i = size - 1; i > 0; i--) subtract_multiple(x, x[i], lu + i * size, i);
+                for (i64 i = size - 1; i >= 0; i--) EXCHANGED(i);
+            } else {
+                for (i64 i = 0; i < size; i++) EXCHANGED(i);
+                for (i64 i = 1; i < size; i++) x[i] -= dot(lu + i * size, x, i);
+                for (i64 i = size - 1; i >= 0; i--)
+                    x[i] = (x[i] - dot(lu + i * size + i + 1, x + i + 1, size - i - 1)) / lu[i * size + i];
+            }
+        }
+}
+
+/* to = times * left * right */
+static void square_product(double *to, double times, const double *left, const double *right, i64 size) {
+    __builtin_memset(to, 0, 8 * size * size);
+    for (i64 i = 0; i < size; i++)
+        for (i64 k = 0; k < size; k++)
+            subtract_multiple(to + i * size, -times * left[i * size + k], right + k * size, size);
+}
+
+/* The matrix exponential, by Taylor's series of degree 18 for A / 2^s, whose norm is at most 1, and s squarings:
+   to, from, matrices, size. The results are followed by room for one more matrix. */
+ROUTINE(matrix_exp) {
+    double *to = (double *)a[0], *from = (double *)a[1];
+    i64 size = a[3], square = size * size;
+    double *spare = to + a[2] * square;
+    for (i64 left = a[2]; left; left--, to += square, from += square) {
+        double norm = 0, scale = 1;
+        for (i64 i = 0; i < size; i++) {
+            double total = 0;
+            for (i64 k = 0; k < size; k++) total += fabs(from[i * size + k]);
+            norm = total < INF ? larger(total, norm) : INF;
+        }
+        for (i64 i = 0; i < square; i++) to[i] = norm < INF ? i % (size + 1) == 0 : NOT_A_NUMBER;
+        if (norm == INF) continue;
+        while (norm * scale > 1) scale /= 2;
+        for (i64 degree = 18; degree; degree--) {
+            square_product(spare, scale / degree, from, to, size);
+            __builtin_memcpy(to, spare, 8 * square);
+            for (i64 i = 0; i < square; i += size + 1) to[i] += 1;
+        }
+        for (; scale < 1; scale *= 2) {
+            square_product(spare, 1, to, to, size);
+            __builtin_memcpy(to, spare, 8 * square);
+        }
+    }
+}
+
+/* Hands an array on unchanged, and while this thread has a notebook, writes another array into it:
+   to, from, the other, size of the first, name, size of the other, its rank, its axes as for `copy`.
+   An entry is its key, its size, and the elements. With no context, `a` is the notebook's start and end. */
+ROUTINE(note) {
+    static __thread i64 *next, *end;
+    if (!context) {
+        next = (i64 *)a[0], end = (i64 *)a[1];
+        return;
+    }
+    move((i64[]){a[0], a[1], a[3]}, context);
+    if (!next || end - next < 2 + a[5]) return;
+    next[0] = derived(context->key, a[4]).first, next[1] = a[5];
+    copy_block(next + 2, (i64 *)a[2], a[6], a + 7);
+    next += 2 + a[5];
 }
 
 /* A Python function, and the arguments that it reads */

@@ -7,9 +7,9 @@ to decline. A rewrite takes the arguments and calls other torch operations, or r
 from collections.abc import Callable
 from typing import Any
 
-from . import algebra, elementwise, indexing, movement, reductions
+from . import algebra, elementwise, indexing, movement, reductions, special
 
-_FAMILIES = (algebra, elementwise, indexing, movement, reductions)
+_FAMILIES = (algebra, elementwise, indexing, movement, reductions, special)
 RULES: dict[str, Callable[..., Any]] = {name: rule for each in _FAMILIES for name, rule in each.RULES.items()}
 REWRITES: dict[str, Callable[..., Any]] = {
     name: rewrite for each in _FAMILIES for name, rewrite in each.REWRITES.items()

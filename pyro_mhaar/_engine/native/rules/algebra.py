@@ -1,7 +1,7 @@
-"""Products, Cholesky factors and triangular systems. Large ones are left to torch, whose BLAS is faster."""
+"""Products, factors, systems and exponentials of matrices. Large ones go to torch, whose BLAS is faster."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,6 +18,8 @@ from .movement import permuted, sliced
 _LARGE, _THICK = 2e6, 16
 # A smaller product is better fused with what comes before and after it.
 _SMALL = 200
+# The runtime makes a matrix exponential from about 20 products, and torch from about a quarter as many.
+_PRODUCTS_IN_EXP = 80
 
 
 def _times_vector(graph: Graph, matrix: View, vector: View) -> View | None:
@@ -73,38 +75,102 @@ def _cholesky(
     return [factor, graph.map("-({0} != {0})", INTEGER, corner.shape, corner)]
 
 
+def _systems(
+    to: Lowering, routine: str, result: Tensor, parts: Sequence[Tensor], columns: Tensor, *numbers: int
+) -> View | None:
+    """Solve for each column by a routine. The first of the `parts` is the matrix, and all have its batch."""
+    graph, shape, size = to.graph, tuple(result.shape), result.shape[-2]
+    if result.dtype != torch.float64 or size**2 * shape[-1] > 2 * _LARGE:
+        return None
+    order = [*range(len(shape) - 2), len(shape) - 1, len(shape) - 2]
+    rows, views = permuted(graph, graph.expand(to.view(columns), shape), order), list(map(to.view, parts))
+    if views[0].size > size * size:
+        views = [graph.expand(view, (*shape[:-2], *view.shape[parts[0].dim() - 2 :])) for view in views]
+    count = views[0].size // (size * size)
+    if count == 1 and result.numel() * size > 2 * _LARGE:
+        return None
+    each = rows.size // (count * size)
+    solved = graph.routine(routine, FLOAT, rows.shape, [*views, rows], count, size, each, *numbers)
+    return permuted(graph, solved, order)
+
+
 def _solve_lower(
     to: Lowering, result: Tensor, matrix: Tensor, columns: Tensor, **options: Any
 ) -> View | None:
-    graph, shape, size = to.graph, tuple(result.shape), matrix.shape[-1]
-    if options != {"upper": False} or result.dtype != torch.float64 or result.numel() * size > 2 * _LARGE:
+    return _systems(to, "solve_lower", result, [matrix], columns) if options == {"upper": False} else None
+
+
+def _lu_factor(to: Lowering, results: Sequence[Tensor], matrix: Tensor, **options: Any) -> list[View] | None:
+    graph, (rows, size) = to.graph, matrix.shape[-2:]
+    if options or rows != size or matrix.dtype != torch.float64 or size**3 > _LARGE:
         return None
-    order = [*range(len(shape) - 2), len(shape) - 1, len(shape) - 2]
-    rows, matrices = permuted(graph, graph.expand(to.view(columns), shape), order), to.view(matrix)
-    if matrices.size > size * size:
-        matrices = graph.expand(matrices, (*shape[:-1], size))
-    count = matrices.size // (size * size)
-    solved = graph.routine(
-        "solve_lower", FLOAT, rows.shape, [matrices, rows], count, size, rows.size // (count * size)
-    )
-    return permuted(graph, solved, order)
+    count, square = matrix.numel() // size**2, size**2
+    packed = graph.routine("lu_factor", FLOAT, (count, square + size + 1), [to.view(matrix)], count, size)
+    factors, *places = [
+        sliced(graph, packed, 1, start, length).reshaped(result.shape)
+        for result, start, length in zip(results, (0, square, square + size), (square, size, 1))
+    ]
+    return [factors, *[graph.map("TO_I({0})", INTEGER, each.shape, each) for each in places]]
+
+
+def _lu_solve(
+    to: Lowering,
+    result: Tensor,
+    factors: Tensor,
+    exchanges: Tensor,
+    columns: Tensor,
+    left: bool = True,
+    adjoint: bool = False,
+) -> View | None:
+    return _systems(to, "lu_solve", result, [factors, exchanges], columns, int(adjoint)) if left else None
+
+
+def _matrix_exp(to: Lowering, result: Tensor, matrix: Tensor) -> View | None:
+    graph, size = to.graph, matrix.shape[-1]
+    if matrix.dtype != torch.float64 or _PRODUCTS_IN_EXP * size**3 > _LARGE:
+        return None
+    count = matrix.numel() // size**2
+    made = graph.routine("matrix_exp", FLOAT, (count + 1, size, size), [to.view(matrix)], count, size)
+    return sliced(graph, made, 0, 0, count).reshaped(result.shape)
 
 
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _product),
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_lower,
+    "linalg_lu_factor_ex": _lu_factor,
+    "linalg_lu_solve": _lu_solve,
+    "linalg_matrix_exp": _matrix_exp,
 }
 
 
 def _as_lower(
     matrix: Tensor, columns: Tensor, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Any:
-    if unitriangular or (left and not upper):
+    if unitriangular:
+        unit = matrix.masked_fill(torch.eye(matrix.shape[-1], dtype=torch.bool, device="cpu"), 1)
+        return torch.linalg.solve_triangular(unit, columns, upper=upper, left=left)
+    if left and not upper:
         return NotImplemented
     if not left:
         return torch.linalg.solve_triangular(matrix.mT, columns.mT, upper=not upper).mT
     return torch.linalg.solve_triangular(matrix.flip(-1, -2), columns.flip(-2), upper=False).flip(-2)
 
 
-REWRITES: dict[str, Callable[..., Any]] = {"linalg_solve_triangular": _as_lower}
+def _upper_factor(matrix: Tensor, upper: bool = False, check_errors: bool = False) -> Any:
+    if check_errors or not upper:
+        return NotImplemented
+    factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+    return factor.mT, failed
+
+
+def _cross(first: Tensor, second: Tensor, dim: int = -1) -> Tensor:
+    return first.roll(-1, dim) * second.roll(1, dim) - first.roll(1, dim) * second.roll(-1, dim)
+
+
+REWRITES: dict[str, Callable[..., Any]] = {
+    "linalg_solve_triangular": _as_lower,
+    "linalg_cholesky_ex": _upper_factor,
+    "linalg_cross": _cross,
+    "trace": lambda matrix: matrix.diagonal().sum(),
+}

@@ -205,6 +205,18 @@ def _logit(value: Tensor, eps: float | None = None) -> Tensor:
     return (value / (1 - value)).log()
 
 
+def _logit_backward(gradient: Tensor, value: Tensor, eps: float | None = None) -> Tensor:
+    outside = (value < (eps or 0)) | (value > 1 - (eps or 0))
+    return torch.where(outside, torch.nan if eps is None else 0.0, gradient / (value * (1 - value)))
+
+
+def _elu_backward(
+    gradient: Tensor, alpha: float, scale: float, rate: float, is_result: bool, value: Tensor
+) -> Tensor:
+    below = value + alpha * scale if is_result else alpha * scale * (value * rate).exp()
+    return gradient * torch.where(value > 0, scale, rate * below)
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     **{name: _scaled(getattr(torch, name)) for name in ("add", "sub", "addcmul", "addcdiv")},
     "logit": _logit,
@@ -221,5 +233,11 @@ REWRITES: dict[str, Callable[..., Any]] = {
         slope * torch.where(value * beta > threshold, 1.0, (value * beta).sigmoid())
     ),
     "threshold_backward": lambda slope, value, threshold: torch.where(value <= threshold, 0.0, slope),
+    "logit_backward": _logit_backward,
+    "elu_backward": _elu_backward,
+    "leaky_relu_backward": lambda gradient, value, leak, _: torch.where(value > 0, gradient, gradient * leak),
+    "hardtanh_backward": lambda gradient, value, low, high: torch.where(
+        (value <= low) | (value >= high), 0.0, gradient
+    ),
     "tanh_backward": lambda slope, result: slope * (1 - result * result),
 }

@@ -178,6 +178,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "split_with_sizes": _split,
     "flip": _flip,
     "diagonal": _diagonal,
+    "diagonal_copy": _diagonal,
     "repeat": _repeat,
     "cat": _cat,
     "stack": _stack,
@@ -211,10 +212,17 @@ def _spread(slope: Tensor, shape: Sequence[int], dim: int, start: int, end: int,
     return slope.new_zeros(shape).scatter(dim, index.expand(slope.shape), slope)
 
 
+def _spread_diagonal(gradient: Tensor, shape: Sequence[int], offset: int, first: int, second: int) -> Tensor:
+    """The gradient of a diagonal."""
+    places = torch.arange(math.prod(shape), device="cpu").view(*shape).diagonal(offset, first, second)
+    return gradient.new_zeros(math.prod(shape)).scatter(0, places.flatten(), gradient.flatten()).view(*shape)
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     "roll": _roll,
     "tril": _triangle("tril"),
     "triu": _triangle("triu"),
+    "diagonal_backward": _spread_diagonal,
     "slice_backward": _spread,
     "select_backward": lambda slope, shape, dim, i: _spread(
         slope.unsqueeze(dim), shape, dim, i % shape[dim], i % shape[dim] + 1, 1

@@ -97,9 +97,11 @@ def _log_softmax(value: Tensor, dim: int, _: bool) -> Tensor:
 
 
 def _norm(value: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
-    if dtype or order not in (1, 2):
+    if dtype or order <= 0:
         return NotImplemented
-    return value.abs().sum(dim, keepdim) if order == 1 else value.square().sum(dim, keepdim).sqrt()
+    if order == math.inf:
+        return value.abs().amax(() if dim is None else dim, keepdim)
+    return ((value if order == 2 else value.abs()) ** order).sum(dim, keepdim) ** (1 / order)
 
 
 def _extreme(name: str) -> Callable[..., Any]:
@@ -123,6 +125,27 @@ def _place_of(name: str) -> Callable[..., Any]:
     return rewrite
 
 
+def _ranked(value: Tensor, ranks: Tensor, dim: int, keepdim: bool) -> tuple[Tensor, Tensor]:
+    """The order statistics of those ranks, from 0, and their places. NaN is the greatest."""
+    values, places = [each.gather(dim, ranks) for each in value.sort(dim=dim, stable=True)]
+    return (values, places) if keepdim else (values.squeeze(dim), places.squeeze(dim))
+
+
+def _median(skips_nan: bool) -> Callable[..., Any]:
+    def rewrite(value: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+        """As in torch, it is the lower of two middle values."""
+        if dim is None:
+            return rewrite(value.reshape(-1), 0)[0]
+        if not value.dim():
+            return NotImplemented
+        numbers = (value == value).sum(dim, True)
+        middle = (numbers - 1).clamp(min=0) // 2
+        ranks = middle if skips_nan else middle.where(numbers == value.shape[dim], numbers)
+        return _ranked(value, ranks, dim, keepdim)
+
+    return rewrite
+
+
 REWRITES: dict[str, Callable[..., Any]] = {
     "mean": _mean,
     "var": _variance,
@@ -140,4 +163,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "min": _extreme("amin"),
     "argmax": _place_of("amax"),
     "argmin": _place_of("amin"),
+    "median": _median(skips_nan=False),
+    "nanmedian": _median(skips_nan=True),
 }
