@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_unflatten
 from pyro_mhaar._model.aside import aside, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
+from .comparison import Comparison
 from .graph import fill_words, padded
 from .library import Library
 from .nodes import FLOAT, Node
@@ -19,12 +20,11 @@ from .replay import Replay
 from .rules.lowering import Untraceable
 from .tracer import Tracer
 
-# Microseconds for torch to make one operation, when Python calls it and when native code does.
-_EAGER, _CALLED_BACK = 3.0, 60.0
-# Rounding can tip a choice, so one disagreement proves nothing.
-_TRIES, _ABSOLUTE, _RELATIVE = 3, 1e-5, 1e-7
-# A nudge of the arguments by a few rounding errors shows how much the function magnifies those.
-_NUDGE, _MAGNIFIED = 1e-14, 100
+# Microseconds for torch to make one operation, when Python calls it.
+_EAGER = 3.0
+#: The same when native code calls it. Measured, that takes 7 times as long for a plain operation, and up to
+#: 40 times for one under `vmap`.
+CALLED_BACK = 60.0
 
 
 def is_held(leaf: Any) -> bool:
@@ -121,7 +121,7 @@ class Function:
         program = self.program(inputs)
         if program and program.in_torch:
             calls = (max(map(len, inputs)) - 1) * program.in_torch.total()
-            return program if _CALLED_BACK * calls < _EAGER * program.operations else None
+            return program if CALLED_BACK * calls < _EAGER * program.operations else None
         return program
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
@@ -137,36 +137,14 @@ class Function:
         return program(inputs, new_seed() if program.random else 0, self._owner.threads)
 
     def agrees(self, inputs: Sequence[Tensor], seed: int) -> bool:
-        """Whether native code gives torch's results, for one chain and the same random numbers."""
+        """Whether native code gives torch's weights and results, for one chain and one seed."""
         with aside():
             program = self.program(inputs)
             return program is None or self._agrees(program, [tensor[:1].clone() for tensor in inputs], seed)
 
     def _agrees(self, program: Program, inputs: list[Tensor], seed: int) -> bool:
-        for attempt in range(_TRIES):
-            same = self._same(program, inputs, _TRIES * seed + attempt)
-            if same != (attempt > 0) or not program.random:
-                return same
-        return True
-
-    def _same(self, program: Program, inputs: list[Tensor], seed: int) -> bool:
-        def in_torch(inputs: list[Tensor]) -> Tensor:
-            with Replay(self._library, seed).set():
-                return _joined(eager(*inputs))
-
-        eager, found = self.eager, _joined(program(inputs, seed))
-        expected = in_torch(inputs)
-        error, allowed = (found - expected).abs(), _ABSOLUTE + _RELATIVE * expected.abs()
-        if (error > allowed).any():
-            nudged = [x * (1 + _NUDGE * torch.randn_like(x)) if x.is_floating_point() else x for x in inputs]
-            allowed += _MAGNIFIED * (in_torch(nudged) - expected).abs()
-        return bool((error <= allowed).all())
+        return Comparison(self._library, program, self.eager, seed).holds(inputs)
 
 
 def new_seed() -> int:
     return int(torch.randint(2**63 - 1, (), device="cpu"))
-
-
-def _joined(results: Sequence[Tensor]) -> Tensor:
-    # Sums in another order overflow at other places. NaN becomes a number that no other does.
-    return torch.cat([each.reshape(-1).double() for each in results]).clamp(-1e100, 1e100).nan_to_num(1e101)

@@ -15,7 +15,7 @@ from .library import Library
 from .streams import Streams
 
 _DERIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_uint64)
-_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Replay(Streams):
@@ -24,6 +24,8 @@ class Replay(Streams):
     def __init__(self, library: Library, seed: int, row: int = 0, step: int = 0) -> None:
         self._library = library
         self._key = self._derived((seed, 0), row, step)
+        #: The weights of each choice, by its key, in the order in which they were made.
+        self.weights: dict[int, Tensor] = {}
 
     def _derived(self, key: tuple[int, int], *numbers: int) -> tuple[int, int]:
         pair = (ctypes.c_uint64 * 2)(*key)
@@ -33,16 +35,20 @@ class Replay(Streams):
 
     @contextlib.contextmanager
     def _within(self, serial: int, step: int) -> Iterator[None]:
-        outside = self._key, self.serial
-        self._key, self.serial = self._derived(self._key, serial, step), 0
+        outside = self._key, self.serial, self.choices
+        self._key, self.serial, self.choices = self._derived(self._key, serial, step), 0, 0
         yield
-        self._key, self.serial = outside
+        self._key, self.serial, self.choices = outside
+
+    def against(self, levels: Tensor, weights: Tensor) -> Tensor:
+        self.weights[self._derived(self._key, self.next_choice())[0]] = weights.detach().flatten().clone()
+        return levels
 
     def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         arrays = [padded(np.empty(shape)), *[padded(each.numpy(force=True)) for each in parameters]]
         size = int(np.prod(shape))
         words = [*[array.ctypes.data for array in arrays], size, self.next_serial()]
-        _ROUTINE(self._library.routine(law))(
+        ROUTINE(self._library.routine(law))(
             (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key)
         )
         return torch.from_numpy(arrays[0][:size]).view(tuple(shape))

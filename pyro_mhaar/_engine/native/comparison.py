@@ -1,0 +1,122 @@
+"""Tells a fault in native code from rounding, by comparing a run with torch's on the same random numbers.
+
+The weights of each random choice are compared in the order of the choices, and then the results. Only the
+first difference counts, since all later ones may follow from it.
+"""
+
+import contextlib
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.dispatch import DispatchMode
+
+from .library import Library
+from .program import Program
+from .replay import ROUTINE, Replay
+
+# A difference below this is no evidence, however small the number.
+_ABSOLUTE = 1e-5
+# Nor is one below this share of the number.
+_RELATIVE = 1e-7
+# A relative perturbation of a few rounding errors. It shows how much the function magnifies those.
+_PERTURBATION = 1e-14
+# A difference is put down to rounding if it is within so many times the effect of that perturbation.
+_MAGNIFIED = 100
+# A relative shift of the arguments. A fault survives it, and a tie that rounding broke does not.
+_SHIFT = 1e-9
+# How many shifted arguments are tried, for one at which a difference recurs.
+_CONFIRMATIONS = 3
+# Log-ratios further from zero decide alike, and underflow makes them differ.
+_DECISIVE = 500.0
+# Sums in another order overflow at other places.
+_HUGE = 1e100
+# The functions whose last digit may differ between the engines.
+_INEXACT = set("exp exp2 expm1 log log1p log2 log10 pow lgamma digamma sigmoid tanh sin cos tan atan".split())
+_INEXACT |= {"logsumexp", "logaddexp", "_softmax", "_log_softmax", "softmax", "log_softmax", "softplus"}
+_INEXACT |= {"erf", "erfc", "erfinv"}
+_INEXACT |= {"linalg_lu_solve", "linalg_solve_triangular", "linalg_matrix_exp"}
+# The key of a run's results, among those of its choices.
+_RESULTS = -1
+
+#: The weights of each choice and then the results, as vectors.
+Run = dict[int, Tensor]
+
+
+class _Rounded(DispatchMode):
+    """Rounds the inexact functions another way, so that a step such as `floor` may fall on its other side."""
+
+    def __init__(self, error: float) -> None:
+        super().__init__()
+        self._factor = 1 + error
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        inexact = func.overloadpacket.__name__ in _INEXACT and result.is_floating_point()
+        return result * self._factor if inexact else result
+
+
+def _run(weights: dict[int, Tensor], results: Sequence[Tensor]) -> Run:
+    """A weight that is NaN is no weight. In a result, NaN becomes a number that no other does."""
+    run = {key: each.clamp(-_DECISIVE, _DECISIVE).nan_to_num(-_DECISIVE) for key, each in weights.items()}
+    joined = torch.cat([each.reshape(-1).double() for each in results])
+    return run | {_RESULTS: joined.clamp(-_HUGE, _HUGE).nan_to_num(10 * _HUGE)}
+
+
+def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
+    return [x * (1 + size * torch.randn_like(x)) if x.is_floating_point() else x for x in inputs]
+
+
+class Comparison:
+    """Of a `program` with the `eager` function that it was traced from, for one chain and one seed."""
+
+    def __init__(self, library: Library, program: Program, eager: Callable, seed: int) -> None:
+        self._library, self._program, self._eager, self._seed = library, program, eager, seed
+
+    def holds(self, inputs: Sequence[Tensor]) -> bool:
+        """A difference is confirmed with the same seed, so that even a rare fault shows again."""
+        if not self._differs(inputs):
+            return True
+        return self._program.random and not any(
+            self._differs(_jittered(inputs, _SHIFT)) for _ in range(_CONFIRMATIONS)
+        )
+
+    def _differs(self, inputs: Sequence[Tensor]) -> bool:
+        """Whether the first difference, if any, is more than rounding can explain."""
+        expected = self._in_torch(inputs)
+        found = self._natively(inputs, expected)
+        # Native code leaves out a choice that nothing reads.
+        for key in [key for key in expected if key in found]:
+            right = expected[key]
+            excess = (found[key] - right).abs() - _ABSOLUTE - _RELATIVE * right.abs()
+            if (excess > 0).any():
+                for error in (_PERTURBATION, -_PERTURBATION):
+                    other = self._in_torch(_jittered(inputs, _PERTURBATION), error)
+                    excess -= _MAGNIFIED * (other[key] - right).abs()
+                return bool((excess > 0).any())
+        return False
+
+    def _in_torch(self, inputs: Sequence[Tensor], error: float = 0.0) -> Run:
+        replay = Replay(self._library, self._seed)
+        with replay.set(), _Rounded(error) if error else contextlib.nullcontext():
+            results = self._eager(*inputs)
+        return _run(replay.weights, results)
+
+    def _natively(self, inputs: Sequence[Tensor], expected: Run) -> Run:
+        """The notebook is laid out as `note` in `c/routines.c` says."""
+        notebook = np.zeros(sum(2 + len(each) for each in expected.values()), np.uint64)
+        note, start = ROUTINE(self._library.routine("note")), notebook.ctypes.data
+        try:
+            note((ctypes.c_int64 * 2)(start, start + notebook.nbytes), None)
+            results = self._program(inputs, self._seed)
+        finally:
+            note((ctypes.c_int64 * 2)(), None)
+        weights, at = {}, 0
+        while size := int(notebook[at + 1]):
+            weights[int(notebook[at])] = torch.from_numpy(notebook[at + 2 : at + 2 + size].view(np.float64))
+            at += 2 + size
+        return _run(weights, results)
