@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+from pyro_mhaar._engine.native.census import calls_to_torch
+from pyro_mhaar._engine.native.functions import CALLED_BACK
+from pyro_mhaar._model.density.fast import Cost
 from pyro_mhaar._model.structure.latents import Latents
 
 from .problem import Problem
@@ -18,6 +21,33 @@ HANDING_OVER, EACH_SITE = 25, 1.5
 _PROPOSING = 70
 
 
+class _Operations(float):
+    """A count of operations, of which native code leaves some `in_torch`. Sums and multiples keep both.
+
+    So a kind of move states its operations once, and its calls back into torch are counted with them.
+    """
+
+    __array_ufunc__ = None  # or NumPy's numbers would make a plain float of it
+    in_torch: float
+
+    def __new__(cls, count: float, in_torch: float = 0.0) -> "_Operations":
+        made = super().__new__(cls, count)
+        made.in_torch = in_torch
+        return made
+
+    def __add__(self, other: float) -> "_Operations":
+        return _Operations(float(self) + float(other), self.in_torch + _in_torch(other))
+
+    def __mul__(self, times: float) -> "_Operations":
+        return _Operations(float(self) * float(times), self.in_torch * float(times))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def _in_torch(operations: float) -> float:
+    return operations.in_torch if isinstance(operations, _Operations) else 0.0
+
+
 class Work(NamedTuple):
     """Tensor operations, and the elements that they compute for each chain."""
 
@@ -27,7 +57,8 @@ class Work(NamedTuple):
     @classmethod
     def of_tape(cls, cost: tuple[float, float]) -> "Work":
         """From a tape's microseconds for a call and for each batch element."""
-        return cls(cost[0] / _OPERATION, cost[1] / _ELEMENT)
+        calls = sum(map(calls_to_torch, cost.tapes)) if isinstance(cost, Cost) else 0
+        return cls(_Operations(cost[0] / _OPERATION, calls), cost[1] / _ELEMENT)
 
     @classmethod
     def of_densities(cls, problem: Problem, count: int, names: tuple[str, ...] = ()) -> "Work":
@@ -36,10 +67,14 @@ class Work(NamedTuple):
         return cls(_PROPOSING + density.operations, (1 + count) * density.elements)
 
     def microseconds(self, problem: Problem, chains: int, eager: bool = False) -> float:
-        if problem.engine.native and not eager:
-            return chains * (_NATIVE_OPERATION * self.operations + _NATIVE_ELEMENT * self.elements)
+        operations, calls = float(self.operations), _in_torch(self.operations)
         gain = 1 if problem.layout.device.type == "cpu" else _GPU_GAIN
-        return _OPERATION * self.operations + _ELEMENT * self.elements * chains / gain
+        in_eager = _OPERATION * operations + _ELEMENT * self.elements * chains / gain
+        if eager or not problem.engine.native:
+            return in_eager
+        native = _NATIVE_OPERATION * operations + _NATIVE_ELEMENT * self.elements + CALLED_BACK * calls
+        # Torch is called for each chain apart, so a large batch stays eager.
+        return min(chains * native, in_eager) if calls else chains * native
 
 
 def elements(latents: Latents, count: int) -> float:

@@ -10,12 +10,15 @@ from torch import Tensor
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Const, ancestors
 from pyro_mhaar._model.program.hoisting import hoisted
+from pyro_mhaar._model.program.operations import Mapped
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Law, ModelRun
 from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
 _MASKED_SITES_TRIED = 50
+# An operation with no rule in the record takes as long as so many others, mostly to be batched.
+_MAPPED = 30
 
 
 def as_log_density(total: Tensor) -> Tensor:
@@ -23,9 +26,20 @@ def as_log_density(total: Tensor) -> Tensor:
     return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def cost_of(tape: Tape) -> tuple[float, float]:
-    """Rough microseconds for one call, and for each batch element. A clock would make runs unrepeatable."""
-    return 3.0 * len(tape), 0.001 * tape.work
+class Cost(tuple[float, float]):
+    """Rough microseconds in eager torch, for one call and for each batch element."""
+
+    #: Those that the call runs. Their cost in native code depends on which of their steps have rules.
+    tapes: Sequence[Tape] = ()
+
+
+def cost_of(*tapes: Tape, each: float | None = None) -> Cost:
+    """Of running them in turn, with `each` in place of their work. A clock would make runs unrepeatable."""
+    mapped = sum(kind.count for tape in tapes for kind in tape.specimens if isinstance(kind.run, Mapped))
+    steps, work = sum(map(len, tapes)) + _MAPPED * mapped, sum(tape.work for tape in tapes)
+    cost = Cost((3.0 * steps, 0.001 * work if each is None else each))
+    cost.tapes = tapes
+    return cost
 
 
 class RecordedModel(AsWritten):
@@ -83,7 +97,7 @@ class RecordedModel(AsWritten):
         return self.tape([Sum(list(self.nodes.values()))], soft=True)
 
     @property
-    def cost(self) -> tuple[float, float]:
+    def cost(self) -> Cost:
         return cost_of(self._total)
 
     def log_density(self, states: Tensor) -> Tensor:

@@ -50,6 +50,19 @@ class Moving(NamedTuple):
 DRAW = "draw"
 
 
+@dataclass
+class Specimen:
+    """Stands for a tape's `count` steps of one kind. Arguments that vary have only a shape and a type."""
+
+    run: Callable[..., Any]
+    args: Sequence[Tensor]
+    count: int = 0
+
+    @classmethod
+    def of(cls, step: Step) -> "Specimen":
+        return cls(step.run, [arg.example.to("meta") if arg.varies else arg.example for arg in step.args])
+
+
 class Tape:
     """Maps inputs `[*batch, size]` to outputs `[*batch, size]`. All inputs have as many batch dimensions."""
 
@@ -67,6 +80,7 @@ class Tape:
         self._steps, self._reaches, spare = [], [], []
         #: The number of elements computed for one batch element.
         self.work = 0
+        kinds: dict[Hashable, Specimen] = {}
         for value in values:
             if value in needed and value.step:
                 args = [slots[arg] for arg in value.step.args]
@@ -83,6 +97,12 @@ class Tape:
                 self._steps.append((value.step.run, args, slots[value]))
                 self._reaches.append((value.step.reach, value.example.shape))
                 self.work += int(value.example.numel() * value.step.effort)
+                if value.step.form is not DRAW and not isinstance(value.step.form, Moving):
+                    if (kind := (value.step.run, value.step.args[0].example.dtype)) not in kinds:
+                        kinds[kind] = Specimen.of(value.step)
+                    kinds[kind].count += 1
+        #: Of the steps that compute something, so that an engine can price them.
+        self.specimens = list(kinds.values())
         self._outputs = [slots[value] for value in outputs]
         self._constant = [not value.varies for value in outputs]
         #: Gives an engine the same tape with its recursions as loops, if it may have any.

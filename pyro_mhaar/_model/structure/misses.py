@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.density.fast import cost_of
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.program.graph import (
@@ -159,7 +160,7 @@ class Misses:
         #: Whether the data show that other moves would be slow, before anything is known of the parameters.
         self.narrow = self.hard or (known and not self.pins and bool((high - low).max() > _NARROW))
         #: Rough work for each state.
-        self.cost = 3.0 * len(self._tape), 0.001 * self._tape.work
+        self.cost = cost_of(self._tape)
 
     def _height(self, states: Tensor, misses: Tensor) -> Tensor:
         return self._heights(states, misses)[0]

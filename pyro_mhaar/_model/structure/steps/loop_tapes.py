@@ -83,7 +83,7 @@ class LoopTapes:
         self._widths = np.array([sum(node.size for node in context) for context in contexts])
         self._context = model.tape([Flat([node for context in contexts for node in context])])
         #: Rough microseconds for a pass over all steps, and for each particle in it.
-        self.cost = tuple(np.sum([cost_of(tape) for tape in self.tapes], 0).tolist())
+        self.cost = cost_of(*self.tapes)
 
     def contexts(self, states: Tensor) -> "Contexts":
         return Contexts(self._context(states)[0], self._widths)

@@ -6,6 +6,7 @@ Each step has two functions of the values before it: one draws new values, and o
 import numpy as np
 from torch import Tensor
 
+from pyro_mhaar._model.density.fast import cost_of
 from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.program.graph import Node, Where, ancestors
 
@@ -43,7 +44,7 @@ class MarkovSteps:
         self._drawing, self._weighing = LoopTapes(model, drawing, static), LoopTapes(model, weighing, static)
         #: Equal for steps that do the same operations.
         self.kinds = list(zip(self._drawing.tapes, self._weighing.tapes))
-        self.cost = self._drawing.cost[0] + self._weighing.cost[0], self._weighing.cost[1]
+        self.cost = cost_of(*self._drawing.tapes, *self._weighing.tapes, each=self._weighing.cost[1])
 
     def contexts(self, states: Tensor) -> tuple[Contexts, Contexts]:
         """What `draw` and `weigh` need of `states`, which has as many batch dimensions as the values will."""
