@@ -40,6 +40,8 @@ _INEXACT = set("exp exp2 expm1 log log1p log2 log10 pow lgamma digamma sigmoid t
 _INEXACT |= {"logsumexp", "logaddexp", "_softmax", "_log_softmax", "softmax", "log_softmax", "softplus"}
 _INEXACT |= {"erf", "erfc", "erfinv"}
 _INEXACT |= {"linalg_lu_solve", "linalg_solve_triangular", "linalg_matrix_exp"}
+# These add in another order.
+_SUMS = {"sum", "cumsum", "mm", "bmm", "mv", "dot", "matmul"}
 # The key of a run's results, among those of its choices.
 _RESULTS = -1
 
@@ -52,12 +54,17 @@ class _Rounded(DispatchMode):
 
     def __init__(self, error: float) -> None:
         super().__init__()
-        self._factor = 1 + error
+        self._error = error
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        inexact = func.overloadpacket.__name__ in _INEXACT and result.is_floating_point()
-        return result * self._factor if inexact else result
+        name = func.overloadpacket.__name__
+        if not (name in _INEXACT or name in _SUMS) or not result.is_floating_point():
+            return result
+        # Both engines get these exactly: a sum of counts, and a probability of 1.
+        exact = result == result.round() if name in _SUMS else result.abs() == 1
+        # Equal errors would cancel in a ratio.
+        return result.where(exact, result * (1 + self._error * (0.5 + torch.rand_like(result))))
 
 
 def _run(weights: dict[int, Tensor], results: Sequence[Tensor]) -> Run:
@@ -67,8 +74,17 @@ def _run(weights: dict[int, Tensor], results: Sequence[Tensor]) -> Run:
     return run | {_RESULTS: joined.clamp(-_HUGE, _HUGE).nan_to_num(10 * _HUGE)}
 
 
+def _distance(found: Tensor, expected: Tensor) -> float:
+    """The largest difference, as a multiple of what is no evidence."""
+    return float(((found - expected).abs() / (_ABSOLUTE + _RELATIVE * expected.abs())).max())
+
+
 def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
-    return [x * (1 + size * torch.randn_like(x)) if x.is_floating_point() else x for x in inputs]
+    """Whole numbers stay. Many are at a bound, past which a NaN would seem to explain any difference."""
+    return [
+        x.where(x == x.round(), x * (1 + size * torch.randn_like(x))) if x.is_floating_point() else x
+        for x in inputs
+    ]
 
 
 class Comparison:
@@ -91,13 +107,11 @@ class Comparison:
         found = self._natively(inputs, expected)
         # Native code leaves out a choice that nothing reads.
         for key in [key for key in expected if key in found]:
-            right = expected[key]
-            excess = (found[key] - right).abs() - _ABSOLUTE - _RELATIVE * right.abs()
-            if (excess > 0).any():
-                for error in (_PERTURBATION, -_PERTURBATION):
-                    other = self._in_torch(_jittered(inputs, _PERTURBATION), error)
-                    excess -= _MAGNIFIED * (other[key] - right).abs()
-                return bool((excess > 0).any())
+            if (distance := _distance(found[key], expected[key])) > 1:
+                others = (
+                    self._in_torch(_jittered(inputs, _PERTURBATION), sign * _PERTURBATION) for sign in (1, -1)
+                )
+                return all(distance > _MAGNIFIED * _distance(run[key], expected[key]) for run in others)
         return False
 
     def _in_torch(self, inputs: Sequence[Tensor], error: float = 0.0) -> Run:

@@ -60,8 +60,10 @@ def test_the_audit_of_a_sweep_finds_a_fault_of_one_call_in_ten(planted, monkeypa
 
     with monkeypatch.context() as patch:
         patch.setattr("pyro_mhaar._engine.native.functions.Function._agrees", lambda *_: True)
-        sampler = MHAARKernel(model, jit_compile=True, adapt=False, step_size=1.0)._start((), {}, 0, [{}])
-        sampler.step()
+        # Warm-up takes the step of the pCN proposal to its bound.
+        sampler = MHAARKernel(model, jit_compile=True)._start((), {}, 100, [{}])
+        for _ in range(101):
+            sampler.step()
         sampler.sweeper.audit_native_code(sampler.state[0], 0, sampling=True)
     alarms = 0
     for seed in range(300):
@@ -84,16 +86,16 @@ def on_a_step(x):
     return counts.log().exp().floor() - counts
 
 
-def underflowing(x):
-    return (x - 742).exp().log()
+def cancelling(x):
+    return (x + 1e5).square().sum(-1, True) - (x.flip(-1) + 1e5 + 1e-8).square().sum(-1, True)
 
 
-@pytest.mark.parametrize("weights", [chaotic, on_a_step, underflowing])
+@pytest.mark.parametrize("weights", [chaotic, on_a_step, cancelling])
 def test_what_rounding_explains_raises_no_alarm(weights):
     def choices(x):
         log_ratios = weights(x)
         accepted = stage().against(uniform(x, *x.shape), log_ratios).log() < log_ratios
-        return [chosen(accepted.double())]
+        return [accepted]
 
     points = torch.randn(60, 1, 50)
     native = native_engine().function("tested", lambda: choices)
