@@ -372,12 +372,15 @@ ROUTINE(matrix_exp) {
    An entry is its key, its size, and the elements. With no context, `a` is the notebook's start and end. */
 ROUTINE(note) {
     static __thread i64 *next, *end;
+    /* The notebooks of all threads. A thread's own variables can be slow to reach in a loaded library. */
+    static int notebooks;
     if (!context) {
+        __atomic_add_fetch(&notebooks, !!a[0] - !!next, __ATOMIC_RELAXED);
         next = (i64 *)a[0], end = (i64 *)a[1];
         return;
     }
     move((i64[]){a[0], a[1], a[3]}, context);
-    if (!next || end - next < 2 + a[5]) return;
+    if (!__atomic_load_n(&notebooks, __ATOMIC_RELAXED) || !next || end - next < 2 + a[5]) return;
     next[0] = derived(context->key, a[4]).first, next[1] = a[5];
     copy_block(next + 2, (i64 *)a[2], a[6], a + 7);
     next += 2 + a[5];
