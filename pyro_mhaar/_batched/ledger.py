@@ -38,11 +38,15 @@ class Ledger:
             (self._old if saved else self._new)[group].append(chunk)
             self.counts[group] += len(chunk["values"])
 
-    def take_new(self) -> list[Chunk]:
-        """Each group's draws since the last call."""
-        chunks = [_join(new) for new in self._new]
-        for old, new, chunk in zip(self._old, self._new, chunks):
-            new.clear()
+    def mark(self) -> list[int]:
+        """How far the draws go now, for the next call of `take_new`."""
+        return [len(new) for new in self._new]
+
+    def take_new(self, mark: Sequence[int]) -> list[Chunk]:
+        """Each group's draws from the last call up to the mark."""
+        chunks = [_join(new[:end]) for new, end in zip(self._new, mark)]
+        for old, new, chunk, end in zip(self._old, self._new, chunks, mark):
+            del new[:end]
             old += [chunk] if chunk else []
         return chunks
 

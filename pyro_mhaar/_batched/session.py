@@ -5,10 +5,12 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro.infer.mcmc.logger import ProgressBar
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._sampler.memory import check_room_for_draws
@@ -22,6 +24,16 @@ from .signals import HeldSignals
 from .upgrade import upgraded
 
 _DIFFERENCES_NAMED = 4
+# The share of a run's time that may go to copying its state, in case a later step is broken off.
+_COPYING_SHARE = 0.01
+
+
+class _Snapshot(NamedTuple):
+    """All groups between two steps: what a save writes."""
+
+    done: list[int]
+    states: list[State]
+    mark: list[int]
 
 
 def header_of(job: Job) -> dict[str, Any]:
@@ -56,6 +68,9 @@ class Session:
             checkpoint.save(run=header_of(job) | identify(first), state=states)
         self._done = [state["done"] if state else 0 for state in states]
         self._saved, self._saved_at = list(self._done), time.monotonic()
+        #: The latest that has not been saved, and the time for the next.
+        self._snapshot: _Snapshot | None = None
+        self._snapshot_due = 0.0
         longest = 0.0 if hook else interval
         self._crew = (
             RemoteCrew(first, states, longest, executor) if executor else LocalCrew(first, states, longest)
@@ -88,7 +103,7 @@ class Session:
             shown = 0
             while crew.unfinished:
                 with announced(not disable_progbar and not min(self._done)):
-                    stretches = self._advance(held.pending)
+                    stretches = self._advance(held)
                 for group, stretch in stretches:
                     job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
                     moved, self._done[group] = stretch.done > self._done[group], stretch.done
@@ -101,23 +116,40 @@ class Session:
                 pending = held.pending()
                 if pending or not crew.unfinished or time.monotonic() - self._saved_at >= self._interval:
                     self._save()
+                elif time.monotonic() >= self._snapshot_due:
+                    self._take_snapshot()
                 if pending:
                     held.release()
 
-    def _advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+    def _advance(self, held: HeldSignals) -> list[tuple[int, Stretch]]:
         try:
-            return self._crew.advance(interrupted)
-        except Exception:
+            with held.stepping():
+                return self._crew.advance(held.pending)
+        except BaseException as error:
             # What workers have sent back is whole. A local group may be in the middle of a step.
-            if isinstance(self._crew, RemoteCrew):
+            if isinstance(self._crew, RemoteCrew) and isinstance(error, Exception):
                 self._save()
+            elif not isinstance(error, Exception):
+                self._write_snapshot()
             raise
 
-    def _save(self) -> None:
+    def _take_snapshot(self) -> None:
         if self._checkpoint and self._done != self._saved:
-            chunks = self.ledger.take_new()
-            self._checkpoint.save(state=self._crew.states(), **({"draws": chunks} if any(chunks) else {}))
-            self._saved, self._saved_at = list(self._done), time.monotonic()
+            began = time.monotonic()
+            states = tree_map_only(Tensor, Tensor.clone, self._crew.states())
+            self._snapshot = _Snapshot(list(self._done), states, self.ledger.mark())
+            self._snapshot_due = began + (time.monotonic() - began) / _COPYING_SHARE
+
+    def _write_snapshot(self) -> None:
+        snapshot, self._snapshot = self._snapshot, None
+        if self._checkpoint and snapshot:
+            chunks = self.ledger.take_new(snapshot.mark)
+            self._checkpoint.save(state=snapshot.states, **({"draws": chunks} if any(chunks) else {}))
+            self._saved, self._saved_at = snapshot.done, time.monotonic()
+
+    def _save(self) -> None:
+        self._take_snapshot()
+        self._write_snapshot()
 
     def _show(self, bar: ProgressBar, shown: int, stretch: Stretch) -> int:
         done = min(sum(self._done) // len(self._done), self.job.steps)

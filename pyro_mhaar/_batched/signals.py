@@ -1,10 +1,23 @@
-"""Holds a signal back until the chains are between two steps and can be saved."""
+"""Holds a signal back until the chains are between two steps and can be saved. Ctrl-C waits only briefly."""
 
+import _thread
+import contextlib
 import os
 import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
+
+# Seconds for which Ctrl-C waits for the end of a step.
+_PATIENCE = 0.5
+
+
+def _interrupt_again() -> None:
+    """A real signal also ends a wait, such as that for the compiler."""
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        _thread.interrupt_main()
 
 
 class HeldSignals:
@@ -15,6 +28,8 @@ class HeldSignals:
         self._handlers: dict[int, Any] = {}
         self._held: list[int] = []
         self._process = os.getpid()
+        self._in_a_step = False
+        self._timer: threading.Timer | None = None
 
     def __enter__(self) -> Self:
         for number in self._numbers:
@@ -31,9 +46,28 @@ class HeldSignals:
     def _hold(self, number: int, frame: Any) -> None:
         # A second Ctrl-C will not wait. Nor will a forked worker, which has inherited this handler.
         if (number == signal.SIGINT and number in self._held) or os.getpid() != self._process:
+            self._held = [held for held in self._held if held != number]
             self._pass_on(number, frame)
         elif number not in self._held:
             self._held.append(number)
+            if number == signal.SIGINT and self._in_a_step:
+                self._timer = threading.Timer(_PATIENCE, _interrupt_again)
+                self._timer.start()
+
+    @contextlib.contextmanager
+    def stepping(self) -> Iterator[None]:
+        """For work that Ctrl-C may break off, if it does not end soon by itself."""
+        self._in_a_step = True
+        try:
+            if signal.SIGINT in self._held:  # it came since the last save
+                self._held.remove(signal.SIGINT)
+                self._hold(signal.SIGINT, None)
+            yield
+        finally:
+            self._in_a_step, timer, self._timer = False, self._timer, None
+            if timer:
+                timer.cancel()
+                timer.join()
 
     def _pass_on(self, number: int, frame: Any) -> None:
         if callable(handler := self._handlers[number]):

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .blocks import Call, InTorch, Loop
-from .callbacks import Callback
+from .callbacks import callback
 from .fusion import Schedule, Task
 from .kernels import Kernel, Pointer
 from .library import Library
 from .nodes import FLOAT, INTEGER, LANES, Node, Piece
 
 WORD = 8
+# The elements after which a program gets another point at which to stop: about a millisecond of work.
+_UNINTERRUPTED = 1_000_000
 
 
 class Address(NamedTuple):
@@ -36,6 +38,12 @@ class Code(NamedTuple):
 def aligned_zeros(size: int) -> np.ndarray:
     words = np.zeros(size + 2 * LANES, np.int64)
     return words[-words.ctypes.data // WORD % LANES :]
+
+
+def _elements(task: Task) -> int:
+    """Roughly those that it computes. A sum has as many as its operand, and no task has under a vector."""
+    nodes = [*task.nodes, *[operand.node for node in task.nodes for operand in node.operands]]
+    return len(task.nodes) * max(LANES, *[node.size for node in nodes])
 
 
 class Assembler:
@@ -95,7 +103,13 @@ class Assembler:
         for node, task in last.items():
             if node in schedule.stored and node not in wanted and node.size:
                 dying[task].append(node)
+        start, elements = self._emit("interruptible", 0), 0
         for task in schedule.tasks:
+            if elements > _UNINTERRUPTED:
+                self._close(start)
+                start, elements = self._emit("interruptible", 0), 0
+            elements += _elements(task)
+            self._words[start + 2] = elements
             node = task.nodes[0]
             results = node.detail.results if isinstance(node.detail, Loop | Call | InTorch) else ()
             for each in results or (
@@ -105,6 +119,7 @@ class Assembler:
             self._task(task, schedule)
             for each in (*dying[task], *[result for result in results if result not in schedule.stored]):
                 self._release(each)
+        self._close(start)
         return [node for node in dict.fromkeys(wanted) if node in schedule.stored]
 
     def _task(self, task: Task, schedule: Schedule) -> None:
@@ -119,11 +134,11 @@ class Assembler:
             name, numbers = node.detail
             self._emit(name, self.address(node), *[self.address(*each[:2]) for each in operands], *numbers)
         elif node.op == "torch":
-            self.kept.append(callback := Callback(node.detail))
+            self.kept.append(function := callback(node.detail))
             arrays = [self.address(*each[:2]) for each in operands] + list(
                 map(self.address, node.detail.results)
             )
-            self._emit("call", callback.address, *arrays)
+            self._emit("call", self._library.routine("in_python"), id(function), *arrays)
         elif node.op == "loop":
             self._loop(node.detail)
         elif node.op == "call":

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-import threading
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,14 +11,6 @@ from torch import Tensor
 from .blocks import Form, InTorch
 from .graph import fill_words
 from .rules.lowering import as_array
-
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_int64))
-_thread = threading.local()
-
-
-def take_failure() -> BaseException:
-    """What a callback of this thread has raised. An exception cannot pass through C."""
-    return vars(_thread).pop("failure")
 
 
 def _words(address: int, form: Form) -> np.ndarray:
@@ -38,22 +30,16 @@ def _tensor(address: int, form: Form) -> Tensor:
     )
 
 
-class Callback:
-    def __init__(self, operation: InTorch) -> None:
-        function, inputs, outputs = operation.function, operation.inputs, operation.outputs
+def callback(operation: InTorch) -> Callable[[int], None]:
+    """What `in_python` in `c/python.c` calls, with the place where the arrays' addresses are listed."""
+    function, inputs, outputs = operation.function, operation.inputs, operation.outputs
+    listing = ctypes.c_int64 * (len(inputs) + len(outputs))
 
-        def run(addresses: list[int]) -> int:
-            try:
-                result = function(*[_tensor(addresses[i], form) for i, form in enumerate(inputs)])
-                for i, (each, form) in enumerate(
-                    zip([result] if isinstance(result, Tensor) else result, outputs)
-                ):
-                    assert each.shape == form.shape, "an operation's result has changed its shape"
-                    fill_words(_words(addresses[len(inputs) + i], form), as_array(each))
-            except BaseException as error:
-                _thread.failure = error
-                return 1
-            return 0
+    def run(place: int) -> None:
+        addresses = listing.from_address(place)
+        result = function(*[_tensor(addresses[i], form) for i, form in enumerate(inputs)])
+        for i, (each, form) in enumerate(zip([result] if isinstance(result, Tensor) else result, outputs)):
+            assert each.shape == form.shape, "an operation's result has changed its shape"
+            fill_words(_words(addresses[len(inputs) + i], form), as_array(each))
 
-        self._function = _SIGNATURE(run)
-        self.address = ctypes.cast(self._function, ctypes.c_void_p).value
+    return run

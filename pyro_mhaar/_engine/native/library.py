@@ -20,8 +20,19 @@ EXPORT void *begin(const Table *table) {{
 }}
 """
 # Most runs need these routines. Each of the others is compiled when a program first calls it.
-_COMMON = "run derive loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
+_COMMON = "derive loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
 _COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p"]
+# These share the interpreter's addresses, so they must be in one library.
+_COMMON += ["attach", "enter", "in_python", "interruptible"]
+_PYTHON = (
+    "PyEval_SaveThread",
+    "PyEval_RestoreThread",
+    "PyGILState_Ensure",
+    "PyGILState_Release",
+    "PyErr_CheckSignals",
+    "PyObject_CallFunction",
+    "Py_DecRef",
+)
 _WORD = ctypes.c_int64
 
 
@@ -31,16 +42,22 @@ def _text(name: str) -> str:
 
 
 def _runtime() -> str:
-    return "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c"]))
+    return "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c", "python.c"]))
 
 
 class Library:
     def __init__(self, compiler: Compiler) -> None:
         self._compiler, self._table = compiler, 0
+        #: Whether its compiler has failed since it built the runtime.
+        self.failed = False
         self._routines = dict(
             zip(_COMMON, self._load(_runtime(), _COMMON, "M = TABLE; prepare();", _RUNTIME))
         )
-        self.run = ctypes.CFUNCTYPE(ctypes.c_int, *[_WORD] * 12, ctypes.c_uint64)(self.routine("run"))
+        python = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p) for name in _PYTHON]
+        attach = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.routine("attach"))
+        attach((ctypes.c_void_p * len(python))(*python))
+        #: Raises what a call back into torch or a signal's handler has raised.
+        self.run = ctypes.PYFUNCTYPE(ctypes.c_int, *[_WORD] * 12, ctypes.c_uint64)(self.routine("enter"))
         #: The address of each kernel, by its source.
         self.kernels: dict[str, int] = {}
 
@@ -48,7 +65,11 @@ class Library:
         """The addresses of the named functions. The compiler drops what they do not call."""
         source = _FILE.format(code=code, names=", ".join(names), setting=setting)
         build = functools.partial(self._compiler.build, source, options)
-        library = cache.load(self._compiler.recipe(source, options), build)
+        try:
+            library = cache.load(self._compiler.recipe(source, options), build)
+        except NoCompiler:
+            self.failed = True
+            raise
         library.begin.restype = ctypes.c_void_p
         found = library.begin(ctypes.c_void_p(self._table))
         table, *addresses = (_WORD * (1 + len(names))).from_address(found)
@@ -89,3 +110,9 @@ def library() -> Library | str:
         except NoCompiler as error:
             reason = str(error)
     return reason
+
+
+def forget_failure() -> None:
+    """If there was no compiler or it failed, look again when one is next needed."""
+    if library.cache_info().currsize and (isinstance(found := library(), str) or found.failed):
+        library.cache_clear()

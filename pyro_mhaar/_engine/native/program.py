@@ -3,8 +3,8 @@
 import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .assembly import WORD, Address, Assembler, aligned_zeros
 from .blocks import Form
-from .callbacks import take_failure
 from .fusion import Schedule
 from .library import Library
 from .rules.lowering import Untraceable
@@ -22,8 +21,18 @@ from .views import View
 # Seconds of work for each thread, below which waking it does not pay.
 _WORTH_A_THREAD = 1.5e-4
 _PORT_TYPES = (torch.float64, torch.int64, torch.bool)
+# The words of `Watch` in `c/python.c`, which come before a thread's memory. The last one stops the thread.
+_WATCH = 3
 # By process, since threads do not survive a fork.
 _pools: dict[int, ThreadPoolExecutor] = {}
+
+
+class _Space(NamedTuple):
+    """One thread's: the arguments that begin a call, its watch, and the rest of what those point to."""
+
+    head: tuple
+    watch: np.ndarray
+    kept: Any
 
 
 class Program:
@@ -74,24 +83,23 @@ class Program:
         self._ports = assembler.encode([word for port in ports for word in port])
         self._row_bytes = [tensor.numel() * tensor.element_size() for tensor in tensors]
         self._preparation, self._kept = early.encode().at(prepared), [prepared, early.kept, assembler.kept]
-        #: For each thread: the arguments that begin a call, and the memory that they point to.
-        self._spaces: list[tuple[tuple, Any]] = []
+        self._spaces: list[_Space] = []
         self._seconds = 0.0
         self.prepare()
 
     def prepare(self) -> None:
         """Compute what the held tensors alone decide."""
-        code = self._preparation
-        if len(code) and self._run(code.ctypes.data, len(code), 0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 0):
-            raise take_failure()
+        code, memory = self._preparation, aligned_zeros(_WATCH)[_WATCH:]
+        self._run(code.ctypes.data, len(code), 0, 0, 0, memory.ctypes.data, 0, 0, 1, 0, 1, 0, 0)
 
-    def _space(self, thread: int) -> tuple:
+    def _space(self, thread: int) -> _Space:
         while len(self._spaces) <= thread:
-            scratch, memory = aligned_zeros(self.scratch_size), aligned_zeros(self.memory_size)
+            scratch, words = aligned_zeros(self.scratch_size), aligned_zeros(_WATCH + self.memory_size)
+            watch, memory = words[:_WATCH], words[_WATCH:]
             code, ports, outputs = self.code.at(scratch), self._ports.at(scratch), len(self._forms)
             head = code.ctypes.data, len(code), ports.ctypes.data, len(self.sizes) - outputs, outputs
-            self._spaces.append(((*head, memory.ctypes.data), (scratch, code, ports, memory)))
-        return self._spaces[thread][0]
+            self._spaces.append(_Space((*head, memory.ctypes.data), watch, (scratch, code, ports)))
+        return self._spaces[thread]
 
     def __call__(self, inputs: Sequence[Tensor], seed: int, threads: int = 1) -> list[Tensor]:
         return self._rows(inputs, (), seed, 0, 0, threads)
@@ -131,30 +139,33 @@ class Program:
         share = -(-rows // (4 * threads)) if threads > 1 else rows
         starts = iter(range(0, rows, share))
 
-        def work(head: tuple) -> None:
+        def work(space: _Space) -> None:
             for start in starts:
-                if self._run(
-                    *head, arrays.ctypes.data, start, min(start + share, rows), first, count, carried, seed
-                ):
-                    raise take_failure()
+                end = min(start + share, rows)
+                if self._run(*space.head, arrays.ctypes.data, start, end, first, count, carried, seed):
+                    return  # another thread has stopped it
 
         began = time.perf_counter()
         if threads == 1:
             work(self._space(0))
         else:
-            _in_threads(work, list(map(self._space, range(threads))), (inputs, outputs))
+            try:
+                _in_threads(work, list(map(self._space, range(threads))), (self, inputs, outputs))
+            except BaseException:
+                # The other threads stop soon. Until then they use their spaces, so later calls get new ones.
+                stopped, self._spaces = self._spaces, []
+                for space in stopped:
+                    space.watch[-1] = 1
+                raise
         self._seconds = (time.perf_counter() - began) * threads / (rows * count)
         return outputs
 
 
-def _in_threads(work: Callable[[tuple], None], spaces: Sequence[tuple], used: object) -> None:
-    """Each thread holds on to the tensors that are `used`, even if a second Ctrl-C ends the wait."""
+def _in_threads(work: Callable[[_Space], None], spaces: Sequence[_Space], used: object) -> None:
+    """Each thread holds on to the memory that is `used`, since Ctrl-C ends the wait for it."""
     if os.getpid() not in _pools:
         _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), "pyro-mhaar")
     futures = [_pools[os.getpid()].submit(lambda space, _: work(space), space, used) for space in spaces[1:]]
-    try:
-        work(spaces[0])
-    finally:
-        wait(futures)
+    work(spaces[0])
     for future in futures:
         future.result()

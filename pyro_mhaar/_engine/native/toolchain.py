@@ -1,9 +1,11 @@
 """Finds a C compiler, and builds a shared library with it."""
 
+import contextlib
 import importlib.util
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -29,24 +31,39 @@ def _commands() -> Iterator[list[str]]:
         yield [sys.executable, "-m", "ziglang", "cc", "-g0"]
 
 
+def _kill(process: subprocess.Popen) -> None:
+    """A compiler is a driver that starts other programs, so its whole group has to go."""
+    if os.name == "nt":
+        process.kill()
+    else:
+        with contextlib.suppress(ProcessLookupError, PermissionError):  # all have ended already
+            os.killpg(process.pid, signal.SIGKILL)
+
+
 def _run(command: list[str], text: str = "", folder: Path | None = None) -> str:
     try:
         # In a session of its own, a Ctrl-C that the run is holding back does not end the compiler.
-        done = subprocess.run(
+        with subprocess.Popen(
             command,
-            input=text,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
             cwd=folder,
-            capture_output=True,
             text=True,
             errors="replace",
-            timeout=_SECONDS,
             start_new_session=True,
-        )
+        ) as process:
+            try:
+                output, complaint = process.communicate(text, timeout=_SECONDS)
+            except BaseException:
+                _kill(process)
+                process.wait()
+                raise
     except (OSError, subprocess.TimeoutExpired) as error:
         raise NoCompiler(f"`{command[0]}` did not run: {error}") from None
-    if done.returncode:
-        raise NoCompiler(f"`{command[0]}` failed: {done.stderr.strip()[:400]}")
-    return done.stdout
+    if process.returncode:
+        raise NoCompiler(f"`{command[0]}` failed: {complaint.strip()[:400]}")
+    return output
 
 
 class Compiler(NamedTuple):
