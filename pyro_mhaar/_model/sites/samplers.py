@@ -21,7 +21,6 @@ _NUMBERS, _LEAST, _MOST, _ONE_BY_ONE = 400_000, 32, 40_000, 400
 # A right sampler exceeds this in one statistic of ten million.
 _SIGMAS = 5.3
 _FREEDOM, _COORDINATES_TESTED, _LEAST_OVERLAP = 5, 8, 0.01
-_FAILURES = (ArithmeticError, IndexError, RuntimeError, TypeError, ValueError)
 
 
 def exact_draw(law: Any) -> Tensor:
@@ -89,23 +88,34 @@ def is_trusted(base: Any) -> bool:
 
 
 def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
-    """Why `sample` cannot stand for `log_prob` at these parameters, if a test finds a reason.
+    """Why `sample` cannot stand for `log_prob` at these parameters: it fails a test, or cannot be tested.
 
     For any density g and bounded f, the mean of f g/(p+g) over draws from p is that of f p/(p+g) over draws
     from g. With g fitted to the draws, that tests both the shape of p and its constant.
     """
-    name, size = type(innermost(base)).__name__, max(math.prod(base.batch_shape + base.event_shape), 1)
+    name, size = type(innermost(base)).__name__, math.prod(base.batch_shape + base.event_shape)
+    unchecked = f"the `sample` of its {name} cannot be checked against its `log_prob`"
     with aside():
         try:
+            if not size or not _has_sampler(base):
+                return None  # nothing will be drawn from it
             try:
                 found = _compare(base, dtype, min(max(_NUMBERS // size, _LEAST), _MOST), lambda f, x: f(x))
-            except _FAILURES:
+            except Exception:  # the user's code need not take a batch of draws
                 found = _compare(base, dtype, _ONE_BY_ONE, lambda f, x: torch.stack([f(row) for row in x]))
-        except _FAILURES:
-            return None  # then it cannot be drawn from here at all
+        except Exception as error:
+            return f"{unchecked} ({type(error).__name__}: {error})"
     if found is None:
-        return f"the `sample` of its {name} cannot be checked against its `log_prob`"
+        return unchecked
     return f"the `sample` of its {name} does not follow its `log_prob`" if found > _SIGMAS else None
+
+
+def _has_sampler(base: Any) -> bool:
+    try:
+        base.sample()
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tensor]) -> float | None:
@@ -113,7 +123,7 @@ def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tens
     shape, elements = base.batch_shape + base.event_shape, math.prod(base.batch_shape)
     values = each(lambda row: base.sample(row.shape), torch.empty(2 * count))
     if values.shape != (2 * count, *shape):
-        raise ValueError
+        raise ValueError(f"a draw has shape {tuple(values.shape[1:])} and not {tuple(shape)}")
     free = to_free(base, values)
     if checks := value_checks(base, values):
         inside = all_of(checks).expand(2 * count, *base.batch_shape)
@@ -154,4 +164,6 @@ def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tens
         sides.append((torch.cat(features, -1) * weight[..., None]).flatten(0, 1))
     error = ((sides[0].var(0) + sides[1].var(0)) / len(sides[0])).sqrt() + 1 / len(sides[0])
     worst = float(((sides[0].mean(0) - sides[1].mean(0)).abs() / error).max())
+    if math.isnan(worst):
+        return None
     return worst if worst > _SIGMAS or sides[1][:, 0].mean() > _LEAST_OVERLAP else None
