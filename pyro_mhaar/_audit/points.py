@@ -48,7 +48,7 @@ def hard_points(layout: Layout, state: Tensor, spread: Tensor) -> Iterator[Tenso
     first = torch.randint(1 << 30, (), device="cpu").item()
     turns = itertools.count(int(first))
     for number, changed in enumerate(_changes(layout, state, spread)):
-        if number < 4 or len(parts) == 1:
+        if number < 4 or len(parts) <= 1:
             yield changed
         for turn in itertools.islice(turns, min(len(parts), 3) if len(parts) > 1 or layout.size > 2 else 0):
             part = parts[turn % len(parts)]

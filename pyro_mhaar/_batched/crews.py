@@ -11,6 +11,7 @@ import pyro
 import torch
 
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._kernels.lifetime import begin_fit
 from pyro_mhaar._model.devices import set_default_device
 
 from . import randomness
@@ -119,6 +120,7 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
 
 
 def _set_up(setting: _Setting, index: int) -> Group:
+    begin_fit()
     group = Group(setting.job, index)
     if changed := changed_sites(setting.probes, group):
         raise ModelError(

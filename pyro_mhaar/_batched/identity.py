@@ -74,7 +74,7 @@ def _options(job: Job) -> dict[str, Any]:
             own |= _fields(value) or {name.lstrip("_"): value}
     return {
         "kernel": type(kernel),
-        **{name: value for name, value in vars(kernel._options).items() if name != "chooses_sweeps"},
+        **{name: value for name, value in _fields(kernel._options).items() if name != "chooses_sweeps"},
         **own,
         "num_chains": sum(map(len, job.given)),
         "num_groups": len(job.given),

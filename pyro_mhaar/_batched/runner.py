@@ -15,7 +15,8 @@ from torch import Tensor
 
 from pyro_mhaar._errors import MixingWarning
 from pyro_mhaar._kernels.contract import Kernel
-from pyro_mhaar._kernels.draws import as_site
+from pyro_mhaar._kernels.draws import as_sites
+from pyro_mhaar._kernels.lifetime import begin_fit, end_fit
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._moves.hamiltonian import DIVERGENT
 from pyro_mhaar._sampler.checks.mixing import poor_mixing
@@ -127,6 +128,7 @@ class BatchedMCMC:
         """Sample, with these arguments for the model. If it is interrupted, the draws so far are kept."""
         self._args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
         self._kwargs, self._samples = kwargs, {}
+        begin_fit(new_kernel=self.kernel._explanation is None)
         with Checkpoint(self._checkpoint) if self._checkpoint else nullcontext() as checkpoint:
             header = next(checkpoint.read("run"), None) if checkpoint else None
             job = self._job(header or {})
@@ -138,6 +140,8 @@ class BatchedMCMC:
                 self._collect(session)
         self.kernel._explanation = session.latest[0].explanation
         lasts = [session.latest[group] for group in sorted(session.latest)]
+        del session
+        end_fit()
         concerns = sorted({concern for last in lasts for concern in last.concerns})
         for concern in concerns + poor_mixing([last.mixing for last in lasts]):
             warnings.warn(concern, MixingWarning, stacklevel=2)
@@ -164,7 +168,11 @@ class BatchedMCMC:
         self._stats = session.ledger.drain(self.num_samples)
         if self._stats:
             sites = split_sites(self._stats.pop("values"), session.sites)
-            self._samples = {name: as_site(draws, draws.dtype) for name, draws in sites.items()}
+            transforms = self.kernel._constraining or {}
+            sites |= {
+                name: transforms[name].inv(draws) for name, draws in sites.items() if name in transforms
+            }
+            self._samples = as_sites(sites)
             # A resumed group that has not reported yet is known by its draws only.
             reported = [session.latest[group].acceptance_rate for group in sorted(session.latest)]
             whole = len(reported) == len(session.job.given)
@@ -210,6 +218,9 @@ class BatchedMCMC:
     def __getstate__(self) -> dict[str, Any]:
         # An executor cannot be pickled, and a finished run should be.
         return {**vars(self), "_executor": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _samples=as_sites(state["_samples"]))
 
 
 def _by_chain(params: Mapping[str, Tensor], chains: int) -> list[dict[str, Tensor]]:

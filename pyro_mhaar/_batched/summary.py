@@ -16,6 +16,8 @@ def _floats(draws: Tensor) -> Tensor:
 
 
 def _mixing(draws: Tensor) -> dict[str, Tensor]:
+    if not draws.numel():
+        return dict.fromkeys(("n_eff", "r_hat"), draws[0, 0])
     enough = draws.shape[1] >= 4
     r_hat = split_gelman_rubin(draws) if enough else torch.full_like(draws[0, 0], torch.nan)
     return {"n_eff": effective_sample_size(draws), "r_hat": r_hat}
@@ -29,6 +31,8 @@ def diagnostics(samples: Mapping[str, Tensor]) -> dict[str, dict]:
 def print_summary(samples: Mapping[str, Tensor], prob: float) -> None:
     rows = []
     for name, draws in samples.items():
+        if not draws.numel():
+            continue
         flat = (draws := _floats(draws)).flatten(0, 1)
         columns = [
             flat.mean(0),
@@ -42,7 +46,7 @@ def print_summary(samples: Mapping[str, Tensor], prob: float) -> None:
             "[" + ",".join(map(str, index)) + "]" if index else "" for index in np.ndindex(flat.shape[1:])
         ]
         rows += [(name + place, row) for place, row in zip(places, figures)]
-    width = max(10, *[len(label) for label, _ in rows])
+    width = max([10, *[len(label) for label, _ in rows]])
     titles = ["mean", "std", "median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%", "n_eff", "r_hat"]
     print("\n" + " " * width + "".join(f" {title:>9}" for title in titles))
     for label, row in rows:

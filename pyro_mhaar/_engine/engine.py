@@ -112,6 +112,8 @@ class Engine:
         self.uses_torch_compile = device.type != "cpu" and bool(choice) and not obstacle
         #: Whether it may yet turn to native code.
         self.undecided = choice is not False and device.type == "cpu" and not obstacle
+        #: Whether only the user's choice keeps it from that.
+        self.declined = choice is False and device.type == "cpu" and not obstacle
         self._library: Library | None = None
         self._held: dict[Hashable, Held] = {}
         self._functions: dict[Hashable, Function] = {}

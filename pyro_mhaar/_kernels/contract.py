@@ -23,6 +23,7 @@ from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.protocol import Chains, Output
 
 from .draws import Retype
+from .lifetime import begin_fit, end_fit
 from .potential import Potential
 from .processes import Orders, Worker, running
 from .run import Run
@@ -46,17 +47,24 @@ class Kernel(MCMCKernel):
     """
 
     potential_fn: Callable | None = None
+    #: For a potential: the transforms whose inverses constrain its draws.
+    _constraining: Mapping[str, Any] | None = None
     _orders: Orders | None = None
     _worker: Worker | None = None
 
     def __init__(
-        self, model: Callable | None, options: Options, potential_fn: Callable | None = None
+        self,
+        model: Callable | None,
+        options: Options,
+        potential_fn: Callable | None = None,
+        transforms: Mapping[str, Any] | None = None,
     ) -> None:
         if potential_fn is None and not callable(model):
             raise ValueError(f"`model` must be a Pyro model, that is a callable, but is {model!r}.")
         self.model, self.potential_fn, self._options = model, potential_fn, options
+        self._constraining = transforms
         self._orders = self._worker = None
-        self.transforms: dict[str, Retype] | None = None
+        self.transforms: dict[str, Any] | None = None
         self._given: Mapping[str, Tensor] = {}
         self._saved: list[str] | None = None
         self._run: Run | None = None
@@ -95,6 +103,11 @@ class Kernel(MCMCKernel):
             if isinstance(program.function, Potential):
                 program.function.check_starts(given)
             chains = self._make_chains(program, warmup_steps, given)
+        if not any(output.shape.numel() for output in chains.outputs.values()):
+            raise ModelError(
+                f"Site {name_some(list(chains.outputs))} has no elements and the model has no other latent "
+                "site, so there is nothing to sample. Check the sizes of its data."
+            )
         self._tell_if_slow(chains.slow_reason)
         return chains
 
@@ -119,7 +132,8 @@ class Kernel(MCMCKernel):
         return sorted(set(names))
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        given, self._given = self._given, {}
+        given, self._given, self._run = self._given, {}, None
+        begin_fit(new_kernel=self._explanation is None)
         worker = self._worker = self._worker or Worker.of(self, self._orders)
         # Pyro does not tell a kernel how many draws it will keep, or whether to be quiet.
         runner = None if worker else running(MCMC)
@@ -149,11 +163,13 @@ class Kernel(MCMCKernel):
             if self.potential_fn is None:
                 _warn_of_transforms(runner.transforms or {}, outputs)
         dtypes = {output.dtype for output in outputs.values()}
-        mixed = len(dtypes) > 1 or not dtypes.pop().is_floating_point
+        empty = any(not output.shape.numel() for output in outputs.values())
+        mixed = empty or len(dtypes) > 1 or not dtypes.pop().is_floating_point
         # A runner keeps the dict of its first run, so that one has to change.
         self.transforms = {} if self.transforms is None else self.transforms
         self.transforms.clear()
         self.transforms.update({name: Retype(output.dtype) for name, output in outputs.items() if mixed})
+        self.transforms.update(self._constraining or {})
 
     @property
     def save_params(self) -> list[str]:
@@ -206,6 +222,8 @@ class Kernel(MCMCKernel):
         run, self._run = self._run, None
         if run:
             ending = _Ending(run.chains.explain(), run.chains.concerns(), run.chains.watch.report())
+            del run
+            end_fit()
             if self._worker:
                 self._worker.post("ending", ending)
             else:
@@ -230,13 +248,16 @@ class Kernel(MCMCKernel):
         start = {} if self.potential_fn is None else self._given
         if self.potential_fn is not None and not start:
             return "The kernel has not run yet. Run it, or set its `initial_params`."
+        begin_fit()
         try:
             with borrowed_generators():
-                return self._start(args, kwargs, 0, [start]).explain()
-        except TypeError:
-            if args or kwargs:
+                explanation = self._start(args, kwargs, 0, [start]).explain()
+        except TypeError as error:
+            if args or kwargs or "missing" not in str(error):
                 raise
-            return "The kernel has not run yet. Run it, or call `explain` with the model's arguments."
+            explanation = "The kernel has not run yet. Run it, or call `explain` with the model's arguments."
+        end_fit()
+        return explanation
 
     def __getstate__(self) -> dict[str, Any]:
         # Parallel chains pickle the kernel. A recorded model cannot be pickled, and each makes its own.

@@ -1,6 +1,8 @@
 """Hands draws to Pyro: as a dict of sites, and with integer sites usable as both numbers and indices."""
 
 import itertools
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,7 +15,20 @@ from torch.utils._pytree import tree_map_only
 from pyro_mhaar._sampler.protocol import Chains
 
 
-class IntegerDraws(Tensor):
+class _Draws(Tensor):
+    """Draws that Pyro's summaries could not take as plain tensors. They are saved as plain ones."""
+
+    def __format__(self, spec: str) -> str:
+        return self.as_subclass(Tensor).__format__(spec)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
+
+
+class IntegerDraws(_Draws):
     """Integer draws that become floats for statistics, such as `mean`, that torch refuses on integers.
 
     `MCMC.summary` needs those statistics, and `Predictive` needs the same draws as indices.
@@ -34,19 +49,53 @@ class IntegerDraws(Tensor):
                 else result
             )
 
-    def __format__(self, spec: str) -> str:
-        return self.as_subclass(Tensor).__format__(spec)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+class EmptyDraws(_Draws):
+    """The draws of a site with no elements.
 
-    def __deepcopy__(self, memo: Any) -> Tensor:
-        return self.clone()
+    Pyro's summaries reshape to -1 and take Fourier transforms, which torch refuses on an empty tensor, and
+    variances, of which it warns. Only the shapes of the results are in question.
+    """
+
+    @classmethod
+    def __torch_function__(cls, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunctionSubclass(), warnings.catch_warnings(action="ignore"):
+            try:
+                result = func(*args, **(kwargs or {}))
+            except RuntimeError:
+                if not isinstance(draws := args[0], cls):
+                    raise
+                if func is Tensor.reshape or func is torch.reshape:
+                    result = draws.reshape(_resolved(draws.shape, args[1:]))
+                else:
+                    shapes_only = torch.empty(draws.shape, device="meta").to(torch.result_type(draws, 1.0))
+                    result = torch.zeros_like(
+                        func(shapes_only, *args[1:], **(kwargs or {})), device=draws.device
+                    )
+            empty = type(result) is Tensor and not result.numel()
+            return (
+                result.as_subclass(cls)
+                if empty and func.__name__ not in ("as_subclass", "__get__")
+                else result
+            )
+
+
+def _resolved(shape: Sequence[int], wanted: Sequence[Any]) -> list[int]:
+    """The `wanted` shape, with its -1 worked out from the dimensions that are not empty."""
+    wanted = wanted[0] if isinstance(wanted[0], Sequence) else wanted
+    rest = math.prod(size for size in shape if size) // math.prod(size for size in wanted if size > 0)
+    return [rest if size < 0 else size for size in wanted]
 
 
 def as_site(draws: Tensor, dtype: torch.dtype) -> Tensor:
     draws = draws.to(dtype)
+    if not draws.numel():
+        return draws.as_subclass(EmptyDraws)
     return draws if dtype.is_floating_point else draws.as_subclass(IntegerDraws)
+
+
+def as_sites(samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: as_site(draws, draws.dtype) for name, draws in samples.items()}
 
 
 class Retype:

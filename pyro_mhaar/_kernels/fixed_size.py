@@ -1,14 +1,15 @@
 """The public kernels for models of fixed size."""
 
 from collections.abc import Callable, Sequence
-from typing import TypedDict, Unpack
+from typing import Any, Unpack
 
 from pyro_mhaar._sampler.options import Options
 
 from .contract import Kernel
+from .nuts_options import NutsOptions, own_options
 
 
-class Shared(TypedDict, total=False):
+class Shared(NutsOptions, total=False):
     params: Sequence[str] | None
     num_particles: int | None
     step_size: float | None
@@ -20,12 +21,12 @@ class Shared(TypedDict, total=False):
     jit_compile: bool | None
 
 
-def checked(shared: Shared) -> Shared:
-    for name in shared:
-        if name not in Shared.__annotations__:
-            known = ", ".join(Shared.__annotations__)
-            raise TypeError(f"`{name}` is no option of this kernel. Those that all share: {known}.")
-    return shared
+_OURS = [name for name in Shared.__annotations__ if name not in NutsOptions.__annotations__]
+
+
+def checked(shared: Shared, of_nuts: Sequence[str] = (), idle: Sequence[str] = ()) -> dict[str, Any]:
+    """Our own options and those `of_nuts` that the kernel honours, less those that are `idle` here."""
+    return own_options(shared, [*_OURS, *of_nuts], idle)
 
 
 class MHAARKernel(Kernel):
@@ -59,6 +60,12 @@ class MHAARKernel(Kernel):
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
     :param jit_compile: True compiles the moves at once, and False never. By default they are compiled on the
         CPU once the work would repay it.
+    :param target_accept_prob: As for NUTS, the acceptance rate that Hamiltonian moves aim for. A higher one
+        gives smaller steps, and fewer divergences.
+    :param transforms: With a `potential_fn`, as for NUTS: by name, the transforms whose inverses constrain
+        the draws.
+
+    The other options of Pyro's `NUTS` and `HMC` are accepted, with a warning that they have no effect.
     """
 
     def __init__(
@@ -74,14 +81,16 @@ class MHAARKernel(Kernel):
             raise ValueError(f"Give either `model` or `potential_fn`. The kernel was given {given}.")
         if potential_fn is not None and not callable(potential_fn):
             raise ValueError(f"`potential_fn` must be a function, but is {potential_fn!r}.")
-        if potential_fn is not None and options.get("init_strategy"):
-            raise ValueError("A `potential_fn` starts at `initial_params`. Leave out `init_strategy`.")
         free = rao_blackwellize and "moves_per_draw" not in options
-        super().__init__(
-            model,
-            Options("auto" if rao_blackwellize else "plain", chooses_sweeps=bool(free), **checked(options)),
-            potential_fn,
-        )
+        # A potential starts at `initial_params`, and a model's draws are constrained already.
+        idle = ["transforms" if potential_fn is None else "init_strategy"]
+        walks = options.get("proposal", "auto") != "auto" or options.get("block_size")
+        if walks or not (rao_blackwellize and options.get("adapt", True)):
+            idle.append("target_accept_prob")
+        own = checked(options, ["target_accept_prob", "transforms"], idle)
+        transforms = own.pop("transforms", None)
+        method = "auto" if rao_blackwellize else "plain"
+        super().__init__(model, Options(method, chooses_sweeps=bool(free), **own), potential_fn, transforms)
 
 
 class MHAARRBKernel(Kernel):

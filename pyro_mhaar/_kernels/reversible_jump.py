@@ -1,6 +1,7 @@
 """The public kernel for models of varying size."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Unpack
 
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from pyro_mhaar._sampler.options import Options, check_count
 from pyro_mhaar._sampler.protocol import Chains
 
 from .contract import Kernel
+from .nuts_options import NutsOptions, own_options
 
 
 class ReversibleJumpKernel(Kernel):
@@ -44,6 +46,8 @@ class ReversibleJumpKernel(Kernel):
     :param init_strategy: One of Pyro's, such as `init_to_value(...)`.
     :param jit_compile: As for `MHAARKernel`. Each model and each jump is compiled once its own work would
         repay it.
+
+    The other options of Pyro's `NUTS` and `HMC` are accepted, with a warning that they have no effect.
     """
 
     def __init__(
@@ -60,7 +64,9 @@ class ReversibleJumpKernel(Kernel):
         moves_per_draw: int = 1,
         init_strategy: Callable | None = None,
         jit_compile: bool | None = None,
+        **of_nuts: Unpack[NutsOptions],
     ) -> None:
+        own_options(of_nuts, ())
         options = Options(
             num_particles=num_particles,
             step_size=step_size,

@@ -40,6 +40,8 @@ class Options:
     num_paths: int | None = None
     #: Whether warm-up may put several sweeps in a draw.
     chooses_sweeps: bool = False
+    #: The acceptance rate for Hamiltonian moves to aim for. Each kind has a default of its own.
+    target_accept_prob: float | None = None
 
     def __post_init__(self) -> None:
         if self.params is not None:
@@ -53,6 +55,9 @@ class Options:
         step: Any = self.step_size
         if step is not None and not (isinstance(step, Real) and 0 < float(step) < math.inf):
             raise ValueError(f"`step_size` must be a positive, finite number, but is {step!r}.")
+        rate: Any = self.target_accept_prob
+        if rate is not None and not (isinstance(rate, Real) and 0 < float(rate) < 1):
+            raise ValueError(f"`target_accept_prob` must be between 0 and 1, but is {rate!r}.")
         _check_choice("proposal", self.proposal, ("auto", "random_walk"), "a function")
         _check_choice("candidates", self.candidates, _CANDIDATES, "a Pyro guide")
         _check_choice("bridge", self.bridge, ("current", "midpoint"))

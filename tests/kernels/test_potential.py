@@ -10,7 +10,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from pyro.infer.autoguide import init_to_median
 from pyro.infer.mcmc.util import initialize_model
 from runs import assert_same_draws, insist_on_learners
 from scipy import stats
@@ -152,7 +151,6 @@ def test_explain_before_a_run():
         ({}, "given neither"),
         ({"model": mixture, "potential_fn": nested}, "given both"),
         ({"potential_fn": 3}, "must be a function"),
-        ({"potential_fn": nested, "init_strategy": init_to_median}, "Leave out `init_strategy`"),
     ],
 )
 def test_bad_kernels(options, message):

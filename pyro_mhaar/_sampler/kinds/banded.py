@@ -124,12 +124,13 @@ class Banded(Learner):
         # The window began before the chains had reached the draws that its move was fitted to.
         if not any(each.form == move.form for each in situation.before):
             move._fit(situation, draws)
+        target = problem.options.target_accept_prob or _TURNED
         for _ in range(_MOST_RUNS):
             path, pulled, turned = move._run(situation, evidence, states, pull)
             if (2 * move.kicks >= MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
                 return [], evidence.states
             pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
-            tried, move, states = move, move._with_kicks_for(turned), path[-1]
+            tried, move, states = move, move._with_kicks_for(turned, target), path[-1]
             before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
             settled = move.kicks <= tried.kicks and _has_settled(before[:, theta], draws[:, theta])
             move._fit(situation, torch.cat([before, draws]) if settled else draws)
@@ -138,9 +139,9 @@ class Banded(Learner):
         tuning.steps[move.key] = Steps(*move._steps(states, pull)[0])
         return [move], draws
 
-    def _with_kicks_for(self, rate: float) -> Self:
+    def _with_kicks_for(self, rate: float, target: float) -> Self:
         """The chance of a rejection goes as the square of the angle between kicks."""
-        wanted = self.kicks * math.sqrt((1 - rate) / (1 - _TURNED))
+        wanted = self.kicks * math.sqrt((1 - rate) / (1 - target))
         return self.but(kicks=min(max(math.ceil(wanted - 0.1), 1), MOST_KICKS)) if self.kicks else self
 
     def _steps(self, like: Tensor, pull: float) -> Tensor:

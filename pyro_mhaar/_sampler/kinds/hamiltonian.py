@@ -52,10 +52,11 @@ _GUESSED_TIME = 1.5
 _FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
 
 
-def _corrected(step: float, rate: float) -> float:
+def _corrected(step: float, rate: float, target: float) -> float:
     """The chance of acceptance is about 2 Φ(-c step²)."""
     quantile = NormalDist().inv_cdf
-    factor = math.sqrt(quantile(_ACCEPTED / 2) / quantile(min(max(rate, 1e-3), 0.995) / 2))
+    rate = min(max(rate, 1e-3), max(0.995, (1 + target) / 2))
+    factor = math.sqrt(quantile(target / 2) / quantile(rate / 2))
     return min(step * min(factor, 2.0), _LONGEST_STEP)
 
 
@@ -180,10 +181,10 @@ class Hamiltonian(Learner):
             jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
             return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)
 
-        old = tuning.steps.get(self.key)
+        old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
         step = float(old.walk) if old else len(self._smooth(problem).index) ** -0.25
         for _ in range(_STEP_TRIALS):
-            step, tested = _corrected(step, tried(move, step)[0]), step
+            step, tested = _corrected(step, tried(move, step)[0], target), step
             if abs(math.log(step / tested)) < _SETTLED:
                 break
         scores: dict[int, float] = {}
@@ -200,7 +201,7 @@ class Hamiltonian(Learner):
         if not scores:
             return []
         # These trials say more about the step too. The trajectory keeps its length.
-        final = min(step, max(_corrected(step, sum(rates) / len(rates)), step / 2))
+        final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
         tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
         return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]
 
@@ -220,7 +221,7 @@ class Hamiltonian(Learner):
         return Steps(*problem.first_state.new_tensor([0.1, 1.0, 0.0]))
 
     def acceptance_target(self, problem: Problem) -> float:
-        return _ACCEPTED
+        return problem.options.target_accept_prob or _ACCEPTED
 
     def moves(self, problem: Problem) -> Sequence[str]:
         smooth = self._smooth(problem)

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import pytest
 from natively import on_the_cpu
+from runs import conjugate, sample
 
-from pyro_mhaar._engine.native import cache
+from pyro_mhaar import MHAARKernel
+from pyro_mhaar._engine.native import cache, toolchain
+from pyro_mhaar._engine.native.library import library
 from pyro_mhaar._engine.native.toolchain import NoCompiler, compilers
 
 pytestmark = on_the_cpu
@@ -137,3 +140,22 @@ def test_without_a_compiler_it_says_once_how_to_get_one(tmp_path):
 def test_ziglang_serves_as_the_compiler(home, tmp_path):
     pytest.importorskip("ziglang")
     assert "native code" in run_script(PATH=str(tmp_path), CC="").stdout
+
+
+@pytest.mark.filterwarnings("ignore::pyro_mhaar.SlowPathWarning")
+@pytest.mark.parametrize("fault", ["no compiler", "compiler removed"])
+def test_the_next_fit_tries_a_failed_build_again(fault, home, monkeypatch):
+    def engine_used():
+        kernel = MHAARKernel(conjugate, jit_compile=True)
+        sample(kernel, 2, 2)
+        return kernel.explain().splitlines()[-1]
+
+    library.cache_clear()
+    if fault == "no compiler":
+        with monkeypatch.context() as patch:
+            patch.setattr(toolchain, "_commands", list)
+            assert "no C compiler" in engine_used()
+    else:
+        library()._compiler = library()._compiler._replace(command=[str(home / "removed")])
+        assert "did not run" in engine_used()
+    assert engine_used() == "The moves run as native code."
