@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from data import make_checkpoint, make_checkpoint_kernels, make_pickles
+from data import make_checkpoint, make_checkpoint_kernels, make_checkpoint_moves, make_pickles
 from runs import assert_same_draws
 
 from pyro_mhaar import to_arviz
@@ -50,12 +50,28 @@ def test_every_kind_of_move_resumes(path, tmp_path):
 
 
 @pytest.mark.parametrize(
+    "path", sorted(DATA.glob("checkpoint-*-moves/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_a_run_with_a_fitted_move_keeps_its_draws_and_goes_on(path, tmp_path):
+    assert make_checkpoint_moves.RUNS[path.name].kinds <= make_checkpoint_moves.kinds_in(path)
+    (stored,) = [torch.load(file, weights_only=True)[0]["values"] for file in path.glob("draws-*.pt")]
+    mcmc = make_checkpoint_moves.run(path.name, 40, shutil.copytree(path, tmp_path / "run"))
+    draws = mcmc.get_samples(group_by_chain=True)
+    flat = torch.cat([draws[site].reshape(2, 40, -1).double() for site in sorted(draws)], -1).transpose(0, 1)
+    assert len(stored) == make_checkpoint_moves.DRAWS and torch.equal(flat[: len(stored)], stored)
+    assert flat.isfinite().all() and len(flat[len(stored) :].unique(dim=0)) > 10
+
+
+@pytest.mark.parametrize(
     "path", sorted(DATA.glob("pickles-*/*.pickle")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
-def test_a_pickled_run_gives_its_draws_and_runs_again(path):
+def test_a_pickled_run_gives_its_draws_and_runs_again(path, capsys):
     mcmc, expected = pickle.loads(path.read_bytes()), torch.load(path.parent / "draws.pt")[path.stem]
     draws = {name: value.as_subclass(torch.Tensor) for name, value in mcmc.get_samples().items()}
     torch.testing.assert_close(draws, expected, rtol=0, atol=0, equal_nan=True)
+    if "shift" in expected:  # it has integer draws
+        mcmc.summary()
+        assert "label_23" in capsys.readouterr().out
     assert "has not run" not in mcmc.kernel.explain()
     assert to_arviz(mcmc).posterior.sizes["draw"] == make_pickles.DRAWS
     mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
