@@ -128,7 +128,7 @@ class BatchedMCMC:
         """Sample, with these arguments for the model. If it is interrupted, the draws so far are kept."""
         self._args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
         self._kwargs, self._samples = kwargs, {}
-        begin_fit(new_kernel=self.kernel._explanation is None)
+        begin_fit()
         with Checkpoint(self._checkpoint) if self._checkpoint else nullcontext() as checkpoint:
             header = next(checkpoint.read("run"), None) if checkpoint else None
             job = self._job(header or {})

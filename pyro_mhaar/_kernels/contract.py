@@ -11,6 +11,7 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning, name_some
 from pyro_mhaar._model.aside import borrowed_generators, without_collecting
@@ -89,6 +90,8 @@ class Kernel(MCMCKernel):
         """One chain for each entry of `given`."""
         if os.getpid() != _IMPORTING_PROCESS:
             torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork
+        if self._explanation is None:  # or it is the turn of a later chain, and the count goes on
+            declined.count_anew()
         # Freeing one large block makes glibc keep its heap. Otherwise it returns every temporary to the
         # system, and a step can spend most of its time in page faults.
         torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
@@ -133,7 +136,7 @@ class Kernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given, self._run = self._given, {}, None
-        begin_fit(new_kernel=self._explanation is None)
+        begin_fit()
         worker = self._worker = self._worker or Worker.of(self, self._orders)
         # Pyro does not tell a kernel how many draws it will keep, or whether to be quiet.
         runner = None if worker else running(MCMC)

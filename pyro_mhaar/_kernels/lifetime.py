@@ -2,22 +2,18 @@
 
 import gc
 
-from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.native.library import forget_failure
 
 # Whether a fit has begun and not ended, as after an error or Ctrl-C.
 _unfinished = False
 
 
-def begin_fit(new_kernel: bool = False) -> None:
-    """Pyro sets a kernel up for each chain in turn, and what is said once is said for all of them."""
+def begin_fit() -> None:
     global _unfinished
     if _unfinished:
         gc.collect()
     _unfinished = True
     forget_failure()
-    if new_kernel:
-        declined.count_anew()
 
 
 def end_fit() -> None:

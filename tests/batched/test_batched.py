@@ -209,7 +209,7 @@ def test_the_ledger_joins_chunks_of_any_lengths(lengths, most):
         for part in wholes[-1].split(sizes):
             ledger.add(index, {"values": part})
             if len(part) == 2:
-                ledger.take_new()
+                ledger.take_new(ledger.mark())
     count = min(most, *map(sum, lengths))
     expected = torch.cat([whole[:count] for whole in wholes], 1).transpose(0, 1)
     assert torch.equal(ledger.drain(most)["values"], expected)
