@@ -56,7 +56,7 @@ def decide(log_ratio: Tensor) -> Info:
     back to it, so detailed balance forbids leaving it.
     """
     log_ratio = log_weight(log_ratio)
-    return Info(uniform_like(log_ratio).log() < log_ratio, log_ratio)
+    return Info(stage().against(uniform_like(log_ratio), log_ratio).log() < log_ratio, log_ratio)
 
 
 def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -75,5 +75,5 @@ def row(table: Tensor, index: Tensor) -> Tensor:
 def categorical(log_weights: Tensor, count: int) -> Tensor:
     """`count` independent draws from the last dimension. Weights that are all zero give any valid index."""
     total = log_weights.softmax(-1).cumsum(-1)
-    levels = uniform(total, *total.shape[:-1], count) * total[..., -1:]
+    levels = stage().against(uniform(total, *total.shape[:-1], count), total) * total[..., -1:]
     return torch.searchsorted(total, levels, right=True).clamp(max=total.shape[-1] - 1)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.program.staging import loop
+from pyro_mhaar._model.program.staging import loop, stage
 
 from .common import Info, Proposal, categorical, choose, decide, log_weight, row, uniform
 from .conditional_smc import by_step, by_unit, descend
@@ -31,6 +31,7 @@ def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Te
     """
     count, total = weights.shape[-1], weights.softmax(-1).nan_to_num(1.0).cumsum(-1)
     total, level = total * (count / total[..., -1:]), uniform(total, *kept.shape)
+    level = stage().against(level, total)
     low = torch.constant_pad_nd(total, (1, -1)).gather(-1, kept)
     level = torch.where(held, low + level * (total.gather(-1, kept) - low), level)
     place, places = level.long().clamp(max=count - 1), torch.arange(count, device=weights.device)

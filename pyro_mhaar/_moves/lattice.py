@@ -36,7 +36,7 @@ def _log_product(sums: Tensor) -> Tensor:
 def _pick(weights: Tensor, levels: Tensor) -> Tensor:
     """Invert the distribution function along dimension 2 at uniform `levels`."""
     total = weights.cumsum(2)
-    return (total[:, :, :-1] <= levels * total[:, :, -1:]).sum(2)
+    return (total[:, :, :-1] <= stage().against(levels, total) * total[:, :, -1:]).sum(2)
 
 
 def _pick_by_logs(log_weights: Tensor, levels: Tensor) -> Tensor:

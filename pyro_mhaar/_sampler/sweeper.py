@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._moves.common import Info
@@ -73,6 +74,8 @@ class Sweeper:
             self.tuner.step_sizes.adapt(tallies[0].sum(0))
         if self.problem.engine.undecided:
             self._worked += self._cost(len(state)) + _AROUND_A_DRAW
+        elif self.problem.engine.declined:
+            declined.count(self._cost(len(state)) + _AROUND_A_DRAW)
         return state, Info(accepted, log_ratio)
 
     def in_blocks(self, state: Tensor) -> bool:

@@ -102,7 +102,7 @@ def jump_hollow(gpu, chains):
 
 
 def reached(gpu):
-    ours = [code for code in gpu.callers if Path(code.co_filename).parent == MOVES]
+    ours = [code for code in gpu.callers if MOVES in Path(code.co_filename).parents]
     return {f"{Path(code.co_filename).stem}.{code.co_qualname}" for code in ours}
 
 

@@ -84,6 +84,10 @@ class RecordedModel(AsWritten):
     def per_term(self, elements: np.ndarray) -> list[np.ndarray]:
         return np.split(elements, self.ends[1:-1])
 
+    def elements(self, states: Tensor) -> Tensor:
+        """`[state, element]`: all the terms, end to end."""
+        return self._elements(states)[0].expand(len(states), -1)
+
     def terms(self, state: Tensor) -> dict[tuple, Tensor]:
         parts = self._elements(state[None])[0][0].split(np.diff(self.ends).tolist())
         return {key: part.reshape(node.shape) for (key, node), part in zip(self.nodes.items(), parts)}

@@ -9,6 +9,7 @@ not respond to a small change of the state, or is not finite, and it recovers wh
 import math
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -136,11 +137,8 @@ class Saturation:
         zero, change = self._layout.zero, _RELATIVE_CHANGE * self._weights
         scale = torch.where(zero.isfinite(), states - zero, self._real.to(states))
         nearby = states + torch.where((scale == 0) & self._real, _CHANGE_AT_ZERO, change * scale)
-        if isinstance(self._model, SlowModel):
-            with self._model.exploring():
-                both = self._model.elements(torch.cat([states, nearby]))
-        else:
-            both = self._model._elements(torch.cat([states, nearby]))[0].expand(2 * len(states), -1)
+        with self._model.exploring() if isinstance(self._model, SlowModel) else nullcontext():
+            both = self._model.elements(torch.cat([states, nearby]))
         self._count = self._count or both.shape[1]
         if both.shape[1] != self._count:
             both = both.new_full((len(both), self._count), torch.nan)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
 from .gradients import opaque
@@ -143,7 +144,9 @@ class Mapped:
     def _one(self, *tensors: Tensor) -> Tensor:
         try:
             return self.function(*tensors)
-        except (RuntimeError, IndexError):
+        except (RuntimeError, IndexError) as error:
+            if out_of_memory(error):  # which says nothing of the density here
+                raise
             failed = torch.nan if self.dtype.is_floating_point else 0
             return torch.full(self.shape, failed, dtype=wide(self.dtype), device=tensors[0].device)
 

@@ -16,7 +16,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyro_mhaar._errors import ModelError, is_users
+from pyro_mhaar._errors import ModelError, is_library_model, is_users
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
@@ -159,13 +159,15 @@ def naming_sites() -> Iterator[None]:
 def located(error: Exception) -> ModelError | None:
     """The error to raise in its place, if there is one. One that stays gets a note."""
     site = intake = line = None
+    in_users_code = False
     for frame, number in traceback.walk_tb(error.__traceback__):
         code = frame.f_code
         if code is Program.run.__code__:
             intake = frame.f_locals["intake"]
         elif intake and code is pyro.sample.__code__:
             site = frame.f_locals["name"]
-        elif intake and is_users(code):
+        elif intake and (is_users(code) or (is_library_model(code) and not in_users_code)):
+            in_users_code = is_users(code)
             line = f"{code.co_filename}:{number} `{linecache.getline(code.co_filename, number).strip()}`"
     if intake is None:
         return None

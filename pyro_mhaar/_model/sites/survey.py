@@ -201,8 +201,9 @@ class Survey(Run):
 class _SamplerTest(Survey):
     """Tests the samplers of a loop's sites 1, 2, 4, 8, ..., and notes a fault for all of them."""
 
-    def __init__(self, layout: Layout, draws: int) -> None:
+    def __init__(self, layout: Layout, draws: int, at: Survey | None = None) -> None:
         super().__init__(layout, draws=draws)
+        self._at = at
         self._met: Counter = Counter()
         self.found: dict[Any, str] = {}
 
@@ -215,14 +216,24 @@ class _SamplerTest(Survey):
                 self.found[known.origin] = fault
         return super().latent(message, site)
 
+    def _choose(self, message: Any, base: Any, dtype: torch.dtype) -> Tensor:
+        return self._at._free[message["name"]] if self._at else super()._choose(message, base, dtype)
+
 
 def _look_further(program: Program, layout: Layout, first: Survey) -> None:
     """Find what shows only as the latent values change."""
+    finished = False
     for run in range(_SAMPLER_RUNS * first.untrusted):
         progress.doing("testing the model's own samplers")
         test = _SamplerTest(layout, draws=1 if run else 9)
         with aside(run), if_it_runs():
             test.run(program)
+            finished = True
+        if not finished and run == _SAMPLER_RUNS - 1:
+            # The model fails away from its start, which leaves the later samplers untested.
+            test = _SamplerTest(layout, draws=1, at=first)
+            with aside(run):
+                test.run(program)
         for site in layout.sites.values():
             site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
     for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
