@@ -71,6 +71,8 @@ class Batched:
         with aside():
             # A sampler with a generator of its own would have been recorded as a constant.
             ours = self._each(self._function, examples, self._failed) if random else self(examples)
+        if exact.numel() and not exact.isfinite().any():
+            raise Escape("it fails at every value at which its record could be checked")
         if not (torch.isclose(ours, exact, rtol=1e-3, atol=1e-4) | ~exact.isfinite()).all():
             raise Escape("it computes something outside torch")
 

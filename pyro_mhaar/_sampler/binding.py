@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._engine.native.functions import Function as Native
-from pyro_mhaar._model.program.staging import stage
 from pyro_mhaar._moves.common import Proposal
 from pyro_mhaar._moves.proposals import Gaussian, Steps
 
@@ -50,8 +49,7 @@ class Binder:
             def flat(state: Tensor, first: Tensor, second: Any) -> Sequence[Tensor]:
                 rest = (Steps(*first.split(1, 1)), second) if move.steered else (Proposal(first, second),)
                 state, info = transition(state, *rest)
-                # Later moves read the state, so this ratio is compared before theirs.
-                return stage().against(state, info.log_ratio), *info
+                return state, *info
 
             return flat
 

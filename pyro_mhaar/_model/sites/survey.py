@@ -62,6 +62,8 @@ class Survey(Run):
         #: The total of each site that observes counts, and whether any sampler needs a test.
         self.totals: dict[str, Tensor] = {}
         self.untrusted = False
+        #: Those sites whose rows have unequal sums under one total, which is then only an upper bound.
+        self.ragged: set[str] = set()
 
     def _pyro_sample(self, message: Any) -> None:
         count = len(self.seen)
@@ -160,6 +162,8 @@ class Survey(Run):
             self._unnormalized.append(name)
         if isinstance(innermost(site.base), supports.MULTINOMIALS):
             self.totals[name] = torch.as_tensor(innermost(site.base).total_count).clone()
+            if self.totals[name].numel() == 1 and len(value.sum(-1).unique()) > 1:
+                self.ragged.add(name)
         if fault := data_fault(name, site, value):
             self.faults[name] = fault, value
 
@@ -236,6 +240,7 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
                 test.run(program)
         for site in layout.sites.values():
             site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
+    unreached = set(first.totals)
     for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
         other = Survey(layout, draws=1)
         with aside(run), if_it_runs():
@@ -244,6 +249,9 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
         layout.exact_totals |= {
             name for name in known if not torch.equal(other.totals[name], first.totals[name])
         }
+        unreached -= known
+    # A total that could not be watched may be sampled. To enforce a constant one is harmless or loud.
+    layout.exact_totals |= unreached - first.ragged
 
 
 def survey(
