@@ -1,6 +1,8 @@
 """Exact MCMC for Pyro models, by Metropolis-Hastings with averaged acceptance ratios."""
 
-from . import _renamed
+import sys
+
+from . import _pickling
 from ._batched import BatchedMCMC, CheckpointError
 from ._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning
 from ._jump import Jump, split_by_index
@@ -8,9 +10,7 @@ from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKe
 from ._model.sites.unnormalized import Unnormalized
 from ._results import to_arviz
 
-_renamed.keep_former_names()
-
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BatchedMCMC",
     "CheckpointError",
@@ -27,3 +27,5 @@ __all__ = [
     "split_by_index",
     "to_arviz",
 ]
+
+_pickling.install(sys.modules[__name__])

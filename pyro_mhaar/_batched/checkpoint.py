@@ -18,7 +18,7 @@ import torch
 
 from .locking import InUse, exclusive
 
-FORMAT, VERSION = "pyro-mhaar checkpoint", 2
+FORMAT, VERSION = "pyro-mhaar checkpoint", 3
 _MANIFEST, _DRAFT, _LOCK = "manifest.json", "manifest.json.new", "lock"
 _FILE = re.compile(r"(run|state|draws)-\d{6,}\.pt")
 

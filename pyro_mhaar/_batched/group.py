@@ -14,11 +14,17 @@ from torch.utils._pytree import tree_map_only
 
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._model.sites.intake import naming_sites
+from pyro_mhaar._moves.integrator import DIVERGENT
 
 from . import randomness
+from .upgrade import COULD_DIVERGE
 
 # A stretch ends once this many draws, or numbers, wait on the device.
 _MOST_DRAWS, _MOST_NUMBERS = 4096, 2**22
+_NOT_KNOWN = (
+    "The draws come from a checkpoint whose tuning this release cannot read, so their moves are not known. "
+    "Call `explain` with the model's arguments for each site's role."
+)
 
 
 class Job(NamedTuple):
@@ -48,7 +54,7 @@ class Stretch(NamedTuple):
     """What a group reports when it pauses. The tensors are on the host."""
 
     done: int
-    #: "values" `[draw, chain, element]`, "accepted" and "log_ratio" `[draw, chain]`; or nothing.
+    #: "values" `[draw, chain, element]`, "accepted", "log_ratio", "diverging" `[draw, chain]`; or none.
     draws: dict[str, Tensor]
     #: `[chain]`, over the steps of the present stage.
     acceptance_rate: Tensor
@@ -58,7 +64,8 @@ class Stretch(NamedTuple):
     explanation: str | None
     concerns: list[str]
     mixing: dict[str, Any] | None
-    can_diverge: bool
+    #: Whether the stretch began by replacing a stored tuning that could not be used.
+    warmed_up_again: bool
 
 
 @contextmanager
@@ -70,7 +77,10 @@ def isolated() -> Iterator[None]:
 
 class Group:
     def __init__(self, job: Job, index: int) -> None:
-        self.job, self.done = job, 0
+        self.job, self.done, self._index = job, 0, index
+        #: The stored state, while its tuning has yet to be replaced.
+        self._untuned: Mapping[str, Any] | None = None
+        self._could_diverge = False
         with isolated():
             # A resumed run repeats this set-up exactly, since it has the same seed.
             randomness.reseed(job.seed, index)
@@ -87,6 +97,7 @@ class Group:
         """Make a block of steps, or one if `singly`, and go on until `pause()` or the end of the job."""
         job, chains, rows, kept = self.job, self.chains, [], 0
         with isolated(), naming_sites():
+            again = self.done < job.steps and self._warm_up_again()
             randomness.restore(self._random, self.device)
             while self.done < job.steps:
                 if self.done == job.warmup_steps:
@@ -96,24 +107,42 @@ class Group:
                 before, self.done = self.done, self.done + len(info.accepted)
                 if new := job.kept(self.done) - job.kept(before):
                     thinned = slice((job.warmup_steps - before - 1) % job.thinning, None, job.thinning)
-                    rows.append([part[thinned].contiguous() for part in (self._read(), *info)])
+                    diverging = (info.log_ratio < DIVERGENT) & chains.can_diverge()
+                    rows.append([part[thinned].contiguous() for part in (self._read(), *info, diverging)])
                 if (kept := kept + new) >= self._room or pause():
                     break
             self._random = self._random | randomness.capture(self.device)
-            columns = zip(("values", "accepted", "log_ratio"), zip(*rows))
+            columns = zip(("values", "accepted", "log_ratio", "diverging"), zip(*rows))
             counted = self.done - job.warmup_steps if self.done > job.warmup_steps else self.done
             finished = self.done >= job.steps
             return Stretch(
                 self.done,
                 {name: torch.cat(column).cpu() for name, column in columns},
                 self._accepted.cpu() / counted,
-                chains.step_size(),
+                0.0 if self._untuned else chains.step_size(),
                 chains.slow_reason,
-                chains.explain() if finished else None,
+                self._explain() if finished else None,
                 chains.concerns() if finished else [],
                 chains.watch.report() if finished else None,
-                chains.can_diverge(),
+                again,
             )
+
+    def _warm_up_again(self) -> bool:
+        """Replaces a stored tuning that could not be used. False if there was none, or nothing to learn."""
+        if not self._untuned:
+            return False
+        job, position = self.job, self._untuned["chains"]["position"]
+        steps = min(self.done, job.warmup_steps) if job.kernel._options.adapt else 0
+        randomness.reseed(job.seed, len(job.given) + 1 + self._index)  # a stream that nothing else uses
+        self.chains.warm_up_unseen(self._on_device(position), steps)
+        self._untuned = None
+        return steps > 0
+
+    def _explain(self) -> str:
+        return _NOT_KNOWN if self._untuned else self.chains.explain()
+
+    def _on_device(self, saved: Any) -> Any:
+        return tree_map_only(Tensor, lambda x: x.to(self.device), saved)
 
     def current(self) -> Tensor:
         """The saved sites, `[chain, element]`."""
@@ -124,11 +153,13 @@ class Group:
         """None before the first step, since set-up gives that state."""
         if not self.done:
             return None
-        chains = self.chains.state_dict()
-        return {"done": self.done, "accepted": self._accepted, "random": self._random, "chains": chains}
+        if self._untuned:
+            return dict(self._untuned)
+        own = {"done": self.done, "accepted": self._accepted, "random": self._random}
+        return own | {"chains": self.chains.state_dict(), COULD_DIVERGE: self._could_diverge}
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         with isolated():
-            self.chains.load_state_dict(tree_map_only(Tensor, lambda x: x.to(self.device), saved["chains"]))
-        self.done, self._random = saved["done"], saved["random"]
-        self._accepted = saved["accepted"].to(self.device)
+            tuned = self.chains.load_state_dict(self._on_device(saved["chains"]))
+        self.done, self._random, self._untuned = saved["done"], saved["random"], None if tuned else saved
+        self._accepted, self._could_diverge = saved["accepted"].to(self.device), saved[COULD_DIVERGE]

@@ -18,7 +18,6 @@ from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.draws import as_sites
 from pyro_mhaar._kernels.lifetime import begin_fit, end_fit
 from pyro_mhaar._model.progress import announced
-from pyro_mhaar._moves.integrator import DIVERGENT
 from pyro_mhaar._sampler.checks.mixing import poor_mixing
 from pyro_mhaar._sampler.options import check_count
 
@@ -120,7 +119,7 @@ class BatchedMCMC:
         self._checkpoint, self._interval = checkpoint, float(checkpoint_every)
         self._executor, self._hook, self._disable_progbar = executor, hook_fn, disable_progbar
         self._samples: dict[str, Tensor] = {}
-        #: "accepted" and "log_ratio", each `[chain, draw]`.
+        #: "accepted", "log_ratio" and "diverging", each `[chain, draw]`.
         self._stats: dict[str, Tensor] = {}
         self._rates: list[float] = []
 
@@ -179,14 +178,6 @@ class BatchedMCMC:
             self._rates = (
                 torch.cat(reported) if whole else self._stats["accepted"].double().mean(1)
             ).tolist()
-            steered = [
-                group in session.latest and session.latest[group].can_diverge
-                for group, chains in enumerate(session.job.given)
-                for _ in chains
-            ]
-            self._stats["diverging"] = (self._stats["log_ratio"] < DIVERGENT) & torch.tensor(
-                steered, device="cpu"
-            )[:, None]
 
     def _draws(self) -> dict[str, Tensor]:
         if not self._samples:

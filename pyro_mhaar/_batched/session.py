@@ -12,18 +12,23 @@ from pyro.infer.mcmc.logger import ProgressBar
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from pyro_mhaar._errors import warn_at_users_line
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._sampler.memory import check_room_for_draws
 
 from .checkpoint import Checkpoint, CheckpointError
 from .crews import LocalCrew, RemoteCrew, State
-from .group import Group, Job, Stretch, isolated
+from .group import Group, Job, Stretch
 from .identity import differences, identify
 from .ledger import Ledger, split_sites
 from .signals import HeldSignals
-from .upgrade import upgraded
+from .upgrade import upgraded_draws, upgraded_state
 
 _DIFFERENCES_NAMED = 4
+_WARMED_UP_AGAIN = (
+    "This release cannot use the tuning in the checkpoint, so it warmed up again on a copy of the chains. "
+    "All stored draws are kept, and the chains go on from where they were."
+)
 # The share of a run's time that may go to copying its state, in case a later step is broken off.
 _COPYING_SHARE = 0.01
 
@@ -71,6 +76,7 @@ class Session:
         #: The latest that has not been saved, and the time for the next.
         self._snapshot: _Snapshot | None = None
         self._snapshot_due = 0.0
+        self._told = False
         longest = 0.0 if hook else interval
         self._crew = (
             RemoteCrew(first, states, longest, executor) if executor else LocalCrew(first, states, longest)
@@ -83,17 +89,14 @@ class Session:
                 f"The checkpoint {checkpoint.path} is from another run: "
                 f"{'; '.join(found[:_DIFFERENCES_NAMED])}{more}. Undo the change, or give another path."
             )
-        (states,) = checkpoint.read("state")
+        (stored,) = checkpoint.read("state")
+        states = [state and upgraded_state(state, checkpoint.version) for state in stored]
         for chunks in checkpoint.read("draws"):
             for group, chunk in enumerate(chunks):
-                self.ledger.add(group, chunk, saved=True)
+                self.ledger.add(group, upgraded_draws(chunk, states[group]), saved=True)
         if self.ledger.counts != [self.job.kept(state["done"] if state else 0) for state in states]:
             raise checkpoint.damaged("some of its draws are missing")
-        with isolated():
-            return [
-                state and state | {"chains": upgraded(state["chains"], checkpoint.version, first.chains)}
-                for state in states
-            ]
+        return states
 
     def run(self, disable_progbar: bool) -> None:
         job, crew = self.job, self._crew
@@ -106,6 +109,9 @@ class Session:
                     stretches = self._advance(held)
                 for group, stretch in stretches:
                     job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
+                    if stretch.warmed_up_again and not self._told:
+                        self._told = True
+                        warn_at_users_line(_WARMED_UP_AGAIN, UserWarning)
                     moved, self._done[group] = stretch.done > self._done[group], stretch.done
                     self.latest[group] = stretch._replace(draws={})
                     self.ledger.add(group, stretch.draws)

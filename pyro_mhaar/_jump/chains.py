@@ -24,6 +24,7 @@ from pyro_mhaar._sampler.checks.watch import Watch
 from pyro_mhaar._sampler.options import Options
 from pyro_mhaar._sampler.protocol import Output
 from pyro_mhaar._sampler.start import repair
+from pyro_mhaar._sampler.stored_tuning import stamped, try_to_load
 
 from .atlas import Atlas
 from .link import JumpOptions
@@ -275,31 +276,61 @@ class JumpChains:
         return "\n".join(lines)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        atlas = self.atlas
+        position = {
             "counts": [self._done, self._parity, self._limit_checks, self._limit_binds],
             "jumped": self._jumped,
+            "slow": [[k, space.slow_reason] for k, space in atlas.spaces.items() if space.slow_reason],
+            "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
+        }
+        tuning = {
             "watch": self.watch.state_dict(),
             "credit": self._credit,
-            "slow": [[k, space.slow_reason] for k, space in self.atlas.spaces.items() if space.slow_reason],
-            "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
-            "moves": [[k, sweeper.state_dict()] for k, sweeper in self.atlas.sweepers.items()],
-            "links": [[*key, worked] for key, worked in self.atlas.worked.items()],
+            "moves": [[k, sweeper.state_dict()] for k, sweeper in atlas.sweepers.items()],
+            "links": [[*key, worked] for key, worked in atlas.worked.items()],
         }
+        return {"position": position, "tuning": stamped(tuning)}
 
     @torch.inference_mode()
-    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        (self._done, self._parity, self._limit_checks, self._limit_binds), self._jumped = (
-            saved["counts"],
-            saved["jumped"],
-        )
-        self.groups = {k: Group(chains, Point(*point)) for k, chains, *point in saved["groups"]}
-        self._credit = saved["credit"]
-        self.atlas.worked = {(k, kind): worked for k, kind, worked in saved.get("links", ())}
-        self.watch.load_state_dict(saved["watch"])
-        for k, reason in saved["slow"]:
-            if not (space := self.atlas.space(k)).slow_reason:
-                self.atlas.slow_down(k, SlowModel(space.program, space.layout, reason))
-        self.atlas.adapting = self._options.adapt and self._done < self.warmup_steps
-        self.atlas.sweepers = {k: self.atlas.untuned(k) for k, _ in saved["moves"]}
-        for k, tuning in saved["moves"]:
-            self.atlas.sweepers[k].load_state_dict(tuning)
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        atlas, position = self.atlas, saved["position"]
+        for k, reason in position["slow"]:
+            if not (space := atlas.space(k)).slow_reason:
+                atlas.slow_down(k, SlowModel(space.program, space.layout, reason))
+
+        def load(tuning: Mapping[str, Any]) -> None:
+            self._credit, atlas.worked = (
+                tuning["credit"],
+                {(k, kind): work for k, kind, work in tuning["links"]},
+            )
+            self.watch.load_state_dict(tuning["watch"])
+            atlas.sweepers = {k: atlas.untuned(k) for k, _ in tuning["moves"]}
+            for k, own in tuning["moves"]:
+                atlas.sweepers[k].load_state_dict(own)
+
+        tuned = try_to_load(saved["tuning"], load)
+        self._go_to(position, revalue=not tuned)
+        atlas.adapting = self._options.adapt and self._done < self.warmup_steps
+        return tuned
+
+    def _go_to(self, position: Mapping[str, Any], revalue: bool) -> None:
+        """With `revalue`, stored densities are not trusted: an earlier release may have wrongly found one."""
+        self._done, self._parity, self._limit_checks, self._limit_binds = position["counts"]
+        self._jumped, self.groups = position["jumped"], {}
+        for k, chains, state, density in position["groups"]:
+            space = self.atlas.space(k)
+            if revalue and space.layout.sites:
+                with aside():
+                    problem = self.atlas.untuned(k).problem
+                    state = torch.stack([repair(problem, row.clone(), {}) for row in state])
+            self.groups[k] = Group(chains, space.point(state) if revalue else Point(state, density))
+
+    def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
+        atlas = self.atlas
+        atlas.sweepers, atlas.worked, atlas.adapting = {}, {}, steps > 0
+        self._done, self._credit = 0, 0.0
+        self.watch.load_state_dict(None)
+        for _ in range(steps):
+            self.step()
+        with torch.inference_mode():
+            self._go_to(position, revalue=True)

@@ -18,7 +18,6 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.slips import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._moves.common import Info
-from pyro_mhaar._moves.proposals import Gaussian
 
 from .checks.signs import Signs
 from .costs import HANDING_OVER
@@ -30,6 +29,7 @@ from .plan.choosing import Recipe
 from .problem import Problem
 from .protocol import Output
 from .start import find_starts, repair
+from .stored_tuning import stamped, try_to_load
 from .sweeper import Sweeper
 from .sweeps import leader
 from .warmup import schedule
@@ -236,47 +236,65 @@ class Sampler:
 
     def concerns(self) -> list[str]:
         modes = self.tuner.tuning.modes if self.tuner.plan else None
-        return self.tuner.findings + self.watch.concerns(self.state, self.done - self.warmup_steps, modes)
+        return self.tuner.findings + self.watch.concerns(self.state, modes)
 
     def explain(self) -> str:
         return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
 
     def state_dict(self) -> dict[str, Any]:
-        model, states = self.problem.model, {"state": self.state, "start": self._start}
-        own: dict[str, Any] = {key: model.outward(value) for key, value in states.items()}
-        own |= {"done": self.done, "since": self._since, "slow": self.slow_reason, "seed": self._seed}
-        # Any release can read the sites' own coordinates, but the way back from them would round.
-        own["restated"] = states | {"sites": list(model.restated)} if model.restated else None
-        return own | self.watch.state_dict() | self.sweeper.state_dict()
-
-    def as_written(self) -> None:
-        """Go back to the sites' own coordinates, for a run that was begun in those."""
-        if (model := self.problem.model).restated:
-            with torch.inference_mode(False), torch.no_grad(), aside():
-                self.state = model.outward(self.state.clone())
-                self._take_up(self.problem.with_model(model.written), self.state[0])
+        model = self.problem.model
+        position = {"state": model.outward(self.state), "done": self.done, "seed": self._seed}
+        # The way back from the sites' own coordinates would round, so the chains' own are kept too.
+        tuning = {
+            "state": self.state,
+            "start": self._start,
+            "since": self._since,
+            "watch": self.watch.state_dict(),
+        }
+        return {
+            "position": position | {"slow": self.slow_reason},
+            "tuning": stamped(tuning | self.sweeper.state_dict()),
+        }
 
     @torch.inference_mode()
-    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        restated = saved.get("restated")
-        same = (restated["sites"] if restated else []) == list(self.problem.model.restated)
-        if not same:
-            self.as_written()
-        problem, states = self.problem, restated if restated and same else saved
-        self.state = states["state"]
-        with torch.inference_mode(False), torch.no_grad():
-            if saved["slow"] and not self.slow_reason:
-                problem = problem.with_model(SlowModel(problem.program, problem.layout, saved["slow"]))
-            if problem is not self.problem or saved["since"] != self._since:
-                self.done = saved["since"]
-                self._take_up(problem, states["start"].clone())
-        self.done, self._seed, self._block, self._gaps = saved["done"], saved.get("seed"), None, None
-        if (same or not restated) and self.tuner.fits(saved):
-            self.watch.load_state_dict(saved)
-            self._sweeper.load_state_dict(saved)
-            return
-        # Another release, or the model as it was then written, had another structure. The moves begin anew.
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        position, problem = saved["position"], self.problem
+        if position["slow"] and not self.slow_reason:
+            with torch.inference_mode(False), torch.no_grad():
+                slow = SlowModel(problem.program, problem.model.written.layout, position["slow"])
+                problem = problem.with_model(slow)
+
+        def load(tuning: Mapping[str, Any]) -> None:
+            if problem is not self.problem or tuning["since"] != self._since:
+                self.done = tuning["since"]
+                with torch.inference_mode(False), torch.no_grad():
+                    self._take_up(problem, tuning["start"].clone())
+            self._sweeper.load_state_dict(tuning)
+            self.watch.load_state_dict(tuning["watch"])
+            self.state = tuning["state"]
+
+        tuned = try_to_load(saved["tuning"], load)
+        if not tuned:
+            self._begin_untuned(problem, position)
+        self.done, self._seed, self._block, self._gaps = position["done"], position["seed"], None, None
+        return tuned
+
+    def _stored_states(self, problem: Problem, position: Mapping[str, Any]) -> Tensor:
+        """In the problem's coordinates. An earlier release may have wrongly found a density at one."""
         with aside():
-            self._take_up(problem, self._start)
-            old, scales = Gaussian(**saved["fit"]), problem.layout.prior[1].clamp(max=1)
-            self.tuner.begin(self.state.clone(), scales.index_copy(0, old.index, old.scale)[problem.index])
+            states = problem.model.inward(position["state"].clone())
+            return torch.stack([repair(problem, state, {}) for state in states])
+
+    def _begin_untuned(self, problem: Problem, position: Mapping[str, Any]) -> None:
+        # Warm-up must tune in the mode where the chains are, since they will go on from there.
+        self.state, self.done, self._pinned = self._stored_states(problem, position), 0, True
+        with aside():
+            self._take_up(problem, self.state[0])
+
+    def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
+        self._begin_untuned(self.problem, position)
+        for _ in range(steps):
+            self.step()
+        self.state, self.done = self._stored_states(self.problem, position), position["done"]
+        with torch.inference_mode():
+            self.watch.begin(self.state)

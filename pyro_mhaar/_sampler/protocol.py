@@ -59,6 +59,13 @@ class Chains(Protocol):
     def explain(self) -> str: ...
 
     def state_dict(self) -> dict[str, Any]:
-        """All that changes as it runs, bar the random state, as tensors and plain Python values."""
+        """All that changes as it runs, bar the random state, as tensors and plain Python values.
 
-    def load_state_dict(self, saved: Mapping[str, Any]) -> None: ...
+        "position" is a contract: every later release must read it. "tuning" is a cache: see `stored_tuning`.
+        """
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        """Puts the chains at the position. If the tuning cannot be used, `warm_up_unseen` must follow."""
+
+    def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
+        """Makes the first `steps` of warm-up from a stored position, and puts the chains back there."""

@@ -136,6 +136,6 @@ class Sweeper:
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         self.tuner.load_state_dict(saved)
-        self._worked, self._draw = saved.get("worked", 0.0), None
-        if saved.get("native"):
+        self._worked, self._draw = saved["worked"], None
+        if saved["native"]:
             self.problem.engine.consider(torch.inf)

@@ -53,5 +53,5 @@ class Tuning:
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
             saved["modes"] and Mixture(**saved["modes"]),
             saved["mixture"] and Mixture(**saved["mixture"]),
-            dict(saved.get("learned", {})),
+            dict(saved["learned"]),
         )

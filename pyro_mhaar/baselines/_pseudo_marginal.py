@@ -47,8 +47,12 @@ class EstimatingSampler(Sampler):
 
     def state_dict(self) -> dict[str, Any]:
         estimate = self._held.estimate if self._held.state is self.state else None
-        return {**super().state_dict(), "estimate": estimate}
+        saved = super().state_dict()
+        saved["tuning"]["estimate"] = estimate
+        return saved
 
-    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        super().load_state_dict(saved)
-        self._held.state, self._held.estimate = self.state, saved["estimate"]
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        """Without its tuning a chain gets a new estimate, which is drawn given its latents."""
+        if tuned := super().load_state_dict(saved):
+            self._held.state, self._held.estimate = self.state, saved["tuning"]["estimate"]
+        return tuned

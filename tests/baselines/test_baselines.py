@@ -104,7 +104,7 @@ def test_the_estimate_is_kept_on_rejection_and_in_a_checkpoint():
         pyro.set_rng_seed(1)
         accepted = each.step().accepted[0]
         assert 0 < accepted.sum() < 16
-        assert torch.equal(each.state_dict()["estimate"] != saved["estimate"], accepted)
+        assert torch.equal(each.state_dict()["tuning"]["estimate"] != saved["tuning"]["estimate"], accepted)
     assert torch.equal(chains.state, resumed.state)
 
 

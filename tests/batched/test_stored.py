@@ -3,19 +3,22 @@
 If one of these fails, teach the code to read the old files. Do not make them anew.
 """
 
+import io
 import pickle
 import shutil
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
 from data import make_checkpoint, make_checkpoint_kernels, make_checkpoint_moves, make_pickles
 from runs import assert_same_draws
 
-from pyro_mhaar import to_arviz
+import pyro_mhaar
+from pyro_mhaar import baselines, to_arviz
 
 DATA = make_checkpoint.FOLDER.parent
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning", "ignore:.*warmed up again")
 
 
 @pytest.mark.parametrize("name", make_checkpoint.RUNS)
@@ -59,6 +62,10 @@ def test_a_run_with_a_fitted_move_keeps_its_draws_and_goes_on(path, tmp_path):
     draws = mcmc.get_samples(group_by_chain=True)
     flat = torch.cat([draws[site].reshape(2, 40, -1).double() for site in sorted(draws)], -1).transpose(0, 1)
     assert len(stored) == make_checkpoint_moves.DRAWS and torch.equal(flat[: len(stored)], stored)
+    (chunk,) = [torch.load(file, weights_only=True)[0] for file in path.glob("draws-*.pt")]
+    could = bool({"hamiltonian", "banded"} & make_checkpoint_moves.RUNS[path.name].kinds)
+    if could:
+        assert torch.equal(mcmc._diverging()[:, : len(stored)].T, chunk["log_ratio"] < -1000)
     assert flat.isfinite().all() and len(flat[len(stored) :].unique(dim=0)) > 10
 
 
@@ -76,3 +83,22 @@ def test_a_pickled_run_gives_its_draws_and_runs_again(path, capsys):
     assert to_arviz(mcmc).posterior.sizes["draw"] == make_pickles.DRAWS
     mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
     assert mcmc.get_samples().keys() == expected.keys()
+
+
+@pytest.mark.parametrize("name", [*make_pickles.kernels(), "batched"])
+def test_a_pickle_names_nothing_that_may_move(name):
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    kernel, named = make_pickles.kernels()["default" if name == "batched" else name], set()
+    mcmc = (pyro_mhaar.BatchedMCMC if name == "batched" else pyro.infer.MCMC)(
+        kernel, 5, 5, disable_progbar=True
+    )
+    mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
+    loaded = Noting(io.BytesIO(pickle.dumps(mcmc))).load()
+    public = {(each.__name__, name) for each in (pyro_mhaar, baselines) for name in each.__all__}
+    assert {each for each in named if "mhaar" in each[0]} - public == {("pyro_mhaar._pickling", "restore")}
+    assert loaded.kernel._options == kernel._options
+    assert to_arviz(loaded).sample_stats.equals(to_arviz(mcmc).sample_stats)

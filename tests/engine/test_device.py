@@ -52,7 +52,12 @@ REACHES = {
     "annealing": {"annealing.along_a_line"},
     "geometric annealing": {"annealing.geometrically"},
     "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
-    "learners": {"integrator.integrate", "hamiltonian.hamiltonian", "conditional.conditional", "inclusion.Flips.__call__"},
+    "learners": {
+        "integrator.integrate",
+        "hamiltonian.hamiltonian",
+        "conditional.conditional",
+        "inclusion.Flips.__call__",
+    },
     "bands": {
         "banded.carried",
         "band_algebra._factored",
@@ -75,7 +80,8 @@ def warmed_up(kernel, warmup=20):
 
 def step_hollow(gpu, chains):
     """One step, with every move of the plan in it, and those that warm-up could have added."""
-    saved, problem = chains.state_dict(), chains.problem
+    whole, problem = chains.state_dict(), chains.problem
+    saved = whole["tuning"]
     saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
     if saved["plan"] and problem.groups and problem.blocks and saved["frames"][0]:
         carry = Transport(carried=(0,), block=0)
@@ -83,7 +89,7 @@ def step_hollow(gpu, chains):
         saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
     if saved["plan"] and problem.blocks:
         saved["plan"].append(Line(count=4).state_dict())
-    chains.load_state_dict(saved)
+    assert chains.load_state_dict(whole)
     chains.step()
     read = chains.reader(list(chains.outputs))
     with gpu.hollow():

@@ -200,7 +200,7 @@ def test_tuning_is_frozen_after_warm_up_and_the_seed_fixes_the_draws():
     tunings = []
 
     def hook(kernel, draw, stage, i):
-        saved = kernel._run.chains.state_dict()
+        saved = kernel._run.chains.state_dict()["tuning"]
         tunings.append(repr([saved[part] for part in ("fit", "frames", "plan", "steps")]))
 
     first = short(MHAARKernel(normal_means), draws=30, warmup=70, hook_fn=hook).get_samples()

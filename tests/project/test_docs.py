@@ -36,7 +36,7 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
 
 
 def test_docstring_example():
-    result = doctest.testmod(pyro_mhaar._kernels.fixed_size)
+    result = doctest.testmod(pyro_mhaar)
     assert result.attempted and not result.failed
 
 

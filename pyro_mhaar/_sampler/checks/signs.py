@@ -105,13 +105,14 @@ class Signs:
         return columns
 
     def begin(self, state: Tensor) -> None:
-        self._range = torch.stack([state, state])
+        self._draws, self._range = 0, torch.stack([state, state])
         #: The mode of each chain `[chain, mode]`, and how often chains have entered each.
         self._within: Tensor | None = None
         self._entries: Tensor | None = None
 
     def add(self, states: Tensor, modes: Mixture | None, log_ratio: Tensor | None) -> None:
         """`states` is `[draw, chain, coordinate]`. `log_ratio` is given if a Hamiltonian move made them."""
+        self._draws += len(states)
         low, high = (states[0], states[0]) if len(states) == 1 else (states.amin(0), states.amax(0))
         torch.minimum(self._range[0], low, out=self._range[0])
         torch.maximum(self._range[1], high, out=self._range[1])
@@ -133,12 +134,12 @@ class Signs:
         """Plain data for `poor_mixing`, which judges it together with that of other chains."""
         return (self._watch.report() or {}) | {"divergences": self._divergences.report()}
 
-    def concerns(self, state: Tensor, draws: int, modes: Mixture | None) -> list[str]:
+    def concerns(self, state: Tensor, modes: Mixture | None) -> list[str]:
         """`state` is where the chains have ended."""
-        if draws < _ENOUGH_TO_JUDGE:
+        if self._draws < _ENOUGH_TO_JUDGE:
             return []
         found = self._still() + self._blurred() + self._clamped(state)
-        return found + (self._unvisited(draws, modes) if modes else [])
+        return found + (self._unvisited(self._draws, modes) if modes else [])
 
     def _clamped(self, state: Tensor) -> list[str]:
         model = self._problem.model
@@ -209,6 +210,7 @@ class Signs:
 
     def state_dict(self) -> dict[str, Any]:
         return {
+            "draws": self._draws,
             "range": self._range.clone(),
             "watch": self._watch.state_dict(),
             "divergences": self._divergences.state_dict(),
@@ -217,5 +219,6 @@ class Signs:
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         self._range, (self._within, self._entries) = saved["range"].clone(), saved["visits"]
+        self._draws = saved["draws"]
         self._watch.load_state_dict(saved["watch"])
-        self._divergences.load_state_dict(saved.get("divergences"))
+        self._divergences.load_state_dict(saved["divergences"])

@@ -80,6 +80,6 @@ class Watch:
         """With None, or with what was kept of other columns, it watches from now on."""
         self._count, self._stride = 0, 1
         self._kept = None
-        if saved and saved.get("names") == self.names and (draws := saved["draws"]) is not None:
+        if saved and saved["names"] == self.names and (draws := saved["draws"]) is not None:
             self._count, self._stride = saved["count"], saved["stride"]
             self._kept = torch.cat([draws, draws.new_zeros(saved["room"] - len(draws), *draws.shape[1:])])

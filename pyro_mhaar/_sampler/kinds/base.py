@@ -62,7 +62,7 @@ class Evidence(NamedTuple):
 class Move(ABC):
     """It is made `repeats` times in the sweeps numbered `phase` modulo `every`.
 
-    Checkpoints store its `name` and its fields, so those are plain values, and must not be renamed.
+    Checkpoints store its `name` and its fields, so those are plain values.
     """
 
     name: ClassVar[str]
@@ -162,10 +162,7 @@ class Move(ABC):
 
     @staticmethod
     def from_state_dict(saved: Mapping[str, Any]) -> "Move":
-        kind = KINDS[saved["kind"]]
-        return kind(
-            **{item.name: saved[item.name] for item in dataclasses.fields(kind) if item.name in saved}
-        )
+        return KINDS[saved["kind"]](**{name: value for name, value in saved.items() if name != "kind"})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -69,5 +69,5 @@ class Pace:
     def state_dict(self) -> dict[str, Any]:
         return {"count": self._count, "sums": self._sums}
 
-    def load_state_dict(self, saved: Mapping[str, Any] | None) -> None:
-        self._count, self._sums = (saved["count"], saved["sums"]) if saved else (0, None)
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self._count, self._sums = saved["count"], saved["sums"]

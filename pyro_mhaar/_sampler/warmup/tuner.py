@@ -20,6 +20,7 @@ from pyro_mhaar._sampler.plan.choosing import Recipe, choose_moves
 from pyro_mhaar._sampler.plan.rivals import by_evidence, relearned
 from pyro_mhaar._sampler.plan.trials import first_record
 from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._sampler.stored_tuning import StaleTuning
 from pyro_mhaar._sampler.tuning import Tuning
 
 from .landscape import Landscape
@@ -273,6 +274,7 @@ class Tuner:
     def state_dict(self) -> dict[str, Any]:
         return self.tuning.state_dict() | {
             "plan": [] if self._recipe else [move.state_dict() for move in self.plan],
+            "structure": self._structure(),
             "adapting": self.adapting,
             "pace": self.pace.state_dict(),
             "seen": self.seen,
@@ -286,24 +288,27 @@ class Tuner:
         }
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        if saved["structure"] != self._structure():
+            raise StaleTuning
         self.tuning = Tuning.from_state_dict(saved)
-        self.plan = self.read_plan(saved["plan"])
+        self.plan, self._usual = self._read_plan(saved["plan"]), self._read_plan(saved["usual"])
         self.adapting, self.seen = saved["adapting"], saved["seen"]
         self._modes = saved["found modes"] and Mixture(**saved["found modes"])
         self.findings = list(saved["findings"])
-        self.pace.load_state_dict(saved.get("pace"))
+        self.pace.load_state_dict(saved["pace"])
         self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
-        self._draws, self._visited = list(saved["draws"]), list(saved["visited"])
-        self._states, self._usual = (
-            list(saved.get("states", ())),
-            self.read_plan(saved.get("usual", saved["plan"])),
+        self._draws, self._visited, self._states = (
+            list(saved[key]) for key in ("draws", "visited", "states")
         )
 
-    def fits(self, saved: Mapping[str, Any]) -> bool:
-        """Whether a saved tuning is for this structure. Another release may have found another."""
-        shapes = [frame and frame["base"].shape[1:] for frame in saved["frames"]]
-        wanted = [each and (each.latents.width, each.latents.units) for each in self._quadratures]
-        return shapes == wanted and saved["fit"]["index"].tolist() == self.problem.index.tolist()
+    def _structure(self) -> dict[str, Any]:
+        """What the tuning is laid out by. Another release may find another structure in the same model."""
+        problem = self.problem
+        return {
+            "parameters": problem.index.tolist(),
+            "groups": [[each.kind, list(each.names), *each.group.table.shape] for each in problem.groups],
+            "restated": list(problem.model.restated),
+        }
 
-    def read_plan(self, saved: list[Mapping[str, Any]]) -> list[Move]:
+    def _read_plan(self, saved: list[Mapping[str, Any]]) -> list[Move]:
         return self._recipe.plan(self.problem) if self._recipe else list(map(Move.from_state_dict, saved))
