@@ -163,6 +163,8 @@ def _link(inner: Any) -> Any:
         support = td.constraints.real if any(isinstance(x, Tensor) for x in vars(shared).values()) else shared
     elif isinstance(support, dist.mixture.MaskedConstraint):
         support = td.constraints.real
+    elif isinstance(inner, td.GeneralizedPareto):  # torch's map onto an interval needs both ends finite
+        support = td.constraints.greater_than(inner.loc)
     while isinstance(support, td.constraints.independent):
         support = support.base_constraint
     try:

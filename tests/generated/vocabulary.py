@@ -181,6 +181,10 @@ torch.take(T([[0.5, 1.0], [2.0, -1.0]]), {i})
 F.one_hot({i}, 3).to(torch.get_default_dtype()) @ T([0.5, -1.0, 2.0])
 1.0 * torch.bucketize({r}, T([-1.0, 0.0, 0.5]))
 pair({r}, {r}).gather(-1, ({i} % 2)[..., None])[..., 0]
+pair({r}, {r}).scatter(-1, ({i} % 2)[..., None], 0.5) @ T([1.0, -2.0])
+pair({r}, {r}).scatter_add(-1, {i}[..., None], {r}[..., None])[..., 0]
+torch.view_as_complex(pair({r}, {r})).mul(1 - 2j).imag
+torch.fft.ifft(pair({r}, {r})).real[..., 1]
 pair({r}, {r}).logsumexp(-1)
 pair({r}, {r}).max(-1).values
 1.0 * pair({r}, {r}).argmin(-1)
@@ -212,6 +216,11 @@ torch.einsum("i,j->i", {v}, {v})
 torch.zeros(4).index_add(0, T([0, 0, 3, 1]), {v})
 torch.zeros(4).scatter(0, {v}.argsort(), {v})
 torch.zeros(4).index_put((({v} > 0).long().sum()[None],), {v}[:1])
+torch.ones(4).index_add(0, ({v} > 0).long(), {v}, alpha=2)
+{v}.index_copy(0, {v}.argsort(), {v})
+{v}.index_fill(0, {v}.argmin(), 0.5)
+{v}.put({v}.argmax(), T(1.0), accumulate=True)
+torch.fft.irfft(torch.fft.rfft({v}) * T([1.0, 0.5j, -1.0]))
 {v}.cummax(0).values
 {v}.topk(2).values.repeat(2)
 {v}.median() + {v}
@@ -235,6 +244,11 @@ x.clamp_(max=0.7).neg_()
 x[2:] -= x[:2]
 x.copy_({v}.flip(0))
 x[({v}[0] > 0).long()] = 2.0
+x.view(2, 2)[1, ({v}[0] > 0).long()] = {v}[2]
+x.view(2, 2)[torch.arange(2), ({v}[:2] > 0).long()] += 1.0
+x.view(2, 2)[:, {v}[:2] > 0] = 0.3
+x[2][{v}[1] > 0] = -1.0
+x.scatter_(0, {v}.argmax()[None], 0.5)
 x.masked_fill_({v} < 0, 1.0)
 x.data.add_(0.5)
 x[1:].zero_()

@@ -147,6 +147,15 @@ OPERATIONS = [
     lambda x: x.gather(1, x.argmax(1, keepdim=True)),
     lambda x: x[:, (x[0] > 0).long() - 1],
     lambda x: x.clone().index_add_(0, torch.tensor([0]), x[-1:]),
+    lambda x: x.scatter(1, x.argmin(1, keepdim=True), 0.5),
+    lambda x: x.scatter_add(0, (x > 0).long() * (len(x) - 1), x.sin()),
+    lambda x: x.index_put((torch.arange(len(x)), x.argmax(1)), x[:, 0]),
+    lambda x: x.index_copy(1, x[0].argsort(), x.cos()),
+    lambda x: x.index_fill(0, x[:, 0].argmax(), 1.5),
+    lambda x: x.put(x.argmax(), x[0, 0], accumulate=True),
+    lambda x: torch.diag(x)[None],
+    lambda x: torch.fft.irfft(torch.fft.rfft(x, dim=0) * 1j + 1, n=len(x) + 1, dim=0),
+    lambda x: (torch.view_as_complex(torch.stack([x, x.flip(1)], -1)).conj() * x - 2j).imag,
     lambda x: torch.nn.functional.pad(x, (1, 0), value=0.5),
     lambda x: torch.einsum("ij,ik->ijk", x, x[:, :2]).flatten(1),
     lambda x: x.where(torch.arange(x.shape[1]) % 2 == 0, x.var(0, correction=0)),
@@ -173,7 +182,8 @@ def test_no_dependence_is_missed(operations):
         changed = (
             record.terms(states[i])["y", "density"] - record.terms(state)["y", "density"]
         ).abs() > 1e-12
-        claimed = record.per_term(record.reach(np.where(np.arange(13) == i, 0, -1))[1])[-1] == 0
+        reads = record.per_term(record.reach(np.where(np.arange(13) == i, 0, -1))[1])
+        claimed = dict(zip(record.nodes, reads))["y", "density"] == 0
         assert not (changed.cpu().numpy().ravel() & ~claimed).any()
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .branches import Branch, calling_branch
 from .memory import INTO_SHAPE, Escape, Memory, storage_of
-from .rules.guards import require_index
+from .rules.guards import forbid, require_index
 
 # These read a tensor's memory without passing through the dispatcher.
 _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__deepcopy__"}
@@ -69,6 +70,8 @@ class Functions(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs, varies = getattr(func, "__name__", ""), kwargs or {}, self.tracer.varies
+        if name == "__bool__" and varies(args[:1]) and (branch := calling_branch()):
+            return self._follow(branch, args[0])
         if name in _READERS and varies(args[:1]):
             raise self.tracer.escaped(f"a sampled value is read into Python by `{name.strip('_')}`")
         if name in _NUMBERS and varies(args[:1]):
@@ -89,14 +92,25 @@ class Functions(TorchFunctionMode):
         if name in ("__getitem__", "__setitem__") and varies(args[1:2]):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             index = tuple(self._stacked(i) if isinstance(i, list) and varies(i) else i for i in index)
-            if name == "__getitem__" or (isinstance(args[2], Tensor) and args[2].numel() != 1):
+            one_value = name == "__setitem__" and not (isinstance(args[2], Tensor) and args[2].numel() != 1)
+            if not one_value and _is_mask(args[1]) and calling_branch():
+                return args[0].clone() if name == "__getitem__" else _assign_where(args[0], *args[1:])
+            if not one_value:
                 index = tuple(map(self._read_if_mask, index))
             if name == "__getitem__":
                 return self._indexed(args[0], index)
-            if len(index) == 1 and isinstance(index[0], Tensor) and index[0].dtype != torch.bool:
-                index = (torch.atleast_1d(index[0]),)  # torch would read a 0-d index into Python
-            return func(args[0], index, args[2])
+            return self._assign(args[0], index, args[2])
         return func(*args, **kwargs) if name in _BLIND else self._watched(func, name, args, kwargs)
+
+    def _follow(self, branch: Branch, test: Tensor) -> bool:
+        """The outcome that the record takes for one of the tests in Pyro's own code."""
+        if branch is not Branch.ASSERTS:
+            return branch is Branch.SHORTCUT
+        failed, memory = ~test, self.tracer.memory
+        with torch._C._DisableTorchDispatch():
+            forbid(memory, memory.node(failed), AssertionError)
+        self.tracer.risk(AssertionError)
+        return True
 
     def _watched(self, func: Callable, name: str, args: Sequence, kwargs: dict) -> Any:
         """A sampled argument that no operation reads, and no result shares, has been read unseen."""
@@ -115,7 +129,7 @@ class Functions(TorchFunctionMode):
 
     def _read_if_mask(self, item: Any) -> Any:
         """A mask sets the shape of what it picks, so it has to be a constant."""
-        if not (isinstance(item, Tensor) and item.dtype == torch.bool and self.tracer.varies([item])):
+        if not (_is_mask(item) and self.tracer.varies([item])):
             return item
         with torch._C._DisableTorchDispatch():
             self.tracer.read(item, INTO_SHAPE)
@@ -144,17 +158,67 @@ class Functions(TorchFunctionMode):
         dim, rest = 0, []
         spare = table.dim() - sum(widths)
         for item, width in zip(index, widths):
-            scalar = isinstance(item, Tensor) and item.dim() == 0 and item.dtype != torch.bool
-            if scalar and self.tracer.varies([item]):
+            if self._is_sampled_scalar(item):
                 table = table[(slice(None),) * dim + (item.reshape(1),)].squeeze(dim)
             else:
                 rest.append(item)
                 dim += spare if item is Ellipsis else width
         return table[tuple(rest)]
 
+    def _is_sampled_scalar(self, item: Any) -> bool:
+        return _is_scalar(item) and not _is_mask(item) and self.tracer.varies([item])
+
+    def _assign(self, target: Tensor, index: tuple, value: Any) -> None:
+        """`target[index] = value`, in such a way that torch reads no 0-d index or mask into Python."""
+        switches = [item for item in index if isinstance(item, bool) or (_is_scalar(item) and _is_mask(item))]
+        if switches and len(index) == 1 and self.tracer.varies(switches):
+            return _assign_where(target, switches[0], _as_values(value, target).reshape(()))
+        if switches or not any(map(self._is_sampled_scalar, index)):
+            return target.__setitem__(index, value)
+        # Constant integers and slices give a view. `arrays` has an entry for each dimension of that.
+        basic, arrays, spare = list[Any](), list[Any](), target.dim() - sum(map(_width, index))
+        for item in index:
+            if item is None or item is Ellipsis or isinstance(item, slice):
+                basic.append(item)
+                arrays += [None] * (spare if item is Ellipsis else 1)
+                continue
+            item = torch.as_tensor(item, device=target.device)
+            if item.dim() or self._is_sampled_scalar(item):
+                basic += [slice(None)] * _width(item)
+                arrays += item.nonzero().unbind(1) if _is_mask(item) else [item]
+            else:
+                basic.append(int(item))
+        # A 0-d index must not decide where the other indices' dimensions go, so it is put beside them.
+        scalars = [dim for dim, item in enumerate(arrays) if _is_scalar(item)]
+        others = [item for item in arrays if not _is_scalar(item)]
+        first = next((dim for dim, item in enumerate(others) if item is not None), 0)
+        view = target[tuple(basic)].movedim(scalars, list(range(first, first + len(scalars))))
+        others[first:first] = [arrays[dim] for dim in scalars]
+        torch.ops.aten.index_put_(view, others, _as_values(value, target))
+
+
+def _is_mask(item: Any) -> bool:
+    return isinstance(item, Tensor) and item.dtype == torch.bool
+
+
+def _is_scalar(item: Any) -> bool:
+    return isinstance(item, Tensor) and item.dim() == 0
+
+
+def _as_values(value: Any, target: Tensor) -> Tensor:
+    """As assignment takes them: in the target's type, and without leading dimensions of size 1."""
+    values = torch.as_tensor(value, dtype=target.dtype, device=target.device)
+    while values.dim() and len(values) == 1:
+        values = values[0]
+    return values
+
+
+def _assign_where(target: Tensor, mask: Any, values: Tensor) -> None:
+    target.copy_(torch.where(mask, values, target))
+
 
 def _width(item: Any) -> int:
     """How many dimensions an index uses up."""
     if item is None or item is Ellipsis or isinstance(item, bool):
         return 0
-    return item.dim() if isinstance(item, Tensor) and item.dtype == torch.bool else 1
+    return item.dim() if _is_mask(item) else 1

@@ -11,19 +11,19 @@ from torch.utils import _python_dispatch
 
 from pyro_mhaar._errors import user_frames
 from pyro_mhaar._model.dispatch import DispatchMode
-from pyro_mhaar._model.program.graph import Core, Graph, Node, Noise
+from pyro_mhaar._model.program.graph import Graph, Node, Noise
 from pyro_mhaar._model.sites.handlers import is_undefined
 
 from .functions import Functions, tensors_in
 from .memory import INTO_PYTHON, INTO_SHAPE, Escape, Memory, Read, storage_of
 from .rules.call import AtenCall
+from .rules.complex_numbers import VIEWS as COMPLEX_VIEWS
 from .rules.draws import lower_draw
 from .rules.table import lower
 
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
 # What these make of their one tensor is no node, so that tensor has to be settled.
 _READS = {"_local_scalar_dense": INTO_PYTHON, "nonzero": INTO_SHAPE, "repeat_interleave": INTO_SHAPE}
-_OF_COMPLEX = {"view_as_real": (torch.view_as_real, 1), "_conj": (torch.conj_physical, 0)}
 
 
 def current_line() -> str:
@@ -116,16 +116,10 @@ class Tracer:
         tensors = tensors_in((*args, *kwargs.values()))
         held = [tensor for tensor in tensors if memory.holds(tensor)]
         self.touched.update(map(storage_of, held))
-        if held and name in _OF_COMPLEX:
+        if held and name in COMPLEX_VIEWS:
             # These views share memory in a way that strides do not describe. A copy serves for reading.
-            result, (source, (run, rank)) = (
-                function(*args).resolve_conj().clone(),
-                (args[0], _OF_COMPLEX[name]),
-            )
-            memory.bind(
-                result,
-                memory.graph.add(Core(run, (0,), rank), [memory.node(source)], result.shape, result.dtype),
-            )
+            result = function(*args).resolve_conj().clone()
+            memory.bind(result, COMPLEX_VIEWS[name](memory.graph, memory.node(args[0])))
             return result
         if function.is_view or name in _ALIASES or torch.Tag.inplace_view in function.tags:
             result = function(*args, **kwargs)

@@ -114,7 +114,8 @@ def _refuse_users_code(part: Any) -> None:
     method = (
         "log_prob" if isinstance(part, Distribution) else "_call" if isinstance(part, Transform) else "check"
     )
-    if not in_library(owner(type(part), method)):
+    # This `log_prob` of torch's compares a parameter with a tensor of the default type.
+    if not in_library(owner(type(part), method)) or isinstance(part, torch.distributions.GeneralizedPareto):
         raise Opaque
 
 

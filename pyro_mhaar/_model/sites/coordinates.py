@@ -64,8 +64,9 @@ def check_latent(name: str, base: Any) -> None:
             link_to(support_of(base))
             return
         except NotImplementedError:
+            support = type(elementwise(base.support)).__name__.lstrip("_")
             fault = (
-                f"has the support {base.support}, which has no smooth map from real coordinates. Sample "
+                f"has the support {support}, which has no smooth map from real coordinates. Sample "
                 "unconstrained values and transform them, or use `poutine.reparam`"
             )
     raise ModelError(f"The {type(innermost(base)).__name__} at latent site '{name}' {fault}.")

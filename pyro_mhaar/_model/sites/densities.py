@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.ops.special import log_binomial
 from torch import Tensor
-from torch.distributions import Independent, MixtureSameFamily, TransformedDistribution
+from torch.distributions import GeneralizedPareto, Independent, MixtureSameFamily, TransformedDistribution
 from torch.distributions.utils import clamp_probs
 
 from .anatomy import Weighted, follows, innermost, steps_of, widened
@@ -48,11 +48,17 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
         parts = log_prob(base.component_distribution, value.unsqueeze(-1 - len(base.event_shape)))
         term = (parts + base.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
         return only_where(parameter_checks(base), term)
+    if drawn and follows(base, dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal):
+        # A latent value has no gaps, and looking for them would read it into Python.
+        plain = dist.Normal if isinstance(base, dist.Normal) else dist.MultivariateNormal
+        return only_where(parameter_checks(base), plain.log_prob(base, value))
     composed = is_composed(base) and all(step.bijective for step in steps_of(base.transforms))
     checks = [] if drawn and not is_discrete(base) else value_checks(base, value, drawn)
     # The value's own checks often read only the data, and then what follows from it is a constant too.
     valid = list(checks)
     checks += parameter_checks(base)
+    if isinstance(base, GeneralizedPareto):
+        checks.append(value <= base.support.upper_bound)
     if composed:
         term = transformed(base.base_dist, steps_of(base.transforms), value, len(base.event_shape))
         if follows(base, TransformedDistribution):
@@ -115,8 +121,8 @@ def observed_term(site: Weighted, value: Tensor, widen: bool = True) -> Tensor:
     else:
         try:
             term = log_prob(base, value)
-        except RuntimeError:
-            if value.dtype == torch.get_default_dtype():
+        except RuntimeError as error:
+            if value.dtype == torch.get_default_dtype() or isinstance(error, torch.linalg.LinAlgError):
                 raise
             term = log_prob(base, value.to(torch.get_default_dtype()))
     if site.exact_total:

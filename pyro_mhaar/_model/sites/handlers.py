@@ -16,6 +16,7 @@ from pyro_mhaar._model.limits import out_of_memory
 from .anatomy import Weighted, follows, innermost, unwrap
 from .intake import Program
 from .layout import Layout, Site
+from .quirks import density_fault, is_refused_parameter
 from .unnormalized import Unnormalized
 
 # Python raises these where a tensor would hold NaN.
@@ -27,7 +28,8 @@ _OUT_OF_RANGE = ("out of bounds", "out of range", "Class values must", "ZeroDivi
 def is_undefined(error: Exception) -> bool:
     """Whether the error means that the model has no density at the values that it was given."""
     said = type(error) is RuntimeError and any(text in str(error) for text in _OUT_OF_RANGE)
-    return said or (isinstance(error, _UNDEFINED) and not isinstance(error, ModelError))
+    undefined = isinstance(error, _UNDEFINED) and not isinstance(error, ModelError)
+    return said or undefined or is_refused_parameter(error)
 
 
 @contextlib.contextmanager
@@ -98,6 +100,8 @@ class Run(Messenger):
                 "arguments. Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
             )
         site = unwrap(message)
+        if not self.layout and not site.ignored and (fault := density_fault(site.base)):
+            raise ModelError(f"Site '{name}' {fault}.")
         if self.layout and name in self.layout.exact_totals:
             site = site._replace(exact_total=True)
         if isinstance(site.base, Unnormalized) and not site.ignored:

@@ -1,14 +1,17 @@
-"""Distributions whose declared support does not describe their law."""
+"""Distributions whose declared support or `log_prob` does not describe them, and Pyro's own assertions."""
 
 import math
+import traceback
+from types import FrameType
 from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.transforms import ELUTransform
 from torch import Tensor
-from torch.distributions import TransformedDistribution
+from torch.distributions import TransformedDistribution, constraints
 
-from .anatomy import nested
+from .anatomy import follows, nested, steps_of
 
 _CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _WITH_ATOMS = (
@@ -18,6 +21,42 @@ _WITH_ATOMS = (
     dist.RelaxedBernoulliStraightThrough,
     dist.RelaxedOneHotCategoricalStraightThrough,
 )
+#: Pyro's functions that assert something of a tensor's values, even with validation off.
+ASSERTING = (
+    "pyro.distributions.transforms.spline._monotonic_rational_spline",
+    "pyro.infer.reparam.stable.SymmetricStableReparam.apply",
+)
+
+
+def function_of(frame: FrameType) -> str:
+    return f"{frame.f_globals.get('__name__')}.{frame.f_code.co_qualname}"
+
+
+def is_refused_parameter(error: Exception) -> bool:
+    """Whether it is one of the assertions of `ASSERTING`, and so like a parameter that is not valid."""
+    if not isinstance(error, AssertionError):
+        return False
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return bool(frames) and function_of(frames[-1]) in ASSERTING
+
+
+def density_fault(law: Any) -> str | None:
+    """Why Pyro's `log_prob` cannot serve as the density, with the way out."""
+    for part in nested(law):
+        if follows(part, dist.Stable) and part.coords == "S":
+            return (
+                'is a Stable with `coords="S"`, for which Pyro\'s `log_prob` is not the density. Use the '
+                'default `coords="S0"`, and add `skew * scale * tan(pi * stability / 2)` to its location'
+            )
+        if follows(part, dist.LinearHMM):
+            return "is a LinearHMM, which has no `log_prob`. Use `poutine.reparam` with `LinearHMMReparam`"
+        steps = steps_of(part.transforms) if isinstance(part, TransformedDistribution) else []
+        if any(isinstance(step, ELUTransform) and step.codomain is constraints.positive for step in steps):
+            return (
+                "has an ELUTransform, which reaches down to -1 but is declared to be positive. Use a "
+                "subclass with `codomain = constraints.greater_than(-1.0)`"
+            )
+    return None
 
 
 def _declared_discrete(law: Any) -> bool:

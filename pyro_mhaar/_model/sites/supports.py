@@ -7,7 +7,13 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    GeneralizedPareto,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
 from torch.distributions.utils import lazy_property
 
 from .anatomy import follows, in_library, innermost, owner
@@ -41,6 +47,9 @@ def support_of(base: Any) -> Any:
         support = base.support or constraints.real
     except NotImplementedError:
         return constraints.real
+    if isinstance(law := innermost(base), GeneralizedPareto):
+        # Its upper bound is infinite for some parameters. `densities.log_prob` checks it.
+        return constraints.greater_than_eq(law.loc)
     if isinstance(support, constraints.MixtureSameFamilyConstraint):
         parts = [support.base_constraint]
         if not any(isinstance(bound, Tensor) for bound in vars(elementwise(parts[0])).values()):

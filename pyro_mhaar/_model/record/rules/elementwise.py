@@ -104,10 +104,11 @@ def _index_put(call: AtenCall) -> Node | None:
     target, indices, values = call.args[:3]
     if not any(i is not None and i.dtype == torch.bool and call.memory.varies(i) for i in indices):
         return None
-    if len(indices) > 1 or values.numel() > 1 or call.named.get("accumulate"):
+    *whole, picked = indices
+    if any(i is not None for i in whole) or values.numel() > 1 or call.named.get("accumulate"):
         raise Escape("a mask that depends on a sampled value picks the elements to assign")
-    mask = call.node(indices[0])
-    mask = call.graph.reshape(mask, mask.shape + (1,) * (target.dim() - len(mask.shape)))
+    after = target.dim() - len(whole) - picked.dim()
+    mask = call.graph.reshape(call.node(picked), (*picked.shape, *[1] * after))
     return _choose(call, mask, values, target)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program import operations as ops
-from pyro_mhaar._model.program.graph import Core, Node, positions
+from pyro_mhaar._model.program.graph import Core, Graph, Node, positions
 
 from .call import AtenCall, Rule
 from .guards import require_index, value_range
@@ -34,10 +34,10 @@ def _located(call: AtenCall, table: Tensor, points: Tensor) -> Node:
     return call.graph.add(Core(ops.Locate(right), (1, 0), 0), operands, points.shape, torch.long)
 
 
-def _look_up(call: AtenCall, table: Node, index: Node) -> Node:
+def look_up(graph: Graph, table: Node, index: Node) -> Node:
     shape = index.shape + table.shape[-1:]
-    index = call.graph.cast(index, torch.long)
-    return call.graph.add(Core(ops.lookup, (2, 1), 2), [table, index], shape, table.dtype)
+    index = graph.cast(index, torch.long)
+    return graph.add(Core(ops.lookup, (2, 1), 2), [table, index], shape, table.dtype)
 
 
 def _gather(call: AtenCall) -> Node | None:
@@ -49,7 +49,7 @@ def _gather(call: AtenCall) -> Node | None:
     rows = call.graph.permute(call.node(table), order)
     picks = call.graph.permute(call.node(index), order)
     require_index(call.memory, picks, 0, table.shape[dim] - 1)
-    found = _look_up(call, call.graph.reshape(rows, (*rows.shape, 1)), picks)
+    found = look_up(call.graph, call.graph.reshape(rows, (*rows.shape, 1)), picks)
     return call.graph.permute(call.graph.reshape(found, picks.shape), np.argsort(order).tolist())
 
 
@@ -88,22 +88,28 @@ def _indexed(
     rows = math.prod(sizes[dim] for dim in sampled)
     cells = positions(sizes).transpose(fixed + sampled + rest)
     cells = cells[tuple(np.broadcast_to(given[dim].cpu().numpy(), shape).ravel() for dim in fixed)]
-    row = None
-    for dim in sampled:
-        size, index = graph.scalar(sizes[dim], torch.long), call.operand(given[dim], torch.long)
-        require_index(call.memory, index, -sizes[dim] * wraps, sizes[dim] - 1)
-        if value_range(call.memory, index)[0] < 0:
-            index = graph.pointwise(_from_end, [index, size], torch.long)
-        row = graph.pointwise(_next_digit, [row, size, index], torch.long) if row else index
-    assert row is not None
+    row = flat_index(call, [(call.operand(given[dim], torch.long), sizes[dim]) for dim in sampled], wraps)
     count = math.prod(shape)
     cells = cells.reshape((count, rows, -1) if fixed else (rows, -1))
     row = graph.reshape(graph.expand(row, shape), (count, 1) if fixed else (count,))
-    found = _look_up(call, graph.take(call.node(table), cells), row)
+    found = look_up(graph, graph.take(call.node(table), cells), row)
     # Adjacent indices keep their place among the other dimensions; separated ones go first.
     adjacent = max(given) - min(given) == len(given) - 1
     before = math.prod(sizes[: min(given)]) if adjacent else 1
     return graph.permute(graph.reshape(found, (count, before, found.size // count // before)), [1, 0, 2])
+
+
+def flat_index(call: AtenCall, indices: Sequence[tuple[Node, int]], wraps: bool) -> Node:
+    """One index for several sampled ones, each given with its dimension's size. Guards their ranges."""
+    graph, flat = call.graph, None
+    for index, length in indices:
+        size = graph.scalar(length, torch.long)
+        require_index(call.memory, index, -length * wraps, length - 1)
+        if value_range(call.memory, index)[0] < 0:
+            index = graph.pointwise(_from_end, [index, size], torch.long)
+        flat = graph.pointwise(_next_digit, [flat, size, index], torch.long) if flat else index
+    assert flat is not None
+    return flat
 
 
 def _from_end(index: Tensor, size: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from .call import AtenCall, Rule
 _MOVES: dict[str, tuple[str, ...]] = {"cat": ("tensors",), "stack": ("tensors",), "embedding": ("weight",)}
 _MOVES |= dict.fromkeys(["flip", "roll", "repeat", "tril", "triu", "diag_embed", "take"], ("self",))
 _MOVES |= dict.fromkeys(["index", "index_select", "gather", "masked_select", "constant_pad_nd"], ("self",))
+_MOVES |= {"diagonal_copy": ("self",)}
 _MOVES |= {"index_put": ("self", "values"), "index_copy": ("self", "source"), "scatter": ("self", "src")}
 
 

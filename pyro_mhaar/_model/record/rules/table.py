@@ -12,13 +12,16 @@ from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Const, Core, Node
 from pyro_mhaar._model.record.memory import INTO_PYTHON, INTO_SHAPE, Escape
 
-from . import algebra, elementwise, lookups, movement, reductions
+from . import algebra, complex_numbers, elementwise, lookups, movement, reductions, scatters
 from .call import AtenCall, Rule
 from .guards import forbid
 
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"}
 _SHAPE_ONLY |= {"new_full", "new_empty_strided", "zero", "_is_all_true"}
-_FAMILIES = (lookups.RULES, algebra.RULES, elementwise.RULES, movement.RULES, reductions.RULES)
+_FAMILIES = [
+    family.RULES
+    for family in (lookups, algebra, complex_numbers, elementwise, movement, scatters, reductions)
+]
 #: For each operation, the rules to try in turn.
 RULES: dict[str, list[Rule]] = {
     name: [family[name] for family in _FAMILIES if name in family] for name in set[str]().union(*_FAMILIES)
