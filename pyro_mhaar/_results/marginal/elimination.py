@@ -61,16 +61,20 @@ class Elimination:
                 costs[other] = math.prod(sizes[i] for i in near[other])
         self._constants, self._roots = sorted(tables), sorted(results)
 
+    def slot_over(self, scope: Scope) -> int | None:
+        """A slot whose clique holds the scope."""
+        return next((step.slot for step in self._steps if set(scope) <= set(step.scope)), None)
+
     def size(self, sizes: Sequence[int]) -> int:
         """The numbers held for one draw and one unit."""
         return sum(math.prod(sizes[slot] for slot in step.scope) for step in self._steps)
 
     def run(
         self, tables: Sequence[Tensor], weights: Sequence[Tensor]
-    ) -> tuple[Tensor, Iterator[tuple[int, Tensor]]]:
-        """The log of the sum; and on demand each slot's log-probabilities, `[node, *others, draw, unit]`.
+    ) -> tuple[Tensor, Iterator[tuple[int, Scope, Tensor]]]:
+        """The log of the sum; and on demand each slot, with its clique and the log-probabilities over that.
 
-        The others are the slots that were left, and tied to it, when it was summed out.
+        A slot's clique has the slots that were left, and tied to it, when it was summed out.
         """
         products, sums = list[Tensor](), list[Tensor]()
         for step in self._steps:
@@ -82,7 +86,7 @@ class Elimination:
         first, *others = [sums[i] for i in self._roots] + [tables[i] for i in self._constants]
         return sum(others, first), self._backward(products, sums)
 
-    def _backward(self, products: list[Tensor], sums: list[Tensor]) -> Iterator[tuple[int, Tensor]]:
+    def _backward(self, products: list[Tensor], sums: list[Tensor]) -> Iterator[tuple[int, Scope, Tensor]]:
         outer: dict[int, Tensor] = {}
         for number, step in reversed(list(enumerate(self._steps))):
             axis = step.scope.index(step.slot)
@@ -94,4 +98,4 @@ class Elimination:
                     axes = [axis for axis, slot in enumerate(step.scope) if slot not in rest]
                     margins[rest] = joint.logsumexp(axes) if axes else joint
                 outer[i] = margins[rest]
-            yield step.slot, joint.movedim(axis, 0)
+            yield step.slot, step.scope, joint

@@ -1,7 +1,7 @@
 """The nodes at which a latent is weighed, and what the masses found there say about a better choice.
 
 Integers get each value of a window. Reals get the trapezoid rule in t, where x = centre + scale * sinh(t):
-the nodes are even in the bulk, and reach far into a heavy tail.
+the nodes are even in the bulk, and reach far into a heavy tail. `foci` add nodes at narrow peaks elsewhere.
 """
 
 import math
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .foci import NODES_PER_UNIT, Foci, even_in
 
 # The error of the trapezoid rule is the masses' spectrum at one turn a node. That cannot be seen, so it is
 # read at a little under half a turn, where it is larger. Two readings do not both vanish by chance.
@@ -68,6 +70,36 @@ def real_grid(window: Window, count: int, present: Tensor) -> Grid:
     return Grid(
         window.centre + window.scale * angles.sinh(), weights, torch.zeros_like(step, dtype=torch.bool)
     )
+
+
+def nodes_for_foci(window: Window, foci: Foci, growth: float) -> int:
+    """How many more nodes the grid needs. `growth` is the fineness of the grid, relative to the coarsest."""
+    if not len(foci):
+        return 0
+    return math.ceil(
+        growth * NODES_PER_UNIT * float((foci.stretch(window.high) - foci.stretch(window.low)).max())
+    )
+
+
+def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: int, present: Tensor) -> Grid:
+    """`count` nodes, which are at least as close as `plain` ones would be without the foci."""
+    if not len(foci):
+        return real_grid(window, count, present)
+    own, theirs = (
+        (plain - 1) / (window.angle(window.high) - window.angle(window.low)),
+        growth * NODES_PER_UNIT,
+    )
+
+    def variable(x: Tensor) -> Tensor:
+        return own * window.angle(x) + theirs * foci.stretch(x)
+
+    def density(x: Tensor) -> Tensor:
+        return own / window.scale.hypot(x - window.centre) + theirs * foci.density(x)
+
+    knots = torch.cat([real_grid(window, plain, present).nodes, foci.knots(window.low, window.high)])
+    nodes, step = even_in(variable, density, knots, count)
+    weights = torch.where(present, (step / density(nodes)).log(), -math.log(count))
+    return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool))
 
 
 def roughness(masses: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ needs two axes, and one run of a tape weighs all steps of all units.
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,19 +15,28 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import as_log_density
-from pyro_mhaar._model.program.assembly import Sum, build_tape
+from pyro_mhaar._model.program.assembly import Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Input, Node
 from pyro_mhaar._model.structure.grouping import _rank_within
 from pyro_mhaar._results.recorded import AT_ONCE, Reading
 
 from .elimination import Elimination, Scope, neighbours
 from .links import Links
+from .mixtures import parts_of
 from .units import Units
 
 LABELS, COUNTS, REALS = "labels", "counts", "reals"
 #: The most numbers in the tables of one draw, or in one slice of its grid.
 MOST_NUMBERS = 1 << 24
 _MOST_SLOTS, _MOST_COLOURS, _USUAL_NODES = 2000, 20, 20
+
+
+class Probe(NamedTuple):
+    """Some of the terms' `mixtures.Parts` that read the same slots. The clique of slot `within` holds those."""
+
+    is_threshold: bool
+    scope: Scope
+    within: int
 
 
 class Integrand:
@@ -42,7 +52,7 @@ class Integrand:
         ]
         self._arrange(units.of_coordinate)
         unit_of = units.of_element if data else np.where(links.is_data, -1, units.of_element)
-        scope_of = self._find_scopes(unit_of >= 0)
+        self._scopes, scope_of = self._find_scopes(unit_of >= 0, lambda own: links.reach(own)[1])
         self._colour()
         spans = np.where(self.present, self.layout.high[self.table] - self.layout.low[self.table] + 1, 1).max(
             1
@@ -82,18 +92,19 @@ class Integrand:
         if len(self.table) > _MOST_SLOTS:
             raise self.too_wide()
 
-    def _find_scopes(self, used: np.ndarray) -> np.ndarray:
-        """The number of each used element's scope."""
+    def _find_scopes(
+        self, used: np.ndarray, reach: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[list[Scope], np.ndarray]:
+        """The scopes of the used elements, and the number of each one's scope."""
         scopes: list[Scope] = [()]
         numbers = np.zeros(len(used), dtype=int)
         for slot, (row, present) in enumerate(zip(self.table, self.present)):
-            reads = used & (self._links.reach(row[present])[1] >= 0)
+            reads = used & (reach(row[present]) >= 0)
             before, which = np.unique(numbers[reads], return_inverse=True)
             numbers[reads] = len(scopes) + which
             scopes += [(*scopes[i], slot) for i in before]
         found, numbers[used] = np.unique(numbers[used], return_inverse=True)
-        self._scopes = [scopes[i] for i in found]
-        return np.where(used, numbers, -1)
+        return [scopes[i] for i in found], np.where(used, numbers, -1)
 
     def _colour(self) -> None:
         #: The slots of each colour. They are of one kind.
@@ -125,6 +136,12 @@ class Integrand:
                 outputs[number].add(
                     model.graph.take(node, own), row_of[span][own] * self.units + unit_of[span][own]
                 )
+        #: Their outputs follow the terms'.
+        self.probes: list[Probe] = []
+        if set(self.kinds) != {LABELS}:
+            parts = parts_of(model.graph, [links.nodes[term] for term in used])
+            outputs += self._probe(parts.responsibilities, False, mixed)
+            outputs += self._probe(parts.thresholds, True, mixed) if REALS in self.kinds else []
         self.reading = Reading(
             model, [node for out in outputs for node in out.nodes], draws, {*latents, *links.idle}
         )
@@ -136,6 +153,36 @@ class Integrand:
             )
         sizes = [self.reading.size, *[len(slots) * self.units for slots in self.palette]]
         self.tape = build_tape(outputs, self.reading.bindings | bindings, sizes, self.layout.device)
+
+    def _probe(self, nodes: list[Node], is_threshold: bool, mixed: dict[Node, Node]) -> list[Sum]:
+        """Add probes for the elements that read one unit. Returns an output `[row * unit]` for each."""
+        if not nodes:
+            return []
+        model = self._links.model
+        tape, outputs = model.tape([Flat(nodes)]), []
+
+        def reach(coordinates: np.ndarray, labels: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+            full = np.full(self.layout.size, -1)
+            full[coordinates] = labels
+            return tape.reach(full)
+
+        least, unit_of = reach(self.table[self.present], self.present.nonzero()[1])
+        scopes, scope_of = self._find_scopes((unit_of >= 0) & (least == unit_of), lambda own: reach(own)[1])
+        ends, nodes = np.cumsum([0] + [node.size for node in nodes]), model.graph.substitute(nodes, mixed)
+        for number, scope in enumerate(scopes):
+            kinds, within = [self.kinds[slot] for slot in scope], self.elimination.slot_over(scope)
+            # Between two reals, a threshold has no fixed place on either's grid.
+            if within is None or (kinds.count(REALS) != 1 if is_threshold else set(kinds) == {LABELS}):
+                continue
+            own = np.flatnonzero(scope_of == number)
+            rows, source = _rank_within(unit_of[own]), np.searchsorted(ends, own, side="right") - 1
+            outputs.append(Sum([], [], (int(rows.max()) + 1) * self.units))
+            for i in np.unique(source):
+                taken = model.graph.take(nodes[i], own[source == i] - ends[i])
+                outputs[-1].add(taken, (rows * self.units + unit_of[own])[source == i])
+            self.probes.append(Probe(is_threshold, scope, within))
+            self._elements += len(own)
+        return outputs
 
     def _bind(self, names: list[str]) -> tuple[dict[Node, tuple[int, np.ndarray]], dict[Node, Node]]:
         """Each colour is an input of the tape. A site of several colours is replaced by one made of parts."""
@@ -172,8 +219,11 @@ class Integrand:
     def work(self, sizes: Sequence[int]) -> int:
         return self._elements * math.prod(sizes)
 
-    def tables(self, rows: Tensor, nodes: Sequence[Tensor]) -> list[Tensor]:
-        """A table for each scope. Each colour's `nodes` are `[node, draw, slot, unit]`."""
+    def tables(self, rows: Tensor, nodes: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        """A table for each scope, and one with a leading axis of rows for each probe.
+
+        Each colour's `nodes` are `[node, draw, slot, unit]`.
+        """
         count, sizes = len(nodes), [len(each) for each in nodes]
         inputs = [rows[(None,) * count]]
         for colour, each in enumerate(nodes):
@@ -189,10 +239,13 @@ class Integrand:
             # Slices of one node look alike whether or not the output depends on them.
             whole = parts[0] if len(parts) == 1 or parts[0].shape[long] < length else torch.cat(parts, long)
             outputs.append(as_log_density(whole).unflatten(-1, (-1, self.units)))
-        tables = []
-        for scope, (output, row) in zip(self._scopes, self._places):
+
+        def over(scope: Scope, output: Tensor) -> Tensor:
             colours = [self.colours[slot] for slot in scope]
-            table = outputs[output][..., row, :].expand(*sizes, len(rows), self.units)
+            table = output.expand(*sizes, len(rows), -1, -1)
             table = table[tuple(slice(None) if colour in colours else 0 for colour in range(count))]
-            tables.append(table.permute(*[sorted(colours).index(colour) for colour in colours], -2, -1))
-        return tables
+            return table.permute(-2, *[sorted(colours).index(colour) for colour in colours], -3, -1)
+
+        tables = [over(scope, outputs[i])[row] for scope, (i, row) in zip(self._scopes, self._places)]
+        probed = outputs[len(outputs) - len(self.probes) :]
+        return tables, [over(probe.scope, output) for probe, output in zip(self.probes, probed)]

@@ -11,8 +11,21 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._results.recorded import AT_ONCE
 
-from .grids import Grid, Window, hidden_peaks, integer_grid, moved, open_ends, real_grid, roughness
+from .cases import Cases
+from .foci import Foci
+from .grids import (
+    Grid,
+    Window,
+    focused_grid,
+    hidden_peaks,
+    integer_grid,
+    moved,
+    nodes_for_foci,
+    open_ends,
+    roughness,
+)
 from .integrand import COUNTS, LABELS, REALS, Integrand
+from .peaks import Peaks
 
 #: The error allowed in each figure.
 TOLERANCE = 1e-3
@@ -34,6 +47,13 @@ class _Search(NamedTuple):
     windows: list[Window]
     levels: Tensor
     integers: Tensor
+
+
+class _Leads(NamedTuple):
+    """For the same draws: each colour's foci, and `[draw, unit]` whether no case has a mode beyond a window."""
+
+    foci: list[Foci]
+    enclosed: Tensor
 
 
 class _Pass(NamedTuple):
@@ -68,48 +88,69 @@ class Refinement:
             low, high = low.clamp(*bounds), high.clamp(*bounds)
         return Window(low[None], high[None], middle[None], 3 * spread[None])
 
-    def _sizes(self, search: _Search, index: Tensor) -> list[int]:
-        sizes = []
-        for kind, window in zip(self._kinds, search.windows):
+    def _sizes(self, search: _Search, index: Tensor, leads: _Leads | None = None) -> list[int]:
+        sizes, growth = [], _GROWTH ** int(search.levels[index].max())
+        for colour, (kind, window) in enumerate(zip(self._kinds, search.windows)):
             if kind == REALS:
-                sizes.append(round(_NODES * _GROWTH ** int(search.levels[index].max())))
+                more = nodes_for_foci(window.at(index), leads.foci[colour].at(index), growth) if leads else 0
+                sizes.append(round(_NODES * growth) + more)
             else:
                 width = float((window.high[index] - window.low[index]).max()) + 1
                 sizes.append(int(width if kind == LABELS else min(width, int(search.integers[index].max()))))
         return sizes
 
-    def _weigh(self, rows: Tensor, search: _Search, index: Tensor, sizes: list[int]) -> _Pass:
-        """Sum over the draws' grids, and put better windows in the `search`."""
-        integrand, windows = self._integrand, [window.at(index) for window in search.windows]
-        grids = [
-            real_grid(window, size, present) if kind == REALS else integer_grid(window, size, bounds[1])
-            for kind, window, size, present, bounds in zip(
-                self._kinds, windows, sizes, self._present, self._bounds
-            )
-        ]
-        weights = {
-            slot: grid.weights[:, :, place]
+    def _grids(self, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> list[Grid]:
+        grids, growth = [], _GROWTH ** int(search.levels[index].max())
+        for colour, (kind, size) in enumerate(zip(self._kinds, sizes)):
+            window = search.windows[colour].at(index)
+            if kind == REALS:
+                foci, plain = leads.foci[colour].at(index), round(_NODES * growth)
+                grids.append(focused_grid(window, foci, plain, growth, size, self._present[colour]))
+            else:
+                grids.append(integer_grid(window, size, self._bounds[colour][1]))
+        return grids
+
+    def _sum(
+        self, rows: Tensor, grids: list[Grid], enclosed: Tensor
+    ) -> tuple[Tensor, Tensor, dict[int, Tensor], dict[int, Peaks]]:
+        """The log sums and their errors; and each count's and real's log masses, and its unresolved peaks."""
+        integrand = self._integrand
+        own = {
+            slot: Grid(grid.nodes[:, :, place], grid.weights[:, :, place], grid.exact[:, place])
             for grid, slots in zip(grids, integrand.palette)
             for place, slot in enumerate(slots)
         }
-        tables = integrand.tables(rows[index], [grid.nodes for grid in grids])
-        totals, joints = integrand.elimination.run(tables, [weights[slot] for slot in sorted(weights)])
-        errors, masses = torch.zeros_like(totals), {}
-        for slot, joint in joints if set(self._kinds) != {LABELS} else ():
+        tables, probed = integrand.tables(rows, [grid.nodes for grid in grids])
+        totals, joints = integrand.elimination.run(tables, [own[slot].weights for slot in sorted(own)])
+        errors, masses, cases = torch.zeros_like(totals), {}, Cases(integrand, own, probed, enclosed)
+        for slot, clique, joint in joints if set(self._kinds) != {LABELS} else ():
+            cases.see(slot, clique, joint)
             if integrand.kinds[slot] != LABELS:
+                joint = joint.movedim(clique.index(slot), 0)
                 joint = joint.reshape(len(joint), -1, *totals.shape)
                 masses[slot] = joint.logsumexp(1) if joint.shape[1] > 1 else joint[:, 0]
             if integrand.kinds[slot] == REALS:
                 errors += roughness(joint.exp()) * integrand.layout.tensor(integrand.present[slot])
+        return totals, errors, masses, cases.peaks(masses, math.log(_TAILS * self._tolerance / len(own)))
+
+    def _weigh(self, rows: Tensor, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> _Pass:
+        """Sum over the draws' grids, and put better windows in the `search`, and more foci in the `leads`."""
+        integrand, grids = self._integrand, self._grids(search, leads, index, sizes)
+        totals, errors, masses, peaks = self._sum(rows[index], grids, leads.enclosed[index])
         rough, lost = errors > (1 - _TAILS) * self._tolerance, ~totals.isfinite()
-        moving, strided = torch.zeros_like(lost), torch.zeros_like(lost)
+        moving, strided, outside, open_ = (torch.zeros_like(lost) for _ in range(4))
+        for found in peaks.values():
+            errors = errors + found.total(errors.shape)
+            outside.view(-1)[found.owner[found.side != 0]] = True
         for colour, (kind, slots) in enumerate(zip(self._kinds, integrand.palette)):
             if kind == LABELS:
                 continue
-            old, grid, present = windows[colour], grids[colour], self._present[colour]
+            old, grid, present = search.windows[colour].at(index), grids[colour], self._present[colour]
             new, opened, unresolved = self._follow(
                 colour, old, grid, torch.stack([masses[slot] for slot in slots], 2)
             )
+            own = {place: peaks[slot] for place, slot in enumerate(slots) if slot in peaks}
+            new = self._holding(colour, new, old, outside, own) if peaks else new
             for part, values in zip(search.windows[colour], new):
                 part[index] = values
             closer = (
@@ -117,13 +158,34 @@ class Refinement:
                 if kind == REALS
                 else 2 * (new.high - new.low) < old.high - old.low
             )
+            for place, found in own.items() if kind == REALS else ():
+                # A window that is closing in may yet resolve the peak by itself.
+                found = found.only((found.side == 0) & ~closer[:, place].flatten()[found.owner])
+                moving |= leads.foci[colour].add(index, place, found)
             moving |= (opened | closer & present).any(1)
+            open_ |= opened.any(1)
             lost |= (opened | unresolved).any(1)
             rough |= unresolved.any(1) & (kind == REALS)
             if kind == COUNTS:
                 strided |= (~grid.exact & present).any(1)
+        # Once the windows have held every case's mode, they may shrink to the cases that matter.
+        leads.enclosed[index] |= ~(open_ | outside)
+        moving |= outside
         errors = torch.where(lost | strided, torch.inf, errors + _TAILS * self._tolerance * bool(masses))
         return _Pass(totals, errors, rough & ~moving, strided & ~moving)
+
+    def _holding(
+        self, colour: int, new: Window, old: Window, outside: Tensor, peaks: dict[int, Peaks]
+    ) -> Window:
+        """The new window, widened to hold the peaks. Where some lie `outside`, it keeps all of the old one."""
+        low = torch.where(outside[:, None], new.low.minimum(old.low), new.low)
+        high = torch.where(outside[:, None], new.high.maximum(old.high), new.high)
+        for place, found in peaks.items():
+            below, above = found.extent((old.high - old.low)[:, place])
+            low[:, place], high[:, place] = low[:, place].minimum(below), high[:, place].maximum(above)
+        if self._kinds[colour] == COUNTS:
+            low, high = low.floor().clamp(*self._bounds[colour]), high.ceil().clamp(*self._bounds[colour])
+        return new._replace(low=low, high=high)
 
     def _follow(
         self, colour: int, window: Window, grid: Grid, masses: Tensor
@@ -160,21 +222,23 @@ class Refinement:
         totals, errors = (
             rows.new_full((len(rows), integrand.units), fill) for fill in (torch.nan, torch.inf)
         )
+        foci = [Foci(window.low.new_ones(0, 3, *window.low.shape)) for window in search.windows]
+        leads = _Leads(foci, torch.zeros_like(totals, dtype=torch.bool))
         going = torch.ones_like(same, dtype=torch.bool)
         for turn in range(1, _ROUNDS + 1):
             levels = search.levels.clone()
             for level in levels[going].unique():
                 pending = (going & (levels == level)).nonzero()[:, 0]
-                sizes = self._sizes(search, pending)
+                sizes = self._sizes(search, pending, leads)
                 batch = min(
                     4 * AT_ONCE // max(integrand.work(sizes), 1), 4 * AT_ONCE // integrand.numbers(sizes)
                 )
                 for index in pending.split(max(batch, 1)):
-                    sizes = self._sizes(search, index)
+                    sizes = self._sizes(search, index, leads)
                     if max(sizes) > _MOST_NODES or not integrand.fits(sizes):
                         going[index] = False
                         continue
-                    found = self._weigh(rows, search, index, sizes)
+                    found = self._weigh(rows, search, leads, index, sizes)
                     better = (found.errors < errors[index]) & (errors[index] > self._tolerance)
                     totals[index] = torch.where(better, found.totals, totals[index])
                     errors[index] = torch.where(better, found.errors, errors[index])

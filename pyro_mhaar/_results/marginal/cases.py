@@ -1,0 +1,112 @@
+"""Takes each count's and each real's density apart into cases, and gathers the peaks that those show.
+
+A case is a value of the labels and counts that are tied to the latent, or a component of a mixture that reads
+it. Other reals are summed out.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .elimination import Scope
+from .grids import Grid
+from .integrand import COUNTS, LABELS, REALS, Integrand
+from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_slopes
+
+# The fewest nodes that show whether a curvature grows or shrinks.
+_FEWEST_NODES = 4
+# Nodes close in on a threshold until their gap is this share of the widest gap.
+_FINEST = 1e-6
+
+
+class Cases:
+    """`grids` has each slot's, without the axis of slots. `probed` has the tables of the integrand's probes.
+
+    Where `enclosed` `[draw, unit]`, nothing is looked for beyond the grids.
+    """
+
+    def __init__(
+        self, integrand: Integrand, grids: dict[int, Grid], probed: Sequence[Tensor], enclosed: Tensor
+    ) -> None:
+        self._integrand, self._kinds, self._grids = integrand, integrand.kinds, grids
+        self._enclosed = enclosed.flatten()
+        self._probes, self._thresholds = defaultdict(list), defaultdict(list)
+        for probe, table in zip(integrand.probes, probed):
+            if probe.is_threshold:
+                (axis,) = (axis for axis, slot in enumerate(probe.scope) if self._kinds[slot] == REALS)
+                self._thresholds[probe.scope[axis]].append(_by_node(table, axis + 1))
+            else:
+                self._probes[probe.within].append((probe.scope, table))
+        self._peaks: dict[int, list[Peaks]] = defaultdict(list)
+        self._unseen: dict[int, Tensor] = {}
+
+    def see(self, slot: int, clique: Scope, joint: Tensor) -> None:
+        """Take in the log-probabilities over the clique of `slot`."""
+        self._split(clique, joint[None], mixture=False)
+        for scope, responsibilities in self._probes[slot]:
+            others = [axis for axis, each in enumerate(clique) if each not in scope]
+            self._split(
+                scope, responsibilities + (joint.logsumexp(others) if others else joint), mixture=True
+            )
+
+    def _split(self, scope: Scope, table: Tensor, mixture: bool) -> None:
+        """`table` is `[component, *node of each slot, draw, unit]`."""
+        for axis, slot in enumerate(scope, 1):
+            grid = self._grids[slot]
+            reals = [i for i, other in enumerate(scope, 1) if other != slot and self._kinds[other] == REALS]
+            single = not mixture and len(reals) == len(scope) - 1
+            if single or self._kinds[slot] == LABELS or len(grid.nodes) < _FEWEST_NODES:
+                continue
+            masses = _by_node(table.logsumexp(reals, keepdim=True) if reals else table, axis)
+            nodes, weights = grid.nodes.flatten(1), grid.weights.flatten(1)
+            self._peaks[slot] += [beyond_nodes(nodes, weights, masses, side) for side in (-1, 1)]
+            if not grid.exact.all():
+                found = joined([find(nodes, weights, masses) for find in (between_nodes, on_slopes)])
+                self._peaks[slot].append(found.only(~grid.exact.flatten()[found.owner]))
+            if slot in self._thresholds:
+                self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)
+
+    def peaks(self, masses: dict[int, Tensor], floor: float) -> dict[int, Peaks]:
+        """For each slot, those whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
+        for slot, tables in self._thresholds.items():
+            nodes, own = self._grids[slot].nodes.flatten(1), masses[slot].flatten(1)
+            unseen = ~own.isfinite().any(0) | self._unseen.get(slot, False)
+            finest = _FINEST * nodes.diff(dim=0).amax(0)
+            self._peaks[slot].append(at_thresholds(nodes, own, torch.cat(tables, 1), unseen, finest))
+        found = {slot: self._possible(slot, joined(lists)) for slot, lists in self._peaks.items()}
+        # A case that is narrow in several latents seems low in each for what it has lost in the others.
+        highest = {
+            slot: peaks.rise.new_zeros(masses[slot][0].numel()).scatter_reduce(
+                0, peaks.owner, peaks.rise, "amax"
+            )
+            for slot, peaks in found.items()
+        }
+        if not highest:
+            return {}
+        rises, kept = torch.stack(list(highest.values())), {}
+        padded = torch.nn.functional.pad(rises, (0, 0, 1, 1))
+        elsewhere = padded.cumsum(0)[:-2] + padded.flip(0).cumsum(0).flip(0)[2:]
+        for (slot, peaks), more in zip(found.items(), elsewhere):
+            peaks = peaks._replace(rise=peaks.rise + more[peaks.owner])
+            if (matters := peaks.mass + peaks.rise > floor).any():
+                kept[slot] = peaks.only(matters)
+        return kept
+
+    def _possible(self, slot: int, peaks: Peaks) -> Peaks:
+        """Without those of units that lack the slot, and those beyond a count's bounds."""
+        layout, table = self._integrand.layout, self._integrand.table[slot]
+        unit = peaks.owner % self._integrand.units
+        kept = layout.tensor(self._integrand.present[slot])[unit]
+        kept &= (peaks.side == 0) | ~self._enclosed[peaks.owner]
+        if self._kinds[slot] == COUNTS:
+            ends = self._grids[slot].nodes.flatten(1)[[0, -1]][:, peaks.owner]
+            kept &= (peaks.side >= 0) | (ends[0] > layout.tensor(layout.low[table])[unit])
+            kept &= (peaks.side <= 0) | (ends[-1] < layout.tensor(layout.high[table])[unit])
+        return peaks.only(kept)
+
+
+def _by_node(table: Tensor, axis: int) -> Tensor:
+    """`[node, case, draw * unit]`, for the slot on this axis."""
+    return table.movedim(axis, 0).reshape(table.shape[axis], -1, table.shape[-2] * table.shape[-1])

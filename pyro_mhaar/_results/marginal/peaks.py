@@ -1,0 +1,153 @@
+"""Finds the mass that a grid may have missed, from the latent's density under each label, count or component.
+
+Summed over those, a wide density hides a narrow or distant one. Taken apart, the logarithm of each still has
+a peak at the nearest node, or rises towards an end of the grid, however far its mass lies from any node.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A log-density that falls by more than this within two nodes, on both sides, is not resolved. Cauchy's falls
+# by at least 2.2, however narrow it is.
+_SHARP = 1.5
+# Second differences under this many nats are taken for a straight line.
+_STRAIGHT = 0.05
+# Beside a Cauchy peak, second differences are raised by at least twice this many nats.
+_RAISED = 0.3
+# The least log mass at which heavy tails are looked for. Far below, second differences are only rounding.
+_FAINTEST = -60.0
+# A parabola bounds a log-density beyond the grid only if the curvature keeps this share from node to node.
+_STEADY = 0.999
+# A parabola may be nearly straight, so its vertex is followed for at most this many gaps at a time.
+_FARTHEST = 1000.0
+# Where no parabola gives a peak's width, the next grid is finer there by this factor.
+_ZOOM = 4.0
+# Nodes close in on a threshold by this factor at a time. A threshold is a root, and is located more closely.
+_THRESHOLD_ZOOM = 100.0
+
+
+class Peaks(NamedTuple):
+    """A list of places, on the grid of one latent, where mass may have been missed."""
+
+    #: The draw and the unit of each, as `draw * units + unit`.
+    owner: Tensor
+    centre: Tensor
+    #: The gap between nodes that would resolve it, and the present gap.
+    width: Tensor
+    gap: Tensor
+    #: The log of its share of the unit's sum at the nearest node, and by how much more it may rise.
+    mass: Tensor
+    rise: Tensor
+    #: -1 if it lies below all nodes, 1 if above, and otherwise 0.
+    side: Tensor
+
+    def only(self, kept: Tensor) -> "Peaks":
+        return Peaks(*[part[kept] for part in self])
+
+    def total(self, shape: Sequence[int]) -> Tensor:
+        """`[draw, unit]`: the share of the sum that they may amount to."""
+        zeros = self.mass.new_zeros(math.prod(shape))
+        return zeros.index_add(0, self.owner, (self.mass + self.rise).exp()).reshape(*shape)
+
+    def extent(self, span: Tensor) -> tuple[Tensor, Tensor]:
+        """`[draw, unit]`: the ends of a window that holds them, where the present one has this `span`."""
+        own = span.flatten()[self.owner]
+        margin = torch.where(self.side == 0, 2 * self.gap, own / 2)
+        low = torch.full_like(span.flatten(), torch.inf).scatter_reduce(
+            0, self.owner, self.centre - margin, "amin"
+        )
+        high = torch.full_like(low, -torch.inf).scatter_reduce(0, self.owner, self.centre + margin, "amax")
+        return low.reshape(span.shape), high.reshape(span.shape)
+
+
+def joined(lists: Sequence[Peaks]) -> Peaks:
+    return Peaks(*map(torch.cat, zip(*lists)))
+
+
+def _differences(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients between neighbouring rows, and the second derivatives of parabolas through three."""
+    gradients = y.diff(dim=0) / x.diff(dim=0)
+    return gradients, 2 * gradients.diff(dim=0) / (x[2:] - x[:-2])
+
+
+def between_nodes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
+    """Nodes and log weights are `[node, owner]`, and log masses `[node, case, owner]`."""
+    count = len(nodes)
+    wide = torch.cat([masses[:1], masses, masses[-1:]])
+    top = (wide[2:-2] >= wide[1:-3]) & (wide[2:-2] > wide[3:-1])
+    node, case, owner = (top & (wide[2:-2] > wide[:-4].maximum(wide[4:]) + _SHARP)).nonzero().unbind(1)
+    near = (node + torch.arange(-1, 4, device=node.device)[:, None]).clamp(0, count - 1)
+    x, mass = nodes[near, owner], masses[near, case, owner]
+    gradients, curvatures = _differences(x, mass - weights[near, owner])
+    gaps = x.diff(dim=0)
+    gap = gaps[1].maximum(gaps[2])
+    # A concave function lies under its chords, extended. Between heavy tails, a peak may have any height.
+    chords = torch.stack([gradients[1] * gaps[2], -gradients[2] * gaps[1]])
+    rise = chords.nan_to_num(0.0, 0.0, 0.0).amax(0).clamp(min=0)
+    rise = torch.where((curvatures[::2] * gap**2 > _STRAIGHT).any(0), torch.inf, rise)
+    vertex = (x[1] + x[2]) / 2 - gradients[1] / curvatures[1]
+    fitted = (vertex > x[1]) & (vertex < x[3]) & curvatures[1].isfinite()
+    width = torch.where(fitted, (-curvatures[1]).rsqrt() / 2, torch.inf).nan_to_num(torch.inf)
+    centre = torch.where(fitted, vertex, x[2])
+    return Peaks(owner, centre, width.minimum(gap / _ZOOM), gap, mass[2], rise, torch.zeros_like(owner))
+
+
+def on_slopes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
+    """The same for narrow peaks with heavy tails, which on a slope need be no higher than their neighbours.
+
+    The curvature shows them, whatever the slope: it dips at the peak, and is raised on both sides of that.
+    """
+    dips = (masses.diff(n=2, dim=0) < -_SHARP) & (masses[1:-1] > _FAINTEST)
+    node, case, owner = dips[3:-3].nonzero().unbind(1)
+    near = node + torch.arange(9, device=node.device)[:, None]
+    x, mass = nodes[near, owner], masses[near, case, owner]
+    gap = (x[5] - x[3]) / 2
+    bends = _differences(x, mass - weights[near, owner])[1] * gap**2
+    raised = torch.minimum(bends[1:3].amax(0) - bends[0], bends[4:6].amax(0) - bends[6])
+    found = Peaks(owner, x[4], gap / _ZOOM, gap, mass[4], torch.full_like(gap, torch.inf), 0 * owner)
+    return found.only((raised > _RAISED) & (bends[3] < bends[::6].amin(0) - _SHARP))
+
+
+def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> Peaks:
+    """The same for the cases whose density rises towards one end."""
+    near = (
+        torch.arange(4, device=nodes.device).flip(0) if side < 0 else torch.arange(-4, 0, device=nodes.device)
+    )
+    heights = masses[near] - weights[near, None]
+    case, owner = (heights[-1] > heights[-2]).nonzero().unbind(1)
+    x = nodes[near][:, owner]
+    gradients, curvatures = _differences(x, heights[:, case, owner])
+    concave = (curvatures[1] < 0) & curvatures[1].isfinite()
+    centre = torch.where(concave, (x[2] + x[3]) / 2 - gradients[2] / curvatures[1], x[3])
+    bounded = concave & (curvatures[1] <= _STEADY * curvatures[0])
+    gap = (x[3] - x[2]).abs()
+    width = torch.where(concave, (-curvatures[1]).rsqrt(), gap)
+    rise = -curvatures[1] * (centre - x[3]) ** 2 / 2 + (3 * width / gap).log().clamp(min=0)
+    rise = torch.where(bounded, rise, torch.inf)
+    centre = x[3] + side * (side * (centre - x[3])).clamp(min=0).minimum(_FARTHEST * gap)
+    return Peaks(owner, centre, width, gap, masses[near[-1], case, owner], rise, torch.full_like(owner, side))
+
+
+def at_thresholds(
+    nodes: Tensor, masses: Tensor, differences: Tensor, unseen: Tensor, finest: Tensor
+) -> Peaks:
+    """Where `differences` `[node, case, owner]` change sign, across a gap of more than `finest` `[owner]`.
+
+    The density may jump there. `masses` is `[node, owner]`. If a case has no mass at any node, its owner is
+    `unseen`, and all of that mass may lie in one of these gaps.
+    """
+    crosses = (differences[1:] > 0) != (differences[:-1] > 0)
+    crosses &= differences.diff(dim=0).isfinite() & (nodes.diff(dim=0) > finest)[:, None]
+    node, case, owner = crosses.nonzero().unbind(1)
+    before, after = differences[node, case, owner], differences[node + 1, case, owner]
+    gap = nodes[node + 1, owner] - nodes[node, owner]
+    centre = nodes[node, owner] + gap * before / (before - after)
+    mass = masses[node, owner].maximum(masses[node + 1, owner]).nan_to_num(-torch.inf, neginf=-torch.inf)
+    mass = torch.where(unseen[owner], 0.0, mass)
+    return Peaks(
+        owner, centre, gap / _THRESHOLD_ZOOM, gap, mass, torch.zeros_like(mass), torch.zeros_like(owner)
+    )
