@@ -138,10 +138,12 @@ class Refinement:
         integrand, grids = self._integrand, self._grids(search, leads, index, sizes)
         totals, errors, masses, peaks = self._sum(rows[index], grids, leads.enclosed[index])
         rough, lost = errors > (1 - _TAILS) * self._tolerance, ~totals.isfinite()
-        moving, strided, outside, open_ = (torch.zeros_like(lost) for _ in range(4))
-        for found in peaks.values():
+        moving, strided, outside, uncertain, open_ = (torch.zeros_like(lost) for _ in range(5))
+        for slot, found in peaks.items():
             errors = errors + found.total(errors.shape)
             outside.view(-1)[found.owner[found.side != 0]] = True
+            # Until these are found, no sum can say which part of a window does not matter.
+            uncertain.view(-1)[found.owner[(found.side != 0) | (integrand.kinds[slot] == REALS)]] = True
         for colour, (kind, slots) in enumerate(zip(self._kinds, integrand.palette)):
             if kind == LABELS:
                 continue
@@ -150,7 +152,7 @@ class Refinement:
                 colour, old, grid, torch.stack([masses[slot] for slot in slots], 2)
             )
             own = {place: peaks[slot] for place, slot in enumerate(slots) if slot in peaks}
-            new = self._holding(colour, new, old, outside, own) if peaks else new
+            new = self._holding(colour, new, old, uncertain, own) if peaks else new
             for part, values in zip(search.windows[colour], new):
                 part[index] = values
             closer = (
@@ -169,17 +171,17 @@ class Refinement:
             if kind == COUNTS:
                 strided |= (~grid.exact & present).any(1)
         # Once the windows have held every case's mode, they may shrink to the cases that matter.
-        leads.enclosed[index] |= ~(open_ | outside)
+        leads.enclosed[index] |= ~(open_ | uncertain)
         moving |= outside
         errors = torch.where(lost | strided, torch.inf, errors + _TAILS * self._tolerance * bool(masses))
         return _Pass(totals, errors, rough & ~moving, strided & ~moving)
 
     def _holding(
-        self, colour: int, new: Window, old: Window, outside: Tensor, peaks: dict[int, Peaks]
+        self, colour: int, new: Window, old: Window, uncertain: Tensor, peaks: dict[int, Peaks]
     ) -> Window:
-        """The new window, widened to hold the peaks. Where some lie `outside`, it keeps all of the old one."""
-        low = torch.where(outside[:, None], new.low.minimum(old.low), new.low)
-        high = torch.where(outside[:, None], new.high.maximum(old.high), new.high)
+        """The new window, widened to hold the peaks. Where `uncertain`, it keeps all of the old one."""
+        low = torch.where(uncertain[:, None], new.low.minimum(old.low), new.low)
+        high = torch.where(uncertain[:, None], new.high.maximum(old.high), new.high)
         for place, found in peaks.items():
             below, above = found.extent((old.high - old.low)[:, place])
             low[:, place], high[:, place] = low[:, place].minimum(below), high[:, place].maximum(above)
