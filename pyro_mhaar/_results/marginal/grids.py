@@ -47,6 +47,8 @@ class Grid(NamedTuple):
     nodes: Tensor
     weights: Tensor
     exact: Tensor
+    #: The log of how many times closer foci have made the nodes.
+    crowding: Tensor | float = 0.0
 
 
 def _steps(count: int, like: Tensor) -> Tensor:
@@ -98,8 +100,10 @@ def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: i
 
     knots = torch.cat([real_grid(window, plain, present).nodes, foci.knots(window.low, window.high)])
     nodes, step = even_in(variable, density, knots, count)
-    weights = torch.where(present, (step / density(nodes)).log(), -math.log(count))
-    return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool))
+    densities = density(nodes)
+    weights = torch.where(present, (step / densities).log(), -math.log(count))
+    crowding = (densities * window.scale.hypot(nodes - window.centre) / own).log()
+    return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool), crowding)
 
 
 def roughness(masses: Tensor) -> Tensor:
@@ -110,13 +114,14 @@ def roughness(masses: Tensor) -> Tensor:
     return (waves[0].square() + waves[1].square()).sqrt().sum(1).amax(0)
 
 
-def open_ends(masses: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+def open_ends(masses: Tensor, floor: float, crowding: Tensor | float) -> tuple[Tensor, Tensor]:
     """Whether mass may lie below and above the nodes, from its logarithms on them."""
     if len(masses) < 2:
         return masses[0] > floor, masses[0] > floor
-    # However low, a rise towards an end may lead to another mode.
+    # However low, a rise towards an end may lead to another mode, unless only the nodes' spacing made it.
+    even = masses + crowding
     below, above = (
-        (masses[end].maximum(masses[inner]) > floor) | (masses[end] > masses[inner])
+        (masses[end].maximum(masses[inner]) > floor) | (even[end] > even[inner])
         for end, inner in ((0, 1), (-1, -2))
     )
     return below, above

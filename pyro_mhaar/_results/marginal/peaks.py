@@ -22,6 +22,12 @@ _RAISED = 0.3
 _FAINTEST = -60.0
 # A parabola bounds a log-density beyond the grid only if the curvature keeps this share from node to node.
 _STEADY = 0.999
+# A second difference under this share of the log-density may be rounding.
+_ROUNDING = 1e-12
+# A parabola is followed very far, so the height that it gains is taken to be greater by this factor.
+_MARGIN = 1.05
+# If a log-density falls by less than this over the last gap, far more mass lies beyond than on the last node.
+_FLAT = 0.1
 # A parabola may be nearly straight, so its vertex is followed for at most this many gaps at a time.
 _FARTHEST = 1000.0
 # Where no parabola gives a peak's width, the next grid is finer there by this factor.
@@ -113,23 +119,21 @@ def on_slopes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
 
 
 def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> Peaks:
-    """The same for the cases whose density rises towards one end."""
-    near = (
-        torch.arange(4, device=nodes.device).flip(0) if side < 0 else torch.arange(-4, 0, device=nodes.device)
-    )
+    """The same for the cases whose density rises towards one end, or falls there too slowly."""
+    near = [3, 2, 1, 0] if side < 0 else [-4, -3, -2, -1]
     heights = masses[near] - weights[near, None]
-    case, owner = (heights[-1] > heights[-2]).nonzero().unbind(1)
-    x = nodes[near][:, owner]
-    gradients, curvatures = _differences(x, heights[:, case, owner])
-    concave = (curvatures[1] < 0) & curvatures[1].isfinite()
-    centre = torch.where(concave, (x[2] + x[3]) / 2 - gradients[2] / curvatures[1], x[3])
-    bounded = concave & (curvatures[1] <= _STEADY * curvatures[0])
-    gap = (x[3] - x[2]).abs()
-    width = torch.where(concave, (-curvatures[1]).rsqrt(), gap)
-    rise = -curvatures[1] * (centre - x[3]) ** 2 / 2 + (3 * width / gap).log().clamp(min=0)
-    rise = torch.where(bounded, rise, torch.inf)
-    centre = x[3] + side * (side * (centre - x[3])).clamp(min=0).minimum(_FARTHEST * gap)
-    return Peaks(owner, centre, width, gap, masses[near[-1], case, owner], rise, torch.full_like(owner, side))
+    case, owner = (heights[-1] > heights[-2] - _FLAT).nonzero().unbind(1)
+    x, heights = nodes[near][:, owner], heights[:, case, owner]
+    gradients, curvatures = _differences(x, heights)
+    gap, outward, bend = (x[3] - x[2]).abs(), side * gradients[2], -curvatures[1]
+    concave = (bend * gap**2 > _ROUNDING * heights[3].abs()) & bend.isfinite()
+    # Rising, it lies under its parabola. Falling, it lies under its last chord, extended.
+    distance = torch.where(outward < 0, -1 / outward, torch.where(concave, outward / bend, 0.0))
+    climb = _MARGIN * outward * distance / 2 + (3 * bend.rsqrt() / gap).log().clamp(min=0)
+    climb = torch.where(concave & (bend >= -_STEADY * curvatures[0]), climb, torch.inf)
+    rise = torch.where(outward < 0, (distance / gap).log(), climb)
+    centre = x[3] + side * distance.minimum(_FARTHEST * gap)
+    return Peaks(owner, centre, gap, gap, masses[near[-1], case, owner], rise, torch.full_like(owner, side))
 
 
 def at_thresholds(

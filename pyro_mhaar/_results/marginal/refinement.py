@@ -161,9 +161,7 @@ class Refinement:
                 else 2 * (new.high - new.low) < old.high - old.low
             )
             for place, found in own.items() if kind == REALS else ():
-                # A window that is closing in may yet resolve the peak by itself.
-                found = found.only((found.side == 0) & ~closer[:, place].flatten()[found.owner])
-                moving |= leads.foci[colour].add(index, place, found)
+                moving |= leads.foci[colour].add(index, place, found.only(found.side == 0))
             moving |= (opened | closer & present).any(1)
             open_ |= opened.any(1)
             lost |= (opened | unresolved).any(1)
@@ -197,7 +195,7 @@ class Refinement:
         # So that as many nodes again, at both ends of every slot, would not matter.
         floor = math.log(_TAILS * self._tolerance / (2 * len(masses) * len(self._integrand.table)))
         empty = ~masses.isfinite().any(0)
-        below, above = (end | empty for end in open_ends(masses, floor))
+        below, above = (end | empty for end in open_ends(masses, floor, grid.crowding))
         if not real:
             below, above = below & (grid.nodes[0] > bounds[0]), above & (grid.nodes[-1] < bounds[1])
         peaks = hidden_peaks(grid, masses, floor) & present
