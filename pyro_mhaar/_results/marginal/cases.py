@@ -69,7 +69,7 @@ class Cases:
                 self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)
 
     def peaks(self, masses: dict[int, Tensor], floor: float) -> dict[int, Peaks]:
-        """For each slot, those whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
+        """For each slot with cases, those whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
         for slot, tables in self._thresholds.items():
             nodes, own = self._grids[slot].nodes.flatten(1), masses[slot].flatten(1)
             unseen = ~own.isfinite().any(0) | self._unseen.get(slot, False)
@@ -90,8 +90,7 @@ class Cases:
         elsewhere = padded.cumsum(0)[:-2] + padded.flip(0).cumsum(0).flip(0)[2:]
         for (slot, peaks), more in zip(found.items(), elsewhere):
             peaks = peaks._replace(rise=peaks.rise + more[peaks.owner])
-            if (matters := peaks.mass + peaks.rise > floor).any():
-                kept[slot] = peaks.only(matters)
+            kept[slot] = peaks.only(peaks.mass + peaks.rise > floor)
         return kept
 
     def _possible(self, slot: int, peaks: Peaks) -> Peaks:

@@ -51,6 +51,17 @@ class Foci:
         parts = (1 / inner.hypot(x - c) - 1 / outer.hypot(x - c) for c, inner, outer in self.table)
         return sum(parts, torch.zeros_like(x))
 
+    def bridged(self, plain: Callable[[Tensor], Tensor]) -> "Foci":
+        """With outer scales that reach the gaps around each focus, where a grid has `plain` nodes a unit of x.
+
+        That grid may have moved away since a focus was added, and a sudden change of gap is not resolved.
+        """
+        table = self.table.clone()
+        for i, (centre, inner, outer) in enumerate(table):
+            around = plain(centre) / NODES_PER_UNIT + Foci(table[:i]).density(centre)
+            outer.copy_(torch.where(inner < outer, outer.maximum(1 / around), outer))
+        return Foci(table)
+
     def knots(self, low: Tensor, high: Tensor) -> Tensor:
         """`[knot, draw, slot, unit]`: points between the ends, which crowd around each focus."""
         centre, inner = self.table[:, 0], self.table[:, 1]

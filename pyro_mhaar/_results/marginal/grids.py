@@ -37,6 +37,12 @@ class Window(NamedTuple):
         """Proportional to the gap between real nodes at the centre."""
         return self.scale * (self.angle(self.high) - self.angle(self.low))
 
+    def density(self, x: Tensor, count: int) -> Tensor:
+        """The nodes for each unit of x, on a real grid of `count` nodes."""
+        return (
+            (count - 1) / (self.angle(self.high) - self.angle(self.low)) / self.scale.hypot(x - self.centre)
+        )
+
     def angle(self, x: Tensor) -> Tensor:
         return ((x - self.centre) / self.scale).asinh()
 
@@ -87,22 +93,19 @@ def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: i
     """`count` nodes, which are at least as close as `plain` ones would be without the foci."""
     if not len(foci):
         return real_grid(window, count, present)
-    own, theirs = (
-        (plain - 1) / (window.angle(window.high) - window.angle(window.low)),
-        growth * NODES_PER_UNIT,
-    )
+    span = window.angle(window.high) - window.angle(window.low)
 
     def variable(x: Tensor) -> Tensor:
-        return own * window.angle(x) + theirs * foci.stretch(x)
+        return (plain - 1) / span * window.angle(x) + growth * NODES_PER_UNIT * foci.stretch(x)
 
     def density(x: Tensor) -> Tensor:
-        return own / window.scale.hypot(x - window.centre) + theirs * foci.density(x)
+        return window.density(x, plain) + growth * NODES_PER_UNIT * foci.density(x)
 
     knots = torch.cat([real_grid(window, plain, present).nodes, foci.knots(window.low, window.high)])
     nodes, step = even_in(variable, density, knots, count)
     densities = density(nodes)
     weights = torch.where(present, (step / densities).log(), -math.log(count))
-    crowding = (densities * window.scale.hypot(nodes - window.centre) / own).log()
+    crowding = (densities / window.density(nodes, plain)).log()
     return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool), crowding)
 
 

@@ -92,19 +92,28 @@ class Refinement:
         sizes, growth = [], _GROWTH ** int(search.levels[index].max())
         for colour, (kind, window) in enumerate(zip(self._kinds, search.windows)):
             if kind == REALS:
-                more = nodes_for_foci(window.at(index), leads.foci[colour].at(index), growth) if leads else 0
+                more = (
+                    nodes_for_foci(window.at(index), self._foci(search, leads, colour, index), growth)
+                    if leads
+                    else 0
+                )
                 sizes.append(round(_NODES * growth) + more)
             else:
                 width = float((window.high[index] - window.low[index]).max()) + 1
                 sizes.append(int(width if kind == LABELS else min(width, int(search.integers[index].max()))))
         return sizes
 
+    @staticmethod
+    def _foci(search: _Search, leads: _Leads, colour: int, index: Tensor) -> Foci:
+        window = search.windows[colour].at(index)
+        return leads.foci[colour].at(index).bridged(lambda x: window.density(x, _NODES))
+
     def _grids(self, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> list[Grid]:
         grids, growth = [], _GROWTH ** int(search.levels[index].max())
         for colour, (kind, size) in enumerate(zip(self._kinds, sizes)):
             window = search.windows[colour].at(index)
             if kind == REALS:
-                foci, plain = leads.foci[colour].at(index), round(_NODES * growth)
+                foci, plain = self._foci(search, leads, colour, index), round(_NODES * growth)
                 grids.append(focused_grid(window, foci, plain, growth, size, self._present[colour]))
             else:
                 grids.append(integer_grid(window, size, self._bounds[colour][1]))
@@ -138,19 +147,27 @@ class Refinement:
         integrand, grids = self._integrand, self._grids(search, leads, index, sizes)
         totals, errors, masses, peaks = self._sum(rows[index], grids, leads.enclosed[index])
         rough, lost = errors > (1 - _TAILS) * self._tolerance, ~totals.isfinite()
-        moving, strided, outside, uncertain, open_ = (torch.zeros_like(lost) for _ in range(5))
+        moving, strided, uncertain = (torch.zeros_like(lost) for _ in range(3))
         for slot, found in peaks.items():
             errors = errors + found.total(errors.shape)
-            outside.view(-1)[found.owner[found.side != 0]] = True
-            # Until these are found, no sum can say which part of a window does not matter.
+            moving.view(-1)[found.owner[found.side != 0]] = True
+            # Until these are resolved, no sum can say which part of a window does not matter.
             uncertain.view(-1)[found.owner[(found.side != 0) | (integrand.kinds[slot] == REALS)]] = True
-        for colour, (kind, slots) in enumerate(zip(self._kinds, integrand.palette)):
-            if kind == LABELS:
-                continue
-            old, grid, present = search.windows[colour].at(index), grids[colour], self._present[colour]
-            new, opened, unresolved = self._follow(
-                colour, old, grid, torch.stack([masses[slot] for slot in slots], 2)
+        followed = {
+            colour: self._follow(
+                colour,
+                search.windows[colour].at(index),
+                grids[colour],
+                torch.stack([masses[slot] for slot in slots], 2),
             )
+            for colour, slots in enumerate(integrand.palette)
+            if self._kinds[colour] != LABELS
+        }
+        for _, opened, _ in followed.values():
+            uncertain |= opened.any(1) & ~leads.enclosed[index]
+        for colour, (new, opened, unresolved) in followed.items():
+            kind, slots = self._kinds[colour], integrand.palette[colour]
+            old, grid, present = search.windows[colour].at(index), grids[colour], self._present[colour]
             own = {place: peaks[slot] for place, slot in enumerate(slots) if slot in peaks}
             new = self._holding(colour, new, old, uncertain, own) if peaks else new
             for part, values in zip(search.windows[colour], new):
@@ -163,14 +180,12 @@ class Refinement:
             for place, found in own.items() if kind == REALS else ():
                 moving |= leads.foci[colour].add(index, place, found.only(found.side == 0))
             moving |= (opened | closer & present).any(1)
-            open_ |= opened.any(1)
             lost |= (opened | unresolved).any(1)
             rough |= unresolved.any(1) & (kind == REALS)
             if kind == COUNTS:
                 strided |= (~grid.exact & present).any(1)
         # Once the windows have held every case's mode, they may shrink to the cases that matter.
-        leads.enclosed[index] |= ~(open_ | uncertain)
-        moving |= outside
+        leads.enclosed[index] |= ~uncertain
         errors = torch.where(lost | strided, torch.inf, errors + _TAILS * self._tolerance * bool(masses))
         return _Pass(totals, errors, rough & ~moving, strided & ~moving)
 
