@@ -1,4 +1,4 @@
-"""Every distribution and every reparameterizer of Pyro's, with parameters that depend on a real vector `r`."""
+"""All of Pyro's distributions and reparameterizers, with parameters that depend on a real vector `r`."""
 
 import pyro
 import pyro.distributions as dist

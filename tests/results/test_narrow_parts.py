@@ -112,6 +112,12 @@ UNITS = {
         lambda share: dist.Normal(effect(0.4, torch.where(flag(share), 1e-5, 2.0), family=dist.Cauchy), 1.0),
         either(special.voigt_profile(Y - 0.4, 1, 1e-5), special.voigt_profile(Y - 0.4, 1, 2)),
     ),
+    "Cauchy spike on a steep slope": (
+        lambda share: dist.Normal(
+            effect(torch.where(flag(share), 0.45, 0.0), 3e-4, family=dist.Cauchy), 0.15
+        ),
+        either(special.voigt_profile(Y - 0.45, 0.15, 3e-4), special.voigt_profile(Y, 0.15, 3e-4)),
+    ),
     "Laplace spike": (
         lambda share: dist.Normal(effect(0.4, torch.where(flag(share), 1e-3, 2.0), family=dist.Laplace), 1.0),
         either(laplace(1e-3), laplace(2.0)),

@@ -69,7 +69,7 @@ class Cases:
                 self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)
 
     def peaks(self, masses: dict[int, Tensor], floor: float) -> dict[int, Peaks]:
-        """For each slot with cases, those whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
+        """Those of each slot whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
         for slot, tables in self._thresholds.items():
             nodes, own = self._grids[slot].nodes.flatten(1), masses[slot].flatten(1)
             unseen = ~own.isfinite().any(0) | self._unseen.get(slot, False)

@@ -52,7 +52,7 @@ class Foci:
         return sum(parts, torch.zeros_like(x))
 
     def bridged(self, plain: Callable[[Tensor], Tensor]) -> "Foci":
-        """With outer scales that reach the gaps around each focus, where a grid has `plain` nodes a unit of x.
+        """With outer scales that reach the gaps of a grid that has `plain` nodes for each unit of x.
 
         That grid may have moved away since a focus was added, and a sudden change of gap is not resolved.
         """
@@ -70,7 +70,7 @@ class Foci:
         return (centre + inner * angles.sinh()).flatten(0, 1).clamp(low, high)
 
     def add(self, draws: Tensor, slot: int, peaks: Peaks) -> Tensor:
-        """Put foci at the highest peaks, whose owners count within `draws`. Returns the owners that got any."""
+        """Put foci at the highest peaks, whose owners count within `draws`. Returns those that got any."""
         units, counts = self.table.shape[-1], self._counts[:, slot]
         peaks = peaks.only((peaks.mass + peaks.rise).argsort(descending=True, stable=True))
         added = torch.zeros(len(draws) * units, dtype=torch.bool, device=draws.device)

@@ -32,7 +32,7 @@ _MOST_SLOTS, _MOST_COLOURS, _USUAL_NODES = 2000, 20, 20
 
 
 class Probe(NamedTuple):
-    """Some of the terms' `mixtures.Parts` that read the same slots. The clique of slot `within` holds those."""
+    """Elements of `mixtures.Parts` that read the same slots. The clique of slot `within` holds those."""
 
     is_threshold: bool
     scope: Scope

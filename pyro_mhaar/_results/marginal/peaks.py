@@ -108,14 +108,15 @@ def on_slopes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     The curvature shows them, whatever the slope: it dips at the peak, and is raised on both sides of that.
     """
     dips = (masses.diff(n=2, dim=0) < -_SHARP) & (masses[1:-1] > _FAINTEST)
-    node, case, owner = dips[3:-3].nonzero().unbind(1)
-    near = node + torch.arange(9, device=node.device)[:, None]
+    node, case, owner = dips.nonzero().unbind(1)
+    near = (node + torch.arange(-3, 6, device=node.device)[:, None]).clamp(0, len(nodes) - 1)
     x, mass = nodes[near, owner], masses[near, case, owner]
     gap = (x[5] - x[3]) / 2
     bends = _differences(x, mass - weights[near, owner])[1] * gap**2
-    raised = torch.minimum(bends[1:3].amax(0) - bends[0], bends[4:6].amax(0) - bends[6])
+    # Near an end of the grid, the inner side alone decides.
+    raised = torch.fmin(bends[1:3].amax(0) - bends[0], bends[4:6].amax(0) - bends[6])
     found = Peaks(owner, x[4], gap / _ZOOM, gap, mass[4], torch.full_like(gap, torch.inf), 0 * owner)
-    return found.only((raised > _RAISED) & (bends[3] < bends[::6].amin(0) - _SHARP))
+    return found.only((raised > _RAISED) & (bends[3] < bends[0].fmin(bends[6]) - _SHARP))
 
 
 def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> Peaks:

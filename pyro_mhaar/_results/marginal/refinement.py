@@ -50,7 +50,7 @@ class _Search(NamedTuple):
 
 
 class _Leads(NamedTuple):
-    """For the same draws: each colour's foci, and `[draw, unit]` whether no case has a mode beyond a window."""
+    """For the same draws: each colour's foci, and `[draw, unit]` whether the windows have held all modes."""
 
     foci: list[Foci]
     enclosed: Tensor

@@ -113,7 +113,7 @@ def _written(
     if not (sampled or adds) or (adds and target.dtype == torch.bool):
         return None
     cells = positions(tuple(sizes))
-    first_cells = cells[tuple(0 if dim in sampled else index for dim, index in enumerate(indices))]  # type: ignore[index]
+    first_cells = cells[tuple(np.array(0) if isinstance(index, Node) else index for index in indices)]
     offsets = cells[tuple(slice(None) if dim in sampled else 0 for dim in range(len(sizes)))].ravel()
     rows, row_of, counts = np.unique(
         np.broadcast_to(first_cells, shape).ravel(), return_inverse=True, return_counts=True
