@@ -193,11 +193,29 @@ def test_a_complex_state_is_not_carried_as_a_real_one():
     def model():
         state = T(0j) + location()
         for t in range(5):
-            state = 1j * state + pyro.sample(f"kick_{t}", dist.Normal(0.0, 1.0))
+            # This form has no rule in real numbers, so the state stays a complex node.
+            state = torch.add(pyro.sample(f"kick_{t}", dist.Normal(0.0, 1.0)), state, alpha=1j)
             observe(state.real, f"y_{t}")
 
     problem = analyse(model)
     assert not problem.slow_reason and not any(group.kind == "carried" for group in problem.groups)
+
+
+def test_a_complex_state_keeps_both_parts_when_carried_as_a_pair():
+    y = T([0.5, -1.0, 2.0, 0.3, -0.7])
+
+    def model():
+        state = T(0j) + pyro.sample("start", dist.Normal(0.0, 1.0))
+        for t in range(5):
+            state = 1j * state + pyro.sample(f"kick_{t}", dist.Normal(0.0, 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(state.real, 1.0), obs=y[t])
+
+    lags = np.arange(1, 6)[:, None] - np.arange(6)
+    design = np.where(lags >= 0, (1j**lags).real, 0)
+    covariance = np.linalg.inv(np.eye(6) + design.T @ design)
+    mean = covariance @ design.T @ y.cpu().numpy()
+    draws = run(MHAARKernel(model)).get_samples()["kick_0"]
+    assert_moments(draws, mean[1], covariance[1, 1] ** 0.5)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
