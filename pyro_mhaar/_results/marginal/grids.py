@@ -1,7 +1,7 @@
 """The nodes at which a latent is weighed, and what the masses found there say about a better choice.
 
 Integers get each value of a window. Reals get the trapezoid rule in t, where x = centre + scale * sinh(t):
-the nodes are even in the bulk, and reach far into a heavy tail.
+the nodes are even in the bulk, and reach far into a heavy tail. `foci` add nodes at narrow peaks elsewhere.
 """
 
 import math
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .foci import NODES_PER_UNIT, Foci, even_in
 
 # The error of the trapezoid rule is the masses' spectrum at one turn a node. That cannot be seen, so it is
 # read at a little under half a turn, where it is larger. Two readings do not both vanish by chance.
@@ -35,6 +37,12 @@ class Window(NamedTuple):
         """Proportional to the gap between real nodes at the centre."""
         return self.scale * (self.angle(self.high) - self.angle(self.low))
 
+    def density(self, x: Tensor, count: int) -> Tensor:
+        """The nodes for each unit of x, on a real grid of `count` nodes."""
+        return (
+            (count - 1) / (self.angle(self.high) - self.angle(self.low)) / self.scale.hypot(x - self.centre)
+        )
+
     def angle(self, x: Tensor) -> Tensor:
         return ((x - self.centre) / self.scale).asinh()
 
@@ -45,6 +53,8 @@ class Grid(NamedTuple):
     nodes: Tensor
     weights: Tensor
     exact: Tensor
+    #: The log of how many times closer foci have made the nodes.
+    crowding: Tensor | float = 0.0
 
 
 def _steps(count: int, like: Tensor) -> Tensor:
@@ -70,6 +80,35 @@ def real_grid(window: Window, count: int, present: Tensor) -> Grid:
     )
 
 
+def nodes_for_foci(window: Window, foci: Foci, growth: float) -> int:
+    """How many more nodes the grid needs. `growth` is the fineness of the grid, relative to the coarsest."""
+    if not len(foci):
+        return 0
+    return math.ceil(
+        growth * NODES_PER_UNIT * float((foci.stretch(window.high) - foci.stretch(window.low)).max())
+    )
+
+
+def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: int, present: Tensor) -> Grid:
+    """`count` nodes, which are at least as close as `plain` ones would be without the foci."""
+    if not len(foci):
+        return real_grid(window, count, present)
+    span = window.angle(window.high) - window.angle(window.low)
+
+    def variable(x: Tensor) -> Tensor:
+        return (plain - 1) / span * window.angle(x) + growth * NODES_PER_UNIT * foci.stretch(x)
+
+    def density(x: Tensor) -> Tensor:
+        return window.density(x, plain) + growth * NODES_PER_UNIT * foci.density(x)
+
+    knots = torch.cat([real_grid(window, plain, present).nodes, foci.knots(window.low, window.high)])
+    nodes, step = even_in(variable, density, knots, count)
+    densities = density(nodes)
+    weights = torch.where(present, (step / densities).log(), -math.log(count))
+    crowding = (densities / window.density(nodes, plain)).log()
+    return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool), crowding)
+
+
 def roughness(masses: Tensor) -> Tensor:
     """A generous estimate of the relative error of summing `[node, others, draw, unit]` over its nodes."""
     steps = torch.arange(len(masses), dtype=masses.dtype, device=masses.device)
@@ -78,13 +117,14 @@ def roughness(masses: Tensor) -> Tensor:
     return (waves[0].square() + waves[1].square()).sqrt().sum(1).amax(0)
 
 
-def open_ends(masses: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+def open_ends(masses: Tensor, floor: float, crowding: Tensor | float) -> tuple[Tensor, Tensor]:
     """Whether mass may lie below and above the nodes, from its logarithms on them."""
     if len(masses) < 2:
         return masses[0] > floor, masses[0] > floor
-    # However low, a rise towards an end may lead to another mode.
+    # However low, a rise towards an end may lead to another mode, unless only the nodes' spacing made it.
+    even = masses + crowding
     below, above = (
-        (masses[end].maximum(masses[inner]) > floor) | (masses[end] > masses[inner])
+        (masses[end].maximum(masses[inner]) > floor) | (even[end] > even[inner])
         for end, inner in ((0, 1), (-1, -2))
     )
     return below, above
