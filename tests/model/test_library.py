@@ -172,3 +172,16 @@ def test_reparameterizers_compile_with_no_call_to_torch(name):
     problem = analyse(model_of(distribution, config={"x": make(), "y": make()}))
     states = torch.randn(3, problem.layout.size)
     assert_native_is_eager(lambda rows: [problem.model.log_density(rows)], states, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Low df values")
+def test_a_wishart_with_sampled_degrees_of_freedom_is_recorded():
+    def model():
+        freedom = pyro.sample("freedom", dist.Normal(4.0, 2.0))
+        pyro.sample("scatter", dist.Wishart(freedom, torch.eye(3)), obs=2 * torch.eye(3) + 1)
+
+    problem, freedoms = analyse(model), torch.tensor([1.5, 2.5, 6.0])
+    found = problem.model.log_density(torch.stack([freedoms, 0 * freedoms], 1))
+    exact = dist.Wishart(freedoms[1:], torch.eye(3)).log_prob(2 * torch.eye(3) + 1)
+    assert not problem.slow_reason and found[0] == -torch.inf
+    torch.testing.assert_close(found[1:], exact + dist.Normal(4.0, 2.0).log_prob(freedoms[1:]))

@@ -16,6 +16,8 @@ from toys import Gaussian
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning
 
+pytestmark = pytest.mark.usefixtures("each_dtype")
+
 
 def check_gaussian(toy, kernel, **size):
     samples = run(kernel, **size).get_samples()

@@ -27,6 +27,8 @@ _BRANCHES = {
     "pyro.util.warn_if_nan": Branch.WARNS,
     "pyro.util.warn_if_inf": Branch.WARNS,
     "pyro.distributions.sine_skewed.SineSkewed.__init__": Branch.WARNS,
+    # It also raises for too few degrees of freedom, where its declared constraint makes the density zero.
+    "torch.distributions.wishart.Wishart.__init__": Branch.WARNS,
     "pyro.distributions.stable._standard_stable": Branch.SHORTCUT,
     "pyro.distributions.stable_log_prob._stable_log_prob": Branch.SHORTCUT,
     "pyro.distributions.stable_log_prob._unsafe_alpha_stable_log_prob_S0": Branch.SHORTCUT,
@@ -39,6 +41,8 @@ _BRANCHES = {
 def calling_branch() -> Branch | None:
     """The entry for the function that called torch, if it has one."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and function_of(frame).startswith(("torch.", "pyro_mhaar.")):
+    while frame is not None:
+        if (name := function_of(frame)) in _BRANCHES or not name.startswith(("torch.", "pyro_mhaar.")):
+            return _BRANCHES.get(name)
         frame = frame.f_back
-    return None if frame is None else _BRANCHES.get(function_of(frame))
+    return None

@@ -74,7 +74,7 @@ def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], sc
     mask = supports.all_of(masks) if masks else None
     hidden = None if mask is None else torch.where(mask, 0.0, prior)
     frame = (
-        *(coordinates.location_and_scale(base) or (None, None)),
+        *(sketches.location_and_scale(base) or (None, None)),
         *(coordinates.mean_and_root(base) or (None, None)),
     )
     plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))

@@ -19,7 +19,6 @@ from .densities import log_prob, summed, transformed
 from .links import link_to
 from .quirks import hidden_atoms, within_one_turn
 from .supports import (
-    LOCATION_SCALE,
     MULTINOMIALS,
     elementwise,
     fixed_bounds,
@@ -158,11 +157,6 @@ def limits_of(base: Any, dtype: torch.dtype) -> tuple[float, float]:
     return limits.tiny if low == 0 else -math.inf, 1 - limits.eps / 2 if high == 1 else math.inf
 
 
-def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
-    """Where the prior puts the site's free coordinates, if it says so."""
-    return (base.loc, base.scale) if isinstance(base, LOCATION_SCALE) else None
-
-
 def mean_and_root(base: Any) -> tuple[Tensor, Tensor] | None:
-    """The same for a multivariate normal, whose scale is the Cholesky factor of its covariance."""
+    """A multivariate normal's mean, and the Cholesky factor of its covariance."""
     return (base.loc, base._unbroadcasted_scale_tril) if follows(base, dist.MultivariateNormal) else None

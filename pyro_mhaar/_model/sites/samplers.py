@@ -30,7 +30,8 @@ def exact_draw(law: Any) -> Tensor:
     if isinstance(law, dist.LKJ):
         factor = _lkj_factor(law.base_dist)
         return factor @ factor.mT
-    if any(isinstance(part, LKJCholesky | dist.TruncatedPolyaGamma) for part in nested(law)):
+    unsound = LKJCholesky | dist.TruncatedPolyaGamma | dist.SineBivariateVonMises
+    if any(isinstance(part, unsound) for part in nested(law)):
         raise NotImplementedError(f"The sampler of {type(law).__name__} does not follow its density.")
     return law.sample()
 
