@@ -18,8 +18,9 @@ from ._jump.link import JumpOptions
 from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKernel
 from ._kernels.draws import Divergences, Retype
 from ._model.sites.unnormalized import Unnormalized
-from ._sampler.options import Options
-from .baselines._recipes import Annealing, Gibbs
+from ._problem.options import Options
+from .baselines._annealing import Annealing
+from .baselines._gibbs import Gibbs
 
 #: By a label that is stored in pickles, and so must never change.
 _PRIVATE: dict[str, Any] = {

@@ -21,8 +21,8 @@ from pyro_mhaar import (
     Unnormalized,
     baselines,
 )
-from pyro_mhaar._sampler.kinds.base import Learner
-from pyro_mhaar._sampler.plan import rivals
+from pyro_mhaar._plan import selection
+from pyro_mhaar._samplers.base import Learner
 
 DATA = (1.0, 3.0, 0.0, 2.0)
 
@@ -102,11 +102,11 @@ def learnable(y):
 
 def insist_on_learners(monkeypatch):
     """Small models do not need them, so warm-up would not choose them."""
-    monkeypatch.setattr(rivals, "_GOOD_ENOUGH", -math.inf)
-    monkeypatch.setattr(rivals.Pilots, "score", lambda self, plan: 1e5)
-    monkeypatch.setattr(rivals, "refined", lambda pilots, plan: plan)
+    monkeypatch.setattr(selection, "_GOOD_ENOUGH", -math.inf)
+    monkeypatch.setattr(selection.Pilots, "score", lambda self, plan: 1e5)
+    monkeypatch.setattr(selection, "refined", lambda pilots, plan: plan)
     monkeypatch.setattr(
-        rivals.Pilots,
+        selection.Pilots,
         "best",
         lambda self, plans, margin: max(
             plans, key=lambda plan: sum(isinstance(move, Learner) + 9 * move.steered for move in plan)

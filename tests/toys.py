@@ -7,6 +7,7 @@ sample from it.
 import inspect
 import itertools
 import types
+from unittest import mock
 
 import numpy as np
 import pyro
@@ -14,11 +15,12 @@ import pyro.distributions as dist
 import torch
 from scipy import stats
 
+from pyro_mhaar._core.acceptance import Proposal
+from pyro_mhaar._core.transforms.latents import Frame
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._moves.common import Proposal
-from pyro_mhaar._moves.transforms.latents import Frame
-from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._problem.options import Options
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._samplers.base import KINDS
 
 
 def analyse(model, *args, **options):
@@ -33,7 +35,8 @@ def variant(module, *change):
     assert source.count(old) == 1
     copy = types.ModuleType(module.__name__)
     copy.__package__ = module.__package__
-    exec(source.replace(old, new), vars(copy))
+    with mock.patch.dict(KINDS):  # a sampler registers itself when it is declared
+        exec(source.replace(old, new), vars(copy))
     return copy
 
 

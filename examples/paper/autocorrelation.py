@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_mhaar._sampler.checks.statistics import effective_sample_size
+from pyro_mhaar._diagnostics.statistics import effective_sample_size
 
 _MOST_GROUPS = 16
 

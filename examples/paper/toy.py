@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyro_mhaar._moves.common import staying
-from pyro_mhaar._moves.mhaar import mhaar
+from pyro_mhaar._core.acceptance import staying
+from pyro_mhaar._samplers.mhaar import mhaar
 
 from .autocorrelation import Estimate
 from .lab import Lab, panels

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, slow_model
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.latents import Latents
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from pyro_mhaar._core.acceptance import log_weight
+from pyro_mhaar._core.candidates import Candidates
+from pyro_mhaar._core.cells import paired
+from pyro_mhaar._core.conditional_smc import by_step
+from pyro_mhaar._core.smc import Filter
+from pyro_mhaar._core.trellis import build_lattice, follow, lattice_of
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._moves.candidates import Candidates
-from pyro_mhaar._moves.cells import paired
-from pyro_mhaar._moves.common import log_weight
-from pyro_mhaar._moves.conditional_smc import by_step
-from pyro_mhaar._moves.filtering import Filter
-from pyro_mhaar._moves.lattice import build_lattice, follow, lattice_of
 
 _PARTICLES = 8
 _JACOBIANS, _LARGEST_JACOBIAN = 3, 400

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._model.sites.intake import naming_sites
-from pyro_mhaar._moves.integrator import DIVERGENT
 
 from . import randomness
 from .upgrade import COULD_DIVERGE

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_mhaar._model.aside import borrowed_generators
+from pyro_mhaar._model.isolation import borrowed_generators
 
 #: Threads share the generators and Pyro's handler stack, so only one of them may sample at a time.
 TURN = threading.RLock()

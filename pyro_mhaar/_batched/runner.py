@@ -13,13 +13,13 @@ import torch
 from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
+from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._errors import MixingWarning
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.draws import as_sites
 from pyro_mhaar._kernels.lifetime import begin_fit, end_fit
 from pyro_mhaar._model.progress import announced
-from pyro_mhaar._sampler.checks.mixing import poor_mixing
-from pyro_mhaar._sampler.options import check_count
+from pyro_mhaar._problem.options import check_count
 
 from . import randomness
 from .checkpoint import Checkpoint

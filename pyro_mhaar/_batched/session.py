@@ -14,10 +14,10 @@ from torch.utils._pytree import tree_map_only
 
 from pyro_mhaar._errors import warn_at_users_line
 from pyro_mhaar._model.progress import announced
-from pyro_mhaar._sampler.memory import check_room_for_draws
+from pyro_mhaar._problem.memory import check_room_for_draws
 
 from .checkpoint import Checkpoint, CheckpointError
-from .crews import LocalCrew, RemoteCrew, State
+from .executors import LocalCrew, RemoteCrew, State
 from .group import Group, Job, Stretch
 from .identity import differences, identify
 from .ledger import Ledger, split_sites

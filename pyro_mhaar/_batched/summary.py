@@ -7,7 +7,7 @@ import torch
 from pyro.ops.stats import hpdi, split_gelman_rubin
 from torch import Tensor
 
-from pyro_mhaar._sampler.checks.statistics import effective_sample_size
+from pyro_mhaar._diagnostics.statistics import effective_sample_size
 
 
 def _floats(draws: Tensor) -> Tensor:

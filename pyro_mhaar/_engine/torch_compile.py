@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
 
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.program.staging import EAGER, Body, Looped, Scanning
 
 from .engine import stay_eager

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._moves.common import uniform
-from pyro_mhaar._moves.jump import Landing
 
+from .multiple_jump import Landing
 from .space import Space
 
 

@@ -9,25 +9,25 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Mismatch, slow_after
+from pyro_mhaar._chains.protocol import Output
+from pyro_mhaar._chains.start import repair
+from pyro_mhaar._core.acceptance import Info
+from pyro_mhaar._diagnostics.columns import chosen_elements, element_names
+from pyro_mhaar._diagnostics.mixing import never_moved
+from pyro_mhaar._diagnostics.watch import Watch
 from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.aside import aside
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
-from pyro_mhaar._moves.common import Info
-from pyro_mhaar._moves.jump import Point
-from pyro_mhaar._sampler.checks.columns import chosen_elements, element_names
-from pyro_mhaar._sampler.checks.mixing import never_moved
-from pyro_mhaar._sampler.checks.watch import Watch
-from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.protocol import Output
-from pyro_mhaar._sampler.start import repair
-from pyro_mhaar._sampler.stored_tuning import stamped, try_to_load
+from pyro_mhaar._problem.options import Options
+from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
 
-from .atlas import Atlas
 from .link import JumpOptions
+from .model_cache import Atlas
+from .multiple_jump import Point
 from .padding import padded_outputs, padded_reader, unpadded
 from .space import Space
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._moves.jump import Landing
 
 from .auxiliary import Auxiliary
 from .fields import Packing
+from .multiple_jump import Landing
 from .space import Space
 from .tracing import Batched
 

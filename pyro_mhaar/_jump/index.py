@@ -11,11 +11,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.sites import anatomy, densities, supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.sites.slips import Slips
+from pyro_mhaar._model.sites.lint import Slips
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 

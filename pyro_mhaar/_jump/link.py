@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_mhaar._core.acceptance import Info, decide
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.aside import aside
-from pyro_mhaar._moves.common import Info, decide
-from pyro_mhaar._moves.jump import Attempt, Point, Way, annealed, direct, multiple_jump
-from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._problem.options import Options
 
 from .births import birth_and_death, matching_axes
 from .custom import Jump, user_ways
+from .multiple_jump import Attempt, Point, Way, annealed, direct, multiple_jump
 from .space import Space
 from .tracing import Batched
 

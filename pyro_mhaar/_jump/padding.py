@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._chains.protocol import Output
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.aside import aside
-from pyro_mhaar._sampler.protocol import Output
+from pyro_mhaar._model.isolation import aside
 
 from .index import Index
 from .space import Space

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._core.variates import normal, uniform_like
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.sites import coordinates, supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.layout import Layout, Site
 from pyro_mhaar._model.sites.samplers import draw_free
 from pyro_mhaar._model.sites.survey import survey
-from pyro_mhaar._moves.common import normal, uniform_like
-from pyro_mhaar._moves.jump import Point
 
 from .fields import Packing, joined
 from .index import Finished, Index
+from .multiple_jump import Point
 from .tracing import Batched
 
 #: Gives a site its free coordinates, knowing its distribution.

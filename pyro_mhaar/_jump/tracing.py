@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.isolation import aside
 from pyro_mhaar._model.program.assembly import Flat, build_tape
 from pyro_mhaar._model.program.graph import Core, Graph, Input, Node, Noise, ancestors
 from pyro_mhaar._model.program.tape import Tape

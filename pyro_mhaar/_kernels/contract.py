@@ -11,17 +11,17 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from pyro_mhaar._chains.protocol import Chains, Output
+from pyro_mhaar._chains.sampler import Sampler
+from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning, name_some
-from pyro_mhaar._model.aside import borrowed_generators, without_collecting
+from pyro_mhaar._model.isolation import borrowed_generators, without_collecting
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import Program, naming_sites
-from pyro_mhaar._sampler.chains import Sampler
-from pyro_mhaar._sampler.checks.mixing import poor_mixing
-from pyro_mhaar._sampler.memory import check_room_for_draws
-from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.protocol import Chains, Output
+from pyro_mhaar._problem.memory import check_room_for_draws
+from pyro_mhaar._problem.options import Options
 
 from .draws import Retype
 from .lifetime import begin_fit, end_fit

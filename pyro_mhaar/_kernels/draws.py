@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from pyro_mhaar._sampler.protocol import Chains
+from pyro_mhaar._chains.protocol import Chains
 
 
 class _Draws(Tensor):

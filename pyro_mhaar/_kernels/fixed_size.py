@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
-from pyro_mhaar._sampler.options import Options
+from pyro_mhaar._problem.options import Options
 
 from .contract import Kernel
 from .nuts_options import NutsOptions, own_options

@@ -5,12 +5,12 @@ from typing import Unpack
 
 from torch import Tensor
 
+from pyro_mhaar._chains.protocol import Chains
 from pyro_mhaar._jump.chains import JumpChains
 from pyro_mhaar._jump.custom import Jump
 from pyro_mhaar._jump.link import JumpOptions
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._sampler.options import Options, check_count
-from pyro_mhaar._sampler.protocol import Chains
+from pyro_mhaar._problem.options import Options, check_count
 
 from .contract import Kernel
 from .nuts_options import NutsOptions, own_options

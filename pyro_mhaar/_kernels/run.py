@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_mhaar._chains.protocol import Chains
+from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import naming_sites
-from pyro_mhaar._moves.integrator import DIVERGENT
-from pyro_mhaar._sampler.protocol import Chains
 
 from .draws import Divergences, PackedNames, SiteReader
 

@@ -7,16 +7,17 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
+from pyro_mhaar._chains.protocol import Chains
+from pyro_mhaar._chains.sampler import Sampler
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._kernels.fixed_size import Shared, checked
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._sampler.chains import Sampler
-from pyro_mhaar._sampler.options import Options, check_count
-from pyro_mhaar._sampler.plan.choosing import Recipe
-from pyro_mhaar._sampler.protocol import Chains
+from pyro_mhaar._plan.rules import Recipe
+from pyro_mhaar._problem.options import Options, check_count
 
+from ._annealing import Annealing
+from ._gibbs import Gibbs
 from ._pseudo_marginal import EstimatingSampler
-from ._recipes import Annealing, Gibbs
 
 
 def _checked_walk(step: Any, options: Shared) -> float | None:

@@ -1,18 +1,99 @@
-"""A sampler whose chains each carry an estimate of the likelihood."""
+"""Pseudo-marginal Metropolis-Hastings: an unbiased estimate of the likelihood stands in for it.
+
+The estimate comes from a bootstrap filter, which for independent latents is importance sampling from the
+prior. It belongs to the chain's state: a new one at a, each step, would give the wrong posterior.
+
+A sampler whose chains each carry an estimate of the likelihood.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from pyro_mhaar._chains.sampler import Sampler
+from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, staying
+from pyro_mhaar._core.smc import Filter
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._sampler.chains import Sampler
-from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.problem import Problem
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._problem.options import Options
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+from pyro_mhaar._samplers.base import Move, Transition
+from pyro_mhaar._samplers.particle_filter import COUNTS, ParticleFilter
+from pyro_mhaar._samplers.single_site import Neighbours
 
-from ._kinds import Held
-from ._recipes import Estimating
+from ._gibbs import discrete_parameter_moves
+
+
+def first_estimate(state: Tensor, latents: "Latents", count: int) -> Tensor:
+    """The filter keeps the current latents, so a state in equilibrium gets an estimate in equilibrium."""
+    return Filter(latents, latents.carried(), state[:, None], count, conditional=True).log_total[:, 0]
+
+
+def pseudo_marginal(
+    state: Tensor, estimate: Tensor, proposal: Proposal, latents: "Latents", count: int
+) -> tuple[Tensor, Tensor, Info]:
+    """`estimate` `[chain]` is the log of prior times estimated likelihood. The next one is returned too."""
+    run = Filter(latents, latents.carried(), proposal.state[:, None], count, conditional=False)
+    proposed = run.log_total[:, 0]
+    info = decide(proposal.log_ratio + proposed - estimate)
+    moved = latents.write(proposal.state, run.draw(torch.zeros_like(estimate, dtype=torch.long)))
+    return choose(info.accepted, moved, state), torch.where(info.accepted, proposed, estimate), info
+
+
+class Held:
+    """The last state that a pseudo-marginal move returned, with that state's estimate."""
+
+    state: Tensor | None = None
+    estimate: Tensor | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PseudoMarginal(ParticleFilter):
+    """Any state but the one `held`, such as a start or one that warm-up tries, first gets an estimate."""
+
+    name = "pseudo-marginal"
+    pure = False
+
+    held: Held
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        latents, held, changes = self.latents(problem), self.held, Neighbours.of(problem)
+
+        def pure(state: Tensor, estimate: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+            proposal = Proposal(*parts)
+            if self.block < 0 and len(changes.index):
+                proposal = staying(changes(state, state, 1)[0][:, 0])
+            state, estimate, info = pseudo_marginal(state, estimate, proposal, latents, self.count)
+            return state, estimate, *info
+
+        compiled = problem.engine.function(self.form, lambda: pure)
+
+        def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:
+            if state is not held.state or held.estimate is None:
+                held.estimate = first_estimate(state, latents, self.count)
+            held.state, held.estimate, *info = compiled(state, held.estimate, *proposal)
+            return held.state, Info(*info)
+
+        return move
+
+    def describe(self, problem: Problem) -> str:
+        latents = self.latents(problem)
+        how = "particle filter" if latents.steps > 1 else "importance sampling"
+        return f"pseudo-marginal MH over {name_some(latents.names)}: {how}, {self.count} particles"
+
+
+class Estimating(NamedTuple):
+    held: Held
+
+    def plan(self, problem: Problem) -> list[Move]:
+        move = PseudoMarginal(group=0, count=problem.options.num_particles or COUNTS[0], held=self.held)
+        labels = [move.but(repeats=each.repeats) for each in discrete_parameter_moves(problem)]
+        return [*move.for_each_block(problem), *labels] or [move]
 
 
 def _check(problem: Problem) -> None:

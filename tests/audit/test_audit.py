@@ -14,13 +14,13 @@ from zoo import ZOO, location, observe
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, ModelError, ReversibleJumpKernel, SlowPathWarning
 from pyro_mhaar._audit import auditor
+from pyro_mhaar._chains.start import find_starts
 from pyro_mhaar._model.program import instructions
 from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.record import model_run
 from pyro_mhaar._model.record.rules import lookups, table
 from pyro_mhaar._model.sites import densities
 from pyro_mhaar._model.structure.steps import carried, markov
-from pyro_mhaar._sampler.start import find_starts
 
 
 def plant_rule(monkeypatch, name, wrong):

@@ -10,10 +10,9 @@ import torch
 from checks import LEVEL, p_value
 from scipy import stats
 
-from pyro_mhaar._moves import annealing
-from pyro_mhaar._moves.common import choose
-from pyro_mhaar._moves.filtering import Filter
-from pyro_mhaar.baselines import AISKernel, MwGKernel, MwPGKernel, PseudoMarginalKernel, _kinds
+from pyro_mhaar._core.acceptance import choose
+from pyro_mhaar._core.smc import Filter
+from pyro_mhaar.baselines import AISKernel, MwGKernel, MwPGKernel, PseudoMarginalKernel, _annealing, _gibbs
 
 CHAINS, SWEEPS, Y = 40_000, 12, (1.8, -0.4, 1.1, 0.5)
 NAMES = ["theta", "z_0", "z_1", "z_2", "z_3"]
@@ -95,17 +94,17 @@ def keep_old_path(monkeypatch, chains):
 
 
 def asymmetric_bridges(monkeypatch, chains):
-    monkeypatch.setattr(annealing, "schedule", lambda bridges, like: like.new_tensor([1e-3] * bridges + [1]))
+    monkeypatch.setattr(_annealing, "schedule", lambda bridges, like: like.new_tensor([1e-3] * bridges + [1]))
 
 
 def forget_the_estimate(monkeypatch, chains):
-    right = _kinds.pseudo_marginal
+    right = _gibbs.pseudo_marginal
 
     def wrong(state, estimate, proposal, latents, count):
         fresh = Filter(latents, latents.carried(), state[:, None], count, conditional=False).log_total[:, 0]
         return right(state, fresh, proposal, latents, count)
 
-    monkeypatch.setattr(_kinds, "pseudo_marginal", wrong)
+    monkeypatch.setattr(_gibbs, "pseudo_marginal", wrong)
 
 
 CASES = [

@@ -21,8 +21,8 @@ from scipy import stats
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MixingWarning, ModelError, SlowPathWarning
 from pyro_mhaar._batched import group, randomness
 from pyro_mhaar._batched.ledger import Ledger
-from pyro_mhaar._moves import proposals
-from pyro_mhaar._moves.common import normal
+from pyro_mhaar._core import proposals
+from pyro_mhaar._core.variates import normal
 
 # In `plate`, y ~ N(mu, 2) given mu.
 VARIANCE = 1 / (1 + len(DATA) / 2)

@@ -14,8 +14,8 @@ from runs import KERNELS, assert_same_draws, sample
 
 from pyro_mhaar import CheckpointError
 from pyro_mhaar._batched import checkpoint
+from pyro_mhaar._chains.sweeper import Sweeper
 from pyro_mhaar._model.devices import set_default_device
-from pyro_mhaar._sampler.sweeper import Sweeper
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

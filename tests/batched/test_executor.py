@@ -17,7 +17,7 @@ from runs import DATA, KERNELS, assert_same_draws, conjugate, sample
 from test_checkpoint_signals import fork_server, steps_saved
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, ModelError, Unnormalized
-from pyro_mhaar._batched import crews, randomness
+from pyro_mhaar._batched import executors, randomness
 
 # Each task then makes one step, so that groups move between workers.
 SHORT_TASKS = {"checkpoint_every": 0}
@@ -45,7 +45,7 @@ def test_threads_give_the_same_draws_whatever_the_order(name):
     assert pool.count == 2 * 32
     assert_same_draws(mcmc, expected)
     assert mcmc.kernel.explain() == expected.kernel.explain()
-    assert torch.equal(torch.get_rng_state(), after) and not crews._kept
+    assert torch.equal(torch.get_rng_state(), after) and not executors._kept
 
 
 @pytest.mark.slow
@@ -53,7 +53,7 @@ def test_a_worker_that_forgets_its_groups_changes_nothing():
     def forget(number):
         with randomness.TURN:
             if number % 7 == 0:
-                crews._kept.clear()
+                executors._kept.clear()
 
     with Watched(forget) as pool:
         mcmc = sample(MHAARKernel(conjugate), chains=6, executor=pool, **SHORT_TASKS)

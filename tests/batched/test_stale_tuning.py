@@ -8,7 +8,7 @@ from checks import assert_moments
 from runs import DATA, KERNELS, Stop, assert_same_draws, sample, stop_at
 
 from pyro_mhaar._batched import checkpoint, group
-from pyro_mhaar._sampler import stored_tuning
+from pyro_mhaar._problem import stored_tuning
 
 
 def removed_kind(tuning):

@@ -111,11 +111,11 @@ def kinds_in(path):
 
 def insist_on(kinds):
     """Warm-up would find cheaper moves for models as small as these."""
-    from pyro_mhaar._sampler.plan import rivals
+    from pyro_mhaar._plan import selection
 
-    rivals._GOOD_ENOUGH, rivals.refined = -math.inf, lambda pilots, plan: plan
-    rivals.Pilots.score = lambda self, plan: 1e5
-    rivals.Pilots.best = lambda self, plans, margin: max(
+    selection._GOOD_ENOUGH, selection.refined = -math.inf, lambda pilots, plan: plan
+    selection.Pilots.score = lambda self, plan: 1e5
+    selection.Pilots.best = lambda self, plans, margin: max(
         plans, key=lambda plan: len(kinds & {move.name for move in plan})
     )
 

@@ -22,52 +22,58 @@ from runs import (
     stop_at,
 )
 
-from pyro_mhaar import MHAARKernel, SlowPathWarning, _moves
-from pyro_mhaar._batched import crews
+from pyro_mhaar import MHAARKernel, SlowPathWarning, _core, _samplers
+from pyro_mhaar._batched import executors
+from pyro_mhaar._core import acceptance, proposals
 from pyro_mhaar._kernels import run
 from pyro_mhaar._model import screening
-from pyro_mhaar._moves import common, proposals
-from pyro_mhaar._sampler.kinds import banded
-from pyro_mhaar._sampler.kinds.line import Line
-from pyro_mhaar._sampler.kinds.particle_filter import ParticleFilter
-from pyro_mhaar._sampler.kinds.transport import Transport
+from pyro_mhaar._samplers import laplace_series
+from pyro_mhaar._samplers.griddy_gibbs import Line
+from pyro_mhaar._samplers.metropolis import Transport
+from pyro_mhaar._samplers.particle_filter import ParticleFilter
 
 pytestmark = without_gpu
-MOVES = Path(_moves.__file__).parent
+FOLDERS = [Path(each.__file__).parent for each in (_core, _samplers)]
 # What each case must be seen to run on hollow tensors.
 REACHES = {
-    "no latents": {"mhaar.metropolis", "line.along_line", "proposals.propose", "common.decide"},
-    "plate": {"rao_blackwell.rao_blackwell", "candidates.Stratified.__call__", "latents.FromPrior.given"},
-    "labels": {"neighbours.Neighbours.__call__", "candidates.Labels.__call__"},
-    "modes": {"mixture.hop", "mixture.independent"},
-    "ties": {"trade.Trade.__call__", "trade.Along.__call__"},
-    "series": {"lattice.Tree.draw", "log_sums.log_matmul", "latents.GaussMarkov.given"},
-    "running sum": {"filtering.filtered"},
-    "algorithm 1": {"mhaar.mhaar", "rao_blackwell.refresh_only"},
-    "prior": {"conditional_smc.ConditionalSMC.__call__", "lattice.Chain.draw"},
+    "no latents": {
+        "metropolis.metropolis",
+        "griddy_gibbs.along_line",
+        "proposals.propose",
+        "acceptance.decide",
+        "variates.normal",
+    },
+    "plate": {"mhaar_rb.rao_blackwell", "candidates.Stratified.__call__", "latents.FromPrior.given"},
+    "labels": {"single_site.Neighbours.__call__", "candidates.Labels.__call__"},
+    "modes": {"mixture_proposals.hop", "mixture_proposals.independent", "mixture.Mixture.place"},
+    "ties": {"null_space.Trade.__call__", "null_space.Along.__call__"},
+    "series": {"trellis.Tree.draw", "log_sums.log_matmul", "latents.GaussMarkov.given", "base.forward"},
+    "running sum": {"particle_filter.filtered", "smc.Filter.draw"},
+    "algorithm 1": {"mhaar.mhaar", "refresh.refresh_only"},
+    "prior": {"conditional_smc.ConditionalSMC.__call__", "trellis.Chain.draw"},
     "local": {"candidates.Local.__call__"},
-    "some prior paths": {"subsampled.subsampled", "conditional_smc.ConditionalSMC.paths"},
-    "gibbs": {"gibbs.wander"},
-    "particle gibbs": {"gibbs.redraw"},
-    "annealing": {"annealing.along_a_line"},
-    "geometric annealing": {"annealing.geometrically"},
-    "pseudo-marginal": {"pseudo_marginal.pseudo_marginal"},
+    "some prior paths": {"mhaar_s.subsampled", "conditional_smc.ConditionalSMC.paths"},
+    "gibbs": {"_gibbs.wander"},
+    "particle gibbs": {"_gibbs.redraw"},
+    "annealing": {"_annealing.along_a_line"},
+    "geometric annealing": {"_annealing.geometrically"},
+    "pseudo-marginal": {"_pseudo_marginal.pseudo_marginal"},
     "learners": {
         "integrator.integrate",
-        "hamiltonian.hamiltonian",
-        "conditional.conditional",
-        "inclusion.Flips.__call__",
+        "hmc.hmc",
+        "conjugate.conjugate_draw",
+        "spike_and_slab.Flips.__call__",
     },
     "bands": {
-        "banded.carried",
+        "laplace_series.split_hmc_step",
         "band_algebra._factored",
         "bordered.Root.up",
         "yeo_johnson.YeoJohnson.forward",
     },
-    "cells": {"cells.Cells._drawn", "lattice.Nested.draw"},
-    "lineages": {"lineages.Lineages.__call__"},
-    "sheet": {"sheet.on_sheet", "roots.roots"},
-    "jump": {"jump.multiple_jump", "jump.annealed"},
+    "cells": {"cells.Cells._drawn", "trellis.Nested.draw"},
+    "lineages": {"panel_filter.Lineages.__call__"},
+    "sheet": {"abc_tolerance.on_sheet", "tolerance_candidates.strata", "root_finding.roots"},
+    "jump": {"multiple_jump.multiple_jump", "multiple_jump.annealed"},
 }
 
 
@@ -108,7 +114,7 @@ def jump_hollow(gpu, chains):
 
 
 def reached(gpu):
-    ours = [code for code in gpu.callers if MOVES in Path(code.co_filename).parents]
+    ours = [code for code in gpu.callers if "pyro_mhaar" in code.co_filename]
     return {f"{Path(code.co_filename).stem}.{code.co_qualname}" for code in ours}
 
 
@@ -143,7 +149,7 @@ def test_a_banded_move_follows_too(monkeypatch):
         pyro.factor("steps", dist.Normal(x[:-1], scale).log_prob(x[1:]).sum() - x.exp().sum())
 
     insist_on_learners(monkeypatch)
-    monkeypatch.setattr(banded, "_MOST_RUNS", 1)
+    monkeypatch.setattr(laplace_series, "_MOST_RUNS", 1)
     with pretend_gpu() as gpu:
         step_hollow(gpu, warmed_up(MHAARKernel(model), 100))
     assert REACHES["bands"] <= reached(gpu)
@@ -182,7 +188,10 @@ def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
 def test_no_move_is_left_out():
     covered = {name.split(".")[0] for names in REACHES.values() for name in names}
     # The exchange move calls the user's simulator.
-    assert {path.stem for path in MOVES.glob("*.py")} - covered == {"__init__", "exchange"}
+    assert {path.stem for folder in FOLDERS for path in folder.glob("*.py")} - covered == {
+        "__init__",
+        "exchange",
+    }
 
 
 def test_a_model_may_keep_its_data_to_itself():
@@ -206,8 +215,13 @@ def test_a_model_may_keep_its_data_to_itself():
     [
         (proposals, "normal", lambda like, *shape: torch.randn(shape), "mixed devices"),
         (proposals, "normal", lambda like, *shape: torch.randn(shape).to(like), "copy to the device"),
-        (common, "Info", lambda accepted, ratio: (accepted, ratio) if accepted.any() else None, "host read"),
-        (common, "Info", lambda accepted, ratio: (accepted, ratio[accepted]), "host read"),
+        (
+            acceptance,
+            "Info",
+            lambda accepted, ratio: (accepted, ratio) if accepted.any() else None,
+            "host read",
+        ),
+        (acceptance, "Info", lambda accepted, ratio: (accepted, ratio[accepted]), "host read"),
     ],
 )
 def test_a_planted_fault_is_caught(module, name, planted, message, monkeypatch):
@@ -232,7 +246,7 @@ def test_the_runner_saves_from_the_device_and_resumes_on_it(name, default, tmp_p
 
 
 def test_draws_leave_the_device_in_chunks(monkeypatch):
-    monkeypatch.setattr(crews, "_TICK", math.inf)
+    monkeypatch.setattr(executors, "_TICK", math.inf)
     reads = []
     for draws in (25, 50):
         with pretend_gpu() as gpu:

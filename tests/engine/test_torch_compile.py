@@ -9,7 +9,7 @@ from zoo import ZOO, location, observe
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MHAARRBKernel, MHAARSKernel, SlowPathWarning, baselines
 from pyro_mhaar._engine import torch_compile
 from pyro_mhaar._engine.engine import Engine
-from pyro_mhaar._sampler import problem
+from pyro_mhaar._problem import problem
 
 PAPER = {"candidates": "prior", "num_particles": 4, "adapt": False, "step_size": 0.5}
 LARGE = {"candidates": "learned", "num_particles": 8, "warmup": 60}

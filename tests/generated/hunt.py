@@ -22,16 +22,16 @@ from scipy import stats
 from pyro_mhaar import MHAARKernel, ModelError
 from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
+from pyro_mhaar._chains.start import find_starts
+from pyro_mhaar._core.candidates import Labels
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.structure import alike
-from pyro_mhaar._moves.candidates import Labels
-from pyro_mhaar._moves.hamiltonian import Target
-from pyro_mhaar._sampler.options import Options
-from pyro_mhaar._sampler.problem import Problem
-from pyro_mhaar._sampler.start import find_starts
+from pyro_mhaar._model.structure import duplicates
+from pyro_mhaar._problem.options import Options
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._samplers.hmc import Target
 
 POINTS, SLOW_POINTS, NATIVE_POINTS, CHAINS, SWEEPS, WARMUP = 9, 3, 60, 1500, 4, 110
 # A right sampler exceeds this in one statistic of a hundred million.
@@ -143,8 +143,8 @@ def check_pooling(problem, state):
         or math.prod(smooth.summed.label_counts) > 16
     ):
         return
-    with mock.patch.multiple(alike, _FEWEST=1, _LARGEST_SHARE=math.inf):
-        pooled = alike.Alike.of(smooth.summed)
+    with mock.patch.multiple(duplicates, _FEWEST=1, _LARGEST_SHARE=math.inf):
+        pooled = duplicates.Alike.of(smooth.summed)
     if pooled:
         source = Labels.of(smooth.summed)
         targets = [Target(smooth, [], source, alike=each) for each in (None, pooled)]

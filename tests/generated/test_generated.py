@@ -7,7 +7,7 @@ import pytest
 import torch
 from generator import generate
 
-from pyro_mhaar._moves import lattice
+from pyro_mhaar._core import trellis
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
 
@@ -35,7 +35,7 @@ def counts():
 def test_the_hunt_finds_a_wrong_move(monkeypatch):
     monkeypatch.setattr(hunt, "CHAINS", 6000)  # with some of warm-up's plans, the fault is a slight one
     assert hunt.check_sampler(counts, native=False) == "importance sampled"
-    pick = lattice._pick
-    monkeypatch.setattr(lattice, "_pick", lambda weights, levels: pick(weights**0.7, levels))
+    pick = trellis._pick
+    monkeypatch.setattr(trellis, "_pick", lambda weights, levels: pick(weights**0.7, levels))
     with pytest.raises(AssertionError, match="standard errors"):
         hunt.check_sampler(counts, native=False)

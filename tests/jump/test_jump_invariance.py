@@ -13,7 +13,7 @@ from scipy import stats
 
 from pyro_mhaar import Jump, ReversibleJumpKernel
 from pyro_mhaar._jump import link, tracing
-from pyro_mhaar._moves.jump import multiple_jump
+from pyro_mhaar._jump.multiple_jump import multiple_jump
 
 PRIOR = [0.3, 0.25, 0.25, 0.2]
 OBSERVED, NOISE = 1.5, 0.15

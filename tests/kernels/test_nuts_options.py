@@ -24,9 +24,9 @@ from pyro_mhaar import (
     baselines,
 )
 from pyro_mhaar._engine import declined
-from pyro_mhaar._sampler.kinds.banded import Banded
-from pyro_mhaar._sampler.kinds.hamiltonian import Hamiltonian
-from pyro_mhaar._sampler.plan import rivals
+from pyro_mhaar._plan import selection
+from pyro_mhaar._samplers.hmc import Hamiltonian
+from pyro_mhaar._samplers.laplace_series import Banded
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
 DEFAULTS = {
@@ -82,10 +82,10 @@ def test_a_higher_target_gives_smaller_steps_that_are_accepted_more_often(kind, 
     def best(pilots, plans, margin):
         return max(plans, key=lambda plan: any(isinstance(move, kind) for move in plan))
 
-    monkeypatch.setattr(rivals, "_GOOD_ENOUGH", -torch.inf)
-    monkeypatch.setattr(rivals, "refined", lambda pilots, plan: plan)
-    monkeypatch.setattr(rivals.Pilots, "score", lambda pilots, plan: 1e6)
-    monkeypatch.setattr(rivals.Pilots, "best", best)
+    monkeypatch.setattr(selection, "_GOOD_ENOUGH", -torch.inf)
+    monkeypatch.setattr(selection, "refined", lambda pilots, plan: plan)
+    monkeypatch.setattr(selection.Pilots, "score", lambda pilots, plan: 1e6)
+    monkeypatch.setattr(selection.Pilots, "best", best)
     steps, rates = [], []
     for target in (0.6, 0.98):
         pyro.set_rng_seed(0)

@@ -6,8 +6,8 @@ import pytest
 import torch
 from toys import analyse
 
+from pyro_mhaar._core.bordered import times
 from pyro_mhaar._model.structure import bands as structure
-from pyro_mhaar._moves.bordered import times
 
 
 def vector(name, *shape):

@@ -16,14 +16,14 @@ from toys import analyse
 from zoo import ZOO, effects, location, observe
 
 from pyro_mhaar import MHAARKernel, SlowPathWarning
+from pyro_mhaar._chains.start import find_starts
+from pyro_mhaar._core.candidates import Candidates
+from pyro_mhaar._core.conditional_smc import ConditionalSMC, by_step
+from pyro_mhaar._core.smc import Filter
+from pyro_mhaar._core.trellis import build_lattice, follow
 from pyro_mhaar._model.density import fast
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._moves.candidates import Candidates
-from pyro_mhaar._moves.conditional_smc import ConditionalSMC, by_step
-from pyro_mhaar._moves.filtering import Filter
-from pyro_mhaar._moves.lattice import build_lattice, follow
-from pyro_mhaar._sampler.start import find_starts
 
 
 def pyro_density(model, problem, state):

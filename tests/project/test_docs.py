@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import pyro_mhaar
 from examples import absences
-from pyro_mhaar._sampler.kinds.base import KINDS
+from pyro_mhaar._samplers.base import KINDS
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)

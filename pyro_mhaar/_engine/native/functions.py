@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_unflatten
 
-from pyro_mhaar._model.aside import aside, without_collecting
+from pyro_mhaar._model.isolation import aside, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
 from .comparison import Comparison

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.aside import borrowed_generators
+from pyro_mhaar._model.isolation import borrowed_generators
 from pyro_mhaar._model.program.assembly import soften
 from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted

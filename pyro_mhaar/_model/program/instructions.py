@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.aside import borrowed_generators
+from pyro_mhaar._model.isolation import borrowed_generators
 
 from . import graph
 from . import operations as ops

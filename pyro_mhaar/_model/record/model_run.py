@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
-from pyro_mhaar._model.sites import coordinates, densities, samplers, sketches, supports
+from pyro_mhaar._model.sites import coordinates, densities, moments, samplers, supports
 from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
@@ -74,7 +74,7 @@ def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], sc
     mask = supports.all_of(masks) if masks else None
     hidden = None if mask is None else torch.where(mask, 0.0, prior)
     frame = (
-        *(sketches.location_and_scale(base) or (None, None)),
+        *(moments.location_and_scale(base) or (None, None)),
         *(coordinates.mean_and_root(base) or (None, None)),
     )
     plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))
@@ -89,7 +89,7 @@ def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], sc
         mask,
         hidden,
         possible,
-        *sketches.of_latent(base),
+        *moments.of_latent(base),
     ]
 
 
@@ -98,7 +98,7 @@ def _observed(value: Tensor, *site: Any) -> list:
 
 
 def _sketched(value: Tensor, *site: Any) -> list:
-    return _observed(value, *site) + sketches.of_observed(Weighted(*site), value)
+    return _observed(value, *site) + moments.of_observed(Weighted(*site), value)
 
 
 def _draw(base: Any, proposal: Any = None) -> list:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_mhaar._model.aside import aside, borrowed_generators
+from pyro_mhaar._model.isolation import aside, borrowed_generators
 from pyro_mhaar._model.program.graph import Call, Graph, Input, Node, ancestors
 from pyro_mhaar._model.sites.anatomy import PLAIN, Opaque, attributes, rebuilt, widened
 from pyro_mhaar._model.sites.samplers import is_trusted

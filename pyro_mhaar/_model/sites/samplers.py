@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import LKJCholesky, TransformedDistribution, biject_to
 
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.isolation import aside
 
 from .anatomy import follows, in_library, innermost, nested, owner, steps_of, widened
 from .coordinates import before_link, place, to_free

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from pyro_mhaar._errors import ModelError, name_some, user_frames
 from pyro_mhaar._model import limits, progress
-from pyro_mhaar._model.aside import aside
+from pyro_mhaar._model.isolation import aside
 
 from . import coordinates, samplers, supports
 from .anatomy import Weighted, innermost, unwrap
@@ -20,7 +20,7 @@ from .faults import data_fault
 from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
-from .slips import Slips, given_values
+from .lint import Slips, given_values
 from .typical import FAILURES, VAGUE, coordinate_of_zero, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 

@@ -15,7 +15,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.aside import borrowed_generators
+from pyro_mhaar._model.isolation import borrowed_generators
 
 _GLOBAL_STREAMS = threading.Lock()
 

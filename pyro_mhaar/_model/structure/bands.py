@@ -49,7 +49,7 @@ class Bands(NamedTuple):
     index: Tensor  # type: ignore[assignment]
     parameters: Tensor
     #: `[unit, effect]`: the coordinates of the last rows, which are the matrix's border. See
-    #: `_moves/bordered`.
+    #: `_core/bordered`.
     effects: Tensor
     #: `[1 + colour, coordinate]`: which are nudged together, after a row of none. No slope reads two of them.
     colours: Tensor

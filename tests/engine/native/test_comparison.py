@@ -7,10 +7,10 @@ import torch
 from natively import native_engine, on_the_cpu
 
 from pyro_mhaar import MHAARKernel, ModelError
+from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._engine.native import interception
 from pyro_mhaar._engine.native.rules import RULES
 from pyro_mhaar._model.program.staging import loop, stage
-from pyro_mhaar._moves.common import uniform
 
 pytestmark = [on_the_cpu, pytest.mark.filterwarnings("error::pyro_mhaar.SlowPathWarning")]
 #: `asinh`, but too large by 0.001 where the argument's second decimal is 0: in one call of ten.

@@ -13,9 +13,9 @@ from natively import native_engine, on_the_cpu, program_of
 from runs import KERNELS, assert_same_draws, sample
 
 from pyro_mhaar._batched import session
+from pyro_mhaar._chains.sweeper import Sweeper
 from pyro_mhaar._engine.native import program, toolchain
 from pyro_mhaar._model.program.staging import stage
-from pyro_mhaar._sampler.sweeper import Sweeper
 
 pytestmark = [on_the_cpu, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 ENDLESS = 10**13

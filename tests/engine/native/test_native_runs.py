@@ -12,14 +12,15 @@ from runs import DATA, KERNELS, RECORDED, Stop, assert_same_draws, conjugate, pl
 from toys import Finite, Gaussian, invariance, variant
 
 from pyro_mhaar import MHAARKernel, ModelError, SlowPathWarning
+from pyro_mhaar._chains import sampler
+from pyro_mhaar._core import smc
+from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._engine import engine
 from pyro_mhaar._engine.native import interception, program, toolchain
 from pyro_mhaar._engine.native.library import library
 from pyro_mhaar._engine.native.rules import RULES
-from pyro_mhaar._moves import filtering, mhaar, rao_blackwell
-from pyro_mhaar._moves.common import Proposal
-from pyro_mhaar._sampler import chains
-from pyro_mhaar._sampler.kinds.sources import stepwise
+from pyro_mhaar._samplers import mhaar, mhaar_rb
+from pyro_mhaar._samplers.mhaar_rb import stepwise
 
 pytestmark = [on_the_cpu, pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")]
 COMPILED = [name for name in KERNELS if name != "slow path"]
@@ -70,7 +71,7 @@ def natively(move):
 )
 @pytest.mark.parametrize("count", [3, 9], ids=["tree", "recursion"])
 def test_the_papers_move_is_invariant_in_native_code(count, wrong):
-    toy, move = Finite(4), variant(rao_blackwell, *wrong).rao_blackwell
+    toy, move = Finite(4), variant(mhaar_rb, *wrong).rao_blackwell
     source = stepwise(toy.latents, count)
     p = invariance(toy, natively(lambda x, q: move(x, q, toy.latents, source, False, True)), 10_000)
     assert (p < LEVEL) == bool(wrong)
@@ -78,7 +79,7 @@ def test_the_papers_move_is_invariant_in_native_code(count, wrong):
 
 @pytest.mark.parametrize("wrong", [(), ("count, conditional=True)", "count, conditional=False)")])
 def test_the_filter_is_invariant_in_native_code(wrong):
-    toy, move = Gaussian(4, 1, 1, True), variant(filtering, *wrong).filtered
+    toy, move = Gaussian(4, 1, 1, True), variant(smc, *wrong).filtered
     assert (invariance(toy, natively(lambda x, q: move(x, q, toy.latents, 3)), 10_000) < LEVEL) == bool(wrong)
 
 
@@ -132,7 +133,7 @@ def test_a_checkpoint_may_change_engines(tmp_path):
 
 def test_draws_do_not_depend_on_blocks_threads_or_thinning(monkeypatch):
     def draws(block, threads, **options):
-        monkeypatch.setattr(chains, "_BLOCK_DRAWS", block)
+        monkeypatch.setattr(sampler, "_BLOCK_DRAWS", block)
         torch.set_num_threads(threads)
         try:
             mcmc = sample(native("series"), chains=5, **options)
@@ -157,7 +158,7 @@ def test_draws_do_not_depend_on_blocks_threads_or_thinning(monkeypatch):
 @pytest.mark.parametrize("steps", [5, 30], ids=["few sites", "many sites"])
 def test_pyro_is_handed_each_draw_of_a_block_in_turn(steps, monkeypatch):
     def results(block):
-        monkeypatch.setattr(chains, "_BLOCK_DRAWS", block)
+        monkeypatch.setattr(sampler, "_BLOCK_DRAWS", block)
         pyro.set_rng_seed(0)
         kernel, seen = MHAARKernel(Gaussian(steps, 1, 1).model, jit_compile=True), []
         mcmc = run(kernel, draws=200, warmup=20, hook_fn=lambda _, draw, *__: seen.append(draw["z_1"]))
@@ -169,7 +170,7 @@ def test_pyro_is_handed_each_draw_of_a_block_in_turn(steps, monkeypatch):
 
 def test_values_that_the_caller_changes_drop_the_rest_of_the_block(monkeypatch):
     def draws(block):
-        monkeypatch.setattr(chains, "_BLOCK_DRAWS", block)
+        monkeypatch.setattr(sampler, "_BLOCK_DRAWS", block)
         pyro.set_rng_seed(0)
         kernel = MHAARKernel(plate, jit_compile=True, step_size=0.01, adapt=False)
         kernel.setup(0, torch.tensor(DATA))
@@ -260,8 +261,8 @@ def ridge():
 
 def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
     def sampled(chains):
-        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(4000)]
-        return chains.sweeper.sweeps, ess(torch.stack(states))
+        states = [(sampler.step(), sampler.state[0, 0])[1] for _ in range(4000)]
+        return sampler.sweeper.sweeps, ess(torch.stack(states))
 
     free, counted = (
         MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])

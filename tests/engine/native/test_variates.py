@@ -7,10 +7,10 @@ from checks import LEVEL, p_value
 from natively import compiled, library, on_the_cpu  # noqa: F401
 from scipy import stats
 
+from pyro_mhaar._core.variates import normal, uniform
 from pyro_mhaar._engine.native import library as libraries
 from pyro_mhaar._engine.native.toolchain import compilers
 from pyro_mhaar._model.program.staging import loop, stage, thinned_poisson
-from pyro_mhaar._moves.common import normal, uniform
 
 pytestmark = on_the_cpu
 DRAWS = 200_000

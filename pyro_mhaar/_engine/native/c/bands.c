@@ -1,4 +1,4 @@
-/* Banded matrices and their factors L D L', laid out as in `_moves/band_algebra.py`.
+/* Banded matrices and their factors L D L', laid out as in `_core/band_algebra.py`.
 
    Each row waits for the one before it, so what that gave is kept in a register. The usual widths get code of
    their own, with the inner loops unrolled. */

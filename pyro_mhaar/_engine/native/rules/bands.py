@@ -1,4 +1,4 @@
-"""Rules for the opaque functions of `_moves/band_algebra`, by their names."""
+"""Rules for the opaque functions of `_core/band_algebra`, by their names."""
 
 import functools
 from collections.abc import Callable

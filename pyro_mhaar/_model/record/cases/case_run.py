@@ -20,7 +20,7 @@ from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.layout import Layout
 
 from .bounds import ANY, Bounds
-from .pivots import Pivots, TooMany
+from .branch_variables import Pivots, TooMany
 
 # Rough microseconds to record a site, the more for a latent one, an operation, and an element.
 _SITE, _LATENT, _OPERATION, _ELEMENT = 150, 700, 60, 2

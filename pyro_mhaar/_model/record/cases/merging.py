@@ -11,7 +11,7 @@ import torch
 from pyro_mhaar._model.program.graph import Node
 from pyro_mhaar._model.record.model_run import Latent, ModelRun, Observation
 
-from .pivots import Pivots
+from .branch_variables import Pivots
 from .pooling import MOVES
 from .selection import FEW, Choices, Selector
 from .totals import totals

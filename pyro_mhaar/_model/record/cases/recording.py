@@ -23,9 +23,9 @@ from pyro_mhaar._model.sites.handlers import is_undefined
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
+from .branch_variables import MOST_CELLS, TooMany
 from .case_run import CaseRun, RuledOut, Shared
 from .merging import NO_SITE, Case, merge_into
-from .pivots import MOST_CELLS, TooMany
 
 # Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
 _BUDGET, _TELLING = 9e7, 6

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.roles import find_groups
 
-from .restated import Restated
+from .reparameterised import Restated
 from .routes import find_routes
 
 # The steps from which one series of counts is no longer left to a filter, whose work is in their square.

@@ -1,0 +1,1 @@
+"""A batch of chains on one model of fixed size: their starts, their steps, and their `explain()`."""

@@ -1,0 +1,71 @@
+"""What runners need of a sampler, whether or not its model has a fixed size."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info
+
+
+class Output(NamedTuple):
+    """The shape and type of one draw of a site."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Reporter(Protocol):
+    def report(self) -> dict[str, Any] | None:
+        """Plain data for `poor_mixing`."""
+
+
+class Chains(Protocol):
+    """What a runner needs of a sampler."""
+
+    outputs: Mapping[str, Output]
+    #: Why the model takes the slow path, or None.
+    slow_reason: str | None
+
+    @property
+    def watch(self) -> Reporter:
+        """What has been kept of the draws since warm-up."""
+
+    def step(self, most: int = 1) -> Info:
+        """Make a block of draws in every chain: at least one, and few enough that it soon returns.
+
+        The result is that of the main move, `[draw, chain]`. How the draws fall into blocks has no effect on
+        them.
+        """
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        """A function for the sites' values in the latest block, float64, as `[draw, chain, element]`.
+
+        The last draw is where the chains are, even before the first step.
+        """
+
+    def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
+        """Put the only chain at these constrained values, as if the last `unused` draws had not been made."""
+
+    def step_size(self) -> float: ...
+
+    def can_diverge(self) -> bool:
+        """Whether the main move is Hamiltonian. A log ratio below `DIVERGENT` is then a divergence."""
+
+    def concerns(self) -> list[str]:
+        """Signs, at the end of a run, that the draws do not cover the posterior, besides the `watch`'s."""
+
+    def explain(self) -> str: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that changes as it runs, bar the random state, as tensors and plain Python values.
+
+        "position" is a contract: every later release must read it. "tuning" is a cache: see `stored_tuning`.
+        """
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        """Puts the chains at the position. If the tuning cannot be used, `warm_up_unseen` must follow."""
+
+    def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
+        """Makes the first `steps` of warm-up from a stored position, and puts the chains back there."""

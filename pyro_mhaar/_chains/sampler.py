@@ -1,0 +1,300 @@
+"""A batch of chains on one model: the state, the tuning, and a block of draws at a time."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._audit.auditor import DEAR, Auditor, Mismatch
+from pyro_mhaar._core.acceptance import Info
+from pyro_mhaar._diagnostics.signs import Signs
+from pyro_mhaar._engine.native.functions import new_seed
+from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.lint import given_values
+from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._plan.rules import Recipe
+from pyro_mhaar._plan.sweeps import leader
+from pyro_mhaar._problem.costs import HANDING_OVER
+from pyro_mhaar._problem.memory import check_memory
+from pyro_mhaar._problem.options import Options
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
+from pyro_mhaar._samplers.base import plan_cost
+from pyro_mhaar._warmup import schedule
+
+from .explain import explain
+from .protocol import Output
+from .start import find_starts, repair
+from .sweeper import Sweeper
+
+# The audit's share of the work: at the states visited, and at hard points at the start and in mid warm-up.
+_VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
+# The least microseconds for hard points, and the fewest draws between two audits.
+_LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
+# The growth of the gap between the first audits of native draws.
+_EARLY = 8
+# Replaying a native sweep takes as long as so many eager ones.
+_REPLAY = 3
+# Microseconds of an eager sweep, beyond which the first audits come no sooner.
+_DEAR_SWEEP = 3000.0
+# A block's seconds, which keep Ctrl-C and the progress bar prompt; its most draws, and its most numbers.
+_BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
+
+
+class Sampler:
+    """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+
+    #: The views by steps that set-up has audited.
+    _views_checked = 0
+
+    def __init__(
+        self,
+        program: Program,
+        options: Options,
+        warmup_steps: int,
+        given: Sequence[Mapping[str, Tensor]],
+        recipe: Recipe | None = None,
+    ) -> None:
+        self.warmup_steps, self.done, self.recipe = warmup_steps, 0, recipe
+        self._pinned = bool(given[0] or given_values(options.init_strategy))
+        problem = Problem.analyse(program, options, given[0], exchange=recipe is None, restate=recipe is None)
+        check_memory(problem, len(given))
+        self.outputs: Mapping[str, Output] = {
+            name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
+        }
+        self.state = find_starts(problem, given)
+        #: The latest block of draws, if it had several; the draws in the next; and their seed in native code.
+        self._block: Tensor | None = None
+        self._length = 1
+        self._seed: int | None = None
+        if problem.simulator:
+            problem.simulator.check(self.state[0])
+        self._take_up(problem, self.state[0])
+        progress.doing("checking the record against Pyro")
+        if problem.auditor.cost < DEAR and not self.slow_reason:
+            self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
+            self._views_checked = self._loop_views()
+
+    def _loop_views(self) -> int:
+        return sum(len(group.built_carried) + len(group.built_markov) for group in self.problem.groups)
+
+    def _take_up(self, problem: Problem, start: Tensor) -> None:
+        """Sample this form of the problem from now on, with what is left of warm-up."""
+        with problem.exploring():
+            problem.find_ties(start)
+        self.problem, self.slow_reason = problem, problem.slow_reason
+        #: The draw at which that began, and a state of positive density then.
+        self._since, self._start = self.done, start
+        left = max(self.warmup_steps - self.done, 0) * problem.options.adapt
+        self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
+        self.tuner = self._sweeper.tuner
+        self.tuner.pinned = self._pinned
+        self.watch = Signs(problem, self.state)
+        #: The native sweeps in a draw, and the draws to the first audit and between later ones.
+        self._gaps: tuple[int, ...] | None = None
+
+    @property
+    def sweeper(self) -> Sweeper:
+        # Tuned on first use: Pyro also sets a kernel up just to ask for its transforms.
+        if not self.tuner.plan:
+            progress.doing("beginning warm-up")
+            self.tuner.begin(self.state)
+        return self._sweeper
+
+    def _audit(self, check: Callable[[Auditor], object]) -> None:
+        try:
+            check(self.problem.auditor)
+        except Mismatch as mismatch:
+            if self.done > self.warmup_steps:
+                raise mismatch.after_warm_up() from None
+            with torch.inference_mode(False), torch.no_grad():
+                scales = self.tuner.tuning.scales(self.problem) if self.tuner.plan else None
+                problem = self.problem.slowed(mismatch)
+                states = self.problem.model.outward(self.state.clone())
+                self.state = torch.stack([repair(problem, state.clone(), {}) for state in states])
+                self._take_up(problem, self.state[0])
+                if scales is not None:
+                    self.tuner.begin(self.state, torch.where(scales > 0, scales, 1.0)[problem.index])
+
+    def _audit_when_due(self, before: Tensor) -> None:
+        done, tuner, chains = self.done, self.tuner, len(self.state)
+        state = self.state[done % chains]
+        # The slow path has no record to be wrong, and a simulator may take for ever at a hard point.
+        if done in (1, self.warmup_steps // 2) and not self.slow_reason:
+            # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
+            work = max(
+                _HARD_SHARE
+                * self.warmup_steps
+                * min(tuner.sweep_cost(chains, eager=True), chains * _DEAR_SWEEP),
+                _LEAST_HARD / 3,
+            )
+            spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
+            if done > 1 or self._loop_views() > self._views_checked:
+                self._audit(lambda auditor: auditor.hard(state, spread, work, seed=done))
+        if tuner.adapting and done % _LEAST_INTERVAL == 0 or done == self.warmup_steps:
+            self._gaps = None
+        if tuner is self.tuner and (done == self.warmup_steps or self._next_audit(done - 1) == done):
+            self._audit(lambda auditor: auditor.visited(state, before[(done + 1) % chains], seed=done))
+            if tuner is self.tuner:
+                self._sweeper.audit_native_code(state, done, sampling=done > self.warmup_steps)
+
+    def _next_audit(self, done: int) -> int:
+        """Native draws cost so little that a short run would have no audit, so they begin closer together."""
+        sweeps = self._sweeper.sweeps * self.problem.engine.native
+        if self._gaps is None or self._gaps[0] != sweeps:
+            chains, audit = len(self.state), self.problem.auditor.cost
+            eager = self.tuner.sweep_cost(chains, eager=True)
+            first = usual = audit / min(eager, _DEAR_SWEEP if sweeps else eager)
+            if sweeps:
+                replay = _REPLAY * plan_cost(
+                    self.problem, [move.abridged for move in self.tuner.plan], 1, eager=True
+                )
+                usual = (audit + replay) / (sweeps * self.tuner.sweep_cost(chains) + HANDING_OVER)
+            gaps = [
+                _LEAST_INTERVAL * math.ceil(each / _VISITED_SHARE / _LEAST_INTERVAL)
+                for each in (first, usual)
+            ]
+            self._gaps = sweeps, *gaps
+        _, early, usual = self._gaps
+        early = max(early, 2 * self.warmup_steps) if sweeps else early
+        while early <= done:
+            early *= _EARLY
+        return early if early < usual else (done // usual + 1) * usual
+
+    @torch.inference_mode()
+    def step(self, most: int = 1) -> Info:
+        with self.problem.at_work(len(self.state)):
+            sweeper, before, self._block = self.sweeper, self.state, None
+            if self.done >= self.warmup_steps and sweeper.in_blocks(before):
+                info = self._in_a_block(most)
+            else:
+                self.state, single = sweeper.sweep(before, self.done)
+                self.done, info = self.done + 1, Info(single.accepted[None], single.log_ratio[None])
+            if self.tuner.adapting:
+                self.state = sweeper.learn(self.state)
+            self._audit_when_due(before)
+            if self.done == self.warmup_steps:
+                self.sweeper.settle(self.state)
+                self.watch.begin(self.state)
+            elif self.done > self.warmup_steps:
+                log_ratio = info.log_ratio if self.can_diverge() else None
+                self.watch.add(self._latest(), self.tuner.tuning.modes, log_ratio)
+        return info
+
+    def _in_a_block(self, most: int) -> Info:
+        self._seed = new_seed() if self._seed is None else self._seed
+        count = min(most, self._length, self._next_audit(self.done) - self.done)
+        began = time.perf_counter()
+        self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
+        fitting = min(
+            _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), _BLOCK_NUMBERS / self.state.numel()
+        )
+        self._length = max(1, min(4 * self._length, int(fitting), _BLOCK_DRAWS))
+        self.state, self.done = self._block[-1].clone(), self.done + count
+        return info
+
+    def _latest(self) -> Tensor:
+        return self.state[None] if self._block is None else self._block
+
+    def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        # The audit may replace the problem.
+        @functools.lru_cache(1)
+        def bound(problem: Problem, native: bool) -> Callable[[Tensor], Sequence[Tensor]]:
+            read = problem.model.reader(names)
+            # In native code a draw's last digits do not depend on how many are read at once.
+            return problem.engine.function(("values", *names), lambda: lambda states: [read(states).clone()])
+
+        def read() -> Tensor:
+            states = self._latest()
+            with self.problem.at_work(len(self.state)):
+                (values,) = bound(self.problem, self.problem.engine.native)(states.flatten(0, 1))
+            return values.unflatten(0, states.shape[:2])
+
+        bound(self.problem, self.problem.engine.native)
+        return read
+
+    def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
+        self.done, self._block, self._length = self.done - unused, None, 1
+        layout = self.problem.model.written.layout
+        state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
+        state = self.problem.model.inward(state)
+        state = state + layout.tensor(layout.discrete) * (torch.rand_like(state) - 0.5)
+        self.state = repair(self.problem, state, {})[None]  # no move leaves a state of zero density
+
+    def step_size(self) -> float:
+        return self.sweeper.step_size()
+
+    def can_diverge(self) -> bool:
+        return leader(self.sweeper.tuner.plan).steered
+
+    def concerns(self) -> list[str]:
+        modes = self.tuner.tuning.modes if self.tuner.plan else None
+        return self.tuner.findings + self.watch.concerns(self.state, modes)
+
+    def explain(self) -> str:
+        return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
+
+    def state_dict(self) -> dict[str, Any]:
+        model = self.problem.model
+        position = {"state": model.outward(self.state), "done": self.done, "seed": self._seed}
+        # The way back from the sites' own coordinates would round, so the chains' own are kept too.
+        tuning = {
+            "state": self.state,
+            "start": self._start,
+            "since": self._since,
+            "watch": self.watch.state_dict(),
+        }
+        return {
+            "position": position | {"slow": self.slow_reason},
+            "tuning": stamped(tuning | self.sweeper.state_dict()),
+        }
+
+    @torch.inference_mode()
+    def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
+        position, problem = saved["position"], self.problem
+        if position["slow"] and not self.slow_reason:
+            with torch.inference_mode(False), torch.no_grad():
+                slow = SlowModel(problem.program, problem.model.written.layout, position["slow"])
+                problem = problem.with_model(slow)
+
+        def load(tuning: Mapping[str, Any]) -> None:
+            if problem is not self.problem or tuning["since"] != self._since:
+                self.done = tuning["since"]
+                with torch.inference_mode(False), torch.no_grad():
+                    self._take_up(problem, tuning["start"].clone())
+            self._sweeper.load_state_dict(tuning)
+            self.watch.load_state_dict(tuning["watch"])
+            self.state = tuning["state"]
+
+        tuned = try_to_load(saved["tuning"], load)
+        if not tuned:
+            self._begin_untuned(problem, position)
+        self.done, self._seed, self._block, self._gaps = position["done"], position["seed"], None, None
+        return tuned
+
+    def _stored_states(self, problem: Problem, position: Mapping[str, Any]) -> Tensor:
+        """In the problem's coordinates. An earlier release may have wrongly found a density at one."""
+        with aside():
+            states = problem.model.inward(position["state"].clone())
+            return torch.stack([repair(problem, state, {}) for state in states])
+
+    def _begin_untuned(self, problem: Problem, position: Mapping[str, Any]) -> None:
+        # Warm-up must tune in the mode where the chains are, since they will go on from there.
+        self.state, self.done, self._pinned = self._stored_states(problem, position), 0, True
+        with aside():
+            self._take_up(problem, self.state[0])
+
+    def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
+        self._begin_untuned(self.problem, position)
+        for _ in range(steps):
+            self.step()
+        self.state, self.done = self._stored_states(self.problem, position), position["done"]
+        with torch.inference_mode():
+            self.watch.begin(self.state)

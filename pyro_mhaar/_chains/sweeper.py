@@ -1,0 +1,140 @@
+"""A model's plan at work. It moves any batch of states, and keeps none."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info
+from pyro_mhaar._engine import declined
+from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._errors import ModelError
+from pyro_mhaar._plan.binding import Binder, Function, counted
+from pyro_mhaar._plan.rules import Recipe
+from pyro_mhaar._plan.sweeps import Sweeps, leader
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._samplers.base import Move
+from pyro_mhaar._warmup.schedule import Schedule
+from pyro_mhaar._warmup.tuner import Tuner
+
+_PRIME = 1009
+# Microseconds that an eager draw takes besides its moves, to adapt, watch and read it.
+_AROUND_A_DRAW = 250
+
+
+class Sweeper:
+    """Call `tuner.begin` or `load_state_dict` before the first sweep."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
+        self.problem, self.tuner = problem, Tuner(problem, schedule, recipe)
+        #: The microseconds that its sweeps have cost in eager torch.
+        self._worked = 0.0
+        self._draw: Function | None = None
+        #: In each draw.
+        self.sweeps = 1
+
+    def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
+        problem, tuner = self.problem, self.tuner
+        # The leap follows the first sweep, and changes what the moves hold.
+        binder = Binder(
+            problem, tuner.tuning, compiled=not (tuner.adapting and tuner.schedule.leaps and not tuner.seen)
+        )
+        tallied = tuner.adapting and bool(tuner.step_sizes.rows) and not binder.own_proposal
+        return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
+
+    def _bind(self, state: Tensor) -> Function:
+        tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
+        self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
+        if sweeps.pure and self.problem.engine.uses_torch_compile and not tuner.adapting:
+            return sweeps.by_torch_compile(state, tuner.step_sizes.table)
+        self.sweeps = tuner.sweeps if tuner.seen or not tuner.adapting else 1
+        return sweeps.draw(self.sweeps)
+
+    def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
+        """The function of a draw, and its arguments."""
+        engine, tuner, coming = self.problem.engine, self.tuner, 0.0
+        if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.leaps:
+            # As many draws again are likely to be kept. Their true number must not count, since a run can be
+            # resumed with a larger one.
+            coming = (
+                2 * (tuner.schedule.length - tuner.seen) * (tuner.sweep_cost(len(state)) + _AROUND_A_DRAW)
+            )
+        if engine.consider(self._worked + coming) or self._draw is None:
+            self._draw = self._bind(state)
+        return self._draw, [state, counted(self._draw, number), self.tuner.step_sizes.table]
+
+    def sweep(self, state: Tensor, number: int) -> tuple[Tensor, Info]:
+        """Make the moves that the plan has for draw `number`."""
+        draw, arguments = self._ready(state, number)
+        state, _, accepted, log_ratio, *tallies = draw(*arguments)
+        if tallies:
+            self.tuner.step_sizes.adapt(tallies[0].sum(0))
+        if self.problem.engine.undecided:
+            self._worked += self._cost(len(state)) + _AROUND_A_DRAW
+        elif self.problem.engine.declined:
+            declined.count(self._cost(len(state)) + _AROUND_A_DRAW)
+        return state, Info(accepted, log_ratio)
+
+    def in_blocks(self, state: Tensor) -> bool:
+        """Whether `block` can be used."""
+        draw, arguments = self._ready(state, 0)
+        return isinstance(draw, Native) and not self.tuner.adapting and draw.native(arguments) is not None
+
+    def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
+        """Many draws in one call, `[draw, chain, ...]`. The seed and a draw's number fix its randomness."""
+        draw, arguments = self._ready(state, first)
+        program = draw.native(arguments) if isinstance(draw, Native) else None
+        assert program is not None
+        states, _, *info = program.steps(arguments, seed, first, count, 2, self.problem.engine.threads)
+        return states, Info(*info)
+
+    def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
+        """A sweep in native code must be the one that torch makes from the same random numbers."""
+        if not isinstance(self._draw, Native):
+            return
+        # Torch would take too long over a whole draw. The seed also picks the rare moves that are due.
+        short = self._sweeps([move.abridged for move in self.tuner.plan]).draw()
+        assert isinstance(short, Native)
+        if short.agrees([state[None], counted(short, seed % _PRIME), self.tuner.step_sizes.table], seed):
+            return
+        fault = "native code and torch made different draws from the same random numbers"
+        if sampling:
+            raise ModelError(
+                f"After warm-up, {fault}, so the draws cannot be trusted. Pass `jit_compile=False`."
+            )
+        self.problem.engine.stop(fault)
+        self._draw = None
+
+    def learn(self, state: Tensor) -> Tensor:
+        """Show warm-up the result of a sweep. Returns the state to go on from."""
+        moved = self.tuner.learn(state)
+        if moved is not None or self.tuner.seen == 1:
+            self._draw = None
+        return state if moved is None else moved
+
+    def settle(self, state: Tensor) -> None:
+        if self.tuner.adapting:
+            self.tuner.settle(state)
+            self._draw = None
+
+    def step_size(self) -> float:
+        """The main move's random-walk step along the first parameter, in unconstrained units.
+
+        For a Hamiltonian move it is the leapfrog step, in standard deviations.
+        """
+        tuning, main = self.tuner.tuning, leader(self.tuner.plan)
+        if main.steered:
+            return float(tuning.steps[main.key].walk)
+        steps = next(iter(tuning.steps.values()), None)
+        return float(steps.walk * tuning.fit.root[(0,) * tuning.fit.root.dim()]) if steps else 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.tuner.state_dict() | {"worked": self._worked, "native": self.problem.engine.native}
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self.tuner.load_state_dict(saved)
+        self._worked, self._draw = saved["worked"], None
+        if saved["native"]:
+            self.problem.engine.consider(torch.inf)

@@ -1,0 +1,175 @@
+"""Candidate values for each unit, drawn without regard to the step before.
+
+Each source is exchangeable: given the set that it returns, the current value is as likely to have been any
+member, in proportion to γ/q. That is all that the Rao-Blackwellised ratio needs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .transforms.latents import Frame, LatentTransform
+from .variates import normal, uniform, uniform_like
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.latents import Latents
+
+# The law of ε is Student's t with 2 degrees of freedom, at the width that best covers a standard normal.
+_WIDTH = 1.25
+
+
+class Candidates(NamedTuple):
+    """`values` is `[chain, point, candidate, coordinate, unit]`; candidate 0 is the current value.
+
+    `log_proposal` is `[chain, candidate, unit]` and `log_jacobian` `[chain, point]`. `stuck` `[chain, unit]`
+    marks units whose current value the source could not have drawn. `Labels` come in a fixed order, and then
+    `current` `[chain, unit]` says which is the current value.
+    """
+
+    values: Tensor
+    log_proposal: Tensor | None = None
+    log_jacobian: Tensor | None = None
+    stuck: Tensor | None = None
+    current: Tensor | None = None
+
+    def as_coordinates(self, chosen: Tensor) -> Tensor:
+        """Values that were chosen from among these. An integer's coordinate is uniform over its cell."""
+        return chosen if self.current is None else chosen + (uniform_like(chosen) - 0.5)
+
+
+#: From the states at which candidates will be weighed `[chain, point, :]`, the current one first, and the
+#: state at the bridge `[chain, :]`.
+Source = Callable[[Tensor, Tensor], Candidates]
+
+
+def _placed(
+    transform: LatentTransform, points: Tensor, extend: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Candidates]:
+    """All candidates' ε, and their values at each point. `extend` draws the others' ε given the current."""
+    bijection = transform.given(points.unsqueeze(2))
+    current = bijection.inverse(transform.read(points[:, :1, None]))[:, 0]
+    noise = torch.cat([current, extend(current)], 1).unsqueeze(1)
+    return noise[:, 0], Candidates(bijection.forward(noise), log_jacobian=bijection.log_det(noise)[:, :, 0])
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """Heavy-tailed candidates in a frame, one in each of `count` equally likely strata.
+
+    The strata are cells of a lattice that is shifted at random around the current value, so the sum over
+    candidates is a quadrature rule, far less noisy than independent draws.
+    """
+
+    transform: LatentTransform
+    count: int
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        latents = self.transform.latents
+        noise, candidates = _placed(self.transform, points, self._others)
+        log_proposal = torch.log(noise.square() + _WIDTH**2)
+        if latents.has_finite or latents.padded:
+            log_proposal = log_proposal * (latents.present & ~latents.finite)
+        log_proposal = log_proposal.sum(2) if latents.width > 1 else log_proposal.squeeze(2)
+        return candidates._replace(log_proposal=log_proposal * -1.5)
+
+    def _others(self, current: Tensor) -> Tensor:
+        latents, count = self.transform.latents, self.count
+        level = current * (current.square() + _WIDTH**2).rsqrt()  # 2 F(ε) - 1
+        if latents.has_finite:
+            level = torch.where(latents.finite, current, level)
+        within = uniform(current, len(current), count, *current.shape[2:])
+        cells = torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None, None]
+        if latents.width > 1:
+            strides = (uniform_like(current[:, :, 1:]) * count).floor()
+            cells = cells * torch.constant_pad_nd(strides, (0, 0, 1, 0), 1.0)
+        start = torch.add(level + 3, within[:, :1], alpha=-2 / count)
+        turns = torch.add(start, within[:, 1:] + cells, alpha=2 / count)
+        level = turns - 2 * (turns * 0.5).floor() - 1
+        others = _WIDTH * level * (1 - level.square()).clamp(min=1e-30).rsqrt()
+        return torch.where(latents.finite, level, others) if latents.has_finite else others
+
+
+@dataclass(frozen=True)
+class Local:
+    """Candidates around a centre that is drawn around the current value. Their weights need no q."""
+
+    transform: LatentTransform
+    count: int
+    radius: Tensor
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        return _placed(self.transform, points, self._others)[1]
+
+    def _others(self, current: Tensor) -> Tensor:
+        steps = self.radius * normal(current, len(current), self.count, *current.shape[2:])
+        others = current + steps[:, :1] + steps[:, 1:]
+        if (latents := self.transform.latents).has_finite:
+            return torch.where(latents.finite, 2 * uniform_like(others) - 1, others)
+        return others
+
+
+def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
+    """`[candidate, coordinate, 1]`, with the last coordinate changing fastest."""
+    offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(like)
+    return offsets.reshape(math.prod(widths), -1, 1)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Every combination of labels, for a group that has nothing else.
+
+    They are constants, so native code computes beforehand whatever they and the data decide.
+    """
+
+    latents: "Latents"
+    values: Tensor
+    #: `[coordinate, unit]`: how far apart two candidates are that differ by one label.
+    strides: Tensor
+
+    @classmethod
+    def of(cls, latents: "Latents") -> "Labels":
+        counts, low = latents.label_counts, torch.where(latents.present, latents.low, 0.0)
+        strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
+        return cls(latents, low + _combinations(counts, low), strides * latents.present)
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        labels = self.latents.read(points[:, 0]).round() - self.values[0]
+        current = (labels * self.strides).sum(1).long().clamp(0, len(self.values) - 1)
+        return Candidates(self.values.expand(len(points), 1, -1, -1, -1), current=current)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
+
+    Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, moved by a random whole
+    number of at most `play`. The one that holds the current value is used.
+    """
+
+    latents: "Latents"
+    start: Tensor
+    play: Tensor
+    widths: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def around(cls, latents: "Latents", frame: Frame, widths: list[int]) -> "Grid":
+        base = frame.base[0]
+        sizes = base.new_tensor(widths)[:, None]
+        start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
+        whole = latents.high - latents.low < sizes
+        play = torch.where(whole, 0.0, torch.where(latents.finite, sizes, 1.0))
+        return cls(latents, start, play, sizes, _combinations(widths, base))
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        current = self.latents.read(points[:, :1]).round()
+        shift, fraction = uniform(current, 2, *current.shape)
+        place = current - self.start + self.play - (shift * (2 * self.play + 1)).floor()
+        place = place - self.widths * (place / self.widths).floor()
+        moved = place + self.offsets
+        moved = torch.where(moved < self.widths, moved, moved - self.widths)
+        return Candidates((current - place + fraction - 0.5 + moved).unsqueeze(1))

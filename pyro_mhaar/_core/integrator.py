@@ -1,0 +1,93 @@
+"""The one integrator of Hamiltonian dynamics: Strang splitting into an exact flow and a step in the momentum.
+
+With straight-line motion as the flow it is the leapfrog (Neal, 2011). With the rotation that a standard
+normal gives, it is split HMC (Shahbaba, Lan, Johnson and Neal, 2014).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.staging import repeat
+
+from .acceptance import Info
+from .variates import uniform
+
+#: A trajectory whose log ratio is below this has diverged.
+DIVERGENT = -1000.0
+#: From a position, a momentum and a time `[chain, 1]`, to the position and momentum after that time.
+Flow = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Trajectory(NamedTuple):
+    """Where it ends, and the log-densities at its first and last gradient."""
+
+    position: Tensor
+    momentum: Tensor
+    first: Tensor
+    last: Tensor
+
+
+def rotate(position: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+    """The exact flow of a standard normal."""
+    cos, sin = angle.cos(), angle.sin()
+    return cos * position + sin * momentum, cos * momentum - sin * position
+
+
+def jittered(step: Tensor, usual: float) -> Tensor:
+    """The `step` `[chain, 1]` times a random share, which stops trajectories from closing on themselves.
+
+    The share is mostly between `usual` and 1. One in ten is smaller, and gets into and out of narrow places.
+    """
+    level = uniform(step, len(step), 1)
+    return step * torch.minimum(10 * usual * level, level * (1 - usual) + usual)
+
+
+def integrate(
+    position: Tensor,
+    momentum: Tensor,
+    step: Tensor,
+    count: int | Tensor,
+    most: int,
+    flow: Flow,
+    gradient: Callable[..., tuple[Tensor, Tensor]],
+    fixed: Sequence[Tensor],
+    gradient_at_ends: bool,
+) -> Trajectory:
+    """`count` steps, which may be up to `most`, of the size `step` `[chain, 1]`.
+
+    `gradient(position, *fixed)` gives a log-density `[chain]`, and the gradient of the part of it that `flow`
+    leaves out. With `gradient_at_ends` the trajectory begins and ends with half a step in the momentum, and
+    otherwise with half a step of the flow.
+    """
+
+    # Only the shares of the first round differ from the others', so the gradient is traced and compiled once.
+    def advance(carry: Sequence[Tensor], step: Tensor, *fixed: Tensor) -> list[Tensor]:
+        position, momentum, begun, first, _, _ = carry
+        halved = (1 + begun) / 2 * step
+        position, momentum = flow(position, momentum, begun * step if gradient_at_ends else halved)
+        density, force = gradient(position, *fixed)
+        momentum = torch.addcmul(momentum, halved if gradient_at_ends else step, force)
+        first = torch.where(begun[:, 0] > 0, first, density)
+        return [position, momentum, torch.ones_like(begun), first, density, force]
+
+    zero, extra = torch.zeros_like(position[:, 0]), int(gradient_at_ends)
+    carry = [position, momentum, zero[:, None], zero, zero, torch.zeros_like(position)]
+    position, momentum, _, first, last, force = repeat(
+        advance, carry, count + extra, [step, *fixed], most + extra
+    )
+    if gradient_at_ends:
+        return Trajectory(position, momentum - step / 2 * force, first, last)
+    return Trajectory(*flow(position, momentum, step / 2), first, last)
+
+
+def tell_bounds_apart(info: Info, log_density: Tensor, kinetic: Tensor) -> Info:
+    """Gives the log ratio `DIVERGENT` itself to a trajectory that ended outside the support, but stably.
+
+    `log_density` is that at the end, and `kinetic` the rise in kinetic energy. Such a trajectory has met a
+    hard constraint, which says nothing against the step size. It is rejected, but is no divergence.
+    """
+    at_a_bound = ~log_density.isfinite() & (kinetic < -DIVERGENT)
+    return info._replace(log_ratio=info.log_ratio.masked_fill(at_a_bound, DIVERGENT))

@@ -1,0 +1,54 @@
+"""Proposals from a mixture of fits, for a posterior with several modes or a curved ridge."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .variates import categorical, normal
+
+# Each component is Student's t, so that no point is far from all of them.
+FREEDOM = 6
+
+
+class Mixture(NamedTuple):
+    """Components for the coordinates `index` of the state. Log-densities leave out a common constant."""
+
+    index: Tensor  # type: ignore[assignment]
+    centres: Tensor
+    roots: Tensor
+    inverses: Tensor
+    log_volumes: Tensor
+    log_shares: Tensor
+
+    @classmethod
+    def of(cls, index: Tensor, centres: Tensor, covariances: Tensor, log_masses: Tensor) -> "Mixture":
+        # Symmetric roots of the correlations map one component onto another with little turning.
+        scales = covariances.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-150)
+        values, vectors = torch.linalg.eigh(covariances / scales[:, None] / scales[..., None])
+        widths = values.clamp(min=1e-14).sqrt()[:, None]
+        roots = scales[..., None] * (vectors * widths) @ vectors.mT
+        inverses = (vectors / widths) @ vectors.mT / scales[:, None]
+        volumes = widths.log().sum((1, 2)) + scales.log().sum(1)
+        return cls(index, centres, roots, inverses, volumes, log_masses.log_softmax(0))
+
+    def read(self, state: Tensor) -> Tensor:
+        return state.gather(1, self.index.expand(len(state), -1))
+
+    def write(self, state: Tensor, theta: Tensor) -> Tensor:
+        return state.scatter(1, self.index.expand(len(state), -1), theta)
+
+    def place(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Whitened parameters `[point, component, :]`, and each component's part of the log-density."""
+        white = (self.inverses @ (theta.mT - self.centres[..., None])).permute(2, 0, 1)
+        fits = -(FREEDOM + len(self.index)) / 2 * (white.square().sum(-1) / FREEDOM).log1p()
+        return white, fits + (self.log_shares - self.log_volumes)
+
+    def coloured(self, component: Tensor, white: Tensor) -> Tensor:
+        spread = self.roots.index_select(0, component) * white.unsqueeze(1)
+        return self.centres.index_select(0, component) + spread.sum(-1)
+
+    def draw(self, count: int) -> Tensor:
+        noise = normal(self.centres, count, FREEDOM + len(self.index))
+        white = noise[:, FREEDOM:] * noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()
+        return self.coloured(categorical(self.log_shares, count), white)

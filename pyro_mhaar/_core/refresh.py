@@ -1,0 +1,32 @@
+"""Redraws latents from among candidates at fixed parameters: a conditional importance sampling step."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .acceptance import Info, choose, row
+from .candidates import Candidates, Source
+from .trellis import build_lattice, follow
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.latents import Latents
+
+
+def with_path(
+    latents: "Latents", points: Tensor, candidates: Candidates, point: Tensor, path: Tensor
+) -> Tensor:
+    chosen = follow(row(candidates.values, point), path).squeeze(1)
+    return latents.write(row(points, point), candidates.as_coordinates(chosen))
+
+
+def refresh_only(
+    state: Tensor, latents: "Latents", source: Source, soft: bool = False
+) -> tuple[Tensor, Info]:
+    """Redraw the latents and leave the parameters: a conditional importance sampling or SMC step."""
+    points = state.unsqueeze(1)
+    candidates = source(points, state)
+    lattice = build_lattice(latents, points, candidates, soft)
+    point, usable = torch.zeros_like(state[:, 0], dtype=torch.long), lattice.log_total[:, 0].isfinite()
+    moved = with_path(latents, points, candidates, point, lattice.draw(point))
+    return choose(usable, moved, state), Info(usable, torch.zeros_like(state[:, 0]))

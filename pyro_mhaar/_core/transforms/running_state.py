@@ -1,0 +1,43 @@
+"""A series' carried state as a function of the increments that the model samples.
+
+Where the chains hold the state, such as a running sum, ε is the sites as the user wrote them.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+from .base import Bijection, Transform
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.states.reparameterised import Restated
+
+
+@dataclass(frozen=True)
+class RunningState(Transform):
+    model: "Restated"
+
+    @property
+    def index(self) -> Tensor:
+        return self.model.index
+
+    def given(self, state: Tensor) -> Bijection:
+        return _Recursion(self, state)
+
+
+class _Recursion(NamedTuple):
+    transform: RunningState
+    state: Tensor
+
+    def _state(self, standard: Tensor) -> Tensor:
+        return self.transform.model.inward(self.transform.write(self.state, standard))
+
+    def forward(self, standard: Tensor) -> Tensor:
+        return self.transform.read(self._state(standard))
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return self.transform.read(self.transform.model.outward(self.transform.write(self.state, values)))
+
+    def log_det(self, standard: Tensor) -> Tensor:
+        return self.transform.model.log_det(self.transform.write(self.state, standard))

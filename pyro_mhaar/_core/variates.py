@@ -1,0 +1,30 @@
+"""Random numbers for the samplers, which each engine supplies in its own way."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.staging import stage
+
+_ALMOST_ONE = 1 - 2.0**-53  # centres the grid of uniform numbers, and keeps it off -1
+
+
+def uniform(like: Tensor, *shape: int) -> Tensor:
+    """The moves' one source of randomness, which each engine supplies in its own way."""
+    return stage().uniform(shape, like.device)
+
+
+def uniform_like(like: Tensor) -> Tensor:
+    return uniform(like, *like.shape)
+
+
+def normal(like: Tensor, *shape: int) -> Tensor:
+    return torch.erfinv(uniform(like, *shape) * 2 - _ALMOST_ONE) * math.sqrt(2)
+
+
+def categorical(log_weights: Tensor, count: int) -> Tensor:
+    """`count` independent draws from the last dimension. Weights that are all zero give any valid index."""
+    total = log_weights.softmax(-1).cumsum(-1)
+    levels = stage().against(uniform(total, *total.shape[:-1], count), total) * total[..., -1:]
+    return torch.searchsorted(total, levels, right=True).clamp(max=total.shape[-1] - 1)

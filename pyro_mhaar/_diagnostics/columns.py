@@ -1,0 +1,42 @@
+"""Chooses the elements to watch, so that a long site cannot crowd out a short one."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from pyro_mhaar._fitting.autocorrelation import spaced
+
+
+def fair_shares(sizes: Sequence[int], room: int) -> list[int]:
+    """Splits `room` evenly, and passes on what a small part cannot use. Each part gets at least one."""
+    shares = [0] * len(sizes)
+    for done, i in enumerate(np.argsort(sizes, kind="stable")):
+        shares[i] = min(sizes[i], max(room // (len(sizes) - done), 1))
+        room -= shares[i]
+    return shares
+
+
+def chosen_elements(
+    shapes: Mapping[str, torch.Size], origins: Mapping[str, Hashable], room: int
+) -> dict[str, np.ndarray]:
+    """Flat indices for each site, about `room` in all. The sites of one loop have one origin and share."""
+    loops = defaultdict(list)
+    for name, shape in shapes.items():
+        if shape.numel():
+            loops[origins[name], shape].append(name)
+    sizes = [len(names) * shape.numel() for (_, shape), names in loops.items()]
+    chosen = {}
+    for ((_, shape), names), share in zip(loops.items(), fair_shares(sizes, room)):
+        picked = spaced(np.array(names), share).tolist()
+        for name, count in zip(picked, fair_shares([shape.numel()] * len(picked), share)):
+            chosen[name] = spaced(np.arange(shape.numel()), count)
+    return chosen
+
+
+def element_names(name: str, shape: torch.Size, elements: np.ndarray) -> list[str]:
+    """Such as `beta[2,0]`."""
+    if not shape:
+        return [name] * len(elements)
+    return [f"{name}[{','.join(map(str, place))}]" for place in zip(*np.unravel_index(elements, shape))]

@@ -1,0 +1,224 @@
+"""What the draws of a model of fixed size show of trouble.
+
+That is poor mixing, divergences, sites that stand still, modes that are seldom entered, values that round
+onto a bound, and probabilities that torch has clamped.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.mixture import Mixture
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.density.saturation import Saturation
+from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.sites.layout import Layout
+from pyro_mhaar._problem.problem import Problem
+
+from .columns import chosen_elements, element_names
+from .divergences import Divergences
+from .mixing import never_moved
+from .watch import Watch
+
+_ENOUGH_TO_JUDGE = 20
+# The most elements of the parameters that are watched.
+_PARAMETERS = 512
+# The most for each group of latents, whose elements are more alike.
+_LATENTS = 64
+# The most elements times chains. Every line of sites is watched all the same.
+_NUMBERS = 4096
+# A mode of this share of the mass must be entered.
+_REAL_SHARE = 0.02
+# It must be entered this often, or a tenth as often as independent draws would.
+_ENTRIES = 10
+# Free coordinates beyond this may have rounded onto a bound.
+_FAR = 30.0
+# The most chains whose last state is checked for clamped probabilities.
+_MOST_INSPECTED = 16
+
+
+def _chosen(layout: Layout, names: list[str], room: int, free: bool = False) -> dict[str, np.ndarray]:
+    """Elements of the sites' values, or of their `free` coordinates."""
+    sites = [layout.sites[name] for name in names]
+    shapes = {site.name: site.free_shape if free else site.shape for site in sites}
+    return chosen_elements(shapes, {site.name: site.origin for site in sites}, room)
+
+
+def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list[str], Tensor]:
+    """The names of chosen free coordinates, and their places in the state."""
+    names, index = [], [np.arange(0)]
+    for name, elements in chosen.items():
+        site = layout.sites[name]
+        names += element_names(name, site.shape if site.free_shape == site.shape else torch.Size(), elements)
+        index.append(site.start + elements)
+    return names, layout.tensor(np.concatenate(index))
+
+
+class Signs:
+    def __init__(self, problem: Problem, state: Tensor) -> None:
+        self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
+        self._chosen = _chosen(layout, problem.structure.params, min(_PARAMETERS, room))
+        parameters = sum(map(len, self._chosen.values()))
+        for group in problem.groups:
+            self._chosen |= _chosen(layout, group.names, min(_LATENTS, room // 8))
+        names = [
+            label
+            for name, elements in self._chosen.items()
+            for label in element_names(name, layout.sites[name].shape, elements)
+        ]
+        # Increments can look well mixed while their running sum does not, so that is watched too.
+        restated = _chosen(layout, list(problem.model.restated), min(_LATENTS, room // 8), free=True)
+        sums, self._restated = _coordinates(layout, restated)
+        # With no parameters, the latents are what the user wants.
+        self._watch = Watch(
+            names + sums, parameters or len(names + sums), range(len(names), len(names + sums))
+        )
+        real = [name for name, site in layout.sites.items() if not site.discrete]
+        upper = set(problem.watched)
+        located = [name for name in real if name in upper] or real
+        self._divergences = Divergences(
+            *_coordinates(layout, _chosen(layout, located, _PARAMETERS, free=True))
+        )
+        self.begin(state)
+
+    @functools.cached_property
+    def _read(self) -> Callable[[Tensor], Tensor]:
+        """From states `[draw, chain, coordinate]` to the watched columns."""
+        layout, index, start = self._problem.layout, [np.arange(0)], 0
+        for name, elements in self._chosen.items():
+            index.append(start + elements)
+            start += layout.sites[name].shape.numel()
+        read, places = self._problem.model.reader(list(self._chosen)), layout.tensor(np.concatenate(index))
+        whole = layout.tensor(layout.discrete).index_select(0, self._restated)
+
+        def columns(states: Tensor) -> Tensor:
+            rows = states.flatten(0, 1)
+            values, sums = read(rows).index_select(1, places), rows.index_select(1, self._restated)
+            return torch.cat([values, torch.where(whole, sums.round(), sums)], 1).unflatten(
+                0, states.shape[:2]
+            )
+
+        return columns
+
+    def begin(self, state: Tensor) -> None:
+        self._draws, self._range = 0, torch.stack([state, state])
+        #: The mode of each chain `[chain, mode]`, and how often chains have entered each.
+        self._within: Tensor | None = None
+        self._entries: Tensor | None = None
+
+    def add(self, states: Tensor, modes: Mixture | None, log_ratio: Tensor | None) -> None:
+        """`states` is `[draw, chain, coordinate]`. `log_ratio` is given if a Hamiltonian move made them."""
+        self._draws += len(states)
+        low, high = (states[0], states[0]) if len(states) == 1 else (states.amin(0), states.amax(0))
+        torch.minimum(self._range[0], low, out=self._range[0])
+        torch.maximum(self._range[1], high, out=self._range[1])
+        if self._chosen:
+            self._watch.add(states, self._read)
+        if log_ratio is not None:
+            self._divergences.add(states, log_ratio)
+        if modes:
+            owners = modes.place(modes.read(states.flatten(0, 1)))[1].unflatten(0, states.shape[:2])
+            within = owners == owners.amax(2, keepdim=True)
+            before = torch.cat([within[:1] if self._within is None else self._within[None], within[:-1]])
+            entered = (within & ~before).sum((0, 1))
+            self._within, self._entries = (
+                within[-1],
+                entered if self._entries is None else self._entries + entered,
+            )
+
+    def report(self) -> dict[str, Any]:
+        """Plain data for `poor_mixing`, which judges it together with that of other chains."""
+        return (self._watch.report() or {}) | {"divergences": self._divergences.report()}
+
+    def concerns(self, state: Tensor, modes: Mixture | None) -> list[str]:
+        """`state` is where the chains have ended."""
+        if self._draws < _ENOUGH_TO_JUDGE:
+            return []
+        found = self._still() + self._blurred() + self._clamped(state)
+        return found + (self._unvisited(self._draws, modes) if modes else [])
+
+    def _clamped(self, state: Tensor) -> list[str]:
+        model = self._problem.model
+        with aside():
+            if len(state) > _MOST_INSPECTED:
+                state = state[model.log_density(state).argsort()[:_MOST_INSPECTED]]
+            names = Saturation(model).clamped(model.outward(state.clone()))
+        text = (
+            f"A chain ended where a probability at site {name_some(names)} is so near 0 or 1 that torch "
+            "clamps it. The density is flat there, and is not the model's. Pass `logits=` in place of a "
+            "`sigmoid` or `softmax`, or use `pyro.factor` with `torch.special.log_ndtr` for a probit. If you "
+            "gave a start, check it against the scale of the covariates."
+        )
+        return [text] if names else []
+
+    def _still(self) -> list[str]:
+        layout = self._problem.layout
+        low, high = self._range.cpu().numpy()
+        moved = np.where(layout.discrete, low.round() != high.round(), high - low > 1e-11 * np.abs(high))
+        still = [
+            site
+            for site in layout.sites.values()
+            if site.size and not moved[:, site.coordinates].any(1).all()
+        ]
+        # One step of a discrete series may well be certain. It is a concern when no step moves.
+        quiet = {site.name for site in still}
+        alive = {site.origin for site in layout.sites.values() if site.name not in quiet}
+        return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
+
+    def _blurred(self) -> list[str]:
+        sites, ends = self._problem.layout.sites, (self._range[0].amin(0), self._range[1].amax(0))
+        inexact = [site for site in sites.values() if site.size and site.can_blur]
+        far = [
+            end
+            for end in ends
+            if inexact and end[self._problem.layout.coordinates([s.name for s in inexact])].abs().max() > _FAR
+        ]
+        blurred = {name for end in far for name in self._problem.auditor.blurred(end)}
+        if not (
+            names := [
+                site.name
+                for site in inexact
+                if site.name in blurred and any(site.read(end).abs().max() > _FAR for end in far)
+            ]
+        ):
+            return []
+        return [
+            f"Site {name_some(names)} came closer to a bound than float64 can tell, so the mass beside that "
+            "bound is wrong. Sample its logarithm or logit, or choose a prior with less mass there."
+        ]
+
+    def _unvisited(self, draws: int, modes: Mixture) -> list[str]:
+        if self._entries is None:
+            return []
+        shares = modes.log_shares.exp()
+        expected = 0.1 * shares * (1 - shares) * draws * self._range.shape[1]
+        if not ((shares > _REAL_SHARE) & (self._entries < expected.clamp(max=_ENTRIES).floor())).any():
+            return []
+        layout = self._problem.layout
+        apart = modes.centres.std(0) / modes.roots.norm(dim=2).mean(0)
+        name = list(layout.sites)[layout.site_of[int(modes.index[apart.argmax()])]]
+        return [
+            f"The posterior has {len(shares)} modes that differ in '{name}', with about "
+            f"{', '.join(f'{share:.0%}' for share in shares.tolist())} of the mass, and the chains passed "
+            f"between them only {int(self._entries.sum())} times. The draws do not show how the mass is "
+            "shared. Run for longer, or rule all but one mode out in the prior."
+        ]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "draws": self._draws,
+            "range": self._range.clone(),
+            "watch": self._watch.state_dict(),
+            "divergences": self._divergences.state_dict(),
+            "visits": [self._within, self._entries],
+        }
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self._range, (self._within, self._entries) = saved["range"].clone(), saved["visits"]
+        self._draws = saved["draws"]
+        self._watch.load_state_dict(saved["watch"])
+        self._divergences.load_state_dict(saved["divergences"])

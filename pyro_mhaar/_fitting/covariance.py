@@ -1,0 +1,37 @@
+"""Updates the Gaussian fit from warm-up draws, as far as they are enough to improve on it."""
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.proposals import Gaussian
+
+_FEW = 8.0
+
+
+def _shrunk(deviation: Tensor, noise: Tensor, count: int) -> Tensor:
+    """Keep the share of `count` deviations from the old fit that is not sampling noise."""
+    return deviation * (1 - noise * count / deviation.square().sum().clamp(min=1e-300)).clamp(min=0)
+
+
+def update_fit(fit: Gaussian, draws: Tensor) -> Gaussian:
+    """`draws` is `[step, chain, parameter]`."""
+    white = fit.whiten(draws)
+    flat, size = white.flatten(0, 1), white.shape[-1]
+    mean, variance = flat.mean(0), flat.var(0)
+    if not (variance > 0).any():
+        return fit._replace(centre=draws.mean((0, 1)))
+    variance = torch.where(variance > 0, variance, variance.max())
+    jumps = white.diff(dim=0).square().mean((0, 1)) / variance
+    effective = (len(flat) * jumps.mean() / 4).clamp(1, len(flat))
+    log_variance = variance.log()
+    if effective < _FEW:  # the chain has not crossed the posterior, so its range says little of the width
+        log_variance = log_variance - log_variance.mean().clamp(max=0)
+    scale = (_shrunk(log_variance, 2 / effective, size) / 2).exp()
+    centre = fit.centre + fit.colour(scale * _shrunk(mean / scale, 1 / effective, size))
+    if fit.root.dim() == 1:
+        return Gaussian.of(fit.index, centre, fit.root * scale)
+    standard = (flat - mean) / variance.sqrt()
+    identity = torch.eye(size).to(flat)
+    between = (standard.mT @ standard / len(flat)) * (1 - identity)
+    between = _shrunk(between, 1 / effective, size * (size - 1)) * (1 - 1e-3)
+    return Gaussian.of(fit.index, centre, (fit.root * scale) @ torch.linalg.cholesky(identity + between))

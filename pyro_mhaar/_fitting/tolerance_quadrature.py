@@ -1,0 +1,95 @@
+"""Integrates a simulator's noise out on nodes that lie within its kernel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.tolerance_candidates import lattice_on
+from pyro_mhaar._core.transforms.latents import Frame
+from pyro_mhaar._core.transforms.tolerance import Sheet
+from pyro_mhaar._core.trellis import Lattice, follow
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._model.structure.residuals import Misses, misses_of
+
+from .quadrature import Moments, Quadrature
+from .tolerance_lines import Scan, sheet_of
+
+# The nodes, in full and if crude; the steps of each search; and what a search costs, in nodes.
+_NODES, _CRUDE_NODES, _STEPS, _SEARCH = 16, 8, 8, 10
+# Nodes are spread so much more widely than a standard normal.
+_WIDTH = 1.3
+# The nodes on each line, if there are several lines. One at the middle would lie between two strata.
+_PLACES = 4
+# A lone integer is enumerated if the nodes then span so many standard deviations.
+_WINDOW = 5.0
+_ELEMENTS = 2e5
+
+
+def quadrature_for(latents: Latents, like: Tensor, crude: bool = False) -> Quadrature:
+    misses = misses_of(latents)
+    if misses and misses.narrow and (lines := Scan(latents, misses, like).lines(_STEPS)):
+        return SheetQuadrature(latents, like, crude, misses, sheet_of(latents, misses, lines))
+    return Quadrature(latents, like, crude)
+
+
+class SheetQuadrature(Quadrature):
+    """It finds the latents anew at each state, and so needs no frame or moments to begin from."""
+
+    def __init__(self, latents: Latents, like: Tensor, crude: bool, misses: Misses, sheet: Sheet) -> None:
+        super().__init__(latents, like, crude)
+        self._misses, self._sheet, width = misses, sheet, latents.width
+        #: Where the sheet is thick, the usual nodes give better moments.
+        self._thin = True
+        count = _CRUDE_NODES if crude else _NODES
+        self.count = count * (_SEARCH if width > 1 else 2)
+        generator = torch.Generator().manual_seed(0)
+        shift = torch.rand(width, latents.units, generator=generator, dtype=like.dtype, device="cpu").to(like)
+        sobol = torch.quasirandom.SobolEngine(width).draw(count, dtype=like.dtype).to(like)
+        self._levels = ((sobol[..., None] + shift) % 1).clamp(0.2 / count, 1 - 0.2 / count)
+        places = _NODES if width == 1 else _PLACES
+        self._places = ((torch.arange(places).to(like) + 0.5) / places).reshape(1, 1, -1, 1)
+        self._chunk = max(1, int(_ELEMENTS / (self.count * latents.units * width) * _SEARCH))
+
+    def _spread(self, axis: int, _: Tensor) -> tuple[Tensor, Tensor]:
+        levels = self._levels[None, None, :, axis]
+        if axis == self._misses.outputs - 1:
+            levels = self._places
+        if self._misses.hard and axis < self._misses.outputs:
+            return 2 * levels - 1, torch.zeros_like(levels)
+        count, spacing = levels.shape[2], self._sheet.spacings[axis]
+        if spacing * count > _WINDOW and len(self._sheet.axes) == self._misses.outputs + 1:
+            return spacing * ((levels * count).floor() - count // 2 + 0.25), torch.full_like(
+                levels, -math.log(spacing * count)
+            )
+        nodes = torch.special.ndtri(levels)
+        return _WIDTH * nodes, -0.5 * nodes.square() - math.log(_WIDTH * math.sqrt(2 * math.pi))
+
+    def _lattice(self, states: Tensor) -> tuple[Lattice, Tensor]:
+        return lattice_on(self._sheet, states[:, None], self._spread)
+
+    def log_marginal(self, states: Tensor, frame: Frame | None = None) -> Tensor:
+        return torch.cat([self._lattice(part)[0].log_total[:, 0] for part in states.split(self._chunk)])
+
+    def log_marginal_from(self, states: Tensor, moments: Moments) -> Tensor:
+        return self.log_marginal(states)
+
+    def draw(self, states: Tensor, moments: Moments | None = None) -> Tensor:
+        lattice, values = self._lattice(states)
+        path = lattice.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
+        drawn = self.latents.write(states, follow(values[:, 0], path)[:, 0])
+        return torch.where(lattice.log_total.isfinite(), drawn, states)
+
+    def refreshed(self, states: Tensor, frame: Frame) -> Tensor:
+        return self.draw(states)
+
+    def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
+        if len(states) == 1:
+            scan = Scan(self.latents, self._misses, states[0])
+            if lines := scan.lines(_STEPS):
+                self._sheet = sheet_of(self.latents, self._misses, lines)
+            self._thin = scan.thin
+        return super().refine(states, moments, 1 if self._thin else rounds)
+
+    def _weighed(self, states: Tensor, old: Moments) -> tuple[Lattice, Tensor]:
+        return self._lattice(states) if self._thin else super()._weighed(states, old)

@@ -1,0 +1,116 @@
+"""Reversible multiple jump, Algorithm 2 of the paper, plain and annealed.
+
+Each function serves chains that are all in one model, so that their states have one size.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import LogDensity, choose, decide, log_weight, row
+from pyro_mhaar._core.variates import normal, uniform, uniform_like
+from pyro_mhaar._model.program.staging import Looped, loop
+from pyro_mhaar._samplers.mhaar import average
+
+
+class Point(NamedTuple):
+    """States `[row, coordinate]` with their log-densities `[row]`."""
+
+    state: Tensor
+    density: Tensor
+
+    def where(self, condition: Tensor, other: "Point") -> "Point":
+        return Point(*[choose(condition, mine, theirs) for mine, theirs in zip(self, other)])
+
+    def at(self, rows: Tensor) -> "Point":
+        return Point(self.state[rows], self.density[rows])
+
+    def repeated(self, count: int) -> "Point":
+        return self if count == 1 else Point(*[part.repeat_interleave(count, 0) for part in self])
+
+
+class Landing(NamedTuple):
+    """Where the map takes (z, u): z' and u'. Also log Q(u), and log Q(u') plus the log Jacobian."""
+
+    end: Point
+    auxiliary: Tensor
+    log_forward: Tensor
+    log_back: Tensor
+
+    def log_ratio(self, start: Point) -> Tensor:
+        return log_weight(self.end.density + self.log_back - start.density - self.log_forward)
+
+
+class Way(Protocol):
+    """One direction of a jump between two models. All tensors are `[row, element]`."""
+
+    def draw(self, state: Tensor) -> Tensor: ...
+
+    def apply(self, state: Tensor, auxiliary: Tensor) -> Landing: ...
+
+
+#: One try at a jump from each row: where it ends, and its log acceptance ratio.
+Attempt = Callable[[Point], tuple[Point, Tensor]]
+
+
+def direct(start: Point, way: Way) -> tuple[Point, Tensor]:
+    landing = way.apply(start.state, way.draw(start.state))
+    return landing.end, landing.log_ratio(start)
+
+
+def annealed(
+    start: Point, up: Way | None, down: Way, upper: LogDensity, scales: Tensor, steps: int
+) -> tuple[Point, Tensor]:
+    """A jump along `steps` geometric bridges: upwards if `up` is given, else downwards.
+
+    Both directions walk on the upper model's state, with the auxiliary draw of the way down held fixed. So
+    they make the same reversible moves, in opposite orders.
+    """
+    if up:
+        first = up.apply(start.state, up.draw(start.state))
+        high, auxiliary = first.end, first.auxiliary
+    else:
+        high, auxiliary = start, down.draw(start.state)
+    landing = down.apply(high.state, auxiliary)
+    low, height, slope = landing.end, high.density + landing.log_forward, landing.log_ratio(high)
+    total = first.log_ratio(start) if up else slope
+
+    def bridge(_: int, carry: Sequence[Tensor], level: Sequence[Tensor]) -> Looped:
+        high, low, (height, slope, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
+        state = _nudged(high.state, scales)
+        moved, landing = Point(state, upper(state)), down.apply(state, auxiliary)
+        new_height, new_slope = moved.density + landing.log_forward, landing.log_ratio(moved)
+        accepted = decide(new_height - height + level[0] * (new_slope - slope)).accepted
+        high, low = moved.where(accepted, high), landing.end.where(accepted, low)
+        height, slope = torch.where(accepted, new_height, height), torch.where(accepted, new_slope, slope)
+        return [*high, *low, height, slope, total - slope if up else total + slope], ()
+
+    levels = torch.arange(1, steps + 1, dtype=scales.dtype, device=scales.device) / (steps + 1)
+    carry = loop(bridge, [*high, *low, height, slope, total], [1 - levels if up else levels], [0] * steps)[0]
+    return Point(*(carry[:2] if up else carry[2:4])), log_weight(carry[-1] / (steps + 1))
+
+
+def _nudged(state: Tensor, scales: Tensor) -> Tensor:
+    """A symmetric proposal that moves about two coordinates, by steps of mixed sizes."""
+    moving = uniform(state, *state.shape) * len(scales) < 2
+    return state + moving * scales * normal(state, *state.shape) * (1 - 3 * uniform_like(state)).exp()
+
+
+def multiple_jump(
+    start: Point, there: Attempt, back: Attempt, count: int, first: bool
+) -> tuple[Point, Tensor]:
+    """The proposed points and their log acceptance ratios, ω left out. `first` is c=1."""
+    chains = len(start.state)
+    ends, log_ratios = there(start.repeated(count if first else 1))
+    log_ratios = log_ratios.reshape(chains, -1)
+    if count == 1:
+        return ends, log_ratios[:, 0]
+    if not first:
+        others = back(ends.repeated(count - 1))[1].reshape(chains, -1)
+        log_ratios = torch.cat([-log_ratios, others], 1)
+    log_ratio, picked = average(log_ratios, torch.full_like(start.density, first, dtype=torch.bool))
+    if first:
+        ends = Point(*[row(part.unflatten(0, (chains, count)), picked) for part in ends])
+    return ends, log_ratio

@@ -1,0 +1,92 @@
+"""Turns moves into functions of tensors on the model's engine. Like moves share their compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Proposal
+from pyro_mhaar._core.proposals import Gaussian, Steps
+from pyro_mhaar._engine.engine import Engine
+from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+from pyro_mhaar._samplers.base import Learner, Move
+
+#: Each tensor that it takes or returns has a row for each chain, or one row for all.
+Function = Callable[..., Sequence[Tensor]]
+
+
+def counted(function: Function, count: int) -> Any:
+    """A count, in the form that the function takes. Native code takes a tensor, so that it serves any."""
+    return torch.tensor([count], device="cpu") if isinstance(function, Native) else count
+
+
+class Binder:
+    """With `compiled` false, all runs in eager torch."""
+
+    def __init__(self, problem: Problem, tuning: Tuning, compiled: bool = True) -> None:
+        self._problem, self._tuning = problem, tuning
+        self.engine = engine = problem.engine if compiled else Engine(False, problem.layout.device)
+        self._fit, self._frames = engine.hold("fit", tuning.fit), engine.hold("frames", tuning.frames)
+        self._mixtures = engine.hold("mixtures", (tuning.modes, tuning.mixture))
+
+    @property
+    def own_proposal(self) -> bool:
+        return callable(self._problem.options.proposal)
+
+    def transition(self, move: Move) -> Function:
+        """From the state and a `Proposal`'s parts, to the next state and an `Info`'s.
+
+        A steered move takes `Steps` `[chain, 3]` and its turns in place of the proposal.
+        """
+
+        def build(fit: Gaussian, frames: list, learned: dict | None = None) -> Function:
+            transition = move.bind(self._problem, Tuning(fit, frames, learned={move.name: learned or {}}))
+
+            def flat(state: Tensor, first: Tensor, second: Any) -> Sequence[Tensor]:
+                rest = (Steps(*first.split(1, 1)), second) if move.steered else (Proposal(first, second),)
+                state, info = transition(state, *rest)
+                return state, *info
+
+            return flat
+
+        if not move.pure:
+            return build(self._tuning.fit, self._tuning.frames)
+        learned = (
+            [self.engine.hold(move.name, self._tuning.learned[move.name])]
+            if isinstance(move, Learner)
+            else []
+        )
+        return self.engine.function(move.form, build, self._fit, self._frames, *learned)
+
+    def steered(self, move: Move) -> Function:
+        """The same, with its turns filled in."""
+        transition = self.transition(move)
+        return lambda state, steps: transition(state, steps, counted(transition, move.turns))
+
+    def proposal(self, move: Move) -> Function | None:
+        """From the state and any `Steps` `[chain, 3]`, to a `Proposal`'s parts and what adaptation needs.
+
+        None if the move proposes nothing.
+        """
+
+        def build(fit: Gaussian, mixtures: tuple = (None, None)) -> Function:
+            tuning = Tuning(fit, [], {}, *mixtures)
+
+            def flat(state: Tensor, *steps: Tensor) -> Sequence[Tensor]:
+                own = Steps(*steps[0].split(1, 1)) if steps else None
+                proposal, details = move.propose(self._problem, tuning, state, own)
+                return *proposal, *details
+
+            return flat
+
+        key = type(move).propose, move.block
+        if key[0] is not Move.propose:
+            return self.engine.function(key, build, self._fit, self._mixtures)
+        if move.block < 0:
+            return None
+        if self.own_proposal:
+            return build(self._tuning.fit)
+        return self.engine.function(key, build, self._fit)

@@ -1,0 +1,151 @@
+"""A plan as one function of tensors, which makes a draw."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import staying
+from pyro_mhaar._core.integrator import DIVERGENT
+from pyro_mhaar._fitting.step_size import tally
+from pyro_mhaar._model.program.staging import repeat, when
+from pyro_mhaar._samplers.base import Move
+
+from .binding import Binder, Function, counted
+
+
+class _Bound(NamedTuple):
+    move: Move
+    proposal: Function | None
+    transition: Function
+    #: Its row in the table of step sizes, if it has one.
+    row: int | None
+    #: Whether its `Info` is the draw's.
+    reports: bool
+
+
+class _Part(NamedTuple):
+    """The moves that are made together, `times` over, in the sweeps numbered `phase` modulo `every`."""
+
+    moves: tuple[_Bound, ...]
+    times: int
+    every: int
+    phase: int
+
+
+def leader(plan: Sequence[Move]) -> Move:
+    """The main move."""
+    return min([move for move in plan if move.every == 1] or plan[:1], key=lambda move: not move.adapts)
+
+
+# These pass on a carry: the state, an `Info`'s parts, and in warm-up the tallies `[chain, row, 3, 2]`.
+
+
+def _once(bound: _Bound, counting: Function | None, carry: Sequence[Tensor], table: Tensor) -> list[Tensor]:
+    state, accepted, log_ratio, *tallies = carry
+    steps = [] if bound.row is None else [table[:, bound.row, :3]]
+    if bound.move.steered:
+        state, *info = bound.transition(state, *steps, counted(bound.transition, bound.move.turns))
+        details = []  # trials from many states tune it better than one chain's latest draws could
+    else:
+        proposed, ratio, *details = bound.proposal(state, *steps) if bound.proposal else staying(state)
+        state, *info = bound.transition(state, proposed, ratio)
+    if counting and details and bound.row is not None:
+        (own,) = counting(info[1], table[:, bound.row, 3], *details)
+        mine = torch.arange(table.shape[1], device=table.device) == bound.row
+        tallies = [tallies[0] + torch.where(mine[:, None, None], own[:, None], 0.0)]
+    if bound.move.steered:  # a draw of several sweeps shows a divergence in any of them
+        info[1] = torch.where(log_ratio < DIVERGENT, log_ratio, info[1])
+    return [state, *(info if bound.reports else (accepted, log_ratio)), *tallies]
+
+
+def _make(part: _Part, counting: Function | None, carry: Sequence[Tensor], table: Tensor) -> Sequence[Tensor]:
+    def in_turn(carry: Sequence[Tensor], table: Tensor) -> Sequence[Tensor]:
+        for bound in part.moves:
+            carry = repeat(functools.partial(_once, bound, counting), carry, bound.move.repeats, [table])
+        return carry
+
+    return repeat(in_turn, carry, part.times, [table])
+
+
+def _first_carry(state: Tensor) -> list[Tensor]:
+    return [state, state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state))]
+
+
+def _draw(
+    parts: Sequence[_Part], sweeps: int, counting: Function | None, state: Tensor, number: Any, table: Tensor
+) -> Sequence[Tensor]:
+    def sweep(both: Sequence[Any]) -> list[Any]:
+        number, carry = both[0], both[1:]
+        for part in parts:
+            make = functools.partial(_make, part, counting, table=table)
+            carry = make(carry) if part.every == 1 else when(number % part.every == part.phase, make, carry)
+        return [number + 1, *carry]
+
+    tallies = [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
+    _, state, *rest = repeat(sweep, [number * sweeps, *_first_carry(state), *tallies], sweeps)
+    return state, number + 1, *rest
+
+
+class Sweeps:
+    """`rows` has each move's row in the table of step sizes. The steady moves are made `times` over.
+
+    A draw maps the state, its own number and the table, to the next state and number, an `Info`'s parts, and
+    if `tallied` the tallies. In native code the number is a tensor.
+    """
+
+    def __init__(
+        self,
+        binder: Binder,
+        plan: Sequence[Move],
+        rows: Mapping[str, int],
+        times: int = 1,
+        tallied: bool = False,
+    ) -> None:
+        # With no move in every sweep, the blocks take turns, and the first of each turn reports.
+        first = leader(plan)
+        leaders = {move.phase: move for move in reversed(plan) if move.every == first.every} | {
+            first.phase: first
+        }
+
+        def bound(move: Move) -> _Bound:
+            row = rows[move.key] if move.adapts else None
+            return _Bound(
+                move, binder.proposal(move), binder.transition(move), row, leaders.get(move.phase) is move
+            )
+
+        steady = tuple([bound(move) for move in plan if move.every == 1])
+        self._parts = [_Part(steady, times, 1, 0)] * bool(steady)
+        self._parts += [_Part((bound(move),), 1, move.every, move.phase) for move in plan if move.every > 1]
+        self._engine, self._counting = (
+            binder.engine,
+            binder.engine.function(tally, lambda: tally) if tallied else None,
+        )
+        #: Whether it is a function of tensors alone.
+        self.pure = all(move.pure for move in plan) and not binder.own_proposal
+
+    def draw(self, sweeps: int = 1) -> Function:
+        function = functools.partial(_draw, self._parts, sweeps, self._counting)
+        return (
+            self._engine.function((*self._parts, sweeps, self._counting), lambda: function)
+            if self.pure
+            else function
+        )
+
+    def by_torch_compile(self, state: Tensor, table: Tensor) -> Function:
+        from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
+
+        parts = self._parts
+        sweeps = compile_sweeps(
+            [functools.partial(_make, part, None, table=table) for part in parts], _first_carry(state)
+        )
+
+        def draw(state: Tensor, number: Any, _: Tensor) -> Sequence[Tensor]:
+            carry: Sequence[Tensor] = _first_carry(state)
+            for part, sweep in zip(parts, sweeps):
+                carry = sweep(carry) if number % part.every == part.phase else carry
+            return carry[0], number + 1, *carry[1:]
+
+        return draw

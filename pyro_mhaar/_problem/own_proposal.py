@@ -1,0 +1,42 @@
+"""The user's own proposal for the parameters. Its ratio is computed here, so it cannot be given wrongly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Proposal, log_weight
+from pyro_mhaar._errors import ModelError, name_some
+
+from .problem import Problem
+
+
+def custom_proposal(problem: Problem, function: Callable, state: Tensor) -> Proposal:
+    sites = [problem.layout.sites[name] for name in problem.structure.params]
+    current = {site.name: site.read(state).round() if site.discrete else site.read(state) for site in sites}
+    forward = _laws(function, current)
+    proposed = {name: law.sample().to(state) for name, law in forward.items()}
+    backward = _laws(function, proposed)
+    log_ratio, steps = torch.zeros_like(state[:, 0]), []
+    for name, value in current.items():
+        if proposed[name].shape != value.shape:
+            raise ModelError(
+                f"`proposal` draws shape {tuple(proposed[name].shape)} for '{name}', not "
+                f"{tuple(value.shape)}. Give it the shape of the value passed in, whose first dimension is "
+                "the chain."
+            )
+        back = backward[name].log_prob(value).masked_fill(~backward[name].support.check(value), -torch.inf)
+        log_ratio = log_ratio + (back - forward[name].log_prob(proposed[name])).reshape(len(state), -1).sum(1)
+        steps.append((proposed[name] - value).reshape(len(state), -1))
+    return Proposal(state.index_add(1, problem.index, torch.cat(steps, 1)), log_weight(log_ratio))
+
+
+def _laws(function: Callable, values: dict[str, Tensor]) -> dict[str, Any]:
+    laws = function(values)
+    if not isinstance(laws, dict) or set(laws) != set(values):
+        raise ModelError(
+            f"`proposal` must return a dict with a distribution for each parameter: "
+            f"{name_some(list(values))}."
+        )
+    return laws

@@ -1,0 +1,400 @@
+"""Hamiltonian Monte Carlo on the averaged target.
+
+With the candidates v held still, prior times Z(θ; v), the sum over all paths through them, is a smooth
+density of the real coordinates. Any move that keeps it, followed by a path drawn at the end, keeps the
+posterior. The slope of log Z is that of each term, weighed by the chance that a path has it.
+
+Hamiltonian moves of all real coordinates, with the largest group of discrete latents summed out.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight, row
+from pyro_mhaar._core.candidates import Candidates, Labels, Source
+from pyro_mhaar._core.cells import Cells
+from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
+from pyro_mhaar._core.proposals import Steps
+from pyro_mhaar._core.transforms.base import Transform, forward, inverse
+from pyro_mhaar._core.transforms.metric import MOST_DIRECTIONS, Metric
+from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
+from pyro_mhaar._core.trellis import Lattice, follow, lattice_of
+from pyro_mhaar._core.variates import normal
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._fitting.cells import cell_count, fit_edges
+from pyro_mhaar._fitting.step_size import acceptance
+from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.structure.duplicates import Alike
+from pyro_mhaar._model.structure.marginal_target import Smooth
+from pyro_mhaar._problem.costs import Work, elements
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Evidence, Learner, Move, Situation
+from .mhaar_rb import SOURCES, AllPaths
+
+MOST_LEAPFROGS = 512
+_USUAL_STEP = 0.5
+# The acceptance rate to aim for, in which a divergence counts as so many rejections more.
+_ACCEPTED, _DIVERGENCE = 0.82, 4.0
+_LEAST_INSIDE = 0.5
+# A gradient's operations and elements over those of a density. In eager torch a backward operation costs
+# more.
+_OPERATIONS, _ELEMENTS, _OWN_OPERATIONS = 6.0, 2.5, 120
+_CHAIN_SHARE = 0.4
+# Microseconds for each trial of a step or a length, and the least and most states in it.
+_TRIAL, _FEWEST, _MOST = 1.5e4, 32, 256
+_FIRST_LEAPFROGS, _STEP_TRIALS, _GROWTH, _SETTLED = 4, 6, 1.5, 0.15
+# The longest step, and the shortest trajectory, in standard deviations; and a time that is short enough.
+_LONGEST_STEP, _SHORTEST_TIME, _INDEPENDENT = 1.6, 0.8, 1.1
+# One trajectory flatters a slow parameter, and the more so the slower it is.
+_CAUTION = 1.35
+# The most candidates on a grid, and their number if there is none.
+_WIDEST_GRID, _SCATTERED = 64, 16
+# The autocorrelation time to expect before any trial.
+_GUESSED_TIME = 1.5
+# The most states that the metric is fitted to, times their coordinates; but no fewer than these.
+_FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
+
+
+@dataclass(frozen=True)
+class Target:
+    """`source` gives the summed group's candidates. They must not depend on the coordinates that move."""
+
+    smooth: "Smooth"
+    #: HMC moves the real coordinates as these standardise them.
+    transforms: Sequence[Transform]
+    source: Source | None
+    #: As in `Latents.weigh`.
+    heads: int | None = None
+    #: What gives the slope, if the candidates are all the labels.
+    alike: "Alike | None" = None
+
+    def still(self, state: Tensor) -> list[Tensor]:
+        """What stays as it is along a trajectory: the state, and the parts of the candidates."""
+        if self.source is None:
+            return [state]
+        found = self.source(state[:, None], state)
+        return [
+            state,
+            *[part for part in (found.values, found.log_proposal, found.current) if part is not None],
+        ]
+
+    def candidates(self, still: Sequence[Tensor]) -> Candidates:
+        return (
+            Candidates(still[1], current=still[2])
+            if isinstance(self.source, Labels)
+            else Candidates(*still[1:])
+        )
+
+    def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised real coordinates, and the log-determinant of the transforms there."""
+        standard, log_det = inverse(self.transforms, state)
+        return standard.gather(1, self.smooth.index.expand(len(state), -1)), log_det
+
+    def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The state at a position, and the log-determinant."""
+        return forward(self.transforms, self._with(state, position))
+
+    def _with(self, state: Tensor, position: Tensor) -> Tensor:
+        return state.scatter(1, self.smooth.index.expand(position.shape), position)
+
+    def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The log-density and its gradient. With series that are `alike`, only the gradient is of use."""
+        with differentiating():
+            position, still = leaf(position), [part.clone() for part in still]
+            transforms = [transform.for_autograd() for transform in self.transforms]
+            state, log_jacobian = forward(transforms, self._with(still[0], position))
+            ones = torch.ones_like(log_jacobian)
+            if (latents := self.smooth.summed) is None:
+                total = self.smooth.model.total(state)
+                outputs, weights, density = [total], [ones], total.detach()
+            else:
+                points, alike = state[:, None], self.alike
+                candidates = Candidates(still[1]) if alike else self.candidates(still)
+                weighed = (
+                    alike.weigh(points, candidates.values)
+                    if alike
+                    else latents.weigh(points, candidates.values, whole=True, heads=self.heads)
+                )
+                detached = [None if part is None else part.detach() for part in weighed]
+                lattice = lattice_of(alike or latents, detached, points, candidates)
+                outputs = [part for part in weighed if part is not None]
+                chances = [part for part in lattice.marginals() if part is not None]
+                weights = [ones[:, None], *[part * alike.counts if alike else part for part in chances]]
+                density = 0 * ones if alike else lattice.log_total[:, 0]
+            (slope,) = pulled_back([log_jacobian, *outputs], [ones, *weights], [position])
+            return log_weight(density + log_jacobian.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
+
+    def lattice(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Lattice:
+        latents = self.smooth.summed
+        assert latents is not None
+        weighed = latents.weigh(points, candidates.values, whole=whole, heads=self.heads)
+        return lattice_of(latents, weighed, points, candidates)
+
+    def with_a_path(self, state: Tensor, candidates: Candidates, lattice: Lattice, point: Tensor) -> Tensor:
+        assert self.smooth.summed is not None
+        chosen = follow(candidates.values[:, 0], lattice.draw(point)).squeeze(1)
+        moved = self.smooth.summed.write(state, candidates.as_coordinates(chosen))
+        return choose(row(lattice.log_total, point).isfinite(), moved, state)
+
+
+def hamiltonian(
+    state: Tensor, step: Tensor, leapfrogs: int | Tensor, target: Target, metric: Metric
+) -> tuple[Tensor, Info]:
+    """`step` is `[chain, 1]`."""
+
+    def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.addcmul(position, time, metric.velocity(momentum)), momentum
+
+    still, (start, first_log_det) = target.still(state), target.position(state)
+    step, white = jittered(step.expand(len(state), 1), _USUAL_STEP), normal(state, *start.shape)
+    position, momentum, first, last = integrate(
+        start,
+        metric.momentum(white),
+        step,
+        leapfrogs,
+        MOST_LEAPFROGS,
+        drift,
+        lambda position, *still: target.slope(position, still),
+        still,
+        gradient_at_ends=True,
+    )
+    kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
+    end, log_det = target.placed(state, position)
+    if target.alike:
+        lattice = target.lattice(torch.stack([state, end], 1), target.candidates(still), whole=True)
+        first, last = (lattice.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
+    info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
+    state, point = choose(info.accepted, end, state), info.accepted.long()
+    if target.smooth.summed is None:
+        return state, info
+    if not target.alike:
+        lattice, point = target.lattice(state[:, None], target.candidates(still)), torch.zeros_like(point)
+    return target.with_a_path(state, target.candidates(still), lattice, point), info
+
+
+def _corrected(step: float, rate: float, target: float) -> float:
+    """The chance of acceptance is about 2 Φ(-c step²)."""
+    quantile = NormalDist().inv_cdf
+    rate = min(max(rate, 1e-3), max(0.995, (1 + target) / 2))
+    factor = math.sqrt(quantile(target / 2) / quantile(rate / 2))
+    return min(step * min(factor, 2.0), _LONGEST_STEP)
+
+
+def _best(scores: dict[int, float]) -> int:
+    return min(scores, key=scores.__getitem__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hamiltonian(Learner):
+    name = "hamiltonian"
+    steered = True
+
+    leapfrogs: int = _FIRST_LEAPFROGS
+    #: The summed group's candidates: their number, and a grid's widths if they are on one.
+    count: int = 0
+    widths: tuple[int, ...] = ()
+    #: Whether they come from each unit's own cells.
+    cells: bool = False
+
+    @classmethod
+    def _untuned(cls, situation: Situation) -> "Hamiltonian | None":
+        if (smooth := situation.problem.smooth) is None:
+            return None
+        if smooth.group is None or smooth.summed is None:
+            return cls()
+        if smooth.summed not in situation.problem.groups:
+            return cls(count=math.prod(smooth.summed.label_counts), widths=smooth.summed.label_counts)
+        offered = [move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)]
+        # Candidates that stand still must cover the latents wherever the trajectory goes.
+        grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
+        latents = smooth.summed
+        counts = latents.all_discrete and not latents.has_finite
+        if counts and (latents.width == 1 or latents.inner is not None) and (latents.steps > 1 or not grids):
+            return cls(count=cell_count(latents, situation.tuning, smooth.group), cells=True)
+        return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
+
+    @classmethod
+    def guess(cls, situation: Situation) -> float:
+        """Microseconds for an effective draw, before any trial."""
+        if (move := cls._untuned(situation)) is None:
+            return math.inf
+        leapfrogs = round(1 + 1.5 * len(cls._smooth(situation.problem).index) ** 0.25)
+        return _GUESSED_TIME * move.but(leapfrogs=leapfrogs).cost(situation.problem, situation.chains)
+
+    @classmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
+        if (move := cls._untuned(situation)) is None:
+            return ()
+        problem, tuning, smooth = situation.problem, situation.tuning, cls._smooth(situation.problem)
+        every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
+        states = evidence.states[::every]
+        cells = {}
+        if move.cells and smooth.summed and smooth.group is not None:
+            cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count, states)
+        slopes_at = functools.partial(move._slopes, problem, tuning, cells)
+        centring = fit_centring(smooth, states, slopes_at)
+        positions = inverse(all_levels(smooth, centring), states)[0][:, smooth.index]
+        metric = Metric.fit(positions, slopes_at(states, centring))
+        tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
+        return move._tuned(situation, evidence)
+
+    @staticmethod
+    def _smooth(problem: Problem) -> Smooth:
+        assert problem.smooth is not None
+        return problem.smooth
+
+    def _alike(self, problem: Problem) -> Alike | None:
+        return self._smooth(problem).alike if self.widths else None
+
+    def _target(self, problem: Problem, centring: Centring, frames: list, learned: dict) -> Target:
+        source, heads = self._source(problem, frames, learned), self.count if self.cells else None
+        smooth = self._smooth(problem)
+        return Target(smooth, all_levels(smooth, centring), source, heads, self._alike(problem))
+
+    def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
+        smooth = self._smooth(problem)
+        if smooth.summed is None or smooth.group is None:
+            return None
+        if self.cells:
+            return Cells(smooth.summed, learned["edges"])
+        if self.widths and smooth.summed.all_finite:
+            return Labels.of(smooth.summed)
+        frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
+        assert build is not None
+        return build(smooth.summed, frame.standing_still(), self.count, self.widths)
+
+    def _slopes(
+        self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
+    ) -> Tensor:
+        engine = problem.engine
+
+        def build(frames: list, cells: dict, form: dict) -> Callable:
+            def slopes(state: Tensor) -> Sequence[Tensor]:
+                centring = Centring(**form)
+                target = self._target(problem, centring, frames, cells)
+                return target.slope(target.position(state)[0], target.still(state))[1:]
+
+            return slopes
+
+        trees = {"frames": tuning.frames, "cells": cells, "centring": form._asdict()}
+        function = engine.function(("slopes", self.form), build, *map(engine.hold, trees, trees.values()))
+        return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
+
+    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
+        """With a step that is accepted often enough, and the length that gives most for its cost."""
+        problem, tuning, chains, before = situation
+        last = next((old.leapfrogs for old in before if isinstance(old, Hamiltonian)), 0)
+        move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
+
+        def tried(move: Hamiltonian, step: float) -> tuple[float, float]:
+            """The acceptance rate, and the autocorrelation time."""
+            each = move.cost(problem, 2) - move.cost(problem, 1)
+            # The early windows have few states, and their tuning is soon replaced.
+            count = min(int(_TRIAL / each), len(evidence.states) // 2, _MOST)
+            count = max(count, _FEWEST if each < _TRIAL / _FEWEST * 2 else _FEWEST // 2)
+            states, judged = evidence.spread(count), evidence.judged
+            parts = states.split(len(states) if problem.engine.native else move.batch(problem))
+            results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
+            moved, _, log_ratio = map(torch.cat, zip(*results))
+            # No step keeps a trajectory from ending where the density is zero, so those say little of it.
+            inside = log_ratio[log_ratio != DIVERGENT]
+            merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
+            rate = merit / max(len(inside), _LEAST_INSIDE * count)
+            jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
+            return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)
+
+        old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
+        step = float(old.walk) if old else len(self._smooth(problem).index) ** -0.25
+        for _ in range(_STEP_TRIALS):
+            step, tested = _corrected(step, tried(move, step)[0], target), step
+            if abs(math.log(step / tested)) < _SETTLED:
+                break
+        scores: dict[int, float] = {}
+        length, rates = max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), []
+        while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
+            move = self.but(leapfrogs=length)
+            if move.cost(problem, chains) > evidence.to_beat:
+                break
+            rate, time = tried(move, step)
+            scores[length], length = time**_CAUTION * move.cost(problem, chains), math.ceil(length * _GROWTH)
+            rates.append(rate)
+            if time < _INDEPENDENT:
+                break
+        if not scores:
+            return []
+        # These trials say more about the step too. The trajectory keeps its length.
+        final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
+        tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
+        return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]
+
+    @property
+    def form(self) -> Move:
+        return self.but(leapfrogs=0, repeats=1, every=1, phase=0)
+
+    @property
+    def abridged(self) -> Self:
+        return super().abridged.but(leapfrogs=min(self.leapfrogs, 2))
+
+    @property
+    def turns(self) -> int:
+        return self.leapfrogs
+
+    def first_steps(self, problem: Problem) -> Steps:
+        return Steps(*problem.first_state.new_tensor([0.1, 1.0, 0.0]))
+
+    def acceptance_target(self, problem: Problem) -> float:
+        return problem.options.target_accept_prob or _ACCEPTED
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        smooth = self._smooth(problem)
+        return [name for name, site in problem.layout.sites.items() if not site.discrete] + (
+            smooth.summed.names if smooth.summed else []
+        )
+
+    def work(self, problem: Problem) -> Work:
+        smooth = self._smooth(problem)
+        size, (operations, numbers) = len(smooth.index), Work.of_tape(problem.model.cost)
+        if latents := smooth.summed:
+            operations, numbers = (
+                operations + 25 * math.log2(2 * latents.steps),
+                elements(latents, self.count) + 10 * size,
+            )
+            # What reads only the candidates is computed once for a whole trajectory.
+            numbers *= (
+                _CHAIN_SHARE * self.count ** (self.cells * (latents.width - 1))
+                if (self.cells or self.widths) and latents.steps > 1
+                else 1
+            )
+        each = Work(
+            _OWN_OPERATIONS + _OPERATIONS * operations,
+            _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
+        )
+        turns = self.leapfrogs + (1.5 if latents else 1.1)
+        alike = self._alike(problem)
+        in_full = (self.leapfrogs + 1) * alike.share + 1 if alike else turns
+        return Work(turns * each.operations, in_full * each.elements)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        learned: Any = tuning.learned[self.name]
+        centring = Centring(*[learned[name] for name in Centring._fields])
+        metric = Metric(*[learned[name] for name in Metric._fields])
+        target = self._target(problem, centring, tuning.frames, learned)
+        return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)
+
+    def describe(self, problem: Problem) -> str:
+        smooth = self._smooth(problem)
+        steps = f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
+        text = f"Hamiltonian move of {len(smooth.index)} coordinates, {steps}"
+        if smooth.summed:
+            text += f", summed over {self.count} candidates for {name_some(smooth.summed.names)}"
+        alike = self._alike(problem)
+        return text + (f", with gradients from {alike.series} distinct units" if alike else "")

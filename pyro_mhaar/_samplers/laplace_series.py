@@ -1,0 +1,353 @@
+"""Moves a continuous series together with its parameters θ, through a Gaussian approximation at each θ.
+
+The approximation is one Newton step from an anchor that depends on θ alone. Its precision is banded, so it
+costs a few gradients and one pass. The series is written as its mean plus a root of its covariance times a
+residual. That is a change of variables, so the move is exact however poor the approximation is. Where it is
+good, the residual is a standard normal whatever θ is, and θ moves as if the series were integrated out.
+
+Moves of a continuous series together with its parameters, wherever its Hessian is banded.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, staying
+from pyro_mhaar._core.band_algebra import BLOCK
+from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, rotate, tell_bounds_apart
+from pyro_mhaar._core.proposals import Gaussian, Steps, propose
+from pyro_mhaar._core.transforms.base import Fixed, forward, inverse
+from pyro_mhaar._core.transforms.laplace import Approximation, Expansion, Laplace, fit_series, is_linear
+from pyro_mhaar._core.transforms.yeo_johnson import YeoJohnson, standard_deviations
+from pyro_mhaar._core.variates import normal
+from pyro_mhaar._fitting.step_size import acceptance
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.program.staging import repeat
+from pyro_mhaar._model.structure.bands import Bands, find_bands, may_have_bands
+from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Evidence, Learner, Move, Situation
+
+#: Proposals of θ in one move. They share the approximation at the start.
+ROUNDS = 4
+MOST_KICKS = 16
+_USUAL_ANGLE = 0.7
+# A gradient's operations and elements over those of a density, as for a Hamiltonian move.
+_OPERATIONS, _ELEMENTS = 6.0, 2.5
+# The autocorrelation time to expect before any trial.
+_GUESSED_TIME = 1.5
+# The chains that it runs to improve its fit; microseconds for a run, its least and most moves; the most runs.
+_CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
+# The change of a fit, in its standard deviations, at which it has settled.
+_SETTLED = 0.35
+# The acceptance rates to aim for, of the parameters and of the residual; and one that many kicks must reach.
+_PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.35
+_WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
+# The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
+_ROTATION = 1.75
+# The parts of a `Laplace`, which are kept field by field.
+_PARTS: dict[str, Any] = {"bands": Bands, "skew": YeoJohnson, "fit": Gaussian, "expansion": Expansion}
+
+
+def _propose(state: Tensor, steps: Steps, laplace: Laplace) -> Proposal:
+    """New parameters, proposed in the coordinates where they are least skewed."""
+    if not len(index := laplace.bands.parameters):
+        return staying(state)
+    transforms = [Fixed(index, laplace.skew)]
+    standard, before = inverse(transforms, state)
+    proposal = propose(standard, laplace.fit._replace(index=index), slice(0, len(index)), steps)[0]
+    proposed, after = forward(transforms, proposal.state)
+    return Proposal(proposed, proposal.log_ratio + after - before)
+
+
+def _placed(state: Tensor, laplace: Laplace, near: Approximation, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The state with that residual, and the log-density of θ and the residual."""
+    state = laplace.write(state, near.forward(residual))
+    return state, laplace.model.log_density(state) + near.log_det(residual)
+
+
+def _begun(state: Tensor, laplace: Laplace) -> tuple[Approximation, Tensor, Tensor]:
+    """The state's approximation and residual, and that log-density."""
+    near = laplace.given(state)
+    residual = near.inverse(laplace.read(state))
+    return near, residual, laplace.model.log_density(state) + near.log_det(residual)
+
+
+def _energy(white: Tensor) -> Tensor:
+    return white.square().sum(-1) / 2
+
+
+def _kept(info: Info, new: Sequence[Tensor], old: Sequence[Tensor]) -> list[Tensor]:
+    return [choose(info.accepted, *pair) for pair in zip(new, old)]
+
+
+def _no_info(state: Tensor) -> Info:
+    return Info(state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state)))
+
+
+def redrawn(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor, Info]:
+    """For a series that is Gaussian given θ: each proposal of θ comes with a fresh residual."""
+
+    def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
+        state, here, *_ = carry
+        proposal = _propose(state, Steps(*steps), series)
+        residual = normal(state, len(state), len(series.bands.index))
+        moved, there = _placed(proposal.state, series, series.given(proposal.state), residual)
+        there = there + _energy(residual)
+        info = decide(there - here + proposal.log_ratio)
+        return [*_kept(info, [moved, there], carry), *info]
+
+    _, residual, here = _begun(state, series)
+    state, _, accepted, log_ratio = repeat(
+        round_, [state, here + _energy(residual), *_no_info(state)], ROUNDS, steps
+    )
+    # A wild proposal is no divergence.
+    return state, Info(accepted, log_ratio.clamp(min=DIVERGENT))
+
+
+def carried(
+    state: Tensor, steps: Steps, kicks: int | Tensor, angle: Tensor, series: Laplace
+) -> tuple[Tensor, Info]:
+    """For any series: θ moves with the residual held, and then the residual by Hamiltonian dynamics.
+
+    Those of a standard normal are a rotation. What the density has beyond that gives a kick in each `angle`.
+    """
+
+    def beyond_normal(residual: Tensor, state: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of the log-density less that of a standard normal. Its value is not needed."""
+        near = Approximation.of(parts)
+        slope = series.bands.slope(series.model, series.write(state, near.forward(residual)))
+        return torch.zeros_like(residual[:, 0]), near.root.down(slope) + residual
+
+    def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
+        residual, state, here, *parts = carry[:-2]
+        if len(series.bands.parameters):
+            proposal = _propose(state, Steps(*steps), series)
+            near = series.given(proposal.state)
+            moved, there = _placed(proposal.state, series, near, residual)
+            info = decide(there - here + proposal.log_ratio)
+            state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
+
+        step, first = jittered(angle.expand(len(state), 1), _USUAL_ANGLE), normal(state, *residual.shape)
+        turned, last, _, _ = integrate(
+            residual,
+            first,
+            step,
+            kicks,
+            MOST_KICKS,
+            rotate,
+            beyond_normal,
+            [state, *parts],
+            gradient_at_ends=False,
+        )
+        moved, there = _placed(state, series, Approximation.of(parts), turned)
+        kinetic = _energy(last) - _energy(first)
+        info = tell_bounds_apart(decide(there - here - kinetic), there, kinetic)
+        return [*_kept(info, [turned, moved, there], [residual, state, here]), *parts, *info]
+
+    near, residual, here = _begun(state, series)
+    _, state, *_, accepted, log_ratio = repeat(
+        round_, [residual, state, here, *near.parts, *_no_info(state)], ROUNDS, steps
+    )
+    return state, Info(accepted, log_ratio)
+
+
+def _recorded(problem: Problem) -> RecordedModel:
+    assert isinstance(problem.model, RecordedModel)
+    return problem.model
+
+
+def _part(learned: dict[str, Tensor], prefix: str) -> Any:
+    return _PARTS[prefix](*[learned[f"{prefix} {name}"] for name in _PARTS[prefix]._fields])
+
+
+def _named(parts: Any, prefix: str) -> dict[str, Tensor]:
+    return {f"{prefix} {name}": part for name, part in parts._asdict().items()}
+
+
+def _has_settled(old: Tensor, new: Tensor) -> bool:
+    """Whether two sets of draws have much the same means and standard deviations."""
+    if not new.numel():
+        return True
+    changes = torch.cat(
+        [
+            (new.mean(0) - old.mean(0)) / standard_deviations(new),
+            (standard_deviations(new) / standard_deviations(old)).log(),
+        ]
+    )
+    return bool(changes.abs().max() < _SETTLED)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Banded(Learner):
+    name = "banded"
+    steered = True
+
+    #: The matrix's rows, the widths of its band and border, the gradients that give it, and the other reals.
+    rows: int
+    width: int
+    effects: int
+    gradients: int
+    parameters: int
+    #: In each move of the residual. With none it is drawn afresh, which suits a series that is Gaussian.
+    kicks: int = 0
+
+    @classmethod
+    def _bands(cls, situation: Situation, evidence: Evidence) -> Bands | None:
+        """They are looked for once."""
+        problem, learned, states = situation.problem, situation.tuning.learned, evidence.states
+        if cls.name not in learned:
+            model, groups = _recorded(problem), problem.groups
+            possible = problem.smooth and may_have_bands(model, groups) and problem.differentiable
+            found = possible and find_bands(model, groups, states[-1], standard_deviations(states))
+            learned[cls.name] = _named(found, "bands") if found else {}
+        return _part(learned[cls.name], "bands") if learned[cls.name] else None
+
+    @classmethod
+    def _untuned(cls, situation: Situation, evidence: Evidence) -> "Banded | None":
+        if (bands := cls._bands(situation, evidence)) is None:
+            return None
+        linear = is_linear(_recorded(situation.problem), bands, evidence.spread(4))
+        last = next((old.kicks for old in situation.before if isinstance(old, Banded)), 0)
+        return cls(
+            rows=len(bands.index),
+            width=len(bands.places) - 1 - bands.effects.shape[1],
+            effects=bands.effects.shape[1],
+            gradients=len(bands.colours),
+            parameters=len(bands.parameters),
+            kicks=0 if linear else last or _FIRST_KICKS,
+        )
+
+    @classmethod
+    def guess(cls, situation: Situation) -> float:
+        """Microseconds for an effective draw, if the real coordinates were the plainest of series."""
+        rows = int((~situation.problem.layout.discrete).sum())
+        move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, kicks=1)
+        return _GUESSED_TIME * move.cost(situation.problem, situation.chains)
+
+    @classmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
+        return cls.explore(situation, evidence)[0]
+
+    @classmethod
+    def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["Banded"], Tensor]:
+        """The window may have mixed badly, so it is fitted to its own draws, which it gives too."""
+        if (move := cls._untuned(situation, evidence)) is None:
+            return [], evidence.states
+        problem, tuning = situation.problem, situation.tuning
+        old = tuning.steps.get(move.key)
+        pull, states = float(old.pull) if old else 1.0, evidence.spread(min(_CHAINS, move.batch(problem)))
+        draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
+        # The window began before the chains had reached the draws that its move was fitted to.
+        if not any(each.form == move.form for each in situation.before):
+            move._fit(situation, draws)
+        target = problem.options.target_accept_prob or _TURNED
+        for _ in range(_MOST_RUNS):
+            path, pulled, turned = move._run(situation, evidence, states, pull)
+            if (2 * move.kicks >= MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
+                return [], evidence.states
+            pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
+            tried, move, states = move, move._with_kicks_for(turned, target), path[-1]
+            before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
+            settled = move.kicks <= tried.kicks and _has_settled(before[:, theta], draws[:, theta])
+            move._fit(situation, torch.cat([before, draws]) if settled else draws)
+            if settled:
+                break
+        tuning.steps[move.key] = Steps(*move._steps(states, pull)[0])
+        return [move], draws
+
+    def _with_kicks_for(self, rate: float, target: float) -> Self:
+        """The chance of a rejection goes as the square of the angle between kicks."""
+        wanted = self.kicks * math.sqrt((1 - rate) / (1 - target))
+        return self.but(kicks=min(max(math.ceil(wanted - 0.1), 1), MOST_KICKS)) if self.kicks else self
+
+    def _steps(self, like: Tensor, pull: float) -> Tensor:
+        return like.new_tensor([[pull * _WALK / math.sqrt(max(self.parameters, 1)), pull, _SHARE]])
+
+    def _fit(self, situation: Situation, states: Tensor) -> None:
+        learned = situation.tuning.learned
+        bands = _part(learned[self.name], "bands")
+        series = fit_series(_recorded(situation.problem), bands, states, linear=not self.kicks)
+        learned[self.name] = {"angle": states.new_tensor([_ROTATION / max(self.kicks, 1)])}
+        for name in _PARTS:
+            learned[self.name] |= _named(getattr(series, name), name)
+
+    def _run(
+        self, situation: Situation, evidence: Evidence, states: Tensor, pull: float
+    ) -> tuple[Tensor, float, float]:
+        """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
+        count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
+        count = max(count, (_FEWEST_MOVES + 2 * self.parameters) * _CHAINS // len(states))
+        move, steps, visited, ratios = evidence.bound(self), self._steps(states, pull), [states], []
+        for _ in range(count):
+            states, _, log_ratio = move(states, steps)
+            visited.append(states)
+            ratios.append(log_ratio)
+        path = torch.stack(visited)
+        theta = path[..., situation.tuning.learned[self.name]["bands parameters"]]
+        stayed = float((theta.diff(dim=0) == 0).all(-1).double().mean())
+        return path, 1 - stayed ** (1 / ROUNDS), float(acceptance(torch.stack(ratios[count // 4 :])).mean())
+
+    @property
+    def form(self) -> Move:
+        return self.but(kicks=min(self.kicks, 1), repeats=1, every=1, phase=0)
+
+    @property
+    def abridged(self) -> Self:
+        return self.but(kicks=min(self.kicks, 2), repeats=1)
+
+    @property
+    def turns(self) -> int:
+        return max(self.kicks, 1)
+
+    def first_steps(self, problem: Problem) -> Steps:
+        return Steps(*self._steps(problem.first_state, 1.0)[0])
+
+    def acceptance_target(self, problem: Problem) -> float:
+        return _PULLED
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return [name for name, site in problem.layout.sites.items() if not site.discrete]
+
+    def work(self, problem: Problem) -> Work:
+        operations, numbers = Work.of_tape(problem.model.cost)
+        gradient = Work(60 + _OPERATIONS * operations, _ELEMENTS * numbers + 10 * self.rows)
+        solve = self.rows * (8 + 3 * self.width + 2 * self.effects)
+        approximation = self.gradients * gradient.elements + (2 + self.effects) * solve + numbers
+        approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
+        kicks = self.kicks * (gradient.elements + 2 * solve) + bool(self.kicks) * (numbers + 4 * solve)
+        return Work(
+            (ROUNDS + 1) * (150 + operations + gradient.operations)
+            + ROUNDS * self.kicks * gradient.operations,
+            (ROUNDS + 1) * approximation + ROUNDS * kicks,
+        )
+
+    def _in_blocks(self) -> Work:
+        """What torch does besides, as it has no routine for bands."""
+        passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.kicks + bool(self.kicks))
+        return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
+
+    def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
+        own = super().cost(problem, chains, eager)
+        in_torch = eager or not problem.engine.native
+        return own + in_torch * self._in_blocks().microseconds(problem, chains, eager)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        learned = tuning.learned[self.name]
+        series = Laplace(_recorded(problem), *[_part(learned, name) for name in _PARTS])
+        if not self.kicks:
+            return lambda state, steps, _: redrawn(state, steps, series)
+        return lambda state, steps, kicks: carried(state, steps, kicks, learned["angle"], series)
+
+    def describe(self, problem: Problem) -> str:
+        residual = f"{self.kicks} gradient step{'s' * (self.kicks > 1)}" if self.kicks else "drawn afresh"
+        return (
+            f"move of {self.parameters} parameter{'s' * (self.parameters != 1)} with a series of {self.rows} "
+            f"coordinates, in a band of width {self.width}, {residual}"
+        )

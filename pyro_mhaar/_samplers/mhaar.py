@@ -1,0 +1,89 @@
+"""Metropolis-Hastings with an averaged acceptance ratio: Algorithm 1 of the paper."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, decide, row
+from pyro_mhaar._core.transforms.base import NonCentred
+from pyro_mhaar._core.variates import categorical, uniform
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Transition
+from .metropolis import (
+    Carrying,
+)
+
+#: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters
+#: from `target`, and to the log of all in each one's ratio but the target's density: Q(u')/Q(u) times the
+#: Jacobian.
+Auxiliary = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
+#: `(start, target)` to ω, the chance of the first mechanism. It may read only the parameters of `target`.
+Omega = Callable[[Tensor, Tensor], Tensor]
+# The length of the innovations' random step. Much more, and no ratio would count in the average.
+_SPREAD = 0.5
+
+
+def average(log_ratios: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+    """The log acceptance ratio from N log ratios `[chain, draw]`, and a draw picked in proportion to them.
+
+    Where `first` (c=1) they are ratios of the move itself; elsewhere (c=2), of its reverse. Zeros count in N.
+    """
+    undefined = ~first & log_ratios[:, 0].isnan()  # for c=2 the first draw is the proposal itself
+    log_ratios = log_ratios.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    log_mean = log_ratios.logsumexp(-1) - math.log(log_ratios.shape[-1])
+    reverse = (-log_mean).masked_fill(undefined, -torch.inf)
+    return torch.where(first, log_mean, reverse), categorical(log_ratios, 1).squeeze(-1)
+
+
+def mhaar(
+    state: Tensor,
+    proposal: Proposal,
+    log_density: LogDensity,
+    auxiliary: Auxiliary,
+    count: int,
+    omega: Omega | None = None,
+) -> tuple[Tensor, Info]:
+    chance = omega(state, proposal.state) if omega else torch.full_like(proposal.log_ratio, 0.5)
+    first = uniform(state, len(state)) < chance
+    # Both mechanisms begin with one forward draw. c=1 adds more of them; c=2 adds draws of the way back.
+    forward, correction = auxiliary(state, proposal.state, 1)
+    start = choose(first, state, forward[:, 0])
+    ends, corrections = choose(first, forward, state[:, None]), choose(first, correction, -correction)
+    if count > 1:
+        more, more_corrections = auxiliary(start, choose(first, proposal.state, state), count - 1)
+        ends, corrections = torch.cat([ends, more], 1), torch.cat([corrections, more_corrections], 1)
+    densities = log_density(torch.cat([start[:, None], ends], 1))
+    log_ratio, picked = average(densities[:, 1:] - densities[:, :1] + corrections, first)
+    log_ratio = log_ratio + proposal.log_ratio
+    new = choose(first, row(ends, picked), forward[:, 0])
+    if omega:
+        back = omega(new, state)
+        log_ratio = log_ratio + torch.where(first, (1 - back) / chance, back / (1 - chance)).log()
+    info = decide(log_ratio)
+    return choose(info.accepted, new, state), info
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedTransport(Carrying):
+    """Algorithm 1, for `rao_blackwellize=False`: each auxiliary draw also shakes the carried latents."""
+
+    name = "auxiliary"
+    noisy = True
+
+    count: int = 8
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        size = sum(problem.groups[i].group.size for i in self.carried)
+        carry = NonCentred(self.carry(problem, tuning).transforms, _SPREAD / math.sqrt(size))
+        return functools.partial(
+            mhaar, log_density=problem.model.log_density, auxiliary=carry, count=self.count
+        )
+
+    def describe(self, problem: Problem) -> str:
+        return f"MHAAR, {self.count} ratios averaged"

@@ -1,0 +1,291 @@
+"""MHAAR-RB, Algorithms 3 and 5: the ratio averaged over every path through the candidates.
+
+Where the candidates of a move over paths can come from.
+
+MHAAR-RB and MHAAR-S: the ratio averaged over paths through candidates, for units and Markov chains.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, row
+from pyro_mhaar._core.candidates import Candidates, Grid, Labels, Local, Source, Stratified
+from pyro_mhaar._core.conditional_smc import ConditionalSMC
+from pyro_mhaar._core.refresh import refresh_only, with_path
+from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame, FromPrior, Learned
+from pyro_mhaar._core.trellis import Lattice, build_lattice
+from pyro_mhaar._core.variates import uniform, uniform_like
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._problem.costs import Work, elements
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import KINDS, GroupMove, Situation, Transition
+
+CURRENT, PROPOSED, MIDPOINT = range(3)
+Origin = Literal["learned", "local", "grid", "non-centred", "wide", "prior", "guide"]
+# Operations of the move itself, of each level of the tree over time, and of each step of conditional SMC.
+_OWN_OPERATIONS, _LEVEL_OPERATIONS, _STEP_OPERATIONS = 140, 35, 70
+# Drawing step by step weighs the candidates a second time, at one point of the two.
+_STEPWISE_ELEMENTS = 1.5
+# Beyond this many numbers, a move's temporaries take gigabytes.
+_MOST_ELEMENTS = 2e8
+# Window widths in standard deviations, and the share of units that the width must serve.
+_REACHES, _SERVED = (5.0, 7.5), 0.95
+# The largest grid for units, and for a chain, whose work is in its square.
+_LARGEST_GRID, _LARGEST_CHAIN_GRID = 512, 48
+# A grid this small is used before any trial. One that is exact wins untried up to this multiple of the cost.
+_SMALL_GRID, _EXACT_PREMIUM = 24, 2
+
+
+def bridged(state: Tensor, proposal: Proposal, midpoint: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Picks the mechanism. Returns where c=1, the states to weigh at, and which of them is the bridge ζ."""
+    first = uniform(state, len(state)) < 0.5
+    if midpoint:
+        points = torch.stack([state, proposal.state, (state + proposal.state) / 2], 1)
+        return first, points, torch.full_like(first, MIDPOINT, dtype=torch.long)
+    return first, torch.stack([state, proposal.state], 1), (~first).long()
+
+
+def veto(log_ratio: Tensor, candidates: Candidates) -> Tensor:
+    """No move could lead back to a value that cannot be a candidate."""
+    if candidates.stuck is None:
+        return log_ratio
+    return log_ratio.masked_fill(candidates.stuck.any(-1), -torch.inf)
+
+
+def rao_blackwell(
+    state: Tensor, proposal: Proposal, latents: "Latents", source: Source, midpoint: bool, refresh: bool
+) -> tuple[Tensor, Info]:
+    first, points, bridge = bridged(state, proposal, midpoint)
+    candidates = source(points, row(points, bridge))
+    lattice = build_lattice(latents, points, candidates)
+    if midpoint:
+        info, path, refreshed = _through_midpoint(lattice, candidates, proposal, first)
+    else:
+        # With the bridge at a for c=1, and so at b for c=2, both have the ratio A Z_b / Z_a. Both draw the
+        # path at b on acceptance, and refresh at a on rejection.
+        totals = lattice.log_total
+        info = decide(veto(proposal.log_ratio + totals[:, PROPOSED] - totals[:, CURRENT], candidates))
+        path, refreshed = lattice.draw(info.accepted.long()), totals[:, CURRENT].isfinite()
+    moved = with_path(latents, points, candidates, info.accepted.long(), path)
+    return choose(info.accepted | refreshed if refresh else info.accepted, moved, state), info
+
+
+def _through_midpoint(
+    lattice: Lattice, candidates: Candidates, proposal: Proposal, first: Tensor
+) -> tuple[Info, Tensor, Tensor]:
+    assert candidates.current is None
+    chosen = lattice.draw(torch.where(first, PROPOSED, MIDPOINT))
+    spare = lattice.draw(torch.full_like(first, CURRENT, dtype=torch.long))
+    at_a, at_b, at_bridge = lattice.log_weights(
+        torch.cat([torch.zeros_like(spare), chosen, spare], 1)
+    ).unbind(1)
+    total_a, total_b, total_bridge = lattice.log_total.unbind(1)
+    log_q = veto(proposal.log_ratio, candidates)
+    # The c=1 ratio as seen from the current path, and from the one that a refresh would take.
+    forward = (at_bridge - at_a)[:, ::2] + (log_q + total_b - total_bridge).unsqueeze(1)
+    forward = forward.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    backward = log_q + (at_b - at_bridge)[:, 1] + total_bridge - total_a
+    info = decide(torch.where(first, forward[:, 0], backward))
+    here, there = (-forward.clamp(max=0).expm1()).unbind(1)
+    refreshed = (~first | (uniform_like(here) * here < there)) & total_a.isfinite()
+    return info, choose(info.accepted, chosen, spare), refreshed
+
+
+class SourceKind(NamedTuple):
+    wording: str
+    #: The numbers of candidates to try. The first is the default.
+    counts: tuple[int, ...]
+    #: From the group, its frame, the count and a grid's widths. None if it draws step by step.
+    build: Callable[[Latents, Frame, int, tuple[int, ...]], Source] | None = None
+
+
+def _local(latents: Latents, frame: Frame, count: int, widths: tuple[int, ...]) -> Source:
+    radius = torch.full_like(frame.base[0], 1 / math.sqrt(latents.width))
+    if latents.steps > 1:
+        radius = radius * (frame.base[LOG_INNOVATION] - frame.base[LOG_SCALE]).exp()
+    return Local(Learned(latents, frame), count, radius)
+
+
+SOURCES: dict[Origin, SourceKind] = {
+    "learned": SourceKind(
+        "learned candidates that move with the parameters",
+        (8, 4, 16, 32),
+        lambda latents, frame, count, _: Stratified(Learned(latents, frame), count),
+    ),
+    "local": SourceKind("local candidates", (8, 4, 16), _local),
+    "grid": SourceKind(
+        "candidates that enumerate a window",
+        (),
+        lambda latents, frame, _, widths: Grid.around(latents, frame, list(widths)),
+    ),
+    "non-centred": SourceKind(
+        "candidates at the prior's location and scale",
+        (8, 32),
+        lambda latents, frame, count, _: Stratified(FromPrior(latents, frame), count),
+    ),
+    "wide": SourceKind(
+        "wide candidates",
+        (16,),
+        lambda latents, frame, count, _: Stratified(Learned(latents, frame.widened(latents)), count),
+    ),
+    "prior": SourceKind("candidates from the prior", (16, 8, 32)),
+    "guide": SourceKind("candidates from the guide", (16, 8, 32)),
+}
+
+
+def stepwise(latents: Latents, count: int, guided: bool = False) -> ConditionalSMC:
+    linear = not guided and latents.covered and latents.steps > 1
+    return ConditionalSMC(latents, latents.markov(guided), count, linear)
+
+
+def over_paths(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "AllPaths":
+    """The move of the kind that the kernel stands for. The user's `num_particles` overrules `count`."""
+    kind: Any = KINDS["some paths"] if problem.options.method == "some paths" else AllPaths
+    count = problem.options.num_particles or count or SOURCES[candidates].counts[0]
+    return kind(group=group, candidates=candidates, count=max(count, 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllPaths(GroupMove):
+    name = "all paths"
+
+    candidates: Origin
+    #: The window's width in each coordinate, for candidates on a grid.
+    widths: tuple[int, ...] = ()
+
+    @classmethod
+    def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if latents.kind == "carried":
+            return ()
+        asked: Any = "guide" if problem.options.guide else problem.options.candidates
+        if asked == "auto":
+            wanted = [("learned", count) for count in SOURCES["learned"].counts] + [("local", 8)]
+            wanted += [
+                ("non-centred", count) for count in SOURCES["non-centred"].counts if latents.has_prior_frame
+            ]
+        else:
+            wanted = [(asked, count) for count in SOURCES[asked].counts]
+        moves = [over_paths(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
+        if latents.all_discrete and asked in ("auto", "learned"):
+            moves = _with_grids(situation, moves)
+        moves = list(dict.fromkeys(moves))
+        fitting = [
+            move for move in moves if situation.chains * elements(latents, move.count) < _MOST_ELEMENTS
+        ]
+        return fitting or [min(moves, key=lambda move: move.count)]
+
+    @classmethod
+    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if latents.steps > 1:
+            yield over_paths(problem, group, "wide")
+        if (latents.steps == 1 or poor()) and not latents.has_prior_frame and not latents.markov_obstacle():
+            yield over_paths(problem, group, "prior")
+
+    @property
+    def key(self) -> str:
+        return f"{super().key} {self.candidates}"
+
+    @property
+    def from_prior(self) -> bool:
+        return self.candidates in ("non-centred", "prior")
+
+    @property
+    def leaves_room_for_transport(self) -> bool:
+        return not self.widths
+
+    @property
+    def _stepwise(self) -> bool:
+        return SOURCES[self.candidates].build is None
+
+    def enumerates(self, problem: Problem) -> bool:
+        return bool(self.widths and self.latents(problem).all_finite)
+
+    def takes_proposals(self, problem: Problem) -> bool:
+        return problem.options.method != "plain"
+
+    def work(self, problem: Problem) -> Work:
+        latents = self.latents(problem)
+        operations = _OWN_OPERATIONS + Work.of_tape(latents.cost).operations
+        operations += _LEVEL_OPERATIONS * math.log2(latents.steps)
+        numbers = 2 * elements(latents, self.count)
+        if self._stepwise:
+            steps = Work.of_tape(latents.markov(self.candidates == "guide").cost)
+            operations += steps.operations + _STEP_OPERATIONS * latents.steps
+            numbers *= _STEPWISE_ELEMENTS
+        return Work(operations, numbers)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        latents, frame, options = self.latents(problem), tuning.frames[self.group], problem.options
+        source: Source
+        midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
+        # The other forms single the current path out.
+        if self.enumerates(problem) and (self.block < 0 or (move is rao_blackwell and not midpoint)):
+            source = Labels.of(latents)
+        elif build := SOURCES[self.candidates].build:
+            assert frame is not None
+            source = build(latents, frame, self.count, self.widths)
+        else:
+            source = stepwise(latents, self.count, guided=self.candidates == "guide")
+        if self.block < 0:
+            return lambda state, _: refresh_only(state, latents, source)
+        return functools.partial(
+            move, latents=latents, source=source, midpoint=midpoint, refresh=options.refresh
+        )
+
+    def _algorithm(self, problem: Problem) -> Callable:
+        return rao_blackwell
+
+    def _title(self, problem: Problem) -> str:
+        return "MHAAR-RB"
+
+    def describe(self, problem: Problem) -> str:
+        latents, title = self.latents(problem), "refresh" if self.block < 0 else self._title(problem)
+        how = ", by conditional SMC" * (latents.steps > 1 and self._stepwise)
+        return (
+            f"{title} over {name_some(latents.names)}: {self.count} {SOURCES[self.candidates].wording}{how}"
+        )
+
+
+def _with_grids(situation: Situation, moves: list[AllPaths]) -> list[AllPaths]:
+    problem, chains, first = situation.problem, situation.chains, moves[0]
+    latents = first.latents(problem)
+    largest = problem.options.num_particles or (_LARGEST_GRID if latents.steps == 1 else _LARGEST_CHAIN_GRID)
+    grids = [
+        first.but(candidates="grid", count=math.prod(widths), widths=widths)
+        for widths in _windows(latents, situation.tuning, first.group)
+        if math.prod(widths) <= largest
+    ]
+    if not grids:
+        return moves
+    if latents.all_finite and grids[0].cost(problem, chains) < _EXACT_PREMIUM * first.cost(problem, chains):
+        return grids
+    return grids + moves if grids[0].count <= _SMALL_GRID else moves + grids
+
+
+def _windows(latents: Latents, tuning: Tuning, group: int) -> list[tuple[int, ...]]:
+    """Window widths that hold most of each integer's posterior, as the parameters vary."""
+    frame = tuning.frames[group]
+    assert frame is not None
+    variance = (2 * frame.base[LOG_SCALE]).exp()
+    if len(frame.index):
+        along_axes = torch.tensordot(tuning.fit.root.mT, frame.slopes[:, LOCATION], 1)
+        variance = variance + along_axes.square().sum(0)
+    whole = (latents.high - latents.low + 1) * latents.finite
+    found = []
+    for reach in _REACHES:
+        widths = torch.where(latents.finite, whole, (reach * variance.sqrt() + 1.5).ceil().clamp(max=1e6))
+        widths = widths.minimum(latents.high - latents.low + 1) * latents.present
+        typical = widths.sort(-1).values[:, int(_SERVED * latents.units)]
+        found.append(tuple(map(int, typical.maximum(whole.nan_to_num(0.0).amax(-1)).clamp(min=1))))
+    return list(dict.fromkeys(found))

@@ -1,0 +1,188 @@
+"""Fits a mixture to a posterior that no one Gaussian fits, by rounds of importance sampling.
+
+A chain can stay out of a curved tail for so long that its ESS looks healthy. Weights show the tail at once.
+
+Proposals from mixtures that are fitted in warm-up. They join the plan when it ends.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import LogDensity, Proposal, row
+from pyro_mhaar._core.mixture import FREEDOM, Mixture
+from pyro_mhaar._core.proposals import Steps
+from pyro_mhaar._core.variates import categorical
+from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Addition, GroupMove, Move, Situation, Transition
+from .metropolis import Transport
+from .mhaar_rb import over_paths
+
+_LEAST_DRAWS, _MOST_DRAWS, _ROUNDS, _REFITS = 150, 600, 14, 3
+# The share of draws that their weights leave effective: enough to need no mixture, and the least that is of
+# use.
+_GOOD, _USEFUL = 0.65, 0.1
+# No draw of a good fit has more than this many times the mean weight.
+_HEAVIEST = 6.0
+# The mixture is fitted to this power of the density. That reaches further into the tails, where too much mass
+# in a proposal costs less than too little.
+_POWER = 0.5
+# A new component has this log share of the next round's draws.
+_SCOUT_SHARE = -1.0
+
+
+def hop(state: Tensor, mixture: Mixture) -> Proposal:
+    """To the like place in another component. All others have equal chances, which cancel in the ratio."""
+    white, parts = mixture.place(mixture.read(state))
+    source = categorical(parts, 1)[:, 0]
+    target = (source + 1 + categorical(torch.zeros_like(parts[:, 1:]), 1)[:, 0]) % len(mixture.centres)
+    theta = mixture.coloured(target, row(white, source))
+    owners = row(mixture.place(theta)[1].log_softmax(1), target) - row(parts.log_softmax(1), source)
+    stretch = torch.take(mixture.log_volumes, target) - torch.take(mixture.log_volumes, source)
+    return Proposal(mixture.write(state, theta), owners + stretch)
+
+
+def independent(state: Tensor, mixture: Mixture) -> Proposal:
+    theta = mixture.draw(len(state))
+    here, there = mixture.place(torch.cat([mixture.read(state), theta]))[1].logsumexp(1).chunk(2)
+    return Proposal(mixture.write(state, theta), here - there)
+
+
+LEAST_VALUES = _LEAST_DRAWS * _ROUNDS
+
+
+def _efficiency(log_weights: Tensor) -> float:
+    return float((log_weights.softmax(0).square().sum() * len(log_weights)).reciprocal().nan_to_num(0.0))
+
+
+def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool = False) -> Mixture | None:
+    """None if none of use is found in about so many `values`; and unless `always`, if `first` is good."""
+    count = min(values // _ROUNDS, _MOST_DRAWS)
+    if count < _LEAST_DRAWS:
+        return None
+    points = first.draw(count)
+    heights, proposals = surface(points), first.place(points)[1].logsumexp(1)
+    weights = heights - proposals
+    if not heights.isfinite().any() or (
+        not always and _efficiency(weights) > _GOOD and weights.softmax(0).max() * count < _HEAVIEST
+    ):
+        return None
+    mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))
+    for done in range(_ROUNDS - 1):
+        mixture = _grown(mixtures[-1], points, power * heights, proposals, scouting=done < _ROUNDS - 2)
+        mixtures.append(mixture)
+        drawn = mixture.draw(count)
+        # Each point is weighed as if it had come from all the rounds together.
+        densities = torch.stack([each.place(drawn)[1].logsumexp(1) for each in mixtures])
+        proposals = torch.cat(
+            [proposals.logaddexp(mixture.place(points)[1].logsumexp(1)), densities.logsumexp(0)]
+        )
+        points, heights = torch.cat([points, drawn]), torch.cat([heights, surface(drawn)])
+    # Half of the mass goes where the posterior has it, and half stays in the tails.
+    owned = (heights - proposals).softmax(0) @ mixture.place(points)[1].softmax(1)
+    useful = _efficiency(heights[-count:] - densities[-1]) > _USEFUL
+    return mixture._replace(log_shares=((owned + mixture.log_shares.exp()) / 2).log()) if useful else None
+
+
+def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor, scouting: bool) -> Mixture:
+    """After a few steps of EM. If `scouting`, it has one more component, where it falls shortest."""
+    # Points are drawn by their weights, so that the work does not grow with the rounds.
+    weights = (heights - proposals).softmax(0)
+    effective = weights.square().sum().reciprocal()
+    chosen, times = torch.multinomial(weights, 2 * _MOST_DRAWS, replacement=True).unique(return_counts=True)
+    points, weights = points[chosen], (times / times.sum()).to(weights)
+    size = points.shape[1]
+    for _ in range(_REFITS):
+        white, parts = mixture.place(points)
+        shares = (parts.softmax(1) * weights[:, None]).mT
+        pulls = shares * ((FREEDOM + size) / (FREEDOM + white.square().sum(-1))).mT
+        # The old component counts as a few points, which keeps one with little weight from collapsing.
+        old = (size + 2) / effective
+        centres = (pulls @ points + old * mixture.centres) / (pulls.sum(1, keepdim=True) + old)
+        offsets = points - centres[:, None]
+        scatter = (pulls[..., None] * offsets).mT @ offsets + old * mixture.roots @ mixture.roots.mT
+        masses = shares.sum(1)
+        covariances = scatter / (masses + old)[:, None, None]
+        mixture = Mixture.of(mixture.index, centres, covariances, (masses + 0.3 / len(masses)).log())
+    if not scouting:
+        return mixture
+    parts = mixture.place(points)[1]
+    worst = (heights[chosen] - parts.logsumexp(1)).argmax()
+    return Mixture.of(
+        mixture.index,
+        torch.cat([centres, points[worst][None]]),
+        torch.cat([covariances, covariances[parts[worst].argmax()][None]]),
+        torch.cat([mixture.log_shares, mixture.log_shares.new_full((1,), _SCOUT_SHARE)]),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FromMixture(Addition):
+    """Another move weighs the proposal, since the latents must follow it."""
+
+    #: That move's `state_dict`, as pairs.
+    weigher: tuple
+
+    @classmethod
+    def _weighed(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
+        weigher: Move = Transport()
+        if main := next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None):
+            # Candidates that were fitted to one mode are no good at another.
+            weigher, latents = main, main.latents(problem)
+            if not (main.enumerates(problem) or main.from_prior):
+                if latents.has_prior_frame or not latents.markov_obstacle():
+                    weigher = over_paths(
+                        problem, main.group, "non-centred" if latents.has_prior_frame else "prior", 32
+                    )
+        return [cls(weigher=tuple(weigher.but(block=0, repeats=1, every=1, phase=0).state_dict().items()))]
+
+    @property
+    def form(self) -> Move:
+        return Move.from_state_dict(dict(self.weigher)).form
+
+    def work(self, problem: Problem) -> Work:
+        return self.form.work(problem)
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        return self.form.bind(problem, tuning)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hop(_FromMixture):
+    name = "hop"
+
+    @classmethod
+    def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
+        return cls._weighed(situation.problem, plan) if situation.tuning.modes else ()
+
+    def propose(
+        self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
+    ) -> tuple[Proposal, tuple]:
+        assert tuning.modes is not None
+        return hop(state, tuning.modes), ()
+
+    def describe(self, problem: Problem) -> str:
+        return "a jump between the posterior's modes"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureDraw(_FromMixture):
+    name = "mixture"
+
+    @classmethod
+    def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
+        return cls._weighed(situation.problem, plan) if situation.tuning.mixture else ()
+
+    def propose(
+        self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
+    ) -> tuple[Proposal, tuple]:
+        assert tuning.mixture is not None
+        return independent(state, tuning.mixture), ()
+
+    def describe(self, problem: Problem) -> str:
+        return "a fresh draw from a mixture that is fitted to the posterior"

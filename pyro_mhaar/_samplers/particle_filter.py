@@ -1,0 +1,104 @@
+"""The particle filter: for a series with carried state, and for a Markov chain that no fit suits."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, row
+from pyro_mhaar._core.smc import Filter
+from pyro_mhaar._core.transforms.base import reparameterised
+from pyro_mhaar._core.transforms.running_state import RunningState
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._model.structure.states.reparameterised import Restated
+from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import GroupMove, Situation, Transition
+
+#: The numbers of particles to try. The first is the default.
+COUNTS = (128, 32, 512, 2048)
+# Operations of the move itself and of each step; elements to resample a particle, and each coordinate.
+_OWN_OPERATIONS, _STEP_OPERATIONS, _PARTICLE_ELEMENTS, _COORDINATE_ELEMENTS = 100, 25, 100, 60
+
+
+def filtered(
+    state: Tensor, proposal: Proposal, latents: "Latents", count: int, ahead: bool = False
+) -> tuple[Tensor, Info]:
+    points = torch.stack([state, proposal.state], 1)
+    run = Filter(latents, latents.carried(ahead=ahead), points, count, conditional=True)
+    # The current path has no finite weight only if the filter could not have drawn it.
+    usable = run.log_total[:, 0].isfinite()
+    info = decide(proposal.log_ratio + run.log_total[:, 1] - run.log_total[:, 0])
+    point = info.accepted.long()
+    return choose(usable, latents.write(row(points, point), run.draw(point)), state), info
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleFilter(GroupMove):
+    name = "filter"
+    noisy = True
+
+    #: Whether its proposals look at each step's observation.
+    ahead: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, group: int, count: int) -> "ParticleFilter":
+        ahead = problem.options.candidates == "auto" and problem.filtered(group).looks_ahead
+        return cls(group=group, count=max(problem.options.num_particles or count, 2), ahead=ahead)
+
+    @classmethod
+    def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
+        problem, own = situation.problem, situation.problem.groups[group]
+        # Large counts need too many candidates. In a panel, the noise of the filters would add up.
+        rival = (
+            own.has_discrete
+            and own.series == 1
+            and problem.options.method == problem.options.candidates == "auto"
+        )
+        if not (own.kind == "carried" or rival) or (latents := problem.filtered(group)).kind != "carried":
+            return ()
+        moves = [cls.of(problem, group, count) for count in COUNTS]
+        if moves[0].ahead and latents.lookahead.guesses:
+            moves.append(moves[0].but(ahead=False))
+        return list(dict.fromkeys(moves))
+
+    @classmethod
+    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
+        problem, latents = situation.problem, situation.problem.groups[group]
+        if (
+            latents.steps > 1
+            and poor()
+            and problem.options.method == "auto"
+            and not problem.filtered(group).filter_obstacle()
+        ):
+            yield cls.of(problem, group, COUNTS[0])
+
+    @property
+    def from_prior(self) -> bool:
+        return True
+
+    def work(self, problem: Problem) -> Work:
+        latents = problem.filtered(self.group)
+        steps = Work.of_tape(latents.carried(ahead=self.ahead).cost)
+        resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.width) * latents.units
+        return Work(
+            _OWN_OPERATIONS + steps.operations + _STEP_OPERATIONS * latents.steps,
+            2 * self.count * (steps.elements + resampling),
+        )
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        latents, model = problem.filtered(self.group), problem.model
+        move = functools.partial(filtered, latents=latents, count=self.count, ahead=self.ahead)
+        if latents.model is model:
+            return move
+        assert isinstance(model, Restated)
+        return functools.partial(reparameterised, transforms=[RunningState(model)], step=move)
+
+    def describe(self, problem: Problem) -> str:
+        text = f"particle filter over {name_some(self.latents(problem).names)}, {self.count} particles"
+        return text + " that look at the next observation" * self.ahead

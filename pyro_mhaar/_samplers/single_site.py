@@ -1,0 +1,91 @@
+"""Algorithm 1 for discrete sites that are tied together: each auxiliary draw changes one coordinate.
+
+Changes of one discrete parameter at a time. Labels have no other move.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.variates import uniform
+from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Addition, Move, Situation, Transition
+from .mhaar import mhaar
+
+#: Beyond this, a draw would be nothing but these moves.
+MOST_REPEATS = 25
+# Changes averaged for each coordinate, and in all: a batch of that size costs little more than one.
+_CHANGES, _MOST_CHANGES = 4, 32
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The discrete coordinates, with the least value and the number of values of those that are labels."""
+
+    index: Tensor
+    finite: Tensor
+    low: Tensor
+    size: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Neighbours":
+        layout, index = problem.layout, problem.discrete_parameters
+        finite = layout.finite[index]
+        low = np.where(finite, layout.low[index], 0.0)
+        size = np.where(finite, layout.high[index] - low + 1, 1.0)
+        return cls(*map(layout.tensor, (index, finite, low, size)))
+
+    def __call__(self, start: Tensor, target: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        where, how, fraction = uniform(start, 3, len(start), count)
+        picked = (where * len(self.index)).long()
+        index, low, size = (torch.take(column, picked) for column in (self.index, self.low, self.size))
+        value = start.gather(1, index).round()
+        relabelled = low + (value - low + 1 + (how * (size - 1)).floor()) % size
+        stepped = value + torch.where(how < 0.5, -1.0, 1.0)
+        value = torch.where(torch.take(self.finite, picked), relabelled, stepped) + fraction - 0.5
+        ends = start[:, None].expand(-1, count, -1).scatter(2, index[..., None], value[..., None])
+        return ends, torch.zeros_like(value)
+
+
+def _sites(problem: Problem) -> tuple[str, ...]:
+    return tuple(name for name in problem.structure.params if problem.layout.sites[name].discrete)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneChange(Addition):
+    name = "neighbours"
+
+    #: The changes that it averages over.
+    count: int = 1
+
+    @classmethod
+    def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
+        problem = situation.problem
+        if not len(problem.discrete_parameters):
+            return ()
+        # On the slow path a batch saves nothing, so more moves do the work of averaging.
+        size, slow = len(problem.discrete_parameters), bool(problem.slow_reason)
+        count = problem.options.num_particles or (1 if slow else min(_CHANGES * size, _MOST_CHANGES))
+        return [cls(count=count, repeats=min(math.ceil(size / (2 if slow else 4)), MOST_REPEATS))]
+
+    def work(self, problem: Problem) -> Work:
+        return Work.of_densities(problem, self.count, _sites(problem))
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        density = problem.density_of(_sites(problem))[0]
+        return functools.partial(
+            mhaar, log_density=density, auxiliary=Neighbours.of(problem), count=self.count
+        )
+
+    def describe(self, problem: Problem) -> str:
+        if self.count == 1:
+            return "Metropolis-Hastings on one discrete parameter"
+        return f"MHAAR over {self.count} changes of one discrete parameter"

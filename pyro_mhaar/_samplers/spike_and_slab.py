@@ -1,0 +1,208 @@
+"""An auxiliary draw for Algorithm 1: an indicator flips with its coefficient, or a pair of them does.
+
+Flips of inclusion indicators together with their coefficients, for variable selection.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.variates import uniform
+from pyro_mhaar._errors import name_some
+from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.tuning import Tuning
+
+from .base import Evidence, Learner, Situation, Transition
+from .mhaar import mhaar
+
+# The most indicators, and the most other real parameters that follow them.
+_MOST_INDICATORS, _MOST_FOLLOWING = 2000, 32
+# A law that has few draws borrows this many from its neighbours'.
+_BORROWED = 2.0
+# Pairs for each indicator, and their share of the flips.
+_PAIRS, _PAIRED_SHARE = 1, 0.35
+
+
+class Slabs(NamedTuple):
+    """What warm-up has learned of the coefficients, which come first among the real coordinates that move."""
+
+    #: `[off or on, coefficient]`
+    centres: Tensor
+    scales: Tensor
+    #: `[coefficient, real coordinate]`: how each follows a change in what a coefficient contributes.
+    slopes: Tensor
+    #: `[option, 2]`: the indicators to flip in turn, the second -1 for none. A pair is as likely in either
+    #: order.
+    options: Tensor
+    #: Their chances, summed up.
+    totals: Tensor
+
+
+@dataclass(frozen=True)
+class Flips:
+    """A flip maps its coefficient to the like place in the other law, and shears those that follow it.
+
+    A second flip of the same indicator undoes all that, so the ratio needs only the Jacobian.
+    """
+
+    indicators: Tensor
+    reals: Tensor
+    slabs: Slabs
+
+    def _flip(self, on: Tensor, values: Tensor, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        size, slabs, row = on.shape[-1], self.slabs, which.clamp(min=0).long()
+        was, old, real = (
+            on.gather(2, row[..., None])[..., 0],
+            values.gather(2, row[..., None])[..., 0],
+            which >= 0,
+        )
+        here, there = was.long() * size + row, (1 - was).long() * size + row
+        stretch = torch.take(slabs.scales, there) / torch.take(slabs.scales, here)
+        new = torch.take(slabs.centres, there) + stretch * (old - torch.take(slabs.centres, here))
+        change = ((1 - was) * new - was * old) * real
+        follows = torch.constant_pad_nd(on, (0, values.shape[-1] - size), 1.0) * slabs.slopes[row]
+        picked = which[..., None] == torch.arange(values.shape[-1], dtype=which.dtype, device=which.device)
+        values = torch.where(picked, new[..., None], torch.addcmul(values, follows, change[..., None]))
+        return torch.where(picked[..., :size], 1 - on, on), values, stretch.log() * real
+
+    def __call__(self, start: Tensor, target: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        ends, totals = start[:, None].expand(-1, count, -1), self.slabs.totals
+        indicators, reals = (index.expand(len(start), count, -1) for index in (self.indicators, self.reals))
+        levels = uniform(start, len(start), count) * totals[-1]
+        option = torch.searchsorted(totals, levels, right=True).clamp(max=len(totals) - 1)
+        first, second = self.slabs.options[option].unbind(-1)
+        held = ends.gather(2, indicators)
+        on, values, one = self._flip(held.round(), ends.gather(2, reals), first)
+        on, values, other = self._flip(on, values, second)
+        # An integer keeps its fraction.
+        return ends.scatter(2, indicators, held - held.round() + on).scatter(2, reals, values), one + other
+
+
+def _laws(on: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each coefficient's mean and standard deviation, `[off or on, coefficient]`."""
+    weights = torch.stack([1 - on, on])
+    counts, totals, squares = weights.sum(1), (weights * values).sum(1), (weights * values.square()).sum(1)
+    pooled = counts.sum(1, keepdim=True).clamp(min=1)
+    centres = (totals + _BORROWED * totals.sum(1, keepdim=True) / pooled) / (counts + _BORROWED)
+    scatter = (squares - totals.square() / counts.clamp(min=1)).clamp(min=0)
+    usual = torch.where(scatter.sum(1, keepdim=True) > 0, scatter.sum(1, keepdim=True) / pooled, values.var())
+    return centres, ((scatter + _BORROWED * usual) / (counts + _BORROWED)).sqrt().clamp(min=1e-12)
+
+
+def _slopes(effects: Tensor, values: Tensor, active: Tensor) -> Tensor:
+    """The regression of each real coordinate, in the draws where it is `active`, on each effect."""
+    counts = active.sum(0).clamp(min=1)
+    offsets = active * (values - (active * values).sum(0) / counts)
+    products = effects.mT @ offsets
+    scatter = (effects.square().mT @ active - (effects.mT @ active).square() / counts).clamp(min=1e-300)
+    # Keep the share of each that is not noise.
+    evidence = products.square() / (scatter * offsets.square().sum(0).clamp(min=1e-300)) * counts
+    return (products / scatter * (1 - 4 / evidence).clamp(min=0)).nan_to_num(0.0, 0.0, 0.0) * (counts > 8)
+
+
+def _fitted(on: Tensor, values: Tensor) -> Slabs:
+    size = on.shape[1]
+    effects, own = on * values[:, :size], torch.arange(size, device=on.device)
+    slopes = _slopes(effects, values, torch.constant_pad_nd(on, (0, values.shape[1] - size), 1.0))
+    slopes[own, own] = 0.0
+    alone = (on.mean(0) * (1 - on.mean(0))).sqrt() + 0.15
+    # Coefficients that stand in for each other, or go together, are correlated.
+    ties = effects.mT.corrcoef().nan_to_num(0.0).square().reshape(size, size).tril(-1)
+    weights, pairs = ties.flatten().topk(min(_PAIRS * size, size * (size - 1) // 2))
+    pairs, weights = torch.stack([pairs // size, pairs % size], 1), weights / weights.sum().clamp(min=1e-300)
+    options = torch.cat([torch.stack([own, 0 * own - 1], 1), pairs, pairs.flip(1)]).to(on)
+    chances = torch.cat([(1 - _PAIRED_SHARE) * alone / alone.sum(), *[_PAIRED_SHARE / 2 * weights] * 2])
+    return Slabs(*_laws(on, values[:, :size]), slopes, options, chances.cumsum(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inclusion(Learner):
+    name = "inclusion"
+
+    indicators: tuple[str, ...]
+    coefficients: tuple[str, ...]
+    #: The flips that it averages over.
+    count: int = 8
+
+    @classmethod
+    def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
+        """The coefficients are the real parameters, one an indicator, whose law depends most on it."""
+        problem, layout, lines = situation.problem, situation.problem.layout, defaultdict(list)
+        for name in problem.structure.params:
+            site = layout.sites[name]
+            lines[site.origin, site.discrete, site.bounds if site.discrete else None].append(name)
+        pairs = [
+            cls(indicators=tuple(first), coefficients=tuple(second))
+            for (_, _, bounds), first in lines.items()
+            for (_, discrete, _), second in lines.items()
+            if bounds == (0, 1)
+            and not discrete
+            and 0 < len(layout.coordinates(first)) == len(layout.coordinates(second)) <= _MOST_INDICATORS
+        ]
+
+        def read(move: Inclusion) -> tuple[Tensor, Tensor]:
+            return evidence.states[:, problem.index_of(move.indicators)].round(), evidence.states[
+                :, move._reals(problem)
+            ]
+
+        def contrast(move: Inclusion) -> float:
+            on, values = read(move)
+            centres, scales = _laws(on, values[:, : on.shape[1]])
+            return float(
+                (
+                    scales.log().diff(dim=0).square() + centres.diff(dim=0).square() / scales.square().sum(0)
+                ).sum()
+            )
+
+        if not pairs:
+            return ()
+        move = max(pairs, key=contrast)
+        situation.tuning.learned[cls.name] = _fitted(*read(move))._asdict()
+        size = len(layout.coordinates(move.indicators))
+        # Averaging pays only where a batch costs little more than one density.
+        return [
+            move.but(count=1, repeats=2 * size)
+            if problem.engine.native
+            else move.but(repeats=math.ceil(size / 3))
+        ]
+
+    def _real_sites(self, problem: Problem) -> tuple[str, ...]:
+        layout, names, room = problem.layout, list(self.coefficients), _MOST_FOLLOWING
+        for name in problem.structure.params:
+            if (
+                not (site := layout.sites[name]).discrete
+                and name not in self.coefficients
+                and site.size <= room
+            ):
+                names, room = [*names, name], room - site.size
+        return tuple(names)
+
+    def _reals(self, problem: Problem) -> Tensor:
+        return problem.index_of(self._real_sites(problem))
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return self.indicators
+
+    def work(self, problem: Problem) -> Work:
+        operations, numbers = Work.of_densities(
+            problem, self.count, self.indicators + self._real_sites(problem)
+        )
+        return Work(operations + 200, numbers + self.count * (200 + 30 * len(self._reals(problem))))
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        flips = Flips(
+            problem.index_of(self.indicators), self._reals(problem), Slabs(**tuning.learned[self.name])
+        )
+        density = problem.density_of(self.indicators + self._real_sites(problem))[0]
+        return functools.partial(mhaar, log_density=density, auxiliary=flips, count=self.count)
+
+    def describe(self, problem: Problem) -> str:
+        flips = f"MHAAR over {self.count} flips" if self.count > 1 else "flip"
+        return f"{flips} of {name_some(self.indicators)} with {name_some(self.coefficients)}, or of a pair"

@@ -1,0 +1,93 @@
+"""What to do with the modes that a search has found: where to tune, where to jump, and what to say."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.mixture import Mixture
+from pyro_mhaar._problem.problem import Problem
+
+from .mode_search import MOST_MODES, Mode
+from .multi_start import in_widths
+
+# Modes with less than this share of the largest one's mass are left out.
+_LEAST_SHARE = 1e-3
+# In log mass: the lead that makes a given start a poor one, and the error of a particle filter's comparison.
+_FAR_BETTER, _ROUGH = 4.0, 5.0
+# Standard deviations between two summits that a chain would not cross by itself.
+_APART = 8.0
+
+
+class Verdict:
+    """`own` is the first chain's mode, and if it has one, the first of `modes`."""
+
+    def __init__(
+        self, problem: Problem, index: Tensor, modes: list[Mode], own: Mode | None, pinned: bool, smooth: bool
+    ) -> None:
+        self.problem, self._index = problem, index
+        #: The modes that hold real mass, if there are several, and what users must be told.
+        self.modes: Mixture | None = None
+        self.findings: list[str] = []
+        #: The mode to tune in.
+        self.main = self._choose(modes, own, pinned, smooth)
+
+    def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, smooth: bool) -> Mode:
+        problem, best = self.problem, max(modes, key=lambda mode: mode.log_mass)
+        # Other groups are held still and not integrated out, and a filter is noisy. Then only a large lead
+        # counts.
+        held = sum(latents.group.size for latents in problem.groups[1:])
+        doubt = 3 * math.sqrt(held) + _ROUGH * (not smooth)
+        weighty = [mode for mode in modes if mode.log_mass >= best.log_mass + math.log(_LEAST_SHARE)]
+        if own and modes[0].log_mass >= best.log_mass - doubt:
+            best = modes[0]
+        if pinned and own:
+            if modes[0].log_mass < best.log_mass - doubt - _FAR_BETTER:
+                self.findings.append(
+                    f"The start that was given lies in a minor mode. The one {self._where(best, own)} has "
+                    f"about e^{best.log_mass - modes[0].log_mass:.0f} times its mass, and these draws may "
+                    "miss it. Start there, or leave the start to warm-up."
+                )
+                return modes[0]
+            best = modes[0]
+            weighty += [] if any(mode is best for mode in weighty) else [best]
+        if len(weighty) > 1 and doubt:
+            rival = next(mode for mode in weighty if mode is not best)
+            if self._apart(best, rival):
+                self.findings.append(
+                    f"The posterior seems to have another mode of real mass, {self._where(rival, best)}, "
+                    "which these draws may miss. Run chains that start in each with `init_to_value`, or "
+                    "rule one out in the prior."
+                )
+        elif len(weighty) > 1:
+            centres, roots = (torch.stack(column) for column in zip(*[mode.summit[:2] for mode in weighty]))
+            self.modes = Mixture.of(
+                self._index,
+                centres,
+                roots @ roots.mT,
+                centres.new_tensor([mode.log_mass for mode in weighty]),
+            )
+            if len(weighty) == MOST_MODES:
+                self.findings.append(
+                    f"The posterior has {MOST_MODES} or more modes of real mass, such as one "
+                    f"{self._where(weighty[-1], weighty[0])}, and the chains jump between only "
+                    f"{MOST_MODES}. If they are the same fit with labels swapped, order the components. "
+                    "Otherwise these draws miss part of the posterior."
+                )
+        return best
+
+    def _apart(self, first: Mode, second: Mode) -> bool:
+        offset = first.summit.centre - second.summit.centre
+        return all(in_widths(mode.summit.root, offset).norm() > _APART for mode in (first, second))
+
+    def _where(self, mode: Mode, other: Mode) -> str:
+        """In words, by the site in which it differs most from the other."""
+        distance = (mode.summit.centre - other.summit.centre).abs() / mode.summit.root.norm(dim=1)
+        layout = self.problem.layout
+        name = list(layout.sites)[layout.site_of[int(self._index[distance.argmax()])]]
+        values = self.problem.model.reader([name])(mode.state[None])[0].tolist()
+        return (
+            f"where '{name}' is near "
+            + ", ".join(f"{value:.3g}" for value in values[:6])
+            + ", ..." * (len(values) > 6)
+        )

@@ -1,0 +1,73 @@
+"""How many sweeps make a draw. A native sweep can cost far less than handing a draw over and keeping it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._problem.problem import Problem
+
+# Microseconds that a draw costs besides its sweeps, with a share of the set-up; and the most for its sweeps.
+_OVERHEAD, _LONGEST_DRAW = 150.0, 1000.0
+_MOST_SWEEPS, _STEERED_SWEEPS, _FEWEST_SEEN = 200, 6, 15
+
+
+class Pace:
+    """It measures how fast the slowest parameter forgets, in the last draws of warm-up, of one sweep each."""
+
+    def __init__(self, problem: Problem) -> None:
+        layout, names = problem.layout, problem.watched
+        index = layout.coordinates(names or list(layout.sites))
+        self._problem, self._index, self._discrete = (
+            problem,
+            layout.tensor(index),
+            layout.tensor(layout.discrete[index]),
+        )
+        #: The first values and the last; and the sums of offsets, of their squares, and of squared jumps.
+        self._sums: Tensor | None = None
+        self._count = 0
+
+    @property
+    def is_free(self) -> bool:
+        problem = self._problem
+        plain = not (problem.simulator or callable(problem.options.proposal))
+        return problem.chooses_sweeps and plain
+
+    def add(self, state: Tensor) -> None:
+        if not self._problem.options.chooses_sweeps or not state.is_cpu:
+            return
+        values = state.index_select(1, self._index)
+        values = torch.where(self._discrete, values.round(), values)
+        if self._sums is None:
+            self._sums = torch.stack([values, values, *[0 * values] * 3])
+        first, last, total, squares, jumps = self._sums
+        offsets, self._count = values - first, self._count + 1
+        self._sums = torch.stack(
+            [first, values, total + offsets, squares + offsets**2, jumps + (values - last) ** 2]
+        )
+
+    def while_fitting(self, cost: float, steered: bool) -> int:
+        """`cost` is a sweep's microseconds. More make better fits, which a `steered` move needs most."""
+        count = max(_OVERHEAD / cost, steered * min(_LONGEST_DRAW / cost, _STEERED_SWEEPS), 1)
+        return min(int(count), _MOST_SWEEPS) if self.is_free else 1
+
+    def when_sampling(self, cost: float) -> int:
+        """The number that gives most effective draws for the time."""
+        if not self.is_free or self._sums is None or self._count < _FEWEST_SEEN:
+            return 1
+        mean, squares, jumps = self._sums[2:] / self._count
+        variance = (squares - mean.square()).mean(0)
+        forgetting = (jumps.mean(0) / (2 * variance))[variance > 0]
+        if not len(forgetting):
+            return 1
+        rate = forgetting.min() if self._problem.watched else forgetting.median()
+        counts = torch.arange(1, min(max(int(_LONGEST_DRAW / cost), 1), _MOST_SWEEPS) + 1).to(rate)
+        memory = (1 - rate).clamp(0, 0.999) ** counts
+        return int(((_OVERHEAD + counts * cost) * (1 + memory) / (1 - memory)).argmin()) + 1
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"count": self._count, "sums": self._sums}
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        self._count, self._sums = saved["count"], saved["sums"]

@@ -1,0 +1,159 @@
+"""Conditional draws, and flips of indicators with their coefficients, leave exact posteriors invariant."""
+
+import itertools
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import LEVEL, p_value
+from scipy import special, stats
+from toys import analyse, invariance, variant
+
+from pyro_mhaar._core.acceptance import staying
+from pyro_mhaar._problem.tuning import Tuning
+from pyro_mhaar._samplers import conjugate, spike_and_slab
+from pyro_mhaar._samplers.base import Evidence, Situation
+from pyro_mhaar._samplers.conjugate import Conditional
+from pyro_mhaar._samplers.mhaar import mhaar
+
+
+def tables():
+    y = torch.tensor([[1.0, 0.0], [2.0, 1.0], [2.0, 0.0]])
+    with pyro.plate("columns", 2):
+        mean = pyro.sample("mean", dist.Normal(1.0, 2.0))
+        rate = pyro.sample("rate", dist.Gamma(0.5, 1.0))
+        variance = pyro.sample("variance", dist.InverseGamma(2.0, 1.0))
+        chance = pyro.sample("chance", dist.Beta(0.5, 2.0))
+        shares = pyro.sample("shares", dist.Dirichlet(torch.tensor([1.0, 2.0, 0.5])))
+        other = pyro.sample("other", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3):
+            pyro.sample("a", dist.Normal(mean, 1.0), obs=y)
+            pyro.sample("b", dist.Poisson(2 * rate), obs=y)
+            pyro.sample("c", dist.Normal(0.0, variance.sqrt()), obs=y)
+            pyro.sample("d", dist.Binomial(2, chance), obs=y)
+            pyro.sample("e", dist.Categorical(shares), obs=y.long())
+            pyro.sample("f", dist.Poisson(other.exp()), obs=y)
+
+
+#: The exact law of each site's last element.
+LAWS = {
+    "mean": stats.norm(1.25 / 3.25, 3.25**-0.5),
+    "rate": stats.gamma(1.5, scale=1 / 7),
+    "variance": stats.invgamma(3.5, scale=1.5),
+    "chance": stats.beta(1.5, 7),
+    "shares": stats.beta(0.5, 6),
+}
+
+
+def test_conjugate_tables_are_found_and_one_draw_follows_their_law():
+    problem, tuning = analyse(tables, params=[*LAWS, "other"]), Tuning(None, [])
+    state = torch.randn(5000, problem.layout.size)
+    moves = Conditional.learn(Situation(problem, tuning, 1), Evidence(state, None, None, None))
+    assert [move.sites for move in moves] == [(name,) for name in LAWS]
+    for move, (name, law) in zip(moves, LAWS.items()):
+        state, info = move.bind(problem, tuning)(state, None)
+        assert info.log_ratio.abs().max() < 1e-8
+        levels = law.cdf(problem.model.reader([name])(state)[:, -1].cpu())
+        assert p_value((20 * levels).astype(int), np.full(20, 0.05)) > LEVEL
+
+
+class Skewed:
+    """Two coordinates whose law is nearly, but not quite, Normal."""
+
+    exact = np.full(16, 1 / 16)
+    law = stats.loggamma(3.0)
+
+    def start(self, chains):
+        return torch.tensor(self.law.rvs((chains, 4), random_state=0))
+
+    def propose(self, state):
+        return None
+
+    def cells(self, state):
+        return np.digitize(self.law.cdf(state[:, 1:3].cpu()), [0.25, 0.5, 0.75]) @ [4, 1]
+
+
+def test_a_conditional_draw_is_exact_even_if_the_terms_are_not_conjugate():
+    def tried(*wrong):
+        module, anchors = variant(conjugate, *wrong), torch.tensor([[0.0, -0.5], [1.0, 1.5]])
+        arguments = torch.tensor([1, 2]), module.Family("Normal"), torch.zeros(2), anchors
+        return invariance(
+            Skewed(), lambda x, _: module.conditional(x, *arguments, lambda u: (3 * u - u.exp()).sum(-1))
+        )
+
+    assert tried("there - here + (", "0 * (") < LEVEL < tried()
+    assert tried("a / b + normal", "a + normal") < LEVEL
+
+
+class Selection:
+    """A regression on two like predictors, each with an indicator. The state is the intercept, then those."""
+
+    def __init__(self):
+        self.x, self.y = np.array([[1, 0.8], [-1, -1.2], [0.5, 0.7], [2, 1.5]]), np.array([1.5, -0.3, 1, 2.0])
+        self.options, self.laws, evidence = np.array(list(itertools.product([0, 1], repeat=2))), [], []
+        for on in self.options:
+            design = np.c_[np.ones(4), self.x * on]
+            covariance = np.linalg.inv(np.eye(3) + design.T @ design)
+            self.laws.append((covariance @ design.T @ self.y, covariance))
+            evidence.append(stats.multivariate_normal(cov=np.eye(4) + design @ design.T).logpdf(self.y))
+        self.shares = special.softmax(evidence)
+        self.exact = np.repeat(self.shares / 4, 4)
+        self.problem = analyse(self.model)
+
+    def model(self):
+        intercept = pyro.sample("intercept", dist.Normal(0.0, 1.0))
+        with pyro.plate("predictors", 2):
+            effects = pyro.sample("on", dist.Bernoulli(0.5)) * pyro.sample("slope", dist.Normal(0.0, 1.0))
+        mean = intercept + torch.tensor(self.x) @ effects
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.tensor(self.y))
+
+    def start(self, chains):
+        rng = np.random.default_rng(0)
+        picks = rng.choice(4, chains, p=self.shares)
+        reals = np.stack([rng.multivariate_normal(*law, chains) for law in self.laws])[picks, range(chains)]
+        on = self.options[picks] + rng.random((chains, 2)) - 0.5
+        return torch.tensor(np.c_[reals[:, :1], on, reals[:, 1:], 0 * picks])
+
+    def propose(self, state):
+        return staying(state)
+
+    def cells(self, state):
+        picks = state[:, 1:3].round().long().cpu().numpy() @ [2, 1]
+        means, covariances = (np.stack(part)[picks] for part in zip(*self.laws))
+        offsets = state[:, [0, 3, 4]].cpu().numpy() - means
+        radius = (np.linalg.solve(covariances, offsets[..., None])[..., 0] * offsets).sum(1)
+        return 4 * picks + np.minimum(4 * stats.chi2.cdf(radius, 3), 3).astype(int)
+
+
+def flips(count, *wrong):
+    toy, module = Selection(), variant(spike_and_slab, *wrong)
+    slabs = module.Slabs(
+        torch.tensor([[0.1, -0.2], [0.5, 0.4]]),
+        torch.tensor([[1.0, 1.2], [0.5, 0.7]]),
+        torch.tensor([[0.0, -0.7, -0.4], [-0.5, 0.0, -0.3]]),
+        torch.tensor([[0.0, -1.0], [1.0, -1.0], [0.0, 1.0], [1.0, 0.0]]),
+        torch.tensor([0.2, 0.6, 0.8, 1.0]),
+    )
+    auxiliary = module.Flips(torch.tensor([1, 2]), torch.tensor([3, 4, 0]), slabs)
+    return invariance(
+        toy, lambda x, q: mhaar(x, q, toy.problem.model.log_density, auxiliary, count), chains=6000
+    )
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_flips_with_their_coefficients_are_invariant(count):
+    assert flips(count) > LEVEL
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        ("stretch.log() * real", "0 * stretch"),
+        ("((1 - was) * new - was * old)", "((1 - was) * new + was * old)"),
+    ],
+    ids=["no Jacobian", "the shear is not undone"],
+)
+def test_wrong_flips_are_caught(wrong):
+    assert flips(1, *wrong) < LEVEL

@@ -1,0 +1,158 @@
+"""Warm-up finds the modes that hold the mass, and the chains pass between them or say that they did not."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import LEVEL, SIGMAS, assert_moments, ess, moments, run
+from pyro.infer.autoguide import init_to_value
+from scipy import stats
+from toys import variant
+
+from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
+from pyro_mhaar._core import mixture
+from pyro_mhaar._samplers.metropolis import metropolis
+from pyro_mhaar._samplers.mixture_proposals import Hop, MixtureDraw
+from pyro_mhaar._warmup import newton
+
+T = torch.tensor
+TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
+WAVE = (3.7 * TIMES).sin() + 0.3 * torch.randn(40, generator=torch.Generator().manual_seed(0)).double()
+
+
+def wave(latent=None):
+    frequency = pyro.sample("frequency", dist.LogNormal(0.0, 1.0))
+    curve = (frequency * TIMES).sin()
+    if latent == "carried":
+        drift = 0.0
+        for t in range(4):
+            drift = drift + pyro.sample(f"step_{t}", dist.Normal(0.0, 1e-3))
+            pyro.sample(f"y_{t}", dist.Normal(curve[t::4] + drift, 0.5).to_event(1), obs=WAVE[t::4])
+        return
+    with pyro.plate("times", len(TIMES)):
+        loc, scale = (pyro.sample("z", dist.Normal(curve, 0.4)), 0.3) if latent == "units" else (curve, 0.5)
+        pyro.sample("y", dist.Normal(loc, scale), obs=WAVE)
+
+
+@pytest.mark.parametrize("latent", [None, "units", pytest.param("carried", marks=pytest.mark.slow)])
+def test_the_main_mode_is_found_far_from_the_priors_middle(latent):
+    grid = np.linspace(0.01, 8, 8000)
+    fit = stats.norm.logpdf(WAVE.numpy(), np.sin(grid[:, None] * TIMES.numpy()), 0.5).sum(1)
+    draws = run(MHAARKernel(wave), latent, draws=400, warmup=300).get_samples()["frequency"]
+    assert_moments(draws, *moments(grid, fit + stats.lognorm.logpdf(grid, 1)))
+
+
+def test_a_given_start_is_kept_with_a_warning():
+    kernel = MHAARKernel(wave, init_strategy=init_to_value(values={"frequency": 1.0}))
+    seen = []
+    with pytest.warns(MixingWarning, match="minor mode.*'frequency' is near 3.[67]"):
+        run(kernel, draws=50, warmup=100, hook_fn=lambda _, draw, *rest: seen.append(draw["frequency"]))
+    # After warm-up, a proposal from the fitted mixture may rightly find the main mode.
+    assert max(seen[:100]) < 2.5
+
+
+def peaks(shares, widths, size=1):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 5.0).expand([size]).to_event(1).mask(True))
+        parts = dist.Normal(T([[-3.0], [4.0]]), T(widths)[:, None]).log_prob(x).sum(-1) + T(shares).log()
+        pyro.factor("peaks", parts.logsumexp(0) - dist.Normal(0.0, 5.0).log_prob(x).sum())
+
+    return model
+
+
+def test_mass_counts_and_not_height():
+    draws = run(MHAARKernel(peaks([1e-4, 1.0], [1e-3, 0.5], 2)), draws=300).get_samples()["x"]
+    assert_moments(draws[:, 0], 4.0, 0.5)
+
+
+@pytest.mark.parametrize("size, width", [(1, 0.3), (12, 0.11)])
+def test_modes_get_their_shares(size, width):
+    kernel = MHAARKernel(peaks([0.3, 0.7], [0.1, width], size))
+    right = run(kernel, draws=1000, warmup=300).get_samples()["x"][:, 0] > 0
+    assert "jump between the posterior's modes" in kernel.explain()
+    assert ess(right) > 100 and abs(right.double().mean() - 0.7) < SIGMAS * (0.21 / ess(right)) ** 0.5
+
+
+def test_labels_that_can_be_swapped_are():
+    y = torch.cat([torch.linspace(-4, -2, 15), torch.linspace(2, 4, 15)])
+
+    def model():
+        centres = pyro.sample("centres", dist.Normal(0.0, 5.0).expand([2]).to_event(1))
+        with pyro.plate("data", len(y)):
+            pyro.sample(
+                "y", dist.Normal(centres[pyro.sample("label", dist.Bernoulli(0.5)).long()], 1.0), obs=y
+            )
+
+    first = run(MHAARKernel(model), draws=300).get_samples()["centres"][:, 0] > 0
+    assert abs(first.double().mean() - 0.5) < SIGMAS * 0.5 / 100**0.5
+
+
+def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
+    for kind in Hop, MixtureDraw:
+        monkeypatch.setattr(kind, "offers", classmethod(lambda *_: ()))
+    with pytest.warns(MixingWarning, match="2 modes that differ in 'x'.*only 0 times"):
+        run(MHAARKernel(peaks([0.3, 0.7], [0.1, 0.15])), draws=200)
+
+
+def test_a_curved_tail_is_covered():
+    y = -2 - 2 * torch.special.ndtri(stats.norm.cdf(-1) * (torch.arange(300) + 0.5) / 300)
+
+    def model():
+        loc, scale = pyro.sample("loc", dist.Normal(0.0, 10.0)), pyro.sample("scale", dist.HalfNormal(5.0))
+        pyro.factor("y", dist.Normal(loc, scale).log_prob(y) - torch.special.log_ndtr(loc / scale))
+
+    loc, scale = np.meshgrid(np.linspace(-45, 2, 900), np.linspace(0.5, 9, 900))
+    square = (y.var(correction=0).item() + (y.mean().item() - loc) ** 2) / scale**2
+    fit = 300 * (-square / 2 - np.log(scale) - stats.norm.logcdf(loc / scale)) - loc**2 / 200 - scale**2 / 50
+    draws = run(MHAARKernel(model), draws=1200, warmup=300).get_samples()["loc"]
+    assert_moments(draws, *moments(loc, fit), least_ess=300)
+
+
+@pytest.mark.parametrize(
+    "name, wrong",
+    [
+        ("hop", ()),
+        ("hop", ("owners + stretch", "owners")),
+        ("hop", ("owners + stretch", "stretch")),
+        ("independent", ()),
+        ("independent", ("here - there", "0 * here")),
+        ("independent", ("noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()", "1")),
+    ],
+)
+def test_proposals_from_a_mixture_are_invariant(name, wrong):
+    module = variant(mixture, *wrong)
+    covariances = torch.stack([T([[1.0, 0.5], [0.5, 1.0]]), 0.3 * torch.eye(2), T([[2.0, 0.0], [0.0, 0.5]])])
+    fit = module.Mixture.of(
+        T([0, 1]), T([[-1.0, 0.0], [1.0, 1.0], [0.0, -1.0]]), covariances, T([0.0, 1.0, -1.0])
+    )
+    state = 1.5 * torch.randn(40_000, 2)
+    for _ in range(4):
+        state, _ = metropolis(state, getattr(module, name)(state, fit), lambda x: -x.square().sum(-1) / 4.5)
+    radius = stats.kstest(state.square().sum(1).cpu() / 2.25, stats.chi2(2).cdf).pvalue
+    assert (min(radius, stats.kstest(state[:, 0].cpu() / 1.5, "norm").pvalue) < LEVEL) == bool(wrong)
+
+
+def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
+    def model():
+        rate = pyro.sample("rate", dist.Normal(0.0, 1.0)).item()
+        assert rate < 2.5
+        pyro.sample("y", dist.Normal(rate, 0.1), obs=T(0.0))
+
+    with pytest.warns(SlowPathWarning):
+        assert_moments(run(MHAARKernel(model), draws=300).get_samples()["rate"], 0.0, 101**-0.5)
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypatch):
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, pyro.sample("scale", dist.Normal(0.5, 0.5))))
+        with pyro.plate("units", 4):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(level, 1.0)), 1.0), obs=torch.zeros(4))
+
+    if not guarded:
+        monkeypatch.setattr(newton, "_COLLAPSE", np.inf)
+    chains = MHAARKernel(model, jit_compile=False)._start((), {}, 110, [{}] * 4)
+    chains.step()
+    # Less than 1e-5 of the posterior lies below this.
+    assert bool(chains.state[:, 0].min() > 1e-6) == guarded
