@@ -26,7 +26,7 @@ from benchmarks.cases import CASES
 from pyro_mhaar import MHAARKernel
 from pyro_mhaar._engine import engine
 from pyro_mhaar._engine.native.functions import Function
-from pyro_mhaar._engine.native.program import Program
+from pyro_mhaar._engine.native.program import NativeProgram
 
 WARMUP, STRETCHES, SECONDS = 1000, 3, 0.15
 # The models with a recursion take another's data.
@@ -125,7 +125,7 @@ def handing_over(model: Callable, args: tuple, draws: int = 20_000) -> tuple[flo
     for _ in range(200):
         draw = kernel.sample(draw)
     chains = kernel._run.chains
-    with timing((Program, "steps"), (chains, "_audit_when_due")) as others:
+    with timing((NativeProgram, "steps"), (chains, "_audit_when_due")) as others:
         start = time.perf_counter()
         for _ in range(draws):
             draw = kernel.sample(draw)

@@ -1,7 +1,5 @@
 """Exact MCMC for Pyro models, by Metropolis-Hastings with averaged acceptance ratios."""
 
-import sys
-
 from . import _pickling
 from ._batched import BatchedMCMC, CheckpointError
 from ._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning
@@ -28,4 +26,4 @@ __all__ = [
     "to_arviz",
 ]
 
-_pickling.install(sys.modules[__name__])
+_pickling.install(__name__)

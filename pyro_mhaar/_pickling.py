@@ -68,8 +68,9 @@ def _reduce(label: str, value: Any) -> tuple:
     return restore, (label, value._asdict() if hasattr(value, "_asdict") else dict(vars(value)))
 
 
-def install(package: ModuleType) -> None:
-    """Call it once, with the package whose `__all__` lists the public names."""
+def install(package_name: str) -> None:
+    """Call it once, with the name of the package whose `__all__` lists the public names."""
+    package = sys.modules[package_name]
     for public in (package, baselines):
         for name in public.__all__:
             getattr(public, name).__module__ = public.__name__

@@ -25,14 +25,14 @@ def ess(draws):
 def assert_moments(draws, mean, sd, least_ess=300):
     """At the default ESS, a bias of a quarter of a standard deviation fails."""
     draws = draws.double()
-    assert ess(draws) >= least_ess
+    assert ess(draws) >= least_ess, f"an ESS of {ess(draws):.0f}"
     assert abs(draws.mean() - mean) < SIGMAS * sd / ess(draws) ** 0.5
     square = (draws - mean) ** 2
     assert abs(square.mean() - sd**2) < SIGMAS * max(square.std(), sd**2) / ess(square) ** 0.5
 
 
 def moments(values, log_weights):
-    """The mean and standard deviation of a law on a grid."""
+    """The mean and standard deviation of a distribution on a grid."""
     weights = np.exp(log_weights - np.max(log_weights))
     mean = np.average(values, weights=weights)
     return mean, np.average((values - mean) ** 2, weights=weights) ** 0.5

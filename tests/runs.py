@@ -109,7 +109,7 @@ def insist_on_learners(monkeypatch):
         selection.Pilots,
         "best",
         lambda self, plans, margin: max(
-            plans, key=lambda plan: sum(isinstance(move, Learner) + 9 * move.steered for move in plan)
+            plans, key=lambda plan: sum(isinstance(move, Learner) + 9 * move.is_hamiltonian for move in plan)
         ),
     )
 

@@ -16,7 +16,7 @@ import torch
 from scipy import stats
 
 from pyro_mhaar._core.acceptance import Proposal
-from pyro_mhaar._core.transforms.latents import Frame
+from pyro_mhaar._core.transforms.latents import AffineFit
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
@@ -131,12 +131,14 @@ class Gaussian:
     def frame(self):
         """A poor fit, in which every part moves with θ. A right move does not need a good one."""
         latents, rng = self.latents, np.random.default_rng(1)
-        base, slopes = torch.tensor(0.3 * rng.standard_normal((2, 4, latents.width, latents.units)))
+        base, slopes = torch.tensor(0.3 * rng.standard_normal((2, 4, latents.dimension, latents.units)))
         mixing = None
-        if latents.width > 1:
-            root = torch.eye(latents.width) + 0.4 * torch.ones(latents.width, latents.width).tril(-1)
+        if latents.dimension > 1:
+            root = torch.eye(latents.dimension) + 0.4 * torch.ones(latents.dimension, latents.dimension).tril(
+                -1
+            )
             mixing = torch.stack([root, root.inverse()])[..., None]
-        return Frame(torch.tensor([0]), torch.zeros(1), base, slopes[None] + 0.15, mixing)
+        return AffineFit(torch.tensor([0]), torch.zeros(1), base, slopes[None] + 0.15, mixing)
 
     def start(self, chains):
         law = dist.MultivariateNormal(torch.tensor(self.mean), precision_matrix=torch.tensor(self.precision))

@@ -13,7 +13,7 @@ from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, slow_model
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.latents import Latents
 
@@ -24,7 +24,7 @@ from .views import faulty_jacobian, faulty_part, faulty_view
 # Tolerances relative to the size of a site's terms, in double and in single precision.
 _TOLERANCE = (1e-6, 1e-4)
 # Nudges of the state by about one rounding error show how much the model magnifies those.
-_NUDGES, _NUDGE, _MAGNIFIED = 4, (1e-14, 2e-7), 50
+_PERTURBATIONS, _PERTURBATION, _MAGNIFIED = 4, (1e-14, 2e-7), 50
 # A density this far below another holds no mass beside it.
 _NEGLIGIBLE = 200.0
 # Microseconds that the judge takes for a site and for one of the model's operations.
@@ -78,14 +78,14 @@ class Auditor:
 
     def visited(self, state: Tensor, other: Tensor | None = None, seed: int = 0) -> None:
         """Check at a state. With `other` the views are checked too, and both need a positive density."""
-        with aside(seed):
+        with forked_generator(seed):
             self._whole(state.clone(), -math.inf)
             if other is not None:
                 self._views(state.clone(), other.clone())
 
     def hard(self, state: Tensor, spread: Tensor, microseconds: float, seed: int = 0) -> bool:
         """Check at hard points around a state, for about that much work. True if one had a density."""
-        with aside(seed):
+        with forked_generator(seed):
             state, count = state.clone(), min(max(int(microseconds / self.cost), 1), _MOST_POINTS)
             level = float(self._model.log_density(state[None]))
             points = hard_points(self._model.written.layout, self._model.outward(state), spread.clone())
@@ -97,7 +97,7 @@ class Auditor:
 
     def blurred(self, state: Tensor) -> list[str]:
         """The sites whose value at `state` has rounded onto a bound."""
-        with aside():
+        with forked_generator():
             return self._judge(state.clone()).blurred
 
     def _judge(self, state: Tensor, double: bool = False) -> Judge:
@@ -189,8 +189,16 @@ class Auditor:
             if not explicit and best < max(level - _NEGLIGIBLE, -1e100):
                 return True
         real, noise = layout.tensor(~layout.discrete), dict.fromkeys(verdict.terms, 0.0)
-        nudges = _NUDGE[narrow] * real * (1 + state.abs()) * torch.randn(_NUDGES, len(state)).to(state)
-        for other in [plain, *[self._judge(state + nudge, double=True) for nudge in nudges]]:
+        perturbations = (
+            _PERTURBATION[narrow]
+            * real
+            * (1 + state.abs())
+            * torch.randn(_PERTURBATIONS, len(state)).to(state)
+        )
+        for other in [
+            plain,
+            *[self._judge(state + perturbation, double=True) for perturbation in perturbations],
+        ]:
             if other is not plain and math.isfinite(other.total) != math.isfinite(verdict.total):
                 return True
             for name in noise.keys() & other.terms.keys():
@@ -203,9 +211,9 @@ class Auditor:
         """The draws that users get must be the values that were weighed."""
         layout, ours = self._model.layout, self._read(state[None])[0]
 
-        def wrong(judged: Judge) -> Tensor:
+        def wrong(monitored: Judge) -> Tensor:
             parts = [
-                judged.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
+                monitored.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
             ]
             return ~torch.isclose(
                 ours, torch.cat([part.reshape(-1).to(ours) for part in parts]), rtol=1e-3, atol=1e-4

@@ -86,14 +86,14 @@ class Judge(Messenger):
     def _pyro_sample(self, message: Any) -> None:
         if site_is_subsample(message):
             return
-        name, law, jacobian = message["name"], message["fn"], None
-        law, self._last = _doubled(law) if self._double else law, name
+        name, distribution, jacobian = message["name"], message["fn"], None
+        distribution, self._last = _doubled(distribution) if self._double else distribution, name
         if name in self._layout.sites:
-            message["value"], jacobian = self._value(self._layout.sites[name], law)
+            message["value"], jacobian = self._value(self._layout.sites[name], distribution)
         elif message["value"] is None:
-            message["value"] = law.sample()  # a `Delta`
+            message["value"] = distribution.sample()  # a `Delta`
         message["done"], value = True, message["value"]
-        term = self._term(message, law, _doubled(value) if self._double else value)
+        term = self._term(message, distribution, _doubled(value) if self._double else value)
         self.narrow |= term.dtype in _NARROW or value.dtype in _NARROW
         if jacobian is None and term.numel() == 1:  # as in each step of a long loop
             self.terms[name] = float(term), 1.01 * abs(float(term))
@@ -104,20 +104,20 @@ class Judge(Messenger):
             total, size = float(flat.sum()), float(np.linalg.norm(flat) + 0.01 * np.abs(flat).sum())
         self.terms[name] = total, size
 
-    def _term(self, message: Any, law: Any, value: Tensor) -> Tensor:
+    def _term(self, message: Any, distribution: Any, value: Tensor) -> Tensor:
         mask = message["mask"]
-        if mask is False or getattr(law, "_mask", None) is False:
+        if mask is False or getattr(distribution, "_mask", None) is False:
             return value.new_zeros((), dtype=torch.float64)
-        if isinstance(unnormalized := _within(law), Unnormalized):
+        if isinstance(unnormalized := _within(distribution), Unnormalized):
             return torch.as_tensor(unnormalized._log_density(value))
         try:
-            term, valid = validated_log_prob(law, value)
+            term, valid = validated_log_prob(distribution, value)
         except RuntimeError:  # data of another type than the distribution's
             term, valid = validated_log_prob(
-                law, value.to(torch.float64 if self._double else torch.get_default_dtype())
+                distribution, value.to(torch.float64 if self._double else torch.get_default_dtype())
             )
         if message["name"] in self._layout.exact_totals:
-            right = value.sum(-1) == _within(law).total_count
+            right = value.sum(-1) == _within(distribution).total_count
             valid = valid & right.reshape(*right.shape[: valid.dim()], -1).all(-1)
         if isinstance(message["scale"], Tensor) or message["scale"] != 1:
             term = term * message["scale"]
@@ -127,31 +127,37 @@ class Judge(Messenger):
             self.refusal = self.refusal or message["name"]
         return term
 
-    def _value(self, site: Site, law: Any) -> tuple[Tensor, Tensor | None]:
-        free, jacobian, inner = site.read(self._state).to(site.device, copy=True), None, _within(law)
+    def _value(self, site: Site, distribution: Any) -> tuple[Tensor, Tensor | None]:
+        unconstrained, jacobian, inner = (
+            site.read(self._state).to(site.device, copy=True),
+            None,
+            _within(distribution),
+        )
         link = None if site.discrete else _link(inner)
         if link == td.transforms.identity_transform:
-            value = free
+            value = unconstrained
         elif link is not None:
-            value = link(free)
-            jacobian = link.log_abs_det_jacobian(free, value)
-            returns = torch.allclose(link.inv(value), free, rtol=0, atol=1e-7, equal_nan=True)
-            if not returns or (free.abs() > _SQUARE_OVERFLOWS).any():
+            value = link(unconstrained)
+            jacobian = link.log_abs_det_jacobian(unconstrained, value)
+            returns = torch.allclose(link.inv(value), unconstrained, rtol=0, atol=1e-7, equal_nan=True)
+            if not returns or (unconstrained.abs() > _SQUARE_OVERFLOWS).any():
                 self.blurred.append(site.name)
-        elif site.free_shape == site.shape:
-            value = free.round()
-        elif len(site.free_shape) < len(site.shape):
-            value = torch.nn.functional.one_hot(free.round().long(), site.shape[-1])
+        elif site.unconstrained_shape == site.shape:
+            value = unconstrained.round()
+        elif len(site.unconstrained_shape) < len(site.shape):
+            value = torch.nn.functional.one_hot(unconstrained.round().long(), site.shape[-1])
         else:
-            value = torch.cat([free.round(), (inner.total_count - free.round().sum(-1)).unsqueeze(-1)], -1)
+            value = torch.cat(
+                [unconstrained.round(), (inner.total_count - unconstrained.round().sum(-1)).unsqueeze(-1)], -1
+            )
         self.values[site.name] = value.clone()
         return value.to(site.dtype), jacobian
 
 
-def _within(law: Any) -> Any:
-    while isinstance(law, td.Independent | dist.MaskedDistribution | dist.ExpandedDistribution):
-        law = law.base_dist
-    return law
+def _within(distribution: Any) -> Any:
+    while isinstance(distribution, td.Independent | dist.MaskedDistribution | dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def _link(inner: Any) -> Any:

@@ -14,8 +14,8 @@ from torch.distributions import constraints
 _SLACK = 2e-7
 
 
-def _runs(law: Any, kind: type) -> bool:
-    return isinstance(law, kind) and type(law).log_prob is kind.log_prob  # type: ignore[attr-defined]
+def _runs(distribution: Any, kind: type) -> bool:
+    return isinstance(distribution, kind) and type(distribution).log_prob is kind.log_prob  # type: ignore[attr-defined]
 
 
 def _is_library(kind: type) -> bool:
@@ -48,63 +48,82 @@ def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Any:
     return _fold(holds, events - constraint.event_dim)
 
 
-def _parameters_valid(law: Any) -> Tensor | bool:
+def _parameters_valid(distribution: Any) -> Tensor | bool:
     valid: Any = True
     try:
-        declared = law.arg_constraints
+        declared = distribution.arg_constraints
     except NotImplementedError:
         declared = {}
     for name, constraint in declared.items():
-        if name not in vars(law) and isinstance(getattr(type(law), name, None), td.utils.lazy_property):
+        if name not in vars(distribution) and isinstance(
+            getattr(type(distribution), name, None), td.utils.lazy_property
+        ):
             continue
-        if isinstance(value := getattr(law, name, None), Tensor) and not constraints.is_dependent(constraint):
+        if isinstance(value := getattr(distribution, name, None), Tensor) and not constraints.is_dependent(
+            constraint
+        ):
             if (holds := _satisfies(constraint, value, exactly=False)) is True:
                 continue
             holds = holds | _fold(value.isnan(), constraint.event_dim)  # `log_prob` will tell
             try:
-                valid = valid & holds.expand(law.batch_shape)
+                valid = valid & holds.expand(distribution.batch_shape)
             except RuntimeError:
-                valid = valid & _fold(holds, holds.dim() - len(law.batch_shape))
+                valid = valid & _fold(holds, holds.dim() - len(distribution.batch_shape))
     for name, extra in (("base_dist", None), ("_mixture_distribution", 0), ("_component_distribution", 1)):
-        if isinstance(part := vars(law).get(name), td.Distribution) and not _declares_itself(law):
+        if isinstance(part := vars(distribution).get(name), td.Distribution) and not _declares_itself(
+            distribution
+        ):
             inner = _parameters_valid(part)
             if isinstance(inner, Tensor):
-                inner = _fold(inner, len(part.batch_shape) - len(law.batch_shape) if extra is None else extra)
+                inner = _fold(
+                    inner, len(part.batch_shape) - len(distribution.batch_shape) if extra is None else extra
+                )
             valid = valid & inner
     return valid
 
 
-def _declares_itself(law: Any) -> bool:
+def _declares_itself(distribution: Any) -> bool:
     """Whether it is one of the library's named transformed laws, whose base is only a means."""
-    source = next(kind for kind in type(law).__mro__ if "support" in vars(kind))
+    source = next(kind for kind in type(distribution).__mro__ if "support" in vars(kind))
     named = source is not td.TransformedDistribution and _is_library(source)
     return (
-        isinstance(law, td.TransformedDistribution) and named and not isinstance(law, dist.FoldedDistribution)
+        isinstance(distribution, td.TransformedDistribution)
+        and named
+        and not isinstance(distribution, dist.FoldedDistribution)
     )
 
 
-def _in_support(law: Any, value: Tensor) -> Tensor | bool:
-    if isinstance(law, td.MixtureSameFamily):
+def _in_support(distribution: Any, value: Tensor) -> Tensor | bool:
+    if isinstance(distribution, td.MixtureSameFamily):
         return torch.as_tensor(
-            _in_support(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
+            _in_support(
+                distribution.component_distribution, value.unsqueeze(-1 - len(distribution.event_shape))
+            )
         ).any(-1)
     try:
-        support = law.support
+        support = distribution.support
     except NotImplementedError:
         return True
     if support is None or constraints.is_dependent(support):
         return True
-    inside = _fold(_satisfies(support, value, exactly=True), len(law.event_shape) - support.event_dim)
-    if isinstance(law, td.TransformedDistribution) and not _declares_itself(law):
-        chain = td.ComposeTransform(law.transforms)
+    inside = _fold(
+        _satisfies(support, value, exactly=True), len(distribution.event_shape) - support.event_dim
+    )
+    if isinstance(distribution, td.TransformedDistribution) and not _declares_itself(distribution):
+        chain = td.ComposeTransform(distribution.transforms)
         if chain.bijective:
             # An inverse that clamps its argument does not lead back to a value outside its range.
             before = chain.inv(value)
             returns = torch.isclose(chain(before), value.to(before), rtol=1e-4, atol=1e-6) | value.isinf()
-            extra = before.dim() - value.dim() + len(law.event_shape) - len(law.base_dist.event_shape)
-            inner = torch.as_tensor(_in_support(law.base_dist, before), device=value.device)
-            inside = inside & _fold(returns, len(law.event_shape)) & _fold(inner, extra)
-            inside = inside & _in_ranges(chain, value, len(law.event_shape))
+            extra = (
+                before.dim()
+                - value.dim()
+                + len(distribution.event_shape)
+                - len(distribution.base_dist.event_shape)
+            )
+            inner = torch.as_tensor(_in_support(distribution.base_dist, before), device=value.device)
+            inside = inside & _fold(returns, len(distribution.event_shape)) & _fold(inner, extra)
+            inside = inside & _in_ranges(chain, value, len(distribution.event_shape))
     return inside
 
 
@@ -120,31 +139,41 @@ def _in_ranges(transform: Any, value: Tensor, events: int) -> Any:
     return inside
 
 
-def validated_log_prob(law: Any, value: Tensor) -> tuple[Tensor, Tensor]:
+def validated_log_prob(distribution: Any, value: Tensor) -> tuple[Tensor, Tensor]:
     """`log_prob`, and where validation would pass. Elsewhere the first is minus infinity."""
-    if _runs(law, td.Independent):
-        term, valid = validated_log_prob(law.base_dist, value)
-        dims = law.reinterpreted_batch_ndims
+    if _runs(distribution, td.Independent):
+        term, valid = validated_log_prob(distribution.base_dist, value)
+        dims = distribution.reinterpreted_batch_ndims
         return term.flatten(-dims).sum(-1) if dims else term, _fold(valid, dims)
-    if _runs(law, dist.ExpandedDistribution):
-        term, valid = validated_log_prob(law.base_dist, value)
-        shape = np.broadcast_shapes(term.shape, law.batch_shape)
+    if _runs(distribution, dist.ExpandedDistribution):
+        term, valid = validated_log_prob(distribution.base_dist, value)
+        shape = np.broadcast_shapes(term.shape, distribution.batch_shape)
         return term.expand(shape), valid.expand(shape)
-    if _runs(law, dist.MaskedDistribution):
-        mask = torch.as_tensor(law._mask, device=value.device)
-        term, valid = validated_log_prob(law.base_dist, value)
+    if _runs(distribution, dist.MaskedDistribution):
+        mask = torch.as_tensor(distribution._mask, device=value.device)
+        term, valid = validated_log_prob(distribution.base_dist, value)
         return torch.where(mask, term, 0.0), valid | ~mask
-    if _runs(law, dist.MaskedMixture):
-        first, second = (validated_log_prob(part, value) for part in (law.component0, law.component1))
-        return torch.where(law.mask, second[0], first[0]), torch.where(law.mask, second[1], first[1])
-    valid = torch.as_tensor(_in_support(law, value) & _parameters_valid(law), device=value.device)
-    if _runs(law, td.MixtureSameFamily):
-        parts = validated_log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))[0]
-        term = (parts + law.mixture_distribution.logits).logsumexp(-1)
-    elif isinstance(law, td.Categorical | dist.DiscreteHMM):  # these index with the value
-        term = law.log_prob(torch.where(valid[(...,) + (None,) * len(law.event_shape)], value, 0))
+    if _runs(distribution, dist.MaskedMixture):
+        first, second = (
+            validated_log_prob(part, value) for part in (distribution.component0, distribution.component1)
+        )
+        return torch.where(distribution.mask, second[0], first[0]), torch.where(
+            distribution.mask, second[1], first[1]
+        )
+    valid = torch.as_tensor(
+        _in_support(distribution, value) & _parameters_valid(distribution), device=value.device
+    )
+    if _runs(distribution, td.MixtureSameFamily):
+        parts = validated_log_prob(
+            distribution.component_distribution, value.unsqueeze(-1 - len(distribution.event_shape))
+        )[0]
+        term = (parts + distribution.mixture_distribution.logits).logsumexp(-1)
+    elif isinstance(distribution, td.Categorical | dist.DiscreteHMM):  # these index with the value
+        term = distribution.log_prob(
+            torch.where(valid[(...,) + (None,) * len(distribution.event_shape)], value, 0)
+        )
     else:
-        term = law.log_prob(value)
+        term = distribution.log_prob(value)
     if not valid.dim() and valid:
         return term, valid.expand(term.shape)
     term = torch.where(valid, term, -math.inf)

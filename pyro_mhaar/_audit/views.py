@@ -8,7 +8,7 @@ from pyro_mhaar._core.candidates import Candidates
 from pyro_mhaar._core.cells import paired
 from pyro_mhaar._core.conditional_smc import by_step
 from pyro_mhaar._core.smc import Filter
-from pyro_mhaar._core.trellis import build_lattice, follow, lattice_of
+from pyro_mhaar._core.trellis import build_trellis, follow, trellis_of
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.latents import Latents
 
@@ -34,30 +34,31 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
     whole = latents.model.log_density(states)
 
     if latents.kind != "carried":
-        lattice = build_lattice(latents, points, Candidates(values))
-        if not _agree(lattice.log_weights(paths).flatten(), whole):
+        trellis = build_trellis(latents, points, Candidates(values))
+        if not _agree(trellis.log_weights(paths).flatten(), whole):
             return "all candidates at once"
     if latents.built_whole:
         # Here every other coordinate may differ too.
         pair = torch.stack([base, point])[None]
-        lattice = lattice_of(latents, latents.weigh(pair, values, whole=True), pair, Candidates(values))
+        trellis = trellis_of(latents, latents.log_factors(pair, values, whole=True), pair, Candidates(values))
         mixed = latents.write(pair[:, :, None].expand(-1, -1, 4, -1), chosen).flatten(0, 2)
-        if not _agree(lattice.log_weights(paths).flatten(), latents.model.log_density(mixed)):
+        if not _agree(trellis.log_weights(paths).flatten(), latents.model.log_density(mixed)):
             return "the sum over paths, with all other terms"
         if latents.inner is not None:
             pairs = Candidates(paired(values[0], latents.inner)[None])
-            lattice = lattice_of(latents, latents.weigh(points, pairs.values, heads=2), points, pairs)
+            trellis = trellis_of(latents, latents.log_factors(points, pairs.values, heads=2), points, pairs)
             picks = 2 * paths.roll(1, 1) * (paths.amax(-1, keepdim=True) > 0) + paths
             mixed = follow(pairs.values, picks).expand(-1, 2, -1, -1, -1)
             mixed = latents.write(points[:, :, None].expand(-1, -1, 4, -1), mixed).flatten(0, 2)
-            if not _agree(lattice.log_weights(picks).flatten(), latents.model.log_density(mixed)):
+            if not _agree(trellis.log_weights(picks).flatten(), latents.model.log_density(mixed)):
                 return "the sum over paths, with a count summed out in each step"
     for steps in latents.built_markov if latents.steps > 1 else ():
         path, contexts = by_step(latents, latents.read(states)), steps.contexts(states)[1]
         terms = [
-            steps.weigh(t, context, path[t - 1], path[t])[1].sum(-1) for t, context in enumerate(contexts)
+            steps.log_factors(t, context, path[t - 1], path[t])[1].sum(-1)
+            for t, context in enumerate(contexts)
         ]
-        rest = latents.weigh(states[None], latents.read(states)[None, :, None])[0][0]
+        rest = latents.log_factors(states[None], latents.read(states)[None, :, None])[0][0]
         if not _agree(sum(terms, rest), whole):
             return "one step at a time"
     for carried in latents.built_carried:
@@ -67,9 +68,9 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         # It must be able to draw all that the prior can, and the data allow.
         if not _agree(torch.where(latents.log_prior(states).isfinite(), kept + proposal, whole), whole):
             return "the particle filter"
-        free = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
-        drawn = latents.write(points[0], free.draw(torch.zeros_like(paths[0, :2, 0])))
-        if (free.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
+        unconstrained = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
+        drawn = latents.write(points[0], unconstrained.draw(torch.zeros_like(paths[0, :2, 0])))
+        if (unconstrained.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
             return "the particle filter's draws"
     return None
 
@@ -77,11 +78,11 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
 def _agree(view: Tensor, whole: Tensor) -> bool:
     view = log_weight(view).expand(whole.shape)
     # Sums in another order overflow at other places.
-    judged = ~((view < -1e100) & (whole < -1e100))
+    monitored = ~((view < -1e100) & (whole < -1e100))
     difference = (view - view[0]) - (whole - whole[0])
     return bool(
         (
-            ~judged | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
+            ~monitored | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
         ).all()
     )
 
@@ -95,7 +96,7 @@ def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, poin
 
 def faulty_jacobian(model: RecordedModel, state: Tensor) -> str | None:
     """A restated site whose Jacobian is not the volume that it is seen to gain. A few are tried."""
-    sites = [model.layout.sites[name] for name in model.restated]
+    sites = [model.layout.sites[name] for name in model.reparameterised]
     if not (sites := [site for site in sites if not site.discrete and site.size <= _LARGEST_JACOBIAN]):
         return None
     terms = model.terms(state)

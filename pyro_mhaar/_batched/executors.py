@@ -16,7 +16,7 @@ from pyro_mhaar._model.devices import set_default_device
 
 from . import randomness
 from .checkpoint import decode, encode
-from .group import Group, Job, Stretch
+from .group import ChainGroup, Job, Stretch
 from .probes import changed_sites, take_probes
 
 State = dict[str, Any] | None
@@ -27,11 +27,11 @@ _TICK = 0.2
 _SHORTEST_TASK, _LONGEST_TASK = 0.5, 20.0
 
 
-class LocalCrew:
+class LocalExecutor:
     """`first` is group 0, already set up. No stretch is meant to last more than `longest` seconds."""
 
-    def __init__(self, first: Group, states: list[State], longest: float) -> None:
-        self.groups = [first] + [Group(first.job, index) for index in range(1, len(states))]
+    def __init__(self, first: ChainGroup, states: list[State], longest: float) -> None:
+        self.groups = [first] + [ChainGroup(first.job, index) for index in range(1, len(states))]
         for group, state in zip(self.groups, states):
             if state:
                 group.load_state_dict(state)
@@ -85,7 +85,7 @@ class _Parcel:
 
 # A worker keeps the groups of its latest runs, to spare their set-up. No result depends on what is here.
 _RUNS_KEPT = 2
-_kept: dict[str, tuple[_Setting, dict[int, Group]]] = {}
+_kept: dict[str, tuple[_Setting, dict[int, ChainGroup]]] = {}
 # Runs of this process that are over. Their tasks on its threads must leave the generators alone.
 _closed: set[str] = set()
 
@@ -119,9 +119,9 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
         return result
 
 
-def _set_up(setting: _Setting, index: int) -> Group:
+def _set_up(setting: _Setting, index: int) -> ChainGroup:
     begin_fit()
-    group = Group(setting.job, index)
+    group = ChainGroup(setting.job, index)
     if changed := changed_sites(setting.probes, group):
         raise ModelError(
             f"The density at site {name_some(changed)} is not the same on a worker, so the model reads code "
@@ -136,10 +136,10 @@ def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
         set_default_device(device)
 
 
-class RemoteCrew:
+class RemoteExecutor:
     """Keeps one task in flight for each group. Tensors travel as bytes, never through shared memory."""
 
-    def __init__(self, first: Group, states: list[State], longest: float, executor: Executor) -> None:
+    def __init__(self, first: ChainGroup, states: list[State], longest: float, executor: Executor) -> None:
         job, probes = first.job, take_probes(first)
         # After the probes: running the model leaves weak references on parameters, and this removes them.
         params = pyro.get_param_store().get_state()

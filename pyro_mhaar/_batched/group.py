@@ -75,7 +75,7 @@ def isolated() -> Iterator[None]:
         yield
 
 
-class Group:
+class ChainGroup:
     def __init__(self, job: Job, index: int) -> None:
         self.job, self.done, self._index = job, 0, index
         #: The stored state, while its tuning has yet to be replaced.

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._kernels.contract import Kernel
 
-from .group import Group, Job
+from .group import ChainGroup, Job
 from .probes import changed_sites, take_probes
 
 _LONGEST_TEXT = 120
@@ -94,7 +94,7 @@ def _arguments(job: Job) -> dict[str, Any]:
         return {"args": job.args, **job.kwargs}
 
 
-def _facts(group: Group) -> dict[str, dict[str, str]]:
+def _facts(group: ChainGroup) -> dict[str, dict[str, str]]:
     outputs = group.chains.outputs
     options = _options(group.job)
     return {
@@ -104,13 +104,13 @@ def _facts(group: Group) -> dict[str, dict[str, str]]:
     }
 
 
-def identify(group: Group) -> dict[str, Any]:
+def identify(group: ChainGroup) -> dict[str, Any]:
     """`group` has not moved yet."""
     kept = {name: (list(output.shape), output.dtype) for name, output in group.saved.items()}
     return _facts(group) | {"kept": kept, "probes": take_probes(group)}
 
 
-def differences(stored: Mapping[str, Any], group: Group) -> list[str]:
+def differences(stored: Mapping[str, Any], group: ChainGroup) -> list[str]:
     """How the run of `group` differs from the one that `identify` described."""
     facts, found = _facts(group), []
     # An option that the checkpoint does not know came with a later release.

@@ -13,7 +13,7 @@ from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
 
 from . import randomness
-from .group import Group, Job, isolated
+from .group import ChainGroup, Job, isolated
 from .ledger import split_sites
 
 _STARTS_PROBED, _PRIOR_DRAWS_PROBED = 2, 2
@@ -22,9 +22,9 @@ _FAILURES = (ArithmeticError, LookupError, RuntimeError, ValueError)
 _STRICT, _LOOSE = (1e-10, 1e-5), (1e-6, 2e-3)
 
 
-def device_of(law: Any) -> torch.device:
+def device_of(distribution: Any) -> torch.device:
     """Where a distribution's values belong."""
-    for held in vars(law).values():
+    for held in vars(distribution).values():
         if isinstance(held, Tensor):
             return held.device
         if isinstance(held, torch.distributions.Distribution):
@@ -32,13 +32,13 @@ def device_of(law: Any) -> torch.device:
     return torch.get_default_device()
 
 
-def any_value(law: Any) -> Tensor:
+def any_value(distribution: Any) -> Tensor:
     """A draw, or for an improper prior some point in the support."""
     try:
-        return law.sample()
+        return distribution.sample()
     except NotImplementedError:
-        link = torch.distributions.biject_to(law.support)
-        return link(torch.rand(link.inverse_shape(law.batch_shape + law.event_shape)))
+        link = torch.distributions.biject_to(distribution.support)
+        return link(torch.rand(link.inverse_shape(distribution.batch_shape + distribution.event_shape)))
 
 
 class _Probe(Run):
@@ -102,7 +102,7 @@ def _processor() -> str | None:
     return f"{platform.processor()} with {torch.backends.cpu.get_cpu_capability()}"
 
 
-def _machine(group: Group) -> str:
+def _machine(group: ChainGroup) -> str:
     """What decides how sums and special functions round."""
     device, name = group.device, _processor()
     if device.type == "cuda":
@@ -110,7 +110,7 @@ def _machine(group: Group) -> str:
     return f"torch {torch.__version__} on {name}, {torch.get_num_threads()} threads"
 
 
-def take_probes(group: Group) -> dict[str, Any]:
+def take_probes(group: ChainGroup) -> dict[str, Any]:
     """`group` has not moved yet."""
     job, outputs = group.job, group.chains.outputs
     with isolated():
@@ -124,7 +124,7 @@ def take_probes(group: Group) -> dict[str, Any]:
         }
 
 
-def changed_sites(probes: Mapping[str, Any], group: Group) -> list[str]:
+def changed_sites(probes: Mapping[str, Any], group: ChainGroup) -> list[str]:
     """The sites whose density in the model of `group` is not the one that `take_probes` found."""
     # Prior draws can be so extreme that another machine's rounding changes all their digits.
     here = probes["machine"] == _machine(group)

@@ -17,8 +17,8 @@ from pyro_mhaar._model.progress import announced
 from pyro_mhaar._problem.memory import check_room_for_draws
 
 from .checkpoint import Checkpoint, CheckpointError
-from .executors import LocalCrew, RemoteCrew, State
-from .group import Group, Job, Stretch
+from .executors import LocalExecutor, RemoteExecutor, State
+from .group import ChainGroup, Job, Stretch
 from .identity import differences, identify
 from .ledger import Ledger, split_sites
 from .signals import HeldSignals
@@ -60,7 +60,7 @@ class Session:
     ) -> None:
         self.job, self._checkpoint, self._interval, self._hook = job, checkpoint, interval, hook
         # Set up here even if workers will sample, so that a fault in the model shows at once.
-        first = Group(job, 0)
+        first = ChainGroup(job, 0)
         numbers = sum(output.shape.numel() for output in first.saved.values())
         check_room_for_draws(job.num_samples * sum(map(len, job.given)), numbers + 2)
         self.sites, self.ledger = first.saved, Ledger(len(job.given))
@@ -78,11 +78,13 @@ class Session:
         self._snapshot_due = 0.0
         self._told = False
         longest = 0.0 if hook else interval
-        self._crew = (
-            RemoteCrew(first, states, longest, executor) if executor else LocalCrew(first, states, longest)
+        self._workers = (
+            RemoteExecutor(first, states, longest, executor)
+            if executor
+            else LocalExecutor(first, states, longest)
         )
 
-    def _resume(self, checkpoint: Checkpoint, header: dict[str, Any], first: Group) -> list[State]:
+    def _resume(self, checkpoint: Checkpoint, header: dict[str, Any], first: ChainGroup) -> list[State]:
         if found := differences(header, first):
             more = f"; and {len(found) - _DIFFERENCES_NAMED} more" if len(found) > _DIFFERENCES_NAMED else ""
             raise CheckpointError(
@@ -99,12 +101,12 @@ class Session:
         return states
 
     def run(self, disable_progbar: bool) -> None:
-        job, crew = self.job, self._crew
+        job, workers = self.job, self._workers
         held = HeldSignals([signal.SIGINT, signal.SIGTERM] if self._checkpoint else [signal.SIGINT])
         bar = ProgressBar(job.warmup_steps, job.steps - job.warmup_steps, disable=disable_progbar)
-        with held, closing(crew), closing(bar):
+        with held, closing(workers), closing(bar):
             shown = 0
-            while crew.unfinished:
+            while workers.unfinished:
                 with announced(not disable_progbar and not min(self._done)):
                     stretches = self._advance(held)
                 for group, stretch in stretches:
@@ -120,7 +122,7 @@ class Session:
                         self._call_hook(self._hook, group)
                 # Read once: a signal that comes between the two lines must wait for the next save.
                 pending = held.pending()
-                if pending or not crew.unfinished or time.monotonic() - self._saved_at >= self._interval:
+                if pending or not workers.unfinished or time.monotonic() - self._saved_at >= self._interval:
                     self._save()
                 elif time.monotonic() >= self._snapshot_due:
                     self._take_snapshot()
@@ -130,10 +132,10 @@ class Session:
     def _advance(self, held: HeldSignals) -> list[tuple[int, Stretch]]:
         try:
             with held.stepping():
-                return self._crew.advance(held.pending)
+                return self._workers.advance(held.pending)
         except BaseException as error:
             # What workers have sent back is whole. A local group may be in the middle of a step.
-            if isinstance(self._crew, RemoteCrew) and isinstance(error, Exception):
+            if isinstance(self._workers, RemoteExecutor) and isinstance(error, Exception):
                 self._save()
             elif not isinstance(error, Exception):
                 self._write_snapshot()
@@ -142,7 +144,7 @@ class Session:
     def _take_snapshot(self) -> None:
         if self._checkpoint and self._done != self._saved:
             began = time.monotonic()
-            states = tree_map_only(Tensor, Tensor.clone, self._crew.states())
+            states = tree_map_only(Tensor, Tensor.clone, self._workers.states())
             self._snapshot = _Snapshot(list(self._done), states, self.ledger.mark())
             self._snapshot_due = began + (time.monotonic() - began) / _COPYING_SHARE
 
@@ -166,10 +168,10 @@ class Session:
         return done
 
     def _call_hook(self, hook: Callable, group: int) -> None:
-        assert isinstance(self._crew, LocalCrew)
+        assert isinstance(self._workers, LocalExecutor)
         step, warmup = self._done[group] - 1, self.job.warmup_steps
         stage, step = ("Warmup", step) if step < warmup else ("Sample", step - warmup)
-        values = split_sites(self._crew.groups[group].current(), self.sites)
+        values = split_sites(self._workers.groups[group].current(), self.sites)
         try:
             hook(self.job.kernel, values, stage if len(self._done) == 1 else f"{stage} [{group}]", step)
         except BaseException:

@@ -57,8 +57,10 @@ def explain(problem: Problem, plan: Sequence[Move], sweeps: int) -> str:
     for names in families.values():
         if names[0] in obstacles:
             notes.append(f"Not averaged over {name_some(names)}: {obstacles[names[0]]}.")
-    if restated := problem.model.restated:
-        notes.append(f"In place of {name_some(restated)}, the moves work on the state that each updates.")
+    if reparameterised := problem.model.reparameterised:
+        notes.append(
+            f"In place of {name_some(reparameterised)}, the moves work on the state that each updates."
+        )
     for latents in problem.groups:
         if latents.kind == "carried":
             notes.append(

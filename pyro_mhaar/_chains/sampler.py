@@ -15,7 +15,7 @@ from pyro_mhaar._diagnostics.signs import Signs
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey
@@ -64,7 +64,9 @@ class Sampler:
     ) -> None:
         self.warmup_steps, self.done, self.recipe = warmup_steps, 0, recipe
         self._pinned = bool(given[0] or given_values(options.init_strategy))
-        problem = Problem.analyse(program, options, given[0], exchange=recipe is None, restate=recipe is None)
+        problem = Problem.analyse(
+            program, options, given[0], exchange=recipe is None, reparameterise=recipe is None
+        )
         check_memory(problem, len(given))
         self.outputs: Mapping[str, Output] = {
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
@@ -232,7 +234,7 @@ class Sampler:
         return self.sweeper.step_size()
 
     def can_diverge(self) -> bool:
-        return leader(self.sweeper.tuner.plan).steered
+        return leader(self.sweeper.tuner.plan).is_hamiltonian
 
     def concerns(self) -> list[str]:
         modes = self.tuner.tuning.modes if self.tuner.plan else None
@@ -281,14 +283,14 @@ class Sampler:
 
     def _stored_states(self, problem: Problem, position: Mapping[str, Any]) -> Tensor:
         """In the problem's coordinates. An earlier release may have wrongly found a density at one."""
-        with aside():
+        with forked_generator():
             states = problem.model.inward(position["state"].clone())
             return torch.stack([repair(problem, state, {}) for state in states])
 
     def _begin_untuned(self, problem: Problem, position: Mapping[str, Any]) -> None:
         # Warm-up must tune in the mode where the chains are, since they will go on from there.
         self.state, self.done, self._pinned = self._stored_states(problem, position), 0, True
-        with aside():
+        with forked_generator():
             self._take_up(problem, self.state[0])
 
     def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:

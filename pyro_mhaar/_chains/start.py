@@ -22,7 +22,7 @@ from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.problem import Problem
 
-from .abc_start import aimed
+from .abc_start import abc_start
 
 _ROUNDS, _LATENTS_FIRST = 150, 6
 _MICROSECONDS = 1.5e7
@@ -69,7 +69,7 @@ def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tens
     """A search that counts each term of zero density as a large penalty. Given values stay."""
     if _feasible(problem, state):
         return state
-    if _feasible(problem, state := aimed(problem, state, given)):
+    if _feasible(problem, state := abc_start(problem, state, given)):
         return state
     model, layout, first = problem.model, problem.layout, state
     movable = [name for name in layout.sites if name not in given]
@@ -151,7 +151,7 @@ def _diagnose(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> M
             for site in order[: order.index(name) + 1]
             if site in latents.group.times
         ]
-        if latents.steps > 1 and earlier and not term.numel() > latents.series * latents.width:
+        if latents.steps > 1 and earlier and not term.numel() > latents.series * latents.dimension:
             where += f", time step {earlier[-1]}"
     cause = "is NaN: a covariate or a parameter of its distribution is NaN or invalid"
     if not term.isnan().any():

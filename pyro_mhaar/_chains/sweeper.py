@@ -39,7 +39,9 @@ class Sweeper:
         problem, tuner = self.problem, self.tuner
         # The leap follows the first sweep, and changes what the moves hold.
         binder = Binder(
-            problem, tuner.tuning, compiled=not (tuner.adapting and tuner.schedule.leaps and not tuner.seen)
+            problem,
+            tuner.tuning,
+            compiled=not (tuner.adapting and tuner.schedule.starts_at_map and not tuner.seen),
         )
         tallied = tuner.adapting and bool(tuner.step_sizes.rows) and not binder.own_proposal
         return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
@@ -55,7 +57,7 @@ class Sweeper:
     def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
         """The function of a draw, and its arguments."""
         engine, tuner, coming = self.problem.engine, self.tuner, 0.0
-        if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.leaps:
+        if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.starts_at_map:
             # As many draws again are likely to be kept. Their true number must not count, since a run can be
             # resumed with a larger one.
             coming = (
@@ -125,10 +127,14 @@ class Sweeper:
         For a Hamiltonian move it is the leapfrog step, in standard deviations.
         """
         tuning, main = self.tuner.tuning, leader(self.tuner.plan)
-        if main.steered:
-            return float(tuning.steps[main.key].walk)
+        if main.is_hamiltonian:
+            return float(tuning.steps[main.key].random_walk_step)
         steps = next(iter(tuning.steps.values()), None)
-        return float(steps.walk * tuning.fit.root[(0,) * tuning.fit.root.dim()]) if steps else 0.0
+        return (
+            float(steps.random_walk_step * tuning.fit.scale_tril[(0,) * tuning.fit.scale_tril.dim()])
+            if steps
+            else 0.0
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return self.tuner.state_dict() | {"worked": self._worked, "native": self.problem.engine.native}

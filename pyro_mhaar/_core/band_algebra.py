@@ -61,10 +61,10 @@ def _factored(bands: Tensor) -> Tensor:
     corner = torch.eye(width, dtype=bands.dtype, device=bands.device)[None]
     for before, own in _blocks(bands):
         before = solve_lower(corner, before.mT).mT
-        root = cholesky(own + own.tril(-1).mT - before @ before.mT)
-        earlier, pivots = (each.diagonal(0, 1, 2)[:, None] for each in (corner, root))
-        dense = torch.cat([before / earlier, root / pivots], 2).flatten(1)
-        count, corner = own.shape[1], root[:, -width:, -width:]
+        scale_tril = cholesky(own + own.tril(-1).mT - before @ before.mT)
+        earlier, pivots = (each.diagonal(0, 1, 2)[:, None] for each in (corner, scale_tril))
+        dense = torch.cat([before / earlier, scale_tril / pivots], 2).flatten(1)
+        count, corner = own.shape[1], scale_tril[:, -width:, -width:]
         rows = torch.constant_pad_nd(dense, (0, count)).unflatten(1, (count, -1))[..., :width]
         parts.append(torch.cat([pivots.square(), rows.mT.flip(1)], 1))
     factor = torch.cat(parts, 2)

@@ -48,7 +48,7 @@ def times(matrix: Tensor, vector: Tensor, units: int, effects: int) -> Tensor:
     return torch.cat([algebra.times(bands, rows) + _spread(ties, own), below.flatten(1)], 1)
 
 
-class Root(NamedTuple):
+class BandedCholesky(NamedTuple):
     """The lower triangular G of a matrix G Gᵀ. Its band is L times `pivots`, the root of D."""
 
     factor: Tensor
@@ -58,7 +58,7 @@ class Root(NamedTuple):
     corner: Tensor | None = None
 
     @classmethod
-    def of(cls, matrix: Tensor, units: int, effects: int) -> "Root":
+    def of(cls, matrix: Tensor, units: int, effects: int) -> "BandedCholesky":
         bands, border, corner = _split(matrix, units, effects) if effects else (matrix, matrix, matrix)
         factor = algebra.factored(bands)
         plain = cls(factor, factor[:, 0].sqrt())
@@ -73,8 +73,8 @@ class Root(NamedTuple):
         return [part for part in self if part is not None]
 
     @property
-    def _band(self) -> "Root":
-        return Root(self.factor, self.pivots)
+    def _band(self) -> "BandedCholesky":
+        return BandedCholesky(self.factor, self.pivots)
 
     @property
     def log_determinant(self) -> Tensor:

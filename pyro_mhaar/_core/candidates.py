@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .transforms.latents import Frame, LatentTransform
+from .transforms.latents import AffineFit, LatentTransform
 from .variates import normal, uniform, uniform_like
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
     """`values` is `[chain, point, candidate, coordinate, unit]`; candidate 0 is the current value.
 
     `log_proposal` is `[chain, candidate, unit]` and `log_jacobian` `[chain, point]`. `stuck` `[chain, unit]`
-    marks units whose current value the source could not have drawn. `Labels` come in a fixed order, and then
+    marks units whose value the source could not have drawn. `Enumeration` has a fixed order, and then
     `current` `[chain, unit]` says which is the current value.
     """
 
@@ -71,26 +71,26 @@ class Stratified:
         latents = self.transform.latents
         noise, candidates = _placed(self.transform, points, self._others)
         log_proposal = torch.log(noise.square() + _WIDTH**2)
-        if latents.has_finite or latents.padded:
-            log_proposal = log_proposal * (latents.present & ~latents.finite)
-        log_proposal = log_proposal.sum(2) if latents.width > 1 else log_proposal.squeeze(2)
+        if latents.has_categorical or latents.padded:
+            log_proposal = log_proposal * (latents.present & ~latents.categorical)
+        log_proposal = log_proposal.sum(2) if latents.dimension > 1 else log_proposal.squeeze(2)
         return candidates._replace(log_proposal=log_proposal * -1.5)
 
     def _others(self, current: Tensor) -> Tensor:
         latents, count = self.transform.latents, self.count
         level = current * (current.square() + _WIDTH**2).rsqrt()  # 2 F(ε) - 1
-        if latents.has_finite:
-            level = torch.where(latents.finite, current, level)
+        if latents.has_categorical:
+            level = torch.where(latents.categorical, current, level)
         within = uniform(current, len(current), count, *current.shape[2:])
         cells = torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None, None]
-        if latents.width > 1:
+        if latents.dimension > 1:
             strides = (uniform_like(current[:, :, 1:]) * count).floor()
             cells = cells * torch.constant_pad_nd(strides, (0, 0, 1, 0), 1.0)
         start = torch.add(level + 3, within[:, :1], alpha=-2 / count)
         turns = torch.add(start, within[:, 1:] + cells, alpha=2 / count)
         level = turns - 2 * (turns * 0.5).floor() - 1
         others = _WIDTH * level * (1 - level.square()).clamp(min=1e-30).rsqrt()
-        return torch.where(latents.finite, level, others) if latents.has_finite else others
+        return torch.where(latents.categorical, level, others) if latents.has_categorical else others
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Local:
     def _others(self, current: Tensor) -> Tensor:
         steps = self.radius * normal(current, len(current), self.count, *current.shape[2:])
         others = current + steps[:, :1] + steps[:, 1:]
-        if (latents := self.transform.latents).has_finite:
-            return torch.where(latents.finite, 2 * uniform_like(others) - 1, others)
+        if (latents := self.transform.latents).has_categorical:
+            return torch.where(latents.categorical, 2 * uniform_like(others) - 1, others)
         return others
 
 
@@ -119,7 +119,7 @@ def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Labels:
+class Enumeration:
     """Every combination of labels, for a group that has nothing else.
 
     They are constants, so native code computes beforehand whatever they and the data decide.
@@ -131,8 +131,8 @@ class Labels:
     strides: Tensor
 
     @classmethod
-    def of(cls, latents: "Latents") -> "Labels":
-        counts, low = latents.label_counts, torch.where(latents.present, latents.low, 0.0)
+    def of(cls, latents: "Latents") -> "Enumeration":
+        counts, low = latents.category_counts, torch.where(latents.present, latents.low, 0.0)
         strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
         return cls(latents, low + _combinations(counts, low), strides * latents.present)
 
@@ -157,12 +157,12 @@ class Grid:
     offsets: Tensor
 
     @classmethod
-    def around(cls, latents: "Latents", frame: Frame, widths: list[int]) -> "Grid":
-        base = frame.base[0]
+    def around(cls, latents: "Latents", affine_fit: AffineFit, widths: list[int]) -> "Grid":
+        base = affine_fit.base[0]
         sizes = base.new_tensor(widths)[:, None]
         start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
         whole = latents.high - latents.low < sizes
-        play = torch.where(whole, 0.0, torch.where(latents.finite, sizes, 1.0))
+        play = torch.where(whole, 0.0, torch.where(latents.categorical, sizes, 1.0))
         return cls(latents, start, play, sizes, _combinations(widths, base))
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:

@@ -36,7 +36,7 @@ def edges_around(middle: Tensor, spread: Tensor, low: Tensor, count: int) -> Ten
 class Cells:
     """`edges` is `[edge, coordinate * unit]`. The current value stands for its own cell.
 
-    A group with an inner count gets every pair of that and the state, in the order of `lattice.Nested`.
+    A group with an inner count gets every pair of that and the state, in the order of `trellis.Nested`.
     """
 
     latents: "Latents"
@@ -49,7 +49,7 @@ class Cells:
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         latents = self.latents
         values, log_proposal = self._drawn(latents.read(points[:, :1]).flatten(2))
-        values, log_proposal = (each.unflatten(2, (latents.width, -1)) for each in (values, log_proposal))
+        values, log_proposal = (each.unflatten(2, (latents.dimension, -1)) for each in (values, log_proposal))
         if latents.inner is not None:
             values, log_proposal = (paired(each, latents.inner) for each in (values, log_proposal))
         return Candidates(values[:, None], log_proposal.sum(2))

@@ -26,7 +26,7 @@ def by_step(latents: "Latents", values: Tensor) -> Tensor:
 def by_unit(latents: "Latents", steps: Tensor | list[Tensor]) -> Tensor:
     """The inverse of `by_step`. Integers get the fresh uniform fraction that the state keeps for them."""
     stacked = steps if isinstance(steps, Tensor) else torch.stack(steps)
-    values = stacked.unflatten(-1, (latents.width, latents.series)).movedim(0, -2).flatten(-2)
+    values = stacked.unflatten(-1, (latents.dimension, latents.series)).movedim(0, -2).flatten(-2)
     if not latents.has_discrete:
         return values
     return torch.where(latents.discrete, values.round() + uniform_like(values) - 0.5, values)
@@ -64,7 +64,7 @@ class ConditionalSMC:
             )  # weights: [chain, particle, series]
             parents = descend(before, categorical(weights.mT, count - 1))
             now = torch.cat([reference, steps.draw(time, drawing, parents.unsqueeze(1)).squeeze(1)], 1)
-            proposal, target = steps.weigh(time, weighing, before.unsqueeze(2), now.unsqueeze(1))
+            proposal, target = steps.log_factors(time, weighing, before.unsqueeze(2), now.unsqueeze(1))
             earlier = weights.log_softmax(1).unsqueeze(2)
             proposal = (earlier + log_weight(proposal)).logsumexp(1).expand(-1, count, -1)  # S_t
             if latents.steps > 1:
@@ -81,7 +81,7 @@ class ConditionalSMC:
 
     def _nothing(self, like: Tensor, count: int) -> list[Tensor]:
         """The particles and weights before the first step."""
-        width, series = self.latents.width, self.latents.series
+        width, series = self.latents.dimension, self.latents.series
         return [like.new_zeros(len(like), count, width * series), like.new_zeros(len(like), count, series)]
 
     def paths(self, state: Tensor, bridge: Tensor, number: int) -> tuple[Tensor, Tensor]:
@@ -92,7 +92,7 @@ class ConditionalSMC:
         latents, steps, count = self.latents, self.steps, self.count
 
         def ancestors(time: int, context: Tensor, before: Tensor, weights: Tensor, values: Tensor) -> Tensor:
-            target = steps.weigh(time, context, before.unsqueeze(1), values.unsqueeze(2))[1]
+            target = steps.log_factors(time, context, before.unsqueeze(1), values.unsqueeze(2))[1]
             scores = (weights.unsqueeze(1) + log_weight(target)).expand(-1, values.shape[1], -1, -1)
             return categorical(scores.permute(0, 3, 1, 2), 1).squeeze(-1)
 
@@ -101,7 +101,7 @@ class ConditionalSMC:
             own = ancestors(time, weighing, before, weights, reference)
             parents = descend(before, torch.cat([own, categorical(weights.mT, count - 1)], -1))
             now = torch.cat([reference, steps.draw(time, drawing, parents[:, None, 1:]).squeeze(1)], 1)
-            proposal, target = steps.weigh(time, weighing, parents.unsqueeze(1), now.unsqueeze(1))
+            proposal, target = steps.log_factors(time, weighing, parents.unsqueeze(1), now.unsqueeze(1))
             new = [now, log_weight(target - proposal).squeeze(1).expand(-1, count, -1)]
             return new, new
 

@@ -16,7 +16,7 @@ class Mixture(NamedTuple):
 
     index: Tensor  # type: ignore[assignment]
     centres: Tensor
-    roots: Tensor
+    sqrt_covs: Tensor
     inverses: Tensor
     log_volumes: Tensor
     log_shares: Tensor
@@ -27,10 +27,10 @@ class Mixture(NamedTuple):
         scales = covariances.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-150)
         values, vectors = torch.linalg.eigh(covariances / scales[:, None] / scales[..., None])
         widths = values.clamp(min=1e-14).sqrt()[:, None]
-        roots = scales[..., None] * (vectors * widths) @ vectors.mT
+        sqrt_covs = scales[..., None] * (vectors * widths) @ vectors.mT
         inverses = (vectors / widths) @ vectors.mT / scales[:, None]
         volumes = widths.log().sum((1, 2)) + scales.log().sum(1)
-        return cls(index, centres, roots, inverses, volumes, log_masses.log_softmax(0))
+        return cls(index, centres, sqrt_covs, inverses, volumes, log_masses.log_softmax(0))
 
     def read(self, state: Tensor) -> Tensor:
         return state.gather(1, self.index.expand(len(state), -1))
@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
         return white, fits + (self.log_shares - self.log_volumes)
 
     def coloured(self, component: Tensor, white: Tensor) -> Tensor:
-        spread = self.roots.index_select(0, component) * white.unsqueeze(1)
+        spread = self.sqrt_covs.index_select(0, component) * white.unsqueeze(1)
         return self.centres.index_select(0, component) + spread.sum(-1)
 
     def draw(self, count: int) -> Tensor:

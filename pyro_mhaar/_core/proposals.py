@@ -10,26 +10,28 @@ from .variates import normal, uniform
 
 
 class Gaussian(NamedTuple):
-    """A fit to the coordinates `index` of the state. `root` is triangular, or just a diagonal."""
+    """A fit to the coordinates `index` of the state. `scale_tril` is triangular, or just a diagonal."""
 
     index: Tensor  # type: ignore[assignment]
     centre: Tensor
-    root: Tensor
+    scale_tril: Tensor
     inverse: Tensor
 
     @classmethod
-    def of(cls, index: Tensor, centre: Tensor, root: Tensor) -> "Gaussian":
-        if root.dim() == 1:
-            return cls(index, centre, root, 1 / root)
-        root = torch.linalg.qr(root.mT, mode="r").R.mT
-        root = root * root.diagonal().sign()
-        identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
-        return cls(index, centre, root, torch.linalg.solve_triangular(root, identity, upper=False))
+    def of(cls, index: Tensor, centre: Tensor, scale_tril: Tensor) -> "Gaussian":
+        if scale_tril.dim() == 1:
+            return cls(index, centre, scale_tril, 1 / scale_tril)
+        scale_tril = torch.linalg.qr(scale_tril.mT, mode="r").R.mT
+        scale_tril = scale_tril * scale_tril.diagonal().sign()
+        identity = torch.eye(len(scale_tril), dtype=scale_tril.dtype, device=scale_tril.device)
+        return cls(
+            index, centre, scale_tril, torch.linalg.solve_triangular(scale_tril, identity, upper=False)
+        )
 
     @property
     def scale(self) -> Tensor:
         """Each coordinate's standard deviation."""
-        return self.root.norm(dim=1) if self.root.dim() == 2 else self.root
+        return self.scale_tril.norm(dim=1) if self.scale_tril.dim() == 2 else self.scale_tril
 
     def read(self, state: Tensor) -> Tensor:
         return state.gather(-1, self.index.expand(*state.shape[:-1], -1))
@@ -41,23 +43,23 @@ class Gaussian(NamedTuple):
         offset = theta - self.centre
         return (
             offset[..., block] * self.inverse[block]
-            if self.root.dim() == 1
+            if self.scale_tril.dim() == 1
             else offset @ self.inverse[block].mT
         )
 
     def colour(self, white: Tensor, block: slice = slice(None)) -> Tensor:
-        if self.root.dim() == 2:
-            return white @ self.root[:, block].mT
-        start, end, _ = block.indices(len(self.root))
-        return torch.constant_pad_nd(white * self.root[block], (start, len(self.root) - end))
+        if self.scale_tril.dim() == 2:
+            return white @ self.scale_tril[:, block].mT
+        start, end, _ = block.indices(len(self.scale_tril))
+        return torch.constant_pad_nd(white * self.scale_tril[block], (start, len(self.scale_tril) - end))
 
 
 class Steps(NamedTuple):
     """The random walk's step; the autoregression's, at most 1; and the chance of the autoregression."""
 
-    walk: Tensor
-    pull: Tensor
-    share: Tensor
+    random_walk_step: Tensor
+    pcn_step: Tensor
+    pcn_share: Tensor
 
 
 def propose(state: Tensor, fit: Gaussian, block: slice, steps: Steps) -> tuple[Proposal, Tensor, Tensor]:
@@ -71,13 +73,13 @@ def propose(state: Tensor, fit: Gaussian, block: slice, steps: Steps) -> tuple[P
     chains, size = white.shape
     freedom = 6 + 2 * size
     noise = normal(state, chains, 2 * size + freedom)
-    pulled = uniform(state, chains, 1) < steps.share
+    used_pcn = uniform(state, chains, 1) < steps.pcn_share
     before = white.square().sum(-1, keepdim=True) + freedom
     spread = (before / noise[:, size:].square().sum(-1, keepdim=True)).sqrt()
     noise = noise[:, :size]
-    pulled_to = (1 - steps.pull.square()).sqrt() * white + steps.pull * spread * noise
-    after = pulled_to.square().sum(-1, keepdim=True) + freedom
-    log_ratio = torch.where(pulled, (after / before).log() * ((freedom + size) / 2), 0.0)
-    jump = torch.where(pulled, pulled_to - white, steps.walk * noise)
+    pcn_proposal = (1 - steps.pcn_step.square()).sqrt() * white + steps.pcn_step * spread * noise
+    after = pcn_proposal.square().sum(-1, keepdim=True) + freedom
+    log_ratio = torch.where(used_pcn, (after / before).log() * ((freedom + size) / 2), 0.0)
+    jump = torch.where(used_pcn, pcn_proposal - white, steps.random_walk_step * noise)
     proposal = Proposal(fit.write(state, theta + fit.colour(jump, block)), log_ratio.squeeze(-1))
-    return proposal, pulled.squeeze(-1), jump
+    return proposal, used_pcn.squeeze(-1), jump

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .acceptance import Info, choose, row
 from .candidates import Candidates, Source
-from .trellis import build_lattice, follow
+from .trellis import build_trellis, follow
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
@@ -26,7 +26,7 @@ def refresh_only(
     """Redraw the latents and leave the parameters: a conditional importance sampling or SMC step."""
     points = state.unsqueeze(1)
     candidates = source(points, state)
-    lattice = build_lattice(latents, points, candidates, soft)
-    point, usable = torch.zeros_like(state[:, 0], dtype=torch.long), lattice.log_total[:, 0].isfinite()
-    moved = with_path(latents, points, candidates, point, lattice.draw(point))
+    trellis = build_trellis(latents, points, candidates, soft)
+    point, usable = torch.zeros_like(state[:, 0], dtype=torch.long), trellis.log_total[:, 0].isfinite()
+    moved = with_path(latents, points, candidates, point, trellis.draw(point))
     return choose(usable, moved, state), Info(usable, torch.zeros_like(state[:, 0]))

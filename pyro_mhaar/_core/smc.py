@@ -55,7 +55,7 @@ class Filter:
             index = ancestors if latents.series == 1 else ancestors.index_select(2, series)
             carried = carried.gather(2, index.mT.expand(carried.shape))
             own = (held & (torch.arange(count, device=kept.device) == kept)).mT.unsqueeze(3)
-            given = torch.where(own, path.unflatten(-1, (latents.width, -1)), torch.nan).flatten(3)
+            given = torch.where(own, path.unflatten(-1, (latents.dimension, -1)), torch.nan).flatten(3)
             values, weights, carried = steps.advance(time, context, carried, given)
             weights = log_weight(weights).expand(*batch, -1).mT
             return [carried.expand(*batch, -1), weights, kept], [values, ancestors, weights]

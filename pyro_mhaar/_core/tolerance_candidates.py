@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .candidates import Candidates
-from .transforms.tolerance import Sheet, repeat_each
-from .trellis import Lattice, lattice_of
+from .transforms.tolerance import ToleranceRegion, repeat_each
+from .trellis import Trellis, trellis_of
 from .variates import uniform, uniform_like
 
 # Candidates follow Student's t with 2 degrees of freedom. Its width for a standard normal, and within edges.
@@ -57,33 +57,33 @@ def _own_side_first(current: Tensor, middle: Tensor, half: Tensor) -> list[Tenso
     return [torch.where(swapped, pair.flip(3), pair).flatten(2, 3) for pair in pairs]
 
 
-def strata(sheet: Sheet, count: int, places: int) -> Spread:
+def strata(region: ToleranceRegion, count: int, places: int) -> Spread:
     """A Latin hypercube of `count` lines, and `places` on each, that holds the current value."""
-    lines = len(sheet.outputs)
+    lines = len(region.outputs)
 
     def spread(axis: int, current: Tensor) -> tuple[Tensor, Tensor]:
         last = axis == lines - 1
         cells = _cells(current, places if last else count, shuffled=not last and axis != lines)
-        if (spacing := sheet.spacings[axis]) * count > _WINDOW:
+        if (spacing := region.spacings[axis]) * count > _WINDOW:
             return _window(current, cells, spacing)
-        return _strata(current, cells, _HARD_WIDTH if sheet.misses.hard and axis < lines else _WIDTH)
+        return _strata(current, cells, _HARD_WIDTH if region.residuals.hard and axis < lines else _WIDTH)
 
     return spread
 
 
-def _candidates(sheet: Sheet, points: Tensor, spread: Spread) -> tuple[Tensor, Tensor]:
+def _candidates(region: ToleranceRegion, points: Tensor, spread: Spread) -> tuple[Tensor, Tensor]:
     """Values as in `Candidates`, and log Jacobian over proposal `[chain, point, candidate, unit]`."""
-    (location, scale), lines = sheet.standard(points), len(sheet.outputs)
-    current = sheet.distances(sheet.latents.read(points[:, :1]), location[:, :1], scale[:, :1])
+    (location, scale), lines = region.standard(points), len(region.outputs)
+    current = region.distances(region.latents.read(points[:, :1]), location[:, :1], scale[:, :1])
     along: list[Tensor | None] = [None] * len(current)
     log_weight = scale.log().sum(2, keepdim=True)
     for i in range(lines, len(current)):
         along[i], log_proposal = spread(i, current[i])
         log_weight = log_weight - log_proposal
     for i in range(lines):
-        middle, half = sheet.crossing(points, sheet.values(location, scale, along), scale, i)
+        middle, half = region.crossing(points, region.values(location, scale, along), scale, i)
         last = i == lines - 1
-        if last and sheet.folded:
+        if last and region.folded:
             middle, half = _own_side_first(current[i], middle, half)
             along, log_weight = (
                 [part if part is None else repeat_each(part, 2) for part in along],
@@ -99,14 +99,16 @@ def _candidates(sheet: Sheet, points: Tensor, spread: Spread) -> tuple[Tensor, T
             noise, log_proposal = (part.tile(count, 1) for part in (noise, log_proposal))
         along[i] = distance = middle + half * noise
         log_weight = log_weight - log_proposal
-        if last and sheet.folded:
+        if last and region.folded:
             other = (part.unflatten(2, (-1, 2, places)).flip(3).flatten(2, 4) for part in (middle, half))
             log_weight = log_weight - (1 + _claim(distance, *other) / _claim(distance, middle, half)).log()
-    return sheet.values(location, scale, along), log_weight
+    return region.values(location, scale, along), log_weight
 
 
-def lattice_on(sheet: Sheet, points: Tensor, spread: Spread, soft: bool = False) -> tuple[Lattice, Tensor]:
+def trellis_on(
+    region: ToleranceRegion, points: Tensor, spread: Spread, soft: bool = False
+) -> tuple[Trellis, Tensor]:
     """The candidates' weights at `points` `[chain, point, :]`. The first is the current state."""
-    values, log_weight = _candidates(sheet, points, spread)
-    rest, single, _ = sheet.latents.weigh(points, values, soft)
-    return lattice_of(sheet.latents, (rest, single + log_weight, None), points, Candidates(values)), values
+    values, log_weight = _candidates(region, points, spread)
+    rest, single, _ = region.latents.log_factors(points, values, soft)
+    return trellis_of(region.latents, (rest, single + log_weight, None), points, Candidates(values)), values

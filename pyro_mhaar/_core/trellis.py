@@ -14,7 +14,7 @@ from .log_sums import log_matmul, log_sum, scaled
 from .variates import uniform
 
 if TYPE_CHECKING:
-    from pyro_mhaar._model.structure.duplicates import Alike
+    from pyro_mhaar._model.structure.duplicates import DuplicateUnits
     from pyro_mhaar._model.structure.latents import Latents
 
 # A tree does M^3 work a step and a recursion M^2, but the recursion is a loop over time. In eager torch the
@@ -50,7 +50,7 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return torch.cat([torch.stack([even[..., :pairs, :], odd], -2).flatten(-3, -2), even[..., pairs:, :]], -2)
 
 
-class Lattice:
+class Trellis:
     """Weights at several points in parameter space at once. Paths are indices `[chain, path, unit]`."""
 
     #: `[chain, point]`
@@ -65,11 +65,11 @@ class Lattice:
         raise NotImplementedError
 
     def marginals(self) -> tuple[Tensor, Tensor | None]:
-        """The chance of each candidate, and of each pair of neighbours, shaped as in `Latents.weigh`."""
+        """The probability of each candidate and each pair of neighbours, shaped as `Latents.log_factors`."""
         raise NotImplementedError
 
 
-class Independent(Lattice):
+class Independent(Trellis):
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
         self._weights, peak = scaled(single, 2)
@@ -87,7 +87,7 @@ class Independent(Lattice):
         return self._weights / self._weights.sum(2, keepdim=True), None
 
 
-class Chain(Lattice):
+class Chain(Trellis):
     """Forward filtering and backward sampling (Carter and Kohn, 1994), with the filter in logarithms.
 
     `edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows.
@@ -185,7 +185,7 @@ class Tree(Chain):
         return pair.sum(2), pair
 
 
-class Nested(Lattice):
+class Nested(Trellis):
     """A chain whose steps each have an inner count too, which is summed out first.
 
     Candidate `inner * heads + head` has that value of the inner count, and that of the state.
@@ -218,15 +218,15 @@ class Nested(Lattice):
         return pair.sum(2), pair
 
 
-def build_lattice(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Lattice:
+def build_trellis(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Trellis:
     """The weights γ/q of the candidates at the states `points`."""
-    return lattice_of(latents, latents.weigh(points, candidates.values, soft), points, candidates)
+    return trellis_of(latents, latents.log_factors(points, candidates.values, soft), points, candidates)
 
 
-def lattice_of(
-    latents: "Latents | Alike", weighed: Sequence[Any], points: Tensor, candidates: Candidates
-) -> Lattice:
-    """From what `Latents.weigh` has returned."""
+def trellis_of(
+    latents: "Latents | DuplicateUnits", weighed: Sequence[Any], points: Tensor, candidates: Candidates
+) -> Trellis:
+    """From what `Latents.log_factors` has returned."""
     rest, single, pair = weighed
     if candidates.log_jacobian is not None:
         rest = rest + candidates.log_jacobian

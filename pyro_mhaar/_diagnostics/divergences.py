@@ -23,7 +23,7 @@ _ONE_SIDED = 0.7
 _MOST_NAMED = 3
 
 
-class Divergences:
+class DivergenceCounter:
     """Sums the coordinates `index`, labelled by `names`, over all draws and over those that diverged."""
 
     #: The first draw. Sums are taken about it, so that a large mean costs no precision.

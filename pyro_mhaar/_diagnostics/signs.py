@@ -15,12 +15,12 @@ from torch import Tensor
 from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.saturation import Saturation
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._problem.problem import Problem
 
 from .columns import chosen_elements, element_names
-from .divergences import Divergences
+from .divergences import DivergenceCounter
 from .mixing import never_moved
 from .watch import Watch
 
@@ -41,10 +41,12 @@ _FAR = 30.0
 _MOST_INSPECTED = 16
 
 
-def _chosen(layout: Layout, names: list[str], room: int, free: bool = False) -> dict[str, np.ndarray]:
-    """Elements of the sites' values, or of their `free` coordinates."""
+def _chosen(
+    layout: Layout, names: list[str], room: int, unconstrained: bool = False
+) -> dict[str, np.ndarray]:
+    """Elements of the sites' values, or of their `unconstrained` coordinates."""
     sites = [layout.sites[name] for name in names]
-    shapes = {site.name: site.free_shape if free else site.shape for site in sites}
+    shapes = {site.name: site.unconstrained_shape if unconstrained else site.shape for site in sites}
     return chosen_elements(shapes, {site.name: site.origin for site in sites}, room)
 
 
@@ -53,7 +55,9 @@ def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list
     names, index = [], [np.arange(0)]
     for name, elements in chosen.items():
         site = layout.sites[name]
-        names += element_names(name, site.shape if site.free_shape == site.shape else torch.Size(), elements)
+        names += element_names(
+            name, site.shape if site.unconstrained_shape == site.shape else torch.Size(), elements
+        )
         index.append(site.start + elements)
     return names, layout.tensor(np.concatenate(index))
 
@@ -71,8 +75,10 @@ class Signs:
             for label in element_names(name, layout.sites[name].shape, elements)
         ]
         # Increments can look well mixed while their running sum does not, so that is watched too.
-        restated = _chosen(layout, list(problem.model.restated), min(_LATENTS, room // 8), free=True)
-        sums, self._restated = _coordinates(layout, restated)
+        reparameterised = _chosen(
+            layout, list(problem.model.reparameterised), min(_LATENTS, room // 8), unconstrained=True
+        )
+        sums, self._reparameterised = _coordinates(layout, reparameterised)
         # With no parameters, the latents are what the user wants.
         self._watch = Watch(
             names + sums, parameters or len(names + sums), range(len(names), len(names + sums))
@@ -80,8 +86,8 @@ class Signs:
         real = [name for name, site in layout.sites.items() if not site.discrete]
         upper = set(problem.watched)
         located = [name for name in real if name in upper] or real
-        self._divergences = Divergences(
-            *_coordinates(layout, _chosen(layout, located, _PARAMETERS, free=True))
+        self._divergences = DivergenceCounter(
+            *_coordinates(layout, _chosen(layout, located, _PARAMETERS, unconstrained=True))
         )
         self.begin(state)
 
@@ -93,11 +99,11 @@ class Signs:
             index.append(start + elements)
             start += layout.sites[name].shape.numel()
         read, places = self._problem.model.reader(list(self._chosen)), layout.tensor(np.concatenate(index))
-        whole = layout.tensor(layout.discrete).index_select(0, self._restated)
+        whole = layout.tensor(layout.discrete).index_select(0, self._reparameterised)
 
         def columns(states: Tensor) -> Tensor:
             rows = states.flatten(0, 1)
-            values, sums = read(rows).index_select(1, places), rows.index_select(1, self._restated)
+            values, sums = read(rows).index_select(1, places), rows.index_select(1, self._reparameterised)
             return torch.cat([values, torch.where(whole, sums.round(), sums)], 1).unflatten(
                 0, states.shape[:2]
             )
@@ -143,7 +149,7 @@ class Signs:
 
     def _clamped(self, state: Tensor) -> list[str]:
         model = self._problem.model
-        with aside():
+        with forked_generator():
             if len(state) > _MOST_INSPECTED:
                 state = state[model.log_density(state).argsort()[:_MOST_INSPECTED]]
             names = Saturation(model).clamped(model.outward(state.clone()))
@@ -199,7 +205,7 @@ class Signs:
         if not ((shares > _REAL_SHARE) & (self._entries < expected.clamp(max=_ENTRIES).floor())).any():
             return []
         layout = self._problem.layout
-        apart = modes.centres.std(0) / modes.roots.norm(dim=2).mean(0)
+        apart = modes.centres.std(0) / modes.sqrt_covs.norm(dim=2).mean(0)
         name = list(layout.sites)[layout.site_of[int(modes.index[apart.argmax()])]]
         return [
             f"The posterior has {len(shares)} modes that differ in '{name}', with about "

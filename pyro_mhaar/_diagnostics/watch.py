@@ -23,14 +23,14 @@ _ENOUGH = 100
 class Watch:
     """`names` labels the columns. The first `parameters` of them matter most.
 
-    The columns numbered in `restated` hold the state that their site updates.
+    The columns numbered in `reparameterised` hold the state that their site updates.
     """
 
     #: `[draw, chain, column]`, with room for more draws.
     _kept: Tensor | None
 
-    def __init__(self, names: list[str], parameters: int, restated: Sequence[int] = ()) -> None:
-        self.names, self._parameters, self._restated = names, parameters, list(restated)
+    def __init__(self, names: list[str], parameters: int, reparameterised: Sequence[int] = ()) -> None:
+        self.names, self._parameters, self._reparameterised = names, parameters, list(reparameterised)
         self.load_state_dict(None)
 
     def add(self, draws: Tensor, read: Callable[[Tensor], Tensor] = lambda draws: draws) -> None:
@@ -58,7 +58,7 @@ class Watch:
         return {
             "names": self.names,
             "parameters": self._parameters,
-            "restated": self._restated,
+            "restated": self._reparameterised,
             "count": self._count,
             "draws": self._kept[: self._filled].transpose(0, 1).to("cpu", copy=True),
         }

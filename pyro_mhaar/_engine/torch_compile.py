@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
 
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.program.staging import EAGER, Body, Looped, Scanning
 
 from .engine import stay_eager
@@ -116,7 +116,7 @@ def compile_sweeps(sweeps: Sequence[Sweep], carry: Sequence[Tensor]) -> list[Swe
     compiled, allowance = list(sweeps), _MOST_OPERATIONS
     try:
         for i, sweep in enumerate(sweeps):
-            with aside(), _quietly():
+            with forked_generator(), _quietly():
                 made, size = _compile(sweep, _fresh(carry), allowance)
             if made is None:
                 reason = f"a sweep has {size} operations, too many to compile in a reasonable time."

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.proposals import Gaussian
-from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame
+from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, AffineFit
 from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -28,59 +28,59 @@ def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
     return torch.stack(parts, 1)
 
 
-def _fit_frame(
-    quadrature: Quadrature, state: Tensor, fit: Gaussian, old: Frame | None, slopes: bool = True
-) -> Frame:
+def _fit_group(
+    quadrature: Quadrature, state: Tensor, fit: Gaussian, old: AffineFit | None, coefficients: bool = True
+) -> AffineFit:
     """`state` has the parameters to fit at, and the values of the other groups."""
     latents, size = quadrature.latents, len(fit.centre)
     guess = moments_of(old, state[None]) if old else quadrature.initial(state)
     centre = quadrature.refine(state[None], guess, 6 if old else 15)
     base = _parts(centre, latents.series, latents.steps > 1)[0]
     mixing = None
-    if latents.width > 1:
-        root = centre.root[0] / centre.scale[0].mT.unsqueeze(-1)
-        mixing = torch.stack([root, torch.linalg.inv(root)]).permute(0, 2, 3, 1).contiguous()
+    if latents.dimension > 1:
+        scale_tril = centre.scale_tril[0] / centre.scale[0].mT.unsqueeze(-1)
+        mixing = torch.stack([scale_tril, torch.linalg.inv(scale_tril)]).permute(0, 2, 3, 1).contiguous()
     affordable = (
         4 * size * elements(latents, quadrature.count) < _ELEMENTS and size * base.numel() < _LARGEST_FIT
     )
-    if not (slopes and size and affordable and fit.root.dim() == 2) or latents.all_finite:
-        return Frame(fit.index[:0], fit.centre[:0], base, base[None][:0], mixing)
+    if not (coefficients and size and affordable and fit.scale_tril.dim() == 2) or latents.all_categorical:
+        return AffineFit(fit.index[:0], fit.centre[:0], base, base[None][:0], mixing)
     theta = fit.read(state)
-    points = fit.write(state, theta + torch.cat([fit.root.mT, -fit.root.mT]))
+    points = fit.write(state, theta + torch.cat([fit.scale_tril.mT, -fit.scale_tril.mT]))
     if old and len(old.index):
         centre = centre._replace(location=centre.location + old.place(points)[0] - guess.location)
     sides = _parts(quadrature.refine(points, centre, 4), latents.series, latents.steps > 1)
     along_axes = ((sides[:size] - sides[size:]) / 2).nan_to_num(0.0, 0.0, 0.0)
-    return Frame(fit.index, theta, base, torch.tensordot(fit.inverse.mT, along_axes, 1), mixing)
+    return AffineFit(fit.index, theta, base, torch.tensordot(fit.inverse.mT, along_axes, 1), mixing)
 
 
-def _cover(frame: Frame, quadrature: Quadrature, visited: Tensor, alone: bool) -> Frame:
+def _cover(affine_fit: AffineFit, quadrature: Quadrature, visited: Tensor, alone: bool) -> AffineFit:
     """Widen the frame to the states that warm-up `visited`.
 
     The quadrature sees one mode, and one value of the other groups. If the group is `alone`, only a unit that
     lies far outside its fit has anything to add.
     """
-    location, log_scale = frame.place(visited)
+    location, log_scale = affine_fit.place(visited)
     residual = (quadrature.latents.read(visited) - location) / log_scale.exp()
     shift, spread = residual.mean(0), residual.std(0).clamp(min=1)
     outlying = quadrature.fitted & (residual.square().mean(0) > _OUTLYING**2)
     changed = outlying if alone else quadrature.fitted
-    base = frame.base.clone()
+    base = affine_fit.base.clone()
     base[LOCATION] += changed * shift * base[LOG_SCALE].exp()
     base[LOG_SCALE : LOG_INNOVATION + 1 : 2] += changed * spread.log()
-    return frame._replace(base=base)
+    return affine_fit._replace(base=base)
 
 
-def fit_frames(
+def fit_affine(
     tuning: Tuning,
     quadratures: Sequence[Quadrature | None],
     state: Tensor,
-    slopes: bool = True,
+    coefficients: bool = True,
     visited: Tensor | None = None,
 ) -> None:
     for group, quadrature in enumerate(quadratures):
         if quadrature:
-            frame = _fit_frame(quadrature, state, tuning.fit, tuning.frames[group], slopes)
+            affine_fit = _fit_group(quadrature, state, tuning.fit, tuning.affine_fits[group], coefficients)
             if visited is not None and len(visited) >= 8:
-                frame = _cover(frame, quadrature, visited, alone=len(quadratures) == 1)
-            tuning.frames[group] = frame
+                affine_fit = _cover(affine_fit, quadrature, visited, alone=len(quadratures) == 1)
+            tuning.affine_fits[group] = affine_fit

@@ -25,7 +25,7 @@ def spaced(coordinates: np.ndarray, most: int) -> np.ndarray:
     ]
 
 
-class Judged:
+class Monitored:
     """The coordinates by which moves are compared.
 
     A short run says little of one integer or one latent. So integer parameters are pooled, as is each group.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.cells import REACH, Cells, edges_around
 from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE
-from pyro_mhaar._core.trellis import lattice_of
+from pyro_mhaar._core.trellis import trellis_of
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -17,28 +17,28 @@ _WIDTH, _SERVED, _NESTED_SHARE = 0.8, 0.75, 0.6
 _STATES, _ROUNDS = 6, 2
 
 
-def _frame_moments(tuning: Tuning, group: int) -> tuple[Tensor, Tensor]:
-    frame = tuning.frames[group]
-    assert frame is not None
-    variance = (2 * frame.base[LOG_SCALE]).exp()
-    if len(frame.index):
-        variance = variance + torch.tensordot(tuning.fit.root.mT, frame.slopes[:, LOCATION], 1).square().sum(
-            0
-        )
-    return frame.base[LOCATION].flatten(), variance.flatten()
+def _fitted_moments(tuning: Tuning, group: int) -> tuple[Tensor, Tensor]:
+    affine_fit = tuning.affine_fits[group]
+    assert affine_fit is not None
+    variance = (2 * affine_fit.base[LOG_SCALE]).exp()
+    if len(affine_fit.index):
+        variance = variance + torch.tensordot(
+            tuning.fit.scale_tril.mT, affine_fit.coefficients[:, LOCATION], 1
+        ).square().sum(0)
+    return affine_fit.base[LOCATION].flatten(), variance.flatten()
 
 
 def cell_count(latents: Latents, tuning: Tuning, group: int) -> int:
-    frame = tuning.frames[group]
-    assert frame is not None
-    width = (_WIDTH * frame.base[LOG_INNOVATION if latents.steps > 1 else LOG_SCALE].flatten().exp()).clamp(
-        min=1
-    )
-    needed = (2 * REACH * _frame_moments(tuning, group)[1].sqrt() / width).sort().values[
+    affine_fit = tuning.affine_fits[group]
+    assert affine_fit is not None
+    width = (
+        _WIDTH * affine_fit.base[LOG_INNOVATION if latents.steps > 1 else LOG_SCALE].flatten().exp()
+    ).clamp(min=1)
+    needed = (2 * REACH * _fitted_moments(tuning, group)[1].sqrt() / width).sort().values[
         int(_SERVED * len(width))
     ] + 1
     counts = _COUNTS
-    if latents.width > 1:  # the work is then in the cube
+    if latents.dimension > 1:  # the work is then in the cube
         counts, needed = _COUNTS[:3], needed * _NESTED_SHARE
     return next((count for count in counts if count >= needed), counts[-1])
 
@@ -47,16 +47,16 @@ def _moments(cells: Cells, state: Tensor) -> Tensor:
     """Of each count and its square, given the rest of the state."""
     latents, points = cells.latents, state[None, None]
     candidates = cells(points, state[None])
-    weighed = latents.weigh(points, candidates.values, heads=cells.count)
-    chances = lattice_of(latents, weighed, points, candidates).marginals()[0][0, 0, :, None]
+    weighed = latents.log_factors(points, candidates.values, heads=cells.count)
+    probabilities = trellis_of(latents, weighed, points, candidates).marginals()[0][0, 0, :, None]
     values = candidates.values[0, 0].round()
-    return torch.stack([(chances * values**power).sum(0).flatten() for power in (1, 2)])
+    return torch.stack([(probabilities * values**power).sum(0).flatten() for power in (1, 2)])
 
 
 def fit_edges(latents: Latents, tuning: Tuning, group: int, count: int, states: Tensor) -> Tensor:
     """A frame is a first guess. The sum over the cells themselves then shows where the counts lie."""
-    (middle, variance), low = _frame_moments(tuning, group), latents.low.flatten()
-    if latents.width > 1:  # quadrature with few nodes is poor in two dimensions, and on few values
+    (middle, variance), low = _fitted_moments(tuning, group), latents.low.flatten()
+    if latents.dimension > 1:  # quadrature with few nodes is poor in two dimensions, and on few values
         visited = latents.read(states).flatten(1)
         middle, variance = visited.mean(0), visited.var(0) + 1
         for _ in range(_ROUNDS):

@@ -28,10 +28,12 @@ def update_fit(fit: Gaussian, draws: Tensor) -> Gaussian:
         log_variance = log_variance - log_variance.mean().clamp(max=0)
     scale = (_shrunk(log_variance, 2 / effective, size) / 2).exp()
     centre = fit.centre + fit.colour(scale * _shrunk(mean / scale, 1 / effective, size))
-    if fit.root.dim() == 1:
-        return Gaussian.of(fit.index, centre, fit.root * scale)
+    if fit.scale_tril.dim() == 1:
+        return Gaussian.of(fit.index, centre, fit.scale_tril * scale)
     standard = (flat - mean) / variance.sqrt()
     identity = torch.eye(size).to(flat)
     between = (standard.mT @ standard / len(flat)) * (1 - identity)
     between = _shrunk(between, 1 / effective, size * (size - 1)) * (1 - 1e-3)
-    return Gaussian.of(fit.index, centre, (fit.root * scale) @ torch.linalg.cholesky(identity + between))
+    return Gaussian.of(
+        fit.index, centre, (fit.scale_tril * scale) @ torch.linalg.cholesky(identity + between)
+    )

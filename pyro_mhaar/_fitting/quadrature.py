@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pyro_mhaar._core.candidates import Candidates, Stratified
 from pyro_mhaar._core.refresh import refresh_only
-from pyro_mhaar._core.transforms.latents import Frame, Learned, total
-from pyro_mhaar._core.trellis import Lattice, build_lattice, follow
+from pyro_mhaar._core.transforms.latents import AffineFit, Learned, total
+from pyro_mhaar._core.trellis import Trellis, build_trellis, follow
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.costs import elements
 
@@ -23,24 +23,26 @@ _TINY = 1e-200
 class Moments(NamedTuple):
     """`location` is `[point, coordinate, unit]`.
 
-    The covariance's `root` `[point, unit, coordinate, coordinate]`. `correlation`, shaped as `location`,
+    The Cholesky factor `[point, unit, coordinate, coordinate]`. `correlation`, shaped as `location`,
     is with the same coordinate one step before.
     """
 
     location: Tensor
-    root: Tensor
+    scale_tril: Tensor
     correlation: Tensor
 
     @property
     def scale(self) -> Tensor:
-        return self.root.square().sum(-1).sqrt().mT
+        return self.scale_tril.square().sum(-1).sqrt().mT
 
 
-def moments_of(frame: Frame, states: Tensor) -> Moments:
-    location, log_scale = frame.place(states)
-    root = log_scale.exp().mT.unsqueeze(-1)
+def moments_of(affine_fit: AffineFit, states: Tensor) -> Moments:
+    location, log_scale = affine_fit.place(states)
+    scale_tril = log_scale.exp().mT.unsqueeze(-1)
     return Moments(
-        location, root if frame.mixing is None else root * frame.mixing[0].permute(2, 0, 1), 0 * location
+        location,
+        scale_tril if affine_fit.mixing is None else scale_tril * affine_fit.mixing[0].permute(2, 0, 1),
+        0 * location,
     )
 
 
@@ -48,20 +50,20 @@ class Quadrature:
     """A `crude` one has few nodes: enough to tell a good point from a bad one."""
 
     def __init__(self, latents: Latents, like: Tensor, crude: bool = False) -> None:
-        self.latents, width = latents, latents.width
+        self.latents, width = latents, latents.dimension
         sizes = ([48, 32, 24, 16] if latents.steps > 1 else [256, 128, 64, 32, 16])[-2 if width == 1 else 0 :]
         # A chain's work is in the square of the count, and a long one has no need of much accuracy in each
         # step.
         sizes = [32, *sizes, *[12, 8] * (latents.steps > 1)] if width == 1 else sizes
-        if width == 1 and latents.steps > 1 and latents.all_discrete and not latents.has_finite:
+        if width == 1 and latents.steps > 1 and latents.all_discrete and not latents.has_categorical:
             sizes = [16, 12, 8]  # counts mostly have fewer likely values than that
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
         # Beside other groups it sees one value of those, so more nodes would not make it more right.
         if latents.beside_others:
-            count = min(count, max(16 * width**2, 2 * math.prod(latents.label_counts)))
+            count = min(count, max(16 * width**2, 2 * math.prod(latents.category_counts)))
         if crude:
-            count = min(count, max(8 * width, 2 * math.prod(latents.label_counts)))
-        if latents.all_finite and width == 1:
+            count = min(count, max(8 * width, 2 * math.prod(latents.category_counts)))
+        if latents.all_categorical and width == 1:
             # One node for each label is exact.
             count = min(
                 count, math.lcm(*(latents.high - latents.low + 1)[latents.present].long().unique().tolist())
@@ -78,7 +80,7 @@ class Quadrature:
             nodes = torch.special.ndtri(levels)
             nodes, log_proposal = (1 + 0.7 / width) * nodes, -0.5 * nodes.square()
         #: The coordinates that have a location and a scale to learn.
-        self.fitted = latents.present & ~latents.finite
+        self.fitted = latents.present & ~latents.categorical
         self._nodes = torch.where(self.fitted, nodes, 2 * levels - 1)
         self._log_proposal = (log_proposal * self.fitted).sum(1)[None]
         self._chunk = max(1, int(_ELEMENTS * 10 / elements(latents, count)))
@@ -88,43 +90,43 @@ class Quadrature:
         latents = self.latents
         location = latents.read(state[None])
         scale = torch.where(latents.discrete, location.abs().sqrt() + 1, 1.0)
-        location = torch.where(latents.finite, (latents.low + latents.high) / 2, location)
-        scale = torch.where(latents.finite, (latents.high - latents.low + 1) / 2, scale)
+        location = torch.where(latents.categorical, (latents.low + latents.high) / 2, location)
+        scale = torch.where(latents.categorical, (latents.high - latents.low + 1) / 2, scale)
         return Moments(location, torch.diag_embed(scale.mT), torch.zeros_like(location))
 
     def _candidates(self, moments: Moments) -> Candidates:
-        offsets = (moments.root.permute(0, 2, 3, 1).unsqueeze(1) * self._nodes.unsqueeze(1)).sum(-2)
+        offsets = (moments.scale_tril.permute(0, 2, 3, 1).unsqueeze(1) * self._nodes.unsqueeze(1)).sum(-2)
         return Candidates((moments.location.unsqueeze(1) + offsets).unsqueeze(1), self._log_proposal)
 
-    def log_marginal(self, states: Tensor, frame: Frame) -> Tensor:
-        """The density of `states` `[point, :]` with the group integrated out, on nodes placed by `frame`."""
+    def log_marginal(self, states: Tensor, affine_fit: AffineFit) -> Tensor:
+        """The density of `states` `[point, :]` with the group integrated out by quadrature."""
         parts = []
         for chunk in states.split(self._chunk):
             # Nodes that stay still are made once, and terms that read only them are computed once.
-            placed = chunk if len(frame.index) else chunk[:1]
-            candidates = self._candidates(moments_of(frame, placed))
+            placed = chunk if len(affine_fit.index) else chunk[:1]
+            candidates = self._candidates(moments_of(affine_fit, placed))
             candidates = candidates._replace(values=candidates.values.transpose(0, 1))
-            jacobian = total(self.latents, frame.place(placed)[1])
-            parts.append(build_lattice(self.latents, chunk[None], candidates).log_total[0] + jacobian)
+            jacobian = total(self.latents, affine_fit.place(placed)[1])
+            parts.append(build_trellis(self.latents, chunk[None], candidates).log_total[0] + jacobian)
         return torch.cat(parts)
 
     def log_marginal_from(self, states: Tensor, moments: Moments) -> Tensor:
         """The same, on nodes placed by each state's own `moments`."""
-        volume = moments.root.slogdet().logabsdet.sum(-1)
+        volume = moments.scale_tril.slogdet().logabsdet.sum(-1)
         return (
-            build_lattice(self.latents, states[:, None], self._candidates(moments)).log_total[:, 0] + volume
+            build_trellis(self.latents, states[:, None], self._candidates(moments)).log_total[:, 0] + volume
         )
 
     def draw(self, states: Tensor, moments: Moments) -> Tensor:
         """The states with their latents drawn from among the nodes."""
         candidates = self._candidates(moments)
-        lattice = build_lattice(self.latents, states[:, None], candidates)
-        path = lattice.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
+        trellis = build_trellis(self.latents, states[:, None], candidates)
+        path = trellis.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
         return self.latents.write(states, follow(candidates.values[:, 0], path)[:, 0])
 
-    def refreshed(self, states: Tensor, frame: Frame) -> Tensor:
+    def refreshed(self, states: Tensor, affine_fit: AffineFit) -> Tensor:
         """The states with latents that suit their parameters better."""
-        return refresh_only(states, self.latents, Stratified(Learned(self.latents, frame), 8))[0]
+        return refresh_only(states, self.latents, Stratified(Learned(self.latents, affine_fit), 8))[0]
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         """The moments at each of `states`, starting from `moments`."""
@@ -142,13 +144,13 @@ class Quadrature:
             results.append(new)
         return Moments(*map(torch.cat, zip(*results)))
 
-    def _weighed(self, states: Tensor, old: Moments) -> tuple[Lattice, Tensor]:
+    def _weighed(self, states: Tensor, old: Moments) -> tuple[Trellis, Tensor]:
         candidates = self._candidates(old)
-        return build_lattice(self.latents, states.unsqueeze(1), candidates), candidates.values
+        return build_trellis(self.latents, states.unsqueeze(1), candidates), candidates.values
 
     def _update(self, states: Tensor, old: Moments) -> Moments:
-        latents, (lattice, values) = self.latents, self._weighed(states, old)
-        single, pair = lattice.marginals()
+        latents, (trellis, values) = self.latents, self._weighed(states, old)
+        single, pair = trellis.marginals()
         values, weights = values[:, 0], single[:, 0].unsqueeze(2)
         # Where no node has any weight, close in on the current value, which has.
         alive = weights.isfinite().all(1)
@@ -161,16 +163,18 @@ class Quadrature:
 
         # With the weight on few nodes the spread is unknown: shrink, unless the mass lies far from before.
         effective = 1 / weights.square().sum(1).mT.unsqueeze(-1).clamp(min=1 / self.count)
-        doubt = torch.where(alive.mT.unsqueeze(-1), ((1 - effective) / latents.width).exp(), 1.0)
-        before, moved = old.root @ old.root.mT, (location - old.location).mT.unsqueeze(-1)
-        guess = (0.06 if latents.width == 1 else 0.3) * before + 0.5 * moved * moved.mT
+        doubt = torch.where(alive.mT.unsqueeze(-1), ((1 - effective) / latents.dimension).exp(), 1.0)
+        before, moved = old.scale_tril @ old.scale_tril.mT, (location - old.location).mT.unsqueeze(-1)
+        guess = (0.06 if latents.dimension == 1 else 0.3) * before + 0.5 * moved * moved.mT
         covariance = (1 - doubt) * covariance + doubt * guess
         # An integer's coordinate is uniform over at least one cell.
         least = (latents.discrete.mT / 12 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
         fitted = self.fitted.mT.unsqueeze(-1)
         covariance = torch.where(fitted & fitted.mT, covariance + torch.diag_embed(least), before)
-        root, failed = torch.linalg.cholesky_ex(covariance)
-        usable = (failed == 0)[..., None, None] & root.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        scale_tril, failed = torch.linalg.cholesky_ex(covariance)
+        usable = (failed == 0)[..., None, None] & scale_tril.isfinite().all(-1, keepdim=True).all(
+            -2, keepdim=True
+        )
         correlation = old.correlation
         if pair is not None:
             earlier = offsets.roll(latents.series, -1)
@@ -178,4 +182,4 @@ class Quadrature:
             spread = (variance * variance.roll(latents.series, -1)).sqrt() + _TINY
             correlation = ((lagged * offsets).sum(1) / spread).clamp(-0.995, 0.995)
             correlation[..., : latents.series] = 0
-        return Moments(location.nan_to_num(0.0), torch.where(usable, root, old.root), correlation)
+        return Moments(location.nan_to_num(0.0), torch.where(usable, scale_tril, old.scale_tril), correlation)

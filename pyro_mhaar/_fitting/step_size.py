@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.proposals import Steps
 
-_PULL_TARGET = 0.35
+_PCN_TARGET = 0.35
 
 
 class Record(NamedTuple):
@@ -33,11 +33,11 @@ def acceptance(log_ratio: Tensor, offset: Tensor | float = 0.0) -> Tensor:
     return (log_ratio - offset).clamp(max=0).exp()
 
 
-def tally(log_ratio: Tensor, offset: Tensor, pulled: Tensor, jump: Tensor) -> tuple[Tensor]:
+def tally(log_ratio: Tensor, offset: Tensor, used_pcn: Tensor, jump: Tensor) -> tuple[Tensor]:
     """`[chain, 3, 2]`: a try, its chance of acceptance and its expected squared jump, for walk and pull."""
-    chance = acceptance(log_ratio, offset)
-    figures = torch.stack([torch.ones_like(chance), chance, chance * jump], 1)
-    return (torch.where(torch.stack([~pulled, pulled], 1)[:, None], figures[..., None], 0.0),)
+    probability = acceptance(log_ratio, offset)
+    figures = torch.stack([torch.ones_like(probability), probability, probability * jump], 1)
+    return (torch.where(torch.stack([~used_pcn, used_pcn], 1)[:, None], figures[..., None], 0.0),)
 
 
 class StepSizes:
@@ -65,12 +65,12 @@ class StepSizes:
             self._moves = like.new_tensor([[record.moves] for record in full])
             self._totals = torch.stack([torch.stack([record.tries, record.jumps]) for record in full])
             self._ceilings = torch.stack([record.ceiling for record in full])[:, None]
-            self._targets = like.new_tensor([[targets[key], _PULL_TARGET] for key in steps])
+            self._targets = like.new_tensor([[targets[key], _PCN_TARGET] for key in steps])
 
     def adapt(self, tallies: Tensor) -> None:
         """One Robbins-Monro update, from a draw's tallies summed over the chains."""
-        tries, chances, _ = tallies.unbind(1)
-        error = (chances / self._ceilings - tries * self._targets) / tries.clamp(min=1)
+        tries, probabilities, _ = tallies.unbind(1)
+        error = (probabilities / self._ceilings - tries * self._targets) / tries.clamp(min=1)
         self.table[0, :, :2] *= (error.clamp(max=1) * 1.5 * (self._moves + 5) ** -0.6).exp()
         self.table[0, :, 1].clamp_(max=1)
         self._moves += tries.any(1, keepdim=True)
@@ -91,6 +91,8 @@ class StepSizes:
 
     def adapt_shares(self) -> None:
         for key, record in self.records().items():
-            if self.steps[key].share > 0 and record.tries.min() >= 5:
-                walk, pull = record.jumps / record.tries
-                self.steps[key].share.fill_(0.85 if pull > 1.3 * walk else 0.5 if 2 * pull > walk else 0.25)
+            if self.steps[key].pcn_share > 0 and record.tries.min() >= 5:
+                walk, pcn_step = record.jumps / record.tries
+                self.steps[key].pcn_share.fill_(
+                    0.85 if pcn_step > 1.3 * walk else 0.5 if 2 * pcn_step > walk else 0.25
+                )

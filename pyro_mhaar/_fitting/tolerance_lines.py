@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
-from pyro_mhaar._core.transforms.tolerance import Sheet
+from pyro_mhaar._core.transforms.tolerance import ToleranceRegion
 from pyro_mhaar._core.variates import normal
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.residuals import Misses
+from pyro_mhaar._model.structure.residuals import Residuals
 
 # The draws of all units together, and the fewest and most of each.
 _DRAWS, _FEWEST, _MOST = 1600, 2, 64
@@ -33,7 +33,7 @@ _NARROW = 4.0
 
 
 class Lines(NamedTuple):
-    """Plain values, from which `sheet_of` makes a `Sheet`."""
+    """Plain values, from which `region_of` makes a `ToleranceRegion`."""
 
     shift: tuple[float, ...]
     stretch: tuple[float, ...]
@@ -43,9 +43,9 @@ class Lines(NamedTuple):
     folded: bool = False
 
 
-def sheet_of(latents: Latents, misses: Misses, lines: Lines) -> Sheet:
+def region_of(latents: Latents, residuals: Residuals, lines: Lines) -> ToleranceRegion:
     axes: list[np.ndarray] = []
-    for vector in [*map(np.array, lines.directions), *np.eye(latents.width)]:
+    for vector in [*map(np.array, lines.directions), *np.eye(latents.dimension)]:
         for axis in axes:
             vector = vector - (vector @ axis) * axis
         if (length := np.linalg.norm(vector)) > 1e-6:
@@ -56,32 +56,39 @@ def sheet_of(latents: Latents, misses: Misses, lines: Lines) -> Sheet:
     spacings = [
         float(axis.max() == 1 and (axis * integer * ~moved) @ np.reciprocal(lines.stretch)) for axis in axes
     ]
-    bisect = misses.rounded or bool((integer & moved).any())
+    bisect = residuals.rounded or bool((integer & moved).any())
     rows = np.stack(axes).tolist()
-    return Sheet(
-        latents, misses, shift, stretch, rows, spacings, lines.outputs, lines.steps, bisect, lines.folded
+    return ToleranceRegion(
+        latents, residuals, shift, stretch, rows, spacings, lines.outputs, lines.steps, bisect, lines.folded
     )
 
 
 class Scan:
     """A simulator at the parameters in `state`. It keeps what it can of the lines that it had `before`."""
 
-    def __init__(self, latents: Latents, misses: Misses, state: Tensor, before: Lines | None = None) -> None:
-        self._latents, self._misses, self._points, self._before = latents, misses, state[None, None], before
+    def __init__(
+        self, latents: Latents, residuals: Residuals, state: Tensor, before: Lines | None = None
+    ) -> None:
+        self._latents, self._residuals, self._points, self._before = (
+            latents,
+            residuals,
+            state[None, None],
+            before,
+        )
         self._noise = self._draw(min(max(_DRAWS // latents.units, _FEWEST), _MOST))
         self._standard = self._standardised()
-        plain = sheet_of(latents, misses, Lines(*self._standard, (), ((0.0,) * latents.width,), 1))
+        plain = region_of(latents, residuals, Lines(*self._standard, (), ((0.0,) * latents.dimension,), 1))
         self._location, self._scale = plain.standard(self._points)
         #: The outputs' spread under the prior, as a multiple of the kernel's width.
-        self.narrowness = float((self._miss(self._noise).diff(dim=0).abs().nanmedian(0)[0]).nanmedian())
+        self.narrowness = float((self._residual(self._noise).diff(dim=0).abs().nanmedian(0)[0]).nanmedian())
         #: Whether solving for the noise is likely to pay.
-        self.thin = misses.hard or self.narrowness > _NARROW
+        self.thin = residuals.hard or self.narrowness > _NARROW
 
     def _draw(self, count: int) -> Tensor:
         latents, points = self._latents, self._points
-        noise = normal(points, count, latents.width, latents.units)
-        if latents.has_prior_frame:
-            location, scale, known = latents.prior_frame(points[0])
+        noise = normal(points, count, latents.dimension, latents.units)
+        if latents.has_prior_moments:
+            location, scale, known = latents.prior_moments(points[0])
             known = known & ~latents.discrete
             noise = torch.where(known, location + scale * noise, noise)
             if known.all():
@@ -90,9 +97,9 @@ class Scan:
             return noise
         return ConditionalSMC(latents, latents.markov(), count + 1)(points, points[0]).values[0, 0, 1:]
 
-    def _miss(self, values: Tensor) -> Tensor:
+    def _residual(self, values: Tensor) -> Tensor:
         states = self._points.reshape(*[1] * (values.dim() - 2), -1)
-        off, allowed = self._misses(states, values, self._misses.widths(states))
+        off, allowed = self._residuals(states, values, self._residuals.widths(states))
         return off / allowed
 
     def _standardised(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -105,16 +112,16 @@ class Scan:
         if self._before:
             old_shift, old_stretch = map(pooled.new_tensor, self._before[:2])
             near = ((old_shift - middle).abs() < spread / 2) & ((old_stretch / spread).log().abs() < 0.4)
-            if self._latents.has_prior_frame:
-                near |= (self._latents.prior_frame(self._points)[2] & ~self._latents.discrete).all(1)
+            if self._latents.has_prior_moments:
+                near |= (self._latents.prior_moments(self._points)[2] & ~self._latents.discrete).all(1)
             shift, stretch = torch.where(near, old_shift, shift), torch.where(near, old_stretch, stretch)
         return tuple(shift.tolist()), tuple(stretch.tolist())
 
-    def _slopes(self, noise: Tensor) -> Tensor:
+    def _gradients(self, noise: Tensor) -> Tensor:
         """`[coordinate, draw, output, unit]`, over a short step."""
-        steps = torch.eye(self._latents.width).to(noise)[:, None, :, None] * self._scale
-        steps = steps * (1 if self._misses.rounded else torch.where(self._latents.discrete, 1.0, 0.1))
-        return (self._miss(noise + steps) - self._miss(noise - steps)).nan_to_num(0.0, 0.0, 0.0)
+        steps = torch.eye(self._latents.dimension).to(noise)[:, None, :, None] * self._scale
+        steps = steps * (1 if self._residuals.rounded else torch.where(self._latents.discrete, 1.0, 0.1))
+        return (self._residual(noise + steps) - self._residual(noise - steps)).nan_to_num(0.0, 0.0, 0.0)
 
     def _turns(self, output: int, direction: tuple[float, ...]) -> bool:
         """Whether the output both rises and falls along many of these lines."""
@@ -122,26 +129,26 @@ class Scan:
         axis, white = axis / axis.norm(), (self._noise - self._location) / self._scale
         grid = torch.linspace(-_TURNING, _TURNING, 9).to(axis)[:, None, None, None]
         white = white + (grid - (white * axis).sum(-2, keepdim=True)) * axis
-        rises = self._miss(self._location + self._scale * white)[:, :, output].diff(dim=0)
+        rises = self._residual(self._location + self._scale * white)[:, :, output].diff(dim=0)
         return bool(((rises > 0).any(0) & (rises < 0).any(0)).double().mean() > 1 - _AGREEING)
 
-    def _direction(self, slopes: Tensor, free: Tensor) -> tuple[float, ...]:
+    def _direction(self, gradients: Tensor, free: Tensor) -> tuple[float, ...]:
         """Of the `free` coordinates, those that raise the output together, or else the steepest."""
         if (real := free & ~self._latents.discrete.any(1)).any():
             free = real
-        slopes = slopes * free[:, None, None]
-        slopes = slopes / slopes.norm(dim=0).clamp(min=1e-300)
-        mean = slopes.mean((1, 2))
-        mean = mean * (mean.abs() > _AGREEING * slopes.abs().mean((1, 2)))
+        gradients = gradients * free[:, None, None]
+        gradients = gradients / gradients.norm(dim=0).clamp(min=1e-300)
+        mean = gradients.mean((1, 2))
+        mean = mean * (mean.abs() > _AGREEING * gradients.abs().mean((1, 2)))
         if not mean.any():
-            steepest = (slopes.abs().mean((1, 2)) + 1e-9 * free).argmax()
+            steepest = (gradients.abs().mean((1, 2)) + 1e-9 * free).argmax()
             return tuple(float(i == steepest) for i in range(len(free)))
         return tuple(((mean / mean[mean.abs().argmax()] / _GRAIN).round() * _GRAIN + 0.0).tolist())
 
     def lines(self, steps: int | None = None) -> Lines | None:
         """An output gets a line among the coordinates that no earlier one reads. None if one has none."""
-        slopes = self._slopes(self._noise)
-        reads = (slopes != 0).any(3).any(1).mT
+        gradients = self._gradients(self._noise)
+        reads = (gradients != 0).any(3).any(1).mT
         outputs, directions, taken = (
             reads.sum(1).argsort(stable=True).tolist(),
             [],
@@ -150,7 +157,7 @@ class Scan:
         for output in outputs:
             if not (free := reads[output] & ~taken).any():
                 return None
-            directions.append(self._direction(slopes[:, :, output], free))
+            directions.append(self._direction(gradients[:, :, output], free))
             taken = taken | reads[output]
         folded = self._turns(outputs[-1], directions[-1])
         lines = Lines(*self._standard, tuple(outputs), tuple(directions), steps or STEPS[-1], folded)
@@ -158,20 +165,20 @@ class Scan:
 
     def _steps(self, lines: Lines) -> int:
         """As many as it takes to solve the lines that hold the posterior, and in a thin sheet one more."""
-        sheet, points, scale = sheet_of(self._latents, self._misses, lines), self._points, self._scale
+        region, points, scale = region_of(self._latents, self._residuals, lines), self._points, self._scale
         white = (self._noise - self._location) / scale
         along: list[Tensor | None] = [None] * len(lines.outputs)
-        along += [(white * white.new_tensor(axis)[:, None]).sum(-2) for axis in sheet.axes[len(along) :]]
-        level, error = 0, _HARD_ERROR if self._misses.hard else _SOFT_ERROR
+        along += [(white * white.new_tensor(axis)[:, None]).sum(-2) for axis in region.axes[len(along) :]]
+        level, error = 0, _HARD_ERROR if self._residuals.hard else _SOFT_ERROR
         for line in range(len(lines.outputs)):
-            base = sheet.values(self._location, scale, along)
-            middle, half = sheet.crossing(points, base, scale, line)
-            solved = sheet.ends(points, base, scale, line).found.any(3)
+            base = region.values(self._location, scale, along)
+            middle, half = region.crossing(points, base, scale, line)
+            solved = region.ends(points, base, scale, line).found.any(3)
             weights = (
                 (half.log() - middle.square() / 2).masked_fill(~solved, -torch.inf).softmax(2).nan_to_num(0.0)
             )
             while level < len(STEPS) - 2:
-                near, rough = dataclasses.replace(sheet, steps=STEPS[level]).crossing(
+                near, rough = dataclasses.replace(region, steps=STEPS[level]).crossing(
                     points, base, scale, line
                 )
                 errors = ((near - middle).abs() + (rough - half).abs()) / (error * half)
@@ -180,5 +187,5 @@ class Scan:
                 level += 1
             along[line] = middle
         old = self._before.steps if self._before else 0
-        level += self._misses.hard or self.narrowness > _VERY_NARROW
+        level += self._residuals.hard or self.narrowness > _VERY_NARROW
         return old if old in STEPS[level : level + 2] else STEPS[level]

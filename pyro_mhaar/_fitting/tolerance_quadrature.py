@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.tolerance_candidates import lattice_on
-from pyro_mhaar._core.transforms.latents import Frame
-from pyro_mhaar._core.transforms.tolerance import Sheet
-from pyro_mhaar._core.trellis import Lattice, follow
+from pyro_mhaar._core.tolerance_candidates import trellis_on
+from pyro_mhaar._core.transforms.latents import AffineFit
+from pyro_mhaar._core.transforms.tolerance import ToleranceRegion
+from pyro_mhaar._core.trellis import Trellis, follow
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.residuals import Misses, misses_of
+from pyro_mhaar._model.structure.residuals import Residuals, residuals_of
 
 from .quadrature import Moments, Quadrature
-from .tolerance_lines import Scan, sheet_of
+from .tolerance_lines import Scan, region_of
 
 # The nodes, in full and if crude; the steps of each search; and what a search costs, in nodes.
 _NODES, _CRUDE_NODES, _STEPS, _SEARCH = 16, 8, 8, 10
@@ -27,18 +27,20 @@ _ELEMENTS = 2e5
 
 
 def quadrature_for(latents: Latents, like: Tensor, crude: bool = False) -> Quadrature:
-    misses = misses_of(latents)
-    if misses and misses.narrow and (lines := Scan(latents, misses, like).lines(_STEPS)):
-        return SheetQuadrature(latents, like, crude, misses, sheet_of(latents, misses, lines))
+    residuals = residuals_of(latents)
+    if residuals and residuals.narrow and (lines := Scan(latents, residuals, like).lines(_STEPS)):
+        return ToleranceQuadrature(latents, like, crude, residuals, region_of(latents, residuals, lines))
     return Quadrature(latents, like, crude)
 
 
-class SheetQuadrature(Quadrature):
+class ToleranceQuadrature(Quadrature):
     """It finds the latents anew at each state, and so needs no frame or moments to begin from."""
 
-    def __init__(self, latents: Latents, like: Tensor, crude: bool, misses: Misses, sheet: Sheet) -> None:
+    def __init__(
+        self, latents: Latents, like: Tensor, crude: bool, residuals: Residuals, region: ToleranceRegion
+    ) -> None:
         super().__init__(latents, like, crude)
-        self._misses, self._sheet, width = misses, sheet, latents.width
+        self._residuals, self._region, width = residuals, region, latents.dimension
         #: Where the sheet is thick, the usual nodes give better moments.
         self._thin = True
         count = _CRUDE_NODES if crude else _NODES
@@ -53,43 +55,43 @@ class SheetQuadrature(Quadrature):
 
     def _spread(self, axis: int, _: Tensor) -> tuple[Tensor, Tensor]:
         levels = self._levels[None, None, :, axis]
-        if axis == self._misses.outputs - 1:
+        if axis == self._residuals.outputs - 1:
             levels = self._places
-        if self._misses.hard and axis < self._misses.outputs:
+        if self._residuals.hard and axis < self._residuals.outputs:
             return 2 * levels - 1, torch.zeros_like(levels)
-        count, spacing = levels.shape[2], self._sheet.spacings[axis]
-        if spacing * count > _WINDOW and len(self._sheet.axes) == self._misses.outputs + 1:
+        count, spacing = levels.shape[2], self._region.spacings[axis]
+        if spacing * count > _WINDOW and len(self._region.axes) == self._residuals.outputs + 1:
             return spacing * ((levels * count).floor() - count // 2 + 0.25), torch.full_like(
                 levels, -math.log(spacing * count)
             )
         nodes = torch.special.ndtri(levels)
         return _WIDTH * nodes, -0.5 * nodes.square() - math.log(_WIDTH * math.sqrt(2 * math.pi))
 
-    def _lattice(self, states: Tensor) -> tuple[Lattice, Tensor]:
-        return lattice_on(self._sheet, states[:, None], self._spread)
+    def _trellis(self, states: Tensor) -> tuple[Trellis, Tensor]:
+        return trellis_on(self._region, states[:, None], self._spread)
 
-    def log_marginal(self, states: Tensor, frame: Frame | None = None) -> Tensor:
-        return torch.cat([self._lattice(part)[0].log_total[:, 0] for part in states.split(self._chunk)])
+    def log_marginal(self, states: Tensor, affine_fit: AffineFit | None = None) -> Tensor:
+        return torch.cat([self._trellis(part)[0].log_total[:, 0] for part in states.split(self._chunk)])
 
     def log_marginal_from(self, states: Tensor, moments: Moments) -> Tensor:
         return self.log_marginal(states)
 
     def draw(self, states: Tensor, moments: Moments | None = None) -> Tensor:
-        lattice, values = self._lattice(states)
-        path = lattice.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
+        trellis, values = self._trellis(states)
+        path = trellis.draw(torch.zeros_like(states[:, 0], dtype=torch.long))
         drawn = self.latents.write(states, follow(values[:, 0], path)[:, 0])
-        return torch.where(lattice.log_total.isfinite(), drawn, states)
+        return torch.where(trellis.log_total.isfinite(), drawn, states)
 
-    def refreshed(self, states: Tensor, frame: Frame) -> Tensor:
+    def refreshed(self, states: Tensor, affine_fit: AffineFit) -> Tensor:
         return self.draw(states)
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
         if len(states) == 1:
-            scan = Scan(self.latents, self._misses, states[0])
+            scan = Scan(self.latents, self._residuals, states[0])
             if lines := scan.lines(_STEPS):
-                self._sheet = sheet_of(self.latents, self._misses, lines)
+                self._region = region_of(self.latents, self._residuals, lines)
             self._thin = scan.thin
         return super().refine(states, moments, 1 if self._thin else rounds)
 
-    def _weighed(self, states: Tensor, old: Moments) -> tuple[Lattice, Tensor]:
-        return self._lattice(states) if self._thin else super()._weighed(states, old)
+    def _weighed(self, states: Tensor, old: Moments) -> tuple[Trellis, Tensor]:
+        return self._trellis(states) if self._thin else super()._weighed(states, old)

@@ -19,10 +19,10 @@ def matching_axes(name: str, first: Space, second: Space) -> int | None:
     if name not in first.layout.sites or name not in second.layout.sites:
         return None
     one, other = first.fields[name], second.fields[name]
-    free = [space.layout.sites[name].free_shape for space in (first, second)]
+    unconstrained = [space.layout.sites[name].unconstrained_shape for space in (first, second)]
     axes = len(one.batch_shape)
     alike = one.discrete == other.discrete and axes == len(other.batch_shape)
-    return axes if alike and free[0][axes:] == free[1][axes:] else None
+    return axes if alike and unconstrained[0][axes:] == unconstrained[1][axes:] else None
 
 
 def _count_places(first: Space, second: Space) -> int:
@@ -39,7 +39,7 @@ def _kept(space: Space, other: Space, names: list[str], fraction: float) -> np.n
     kept = [np.arange(0)]
     for name in names:
         site = space.layout.sites[name]
-        coordinates = site.coordinates.reshape(site.free_shape)
+        coordinates = site.coordinates.reshape(site.unconstrained_shape)
         sizes = zip(space.fields[name].batch_shape, other.fields[name].batch_shape)
         for axis, (mine, theirs) in enumerate(sizes):
             if mine > theirs:

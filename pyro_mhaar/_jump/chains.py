@@ -19,14 +19,14 @@ from pyro_mhaar._engine.engine import torch_on_one_thread
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
 
 from .link import JumpOptions
-from .model_cache import Atlas
+from .model_cache import ModelCache
 from .multiple_jump import Point
 from .padding import padded_outputs, padded_reader, unpadded
 from .space import Space
@@ -44,21 +44,21 @@ _LEARNING_SHARE = 0.85
 _ALTERNATION = 0.9
 
 
-class Group(NamedTuple):
+class ChainsInModel(NamedTuple):
     """The chains that are in one model: their numbers, and where they are."""
 
     chains: Tensor
     point: Point
 
-    def at(self, rows: Tensor) -> "Group":
-        return Group(self.chains[rows], self.point.at(rows))
+    def at(self, rows: Tensor) -> "ChainsInModel":
+        return ChainsInModel(self.chains[rows], self.point.at(rows))
 
 
-def _merged(groups: list[Group]) -> Group:
+def _merged(groups: list[ChainsInModel]) -> ChainsInModel:
     if len(groups) == 1:
         return groups[0]
     chains, points = zip(*groups)
-    return Group(torch.cat(chains), Point(*map(torch.cat, zip(*points))))
+    return ChainsInModel(torch.cat(chains), Point(*map(torch.cat, zip(*points))))
 
 
 class JumpChains:
@@ -73,29 +73,29 @@ class JumpChains:
         given: Sequence[Mapping[str, Tensor]],
     ) -> None:
         self._options, self._own, self.warmup_steps = options, own, warmup_steps
-        self.atlas = atlas = Atlas(program, options, own, warmup_steps)
-        self.outputs: Mapping[str, Output] = padded_outputs(atlas.index)
+        self.models = models = ModelCache(program, options, own, warmup_steps)
+        self.outputs: Mapping[str, Output] = padded_outputs(models.index)
         if unknown := [name for name in given[0] if name not in self.outputs]:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, which is no latent site of the model."
             )
-        atlas.index.slips.warn(options.init_strategy, self.outputs)
-        starts = [atlas.start(values) for values in given[: None if given[0] else _DISTINCT_STARTS]]
+        models.index.lint.warn(options.init_strategy, self.outputs)
+        starts = [models.start(values) for values in given[: None if given[0] else _DISTINCT_STARTS]]
         self.place([starts[chain % len(starts)] for chain in range(len(given))])
-        self.slow_reason = next(filter(None, [space.slow_reason for space in atlas.spaces.values()]), None)
-        atlas.quiet = self.slow_reason is not None
+        self.slow_reason = next(filter(None, [space.slow_reason for space in models.spaces.values()]), None)
+        models.quiet = self.slow_reason is not None
         # A fault in a jump should show before the run does.
         k = starts[0][0]
-        for other in (atlas.index.partner(k, 0), atlas.index.partner(k, 1)):
+        for other in (models.index.partner(k, 0), models.index.partner(k, 1)):
             for kind in range(len(own.jumps) if other is not None else 0):
-                atlas.link(k, other or 0, kind)
+                models.link(k, other or 0, kind)
         self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
         # Only what is the same thing in every model can be watched.
         shapes = {
             name: output.shape
             for name, output in self.outputs.items()
             if name == own.index
-            or all(name in each and each[name].shape == output.shape for each in atlas.index.fields.values())
+            or all(name in each and each[name].shape == output.shape for each in models.index.fields.values())
         }
         chosen = chosen_elements(shapes, {name: name for name in shapes}, _WATCHED)
         firsts = itertools.accumulate((shapes[name].numel() for name in chosen), initial=0)
@@ -112,29 +112,29 @@ class JumpChains:
         for k in sorted({k for k, _ in starts}):
             chains = [chain for chain, start in enumerate(starts) if start[0] == k]
             state = torch.stack([starts[chain][1] for chain in chains])
-            self.groups[k] = Group(
-                torch.tensor(chains, device=state.device), self.atlas.space(k).point(state)
+            self.groups[k] = ChainsInModel(
+                torch.tensor(chains, device=state.device), self.models.space(k).point(state)
             )
         self._jumped = torch.zeros(len(starts), dtype=torch.bool, device=state.device)
 
     def jump(self) -> Info:
         """One choice of pairing and jump serves all chains. It reads no state, so each stays exact."""
-        atlas, arrivals = self.atlas, defaultdict(list)
+        models, arrivals = self.models, defaultdict(list)
         which, turn = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
         self._parity ^= turn < _ALTERNATION
         kind = int(which * len(self._own.jumps))
         accepted = torch.zeros_like(self._jumped)
         log_ratio = torch.full_like(accepted, -torch.inf, dtype=torch.float64)
         for k, group in self.groups.items():
-            if (other := atlas.index.partner(k, self._parity)) is None:
+            if (other := models.index.partner(k, self._parity)) is None:
                 arrivals[k].append(group)
                 continue
-            scales = atlas.scales(max(k, other)) if self._own.annealing_steps else None
-            end, info = atlas.at_work(k, other, kind, len(group.chains)).jump(
+            scales = models.scales(max(k, other)) if self._own.annealing_steps else None
+            end, info = models.at_work(k, other, kind, len(group.chains)).jump(
                 group.point, int(other < k), scales
             )
             accepted[group.chains], log_ratio[group.chains] = info
-            leaving, moved = int(info.accepted.sum()), Group(group.chains, end)
+            leaving, moved = int(info.accepted.sum()), ChainsInModel(group.chains, end)
             if leaving:
                 arrivals[other].append(moved if leaving == len(end.state) else moved.at(info.accepted))
             if leaving < len(end.state):
@@ -152,11 +152,13 @@ class JumpChains:
         for number in range(self._done * sweeps, (self._done + 1) * sweeps):
             info = self.jump()
             for k, (chains, point) in self.groups.items():
-                if sweeper := self.atlas.within(k):
+                if sweeper := self.models.within(k):
                     state = sweeper.sweep(point.state, number)[0]
-                    if self.atlas.adapting and self._done < _LEARNING_SHARE * self.warmup_steps:
+                    if self.models.adapting and self._done < _LEARNING_SHARE * self.warmup_steps:
                         state = sweeper.learn(state)
-                    self.groups[k] = Group(chains, Point(state, *sweeper.problem.compiled_density(state)))
+                    self.groups[k] = ChainsInModel(
+                        chains, Point(state, *sweeper.problem.compiled_density(state))
+                    )
             if self._done >= self.warmup_steps:
                 self._jumped = self._jumped | info.accepted
                 self._watch_limit()
@@ -164,38 +166,38 @@ class JumpChains:
         if self._done % _AUDIT_INTERVAL == 0 or self._done == self.warmup_steps:
             self._audit()
         if self._done == self.warmup_steps:
-            self.atlas.settle()
+            self.models.settle()
         elif self._done > self.warmup_steps:
             self.watch.add(self._watched().index_select(2, self._columns))
         return info
 
     def _audit(self) -> None:
         """Check one of the models that have chains, in turn, if the work done so far pays for it."""
-        sweepers = [(k, sweeper) for k in self.groups if (sweeper := self.atlas.within(k))]
+        sweepers = [(k, sweeper) for k in self.groups if (sweeper := self.models.within(k))]
         work = sum(sweeper.tuner.sweep_cost(len(self.groups[k].chains)) for k, sweeper in sweepers)
         self._credit += _AUDIT_SHARE * _AUDIT_INTERVAL * work
         if not sweepers or self._credit < 0:
             return
         k, sweeper = sweepers[self._done // _AUDIT_INTERVAL % len(sweepers)]
-        (chains, point), space, auditor = self.groups[k], self.atlas.space(k), sweeper.problem.auditor
+        (chains, point), space, auditor = self.groups[k], self.models.space(k), sweeper.problem.auditor
         self._credit -= auditor.cost
         try:
             auditor.visited(point.state[0], point.state[-1], seed=self._done)
         except Mismatch as mismatch:
             if self._done > self.warmup_steps:
                 raise mismatch.after_warm_up() from None
-            with aside():
-                self.atlas.slow_down(k, slow_after(mismatch, space.program, space.model, space.examples[0]))
-                problem = self.atlas.untuned(k).problem
+            with forked_generator():
+                self.models.slow_down(k, slow_after(mismatch, space.program, space.model, space.examples[0]))
+                problem = self.models.untuned(k).problem
                 state = torch.stack([repair(problem, row.clone(), {}) for row in point.state])
-            self.groups[k] = Group(chains, space.point(state))
+            self.groups[k] = ChainsInModel(chains, space.point(state))
         else:
             sweeper.audit_native_code(point.state[0], self._done, self._done > self.warmup_steps)
 
     def _watch_limit(self) -> None:
-        index = self.atlas.index
+        index = self.models.index
         if index.values[-1] in self.groups and not self._limit_binds and self._limit_checks < _LIMIT_CHECKS:
-            space = self.atlas.space(index.values[-1])
+            space = self.models.space(index.values[-1])
             packed = space.leave(self.groups[space.k].point.state[:1])[0, :-1]
             self._limit_binds = index.goes_further(space.packing.unpack(packed))
             self._limit_checks += 1
@@ -211,7 +213,7 @@ class JumpChains:
 
         def read() -> Tensor:
             rows = torch.cat(
-                [rows_of(self.atlas.space(k), group.point.state) for k, group in self.groups.items()]
+                [rows_of(self.models.space(k), group.point.state) for k, group in self.groups.items()]
             )
             if len(rows) == 1:
                 return rows[None]
@@ -220,8 +222,8 @@ class JumpChains:
         return read
 
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
-        index = self.atlas.index
-        space = self.atlas.space(index.checked(int(values[index.name])))
+        index = self.models.index
+        space = self.models.space(index.checked(int(values[index.name])))
         own, state = unpadded(space, values), space.examples[0]
         if space.layout.sites:
             state = Survey(space.layout, lambda site: own.get(site["name"])).run(space.program)[1]
@@ -232,21 +234,21 @@ class JumpChains:
         self.place([(space.k, space.jittered(state))])
 
     def step_size(self) -> float:
-        sweeper = self.atlas.within(next(iter(self.groups)))
+        sweeper = self.models.within(next(iter(self.groups)))
         return sweeper.step_size() if sweeper else 0.0
 
     def can_diverge(self) -> bool:
         return False
 
     def concerns(self) -> list[str]:
-        index, found = self.atlas.index, []
+        index, found = self.models.index, []
         if self._limit_binds:
             found.append(
                 f"The index '{index.name}' reached its limit of {index.values[-1]}, so the draws are from a "
                 "posterior that is cut off there. Raise `max_index`."
             )
-        judged = self._done - self.warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
-        if judged and (still := int((~self._jumped).sum())):
+        monitored = self._done - self.warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
+        if monitored and (still := int((~self._jumped).sum())):
             found.append(
                 f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} "
                 "chains. Unless the data leave only one model, run for longer, raise `num_particles`, or "
@@ -256,16 +258,16 @@ class JumpChains:
         return found + never_moved(list(dict.fromkeys(still_sites)))
 
     def explain(self) -> str:
-        atlas, index, steps = self.atlas, self.atlas.index, self._own.annealing_steps
+        models, index, steps = self.models, self.models.index, self._own.annealing_steps
         lines = [
             f"index '{index.name}': {index.values[0]} to {index.values[-1]}; draws are padded to the largest"
         ]
-        for (k, _), link in sorted(atlas.links.items()):
+        for (k, _), link in sorted(models.links.items()):
             notes = [link.summary, f"N={link.count}"] + [f"{steps} annealing steps"] * bool(steps)
             notes += [f"slow: {link.slow_reason}"] * bool(link.slow_reason) + ["native"] * link.engine.native
             lines.append(f"up from {index.name}={k}: {', '.join(notes)}")
-        for k, space in sorted(atlas.spaces.items()):
-            sweeper = atlas.sweepers.get(k)
+        for k, space in sorted(models.spaces.items()):
+            sweeper = models.sweepers.get(k)
             tuned = sweeper and sweeper.tuner.fitted
             notes = [f"{space.layout.size - 1} coordinates", "fitted in warm-up" if tuned else "not fitted"]
             groups = sweeper.problem.groups if sweeper else []
@@ -276,41 +278,41 @@ class JumpChains:
         return "\n".join(lines)
 
     def state_dict(self) -> dict[str, Any]:
-        atlas = self.atlas
+        models = self.models
         position = {
             "counts": [self._done, self._parity, self._limit_checks, self._limit_binds],
             "jumped": self._jumped,
-            "slow": [[k, space.slow_reason] for k, space in atlas.spaces.items() if space.slow_reason],
+            "slow": [[k, space.slow_reason] for k, space in models.spaces.items() if space.slow_reason],
             "groups": [[k, chains, *point] for k, (chains, point) in self.groups.items()],
         }
         tuning = {
             "watch": self.watch.state_dict(),
             "credit": self._credit,
-            "moves": [[k, sweeper.state_dict()] for k, sweeper in atlas.sweepers.items()],
-            "links": [[*key, worked] for key, worked in atlas.worked.items()],
+            "moves": [[k, sweeper.state_dict()] for k, sweeper in models.sweepers.items()],
+            "links": [[*key, worked] for key, worked in models.worked.items()],
         }
         return {"position": position, "tuning": stamped(tuning)}
 
     @torch.inference_mode()
     def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
-        atlas, position = self.atlas, saved["position"]
+        models, position = self.models, saved["position"]
         for k, reason in position["slow"]:
-            if not (space := atlas.space(k)).slow_reason:
-                atlas.slow_down(k, SlowModel(space.program, space.layout, reason))
+            if not (space := models.space(k)).slow_reason:
+                models.slow_down(k, SlowModel(space.program, space.layout, reason))
 
         def load(tuning: Mapping[str, Any]) -> None:
-            self._credit, atlas.worked = (
+            self._credit, models.worked = (
                 tuning["credit"],
                 {(k, kind): work for k, kind, work in tuning["links"]},
             )
             self.watch.load_state_dict(tuning["watch"])
-            atlas.sweepers = {k: atlas.untuned(k) for k, _ in tuning["moves"]}
+            models.sweepers = {k: models.untuned(k) for k, _ in tuning["moves"]}
             for k, own in tuning["moves"]:
-                atlas.sweepers[k].load_state_dict(own)
+                models.sweepers[k].load_state_dict(own)
 
         tuned = try_to_load(saved["tuning"], load)
         self._go_to(position, revalue=not tuned)
-        atlas.adapting = self._options.adapt and self._done < self.warmup_steps
+        models.adapting = self._options.adapt and self._done < self.warmup_steps
         return tuned
 
     def _go_to(self, position: Mapping[str, Any], revalue: bool) -> None:
@@ -318,16 +320,16 @@ class JumpChains:
         self._done, self._parity, self._limit_checks, self._limit_binds = position["counts"]
         self._jumped, self.groups = position["jumped"], {}
         for k, chains, state, density in position["groups"]:
-            space = self.atlas.space(k)
+            space = self.models.space(k)
             if revalue and space.layout.sites:
-                with aside():
-                    problem = self.atlas.untuned(k).problem
+                with forked_generator():
+                    problem = self.models.untuned(k).problem
                     state = torch.stack([repair(problem, row.clone(), {}) for row in state])
-            self.groups[k] = Group(chains, space.point(state) if revalue else Point(state, density))
+            self.groups[k] = ChainsInModel(chains, space.point(state) if revalue else Point(state, density))
 
     def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
-        atlas = self.atlas
-        atlas.sweepers, atlas.worked, atlas.adapting = {}, {}, steps > 0
+        models = self.models
+        models.sweepers, models.worked, models.adapting = {}, {}, steps > 0
         self._done, self._credit = 0, 0.0
         self.watch.load_state_dict(None)
         for _ in range(steps):

@@ -62,7 +62,7 @@ class Jump:
             raise ValueError(f"`omega` must be a number from 0 to 1, or a function, but is {self.omega!r}.")
 
 
-class Mapped:
+class MappedJump:
     """The way from `here` to `there` by a user's map. Its auxiliary draw is the user's, packed."""
 
     def __init__(self, name: str, function: Map, here: Space, there: Space, own: Auxiliary, back: Auxiliary):
@@ -150,7 +150,7 @@ class Mapped:
         forward, back = self._own.log_density(before)[:, 0], self._back.log_density(after)[:, 0]
         return Landing(end, after[:, size:], forward, back + log_jacobian)
 
-    def check_inverse(self, inverse: "Mapped") -> None:
+    def check_inverse(self, inverse: "MappedJump") -> None:
         """Try the round trip where the jump could be accepted, or if nowhere, where it can run."""
         here = self._here
         states = here.examples[: _SLOW_CHECKS if self.slow_reason or here.slow_reason else None]
@@ -189,10 +189,10 @@ class Mapped:
             )
 
 
-def user_ways(jump: Jump, low: Space, high: Space) -> tuple[Mapped, Mapped]:
+def user_ways(jump: Jump, low: Space, high: Space) -> tuple[MappedJump, MappedJump]:
     rising, falling = Auxiliary(jump.draw_up, low), Auxiliary(jump.draw_down, high)
-    up = Mapped("up", jump.up, low, high, rising, falling)
-    down = Mapped("down", jump.down, high, low, falling, rising)
+    up = MappedJump("up", jump.up, low, high, rising, falling)
+    down = MappedJump("down", jump.down, high, low, falling, rising)
     up.check_inverse(down)
     down.check_inverse(up)
     return up, down

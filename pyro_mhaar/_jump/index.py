@@ -11,11 +11,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites import anatomy, densities, supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.sites.lint import Slips
+from pyro_mhaar._model.sites.lint import ModelLint
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
@@ -39,14 +39,18 @@ class _Fix(Messenger):
         self.empty: dict[str, Field] = {}
 
     def _pyro_sample(self, message: Any) -> None:
-        name, law = message["name"], message["fn"]
+        name, distribution = message["name"], message["fn"]
         if name == self._name:
             message["value"], message["is_observed"] = self._value.clone(), True
-        elif message["value"] is None and isinstance(law, torch.distributions.Distribution):
-            if not site_is_subsample(message) and 0 in law.batch_shape + law.event_shape:
+        elif message["value"] is None and isinstance(distribution, torch.distributions.Distribution):
+            if not site_is_subsample(message) and 0 in distribution.batch_shape + distribution.event_shape:
                 base = anatomy.unwrap(message).base
                 dtype = torch.long if isinstance(base, torch.distributions.Categorical) else None
-                value = torch.zeros(law.batch_shape + law.event_shape, dtype=dtype, device=self._value.device)
+                value = torch.zeros(
+                    distribution.batch_shape + distribution.event_shape,
+                    dtype=dtype,
+                    device=self._value.device,
+                )
                 message["value"], message["mask"], self.empty[name] = value, False, Field.of(base, value)
 
 
@@ -68,7 +72,7 @@ class _Look(Survey):
                     f"{shape}. Name in `index` a site with a distribution such as Categorical or Poisson, "
                     "outside any plate."
                 )
-            self.law, self.value = base, super().latent(message, site)
+            self.distribution, self.value = base, super().latent(message, site)
             raise Finished
         value = super().latent(message, site)
         self.fields[name] = Field.of(base, value)
@@ -83,14 +87,14 @@ class _Look(Survey):
             )
 
 
-def _possible(law: Any, values: range, like: Tensor) -> list[int]:
+def _possible(distribution: Any, values: range, like: Tensor) -> list[int]:
     """The values that have a positive probability."""
-    law, high = anatomy.innermost(law), supports.fixed_bounds(law)[1]
+    distribution, high = anatomy.innermost(distribution), supports.fixed_bounds(distribution)[1]
     values = range(values.start, int(min(values.stop, high + 1)))
     points = torch.tensor(list(values), dtype=like.dtype, device=like.device)
-    positive = densities.log_prob(law, points) > -math.inf
-    if isinstance(law, torch.distributions.Categorical) and "probs" in vars(law):
-        positive &= law.probs[points] > 0  # its `log_prob` rounds zeros up
+    positive = densities.log_prob(distribution, points) > -math.inf
+    if isinstance(distribution, torch.distributions.Categorical) and "probs" in vars(distribution):
+        positive &= distribution.probs[points] > 0  # its `log_prob` rounds zeros up
     return [value for value, keep in zip(values, positive.tolist()) if keep]
 
 
@@ -98,8 +102,8 @@ class Index:
     """`values` lists, in order, the values that the chain may visit. It never depends on the seed."""
 
     def __init__(self, program: Program, name: str, largest: int | None) -> None:
-        self._program, self.name, self.slips = program, name, Slips()
-        with aside():
+        self._program, self.name, self.lint = program, name, ModelLint()
+        with forked_generator():
             first = self._reach()
             self.dtype, self.device = first.value.dtype, first.value.device
             # With no latent site before it, its prior is known for certain.
@@ -120,31 +124,37 @@ class Index:
         )
 
     def _ladder(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
-        laws = (
-            [first.law] if certain else [self._reach(draws=1 + 8 * (i % 2)).law for i in range(_PRIOR_RUNS)]
+        distributions = (
+            [first.distribution]
+            if certain
+            else [self._reach(draws=1 + 8 * (i % 2)).distribution for i in range(_PRIOR_RUNS)]
         )
         # A prior draw of another site can give this one a parameter that is not valid, such as a negative
         # rate.
-        laws = [
-            law for law in laws if all(check.all() for check in supports.parameter_checks(law, strict=True))
+        distributions = [
+            distribution
+            for distribution in distributions
+            if all(check.all() for check in supports.parameter_checks(distribution, strict=True))
         ]
-        if not laws:
+        if not distributions:
             raise ModelError(f"The prior of the index '{self.name}' has no valid parameters. Correct them.")
-        low, high = supports.fixed_bounds(first.law)
+        low, high = supports.fixed_bounds(first.distribution)
         if low == -math.inf:
             raise ModelError(f"The index '{self.name}' has no least value. Give it a prior on 0, 1, 2, ...")
         if largest is None and high - low < _WHOLE_RANGE:
             largest = int(high)
         stated = largest is not None
         if largest is None:
-            draws = torch.cat([law.sample((300 // len(laws),)) for law in laws]).double()
+            draws = torch.cat(
+                [distribution.sample((300 // len(distributions),)) for distribution in distributions]
+            ).double()
             middle, upper = draws.quantile(0.5).item(), draws.quantile(0.9).item()
             largest = int(upper + max(_SPARE, 3 * (upper - middle)))
         values = sorted(
             {
                 k
-                for law in laws
-                for k in _possible(law, range(int(low), max(int(low), largest + 1)), first.value)
+                for distribution in distributions
+                for k in _possible(distribution, range(int(low), max(int(low), largest + 1)), first.value)
             }
         )
         if not values:
@@ -161,10 +171,10 @@ class Index:
         return list(range(int(low), int(min(largest, high) if stated else values[-1]) + 1))
 
     def _sites(self, k: int) -> dict[str, Field]:
-        fix, look = _Fix(self.name, self.tensor(k)), _Look(slips=self.slips)
+        fix, look = _Fix(self.name, self.tensor(k)), _Look(lint=self.lint)
         with self.noting(k):
             look.execute(self._program._replace(function=fix(self._program.function)))
-        self.slips.end_run()
+        self.lint.end_run()
         return look.fields | fix.empty
 
     @contextlib.contextmanager
@@ -207,8 +217,10 @@ class Index:
 
     def goes_further(self, values: Mapping[str, Tensor]) -> bool:
         """Whether the prior, given the other sites' `values`, allows more than the largest value."""
-        with aside():
-            law = self._reach(strategy=lambda site: values.get(site["name"])).law
+        with forked_generator():
+            distribution = self._reach(strategy=lambda site: values.get(site["name"])).distribution
             return bool(
-                _possible(law, range(self.values[-1] + 1, self.values[-1] + _WHOLE_RANGE), self.tensor(0))
+                _possible(
+                    distribution, range(self.values[-1] + 1, self.values[-1] + _WHOLE_RANGE), self.tensor(0)
+                )
             )

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_mhaar._core.acceptance import Info, decide
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._problem.options import Options
 
 from .births import birth_and_death, matching_axes
@@ -45,7 +45,7 @@ class Link:
     def __init__(self, low: Space, high: Space, jump: Jump | None, options: Options, annealing_steps: int):
         self.spaces, self._annealing_steps = (low, high), annealing_steps
         self._ways: tuple[Way, Way]
-        with aside():
+        with forked_generator():
             if jump:
                 self._ways = ways = user_ways(jump, low, high)
                 omega, self.summary = jump.omega, "your own jump"
@@ -100,12 +100,12 @@ class Link:
         omega = self._omegas[side]
         if not isinstance(omega, Batched):
             return state.new_full((len(state),), omega)
-        chance = omega(self.spaces[side].leave(state)[:, :-1])[:, 0]
-        if ((chance < 0) | (chance > 1)).any():
+        probability = omega(self.spaces[side].leave(state)[:, :-1])[:, 0]
+        if ((probability < 0) | (probability > 1)).any():
             raise ModelError(
                 f"`omega` leaves the range 0 to 1 at {self.spaces[side].label}. Return a probability."
             )
-        return chance
+        return probability
 
     def jump(self, start: Point, side: int, scales: Tensor | None) -> tuple[Point, Info]:
         """Propose the other model from the lower (`side` 0) or the upper. With `scales` it anneals."""
@@ -113,10 +113,10 @@ class Link:
         if omega in (0.0, 1.0):
             state, density, *info = self._multiple(start, side, scales, omega == 1, decided=True)
             return Point(state, density), Info(*info)
-        chance = self._omega(side, start.state)
-        first = torch.rand_like(chance) < chance
-        state = chance.new_empty(len(chance), self.spaces[1 - side].layout.size)
-        end, log_ratio = Point(state, torch.empty_like(chance)), torch.empty_like(chance)
+        probability = self._omega(side, start.state)
+        first = torch.rand_like(probability) < probability
+        state = probability.new_empty(len(probability), self.spaces[1 - side].layout.size)
+        end, log_ratio = Point(state, torch.empty_like(probability)), torch.empty_like(probability)
         for mechanism, rows in ((True, first), (False, ~first)):
             if rows.any():
                 end.state[rows], end.density[rows], log_ratio[rows] = self._multiple(
@@ -124,13 +124,13 @@ class Link:
                 )
         reverse = self._omega(1 - side, end.state)
         return end, decide(
-            log_ratio + torch.where(first, (1 - reverse) / chance, reverse / (1 - chance)).log()
+            log_ratio + torch.where(first, (1 - reverse) / probability, reverse / (1 - probability)).log()
         )
 
 
 def _batched_omega(function: Callable, here: Space, there: Space) -> Batched:
     def omega(packed: Tensor) -> Tensor:
-        chance = function(here.packing.unpack(packed) | here.fixed, there.k)
-        return torch.as_tensor(chance).to(packed).reshape(1)
+        probability = function(here.packing.unpack(packed) | here.fixed, there.k)
+        return torch.as_tensor(probability).to(packed).reshape(1)
 
     return Batched(omega, here.leave(here.examples[:4])[:, :-1])

@@ -11,7 +11,7 @@ from pyro_mhaar._chains.sweeper import Sweeper
 from pyro_mhaar._errors import ModelError, SlowPathWarning, name_some
 from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey, survey
@@ -28,7 +28,7 @@ _ATTEMPTS = 60
 _FIRST_SCALE = 0.5
 
 
-class Atlas:
+class ModelCache:
     def __init__(self, program: Program, options: Options, own: JumpOptions, warmup_steps: int) -> None:
         self._options, self._own = options, own
         self._schedule = schedule.of_visits(warmup_steps * options.moves_per_draw * options.adapt)
@@ -82,7 +82,7 @@ class Atlas:
         space = self.space(k)
         # Those two options are the jumps'.
         options = replace(self._options, num_particles=None, moves_per_draw=1)
-        with aside():
+        with forked_generator():
             problem = Problem(space.program, options, space.model, space.examples[0], jumping=True)
             return Sweeper(problem, self._schedule)
 
@@ -95,7 +95,7 @@ class Atlas:
         if k not in self.sweepers and self.space(k).layout.sites:
             sweeper, (state, scales) = self.untuned(k), self._guess(k)
             sweeper.tuner.adapting = self.adapting
-            with aside():
+            with forked_generator():
                 sweeper.tuner.begin(state[None], scales[sweeper.problem.index])
             self.sweepers[k] = sweeper
         return self.sweepers.get(k)
@@ -117,7 +117,7 @@ class Atlas:
             if site.size and (known := teacher.problem.layout.sites.get(name)) and known.size:
                 theirs = known.read(widths).reshape(-1)
                 site.read(scales).view(-1).copy_(theirs if known.size == site.size else theirs.median())
-                if known.free_shape == site.free_shape and not site.discrete:
+                if known.unconstrained_shape == site.unconstrained_shape and not site.discrete:
                     site.read(state).copy_(known.read(centre))
         return state, torch.where(scales > 0, scales, _FIRST_SCALE)
 

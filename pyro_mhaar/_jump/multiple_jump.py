@@ -74,25 +74,30 @@ def annealed(
     else:
         high, auxiliary = start, down.draw(start.state)
     landing = down.apply(high.state, auxiliary)
-    low, height, slope = landing.end, high.density + landing.log_forward, landing.log_ratio(high)
-    total = first.log_ratio(start) if up else slope
+    low, height, log_ratio = landing.end, high.density + landing.log_forward, landing.log_ratio(high)
+    total = first.log_ratio(start) if up else log_ratio
 
     def bridge(_: int, carry: Sequence[Tensor], level: Sequence[Tensor]) -> Looped:
-        high, low, (height, slope, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
-        state = _nudged(high.state, scales)
+        high, low, (height, log_ratio, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
+        state = _perturbed(high.state, scales)
         moved, landing = Point(state, upper(state)), down.apply(state, auxiliary)
-        new_height, new_slope = moved.density + landing.log_forward, landing.log_ratio(moved)
-        accepted = decide(new_height - height + level[0] * (new_slope - slope)).accepted
+        new_height, new_log_ratio = moved.density + landing.log_forward, landing.log_ratio(moved)
+        accepted = decide(new_height - height + level[0] * (new_log_ratio - log_ratio)).accepted
         high, low = moved.where(accepted, high), landing.end.where(accepted, low)
-        height, slope = torch.where(accepted, new_height, height), torch.where(accepted, new_slope, slope)
-        return [*high, *low, height, slope, total - slope if up else total + slope], ()
+        height, log_ratio = (
+            torch.where(accepted, new_height, height),
+            torch.where(accepted, new_log_ratio, log_ratio),
+        )
+        return [*high, *low, height, log_ratio, total - log_ratio if up else total + log_ratio], ()
 
     levels = torch.arange(1, steps + 1, dtype=scales.dtype, device=scales.device) / (steps + 1)
-    carry = loop(bridge, [*high, *low, height, slope, total], [1 - levels if up else levels], [0] * steps)[0]
+    carry = loop(
+        bridge, [*high, *low, height, log_ratio, total], [1 - levels if up else levels], [0] * steps
+    )[0]
     return Point(*(carry[:2] if up else carry[2:4])), log_weight(carry[-1] / (steps + 1))
 
 
-def _nudged(state: Tensor, scales: Tensor) -> Tensor:
+def _perturbed(state: Tensor, scales: Tensor) -> Tensor:
     """A symmetric proposal that moves about two coordinates, by steps of mixed sizes."""
     moving = uniform(state, *state.shape) * len(scales) < 2
     return state + moving * scales * normal(state, *state.shape) * (1 - 3 * uniform_like(state)).exp()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_mhaar._chains.protocol import Output
 from pyro_mhaar._errors import ModelError, name_some
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 
 from .index import Index
 from .space import Space
@@ -53,7 +53,7 @@ def padded_reader(
             places.append(np.ravel(cells[corner(space.fields[name].shape)]))
         blank.append(np.full(shape.numel(), space.k if name in space.fixed else filler(dtype), dtype=float))
     present = [name for name in names if name in space.layout.sites]
-    with aside():
+    with forked_generator():
         row, where = (space.layout.tensor(np.concatenate(parts)) for parts in (blank, places))
         read = space.model.reader(present) if present else lambda states: states[:, :0]
     return lambda states: row.expand(len(states), -1).scatter(1, where.expand(len(states), -1), read(states))
@@ -67,6 +67,7 @@ def unpadded(space: Space, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def split_by_index(samples: Mapping[str, Tensor], index: str = "k") -> dict[int, dict[str, Tensor]]:
     """The draws of each model that was visited, with only its own sites and without padding.
 
+    >>> import torch
     >>> padded = torch.tensor([[0.5, torch.nan], [1, 2], [3, torch.nan]])
     >>> samples = {"k": torch.tensor([1, 2, 1]), "x": padded}
     >>> split_by_index(samples)[1]["x"].tolist()

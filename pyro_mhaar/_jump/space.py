@@ -13,12 +13,12 @@ from pyro_mhaar._core.variates import normal, uniform_like
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites import coordinates, supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.layout import Layout, Site
-from pyro_mhaar._model.sites.samplers import draw_free
+from pyro_mhaar._model.sites.samplers import draw_unconstrained
 from pyro_mhaar._model.sites.survey import survey
 
 from .fields import Packing, joined
@@ -39,16 +39,18 @@ class _Walk(Run):
     def __init__(self, layout: Layout, wanted: Collection[str], choose: Choice) -> None:
         super().__init__(layout)
         self._waiting, self._choose = set(wanted), choose
-        self.laws: dict[str, Any] = {}
-        self.free: dict[str, Tensor] = {}
+        self.distributions: dict[str, Any] = {}
+        self.unconstrained: dict[str, Tensor] = {}
         self.values: dict[str, Tensor] = {}
         self.jacobians: dict[str, Tensor | None] = {}
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
         known = self.expected(name, base)
-        self.laws[name], self.free[name] = base, self._choose(known, base).to(known.device)
-        self.values[name], self.jacobians[name] = coordinates.from_free(base, self.free[name], known.dtype)
+        self.distributions[name], self.unconstrained[name] = base, self._choose(known, base).to(known.device)
+        self.values[name], self.jacobians[name] = coordinates.constrain(
+            base, self.unconstrained[name], known.dtype
+        )
         self._waiting.discard(name)
         if not self._waiting:
             raise Finished
@@ -65,7 +67,7 @@ class Space:
         self.k, self.program, self.fields = k, index.fixed(k), index.fields[k]
         self.fixed, self.label = {index.name: index.tensor(k)}, f"{index.name}={k}"
         self.model: Model
-        with aside(), index.noting(k):
+        with forked_generator(), index.noting(k):
             if any(field.shape.numel() for field in self.fields.values()):
                 self.layout, state = survey(self.program, strict=False)
                 self.model = audited(self.program, load_model(self.program, self.layout, state), state)
@@ -119,7 +121,9 @@ class Space:
         def share(walk: _Walk, site: Site) -> Tensor:
             if site.name not in names or not site.size:
                 return self.examples.new_zeros(site.size)
-            _, jacobian, prior = coordinates.place(walk.laws[site.name], walk.free[site.name], site.dtype)
+            _, jacobian, prior = coordinates.place(
+                walk.distributions[site.name], walk.unconstrained[site.name], site.dtype
+            )
             term = prior.reshape(-1, 1)
             if jacobian is not None:
                 term = term + jacobian.reshape(len(term), -1).sum(-1, keepdim=True)
@@ -141,11 +145,13 @@ class Space:
             def choose(site: Site, base: Any) -> Tensor:
                 if site.name not in names:
                     return site.read(state)
-                drawn = draw_free(base).to(state)
+                drawn = draw_unconstrained(base).to(state)
                 return torch.where(site.read(mask) > 0, drawn, site.read(state))
 
-            free = self._walk(names, choose).free
-            return self._state([free.get(name, site.read(state)) for name, site in self.layout.sites.items()])
+            unconstrained = self._walk(names, choose).unconstrained
+            return self._state(
+                [unconstrained.get(name, site.read(state)) for name, site in self.layout.sites.items()]
+            )
 
         return Batched(fill, torch.cat([self.examples, torch.ones_like(self.examples)], 1), random=True)
 
@@ -175,10 +181,12 @@ class Space:
                 value = values[site.name].to(site.device)
                 inside = supports.support_of(base).check(value).all()
                 faults.append(torch.where(inside, 0.0, torch.nan))
-                return torch.where(inside, coordinates.to_free(base, value), site.read(self.examples[0]))
+                return torch.where(inside, coordinates.unconstrain(base, value), site.read(self.examples[0]))
 
             walk = self._walk(self.layout.sites, choose)
             log_jacobian = self._log_jacobian(walk) + joined(faults, packed.device).sum()
-            return joined([*[walk.free[name] for name in self.layout.sites], log_jacobian], packed.device)
+            return joined(
+                [*[walk.unconstrained[name] for name in self.layout.sites], log_jacobian], packed.device
+            )
 
         return Batched(enter, self.leave(self.examples[:4])[:, :-1])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.program.assembly import Flat, build_tape
 from pyro_mhaar._model.program.graph import Core, Graph, Input, Node, Noise, ancestors
 from pyro_mhaar._model.program.tape import Tape
@@ -38,7 +38,7 @@ class Batched:
         self._function = function
         self._tape: Tape | None = None
         self.slow_reason: str | None = None
-        with aside(), pyro.validation_enabled(False):
+        with forked_generator(), pyro.validation_enabled(False):
             self._failed = torch.full_like(function(examples[0].clone()), torch.nan)
             try:
                 self._tape = self._record(examples[0].clone(), random)
@@ -66,9 +66,9 @@ class Batched:
         return build_tape([Flat([output])], bindings, [len(example), 1], example.device)
 
     def _compare(self, examples: Tensor, random: bool) -> None:
-        with aside():
+        with forked_generator():
             exact = self._each(self._function, examples, self._failed)
-        with aside():
+        with forked_generator():
             # A sampler with a generator of its own would have been recorded as a constant.
             ours = self._each(self._function, examples, self._failed) if random else self(examples)
         if exact.numel() and not exact.isfinite().any():

@@ -27,7 +27,7 @@ from .draws import Retype
 from .lifetime import begin_fit, end_fit
 from .potential import Potential
 from .processes import Orders, Worker, running
-from .run import Run
+from .run import KernelRun
 
 _IMPORTING_PROCESS = os.getpid()
 # What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
@@ -68,7 +68,7 @@ class Kernel(MCMCKernel):
         self.transforms: dict[str, Any] | None = None
         self._given: Mapping[str, Tensor] = {}
         self._saved: list[str] | None = None
-        self._run: Run | None = None
+        self._run: KernelRun | None = None
         self._explanation: str | None = None
         self._slow_reason: str | None = None
 
@@ -149,7 +149,7 @@ class Kernel(MCMCKernel):
         if worker:
             worker.post("beginning", dict(chains.outputs))
         asking = worker or runner
-        self._run = Run(
+        self._run = KernelRun(
             chains, warmup_steps, warmup_steps + asking.num_samples if asking else None, self._saved, talks
         )
 

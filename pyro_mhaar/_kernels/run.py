@@ -22,7 +22,7 @@ _READY = 128
 _LOOK_EVERY, _LOOK_AT_GPU = 0.02, 0.5
 
 
-class Run:
+class KernelRun:
     """`total` is the number of draws that will be asked for, warm-up included, if that is known."""
 
     def __init__(

@@ -6,5 +6,5 @@
 - `density`: the whole log-density, from the record or else from Pyro.
 - `structure`: which sites read which, and the views of the latents that moves use.
 
-All of them may use `aside`, `devices`, `limits` and `progress`.
+All of them may use `forked_generator`, `devices`, `limits` and `progress`.
 """

@@ -18,7 +18,7 @@ def borrowed_generators(enabled: bool = True) -> contextlib.AbstractContextManag
 
 
 @contextlib.contextmanager
-def aside(seed: int = 0) -> Iterator[None]:
+def forked_generator(seed: int = 0) -> Iterator[None]:
     """Work on a random stream of its own. A run then has the same draws whenever that work is done."""
     with torch.inference_mode(False), torch.no_grad(), borrowed_generators():
         torch.default_generator.manual_seed(seed)

@@ -39,8 +39,8 @@ def _require(valid: Tensor) -> None:
         raise ValueError("a probability or rate is invalid")
 
 
-def _chances(chances: Tensor, *rest: Any) -> None:
-    _require((chances >= 0) & (chances <= 1))
+def _probabilities(probabilities: Tensor, *rest: Any) -> None:
+    _require((probabilities >= 0) & (probabilities <= 1))
 
 
 _CHECKS: dict[str, Callable[..., None]] = {
@@ -55,7 +55,7 @@ _CHECKS: dict[str, Callable[..., None]] = {
         (weights >= 0) & (weights < torch.inf) & (weights.sum(-1, True) > 0)
     ),
     "poisson": lambda rate, *_: _require(rate >= 0),
-    "binary_cross_entropy": _chances,
+    "binary_cross_entropy": _probabilities,
 }
 
 
@@ -64,7 +64,7 @@ class _Screen(DispatchMode):
         name = func.overloadpacket.__name__
         check = _CHECKS.get(name.removesuffix("_"))
         if name == "bernoulli" or (name == "bernoulli_" and len(args) > 1 and isinstance(args[1], Tensor)):
-            check = lambda *args: _chances(args[name == "bernoulli_"])  # noqa: E731
+            check = lambda *args: _probabilities(args[name == "bernoulli_"])  # noqa: E731
         if check:
             # A record that is being made must not see the look.
             with _disable_current_modes(), torch._C.DisableTorchFunction():

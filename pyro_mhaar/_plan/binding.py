@@ -29,7 +29,10 @@ class Binder:
     def __init__(self, problem: Problem, tuning: Tuning, compiled: bool = True) -> None:
         self._problem, self._tuning = problem, tuning
         self.engine = engine = problem.engine if compiled else Engine(False, problem.layout.device)
-        self._fit, self._frames = engine.hold("fit", tuning.fit), engine.hold("frames", tuning.frames)
+        self._fit, self._affine_fits = (
+            engine.hold("fit", tuning.fit),
+            engine.hold("frames", tuning.affine_fits),
+        )
         self._mixtures = engine.hold("mixtures", (tuning.modes, tuning.mixture))
 
     @property
@@ -42,29 +45,33 @@ class Binder:
         A steered move takes `Steps` `[chain, 3]` and its turns in place of the proposal.
         """
 
-        def build(fit: Gaussian, frames: list, learned: dict | None = None) -> Function:
-            transition = move.bind(self._problem, Tuning(fit, frames, learned={move.name: learned or {}}))
+        def build(fit: Gaussian, affine_fits: list, learned: dict | None = None) -> Function:
+            transition = move.bind(
+                self._problem, Tuning(fit, affine_fits, learned={move.name: learned or {}})
+            )
 
             def flat(state: Tensor, first: Tensor, second: Any) -> Sequence[Tensor]:
-                rest = (Steps(*first.split(1, 1)), second) if move.steered else (Proposal(first, second),)
+                rest = (
+                    (Steps(*first.split(1, 1)), second) if move.is_hamiltonian else (Proposal(first, second),)
+                )
                 state, info = transition(state, *rest)
                 return state, *info
 
             return flat
 
         if not move.pure:
-            return build(self._tuning.fit, self._tuning.frames)
+            return build(self._tuning.fit, self._tuning.affine_fits)
         learned = (
             [self.engine.hold(move.name, self._tuning.learned[move.name])]
             if isinstance(move, Learner)
             else []
         )
-        return self.engine.function(move.form, build, self._fit, self._frames, *learned)
+        return self.engine.function(move.form, build, self._fit, self._affine_fits, *learned)
 
-    def steered(self, move: Move) -> Function:
+    def with_leapfrogs(self, move: Move) -> Function:
         """The same, with its turns filled in."""
         transition = self.transition(move)
-        return lambda state, steps: transition(state, steps, counted(transition, move.turns))
+        return lambda state, steps: transition(state, steps, counted(transition, move.leapfrog_steps))
 
     def proposal(self, move: Move) -> Function | None:
         """From the state and any `Steps` `[chain, 3]`, to a `Proposal`'s parts and what adaptation needs.

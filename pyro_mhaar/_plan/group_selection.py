@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from pyro_mhaar._problem.costs import EACH_SITE, HANDING_OVER
-from pyro_mhaar._samplers.abc_tolerance import OnSheet
+from pyro_mhaar._samplers.abc_tolerance import ABCMove
 from pyro_mhaar._samplers.base import KINDS, GroupMove, Situation
-from pyro_mhaar._samplers.mhaar_rb import AllPaths, over_paths
+from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
 
 from .trials import Result, Trials, latent_times
 
@@ -20,14 +20,14 @@ _PRIOR_COUNT, _WIDE_COUNT = 8, 12
 
 # Under a narrow kernel a learned frame holds only in the bulk, where trials are made, and sticks in the
 # tails.
-_BESIDE_SHEET = 4.0
+_BESIDE_ABC = 4.0
 
 
 class Choice(NamedTuple):
     main: GroupMove
-    spare: GroupMove | None
+    defensive: GroupMove | None
     #: The transports to make in each draw.
-    transports: int
+    non_centred_steps: int
 
 
 class _Row(NamedTuple):
@@ -36,7 +36,7 @@ class _Row(NamedTuple):
     score: float
     time: float
     move: GroupMove
-    transports: int
+    non_centred_steps: int
 
 
 def _kinds_with(method: str) -> list[type[GroupMove]]:
@@ -47,32 +47,32 @@ def _kinds_with(method: str) -> list[type[GroupMove]]:
 def offers(situation: Situation, group: int) -> list[GroupMove]:
     moves = [move for kind in _kinds_with("offers") for move in kind.offers(situation, group)]
     # Where a kernel is narrow, other moves would not get warm-up as far as the first trial.
-    return sorted(moves, key=lambda move: not isinstance(move, OnSheet))
+    return sorted(moves, key=lambda move: not isinstance(move, ABCMove))
 
 
-def untried(situation: Situation, main: GroupMove, transports: int) -> Choice:
-    return Choice(main, _spare(situation, main, None, _EVERY), transports)
+def untried(situation: Situation, main: GroupMove, non_centred_steps: int) -> Choice:
+    return Choice(main, _defensive(situation, main, None, _EVERY), non_centred_steps)
 
 
-def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) -> Choice:
+def select_group_move(trials: Trials, moves: list[GroupMove], non_centred_step: Result | None) -> Choice:
     situation, group = trials.situation, moves[0].group
     problem = situation.problem
     results: dict[GroupMove, Result] = {}
 
     def caution(move: GroupMove) -> float:
-        beside = not isinstance(move, OnSheet) and any(isinstance(other, OnSheet) for other in results)
-        return _BESIDE_SHEET if beside else 1.0
+        beside = not isinstance(move, ABCMove) and any(isinstance(other, ABCMove) for other in results)
+        return _BESIDE_ABC if beside else 1.0
 
     def ranking() -> list[_Row]:
         rows, overhead = [], HANDING_OVER + EACH_SITE * min(len(problem.layout.sites), 20)
         overhead = 0 if problem.chooses_sweeps else overhead
         times = latent_times(situation, group, list(results.values()))
         for (move, result), latent_time in zip(results.items(), times):
-            for repeats, gain in _REPEATED.items() if transport else [(0, 0.0)]:
-                jump = result.parameters + (gain * transport.parameters if transport else 0)
+            for repeats, gain in _REPEATED.items() if non_centred_step else [(0, 0.0)]:
+                jump = result.parameters + (gain * non_centred_step.parameters if non_centred_step else 0)
                 # One step's jump flatters: tails are slower than the bulk. Parameters count double.
                 time = max(6 / max(jump, 1e-4) - 1, 1) + latent_time / 2
-                work = overhead + result.cost + (repeats * transport.cost if transport else 0)
+                work = overhead + result.cost + (repeats * non_centred_step.cost if non_centred_step else 0)
                 rows.append(_Row(work * time * caution(move), time, move, repeats))
         return sorted(rows, key=lambda row: row.score)
 
@@ -91,31 +91,35 @@ def contest(trials: Trials, moves: list[GroupMove], transport: Result | None) ->
     other = next((row for row in rest if _non_centred(row.move) and not _non_centred(best.move)), None)
     every = min(round(2 * other.score / best.score), _RAREST_RUNNER_UP) if other else _EVERY
     return Choice(
-        best.move, _spare(situation, best.move, other.move if other else None, every), best.transports
+        best.move,
+        _defensive(situation, best.move, other.move if other else None, every),
+        best.non_centred_steps,
     )
 
 
 def _non_centred(move: GroupMove) -> bool:
-    return isinstance(move, AllPaths) and move.candidates == "non-centred"
+    return isinstance(move, MHAARRB) and move.candidates == "non-centred"
 
 
-def _spare(
+def _defensive(
     situation: Situation, main: GroupMove, non_centred: GroupMove | None, every: int
 ) -> GroupMove | None:
     """A move that does not trust what the main one does: for second modes, and for the necks of funnels."""
     problem, chains, latents = situation.problem, situation.chains, main.latents(situation.problem)
     if latents.kind == "carried" or main.enumerates(problem):
         return None
-    spare: GroupMove
+    defensive: GroupMove
     if problem.options.guide:
         # A chain would never leave the guide's support, which may be narrower than the posterior's.
-        return None if latents.guide_covers else over_paths(problem, main.group, "prior").but(every=_EVERY)
+        return None if latents.guide_covers else mhaar_rb_or_s(problem, main.group, "prior").but(every=_EVERY)
     if main.from_prior:
-        spare = over_paths(problem, main.group, "learned")
-    elif latents.has_prior_frame:
-        spare = non_centred or over_paths(problem, main.group, "non-centred")
+        defensive = mhaar_rb_or_s(problem, main.group, "learned")
+    elif latents.has_prior_moments:
+        defensive = non_centred or mhaar_rb_or_s(problem, main.group, "non-centred")
     elif latents.steps == 1 and not latents.markov_obstacle():
-        spare, every = over_paths(problem, main.group, "prior", _PRIOR_COUNT), _EVERY_PRIOR
+        defensive, every = mhaar_rb_or_s(problem, main.group, "prior", _PRIOR_COUNT), _EVERY_PRIOR
     else:
-        spare, every = over_paths(problem, main.group, "wide", _WIDE_COUNT), _EVERY_WIDE
-    return spare.but(every=every * max(1, round(spare.cost(problem, chains) / main.cost(problem, chains))))
+        defensive, every = mhaar_rb_or_s(problem, main.group, "wide", _WIDE_COUNT), _EVERY_WIDE
+    return defensive.but(
+        every=every * max(1, round(defensive.cost(problem, chains) / main.cost(problem, chains)))
+    )

@@ -62,12 +62,12 @@ class Pilots:
 
     def _advance(self, plan: Sequence[Move], share: float) -> None:
         """Go on until so much of the plan's run is made."""
-        problem, judged, sizes = self._situation.problem, self._evidence.judged, self._table(plan)
+        problem, monitored, sizes = self._situation.problem, self._evidence.monitored, self._table(plan)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
         chains = min(chains, max(2, min(move.batch(problem) for move in plan)))
         if (before := self._runs.get(tuple(plan))) is None:
             state = self._evidence.spread(chains)
-            seen = [judged.read(state)[None]]
+            seen = [monitored.read(state)[None]]
         else:
             state, seen = before.state, [before.values]
         least, made = _FEWEST_STEPS // chains, len(seen[0]) - 1
@@ -79,11 +79,11 @@ class Pilots:
         if isinstance(draw, Native) and (program := draw.native(arguments)):
             states = program.steps(arguments, new_seed(), 0, count, 2, problem.engine.threads)[0]
             arguments[0] = states[-1].clone()
-            seen.append(judged.read(states))
+            seen.append(monitored.read(states))
         else:
             for _ in range(count):
                 arguments[:2] = draw(*arguments)[:2]
-                seen.append(judged.read(arguments[0])[None])
+                seen.append(monitored.read(arguments[0])[None])
         values, steps = torch.cat(seen), (made + count) * chains
         self._variance = self._variance.maximum(values[1:].var((0, 1)) * (1 - steps**-0.5))
         self._runs[tuple(plan)] = _Run(
@@ -96,7 +96,7 @@ class Pilots:
             self._advance(plan, 1.0)
         (problem, _, chains, _), run = self._situation, self._runs[tuple(plan)]
         cost = plan_cost(problem, plan, chains)
-        time = self._evidence.judged.slowest(run.jumps, run.steps, self._variance) ** _CAUTION
+        time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance) ** _CAUTION
         # Where a draw may have many sweeps, an effective one is handed over only once.
         return cost * time + HANDING_OVER * (1 if problem.chooses_sweeps else time)
 

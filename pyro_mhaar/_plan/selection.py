@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from pyro_mhaar._fitting.autocorrelation import Judged
+from pyro_mhaar._fitting.autocorrelation import Monitored
 from pyro_mhaar._samplers.base import Addition, Evidence, GroupMove, Learner, Move, Situation, plan_cost
-from pyro_mhaar._samplers.conjugate import Conditional
-from pyro_mhaar._samplers.griddy_gibbs import Line
-from pyro_mhaar._samplers.hmc import Hamiltonian
-from pyro_mhaar._samplers.laplace_series import Banded
-from pyro_mhaar._samplers.metropolis import Transport
-from pyro_mhaar._samplers.single_site import OneChange
-from pyro_mhaar._samplers.spike_and_slab import Inclusion
+from pyro_mhaar._samplers.conjugate import ConjugateDraw
+from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
+from pyro_mhaar._samplers.hmc import HMC
+from pyro_mhaar._samplers.laplace_series import LaplaceSeries
+from pyro_mhaar._samplers.metropolis import Metropolis
+from pyro_mhaar._samplers.single_site import SingleSite
+from pyro_mhaar._samplers.spike_and_slab import SpikeAndSlabFlip
 
 from .binding import Binder
 from .pilots import Pilots
@@ -42,21 +42,21 @@ def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learne
         name for move in leading for name in move.moves(problem)
     }
     parameters = [sites[name] for name in problem.structure.params if name in left]
-    proposed = any(not site.finite for site in parameters)
+    proposed = any(not site.categorical for site in parameters)
     plan: list[Move] = list(leading)
     seldom = []
     for move in usual:
-        if isinstance(move, OneChange):
+        if isinstance(move, SingleSite):
             needed = any(site.discrete for site in parameters)
         elif isinstance(move, GroupMove) and not proposed:
             needed = False
             if left & (names := set(move.latents(problem).names)):
                 left, plan = left - names, [*plan, move.but(block=-1, repeats=1, every=1, phase=0)]
         else:
-            needed = proposed or (isinstance(move, Addition) and not isinstance(move, Line))
+            needed = proposed or (isinstance(move, Addition) and not isinstance(move, GriddyGibbs))
         if needed:
             plan.append(move)
-        elif not isinstance(move, Line):
+        elif not isinstance(move, GriddyGibbs):
             seldom.append(move.but(repeats=1))
     rarer = max(
         2, math.ceil(plan_cost(problem, seldom, chains) / (_SAFETY_SHARE * plan_cost(problem, plan, chains)))
@@ -67,22 +67,21 @@ def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learne
     ]
 
 
-def rivals(
+def alternatives(
     situation: Situation, evidence: Evidence, usual: Sequence[Move], thorough: bool
 ) -> list[list[Move]]:
     """Learns what their moves need. Unless `thorough`, there is one at most."""
     if not situation.problem.differentiable:
         return []
-    flights, flips = Hamiltonian.learn(situation, evidence), Inclusion.learn(situation, evidence)
-    leading = [[*flights, *flips]]
+    hmc_moves, flips = HMC.learn(situation, evidence), SpikeAndSlabFlip.learn(situation, evidence)
+    leading = [[*hmc_moves, *flips]]
     # A chain of counts pins its parameters, so that draws given the counts hardly move them.
     pinned = any(
-        isinstance(move, Hamiltonian) and move.cells and situation.problem.groups[0].steps > 1
-        for move in flights
+        isinstance(move, HMC) and move.cells and situation.problem.groups[0].steps > 1 for move in hmc_moves
     )
-    if thorough and not pinned and (draws := Conditional.learn(situation, evidence)):
-        leading += [[*draws, *flips]] + [[*flights, *draws, *flips]] * bool(
-            flights and situation.problem.groups
+    if thorough and not pinned and (draws := ConjugateDraw.learn(situation, evidence)):
+        leading += [[*draws, *flips]] + [[*hmc_moves, *draws, *flips]] * bool(
+            hmc_moves and situation.problem.groups
         )
     return [around(situation, usual, moves) for moves in leading if moves]
 
@@ -93,9 +92,9 @@ def refined(pilots: Pilots, plan: list[Move]) -> list[Move]:
     kinds = list(dict.fromkeys(type(move) for move in steady))
     carried = any(isinstance(move, GroupMove) and move.block >= 0 for move in steady)
     changes: list[tuple[type[Move], int]] = [
-        (kind, 0) for kind in kinds if kind is Line or (kind is Transport and carried)
+        (kind, 0) for kind in kinds if kind is GriddyGibbs or (kind is Metropolis and carried)
     ]
-    changes += [(kind, 3) for kind in reversed(kinds) if len(kinds) > 1 and kind is not Line]
+    changes += [(kind, 3) for kind in reversed(kinds) if len(kinds) > 1 and kind is not GriddyGibbs]
     for kind, factor in changes[:_MOST_VARIANTS]:
         changed = [
             move.but(repeats=move.repeats * factor) if type(move) is kind and move.every == 1 else move
@@ -108,21 +107,21 @@ def refined(pilots: Pilots, plan: list[Move]) -> list[Move]:
 
 
 def _evidence(situation: Situation, states: Tensor) -> Evidence:
-    problem, judged = situation.problem, Judged(situation.problem, states)
+    problem, monitored = situation.problem, Monitored(situation.problem, states)
     return Evidence(
         states,
-        judged,
-        judged.read(states).var(0),
-        lambda move: Binder(problem, situation.tuning).steered(move),
+        monitored,
+        monitored.read(states).var(0),
+        lambda move: Binder(problem, situation.tuning).with_leapfrogs(move),
     )
 
 
 def relearned(situation: Situation, states: Tensor) -> list[Move]:
     """The plan as it is, but with a Hamiltonian move fitted and tuned anew."""
     plan = list(situation.before)
-    if any(isinstance(move, Hamiltonian) for move in plan):
-        for new in Hamiltonian.learn(situation, _evidence(situation, states)):
-            plan = [new.but(repeats=move.repeats) if isinstance(move, Hamiltonian) else move for move in plan]
+    if any(isinstance(move, HMC) for move in plan):
+        for new in HMC.learn(situation, _evidence(situation, states)):
+            plan = [new.but(repeats=move.repeats) if isinstance(move, HMC) else move for move in plan]
     return plan
 
 
@@ -132,23 +131,23 @@ def _beats(guess: float, score: float) -> bool:
 
 def _wants_bands(situation: Situation, usual: float, thorough: bool) -> bool:
     """`usual` is the score of the usual moves."""
-    widths = [each.width for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
+    widths = [each.dimension for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
     # Where one of a step's coordinates barely moves, no run of those moves shows how far it could.
-    if max(widths, default=0) > 1 or any(isinstance(move, Banded) for move in situation.before):
+    if max(widths, default=0) > 1 or any(isinstance(move, LaplaceSeries) for move in situation.before):
         return True
     usual /= 1.0 if not widths else _TRIED_GAIN if thorough else _UNTRIED_GAIN
-    return _beats(Banded.guess(situation), usual)
+    return _beats(LaplaceSeries.guess(situation), usual)
 
 
 def _with_bands(
     situation: Situation, evidence: Evidence, usual: Sequence[Move]
 ) -> tuple[list[list[Move]], Evidence]:
     """Any plan around a banded move. Its own draws are the better evidence, if it moves every site."""
-    moves, states = Banded.explore(situation, evidence)
+    moves, states = LaplaceSeries.explore(situation, evidence)
     if moves and not situation.problem.layout.discrete.any():
         evidence = _evidence(situation, states)
     return [
-        around(situation, usual, [move, *Inclusion.learn(situation, evidence)]) for move in moves
+        around(situation, usual, [move, *SpikeAndSlabFlip.learn(situation, evidence)]) for move in moves
     ], evidence
 
 
@@ -166,15 +165,15 @@ def by_evidence(
     if _wants_bands(situation, pilots.score(usual), thorough):
         others, evidence = _with_bands(situation, evidence, usual)
         pilots = Pilots(situation, evidence) if others else pilots
-    plan, guess = pilots.best([usual, *others], _NEW_MARGIN), Hamiltonian.guess(situation)
+    plan, guess = pilots.best([usual, *others], _NEW_MARGIN), HMC.guess(situation)
     if plan is usual:
         doubtful = leading or _beats(guess, pilots.score(usual))
     else:
         doubtful = _beats(guess, pilots.score(plan) / _SERIES_GUESS)
     if doubtful:
         evidence = evidence._replace(to_beat=pilots.score(plan))
-        others += rivals(
-            situation, evidence, usual, thorough or any(isinstance(move, Conditional) for move in before)
+        others += alternatives(
+            situation, evidence, usual, thorough or any(isinstance(move, ConjugateDraw) for move in before)
         )
         plan = pilots.best([usual, *others], _NEW_MARGIN)
     if thorough and leading and pilots.score(usual) < _FAR_AHEAD * pilots.score(plan):

@@ -46,8 +46,8 @@ def leader(plan: Sequence[Move]) -> Move:
 def _once(bound: _Bound, counting: Function | None, carry: Sequence[Tensor], table: Tensor) -> list[Tensor]:
     state, accepted, log_ratio, *tallies = carry
     steps = [] if bound.row is None else [table[:, bound.row, :3]]
-    if bound.move.steered:
-        state, *info = bound.transition(state, *steps, counted(bound.transition, bound.move.turns))
+    if bound.move.is_hamiltonian:
+        state, *info = bound.transition(state, *steps, counted(bound.transition, bound.move.leapfrog_steps))
         details = []  # trials from many states tune it better than one chain's latest draws could
     else:
         proposed, ratio, *details = bound.proposal(state, *steps) if bound.proposal else staying(state)
@@ -56,7 +56,7 @@ def _once(bound: _Bound, counting: Function | None, carry: Sequence[Tensor], tab
         (own,) = counting(info[1], table[:, bound.row, 3], *details)
         mine = torch.arange(table.shape[1], device=table.device) == bound.row
         tallies = [tallies[0] + torch.where(mine[:, None, None], own[:, None], 0.0)]
-    if bound.move.steered:  # a draw of several sweeps shows a divergence in any of them
+    if bound.move.is_hamiltonian:  # a draw of several sweeps shows a divergence in any of them
         info[1] = torch.where(log_ratio < DIVERGENT, log_ratio, info[1])
     return [state, *(info if bound.reports else (accepted, log_ratio)), *tallies]
 

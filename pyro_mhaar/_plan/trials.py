@@ -12,7 +12,7 @@ from pyro_mhaar._fitting.step_size import Record, acceptance, new_record
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import GroupMove, Move, Situation
-from pyro_mhaar._samplers.metropolis import Transport
+from pyro_mhaar._samplers.metropolis import Metropolis
 
 from .binding import Binder, Function
 
@@ -23,7 +23,7 @@ _COMPILING = 2.5e5
 # The least and most states in a trial, and in the measure of a noisy ratio.
 _LEAST, _MOST, _LEAST_NOISY, _MOST_NOISY = 32, 256, 16, 64
 # The steps towards a fresh draw from the fit at which each move is tried.
-_PULLS = (1.0, 0.4, 0.15, 0.05)
+_PCN_STEPS = (1.0, 0.4, 0.15, 0.05)
 # The squared jump of independent draws from a standard normal.
 _INDEPENDENT = 2.0
 
@@ -39,7 +39,7 @@ class Result(NamedTuple):
 
 def _batches(problem: Problem, move: Move, least: int, most: int) -> list[slice]:
     each = move.cost(problem, 2, eager=True) - move.cost(problem, 1, eager=True)
-    count = min(max(int(_MICROSECONDS / each), least), most) // len(_PULLS) * len(_PULLS)
+    count = min(max(int(_MICROSECONDS / each), least), most) // len(_PCN_STEPS) * len(_PCN_STEPS)
     size = max(1, int(_BATCH_MICROSECONDS / each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
@@ -57,19 +57,21 @@ class Trials:
 
     def __init__(self, situation: Situation, states: Tensor) -> None:
         self.situation, (problem, tuning, *_) = situation, situation
-        count = min(max(_NUMBERS // states.shape[1], _LEAST), _MOST) // len(_PULLS) * len(_PULLS)
+        count = min(max(_NUMBERS // states.shape[1], _LEAST), _MOST) // len(_PCN_STEPS) * len(_PCN_STEPS)
         # Each state meets every step size.
-        self._states = states = states[torch.arange(count, device=states.device) // len(_PULLS) % len(states)]
-        pull = states.new_tensor(_PULLS).repeat(count // len(_PULLS))[:, None]
+        self._states = states = states[
+            torch.arange(count, device=states.device) // len(_PCN_STEPS) % len(states)
+        ]
+        pcn_step = states.new_tensor(_PCN_STEPS).repeat(count // len(_PCN_STEPS))[:, None]
         self._block = 0 if problem.blocks else -1
         if problem.blocks and not callable(problem.options.proposal):
-            steps = Steps(pull, pull, torch.ones_like(pull))
+            steps = Steps(pcn_step, pcn_step, torch.ones_like(pcn_step))
             self._proposal, _, jump = propose(states, tuning.fit, problem.blocks[0], steps)
             # Half the drawn length and half the expected one: the first is noisy, the second flatters.
-            self._lengths = 1 - (1 - pull[:, 0].square()).sqrt() + jump.square().mean(-1).clamp(max=6) / 2
+            self._lengths = 1 - (1 - pcn_step[:, 0].square()).sqrt() + jump.square().mean(-1).clamp(max=6) / 2
         else:
-            self._proposal = Transport(block=self._block).propose(problem, tuning, states, None)[0]
-            self._lengths = torch.ones_like(pull[:, 0])
+            self._proposal = Metropolis(block=self._block).propose(problem, tuning, states, None)[0]
+            self._lengths = torch.ones_like(pcn_step[:, 0])
 
     def run(self, move: Move) -> Result:
         problem, tuning, chains, before = self.situation
@@ -84,9 +86,11 @@ class Trials:
             if latents:
                 old, after = latents.read(self._states[batch]), latents.read(new)
                 relabelled = (old.round() != after.round()).to(old)
-                moved.append(torch.where(latents.finite, relabelled, (after - old).square()).sum(0))
+                moved.append(torch.where(latents.categorical, relabelled, (after - old).square()).sum(0))
         best = (
-            float(torch.cat(jumps).reshape(-1, len(_PULLS)).mean(0).max()) if problem.blocks else _INDEPENDENT
+            float(torch.cat(jumps).reshape(-1, len(_PCN_STEPS)).mean(0).max())
+            if problem.blocks
+            else _INDEPENDENT
         )
         spread = torch.stack(moved).sum(0) / batches[-1].stop if moved else None
         return Result(move, move.cost(problem, chains), best, spread)
@@ -94,12 +98,14 @@ class Trials:
 
 def latent_times(situation: Situation, group: int, results: list[Result]) -> list[float]:
     """Rough autocorrelation times of one group's latents under each move."""
-    latents, frame = situation.problem.groups[group], situation.tuning.frames[group]
+    latents, affine_fit = situation.problem.groups[group], situation.tuning.affine_fits[group]
     jumps = torch.stack([result.latents for result in results if result.latents is not None])
     # A move that jumps further than the fit allows has found a mode.
     independent = jumps.amax(0)
-    if frame is not None:
-        independent = independent.maximum(_INDEPENDENT * (2 * frame.base[LOG_SCALE]).exp() * ~latents.finite)
+    if affine_fit is not None:
+        independent = independent.maximum(
+            _INDEPENDENT * (2 * affine_fit.base[LOG_SCALE]).exp() * ~latents.categorical
+        )
     counted = latents.present & (independent > 0)
     if not counted.any():
         return [1.0] * len(results)

@@ -18,7 +18,7 @@ def check_memory(problem: Problem, chains: int) -> None:
     )
     for latents in problem.groups:
         linear = options.method == "some paths" and options.candidates == "prior" and latents.covered
-        pairs = count if latents.kind == "chain" and not linear else latents.width
+        pairs = count if latents.kind == "chain" and not linear else latents.dimension
         what = f"{count} candidates for each of the {latents.units} units of {name_some(latents.names)}"
         needs.append((8 * 12 * chains * count * pairs * latents.units, "`num_particles`", what))
     for need, option, what in needs:

@@ -15,9 +15,9 @@ from .problem import Problem
 def custom_proposal(problem: Problem, function: Callable, state: Tensor) -> Proposal:
     sites = [problem.layout.sites[name] for name in problem.structure.params]
     current = {site.name: site.read(state).round() if site.discrete else site.read(state) for site in sites}
-    forward = _laws(function, current)
-    proposed = {name: law.sample().to(state) for name, law in forward.items()}
-    backward = _laws(function, proposed)
+    forward = _distributions(function, current)
+    proposed = {name: distribution.sample().to(state) for name, distribution in forward.items()}
+    backward = _distributions(function, proposed)
     log_ratio, steps = torch.zeros_like(state[:, 0]), []
     for name, value in current.items():
         if proposed[name].shape != value.shape:
@@ -32,11 +32,11 @@ def custom_proposal(problem: Problem, function: Callable, state: Tensor) -> Prop
     return Proposal(state.index_add(1, problem.index, torch.cat(steps, 1)), log_weight(log_ratio))
 
 
-def _laws(function: Callable, values: dict[str, Tensor]) -> dict[str, Any]:
-    laws = function(values)
-    if not isinstance(laws, dict) or set(laws) != set(values):
+def _distributions(function: Callable, values: dict[str, Tensor]) -> dict[str, Any]:
+    distributions = function(values)
+    if not isinstance(distributions, dict) or set(distributions) != set(values):
         raise ModelError(
             f"`proposal` must return a dict with a distribution for each parameter: "
             f"{name_some(list(values))}."
         )
-    return laws
+    return distributions

@@ -18,13 +18,13 @@ from pyro_mhaar._model.density.fast import RecordedModel, as_log_density, cost_o
 from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.simulation import Simulator
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.sites.lint import Slips
+from pyro_mhaar._model.sites.lint import ModelLint
 from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.marginal_target import Smooth
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.states.choice import in_best_form
 from pyro_mhaar._model.structure.steps.timeline import Unsupported
@@ -55,7 +55,9 @@ class Problem:
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)
         # Labels have no order, so they take no part in the Gaussian proposal.
-        ordered = self._theta if callable(options.proposal) else self._theta[~self.layout.finite[self._theta]]
+        ordered = (
+            self._theta if callable(options.proposal) else self._theta[~self.layout.categorical[self._theta]]
+        )
         self.index = self.layout.tensor(ordered)
         if options.method.endswith("paths"):
             self._require_structure()
@@ -91,20 +93,20 @@ class Problem:
         options: Options,
         given: Mapping[str, Tensor],
         exchange: bool = True,
-        restate: bool = False,
+        reparameterise: bool = False,
     ) -> "Problem":
         """`given` has unconstrained starting values. `exchange` says that the moves may include that one.
 
-        With `restate`, the states that the model carries may become its coordinates.
+        With `reparameterise`, the states that the model carries may become its coordinates.
         """
-        slips = Slips()
-        layout, state = survey(program, options.init_strategy, given, slips)
-        slips.warn(options.init_strategy, layout.sites)
+        lint = ModelLint()
+        layout, state = survey(program, options.init_strategy, given, lint)
+        lint.warn(options.init_strategy, layout.sites)
         exchange = exchange and options.method in ("auto", "plain")
         model = audited(program, load_model(program, layout, state, options.guide, exchange), state)
         # The user's own proposal or guide is for the sites as they are written.
         plain = not (options.guide or callable(options.proposal) or layout.unnormalized)
-        if restate and plain and isinstance(model, RecordedModel):
+        if reparameterise and plain and isinstance(model, RecordedModel):
             model = in_best_form(model, state, options.params or (), options.method.endswith("paths"))
         return cls(program, options, model, model.inward(state))
 
@@ -148,16 +150,16 @@ class Problem:
         return self.options.candidates == "auto" and all(group.kind != "carried" for group in self.groups)
 
     @functools.cached_property
-    def smooth(self) -> Smooth | None:
+    def marginal(self) -> MarginalTarget | None:
         """None if no coordinate is real, or if only a filter can sum the integers out."""
         filtered = any(latents.kind == "carried" and latents.has_discrete for latents in self.groups)
         if filtered or not isinstance(self.model, RecordedModel):
             return None
         with torch.inference_mode(False), torch.no_grad():
-            smooth = Smooth(self.model, self.groups)
-        if smooth.summed and smooth.summed not in self.groups:
-            self.auditor.watch(smooth.summed)
-        return smooth if len(smooth.index) else None
+            marginal = MarginalTarget(self.model, self.groups)
+        if marginal.summed and marginal.summed not in self.groups:
+            self.auditor.watch(marginal.summed)
+        return marginal if len(marginal.index) else None
 
     @property
     def learns_from_states(self) -> bool:
@@ -186,7 +188,7 @@ class Problem:
         try:
             with differentiating():
                 states = leaf(self.first_state[None])
-                pulled_back([self.model.total(states)], [states.new_ones(1)], [states])
+                vector_jacobian_product([self.model.total(states)], [states.new_ones(1)], [states])
         except RuntimeError:
             return False
         return True
@@ -196,8 +198,8 @@ class Problem:
         latents = self.groups[group]
         if group not in self._filtered:
             self._filtered[group] = latents
-            restated = set(self.model.restated)
-            if restated & set(latents.names) and not restated & set(self.structure.params):
+            reparameterised = set(self.model.reparameterised)
+            if reparameterised & set(latents.names) and not reparameterised & set(self.structure.params):
                 with torch.inference_mode(False), torch.no_grad(), contextlib.suppress(Unsupported):
                     if found := Arranger(self.model.written, latents.names).in_time("carried"):
                         self._filtered[group] = Latents(self.model.written, found, self.structure.params)

@@ -57,22 +57,22 @@ def ties_in_units(latents: Latents, state: Tensor) -> Tensor | None:
     if latents.kind == "carried" or len(whole) < 2:
         return None
     pairs = _pairs(len(whole), len(_RATIOS) if len(whole) <= 4 else 1)
-    changes = state.new_zeros(len(whole) + len(pairs), latents.width)
+    changes = state.new_zeros(len(whole) + len(pairs), latents.dimension)
     changes[:, whole] = state.new_tensor(np.concatenate([np.eye(len(whole)), pairs]))
     steps = torch.cat([changes[:1] * 0, changes, -changes])[..., None] * latents.discrete
     values, chunk = latents.read(state) + steps, max(1, _NUMBERS // (30 * latents.group.size))
     # Candidates go in as points, so that a chain does not weigh all pairs of them.
     weights = torch.cat(
         [
-            latents.weigh(state[None, None], part[None, :, None])[1].expand(1, len(part), 1, latents.units)[
-                0, :, 0
-            ]
+            latents.log_factors(state[None, None], part[None, :, None])[1].expand(
+                1, len(part), 1, latents.units
+            )[0, :, 0]
             for part in values.split(chunk)
         ]
     )
     found = _open_pairs(pairs, (weights[:1] - weights[1:]).unflatten(0, (2, -1)))
     return (
-        state.new_zeros(len(found), latents.width).index_copy(1, whole, state.new_tensor(found))
+        state.new_zeros(len(found), latents.dimension).index_copy(1, whole, state.new_tensor(found))
         if len(found)
         else None
     )

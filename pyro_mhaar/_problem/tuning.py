@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._core.proposals import Gaussian, Steps
-from pyro_mhaar._core.transforms.latents import LOG_SCALE, Frame
+from pyro_mhaar._core.transforms.latents import LOG_SCALE, AffineFit
 
 from .problem import Problem
 
@@ -18,7 +18,7 @@ class Tuning:
     """A Gaussian `fit` to the parameters, a frame for each group of latents, and step sizes by `Move.key`."""
 
     fit: Gaussian
-    frames: list[Frame | None]
+    affine_fits: list[AffineFit | None]
     steps: dict[str, Steps] = field(default_factory=dict)
     #: Set when warm-up ends: the modes, if several hold real mass, and a closer fit, if one was needed.
     modes: Mixture | None = None
@@ -28,17 +28,17 @@ class Tuning:
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Labels have 1."""
-        labels = problem.layout.tensor(problem.layout.finite)
+        labels = problem.layout.tensor(problem.layout.categorical)
         scales = labels.double().index_copy(0, self.fit.index, self.fit.scale)
-        for latents, frame in zip(problem.groups, self.frames):
-            if frame is not None:
-                scales = latents.write(scales, frame.base[LOG_SCALE].exp())
+        for latents, affine_fit in zip(problem.groups, self.affine_fits):
+            if affine_fit is not None:
+                scales = latents.write(scales, affine_fit.base[LOG_SCALE].exp())
         return scales.masked_fill(labels, 1.0)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "fit": self.fit._asdict(),
-            "frames": [frame and frame._asdict() for frame in self.frames],
+            "frames": [affine_fit and affine_fit._asdict() for affine_fit in self.affine_fits],
             "steps": {key: Steps(*map(Tensor.clone, steps))._asdict() for key, steps in self.steps.items()},
             "modes": self.modes and self.modes._asdict(),
             "mixture": self.mixture and self.mixture._asdict(),
@@ -49,7 +49,7 @@ class Tuning:
     def from_state_dict(cls, saved: Mapping[str, Any]) -> "Tuning":
         return cls(
             Gaussian(**saved["fit"]),
-            [frame and Frame(**frame) for frame in saved["frames"]],
+            [affine_fit and AffineFit(**affine_fit) for affine_fit in saved["frames"]],
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
             saved["modes"] and Mixture(**saved["modes"]),
             saved["mixture"] and Mixture(**saved["mixture"]),

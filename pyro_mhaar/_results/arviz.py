@@ -23,18 +23,18 @@ from pyro_mhaar._model.sites.intake import Program
 
 from .likelihood import check_request, log_likelihoods
 from .observed import Figure
-from .replay import Replay, Site, draw_at
+from .replay import ModelReplay, ReplayedSite, draw_at
 
 _STEP = re.compile(r"(.+?)_?(\d+)")
 _DRAWS_AT_ONCE = 256
 _HOST = torch.device("cpu")
 
 
-def _by_record(program: Program, draws: Mapping[str, Tensor], last: Replay) -> dict[str, Tensor]:
+def _by_record(program: Program, draws: Mapping[str, Tensor], last: ModelReplay) -> dict[str, Tensor]:
     """The deterministic sites that read only kept sites, in batches. `last` is the last draw's run."""
     tracer = Tracer(Graph())
     with tracer.tracing():
-        run = Replay(program, draw_at(draws, 0), tracer)
+        run = ModelReplay(program, draw_at(draws, 0), tracer)
     leaves = {name: leaf for name, leaf in run.leaves.items() if name in draws}
     if any(leaf.shape != draws[name].shape[1:] for name, leaf in leaves.items()):
         raise Escape
@@ -62,7 +62,7 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
     """The same, one draw at a time. Sites of varying size are padded as the latent ones are."""
     values: dict[str, dict[int, Tensor]] = defaultdict(dict)
     for row in range(count):
-        run = Replay(program, draw_at(draws, row))
+        run = ModelReplay(program, draw_at(draws, row))
         for name, value in run.deterministic().items():
             if name in run.certain:
                 values[name][row] = value.cpu()
@@ -75,7 +75,7 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
     return found
 
 
-def _loops(names: list[str], sites: Mapping[str, Site]) -> dict[str, dict[int, str]]:
+def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dict[int, str]]:
     """By stem and step, the names that one line numbers. `b_0` and `b_1` on two lines are no loop."""
     families = defaultdict(list)
     for name in dict.fromkeys([*sites, *names]):
@@ -93,7 +93,7 @@ def _loops(names: list[str], sites: Mapping[str, Site]) -> dict[str, dict[int, s
 class _Labeller:
     """Makes the data sets. A dimension's name means one set of coordinates in all of them."""
 
-    def __init__(self, sites: Mapping[str, Site]) -> None:
+    def __init__(self, sites: Mapping[str, ReplayedSite]) -> None:
         self._sites, self._coords = sites, dict[str, list[int]]()
 
     def _dimension(self, wanted: str | None, fallback: str, coords: list[int], taken: set[str]) -> str:
@@ -190,7 +190,7 @@ def to_arviz(
     # With draws of varying size, the one with the least padding shows the most sites.
     padding = torch.stack([x.isnan().reshape(len(x), -1).sum(1) for x in draws.values()]).sum(0)
     with isolated():
-        first, last = (Replay(program, draw_at(draws, row)) for row in (int(padding.argmin()), -1))
+        first, last = (ModelReplay(program, draw_at(draws, row)) for row in (int(padding.argmin()), -1))
         sites, derived = last.sites | first.sites, {}
         if first.deterministic() or last.deterministic():
             try:

@@ -38,7 +38,11 @@ class Reading:
         self._draws, self._device = draws, model.layout.device
         self._names = [name for value, name in values.items() if value in read]
         #: The sites that are read, but not through a kept value.
-        self.lacking = [name for name, site in sites.items() if site.free in read and site.free not in values]
+        self.lacking = [
+            name
+            for name, site in sites.items()
+            if site.unconstrained in read and site.unconstrained not in values
+        ]
         ends = np.cumsum([0] + [sites[name].value.size for name in self._names])
         self.bindings = {
             sites[name].value: (0, np.arange(ends[i], ends[i + 1])) for i, name in enumerate(self._names)

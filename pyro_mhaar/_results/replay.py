@@ -21,7 +21,7 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 
-class Site(NamedTuple):
+class ReplayedSite(NamedTuple):
     """`role` is "latent", "deterministic" or "observed". `axes` has a plate's name, "" or None for each.
 
     None marks an axis of size 1 that only puts a plate in its place.
@@ -65,13 +65,13 @@ def _axes(message: Any, shape: torch.Size, deterministic: bool) -> list[str | No
     return [""] * len(shape)
 
 
-class Replay(Run):
+class ModelReplay(Run):
     """Runs the model at one draw. Sites that were not kept take values from their priors."""
 
     def __init__(self, program: Program, draw: Mapping[str, Tensor], tracer: Tracer | None = None) -> None:
         super().__init__()
         self._draw, self._tracer = draw, tracer
-        self.sites: dict[str, Site] = {}
+        self.sites: dict[str, ReplayedSite] = {}
         self.leaves: dict[str, Node] = {}
         #: The sites that come before any that was not kept.
         self.certain: set[str] = set()
@@ -104,7 +104,7 @@ class Replay(Run):
         fixed = message["infer"].get("_deterministic") or not message["is_observed"]
         role = "latent" if name == self._latent else "deterministic" if fixed else "observed"
         axes = _axes(message, value.shape, role == "deterministic")
-        self.sites[name] = Site(role, value, axes, supports.is_discrete(base), _origin())
+        self.sites[name] = ReplayedSite(role, value, axes, supports.is_discrete(base), _origin())
         if self._complete:
             self.certain.add(name)
 
@@ -116,7 +116,7 @@ def draw_at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
     return {name: values[row] for name, values in draws.items()}
 
 
-class Weighing(Replay):
+class Weighing(ModelReplay):
     """A replay that also weighs the data. Only `outlined` terms have their axes and origin."""
 
     def __init__(self, program: Program, draw: Mapping[str, Tensor], outlined: bool = True) -> None:

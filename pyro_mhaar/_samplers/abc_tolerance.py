@@ -8,14 +8,14 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, row
 from pyro_mhaar._core.tolerance_candidates import (
-    lattice_on,
     strata,
+    trellis_on,
 )
-from pyro_mhaar._core.transforms.tolerance import Sheet
+from pyro_mhaar._core.transforms.tolerance import ToleranceRegion
 from pyro_mhaar._core.trellis import follow
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._fitting.tolerance_lines import Lines, Scan, sheet_of
-from pyro_mhaar._model.structure.residuals import Misses, misses_of
+from pyro_mhaar._fitting.tolerance_lines import Lines, Scan, region_of
+from pyro_mhaar._model.structure.residuals import Residuals, residuals_of
 from pyro_mhaar._problem.costs import Work, elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -30,27 +30,27 @@ _OWN_OPERATIONS, _STEP_OPERATIONS, _STEP_ELEMENTS = 250, 35, 25
 _MOST_ELEMENTS = 2e8
 
 
-def on_sheet(
-    state: Tensor, proposal: Proposal | None, sheet: Sheet, count: int, places: int
+def abc_step(
+    state: Tensor, proposal: Proposal | None, region: ToleranceRegion, count: int, places: int
 ) -> tuple[Tensor, Info]:
     """With no proposal it only redraws the noise."""
     points = state.unsqueeze(1) if proposal is None else torch.stack([state, proposal.state], 1)
-    lattice, values = lattice_on(sheet, points, strata(sheet, count, places))
-    totals = lattice.log_total
+    trellis, values = trellis_on(region, points, strata(region, count, places))
+    totals = trellis.log_total
     usable = totals[:, 0].isfinite()
     if proposal is None:
         info, point = Info(usable, torch.zeros_like(state[:, 0])), torch.zeros_like(usable, dtype=torch.long)
     else:
         info = decide(proposal.log_ratio + totals[:, 1] - totals[:, 0])
         point = info.accepted.long()
-    moved = sheet.latents.write(
-        row(points, point), follow(row(values, point), lattice.draw(point)).squeeze(1)
+    moved = region.latents.write(
+        row(points, point), follow(row(values, point), trellis.draw(point)).squeeze(1)
     )
     return choose(usable, moved, state), info
 
 
 @dataclass(frozen=True, kw_only=True)
-class OnSheet(GroupMove):
+class ABCMove(GroupMove):
     name = "sheet"
 
     #: The parts of `Lines`.
@@ -77,13 +77,19 @@ class OnSheet(GroupMove):
         ours = options.candidates == "auto" and not (options.guide or options.num_particles)
         if not (usual and ours) or problem.simulator or problem.jumping:
             return ()
-        if not (misses := misses_of(latents)) or misses.pins or misses.narrow != narrow:
+        if not (residuals := residuals_of(latents)) or residuals.pins or residuals.narrow != narrow:
             return ()
         old = next((move.lines for move in before if isinstance(move, cls) and move.group == group), None)
-        scan = Scan(latents, misses, tuning.fit.write(problem.first_state, tuning.fit.centre), old)
+        scan = Scan(latents, residuals, tuning.fit.write(problem.first_state, tuning.fit.centre), old)
         if not scan.thin or not (lines := scan.lines()):
             return ()
-        counts = _COUNTS if latents.width > misses.outputs else (1,) if latents.width == 1 else _COUNTS[:1]
+        counts = (
+            _COUNTS
+            if latents.dimension > residuals.outputs
+            else (1,)
+            if latents.dimension == 1
+            else _COUNTS[:1]
+        )
         moves = [cls(group=group, count=count, **lines._asdict()) for count in counts]
         return [move for move in moves if chains * move.work(problem).elements / move.steps < _MOST_ELEMENTS]
 
@@ -92,32 +98,34 @@ class OnSheet(GroupMove):
         return Lines(self.shift, self.stretch, self.outputs, self.directions, self.steps, self.folded)
 
     @property
-    def leaves_room_for_transport(self) -> bool:
+    def gains_from_non_centring(self) -> bool:
         return True
 
     @property
     def _places(self) -> int:
         return _PLACES * (1 + (self.count == 1))
 
-    def _misses(self, problem: Problem) -> Misses:
-        misses = misses_of(self.latents(problem))
-        assert misses is not None
-        return misses
+    def _residuals(self, problem: Problem) -> Residuals:
+        residuals = residuals_of(self.latents(problem))
+        assert residuals is not None
+        return residuals
 
     def work(self, problem: Problem) -> Work:
-        latents, miss = self.latents(problem), Work.of_tape(self._misses(problem).cost)
-        searches = len(self.outputs) * self.count - (self.count - 1) * (latents.width == len(self.outputs))
-        operations = len(self.outputs) * (self.steps + 1) * (miss.operations + _STEP_OPERATIONS)
-        numbers = 2 * searches * (self.steps + 1) * (miss.elements + _STEP_ELEMENTS * latents.units)
+        latents, residual = self.latents(problem), Work.of_tape(self._residuals(problem).cost)
+        searches = len(self.outputs) * self.count - (self.count - 1) * (
+            latents.dimension == len(self.outputs)
+        )
+        operations = len(self.outputs) * (self.steps + 1) * (residual.operations + _STEP_OPERATIONS)
+        numbers = 2 * searches * (self.steps + 1) * (residual.elements + _STEP_ELEMENTS * latents.units)
         return Work(
             _OWN_OPERATIONS + Work.of_tape(latents.cost).operations + operations,
             2 * (1 + self.folded) * (elements(latents, self.count * self._places) + numbers),
         )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        sheet = sheet_of(self.latents(problem), self._misses(problem), self.lines)
-        return lambda state, proposal: on_sheet(
-            state, proposal if self.block >= 0 else None, sheet, self.count, self._places
+        region = region_of(self.latents(problem), self._residuals(problem), self.lines)
+        return lambda state, proposal: abc_step(
+            state, proposal if self.block >= 0 else None, region, self.count, self._places
         )
 
     def describe(self, problem: Problem) -> str:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, Proposal, staying
 from pyro_mhaar._core.proposals import Steps, propose
-from pyro_mhaar._fitting.autocorrelation import Judged
+from pyro_mhaar._fitting.autocorrelation import Monitored
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.own_proposal import custom_proposal
@@ -27,7 +27,7 @@ KINDS: dict[str, type["Move"]] = {}
 # Near the best random-walk step for a standard normal, times the root of its dimension.
 _FIRST_WALK = 2.0
 # The first autoregression goes most of the way to a fresh draw, in half of all proposals.
-_FIRST_PULL, _FIRST_SHARE = 0.7, 0.5
+_FIRST_PCN_STEP, _FIRST_SHARE = 0.7, 0.5
 _BATCH_ELEMENTS = 4e7
 
 
@@ -41,10 +41,10 @@ class Situation(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The `states` that the chains have visited in a window, and the variance there of what is `judged`."""
+    """The `states` that the chains visited in a window, and the variance there of what is `monitored`."""
 
     states: Tensor
-    judged: Judged
+    monitored: Monitored
     variance: Tensor
     #: Makes a steered move into a function of states and `Steps` `[1, 3]`, on the engine in use.
     bound: Callable[["Move"], Callable[..., Sequence[Tensor]]]
@@ -71,8 +71,8 @@ class Move(ABC):
     #: Whether `bind` gives a function of tensors alone. One that does not compiles its own parts.
     pure: ClassVar[bool] = True
     #: Whether it makes its own proposal. It is then bound to a function of the state, `Steps` and its
-    #: `turns`.
-    steered: ClassVar[bool] = False
+    #: `leapfrog_steps`.
+    is_hamiltonian: ClassVar[bool] = False
 
     #: The block of parameters that it is handed a proposal for, or -1 for none.
     block: int = -1
@@ -86,7 +86,7 @@ class Move(ABC):
 
     @abstractmethod
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
-        """A `Transition`, unless the kind is `steered`."""
+        """A `Transition`, unless the kind is `is_hamiltonian`."""
 
     @abstractmethod
     def describe(self, problem: Problem) -> str:
@@ -101,7 +101,7 @@ class Move(ABC):
 
     def batch(self, problem: Problem) -> int:
         """How many chains a trial may move at once, for the memory that eager torch takes."""
-        return max(1, int(_BATCH_ELEMENTS * self.turns / max(self.work(problem).elements, 1)))
+        return max(1, int(_BATCH_ELEMENTS * self.leapfrog_steps / max(self.work(problem).elements, 1)))
 
     @property
     def form(self) -> "Move":
@@ -114,13 +114,13 @@ class Move(ABC):
         return self.but(repeats=min(self.repeats, 2))
 
     @property
-    def turns(self) -> int:
+    def leapfrog_steps(self) -> int:
         return 1
 
     @property
     def adapts(self) -> bool:
         """Whether it learns step sizes."""
-        return self.block >= 0 or self.steered
+        return self.block >= 0 or self.is_hamiltonian
 
     @property
     def key(self) -> str:
@@ -137,7 +137,7 @@ class Move(ABC):
         fixed = options.step_size or not options.adapt
         walk = 1.0 if fixed else _FIRST_WALK / math.sqrt(block.stop - block.start)
         share = _FIRST_SHARE if options.adapt and options.proposal == "auto" else 0.0
-        return Steps(*problem.first_state.new_tensor([walk, _FIRST_PULL, share]))
+        return Steps(*problem.first_state.new_tensor([walk, _FIRST_PCN_STEP, share]))
 
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
@@ -148,8 +148,8 @@ class Move(ABC):
         if callable(problem.options.proposal):
             return custom_proposal(problem, problem.options.proposal, state), ()
         assert steps is not None
-        proposal, pulled, jump = propose(state, tuning.fit, problem.blocks[self.block], steps)
-        return proposal, (pulled, jump.square().sum(-1))
+        proposal, used_pcn, jump = propose(state, tuning.fit, problem.blocks[self.block], steps)
+        return proposal, (used_pcn, jump.square().sum(-1))
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -195,7 +195,7 @@ class GroupMove(Move):
         return False
 
     @property
-    def leaves_room_for_transport(self) -> bool:
+    def gains_from_non_centring(self) -> bool:
         """Whether carrying the group along with the parameters can add anything."""
         return False
 

@@ -21,7 +21,7 @@ from pyro_mhaar._core.acceptance import Info, LogDensity, choose, decide, log_we
 from pyro_mhaar._core.variates import normal, uniform_like
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.program.operations import draw_gamma
 from pyro_mhaar._model.sites.links import stick_offsets
 from pyro_mhaar._problem.costs import Work
@@ -62,28 +62,28 @@ class Family(NamedTuple):
             return _log_gamma(a) - b.log()
         return torch.sub(*_log_gamma(torch.stack([a, b - a], 1)).unbind(1))
 
-    def through(self, u: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def through(self, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """a and b, from two points `[2, element]` and the slopes there, `[chain, 2, element]`."""
-        bends, slopes = self.bend(u), self.sign * slopes
-        b = (slopes[:, 0] - slopes[:, 1]) / (bends[1] - bends[0])
-        return slopes[:, 0] + b * bends[0], b
+        bends, gradients = self.bend(u), self.sign * gradients
+        b = (gradients[:, 0] - gradients[:, 1]) / (bends[1] - bends[0])
+        return gradients[:, 0] + b * bends[0], b
 
 
-def slopes_at(state: Tensor, index: Tensor, points: Tensor, total: LogDensity) -> Tensor:
+def gradients_at(state: Tensor, index: Tensor, points: Tensor, total: LogDensity) -> Tensor:
     """`[chain, point, element]`, with the coordinates `index` put at each of the `points`."""
     with differentiating():
         values = leaf(points.expand(len(state), *points.shape))
         states = (
             state.clone()[:, None].expand(-1, len(points), -1).scatter(2, index.expand(values.shape), values)
         )
-        return pulled_back([total(states)], [values.new_ones(values.shape[:2])], [values])[0]
+        return vector_jacobian_product([total(states)], [values.new_ones(values.shape[:2])], [values])[0]
 
 
-def conditional(
+def conjugate_draw(
     state: Tensor, index: Tensor, family: Family, shift: Tensor, anchors: Tensor, total: LogDensity
 ) -> tuple[Tensor, Info]:
     """`total` sums the terms that read the coordinates `index`. `anchors` are the two points."""
-    a, b = family.through(family.sign * (anchors - shift), slopes_at(state, index, anchors, total))
+    a, b = family.through(family.sign * (anchors - shift), gradients_at(state, index, anchors, total))
     places = index.expand(len(state), -1)
     old, new = family.sign * (state.gather(1, places) - shift), family.draw(a, b)
     proposed = state.scatter(1, places, family.sign * new + shift)
@@ -104,7 +104,7 @@ def _recorded(problem: Problem) -> RecordedModel:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Conditional(Learner):
+class ConjugateDraw(Learner):
     name = "conditional"
 
     sites: tuple[str, ...]
@@ -128,20 +128,20 @@ class Conditional(Learner):
     @classmethod
     def _conjugate(
         cls, problem: Problem, names: tuple[str, ...], states: Tensor, middle: Tensor, spread: Tensor
-    ) -> "Conditional | None":
+    ) -> "ConjugateDraw | None":
         """Two points fix a law of each family. At two more, drawn at random, its slopes must be right."""
         index = problem.index_of(names)
         steps = torch.cat(
             [middle.new_tensor([[-1.0], [1.0]]).expand(2, len(index)), torch.randn(2, len(index)).to(middle)]
         )
         points = middle[index] + steps * spread[index]
-        slopes = slopes_at(states, index, points, _recorded(problem).total)
+        gradients = gradients_at(states, index, points, _recorded(problem).total)
         for family in _FAMILIES:
             move = cls(sites=names, family=family.name, sign=family.sign)
             u = family.sign * (points - move._shift(problem))
-            a, b = family.through(u[:2], slopes[:, :2])
-            error = a[:, None] - b[:, None] * family.bend(u[2:]) - family.sign * slopes[:, 2:]
-            if (b > 0).all() and (error.abs() <= _TOLERANCE * slopes.abs().amax(1, keepdim=True)).all():
+            a, b = family.through(u[:2], gradients[:, :2])
+            error = a[:, None] - b[:, None] * family.bend(u[2:]) - family.sign * gradients[:, 2:]
+            if (b > 0).all() and (error.abs() <= _TOLERANCE * gradients.abs().amax(1, keepdim=True)).all():
                 return move
         return None
 
@@ -149,9 +149,9 @@ class Conditional(Learner):
         """Where a simplex's coordinates have their zero."""
         like, parts = problem.first_state, []
         for site in map(problem.layout.sites.__getitem__, self.sites):
-            sticks = self.family == "Beta" and site.shape[-1:] != site.free_shape[-1:]
+            sticks = self.family == "Beta" and site.shape[-1:] != site.unconstrained_shape[-1:]
             parts.append(
-                stick_offsets(like, site.free_shape[-1]).expand(site.free_shape).flatten()
+                stick_offsets(like, site.unconstrained_shape[-1]).expand(site.unconstrained_shape).flatten()
                 if sticks
                 else like.new_zeros(site.size)
             )
@@ -174,13 +174,13 @@ class Conditional(Learner):
             functools.partial(model.total, names=self.sites),
         )
         family, shift = Family(self.family, self.sign), self._shift(problem)
-        return lambda state, _: conditional(state, index, family, shift, anchors, total)
+        return lambda state, _: conjugate_draw(state, index, family, shift, anchors, total)
 
     def describe(self, problem: Problem) -> str:
         site = problem.layout.sites[self.sites[0]]
         family = (
             "Dirichlet"
-            if site.shape != site.free_shape
+            if site.shape != site.unconstrained_shape
             else "inverse Gamma"
             if self.sign < 0
             else self.family

@@ -20,9 +20,9 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Move, Transition
-from .metropolis import Carrying
+from .metropolis import NonCentredMove
 from .mhaar import average
-from .single_site import MOST_REPEATS, Neighbours
+from .single_site import MOST_REPEATS, SingleSiteChanges
 
 #: `(state, given data sets, count)` to `count` new data sets, and the log g of the given and then the new.
 Simulator = Callable[[Tensor, dict, int], tuple[dict, Tensor]]
@@ -69,16 +69,16 @@ def closing(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exchange(Carrying):
+class Exchange(NonCentredMove):
     """With no block, it changes one discrete parameter."""
 
     name = "exchange"
     pure = False
 
     @classmethod
-    def offers(cls, problem: Problem, carried: tuple[int, ...]) -> list[Move]:
+    def offers(cls, problem: Problem, non_centred_groups: tuple[int, ...]) -> list[Move]:
         move = cls(count=problem.options.num_particles or _DATA_SETS)
-        moves: list[Move] = [*move.but(carried=carried).for_each_block(problem)]
+        moves: list[Move] = [*move.but(non_centred_groups=non_centred_groups).for_each_block(problem)]
         if len(problem.discrete_parameters):
             moves.append(move.but(repeats=min(math.ceil(len(problem.discrete_parameters) / 2), MOST_REPEATS)))
         return moves
@@ -86,21 +86,21 @@ class Exchange(Carrying):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         engine, simulator = problem.engine, problem.simulator
         assert simulator is not None
-        changes = Neighbours.of(problem)
+        changes = SingleSiteChanges.of(problem)
 
-        def build(frames: list) -> Callable:
-            carry = self.carry(problem, Tuning(tuning.fit, frames))
+        def build(affine_fits: list) -> Callable:
+            non_centring = self.non_centring(problem, Tuning(tuning.fit, affine_fits))
 
             def open_with(state: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
                 proposal = Proposal(*parts)
                 if self.block < 0 and len(changes.index):
                     proposal = staying(changes(state, state, 1)[0][:, 0])
-                proposal = carry.along(state, proposal)
+                proposal = non_centring.along(state, proposal)
                 return proposal.state, *opening(state, *proposal, problem.model.log_density)
 
             return open_with
 
-        before = engine.function(self.form, build, engine.hold("frames", tuning.frames))
+        before = engine.function(self.form, build, engine.hold("frames", tuning.affine_fits))
         after = engine.function(closing, lambda: closing)
 
         def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:

@@ -22,14 +22,14 @@ from .base import Addition, Move, Situation, Transition
 _MANY_PARAMETERS = 6
 # A block's step towards the fit is this short when the fit is poor. Once added, these moves stay until it is
 # long, since a funnel's neck does not show in every window.
-_SHORT_PULL, _LONG_PULL = 0.6, 0.9
+_SHORT_PCN_STEP, _LONG_PCN_STEP = 0.6, 0.9
 # They may cost up to this multiple of all the other moves.
 _LARGEST_SHARE = 8
 # Births shuffle the elements of a site, so the fit is far wider than any one element's conditional law.
 _JUMPING_WIDTH, _JUMPING_PARAMETERS, _MOST_WHEN_JUMPING = 3.0, 6, 4
 
 
-def along_line(
+def griddy_gibbs(
     state: Tensor, log_density: LogDensity, index: Tensor, scale: Tensor, count: int, width: float = 12.0
 ) -> tuple[Tensor, Info]:
     """Moves one of the coordinates `index`, whose rough standard deviations are `scale`.
@@ -56,7 +56,7 @@ def along_line(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Line(Addition):
+class GriddyGibbs(Addition):
     name = "line"
 
     count: int = 16
@@ -72,17 +72,17 @@ class Line(Addition):
         if problem.jumping:
             repeats = min(math.ceil(size / _JUMPING_PARAMETERS), _MOST_WHEN_JUMPING)
             return [cls(width=_JUMPING_WIDTH, repeats=repeats)]
-        pulls: dict[int, float] = {}
+        pcn_steps: dict[int, float] = {}
         for move in before:
-            if (steps := tuning.steps.get(move.key)) and move.block >= 0 and steps.share > 0:
-                pulls[move.block] = max(pulls.get(move.block, 0.0), float(steps.pull))
-        pull = min(pulls.values(), default=1.0)
-        limit = _LONG_PULL if any(isinstance(move, cls) for move in before) else _SHORT_PULL
-        if size < _MANY_PARAMETERS or pull > limit:
+            if (steps := tuning.steps.get(move.key)) and move.block >= 0 and steps.pcn_share > 0:
+                pcn_steps[move.block] = max(pcn_steps.get(move.block, 0.0), float(steps.pcn_step))
+        pcn_step = min(pcn_steps.values(), default=1.0)
+        limit = _LONG_PCN_STEP if any(isinstance(move, cls) for move in before) else _SHORT_PCN_STEP
+        if size < _MANY_PARAMETERS or pcn_step > limit:
             return ()
         others = sum(move.cost(problem, chains) * move.repeats / move.every for move in plan)
         # The less the other moves achieve, the larger the share of the work that these get.
-        repeats = min(size, int(min(2 / pull, _LARGEST_SHARE) * others / cls().cost(problem, chains)))
+        repeats = min(size, int(min(2 / pcn_step, _LARGEST_SHARE) * others / cls().cost(problem, chains)))
         return [cls(repeats=repeats)] * (repeats > 0)
 
     def work(self, problem: Problem) -> Work:
@@ -91,7 +91,7 @@ class Line(Addition):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         density = problem.density_of(tuple(problem.structure.params))[0]
         index, scale = tuning.fit.index, tuning.fit.scale
-        return lambda state, _: along_line(state, density, index, scale, self.count, self.width)
+        return lambda state, _: griddy_gibbs(state, density, index, scale, self.count, self.width)
 
     def describe(self, problem: Problem) -> str:
         return f"Gibbs step over {self.count} values of one parameter"

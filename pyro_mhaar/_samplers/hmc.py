@@ -18,27 +18,27 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight, row
-from pyro_mhaar._core.candidates import Candidates, Labels, Source
+from pyro_mhaar._core.candidates import Candidates, Enumeration, Source
 from pyro_mhaar._core.cells import Cells
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
 from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.transforms.base import Transform, forward, inverse
 from pyro_mhaar._core.transforms.metric import MOST_DIRECTIONS, Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
-from pyro_mhaar._core.trellis import Lattice, follow, lattice_of
+from pyro_mhaar._core.trellis import Trellis, follow, trellis_of
 from pyro_mhaar._core.variates import normal
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.cells import cell_count, fit_edges
 from pyro_mhaar._fitting.step_size import acceptance
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
-from pyro_mhaar._model.structure.duplicates import Alike
-from pyro_mhaar._model.structure.marginal_target import Smooth
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
+from pyro_mhaar._model.structure.duplicates import DuplicateUnits
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._problem.costs import Work, elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Evidence, Learner, Move, Situation
-from .mhaar_rb import SOURCES, AllPaths
+from .mhaar_rb import MHAARRB, SOURCES
 
 MOST_LEAPFROGS = 512
 _USUAL_STEP = 0.5
@@ -68,14 +68,14 @@ _FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
 class Target:
     """`source` gives the summed group's candidates. They must not depend on the coordinates that move."""
 
-    smooth: "Smooth"
+    marginal: "MarginalTarget"
     #: HMC moves the real coordinates as these standardise them.
     transforms: Sequence[Transform]
     source: Source | None
-    #: As in `Latents.weigh`.
+    #: As in `Latents.log_factors`.
     heads: int | None = None
     #: What gives the slope, if the candidates are all the labels.
-    alike: "Alike | None" = None
+    duplicates: "DuplicateUnits | None" = None
 
     def still(self, state: Tensor) -> list[Tensor]:
         """What stays as it is along a trajectory: the state, and the parts of the candidates."""
@@ -90,63 +90,66 @@ class Target:
     def candidates(self, still: Sequence[Tensor]) -> Candidates:
         return (
             Candidates(still[1], current=still[2])
-            if isinstance(self.source, Labels)
+            if isinstance(self.source, Enumeration)
             else Candidates(*still[1:])
         )
 
     def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised real coordinates, and the log-determinant of the transforms there."""
         standard, log_det = inverse(self.transforms, state)
-        return standard.gather(1, self.smooth.index.expand(len(state), -1)), log_det
+        return standard.gather(1, self.marginal.index.expand(len(state), -1)), log_det
 
     def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
         """The state at a position, and the log-determinant."""
         return forward(self.transforms, self._with(state, position))
 
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
-        return state.scatter(1, self.smooth.index.expand(position.shape), position)
+        return state.scatter(1, self.marginal.index.expand(position.shape), position)
 
-    def slope(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The log-density and its gradient. With series that are `alike`, only the gradient is of use."""
+    def gradient(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The log-density and its gradient. With `duplicates` among series, only the gradient is of use."""
         with differentiating():
             position, still = leaf(position), [part.clone() for part in still]
             transforms = [transform.for_autograd() for transform in self.transforms]
             state, log_jacobian = forward(transforms, self._with(still[0], position))
             ones = torch.ones_like(log_jacobian)
-            if (latents := self.smooth.summed) is None:
-                total = self.smooth.model.total(state)
+            if (latents := self.marginal.summed) is None:
+                total = self.marginal.model.total(state)
                 outputs, weights, density = [total], [ones], total.detach()
             else:
-                points, alike = state[:, None], self.alike
-                candidates = Candidates(still[1]) if alike else self.candidates(still)
+                points, duplicates = state[:, None], self.duplicates
+                candidates = Candidates(still[1]) if duplicates else self.candidates(still)
                 weighed = (
-                    alike.weigh(points, candidates.values)
-                    if alike
-                    else latents.weigh(points, candidates.values, whole=True, heads=self.heads)
+                    duplicates.log_factors(points, candidates.values)
+                    if duplicates
+                    else latents.log_factors(points, candidates.values, whole=True, heads=self.heads)
                 )
                 detached = [None if part is None else part.detach() for part in weighed]
-                lattice = lattice_of(alike or latents, detached, points, candidates)
+                trellis = trellis_of(duplicates or latents, detached, points, candidates)
                 outputs = [part for part in weighed if part is not None]
-                chances = [part for part in lattice.marginals() if part is not None]
-                weights = [ones[:, None], *[part * alike.counts if alike else part for part in chances]]
-                density = 0 * ones if alike else lattice.log_total[:, 0]
-            (slope,) = pulled_back([log_jacobian, *outputs], [ones, *weights], [position])
-            return log_weight(density + log_jacobian.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
+                probabilities = [part for part in trellis.marginals() if part is not None]
+                weights = [
+                    ones[:, None],
+                    *[part * duplicates.counts if duplicates else part for part in probabilities],
+                ]
+                density = 0 * ones if duplicates else trellis.log_total[:, 0]
+            (gradient,) = vector_jacobian_product([log_jacobian, *outputs], [ones, *weights], [position])
+            return log_weight(density + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def lattice(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Lattice:
-        latents = self.smooth.summed
+    def trellis(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Trellis:
+        latents = self.marginal.summed
         assert latents is not None
-        weighed = latents.weigh(points, candidates.values, whole=whole, heads=self.heads)
-        return lattice_of(latents, weighed, points, candidates)
+        weighed = latents.log_factors(points, candidates.values, whole=whole, heads=self.heads)
+        return trellis_of(latents, weighed, points, candidates)
 
-    def with_a_path(self, state: Tensor, candidates: Candidates, lattice: Lattice, point: Tensor) -> Tensor:
-        assert self.smooth.summed is not None
-        chosen = follow(candidates.values[:, 0], lattice.draw(point)).squeeze(1)
-        moved = self.smooth.summed.write(state, candidates.as_coordinates(chosen))
-        return choose(row(lattice.log_total, point).isfinite(), moved, state)
+    def with_a_path(self, state: Tensor, candidates: Candidates, trellis: Trellis, point: Tensor) -> Tensor:
+        assert self.marginal.summed is not None
+        chosen = follow(candidates.values[:, 0], trellis.draw(point)).squeeze(1)
+        moved = self.marginal.summed.write(state, candidates.as_coordinates(chosen))
+        return choose(row(trellis.log_total, point).isfinite(), moved, state)
 
 
-def hamiltonian(
+def hmc(
     state: Tensor, step: Tensor, leapfrogs: int | Tensor, target: Target, metric: Metric
 ) -> tuple[Tensor, Info]:
     """`step` is `[chain, 1]`."""
@@ -163,22 +166,22 @@ def hamiltonian(
         leapfrogs,
         MOST_LEAPFROGS,
         drift,
-        lambda position, *still: target.slope(position, still),
+        lambda position, *still: target.gradient(position, still),
         still,
         gradient_at_ends=True,
     )
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
     end, log_det = target.placed(state, position)
-    if target.alike:
-        lattice = target.lattice(torch.stack([state, end], 1), target.candidates(still), whole=True)
-        first, last = (lattice.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
+    if target.duplicates:
+        trellis = target.trellis(torch.stack([state, end], 1), target.candidates(still), whole=True)
+        first, last = (trellis.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
     info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
     state, point = choose(info.accepted, end, state), info.accepted.long()
-    if target.smooth.summed is None:
+    if target.marginal.summed is None:
         return state, info
-    if not target.alike:
-        lattice, point = target.lattice(state[:, None], target.candidates(still)), torch.zeros_like(point)
-    return target.with_a_path(state, target.candidates(still), lattice, point), info
+    if not target.duplicates:
+        trellis, point = target.trellis(state[:, None], target.candidates(still)), torch.zeros_like(point)
+    return target.with_a_path(state, target.candidates(still), trellis, point), info
 
 
 def _corrected(step: float, rate: float, target: float) -> float:
@@ -194,9 +197,9 @@ def _best(scores: dict[int, float]) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hamiltonian(Learner):
+class HMC(Learner):
     name = "hamiltonian"
-    steered = True
+    is_hamiltonian = True
 
     leapfrogs: int = _FIRST_LEAPFROGS
     #: The summed group's candidates: their number, and a grid's widths if they are on one.
@@ -206,20 +209,26 @@ class Hamiltonian(Learner):
     cells: bool = False
 
     @classmethod
-    def _untuned(cls, situation: Situation) -> "Hamiltonian | None":
-        if (smooth := situation.problem.smooth) is None:
+    def _untuned(cls, situation: Situation) -> "HMC | None":
+        if (marginal := situation.problem.marginal) is None:
             return None
-        if smooth.group is None or smooth.summed is None:
+        if marginal.group is None or marginal.summed is None:
             return cls()
-        if smooth.summed not in situation.problem.groups:
-            return cls(count=math.prod(smooth.summed.label_counts), widths=smooth.summed.label_counts)
-        offered = [move for move in AllPaths.offers(situation, smooth.group) if isinstance(move, AllPaths)]
+        if marginal.summed not in situation.problem.groups:
+            return cls(
+                count=math.prod(marginal.summed.category_counts), widths=marginal.summed.category_counts
+            )
+        offered = [move for move in MHAARRB.offers(situation, marginal.group) if isinstance(move, MHAARRB)]
         # Candidates that stand still must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
-        latents = smooth.summed
-        counts = latents.all_discrete and not latents.has_finite
-        if counts and (latents.width == 1 or latents.inner is not None) and (latents.steps > 1 or not grids):
-            return cls(count=cell_count(latents, situation.tuning, smooth.group), cells=True)
+        latents = marginal.summed
+        counts = latents.all_discrete and not latents.has_categorical
+        if (
+            counts
+            and (latents.dimension == 1 or latents.inner is not None)
+            and (latents.steps > 1 or not grids)
+        ):
+            return cls(count=cell_count(latents, situation.tuning, marginal.group), cells=True)
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
@@ -227,81 +236,81 @@ class Hamiltonian(Learner):
         """Microseconds for an effective draw, before any trial."""
         if (move := cls._untuned(situation)) is None:
             return math.inf
-        leapfrogs = round(1 + 1.5 * len(cls._smooth(situation.problem).index) ** 0.25)
+        leapfrogs = round(1 + 1.5 * len(cls._marginal(situation.problem).index) ** 0.25)
         return _GUESSED_TIME * move.but(leapfrogs=leapfrogs).cost(situation.problem, situation.chains)
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
         if (move := cls._untuned(situation)) is None:
             return ()
-        problem, tuning, smooth = situation.problem, situation.tuning, cls._smooth(situation.problem)
-        every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(smooth.index), _FEWEST_FITTED))
+        problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
+        every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(marginal.index), _FEWEST_FITTED))
         states = evidence.states[::every]
         cells = {}
-        if move.cells and smooth.summed and smooth.group is not None:
-            cells["edges"] = fit_edges(smooth.summed, tuning, smooth.group, move.count, states)
-        slopes_at = functools.partial(move._slopes, problem, tuning, cells)
-        centring = fit_centring(smooth, states, slopes_at)
-        positions = inverse(all_levels(smooth, centring), states)[0][:, smooth.index]
-        metric = Metric.fit(positions, slopes_at(states, centring))
+        if move.cells and marginal.summed and marginal.group is not None:
+            cells["edges"] = fit_edges(marginal.summed, tuning, marginal.group, move.count, states)
+        gradients_at = functools.partial(move._gradients, problem, tuning, cells)
+        centring = fit_centring(marginal, states, gradients_at)
+        positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
+        metric = Metric.fit(positions, gradients_at(states, centring))
         tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
         return move._tuned(situation, evidence)
 
     @staticmethod
-    def _smooth(problem: Problem) -> Smooth:
-        assert problem.smooth is not None
-        return problem.smooth
+    def _marginal(problem: Problem) -> MarginalTarget:
+        assert problem.marginal is not None
+        return problem.marginal
 
-    def _alike(self, problem: Problem) -> Alike | None:
-        return self._smooth(problem).alike if self.widths else None
+    def _duplicates(self, problem: Problem) -> DuplicateUnits | None:
+        return self._marginal(problem).duplicates if self.widths else None
 
-    def _target(self, problem: Problem, centring: Centring, frames: list, learned: dict) -> Target:
-        source, heads = self._source(problem, frames, learned), self.count if self.cells else None
-        smooth = self._smooth(problem)
-        return Target(smooth, all_levels(smooth, centring), source, heads, self._alike(problem))
+    def _target(self, problem: Problem, centring: Centring, affine_fits: list, learned: dict) -> Target:
+        source, heads = self._source(problem, affine_fits, learned), self.count if self.cells else None
+        marginal = self._marginal(problem)
+        return Target(marginal, all_levels(marginal, centring), source, heads, self._duplicates(problem))
 
-    def _source(self, problem: Problem, frames: list, learned: dict) -> Source | None:
-        smooth = self._smooth(problem)
-        if smooth.summed is None or smooth.group is None:
+    def _source(self, problem: Problem, affine_fits: list, learned: dict) -> Source | None:
+        marginal = self._marginal(problem)
+        if marginal.summed is None or marginal.group is None:
             return None
         if self.cells:
-            return Cells(smooth.summed, learned["edges"])
-        if self.widths and smooth.summed.all_finite:
-            return Labels.of(smooth.summed)
-        frame, build = frames[smooth.group], SOURCES["grid" if self.widths else "learned"].build
+            return Cells(marginal.summed, learned["edges"])
+        if self.widths and marginal.summed.all_categorical:
+            return Enumeration.of(marginal.summed)
+        affine_fit, build = affine_fits[marginal.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
-        return build(smooth.summed, frame.standing_still(), self.count, self.widths)
+        return build(marginal.summed, affine_fit.standing_still(), self.count, self.widths)
 
-    def _slopes(
+    def _gradients(
         self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
     ) -> Tensor:
         engine = problem.engine
 
-        def build(frames: list, cells: dict, form: dict) -> Callable:
-            def slopes(state: Tensor) -> Sequence[Tensor]:
+        def build(affine_fits: list, cells: dict, form: dict) -> Callable:
+            def gradients(state: Tensor) -> Sequence[Tensor]:
                 centring = Centring(**form)
-                target = self._target(problem, centring, frames, cells)
-                return target.slope(target.position(state)[0], target.still(state))[1:]
+                target = self._target(problem, centring, affine_fits, cells)
+                return target.gradient(target.position(state)[0], target.still(state))[1:]
 
-            return slopes
+            return gradients
 
-        trees = {"frames": tuning.frames, "cells": cells, "centring": form._asdict()}
+        trees = {"frames": tuning.affine_fits, "cells": cells, "centring": form._asdict()}
         function = engine.function(("slopes", self.form), build, *map(engine.hold, trees, trees.values()))
         return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
 
-    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["Hamiltonian"]:
+    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
         """With a step that is accepted often enough, and the length that gives most for its cost."""
         problem, tuning, chains, before = situation
-        last = next((old.leapfrogs for old in before if isinstance(old, Hamiltonian)), 0)
+        last = next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
         move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
 
-        def tried(move: Hamiltonian, step: float) -> tuple[float, float]:
+        def tried(move: HMC, step: float) -> tuple[float, float]:
             """The acceptance rate, and the autocorrelation time."""
             each = move.cost(problem, 2) - move.cost(problem, 1)
             # The early windows have few states, and their tuning is soon replaced.
             count = min(int(_TRIAL / each), len(evidence.states) // 2, _MOST)
             count = max(count, _FEWEST if each < _TRIAL / _FEWEST * 2 else _FEWEST // 2)
-            states, judged = evidence.spread(count), evidence.judged
+            states, monitored = evidence.spread(count), evidence.monitored
             parts = states.split(len(states) if problem.engine.native else move.batch(problem))
             results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
             moved, _, log_ratio = map(torch.cat, zip(*results))
@@ -309,11 +318,11 @@ class Hamiltonian(Learner):
             inside = log_ratio[log_ratio != DIVERGENT]
             merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
             rate = merit / max(len(inside), _LEAST_INSIDE * count)
-            jumps = (judged.read(moved) - judged.read(states)).square().mean(0, keepdim=True)
-            return float(rate), judged.slowest(jumps, count, evidence.variance, integers=False)
+            jumps = (monitored.read(moved) - monitored.read(states)).square().mean(0, keepdim=True)
+            return float(rate), monitored.slowest(jumps, count, evidence.variance, integers=False)
 
         old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
-        step = float(old.walk) if old else len(self._smooth(problem).index) ** -0.25
+        step = float(old.random_walk_step) if old else len(self._marginal(problem).index) ** -0.25
         for _ in range(_STEP_TRIALS):
             step, tested = _corrected(step, tried(move, step)[0], target), step
             if abs(math.log(step / tested)) < _SETTLED:
@@ -345,7 +354,7 @@ class Hamiltonian(Learner):
         return super().abridged.but(leapfrogs=min(self.leapfrogs, 2))
 
     @property
-    def turns(self) -> int:
+    def leapfrog_steps(self) -> int:
         return self.leapfrogs
 
     def first_steps(self, problem: Problem) -> Steps:
@@ -355,22 +364,22 @@ class Hamiltonian(Learner):
         return problem.options.target_accept_prob or _ACCEPTED
 
     def moves(self, problem: Problem) -> Sequence[str]:
-        smooth = self._smooth(problem)
+        marginal = self._marginal(problem)
         return [name for name, site in problem.layout.sites.items() if not site.discrete] + (
-            smooth.summed.names if smooth.summed else []
+            marginal.summed.names if marginal.summed else []
         )
 
     def work(self, problem: Problem) -> Work:
-        smooth = self._smooth(problem)
-        size, (operations, numbers) = len(smooth.index), Work.of_tape(problem.model.cost)
-        if latents := smooth.summed:
+        marginal = self._marginal(problem)
+        size, (operations, numbers) = len(marginal.index), Work.of_tape(problem.model.cost)
+        if latents := marginal.summed:
             operations, numbers = (
                 operations + 25 * math.log2(2 * latents.steps),
                 elements(latents, self.count) + 10 * size,
             )
             # What reads only the candidates is computed once for a whole trajectory.
             numbers *= (
-                _CHAIN_SHARE * self.count ** (self.cells * (latents.width - 1))
+                _CHAIN_SHARE * self.count ** (self.cells * (latents.dimension - 1))
                 if (self.cells or self.widths) and latents.steps > 1
                 else 1
             )
@@ -378,23 +387,25 @@ class Hamiltonian(Learner):
             _OWN_OPERATIONS + _OPERATIONS * operations,
             _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
         )
-        turns = self.leapfrogs + (1.5 if latents else 1.1)
-        alike = self._alike(problem)
-        in_full = (self.leapfrogs + 1) * alike.share + 1 if alike else turns
-        return Work(turns * each.operations, in_full * each.elements)
+        leapfrog_steps = self.leapfrogs + (1.5 if latents else 1.1)
+        duplicates = self._duplicates(problem)
+        in_full = (self.leapfrogs + 1) * duplicates.share + 1 if duplicates else leapfrog_steps
+        return Work(leapfrog_steps * each.operations, in_full * each.elements)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        target = self._target(problem, centring, tuning.frames, learned)
-        return lambda state, steps, turns: hamiltonian(state, steps.walk, turns, target, metric)
+        target = self._target(problem, centring, tuning.affine_fits, learned)
+        return lambda state, steps, leapfrog_steps: hmc(
+            state, steps.random_walk_step, leapfrog_steps, target, metric
+        )
 
     def describe(self, problem: Problem) -> str:
-        smooth = self._smooth(problem)
+        marginal = self._marginal(problem)
         steps = f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
-        text = f"Hamiltonian move of {len(smooth.index)} coordinates, {steps}"
-        if smooth.summed:
-            text += f", summed over {self.count} candidates for {name_some(smooth.summed.names)}"
-        alike = self._alike(problem)
-        return text + (f", with gradients from {alike.series} distinct units" if alike else "")
+        text = f"Hamiltonian move of {len(marginal.index)} coordinates, {steps}"
+        if marginal.summed:
+            text += f", summed over {self.count} candidates for {name_some(marginal.summed.names)}"
+        duplicates = self._duplicates(problem)
+        return text + (f", with gradients from {duplicates.series} distinct units" if duplicates else "")

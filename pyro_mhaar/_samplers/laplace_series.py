@@ -36,7 +36,7 @@ from .base import Evidence, Learner, Move, Situation
 
 #: Proposals of θ in one move. They share the approximation at the start.
 ROUNDS = 4
-MOST_KICKS = 16
+MOST_LEAPFROGS = 16
 _USUAL_ANGLE = 0.7
 # A gradient's operations and elements over those of a density, as for a Hamiltonian move.
 _OPERATIONS, _ELEMENTS = 6.0, 2.5
@@ -47,8 +47,8 @@ _CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
 # The change of a fit, in its standard deviations, at which it has settled.
 _SETTLED = 0.35
 # The acceptance rates to aim for, of the parameters and of the residual; and one that many kicks must reach.
-_PULLED, _TURNED, _HOPELESS = 0.3, 0.75, 0.35
-_WALK, _SHARE, _FIRST_KICKS = 2.0, 0.8, 2
+_PCN_TARGET, _RESIDUAL_TARGET, _HOPELESS = 0.3, 0.75, 0.35
+_WALK, _SHARE, _FIRST_LEAPFROGS = 2.0, 0.8, 2
 # The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
 _ROTATION = 1.75
 # The parts of a `Laplace`, which are kept field by field.
@@ -91,7 +91,7 @@ def _no_info(state: Tensor) -> Info:
     return Info(state.new_zeros(len(state), dtype=torch.bool), state.new_zeros(len(state)))
 
 
-def redrawn(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor, Info]:
+def gaussian_step(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor, Info]:
     """For a series that is Gaussian given θ: each proposal of θ comes with a fresh residual."""
 
     def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
@@ -111,8 +111,8 @@ def redrawn(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor, Info]
     return state, Info(accepted, log_ratio.clamp(min=DIVERGENT))
 
 
-def carried(
-    state: Tensor, steps: Steps, kicks: int | Tensor, angle: Tensor, series: Laplace
+def split_hmc_step(
+    state: Tensor, steps: Steps, leapfrogs: int | Tensor, angle: Tensor, series: Laplace
 ) -> tuple[Tensor, Info]:
     """For any series: θ moves with the residual held, and then the residual by Hamiltonian dynamics.
 
@@ -122,8 +122,8 @@ def carried(
     def beyond_normal(residual: Tensor, state: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log-density less that of a standard normal. Its value is not needed."""
         near = Approximation.of(parts)
-        slope = series.bands.slope(series.model, series.write(state, near.forward(residual)))
-        return torch.zeros_like(residual[:, 0]), near.root.down(slope) + residual
+        gradient = series.bands.gradient(series.model, series.write(state, near.forward(residual)))
+        return torch.zeros_like(residual[:, 0]), near.cholesky.down(gradient) + residual
 
     def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
         residual, state, here, *parts = carry[:-2]
@@ -139,8 +139,8 @@ def carried(
             residual,
             first,
             step,
-            kicks,
-            MOST_KICKS,
+            leapfrogs,
+            MOST_LEAPFROGS,
             rotate,
             beyond_normal,
             [state, *parts],
@@ -185,9 +185,9 @@ def _has_settled(old: Tensor, new: Tensor) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Banded(Learner):
+class LaplaceSeries(Learner):
     name = "banded"
-    steered = True
+    is_hamiltonian = True
 
     #: The matrix's rows, the widths of its band and border, the gradients that give it, and the other reals.
     rows: int
@@ -196,7 +196,7 @@ class Banded(Learner):
     gradients: int
     parameters: int
     #: In each move of the residual. With none it is drawn afresh, which suits a series that is Gaussian.
-    kicks: int = 0
+    leapfrogs: int = 0
 
     @classmethod
     def _bands(cls, situation: Situation, evidence: Evidence) -> Bands | None:
@@ -204,31 +204,31 @@ class Banded(Learner):
         problem, learned, states = situation.problem, situation.tuning.learned, evidence.states
         if cls.name not in learned:
             model, groups = _recorded(problem), problem.groups
-            possible = problem.smooth and may_have_bands(model, groups) and problem.differentiable
+            possible = problem.marginal and may_have_bands(model, groups) and problem.differentiable
             found = possible and find_bands(model, groups, states[-1], standard_deviations(states))
             learned[cls.name] = _named(found, "bands") if found else {}
         return _part(learned[cls.name], "bands") if learned[cls.name] else None
 
     @classmethod
-    def _untuned(cls, situation: Situation, evidence: Evidence) -> "Banded | None":
+    def _untuned(cls, situation: Situation, evidence: Evidence) -> "LaplaceSeries | None":
         if (bands := cls._bands(situation, evidence)) is None:
             return None
         linear = is_linear(_recorded(situation.problem), bands, evidence.spread(4))
-        last = next((old.kicks for old in situation.before if isinstance(old, Banded)), 0)
+        last = next((old.leapfrogs for old in situation.before if isinstance(old, LaplaceSeries)), 0)
         return cls(
             rows=len(bands.index),
             width=len(bands.places) - 1 - bands.effects.shape[1],
             effects=bands.effects.shape[1],
             gradients=len(bands.colours),
             parameters=len(bands.parameters),
-            kicks=0 if linear else last or _FIRST_KICKS,
+            leapfrogs=0 if linear else last or _FIRST_LEAPFROGS,
         )
 
     @classmethod
     def guess(cls, situation: Situation) -> float:
         """Microseconds for an effective draw, if the real coordinates were the plainest of series."""
         rows = int((~situation.problem.layout.discrete).sum())
-        move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, kicks=1)
+        move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, leapfrogs=1)
         return _GUESSED_TIME * move.cost(situation.problem, situation.chains)
 
     @classmethod
@@ -236,55 +236,62 @@ class Banded(Learner):
         return cls.explore(situation, evidence)[0]
 
     @classmethod
-    def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["Banded"], Tensor]:
+    def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["LaplaceSeries"], Tensor]:
         """The window may have mixed badly, so it is fitted to its own draws, which it gives too."""
         if (move := cls._untuned(situation, evidence)) is None:
             return [], evidence.states
         problem, tuning = situation.problem, situation.tuning
         old = tuning.steps.get(move.key)
-        pull, states = float(old.pull) if old else 1.0, evidence.spread(min(_CHAINS, move.batch(problem)))
+        pcn_step, states = (
+            float(old.pcn_step) if old else 1.0,
+            evidence.spread(min(_CHAINS, move.batch(problem))),
+        )
         draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
         # The window began before the chains had reached the draws that its move was fitted to.
         if not any(each.form == move.form for each in situation.before):
             move._fit(situation, draws)
-        target = problem.options.target_accept_prob or _TURNED
+        target = problem.options.target_accept_prob or _RESIDUAL_TARGET
         for _ in range(_MOST_RUNS):
-            path, pulled, turned = move._run(situation, evidence, states, pull)
-            if (2 * move.kicks >= MOST_KICKS and turned < _HOPELESS) or not path.diff(dim=0).any():
+            path, parameter_rate, turned = move._run(situation, evidence, states, pcn_step)
+            if (2 * move.leapfrogs >= MOST_LEAPFROGS and turned < _HOPELESS) or not path.diff(dim=0).any():
                 return [], evidence.states
-            pull = min(pull * math.exp(2 * (pulled - _PULLED)), 1.0)
-            tried, move, states = move, move._with_kicks_for(turned, target), path[-1]
+            pcn_step = min(pcn_step * math.exp(2 * (parameter_rate - _PCN_TARGET)), 1.0)
+            tried, move, states = move, move._with_leapfrogs_for(turned, target), path[-1]
             before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
-            settled = move.kicks <= tried.kicks and _has_settled(before[:, theta], draws[:, theta])
+            settled = move.leapfrogs <= tried.leapfrogs and _has_settled(before[:, theta], draws[:, theta])
             move._fit(situation, torch.cat([before, draws]) if settled else draws)
             if settled:
                 break
-        tuning.steps[move.key] = Steps(*move._steps(states, pull)[0])
+        tuning.steps[move.key] = Steps(*move._steps(states, pcn_step)[0])
         return [move], draws
 
-    def _with_kicks_for(self, rate: float, target: float) -> Self:
+    def _with_leapfrogs_for(self, rate: float, target: float) -> Self:
         """The chance of a rejection goes as the square of the angle between kicks."""
-        wanted = self.kicks * math.sqrt((1 - rate) / (1 - target))
-        return self.but(kicks=min(max(math.ceil(wanted - 0.1), 1), MOST_KICKS)) if self.kicks else self
+        wanted = self.leapfrogs * math.sqrt((1 - rate) / (1 - target))
+        return (
+            self.but(leapfrogs=min(max(math.ceil(wanted - 0.1), 1), MOST_LEAPFROGS))
+            if self.leapfrogs
+            else self
+        )
 
-    def _steps(self, like: Tensor, pull: float) -> Tensor:
-        return like.new_tensor([[pull * _WALK / math.sqrt(max(self.parameters, 1)), pull, _SHARE]])
+    def _steps(self, like: Tensor, pcn_step: float) -> Tensor:
+        return like.new_tensor([[pcn_step * _WALK / math.sqrt(max(self.parameters, 1)), pcn_step, _SHARE]])
 
     def _fit(self, situation: Situation, states: Tensor) -> None:
         learned = situation.tuning.learned
         bands = _part(learned[self.name], "bands")
-        series = fit_series(_recorded(situation.problem), bands, states, linear=not self.kicks)
-        learned[self.name] = {"angle": states.new_tensor([_ROTATION / max(self.kicks, 1)])}
+        series = fit_series(_recorded(situation.problem), bands, states, linear=not self.leapfrogs)
+        learned[self.name] = {"angle": states.new_tensor([_ROTATION / max(self.leapfrogs, 1)])}
         for name in _PARTS:
             learned[self.name] |= _named(getattr(series, name), name)
 
     def _run(
-        self, situation: Situation, evidence: Evidence, states: Tensor, pull: float
+        self, situation: Situation, evidence: Evidence, states: Tensor, pcn_step: float
     ) -> tuple[Tensor, float, float]:
         """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
         count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
         count = max(count, (_FEWEST_MOVES + 2 * self.parameters) * _CHAINS // len(states))
-        move, steps, visited, ratios = evidence.bound(self), self._steps(states, pull), [states], []
+        move, steps, visited, ratios = evidence.bound(self), self._steps(states, pcn_step), [states], []
         for _ in range(count):
             states, _, log_ratio = move(states, steps)
             visited.append(states)
@@ -296,21 +303,21 @@ class Banded(Learner):
 
     @property
     def form(self) -> Move:
-        return self.but(kicks=min(self.kicks, 1), repeats=1, every=1, phase=0)
+        return self.but(leapfrogs=min(self.leapfrogs, 1), repeats=1, every=1, phase=0)
 
     @property
     def abridged(self) -> Self:
-        return self.but(kicks=min(self.kicks, 2), repeats=1)
+        return self.but(leapfrogs=min(self.leapfrogs, 2), repeats=1)
 
     @property
-    def turns(self) -> int:
-        return max(self.kicks, 1)
+    def leapfrog_steps(self) -> int:
+        return max(self.leapfrogs, 1)
 
     def first_steps(self, problem: Problem) -> Steps:
         return Steps(*self._steps(problem.first_state, 1.0)[0])
 
     def acceptance_target(self, problem: Problem) -> float:
-        return _PULLED
+        return _PCN_TARGET
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return [name for name, site in problem.layout.sites.items() if not site.discrete]
@@ -321,16 +328,18 @@ class Banded(Learner):
         solve = self.rows * (8 + 3 * self.width + 2 * self.effects)
         approximation = self.gradients * gradient.elements + (2 + self.effects) * solve + numbers
         approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
-        kicks = self.kicks * (gradient.elements + 2 * solve) + bool(self.kicks) * (numbers + 4 * solve)
+        leapfrogs = self.leapfrogs * (gradient.elements + 2 * solve) + bool(self.leapfrogs) * (
+            numbers + 4 * solve
+        )
         return Work(
             (ROUNDS + 1) * (150 + operations + gradient.operations)
-            + ROUNDS * self.kicks * gradient.operations,
-            (ROUNDS + 1) * approximation + ROUNDS * kicks,
+            + ROUNDS * self.leapfrogs * gradient.operations,
+            (ROUNDS + 1) * approximation + ROUNDS * leapfrogs,
         )
 
     def _in_blocks(self) -> Work:
         """What torch does besides, as it has no routine for bands."""
-        passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.kicks + bool(self.kicks))
+        passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.leapfrogs + bool(self.leapfrogs))
         return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
 
     def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
@@ -341,12 +350,18 @@ class Banded(Learner):
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned = tuning.learned[self.name]
         series = Laplace(_recorded(problem), *[_part(learned, name) for name in _PARTS])
-        if not self.kicks:
-            return lambda state, steps, _: redrawn(state, steps, series)
-        return lambda state, steps, kicks: carried(state, steps, kicks, learned["angle"], series)
+        if not self.leapfrogs:
+            return lambda state, steps, _: gaussian_step(state, steps, series)
+        return lambda state, steps, leapfrogs: split_hmc_step(
+            state, steps, leapfrogs, learned["angle"], series
+        )
 
     def describe(self, problem: Problem) -> str:
-        residual = f"{self.kicks} gradient step{'s' * (self.kicks > 1)}" if self.kicks else "drawn afresh"
+        residual = (
+            f"{self.leapfrogs} gradient step{'s' * (self.leapfrogs > 1)}"
+            if self.leapfrogs
+            else "drawn afresh"
+        )
         return (
             f"move of {self.parameters} parameter{'s' * (self.parameters != 1)} with a series of {self.rows} "
             f"coordinates, in a band of width {self.width}, {residual}"

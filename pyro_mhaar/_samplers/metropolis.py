@@ -27,24 +27,28 @@ def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tu
 
 
 @dataclass(frozen=True, kw_only=True)
-class Carrying(Move):
+class NonCentredMove(Move):
     #: The groups that it carries along.
-    carried: tuple[int, ...] = ()
+    non_centred_groups: tuple[int, ...] = ()
     #: The ratios that it averages.
     count: int = 1
 
     @property
     def key(self) -> str:
-        return f"{super().key} {self.carried}"
+        return f"{super().key} {self.non_centred_groups}"
 
-    def carry(self, problem: Problem, tuning: Tuning) -> NonCentred:
+    def non_centring(self, problem: Problem, tuning: Tuning) -> NonCentred:
         return NonCentred(
-            [non_centring_of(problem.groups[i], frame) for i in self.carried if (frame := tuning.frames[i])]
+            [
+                non_centring_of(problem.groups[i], affine_fit)
+                for i in self.non_centred_groups
+                if (affine_fit := tuning.affine_fits[i])
+            ]
         )
 
     def work(self, problem: Problem) -> Work:
         operations, numbers = Work.of_densities(problem, self.count)
-        for latents in (problem.groups[i] for i in self.carried):
+        for latents in (problem.groups[i] for i in self.non_centred_groups):
             levels = math.log2(latents.steps)
             operations += _OPERATIONS + _LEVEL_OPERATIONS * levels
             numbers += self.count * latents.group.size * (_ELEMENTS + _LEVEL_ELEMENTS * levels)
@@ -52,14 +56,14 @@ class Carrying(Move):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Transport(Carrying):
+class Metropolis(NonCentredMove):
     """With no group to carry, it is plain Metropolis-Hastings."""
 
     name = "transport"
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        carry, density = self.carry(problem, tuning), problem.model.log_density
-        return lambda state, proposal: metropolis(state, carry.along(state, proposal), density)
+        non_centring, density = self.non_centring(problem, tuning), problem.model.log_density
+        return lambda state, proposal: metropolis(state, non_centring.along(state, proposal), density)
 
     def describe(self, problem: Problem) -> str:
-        return "Metropolis-Hastings" + ", carrying the latents along" * bool(self.carried)
+        return "Metropolis-Hastings" + ", carrying the latents along" * bool(self.non_centred_groups)

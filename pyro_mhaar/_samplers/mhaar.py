@@ -16,7 +16,7 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Transition
 from .metropolis import (
-    Carrying,
+    NonCentredMove,
 )
 
 #: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters
@@ -49,8 +49,8 @@ def mhaar(
     count: int,
     omega: Omega | None = None,
 ) -> tuple[Tensor, Info]:
-    chance = omega(state, proposal.state) if omega else torch.full_like(proposal.log_ratio, 0.5)
-    first = uniform(state, len(state)) < chance
+    probability = omega(state, proposal.state) if omega else torch.full_like(proposal.log_ratio, 0.5)
+    first = uniform(state, len(state)) < probability
     # Both mechanisms begin with one forward draw. c=1 adds more of them; c=2 adds draws of the way back.
     forward, correction = auxiliary(state, proposal.state, 1)
     start = choose(first, state, forward[:, 0])
@@ -64,13 +64,13 @@ def mhaar(
     new = choose(first, row(ends, picked), forward[:, 0])
     if omega:
         back = omega(new, state)
-        log_ratio = log_ratio + torch.where(first, (1 - back) / chance, back / (1 - chance)).log()
+        log_ratio = log_ratio + torch.where(first, (1 - back) / probability, back / (1 - probability)).log()
     info = decide(log_ratio)
     return choose(info.accepted, new, state), info
 
 
 @dataclass(frozen=True, kw_only=True)
-class AveragedTransport(Carrying):
+class MHAAR(NonCentredMove):
     """Algorithm 1, for `rao_blackwellize=False`: each auxiliary draw also shakes the carried latents."""
 
     name = "auxiliary"
@@ -79,10 +79,10 @@ class AveragedTransport(Carrying):
     count: int = 8
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        size = sum(problem.groups[i].group.size for i in self.carried)
-        carry = NonCentred(self.carry(problem, tuning).transforms, _SPREAD / math.sqrt(size))
+        size = sum(problem.groups[i].group.size for i in self.non_centred_groups)
+        non_centring = NonCentred(self.non_centring(problem, tuning).transforms, _SPREAD / math.sqrt(size))
         return functools.partial(
-            mhaar, log_density=problem.model.log_density, auxiliary=carry, count=self.count
+            mhaar, log_density=problem.model.log_density, auxiliary=non_centring, count=self.count
         )
 
     def describe(self, problem: Problem) -> str:

@@ -15,11 +15,18 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, row
-from pyro_mhaar._core.candidates import Candidates, Grid, Labels, Local, Source, Stratified
+from pyro_mhaar._core.candidates import Candidates, Enumeration, Grid, Local, Source, Stratified
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
 from pyro_mhaar._core.refresh import refresh_only, with_path
-from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, Frame, FromPrior, Learned
-from pyro_mhaar._core.trellis import Lattice, build_lattice
+from pyro_mhaar._core.transforms.latents import (
+    LOCATION,
+    LOG_INNOVATION,
+    LOG_SCALE,
+    AffineFit,
+    FromPrior,
+    Learned,
+)
+from pyro_mhaar._core.trellis import Trellis, build_trellis
 from pyro_mhaar._core.variates import uniform, uniform_like
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
@@ -61,34 +68,34 @@ def veto(log_ratio: Tensor, candidates: Candidates) -> Tensor:
     return log_ratio.masked_fill(candidates.stuck.any(-1), -torch.inf)
 
 
-def rao_blackwell(
+def mhaar_rb(
     state: Tensor, proposal: Proposal, latents: "Latents", source: Source, midpoint: bool, refresh: bool
 ) -> tuple[Tensor, Info]:
     first, points, bridge = bridged(state, proposal, midpoint)
     candidates = source(points, row(points, bridge))
-    lattice = build_lattice(latents, points, candidates)
+    trellis = build_trellis(latents, points, candidates)
     if midpoint:
-        info, path, refreshed = _through_midpoint(lattice, candidates, proposal, first)
+        info, path, refreshed = _through_midpoint(trellis, candidates, proposal, first)
     else:
         # With the bridge at a for c=1, and so at b for c=2, both have the ratio A Z_b / Z_a. Both draw the
         # path at b on acceptance, and refresh at a on rejection.
-        totals = lattice.log_total
+        totals = trellis.log_total
         info = decide(veto(proposal.log_ratio + totals[:, PROPOSED] - totals[:, CURRENT], candidates))
-        path, refreshed = lattice.draw(info.accepted.long()), totals[:, CURRENT].isfinite()
+        path, refreshed = trellis.draw(info.accepted.long()), totals[:, CURRENT].isfinite()
     moved = with_path(latents, points, candidates, info.accepted.long(), path)
     return choose(info.accepted | refreshed if refresh else info.accepted, moved, state), info
 
 
 def _through_midpoint(
-    lattice: Lattice, candidates: Candidates, proposal: Proposal, first: Tensor
+    trellis: Trellis, candidates: Candidates, proposal: Proposal, first: Tensor
 ) -> tuple[Info, Tensor, Tensor]:
     assert candidates.current is None
-    chosen = lattice.draw(torch.where(first, PROPOSED, MIDPOINT))
-    spare = lattice.draw(torch.full_like(first, CURRENT, dtype=torch.long))
-    at_a, at_b, at_bridge = lattice.log_weights(
+    chosen = trellis.draw(torch.where(first, PROPOSED, MIDPOINT))
+    spare = trellis.draw(torch.full_like(first, CURRENT, dtype=torch.long))
+    at_a, at_b, at_bridge = trellis.log_weights(
         torch.cat([torch.zeros_like(spare), chosen, spare], 1)
     ).unbind(1)
-    total_a, total_b, total_bridge = lattice.log_total.unbind(1)
+    total_a, total_b, total_bridge = trellis.log_total.unbind(1)
     log_q = veto(proposal.log_ratio, candidates)
     # The c=1 ratio as seen from the current path, and from the one that a refresh would take.
     forward = (at_bridge - at_a)[:, ::2] + (log_q + total_b - total_bridge).unsqueeze(1)
@@ -105,37 +112,39 @@ class SourceKind(NamedTuple):
     #: The numbers of candidates to try. The first is the default.
     counts: tuple[int, ...]
     #: From the group, its frame, the count and a grid's widths. None if it draws step by step.
-    build: Callable[[Latents, Frame, int, tuple[int, ...]], Source] | None = None
+    build: Callable[[Latents, AffineFit, int, tuple[int, ...]], Source] | None = None
 
 
-def _local(latents: Latents, frame: Frame, count: int, widths: tuple[int, ...]) -> Source:
-    radius = torch.full_like(frame.base[0], 1 / math.sqrt(latents.width))
+def _local(latents: Latents, affine_fit: AffineFit, count: int, widths: tuple[int, ...]) -> Source:
+    radius = torch.full_like(affine_fit.base[0], 1 / math.sqrt(latents.dimension))
     if latents.steps > 1:
-        radius = radius * (frame.base[LOG_INNOVATION] - frame.base[LOG_SCALE]).exp()
-    return Local(Learned(latents, frame), count, radius)
+        radius = radius * (affine_fit.base[LOG_INNOVATION] - affine_fit.base[LOG_SCALE]).exp()
+    return Local(Learned(latents, affine_fit), count, radius)
 
 
 SOURCES: dict[Origin, SourceKind] = {
     "learned": SourceKind(
         "learned candidates that move with the parameters",
         (8, 4, 16, 32),
-        lambda latents, frame, count, _: Stratified(Learned(latents, frame), count),
+        lambda latents, affine_fit, count, _: Stratified(Learned(latents, affine_fit), count),
     ),
     "local": SourceKind("local candidates", (8, 4, 16), _local),
     "grid": SourceKind(
         "candidates that enumerate a window",
         (),
-        lambda latents, frame, _, widths: Grid.around(latents, frame, list(widths)),
+        lambda latents, affine_fit, _, widths: Grid.around(latents, affine_fit, list(widths)),
     ),
     "non-centred": SourceKind(
         "candidates at the prior's location and scale",
         (8, 32),
-        lambda latents, frame, count, _: Stratified(FromPrior(latents, frame), count),
+        lambda latents, affine_fit, count, _: Stratified(FromPrior(latents, affine_fit), count),
     ),
     "wide": SourceKind(
         "wide candidates",
         (16,),
-        lambda latents, frame, count, _: Stratified(Learned(latents, frame.widened(latents)), count),
+        lambda latents, affine_fit, count, _: Stratified(
+            Learned(latents, affine_fit.widened(latents)), count
+        ),
     ),
     "prior": SourceKind("candidates from the prior", (16, 8, 32)),
     "guide": SourceKind("candidates from the guide", (16, 8, 32)),
@@ -147,15 +156,15 @@ def stepwise(latents: Latents, count: int, guided: bool = False) -> ConditionalS
     return ConditionalSMC(latents, latents.markov(guided), count, linear)
 
 
-def over_paths(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "AllPaths":
+def mhaar_rb_or_s(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "MHAARRB":
     """The move of the kind that the kernel stands for. The user's `num_particles` overrules `count`."""
-    kind: Any = KINDS["some paths"] if problem.options.method == "some paths" else AllPaths
+    kind: Any = KINDS["some paths"] if problem.options.method == "some paths" else MHAARRB
     count = problem.options.num_particles or count or SOURCES[candidates].counts[0]
     return kind(group=group, candidates=candidates, count=max(count, 2))
 
 
 @dataclass(frozen=True, kw_only=True)
-class AllPaths(GroupMove):
+class MHAARRB(GroupMove):
     name = "all paths"
 
     candidates: Origin
@@ -171,11 +180,11 @@ class AllPaths(GroupMove):
         if asked == "auto":
             wanted = [("learned", count) for count in SOURCES["learned"].counts] + [("local", 8)]
             wanted += [
-                ("non-centred", count) for count in SOURCES["non-centred"].counts if latents.has_prior_frame
+                ("non-centred", count) for count in SOURCES["non-centred"].counts if latents.has_prior_moments
             ]
         else:
             wanted = [(asked, count) for count in SOURCES[asked].counts]
-        moves = [over_paths(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
+        moves = [mhaar_rb_or_s(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
         if latents.all_discrete and asked in ("auto", "learned"):
             moves = _with_grids(situation, moves)
         moves = list(dict.fromkeys(moves))
@@ -188,9 +197,9 @@ class AllPaths(GroupMove):
     def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
         problem, latents = situation.problem, situation.problem.groups[group]
         if latents.steps > 1:
-            yield over_paths(problem, group, "wide")
-        if (latents.steps == 1 or poor()) and not latents.has_prior_frame and not latents.markov_obstacle():
-            yield over_paths(problem, group, "prior")
+            yield mhaar_rb_or_s(problem, group, "wide")
+        if (latents.steps == 1 or poor()) and not latents.has_prior_moments and not latents.markov_obstacle():
+            yield mhaar_rb_or_s(problem, group, "prior")
 
     @property
     def key(self) -> str:
@@ -201,7 +210,7 @@ class AllPaths(GroupMove):
         return self.candidates in ("non-centred", "prior")
 
     @property
-    def leaves_room_for_transport(self) -> bool:
+    def gains_from_non_centring(self) -> bool:
         return not self.widths
 
     @property
@@ -209,7 +218,7 @@ class AllPaths(GroupMove):
         return SOURCES[self.candidates].build is None
 
     def enumerates(self, problem: Problem) -> bool:
-        return bool(self.widths and self.latents(problem).all_finite)
+        return bool(self.widths and self.latents(problem).all_categorical)
 
     def takes_proposals(self, problem: Problem) -> bool:
         return problem.options.method != "plain"
@@ -226,15 +235,15 @@ class AllPaths(GroupMove):
         return Work(operations, numbers)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        latents, frame, options = self.latents(problem), tuning.frames[self.group], problem.options
+        latents, affine_fit, options = self.latents(problem), tuning.affine_fits[self.group], problem.options
         source: Source
         midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
         # The other forms single the current path out.
-        if self.enumerates(problem) and (self.block < 0 or (move is rao_blackwell and not midpoint)):
-            source = Labels.of(latents)
+        if self.enumerates(problem) and (self.block < 0 or (move is mhaar_rb and not midpoint)):
+            source = Enumeration.of(latents)
         elif build := SOURCES[self.candidates].build:
-            assert frame is not None
-            source = build(latents, frame, self.count, self.widths)
+            assert affine_fit is not None
+            source = build(latents, affine_fit, self.count, self.widths)
         else:
             source = stepwise(latents, self.count, guided=self.candidates == "guide")
         if self.block < 0:
@@ -244,7 +253,7 @@ class AllPaths(GroupMove):
         )
 
     def _algorithm(self, problem: Problem) -> Callable:
-        return rao_blackwell
+        return mhaar_rb
 
     def _title(self, problem: Problem) -> str:
         return "MHAAR-RB"
@@ -257,7 +266,7 @@ class AllPaths(GroupMove):
         )
 
 
-def _with_grids(situation: Situation, moves: list[AllPaths]) -> list[AllPaths]:
+def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:
     problem, chains, first = situation.problem, situation.chains, moves[0]
     latents = first.latents(problem)
     largest = problem.options.num_particles or (_LARGEST_GRID if latents.steps == 1 else _LARGEST_CHAIN_GRID)
@@ -268,23 +277,27 @@ def _with_grids(situation: Situation, moves: list[AllPaths]) -> list[AllPaths]:
     ]
     if not grids:
         return moves
-    if latents.all_finite and grids[0].cost(problem, chains) < _EXACT_PREMIUM * first.cost(problem, chains):
+    if latents.all_categorical and grids[0].cost(problem, chains) < _EXACT_PREMIUM * first.cost(
+        problem, chains
+    ):
         return grids
     return grids + moves if grids[0].count <= _SMALL_GRID else moves + grids
 
 
 def _windows(latents: Latents, tuning: Tuning, group: int) -> list[tuple[int, ...]]:
     """Window widths that hold most of each integer's posterior, as the parameters vary."""
-    frame = tuning.frames[group]
-    assert frame is not None
-    variance = (2 * frame.base[LOG_SCALE]).exp()
-    if len(frame.index):
-        along_axes = torch.tensordot(tuning.fit.root.mT, frame.slopes[:, LOCATION], 1)
+    affine_fit = tuning.affine_fits[group]
+    assert affine_fit is not None
+    variance = (2 * affine_fit.base[LOG_SCALE]).exp()
+    if len(affine_fit.index):
+        along_axes = torch.tensordot(tuning.fit.scale_tril.mT, affine_fit.coefficients[:, LOCATION], 1)
         variance = variance + along_axes.square().sum(0)
-    whole = (latents.high - latents.low + 1) * latents.finite
+    whole = (latents.high - latents.low + 1) * latents.categorical
     found = []
     for reach in _REACHES:
-        widths = torch.where(latents.finite, whole, (reach * variance.sqrt() + 1.5).ceil().clamp(max=1e6))
+        widths = torch.where(
+            latents.categorical, whole, (reach * variance.sqrt() + 1.5).ceil().clamp(max=1e6)
+        )
         widths = widths.minimum(latents.high - latents.low + 1) * latents.present
         typical = widths.sort(-1).values[:, int(_SERVED * latents.units)]
         found.append(tuple(map(int, typical.maximum(whole.nan_to_num(0.0).amax(-1)).clamp(min=1))))

@@ -10,15 +10,15 @@ from torch import Tensor
 from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, decide, row
 from pyro_mhaar._core.candidates import Source
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
-from pyro_mhaar._core.trellis import build_lattice, follow
+from pyro_mhaar._core.trellis import build_trellis, follow
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.problem import Problem
 
 from .mhaar import average
 from .mhaar_rb import (
     CURRENT,
+    MHAARRB,
     PROPOSED,
-    AllPaths,
     bridged,
     veto,
 )
@@ -36,14 +36,14 @@ def _draw_paths(
     candidates = source(points, zeta)
     assert candidates.current is None
     at_bridge = candidates._replace(values=row(candidates.values, bridge).unsqueeze(1), log_jacobian=None)
-    lattice = build_lattice(latents, zeta.unsqueeze(1), at_bridge)
-    index = torch.constant_pad_nd(lattice.draw(torch.zeros_like(bridge), number), (0, 0, 1, 0))
-    allowed = veto(nothing[:, 0].masked_fill(~lattice.log_total[:, 0].isfinite(), -torch.inf), candidates)
+    trellis = build_trellis(latents, zeta.unsqueeze(1), at_bridge)
+    index = torch.constant_pad_nd(trellis.draw(torch.zeros_like(bridge), number), (0, 0, 1, 0))
+    allowed = veto(nothing[:, 0].masked_fill(~trellis.log_total[:, 0].isfinite(), -torch.inf), candidates)
     jacobian = nothing if candidates.log_jacobian is None else candidates.log_jacobian
     return follow(candidates.values, index), jacobian, allowed
 
 
-def subsampled(
+def mhaar_s(
     state: Tensor,
     proposal: Proposal,
     log_density: LogDensity,
@@ -73,15 +73,13 @@ def subsampled(
 
 
 @dataclass(frozen=True, kw_only=True)
-class SomePaths(AllPaths):
-    """`over_paths` puts it in the place of `AllPaths`, so it makes no offers of its own."""
+class MHAARS(MHAARRB):
+    """`mhaar_rb_or_s` puts it in the place of `MHAARRB`, so it makes no offers of its own."""
 
     name = "some paths"
 
     def _algorithm(self, problem: Problem) -> Callable:
-        return functools.partial(
-            subsampled, log_density=problem.model.log_density, number=problem.options.paths
-        )
+        return functools.partial(mhaar_s, log_density=problem.model.log_density, number=problem.options.paths)
 
     def _title(self, problem: Problem) -> str:
         return f"MHAAR-S with {problem.options.paths} paths"

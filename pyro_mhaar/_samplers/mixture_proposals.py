@@ -20,8 +20,8 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, GroupMove, Move, Situation, Transition
-from .metropolis import Transport
-from .mhaar_rb import over_paths
+from .metropolis import Metropolis
+from .mhaar_rb import mhaar_rb_or_s
 
 _LEAST_DRAWS, _MOST_DRAWS, _ROUNDS, _REFITS = 150, 600, 14, 3
 # The share of draws that their weights leave effective: enough to need no mixture, and the least that is of
@@ -33,10 +33,10 @@ _HEAVIEST = 6.0
 # in a proposal costs less than too little.
 _POWER = 0.5
 # A new component has this log share of the next round's draws.
-_SCOUT_SHARE = -1.0
+_NEW_SHARE = -1.0
 
 
-def hop(state: Tensor, mixture: Mixture) -> Proposal:
+def mode_jump(state: Tensor, mixture: Mixture) -> Proposal:
     """To the like place in another component. All others have equal chances, which cancel in the ratio."""
     white, parts = mixture.place(mixture.read(state))
     source = categorical(parts, 1)[:, 0]
@@ -74,7 +74,7 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
         return None
     mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))
     for done in range(_ROUNDS - 1):
-        mixture = _grown(mixtures[-1], points, power * heights, proposals, scouting=done < _ROUNDS - 2)
+        mixture = _grown(mixtures[-1], points, power * heights, proposals, growing=done < _ROUNDS - 2)
         mixtures.append(mixture)
         drawn = mixture.draw(count)
         # Each point is weighed as if it had come from all the rounds together.
@@ -89,8 +89,8 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
     return mixture._replace(log_shares=((owned + mixture.log_shares.exp()) / 2).log()) if useful else None
 
 
-def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor, scouting: bool) -> Mixture:
-    """After a few steps of EM. If `scouting`, it has one more component, where it falls shortest."""
+def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor, growing: bool) -> Mixture:
+    """After a few steps of EM. If `growing`, it has one more component, where it falls shortest."""
     # Points are drawn by their weights, so that the work does not grow with the rounds.
     weights = (heights - proposals).softmax(0)
     effective = weights.square().sum().reciprocal()
@@ -100,16 +100,20 @@ def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor,
     for _ in range(_REFITS):
         white, parts = mixture.place(points)
         shares = (parts.softmax(1) * weights[:, None]).mT
-        pulls = shares * ((FREEDOM + size) / (FREEDOM + white.square().sum(-1))).mT
+        robust_weights = shares * ((FREEDOM + size) / (FREEDOM + white.square().sum(-1))).mT
         # The old component counts as a few points, which keeps one with little weight from collapsing.
         old = (size + 2) / effective
-        centres = (pulls @ points + old * mixture.centres) / (pulls.sum(1, keepdim=True) + old)
+        centres = (robust_weights @ points + old * mixture.centres) / (
+            robust_weights.sum(1, keepdim=True) + old
+        )
         offsets = points - centres[:, None]
-        scatter = (pulls[..., None] * offsets).mT @ offsets + old * mixture.roots @ mixture.roots.mT
+        scatter = (
+            robust_weights[..., None] * offsets
+        ).mT @ offsets + old * mixture.sqrt_covs @ mixture.sqrt_covs.mT
         masses = shares.sum(1)
         covariances = scatter / (masses + old)[:, None, None]
         mixture = Mixture.of(mixture.index, centres, covariances, (masses + 0.3 / len(masses)).log())
-    if not scouting:
+    if not growing:
         return mixture
     parts = mixture.place(points)[1]
     worst = (heights[chosen] - parts.logsumexp(1)).argmax()
@@ -117,7 +121,7 @@ def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor,
         mixture.index,
         torch.cat([centres, points[worst][None]]),
         torch.cat([covariances, covariances[parts[worst].argmax()][None]]),
-        torch.cat([mixture.log_shares, mixture.log_shares.new_full((1,), _SCOUT_SHARE)]),
+        torch.cat([mixture.log_shares, mixture.log_shares.new_full((1,), _NEW_SHARE)]),
     )
 
 
@@ -130,14 +134,14 @@ class _FromMixture(Addition):
 
     @classmethod
     def _weighed(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
-        weigher: Move = Transport()
+        weigher: Move = Metropolis()
         if main := next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None):
             # Candidates that were fitted to one mode are no good at another.
             weigher, latents = main, main.latents(problem)
             if not (main.enumerates(problem) or main.from_prior):
-                if latents.has_prior_frame or not latents.markov_obstacle():
-                    weigher = over_paths(
-                        problem, main.group, "non-centred" if latents.has_prior_frame else "prior", 32
+                if latents.has_prior_moments or not latents.markov_obstacle():
+                    weigher = mhaar_rb_or_s(
+                        problem, main.group, "non-centred" if latents.has_prior_moments else "prior", 32
                     )
         return [cls(weigher=tuple(weigher.but(block=0, repeats=1, every=1, phase=0).state_dict().items()))]
 
@@ -153,7 +157,7 @@ class _FromMixture(Addition):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hop(_FromMixture):
+class ModeJump(_FromMixture):
     name = "hop"
 
     @classmethod
@@ -164,14 +168,14 @@ class Hop(_FromMixture):
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
     ) -> tuple[Proposal, tuple]:
         assert tuning.modes is not None
-        return hop(state, tuning.modes), ()
+        return mode_jump(state, tuning.modes), ()
 
     def describe(self, problem: Problem) -> str:
         return "a jump between the posterior's modes"
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureDraw(_FromMixture):
+class IndependenceSampler(_FromMixture):
     name = "mixture"
 
     @classmethod

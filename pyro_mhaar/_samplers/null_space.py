@@ -22,7 +22,7 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, Move, Situation, Transition
 from .mhaar import mhaar
-from .mhaar_rb import rao_blackwell
+from .mhaar_rb import mhaar_rb
 from .single_site import MOST_REPEATS
 
 
@@ -32,7 +32,7 @@ def _multiples(like: Tensor, reach: float, *shape: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Trade:
+class NullSpaceSteps:
     """A symmetric auxiliary draw for Algorithm 1: a multiple of one direction, or of a sum of a few.
 
     Sums reach what single directions could only by passing a bound, such as the corners of a table.
@@ -56,7 +56,7 @@ class Trade:
 
 
 @dataclass(frozen=True)
-class Along:
+class NullSpaceCandidates:
     """Candidates for each unit in a row along one of `directions`, the current value at a random place."""
 
     latents: "Latents"
@@ -76,7 +76,7 @@ class Along:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TradeAcross(Addition):
+class NullSpaceMove(Addition):
     name = "trade"
 
     count: int = 16
@@ -94,14 +94,16 @@ class TradeAcross(Addition):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         assert problem.ties is not None
         density = problem.model.log_density
-        return functools.partial(mhaar, log_density=density, auxiliary=Trade(*problem.ties), count=self.count)
+        return functools.partial(
+            mhaar, log_density=density, auxiliary=NullSpaceSteps(*problem.ties), count=self.count
+        )
 
     def describe(self, problem: Problem) -> str:
         return f"MHAAR over {self.count} changes of several integers that are tied together"
 
 
 @dataclass(frozen=True, kw_only=True)
-class TradeInUnits(Addition):
+class NullSpaceMoveInUnits(Addition):
     name = "trade in units"
 
     group: int
@@ -126,10 +128,10 @@ class TradeInUnits(Addition):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, (directions, reach) = problem.groups[self.group], problem.unit_ties[self.group]
-        source = Along(latents, directions, self.count, max(reach / 4, 1.0))
+        source = NullSpaceCandidates(latents, directions, self.count, max(reach / 4, 1.0))
         if self.block < 0:
             return lambda state, _: refresh_only(state, latents, source)
-        return functools.partial(rao_blackwell, latents=latents, source=source, midpoint=False, refresh=True)
+        return functools.partial(mhaar_rb, latents=latents, source=source, midpoint=False, refresh=True)
 
     def describe(self, problem: Problem) -> str:
         sites = name_some(problem.groups[self.group].names)

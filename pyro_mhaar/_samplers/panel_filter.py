@@ -25,7 +25,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, GroupMove, Move, Situation, Transition
-from .mhaar_rb import rao_blackwell
+from .mhaar_rb import mhaar_rb
 from .particle_filter import ParticleFilter
 
 _COUNTS, _FEWEST_SERIES, _RARELY = (32, 128), 4, 16
@@ -45,8 +45,8 @@ class Lineages:
         anchor = self.fit.write(points[:, :1], self.fit.centre.expand(len(points), 1, -1))
         run = Filter(latents, latents.carried(ahead=self.ahead), anchor, self.count, conditional=True)
         paths, weights, kept = run.lineages()
-        paths = paths.reshape(*paths.shape[:3], units.width, units.units)
-        densities = log_weight(units.weigh(anchor, paths)[1]).expand(weights.shape)
+        paths = paths.reshape(*paths.shape[:3], units.dimension, units.units)
+        densities = log_weight(units.log_factors(anchor, paths)[1]).expand(weights.shape)
         log_proposal = torch.where((densities + weights).isfinite(), densities - weights, torch.inf)
         # A path that the filter could not have made cannot be left, since no move would lead back to it.
         free = (kept & densities.isfinite()).any(2, keepdim=True)
@@ -63,10 +63,15 @@ class PanelFilter(GroupMove):
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
         problem, latents = situation.problem, situation.problem.groups[group]
-        counts = latents.steps > 1 and latents.width > 1 and latents.has_discrete and not latents.all_finite
+        counts = (
+            latents.steps > 1
+            and latents.dimension > 1
+            and latents.has_discrete
+            and not latents.all_categorical
+        )
         if not (latents.kind == "carried" or counts) or latents.series < _FEWEST_SERIES:
             return ()
-        if not problem.learns_from_states or problem.model.restated or latents.filter_obstacle():
+        if not problem.learns_from_states or problem.model.reparameterised or latents.filter_obstacle():
             return ()
         problem.auditor.watch(latents.as_units)
         sizes = [problem.options.num_particles] if problem.options.num_particles else _COUNTS
@@ -87,7 +92,7 @@ class PanelFilter(GroupMove):
         source, units = Lineages(latents, tuning.fit, self.count, self.ahead), latents.as_units
         if self.block < 0:
             return lambda state, _: refresh_only(state, units, source)
-        return functools.partial(rao_blackwell, latents=units, source=source, midpoint=False, refresh=True)
+        return functools.partial(mhaar_rb, latents=units, source=source, midpoint=False, refresh=True)
 
     def describe(self, problem: Problem) -> str:
         sites = name_some(self.latents(problem).names)

@@ -13,7 +13,7 @@ from pyro_mhaar._core.transforms.base import reparameterised
 from pyro_mhaar._core.transforms.running_state import RunningState
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.states.reparameterised import Restated
+from pyro_mhaar._model.structure.states.reparameterised import ReparameterisedModel
 from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -85,7 +85,7 @@ class ParticleFilter(GroupMove):
     def work(self, problem: Problem) -> Work:
         latents = problem.filtered(self.group)
         steps = Work.of_tape(latents.carried(ahead=self.ahead).cost)
-        resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.width) * latents.units
+        resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.dimension) * latents.units
         return Work(
             _OWN_OPERATIONS + steps.operations + _STEP_OPERATIONS * latents.steps,
             2 * self.count * (steps.elements + resampling),
@@ -96,7 +96,7 @@ class ParticleFilter(GroupMove):
         move = functools.partial(filtered, latents=latents, count=self.count, ahead=self.ahead)
         if latents.model is model:
             return move
-        assert isinstance(model, Restated)
+        assert isinstance(model, ReparameterisedModel)
         return functools.partial(reparameterised, transforms=[RunningState(model)], step=move)
 
     def describe(self, problem: Problem) -> str:

@@ -27,18 +27,18 @@ _CHANGES, _MOST_CHANGES = 4, 32
 
 
 @dataclass(frozen=True)
-class Neighbours:
+class SingleSiteChanges:
     """The discrete coordinates, with the least value and the number of values of those that are labels."""
 
     index: Tensor
-    finite: Tensor
+    categorical: Tensor
     low: Tensor
     size: Tensor
 
     @classmethod
-    def of(cls, problem: Problem) -> "Neighbours":
+    def of(cls, problem: Problem) -> "SingleSiteChanges":
         layout, index = problem.layout, problem.discrete_parameters
-        finite = layout.finite[index]
+        finite = layout.categorical[index]
         low = np.where(finite, layout.low[index], 0.0)
         size = np.where(finite, layout.high[index] - low + 1, 1.0)
         return cls(*map(layout.tensor, (index, finite, low, size)))
@@ -50,7 +50,7 @@ class Neighbours:
         value = start.gather(1, index).round()
         relabelled = low + (value - low + 1 + (how * (size - 1)).floor()) % size
         stepped = value + torch.where(how < 0.5, -1.0, 1.0)
-        value = torch.where(torch.take(self.finite, picked), relabelled, stepped) + fraction - 0.5
+        value = torch.where(torch.take(self.categorical, picked), relabelled, stepped) + fraction - 0.5
         ends = start[:, None].expand(-1, count, -1).scatter(2, index[..., None], value[..., None])
         return ends, torch.zeros_like(value)
 
@@ -60,7 +60,7 @@ def _sites(problem: Problem) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class OneChange(Addition):
+class SingleSite(Addition):
     name = "neighbours"
 
     #: The changes that it averages over.
@@ -82,7 +82,7 @@ class OneChange(Addition):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         density = problem.density_of(_sites(problem))[0]
         return functools.partial(
-            mhaar, log_density=density, auxiliary=Neighbours.of(problem), count=self.count
+            mhaar, log_density=density, auxiliary=SingleSiteChanges.of(problem), count=self.count
         )
 
     def describe(self, problem: Problem) -> str:

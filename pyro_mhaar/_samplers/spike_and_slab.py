@@ -37,7 +37,7 @@ class Slabs(NamedTuple):
     centres: Tensor
     scales: Tensor
     #: `[coefficient, real coordinate]`: how each follows a change in what a coefficient contributes.
-    slopes: Tensor
+    shears: Tensor
     #: `[option, 2]`: the indicators to flip in turn, the second -1 for none. A pair is as likely in either
     #: order.
     options: Tensor
@@ -67,7 +67,7 @@ class Flips:
         stretch = torch.take(slabs.scales, there) / torch.take(slabs.scales, here)
         new = torch.take(slabs.centres, there) + stretch * (old - torch.take(slabs.centres, here))
         change = ((1 - was) * new - was * old) * real
-        follows = torch.constant_pad_nd(on, (0, values.shape[-1] - size), 1.0) * slabs.slopes[row]
+        follows = torch.constant_pad_nd(on, (0, values.shape[-1] - size), 1.0) * slabs.shears[row]
         picked = which[..., None] == torch.arange(values.shape[-1], dtype=which.dtype, device=which.device)
         values = torch.where(picked, new[..., None], torch.addcmul(values, follows, change[..., None]))
         return torch.where(picked[..., :size], 1 - on, on), values, stretch.log() * real
@@ -85,7 +85,7 @@ class Flips:
         return ends.scatter(2, indicators, held - held.round() + on).scatter(2, reals, values), one + other
 
 
-def _laws(on: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(on: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Each coefficient's mean and standard deviation, `[off or on, coefficient]`."""
     weights = torch.stack([1 - on, on])
     counts, totals, squares = weights.sum(1), (weights * values).sum(1), (weights * values.square()).sum(1)
@@ -96,7 +96,7 @@ def _laws(on: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     return centres, ((scatter + _BORROWED * usual) / (counts + _BORROWED)).sqrt().clamp(min=1e-12)
 
 
-def _slopes(effects: Tensor, values: Tensor, active: Tensor) -> Tensor:
+def _shears(effects: Tensor, values: Tensor, active: Tensor) -> Tensor:
     """The regression of each real coordinate, in the draws where it is `active`, on each effect."""
     counts = active.sum(0).clamp(min=1)
     offsets = active * (values - (active * values).sum(0) / counts)
@@ -110,20 +110,20 @@ def _slopes(effects: Tensor, values: Tensor, active: Tensor) -> Tensor:
 def _fitted(on: Tensor, values: Tensor) -> Slabs:
     size = on.shape[1]
     effects, own = on * values[:, :size], torch.arange(size, device=on.device)
-    slopes = _slopes(effects, values, torch.constant_pad_nd(on, (0, values.shape[1] - size), 1.0))
-    slopes[own, own] = 0.0
+    shears = _shears(effects, values, torch.constant_pad_nd(on, (0, values.shape[1] - size), 1.0))
+    shears[own, own] = 0.0
     alone = (on.mean(0) * (1 - on.mean(0))).sqrt() + 0.15
     # Coefficients that stand in for each other, or go together, are correlated.
     ties = effects.mT.corrcoef().nan_to_num(0.0).square().reshape(size, size).tril(-1)
     weights, pairs = ties.flatten().topk(min(_PAIRS * size, size * (size - 1) // 2))
     pairs, weights = torch.stack([pairs // size, pairs % size], 1), weights / weights.sum().clamp(min=1e-300)
     options = torch.cat([torch.stack([own, 0 * own - 1], 1), pairs, pairs.flip(1)]).to(on)
-    chances = torch.cat([(1 - _PAIRED_SHARE) * alone / alone.sum(), *[_PAIRED_SHARE / 2 * weights] * 2])
-    return Slabs(*_laws(on, values[:, :size]), slopes, options, chances.cumsum(0))
+    probabilities = torch.cat([(1 - _PAIRED_SHARE) * alone / alone.sum(), *[_PAIRED_SHARE / 2 * weights] * 2])
+    return Slabs(*_moments(on, values[:, :size]), shears, options, probabilities.cumsum(0))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inclusion(Learner):
+class SpikeAndSlabFlip(Learner):
     name = "inclusion"
 
     indicators: tuple[str, ...]
@@ -147,14 +147,14 @@ class Inclusion(Learner):
             and 0 < len(layout.coordinates(first)) == len(layout.coordinates(second)) <= _MOST_INDICATORS
         ]
 
-        def read(move: Inclusion) -> tuple[Tensor, Tensor]:
+        def read(move: SpikeAndSlabFlip) -> tuple[Tensor, Tensor]:
             return evidence.states[:, problem.index_of(move.indicators)].round(), evidence.states[
                 :, move._reals(problem)
             ]
 
-        def contrast(move: Inclusion) -> float:
+        def contrast(move: SpikeAndSlabFlip) -> float:
             on, values = read(move)
-            centres, scales = _laws(on, values[:, : on.shape[1]])
+            centres, scales = _moments(on, values[:, : on.shape[1]])
             return float(
                 (
                     scales.log().diff(dim=0).square() + centres.diff(dim=0).square() / scales.square().sum(0)

@@ -25,22 +25,22 @@ def _tempered(log_weights: Tensor) -> tuple[Tensor, float]:
     return weights[first], float(powers[first])
 
 
-def gather(surface: Surface, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def cross_entropy_method(surface: Surface, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """A centre, and a root of the covariance."""
-    root, arrived = scale.diag(), 0
+    sqrt_cov, arrived = scale.diag(), 0
     for _ in range(_MOST_CLOUDS):
         white = _WIDER * torch.randn(_POINTS + _EACH * len(centre), len(centre)).to(centre)
-        heights = surface(centre + white @ root.mT)
+        heights = surface(centre + white @ sqrt_cov.mT)
         if heights.isfinite().sum() < 2:
-            root = root / 2
+            sqrt_cov = sqrt_cov / 2
             continue
         weights, power = _tempered(heights + white.square().sum(-1) / (2 * _WIDER**2))
         arrived = arrived + 1 if power >= _ARRIVED else 0
         # Around the old centre, so that the cloud stretches along the way that it is going.
         scatter, pace = (weights[:, None] * white).mT @ white, (1 - _MEMORY) / max(arrived - 1, 1) ** 0.5
         covariance = torch.eye(len(centre)).to(centre).lerp(scatter, pace)
-        centre = centre + root @ (weights @ white) * (pace if arrived else 1.0)
-        root = root @ torch.linalg.cholesky(covariance)
+        centre = centre + sqrt_cov @ (weights @ white) * (pace if arrived else 1.0)
+        sqrt_cov = sqrt_cov @ torch.linalg.cholesky(covariance)
         if arrived >= _SETTLED_CLOUDS:
             break
-    return centre, root
+    return centre, sqrt_cov

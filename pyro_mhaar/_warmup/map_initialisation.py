@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._core.variates import normal
-from pyro_mhaar._fitting.affine import fit_frames
+from pyro_mhaar._fitting.affine import fit_affine
 from pyro_mhaar._fitting.quadrature import Quadrature
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.saturation import Saturation
@@ -17,11 +17,11 @@ from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
-from .cross_entropy import gather
-from .marginal_posterior import Landscape
-from .mode_decision import Verdict
+from .cross_entropy import cross_entropy_method
+from .marginal_posterior import MarginalPosterior
+from .mode_decision import ModeDecision
 from .mode_search import Mode, find_modes, same_mode
-from .newton import Summit, Surface, climb
+from .newton import LaplaceFit, Surface, climb
 
 _CLIMBS = 4
 _UNFELT = 0.02
@@ -37,13 +37,13 @@ def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
     return lambda thetas: surface(thetas) + (thetas - thetas.round()) @ slope
 
 
-class Leap:
+class MapInitialisation:
     def __init__(self, problem: Problem, tuning: Tuning, quadratures: Sequence[Quadrature | None]) -> None:
         self.problem, self.tuning, self.quadratures = problem, tuning, quadratures
         self._chunk = max(1, int(2e4 / (problem.model.cost[1] + 1e-3 * problem.layout.size)))
         self._climbs = 0
         #: Set by a search.
-        self.verdict: Verdict | None = None
+        self.verdict: ModeDecision | None = None
 
     def __call__(self, state: Tensor, with_integers: bool, search: float, pinned: bool) -> Tensor | None:
         """Climb from a few of the chains, and spread all around a summit. None if that is not possible.
@@ -55,28 +55,32 @@ class Leap:
         if (
             problem.simulator
             or not climbed.any()
-            or fit.root.dim() == 1
+            or fit.scale_tril.dim() == 1
             or callable(problem.options.proposal)
-            or self._steered_beyond(_TOO_MANY)
+            or self._left_to_hmc_beyond(_TOO_MANY)
         ):
             return None
         self._index, self._integer = index, _ = problem.index[climbed], ~problem.real[climbed]
-        smooth = all(self.quadratures)
-        if not smooth and (not search or (not self.quadratures[0] and problem.groups[0].filter_obstacle())):
+        by_quadrature = all(self.quadratures)
+        if not by_quadrature and (
+            not search or (not self.quadratures[0] and problem.groups[0].filter_obstacle())
+        ):
             return None
         quadrature = self.quadratures[0] if problem.groups else None
-        landscape, crude = (Landscape(problem, quadrature, state[0], index, each) for each in (False, True))
-        climb = self._summit if smooth else functools.partial(self._rough_summit, landscape)
-        frames = list(tuning.frames)
-        own = [climb(start) for start in state[: _CLIMBS if smooth else 1]]
+        posterior, crude = (
+            MarginalPosterior(problem, quadrature, state[0], index, each) for each in (False, True)
+        )
+        climb = self._laplace_fit if by_quadrature else functools.partial(self._rough_fit, posterior)
+        affine_fits = list(tuning.affine_fits)
+        own = [climb(start) for start in state[: _CLIMBS if by_quadrature else 1]]
         modes: list[Mode] = []
         for mode in filter(None, own):
-            modes += [] if any(same_mode(mode.summit, other.summit) for other in modes) else [mode]
+            modes += [] if any(same_mode(mode.laplace, other.laplace) for other in modes) else [mode]
         if search:
             progress.doing("searching for the posterior's modes")
             with problem.exploring():
-                modes = find_modes(problem, landscape, crude, index, modes, climb, search)
-        tuning.frames[:] = frames
+                modes = find_modes(problem, posterior, crude, index, modes, climb, search)
+        tuning.affine_fits[:] = affine_fits
         if not modes:
             return None
         if len(modes) > 1:
@@ -85,18 +89,18 @@ class Leap:
             real = [
                 mode
                 for mode in modes
-                if (given and mode.summit is given.summit)
+                if (given and mode.laplace is given.laplace)
                 or not saturation.clamped(problem.model.outward(mode.state[None]))
             ]
-            if real and own[0] and real[0].summit is not own[0].summit:
+            if real and own[0] and real[0].laplace is not own[0].laplace:
                 own[0] = None
             modes = real or modes
-        self.verdict = Verdict(problem, index, modes, own[0], pinned, smooth) if search else None
-        main = self.verdict.main if self.verdict else max(modes, key=lambda mode: mode.summit.score)
-        if not smooth:
+        self.verdict = ModeDecision(problem, index, modes, own[0], pinned, by_quadrature) if search else None
+        main = self.verdict.main if self.verdict else max(modes, key=lambda mode: mode.laplace.score)
+        if not by_quadrature:
             if not quadrature and not pinned:
                 self._take_fit(main, climbed)
-            stays = quadrature and own[0] is not None and main.summit is own[0].summit
+            stays = quadrature and own[0] is not None and main.laplace is own[0].laplace
             return None if stays or pinned else main.state.expand_as(state).clone()
         # Without a search, or with starts that the user gave, chains may disagree, so that R-hat can tell.
         homes = [main] if search and not pinned else own
@@ -104,29 +108,35 @@ class Leap:
         rows = [self._near(start, homes[i % len(homes)], spread) for i, start in enumerate(state)]
         self._take_fit(main, climbed)
         if len(modes) > 1:
-            tuning.frames[:] = [None] * len(frames)  # those of another mode would be a poor first guess
-        fit_frames(tuning, self.quadratures, main.state)
+            tuning.affine_fits[:] = [None] * len(
+                affine_fits
+            )  # those of another mode would be a poor first guess
+        fit_affine(tuning, self.quadratures, main.state)
         return self._refreshed(torch.stack(rows), 3)
 
     def _take_fit(self, mode: Mode, climbed: Tensor) -> None:
         fit = self.tuning.fit
-        root = fit.root.clone()
-        root[climbed[:, None] & climbed] = mode.summit.root.reshape(-1)
-        self.tuning.fit, self.tuning.steps = Gaussian.of(fit.index, fit.read(mode.state), root), {}
+        scale_tril = fit.scale_tril.clone()
+        scale_tril[climbed[:, None] & climbed] = mode.laplace.sqrt_cov.reshape(-1)
+        self.tuning.fit, self.tuning.steps = Gaussian.of(fit.index, fit.read(mode.state), scale_tril), {}
 
-    def _summit(self, state: Tensor) -> Mode | None:
+    def _laplace_fit(self, state: Tensor) -> Mode | None:
         if self._climbs:
-            self.tuning.frames[:] = [None] * len(self.quadratures)
+            self.tuning.affine_fits[:] = [None] * len(self.quadratures)
         self._climbs += 1
-        summit, top = self._climb(state, self._index, self._integer)
-        return Mode(summit, top) if summit and self.problem.model.log_density(top[None]).isfinite() else None
-
-    def _rough_summit(self, landscape: Landscape, state: Tensor) -> Mode | None:
-        theta = state[self._index]
-        centre, root = gather(landscape, theta, torch.where(self._integer, 2 + theta.abs().sqrt(), 0.3))
-        top = landscape.state_at(centre)
+        laplace, top = self._climb(state, self._index, self._integer)
         return (
-            Mode(Summit(centre, root, 0.0), top)
+            Mode(laplace, top) if laplace and self.problem.model.log_density(top[None]).isfinite() else None
+        )
+
+    def _rough_fit(self, posterior: MarginalPosterior, state: Tensor) -> Mode | None:
+        theta = state[self._index]
+        centre, scale_tril = cross_entropy_method(
+            posterior, theta, torch.where(self._integer, 2 + theta.abs().sqrt(), 0.3)
+        )
+        top = posterior.state_at(centre)
+        return (
+            Mode(LaplaceFit(centre, scale_tril, 0.0), top)
             if self.problem.model.log_density(top[None]).isfinite()
             else None
         )
@@ -135,17 +145,17 @@ class Leap:
         if mode is None:
             return start
         state = mode.state.index_add(
-            0, self._index, spread * mode.summit.root @ normal(start, len(self._index))
+            0, self._index, spread * mode.laplace.sqrt_cov @ normal(start, len(self._index))
         )
         return state if self.problem.model.log_density(state[None]).isfinite() else mode.state
 
     def _refreshed(self, state: Tensor, times: int) -> Tensor:
-        for quadrature, frame in list(zip(self.quadratures, self.tuning.frames)) * times:
-            assert quadrature and frame is not None
-            state = quadrature.refreshed(state, frame)
+        for quadrature, affine_fit in list(zip(self.quadratures, self.tuning.affine_fits)) * times:
+            assert quadrature and affine_fit is not None
+            state = quadrature.refreshed(state, affine_fit)
         return state
 
-    def _climb(self, state: Tensor, index: Tensor, integer: Tensor) -> tuple[Summit | None, Tensor]:
+    def _climb(self, state: Tensor, index: Tensor, integer: Tensor) -> tuple[LaplaceFit | None, Tensor]:
         """The summit of the parameters' density with the largest group integrated out, and a state there."""
         model = self.problem.model
         quadrature = self.quadratures[0] if self.quadratures else None
@@ -153,25 +163,29 @@ class Leap:
             quadrature and quadrature.latents.steps == 1 and not quadrature.latents.has_discrete
         )
 
-        def surface_at(theta: Tensor, root: Tensor | None = None) -> Surface:
+        def surface_at(theta: Tensor, scale_tril: Tensor | None = None) -> Surface:
             nonlocal state
             state = state.index_copy(0, index, theta)
             if quadrature:
                 # Tightly observed latents leave still nodes after a short way, so the nodes must follow θ.
-                follow = root is not None and can_follow
-                fit = Gaussian.of(index, theta, root) if root is not None and follow else self.tuning.fit
+                follow = scale_tril is not None and can_follow
+                fit = (
+                    Gaussian.of(index, theta, scale_tril)
+                    if scale_tril is not None and follow
+                    else self.tuning.fit
+                )
                 # The other groups' frames only serve to refresh them, for which any will do.
-                others = zip(self.quadratures[1:], self.tuning.frames[1:])
-                stale = [quadrature, *[None if frame else each for each, frame in others]]
-                fit_frames(replace(self.tuning, fit=fit), stale, state, slopes=follow)
+                others = zip(self.quadratures[1:], self.tuning.affine_fits[1:])
+                stale = [quadrature, *[None if affine_fit else each for each, affine_fit in others]]
+                fit_affine(replace(self.tuning, fit=fit), stale, state, coefficients=follow)
                 state = self._refreshed(state[None], 1)[0]
-            frame = self.tuning.frames[0] if quadrature else None
+            affine_fit = self.tuning.affine_fits[0] if quadrature else None
 
             def values(thetas: Tensor) -> Tensor:
                 states = state.expand(len(thetas), -1).index_copy(1, index, thetas)
                 return (
-                    quadrature.log_marginal(states, frame)
-                    if quadrature and frame
+                    quadrature.log_marginal(states, affine_fit)
+                    if quadrature and affine_fit
                     else model.log_density(states)
                 )
 
@@ -184,30 +198,30 @@ class Leap:
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
         # A precise summit is of no use if other groups are held at values that the chain will soon leave.
-        effort = _LITTLE_EFFORT if len(self.quadratures) > 1 or self._steered_beyond(_MANY) else 1.0
-        summit = climb(surface_at, theta, each, quadrature is None, scale, effort)
-        if summit is None:
+        effort = _LITTLE_EFFORT if len(self.quadratures) > 1 or self._left_to_hmc_beyond(_MANY) else 1.0
+        laplace = climb(surface_at, theta, each, quadrature is None, scale, effort)
+        if laplace is None:
             return None, state
-        surface_at(summit.centre)
-        return None if self._is_spike(summit, state, index, integer) else summit, state
+        surface_at(laplace.centre)
+        return None if self._is_spike(laplace, state, index, integer) else laplace, state
 
-    def _steered_beyond(self, size: int) -> bool:
+    def _left_to_hmc_beyond(self, size: int) -> bool:
         """Whether there are more parameters than that, and gradients will take over."""
         problem = self.problem
         return bool(
             len(problem.index) > size
             and problem.learns_from_states
-            and problem.smooth
+            and problem.marginal
             and problem.differentiable
         )
 
-    def _is_spike(self, summit: Summit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
+    def _is_spike(self, laplace: LaplaceFit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
         """A sparse prior has peaks that hold no mass, and on those the climb shrinks every axis.
 
         A true standard deviation is no shorter than that with all else held still, so the density feels it.
         """
-        steps = summit.root.norm(dim=1).diag()[~integer]
-        steps = torch.cat([torch.zeros_like(summit.root[:1]), steps, -steps])
+        steps = laplace.sqrt_cov.norm(dim=1).diag()[~integer]
+        steps = torch.cat([torch.zeros_like(laplace.sqrt_cov[:1]), steps, -steps])
         states = state.expand(len(steps), -1).index_add(1, index, steps)
         densities = torch.cat([self.problem.model.log_density(part) for part in states.split(self._chunk)])
         change = (densities[1:] - densities[0]).abs().unflatten(0, (2, len(steps) // 2)).amax(0)

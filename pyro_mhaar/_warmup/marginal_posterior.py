@@ -19,7 +19,7 @@ _ROUNDS, _CRUDE_ROUNDS = 8, 3
 _NUMBERS = 2e7
 
 
-class Landscape:
+class MarginalPosterior:
     """A surface over the coordinates `index`. All others keep their values in `state`.
 
     A `crude` one is many times cheaper, if there are latents to integrate.

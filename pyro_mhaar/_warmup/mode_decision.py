@@ -19,25 +19,31 @@ _FAR_BETTER, _ROUGH = 4.0, 5.0
 _APART = 8.0
 
 
-class Verdict:
+class ModeDecision:
     """`own` is the first chain's mode, and if it has one, the first of `modes`."""
 
     def __init__(
-        self, problem: Problem, index: Tensor, modes: list[Mode], own: Mode | None, pinned: bool, smooth: bool
+        self,
+        problem: Problem,
+        index: Tensor,
+        modes: list[Mode],
+        own: Mode | None,
+        pinned: bool,
+        by_quadrature: bool,
     ) -> None:
         self.problem, self._index = problem, index
         #: The modes that hold real mass, if there are several, and what users must be told.
         self.modes: Mixture | None = None
         self.findings: list[str] = []
         #: The mode to tune in.
-        self.main = self._choose(modes, own, pinned, smooth)
+        self.main = self._choose(modes, own, pinned, by_quadrature)
 
-    def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, smooth: bool) -> Mode:
+    def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, by_quadrature: bool) -> Mode:
         problem, best = self.problem, max(modes, key=lambda mode: mode.log_mass)
         # Other groups are held still and not integrated out, and a filter is noisy. Then only a large lead
         # counts.
         held = sum(latents.group.size for latents in problem.groups[1:])
-        doubt = 3 * math.sqrt(held) + _ROUGH * (not smooth)
+        doubt = 3 * math.sqrt(held) + _ROUGH * (not by_quadrature)
         weighty = [mode for mode in modes if mode.log_mass >= best.log_mass + math.log(_LEAST_SHARE)]
         if own and modes[0].log_mass >= best.log_mass - doubt:
             best = modes[0]
@@ -60,11 +66,13 @@ class Verdict:
                     "rule one out in the prior."
                 )
         elif len(weighty) > 1:
-            centres, roots = (torch.stack(column) for column in zip(*[mode.summit[:2] for mode in weighty]))
+            centres, sqrt_covs = (
+                torch.stack(column) for column in zip(*[mode.laplace[:2] for mode in weighty])
+            )
             self.modes = Mixture.of(
                 self._index,
                 centres,
-                roots @ roots.mT,
+                sqrt_covs @ sqrt_covs.mT,
                 centres.new_tensor([mode.log_mass for mode in weighty]),
             )
             if len(weighty) == MOST_MODES:
@@ -77,12 +85,12 @@ class Verdict:
         return best
 
     def _apart(self, first: Mode, second: Mode) -> bool:
-        offset = first.summit.centre - second.summit.centre
-        return all(in_widths(mode.summit.root, offset).norm() > _APART for mode in (first, second))
+        offset = first.laplace.centre - second.laplace.centre
+        return all(in_widths(mode.laplace.sqrt_cov, offset).norm() > _APART for mode in (first, second))
 
     def _where(self, mode: Mode, other: Mode) -> str:
         """In words, by the site in which it differs most from the other."""
-        distance = (mode.summit.centre - other.summit.centre).abs() / mode.summit.root.norm(dim=1)
+        distance = (mode.laplace.centre - other.laplace.centre).abs() / mode.laplace.sqrt_cov.norm(dim=1)
         layout = self.problem.layout
         name = list(layout.sites)[layout.site_of[int(self._index[distance.argmax()])]]
         values = self.problem.model.reader([name])(mode.state[None])[0].tolist()

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pyro_mhaar._problem.problem import Problem
 
-from .marginal_posterior import Landscape
-from .multi_start import RIDGE_VALUES, beyond_a_valley, in_widths, log_mass, on_one_ridge, scout
-from .newton import Summit
+from .marginal_posterior import MarginalPosterior
+from .multi_start import RIDGE_VALUES, beyond_a_valley, in_widths, log_mass, multi_start, on_one_ridge
+from .newton import LaplaceFit
 
 #: A search stops at this many modes, or after as many climbs more that find nothing new.
 MOST_MODES, _IDLE_CLIMBS = 8, 2
@@ -25,39 +25,41 @@ _LEAST_WEIGHED, _MOST_WEIGHED = 32, 512
 
 
 class Mode(NamedTuple):
-    summit: Summit
+    laplace: LaplaceFit
     #: A state of positive density at the summit.
     state: Tensor
     log_mass: float = 0.0
 
 
-def same_mode(first: Summit, second: Summit) -> bool:
+def same_mode(first: LaplaceFit, second: LaplaceFit) -> bool:
     offset = first.centre - second.centre
-    return all(in_widths(each.root, offset).square().sum() < _SAME for each in (first, second))
+    return all(in_widths(each.sqrt_cov, offset).square().sum() < _SAME for each in (first, second))
 
 
 def find_modes(
     problem: Problem,
-    landscape: Landscape,
-    crude: Landscape,
+    posterior: MarginalPosterior,
+    crude: MarginalPosterior,
     index: Tensor,
     known: list[Mode],
     climb: Callable[[Tensor], Mode | None],
     microseconds: float,
 ) -> list[Mode]:
     """The `known` modes, in order, and then any others. If there are several, each has its mass."""
-    values, crude_values = (int(microseconds / each.each) for each in (landscape, crude))
+    values, crude_values = (int(microseconds / each.each) for each in (posterior, crude))
     centre, spread = problem.layout.prior[:, index]
-    points, heights = scout(crude, centre, spread, crude_values, int(microseconds / (crude.fixed + 1)))
+    points, heights = multi_start(crude, centre, spread, crude_values, int(microseconds / (crude.fixed + 1)))
     # Testing the way to a summit takes a dozen values.
     points, heights = (part[: max(crude_values // 40, 2)] for part in (points, heights))
 
-    def joined(first: Summit, others: list[Summit]) -> bool:
-        second = min(others, key=lambda other: in_widths(first.root, other.centre - first.centre).norm())
+    def joined(first: LaplaceFit, others: list[LaplaceFit]) -> bool:
+        second = min(others, key=lambda other: in_widths(first.sqrt_cov, other.centre - first.centre).norm())
         # A climb can stop anywhere on a long ridge. A narrow peak on a broad one's slope is another matter.
-        alike = (first.root.slogdet().logabsdet - second.root.slogdet().logabsdet).abs() < _ALIKE * len(index)
-        cheap = values > RIDGE_VALUES and not landscape.noise
-        return bool(alike and cheap) and on_one_ridge(landscape, first.centre, second.centre, first.root)
+        alike = (
+            first.sqrt_cov.slogdet().logabsdet - second.sqrt_cov.slogdet().logabsdet
+        ).abs() < _ALIKE * len(index)
+        cheap = values > RIDGE_VALUES and not posterior.noise
+        return bool(alike and cheap) and on_one_ridge(posterior, first.centre, second.centre, first.sqrt_cov)
 
     # A climb takes a few rounds, each of which measures every pair of parameters.
     patience = min(values // (4 * (len(index) ** 2 + 4 * len(index) + 30)), _IDLE_CLIMBS)
@@ -65,9 +67,9 @@ def find_modes(
     best, typical = -math.inf, math.inf
     while len(modes) < MOST_MODES and idle <= patience:
         for mode in modes[tested:] if len(points) else ():
-            best = max(best, float(crude(mode.summit.centre[None])))
+            best = max(best, float(crude(mode.laplace.centre[None])))
             apart = (
-                beyond_a_valley(crude, points, mode.summit.centre, crude.noise)
+                beyond_a_valley(crude, points, mode.laplace.centre, crude.noise)
                 if len(points)
                 else heights > 0
             )
@@ -78,23 +80,23 @@ def find_modes(
         tested, hopeful = len(modes), heights > min(best - _HOPELESS - _EACH_PARAMETER * len(index), typical)
         if not hopeful.any():
             break
-        found, points, heights = climb(landscape.state_at(points[0])), points[1:], heights[1:]
-        if found is None or any(same_mode(found.summit, mode.summit) for mode in modes):
+        found, points, heights = climb(posterior.state_at(points[0])), points[1:], heights[1:]
+        if found is None or any(same_mode(found.laplace, mode.laplace) for mode in modes):
             idle += 1
-        elif float(crude(found.summit.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index):
+        elif float(crude(found.laplace.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index):
             idle += 1
             modes.append(found)  # so that the scouts on its slopes are known
-        elif modes and joined(found.summit, [mode.summit for mode in modes]):
+        elif modes and joined(found.laplace, [mode.laplace for mode in modes]):
             idle += 1
         else:
             modes.append(found)
     if len(modes) < 2:
         return modes
-    centres = torch.stack([mode.summit.centre for mode in modes])
+    centres = torch.stack([mode.laplace.centre for mode in modes])
     least = _LEAST_WEIGHED if values >= _LEAST_WEIGHED else _LEAST_WEIGHED // 3
     count = min(max(values // (2 * len(modes)), least), _MOST_WEIGHED)
     others = [torch.cat([centres[:i], centres[i + 1 :]]) for i in range(len(modes))]
     return [
-        mode._replace(log_mass=log_mass(landscape, mode.summit.centre, mode.summit.root, rest, count))
+        mode._replace(log_mass=log_mass(posterior, mode.laplace.centre, mode.laplace.sqrt_cov, rest, count))
         for mode, rest in zip(modes, others)
     ]

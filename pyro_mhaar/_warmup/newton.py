@@ -20,9 +20,9 @@ _MICROSECONDS = 6e6
 _COLLAPSE = 10.0
 
 
-class Summit(NamedTuple):
+class LaplaceFit(NamedTuple):
     centre: Tensor
-    root: Tensor
+    sqrt_cov: Tensor
     score: float
 
 
@@ -35,7 +35,7 @@ def _bend(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor) -> tuple
 def _rescale(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Stretch each axis until the curvature along it is near 1."""
     axes = axes.clone()
-    slope, curvature = _bend(surface, theta, axes, level)
+    gradient, curvature = _bend(surface, theta, axes, level)
     for attempt in range(10):
         size = curvature.abs()
         # Only shrink at the end, or an axis could swing between a flat stretch and a wall.
@@ -43,8 +43,8 @@ def _rescale(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor) -> tu
         if not wrong.any():
             break
         axes[wrong] *= torch.where(size.isfinite(), size.rsqrt().clamp(0.05, 5), 0.25)[wrong, None]
-        slope[wrong], curvature[wrong] = _bend(surface, theta, axes[wrong], level)
-    return axes, slope, curvature
+        gradient[wrong], curvature[wrong] = _bend(surface, theta, axes[wrong], level)
+    return axes, gradient, curvature
 
 
 def _hessian(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor, curvature: Tensor) -> Tensor:
@@ -56,9 +56,9 @@ def _hessian(surface: Surface, theta: Tensor, axes: Tensor, level: Tensor, curva
     return hessian + hessian.mT + curvature.diag()
 
 
-def _before_a_collapse(path: list[Summit]) -> Summit:
-    volumes = torch.stack([summit.root for summit in path]).slogdet().logabsdet
-    masses = volumes + volumes.new_tensor([summit.score for summit in path])
+def _before_a_collapse(path: list[LaplaceFit]) -> LaplaceFit:
+    volumes = torch.stack([laplace.sqrt_cov for laplace in path]).slogdet().logabsdet
+    masses = volumes + volumes.new_tensor([laplace.score for laplace in path])
     best = int(masses.argmax())
     lost = min(masses[best] - masses[-1], volumes[best] - volumes[-1])
     return path[best if lost > _COLLAPSE + len(path[0].centre) / 2 else -1]
@@ -71,7 +71,7 @@ def climb(
     fixed: bool,
     scale: Tensor | None = None,
     effort: float = 1.0,
-) -> Summit | None:
+) -> LaplaceFit | None:
     """`surface_at` gives a surface that is good near a point, at `cost` microseconds a value. If the
     climb is slow, it is also given a root of the covariance so far.
 
@@ -85,21 +85,21 @@ def climb(
     axes = (torch.full_like(theta, 0.1) if scale is None else scale).diag()
     lengths = torch.cat([theta.new_zeros(1), 2.0 ** torch.arange(-7, 3).to(theta)])
     noise = torch.randn(8, size, dtype=theta.dtype, device=theta.device)
-    path: list[Summit] = []
+    path: list[LaplaceFit] = []
     for done in range(max(rounds, 6) if size * cost < _MICROSECONDS else 0):
         surface = surface_at(theta, axes.mT if done >= _PATIENCE and effort == 1 else None)
         level = surface(theta[None])[0]
-        axes, slope, curvature = _rescale(surface, theta, axes, level)
-        if not (slope + curvature).isfinite().all():
+        axes, gradient, curvature = _rescale(surface, theta, axes, level)
+        if not (gradient + curvature).isfinite().all():
             break
         hessian = _hessian(surface, theta, axes, level, curvature) if full else curvature.diag()
         values, vectors = torch.linalg.eigh(hessian) if full else (curvature, torch.eye(size).to(theta))
         whitening = vectors.mT * values.abs().clamp(min=0.02).rsqrt()[:, None]
         axes = whitening @ axes
-        newton = (whitening @ slope) @ axes
+        newton = (whitening @ gradient) @ axes
         trials = theta + lengths[:, None] * newton
         gain, chosen = (surface(trials) - level).max(0)
-        if gain <= 0 and (whitening @ slope).norm() > _STEEP:
+        if gain <= 0 and (whitening @ gradient).norm() > _STEEP:
             # On a straight slope, even the shortest of those steps can pass the summit.
             trials = theta + lengths[:, None] ** 3 / 2**13 * newton
             gain, chosen = (surface(trials) - level).max(0)
@@ -107,9 +107,9 @@ def climb(
         if fixed:
             around = surface(theta + torch.cat([noise, -noise]) @ axes).clamp(min=score - 10 * size - 100)
             score = float(around.mean() + axes.slogdet().logabsdet)
-        path.append(Summit(theta, axes.mT, score))
+        path.append(LaplaceFit(theta, axes.mT, score))
         if gain < 0.1 and values.abs().log().abs().max() < math.log(3):
             break
     if fixed or not path:
-        return max(path, key=lambda summit: summit.score, default=None)
+        return max(path, key=lambda laplace: laplace.score, default=None)
     return _before_a_collapse(path)

@@ -17,7 +17,7 @@ class Schedule(NamedTuple):
     #: By the number of the sweep that ends it.
     windows: dict[int, Window]
     #: Whether to begin by climbing to the posterior's bulk.
-    leaps: bool
+    starts_at_map: bool
 
 
 # The share of warm-up at which each window ends, `keep` and `trial`. Only step sizes change after the last.
@@ -40,7 +40,7 @@ def of_length(length: int) -> Schedule:
         if (end := int(share * length)) - last >= _SHORTEST:
             # Moves that a trial has chosen stay until the next one.
             windows[end], last = Window(keep, trial, trial or end <= length // 3), end
-    return Schedule(length, windows, leaps=length > 1)
+    return Schedule(length, windows, starts_at_map=length > 1)
 
 
 def of_visits(length: int) -> Schedule:
@@ -49,4 +49,4 @@ def of_visits(length: int) -> Schedule:
     end = 0
     while (end := end + int(_FIRST_VISITS * _GROWTH ** len(windows))) < length:
         windows[end] = Window(keep=False, trial=bool(windows), replan=True)
-    return Schedule(length, windows, leaps=False)
+    return Schedule(length, windows, starts_at_map=False)

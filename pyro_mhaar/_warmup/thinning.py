@@ -10,10 +10,10 @@ from pyro_mhaar._problem.problem import Problem
 
 # Microseconds that a draw costs besides its sweeps, with a share of the set-up; and the most for its sweeps.
 _OVERHEAD, _LONGEST_DRAW = 150.0, 1000.0
-_MOST_SWEEPS, _STEERED_SWEEPS, _FEWEST_SEEN = 200, 6, 15
+_MOST_SWEEPS, _HAMILTONIAN_SWEEPS, _FEWEST_SEEN = 200, 6, 15
 
 
-class Pace:
+class Thinning:
     """It measures how fast the slowest parameter forgets, in the last draws of warm-up, of one sweep each."""
 
     def __init__(self, problem: Problem) -> None:
@@ -47,9 +47,9 @@ class Pace:
             [first, values, total + offsets, squares + offsets**2, jumps + (values - last) ** 2]
         )
 
-    def while_fitting(self, cost: float, steered: bool) -> int:
-        """`cost` is a sweep's microseconds. More make better fits, which a `steered` move needs most."""
-        count = max(_OVERHEAD / cost, steered * min(_LONGEST_DRAW / cost, _STEERED_SWEEPS), 1)
+    def while_fitting(self, cost: float, is_hamiltonian: bool) -> int:
+        """`cost` is a sweep's microseconds. More make better fits, which HMC needs most."""
+        count = max(_OVERHEAD / cost, is_hamiltonian * min(_LONGEST_DRAW / cost, _HAMILTONIAN_SWEEPS), 1)
         return min(int(count), _MOST_SWEEPS) if self.is_free else 1
 
     def when_sampling(self, cost: float) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._core.proposals import Gaussian
-from pyro_mhaar._fitting.affine import fit_frames
+from pyro_mhaar._fitting.affine import fit_affine
 from pyro_mhaar._fitting.covariance import update_fit
 from pyro_mhaar._fitting.step_size import Record, StepSizes, new_record
 from pyro_mhaar._fitting.tolerance_quadrature import quadrature_for
@@ -20,12 +20,12 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.stored_tuning import StaleTuning
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Learner, Move, Situation, plan_cost
-from pyro_mhaar._samplers.mixture_proposals import LEAST_VALUES, Hop, MixtureDraw, fit_mixture
+from pyro_mhaar._samplers.mixture_proposals import LEAST_VALUES, IndependenceSampler, ModeJump, fit_mixture
 
-from .map_initialisation import Leap
-from .marginal_posterior import Landscape
+from .map_initialisation import MapInitialisation
+from .marginal_posterior import MarginalPosterior
 from .schedule import Schedule
-from .thinning import Pace
+from .thinning import Thinning
 
 # A covariance of more parameters takes too long to factor and to apply.
 _LARGEST_DENSE = 2000
@@ -67,7 +67,7 @@ class Tuner:
         #: `Learner`.
         self._states: list[Tensor] = []
         self._usual: list[Move] = []
-        self.pace = Pace(problem)
+        self.thinning = Thinning(problem)
         framed = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
             quadrature_for(latents, problem.first_state) if framed and latents.kind != "carried" else None
@@ -79,8 +79,8 @@ class Tuner:
         return any(end <= self.seen for end in self.schedule.windows)
 
     @property
-    def _leaps_again(self) -> bool:
-        return self.schedule.leaps and len(self.schedule.windows) > 2 and not self.problem.real.all()
+    def _initialises_again(self) -> bool:
+        return self.schedule.starts_at_map and len(self.schedule.windows) > 2 and not self.problem.real.all()
 
     @property
     def _weighs_plans(self) -> bool:
@@ -90,31 +90,33 @@ class Tuner:
             and self.schedule.length >= _SHORTEST_SEARCHED
         )
 
-    def begin(self, state: Tensor, root: Tensor | None = None) -> None:
-        """Make a tuning that works before anything is learned. `root` is a guess at the fit's."""
+    def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> None:
+        """Make a tuning that works before anything is learned. `scale_tril` is a guess at the fit's."""
         problem, options = self.problem, self.problem.options
         theta = state[0, problem.index]
-        if root is None:
-            root = torch.where(problem.real, _FIRST_SCALE, 1 + 0.3 * theta.abs().sqrt())
+        if scale_tril is None:
+            scale_tril = torch.where(problem.real, _FIRST_SCALE, 1 + 0.3 * theta.abs().sqrt())
             if options.step_size:
-                root = torch.full_like(theta, options.step_size)
+                scale_tril = torch.full_like(theta, options.step_size)
             elif options.adapt:
-                root = Saturation(problem.model).steps(problem.model.outward(state[0]), problem.index, root)
-        if root.dim() == 1 and len(theta) <= _LARGEST_DENSE:
-            root = root.diag()
-        self.tuning = Tuning(Gaussian.of(problem.index, theta, root), [None] * len(problem.groups))
-        fit_frames(self.tuning, self._quadratures, state[0], slopes=not self.schedule.leaps)
+                scale_tril = Saturation(problem.model).steps(
+                    problem.model.outward(state[0]), problem.index, scale_tril
+                )
+        if scale_tril.dim() == 1 and len(theta) <= _LARGEST_DENSE:
+            scale_tril = scale_tril.diag()
+        self.tuning = Tuning(Gaussian.of(problem.index, theta, scale_tril), [None] * len(problem.groups))
+        fit_affine(self.tuning, self._quadratures, state[0], coefficients=not self.schedule.starts_at_map)
         self._replan(state, None)
 
     def learn(self, state: Tensor) -> Tensor | None:
         """Called after each sweep. If the moves have changed, returns the state to go on from."""
         self.seen += 1
         tuning, windows, seen = self.tuning, self.schedule.windows, self.seen
-        if seen == 1 and self.schedule.leaps:
-            return self._leap(state, with_integers=False)
+        if seen == 1 and self.schedule.starts_at_map:
+            return self._initialise(state, with_integers=False)
         end = min((end for end in windows if end >= seen), default=0)
         if not end:
-            self.pace.add(state)
+            self.thinning.add(state)
             return None
         self._draws.append(tuning.fit.read(state))
         if (end - seen) % max(1, end * len(state) // (4 * _VISITS)) == 0:
@@ -131,10 +133,10 @@ class Tuner:
         window, visited = windows[seen], torch.cat(self._visited[::-1])
         draws, self._draws, self._visited = self._draws, self._draws if window.keep else [], []
         states, self._states = self._states, self._states[::2] if window.keep else []
-        if seen == min(windows) and self._leaps_again:
+        if seen == min(windows) and self._initialises_again:
             # Integers often start on the edge of their support, where there is no curvature to measure.
             self._draws = []
-            return self._leap(state, with_integers=True)
+            return self._initialise(state, with_integers=True)
         if len(tuning.fit.index):
             chains = min(map(len, draws))  # jumps change their number
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
@@ -143,7 +145,7 @@ class Tuner:
         needed = [
             each if each and (each.latents.has_discrete or not idle) else None for each in self._quadratures
         ]
-        fit_frames(tuning, needed, self._central(visited), visited=visited)
+        fit_affine(tuning, needed, self._central(visited), visited=visited)
         self.step_sizes.adapt_shares()
         self._replan(state, visited if window.trial else None, not window.replan, states)
         return state
@@ -151,13 +153,13 @@ class Tuner:
     @property
     def sweeps(self) -> int:
         """In each draw."""
-        if not self.pace.is_free:
+        if not self.thinning.is_free:
             return 1
         if not self.adapting:
-            return self.pace.when_sampling(self.sweep_cost(1))
+            return self.thinning.when_sampling(self.sweep_cost(1))
         fitting = self.seen < max(self.schedule.windows, default=0)
         return (
-            self.pace.while_fitting(self.sweep_cost(1), any(move.steered for move in self.plan))
+            self.thinning.while_fitting(self.sweep_cost(1), any(move.is_hamiltonian for move in self.plan))
             if fitting
             else 1
         )
@@ -167,7 +169,7 @@ class Tuner:
         return plan_cost(self.problem, self.plan, chains, eager) * self.problem.options.moves_per_draw
 
     def _search_work(self, chains: int) -> float:
-        if not self.schedule.leaps or self.schedule.length < _SHORTEST_SEARCHED:
+        if not self.schedule.starts_at_map or self.schedule.length < _SHORTEST_SEARCHED:
             return 0.0
         problem, plan = self.problem, self._usual or self.plan
         share = _SEARCH_SHARE * self.schedule.length * problem.options.moves_per_draw
@@ -189,28 +191,30 @@ class Tuner:
             return
         self.tuning.modes, self.tuning.mixture = self._modes, self._mixture(state)
         situation = Situation(self.problem, self.tuning, len(state))
-        added = [move for kind in (Hop, MixtureDraw) for move in kind.offers(situation, self.plan)]
+        added = [
+            move for kind in (ModeJump, IndependenceSampler) for move in kind.offers(situation, self.plan)
+        ]
         self.plan = [*self.plan, *added]
 
     def _mixture(self, state: Tensor) -> Mixture | None:
         """For a few real parameters whose own density is known exactly, or is estimated by a filter."""
         problem, fit, options = self.problem, self.tuning.fit, self.problem.options
         known = len(problem.groups) <= 1 and all(
-            latents.kind == "carried" or (latents.all_finite and quadrature)
+            latents.kind == "carried" or (latents.all_categorical and quadrature)
             for latents, quadrature in zip(problem.groups, self._quadratures)
         )
         free = options.proposal == options.candidates == "auto" and not problem.simulator
         if not (known and free and 0 < len(fit.index) <= _MOST_MIXED and problem.real.all()):
             return None
         alone = Mixture.of(
-            fit.index, fit.centre[None], (fit.root @ fit.root.mT)[None], fit.centre.new_zeros(1)
+            fit.index, fit.centre[None], (fit.scale_tril @ fit.scale_tril.mT)[None], fit.centre.new_zeros(1)
         )
-        landscape = Landscape(problem, next(iter(self._quadratures), None), state[0], fit.index)
+        posterior = MarginalPosterior(problem, next(iter(self._quadratures), None), state[0], fit.index)
         # A few hundred weights can miss a thin curved tail, and a filter has no gradient to follow it by.
-        always = bool(landscape.noise) and len(fit.index) > 1
-        values = int(self._search_work(len(state)) / landscape.each)
+        always = bool(posterior.noise) and len(fit.index) > 1
+        values = int(self._search_work(len(state)) / posterior.each)
         with problem.exploring():
-            return fit_mixture(landscape, self._modes or alone, max(values, always * LEAST_VALUES), always)
+            return fit_mixture(posterior, self._modes or alone, max(values, always * LEAST_VALUES), always)
 
     def _central(self, states: Tensor) -> Tensor:
         """The state nearest the centre, moved to it unless the centre has no density."""
@@ -246,7 +250,7 @@ class Tuner:
             move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
         }
         learning = {move.key: move for move in proposing if self.adapting}
-        if self.schedule.leaps and not self.seen:  # the leap comes after one sweep, and plans anew
+        if self.schedule.starts_at_map and not self.seen:  # the leap comes after one sweep, and plans anew
             self._tabulate(dict.fromkeys(learning, new_record(state.new_ones(()))))
         else:
             self._tabulate(
@@ -258,14 +262,14 @@ class Tuner:
         self.step_sizes = StepSizes(self.tuning.steps, records, targets, self.problem.first_state)
         self.tuning.steps = dict(self.step_sizes.steps)
 
-    def _leap(self, state: Tensor, with_integers: bool) -> Tensor:
+    def _initialise(self, state: Tensor, with_integers: bool) -> Tensor:
         # Integers may be far from their bulk at the first leap, so with those the search waits for the
         # second.
-        last = with_integers or not self._leaps_again
-        leap = Leap(self.problem, self.tuning, self._quadratures)
-        moved = leap(state, with_integers, self._search_work(len(state)) * last, self.pinned)
-        if leap.verdict:
-            self._modes, self.findings = leap.verdict.modes, leap.verdict.findings
+        last = with_integers or not self._initialises_again
+        initialisation = MapInitialisation(self.problem, self.tuning, self._quadratures)
+        moved = initialisation(state, with_integers, self._search_work(len(state)) * last, self.pinned)
+        if initialisation.verdict:
+            self._modes, self.findings = initialisation.verdict.modes, initialisation.verdict.findings
         state = state if moved is None else moved
         self._replan(state, None)
         return state
@@ -275,7 +279,7 @@ class Tuner:
             "plan": [] if self._recipe else [move.state_dict() for move in self.plan],
             "structure": self._structure(),
             "adapting": self.adapting,
-            "pace": self.pace.state_dict(),
+            "pace": self.thinning.state_dict(),
             "seen": self.seen,
             "found modes": self._modes and self._modes._asdict(),
             "findings": list(self.findings),
@@ -294,7 +298,7 @@ class Tuner:
         self.adapting, self.seen = saved["adapting"], saved["seen"]
         self._modes = saved["found modes"] and Mixture(**saved["found modes"])
         self.findings = list(saved["findings"])
-        self.pace.load_state_dict(saved["pace"])
+        self.thinning.load_state_dict(saved["pace"])
         self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
         self._draws, self._visited, self._states = (
             list(saved[key]) for key in ("draws", "visited", "states")
@@ -306,7 +310,7 @@ class Tuner:
         return {
             "parameters": problem.index.tolist(),
             "groups": [[each.kind, list(each.names), *each.group.table.shape] for each in problem.groups],
-            "restated": list(problem.model.restated),
+            "restated": list(problem.model.reparameterised),
         }
 
     def _read_plan(self, saved: list[Mapping[str, Any]]) -> list[Move]:

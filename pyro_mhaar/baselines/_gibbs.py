@@ -21,9 +21,9 @@ from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import GroupMove, Move, Transition
-from pyro_mhaar._samplers.metropolis import Transport
+from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.mhaar_rb import SOURCES, stepwise
-from pyro_mhaar._samplers.single_site import OneChange
+from pyro_mhaar._samplers.single_site import SingleSite
 
 
 def redraw(state: Tensor, source: ConditionalSMC) -> tuple[Tensor, Info]:
@@ -58,7 +58,7 @@ class Walk(NamedTuple):
     def _weigh(self, latents: "Latents", values: Tensor) -> Tensor:
         now = by_step(latents, values)[0][:, None, None].expand(*self.likelihood.shape[:3], -1)
         likelihood = latents.carried().advance(0, self.likelihood, now[..., :0], now)[1]
-        return log_weight(likelihood + latents.markov().weigh(0, self.prior, now, now)[0]).squeeze(2)
+        return log_weight(likelihood + latents.markov().log_factors(0, self.prior, now, now)[0]).squeeze(2)
 
     def step(self, latents: "Latents", scale: float, *powers: Tensor | float) -> "Walk":
         """One Metropolis step, with a positive power for each point."""
@@ -111,7 +111,7 @@ class GibbsUpdate(LatentUpdate):
 
 def discrete_parameter_moves(problem: Problem) -> list[Move]:
     """Discrete parameters change one at a time, since the Gaussian proposal leaves labels out."""
-    return [OneChange(repeats=count)] if (count := len(problem.discrete_parameters)) else []
+    return [SingleSite(repeats=count)] if (count := len(problem.discrete_parameters)) else []
 
 
 def update_fields(problem: Problem, scale: float | None) -> list[dict]:
@@ -137,4 +137,4 @@ class Gibbs(NamedTuple):
             GibbsUpdate(**each, steps=self.updates, repeats=repeats)
             for each in update_fields(problem, self.scale)
         ]
-        return [*moves, *Transport().for_each_block(problem), *discrete_parameter_moves(problem)]
+        return [*moves, *Metropolis().for_each_block(problem), *discrete_parameter_moves(problem)]

@@ -24,7 +24,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Move, Transition
 from pyro_mhaar._samplers.particle_filter import COUNTS, ParticleFilter
-from pyro_mhaar._samplers.single_site import Neighbours
+from pyro_mhaar._samplers.single_site import SingleSiteChanges
 
 from ._gibbs import discrete_parameter_moves
 
@@ -45,7 +45,7 @@ def pseudo_marginal(
     return choose(info.accepted, moved, state), torch.where(info.accepted, proposed, estimate), info
 
 
-class Held:
+class HeldEstimate:
     """The last state that a pseudo-marginal move returned, with that state's estimate."""
 
     state: Tensor | None = None
@@ -59,10 +59,10 @@ class PseudoMarginal(ParticleFilter):
     name = "pseudo-marginal"
     pure = False
 
-    held: Held
+    held: HeldEstimate
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        latents, held, changes = self.latents(problem), self.held, Neighbours.of(problem)
+        latents, held, changes = self.latents(problem), self.held, SingleSiteChanges.of(problem)
 
         def pure(state: Tensor, estimate: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
             proposal = Proposal(*parts)
@@ -88,7 +88,7 @@ class PseudoMarginal(ParticleFilter):
 
 
 class Estimating(NamedTuple):
-    held: Held
+    held: HeldEstimate
 
     def plan(self, problem: Problem) -> list[Move]:
         move = PseudoMarginal(group=0, count=problem.options.num_particles or COUNTS[0], held=self.held)
@@ -119,7 +119,7 @@ class EstimatingSampler(Sampler):
     def __init__(
         self, program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> None:
-        self._held = Held()
+        self._held = HeldEstimate()
         super().__init__(program, options, warmup_steps, given, Estimating(self._held))
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:

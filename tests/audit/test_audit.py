@@ -84,7 +84,7 @@ def test_a_fault_that_shows_only_where_the_chain_goes_is_caught_in_warm_up(monke
     kernel = MHAARKernel(far_from_the_prior)
     assert "recorded and batched" in kernel.explain(None)
     with pytest.warns(SlowPathWarning, match="at site 'y'"):
-        draws = run(kernel, draws=500, warmup=200).get_samples()
+        draws = run(kernel, draws=2000, warmup=200).get_samples()
     assert_moments(draws["mu"], 40 * 400 / 401, 401**-0.5)
 
 
@@ -145,7 +145,7 @@ def test_an_independence_that_is_claimed_wrongly(monkeypatch):
 
 
 def test_a_wrong_step_of_conditional_smc(monkeypatch):
-    weigh = markov.MarkovSteps.weigh
+    weigh = markov.MarkovSteps.log_factors
     monkeypatch.setattr(
         markov.MarkovSteps,
         "weigh",

@@ -37,7 +37,7 @@ def independence(draws):
 
 
 def long_run(**options):
-    mcmc = sample(MHAARKernel(plate, num_particles=4), 200, 60, 8, thinning=4, **options)
+    mcmc = sample(MHAARKernel(plate, num_particles=4), 800, 60, 8, thinning=4, **options)
     return mcmc.get_samples(group_by_chain=True)
 
 

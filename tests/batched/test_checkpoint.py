@@ -161,7 +161,8 @@ def test_a_run_goes_on_if_the_same_model_now_takes_another_path(tmp_path):
         pyro.sample("extra", dist.Normal(0.0, 1.0))
 
     first = sample(MHAARKernel(recorded), 10, 60, checkpoint=tmp_path).get_samples(group_by_chain=True)
-    longer = sample(MHAARKernel(unrecorded), 40, 60, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="warmed up again"):
+        longer = sample(MHAARKernel(unrecorded), 40, 60, checkpoint=tmp_path)
     draws = longer.get_samples(group_by_chain=True)
     assert all(torch.equal(draws[name][:, :10], values) for name, values in first.items())
     assert "slow path" in longer.kernel.explain() and len(draws["mu"][:, 10:].unique()) > 6

@@ -52,7 +52,7 @@ def exact_survival(y, breed):
 def test_an_open_population(kernel, sites, breed, says, monkeypatch):
     if says == "Hamiltonian":
         insist_on_learners(monkeypatch)
-    mcmc = run(kernel(population(SEEN[:, :sites], breed)), draws=500, warmup=150)
+    mcmc = run(kernel(population(SEEN[:, :sites], breed)), draws=2500, warmup=300)
     assert says in mcmc.kernel.explain()
     samples = mcmc.get_samples()
     assert_moments(samples["survival"], *exact_survival(SEEN[:, :sites], breed))
@@ -85,7 +85,7 @@ def test_a_restated_series_that_fails_its_audit_in_warm_up_goes_on_slowly(monkey
     visited, y = Auditor.visited, torch.tensor([0.1, 0.2, 0.1, 0.3])
 
     def failing(self, state, other=None, seed=0):
-        if seed and self._model.restated:
+        if seed and self._model.reparameterised:
             raise Mismatch("a fault was planted", state)
         visited(self, state, other, seed)
 
@@ -118,17 +118,22 @@ def test_a_non_centred_series_gives_draws_of_its_noise():
     assert (last - y[-1]).abs().max() < 1.5
 
 
-@pytest.mark.parametrize("as_written", [False, True])
-def test_a_resumed_run_keeps_the_coordinates_that_it_began_in(as_written, tmp_path, monkeypatch):
+def test_a_resumed_run_on_the_state_equals_an_unbroken_one(tmp_path):
+    unbroken = sample(MHAARKernel(non_centred))
+    with pytest.raises(Stop):
+        sample(MHAARKernel(non_centred), checkpoint=tmp_path, hook_fn=stop_at("Warmup", 9))
+    assert_same_draws(sample(MHAARKernel(non_centred), checkpoint=tmp_path), unbroken)
+
+
+def test_a_run_begun_in_other_coordinates_keeps_its_draws_and_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as earlier:
-        if as_written:
-            earlier.setattr(problem, "in_best_form", lambda model, *_: model)
-        unbroken = sample(MHAARKernel(non_centred))
-        with pytest.raises(Stop):
-            sample(MHAARKernel(non_centred), checkpoint=tmp_path, hook_fn=stop_at("Warmup", 9))
-    resumed = sample(MHAARKernel(non_centred), checkpoint=tmp_path)
-    assert ("work on the state" in resumed.kernel.explain()) != as_written
-    assert_same_draws(resumed, unbroken)
+        earlier.setattr(problem, "in_best_form", lambda model, *_: model)
+        first = sample(MHAARKernel(non_centred), 10, 60, checkpoint=tmp_path).get_samples(group_by_chain=True)
+    with pytest.warns(UserWarning, match="warmed up again"):
+        resumed = sample(MHAARKernel(non_centred), 30, 60, checkpoint=tmp_path)
+    draws = resumed.get_samples(group_by_chain=True)
+    assert "work on the state" in resumed.kernel.explain() and len(draws["scale"][:, 10:].unique()) > 6
+    assert all(torch.equal(draws[name][:, :10], values) for name, values in first.items())
 
 
 @pytest.mark.slow

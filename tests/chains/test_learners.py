@@ -145,9 +145,9 @@ def test_a_sparse_design_is_an_index(entries):
     assert [latents.units for latents in problem.groups] == [7 - entries]
 
 
-def walled(_):
+def steep(_):
     x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
-    pyro.factor("wall", torch.where(x[0] > x[1] ** 2, 0.0, -torch.inf))
+    pyro.factor("cliff", -1e6 * (x[1] ** 2 - x[0]).clamp(min=0) ** 2)
 
 
 @pytest.mark.parametrize("batched", [False, True])
@@ -155,10 +155,10 @@ def walled(_):
 def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypatch):
     if steered:
         insist_on_learners(monkeypatch)
-    kernel = MHAARKernel(walled, jit_compile=False, **({} if steered else {"block_size": 2}))
+    kernel = MHAARKernel(steep, jit_compile=False, **({} if steered else {"block_size": 2}))
     mcmc = sample(kernel, 200, 100, 2) if batched else run(kernel, None, draws=200, warmup=100)
     found = mcmc.diagnostics()["divergences"]["chain 0"]
-    assert bool(found) == steered  # a random walk that meets the wall has not diverged
+    assert bool(found) == steered  # a random walk that meets the cliff has not diverged
     assert np.flatnonzero(to_arviz(mcmc).sample_stats["diverging"].values[0]).tolist() == found
 
 

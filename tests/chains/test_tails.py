@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("each_dtype")
 @pytest.mark.parametrize("follows", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_latent_count_goes_as_far_as_its_rate(follows, monkeypatch):
     """One visit identifies only the product of the rate and the probability, which is a Poisson mean."""
-    seen = np.array([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1])
+    seen = np.tile([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1], 2)
 
     def model():
         rate, logit = (
@@ -33,7 +33,7 @@ def test_a_latent_count_goes_as_far_as_its_rate(follows, monkeypatch):
     exact += stats.norm.logpdf(log_rate, 0, 5) + stats.norm.logpdf(logit, 0, 3)
     if not follows:
         monkeypatch.setattr("pyro_mhaar._model.sites.moments.location_and_scale", lambda base: None)
-    draws = run(MHAARKernel(model, block_size=2), draws=8000, warmup=1000).get_samples()["rate"].log()
+    draws = run(MHAARKernel(model, block_size=2), draws=24000, warmup=1000).get_samples()["rate"].log()
     if follows:
         assert_moments(draws, *moments(log_rate, exact))
     else:
@@ -41,8 +41,7 @@ def test_a_latent_count_goes_as_far_as_its_rate(follows, monkeypatch):
             assert_moments(draws, *moments(log_rate, exact))
 
 
-@pytest.mark.parametrize("native", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_machine_that_never_recovers_has_one_early_reading_like_a_broken_one(native):
+def test_a_machine_that_never_recovers_has_one_early_reading_like_a_broken_one():
     y = np.repeat([0.0, 60.0], [13, 7]) + np.sin(np.arange(20.0))
     y[3] = 60
 
@@ -56,6 +55,6 @@ def test_a_machine_that_never_recovers_has_one_early_reading_like_a_broken_one(n
     # Any other time of failure costs more than a thousand nats.
     mean = (y.sum() - 7 * 60) / 21
     with pytest.warns(match="'state_0'.* never moved"):
-        draws = run(MHAARKernel(model, jit_compile=native), draws=1500).get_samples()
+        draws = run(MHAARKernel(model), draws=1500).get_samples()
     assert_moments(draws["offset"], mean, 21**-0.5)
     assert not draws["state_12"].any() and draws["state_13"].all()

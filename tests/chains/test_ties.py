@@ -15,7 +15,7 @@ from pyro_mhaar import MHAARKernel
 from pyro_mhaar._core.acceptance import staying
 from pyro_mhaar._problem.ties import _kernel
 from pyro_mhaar._samplers import mhaar, null_space
-from pyro_mhaar._samplers.mhaar_rb import rao_blackwell
+from pyro_mhaar._samplers.mhaar_rb import mhaar_rb
 
 T = torch.tensor
 
@@ -33,7 +33,7 @@ def test_two_counts_whose_sum_is_observed(written):
         else:
             pyro.factor("y", torch.where(total == 12, 0.0, -torch.inf))
 
-    assert_moments(draws_of(model)["a"], 4.0, (12 * 2 / 9) ** 0.5)
+    assert_moments(draws_of(model, 4000)["a"], 4.0, (12 * 2 / 9) ** 0.5)
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def test_the_directions_are_whole_and_keep_the_sums_and_span_all_that_do(rows):
 @pytest.mark.parametrize("wrong", [(), ("sign < 0.5", "sign < 0.7")])
 def test_trades_across_the_model_are_invariant(wrong):
     toy = Finite()
-    auxiliary = variant(null_space, *wrong).Trade(T([1, 2]), T([[1.0, -1.0], [1.0, 0.0]]), 1.5)
+    auxiliary = variant(null_space, *wrong).NullSpaceSteps(T([1, 2]), T([[1.0, -1.0], [1.0, 0.0]]), 1.5)
     p = invariance(toy, lambda x, _: mhaar.mhaar(x, staying(x), toy.problem.model.log_density, auxiliary, 4))
     assert (p < LEVEL) == bool(wrong)
 
@@ -95,6 +95,6 @@ def test_trades_across_the_model_are_invariant(wrong):
 @pytest.mark.parametrize("wrong", [(), ("(place * self.count).floor()", "(place * 0 + 1)")])
 def test_trades_within_units_are_invariant(wrong):
     toy = Finite()
-    source = variant(null_space, *wrong).Along(toy.latents, T([[1.0]]), 3, 1.5)
-    p = invariance(toy, lambda x, proposal: rao_blackwell(x, proposal, toy.latents, source, False, True))
+    source = variant(null_space, *wrong).NullSpaceCandidates(toy.latents, T([[1.0]]), 3, 1.5)
+    p = invariance(toy, lambda x, proposal: mhaar_rb(x, proposal, toy.latents, source, False, True))
     assert (p < LEVEL) == bool(wrong)

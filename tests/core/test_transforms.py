@@ -21,11 +21,11 @@ from pyro_mhaar._core.transforms.non_centring import all_levels
 from pyro_mhaar._core.transforms.running_state import RunningState
 from pyro_mhaar._core.transforms.yeo_johnson import YeoJohnson
 from pyro_mhaar._core.variates import normal
-from pyro_mhaar._fitting.tolerance_lines import Scan, sheet_of
-from pyro_mhaar._model.structure.residuals import misses_of
+from pyro_mhaar._fitting.tolerance_lines import Scan, region_of
+from pyro_mhaar._model.structure.residuals import residuals_of
 from pyro_mhaar._model.structure.states.choice import in_best_form
-from pyro_mhaar._samplers.griddy_gibbs import along_line
-from pyro_mhaar._samplers.hmc import Target, hamiltonian
+from pyro_mhaar._samplers.griddy_gibbs import griddy_gibbs
+from pyro_mhaar._samplers.hmc import Target, hmc
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mhaar import mhaar
 
@@ -45,14 +45,14 @@ def metric():
 
 def hierarchy():
     toy = Funnel()
-    return toy, all_levels(toy.problem.smooth, poor_centring(5))
+    return toy, all_levels(toy.problem.marginal, poor_centring(5))
 
 
 def tolerance(name):
     toy = Simulator(name)
-    misses = misses_of(toy.latents)
+    misses = residuals_of(toy.latents)
     lines = Scan(toy.latents, misses, torch.zeros(toy.problem.layout.size)).lines(3)
-    return toy, [sheet_of(toy.latents, misses, lines)]
+    return toy, [region_of(toy.latents, misses, lines)]
 
 
 def composed():
@@ -119,10 +119,10 @@ def random_walk(toy, transforms, density):
     return lambda state, _: base.reparameterised(state, staying(state), transforms, step)
 
 
-def griddy_gibbs(toy, transforms, density):
+def on_a_grid(toy, transforms, density):
     def step(standard, _):
         index = torch.arange(standard.shape[1] - 1)
-        return along_line(standard, density, index, torch.ones(len(index)), 6)
+        return griddy_gibbs(standard, density, index, torch.ones(len(index)), 6)
 
     return lambda state, _: base.reparameterised(state, staying(state), transforms, step)
 
@@ -136,17 +136,17 @@ def averaged(toy, transforms, _):
     return move
 
 
-def hmc(toy, transforms, _):
-    smooth = toy.problem.smooth
+def hamiltonian(toy, transforms, _):
+    smooth = toy.problem.marginal
     size = len(smooth.index)
     unit, target = (
         Metric(torch.ones(size), torch.zeros(1, size), torch.ones(1)),
         Target(smooth, transforms, None),
     )
-    return lambda state, _: hamiltonian(state, torch.tensor([[0.3]]), 2, target, unit)
+    return lambda state, _: hmc(state, torch.tensor([[0.3]]), 2, target, unit)
 
 
-@pytest.mark.parametrize("sampler", [random_walk, griddy_gibbs, averaged, hmc])
+@pytest.mark.parametrize("sampler", [random_walk, on_a_grid, averaged, hamiltonian])
 @pytest.mark.parametrize("name", CASES)
 def test_any_sampler_is_invariant_in_any_coordinates(name, sampler):
     toy, transforms = case(name)

@@ -14,8 +14,8 @@ from pyro_mhaar._core.acceptance import Proposal, decide
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
 from pyro_mhaar._core.trellis import Chain, Independent, Tree
 from pyro_mhaar._model.program.staging import EAGER, Scanning
-from pyro_mhaar._samplers.mhaar_rb import rao_blackwell
-from pyro_mhaar._samplers.mhaar_s import subsampled
+from pyro_mhaar._samplers.mhaar_rb import mhaar_rb
+from pyro_mhaar._samplers.mhaar_s import mhaar_s
 
 
 def random_edges(seed, count, steps, series=1):
@@ -130,10 +130,8 @@ def test_ratio_estimators_are_unbiased_against_a_kalman_filter(midpoint, paths):
     )  # cancels the Jacobian
     source = ConditionalSMC(latents, latents.markov(), 4, linear=True)
     if paths:
-        _, info = subsampled(
-            state, proposal, problem.model.log_density, latents, source, paths, midpoint, False
-        )
+        _, info = mhaar_s(state, proposal, problem.model.log_density, latents, source, paths, midpoint, False)
     else:
-        _, info = rao_blackwell(state, proposal, latents, source, midpoint, False)
+        _, info = mhaar_rb(state, proposal, latents, source, midpoint, False)
     ratios = info.log_ratio.exp()
     assert abs(ratios.mean() - (kalman(b, y) - kalman(a, y)).exp()) < SIGMAS * ratios.std() / chains**0.5

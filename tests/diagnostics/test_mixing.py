@@ -17,7 +17,7 @@ from zoo import location
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MixingWarning
 from pyro_mhaar._diagnostics.columns import chosen_elements
-from pyro_mhaar._diagnostics.divergences import Divergences
+from pyro_mhaar._diagnostics.divergences import DivergenceCounter
 from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._diagnostics.statistics import effective_sample_size, normal_scores, split_r_hat
 from pyro_mhaar._diagnostics.watch import Watch
@@ -139,7 +139,7 @@ def test_values_are_watched_as_the_user_sees_them():
 def test_divergences_are_placed(limit, message):
     reports = []
     for shift in (0.0, 0.1):
-        counter, states = Divergences(["mean", "scale"], torch.tensor([0, 1])), torch.randn(2000, 2, 3)
+        counter, states = DivergenceCounter(["mean", "scale"], torch.tensor([0, 1])), torch.randn(2000, 2, 3)
         counter.add(
             states + torch.tensor([1e6, shift, 0]), torch.where(states[..., 1] < limit, -2000.0, -1.0)
         )

@@ -28,8 +28,8 @@ from pyro_mhaar._core import acceptance, proposals
 from pyro_mhaar._kernels import run
 from pyro_mhaar._model import screening
 from pyro_mhaar._samplers import laplace_series
-from pyro_mhaar._samplers.griddy_gibbs import Line
-from pyro_mhaar._samplers.metropolis import Transport
+from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
+from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.particle_filter import ParticleFilter
 
 pytestmark = without_gpu
@@ -38,21 +38,21 @@ FOLDERS = [Path(each.__file__).parent for each in (_core, _samplers)]
 REACHES = {
     "no latents": {
         "metropolis.metropolis",
-        "griddy_gibbs.along_line",
+        "griddy_gibbs.griddy_gibbs",
         "proposals.propose",
         "acceptance.decide",
         "variates.normal",
     },
-    "plate": {"mhaar_rb.rao_blackwell", "candidates.Stratified.__call__", "latents.FromPrior.given"},
-    "labels": {"single_site.Neighbours.__call__", "candidates.Labels.__call__"},
-    "modes": {"mixture_proposals.hop", "mixture_proposals.independent", "mixture.Mixture.place"},
-    "ties": {"null_space.Trade.__call__", "null_space.Along.__call__"},
+    "plate": {"mhaar_rb.mhaar_rb", "candidates.Stratified.__call__", "latents.FromPrior.given"},
+    "labels": {"single_site.SingleSiteChanges.__call__", "candidates.Enumeration.__call__"},
+    "modes": {"mixture_proposals.mode_jump", "mixture_proposals.independent", "mixture.Mixture.place"},
+    "ties": {"null_space.NullSpaceSteps.__call__", "null_space.NullSpaceCandidates.__call__"},
     "series": {"trellis.Tree.draw", "log_sums.log_matmul", "latents.GaussMarkov.given", "base.forward"},
     "running sum": {"particle_filter.filtered", "smc.Filter.draw"},
     "algorithm 1": {"mhaar.mhaar", "refresh.refresh_only"},
     "prior": {"conditional_smc.ConditionalSMC.__call__", "trellis.Chain.draw"},
     "local": {"candidates.Local.__call__"},
-    "some prior paths": {"mhaar_s.subsampled", "conditional_smc.ConditionalSMC.paths"},
+    "some prior paths": {"mhaar_s.mhaar_s", "conditional_smc.ConditionalSMC.paths"},
     "gibbs": {"_gibbs.wander"},
     "particle gibbs": {"_gibbs.redraw"},
     "annealing": {"_annealing.along_a_line"},
@@ -67,12 +67,12 @@ REACHES = {
     "bands": {
         "laplace_series.split_hmc_step",
         "band_algebra._factored",
-        "bordered.Root.up",
+        "bordered.BandedCholesky.up",
         "yeo_johnson.YeoJohnson.forward",
     },
     "cells": {"cells.Cells._drawn", "trellis.Nested.draw"},
     "lineages": {"panel_filter.Lineages.__call__"},
-    "sheet": {"abc_tolerance.on_sheet", "tolerance_candidates.strata", "root_finding.roots"},
+    "sheet": {"abc_tolerance.abc_step", "tolerance_candidates.strata", "root_finding.roots"},
     "jump": {"multiple_jump.multiple_jump", "multiple_jump.annealed"},
 }
 
@@ -90,11 +90,11 @@ def step_hollow(gpu, chains):
     saved = whole["tuning"]
     saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
     if saved["plan"] and problem.groups and problem.blocks and saved["frames"][0]:
-        carry = Transport(carried=(0,), block=0)
+        carry = Metropolis(carried=(0,), block=0)
         saved["plan"].append(carry.state_dict())
         saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
     if saved["plan"] and problem.blocks:
-        saved["plan"].append(Line(count=4).state_dict())
+        saved["plan"].append(GriddyGibbs(count=4).state_dict())
     assert chains.load_state_dict(whole)
     chains.step()
     read = chains.reader(list(chains.outputs))
@@ -106,11 +106,11 @@ def jump_hollow(gpu, chains):
     """Sorting the chains by model reads the host. The jump and the moves within a model must not."""
     k, (_, point) = next(iter(chains.groups.items()))
     other = k + 1 if k == 0 else k - 1
-    link, scales = chains.atlas.link(k, other, 0), chains.atlas.scales(max(k, other))
+    link, scales = chains.models.link(k, other, 0), chains.models.scales(max(k, other))
     with gpu.hollow():
         end, info = link.jump(point, int(other < k), scales)
         assert end.state.is_meta and info.accepted.is_meta
-        assert chains.atlas.within(k).sweep(point.state, 0)[0].is_meta
+        assert chains.models.within(k).sweep(point.state, 0)[0].is_meta
 
 
 def reached(gpu):

@@ -23,10 +23,10 @@ from pyro_mhaar import MHAARKernel, ModelError
 from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
 from pyro_mhaar._chains.start import find_starts
-from pyro_mhaar._core.candidates import Labels
+from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure import duplicates
 from pyro_mhaar._problem.options import Options
@@ -60,7 +60,7 @@ def pyro_density(model, values):
 
 def check_views(model):
     """Returns the problem, and a state of positive density."""
-    problem = Problem.analyse(Program(model, (), {}), Options(), {}, restate=True)
+    problem = Problem.analyse(Program(model, (), {}), Options(), {}, reparameterise=True)
     assert not problem.slow_reason, problem.slow_reason
     for latents in problem.groups:
         latents.markov_obstacle() if latents.kind != "carried" else None
@@ -119,7 +119,7 @@ def check_gradient(problem, state):
     def gradient(rows):
         with differentiating():
             rows = leaf(rows)
-            return pulled_back([problem.model.total(rows)], [rows.new_ones(len(rows))], [rows])
+            return vector_jacobian_product([problem.model.total(rows)], [rows.new_ones(len(rows))], [rows])
 
     engine = Engine(True, state.device)
     engine.consider(0)
@@ -137,19 +137,19 @@ def check_gradient(problem, state):
 
 def check_pooling(problem, state):
     """One unit of each kind must give the gradient of all, however few units are alike."""
-    smooth = problem.smooth
+    smooth = problem.marginal
     if (
         not (smooth and smooth.summed and problem.differentiable)
-        or math.prod(smooth.summed.label_counts) > 16
+        or math.prod(smooth.summed.category_counts) > 16
     ):
         return
     with mock.patch.multiple(duplicates, _FEWEST=1, _LARGEST_SHARE=math.inf):
-        pooled = duplicates.Alike.of(smooth.summed)
+        pooled = duplicates.DuplicateUnits.of(smooth.summed)
     if pooled:
-        source = Labels.of(smooth.summed)
-        targets = [Target(smooth, [], source, alike=each) for each in (None, pooled)]
+        source = Enumeration.of(smooth.summed)
+        targets = [Target(smooth, [], source, duplicates=each) for each in (None, pooled)]
         position, still = targets[0].position(state[None])[0], targets[0].still(state[None])
-        torch.testing.assert_close(*[target.slope(position, still)[1] for target in targets])
+        torch.testing.assert_close(*[target.gradient(position, still)[1] for target in targets])
 
 
 def same(found, expected):
@@ -160,7 +160,7 @@ def enumerated(model, problem, like):
     """All states and their log-densities, by Pyro's trace. None if the model is not small and finite."""
     layout = problem.layout
     low, high = layout.low[:-1], layout.high[:-1].clip(max=2)
-    if problem.model.restated or not layout.discrete[:-1].all() or (high - low + 1).prod() > 800:
+    if problem.model.reparameterised or not layout.discrete[:-1].all() or (high - low + 1).prod() > 800:
         return None
     cells = itertools.product(*[range(int(a), int(b) + 1) for a, b in zip(low, high)], [0])
     states = like.new_tensor(list(cells))

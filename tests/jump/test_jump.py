@@ -59,7 +59,7 @@ def last_draws(kernel, chains=1500, steps=40):
 
 
 def test_a_run_of_pyros_mcmc_gives_the_posterior_and_usable_draws(capsys):
-    mcmc = run(ReversibleJumpKernel(BOUNDED), draws=700, warmup=100)
+    mcmc = run(ReversibleJumpKernel(BOUNDED), draws=3000, warmup=100)
     samples, k = mcmc.get_samples(), np.arange(3)
     assert_moments(samples["k"], *moments(k, log_evidence(k)))
     assert torch.equal((~samples["x"].isnan()).sum(1), samples["k"])
@@ -104,7 +104,7 @@ def test_a_model_that_cannot_be_recorded_is_exact_and_says_so():
             pyro.factor("bonus", torch.tensor(math.log(5)))
 
     with pytest.warns(SlowPathWarning, match="cannot be recorded") as caught:
-        draws = run(ReversibleJumpKernel(model), draws=500, warmup=30).get_samples()
+        draws = run(ReversibleJumpKernel(model), draws=1200, warmup=30).get_samples()
     assert len(caught) == 1
     assert_moments(draws["k"], 0.75, math.sqrt(0.75 * 0.25))
 
@@ -148,16 +148,16 @@ def test_tuning_is_frozen_after_warm_up_even_for_a_model_first_visited_later():
     chains = chains_of(ReversibleJumpKernel(UNBOUNDED), 4, warmup=60)
     for _ in range(60):
         chains.step()
-    before = copy.deepcopy({k: each.tuner.state_dict() for k, each in chains.atlas.sweepers.items()})
-    assert any(each.tuner.fitted for each in chains.atlas.sweepers.values()) and 15 not in before
-    before[15] = copy.deepcopy(chains.atlas.within(15).tuner.state_dict())
-    del chains.atlas.sweepers[15]
+    before = copy.deepcopy({k: each.tuner.state_dict() for k, each in chains.models.sweepers.items()})
+    assert any(each.tuner.fitted for each in chains.models.sweepers.values()) and 15 not in before
+    before[15] = copy.deepcopy(chains.models.within(15).tuner.state_dict())
+    del chains.models.sweepers[15]
     for _ in range(30):
         chains.step()
     chains.restart({"k": torch.tensor(15), "x": torch.randn(20)})
     for _ in range(3):
         chains.step()
-    after = {k: chains.atlas.within(k).tuner.state_dict() for k in before}
+    after = {k: chains.models.within(k).tuner.state_dict() for k in before}
     for moves in ("plan", "usual"):
         assert [each.pop(moves) for each in after.values()] == [each.pop(moves) for each in before.values()]
     torch.testing.assert_close(after, before, rtol=0, atol=0)

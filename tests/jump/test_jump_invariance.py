@@ -121,7 +121,7 @@ def placed(case, proposals, **options):
     chains = ReversibleJumpKernel(case.model, **options)._start((), {}, 0, [{}])
     starts = []
     for k, values in case.exact(proposals).items():
-        space = chains.atlas.space(k)
+        space = chains.models.space(k)
         states = space.enter(torch.vmap(space.packing.pack)(values))
         states[:, -1] = 0
         starts += [(k, state) for state in space.jittered(states)]
@@ -135,7 +135,7 @@ def moved(case, proposals, rounds, move, **options):
     assert rate > 0.05  # chains that stand still are invariant too
     by_k = {}
     for k, group in chains.groups.items():
-        space = chains.atlas.space(k)
+        space = chains.models.space(k)
         by_k[k] = torch.vmap(space.packing.unpack)(space.leave(group.point.state)[:, :-1])
     return by_k
 
@@ -196,8 +196,8 @@ def test_a_jump_without_its_jacobian_is_not_invariant(monkeypatch):
 def test_annealing_raises_the_acceptance_rate():
     def chances(steps):
         chains = placed(LOADS, 60_000, num_particles=1, annealing_steps=steps)
-        scales = chains.atlas.scales(1) if steps else None
-        return chains.atlas.link(0, 1, 0).jump(chains.groups[0].point, 0, scales)[1].accepted.double()
+        scales = chains.models.scales(1) if steps else None
+        return chains.models.link(0, 1, 0).jump(chains.groups[0].point, 0, scales)[1].accepted.double()
 
     assert stats.ttest_ind(chances(60).cpu(), chances(0).cpu(), alternative="greater").pvalue < LEVEL
 
@@ -213,7 +213,7 @@ def unrecordable(monkeypatch):
 @pytest.mark.parametrize("case, jumps", [(DEPENDENT, "prior"), (LOADS, splitting())], ids=["births", "split"])
 def test_the_slow_path_gives_the_recorded_ratios(case, jumps, monkeypatch):
     def ways():
-        atlas = ReversibleJumpKernel(case.model, jumps=jumps)._start((), {}, 0, [{}]).atlas
+        atlas = ReversibleJumpKernel(case.model, jumps=jumps)._start((), {}, 0, [{}]).models
         return atlas.link(1, 2, 0), atlas.space(1).examples[:12]
 
     fast, states = ways()

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from natively import on_the_cpu
-from pyro.infer import HMC, MCMC, NUTS
+from pyro.infer import MCMC, NUTS
 from pyro.infer.mcmc.util import initialize_model
 from runs import DATA, conjugate, plate, varying
 
@@ -25,13 +25,13 @@ from pyro_mhaar import (
 )
 from pyro_mhaar._engine import declined
 from pyro_mhaar._plan import selection
-from pyro_mhaar._samplers.hmc import Hamiltonian
-from pyro_mhaar._samplers.laplace_series import Banded
+from pyro_mhaar._samplers.hmc import HMC
+from pyro_mhaar._samplers.laplace_series import LaplaceSeries
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
 DEFAULTS = {
     name: parameter.default
-    for kind in (NUTS, HMC)
+    for kind in (NUTS, pyro.infer.HMC)
     for name, parameter in inspect.signature(kind).parameters.items()
     if name not in ("model", "potential_fn")
 }
@@ -77,7 +77,7 @@ def counted_series():
 
 
 @on_the_cpu
-@pytest.mark.parametrize("kind, model", [(Hamiltonian, heavy_tails), (Banded, counted_series)])
+@pytest.mark.parametrize("kind, model", [(HMC, heavy_tails), (LaplaceSeries, counted_series)])
 def test_a_higher_target_gives_smaller_steps_that_are_accepted_more_often(kind, model, monkeypatch):
     def best(pilots, plans, margin):
         return max(plans, key=lambda plan: any(isinstance(move, kind) for move in plan))
@@ -94,7 +94,7 @@ def test_a_higher_target_gives_smaller_steps_that_are_accepted_more_often(kind, 
         ratios = torch.cat([chains.step().log_ratio for _ in range(700)][300:])
         assert any(isinstance(move, kind) for move in chains.tuner.plan)
         learned = chains.tuner.tuning.learned[kind.name]
-        steps.append(float(learned["angle"]) if kind is Banded else chains.step_size())
+        steps.append(float(learned["angle"]) if kind is LaplaceSeries else chains.step_size())
         rates.append(float(ratios.clamp(max=0).exp().mean()))
     assert steps[1] < 0.6 * steps[0] and rates[0] < 0.9 and rates[1] > 0.94
 

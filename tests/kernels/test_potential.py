@@ -36,9 +36,9 @@ def nested(params):
 
 def test_tensors_of_any_shape_and_type_reach_arviz():
     start = {"top": torch.tensor(0.0, requires_grad=True), "grid": torch.zeros(2, 1, dtype=torch.float32)}
-    mcmc = pickle.loads(pickle.dumps(sample(nested, start).kernel))
+    mcmc = pickle.loads(pickle.dumps(sample(nested, start, jit_compile=None).kernel))
     assert "recorded" in mcmc.explain() and mcmc.model is None and mcmc.potential_fn is nested
-    mcmc = run(mcmc, "ignored", draws=600, warmup=100, initial_params=start)
+    mcmc = run(mcmc, "ignored", draws=3000, warmup=100, initial_params=start)
     draws = mcmc.get_samples()
     assert {name: (x.shape[1:], x.dtype) for name, x in draws.items()} == {
         name: (x.shape, x.dtype) for name, x in start.items()
@@ -47,7 +47,7 @@ def test_tensors_of_any_shape_and_type_reach_arviz():
     assert_moments(draws["grid"][:, 1, 0], 3, 2**0.5)
     with warnings.catch_warnings(action="ignore"):
         data = to_arviz(mcmc)
-    assert data.posterior["grid"].shape == (1, 600, 2, 1) and set(data.posterior.data_vars) == set(start)
+    assert data.posterior["grid"].shape == (1, 3000, 2, 1) and set(data.posterior.data_vars) == set(start)
 
 
 def gamma(x):
@@ -59,7 +59,12 @@ def gamma(x):
 )
 def test_the_density_is_zero_where_the_potential_is_not_finite(potential):
     torch.set_default_dtype(torch.float32)
-    mcmc = sample(lambda params: potential(params["potential_fn"]), {"potential_fn": torch.ones(1)})
+    mcmc = sample(
+        lambda params: potential(params["potential_fn"]),
+        {"potential_fn": torch.ones(1)},
+        draws=3000,
+        jit_compile=None,
+    )
     draws = mcmc.get_samples()["potential_fn"][:, 0]
     assert "recorded" in mcmc.kernel.explain() and draws.min() > 0 and draws.dtype == torch.float32
     assert_moments(draws, 5, 5**0.5)

@@ -101,13 +101,13 @@ def test_the_bands_are_narrow_and_hold_the_whole_hessian(model, width, effects, 
     assert (bands.effects.shape, len(bands.parameters)) == (effects, parameters)
     direction = torch.randn(1, len(bands.index))
     slope, precision = bands.expanded(recorded, state[None], 0.5 + torch.rand(len(bands.index)))
-    moved = bands.slope(recorded, bands.write(state[None], bands.read(state) + direction))
+    moved = bands.gradient(recorded, bands.write(state[None], bands.read(state) + direction))
     torch.testing.assert_close(times(precision, direction, *effects), slope - moved)
 
 
 @pytest.mark.parametrize("model, most", [(dense, 2), (pairs, 99)])
 def test_other_models_are_turned_away_after_few_gradients(model, most, monkeypatch):
-    calls, slopes = [], structure.slopes
+    calls, slopes = [], structure.coefficients
     monkeypatch.setattr(structure, "slopes", lambda *args: calls.append(1) or slopes(*args))
     assert found(model)[2] is None and len(calls) <= most
 

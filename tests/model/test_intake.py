@@ -74,7 +74,7 @@ def test_missing_elements_within_rows(site, sums):
             pyro.sample("y", law, obs=GAPPY, obs_mask=mask)
 
     precision = sums[1] + 1 / 4
-    draws = run(MHAARKernel(model), draws=500, warmup=90).get_samples()
+    draws = run(MHAARKernel(model), draws=3000, warmup=90).get_samples()
     assert_moments(draws["mu"], sums[0] / precision, precision**-0.5)
 
 

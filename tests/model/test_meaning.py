@@ -184,7 +184,7 @@ def test_a_running_sum_keeps_the_checks_on_its_priors():
     fits = [
         stats.multivariate_normal(cov=s**2 * np.minimum.outer(times, times) + np.eye(4) / 4) for s in grid
     ]
-    draws = run(MHAARKernel(model), draws=600, warmup=90).get_samples()["scale"]
+    draws = run(MHAARKernel(model), draws=4000, warmup=300).get_samples()["scale"]
     assert draws.min() > 0
     assert_moments(draws, *moments(grid, stats.norm.logpdf(grid) + [fit.logpdf(y.cpu()) for fit in fits]))
 
@@ -295,7 +295,7 @@ def test_our_links_invert_and_have_autograds_jacobian(numbers, kind):
 def test_draws_in_free_coordinates_follow_their_density(law):
     """By Stein's identity: the score has mean zero, and its product with a coordinate has mean minus one."""
     many = law().expand([20_000])
-    free = samplers.draw_free(many).requires_grad_()
+    free = samplers.draw_unconstrained(many).requires_grad_()
     placed = coordinates.place(many, free, torch.float64)
     (score,) = torch.autograd.grad(placed.prior.sum() + placed.jacobian.sum(), free)
     for statistic in (score, score * free.detach() + 1):

@@ -20,7 +20,7 @@ from pyro_mhaar._chains.start import find_starts
 from pyro_mhaar._core.candidates import Candidates
 from pyro_mhaar._core.conditional_smc import ConditionalSMC, by_step
 from pyro_mhaar._core.smc import Filter
-from pyro_mhaar._core.trellis import build_lattice, follow
+from pyro_mhaar._core.trellis import build_trellis, follow
 from pyro_mhaar._model.density import fast
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.slow import SlowModel
@@ -73,7 +73,7 @@ def test_structure_and_density(name):
         whole = latents.write(
             points[:, :, None].expand(-1, -1, 20, -1), follow(values, paths).expand(-1, 2, -1, -1, -1)
         )
-        ours = build_lattice(latents, points, Candidates(values)).log_weights(paths)
+        ours = build_trellis(latents, points, Candidates(values)).log_weights(paths)
         theirs = problem.model.log_density(whole)
         assert torch.equal(ours.isfinite(), theirs.isfinite())
         assert (ours - theirs)[ours.isfinite()].std() < 1e-8
@@ -88,10 +88,11 @@ def test_step_functions_agree_with_the_batched_density(name):
     states = find_starts(problem, [{}] * 2)
     steps, path = latents.markov(), by_step(latents, latents.read(states))
     weighed = [
-        steps.weigh(t, context, path[t - 1], path[t]) for t, context in enumerate(steps.contexts(states)[1])
+        steps.log_factors(t, context, path[t - 1], path[t])
+        for t, context in enumerate(steps.contexts(states)[1])
     ]
     prior, target = (sum(part.sum(-1) for part in column) for column in zip(*weighed))
-    lattice = build_lattice(latents, states[:, None], Candidates(latents.read(states)[:, None, None]))
+    lattice = build_trellis(latents, states[:, None], Candidates(latents.read(states)[:, None, None]))
     assert torch.allclose(target + lattice._rest[:, 0], problem.model.log_density(states))
     # With one particle, a conditional filter's estimate is the model's density over the prior's.
     rest = Filter(latents, latents.carried(), states[:, None], 1, conditional=True).log_total[:, 0]

@@ -11,7 +11,7 @@ from natively import assert_native_is_eager, on_the_cpu
 from toys import analyse
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 
 
 def assigned(x, index, value):
@@ -130,6 +130,9 @@ def test_writes_and_their_gradients_compile_with_no_call_to_torch():
     def density_and_gradient(states):
         with differentiating():
             density = record.log_density(states := leaf(states))
-            return [density.detach(), *pulled_back([density], [torch.ones_like(density)], [states])]
+            return [
+                density.detach(),
+                *vector_jacobian_product([density], [torch.ones_like(density)], [states]),
+            ]
 
     assert_native_is_eager(density_and_gradient, random_states(5), rtol=1e-10)

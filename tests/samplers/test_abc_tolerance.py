@@ -12,8 +12,8 @@ from toys import analyse, invariance, variant
 
 from pyro_mhaar._core import tolerance_candidates
 from pyro_mhaar._core.acceptance import Proposal
-from pyro_mhaar._fitting.tolerance_lines import Scan, sheet_of
-from pyro_mhaar._model.structure.residuals import misses_of
+from pyro_mhaar._fitting.tolerance_lines import Scan, region_of
+from pyro_mhaar._model.structure.residuals import residuals_of
 
 SIMULATORS = {
     "curved": lambda theta, z: (0.5 * theta + (0.4 * theta).exp() * z[..., :1]).sinh(),
@@ -69,10 +69,10 @@ class Simulator:
         return (4 * first + second).cpu().numpy()
 
     def move(self, steps, *change):
-        module, misses = variant(tolerance_candidates, *change), misses_of(self.latents)
+        module, misses = variant(tolerance_candidates, *change), residuals_of(self.latents)
         lines = Scan(self.latents, misses, torch.zeros(self.problem.layout.size)).lines(steps)
-        own = sheet_of(self.latents, misses, lines)
-        return lambda state, proposal: module.on_sheet(state, proposal, own, 1 if self.width == 1 else 4, 2)
+        own = region_of(self.latents, misses, lines)
+        return lambda state, proposal: module.abc_step(state, proposal, own, 1 if self.width == 1 else 4, 2)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_kernel_is_found_however_it_is_written(name, dtype):
             pyro.factor("y", kernel(theta + pyro.sample("z", dist.Normal(0.0, 1.0)) ** 2, y))
 
     problem = analyse(model)
-    misses, states = misses_of(problem.groups[0]), torch.ones(1, problem.layout.size).double()
+    misses, states = residuals_of(problem.groups[0]), torch.ones(1, problem.layout.size).double()
     off, allowed = misses(states, problem.groups[0].read(states), misses.widths(states))
     assert misses.narrow and misses.hard == hard
     torch.testing.assert_close((off / allowed).abs()[0, 0], (y.double() - 2).abs() / 0.02, rtol=1e-4, atol=0)
@@ -136,5 +136,5 @@ def test_ordinary_observations_are_no_narrow_kernel(law):
         with pyro.plate("units", 12):
             pyro.sample("y", law(theta + pyro.sample("z", dist.Normal(0.0, 1.0))), obs=torch.arange(12.0) % 2)
 
-    misses = misses_of(analyse(model).groups[0])
+    misses = residuals_of(analyse(model).groups[0])
     assert not (misses and misses.narrow)

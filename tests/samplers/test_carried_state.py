@@ -13,7 +13,7 @@ from pyro_mhaar._core import cells, smc, trellis
 from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._model.sites.intake import Program
-from pyro_mhaar._model.structure.marginal_target import Smooth
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._model.structure.states import reparameterised as restated_module
 from pyro_mhaar._model.structure.states.routes import find_routes
 from pyro_mhaar._model.structure.steps import lookahead
@@ -98,7 +98,7 @@ class Population:
             1,
             ("return least + ops.draw_poisson(rate", "return least + ops.draw_poisson(2 * rate"),
         ),
-        ("animals", 1, ("+ rest * (-chance).log1p()", "")),
+        ("animals", 1, ("+ rest * (-probability).log1p()", "")),
     ],
 )
 def test_a_filter_that_looks_ahead_is_invariant(monkeypatch, seen, series, change):
@@ -149,7 +149,7 @@ def test_looking_ahead_makes_the_estimate_less_noisy():
 
 def narrow_edges(latents):
     """They hold so little that the outer cells matter, and one is two values wide."""
-    return torch.tensor([0.5, 1.5, 3.5])[:, None].expand(-1, latents.width * latents.units)
+    return torch.tensor([0.5, 1.5, 3.5])[:, None].expand(-1, latents.dimension * latents.units)
 
 
 @pytest.mark.parametrize(
@@ -157,9 +157,9 @@ def narrow_edges(latents):
 )
 def test_cells_are_invariant(change):
     toy = Population(2)
-    assert toy.problem.model.restated and (toy.latents.kind, toy.latents.width) == ("chain", 1)
+    assert toy.problem.model.reparameterised and (toy.latents.kind, toy.latents.dimension) == ("chain", 1)
     source = variant(cells, *change).Cells(toy.latents, narrow_edges(toy.latents))
-    p = invariance(toy, lambda *both: mhaar_rb.rao_blackwell(*both, toy.latents, source, False, True))
+    p = invariance(toy, lambda *both: mhaar_rb.mhaar_rb(*both, toy.latents, source, False, True))
     assert p < WRONG if change else p > RIGHT
 
 
@@ -174,8 +174,8 @@ def test_a_count_is_summed_out_in_each_step(change):
     def move(state, proposal):
         points = torch.stack([state, proposal.state], 1)
         candidates = source(points, state)
-        weighed = latents.weigh(points, candidates.values, heads=source.count)
-        sums = module.lattice_of(latents, weighed, points, candidates)
+        weighed = latents.log_factors(points, candidates.values, heads=source.count)
+        sums = module.trellis_of(latents, weighed, points, candidates)
         assert isinstance(sums, module.Nested)
         info = decide(sums.log_total[:, 1] - sums.log_total[:, 0])
         values = trellis.follow(candidates.values[:, 0], sums.draw(info.accepted.long()))[:, 0]
@@ -238,7 +238,7 @@ def walk(form, steps=20):
 def test_a_restated_series_has_the_density_that_was_written(form):
     problem = analysed(walk(form))
     model, state = problem.model, torch.randn(problem.layout.size)
-    assert model.restated
+    assert model.reparameterised
     assert [(g.kind, g.width) for g in problem.groups] == {
         "loop": [("chain", 1)],
         "stationary": [("chain", 1)],
@@ -253,12 +253,12 @@ def test_a_restated_series_has_the_density_that_was_written(form):
     assert torch.allclose(
         model.reader(names)(state[None]), model.written.reader(names)(model.outward(state)[None])
     )
-    assert Smooth(model, problem.groups).summed is None
+    assert MarginalTarget(model, problem.groups).summed is None
 
 
 @pytest.mark.parametrize("form", ["switched", "signed", "vanishing", "second order", "horseshoe"])
 def test_what_is_no_state_or_cannot_be_inverted_stays_as_written(form):
-    assert not analysed(walk(form)).model.restated
+    assert not analysed(walk(form)).model.reparameterised
 
 
 @pytest.mark.parametrize(
@@ -270,9 +270,9 @@ def test_the_audit_finds_a_wrong_restatement(change):
     routes = find_routes(written, list(written.layout.sites.values()))
     problem.auditor.visited(state, state)
     with pytest.raises(Mismatch):
-        Auditor(problem.program, variant(restated_module, *change).Restated(written, routes)).visited(
-            state, state
-        )
+        Auditor(
+            problem.program, variant(restated_module, *change).ReparameterisedModel(written, routes)
+        ).visited(state, state)
 
 
 @pytest.mark.parametrize("change", [(), ("densities - weights, torch.inf", "densities, torch.inf")])
@@ -280,7 +280,5 @@ def test_the_paths_of_a_panel_filter_are_invariant(change):
     toy = Population(3, seen="each", restate=False)
     fit = Gaussian.of(torch.tensor([0]), torch.ones(1), torch.ones(1))
     source = variant(panel_filter, *change).Lineages(toy.latents, fit, 4, ahead=False)
-    p = invariance(
-        toy, lambda *both: mhaar_rb.rao_blackwell(*both, toy.latents.as_units, source, False, True)
-    )
+    p = invariance(toy, lambda *both: mhaar_rb.mhaar_rb(*both, toy.latents.as_units, source, False, True))
     assert p < WRONG if change else p > RIGHT

@@ -15,7 +15,7 @@ from pyro_mhaar._core.acceptance import staying
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers import conjugate, spike_and_slab
 from pyro_mhaar._samplers.base import Evidence, Situation
-from pyro_mhaar._samplers.conjugate import Conditional
+from pyro_mhaar._samplers.conjugate import ConjugateDraw
 from pyro_mhaar._samplers.mhaar import mhaar
 
 
@@ -50,7 +50,7 @@ LAWS = {
 def test_conjugate_tables_are_found_and_one_draw_follows_their_law():
     problem, tuning = analyse(tables, params=[*LAWS, "other"]), Tuning(None, [])
     state = torch.randn(5000, problem.layout.size)
-    moves = Conditional.learn(Situation(problem, tuning, 1), Evidence(state, None, None, None))
+    moves = ConjugateDraw.learn(Situation(problem, tuning, 1), Evidence(state, None, None, None))
     assert [move.sites for move in moves] == [(name,) for name in LAWS]
     for move, (name, law) in zip(moves, LAWS.items()):
         state, info = move.bind(problem, tuning)(state, None)
@@ -80,7 +80,7 @@ def test_a_conditional_draw_is_exact_even_if_the_terms_are_not_conjugate():
         module, anchors = variant(conjugate, *wrong), torch.tensor([[0.0, -0.5], [1.0, 1.5]])
         arguments = torch.tensor([1, 2]), module.Family("Normal"), torch.zeros(2), anchors
         return invariance(
-            Skewed(), lambda x, _: module.conditional(x, *arguments, lambda u: (3 * u - u.exp()).sum(-1))
+            Skewed(), lambda x, _: module.conjugate_draw(x, *arguments, lambda u: (3 * u - u.exp()).sum(-1))
         )
 
     assert tried("there - here + (", "0 * (") < LEVEL < tried()

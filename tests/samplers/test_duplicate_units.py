@@ -9,7 +9,7 @@ from checks import LEVEL
 from scipy import special, stats
 from toys import analyse, invariance, variant
 
-from pyro_mhaar._core.candidates import Labels
+from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._core.transforms.non_centring import all_levels, centred
 from pyro_mhaar._samplers import hmc
 
@@ -48,22 +48,23 @@ def captures(form):
 @pytest.mark.parametrize("form", ["product", "index", "masked", "stacked", "one year"])
 def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     problem = captures(form)
-    smooth = problem.smooth
-    assert smooth.alike.series <= 9  # what no unit's latents enter may set the first one apart
+    smooth = problem.marginal
+    assert smooth.duplicates.series <= 9  # what no unit's latents enter may set the first one apart
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
     full, pooled = (
-        hmc.Target(smooth, [], Labels.of(smooth.summed), alike=alike) for alike in (None, smooth.alike)
+        hmc.Target(smooth, [], Enumeration.of(smooth.summed), alike=alike)
+        for alike in (None, smooth.duplicates)
     )
     position = full.position(states)[0]
-    expected, found = (target.slope(position, target.still(states))[1] for target in (full, pooled))
+    expected, found = (target.gradient(position, target.still(states))[1] for target in (full, pooled))
     assert expected.ne(0).all()
     torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("form", ["own covariates", "own effects"])
 def test_units_that_differ_are_not_pooled(form):
-    assert captures(form).smooth.alike is None
+    assert captures(form).smooth.duplicates is None
 
 
 class Occupancy:
@@ -111,7 +112,7 @@ class Occupancy:
     "change, invariant",
     [
         ((), True),
-        (("part * alike.counts if alike", "part if alike"), True),
+        (("part * duplicates.counts if duplicates", "part if alike"), True),
         (("[first_log_det, log_det]", "[first_log_det, 0 * log_det]"), False),
         (("state), info.accepted.long()", "state), 0 * info.accepted.long()"), False),
     ],
@@ -119,13 +120,15 @@ class Occupancy:
 )
 def test_invariance(change, invariant):
     toy, module = Occupancy(), variant(hmc, *change)
-    smooth = toy.problem.smooth
-    assert smooth.alike.series == 3
+    smooth = toy.problem.marginal
+    assert smooth.duplicates.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))
-    target = module.Target(smooth, all_levels(smooth, centring), Labels.of(smooth.summed), alike=smooth.alike)
+    target = module.Target(
+        smooth, all_levels(smooth, centring), Enumeration.of(smooth.summed), alike=smooth.duplicates
+    )
     metric = module.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
 
     def move(state, _):
-        return module.hamiltonian(state, torch.full((len(state), 1), 0.9), 2, target, metric)
+        return module.hmc(state, torch.full((len(state), 1), 0.9), 2, target, metric)
 
     assert (invariance(toy, move) > LEVEL) == invariant

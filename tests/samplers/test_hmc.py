@@ -12,9 +12,9 @@ from scipy import special, stats
 from toys import Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._core import integrator, trellis
-from pyro_mhaar._core.candidates import Grid, Labels, Stratified
+from pyro_mhaar._core.candidates import Enumeration, Grid, Stratified
 from pyro_mhaar._core.transforms import base
-from pyro_mhaar._core.transforms.latents import Frame, Learned
+from pyro_mhaar._core.transforms.latents import AffineFit, Learned
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, centred, fit_centring
 from pyro_mhaar._samplers import hmc
@@ -68,9 +68,9 @@ class Hidden:
     def source(self, kind):
         base = torch.zeros(4, 1, self.latents.units)
         base[0] = 0.5 if self.chain else 2.0
-        frame = Frame(torch.zeros(0, dtype=torch.long), torch.zeros(0), base, base[None][:0], None)
+        frame = AffineFit(torch.zeros(0, dtype=torch.long), torch.zeros(0), base, base[None][:0], None)
         if kind == "grid" and self.chain:
-            return Labels.of(self.latents)
+            return Enumeration.of(self.latents)
         if kind == "grid":
             return Grid.around(self.latents, frame, [3])
         return Stratified(Learned(self.latents, frame), 3)
@@ -114,13 +114,13 @@ def poor_centring(count):
 def flights(toy, source=None, wrong=(), step=0.9, **size):
     """With a poor metric and a poor centring. A right move does not need good ones."""
     module = variant(hmc, *wrong)
-    smooth = toy.problem.smooth
+    smooth = toy.problem.marginal
     count = len(smooth.index)
     centring = poor_centring(count)
     metric = Metric(torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0]))
     target = module.Target(smooth, all_levels(smooth, centring), source)
     return invariance(
-        toy, lambda x, _: module.hamiltonian(x, torch.full((len(x), 1), step), 2, target, metric), **size
+        toy, lambda x, _: module.hmc(x, torch.full((len(x), 1), step), 2, target, metric), **size
     )
 
 
@@ -140,7 +140,7 @@ def test_it_is_invariant_with_no_integers(shape):
     "wrong",
     [
         (
-            "return target.with_a_path(state, target.candidates(still), lattice, point), info",
+            "return target.with_a_path(state, target.candidates(still), trellis, point), info",
             "return state, info",
         ),
         ("found.values, found.log_proposal,", "found.values,"),
@@ -169,28 +169,26 @@ def test_only_a_trajectory_that_blows_up_is_a_divergence():
 
     target = hmc.Target(analyse(model).smooth, [], None)
     metric, state = Metric(torch.ones(1), torch.zeros(1, 1), torch.ones(1)), torch.zeros(400, 2)
-    short, long = (
-        hmc.hamiltonian(state, torch.tensor([[step]]), 4, target, metric)[1] for step in (0.1, 30.0)
-    )
+    short, long = (hmc.hmc(state, torch.tensor([[step]]), 4, target, metric)[1] for step in (0.1, 30.0))
     assert short.log_ratio.min() == integrator.DIVERGENT and 0.3 < short.accepted.double().mean() < 0.8
     assert (long.log_ratio < integrator.DIVERGENT).double().mean() > 0.3
 
 
 def test_a_hierarchy_may_be_partly_centred_but_needs_its_jacobian(monkeypatch):
     toy = Funnel()
-    assert len(toy.problem.smooth.levels) == 2
+    assert len(toy.problem.marginal.levels) == 2
     assert flights(toy, step=0.5) > LEVEL
     monkeypatch.setattr(base.Affine, "log_det", lambda self, standard: 0 * self.log_scale)
     assert flights(toy, step=0.5) < LEVEL
 
 
 def assert_slope_is_true(problem, state, source):
-    smooth = problem.smooth
+    smooth = problem.marginal
     centring = poor_centring(len(smooth.index))
     target = hmc.Target(smooth, all_levels(smooth, centring), source)
     still, position = target.still(state), target.position(state)[0]
-    slope, steps = target.slope(position, still)[1], 1e-6 * torch.eye(position.shape[1])
-    ends = [[target.slope(position + sign * step, still)[0] for step in steps] for sign in (1, -1)]
+    slope, steps = target.gradient(position, still)[1], 1e-6 * torch.eye(position.shape[1])
+    ends = [[target.gradient(position + sign * step, still)[0] for step in steps] for sign in (1, -1)]
     differences = (torch.stack(ends[0], 1) - torch.stack(ends[1], 1)) / 2e-6
     torch.testing.assert_close(slope, differences, rtol=1e-5, atol=1e-6)
     assert slope.ne(0).all()
@@ -229,7 +227,7 @@ def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
 def fitted_form(smooth, states):
     def slopes_at(states, form):
         target = hmc.Target(smooth, all_levels(smooth, form), None)
-        return target.slope(target.position(states)[0], [states])[1]
+        return target.gradient(target.position(states)[0], [states])[1]
 
     centring = fit_centring(smooth, states, slopes_at)
     return base.inverse(all_levels(smooth, centring), states)[0][:, smooth.index], centring
@@ -237,7 +235,7 @@ def fitted_form(smooth, states):
 
 def test_a_funnel_without_data_is_not_centred():
     toy = Funnel()
-    _, centring = fitted_form(toy.problem.smooth, toy.start(200))
+    _, centring = fitted_form(toy.problem.marginal, toy.start(200))
     assert centring.share[1:].eq(1).all()
     assert centring.precision[2:].max() < 1e-9 and centring.pull[2:].abs().max() < 1e-9
 
@@ -265,5 +263,5 @@ def test_nested_effects_whose_sum_the_data_pin_become_independent():
 
 def test_the_centred_form_is_the_state_itself():
     toy = Funnel()
-    smooth, state = toy.problem.smooth, toy.start(3)
+    smooth, state = toy.problem.marginal, toy.start(3)
     torch.testing.assert_close(base.inverse(all_levels(smooth, centred(smooth, state)), state)[0], state)

@@ -41,7 +41,7 @@ def matrices(length, width, units=1, effects=0):
 
 
 def everything(matrix, vector, units=1, effects=0):
-    root = bordered.Root.of(matrix, units, effects)
+    root = bordered.BandedCholesky.of(matrix, units, effects)
     product = bordered.times(matrix, vector, units, effects)
     return [root.down(vector), root.up(vector), root.whitened(vector), root.log_determinant, product]
 
@@ -118,7 +118,7 @@ class Walk:
         states, model = self.start(200), self.problem.model
         bands = find_bands(model, self.problem.groups, states[0], states.std(0))
         series = fit_series(model, bands, states, linear=False)
-        expansion = series.expansion._replace(slope=0.4 * torch.randn(self.size))
+        expansion = series.expansion._replace(gradient=0.4 * torch.randn(self.size))
         expansion.precision[0] += 1.5
         return model, bands, series.skew._replace(skew=torch.tensor([-0.6])), series.fit, expansion
 
@@ -134,8 +134,8 @@ def p_value(kicks, module=laplace_series, chains=2000):
 
     def move(state, _):
         if kicks:
-            return module.carried(state, steps, kicks, torch.tensor([1.0]), series)
-        return module.redrawn(state, steps, series)
+            return module.split_hmc_step(state, steps, kicks, torch.tensor([1.0]), series)
+        return module.gaussian_step(state, steps, series)
 
     return invariance(toy, move, chains=chains, steps=2)
 
@@ -174,8 +174,8 @@ def test_a_state_without_an_approximation_stays(kicks):
     series = Laplace(*walk().poor_fit())
     series.expansion.precision[0, 3] = -1e30
     moved, info = (
-        laplace_series.carried(state, steps, kicks, torch.ones(1), series)
+        laplace_series.split_hmc_step(state, steps, kicks, torch.ones(1), series)
         if kicks
-        else laplace_series.redrawn(state, steps, series)
+        else laplace_series.gaussian_step(state, steps, series)
     )
     assert torch.equal(moved, state) and not info.accepted.any()

@@ -57,7 +57,7 @@ def birth_first(start, target):
     return (1 + (target[:, 0] - start[:, 0]).round().sign()) / 2
 
 
-ONE_MECHANISM = ("first = uniform(state, len(state)) < chance", "first = chance > -1")
+ONE_MECHANISM = ("first = uniform(state, len(state)) < probability", "first = probability > -1")
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_averaged_ratio(zeros, omega, wrong):
 def test_changes_of_one_discrete_coordinate(wrong):
     toy = Finite()
     columns = [0, 1, 2], [True, True, False], [0.0] * 3, [3.0, 3.0, 1.0]
-    auxiliary = variant(single_site, *wrong).Neighbours(*map(torch.tensor, columns))
+    auxiliary = variant(single_site, *wrong).SingleSiteChanges(*map(torch.tensor, columns))
     p = invariance(
         toy, lambda x, _: mhaar.mhaar(x, staying(x), toy.problem.model.log_density, auxiliary, 4), 20_000
     )
@@ -117,7 +117,7 @@ def test_carrying_latents_along(shape, spread, wrong):
 
 @pytest.mark.parametrize("wrong", [(), ("(place * count).floor()", "count // 2")])
 def test_gibbs_steps_along_one_parameter(wrong):
-    move, state = variant(griddy_gibbs, *wrong).along_line, torch.randn(40_000, 3)
+    move, state = variant(griddy_gibbs, *wrong).griddy_gibbs, torch.randn(40_000, 3)
     state[:, 2] = state[:, 0] + state[:, 2].abs()  # skewed, and tied to the first by a wall
     start = state
 

@@ -9,7 +9,7 @@ from scipy import stats
 from toys import Finite, Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._core import candidates, conditional_smc, smc
-from pyro_mhaar._core.transforms.latents import Frame, FromPrior, Learned
+from pyro_mhaar._core.transforms.latents import AffineFit, FromPrior, Learned
 from pyro_mhaar._core.trellis import follow
 from pyro_mhaar._samplers import mhaar_rb, mhaar_s
 
@@ -24,12 +24,12 @@ def particles(toy, guided=False, count=2, wrong=(), linear=False):
 
 
 def all_paths(toy, source, midpoint=False, refresh=True, wrong=(), **size):
-    move = variant(mhaar_rb, *wrong).rao_blackwell
+    move = variant(mhaar_rb, *wrong).mhaar_rb
     return invariance(toy, lambda x, q: move(x, q, toy.latents, source, midpoint, refresh), **size)
 
 
 def some_paths(toy, source, midpoint=False, refresh=True, wrong=(), **size):
-    move, density = variant(mhaar_s, *wrong).subsampled, toy.problem.model.log_density
+    move, density = variant(mhaar_s, *wrong).mhaar_s, toy.problem.model.log_density
     return invariance(
         toy, lambda x, q: move(x, q, density, toy.latents, source, 3, midpoint, refresh), **size
     )
@@ -144,25 +144,25 @@ def test_candidates_on_a_grid(shape, widths):
     base = torch.stack(
         [torch.full((1, shape[0]), x) for x in ((shape[2] - 1) / 2, torch.tensor(shape[2] / 2).log())]
     )
-    frame = Frame(torch.arange(0), torch.zeros(0), base, base[None][:0], None)
-    assert all_paths(toy, candidates.Grid.around(toy.latents, frame, widths)) > LEVEL
+    frame = AffineFit(torch.arange(0), torch.zeros(0), base, base[None][:0], None)
+    assert all_paths(toy, candidates.QuadratureGrid.around(toy.latents, frame, widths)) > LEVEL
     assert all_paths(toy, candidates.Stratified(Learned(toy.latents, frame), 2)) > LEVEL
     if widths[0] < shape[2]:
         always_first = variant(
             candidates, "moved = place + self.offsets", "place = 0 * place; moved = place + self.offsets"
         )
-        assert all_paths(toy, always_first.Grid.around(toy.latents, frame, widths)) < LEVEL
+        assert all_paths(toy, always_first.QuadratureGrid.around(toy.latents, frame, widths)) < LEVEL
 
 
 @pytest.mark.parametrize("shape", [PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN])
 @pytest.mark.parametrize("refresh", [False, True])
 def test_labels_in_a_fixed_order(shape, refresh):
     toy = Finite(*shape)
-    assert all_paths(toy, candidates.Labels.of(toy.latents), refresh=refresh) > LEVEL
+    assert all_paths(toy, candidates.Enumeration.of(toy.latents), refresh=refresh) > LEVEL
     twice = variant(
         candidates, "_combinations(counts, low)", "_combinations(counts, low)[[*range(*counts), 0]]"
     )
-    assert all_paths(toy, twice.Labels.of(toy.latents), refresh=refresh) < LEVEL
+    assert all_paths(toy, twice.Enumeration.of(toy.latents), refresh=refresh) < LEVEL
 
 
 def test_labels_hold_every_combination_once_and_know_the_current_one():
@@ -176,8 +176,8 @@ def test_labels_hold_every_combination_once_and_know_the_current_one():
 
     problem = analyse(model, params=["theta"])
     (latents,) = problem.groups
-    source, states = candidates.Labels.of(latents), problem.first_state.expand(2000, -1)
-    assert latents.padded and latents.width == 2
+    source, states = candidates.Enumeration.of(latents), problem.first_state.expand(2000, -1)
+    assert latents.padded and latents.dimension == 2
     for _ in range(2):
         states = mhaar_rb.refresh_only(states, latents, source)[0]
     found, values = source(states[:, None], states), latents.read(states)
@@ -193,7 +193,7 @@ def test_labels_hold_every_combination_once_and_know_the_current_one():
     "wrong",
     [
         (),
-        ("count, conditional=True", "count, conditional=False"),
+        ("count, conjugate_draw=True", "count, conjugate_draw=False"),
         ("kept, ancestors), place", "ancestors * 0, ancestors), place"),
     ],
     ids=["right", "not conditional", "reference is resampled"],

@@ -13,7 +13,7 @@ from toys import variant
 from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._core import mixture
 from pyro_mhaar._samplers.metropolis import metropolis
-from pyro_mhaar._samplers.mixture_proposals import Hop, MixtureDraw
+from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 from pyro_mhaar._warmup import newton
 
 T = torch.tensor
@@ -39,7 +39,7 @@ def wave(latent=None):
 def test_the_main_mode_is_found_far_from_the_priors_middle(latent):
     grid = np.linspace(0.01, 8, 8000)
     fit = stats.norm.logpdf(WAVE.numpy(), np.sin(grid[:, None] * TIMES.numpy()), 0.5).sum(1)
-    draws = run(MHAARKernel(wave), latent, draws=400, warmup=300).get_samples()["frequency"]
+    draws = run(MHAARKernel(wave), latent, draws=3000, warmup=300).get_samples()["frequency"]
     assert_moments(draws, *moments(grid, fit + stats.lognorm.logpdf(grid, 1)))
 
 
@@ -62,7 +62,7 @@ def peaks(shares, widths, size=1):
 
 
 def test_mass_counts_and_not_height():
-    draws = run(MHAARKernel(peaks([1e-4, 1.0], [1e-3, 0.5], 2)), draws=300).get_samples()["x"]
+    draws = run(MHAARKernel(peaks([1e-4, 1.0], [1e-3, 0.5], 2)), draws=2000).get_samples()["x"]
     assert_moments(draws[:, 0], 4.0, 0.5)
 
 
@@ -89,7 +89,7 @@ def test_labels_that_can_be_swapped_are():
 
 
 def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
-    for kind in Hop, MixtureDraw:
+    for kind in ModeJump, IndependenceSampler:
         monkeypatch.setattr(kind, "offers", classmethod(lambda *_: ()))
     with pytest.warns(MixingWarning, match="2 modes that differ in 'x'.*only 0 times"):
         run(MHAARKernel(peaks([0.3, 0.7], [0.1, 0.15])), draws=200)
@@ -140,7 +140,7 @@ def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
         pyro.sample("y", dist.Normal(rate, 0.1), obs=T(0.0))
 
     with pytest.warns(SlowPathWarning):
-        assert_moments(run(MHAARKernel(model), draws=300).get_samples()["rate"], 0.0, 101**-0.5)
+        assert_moments(run(MHAARKernel(model), draws=2000).get_samples()["rate"], 0.0, 101**-0.5)
 
 
 @pytest.mark.parametrize("guarded", [True, False])

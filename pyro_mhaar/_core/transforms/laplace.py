@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.bordered import Root, times
+from pyro_mhaar._core.bordered import BandedCholesky, times
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.bands import Bands
@@ -23,7 +23,7 @@ from .yeo_johnson import YeoJohnson, standard_deviations
 # The standard deviations of θ within which the anchor follows it.
 _FOLLOWED = 3.0
 # A finite difference's step, in standard deviations. Rounding spoils a short one, and curvature a long one.
-_NUDGE = 0.01
+_PERTURBATION = 0.01
 # Correlations shrink as if so many draws for each parameter had shown none.
 _DOUBT = 0.1
 # The states that are averaged over: at most, at least, and the numbers that their gradients may have.
@@ -39,35 +39,35 @@ class Expansion(NamedTuple):
     anchor: Tensor
     drift: Tensor
     #: Each row's step in a finite difference.
-    nudge: Tensor
+    perturbation: Tensor
     #: What the slope and the precision gain, on average, from the series' spread around the anchor.
-    slope: Tensor
+    gradient: Tensor
     precision: Tensor
 
 
 class Approximation(NamedTuple):
-    """z = anchor + G⁻ᵀ (shift + ε), where G is the `root` of the precision."""
+    """z = anchor + G⁻ᵀ (shift + ε), where G is the `cholesky` of the precision."""
 
     anchor: Tensor
     shift: Tensor
-    root: Root
+    cholesky: BandedCholesky
 
     @classmethod
     def of(cls, parts: Sequence[Tensor]) -> "Approximation":
-        return cls(parts[0], parts[1], Root(*parts[2:]))
+        return cls(parts[0], parts[1], BandedCholesky(*parts[2:]))
 
     @property
     def parts(self) -> list[Tensor]:
-        return [self.anchor, self.shift, *self.root.parts]
+        return [self.anchor, self.shift, *self.cholesky.parts]
 
     def forward(self, standard: Tensor) -> Tensor:
-        return self.anchor + self.root.up(self.shift + standard)
+        return self.anchor + self.cholesky.up(self.shift + standard)
 
     def inverse(self, values: Tensor) -> Tensor:
-        return self.root.whitened(values - self.anchor) - self.shift
+        return self.cholesky.whitened(values - self.anchor) - self.shift
 
     def log_det(self, standard: Tensor) -> Tensor:
-        return -self.root.log_determinant
+        return -self.cholesky.log_determinant
 
 
 @dataclass(frozen=True)
@@ -93,13 +93,13 @@ class Laplace(Transform):
 
     def expanded(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The slope along the series at that state, and the bands of minus the Hessian."""
-        return self.bands.expanded(self.model, state, self.expansion.nudge)
+        return self.bands.expanded(self.model, state, self.expansion.perturbation)
 
     def given(self, state: Tensor) -> Approximation:
         anchor = self.anchor(state)
-        slope, precision = self.expanded(self.bands.write(state, anchor))
-        root = Root.of(precision + self.expansion.precision, *self.bands.effects.shape)
-        return Approximation(anchor, root.down(slope + self.expansion.slope), root)
+        gradient, precision = self.expanded(self.bands.write(state, anchor))
+        cholesky = BandedCholesky.of(precision + self.expansion.precision, *self.bands.effects.shape)
+        return Approximation(anchor, cholesky.down(gradient + self.expansion.gradient), cholesky)
 
 
 def _gaussian(values: Tensor) -> Gaussian:
@@ -108,8 +108,8 @@ def _gaussian(values: Tensor) -> Gaussian:
     scale = standard_deviations(values) if size else centre
     standard = (values - centre) / scale
     between = standard.mT @ standard * (1 - identity) / (count + _DOUBT * size)
-    root = scale[:, None] * torch.linalg.cholesky(identity + between)
-    return Gaussian.of(torch.arange(size, device=values.device), centre, root)
+    cholesky = scale[:, None] * torch.linalg.cholesky(identity + between)
+    return Gaussian.of(torch.arange(size, device=values.device), centre, cholesky)
 
 
 def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool) -> Laplace:
@@ -124,7 +124,7 @@ def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool)
         bands,
         skew,
         fit,
-        Expansion(anchor, drift, _NUDGE * standard_deviations(series), nothing[0], nothing),
+        Expansion(anchor, drift, _PERTURBATION * standard_deviations(series), nothing[0], nothing),
     )
     return plain if linear else replace(plain, expansion=_averaged(plain, states))
 
@@ -134,23 +134,23 @@ def _averaged(series: Laplace, states: Tensor) -> Expansion:
     count = min(max(int(_NUMBERS / series.bands.colours.numel()), _FEWEST_AVERAGED), _MOST_AVERAGED)
     states = states[:: -(-len(states) // count)]
     anchor = series.anchor(states)
-    (slope, precision), (own_slope, own_precision) = map(
+    (gradient, precision), (own_gradient, own_precision) = map(
         series.expanded, (series.bands.write(states, anchor), states)
     )
     gained = (own_precision - precision).nan_to_num(0.0, 0.0, 0.0).mean(0)
     missed = (
-        own_slope
-        - slope
+        own_gradient
+        - gradient
         + times(precision + gained, series.bands.read(states) - anchor, *series.bands.effects.shape)
     )
-    return series.expansion._replace(slope=missed.nan_to_num(0.0, 0.0, 0.0).mean(0), precision=gained)
+    return series.expansion._replace(gradient=missed.nan_to_num(0.0, 0.0, 0.0).mean(0), precision=gained)
 
 
 def is_linear(model: RecordedModel, bands: Bands, states: Tensor) -> bool:
     """Whether the slope halfway between the series of two states is the mean of theirs."""
     series = bands.read(states)
-    ends = series, series.roll(1, 0) + _NUDGE * standard_deviations(series)
+    ends = series, series.roll(1, 0) + _PERTURBATION * standard_deviations(series)
     first, last, middle = (
-        bands.slope(model, bands.write(states, each)) for each in (*ends, (ends[0] + ends[1]) / 2)
+        bands.gradient(model, bands.write(states, each)) for each in (*ends, (ends[0] + ends[1]) / 2)
     )
     return bool(((first + last - 2 * middle).abs() <= _ROUNDING * (first.abs() + last.abs()).amax(0)).all())

@@ -20,10 +20,10 @@ LOCATION, LOG_SCALE, MEMORY, LOG_INNOVATION = range(4)
 _SCALE_RANGE = 3.0
 
 
-class Frame(NamedTuple):
+class AffineFit(NamedTuple):
     """A fit that is linear in the parameters at `index`.
 
-    `base` is `[part, coordinate, unit]`, and `slopes` has the parameters in front of that. The parts are the
+    `base` is `[part, coordinate, unit]`, and `coefficients` has the parameters first. The parts are the
     location and log scale, and for a chain the regression on the step before and the log scale of what that
     leaves. `mixing` is `[2, coordinate, coordinate, unit]`: a root of the correlation of ε, and its inverse.
     """
@@ -31,13 +31,13 @@ class Frame(NamedTuple):
     index: Tensor  # type: ignore[assignment]
     centre: Tensor
     base: Tensor
-    slopes: Tensor
+    coefficients: Tensor
     mixing: Tensor | None
 
     def shifts(self, states: Tensor, parts: int) -> tuple[Tensor, ...]:
         offset = states.gather(-1, self.index.expand(*states.shape[:-1], -1)) - self.centre
         return (
-            (offset @ self.slopes[:, :parts].flatten(1))
+            (offset @ self.coefficients[:, :parts].flatten(1))
             .unflatten(-1, (parts, *self.base.shape[1:]))
             .unbind(-3)
         )
@@ -59,19 +59,19 @@ class Frame(NamedTuple):
             self._log_scale(LOG_INNOVATION, innovation),
         )
 
-    def standing_still(self) -> "Frame":
-        return self._replace(index=self.index[:0], centre=self.centre[:0], slopes=self.slopes[:0])
+    def standing_still(self) -> "AffineFit":
+        return self._replace(index=self.index[:0], centre=self.centre[:0], coefficients=self.coefficients[:0])
 
-    def widened(self, latents: "Latents") -> "Frame":
+    def widened(self, latents: "Latents") -> "AffineFit":
         """One frame for all units, wide enough to find a mode that a unit's own fit has missed."""
         location, variance = self.base[LOCATION], (2 * self.base[LOG_SCALE]).exp()
-        weights = latents.present & ~latents.finite
+        weights = latents.present & ~latents.categorical
         weights = weights / weights.sum(-1, keepdim=True).clamp(min=1)
         middle = (weights * location).sum(-1, keepdim=True)
         spread = (weights * ((location - middle).square() + variance)).sum(-1, keepdim=True)
         pooled = torch.stack([middle, 0.5 * (2 * spread).clamp(min=1e-200).log()])
-        base = torch.where(latents.finite, self.base[:2], pooled)
-        return Frame(self.index[:0], self.centre[:0], base, self.slopes[:0], None)
+        base = torch.where(latents.categorical, self.base[:2], pooled)
+        return AffineFit(self.index[:0], self.centre[:0], base, self.coefficients[:0], None)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class LatentTransform(Transform):
     """A transform of one block, with the coefficients that warm-up has fitted to it."""
 
     latents: "Latents"
-    frame: Frame
+    affine_fit: AffineFit
 
     @property
     def index(self) -> Tensor:
@@ -100,7 +100,7 @@ class Learned(LatentTransform):
     """Each unit's fitted posterior mean and standard deviation, and the correlation within the unit."""
 
     def given(self, state: Tensor) -> Bijection:
-        affine, mixing = self._affine(*self.frame.place(state)), self.frame.mixing
+        affine, mixing = self._affine(*self.affine_fit.place(state)), self.affine_fit.mixing
         return affine if mixing is None else _Correlated(affine, mixing)
 
 
@@ -109,7 +109,7 @@ class FromPrior(LatentTransform):
     """The prior's own location and scale: the non-centred form. The fit serves sites that have none."""
 
     def given(self, state: Tensor) -> Bijection:
-        (location, scale, known), fitted = self.latents.prior_frame(state), self.frame.base
+        (location, scale, known), fitted = self.latents.prior_moments(state), self.affine_fit.base
         return self._affine(
             torch.where(known, location, fitted[LOCATION]), torch.where(known, scale.log(), fitted[LOG_SCALE])
         )
@@ -120,18 +120,22 @@ class GaussMarkov(LatentTransform):
     """A fitted first-order autoregression, whose standardised innovations are ε."""
 
     def given(self, state: Tensor) -> Bijection:
-        location, memory, log_scale = self.frame.gauss_markov(state)
+        location, memory, log_scale = self.affine_fit.gauss_markov(state)
         innovations = self._affine(torch.zeros_like(log_scale), log_scale)
         return _Autoregression(location, memory, innovations, self.latents.series)
 
 
-def non_centring_of(latents: "Latents", frame: Frame) -> LatentTransform:
+def non_centring_of(latents: "Latents", affine_fit: AffineFit) -> LatentTransform:
     """The transform for a step that holds ε still. A constant correlation would cancel in it."""
-    return GaussMarkov(latents, frame) if latents.steps > 1 else Learned(latents, frame._replace(mixing=None))
+    return (
+        GaussMarkov(latents, affine_fit)
+        if latents.steps > 1
+        else Learned(latents, affine_fit._replace(mixing=None))
+    )
 
 
 class _Correlated(NamedTuple):
-    """`mixing` is as in `Frame`. Its determinant is constant and cancels in every ratio, so is left out."""
+    """`mixing` is as in `AffineFit`. Its determinant is constant and cancels, so it is left out."""
 
     affine: Affine
     mixing: Tensor

@@ -16,7 +16,7 @@ from pyro_mhaar._model.program.operations import solve_lower
 from .base import Affine, Bijection, Transform, forward, inverse
 
 if TYPE_CHECKING:
-    from pyro_mhaar._model.structure.marginal_target import Level, Smooth
+    from pyro_mhaar._model.structure.marginal_target import Level, MarginalTarget
 
 
 class Centring(NamedTuple):
@@ -31,7 +31,7 @@ class Centring(NamedTuple):
     share: Tensor
     #: The factor's precision, and that times its mean. With 0 for both, the form is non-centred.
     precision: Tensor
-    pull: Tensor
+    linear_term: Tensor
     #: `[parent, coordinate]`: places among the coordinates `above` its level, and the pull's slope in each.
     #: Where the data see only a sum of nested effects, the lower one then makes way for the upper.
     parents: Tensor
@@ -73,16 +73,21 @@ class PartialNonCentring(Transform):
 
     def given(self, state: Tensor) -> Bijection:
         level = self.level
-        share, precision, pull = (_take(part, level.places) for part in self.centring[:3])
+        share, precision, linear_term = (_take(part, level.places) for part in self.centring[:3])
         location, scale = level.tape(state)
-        if level.width:
-            rows = share.reshape(-1, level.width, 1)
-            identity = torch.eye(level.width, dtype=scale.dtype, device=scale.device)
+        if level.dimension:
+            rows = share.reshape(-1, level.dimension, 1)
+            identity = torch.eye(level.dimension, dtype=scale.dtype, device=scale.device)
             return _Triangular(share * location, rows * _factors(level, scale) + (1 - rows) * identity)
-        pull, variance = pull + self.inherited(state) if level.parents else pull, scale.square()
+        linear_term, variance = (
+            linear_term + self.inherited(state) if level.parents else linear_term,
+            scale.square(),
+        )
         weight = torch.addcmul(share, precision, variance).reciprocal()
         scale = weight.sqrt() * scale
-        return Affine(weight * torch.addcmul(share * location, pull, variance), scale, scale.log().sum(-1))
+        return Affine(
+            weight * torch.addcmul(share * location, linear_term, variance), scale, scale.log().sum(-1)
+        )
 
     def inherited(self, state: Tensor) -> Tensor:
         """The part of the pull that is due to the parents."""
@@ -94,16 +99,16 @@ class PartialNonCentring(Transform):
 
 def _factors(level: "Level", scale: Tensor) -> Tensor:
     """The Cholesky factors of a level's priors, `[chain, vector, row, column]`."""
-    return scale.unflatten(-1, (-1, level.width, level.width))
+    return scale.unflatten(-1, (-1, level.dimension, level.dimension))
 
 
-def all_levels(smooth: "Smooth", centring: Centring) -> list[Transform]:
+def all_levels(marginal: "MarginalTarget", centring: Centring) -> list[Transform]:
     """The transforms of a whole hierarchy, from the top down."""
-    return [PartialNonCentring(level, centring) for level in smooth.levels]
+    return [PartialNonCentring(level, centring) for level in marginal.levels]
 
 
 #: From states to the slopes of the density by their positions in a form.
-Slopes = Callable[[Tensor, Centring], Tensor]
+Gradients = Callable[[Tensor, Centring], Tensor]
 
 # A vector is not centred if its typical precision is below this multiple of its prior's.
 _PRIOR_RULES = 3.0
@@ -112,21 +117,21 @@ _ROUNDS = 3
 _MOST_NUMBERS, _DISAGREEING = 8e6, 0.2
 
 
-def centred(smooth: "Smooth", like: Tensor) -> Centring:
-    size, most = len(smooth.index), max([1, *[level.parents for level in smooth.levels]])
-    share, precision, pull = like.new_zeros(3, size)
-    return Centring(share, precision + 1, pull, *like.new_zeros(2, most, size))
+def centred(marginal: "MarginalTarget", like: Tensor) -> Centring:
+    size, most = len(marginal.index), max([1, *[level.parents for level in marginal.levels]])
+    share, precision, linear_term = like.new_zeros(3, size)
+    return Centring(share, precision + 1, linear_term, *like.new_zeros(2, most, size))
 
 
 def _finite(values: Tensor) -> Tensor:
     return values.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _of_the_data(level: "Level", states: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+def _of_the_data(level: "Level", states: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """The level's slopes without those of a normal prior, and that prior's variance."""
     location, scale = level.tape(states)
     variance = scale.square().expand(len(states), -1)
-    return slopes[:, level.places] + (states[:, level.index] - location) / variance, variance
+    return gradients[:, level.places] + (states[:, level.index] - location) / variance, variance
 
 
 def _weights(variance: Tensor, precision: Tensor) -> Tensor:
@@ -135,35 +140,40 @@ def _weights(variance: Tensor, precision: Tensor) -> Tensor:
     return weights / weights.sum(0)
 
 
-def _precision(own: Tensor, slopes: Tensor, variance: Tensor) -> Tensor:
+def _precision(own: Tensor, gradients: Tensor, variance: Tensor) -> Tensor:
     """By parts, the data's curvature is the mean product of their slope and the whole one."""
     precision = torch.zeros_like(own[0])
     for _ in range(_ROUNDS):
-        precision = _finite((_weights(variance, precision) * own * slopes).sum(0)).clamp(min=0)
+        precision = _finite((_weights(variance, precision) * own * gradients).sum(0)).clamp(min=0)
     return precision
 
 
 def _parents(
-    smooth: "Smooth", level: "Level", centring: Centring, states: Tensor, slopes: Tensor, slopes_at: Slopes
+    marginal: "MarginalTarget",
+    level: "Level",
+    centring: Centring,
+    states: Tensor,
+    gradients: Tensor,
+    gradients_at: Gradients,
 ) -> tuple[Tensor, Tensor]:
     """Those that shift each coordinate most, and the slope of its conditional mean in each.
 
     They come from differences of the gradient at the middle of the states, a standard deviation to each side.
     """
-    places = torch.searchsorted(smooth.index, level.above)
+    places = torch.searchsorted(marginal.index, level.above)
     if 2 * len(places) * states.shape[1] > _MOST_NUMBERS:
         zeros = states.new_zeros(level.parents, len(level.places))
         return zeros, zeros
-    widths = _finite(slopes.square().mean(0).rsqrt())
+    widths = _finite(gradients.square().mean(0).rsqrt())
     steps = widths.new_zeros(len(places) + 2, len(widths))
     steps[torch.arange(len(places), device=places.device), places] = widths[places]
     # Two steps move the whole level at once. They agree on a coordinate that reads none of its siblings.
     steps[-2:, level.places] = widths[level.places]
     steps[-1, level.places] *= torch.randn_like(widths[level.places]).sign()
-    levels, steps_both_ways = all_levels(smooth, centring), torch.cat([steps, -steps])
-    points = inverse(levels, states)[0][:, smooth.index].mean(0) + steps_both_ways
-    moved = forward(levels, states[-1].expand(len(points), -1).index_copy(1, smooth.index, points))[0]
-    whole = slopes_at(moved, centring)
+    levels, steps_both_ways = all_levels(marginal, centring), torch.cat([steps, -steps])
+    points = inverse(levels, states)[0][:, marginal.index].mean(0) + steps_both_ways
+    moved = forward(levels, states[-1].expand(len(points), -1).index_copy(1, marginal.index, points))[0]
+    whole = gradients_at(moved, centring)
     changes = torch.sub(*_of_the_data(level, moved, whole)[0].chunk(2))[:-2]
     first, second = -torch.sub(*whole.chunk(2))[-2:, level.places] / steps[-2:, level.places]
     shifts = _finite(changes / first) * ((first - second).abs() < _DISAGREEING * first)
@@ -171,29 +181,29 @@ def _parents(
     return chosen.to(states), _finite(shifts.gather(0, chosen) / widths[places][chosen])
 
 
-def fit_centring(smooth: "Smooth", states: Tensor, slopes_at: Slopes) -> Centring:
+def fit_centring(marginal: "MarginalTarget", states: Tensor, gradients_at: Gradients) -> Centring:
     """A level sees those below it in their new form, and so as if they were integrated out."""
-    centring = centred(smooth, states)
-    for level in reversed(smooth.levels):
-        slopes, places = slopes_at(states, centring), level.places
+    centring = centred(marginal, states)
+    for level in reversed(marginal.levels):
+        gradients, places = gradients_at(states, centring), level.places
         new = Centring(*map(Tensor.clone, centring))
-        if level.width:
+        if level.dimension:
             # All or nothing: rows with different shares would not undo the prior's correlations.
-            pulls = slopes[:, places].unflatten(1, (-1, 1, level.width)) @ _factors(
+            linear_terms = gradients[:, places].unflatten(1, (-1, 1, level.dimension)) @ _factors(
                 level, level.tape(states)[1]
             )
-            new.share[places] = pulls.square().mean(0).median().lt(_PRIOR_RULES).to(states)
+            new.share[places] = linear_terms.square().mean(0).median().lt(_PRIOR_RULES).to(states)
         else:
-            own, variance = _of_the_data(level, states, slopes)
-            precision = _precision(own, slopes[:, places], variance)
-            pulls = own + precision * states[:, level.index]
+            own, variance = _of_the_data(level, states, gradients)
+            precision = _precision(own, gradients[:, places], variance)
+            linear_terms = own + precision * states[:, level.index]
             if level.parents:
-                parents, shifts = _parents(smooth, level, centring, states, slopes, slopes_at)
+                parents, shifts = _parents(marginal, level, centring, states, gradients, gradients_at)
                 whole = precision + (-variance.log().mean(0)).exp()
                 new.parents[: len(parents), places] = parents
                 new.weights[: len(parents), places] = _finite(shifts * whole)
-                pulls = pulls - PartialNonCentring(level, new).inherited(states)
+                linear_terms = linear_terms - PartialNonCentring(level, new).inherited(states)
             new.share[places], new.precision[places] = 1.0, precision
-            new.pull[places] = _finite((_weights(variance, precision) * pulls).sum(0))
+            new.linear_term[places] = _finite((_weights(variance, precision) * linear_terms).sum(0))
         centring = new
     return centring

@@ -11,12 +11,12 @@ from torch import Tensor
 from .base import Bijection, Transform
 
 if TYPE_CHECKING:
-    from pyro_mhaar._model.structure.states.reparameterised import Restated
+    from pyro_mhaar._model.structure.states.reparameterised import ReparameterisedModel
 
 
 @dataclass(frozen=True)
 class RunningState(Transform):
-    model: "Restated"
+    model: "ReparameterisedModel"
 
     @property
     def index(self) -> Tensor:

@@ -20,7 +20,7 @@ from .latents import total
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
-    from pyro_mhaar._model.structure.residuals import Misses
+    from pyro_mhaar._model.structure.residuals import Residuals
 
 # The prior's standard deviations to which a sheet with no far side is cut.
 _REACH = 3.0
@@ -46,14 +46,14 @@ def repeat_each(part: Tensor, times: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Sheet(Transform):
+class ToleranceRegion(Transform):
     """The noise is standardised by its prior's frame, or else by `shift` and `stretch` `[coordinate, 1]`.
 
     The rows of `axes` are an orthonormal basis of it. The first are the lines, one for each of `outputs`.
     """
 
     latents: "Latents"
-    misses: "Misses"
+    residuals: "Residuals"
     shift: Tensor
     stretch: Tensor
     axes: Sequence[Sequence[float]]
@@ -87,11 +87,11 @@ class Sheet(Transform):
     def standard(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The location and scale, each `[chain, point, coordinate, unit]`."""
         location, scale = self.shift, self.stretch
-        if self.latents.has_prior_frame:
-            *own, known = self.latents.prior_frame(points)
+        if self.latents.has_prior_moments:
+            *own, known = self.latents.prior_moments(points)
             known = known & ~self.latents.discrete  # `spacings` must not change with θ
             location, scale = torch.where(known, own[0], location), torch.where(known, own[1], scale)
-        shape = (*points.shape[:2], self.latents.width, self.latents.units)
+        shape = (*points.shape[:2], self.latents.dimension, self.latents.units)
         return location.expand(shape), scale.expand(shape)
 
     def values(self, location: Tensor, scale: Tensor, along: Sequence[Tensor | None]) -> Tensor:
@@ -103,45 +103,47 @@ class Sheet(Transform):
             rows.append(middle if offset is None else middle + spread * offset)
         return torch.stack(torch.broadcast_tensors(*rows), 3)
 
-    def _miss(self, points: Tensor, base: Tensor, scale: Tensor, line: int) -> tuple[Callable, list[Tensor]]:
+    def _residual(
+        self, points: Tensor, base: Tensor, scale: Tensor, line: int
+    ) -> tuple[Callable, list[Tensor]]:
         """A function of `[chain, point, candidate, any, unit]` that is ±1 at the edges, and its arguments."""
         output, states = self.outputs[line], points[:, :, None, None]
-        slope = (scale * _column(points, self.axes[line]))[:, :, None, None]
-        edge, widths = 1.0 if self.misses.hard else _SOFT_EDGE, self.misses.widths(states)
+        direction = (scale * _column(points, self.axes[line]))[:, :, None, None]
+        edge, widths = 1.0 if self.residuals.hard else _SOFT_EDGE, self.residuals.widths(states)
 
-        def miss(x: Tensor, states: Tensor, base: Tensor, slope: Tensor, *widths: Tensor) -> Tensor:
-            values = base + x.unsqueeze(-2) * slope
-            off, allowed = self.misses(states, values, widths[0] if widths else None)
+        def residual(x: Tensor, states: Tensor, base: Tensor, direction: Tensor, *widths: Tensor) -> Tensor:
+            values = base + x.unsqueeze(-2) * direction
+            off, allowed = self.residuals(states, values, widths[0] if widths else None)
             return (off[..., output, :] / (edge * allowed[..., output, :])).expand(*values.shape[:-2], -1)
 
-        return miss, [states, base.unsqueeze(3), slope, *([] if widths is None else [widths])]
+        return residual, [states, base.unsqueeze(3), direction, *([] if widths is None else [widths])]
 
     def ends(self, points: Tensor, base: Tensor, scale: Tensor, line: int) -> Roots:
         """Where the lines through `base` cross the two edges: `[chain, point, candidate, 2, unit]`.
 
         A folded line is two candidates, one for each side of its turn.
         """
-        sides, (miss, fixed) = (
+        sides, (residual, fixed) = (
             _column(points, [-1.0, 1.0]),
-            self._miss(points, base, scale, line),
+            self._residual(points, base, scale, line),
         )
         if not (self.folded and line == len(self.outputs) - 1):
-            left, right = miss(sides, *fixed).split(1, 3)
+            left, right = residual(sides, *fixed).split(1, 3)
             return roots(
-                lambda x, aim, *fixed: miss(x, *fixed) - aim,
+                lambda x, aim, *fixed: residual(x, *fixed) - aim,
                 [sides, *fixed],
                 left - sides,
                 right - sides,
                 self.steps,
                 self.bisect,
             )
-        low, middle, high = miss(_column(points, [-1.0, 0.0, 1.0]), *fixed).split(1, 3)
+        low, middle, high = residual(_column(points, [-1.0, 0.0, 1.0]), *fixed).split(1, 3)
         turn = ((low - high) / (2 * (low + high) - 4 * middle)).nan_to_num(0.0).clamp(-_REACH, _REACH)
         centre = (turn + _ASIDE * sides).flatten(2, 3).unsqueeze(3)
         fixed[1] = repeat_each(base.flatten(3), 2).unflatten(3, (1, *base.shape[3:]))
-        left, right = miss(centre + _ASIDE * sides, *fixed).split(1, 3)
+        left, right = residual(centre + _ASIDE * sides, *fixed).split(1, 3)
         place, step, found = roots(
-            lambda x, aim, centre, *fixed: miss(centre + _ASIDE * x, *fixed) - aim,
+            lambda x, aim, centre, *fixed: residual(centre + _ASIDE * x, *fixed) - aim,
             [sides, centre, *fixed],
             left - sides,
             right - sides,
@@ -164,7 +166,7 @@ class Sheet(Transform):
         half = ((high - low) / 2).maximum(doubt[0].maximum(doubt[1]))
         usable = (one | other | through) & (half > 0)
         middle = (low + high) / 2
-        if not self.misses.hard:  # the product of two normal laws, the kernel's and the prior's
+        if not self.residuals.hard:  # the product of two normal laws, the kernel's and the prior's
             share = 1 / (1 + (half / _SOFT_EDGE).square())
             middle, half = share * middle, share.sqrt() * half / _SOFT_EDGE
         return torch.where(usable, middle, 0.0), torch.where(usable, half, 1.0)
@@ -173,7 +175,7 @@ class Sheet(Transform):
 class _AlongLines(NamedTuple):
     """The bijection at `points` `[chain, 1, :]`. Of a folded line's two crossings it takes the first."""
 
-    region: Sheet
+    region: ToleranceRegion
     points: Tensor
     location: Tensor
     scale: Tensor

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import Call, InTorch, Loop
+from .blocks import InTorch, Loop, ProgramCall
 from .callbacks import callback
-from .fusion import Schedule, Task
-from .kernels import Kernel, Pointer
+from .fusion import Task, TaskSchedule
+from .kernels import FusedKernel, Pointer
 from .library import Library
-from .nodes import FLOAT, INTEGER, LANES, Node, Piece
+from .nodes import FLOAT, INTEGER, LANES, Array, Piece
 
 WORD = 8
 # The elements after which a program gets another point at which to stop: about a millisecond of work.
@@ -49,9 +49,9 @@ def _elements(task: Task) -> int:
 class Assembler:
     """`placed` has the addresses of the results that are prepared beforehand."""
 
-    def __init__(self, library: Library, placed: Mapping[Node, int]) -> None:
+    def __init__(self, library: Library, placed: Mapping[Array, int]) -> None:
         self._library, self._placed = library, placed
-        self.offsets: dict[Node, int] = {}
+        self.offsets: dict[Array, int] = {}
         #: What the addresses in the code point to.
         self.kept: list[Any] = []
         self._words: list[Any] = []
@@ -61,23 +61,23 @@ class Assembler:
         self._free: dict[tuple[bool, int], list[int]] = defaultdict(list)
 
     @staticmethod
-    def _pool(node: Node) -> tuple[bool, int]:
+    def _pool(node: Array) -> tuple[bool, int]:
         # Spare lanes hold what was there before. Integers would read as subnormal doubles, which can be slow.
         size = -(-node.size // LANES) * LANES + LANES
         step = max(LANES, 1 << max(size.bit_length() - 3, 0))
         return node.kind == INTEGER, -(-size // step) * step
 
-    def allocate(self, node: Node) -> None:
+    def allocate(self, node: Array) -> None:
         pool = self._pool(node)
         if self._free[pool]:
             self.offsets[node] = self._free[pool].pop()
         else:
             self.offsets[node], self._size = self._size, self._size + pool[1]
 
-    def _release(self, node: Node) -> None:
+    def _release(self, node: Array) -> None:
         self._free[self._pool(node)].append(self.offsets[node])
 
-    def address(self, node: Node, offset: int = 0) -> Address | int:
+    def address(self, node: Array, offset: int = 0) -> Address | int:
         if node in self.offsets:
             return Address(WORD * (self.offsets[node] + offset))
         if node in self._placed:
@@ -94,9 +94,9 @@ class Assembler:
         """Make an instruction span those that have followed it."""
         self._words[start + 1] = len(self._words) - start
 
-    def add(self, schedule: Schedule, wanted: Collection[Node]) -> list[Node]:
+    def add(self, schedule: TaskSchedule, wanted: Collection[Array]) -> list[Array]:
         """Returns those of the `wanted` nodes that it has allocated."""
-        last: dict[Node, Task] = {}
+        last: dict[Array, Task] = {}
         for task in schedule.tasks:
             last |= {operand.node: task for node in task.nodes for operand in node.operands}
         dying = defaultdict(list)
@@ -111,7 +111,7 @@ class Assembler:
             elements += _elements(task)
             self._words[start + 2] = elements
             node = task.nodes[0]
-            results = node.detail.results if isinstance(node.detail, Loop | Call | InTorch) else ()
+            results = node.detail.results if isinstance(node.detail, Loop | ProgramCall | InTorch) else ()
             for each in results or (
                 [] if node.op == "result" else [each for each in task.nodes if each in schedule.stored]
             ):
@@ -122,11 +122,11 @@ class Assembler:
         self._close(start)
         return [node for node in dict.fromkeys(wanted) if node in schedule.stored]
 
-    def _task(self, task: Task, schedule: Schedule) -> None:
+    def _task(self, task: Task, schedule: TaskSchedule) -> None:
         node = task.nodes[0]
         operands = () if task.is_kernel else node.operands
         if task.is_kernel:
-            self._kernel(Kernel(task, schedule.stored))
+            self._kernel(FusedKernel(task, schedule.stored))
         elif node.op == "assemble":
             for piece in node.detail:
                 self._piece(piece, self.address(node, piece.offset), node.size, node.kind)
@@ -144,7 +144,7 @@ class Assembler:
         elif node.op == "call":
             self._call(node.detail)
 
-    def _kernel(self, kernel: Kernel) -> None:
+    def _kernel(self, kernel: FusedKernel) -> None:
         for node, word in kernel.fills:
             self._emit("fill", self.address(node), node.size, word)
         pointers = {2 + i: each for i, each in enumerate(kernel.arguments) if isinstance(each, Pointer)}
@@ -221,7 +221,7 @@ class Assembler:
         for node in (*made, *[each.node for each in loop.inputs]):
             self._release(node)
 
-    def _call(self, call: Call) -> None:
+    def _call(self, call: ProgramCall) -> None:
         program = call.program
         self.kept.append(program)
         self._beyond = max(self._beyond, program.scratch_size)

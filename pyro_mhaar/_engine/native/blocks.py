@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from .fusion import Schedule
-from .nodes import Node, Operand, Piece
+from .fusion import TaskSchedule
+from .nodes import Array, Operand, Piece
 
 
 class Carried(NamedTuple):
     """The loop's `result` is the memory that its body knows as `given`."""
 
-    result: Node
-    given: Node
+    result: Array
+    given: Array
     first: Piece
     following: Piece | None
 
@@ -22,13 +22,13 @@ class Carried(NamedTuple):
 class Stepped(NamedTuple):
     """A copy into `node` at each step, whose source or target moves on by `stride`."""
 
-    node: Node
+    node: Array
     piece: Piece
     stride: int
 
 
 class Loop(NamedTuple):
-    results: Sequence[Node]
+    results: Sequence[Array]
     #: Names the loop's random numbers.
     serial: int
     steps: int
@@ -36,12 +36,12 @@ class Loop(NamedTuple):
     limit: Operand | None
     carried: Sequence[Carried]
     inputs: Sequence[Stepped]
-    body: Schedule
+    body: TaskSchedule
     outputs: Sequence[Stepped]
 
 
 class Callee(Protocol):
-    """A `Program`, as one that calls it sees it."""
+    """A `NativeProgram`, as one that calls it sees it."""
 
     code: Any
     places: list[Any]
@@ -56,8 +56,8 @@ class Callee(Protocol):
     def __call__(self, inputs: Sequence[torch.Tensor], seed: int) -> list[torch.Tensor]: ...
 
 
-class Call(NamedTuple):
-    results: Sequence[Node]
+class ProgramCall(NamedTuple):
+    results: Sequence[Array]
     #: None if the program draws no random numbers, and its result may be recalled.
     serial: int | None
     program: Callee
@@ -72,7 +72,7 @@ class Form(NamedTuple):
 class InTorch(NamedTuple):
     """Its operands are dense."""
 
-    results: Sequence[Node]
+    results: Sequence[Array]
     function: Callable[..., Any]
     inputs: Sequence[Form]
     outputs: Sequence[Form]

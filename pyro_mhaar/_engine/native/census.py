@@ -9,7 +9,7 @@ from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Specimen, Tape
 
 from .rules.lowering import Untraceable
-from .tracer import Tracer
+from .tracer import NativeTracer
 
 _counts: weakref.WeakKeyDictionary[Tape, int] = weakref.WeakKeyDictionary()
 
@@ -23,7 +23,7 @@ def calls_to_torch(tape: Tape) -> int:
 
 
 def _calls(specimen: Specimen) -> int:
-    tracer = Tracer(lambda *_: None)
+    tracer = NativeTracer(lambda *_: None)
     # Zero is a valid index, and no step raises on a float.
     args = [
         tracer.given(torch.full(arg.shape, int(arg.is_floating_point()), dtype=arg.dtype, device="cpu"))[0]

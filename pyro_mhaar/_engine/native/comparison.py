@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_mhaar._model.dispatch import DispatchMode
 
 from .library import Library
-from .program import Program
+from .program import NativeProgram
 from .replay import ROUTINE, Replay
 
 # A difference below this is no evidence, however small the number.
@@ -90,7 +90,7 @@ def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
 class Comparison:
     """Of a `program` with the `eager` function that it was traced from, for one chain and one seed."""
 
-    def __init__(self, library: Library, program: Program, eager: Callable, seed: int) -> None:
+    def __init__(self, library: Library, program: NativeProgram, eager: Callable, seed: int) -> None:
         self._library, self._program, self._eager, self._seed = library, program, eager, seed
 
     def holds(self, inputs: Sequence[Tensor]) -> bool:

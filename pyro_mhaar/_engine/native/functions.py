@@ -8,17 +8,17 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_unflatten
 
-from pyro_mhaar._model.isolation import aside, without_collecting
+from pyro_mhaar._model.isolation import forked_generator, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
 from .comparison import Comparison
 from .graph import fill_words, padded
 from .library import Library
-from .nodes import FLOAT, Node
-from .program import Program
+from .nodes import FLOAT, Array
+from .program import NativeProgram
 from .replay import Replay
 from .rules.lowering import Untraceable
-from .tracer import Tracer
+from .tracer import NativeTracer
 
 # Microseconds for torch to make one operation, when Python calls it.
 _EAGER = 3.0
@@ -38,7 +38,7 @@ class Held:
     def __init__(self, leaves: list[Any], spec: Any) -> None:
         self._spec, self._leaves, self.tree = spec, leaves, tree_unflatten(leaves, spec)
         self._words = [padded(leaf.numpy(force=True)) if is_held(leaf) else None for leaf in leaves]
-        self.programs: list[Program] = []
+        self.programs: list[NativeProgram] = []
 
     def update(self, leaves: list[Any]) -> None:
         if all(new is old for new, old in zip(leaves, self._leaves)):
@@ -50,12 +50,12 @@ class Held:
         for program in self.programs:
             program.prepare()
 
-    def traced(self, tracer: Tracer) -> Any:
+    def traced(self, tracer: NativeTracer) -> Any:
         scope, leaves = tracer.graph.prepared, list(self._leaves)
         for i, words in enumerate(self._words):
             if words is not None:
                 leaves[i] = tracer.given(
-                    leaves[i], Node("held", FLOAT, leaves[i].numel(), scope, detail=words)
+                    leaves[i], Array("held", FLOAT, leaves[i].numel(), scope, detail=words)
                 )[0]
         return tree_unflatten(leaves, self._spec)
 
@@ -79,7 +79,7 @@ class Function:
         self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]
     ) -> None:
         self._library, self._owner, self._build, self._held = library, owner, build, held
-        self.programs: dict[tuple, Program | None] = {}
+        self.programs: dict[tuple, NativeProgram | None] = {}
         self._eager: tuple[list, Callable] | None = None
 
     @property
@@ -89,10 +89,10 @@ class Function:
             self._eager = trees, self._build(*trees)
         return self._eager[1]
 
-    def program(self, inputs: Sequence[Tensor]) -> Program | None:
+    def program(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
         forms = tuple([(tensor.shape[1:], tensor.dtype) for tensor in inputs])
         if forms not in self.programs:
-            with EAGER.set(), _disable_current_modes(), aside(), without_collecting():
+            with EAGER.set(), _disable_current_modes(), forked_generator(), without_collecting():
                 try:
                     self.programs[forms] = self._compile([tensor[:1].clone() for tensor in inputs])
                 except Exception as error:  # whatever the cause, torch can still run it
@@ -100,15 +100,15 @@ class Function:
                     self._owner.gave_up(error)
         return self.programs[forms]
 
-    def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Program | None:
+    def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> NativeProgram | None:
         return self._owner.function(function, lambda: lambda rows: [function(rows)]).program([example])
 
-    def _compile(self, examples: list[Tensor]) -> Program:
-        tracer = Tracer(self._program_of)
+    def _compile(self, examples: list[Tensor]) -> NativeProgram:
+        tracer = NativeTracer(self._program_of)
         inputs, trees = list(map(tracer.given, examples)), [each.traced(tracer) for each in self._held]
         with tracer.running():
             outputs = self._build(*trees)(*[tensor for tensor, _ in inputs])
-        program = Program(self._library, tracer, inputs, list(outputs))
+        program = NativeProgram(self._library, tracer, inputs, list(outputs))
         # One that only calls others is left to the audit, since each of those has been checked.
         if not tracer.calls and not self._agrees(program, examples, 0):
             raise ArithmeticError("its native code does not agree with torch")
@@ -116,7 +116,7 @@ class Function:
             each.programs.append(program)
         return program
 
-    def native(self, inputs: Sequence[Tensor]) -> Program | None:
+    def native(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
         """The program, unless calling torch back for each chain would be slower than one eager batch."""
         program = self.program(inputs)
         if program and program.in_torch:
@@ -128,7 +128,7 @@ class Function:
         current = stage()
         if isinstance(current, Replay):
             return current.call(self.eager, inputs)
-        if isinstance(current, Tracer):
+        if isinstance(current, NativeTracer):
             if (program := self.program(inputs)) is None:
                 raise Untraceable("")
             return current.call(program, inputs)
@@ -138,11 +138,11 @@ class Function:
 
     def agrees(self, inputs: Sequence[Tensor], seed: int) -> bool:
         """Whether native code gives torch's weights and results, for one chain and one seed."""
-        with aside():
+        with forked_generator():
             program = self.program(inputs)
             return program is None or self._agrees(program, [tensor[:1].clone() for tensor in inputs], seed)
 
-    def _agrees(self, program: Program, inputs: list[Tensor], seed: int) -> bool:
+    def _agrees(self, program: NativeProgram, inputs: list[Tensor], seed: int) -> bool:
         return Comparison(self._library, program, self.eager, seed).holds(inputs)
 
 

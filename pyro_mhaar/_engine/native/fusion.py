@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .nodes import LANES, Node, Scope
+from .nodes import LANES, Array, Scope
 from .views import packed, refinement
 
 _LOOPED = ("map", "gather", "reduce")
@@ -21,7 +21,7 @@ _MOST_NODES = 48
 class Task:
     """A kernel, or one node of another sort. `level` counts the tasks that must come after it."""
 
-    nodes: list[Node]
+    nodes: list[Array]
     sizes: Sequence[int]
     level: int
 
@@ -30,7 +30,7 @@ class Task:
         return self.nodes[0].op in _LOOPED
 
 
-def _fusible(node: Node, reader: Node, place: int) -> bool:
+def _fusible(node: Array, reader: Array, place: int) -> bool:
     if node.op not in ("map", "gather") or reader.op not in _LOOPED or (reader.op == "gather" and place):
         return False
     operand, strides = reader.operands[place], packed(reader.sizes)
@@ -38,11 +38,11 @@ def _fusible(node: Node, reader: Node, place: int) -> bool:
     return not operand.offset and size == node.size and operand.strides == strides
 
 
-class Schedule:
+class TaskSchedule:
     """Of all that the `outputs` need. A loop's operands include whatever its body reads from outside."""
 
-    def __init__(self, scope: Scope, outputs: Sequence[Node]) -> None:
-        readers: dict[Node, list[tuple[Node, int]]] = defaultdict(list)
+    def __init__(self, scope: Scope, outputs: Sequence[Array]) -> None:
+        readers: dict[Array, list[tuple[Array, int]]] = defaultdict(list)
         pending = list(dict.fromkeys(outputs))
         for node in pending:
             readers[node] = []
@@ -57,7 +57,7 @@ class Schedule:
         own = [
             node for node in readers if node.scope is scope and node.op not in ("constant", "held", "given")
         ]
-        self._tasks: dict[Node, Task] = {}
+        self._tasks: dict[Array, Task] = {}
         self._small: dict[tuple, Task] = {}
         for node in sorted(own, key=lambda node: -node.id):
             self._place(node, readers[node])
@@ -70,7 +70,7 @@ class Schedule:
         }
         self.tasks = self._ordered()
 
-    def _place(self, node: Node, readers: list[tuple[Node, int]]) -> None:
+    def _place(self, node: Array, readers: list[tuple[Array, int]]) -> None:
         tasks = self._tasks
         level = max(
             [tasks[reader].level + (not _fusible(node, reader, i)) for reader, i in readers], default=0

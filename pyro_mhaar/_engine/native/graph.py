@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .layout import arrange
-from .nodes import FLOAT, INTEGER, LANES, MASK, Node, Operand, Piece, Scope
+from .nodes import FLOAT, INTEGER, LANES, MASK, Array, Operand, Piece, Scope
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
 
 # The functions that have a routine for whole arrays, and the size from which that pays.
@@ -52,7 +52,7 @@ def reading(view: View) -> Operand:
     return Operand(view.node, view.offset, ())
 
 
-class Graph:
+class NativeGraph:
     def __init__(self) -> None:
         self.prepared = Scope(0)
         self._made: dict[Hashable, Any] = {}
@@ -82,8 +82,8 @@ class Graph:
             )
         return self._made[key]
 
-    def _stored(self, kind: str, words: np.ndarray) -> Node:
-        return Node("constant", kind, len(words) - LANES, self.prepared, detail=words)
+    def _stored(self, kind: str, words: np.ndarray) -> Array:
+        return Array("constant", kind, len(words) - LANES, self.prepared, detail=words)
 
     def values(self, view: View) -> np.ndarray:
         """Of a constant."""
@@ -91,7 +91,7 @@ class Graph:
 
     def add(
         self, op: str, kind: str, size: int, operands: Sequence[Operand], sizes: tuple, detail: Any
-    ) -> Node:
+    ) -> Array:
         """Equal nodes are made once."""
         key = op, kind, size, tuple(operands), sizes, detail
         node = self._made.get(key)
@@ -99,7 +99,7 @@ class Graph:
             scope = self.prepared
             for operand in operands:
                 scope = operand.node.scope if operand.node.scope.depth > scope.depth else scope
-            node = self._made[key] = Node(op, kind, size, scope, operands, sizes, detail)
+            node = self._made[key] = Array(op, kind, size, scope, operands, sizes, detail)
         return node
 
     def dimensions(self, view: View) -> tuple[View, list[Axes]]:
@@ -198,7 +198,7 @@ class Graph:
         kept = [(size, stride) for size, stride, gone in zip(sizes, nest.result, reduced) if not gone]
         return View(node, 0, shape, merged(kept))
 
-    def _laid_out(self, sizes: tuple[int, ...], each: Operand | tuple[Node, int, list[Axes]]) -> Operand:
+    def _laid_out(self, sizes: tuple[int, ...], each: Operand | tuple[Array, int, list[Axes]]) -> Operand:
         """An operand is stored anew, in the order in which it is read, if `arrange` has asked for that."""
         if isinstance(each, Operand):
             return each
@@ -218,7 +218,7 @@ class Graph:
         sizes, (source,) = self.aligned([view], [size for size, _ in axes])
         return Piece(source, tuple(sizes), offset, tuple(strides_along(axes, sizes)))
 
-    def assemble(self, kind: str, size: int, pieces: Sequence[Piece]) -> Node:
+    def assemble(self, kind: str, size: int, pieces: Sequence[Piece]) -> Array:
         operands = [each for piece in pieces for each in (piece.source, piece.places) if each]
         return self.add("assemble", kind, size, operands, (), tuple(pieces))
 

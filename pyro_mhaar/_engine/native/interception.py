@@ -16,7 +16,7 @@ from pyro_mhaar._model.program.staging import stage
 
 from .blocks import Form, InTorch
 from .graph import reading
-from .nodes import FLOAT, Node, Operand, Scope
+from .nodes import FLOAT, Array, Operand, Scope
 from .rules import REWRITES, RULES
 from .rules.lowering import KINDS, Lowering, Untraceable
 from .views import View, whole
@@ -195,10 +195,10 @@ class Interceptor(Lowering):
 
     def block(
         self, op: str, operands: Sequence[Operand], results: Sequence[Tensor], scope: Scope
-    ) -> tuple[Node, list[View]]:
+    ) -> tuple[Array, list[View]]:
         """A node with several results, and their views."""
-        node, views = Node(op, FLOAT, 0, scope, operands), []
+        node, views = Array(op, FLOAT, 0, scope, operands), []
         for form in forms(results):
             shape, kind = in_words(form), KINDS.get(form.dtype, FLOAT)
-            views.append(whole(Node("result", kind, math.prod(shape), scope, [Operand(node, 0, ())]), shape))
+            views.append(whole(Array("result", kind, math.prod(shape), scope, [Operand(node, 0, ())]), shape))
         return node, views

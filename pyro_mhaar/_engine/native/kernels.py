@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fusion import Task
-from .nodes import FLOAT, INTEGER, MASK, Node, Operand
+from .nodes import FLOAT, INTEGER, MASK, Array, Operand
 from .views import packed, strides_along
 
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
@@ -44,20 +44,20 @@ def bits(value: float, kind: str) -> int:
 class Pointer(NamedTuple):
     """An argument that is an address. `strides` are for the loops that the runtime adds."""
 
-    node: Node
+    node: Array
     offset: int
     strides: Sequence[int]
 
 
-class Kernel:
+class FusedKernel:
     """`source` is the function's body, which reads `arguments`. `outer` has the sizes of further loops."""
 
-    def __init__(self, task: Task, stored: Container[Node]) -> None:
+    def __init__(self, task: Task, stored: Container[Array]) -> None:
         self._sizes = sizes = list(task.sizes)
         self.outer = sizes[:-2]
         self.arguments: list[int | Pointer] = []
         #: Results that must first be filled with a word.
-        self.fills: list[tuple[Node, int]] = []
+        self.fills: list[tuple[Array, int]] = []
         self._head: list[str] = []
         self._row: list[str] = []
         self._body: list[str] = []
@@ -96,7 +96,7 @@ class Kernel:
         self._head.append(f"i64 n{place} = a[{place}];")
         return f"n{place}"
 
-    def _pointer(self, node: Node, offset: int, strides: Sequence[int]) -> str:
+    def _pointer(self, node: Array, offset: int, strides: Sequence[int]) -> str:
         place, scalar = len(self.arguments), _TYPES[node.kind][1]
         self.arguments.append(Pointer(node, offset, strides[:-2]))
         self._head.append(f"{scalar} *p{place} = ({scalar} *)a[{place}];")
@@ -105,12 +105,12 @@ class Kernel:
             self._row_end.append(f"p{place} += a[{place + 1}];")
         return f"p{place}"
 
-    def _strides(self, node: Node, strides: Sequence[int]) -> Sequence[int]:
+    def _strides(self, node: Array, strides: Sequence[int]) -> Sequence[int]:
         if len(node.sizes) == len(self._sizes):
             return strides
         return strides_along(tuple(zip(node.sizes, strides)), self._sizes)
 
-    def _read(self, reader: Node, operand: Operand) -> str:
+    def _read(self, reader: Array, operand: Operand) -> str:
         node = operand.node
         if node in self._names:
             return self._names[node]
@@ -134,7 +134,7 @@ class Kernel:
                 self._body.append(f"{vector} {name} = ({vector}){load};")
         return self._names[key]
 
-    def _gather(self, node: Node) -> str:
+    def _gather(self, node: Array) -> str:
         index, source = node.operands
         strides = self._strides(node, source.strides)
         pointer, step, last = (
@@ -153,7 +153,7 @@ class Kernel:
         stride, at = self._number(inner), self._read(node, index)
         return f"M.gather((i64 *){pointer} + i * {stride}, {stride}, {self._left}, {at}, {step}, {last})"
 
-    def _reduce(self, node: Node) -> None:
+    def _reduce(self, node: Array) -> None:
         name, strides = node.detail[0], self._strides(node, node.detail[1])
         (neutral, combine, across), (vector, _, letter) = REDUCTIONS[name, node.kind], _TYPES[node.kind]
         value, word, place = self._read(node, node.operands[0]), bits(neutral, node.kind), len(self.arguments)

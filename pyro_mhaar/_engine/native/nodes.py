@@ -21,13 +21,13 @@ class Scope:
 class Operand(NamedTuple):
     """A node's elements, with a stride for each of the reader's `sizes`."""
 
-    node: "Node"
+    node: "Array"
     offset: int
     strides: tuple[int, ...]
 
 
 @dataclass(eq=False, slots=True)
-class Node:
+class Array:
     """An array of `size` words of one `kind`. What its `detail` is depends on `op`:
 
     | op | detail |

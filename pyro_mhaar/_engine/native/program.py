@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .assembly import WORD, Address, Assembler, aligned_zeros
 from .blocks import Form
-from .fusion import Schedule
+from .fusion import TaskSchedule
 from .library import Library
 from .rules.lowering import Untraceable
-from .tracer import Tracer
+from .tracer import NativeTracer
 from .views import View
 
 # Seconds of work for each thread, below which waking it does not pay.
@@ -35,13 +35,13 @@ class _Space(NamedTuple):
     kept: Any
 
 
-class Program:
+class NativeProgram:
     """From a finished trace. Each tensor of `outputs` has a leading dimension of 1, for the chain."""
 
     def __init__(
         self,
         library: Library,
-        tracer: Tracer,
+        tracer: NativeTracer,
         inputs: Sequence[tuple[Tensor, View]],
         outputs: Sequence[Tensor],
     ) -> None:
@@ -60,10 +60,10 @@ class Program:
             for view in map(tracer.view, outputs)
         ]
         wanted = [view.node for view in views]
-        main = Schedule(tracer.scope, wanted)
+        main = TaskSchedule(tracer.scope, wanted)
 
         early = Assembler(library, {})
-        made = early.add(Schedule(graph.prepared, main.outer), main.outer)
+        made = early.add(TaskSchedule(graph.prepared, main.outer), main.outer)
         prepared = aligned_zeros(early.scratch_size)
         assembler = Assembler(
             library, {node: prepared.ctypes.data + WORD * early.offsets[node] for node in made}

@@ -44,11 +44,11 @@ class Replay(Streams):
         self.weights[self._derived(self._key, self.next_choice())[0]] = weights.detach().flatten().clone()
         return levels
 
-    def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
+    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         arrays = [padded(np.empty(shape)), *[padded(each.numpy(force=True)) for each in parameters]]
         size = int(np.prod(shape))
         words = [*[array.ctypes.data for array in arrays], size, self.next_serial()]
-        ROUTINE(self._library.routine(law))(
+        ROUTINE(self._library.routine(distribution))(
             (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key)
         )
         return torch.from_numpy(arrays[0][:size]).view(tuple(shape))

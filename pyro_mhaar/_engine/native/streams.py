@@ -33,20 +33,20 @@ class Streams(Scanning):
         self.choices += 1
         return self.choices - 1
 
-    def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
+    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         """By the runtime's routine of that name, with the elements in row-major order."""
         raise NotImplementedError
 
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
         return self.draw("uniform", shape, [])
 
-    def variates(self, law: str, *parameters: Tensor) -> Tensor:
+    def variates(self, distribution: str, *parameters: Tensor) -> Tensor:
         if not parameters[0].dim():
-            return self.draw(law, (), parameters)
+            return self.draw(distribution, (), parameters)
         # The longest dimension is likely to be innermost in memory.
         longest = int(np.argmax(parameters[0].shape))
         moved = [each.movedim(longest, -1) for each in parameters]
-        return self.draw(law, moved[0].shape, moved).movedim(-1, longest)
+        return self.draw(distribution, moved[0].shape, moved).movedim(-1, longest)
 
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]

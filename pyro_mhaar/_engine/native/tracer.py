@@ -10,18 +10,18 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import EAGER, Body, Looped
 
-from .blocks import Call, Callee, Carried, Loop, Stepped
-from .fusion import Schedule
+from .blocks import Callee, Carried, Loop, ProgramCall, Stepped
+from .fusion import TaskSchedule
 from .graph import reading
 from .interception import Interceptor, forms, in_words
-from .nodes import FLOAT, Node, Operand, Piece, Scope
+from .nodes import FLOAT, Array, Operand, Piece, Scope
 from .rules.bands import OPAQUE
 from .rules.lowering import KINDS, Untraceable
 from .streams import Streams
 from .views import View, compacted, merged, packed, whole
 
 
-class Tracer(Streams, Interceptor):
+class NativeTracer(Streams, Interceptor):
     """`program_of` compiles a function of one tensor."""
 
     wants_loops = True
@@ -37,12 +37,12 @@ class Tracer(Streams, Interceptor):
             yield
 
     def given(
-        self, example: Tensor, node: Node | None = None, like: View | None = None
+        self, example: Tensor, node: Array | None = None, like: View | None = None
     ) -> tuple[Tensor, View]:
         """A tensor that stands for memory which someone else fills: in row-major order, or `like` a view."""
         shape = in_words(*forms([example]))
         view = whole(
-            node or Node("given", KINDS.get(example.dtype, FLOAT), math.prod(shape), self.scope), shape
+            node or Array("given", KINDS.get(example.dtype, FLOAT), math.prod(shape), self.scope), shape
         )
         view = view._replace(axes=compacted(like.axes)) if like else view
         with EAGER.set():
@@ -74,15 +74,17 @@ class Tracer(Streams, Interceptor):
             return function(*tensors)
         return None
 
-    def draw(self, law: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
+    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
         with EAGER.set():
             example = (
-                EAGER.variates(law, *parameters) if parameters else EAGER.uniform(shape, torch.device("cpu"))
+                EAGER.variates(distribution, *parameters)
+                if parameters
+                else EAGER.uniform(shape, torch.device("cpu"))
             )
         size, serial = example.numel(), self.next_serial()
         if size:
             operands = [reading(self.graph.dense(view)) for view in self._views(parameters) if view]
-            node = Node("routine", FLOAT, size, self.scope, operands, detail=(law, (size, serial)))
+            node = Array("routine", FLOAT, size, self.scope, operands, detail=(distribution, (size, serial)))
             self.mark(example, whole(node, example.shape))
             self.operations, self.random = self.operations + self.times, True
         return example
@@ -98,7 +100,7 @@ class Tracer(Streams, Interceptor):
         numbers = [given.node.size, name, noted.size, len(axes)]
         numbers += [word for (size, stride), step in steps for word in (size, step, stride)]
         operands = [Operand(given.node, 0, ()), reading(noted)]
-        node = Node("routine", FLOAT, given.node.size, self.scope, operands, detail=("note", tuple(numbers)))
+        node = Array("routine", FLOAT, given.node.size, self.scope, operands, detail=("note", tuple(numbers)))
         with EAGER.set():
             levels = levels.clone()
         self.mark(levels, given._replace(node=node))
@@ -115,7 +117,7 @@ class Tracer(Streams, Interceptor):
         with EAGER.set():
             results = program(inputs, seed=0)
         node, views = self.block("call", [piece.source for piece in pieces], results, self.scope)
-        node.detail = Call(
+        node.detail = ProgramCall(
             [view.node for view in views], None if recalled else self.next_serial(), program, pieces
         )
         self.operations += self.times * program.operations
@@ -181,7 +183,7 @@ class Tracer(Streams, Interceptor):
         own = [view for _, view in before]
         following = [self._following(new, old, own) for new, old in zip(self._views(after), own)]
         written = [view and graph.piece(view, 0, compacted(view.axes)) for view in self._views(outputs)]
-        schedule = Schedule(scope, [piece.source.node for piece in (*following, *written) if piece])
+        schedule = TaskSchedule(scope, [piece.source.node for piece in (*following, *written) if piece])
         first = [start and graph.piece(start, 0, view.axes) for start, view in zip(starts, own)]
         taken = [
             Stepped(view.node, graph.piece(row[0], 0, view.axes), row[1])

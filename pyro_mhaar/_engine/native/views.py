@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .nodes import Node
+from .nodes import Array
 
 #: Pairs of size and stride, the slowest first.
 Axes = tuple[tuple[int, int], ...]
@@ -18,7 +18,7 @@ class View(NamedTuple):
     They need not match the `shape`. So a reshape costs nothing, whatever the layout in memory.
     """
 
-    node: Node
+    node: Array
     offset: int
     shape: tuple[int, ...]
     axes: Axes
@@ -40,7 +40,7 @@ class View(NamedTuple):
         return View(self.node, self.offset + shift, shape, merged([axis for dim in dims for axis in dim]))
 
 
-def whole(node: Node, shape: Sequence[int]) -> View:
+def whole(node: Array, shape: Sequence[int]) -> View:
     size = math.prod(shape)
     return View(node, 0, tuple(shape), ((size, 1),) if size > 1 else ())
 

@@ -13,7 +13,7 @@ from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.operations import Mapped
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
-from pyro_mhaar._model.record.model_run import Law, ModelRun
+from pyro_mhaar._model.record.model_run import ModelRun, SiteProposal
 from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
 _MASKED_SITES_TRIED = 50
@@ -52,9 +52,9 @@ class RecordedModel(AsWritten):
         self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())
         #: The guide's laws, if there is one.
-        self.guided: dict[str, Law | None] = {}
+        self.guided: dict[str, SiteProposal | None] = {}
         self.bindings = {
-            self.latents[name].free: (0, site.coordinates) for name, site in layout.sites.items()
+            self.latents[name].unconstrained: (0, site.coordinates) for name, site in layout.sites.items()
         }
 
     def tape(
@@ -182,7 +182,7 @@ class RecordedModel(AsWritten):
             return site.coordinates[:0]
         shape = latent.masked_prior.shape
         fixed = all(node.args or isinstance(node.op, Const) for node in ancestors([latent.mask]))
-        if not fixed or site.free_shape[: len(shape)] != shape:
+        if not fixed or site.unconstrained_shape[: len(shape)] != shape:
             return site.coordinates[:0]
         tape = build_tape([Flat([self.graph.expand(latent.mask, shape)])], {}, [1], self.layout.device)
         shown = tape(torch.zeros(1))[0].cpu().numpy()

@@ -92,7 +92,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
             guide(*program.args, **program.kwargs)
         guided = GuideRun(run)
         guided.record(program._replace(function=guide))
-        model.guided = guided.laws
+        model.guided = guided.proposals
     return model
 
 

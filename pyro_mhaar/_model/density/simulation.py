@@ -31,7 +31,7 @@ class _Visit(Run):
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         known = self.expected(message["name"], site.base)
-        return coordinates.from_free(
+        return coordinates.constrain(
             site.base, known.read(self._state).to(known.device, copy=True), known.dtype
         )[0]
 
@@ -43,10 +43,10 @@ class _Visit(Run):
             if not self._waiting:
                 raise _Done
 
-    def visit(self, name: str, law: Any, observed: Tensor) -> None:
+    def visit(self, name: str, distribution: Any, observed: Tensor) -> None:
         sets = [self._given[name]] if self._given else []
         if self._count:
-            self.drawn[name] = law.sample((self._count,)).to(observed.device)
+            self.drawn[name] = distribution.sample((self._count,)).to(observed.device)
             if self.drawn[name].shape != (self._count, *observed.shape):
                 raise ModelError(
                     f"At site '{name}', `simulate(({self._count},))` returns shape "
@@ -55,11 +55,14 @@ class _Visit(Run):
                     "If it can only draw one, give `Unnormalized` an `executor`."
                 )
             sets.append(self.drawn[name])
-        self.log_density = self.log_density + self.weigh(name, law, torch.cat(sets))
+        self.log_density = self.log_density + self.log_factors(name, distribution, torch.cat(sets))
 
-    def weigh(self, name: str, law: Any, sets: Tensor) -> Tensor:
+    def log_factors(self, name: str, distribution: Any, sets: Tensor) -> Tensor:
         return (
-            law._log_density(sets).reshape(len(sets), -1).sum(1, dtype=torch.float64).to(self._state.device)
+            distribution._log_density(sets)
+            .reshape(len(sets), -1)
+            .sum(1, dtype=torch.float64)
+            .to(self._state.device)
         )
 
     def run(self, program: Program) -> "_Visit":
@@ -71,15 +74,15 @@ class _Visit(Run):
 
 
 class _Check(_Visit):
-    def weigh(self, name: str, law: Any, sets: Tensor) -> Tensor:
-        singly = torch.stack([torch.as_tensor(law._log_density(one)) for one in sets])
+    def log_factors(self, name: str, distribution: Any, sets: Tensor) -> Tensor:
+        singly = torch.stack([torch.as_tensor(distribution._log_density(one)) for one in sets])
         if not singly.isfinite().all():
             raise ModelError(
                 f"At site '{name}', `log_density` is NaN or infinite on data drawn by `simulate`, so the "
                 "two do not describe one law. Correct whichever is wrong."
             )
         try:
-            together = torch.as_tensor(law._log_density(sets))
+            together = torch.as_tensor(distribution._log_density(sets))
             batches = together.shape == singly.shape and torch.allclose(
                 together, singly, rtol=1e-3, atol=1e-4
             )
@@ -90,7 +93,7 @@ class _Check(_Visit):
                 f"At site '{name}', `log_density` does not batch: on {len(sets)} data sets at once it must "
                 "give what it gives on each. Count dimensions from the right, as in `x.sum((-1, -2))`."
             )
-        return super().weigh(name, law, sets)
+        return super().log_factors(name, distribution, sets)
 
 
 class Simulator:

@@ -51,10 +51,10 @@ def _is_one_normal(site: Weighted) -> bool:
     return plain and type(site.base) is dist.Normal and not site.base.batch_shape
 
 
-def _normal_term(law: Any, value: Tensor) -> float:
-    if not (scale := law.scale.item()) > 0:
+def _normal_term(distribution: Any, value: Tensor) -> float:
+    if not (scale := distribution.scale.item()) > 0:
         return math.nan
-    distance = (value.item() - law.loc.item()) / scale
+    distance = (value.item() - distribution.loc.item()) / scale
     return -(distance * distance + _LOG_TWO_PI) / 2 - math.log(scale)
 
 
@@ -97,15 +97,15 @@ class _Evaluation(Run):
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name = message["name"]
         known = self.expected(name, site.base)
-        free = known.read(self._state).to(known.device, copy=True)
+        unconstrained = known.read(self._state).to(known.device, copy=True)
         if self._stop and _is_one_normal(site) and IDLE not in message["infer"]:
-            self.values[name] = free.to(known.dtype)
-            self._count(_normal_term(site.base, free))
+            self.values[name] = unconstrained.to(known.dtype)
+            self._count(_normal_term(site.base, unconstrained))
             return self.values[name].clone()
-        value, jacobian, prior = coordinates.place(site.base, free, known.dtype)
+        value, jacobian, prior = coordinates.place(site.base, unconstrained, known.dtype)
         terms = {} if jacobian is None else {(name, "jacobian"): jacobian}
         if not site.ignored:
-            terms[name, "density"] = densities.weigh(prior, site.masks, site.scale)
+            terms[name, "density"] = densities.masked_and_scaled(prior, site.masks, site.scale)
         if (idle := message["infer"].get(IDLE)) is not None:
             # `obs_mask` discards these values. Their prior keeps them from drifting off.
             terms[name, "idle"] = torch.where(idle[(...,) + (0,) * len(site.base.event_shape)], prior, 0.0)

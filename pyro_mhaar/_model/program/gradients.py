@@ -28,9 +28,9 @@ class _NoNaN(DispatchMode):
         return tuple(map(_without_nan, result)) if isinstance(result, tuple) else _without_nan(result)
 
 
-def _without_nan(slope: Tensor | None) -> Tensor | None:
-    real = slope is not None and slope.is_floating_point()
-    return slope.nan_to_num(0.0, torch.inf, -torch.inf) if real else slope  # type: ignore[union-attr]
+def _without_nan(gradient: Tensor | None) -> Tensor | None:
+    real = gradient is not None and gradient.is_floating_point()
+    return gradient.nan_to_num(0.0, torch.inf, -torch.inf) if real else gradient  # type: ignore[union-attr]
 
 
 def _by_a_number(args: Sequence[Any]) -> bool:
@@ -48,7 +48,7 @@ def leaf(tensor: Tensor) -> Tensor:
     return tensor.detach().clone().requires_grad_(tensor.is_floating_point())
 
 
-def pulled_back(
+def vector_jacobian_product(
     outputs: Sequence[Tensor], weights: Sequence[Tensor], leaves: Sequence[Tensor], guarded: bool = True
 ) -> list[Tensor]:
     """The gradient of the outputs' weighted sum. Within another backward pass it is `guarded` already."""
@@ -62,7 +62,10 @@ def pulled_back(
     if sums:
         with _NoNaN() if guarded else contextlib.nullcontext():
             found = torch.autograd.grad(sums, leaves, allow_unused=True)
-    return [torch.zeros_like(each).detach() if slope is None else slope for slope, each in zip(found, leaves)]
+    return [
+        torch.zeros_like(each).detach() if gradient is None else gradient
+        for gradient, each in zip(found, leaves)
+    ]
 
 
 def opaque(name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
@@ -82,13 +85,13 @@ class _Opaque(torch.autograd.Function):
     def backward(context: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         name, function, tensors = context.call
 
-        def slope(which: int, weight: Tensor, *tensors: Tensor) -> Tensor:
+        def gradient(which: int, weight: Tensor, *tensors: Tensor) -> Tensor:
             with differentiating():
                 args = [leaf(x) if i == which else x.clone() for i, x in enumerate(tensors)]
-                return pulled_back([function(*args)], [weight], [args[which]])[0]
+                return vector_jacobian_product([function(*args)], [weight], [args[which]])[0]
 
-        slopes = [
-            stage().opaque(name, functools.partial(slope, i), weight, *tensors) if needed else None
+        gradients = [
+            stage().opaque(name, functools.partial(gradient, i), weight, *tensors) if needed else None
             for i, needed in enumerate(context.needs_input_grad[2:])
         ]
-        return None, None, *slopes
+        return None, None, *gradients

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .gradients import differentiating, leaf, pulled_back
+from .gradients import differentiating, leaf, vector_jacobian_product
 from .staging import Looped, stage
 from .tape import Tape
 
@@ -84,10 +84,12 @@ class LoopStep:
                 results = self.body(*now)
                 later = [totals.get(i) for i in range(self.carried)] + list(inputs[self.changing :])
                 read = [result for result, weight in zip(results, later) if weight is not None]
-                pulls = [weight for weight in later if weight is not None]
-                slopes = dict(zip(real, pulled_back(read, pulls, [now[i] for i in real], guarded=False)))
-            return [slopes[i] if i < self.carried else totals[i] + slopes[i] for i in passed], [
-                slopes[i] for i in stacked
+                pcn_steps = [weight for weight in later if weight is not None]
+                gradients = dict(
+                    zip(real, vector_jacobian_product(read, pcn_steps, [now[i] for i in real], guarded=False))
+                )
+            return [gradients[i] if i < self.carried else totals[i] + gradients[i] for i in passed], [
+                gradients[i] for i in stacked
             ]
 
         columns = [*carries, *self._columns(args), *[weight.transpose(0, 1) for weight in weights]]

@@ -27,7 +27,7 @@ def thinned_poisson(rate: Tensor) -> Tensor:
     return torch.binomial(arrivals - 1, (rate / torch._standard_gamma(arrivals)).clamp(max=1))
 
 
-_LAWS: dict[str, Callable[..., Tensor]] = {
+_DISTRIBUTIONS: dict[str, Callable[..., Tensor]] = {
     "poisson": lambda rate: torch.poisson(rate) if rate.is_cpu else thinned_poisson(rate),
     "binomial": torch.binomial,
     "standard_gamma": torch._standard_gamma,
@@ -45,9 +45,9 @@ class Stage:
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, device=device)
 
-    def variates(self, law: str, *parameters: Tensor) -> Tensor:
+    def variates(self, distribution: str, *parameters: Tensor) -> Tensor:
         """The parameters are valid, and have the shape of the result."""
-        return _LAWS[law](*parameters)
+        return _DISTRIBUTIONS[distribution](*parameters)
 
     def against(self, levels: Tensor, weights: Tensor) -> Tensor:
         """Random `levels`, unchanged, that are about to decide a choice by these log-ratios or probabilities.

@@ -24,11 +24,19 @@ from .templates import Templates
 from .tracer import Tracer
 
 # Laws whose draws have a density whenever their parameters pass the declared checks.
-_PLAIN_LAWS = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.Exponential, dist.Gamma, dist.Beta)
-_PLAIN_LAWS += (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)  # type: ignore[assignment]
+_PLAIN_DISTRIBUTIONS = (
+    dist.Normal,
+    dist.Laplace,
+    dist.Cauchy,
+    dist.StudentT,
+    dist.Exponential,
+    dist.Gamma,
+    dist.Beta,
+)
+_PLAIN_DISTRIBUTIONS += (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)  # type: ignore[assignment]
 
 
-class Law(NamedTuple):
+class SiteProposal(NamedTuple):
     """A way to propose a site's free coordinates: a draw, and the terms of its log-density."""
 
     draw: Node
@@ -39,13 +47,13 @@ class Law(NamedTuple):
 
 @dataclass
 class Latent:
-    free: Node
+    unconstrained: Node
     value: Node
-    law: Law | None
+    proposal: SiteProposal | None
     location: Node | None = None
     scale: Node | None = None
     mean: Node | None = None
-    root: Node | None = None
+    scale_tril: Node | None = None
     mask: Node | None = None
     #: The prior's log-density at the masked elements.
     masked_prior: Node | None = None
@@ -53,7 +61,7 @@ class Latent:
     possible: Node | None = None
     #: The parameters of a binomial or a Poisson prior, and whether it is normal.
     total: Node | None = None
-    chance: Node | None = None
+    probability: Node | None = None
     rate: Node | None = None
     normal: bool = False
 
@@ -65,19 +73,19 @@ class Observation(NamedTuple):
     mean: Node
     precision: Node
     total: Node | None
-    chance: Node | None
+    probability: Node | None
 
 
-def _latent(base: Any, free: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
-    value, jacobian, prior = coordinates.place(base, free, dtype)
-    term = densities.weigh(prior, masks, scale)
+def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
+    value, jacobian, prior = coordinates.place(base, unconstrained, dtype)
+    term = densities.masked_and_scaled(prior, masks, scale)
     mask = supports.all_of(masks) if masks else None
     hidden = None if mask is None else torch.where(mask, 0.0, prior)
     frame = (
         *(moments.location_and_scale(base) or (None, None)),
-        *(coordinates.mean_and_root(base) or (None, None)),
+        *(coordinates.mean_and_scale_tril(base) or (None, None)),
     )
-    plain = follows(base, *_PLAIN_LAWS) and (wide := widened(base))
+    plain = follows(base, *_PLAIN_DISTRIBUTIONS) and (wide := widened(base))
     checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
     possible = supports.only_where(checks, prior.new_zeros(()))
     return [
@@ -97,15 +105,15 @@ def _observed(value: Tensor, *site: Any) -> list:
     return [densities.observed_term(Weighted(*site), value)]
 
 
-def _sketched(value: Tensor, *site: Any) -> list:
+def _with_moments(value: Tensor, *site: Any) -> list:
     return _observed(value, *site) + moments.of_observed(Weighted(*site), value)
 
 
 def _draw(base: Any, proposal: Any = None) -> list:
-    return [samplers.draw_proposed(base, proposal) if proposal else samplers.draw_free(base)]
+    return [samplers.draw_proposed(base, proposal) if proposal else samplers.draw_unconstrained(base)]
 
 
-def _draw_free(proposal: Any) -> list:
+def _draw_unconstrained(proposal: Any) -> list:
     return [proposal.sample().double()]
 
 
@@ -115,7 +123,9 @@ class ModelRun(Run):
         self.graph = Graph()
         self.tracer = Tracer(self.graph)
         self.templates = Templates(self.graph, self.tracer.memory)
-        self.free = {name: site.read(state).to(site.device, copy=True) for name, site in layout.sites.items()}
+        self.unconstrained = {
+            name: site.read(state).to(site.device, copy=True) for name, site in layout.sites.items()
+        }
         self.latents: dict[str, Latent] = {}
         self.terms: dict[tuple, Node] = {}
         self.observations: dict[str, Observation] = {}
@@ -165,32 +175,34 @@ class ModelRun(Run):
                 nodes = [None if result is None else self.tracer.memory.node(result) for result in results]
         return nodes
 
-    def law(self, density: list, function: Callable, *arguments: Any) -> Law | None:
+    def site_proposal(self, density: list, function: Callable, *arguments: Any) -> SiteProposal | None:
         with self.tracer.paused():
             drawn = self.templates.apply(function, *arguments, random=True)
-        return Law(drawn[0], [node for node in density if node]) if drawn and drawn[0] else None
+        return SiteProposal(drawn[0], [node for node in density if node]) if drawn and drawn[0] else None
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base, memory = message["name"], site.base, self.tracer.memory
-        known, free = self.expected(name, base), self.free[name]
-        leaf = Node(Input(), (), tuple(free.shape), torch.float64)
+        known, unconstrained = self.expected(name, base), self.unconstrained[name]
+        leaf = Node(Input(), (), tuple(unconstrained.shape), torch.float64)
         with self.tracer.paused():
-            memory.bind(free, leaf)
+            memory.bind(unconstrained, leaf)
             masks = [torch.tensor(False)] if site.ignored else site.masks
             scale = _as_argument(site.scale)
-        node, jacobian, prior, term, *rest = self.nodes(_latent, base, free, known.dtype, masks, scale)
+        node, jacobian, prior, term, *rest = self.nodes(
+            _latent, base, unconstrained, known.dtype, masks, scale
+        )
         if jacobian:
             self.terms[name, "jacobian"] = jacobian
         if not site.ignored:
             self.terms[name, "density"] = term or prior
-        law = None if known.sampler_fault else self.law([prior, jacobian], _draw, base)
-        self.latents[name] = Latent(leaf, node, law, *rest)
+        site_proposal = None if known.sampler_fault else self.site_proposal([prior, jacobian], _draw, base)
+        self.latents[name] = Latent(leaf, node, site_proposal, *rest)
         self.latents[name].normal = follows(base, dist.Normal)
-        if known.discrete and known.shape == known.free_shape:
+        if known.discrete and known.shape == known.unconstrained_shape:
             memory.ranges[node] = known.bounds
         self._take_guards(name)
         with self.tracer.paused():
-            value = known.inside(coordinates.from_free(base, free, known.dtype)[0])
+            value = known.inside(coordinates.constrain(base, unconstrained, known.dtype)[0])
             memory.bind(value, node)
         self.sampled[name] = base, value
         return value
@@ -198,7 +210,7 @@ class ModelRun(Run):
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
         weighted = site._replace(scale=_as_argument(site.scale))
-        self.terms[name, "density"], *sketch = self.nodes(_sketched, value, *weighted)
+        self.terms[name, "density"], *sketch = self.nodes(_with_moments, value, *weighted)
         if sketch[0]:
             self.observations[name] = Observation(*sketch)
         if (gap := densities.gap(site, value)) is not None:
@@ -209,7 +221,7 @@ class ModelRun(Run):
         if isinstance(site.base, Unnormalized):
             self._note_constant(site.base, message["value"])
 
-    def _note_constant(self, law: Unnormalized, observed: Tensor) -> None:
+    def _note_constant(self, distribution: Unnormalized, observed: Tensor) -> None:
         """The constant depends on what the density reads at any data set, not just the observed one."""
         with self.tracer.paused():
             if self.tracer.memory.varies(observed):
@@ -217,12 +229,12 @@ class ModelRun(Run):
             anything = observed.clone()
             self.tracer.memory.bind(anything, Node(Input(), (), tuple(anything.shape), anything.dtype))
         risks = dict(self.tracer.risks)
-        node = self.tracer.attempt(lambda: torch.as_tensor(law._log_density(anything)))
+        node = self.tracer.attempt(lambda: torch.as_tensor(distribution._log_density(anything)))
         self.tracer.memory.guards.clear()  # they read data that are not there
         self.tracer.risks = risks
         read = set(ancestors([node])) if node else None
         self.in_constants |= {
-            name for name, site in self.latents.items() if read is None or site.free in read
+            name for name, site in self.latents.items() if read is None or site.unconstrained in read
         }
 
 
@@ -237,7 +249,7 @@ class GuideRun(Run):
     def __init__(self, model: ModelRun) -> None:
         super().__init__()
         self._model = model
-        self.laws: dict[str, Law | None] = {}
+        self.proposals: dict[str, SiteProposal | None] = {}
 
     def record(self, program: Program) -> None:
         try:
@@ -258,31 +270,35 @@ class GuideRun(Run):
                 f"The guide in `candidates` samples '{name}', which is no latent site of the model. Use a "
                 "guide without auxiliary sites, or `AutoNormal`."
             )
-        in_free = name not in model.sampled
-        name = stem if in_free else name
+        in_unconstrained = name not in model.sampled
+        name = stem if in_unconstrained else name
         base, value = model.sampled[name]
-        if in_free:
-            value = model.free[name].to(value.dtype)
+        if in_unconstrained:
+            value = model.unconstrained[name].to(value.dtype)
         wanted = value.shape[: value.dim() - len(site.base.event_shape)]
         proposal = site.base if site.base.batch_shape == wanted else site.base.expand(wanted)
         (density,) = model.nodes(_observed, value, proposal, [], 1.0, False)
         with model.tracer.paused():
-            _check_proposal(name, proposal, not in_free and supports.is_discrete(base), value.dtype)
-        if in_free:
-            self.laws[name] = model.law([density], _draw_free, proposal)
+            _check_proposal(name, proposal, not in_unconstrained and supports.is_discrete(base), value.dtype)
+        if in_unconstrained:
+            self.proposals[name] = model.site_proposal([density], _draw_unconstrained, proposal)
         else:
-            law = model.law([density, model.terms.get((name, "jacobian"))], _draw, base, proposal)
+            site_proposal = model.site_proposal(
+                [density, model.terms.get((name, "jacobian"))], _draw, base, proposal
+            )
             own, wanted = (supports.elementwise(supports.support_of(each)) for each in (proposal, base))
             fixed = not constraints.is_dependent(type(proposal).support) and own is wanted
-            self.laws[name] = law and law._replace(covers=fixed or own is constraints.real)
+            self.proposals[name] = site_proposal and site_proposal._replace(
+                covers=fixed or own is constraints.real
+            )
         return value
 
     def observed(self, message: Any, site: Weighted) -> None:
         if isinstance(site.base, dist.Delta):
-            self.laws.setdefault(message["name"], None)
+            self.proposals.setdefault(message["name"], None)
 
     def determined(self, message: Any, site: Weighted) -> None:
-        self.laws.setdefault(message["name"], None)
+        self.proposals.setdefault(message["name"], None)
 
 
 def _check_proposal(name: str, proposal: Any, discrete: bool, dtype: torch.dtype) -> None:

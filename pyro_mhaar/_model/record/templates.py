@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_mhaar._model.isolation import aside, borrowed_generators
+from pyro_mhaar._model.isolation import borrowed_generators, forked_generator
 from pyro_mhaar._model.program.graph import Call, Graph, Input, Node, ancestors
 from pyro_mhaar._model.sites.anatomy import PLAIN, Opaque, attributes, rebuilt, widened
 from pyro_mhaar._model.sites.samplers import is_trusted
@@ -44,7 +44,7 @@ def _repeatable(sampler: Callable, arguments: tuple) -> bool:
         return True
     runs = []
     for _ in range(_REPEATS):
-        with aside():
+        with forked_generator():
             runs.append(sampler(*rebuilt(arguments, torch.clone))[0].nan_to_num())
     return all(torch.equal(runs[0], run) for run in runs)
 

@@ -6,5 +6,5 @@ Everything here runs under Pyro's handlers on real tensors, and knows nothing of
 - `anatomy`, `supports`, `densities`: what a distribution is made of, where it is zero, and its log-density.
 - `links`, `tails`, `coordinates`, `samplers`: a latent site as free real numbers, and draws of those.
 - `handlers`, `survey`, `layout`: a run with our values, the first such run, and the sites that it finds.
-- `typical`, `faults`, `slips`: what else that run looks for.
+- `typical`, `faults`, `lint`: what else that run looks for.
 """

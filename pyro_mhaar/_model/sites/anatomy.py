@@ -37,9 +37,10 @@ def in_library(kind: type) -> bool:
     return kind.__module__.startswith(("torch.", "pyro."))
 
 
-def follows(law: Any, *kinds: type) -> bool:
+def follows(distribution: Any, *kinds: type) -> bool:
     """Whether its density is that of one of the classes. A subclass with a `log_prob` of its own is not."""
-    return isinstance(law, kinds) and any(type(law).log_prob is kind.log_prob for kind in kinds)  # type: ignore[attr-defined]
+    own = getattr(type(distribution), "log_prob", None)
+    return any(isinstance(distribution, kind) and own is getattr(kind, "log_prob", None) for kind in kinds)
 
 
 def unwrap(site: Any) -> Weighted:
@@ -62,11 +63,11 @@ def innermost(base: Any) -> Any:
     return base.base_dist if follows(base, dist.ExpandedDistribution) else base
 
 
-def nested(law: Any) -> Iterator[Any]:
+def nested(distribution: Any) -> Iterator[Any]:
     """The distribution, and those that it is made of, outermost first."""
-    yield law
+    yield distribution
     for name in _PARTS:
-        if isinstance(part := vars(law).get(name), Distribution):
+        if isinstance(part := vars(distribution).get(name), Distribution):
             yield from nested(part)
 
 
@@ -119,9 +120,9 @@ def _refuse_users_code(part: Any) -> None:
         raise Opaque
 
 
-def widened(law: Any) -> Any | None:
+def widened(distribution: Any) -> Any | None:
     """The law in float64. None if it runs code of the user's, which may hold tensors of another type."""
     try:
-        return rebuilt(law, lambda x: x.double() if x.is_floating_point() else x, _refuse_users_code)
+        return rebuilt(distribution, lambda x: x.double() if x.is_floating_point() else x, _refuse_users_code)
     except Opaque:
         return None

@@ -27,7 +27,7 @@ from .supports import (
     parameter_checks,
     support_of,
 )
-from .tails import free_law
+from .tails import unconstrained_form
 
 # The transforms that are themselves the link to their codomain.
 _LINKS = (transforms.ExpTransform, transforms.SigmoidTransform, transforms.StickBreakingTransform)
@@ -71,7 +71,7 @@ def check_latent(name: str, base: Any) -> None:
     raise ModelError(f"The {type(innermost(base)).__name__} at latent site '{name}' {fault}.")
 
 
-def to_free(base: Any, value: Tensor) -> Tensor:
+def unconstrain(base: Any, value: Tensor) -> Tensor:
     if not is_discrete(base):
         return link_to(support_of(base)).inv(value.double())
     if elementwise(support_of(base)) is constraints.one_hot:
@@ -79,36 +79,36 @@ def to_free(base: Any, value: Tensor) -> Tensor:
     return (value[..., :-1] if isinstance(innermost(base), MULTINOMIALS) else value).double()
 
 
-def from_free(base: Any, free: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+def constrain(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
     """A site's value, and the term that the change of coordinates adds to the log-density."""
     support = elementwise(support_of(base))
     if not is_discrete(base):
         if support is constraints.real:
-            return free.to(dtype), within_one_turn(base, free)
+            return unconstrained.to(dtype), within_one_turn(base, unconstrained)
         link = link_to(support)
-        value = link(free)
-        return value.to(dtype), link.log_abs_det_jacobian(free, value)
+        value = link(unconstrained)
+        return value.to(dtype), link.log_abs_det_jacobian(unconstrained, value)
     low, high = fixed_bounds(base)
-    rounded = free.round()
+    rounded = unconstrained.round()
     # The model only ever sees values in range, since it may use them as indices.
     value = rounded.clamp(low, high)
     outside = torch.where(value == rounded, 0.0, -math.inf)
     if support is constraints.one_hot:
-        value = value.unsqueeze(-1) == torch.arange(base.event_shape[-1], device=free.device)
+        value = value.unsqueeze(-1) == torch.arange(base.event_shape[-1], device=unconstrained.device)
     elif isinstance(innermost(base), MULTINOMIALS):
         total = innermost(base).total_count
         value = torch.cat([value, (total - value.sum(-1)).unsqueeze(-1)], -1)
     return value.to(dtype), outside
 
 
-def before_link(law: Any) -> list | None:
+def before_link(distribution: Any) -> list | None:
     """If the law's last transform is the link to its support, the transforms before that."""
-    if not follows(law, TransformedDistribution) or not (steps := steps_of(law.transforms)):
+    if not follows(distribution, TransformedDistribution) or not (steps := steps_of(distribution.transforms)):
         return None
     last = steps[-1]
     if (
         type(last) in _LINKS
-        and elementwise(support_of(law)) is last.codomain
+        and elementwise(support_of(distribution)) is last.codomain
         and all(s.bijective for s in steps)
     ):
         return steps[:-1]
@@ -117,26 +117,32 @@ def before_link(law: Any) -> list | None:
 
 def can_blur(base: Any) -> bool:
     """Whether its value can round onto a bound, where its density would then be wrong."""
-    law = innermost(base)
-    if is_discrete(base) or elementwise(support_of(base)) is constraints.real or before_link(law) is not None:
+    distribution = innermost(base)
+    if (
+        is_discrete(base)
+        or elementwise(support_of(base)) is constraints.real
+        or before_link(distribution) is not None
+    ):
         return False
-    known = free_law(law)
-    return not (known and known.log_prob) and not follows(law, dist.Uniform, dist.Exponential)
+    known = unconstrained_form(distribution)
+    return not (known and known.log_prob) and not follows(distribution, dist.Uniform, dist.Exponential)
 
 
-def place(base: Any, free: Tensor, dtype: torch.dtype) -> Placed:
+def place(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> Placed:
     wide = widened(base)
     if wide is None:
-        value, jacobian = from_free(base, free, dtype)
+        value, jacobian = constrain(base, unconstrained, dtype)
         return Placed(value, jacobian, log_prob(base, value, drawn=True))
-    value, jacobian = from_free(wide, free, torch.float64 if dtype.is_floating_point else dtype)
-    law = innermost(wide)
-    if (known := free_law(law)) and known.log_prob:
-        prior = only_where(parameter_checks(law), known.log_prob(law, free))
-    elif (steps := before_link(law)) is not None and jacobian is not None:
-        events = len(law.event_shape)
-        prior = transformed(law.base_dist, steps, free, events)
-        prior = only_where(parameter_checks(law), prior - summed(jacobian, jacobian.dim() - prior.dim()))
+    value, jacobian = constrain(wide, unconstrained, torch.float64 if dtype.is_floating_point else dtype)
+    distribution = innermost(wide)
+    if (known := unconstrained_form(distribution)) and known.log_prob:
+        prior = only_where(parameter_checks(distribution), known.log_prob(distribution, unconstrained))
+    elif (steps := before_link(distribution)) is not None and jacobian is not None:
+        events = len(distribution.event_shape)
+        prior = transformed(distribution.base_dist, steps, unconstrained, events)
+        prior = only_where(
+            parameter_checks(distribution), prior - summed(jacobian, jacobian.dim() - prior.dim())
+        )
     else:
         prior = log_prob(wide, value, drawn=True)
     return Placed(value.to(dtype), jacobian, prior)
@@ -157,6 +163,6 @@ def limits_of(base: Any, dtype: torch.dtype) -> tuple[float, float]:
     return limits.tiny if low == 0 else -math.inf, 1 - limits.eps / 2 if high == 1 else math.inf
 
 
-def mean_and_root(base: Any) -> tuple[Tensor, Tensor] | None:
+def mean_and_scale_tril(base: Any) -> tuple[Tensor, Tensor] | None:
     """A multivariate normal's mean, and the Cholesky factor of its covariance."""
     return (base.loc, base._unbroadcasted_scale_tril) if follows(base, dist.MultivariateNormal) else None

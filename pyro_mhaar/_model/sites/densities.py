@@ -101,7 +101,7 @@ def transformed(base: Any, transforms: list, value: Tensor, events: int) -> Tens
     return only_where(checks, summed(log_prob(base, value), events - len(base.event_shape)) - jacobian)
 
 
-def weigh(term: Tensor, masks: list[Tensor], scale: Tensor | float) -> Tensor:
+def masked_and_scaled(term: Tensor, masks: list[Tensor], scale: Tensor | float) -> Tensor:
     if isinstance(scale, Tensor) or scale != 1:
         term = term * scale
     return torch.where(all_of(masks), term, 0.0) if masks else term
@@ -127,7 +127,7 @@ def observed_term(site: Weighted, value: Tensor, widen: bool = True) -> Tensor:
             term = log_prob(base, value.to(torch.get_default_dtype()))
     if site.exact_total:
         term = only_where([value.sum(-1) == innermost(base).total_count], term)
-    return weigh(term, site.masks, site.scale)
+    return masked_and_scaled(term, site.masks, site.scale)
 
 
 def gap(site: Weighted, value: Tensor) -> Tensor | None:
@@ -142,7 +142,7 @@ def gap(site: Weighted, value: Tensor) -> Tensor | None:
         difference, events = value.double().sum(-1) - base.total_count, 0
     else:
         return None
-    return weigh(difference, [mask[(...,) + (None,) * events] for mask in site.masks], 1)
+    return masked_and_scaled(difference, [mask[(...,) + (None,) * events] for mask in site.masks], 1)
 
 
 def gap_term(difference: Tensor) -> Tensor:

@@ -91,28 +91,30 @@ class _Intake(Messenger):
                 message["value"] = as_data(message["name"], message["value"])
 
 
-def _masked_observe(name: str, law: Any, obs: Any, obs_mask: Any, *args: Any, **kwargs: Any) -> Tensor:
+def _masked_observe(
+    name: str, distribution: Any, obs: Any, obs_mask: Any, *args: Any, **kwargs: Any
+) -> Tensor:
     """Pyro's `obs_mask`, for masks of any type, and for those that hide single elements of an event."""
     mask: Any = as_data(name, obs_mask).bool()
     if obs is None or args or kwargs:
-        return _PYROS_MASKED_OBSERVE(name, law, obs, mask, *args, **kwargs)
-    obs, events = as_data(name, obs), len(law.event_shape)
+        return _PYROS_MASKED_OBSERVE(name, distribution, obs, mask, *args, **kwargs)
+    obs, events = as_data(name, obs), len(distribution.event_shape)
     observed, unobserved = f"{name}_observed", f"{name}_unobserved"
     if not (events and mask.shape == obs.shape):
         with pyro.poutine.mask(mask=mask):
-            obs = pyro.sample(observed, law, obs=obs)
+            obs = pyro.sample(observed, distribution, obs=obs)
         with pyro.poutine.mask(mask=~mask):
             mask = mask[(...,) + (None,) * events]
-            filled = pyro.sample(unobserved, law, infer={IDLE: mask})  # type: ignore[arg-type]
+            filled = pyro.sample(unobserved, distribution, infer={IDLE: mask})  # type: ignore[arg-type]
         return pyro.deterministic(name, _merged(mask, obs, filled), events)
-    inner = law
+    inner = distribution
     while type(inner) in (dist.Independent, torch.distributions.Independent):
         inner = inner.base_dist
     if not inner.event_shape:
         obs = pyro.sample(observed, inner.mask(mask).to_event(events), obs=obs)
         filled = pyro.sample(unobserved, inner.mask(~mask).to_event(events), infer={IDLE: mask})  # type: ignore[arg-type]
         return pyro.deterministic(name, _merged(mask, obs, filled), events)
-    if not _is_real(law.support):
+    if not _is_real(distribution.support):
         raise ModelError(
             f"`obs_mask` hides single elements at site '{name}', but the support of {type(inner).__name__} "
             "ties them together. Mask whole rows, or sample the missing elements as a site of their own."
@@ -121,7 +123,9 @@ def _masked_observe(name: str, law: Any, obs: Any, obs_mask: Any, *args: Any, **
     known = torch.where(mask, obs, torch.nan)
     centre = torch.where(mask, known, known.nanmean().nan_to_num(0.0))
     filled = pyro.sample(unobserved, dist.Normal(centre, 1.0).mask(mask).to_event(events))
-    return pyro.deterministic(name, pyro.sample(observed, law, obs=_merged(mask, obs, filled)), events)
+    return pyro.deterministic(
+        name, pyro.sample(observed, distribution, obs=_merged(mask, obs, filled)), events
+    )
 
 
 def _merged(mask: Tensor, obs: Tensor, filled: Tensor) -> Tensor:

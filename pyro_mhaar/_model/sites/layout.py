@@ -18,7 +18,7 @@ class Site:
     shape: torch.Size
     dtype: torch.dtype
     device: torch.device
-    free_shape: torch.Size
+    unconstrained_shape: torch.Size
     start: int
     discrete: bool
     bounds: tuple[float, float]
@@ -34,14 +34,14 @@ class Site:
 
     @property
     def size(self) -> int:
-        return self.free_shape.numel()
+        return self.unconstrained_shape.numel()
 
     @property
     def coordinates(self) -> np.ndarray:
         return np.arange(self.start, self.start + self.size)
 
     @property
-    def finite(self) -> bool:
+    def categorical(self) -> bool:
         """Whether its values are best treated as a list of labels."""
         return self.discrete and (self.unordered or self.bounds[1] - self.bounds[0] < _FEW_VALUES)
 
@@ -50,7 +50,9 @@ class Site:
         return value.clone() if self.limits == (-math.inf, math.inf) else value.clamp(*self.limits)
 
     def read(self, state: Tensor) -> Tensor:
-        return state[..., self.start : self.start + self.size].reshape(state.shape[:-1] + self.free_shape)
+        return state[..., self.start : self.start + self.size].reshape(
+            state.shape[:-1] + self.unconstrained_shape
+        )
 
 
 class Layout:
@@ -71,7 +73,7 @@ class Layout:
         self.size = sum(sizes)
         self.site_of = np.repeat(np.arange(len(sizes)), sizes)
         self.discrete = np.array([site.discrete for site in sites] + [False])[self.site_of]
-        self.finite = np.array([site.finite for site in sites] + [False])[self.site_of]
+        self.categorical = np.array([site.categorical for site in sites] + [False])[self.site_of]
         bounds = np.array([site.bounds for site in sites] + [(-math.inf, math.inf)], dtype=float)
         self.low, self.high = bounds[self.site_of].T
 
@@ -86,7 +88,7 @@ class AsWritten:
     """A model whose states hold its sites' own free coordinates. Another form overrides all of this."""
 
     #: The sites whose places hold something else.
-    restated: Sequence[str] = ()
+    reparameterised: Sequence[str] = ()
 
     @property
     def written(self) -> Any:

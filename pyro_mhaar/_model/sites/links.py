@@ -13,9 +13,9 @@ def stick_offsets(like: Tensor, size: int) -> Tensor:
     return torch.arange(size, 0, -1, dtype=like.dtype, device=like.device).log()
 
 
-def log_sticks(free: Tensor) -> tuple[Tensor, Tensor]:
+def log_sticks(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
     """The logarithm of the point on the simplex, and the log Jacobian."""
-    shifted = free - stick_offsets(free, free.shape[-1])
+    shifted = unconstrained - stick_offsets(unconstrained, unconstrained.shape[-1])
     left = logsigmoid(-shifted)
     logs = pad(logsigmoid(shifted), (0, 1)) + pad(left.cumsum(-1), (1, 0))
     return logs, (left + logs[..., :-1]).sum(-1)
@@ -24,16 +24,16 @@ def log_sticks(free: Tensor) -> tuple[Tensor, Tensor]:
 class Sticks(transforms.StickBreakingTransform):
     """Torch's coordinates, in logarithms: its own are wrong once a share is below 1e-16 of the rest."""
 
-    def _call(self, free: Tensor) -> Tensor:
-        return log_sticks(free)[0].exp()
+    def _call(self, unconstrained: Tensor) -> Tensor:
+        return log_sticks(unconstrained)[0].exp()
 
     def _inverse(self, value: Tensor) -> Tensor:
         value = value.clamp(min=torch.finfo(value.dtype).tiny)
         rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
         return value[..., :-1].log() - rest.log() + stick_offsets(value, rest.shape[-1])
 
-    def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
-        return log_sticks(free)[1]
+    def log_abs_det_jacobian(self, unconstrained: Tensor, value: Tensor) -> Tensor:
+        return log_sticks(unconstrained)[1]
 
 
 class Triangle(transforms.Transform):
@@ -50,24 +50,26 @@ class Triangle(transforms.Transform):
     def _side(count: int) -> int:
         return (math.isqrt(8 * count + 1) - 1) // 2
 
-    def _call(self, free: Tensor) -> Tensor:
-        row = torch.arange(self._side(free.shape[-1]), device=free.device)[:, None]
-        full = free[..., row * (row + 1) // 2 + torch.minimum(row, row.T)]
-        root = torch.where(row == row.T, full.exp(), torch.where(row > row.T, full, 0.0))
-        return root @ root.mT if self.square else root
+    def _call(self, unconstrained: Tensor) -> Tensor:
+        row = torch.arange(self._side(unconstrained.shape[-1]), device=unconstrained.device)[:, None]
+        full = unconstrained[..., row * (row + 1) // 2 + torch.minimum(row, row.T)]
+        scale_tril = torch.where(row == row.T, full.exp(), torch.where(row > row.T, full, 0.0))
+        return scale_tril @ scale_tril.mT if self.square else scale_tril
 
     def _inverse(self, value: Tensor) -> Tensor:
         return self.flattened(torch.linalg.cholesky_ex(value)[0] if self.square else value)
 
     @staticmethod
-    def flattened(root: Tensor) -> Tensor:
-        rows, columns = torch.tril_indices(*root.shape[-2:], device=root.device)
-        return torch.where(rows == columns, root[..., rows, columns].log(), root[..., rows, columns])
+    def flattened(scale_tril: Tensor) -> Tensor:
+        rows, columns = torch.tril_indices(*scale_tril.shape[-2:], device=scale_tril.device)
+        return torch.where(
+            rows == columns, scale_tril[..., rows, columns].log(), scale_tril[..., rows, columns]
+        )
 
-    def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
-        side = self._side(free.shape[-1])
-        row = torch.arange(side, device=free.device)
-        logs = free[..., row * (row + 3) // 2]
+    def log_abs_det_jacobian(self, unconstrained: Tensor, value: Tensor) -> Tensor:
+        side = self._side(unconstrained.shape[-1])
+        row = torch.arange(side, device=unconstrained.device)
+        logs = unconstrained[..., row * (row + 3) // 2]
         return ((side + 1 - row) * logs).sum(-1) + side * math.log(2) if self.square else logs.sum(-1)
 
     def forward_shape(self, shape: Any) -> Any:

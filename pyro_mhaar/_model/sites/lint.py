@@ -43,7 +43,7 @@ def _differs(now: Tensor, then: Tensor) -> bool:
     return now.shape != then.shape or bool(((now != then) & ~((now != now) & (then != then))).any())
 
 
-class Slips:
+class ModelLint:
     """Show it each site of a run, or of several runs that have different sites."""
 
     def __init__(self) -> None:

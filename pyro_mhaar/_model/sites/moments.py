@@ -15,25 +15,29 @@ _COUNTS = (*_BINOMIALS, dist.Poisson, dist.NegativeBinomial, dist.GammaPoisson, 
 _LEAST_VARIANCE = 0.25
 
 
-def _chance(law: Any) -> Tensor:
-    return law.probs if "probs" in vars(law) else law.logits.sigmoid()
+def _probability(distribution: Any) -> Tensor:
+    return distribution.probs if "probs" in vars(distribution) else distribution.logits.sigmoid()
 
 
 def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
     """Where the prior puts the site's free coordinates, if it says so. For a count these are its moments."""
     if isinstance(base, LOCATION_SCALE):
         return base.loc, base.scale
-    if follows(base, *_COUNTS, dist.Geometric) and (law := widened(base)):
-        return law.mean, (law.variance + _LEAST_VARIANCE).sqrt()
+    if follows(base, *_COUNTS, dist.Geometric) and (distribution := widened(base)):
+        return distribution.mean, (distribution.variance + _LEAST_VARIANCE).sqrt()
     return None
 
 
 def of_latent(base: Any) -> list[Tensor | None]:
     """A binomial's total and chance, and a Poisson's rate. A normal's are its location and scale."""
-    law = widened(base) if follows(base, *_BINOMIALS, dist.Poisson) else None
-    if law is None:
+    distribution = widened(base) if follows(base, *_BINOMIALS, dist.Poisson) else None
+    if distribution is None:
         return [None] * 3
-    return [None, None, law.rate] if follows(law, dist.Poisson) else [law.total_count, _chance(law), None]
+    return (
+        [None, None, distribution.rate]
+        if follows(distribution, dist.Poisson)
+        else [distribution.total_count, _probability(distribution), None]
+    )
 
 
 def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
@@ -41,18 +45,18 @@ def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
     plain = (
         follows(site.base, *_COUNTS, dist.Normal) or type(site.base) is dist.LogNormal
     ) and not isinstance(site.scale, Tensor)
-    law = widened(site.base) if plain else None
-    if law is None:
+    distribution = widened(site.base) if plain else None
+    if distribution is None:
         return [None] * 5
 
     def shown(part: Tensor) -> Tensor:
         return torch.where(all_of(site.masks), part, 0.0) if site.masks else part
 
-    if isinstance(law, dist.LogNormal):
-        return [shown(value.double().log()), law.loc, shown(law.scale**-2), None, None]
-    if isinstance(law, _BINOMIALS):
-        total, chance = law.total_count, _chance(law)
-        precision = 1 / (total * chance * (1 - chance) + _LEAST_VARIANCE)
-        return [shown(value.double()), total * chance, shown(precision), total, shown(chance)]
-    precision = 1 / (law.variance + _LEAST_VARIANCE * (not follows(law, dist.Normal)))
-    return [shown(value.double()), law.mean, shown(precision), None, None]
+    if isinstance(distribution, dist.LogNormal):
+        return [shown(value.double().log()), distribution.loc, shown(distribution.scale**-2), None, None]
+    if isinstance(distribution, _BINOMIALS):
+        total, probability = distribution.total_count, _probability(distribution)
+        precision = 1 / (total * probability * (1 - probability) + _LEAST_VARIANCE)
+        return [shown(value.double()), total * probability, shown(precision), total, shown(probability)]
+    precision = 1 / (distribution.variance + _LEAST_VARIANCE * (not follows(distribution, dist.Normal)))
+    return [shown(value.double()), distribution.mean, shown(precision), None, None]

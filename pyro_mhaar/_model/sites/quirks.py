@@ -40,9 +40,9 @@ def is_refused_parameter(error: Exception) -> bool:
     return bool(frames) and function_of(frames[-1]) in ASSERTING
 
 
-def density_fault(law: Any) -> str | None:
+def density_fault(distribution: Any) -> str | None:
     """Why Pyro's `log_prob` cannot serve as the density, with the way out."""
-    for part in nested(law):
+    for part in nested(distribution):
         if follows(part, dist.Stable) and part.coords == "S":
             return (
                 'is a Stable with `coords="S"`, for which Pyro\'s `log_prob` is not the density. Use the '
@@ -59,22 +59,22 @@ def density_fault(law: Any) -> str | None:
     return None
 
 
-def _declared_discrete(law: Any) -> bool:
+def _declared_discrete(distribution: Any) -> bool:
     try:
-        return bool(law.support.is_discrete)
+        return bool(distribution.support.is_discrete)
     except (NotImplementedError, AttributeError):
         return False
 
 
-def hidden_atoms(law: Any) -> bool:
+def hidden_atoms(distribution: Any) -> bool:
     """Whether a law that claims a continuous support puts mass on single values."""
-    return any(isinstance(part, _WITH_ATOMS) or _declared_discrete(part) for part in nested(law))
+    return any(isinstance(part, _WITH_ATOMS) or _declared_discrete(part) for part in nested(distribution))
 
 
-def within_one_turn(law: Any, value: Tensor) -> Tensor | None:
+def within_one_turn(distribution: Any, value: Tensor) -> Tensor | None:
     """A term that keeps an angle between -π and π. On the real line its law would have infinite mass."""
     transforms: list = []
-    for part in nested(law):
+    for part in nested(distribution):
         if isinstance(part, TransformedDistribution):
             transforms += reversed(part.transforms)
         if isinstance(part, _CIRCULAR):

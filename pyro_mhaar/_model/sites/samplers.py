@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import LKJCholesky, TransformedDistribution, biject_to
 
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 
 from .anatomy import follows, in_library, innermost, nested, owner, steps_of, widened
-from .coordinates import before_link, place, to_free
+from .coordinates import before_link, place, unconstrain
 from .supports import all_of, is_discrete, value_checks
-from .tails import free_law
+from .tails import unconstrained_form
 
 # The numbers drawn in a test, and the least and most draws of the site. A slow sampler gets the fewest.
 _NUMBERS, _LEAST, _MOST, _ONE_BY_ONE = 400_000, 32, 40_000, 400
@@ -23,37 +23,44 @@ _SIGMAS = 5.3
 _FREEDOM, _COORDINATES_TESTED, _LEAST_OVERLAP = 5, 8, 0.01
 
 
-def exact_draw(law: Any) -> Tensor:
+def exact_draw(distribution: Any) -> Tensor:
     """Raises `NotImplementedError` if there is none."""
-    if isinstance(law, LKJCholesky):
-        return _lkj_factor(law)
-    if isinstance(law, dist.LKJ):
-        factor = _lkj_factor(law.base_dist)
+    if isinstance(distribution, LKJCholesky):
+        return _lkj_factor(distribution)
+    if isinstance(distribution, dist.LKJ):
+        factor = _lkj_factor(distribution.base_dist)
         return factor @ factor.mT
     unsound = LKJCholesky | dist.TruncatedPolyaGamma | dist.SineBivariateVonMises
-    if any(isinstance(part, unsound) for part in nested(law)):
-        raise NotImplementedError(f"The sampler of {type(law).__name__} does not follow its density.")
-    return law.sample()
+    if any(isinstance(part, unsound) for part in nested(distribution)):
+        raise NotImplementedError(
+            f"The sampler of {type(distribution).__name__} does not follow its density."
+        )
+    return distribution.sample()
 
 
-def _lkj_factor(law: Any) -> Tensor:
+def _lkj_factor(distribution: Any) -> Tensor:
     """From independent partial correlations. Above 2 dimensions, torch's own sampler is too spread out."""
-    column = torch.tril_indices(law.dim, law.dim, -1, device=law.concentration.device)[1]
-    shape = law.concentration.expand(law.batch_shape).unsqueeze(-1) + (law.dim - 2 - column) / 2
+    column = torch.tril_indices(
+        distribution.dim, distribution.dim, -1, device=distribution.concentration.device
+    )[1]
+    shape = (
+        distribution.concentration.expand(distribution.batch_shape).unsqueeze(-1)
+        + (distribution.dim - 2 - column) / 2
+    )
     share = torch.distributions.Beta(shape, shape, validate_args=False).sample()
-    return biject_to(law.support)(share.logit() / 2)
+    return biject_to(distribution.support)(share.logit() / 2)
 
 
-def draw_free(base: Any) -> Tensor:
+def draw_unconstrained(base: Any) -> Tensor:
     """A draw of the site's free coordinates."""
-    law = widened(base)
-    if law is None:
-        return to_free(base, exact_draw(base))
-    if known := free_law(law):
-        return known.draw(law)
-    if (steps := before_link(law)) is None:
-        return to_free(law, exact_draw(law))
-    value = exact_draw(law.base_dist)
+    distribution = widened(base)
+    if distribution is None:
+        return unconstrain(base, exact_draw(base))
+    if known := unconstrained_form(distribution):
+        return known.draw(distribution)
+    if (steps := before_link(distribution)) is None:
+        return unconstrain(distribution, exact_draw(distribution))
+    value = exact_draw(distribution.base_dist)
     for step in steps:
         value = step(value)
     return value
@@ -62,11 +69,13 @@ def draw_free(base: Any) -> Tensor:
 def draw_proposed(base: Any, proposal: Any) -> Tensor:
     """The free coordinates of a draw from `proposal`. They are NaN outside the site's support."""
     value = exact_draw(proposal)
-    free, checks = to_free(base, value), value_checks(base, value)
+    unconstrained, checks = unconstrain(base, value), value_checks(base, value)
     if not checks:
-        return free
+        return unconstrained
     inside = all_of(checks)
-    return torch.where(inside[(...,) + (None,) * (free.dim() - len(base.batch_shape))], free, torch.nan)
+    return torch.where(
+        inside[(...,) + (None,) * (unconstrained.dim() - len(base.batch_shape))], unconstrained, torch.nan
+    )
 
 
 def is_trusted(base: Any) -> bool:
@@ -96,7 +105,7 @@ def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
     """
     name, size = type(innermost(base)).__name__, math.prod(base.batch_shape + base.event_shape)
     unchecked = f"the `sample` of its {name} cannot be checked against its `log_prob`"
-    with aside():
+    with forked_generator():
         try:
             if not size or not _has_sampler(base):
                 return None  # nothing will be drawn from it
@@ -125,32 +134,34 @@ def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tens
     values = each(lambda row: base.sample(row.shape), torch.empty(2 * count))
     if values.shape != (2 * count, *shape):
         raise ValueError(f"a draw has shape {tuple(values.shape[1:])} and not {tuple(shape)}")
-    free = to_free(base, values)
+    unconstrained = unconstrain(base, values)
     if checks := value_checks(base, values):
         inside = all_of(checks).expand(2 * count, *base.batch_shape)
-        free = torch.where(inside[(...,) + (None,) * (free.dim() - inside.dim())], free, torch.nan)
+        unconstrained = torch.where(
+            inside[(...,) + (None,) * (unconstrained.dim() - inside.dim())], unconstrained, torch.nan
+        )
     if is_discrete(base):
-        free = free + torch.rand_like(free) - 0.5
-    pilot, drawn = free.reshape(2 * count, elements, -1).chunk(2)
+        unconstrained = unconstrained + torch.rand_like(unconstrained) - 0.5
+    pilot, drawn = unconstrained.reshape(2 * count, elements, -1).chunk(2)
     centre = pilot.nanmedian(0).values.nan_to_num(0.0)
     scale = (1.5 * (pilot - centre).abs().nanmedian(0).values).nan_to_num(1.0, 1.0).clamp(min=1e-9)
     white = ((pilot - centre) / scale).nan_to_num(0.0).clamp(-4, 4)
     identity = torch.eye(white.shape[-1]).to(white)
-    root = torch.linalg.cholesky(torch.einsum("nbi,nbj->bij", white, white) / count + 0.02 * identity)
+    scale_tril = torch.linalg.cholesky(torch.einsum("nbi,nbj->bij", white, white) / count + 0.02 * identity)
     fit = dist.MultivariateStudentT(
-        root.new_tensor(_FREEDOM), centre, scale[..., None] * root, validate_args=False
+        scale_tril.new_tensor(_FREEDOM), centre, scale[..., None] * scale_tril, validate_args=False
     )
 
     def log_density(row: Tensor) -> Tensor:
         placed = place(base, row, dtype)
-        lead = row.shape[: row.dim() - free.dim() + 1]
+        lead = row.shape[: row.dim() - unconstrained.dim() + 1]
         return sum(term.reshape(*lead, elements, -1).sum(-1) for term in placed[1:] if term is not None)  # type: ignore[return-value]
 
     sides = []
     for points, sign in ((drawn, -1), (fit.sample((count,)), 1)):
         known = points.isfinite().all(-1)
         points = torch.where(known[..., None], points, centre)
-        log_p = each(log_density, points.reshape(count, *free.shape[1:])).nan_to_num(-math.inf)
+        log_p = each(log_density, points.reshape(count, *unconstrained.shape[1:])).nan_to_num(-math.inf)
         weight = (sign * (log_p - fit.log_prob(points))).sigmoid() * known
         z = ((points - centre) / scale)[..., :_COORDINATES_TESTED]
         bent = z.tanh()

@@ -47,9 +47,9 @@ def support_of(base: Any) -> Any:
         support = base.support or constraints.real
     except NotImplementedError:
         return constraints.real
-    if isinstance(law := innermost(base), GeneralizedPareto):
+    if isinstance(distribution := innermost(base), GeneralizedPareto):
         # Its upper bound is infinite for some parameters. `densities.log_prob` checks it.
-        return constraints.greater_than_eq(law.loc)
+        return constraints.greater_than_eq(distribution.loc)
     if isinstance(support, constraints.MixtureSameFamilyConstraint):
         parts = [support.base_constraint]
         if not any(isinstance(bound, Tensor) for bound in vars(elementwise(parts[0])).values()):

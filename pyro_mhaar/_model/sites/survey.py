@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from pyro_mhaar._errors import ModelError, name_some, user_frames
 from pyro_mhaar._model import limits, progress
-from pyro_mhaar._model.isolation import aside
+from pyro_mhaar._model.isolation import forked_generator
 
 from . import coordinates, samplers, supports
 from .anatomy import Weighted, innermost, unwrap
@@ -20,7 +20,7 @@ from .faults import data_fault
 from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
 from .layout import Layout, Site
-from .lint import Slips, given_values
+from .lint import ModelLint, given_values
 from .typical import FAILURES, VAGUE, coordinate_of_zero, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 
@@ -47,12 +47,12 @@ class Survey(Run):
         strategy: Callable | None = None,
         given: Mapping[str, Tensor] | None = None,
         draws: int = 9,
-        slips: Slips | None = None,
+        lint: ModelLint | None = None,
     ) -> None:
         super().__init__(layout)
-        self._strategy, self._given, self._draws, self._slips = strategy, given or {}, draws, slips
+        self._strategy, self._given, self._draws, self._lint = strategy, given or {}, draws, lint
         self._sites: list[Site] = []
-        self._free: dict[str, Tensor] = {}
+        self._unconstrained: dict[str, Tensor] = {}
         self._priors: dict[str, Tensor] = {}
         self._zeros: dict[str, Tensor] = {}
         self._devices = [torch.get_default_device()]
@@ -73,8 +73,8 @@ class Survey(Run):
         if count % _SITES_BETWEEN_CHECKS == _SITES_BETWEEN_CHECKS - 1:
             progress.doing(f"reading the model, at site {count + 1:,}")
             limits.check_size(message["name"], count + 1, self._end)
-        if self._slips:
-            self._slips.see(message, unwrap(message), message["name"] not in self._free)
+        if self._lint:
+            self._lint.see(message, unwrap(message), message["name"] not in self._unconstrained)
 
     @property
     def _end(self) -> int:
@@ -87,15 +87,15 @@ class Survey(Run):
             if (size := math.prod(base.batch_shape + base.event_shape)) >= _SITES_BETWEEN_CHECKS:
                 limits.check_size(name, len(self.seen), self._end + size)
         dtype = self.expected(name, base).dtype if self.layout else dtype_of(base)
-        self._free[name] = free = self._choose(message, base, dtype)
+        self._unconstrained[name] = unconstrained = self._choose(message, base, dtype)
         if self.layout:
-            return self.layout.sites[name].inside(coordinates.from_free(base, free, dtype)[0])
-        self._zeros[name] = coordinate_of_zero(base, free)
+            return self.layout.sites[name].inside(coordinates.constrain(base, unconstrained, dtype)[0])
+        self._zeros[name] = coordinate_of_zero(base, unconstrained)
         # The first site of each line also shows whether its density can be computed at all.
         origin = frozenset((frame.f_code, frame.f_lasti) for frame in user_frames())
-        value = (coordinates.from_free if origin in self._origins else coordinates.place)(base, free, dtype)[
-            0
-        ]
+        value = (coordinates.constrain if origin in self._origins else coordinates.place)(
+            base, unconstrained, dtype
+        )[0]
         self._origins.add(origin)
         discrete = supports.is_discrete(base)
         bounds = supports.fixed_bounds(base) if discrete else (-math.inf, math.inf)
@@ -106,7 +106,7 @@ class Survey(Run):
                 value.shape,
                 dtype,
                 value.device,
-                free.shape,
+                unconstrained.shape,
                 self._end,
                 discrete,
                 bounds,
@@ -131,7 +131,7 @@ class Survey(Run):
                     f"`initial_params` has shape {tuple(given.shape)} at site '{name}', whose unconstrained "
                     f"value has shape {tuple(wanted)}. Pass unconstrained values, or use `init_to_value`."
                 )
-            return (coordinates.to_free(base, given) if discrete else given.double()).to(typical.device)
+            return (coordinates.unconstrain(base, given) if discrete else given.double()).to(typical.device)
         try:
             value = self._strategy(message) if self._strategy else None
         except FAILURES:
@@ -148,12 +148,14 @@ class Survey(Run):
                     f"`init_to_value` gives site '{name}' a value outside the support of "
                     f"{type(innermost(base)).__name__}. Correct it."
                 )
-        free = coordinates.to_free(base, value)
+        unconstrained = coordinates.unconstrain(base, value)
         if discrete or not _draws_from_prior(self._strategy, name):
-            return free
+            return unconstrained
         # A draw from a vague prior on a scale is mostly too small for the model's floats, and is clamped.
         bounded = supports.elementwise(supports.support_of(base)) is not constraints.real
-        return torch.where((rows[2] > VAGUE / 3) & ~(free.abs() < VAGUE) & bounded, typical, free)
+        return torch.where(
+            (rows[2] > VAGUE / 3) & ~(unconstrained.abs() < VAGUE) & bounded, typical, unconstrained
+        )
 
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
@@ -180,11 +182,11 @@ class Survey(Run):
                 ):
                     raise
                 self._draws = self._draws if attempt < _ATTEMPTS // 2 else 1  # the middle may be the trouble
-                self.seen, self._sites, self._free, self._unnormalized = set(), [], {}, []
+                self.seen, self._sites, self._unconstrained, self._unnormalized = set(), [], {}, []
             finally:
-                if self._slips:
-                    self._slips.end_run()
-        if not self._free:
+                if self._lint:
+                    self._lint.end_run()
+        if not self._unconstrained:
             raise ModelError("The model has no latent site to sample. Add one, or pass no value for `obs`.")
         device = next((device for device in self._devices if device.type != "cpu"), self._devices[0])
         layout = self.layout or Layout(self._sites, device, self._unnormalized)
@@ -193,7 +195,7 @@ class Survey(Run):
                 f"`initial_params` names {name_some(unknown)}, but the model's latent sites are "
                 f"{name_some(list(layout.sites))}. Correct the name."
             )
-        parts = [self._free[name].reshape(-1).to(layout.device) for name in layout.sites]
+        parts = [self._unconstrained[name].reshape(-1).to(layout.device) for name in layout.sites]
         if not self.layout:
             priors = [self._priors[name].reshape(2, -1).to(layout.device) for name in layout.sites]
             layout.prior = torch.cat([*priors, priors[0].new_zeros(2, 1)], 1)
@@ -221,7 +223,7 @@ class _SamplerTest(Survey):
         return super().latent(message, site)
 
     def _choose(self, message: Any, base: Any, dtype: torch.dtype) -> Tensor:
-        return self._at._free[message["name"]] if self._at else super()._choose(message, base, dtype)
+        return self._at._unconstrained[message["name"]] if self._at else super()._choose(message, base, dtype)
 
 
 def _look_further(program: Program, layout: Layout, first: Survey) -> None:
@@ -230,20 +232,20 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
     for run in range(_SAMPLER_RUNS * first.untrusted):
         progress.doing("testing the model's own samplers")
         test = _SamplerTest(layout, draws=1 if run else 9)
-        with aside(run), if_it_runs():
+        with forked_generator(run), if_it_runs():
             test.run(program)
             finished = True
         if not finished and run == _SAMPLER_RUNS - 1:
             # The model fails away from its start, which leaves the later samplers untested.
             test = _SamplerTest(layout, draws=1, at=first)
-            with aside(run):
+            with forked_generator(run):
                 test.run(program)
         for site in layout.sites.values():
             site.sampler_fault = site.sampler_fault or test.found.get(site.origin)
     unreached = set(first.totals)
     for run in range(min(_TOTAL_RUNS, 3 + 2000 // len(first.seen)) * bool(first.totals)):
         other = Survey(layout, draws=1)
-        with aside(run), if_it_runs():
+        with forked_generator(run), if_it_runs():
             other.run(program)
         known = other.totals.keys() & first.totals.keys()
         layout.exact_totals |= {
@@ -258,12 +260,12 @@ def survey(
     program: Program,
     strategy: Callable | None = None,
     given: Mapping[str, Tensor] | None = None,
-    slips: Slips | None = None,
+    lint: ModelLint | None = None,
     strict: bool = True,
 ) -> tuple[Layout, Tensor]:
     """Unless `strict`, data outside a support are no error: they only rule this model out."""
     progress.doing("reading the model")
-    first = Survey(None, strategy, given, slips=slips)
+    first = Survey(None, strategy, given, lint=lint)
     layout, state = first.run(program)
     if first.faults and strict:
         # An observed value that is computed from latent ones may be wrong at this point only.

@@ -28,13 +28,13 @@ def _is_constrained(base: Any) -> bool:
     return supports.elementwise(supports.support_of(base)) is not constraints.real
 
 
-def _free_draws(base: Any, count: int) -> Tensor:
+def _unconstrained_draws(base: Any, count: int) -> Tensor:
     """`[draw, ...]`, unconstrained. Torch clamps its own draws at a bound, where a vague prior puts most."""
     if _is_constrained(base) and widened(base) is not None:
         with contextlib.suppress(*FAILURES):
-            return samplers.draw_free(base.expand((count, *base.batch_shape)))
+            return samplers.draw_unconstrained(base.expand((count, *base.batch_shape)))
     shape = base.batch_shape + base.event_shape
-    return coordinates.to_free(base, base.sample((count,)).expand(count, *shape))
+    return coordinates.unconstrain(base, base.sample((count,)).expand(count, *shape))
 
 
 def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
@@ -45,13 +45,13 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
     shape = base.batch_shape + base.event_shape
     if supports.is_discrete(base):
         try:
-            drawn = coordinates.to_free(base, base.sample().expand(shape)).nan_to_num(0.0, 0.0, 0.0)
+            drawn = coordinates.unconstrain(base, base.sample().expand(shape)).nan_to_num(0.0, 0.0, 0.0)
         except FAILURES:
-            drawn = coordinates.to_free(base, torch.zeros(shape, dtype=dtype))
+            drawn = coordinates.unconstrain(base, torch.zeros(shape, dtype=dtype))
         return torch.stack([drawn, drawn, 1 + drawn.abs() / 2])
     constrained = _is_constrained(base)
     try:
-        draws = _free_draws(base, max(count, _DRAWS * constrained))
+        draws = _unconstrained_draws(base, max(count, _DRAWS * constrained))
     except FAILURES:
         near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
         return torch.stack([near, 0 * near, 0 * near + VAGUE])
@@ -69,15 +69,19 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
     return torch.stack([start, middle.nan_to_num(0.0, 0.0, 0.0), spread])
 
 
-def coordinate_of_zero(base: Any, free: Tensor) -> Tensor:
+def coordinate_of_zero(base: Any, unconstrained: Tensor) -> Tensor:
     """Where the site's value is zero: infinite if that is a bound, and NaN if it is not in the support."""
     support = supports.elementwise(supports.support_of(base))
     if support is constraints.real and not supports.is_discrete(base):
-        return torch.zeros_like(free)
-    if supports.is_discrete(base) or support.event_dim or free.shape != base.batch_shape + base.event_shape:
-        return torch.full_like(free, math.nan)
-    zero = torch.zeros_like(free)
-    found = link_to(support).inv(zero).expand_as(free)
+        return torch.zeros_like(unconstrained)
+    if (
+        supports.is_discrete(base)
+        or support.event_dim
+        or unconstrained.shape != base.batch_shape + base.event_shape
+    ):
+        return torch.full_like(unconstrained, math.nan)
+    zero = torch.zeros_like(unconstrained)
+    found = link_to(support).inv(zero).expand_as(unconstrained)
     # Torch clamps a value on a bound, so its coordinate is far out and not infinite.
     found = torch.where(found.abs() > _FURTHEST, found * math.inf, found)
     checks = supports.within(support, zero, zero.dim())

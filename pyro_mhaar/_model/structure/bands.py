@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.sites.layout import Layout
 
 from .latents import Latents
@@ -37,11 +37,11 @@ _BATCH_ELEMENTS, _MOST_SIFTINGS = 2e6, 12
 _RECURSIVE = 3000.0
 
 
-def slopes(model: RecordedModel, states: Tensor) -> Tensor:
+def gradients(model: RecordedModel, states: Tensor) -> Tensor:
     with differentiating():
         states = leaf(states)
         total = model.total(states)
-        return pulled_back([total], [torch.ones_like(total)], [states])[0]
+        return vector_jacobian_product([total], [torch.ones_like(total)], [states])[0]
 
 
 class Bands(NamedTuple):
@@ -64,16 +64,16 @@ class Bands(NamedTuple):
     def write(self, state: Tensor, series: Tensor) -> Tensor:
         return state.scatter(-1, self.index.expand(series.shape), series)
 
-    def slope(self, model: RecordedModel, state: Tensor) -> Tensor:
-        return self.read(slopes(model, state)).nan_to_num(0.0, 0.0, 0.0)
+    def gradient(self, model: RecordedModel, state: Tensor) -> Tensor:
+        return self.read(gradients(model, state)).nan_to_num(0.0, 0.0, 0.0)
 
-    def expanded(self, model: RecordedModel, state: Tensor, nudge: Tensor) -> tuple[Tensor, Tensor]:
+    def expanded(self, model: RecordedModel, state: Tensor, perturbation: Tensor) -> tuple[Tensor, Tensor]:
         """The slope `[chain, row]`, and minus the Hessian `[chain, :, row]` by finite differences."""
-        nudges = self.write(nudge.new_zeros(state.shape[1]), nudge) * self.colours
-        found = slopes(model, state[:, None] + nudges)
-        slope, nudged = self.read(found[:, 0]), found.flatten(1).index_select(1, self.places.flatten())
-        changes = slope[:, None] - nudged.unflatten(1, self.places.shape)
-        return slope, changes * torch.take(1 / nudge, self.columns)
+        perturbations = self.write(perturbation.new_zeros(state.shape[1]), perturbation) * self.colours
+        found = gradients(model, state[:, None] + perturbations)
+        gradient, perturbed = self.read(found[:, 0]), found.flatten(1).index_select(1, self.places.flatten())
+        changes = gradient[:, None] - perturbed.unflatten(1, self.places.shape)
+        return gradient, changes * torch.take(1 / perturbation, self.columns)
 
 
 class _Prober:
@@ -81,11 +81,11 @@ class _Prober:
         self._model, self._state = model, state
         # Its own numbers leave the chains' draws as they are. Unequal nudges do not cancel.
         self.random = np.random.default_rng(0)
-        self._nudges = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(
+        self._perturbations = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(
             self.random.uniform(0.05, 0.1, len(state))
         )
-        self._slope = slopes(model, state[None])
-        self._least = _ROUNDING * (self._slope.abs() + self._slope.abs().nanmedian())
+        self._gradient = gradients(model, state[None])
+        self._least = _ROUNDING * (self._gradient.abs() + self._gradient.abs().nanmedian())
 
     def changed(self, coordinates: np.ndarray, colours: np.ndarray) -> np.ndarray:
         """`[coordinate, colour]`: whether a slope changes when the coordinates of that colour are nudged."""
@@ -94,8 +94,8 @@ class _Prober:
         labels[coordinates] = colours
         batch = max(1, int(_BATCH_ELEMENTS / (1000 * model.cost[1] + layout.size)))
         for part in layout.tensor(np.arange(colours.max() + 1)).split(batch):
-            states = self._state + self._nudges * (layout.tensor(labels) == part[:, None])
-            found.append(~((slopes(model, states) - self._slope).abs() <= self._least))
+            states = self._state + self._perturbations * (layout.tensor(labels) == part[:, None])
+            found.append(~((gradients(model, states) - self._gradient).abs() <= self._least))
         return (torch.cat(found).cpu().numpy() & ~layout.discrete).T
 
     def each(self, coordinates: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -246,8 +246,8 @@ def _tabulated(
 ) -> Bands:
     colours, rows = _coloured(links, order), {coordinate: row for row, coordinate in enumerate(order)}
     index, used, (units, count) = np.r_[order, effects.ravel()], 1 + max(colours.values()), effects.shape
-    nudged = np.zeros((used + count, layout.size), dtype=bool)
-    nudged[list(colours.values()), list(colours)] = nudged[used + np.arange(count), effects] = True
+    perturbed = np.zeros((used + count, layout.size), dtype=bool)
+    perturbed[list(colours.values()), list(colours)] = perturbed[used + np.arange(count), effects] = True
     distances = np.arange(_width(links, order) + 1)[:, None]
     shown = np.zeros((len(distances), len(index)), dtype=int)
     for coordinate, row in rows.items():
@@ -258,12 +258,14 @@ def _tabulated(
     unit = np.r_[np.arange(units).repeat(len(order) // units), np.arange(units).repeat(count)]
     columns = np.r_[np.maximum(np.arange(len(index)) - distances, 0), len(order) + unit * count + slots]
     places = np.r_[shown, used + slots + 0 * index] * layout.size + index
-    return Bands(*map(layout.tensor, (index, np.setdiff1d(left, effects), effects, nudged, columns, places)))
+    return Bands(
+        *map(layout.tensor, (index, np.setdiff1d(left, effects), effects, perturbed, columns, places))
+    )
 
 
 def _apart(layout: Layout, groups: Sequence[Latents]) -> np.ndarray:
     """The coordinates of independent units that are too small to be series."""
-    narrow = [each for each in groups if each.steps == 1 and each.width <= _SHORTEST]
+    narrow = [each for each in groups if each.steps == 1 and each.dimension <= _SHORTEST]
     return layout.coordinates([name for each in narrow for name in each.names])
 
 

@@ -14,7 +14,7 @@ from pyro_mhaar._model.program.assembly import Bindings, Sum
 from pyro_mhaar._model.program.fingerprints import fingerprints, mixed
 from pyro_mhaar._model.program.selection import Selector
 
-from .latents import Latents, weighed_by
+from .latents import Latents, log_factors_by
 
 # The fewest series that are compared, and the largest share of their work with which pooling still pays.
 _FEWEST, _LARGEST_SHARE = 16, 0.6
@@ -35,7 +35,7 @@ def _kinds(latents: Latents, sums: list[Sum], bindings: Bindings) -> tuple[np.nd
     return np.sort(first), counts[np.argsort(first)]
 
 
-class Alike:
+class DuplicateUnits:
     """Like `Latents`, with one series of each kind."""
 
     def __init__(
@@ -53,7 +53,7 @@ class Alike:
                 step, series = np.divmod(units, latents.series)
                 if len(kept := np.flatnonzero(place[series] >= 0)):
                     outputs[-1].add(selector.select(node, kept), (step * self.series + place[series])[kept])
-        size = latents.width * latents.units
+        size = latents.dimension * latents.units
         self._tape = model.tape(outputs, bindings, size, size)
         #: Of the work on all series.
         self.share = max(self.series / latents.series, cost_of(self._tape)[1] / latents.cost[1])
@@ -61,18 +61,18 @@ class Alike:
     @classmethod
     def of(cls, latents: Latents) -> Self | None:
         """None unless it pays."""
-        if not latents.all_finite or latents.series < _FEWEST:
+        if not latents.all_categorical or latents.series < _FEWEST:
             return None
         sums, bindings = latents.sums(whole=True)
         first, counts = _kinds(latents, sums[1:], bindings)
         if len(first) > _LARGEST_SHARE * latents.series:
             return None
         try:
-            alike = cls(latents, sums, bindings, first, counts)
+            duplicates = cls(latents, sums, bindings, first, counts)
         except RecursionError:  # a long recursion in each series
             return None
-        return alike if alike.share <= _LARGEST_SHARE else None
+        return duplicates if duplicates.share <= _LARGEST_SHARE else None
 
-    def weigh(self, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """As `Latents.weigh` for the whole density. `values` has all the series."""
-        return weighed_by(self._tape, states, values)
+    def log_factors(self, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """As `Latents.log_factors` for the whole density. `values` has all the series."""
+        return log_factors_by(self._tape, states, values)

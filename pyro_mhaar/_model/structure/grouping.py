@@ -14,7 +14,7 @@ _MAX_UNIT = 32
 
 
 @dataclass
-class Group:
+class LatentGroup:
     """Latent coordinates in a table `[coordinate, step, series]`, padded with the scratch coordinate.
 
     No term reads two series. In a "chain" no term reads steps that are not neighbours; in a "carried" group
@@ -85,7 +85,7 @@ class Arranger:
             parent = _merge(parent, low[low != high], high[low != high])
         return None
 
-    def _group(self, kind: str, site_times: np.ndarray, limit: int) -> Group | None:
+    def _group(self, kind: str, site_times: np.ndarray, limit: int) -> LatentGroup | None:
         assert self.series is not None
         series, count, times = self.series, self.series.max() + 1, site_times[self.site]
         place = _rank_within(times * count + series)
@@ -102,14 +102,14 @@ class Arranger:
             series, count, place = rows, rows.max() + 1, packed
         table = np.full((place.max() + 1, times.max() + 1, count), self.model.layout.size - 1)
         table[place, times, series] = self.coordinates
-        return Group(kind, dict(zip(self.names, site_times.tolist())), table, len(self.coordinates))
+        return LatentGroup(kind, dict(zip(self.names, site_times.tolist())), table, len(self.coordinates))
 
-    def independent(self) -> Group | None:
+    def independent(self) -> LatentGroup | None:
         if self.series is None:
             return None
         return self._group("independent", np.zeros(len(self.names), dtype=int), _MAX_UNIT)
 
-    def in_time(self, kind: str) -> Group | None:
+    def in_time(self, kind: str) -> LatentGroup | None:
         if self.series is None or len(self.names) < _MIN_STEPS:
             return None
         # Sites that share a series form one loop. Each loop's sites get consecutive places.
@@ -125,7 +125,7 @@ class Arranger:
         observed = np.repeat([name not in own for name, _ in self.model.nodes], np.diff(self.model.ends))
         spans = np.stack([low, high, observed])[:, low >= 0]
         spans = spans[:, np.argsort(spans[0], kind="stable")]
-        times, states = np.zeros(len(self.names), dtype=int), np.isin(self.names, self.model.restated)
+        times, states = np.zeros(len(self.names), dtype=int), np.isin(self.names, self.model.reparameterised)
         for start, end in zip(starts, starts[1:]):
             low, high, observed = spans[:, slice(*np.searchsorted(spans[0], [start, end]))]
             loop_of = end - start, low - start, high - start, observed > 0

@@ -13,7 +13,7 @@ from pyro_mhaar._model.program.graph import Input, Node, ancestors
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 
-from .grouping import Group
+from .grouping import LatentGroup
 from .steps.carried import CarriedSteps
 from .steps.lookahead import Lookahead
 from .steps.markov import MarkovSteps
@@ -30,7 +30,7 @@ def _filled(units: np.ndarray) -> np.ndarray:
     return np.maximum(units, 0).ravel()
 
 
-def weighed_by(
+def log_factors_by(
     tape: Tape, states: Tensor, values: Tensor, heads: int | None = None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     flat = values.flatten(-2)
@@ -41,28 +41,31 @@ def weighed_by(
 class Latents:
     """Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series."""
 
-    def __init__(self, model: RecordedModel, group: Group, params: Sequence[str]) -> None:
+    def __init__(self, model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> None:
         self.model, self.group, layout = model, group, model.layout
         self.kind, self.names, self._params = group.kind, group.names, params
-        self.width, self.steps, self.series = group.table.shape
+        self.dimension, self.steps, self.series = group.table.shape
         self.units = self.steps * self.series
-        table = group.table.reshape(self.width, self.units)
+        table = group.table.reshape(self.dimension, self.units)
         self.index = layout.tensor(table.ravel())
         self.present = layout.tensor(table != layout.size - 1)
         #: Whether the model has latents outside this group.
         self.beside_others = group.size + len(layout.coordinates(params)) < layout.size - 1
         self.padded = group.filled < 1
-        self.discrete, self.finite = (
+        self.discrete, self.categorical = (
             layout.tensor(layout.discrete[table]),
-            layout.tensor(layout.finite[table]),
+            layout.tensor(layout.categorical[table]),
         )
-        self.has_discrete, self.has_finite = layout.discrete[table].any(), layout.finite[table].any()
+        self.has_discrete, self.has_categorical = (
+            layout.discrete[table].any(),
+            layout.categorical[table].any(),
+        )
         self.all_discrete = layout.discrete[table].sum() == group.size
-        self.all_finite = layout.finite[table].sum() == group.size
+        self.all_categorical = layout.categorical[table].sum() == group.size
         self.low, self.high = layout.tensor(layout.low[table]), layout.tensor(layout.high[table])
         #: For each coordinate, the most values that it takes in any unit where those are labels.
-        self.label_counts = tuple(
-            np.where(layout.finite[table], layout.high[table] - layout.low[table] + 1, 1)
+        self.category_counts = tuple(
+            np.where(layout.categorical[table], layout.high[table] - layout.low[table] + 1, 1)
             .max(1)
             .astype(int)
             .tolist()
@@ -92,7 +95,7 @@ class Latents:
 
     def read(self, states: Tensor) -> Tensor:
         index = self.index.expand(*states.shape[:-1], -1)
-        return states.gather(-1, index).unflatten(-1, (self.width, self.units))
+        return states.gather(-1, index).unflatten(-1, (self.dimension, self.units))
 
     def write(self, states: Tensor, values: Tensor) -> Tensor:
         if self.padded:
@@ -100,11 +103,11 @@ class Latents:
         return states.scatter(-1, self.index.expand(*states.shape[:-1], -1), values.flatten(-2))
 
     def _build(self, soft: bool, whole: bool = False) -> Tape:
-        size = self.width * self.units
+        size = self.dimension * self.units
         return self.model.tape(*self.sums(whole), size, size, soft=soft)
 
     def sums(self, whole: bool) -> tuple[list[Sum], Bindings]:
-        """The results of `weigh`. They read the candidates from input 1, and those before from input 2."""
+        """The results of `log_factors`. Input 1 has the candidates, and input 2 those of the step before."""
         timeline = self._timeline
         bindings = {leaf: (1, timeline.place(leaf)) for leaves in timeline.leaves for leaf in leaves}
         earlier = {leaf: Node(Input(), (), leaf.shape, leaf.dtype) for leaf in bindings}
@@ -117,7 +120,7 @@ class Latents:
             for time, piece, series in splitter.pieces(node, high):
                 before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}
                 pair.add(timeline.substitute([piece], before)[0], time * self.series + series)
-        if self.width == 2 and self.all_discrete and not self.has_finite:
+        if self.dimension == 2 and self.all_discrete and not self.has_categorical:
             read = set(ancestors(pair.nodes, bindings))
             self._passed_on = [timeline.place(leaf) for leaf, before in earlier.items() if before in read]
         others = [node for key, node in self.model.nodes.items() if key not in self._terms]
@@ -151,7 +154,7 @@ class Latents:
     def cost(self) -> tuple[float, float]:
         return cost_of(self._tape)
 
-    def weigh(
+    def log_factors(
         self,
         states: Tensor,
         values: Tensor,
@@ -168,17 +171,17 @@ class Latents:
         Only the first `heads` candidates serve as those before.
         """
         tape = self._soft_tape if soft else self._whole_tape if whole else self._tape
-        return weighed_by(tape, states, values, heads)
+        return log_factors_by(tape, states, values, heads)
 
     @functools.cached_property
-    def _prior_frame(self) -> tuple[Tape, Tensor] | None:
+    def _prior_moments(self) -> tuple[Tape, Tensor] | None:
         timeline, graph = self._timeline, self.model.graph
         sites = [self.model.latents[name] for name in self.names]
         found = [
             (
-                site.free,
-                graph.expand(site.location, site.free.shape),
-                graph.expand(site.scale, site.free.shape),
+                site.unconstrained,
+                graph.expand(site.location, site.unconstrained.shape),
+                graph.expand(site.scale, site.unconstrained.shape),
             )
             for site in sites
             if site.location
@@ -188,19 +191,19 @@ class Latents:
         ]
         if not found or self.steps > 1:
             return None
-        size, places = self.width * self.units, [timeline.place(leaf) for leaf, _, _ in found]
+        size, places = self.dimension * self.units, [timeline.place(leaf) for leaf, _, _ in found]
         known = self.model.layout.tensor(np.isin(np.arange(size), np.concatenate(places)))
         outputs: list[Flat | Sum] = [Sum([row[i] for row in found], places, size) for i in (1, 2)]
-        return self.model.tape(outputs), known.reshape(self.width, self.units)
+        return self.model.tape(outputs), known.reshape(self.dimension, self.units)
 
     @property
-    def has_prior_frame(self) -> bool:
-        return self._prior_frame is not None
+    def has_prior_moments(self) -> bool:
+        return self._prior_moments is not None
 
-    def prior_frame(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def prior_moments(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The prior's own location and scale, and the coordinates for which it has them."""
-        assert self._prior_frame is not None
-        tape, known = self._prior_frame
+        assert self._prior_moments is not None
+        tape, known = self._prior_moments
         location, scale = (part.unflatten(-1, known.shape) for part in tape(states))
         return location, scale, known
 
@@ -212,8 +215,10 @@ class Latents:
     def carried(self, soft: bool = False, ahead: bool = False) -> CarriedSteps:
         """A filter's steps: from the prior, or looking `ahead` at each observation."""
         if (soft, ahead) not in self._carried:
-            laws = self.lookahead.laws if ahead else self._timeline.laws(guided=False)
-            self._carried[soft, ahead] = CarriedSteps(self._timeline, self._terms, self._rest, laws, soft)
+            proposals = self.lookahead.proposals if ahead else self._timeline.proposals(guided=False)
+            self._carried[soft, ahead] = CarriedSteps(
+                self._timeline, self._terms, self._rest, proposals, soft
+            )
         return self._carried[soft, ahead]
 
     @functools.cached_property
@@ -223,7 +228,7 @@ class Latents:
         with torch.inference_mode(False), torch.no_grad():
             return Latents(
                 self.model,
-                Group("independent", dict.fromkeys(self.names, 0), table, self.group.size),
+                LatentGroup("independent", dict.fromkeys(self.names, 0), table, self.group.size),
                 self._params,
             )
 
@@ -277,8 +282,10 @@ class Latents:
 
     @functools.cached_property
     def _prior(self) -> Tape:
-        laws = [self.model.latents[name].law for name in self.names]
-        return self.model.tape([Sum([node for law in laws if law for node in law.density])])
+        proposals = [self.model.latents[name].proposal for name in self.names]
+        return self.model.tape(
+            [Sum([node for proposal in proposals if proposal for node in proposal.density])]
+        )
 
     def log_prior(self, states: Tensor) -> Tensor:
         """Of the group given the other sites, if all its sites can be drawn."""
@@ -286,4 +293,4 @@ class Latents:
 
     @property
     def guide_covers(self) -> bool:
-        return all(law.covers for name in self.names if (law := self.model.guided.get(name)))
+        return all(proposal.covers for name in self.names if (proposal := self.model.guided.get(name)))

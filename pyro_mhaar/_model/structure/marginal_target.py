@@ -15,7 +15,7 @@ from pyro_mhaar._model.program.graph import Node, ancestors
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent
 
-from .duplicates import Alike
+from .duplicates import DuplicateUnits
 from .grouping import Arranger
 from .latents import Latents
 from .steps.timeline import Unsupported
@@ -38,13 +38,13 @@ class Level:
     tape: Tape
     #: For a multivariate normal site, its size. The scale is then a matrix L, and only the share counts: the
     #: position is multiplied by share L + (1 - share) I.
-    width: int
+    dimension: int
     #: The most parents that each of its coordinates has. They are among the coordinates `above`.
     parents: int
     above: Tensor
 
 
-class Smooth:
+class MarginalTarget:
     """A position `[chain, :]` stands for the real coordinates outside the group that is `summed`."""
 
     def __init__(self, model: RecordedModel, groups: Sequence[Latents]) -> None:
@@ -53,7 +53,7 @@ class Smooth:
         #: The largest group with discrete coordinates, if any.
         self.group = max(discrete, key=lambda i: groups[i].group.size, default=None)
         self.summed = None if self.group is None else _labels_alone(groups[self.group]) or groups[self.group]
-        self.alike = Alike.of(self.summed) if self.summed else None
+        self.duplicates = DuplicateUnits.of(self.summed) if self.summed else None
         hidden = set(self.summed.names if self.summed else ())
         names = [name for name, site in layout.sites.items() if not site.discrete and name not in hidden]
         self.coordinates = layout.coordinates(names)
@@ -62,17 +62,17 @@ class Smooth:
         above: list[str] = []
         for each in _hierarchy(model, names, hidden):
             self.levels.append(level := self._level(each, above))
-            above += [] if level.width else each
+            above += [] if level.dimension else each
 
     def _level(self, names: list[str], above: list[str]) -> Level:
         model, layout = self.model, self.model.layout
         sites, index = [model.latents[name] for name in names], layout.coordinates(names)
-        width = sites[0].free.shape[-1] if sites[0].root else 0
+        width = sites[0].unconstrained.shape[-1] if sites[0].scale_tril else 0
         locations, scales = [], []
         for site in sites:
-            location, scale = _frame_of(site)
-            locations.append(model.graph.expand(location, site.free.shape))
-            scales.append(model.graph.expand(scale, site.free.shape + (width,) * bool(width)))
+            location, scale = _prior_moments_of(site)
+            locations.append(model.graph.expand(location, site.unconstrained.shape))
+            scales.append(model.graph.expand(scale, site.unconstrained.shape + (width,) * bool(width)))
         places = layout.tensor(np.searchsorted(self.coordinates, index))
         tape = model.tape([Flat(locations), Flat(scales)])
         parents = 0 if width else min(len({layout.sites[name].origin for name in above}), _MOST_PARENTS)
@@ -85,7 +85,7 @@ def _labels_alone(latents: Latents) -> Latents | None:
     """In units that have real coordinates beside their labels, only the labels need summing."""
     model, sites = latents.model, latents.model.layout.sites
     names = [name for name in latents.names if sites[name].discrete]
-    if latents.all_discrete or not all(sites[name].finite for name in names):
+    if latents.all_discrete or not all(sites[name].categorical for name in names):
         return None
     arranger = Arranger(model, names)
     group = (
@@ -95,11 +95,11 @@ def _labels_alone(latents: Latents) -> Latents | None:
         labels = group and Latents(model, group, [name for name in sites if name not in names])
     except Unsupported:
         return None
-    return labels if labels and math.prod(labels.label_counts) <= _MOST_LABELS else None
+    return labels if labels and math.prod(labels.category_counts) <= _MOST_LABELS else None
 
 
-def _frame_of(site: Latent) -> list[Node]:
-    return [node for node in (site.location, site.scale, site.mean, site.root) if node]
+def _prior_moments_of(site: Latent) -> list[Node]:
+    return [node for node in (site.location, site.scale, site.mean, site.scale_tril) if node]
 
 
 def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
@@ -116,28 +116,28 @@ def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
 
 def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list[list[str]]:
     """The sites whose priors have a location and a scale that move, level by level."""
-    leaves = {model.latents[name].free: name for name in model.latents}
+    leaves = {model.latents[name].unconstrained: name for name in model.latents}
     # The deepest level that each node reads: 0 for a real site on none, -1 for no real site.
     depths: dict[Node, float] = dict.fromkeys(leaves, -1)
-    depths |= {model.latents[name].free: np.inf for name in hidden}
+    depths |= {model.latents[name].unconstrained: np.inf for name in hidden}
     levels: list[list[str]] = [[] for _ in range(_MOST_LEVELS)]
     deep = set()
     for name in names:
         site, depth = model.latents[name], -1.0
-        if (frame := _frame_of(site)) and site.free.size and site.mask is None:
-            for node in ancestors(frame, depths):
+        if (affine_fit := _prior_moments_of(site)) and site.unconstrained.size and site.mask is None:
+            for node in ancestors(affine_fit, depths):
                 if node not in depths:
                     depths[node] = max([depths[arg] for arg in node.args], default=-1)
-            depth = max(depths[node] for node in frame)
+            depth = max(depths[node] for node in affine_fit)
         if 0 <= depth < _MOST_LEVELS:
             levels[int(depth)].append(name)
         elif _MOST_LEVELS <= depth < np.inf:
             deep.add(model.layout.sites[name].origin)
-        depths[site.free] = depth + 1 if depth < np.inf else 0
+        depths[site.unconstrained] = depth + 1 if depth < np.inf else 0
     levels = [[name for name in level if model.layout.sites[name].origin not in deep] for level in levels]
     parts = []
     for level in levels:
-        vectors = [name for name in level if model.latents[name].root]
-        parts += _by_size(model, [name for name in level if not model.latents[name].root])
+        vectors = [name for name in level if model.latents[name].scale_tril]
+        parts += _by_size(model, [name for name in level if not model.latents[name].scale_tril])
         parts += [[name] for name in vectors if len(vectors) <= _MOST_VECTORS]
     return [part for part in parts if part]

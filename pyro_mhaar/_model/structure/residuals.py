@@ -33,10 +33,10 @@ _NARROW = 12.0
 
 
 class _Kernel(NamedTuple):
-    """The term is greatest where `miss` is zero. `tolerance` is set if the record states it."""
+    """The term is greatest where `residual` is zero. `tolerance` is set if the record states it."""
 
     term: Node
-    miss: Node
+    residual: Node
     tolerance: Node | None = None
 
 
@@ -106,24 +106,24 @@ def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
     return None
 
 
-class Misses:
+class Residuals:
     """Of a group of independent units. Misses and tolerances have the shape `[..., output, unit]`."""
 
     def __init__(self, timeline: Timeline, kernels: list[_Kernel], slots: list[np.ndarray]) -> None:
         model, graph, units = timeline.model, timeline.graph, timeline.count
         self.outputs = max(int(slot.max()) for slot in slots) // units + 1
         self._shape, size = (self.outputs, units), self.outputs * units
-        misses, stated, others, bindings = Sum([], [], size), Sum([], [], size), [], {}
+        residuals, stated, others, bindings = Sum([], [], size), Sum([], [], size), [], {}
         unstated = np.ones(size, dtype=bool)
-        for (term, miss, tolerance), slot in zip(kernels, slots):
-            misses.add(miss, slot)
+        for (term, residual, tolerance), slot in zip(kernels, slots):
+            residuals.add(residual, slot)
             if tolerance:
-                stated.add(graph.expand(tolerance, miss.shape), slot)
+                stated.add(graph.expand(tolerance, residual.shape), slot)
                 unstated[slot] = False
             else:
                 others.append(term)
-                bindings[miss] = 1, slot
-        self._tape = model.tape([misses, stated], timeline.bindings(0, 1), timeline.width * units)
+                bindings[residual] = 1, slot
+        self._tape = model.tape([residuals, stated], timeline.bindings(0, 1), timeline.width * units)
         self._heights = model.tape([Sum(others, timeline.series(others), units)], bindings, size)
         self._unstated = model.layout.tensor(unstated.reshape(self._shape))
         # Any state serves, but a resumed run must have the same.
@@ -136,7 +136,7 @@ class Misses:
         self.hard |= not unstated.all()
         self._probed = bool(unstated.any())
 
-        read = ancestors([kernel.miss for kernel in kernels])
+        read = ancestors([kernel.residual for kernel in kernels])
         sampled = (set(model.bindings) - set(timeline.leaves[0])).__contains__
         #: Whether the outputs are rounded.
         self.rounded = any(_name(node) in _STEPS and timeline.span(node) for node in read)
@@ -154,8 +154,8 @@ class Misses:
         #: Rough work for each state.
         self.cost = cost_of(self._tape)
 
-    def _height(self, states: Tensor, misses: Tensor) -> Tensor:
-        return self._heights(states, misses)[0]
+    def _height(self, states: Tensor, residuals: Tensor) -> Tensor:
+        return self._heights(states, residuals)[0]
 
     def _measure(self, state: Tensor, drop: float) -> Tensor:
         """By bisection, for one output at a time."""
@@ -176,12 +176,14 @@ class Misses:
         return self._width * ((self._peak - peak) / self.outputs).exp().unsqueeze(-2)
 
     def __call__(self, states: Tensor, values: Tensor, widths: Tensor | None) -> tuple[Tensor, Tensor]:
-        miss, stated = (part.unflatten(-1, self._shape) for part in self._tape(states, values.flatten(-2)))
-        return miss, stated if widths is None else stated + widths
+        residual, stated = (
+            part.unflatten(-1, self._shape) for part in self._tape(states, values.flatten(-2))
+        )
+        return residual, stated if widths is None else stated + widths
 
 
-def _find(latents: Latents) -> Misses | None:
-    model, most = latents.model, min(latents.width, _MOST_OUTPUTS)
+def _find(latents: Latents) -> Residuals | None:
+    model, most = latents.model, min(latents.dimension, _MOST_OUTPUTS)
     terms = [
         node for (name, part), node in model.nodes.items() if part == "density" and name not in model.latents
     ]
@@ -190,8 +192,8 @@ def _find(latents: Latents) -> Misses | None:
         return None
     timeline = Timeline(model, latents.group)
     kernels = [kernel for term in terms if timeline.span(term) and (kernel := _kernel(timeline, term))]
-    kernels = [kernel for kernel in kernels if kernel.miss.dtype.is_floating_point]
-    reads = timeline.units([kernel.miss for kernel in kernels])
+    kernels = [kernel for kernel in kernels if kernel.residual.dtype.is_floating_point]
+    reads = timeline.units([kernel.residual for kernel in kernels])
     if not kernels or any((low != high).any() or high.min() < 0 for low, high in reads):
         return None
     units = np.concatenate([high for _, high in reads])
@@ -199,15 +201,17 @@ def _find(latents: Latents) -> Misses | None:
         return None
     order, ranks = np.argsort(units, kind="stable"), np.empty_like(units)
     ranks[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
-    slots = np.split(ranks * latents.units + units, np.cumsum([kernel.miss.size for kernel in kernels])[:-1])
-    misses = Misses(timeline, kernels, slots)
-    return misses if misses.genuine else None
+    slots = np.split(
+        ranks * latents.units + units, np.cumsum([kernel.residual.size for kernel in kernels])[:-1]
+    )
+    residuals = Residuals(timeline, kernels, slots)
+    return residuals if residuals.genuine else None
 
 
-_FOUND: weakref.WeakKeyDictionary[Latents, Misses | None] = weakref.WeakKeyDictionary()
+_FOUND: weakref.WeakKeyDictionary[Latents, Residuals | None] = weakref.WeakKeyDictionary()
 
 
-def misses_of(latents: Latents) -> Misses | None:
+def residuals_of(latents: Latents) -> Residuals | None:
     """None unless each unit has a few outputs that a kernel holds near the data."""
     if latents not in _FOUND:
         with torch.inference_mode(False), torch.no_grad(), EAGER.set():

@@ -12,7 +12,7 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.sites.layout import Site
 
-from .grouping import Arranger, Group
+from .grouping import Arranger, LatentGroup
 from .latents import Latents
 from .steps.timeline import Unsupported
 
@@ -64,10 +64,10 @@ def find_structure(
     )
 
 
-def _filtered(model: RecordedModel, group: Group, params: Sequence[str]) -> Latents | None:
+def _filtered(model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> Latents | None:
     """One series with several counts in each step is best filtered, though it be a Markov chain."""
     layout = model.layout
-    counts = (layout.discrete & ~layout.finite)[group.table].sum(0).max()
+    counts = (layout.discrete & ~layout.categorical)[group.table].sum(0).max()
     if group.kind != "chain" or group.table.shape[2] > 1 or counts < 2:
         return None
     try:
@@ -78,7 +78,7 @@ def _filtered(model: RecordedModel, group: Group, params: Sequence[str]) -> Late
     return latents if latents and latents.looks_ahead else None
 
 
-def find_groups(model: RecordedModel, kept: Container[str]) -> list[Group]:
+def find_groups(model: RecordedModel, kept: Container[str]) -> list[LatentGroup]:
     """Among the sites that are not `kept` as parameters."""
     sites = [site for name, site in model.layout.sites.items() if name not in kept and site.size]
     return _Search(model, chosen=False).run(sites)
@@ -87,10 +87,10 @@ def find_groups(model: RecordedModel, kept: Container[str]) -> list[Group]:
 class _Search:
     def __init__(self, model: RecordedModel, chosen: bool) -> None:
         self.model, self.chosen = model, chosen
-        self.groups: list[Group] = []
+        self.groups: list[LatentGroup] = []
         self.obstacles: dict[str, str] = {}
 
-    def run(self, sites: list[Site]) -> list[Group]:
+    def run(self, sites: list[Site]) -> list[LatentGroup]:
         families = defaultdict(list)
         for site in sites:
             families[site.origin, site.discrete].append(site)
@@ -118,10 +118,10 @@ class _Search:
             if self.chosen or group.size > min(_SMALL, largest / 4) or self.discrete(group)
         ]
 
-    def discrete(self, group: Group) -> bool:
+    def discrete(self, group: LatentGroup) -> bool:
         return bool(self.model.layout.discrete[group.table].any())
 
-    def _alone(self, names: list[str]) -> Group | None:
+    def _alone(self, names: list[str]) -> LatentGroup | None:
         arranger = Arranger(self.model, names)
         group = arranger.in_time("chain") or arranger.in_time("carried") or arranger.independent()
         if group and group.table.shape[1:] == (1, 1) and group.size > 1:
@@ -132,7 +132,7 @@ class _Search:
             self.obstacles |= dict.fromkeys(names, arranger.obstacle())
         return group
 
-    def _join(self, names: list[str], alone: Group | None) -> bool:
+    def _join(self, names: list[str], alone: LatentGroup | None) -> bool:
         single = alone is None or alone.table[0].size == 1
         for i, group in enumerate(self.groups):
             if single and group.kind != "chain":
@@ -152,7 +152,7 @@ class _Search:
                 return True
         return False
 
-    def _add_single_units(self, scalars: list[Group]) -> None:
+    def _add_single_units(self, scalars: list[LatentGroup]) -> None:
         integers = [group for group in scalars if self.discrete(group)]
         if len(integers) <= _LONE_INTEGERS or self.chosen:
             self.groups += integers

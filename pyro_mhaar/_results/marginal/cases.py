@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .elimination import Scope
-from .grids import Grid
+from .grids import QuadratureGrid
 from .integrand import COUNTS, LABELS, REALS, Integrand
-from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_slopes
+from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_gradients
 
 # The fewest nodes that show whether a curvature grows or shrinks.
 _FEWEST_NODES = 4
@@ -28,7 +28,11 @@ class Cases:
     """
 
     def __init__(
-        self, integrand: Integrand, grids: dict[int, Grid], probed: Sequence[Tensor], enclosed: Tensor
+        self,
+        integrand: Integrand,
+        grids: dict[int, QuadratureGrid],
+        probed: Sequence[Tensor],
+        enclosed: Tensor,
     ) -> None:
         self._integrand, self._kinds, self._grids = integrand, integrand.kinds, grids
         self._enclosed = enclosed.flatten()
@@ -63,7 +67,7 @@ class Cases:
             nodes, weights = grid.nodes.flatten(1), grid.weights.flatten(1)
             self._peaks[slot] += [beyond_nodes(nodes, weights, masses, side) for side in (-1, 1)]
             if not grid.exact.all():
-                found = joined([find(nodes, weights, masses) for find in (between_nodes, on_slopes)])
+                found = joined([find(nodes, weights, masses) for find in (between_nodes, on_gradients)])
                 self._peaks[slot].append(found.only(~grid.exact.flatten()[found.owner]))
             if slot in self._thresholds:
                 self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)

@@ -109,8 +109,8 @@ def even_in(
     )
     nodes = low.lerp(high, ((wanted - start) / (end - start)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1))
     for _ in range(_MOST_STEPS):
-        miss = variable(nodes) - wanted
-        nodes = (nodes - miss / density(nodes)).clamp(low, high)
-        if (miss / step).square().max() < _PRECISION:  # each step squares the error
+        residual = variable(nodes) - wanted
+        nodes = (nodes - residual / density(nodes)).clamp(low, high)
+        if (residual / step).square().max() < _PRECISION:  # each step squares the error
             break
     return nodes, step

@@ -21,7 +21,7 @@ _BULK = 5.0
 _SHARP = 4.0
 
 
-class Window(NamedTuple):
+class GridWindow(NamedTuple):
     """Each is `[draw, slot, unit]`. Integers use only the ends."""
 
     low: Tensor
@@ -29,8 +29,8 @@ class Window(NamedTuple):
     centre: Tensor
     scale: Tensor
 
-    def at(self, index: Tensor) -> "Window":
-        return Window(*[part[index] for part in self])
+    def at(self, index: Tensor) -> "GridWindow":
+        return GridWindow(*[part[index] for part in self])
 
     @property
     def spacing(self) -> Tensor:
@@ -47,7 +47,7 @@ class Window(NamedTuple):
         return ((x - self.centre) / self.scale).asinh()
 
 
-class Grid(NamedTuple):
+class QuadratureGrid(NamedTuple):
     """Nodes and log weights are `[node, draw, slot, unit]`. It is `exact` if it skips no integer."""
 
     nodes: Tensor
@@ -61,26 +61,26 @@ def _steps(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device)[:, None, None, None]
 
 
-def integer_grid(window: Window, count: int, bound: Tensor) -> Grid:
+def integer_grid(window: GridWindow, count: int, bound: Tensor) -> QuadratureGrid:
     """A window with more than `count` values is only searched, in strides."""
     stride = ((window.high - window.low) / max(count - 1, 1)).ceil().clamp(min=1)
     nodes = window.low + stride * _steps(count, stride)
-    return Grid(
+    return QuadratureGrid(
         nodes.minimum(bound), torch.where(nodes < bound + stride, stride.log(), -torch.inf), stride == 1
     )
 
 
-def real_grid(window: Window, count: int, present: Tensor) -> Grid:
+def real_grid(window: GridWindow, count: int, present: Tensor) -> QuadratureGrid:
     first = window.angle(window.low)
     step = (window.angle(window.high) - first) / (count - 1)
     angles = first + step * _steps(count, step)
     weights = torch.where(present, (window.scale * step * angles.cosh()).log(), -math.log(count))
-    return Grid(
+    return QuadratureGrid(
         window.centre + window.scale * angles.sinh(), weights, torch.zeros_like(step, dtype=torch.bool)
     )
 
 
-def nodes_for_foci(window: Window, foci: Foci, growth: float) -> int:
+def nodes_for_foci(window: GridWindow, foci: Foci, growth: float) -> int:
     """How many more nodes the grid needs. `growth` is the fineness of the grid, relative to the coarsest."""
     if not len(foci):
         return 0
@@ -89,7 +89,9 @@ def nodes_for_foci(window: Window, foci: Foci, growth: float) -> int:
     )
 
 
-def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: int, present: Tensor) -> Grid:
+def focused_grid(
+    window: GridWindow, foci: Foci, plain: int, growth: float, count: int, present: Tensor
+) -> QuadratureGrid:
     """`count` nodes, which are at least as close as `plain` ones would be without the foci."""
     if not len(foci):
         return real_grid(window, count, present)
@@ -106,7 +108,7 @@ def focused_grid(window: Window, foci: Foci, plain: int, growth: float, count: i
     densities = density(nodes)
     weights = torch.where(present, (step / densities).log(), -math.log(count))
     crowding = (densities / window.density(nodes, plain)).log()
-    return Grid(nodes, weights, torch.zeros_like(step, dtype=torch.bool), crowding)
+    return QuadratureGrid(nodes, weights, torch.zeros_like(step, dtype=torch.bool), crowding)
 
 
 def roughness(masses: Tensor) -> Tensor:
@@ -130,7 +132,7 @@ def open_ends(masses: Tensor, floor: float, crowding: Tensor | float) -> tuple[T
     return below, above
 
 
-def hidden_peaks(grid: Grid, masses: Tensor, floor: float) -> Tensor:
+def hidden_peaks(grid: QuadratureGrid, masses: Tensor, floor: float) -> Tensor:
     """The nodes beside which a mode may be too narrow to show its height, however low they are."""
     if len(masses) < 5:
         return torch.zeros_like(masses, dtype=torch.bool)
@@ -142,14 +144,14 @@ def hidden_peaks(grid: Grid, masses: Tensor, floor: float) -> Tensor:
 
 
 def moved(
-    window: Window,
-    grid: Grid,
+    window: GridWindow,
+    grid: QuadratureGrid,
     masses: Tensor,
     peaks: Tensor,
     floor: float,
     ends: tuple[Tensor, Tensor],
     real: bool,
-) -> Window:
+) -> GridWindow:
     """The window around the nodes that matter, and much wider at its open `ends`."""
     count, nodes = len(masses), grid.nodes
     matters = (masses > floor) | peaks
@@ -170,6 +172,6 @@ def moved(
         _BULK * deviation * window.scale * middle.cosh(),
     )
     found = matters.any(0)
-    return Window(
+    return GridWindow(
         low, high, torch.where(found, centre, window.centre), torch.where(found, scale, 2 * window.scale)
     )

@@ -84,7 +84,11 @@ class Integrand:
             tables.append(np.full((ranks.max() + 1, self.units), self.layout.size - 1))
             tables[-1][ranks, unit_of[own]] = own
             kind = (
-                LABELS if self.layout.finite[own].all() else COUNTS if self.layout.discrete[own[0]] else REALS
+                LABELS
+                if self.layout.categorical[own].all()
+                else COUNTS
+                if self.layout.discrete[own[0]]
+                else REALS
             )
             self.kinds += [kind] * len(tables[-1])
         self.table = np.concatenate(tables)
@@ -111,9 +115,11 @@ class Integrand:
         self.palette: list[list[int]] = []
         self.colours: list[int] = []
         for slot, near in enumerate(neighbours(self._scopes, len(self.table))):
-            free = [self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own) for own in self.palette]
-            self.colours.append([*free, True].index(True))
-            self.palette += [] if any(free) else [[]]
+            unconstrained = [
+                self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own) for own in self.palette
+            ]
+            self.colours.append([*unconstrained, True].index(True))
+            self.palette += [] if any(unconstrained) else [[]]
             self.palette[self.colours[-1]].append(slot)
 
     def _build(
@@ -193,7 +199,7 @@ class Integrand:
             place_of[self.table[slots].ravel()] = np.arange(len(slots) * self.units)
         bindings, mixed = {}, {}
         for name in names:
-            leaf, own = model.latents[name].free, self.layout.sites[name].coordinates
+            leaf, own = model.latents[name].unconstrained, self.layout.sites[name].coordinates
             # No element that is used reads a coordinate outside the table, so any value will do there.
             colours = np.where(colour_of[own] < 0, colour_of[own].max(initial=0), colour_of[own])
             if len(found := np.unique(colours)) <= 1:

@@ -102,7 +102,7 @@ def between_nodes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     return Peaks(owner, centre, width.minimum(gap / _ZOOM), gap, mass[2], rise, torch.zeros_like(owner))
 
 
-def on_slopes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
+def on_gradients(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     """The same for narrow peaks with heavy tails, which on a slope need be no higher than their neighbours.
 
     The curvature shows them, whatever the slope: it dips at the peak, and is raised on both sides of that.

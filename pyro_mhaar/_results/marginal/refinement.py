@@ -14,8 +14,8 @@ from pyro_mhaar._results.recorded import AT_ONCE
 from .cases import Cases
 from .foci import Foci
 from .grids import (
-    Grid,
-    Window,
+    GridWindow,
+    QuadratureGrid,
     focused_grid,
     hidden_peaks,
     integer_grid,
@@ -44,7 +44,7 @@ _SPEED, _LONG = 5e7, 300
 class _Search(NamedTuple):
     """For some draws: each colour's window, the level of the real grids, and the most integer nodes."""
 
-    windows: list[Window]
+    windows: list[GridWindow]
     levels: Tensor
     integers: Tensor
 
@@ -79,14 +79,14 @@ class Refinement:
         ]
         self._priors = [layout.prior[:, layout.tensor(table)] for table in tables]
 
-    def _first_window(self, colour: int) -> Window:
+    def _first_window(self, colour: int) -> GridWindow:
         (middle, spread), bounds = self._priors[colour].nan_to_num(0.0, 0.0, 0.0), self._bounds[colour]
         spread = torch.where(spread > 0, spread, 1.0)
         low, high = middle - _SPAN * spread, middle + _SPAN * spread
         if self._kinds[colour] != REALS:
             low, high = bounds if self._kinds[colour] == LABELS else (low.floor() - 2, high.ceil() + 2)
             low, high = low.clamp(*bounds), high.clamp(*bounds)
-        return Window(low[None], high[None], middle[None], 3 * spread[None])
+        return GridWindow(low[None], high[None], middle[None], 3 * spread[None])
 
     def _sizes(self, search: _Search, index: Tensor, leads: _Leads | None = None) -> list[int]:
         sizes, growth = [], _GROWTH ** int(search.levels[index].max())
@@ -108,7 +108,7 @@ class Refinement:
         window = search.windows[colour].at(index)
         return leads.foci[colour].at(index).bridged(lambda x: window.density(x, _NODES))
 
-    def _grids(self, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> list[Grid]:
+    def _grids(self, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> list[QuadratureGrid]:
         grids, growth = [], _GROWTH ** int(search.levels[index].max())
         for colour, (kind, size) in enumerate(zip(self._kinds, sizes)):
             window = search.windows[colour].at(index)
@@ -120,12 +120,12 @@ class Refinement:
         return grids
 
     def _sum(
-        self, rows: Tensor, grids: list[Grid], enclosed: Tensor
+        self, rows: Tensor, grids: list[QuadratureGrid], enclosed: Tensor
     ) -> tuple[Tensor, Tensor, dict[int, Tensor], dict[int, Peaks]]:
         """The log sums and their errors; and each count's and real's log masses, and its unresolved peaks."""
         integrand = self._integrand
         own = {
-            slot: Grid(grid.nodes[:, :, place], grid.weights[:, :, place], grid.exact[:, place])
+            slot: QuadratureGrid(grid.nodes[:, :, place], grid.weights[:, :, place], grid.exact[:, place])
             for grid, slots in zip(grids, integrand.palette)
             for place, slot in enumerate(slots)
         }
@@ -190,8 +190,8 @@ class Refinement:
         return _Pass(totals, errors, rough & ~moving, strided & ~moving)
 
     def _holding(
-        self, colour: int, new: Window, old: Window, uncertain: Tensor, peaks: dict[int, Peaks]
-    ) -> Window:
+        self, colour: int, new: GridWindow, old: GridWindow, uncertain: Tensor, peaks: dict[int, Peaks]
+    ) -> GridWindow:
         """The new window, widened to hold the peaks. Where `uncertain`, it keeps all of the old one."""
         low = torch.where(uncertain[:, None], new.low.minimum(old.low), new.low)
         high = torch.where(uncertain[:, None], new.high.maximum(old.high), new.high)
@@ -203,8 +203,8 @@ class Refinement:
         return new._replace(low=low, high=high)
 
     def _follow(
-        self, colour: int, window: Window, grid: Grid, masses: Tensor
-    ) -> tuple[Window, Tensor, Tensor]:
+        self, colour: int, window: GridWindow, grid: QuadratureGrid, masses: Tensor
+    ) -> tuple[GridWindow, Tensor, Tensor]:
         """The next window, where this one has left out mass, and where it may hide a mode."""
         real, present, bounds = self._kinds[colour] == REALS, self._present[colour], self._bounds[colour]
         # So that as many nodes again, at both ends of every slot, would not matter.
@@ -222,7 +222,7 @@ class Refinement:
             )
             new = new._replace(low=low.clamp(*bounds), high=high.clamp(*bounds))
         return (
-            Window(*[torch.where(present, *pair) for pair in zip(new, window)]),
+            GridWindow(*[torch.where(present, *pair) for pair in zip(new, window)]),
             (below | above) & present,
             peaks.any(0),
         )
@@ -287,7 +287,7 @@ class Refinement:
         for low, high, centre, scale in search.windows:
             middle = centre.median(0, keepdim=True).values
             spread = (scale + (centre - middle).abs()).median(0, keepdim=True).values
-            windows.append(Window(low.amin(0, keepdim=True), high.amax(0, keepdim=True), middle, spread))
+            windows.append(GridWindow(low.amin(0, keepdim=True), high.amax(0, keepdim=True), middle, spread))
         return _Search(windows, search.levels.median()[None], search.integers.median()[None])
 
     def run(self) -> tuple[Tensor, float]:

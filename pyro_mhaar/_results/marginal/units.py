@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_mhaar._results.observed import Axis, Variable, listed
-from pyro_mhaar._results.replay import Site
+from pyro_mhaar._results.replay import ReplayedSite
 
 from .links import Links
 
@@ -47,7 +47,7 @@ def _rows(data: _Data) -> tuple[np.ndarray, list[int]] | None:
 
 
 def _axis_of_latents(
-    links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, Site]
+    links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, ReplayedSite]
 ) -> Axis:
     """For data in long form. Units are numbered as along a latent site, if one has them all."""
     for latent, site in links.layout.sites.items():
@@ -61,7 +61,7 @@ def _axis_of_latents(
 
 
 def _units(
-    links: Links, group: list[_Data], labels: np.ndarray, read: np.ndarray, sites: Mapping[str, Site]
+    links: Links, group: list[_Data], labels: np.ndarray, read: np.ndarray, sites: Mapping[str, ReplayedSite]
 ) -> Units:
     named = [data.variable.name for data in group if not data.variable.factor]
     name = "+".join(named or [data.variable.name for data in group])
@@ -90,7 +90,7 @@ def _units(
 
 
 def find_units(
-    links: Links, latents: list[str], variables: list[Variable], sites: Mapping[str, Site]
+    links: Links, latents: list[str], variables: list[Variable], sites: Mapping[str, ReplayedSite]
 ) -> list[Units]:
     """Variables that read none of the latents are in none of these."""
     labels, read = links.components(latents)

@@ -11,7 +11,7 @@ from toys import analyse
 from pyro_mhaar import MHAARKernel
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 
 pytestmark = on_the_cpu
 LA = torch.linalg
@@ -89,7 +89,7 @@ def test_density_and_gradient_are_those_of_plain_torch(name):
         with differentiating():
             # With candidates, as in a move.
             total = model.total((states := leaf(states))[:, None] * torch.ones(2, 1))[:, 1]
-            return [total.detach(), pulled_back([total], [torch.ones(1)], [states])[0][:, :18]]
+            return [total.detach(), vector_jacobian_product([total], [torch.ones(1)], [states])[0][:, :18]]
 
     torch.testing.assert_close(both(states), expected, rtol=1e-8, atol=1e-8)
     torch.testing.assert_close(natively(both, states), expected, rtol=1e-8, atol=1e-8)

@@ -71,13 +71,13 @@ def natively(move):
 )
 @pytest.mark.parametrize("count", [3, 9], ids=["tree", "recursion"])
 def test_the_papers_move_is_invariant_in_native_code(count, wrong):
-    toy, move = Finite(4), variant(mhaar_rb, *wrong).rao_blackwell
+    toy, move = Finite(4), variant(mhaar_rb, *wrong).mhaar_rb
     source = stepwise(toy.latents, count)
     p = invariance(toy, natively(lambda x, q: move(x, q, toy.latents, source, False, True)), 10_000)
     assert (p < LEVEL) == bool(wrong)
 
 
-@pytest.mark.parametrize("wrong", [(), ("count, conditional=True)", "count, conditional=False)")])
+@pytest.mark.parametrize("wrong", [(), ("count, conjugate_draw=True)", "count, conjugate_draw=False)")])
 def test_the_filter_is_invariant_in_native_code(wrong):
     toy, move = Gaussian(4, 1, 1, True), variant(smc, *wrong).filtered
     assert (invariance(toy, natively(lambda x, q: move(x, q, toy.latents, 3)), 10_000) < LEVEL) == bool(wrong)

@@ -13,7 +13,7 @@ from toys import analyse
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, MHAARSKernel
 from pyro_mhaar._engine.native import interception
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 
 pytestmark = on_the_cpu
 
@@ -104,7 +104,9 @@ def checked_size(model, steps):
     def density(rows):
         with differentiating():
             moving = leaf(rows)
-            slopes = pulled_back([problem.model.total(moving)], [torch.ones(len(rows), 2)], [moving])
+            slopes = vector_jacobian_product(
+                [problem.model.total(moving)], [torch.ones(len(rows), 2)], [moving]
+            )
         return [problem.model.log_density(rows), *slopes]
 
     assert_native_is_eager(density, states, rtol=1e-9, atol=1e-9)
@@ -187,7 +189,7 @@ def test_an_operation_without_a_rule_has_its_true_gradient_at_every_state():
     def slopes(rows):
         with differentiating():
             rows = leaf(rows)
-            return pulled_back([problem.model.total(rows)], [torch.ones(len(rows))], [rows])
+            return vector_jacobian_product([problem.model.total(rows)], [torch.ones(len(rows))], [rows])
 
     problem, states, steps = analyse(model), torch.randn(3, 4), 1e-6 * torch.eye(4)
     ends = [problem.model.log_density(states[:, None] + sign * steps) for sign in (1, -1)]

@@ -16,7 +16,7 @@ from pyro_mhaar import SlowPathWarning
 from pyro_mhaar._engine.native import interception
 from pyro_mhaar._engine.native.rules import REWRITES, RULES
 from pyro_mhaar._model.program import operations
-from pyro_mhaar._model.program.gradients import differentiating, leaf, pulled_back
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 
 pytestmark = on_the_cpu
 INF, NAN = math.inf, math.nan
@@ -322,7 +322,7 @@ def gradients(x):
             torch.linalg.solve_triangular(lower, lower.mT, upper=False),
             torch.linalg.cholesky_ex(lower @ lower.mT)[0],
         ]
-        return [pulled_back([each], [each.detach().cos()], [x])[0] for each in results]
+        return [vector_jacobian_product([each], [each.detach().cos()], [x])[0] for each in results]
 
 
 CASES = {

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, LANES, MASK
 from pyro_mhaar._engine.native.views import View
 
@@ -22,7 +22,7 @@ _SMALL = 200
 _PRODUCTS_IN_EXP = 80
 
 
-def _times_vector(graph: Graph, matrix: View, vector: View) -> View | None:
+def _times_vector(graph: NativeGraph, matrix: View, vector: View) -> View | None:
     """A matrix is read as it lies. One that stays the same is laid out once, if its rows are short."""
     (rows, inner), turned = matrix.shape, permuted(graph, matrix, [1, 0])
     free = matrix.node.scope is graph.prepared and not matrix.dense and not turned.dense

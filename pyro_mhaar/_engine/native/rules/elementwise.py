@@ -220,24 +220,24 @@ def _elu_backward(
 REWRITES: dict[str, Callable[..., Any]] = {
     **{name: _scaled(getattr(torch, name)) for name in ("add", "sub", "addcmul", "addcdiv")},
     "logit": _logit,
-    "leaky_relu": lambda value, slope=0.01: torch.where(value > 0, value, value * slope),
+    "leaky_relu": lambda value, gradient=0.01: torch.where(value > 0, value, value * gradient),
     "elu": lambda value, alpha=1, scale=1, rate=1: (
         scale * torch.where(value > 0, value, alpha * (value * rate).expm1())
     ),
     "silu": lambda value: value / (1 + (-value).exp()),
-    "sigmoid_backward": lambda slope, result: slope * (1 - result) * result,
-    "log_sigmoid_backward": lambda slope, value, decay: (
-        slope * torch.where(value < 0, 1.0, decay) / (1 + decay)
+    "sigmoid_backward": lambda gradient, result: gradient * (1 - result) * result,
+    "log_sigmoid_backward": lambda gradient, value, decay: (
+        gradient * torch.where(value < 0, 1.0, decay) / (1 + decay)
     ),
-    "softplus_backward": lambda slope, value, beta, threshold: (
-        slope * torch.where(value * beta > threshold, 1.0, (value * beta).sigmoid())
+    "softplus_backward": lambda gradient, value, beta, threshold: (
+        gradient * torch.where(value * beta > threshold, 1.0, (value * beta).sigmoid())
     ),
-    "threshold_backward": lambda slope, value, threshold: torch.where(value <= threshold, 0.0, slope),
+    "threshold_backward": lambda gradient, value, threshold: torch.where(value <= threshold, 0.0, gradient),
     "logit_backward": _logit_backward,
     "elu_backward": _elu_backward,
     "leaky_relu_backward": lambda gradient, value, leak, _: torch.where(value > 0, gradient, gradient * leak),
     "hardtanh_backward": lambda gradient, value, low, high: torch.where(
         (value <= low) | (value >= high), 0.0, gradient
     ),
-    "tanh_backward": lambda slope, result: slope * (1 - result * result),
+    "tanh_backward": lambda gradient, result: gradient * (1 - result * result),
 }

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import INTEGER, MASK, Piece
 from pyro_mhaar._engine.native.views import Axes, View, merged, packed, regular_part, strides_along, whole
 
@@ -23,7 +23,7 @@ def _along(to: Lowering, index: Tensor, dim: int) -> np.ndarray | None:
     return index.numpy(force=True)[tuple([0 if i in others else slice(None) for i in range(index.dim())])]
 
 
-def _one_axis(graph: Graph, view: View, dim: int) -> tuple[View, list[Axes], int]:
+def _one_axis(graph: NativeGraph, view: View, dim: int) -> tuple[View, list[Axes], int]:
     """With the axes of each dimension, and the stride along `dim`."""
     view, dims = graph.dimensions(view)
     if len(dims[dim]) > 1:
@@ -31,7 +31,7 @@ def _one_axis(graph: Graph, view: View, dim: int) -> tuple[View, list[Axes], int
     return view, dims, dims[dim][0][1] if dims[dim] else 0
 
 
-def _cropped(graph: Graph, view: View, shape: Sequence[int], but: int = -1) -> View:
+def _cropped(graph: NativeGraph, view: View, shape: Sequence[int], but: int = -1) -> View:
     for dim, size in enumerate(shape):
         view = view if dim == but else sliced(graph, view, dim, 0, size)
     return view
@@ -114,7 +114,7 @@ def _scatter(adds: bool) -> Callable[..., View | None]:
     return rule
 
 
-def _scattered(graph: Graph, source: View, index: View, axes: Axes) -> Piece:
+def _scattered(graph: NativeGraph, source: View, index: View, axes: Axes) -> Piece:
     sizes, (values, places) = graph.aligned([source, index], [size for size, _ in axes])
     return Piece(values, tuple(sizes), 0, tuple(strides_along(axes, sizes)), places)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
 
@@ -45,7 +45,7 @@ class Lowering:
     """A traced tensor carries its view, and its storage the number of times that it has been written."""
 
     def __init__(self) -> None:
-        self.graph = Graph()
+        self.graph = NativeGraph()
 
     def mark(self, tensor: Tensor, view: View) -> None:
         storage: Any = tensor.untyped_storage()

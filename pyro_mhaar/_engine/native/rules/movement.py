@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.graph import Graph
+from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.views import View, merged, offsets, packed, regular_part
 
 from .lowering import KINDS, Lowering
 
 
-def pick(graph: Graph, view: View, dim: int, index: np.ndarray) -> View:
+def pick(graph: NativeGraph, view: View, dim: int, index: np.ndarray) -> View:
     """Along a dimension, at constant places. What is regular in those needs no lookup."""
     view, dims = graph.dimensions(view)
     starts, inner = regular_part(offsets(dims[dim], index))
@@ -27,7 +27,7 @@ def pick(graph: Graph, view: View, dim: int, index: np.ndarray) -> View:
     return found.reshaped((*view.shape[:dim], len(index), *view.shape[dim + 1 :]))
 
 
-def sliced(graph: Graph, view: View, dim: int, start: int, count: int, step: int = 1) -> View:
+def sliced(graph: NativeGraph, view: View, dim: int, start: int, count: int, step: int = 1) -> View:
     if count == view.shape[dim] and step == 1:
         return view
     view, dims = graph.dimensions(view)
@@ -38,7 +38,7 @@ def sliced(graph: Graph, view: View, dim: int, start: int, count: int, step: int
     return view.rebuilt(dims, start * stride)
 
 
-def permuted(graph: Graph, view: View, order: Sequence[int]) -> View:
+def permuted(graph: NativeGraph, view: View, order: Sequence[int]) -> View:
     kept = [dim for dim in order if view.shape[dim] > 1]
     if kept == sorted(kept):
         return view.reshaped([view.shape[dim] for dim in order])
@@ -113,7 +113,7 @@ def _repeat(to: Lowering, result: Tensor, value: Tensor, times: Sequence[int]) -
     return view.rebuilt([((count, 0), *dim) for count, dim in zip(times, dims)])
 
 
-def _joined(graph: Graph, parts: Sequence[View], dim: int, shape: tuple[int, ...]) -> View:
+def _joined(graph: NativeGraph, parts: Sequence[View], dim: int, shape: tuple[int, ...]) -> View:
     if len(parts) == 1:
         return parts[0]
     # The innermost dimension of the largest part stays innermost. Thin parts are laid end to end.
@@ -204,12 +204,12 @@ def _triangle(name: str) -> Callable[..., Tensor]:
     return rewrite
 
 
-def _spread(slope: Tensor, shape: Sequence[int], dim: int, start: int, end: int, step: int) -> Tensor:
+def _spread(gradient: Tensor, shape: Sequence[int], dim: int, start: int, end: int, step: int) -> Tensor:
     """The gradient of a slice."""
     index = torch.arange(shape[dim], device="cpu")[start:end:step].reshape(
         -1, *[1] * (len(shape) - 1 - dim % len(shape))
     )
-    return slope.new_zeros(shape).scatter(dim, index.expand(slope.shape), slope)
+    return gradient.new_zeros(shape).scatter(dim, index.expand(gradient.shape), gradient)
 
 
 def _spread_diagonal(gradient: Tensor, shape: Sequence[int], offset: int, first: int, second: int) -> Tensor:
@@ -224,7 +224,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "triu": _triangle("triu"),
     "diagonal_backward": _spread_diagonal,
     "slice_backward": _spread,
-    "select_backward": lambda slope, shape, dim, i: _spread(
-        slope.unsqueeze(dim), shape, dim, i % shape[dim], i % shape[dim] + 1, 1
+    "select_backward": lambda gradient, shape, dim, i: _spread(
+        gradient.unsqueeze(dim), shape, dim, i % shape[dim], i % shape[dim] + 1, 1
     ),
 }

@@ -154,10 +154,12 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "logsumexp": _logsumexp,
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
-    "_softmax_backward_data": lambda slope, result, dim, _: (
-        result * (slope - (slope * result).sum(dim, True))
+    "_softmax_backward_data": lambda gradient, result, dim, _: (
+        result * (gradient - (gradient * result).sum(dim, True))
     ),
-    "_log_softmax_backward_data": lambda slope, result, dim, _: slope - result.exp() * slope.sum(dim, True),
+    "_log_softmax_backward_data": lambda gradient, result, dim, _: (
+        gradient - result.exp() * gradient.sum(dim, True)
+    ),
     "linalg_vector_norm": _norm,
     "max": _extreme("amax"),
     "min": _extreme("amin"),

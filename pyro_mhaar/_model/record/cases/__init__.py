@@ -1,5 +1,6 @@
 """Models that read a bounded whole number into Python, as a change point in `range(tau)` or `y[:tau]`.
 
-`pivots` finds such numbers, within `bounds`. `recording` makes a `case_run` for each course that the model
+`branch_variables` finds such numbers, within `bounds`.
+`recording` makes a `case_run` for each course that the model
 can take, and `merging` makes one graph of them, with the help of `selection`, `pooling` and `totals`.
 """

@@ -37,7 +37,7 @@ _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}
 
 
 @dataclass
-class Pivot:
+class BranchVariable:
     #: The values of a whole pivot. For a real one, its bounds and the places of its steps.
     edges: np.ndarray
     real: bool
@@ -77,10 +77,10 @@ def _position(value: Tensor, low: Tensor, last: Tensor) -> Tensor:
     return torch.minimum((value - low).clamp(min=0), last)
 
 
-class Pivots:
+class BranchVariables:
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self.graph, self._device = graph, device
-        self.found: dict[Node, Pivot] = {}
+        self.found: dict[Node, BranchVariable] = {}
         #: Bounds of the sites' values, and which of those are whole.
         self.bounds: dict[Node, Bounds] = {}
         self.whole: set[Node] = set()
@@ -96,22 +96,26 @@ class Pivots:
         return tuple(len(points) for points in self._axes())
 
     def _axes(self) -> list[np.ndarray]:
-        return [pivot.points(node.dtype) for node, pivot in self.found.items() for _ in range(node.size)]
+        return [
+            branch_variable.points(node.dtype)
+            for node, branch_variable in self.found.items()
+            for _ in range(node.size)
+        ]
 
     def values(self, cell: Sequence[int]) -> dict[Node, np.ndarray]:
         places = iter(cell)
         return {
-            node: pivot.points(node.dtype)[[next(places) for _ in range(node.size)]]
-            for node, pivot in self.found.items()
+            node: branch_variable.points(node.dtype)[[next(places) for _ in range(node.size)]]
+            for node, branch_variable in self.found.items()
         }
 
     def cell(self, values: dict[Node, np.ndarray]) -> tuple[int, ...]:
         return tuple(int(i) for node, own in values.items() for i in self._places(node, own))
 
     def _places(self, node: Node, values: np.ndarray) -> np.ndarray:
-        pivot = self.found[node]
-        left, right = (np.searchsorted(pivot.edges, values, side) for side in ("left", "right"))
-        return left + right - 1 if pivot.real else left
+        branch_variable = self.found[node]
+        left, right = (np.searchsorted(branch_variable.edges, values, side) for side in ("left", "right"))
+        return left + right - 1 if branch_variable.real else left
 
     def bound(self, node: Node, bounds: Bounds, whole: bool) -> None:
         """Note the range of a site's value, which may differ from run to run."""
@@ -148,10 +152,12 @@ class Pivots:
             return False
         used = ancestors([node], {inner for inner, need in needs.items() if need or inner in self._decided})
         wanted = [need for inner in used if (need := needs[inner])]
-        if not add and any(steps is not None or pivot not in self.found for pivot, steps in wanted):
+        if not add and any(
+            steps is not None or branch_variable not in self.found for branch_variable, steps in wanted
+        ):
             return False
-        for pivot, steps in wanted:
-            self._add(pivot, steps)
+        for branch_variable, steps in wanted:
+            self._add(branch_variable, steps)
         self._decided.update(used)
         return True
 
@@ -196,25 +202,26 @@ class Pivots:
                 raise TooMany
             ends = _rounded(np.array([low, high], dtype=float), node.dtype)
             edges = np.arange(low, high + 1.0) if steps is None else np.unique(ends)
-            self.found[node], self._tables, self.grown = Pivot(edges, steps is not None), {}, True
+            self.found[node], self._tables, self.grown = BranchVariable(edges, steps is not None), {}, True
         if steps is not None:
             self._steps.setdefault(node, []).append(steps)
 
     def refine(self, cells: np.ndarray) -> np.ndarray:
         """Cut the reals at the steps that have been read. Returns `cells`, an array on the grid, to match."""
         axis = 0
-        for node, pivot in self.found.items():
-            steps = _rounded(np.concatenate([pivot.edges, *self._steps.pop(node, [])]), node.dtype)
-            finer = Pivot(
-                np.unique(steps[(steps >= pivot.edges[0]) & (steps <= pivot.edges[-1])]), pivot.real
+        for node, branch_variable in self.found.items():
+            steps = _rounded(np.concatenate([branch_variable.edges, *self._steps.pop(node, [])]), node.dtype)
+            finer = BranchVariable(
+                np.unique(steps[(steps >= branch_variable.edges[0]) & (steps <= branch_variable.edges[-1])]),
+                branch_variable.real,
             )
-            if pivot.real and len(finer.edges) > len(pivot.edges):
+            if branch_variable.real and len(finer.edges) > len(branch_variable.edges):
                 places = self._places(node, finer.points(torch.float64))
                 if cells.size * (len(places) / cells.shape[axis]) ** node.size > MOST_CELLS:
                     raise TooMany
                 for own in range(axis, axis + node.size):
                     cells = cells.take(places, own)
-                pivot.edges, self._tables = finer.edges, {}
+                branch_variable.edges, self._tables = finer.edges, {}
             axis += node.size
         return cells
 
@@ -251,8 +258,12 @@ class Pivots:
         """Terms that are minus infinity where a pivot that these nodes read is NaN, or was cast from that."""
         graph, guards = self.graph, []
         for node in ancestors(nodes, self.found):
-            if (pivot := self.found.get(node)) and node not in self.bounds:
-                ends = (-math.inf, math.inf) if pivot.real else pivot.edges[[0, -1]].astype(int).tolist()
+            if (branch_variable := self.found.get(node)) and node not in self.bounds:
+                ends = (
+                    (-math.inf, math.inf)
+                    if branch_variable.real
+                    else branch_variable.edges[[0, -1]].astype(int).tolist()
+                )
                 operands = [node, *[graph.scalar(end, node.dtype) for end in ends]]
                 guards.append(graph.pointwise(_outside, operands, torch.float64))
         return guards
@@ -260,17 +271,19 @@ class Pivots:
     def places(self) -> list[Node]:
         """For each axis, a node `[1]` with the place along it. That is in range whatever the state."""
         graph, places = self.graph, []
-        for node, pivot in self.found.items():
-            value, low = graph.reshape(graph.as_seen(node), (node.size,)), int(pivot.edges[0])
-            if pivot.real:
-                edges = graph.const(torch.tensor(pivot.edges[None], device=self._device))
+        for node, branch_variable in self.found.items():
+            value, low = graph.reshape(graph.as_seen(node), (node.size,)), int(branch_variable.edges[0])
+            if branch_variable.real:
+                edges = graph.const(torch.tensor(branch_variable.edges[None], device=self._device))
                 operands = [edges, graph.cast(value, torch.float64)]
                 sides = [
                     graph.add(Core(ops.Locate(right), (1, 0), 0), operands, value.shape, torch.long)
                     for right in (False, True)
                 ]
                 value, low = graph.pointwise(torch.add, sides, torch.long), 1
-            limits = [graph.scalar(end, torch.long) for end in (low, len(pivot.points(node.dtype)) - 1)]
+            limits = [
+                graph.scalar(end, torch.long) for end in (low, len(branch_variable.points(node.dtype)) - 1)
+            ]
             place = graph.pointwise(_position, [graph.cast(value, torch.long), *limits], torch.long)
             places += [graph.take(place, np.array([i])) for i in range(node.size)]
         return places

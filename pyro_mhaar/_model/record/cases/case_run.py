@@ -20,7 +20,7 @@ from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.layout import Layout
 
 from .bounds import ANY, Bounds
-from .branch_variables import Pivots, TooMany
+from .branch_variables import BranchVariables, TooMany
 
 # Rough microseconds to record a site, the more for a latent one, an operation, and an element.
 _SITE, _LATENT, _OPERATION, _ELEMENT = 150, 700, 60, 2
@@ -64,15 +64,15 @@ class SharedGraph(Graph):
         self._ends, self.used = {}, set()
 
 
-class Shared:
+class SharedRecord:
     """What all the runs have in common."""
 
     def __init__(self, layout: Layout, state: Tensor) -> None:
         self.layout, self.state, self.graph = layout, state, SharedGraph()
-        self.pivots = Pivots(self.graph, layout.device)
+        self.branch_variables = BranchVariables(self.graph, layout.device)
         self.templates = Templates(self.graph, Memory(self.graph))
         self.leaves = {
-            name: Node(Input(), (), tuple(site.free_shape), torch.float64)
+            name: Node(Input(), (), tuple(site.unconstrained_shape), torch.float64)
             for name, site in layout.sites.items()
         }
 
@@ -90,9 +90,9 @@ class _HeldMemory(Memory):
 
 
 class _HeldTracer(Tracer):
-    def __init__(self, memory: Memory, pivots: Pivots) -> None:
+    def __init__(self, memory: Memory, branch_variables: BranchVariables) -> None:
         super().__init__(memory.graph)
-        self.memory, self._pivots = memory, pivots
+        self.memory, self._branch_variables = memory, branch_variables
         #: The nodes on whose values the run's course depends, with the values that the model saw.
         self.reads: dict[Node, np.ndarray] = {}
         self.operations = 0
@@ -108,11 +108,11 @@ class _HeldTracer(Tracer):
             for tensor in filter(self.memory.varies, tensors):
                 node = self.memory.node(tensor)
                 try:
-                    if self.closed or node.dtype.is_complex or not self._pivots.decide(node):
+                    if self.closed or node.dtype.is_complex or not self._branch_variables.decide(node):
                         return False
                 except TooMany as reason:
                     raise self.escaped(f"a sampled value is read into Python, and {reason}") from None
-                if self._pivots.grown:
+                if self._branch_variables.grown:
                     raise self.escaped("a pivot is not held yet")
                 self.reads[node] = tensor.detach().cpu().double().numpy().ravel().copy()
         return True
@@ -121,11 +121,11 @@ class _HeldTracer(Tracer):
 class CaseRun(ModelRun):
     tracer: _HeldTracer
 
-    def __init__(self, shared: Shared, held: dict[Node, np.ndarray]) -> None:
+    def __init__(self, shared: SharedRecord, held: dict[Node, np.ndarray]) -> None:
         super().__init__(shared.layout, shared.state)
         self._shared, self.held, self.graph = shared, held, shared.graph
-        leaves = {storage_of(self.free[name]): leaf for name, leaf in shared.leaves.items()}
-        self.tracer = _HeldTracer(_HeldMemory(self.graph, held, leaves), shared.pivots)
+        leaves = {storage_of(self.unconstrained[name]): leaf for name, leaf in shared.leaves.items()}
+        self.tracer = _HeldTracer(_HeldMemory(self.graph, held, leaves), shared.branch_variables)
         self.templates = Templates(self.graph, self.tracer.memory)
         self.templates.share(shared.templates)
         self.ruled_out = False
@@ -148,10 +148,13 @@ class CaseRun(ModelRun):
         for site in self.latents.values():
             if (
                 site.value in self.held
-                and site.value in self._shared.pivots.whole
-                and site.value.shape == site.free.shape
+                and site.value in self._shared.branch_variables.whole
+                and site.value.shape == site.unconstrained.shape
             ):
-                known |= {site.value: site.value, site.free: self.graph.cast(site.value, torch.float64)}
+                known |= {
+                    site.value: site.value,
+                    site.unconstrained: self.graph.cast(site.value, torch.float64),
+                }
         return self.graph.substitute(list(self.terms.values()), known)
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
@@ -164,18 +167,20 @@ class CaseRun(ModelRun):
                     f"a value that is read into Python sets the support of site '{name}'"
                 )
         value = super().latent(message, site)
-        self.latents[name].free = self._shared.leaves[name]
+        self.latents[name].unconstrained = self._shared.leaves[name]
         with self.tracer.paused():
-            self._shared.pivots.bound(self.latents[name].value, self._bounds(site), discrete)
+            self._shared.branch_variables.bound(self.latents[name].value, self._bounds(site), discrete)
         return value
 
     def observed(self, message: Any, site: Weighted) -> None:
         super().observed(message, site)
-        pivots, term = self._shared.pivots, self.terms[message["name"], "density"]
+        branch_variables, term = self._shared.branch_variables, self.terms[message["name"], "density"]
         with self.tracer.paused():
             forbids = isinstance(site.base, dist.Unit) and bool(site.base.log_factor.isneginf().any())
-            if forbids and self.held and pivots.decide(term, add=False):
-                self.ruled_out |= not np.isfinite(pivots.tables([term])[0][pivots.cell(self.held)]).all()
+            if forbids and self.held and branch_variables.decide(term, add=False):
+                self.ruled_out |= not np.isfinite(
+                    branch_variables.tables([term])[0][branch_variables.cell(self.held)]
+                ).all()
         if self.ruled_out:
             raise RuledOut
 
@@ -186,10 +191,11 @@ class CaseRun(ModelRun):
             return 0, 1
         if supports.is_discrete(site.base) and (site.masks or site.ignored):
             return supports.fixed_bounds(site.base)
-        memory, pivots = self.tracer.memory, self._shared.pivots
+        memory, branch_variables = self.tracer.memory, self._shared.branch_variables
         ends = [getattr(support, name, end) for name, end in zip(("lower_bound", "upper_bound"), ANY)]
         low, high = [
-            pivots.bounds_of(memory.node(end)) if isinstance(end, Tensor) else (end, end) for end in ends
+            branch_variables.bounds_of(memory.node(end)) if isinstance(end, Tensor) else (end, end)
+            for end in ends
         ]
         # An interval whose ends have crossed still maps into their hull.
         return (

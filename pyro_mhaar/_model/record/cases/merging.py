@@ -11,9 +11,9 @@ import torch
 from pyro_mhaar._model.program.graph import Node
 from pyro_mhaar._model.record.model_run import Latent, ModelRun, Observation
 
-from .branch_variables import Pivots
+from .branch_variables import BranchVariables
 from .pooling import MOVES
-from .selection import FEW, Choices, Selector
+from .selection import FEW, CaseSelector, Choices
 from .totals import totals
 
 # More sites than this that differ widely from case to case are the steps of a loop.
@@ -33,14 +33,16 @@ class Case(NamedTuple):
     complete: bool
 
 
-def merge_into(run: ModelRun, cases: list[Case], grid: np.ndarray, pivots: Pivots, common: set[Node]) -> bool:
+def merge_into(
+    run: ModelRun, cases: list[Case], grid: np.ndarray, branch_variables: BranchVariables, common: set[Node]
+) -> bool:
     """Give a complete `run` the nodes that hold in all cases, if it can. Every run made the `common` ones."""
     complete = [case for case in cases if case.complete]
     gaps = {name: [case.gaps.get(name) for case in cases] for case in complete for name in case.gaps}
     if len({_outline(case) for case in complete}) > 1 or not all(map(_one_shape, gaps.values())):
         return False
     common = {node for node in common if not isinstance(node.op, MOVES)}
-    selector = Selector(run.graph, grid, pivots.places(), common)
+    selector = CaseSelector(run.graph, grid, branch_variables.places(), common)
     for name in run.latents:
         latents = [case.latents.get(name) for case in cases]
         fields = {
@@ -71,7 +73,7 @@ def _one_shape(choices: Choices) -> bool:
     return len({node.shape for node in choices if node}) == 1
 
 
-def _merged(selector: Selector, values: Sequence[Any], reached: Sequence[object]) -> Any:
+def _merged(selector: CaseSelector, values: Sequence[Any], reached: Sequence[object]) -> Any:
     """One field of a `Latent`. It is None unless all cases have it in the same form."""
     given = [value for value, there in zip(values, reached) if there]
     first = given[0]
@@ -89,13 +91,13 @@ def _merged(selector: Selector, values: Sequence[Any], reached: Sequence[object]
     return first._make(parts) if hasattr(first, "_make") else type(first)(parts)
 
 
-def _or_zero(selector: Selector, choices: Choices, cases: list[Case]) -> Choices:
+def _or_zero(selector: CaseSelector, choices: Choices, cases: list[Case]) -> Choices:
     like, graph = next(node for node in choices if node), selector.graph
     zero = graph.expand(graph.scalar(0.0, like.dtype), like.shape)
     return [node or (zero if case.complete else None) for node, case in zip(choices, cases)]
 
 
-def _terms(selector: Selector, cases: list[Case]) -> dict[tuple, Node]:
+def _terms(selector: CaseSelector, cases: list[Case]) -> dict[tuple, Node]:
     ordered = sorted(cases, key=lambda case: not case.complete)
     keys = dict.fromkeys(key for case in ordered for key in case.terms)
     choices = {key: _or_zero(selector, [case.terms.get(key) for case in cases], cases) for key in keys}

@@ -24,7 +24,7 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 
 from .branch_variables import MOST_CELLS, TooMany
-from .case_run import CaseRun, RuledOut, Shared
+from .case_run import CaseRun, RuledOut, SharedRecord
 from .merging import NO_SITE, Case, merge_into
 
 # Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
@@ -54,16 +54,16 @@ class Cases:
     """`first` is the read at which a plain record of the model ended."""
 
     def __init__(self, program: Program, layout: Layout, state: Tensor, first: Read) -> None:
-        self._program, self._first, self._shared = program, first, Shared(layout, state)
-        self._pivots, self._work = self._shared.pivots, 0.0
+        self._program, self._first, self._shared = program, first, SharedRecord(layout, state)
+        self._branch_variables, self._work = self._shared.branch_variables, 0.0
         self._start()
 
     def _start(self) -> None:
-        if math.prod(self._pivots.shape) > MOST_CELLS:
+        if math.prod(self._branch_variables.shape) > MOST_CELLS:
             raise TooMany
-        self._pivots.grown = False
+        self._branch_variables.grown = False
         #: The case of each cell, or -1.
-        self._grid = self._pivots.refine(np.full(self._pivots.shape, -1))
+        self._grid = self._branch_variables.refine(np.full(self._branch_variables.shape, -1))
         self._cases: list[Case] = []
         #: For each place at which an operation could raise, its line, and values that lead there.
         self._risks: dict[Hashable, tuple[str, dict]] = {}
@@ -79,13 +79,13 @@ class Cases:
                 self._check_budget(len(left))
                 progress.doing(f"recording the model at each value that it reads, with {len(left):,} left")
                 cell = np.unravel_index(order.choice(left), self._grid.shape) if self._grid.ndim else ()
-                self._run(self._pivots.values(cell))
+                self._run(self._branch_variables.values(cell))
         except TooMany as reason:
             raise Escape(f"{self._first}, and {reason}") from None
         if (run := self._complete) is None:
             raise self._first
         values = {name: latent.value for name, latent in run.latents.items()}
-        if not merge_into(run, self._cases, self._grid, self._pivots, self._common):
+        if not merge_into(run, self._cases, self._grid, self._branch_variables, self._common):
             raise Escape(f"{self._first}, and that changes the order, masks or exact observations of sites")
         if guided and any(run.latents[name].value is not value for name, value in values.items()):
             raise Escape(f"{self._first}, and that changes the support of a site that the guide may propose")
@@ -109,18 +109,18 @@ class Cases:
         try:
             run.record(self._program)
         except Exception as raised:
-            if out_of_memory(raised) or (isinstance(raised, Escape) and not self._pivots.grown):
+            if out_of_memory(raised) or (isinstance(raised, Escape) and not self._branch_variables.grown):
                 raise
             error = raised
         work, made = run.work, self._shared.graph.used.copy()
         self._work += work
-        if self._pivots.grown:
+        if self._branch_variables.grown:
             return self._start()
         error = RuledOut() if run.ruled_out else error  # the model may have caught it
         if not (run.tracer.reads or run.ruled_out):
             raise self._first
-        self._grid = self._pivots.refine(self._grid)
-        cell = self._pivots.cell(held)
+        self._grid = self._branch_variables.refine(self._grid)
+        cell = self._branch_variables.cell(held)
         cells = self._alike(run.tracer.reads, cell)
         terms = dict(run.terms)
         if error is not None:
@@ -129,7 +129,7 @@ class Cases:
             self._complete, self._common = run, made
         else:
             self._common &= made
-        for guard in self._pivots.guards(run.tracer.reads):
+        for guard in self._branch_variables.guards(run.tracer.reads):
             terms[NO_SITE, f"guard {guard.id}"] = guard
         cells &= self._grid < 0
         self._grid[cells] = len(self._cases)
@@ -144,7 +144,7 @@ class Cases:
         if not reads:
             return np.full(self._grid.shape, True)
         table, seen = (
-            np.concatenate(self._pivots.tables(list(reads)), -1),
+            np.concatenate(self._branch_variables.tables(list(reads)), -1),
             np.concatenate(list(reads.values())),
         )
         rounding = np.concatenate([[1e-5 * node.dtype.is_floating_point] * node.size for node in reads])
@@ -158,11 +158,11 @@ class Cases:
             return np.full(self._grid.shape, True)
         # As on the slow path, what follows a term of minus infinity is not asked to work.
         cells = np.full(self._grid.shape, False)
-        for table in self._pivots.tables(
-            [term for term in run.terms_by_value() if self._pivots.decide(term, add=False)]
+        for table in self._branch_variables.tables(
+            [term for term in run.terms_by_value() if self._branch_variables.decide(term, add=False)]
         ):
             cells |= ~np.isfinite(table).all(-1)
-        cells = cells if cells[cell] else self._pivots.on_a_bound()
+        cells = cells if cells[cell] else self._branch_variables.on_a_bound()
         if not cells[cell]:
             raise Escape(
                 f"{self._first}, and at one of its values the model raises {type(error).__name__}: "

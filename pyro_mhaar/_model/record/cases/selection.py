@@ -25,7 +25,7 @@ def numbered(choices: Sequence[Hashable]) -> tuple[list, np.ndarray]:
     return list(known), np.array(labels)
 
 
-class Selector:
+class CaseSelector:
     """`grid` has the case of each cell, and `places` the place along each of its axes."""
 
     def __init__(self, graph: Graph, grid: np.ndarray, places: list[Node], common: Container[Node]) -> None:

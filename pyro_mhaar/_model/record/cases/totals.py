@@ -8,10 +8,12 @@ import torch
 from pyro_mhaar._model.program.graph import Cast, Const, Graph, Node, Pointwise, Reshape, ancestors, wide
 
 from .pooling import Pool, is_sum, opened
-from .selection import FEW, Choices, Selector, numbered
+from .selection import FEW, CaseSelector, Choices, numbered
 
 
-def totals(selector: Selector, terms: list[Choices], reads: Sequence[dict[Node, np.ndarray]]) -> list[Node]:
+def totals(
+    selector: CaseSelector, terms: list[Choices], reads: Sequence[dict[Node, np.ndarray]]
+) -> list[Node]:
     """For each term, a node whose elements add up to it. Each case has its own `reads`."""
     pool, rows = _pooled(selector, terms)
     if any(not _overlap(own) for own, _ in rows):
@@ -50,7 +52,7 @@ def _settled(graph: Graph, choices: Choices, reads: dict[Node, np.ndarray]) -> C
     return [node and new[node] for node in choices]
 
 
-def _pooled(selector: Selector, terms: Sequence[Choices]) -> tuple[Pool, list[tuple[list, np.ndarray]]]:
+def _pooled(selector: CaseSelector, terms: Sequence[Choices]) -> tuple[Pool, list[tuple[list, np.ndarray]]]:
     """For each term, the numbers of the elements of each distinct choice, and which choice each case has."""
     graph, common = selector.graph, selector.common
     nodes = list(dict.fromkeys(node for choices in terms for node in choices if node))
@@ -99,7 +101,7 @@ def _addends(graph: Graph, total: Node, common: Container[Node]) -> list[Node]:
     return found
 
 
-def _total(selector: Selector, pool: Pool, rows: list[np.ndarray], labels: np.ndarray) -> Node:
+def _total(selector: CaseSelector, pool: Pool, rows: list[np.ndarray], labels: np.ndarray) -> Node:
     graph, real, lengths = selector.graph, torch.float64, np.array([len(row) for row in rows])
     elements, which = np.unique(np.concatenate(rows), return_inverse=True)
     if not len(elements):

@@ -5,6 +5,6 @@
 
 1. `routes` finds the invertible operations that lead from each site to its state: here `* s`, then `+ a * x`.
 2. `facts` proves that they can be inverted: `s` is almost surely not zero.
-3. `restated` is the record with `x` as the coordinate, and `(x - a * x_before) / s` as the noise.
+3. `reparameterised` is the record with `x` as the coordinate, and `(x - a * x_before) / s` as the noise.
 4. `choice` keeps that form if it is a chain that suits the moves.
 """

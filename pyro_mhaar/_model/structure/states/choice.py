@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.roles import find_groups
 
-from .reparameterised import Restated
+from .reparameterised import ReparameterisedModel
 from .routes import find_routes
 
 # The steps from which one series of counts is no longer left to a filter, whose work is in their square.
@@ -32,21 +32,21 @@ def in_best_form(
     short = len(routes) < _LONG_SERIES and all(sites[name].size == 1 for name in routes)
     if counts and short and not needs_chain:
         return model
-    restated = Restated(model, routes)
+    reparameterised = ReparameterisedModel(model, routes)
     # A chain would hardly pass a scale of zero, where the states have no room.
     waves = torch.arange(1, _PROBES * len(state) + 1).to(state).square().sin().reshape(_PROBES, -1)
     signs = (
-        restated.scales(state + _PROBED * waves * model.layout.prior[1].clamp(0.1, 1e3))
+        reparameterised.scales(state + _PROBED * waves * model.layout.prior[1].clamp(0.1, 1e3))
         .nan_to_num(0.0)
         .sign()
     )
     if not ((signs.amax(0) > 0) ^ (signs.amin(0) < 0)).all():
         return model
     looped = {name for name, route in routes.items() if all(link.kind != "cumsum" for link in route)}
-    for group in find_groups(restated, kept) if looped else ():
+    for group in find_groups(reparameterised, kept) if looped else ():
         # A second count in each step can be summed out, which pays in a panel.
         width, _, series = group.table.shape
-        narrow = width <= 1 + (series > 1) or not restated.layout.discrete[group.table].any()
+        narrow = width <= 1 + (series > 1) or not reparameterised.layout.discrete[group.table].any()
         if group.kind == "chain" and (narrow or needs_chain):
             looped -= set(group.names)
-    return model if looped else restated
+    return model if looped else reparameterised

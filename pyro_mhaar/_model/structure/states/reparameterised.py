@@ -14,11 +14,11 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.assembly import Flat, Sum
 from pyro_mhaar._model.program.graph import Graph, Input, Node
 from pyro_mhaar._model.program.tape import Tape
-from pyro_mhaar._model.record.model_run import Latent, Law
+from pyro_mhaar._model.record.model_run import Latent, SiteProposal
 from pyro_mhaar._model.sites.layout import Layout
 
 from .facts import Facts
-from .routes import Link, Route
+from .routes import Route, RouteStep
 
 _DOUBLE = torch.float64
 _INVERSES: dict[Any, Callable] = {"add": torch.sub, "sub": torch.add, "mul": torch.div, "div": torch.mul}
@@ -28,11 +28,11 @@ def _log_size(scale: Tensor) -> Tensor:
     return scale.abs().log()
 
 
-class Restated(RecordedModel):
+class ReparameterisedModel(RecordedModel):
     """Integers map one to one. A real state's Jacobian is in the terms whose part is "restated"."""
 
     def __init__(self, written: RecordedModel, routes: Mapping[str, Route]) -> None:
-        self._written, self.routes, self.restated = written, routes, list(routes)
+        self._written, self.routes, self.reparameterised = written, routes, list(routes)
         self.graph, self.batch = written.graph, written.batch
         self.in_constants, self.site_count = written.in_constants, written.site_count
         self._parts, self.guided = {}, {}
@@ -41,7 +41,7 @@ class Restated(RecordedModel):
         self._known: dict[Node, Node] = {}
         leaves, jacobians = {}, {}
         for name, route in routes.items():
-            old = written.latents[name].free
+            old = written.latents[name].unconstrained
             leaves[name] = node = Node(Input(), (), old.shape, _DOUBLE)
             if self.layout.sites[name].discrete:
                 node = self._apply(torch.round, node)
@@ -62,12 +62,15 @@ class Restated(RecordedModel):
         }
         for name, leaf in leaves.items():
             own = self.latents[name]
-            law = own.law and Law(self._along(routes[name], own.law.draw), own.law.density + jacobians[name])
-            law = law and law._replace(draw=self.graph.reshape(law.draw, leaf.shape))
-            self.latents[name] = Latent(leaf, own.value, law, possible=own.possible)
+            proposal = own.proposal and SiteProposal(
+                self._along(routes[name], own.proposal.draw), own.proposal.density + jacobians[name]
+            )
+            proposal = proposal and proposal._replace(draw=self.graph.reshape(proposal.draw, leaf.shape))
+            self.latents[name] = Latent(leaf, own.value, proposal, possible=own.possible)
         self.observations = {name: self._copied(each) for name, each in written.observations.items()}
         self.bindings = {
-            self.latents[name].free: (0, site.coordinates) for name, site in self.layout.sites.items()
+            self.latents[name].unconstrained: (0, site.coordinates)
+            for name, site in self.layout.sites.items()
         }
 
     @property
@@ -80,11 +83,11 @@ class Restated(RecordedModel):
     def _apply(self, run: Callable, *args: Node) -> Node:
         return self.graph.pointwise(run, [self.graph.cast(arg, _DOUBLE) for arg in args], _DOUBLE)
 
-    def _other(self, link: Link) -> Node:
+    def _other(self, link: RouteStep) -> Node:
         assert link.other is not None
         return self._new(link.other)[0]
 
-    def _undone(self, link: Link, node: Node) -> Node:
+    def _undone(self, link: RouteStep, node: Node) -> Node:
         graph, shape = self.graph, link.node.args[link.place].shape
         if link.kind == "order":
             node = graph.take(node, np.argsort(link.node.op.index))
@@ -108,7 +111,7 @@ class Restated(RecordedModel):
                 node = self.graph.add(link.node.op, [node], link.node.shape, _DOUBLE)
         return node
 
-    def _jacobian(self, link: Link) -> Node:
+    def _jacobian(self, link: RouteStep) -> Node:
         size = self._apply(_log_size, self._other(link))
         return self.graph.expand(
             size if link.kind == "div" else self._apply(torch.neg, size), link.node.shape
@@ -127,7 +130,7 @@ class Restated(RecordedModel):
         layout, written = self.layout, self._written
         index = layout.coordinates(self.routes)
         states = written.tape([Flat([route[-1].node for route in self.routes.values()])])
-        values = self.tape([Flat([self._known[written.latents[name].free] for name in self.routes])])
+        values = self.tape([Flat([self._known[written.latents[name].unconstrained] for name in self.routes])])
         return layout.tensor(index), layout.tensor(layout.discrete[index]), states, values
 
     @property

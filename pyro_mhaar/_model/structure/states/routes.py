@@ -18,7 +18,7 @@ _ARITHMETIC = {torch.add: "add", torch.sub: "sub", torch.mul: "mul", torch.div: 
 _FEWEST_STEPS, _SHORTEST_SUM, _LONGEST_ROUTE = 3, 16, 12
 
 
-class Link(NamedTuple):
+class RouteStep(NamedTuple):
     """`node` is made from the node before it, which is its argument number `place`."""
 
     kind: str
@@ -30,7 +30,7 @@ class Link(NamedTuple):
         return self.node.args[1 - self.place] if len(self.node.args) == 2 else None
 
 
-Route = tuple[Link, ...]
+Route = tuple[RouteStep, ...]
 
 
 def _form(route: Route) -> tuple:
@@ -44,7 +44,9 @@ class _Finder:
         self._model, self._facts = model, Facts(model)
         self._origins = [site.origin for site in sites]
         #: The least and greatest rank that each node reads.
-        self._spans = {model.latents[site.name].free: (rank, rank) for rank, site in enumerate(sites)}
+        self._spans = {
+            model.latents[site.name].unconstrained: (rank, rank) for rank, site in enumerate(sites)
+        }
         self._readers: dict[Node, list[Node]] = defaultdict(list)
         for node in ancestors(model.nodes.values()):
             if found := [span for arg in node.args if (span := self._spans.get(arg))]:
@@ -55,31 +57,31 @@ class _Finder:
     def _rank(self, node: Node | None) -> int:
         return self._spans[node][1] if node in self._spans else -1
 
-    def _link(self, site: Site, before: Node, node: Node) -> Link | None:
+    def _link(self, site: Site, before: Node, node: Node) -> RouteStep | None:
         rank, place = self._rank(before), node.args.index(before)
         own = [arg for arg in node.args if self._rank(arg) >= rank]
         if len(own) > 1 or node.size != before.size:
             return None
         if isinstance(node.op, Reshape):
-            return Link("same", node, 0)
+            return RouteStep("same", node, 0)
         if is_cast(node):
             kept = node.dtype.is_floating_point or (site.discrete and node.dtype == torch.long)
-            return Link("same", node, 0) if kept and node.dtype.itemsize >= 4 else None
+            return RouteStep("same", node, 0) if kept and node.dtype.itemsize >= 4 else None
         if isinstance(node.op, Take):
-            return Link("order", node, 0) if len(np.unique(node.op.index)) == node.size else None
+            return RouteStep("order", node, 0) if len(np.unique(node.op.index)) == node.size else None
         if isinstance(node.op, Core):
             summed = name_of(node) == "cumsum" and node.shape[-1] >= _SHORTEST_SUM and not site.discrete
-            return Link("cumsum", node, 0) if summed else None
+            return RouteStep("cumsum", node, 0) if summed else None
         if not isinstance(node.op, Pointwise) or (kind := _ARITHMETIC.get(node.op.run)) is None:
             return None
-        link = Link(kind, node, place)
+        link = RouteStep(kind, node, place)
         if link.other is None:
             return link
         if kind in ("add", "sub"):
             return link if not site.discrete or self._facts.least(link.other) is not None else None
         return link if not site.discrete and (kind, place) != ("div", 1) and self._is_scale(link) else None
 
-    def _is_scale(self, link: Link) -> bool:
+    def _is_scale(self, link: RouteStep) -> bool:
         """A scale of each step's own, as under a horseshoe, would only make a funnel of each."""
         assert link.other is not None
         sampled = [node for node in ancestors([link.other]) if node in self._model.bindings]
@@ -97,7 +99,7 @@ class _Finder:
                     pending.append((*route, link))
                     yield pending[-1]
 
-    def _merges(self, link: Link) -> bool:
+    def _merges(self, link: RouteStep) -> bool:
         return link.kind == "cumsum" or self._rank(link.other) >= 0
 
     def _reach(self, node: Node) -> int:
@@ -154,7 +156,7 @@ def find_routes(model: RecordedModel, sites: Sequence[Site]) -> dict[str, Route]
         carried = (
             2 * max(map(finder.looks_back, best.values())) > ranks[family[-1].name] - ranks[family[0].name]
         )
-        if not carried and (not family[0].discrete or family[0].finite):
+        if not carried and (not family[0].discrete or family[0].categorical):
             continue
         # The first step has nothing earlier to take in, and the last is not read again.
         usual = Counter(map(_form, best.values())).most_common(1)[0][0]
@@ -177,9 +179,9 @@ def _is_long(site: Site) -> bool:
 def _is_plain(model: RecordedModel, site: Site) -> bool:
     """Whether its value is its free coordinates, or their rounding."""
     latent = model.latents[site.name]
-    if site.shape != site.free_shape or not site.size or latent.mask is not None:
+    if site.shape != site.unconstrained_shape or not site.size or latent.mask is not None:
         return False
-    if site.discrete or latent.value is latent.free:
+    if site.discrete or latent.value is latent.unconstrained:
         return site.dtype != torch.bool
-    inner = model.graph.inline(latent.value) if latent.value.args == (latent.free,) else latent.value
-    return is_cast(inner) and inner.args == (latent.free,)
+    inner = model.graph.inline(latent.value) if latent.value.args == (latent.unconstrained,) else latent.value
+    return is_cast(inner) and inner.args == (latent.unconstrained,)

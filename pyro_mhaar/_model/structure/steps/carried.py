@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_mhaar._model.program.assembly import Flat, Sum
 from pyro_mhaar._model.program.graph import Input, Node, Where, ancestors
 from pyro_mhaar._model.program.tape import Tape
-from pyro_mhaar._model.record.model_run import Law
+from pyro_mhaar._model.record.model_run import SiteProposal
 
 from .loop_tapes import Contexts, LoopTapes, Static, StepGraph
 from .splitting import Splitter, Terms
@@ -25,20 +25,20 @@ _MAX_CARRIED = 64
 
 
 class CarriedSteps:
-    """Sites are drawn from `laws`. All that later steps read of earlier ones is carried in one vector."""
+    """Sites come from `proposals`. All that later steps read of earlier ones is carried in one vector."""
 
     def __init__(
         self,
         timeline: Timeline,
         terms: Terms,
         rest: Mapping[tuple, Node],
-        laws: list[dict[Node, Law]],
+        proposals: list[dict[Node, SiteProposal]],
         soft: bool,
     ) -> None:
         model, graph, size = timeline.model, timeline.graph, timeline.width * timeline.count
         self._model, self._proposal = (
             model,
-            [node for step in laws for law in step.values() for node in law.density],
+            [node for step in proposals for proposal in step.values() for node in proposal.density],
         )
         # The weight is the model's density over the laws'. Those that are priors cancel term by term.
         prior = Counter(self._proposal)
@@ -58,7 +58,8 @@ class CarriedSteps:
         )
 
         carried = _carried(
-            timeline, [[law.draw for law in step.values()] + w.nodes for step, w in zip(laws, weights)]
+            timeline,
+            [[proposal.draw for proposal in step.values()] + w.nodes for step, w in zip(proposals, weights)],
         )
         nodes = list(dict.fromkeys(node for step in carried for node in step))
         if any(node.dtype.is_complex for node in nodes):
@@ -68,15 +69,15 @@ class CarriedSteps:
         labels = [np.concatenate([np.arange(0), *[series[node] for node in step]]) for step in carried[:-1]]
         self.series = Contexts(model.layout.tensor(np.concatenate(labels)), np.array(list(map(len, labels))))
         steps, inputs = [], [model.batch, *nodes]
-        for time, step in enumerate(laws):
+        for time, step in enumerate(proposals):
             ends = np.cumsum([0] + [node.size for node in carried[time]])
             bindings = {node: (1, np.arange(end, end + node.size)) for node, end in zip(carried[time], ends)}
             known = {node: node for node in bindings}
             bindings[model.batch] = (2, np.arange(1))
-            for leaf, law in step.items():
+            for leaf, proposal in step.items():
                 given = Node(Input(), (), leaf.shape, leaf.dtype)
                 bindings[given] = (2, timeline.place_in_step(leaf))
-                drawn = timeline.substitute([law.draw], known)[0]
+                drawn = timeline.substitute([proposal.draw], known)[0]
                 known[leaf] = graph.pointwise(_given_or, [given, drawn], leaf.dtype)
                 inputs.append(given)
             weight = weights[time]._replace(nodes=timeline.substitute(weights[time].nodes, known))

@@ -26,7 +26,7 @@ from pyro_mhaar._model.program.graph import (
     ancestors,
     positions,
 )
-from pyro_mhaar._model.record.model_run import Latent, Law, Observation
+from pyro_mhaar._model.record.model_run import Latent, Observation, SiteProposal
 
 from .timeline import Timeline
 
@@ -37,14 +37,14 @@ _MOST_TILT, _WIDER = 6.0, 1.15
 _ROW_SUM = Core(ops.Bound(torch.sum, (ops.Slot(0), -1)), (1,), 0)
 
 
-def _draw_binomial(least: Tensor, total: Tensor, chance: Tensor) -> Tensor:
-    return least + ops.draw_binomial(total - least, chance.clamp(_TINY, 1 - _TINY))
+def _draw_binomial(least: Tensor, total: Tensor, probability: Tensor) -> Tensor:
+    return least + ops.draw_binomial(total - least, probability.clamp(_TINY, 1 - _TINY))
 
 
-def _log_binomial(value: Tensor, least: Tensor, total: Tensor, chance: Tensor) -> Tensor:
-    chance, more, rest = chance.clamp(_TINY, 1 - _TINY), value - least, total - value
+def _log_binomial(value: Tensor, least: Tensor, total: Tensor, probability: Tensor) -> Tensor:
+    probability, more, rest = probability.clamp(_TINY, 1 - _TINY), value - least, total - value
     ways = (total - least + 1).lgamma() - (more + 1).lgamma() - (rest + 1).lgamma()
-    return ways + more * chance.log() + rest * (-chance).log1p()
+    return ways + more * probability.log() + rest * (-probability).log1p()
 
 
 def _draw_poisson(least: Tensor, rate: Tensor) -> Tensor:
@@ -64,16 +64,16 @@ def _log_normal(value: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     return -((value - location) / scale).square() / 2 - scale.log() - math.log(2 * math.pi) / 2
 
 
-def _unseen_chance(chance: Tensor, seen: Tensor) -> Tensor:
-    return chance * (1 - seen) / (1 - chance * seen).clamp(min=_TINY)
+def _unseen_probability(probability: Tensor, seen: Tensor) -> Tensor:
+    return probability * (1 - seen) / (1 - probability * seen).clamp(min=_TINY)
 
 
 def _unseen_rate(rate: Tensor, seen: Tensor) -> Tensor:
     return rate * (1 - seen)
 
 
-def _binomial_spread(total: Tensor, chance: Tensor) -> Tensor:
-    return (total * chance * (1 - chance)).sqrt()
+def _binomial_spread(total: Tensor, probability: Tensor) -> Tensor:
+    return (total * probability * (1 - probability)).sqrt()
 
 
 def _shift(score: Tensor, information: Tensor) -> Tensor:
@@ -81,9 +81,9 @@ def _shift(score: Tensor, information: Tensor) -> Tensor:
     return (score / (1 + information)).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _tilted_chance(total: Tensor, chance: Tensor, shift: Tensor) -> Tensor:
-    moved = chance + shift * (chance * (1 - chance) / total.clamp(min=1)).sqrt()
-    return moved.clamp(chance / _MOST_TILT, 1 - (1 - chance) / _MOST_TILT)
+def _tilted_probability(total: Tensor, probability: Tensor, shift: Tensor) -> Tensor:
+    moved = probability + shift * (probability * (1 - probability) / total.clamp(min=1)).sqrt()
+    return moved.clamp(probability / _MOST_TILT, 1 - (1 - probability) / _MOST_TILT)
 
 
 def _tilted_rate(rate: Tensor, shift: Tensor) -> Tensor:
@@ -94,9 +94,9 @@ def _narrowed(scale: Tensor, information: Tensor) -> Tensor:
     return scale * (_WIDER * (1 + information.nan_to_num(0.0, 0.0, 0.0).abs()).rsqrt()).clamp(max=1)
 
 
-def _blurred(precision: Tensor, slope: Tensor, repeats: Tensor) -> Tensor:
+def _blurred(precision: Tensor, gradient: Tensor, repeats: Tensor) -> Tensor:
     """A site that is still to be drawn adds to the variance, and alike to all that observe it."""
-    return precision / (1 + precision * repeats * slope.square())
+    return precision / (1 + precision * repeats * gradient.square())
 
 
 def _product(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
@@ -120,54 +120,61 @@ class Lookahead:
         for each in model.observations.values():
             if not timeline.span(each.value):
                 seen[timeline.last(each.mean)].append(each)
-        sites = {latent.free: latent for latent in model.latents.values()}
+        sites = {latent.unconstrained: latent for latent in model.latents.values()}
         #: Whether any law is changed from the prior, and whether any is only shifted.
         self.looks = self.guesses = False
-        self.laws = timeline.laws(guided=False)
-        for time, step in enumerate(self.laws):
+        self.proposals = timeline.proposals(guided=False)
+        for time, step in enumerate(self.proposals):
             latents = [sites[leaf] for leaf in step]
             for i, latent in enumerate(latents):
-                law = self._thinned(latent, seen[time], latents[i:]) or self._shifted(latents[i:], seen[time])
-                step[latent.free], self.looks = law or step[latent.free], self.looks or bool(law)
+                proposal = self._thinned(latent, seen[time], latents[i:]) or self._shifted(
+                    latents[i:], seen[time]
+                )
+                step[latent.unconstrained], self.looks = (
+                    proposal or step[latent.unconstrained],
+                    self.looks or bool(proposal),
+                )
 
     def _apply(self, run: Callable, *args: Node) -> Node:
         return self._graph.pointwise(run, [self._graph.cast(arg, _DOUBLE) for arg in args], _DOUBLE)
 
-    def _law(self, latent: Latent, draw: Callable, density: Callable, *parameters: Node) -> Law:
-        graph, shape = self._graph, latent.free.shape
+    def _proposal(self, latent: Latent, draw: Callable, density: Callable, *parameters: Node) -> SiteProposal:
+        graph, shape = self._graph, latent.unconstrained.shape
         args = [graph.expand(graph.cast(each, _DOUBLE), shape) for each in parameters]
         drawn = graph.add(Draw(draw), [self._timeline.model.batch, *args], shape, _DOUBLE)
-        return Law(drawn, [self._apply(density, latent.value, *args)])
+        return SiteProposal(drawn, [self._apply(density, latent.value, *args)])
 
     def _read(self, node: Node, latents: Sequence[Latent]) -> list[Latent]:
         """Those of a step's sites that the node reads."""
-        time = self._timeline.last(latents[0].free)
+        time = self._timeline.last(latents[0].unconstrained)
         read = set(ancestors([node], Where(lambda each: self._timeline.last(each) < time)))
-        return [latent for latent in latents if latent.free in read]
+        return [latent for latent in latents if latent.unconstrained in read]
 
-    def _thinned(self, latent: Latent, seen: Sequence[Observation], waiting: Sequence[Latent]) -> Law | None:
-        graph, shape = self._graph, latent.free.shape
+    def _thinned(
+        self, latent: Latent, seen: Sequence[Observation], waiting: Sequence[Latent]
+    ) -> SiteProposal | None:
+        graph, shape = self._graph, latent.unconstrained.shape
         for each in seen if latent.total or latent.rate else ():
-            if not (each.total and each.chance and _bare(each.total) is _bare(latent.value)):
+            if not (each.total and each.probability and _bare(each.total) is _bare(latent.value)):
                 continue
-            full = np.broadcast_shapes(each.value.shape, each.chance.shape, each.total.shape)
-            if math.prod(full) != latent.free.size or self._read(each.chance, waiting):
+            full = np.broadcast_shapes(each.value.shape, each.probability.shape, each.total.shape)
+            if math.prod(full) != latent.unconstrained.size or self._read(each.probability, waiting):
                 continue
             least, share = (
-                graph.reshape(graph.expand(part, full), shape) for part in (each.value, each.chance)
+                graph.reshape(graph.expand(part, full), shape) for part in (each.value, each.probability)
             )
-            if latent.total and latent.chance:
-                chance = self._apply(_unseen_chance, latent.chance, share)
-                return self._law(latent, _draw_binomial, _log_binomial, least, latent.total, chance)
+            if latent.total and latent.probability:
+                probability = self._apply(_unseen_probability, latent.probability, share)
+                return self._proposal(latent, _draw_binomial, _log_binomial, least, latent.total, probability)
             assert latent.rate is not None
             rate = self._apply(_unseen_rate, latent.rate, share)
-            return self._law(latent, _draw_poisson, _log_poisson, least, rate)
+            return self._proposal(latent, _draw_poisson, _log_poisson, least, rate)
         return None
 
     def _moments(self, latent: Latent) -> tuple[Node, Node] | None:
         """The prior's mean and standard deviation."""
-        if latent.total and latent.chance:
-            both = latent.total, latent.chance
+        if latent.total and latent.probability:
+            both = latent.total, latent.probability
             return self._apply(torch.mul, *both), self._apply(_binomial_spread, *both)
         if latent.rate:
             return latent.rate, self._apply(torch.sqrt, latent.rate)
@@ -176,7 +183,7 @@ class Lookahead:
     def _guessed(self, nodes: Sequence[Node], waiting: Sequence[Latent], raised: Latent | None) -> list[Node]:
         """With the sites still to be drawn at their means, and one `raised` by a standard deviation."""
         graph, known = self._graph, dict[Node, Node]()
-        time = self._timeline.last(waiting[0].free)
+        time = self._timeline.last(waiting[0].unconstrained)
         kept = Where(lambda node: node in known or self._timeline.last(node) < time)
         for latent in waiting:
             mean, spread = graph.substitute(self._moments(latent) or (), known, kept)
@@ -194,22 +201,24 @@ class Lookahead:
 
     def _evidence(self, waiting: Sequence[Latent], seen: Observation) -> list[Node] | None:
         """The slope and the curvature of the observation's log-density in the first site, standardised."""
-        graph, read, shape = self._graph, self._read(seen.mean, waiting), waiting[0].free.shape
+        graph, read, shape = self._graph, self._read(seen.mean, waiting), waiting[0].unconstrained.shape
         if not read or read[0] is not waiting[0] or not all(map(self._moments, read)):
             return None
         full = np.broadcast_shapes(seen.value.shape, seen.mean.shape, seen.precision.shape)
         if len(shape) > len(full) or any(own not in (1, size) for own, size in zip(shape[::-1], full[::-1])):
             return None
         mean, precision = self._guessed([seen.mean, seen.precision], read, None)
-        slopes = [self._apply(torch.sub, *self._guessed([seen.mean], read, each), mean) for each in read]
+        gradients = [self._apply(torch.sub, *self._guessed([seen.mean], read, each), mean) for each in read]
         repeats = graph.scalar(math.prod(full) / math.prod(shape), _DOUBLE)
-        for slope in slopes[1:]:
-            precision = self._apply(_blurred, precision, slope, repeats)
-        gaps = self._apply(torch.sub, seen.value, mean), slopes[0]
-        found = [self._summed(self._apply(_product, gap, slopes[0], precision), full, shape) for gap in gaps]
+        for gradient in gradients[1:]:
+            precision = self._apply(_blurred, precision, gradient, repeats)
+        gaps = self._apply(torch.sub, seen.value, mean), gradients[0]
+        found = [
+            self._summed(self._apply(_product, gap, gradients[0], precision), full, shape) for gap in gaps
+        ]
         return None if any(self._read(node, waiting) for node in found) else found
 
-    def _shifted(self, waiting: Sequence[Latent], seen: Sequence[Observation]) -> Law | None:
+    def _shifted(self, waiting: Sequence[Latent], seen: Sequence[Observation]) -> SiteProposal | None:
         found = [evidence for each in seen if (evidence := self._evidence(waiting, each))]
         if not found:
             return None
@@ -217,14 +226,14 @@ class Lookahead:
         for more in found[1:]:
             score, information = (self._apply(torch.add, *pair) for pair in zip((score, information), more))
         shift, zero = self._apply(_shift, score, information), self._graph.scalar(0.0, _DOUBLE)
-        if latent.total and latent.chance:
-            chance = self._apply(_tilted_chance, latent.total, latent.chance, shift)
-            return self._law(latent, _draw_binomial, _log_binomial, zero, latent.total, chance)
+        if latent.total and latent.probability:
+            probability = self._apply(_tilted_probability, latent.total, latent.probability, shift)
+            return self._proposal(latent, _draw_binomial, _log_binomial, zero, latent.total, probability)
         if latent.rate:
             rate = self._apply(_tilted_rate, latent.rate, shift)
-            return self._law(latent, _draw_poisson, _log_poisson, zero, rate)
+            return self._proposal(latent, _draw_poisson, _log_poisson, zero, rate)
         assert latent.location and latent.scale
         location = self._apply(torch.addcmul, latent.location, latent.scale, shift)
-        return self._law(
+        return self._proposal(
             latent, _draw_normal, _log_normal, location, self._apply(_narrowed, latent.scale, information)
         )

@@ -21,22 +21,27 @@ class MarkovSteps:
     def __init__(self, timeline: Timeline, terms: Terms, guided: bool) -> None:
         model, size = timeline.model, timeline.width * timeline.count
         # With one step nothing is resampled, so nothing needs weights.
-        laws, weights = timeline.laws(guided), Splitter(timeline).by_step(terms if timeline.steps > 1 else {})
-        densities = [node for step in laws for law in step.values() for node in law.density]
+        proposals, weights = (
+            timeline.proposals(guided),
+            Splitter(timeline).by_step(terms if timeline.steps > 1 else {}),
+        )
+        densities = [
+            node for step in proposals for site_proposal in step.values() for node in site_proposal.density
+        ]
         series = dict(zip(densities, timeline.series(densities)))
         static = Static([model.batch, *[leaf for leaves in timeline.leaves for leaf in leaves]])
         drawing, weighing = [], []
-        for time, step in enumerate(laws):
+        for time, step in enumerate(proposals):
             drawn: dict[Node, Node] = {}
-            for leaf, law in step.items():
-                drawn[leaf] = timeline.substitute([law.draw], dict(drawn))[0]
+            for leaf, site_proposal in step.items():
+                drawn[leaf] = timeline.substitute([site_proposal.draw], dict(drawn))[0]
             if set(step) & set(ancestors(drawn.values(), Where(lambda node: node in static))):
                 raise Unsupported("the sites of one step cannot be drawn one after another")
             before = timeline.bindings(time - 1, 1)
             drawing.append(
                 StepGraph([timeline.table(drawn)], {**before, model.batch: (1, np.arange(1))}, (size,))
             )
-            nodes = [node for law in step.values() for node in law.density]
+            nodes = [node for site_proposal in step.values() for node in site_proposal.density]
             proposal = Sum(nodes, [series[node] for node in nodes], timeline.count)
             weighing.append(
                 StepGraph([proposal, weights[time]], before | timeline.bindings(time, 2), (size, size))
@@ -47,12 +52,12 @@ class MarkovSteps:
         self.cost = cost_of(*self._drawing.tapes, *self._weighing.tapes, each=self._weighing.cost[1])
 
     def contexts(self, states: Tensor) -> tuple[Contexts, Contexts]:
-        """What `draw` and `weigh` need of `states`, which has as many batch dimensions as the values will."""
+        """What `draw` and `log_factors` need of `states`, with as many batch dimensions as the values."""
         return self._drawing.contexts(states), self._weighing.contexts(states)
 
     def draw(self, time: int, context: Tensor, before: Tensor) -> Tensor:
         return self._drawing.tapes[time](context, before)[0].expand(before.shape)
 
-    def weigh(self, time: int, context: Tensor, before: Tensor, now: Tensor) -> list[Tensor]:
+    def log_factors(self, time: int, context: Tensor, before: Tensor, now: Tensor) -> list[Tensor]:
         """The log-densities of the proposal, m_t, and of the model, G_t, each `[..., series]`."""
         return self._weighing.tapes[time](context, before, now)

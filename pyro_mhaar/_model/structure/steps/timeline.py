@@ -15,8 +15,8 @@ from pyro_mhaar._model.program.graph import (
     ancestors,
     positions,
 )
-from pyro_mhaar._model.record.model_run import Law
-from pyro_mhaar._model.structure.grouping import Group
+from pyro_mhaar._model.record.model_run import SiteProposal
+from pyro_mhaar._model.structure.grouping import LatentGroup
 
 
 class Unsupported(Exception):
@@ -24,14 +24,14 @@ class Unsupported(Exception):
 
 
 class Timeline:
-    def __init__(self, model: RecordedModel, group: Group) -> None:
+    def __init__(self, model: RecordedModel, group: LatentGroup) -> None:
         self.model, self.graph, self.group = model, model.graph, group
         self.width, self.steps, self.count = group.table.shape
         self._spans: dict[Node, tuple[int, int] | None] = {}
         self.leaves: list[list[Node]] = [[] for _ in range(self.steps)]
         for name, time in group.times.items():
-            self._spans[model.latents[name].free] = (time, time)
-            self.leaves[time].append(model.latents[name].free)
+            self._spans[model.latents[name].unconstrained] = (time, time)
+            self.leaves[time].append(model.latents[name].unconstrained)
         #: Each coordinate's place in the flattened table, or -1.
         self.places = np.full(model.layout.size, -1)
         self.places[group.table] = positions(group.table.shape)
@@ -93,21 +93,21 @@ class Timeline:
         places = [self.place_in_step(leaf) for leaf in values]
         return Sum(list(values.values()), places, self.width * self.count)
 
-    def laws(self, guided: bool) -> list[dict[Node, Law]]:
+    def proposals(self, guided: bool) -> list[dict[Node, SiteProposal]]:
         """For each step, its sites' laws in an order in which they can be drawn."""
         model, times = self.model, self.group.times
-        chosen = {name: law for name, law in model.guided.items() if guided and name in times}
-        chosen |= {name: model.latents[name].law for name in times if name not in chosen}
-        steps: list[dict[Node, Law]] = [{} for _ in range(self.steps)]
-        for name, law in chosen.items():
-            if law is None and (fault := model.layout.sites[name].sampler_fault):
+        chosen = {name: proposal for name, proposal in model.guided.items() if guided and name in times}
+        chosen |= {name: model.latents[name].proposal for name in times if name not in chosen}
+        steps: list[dict[Node, SiteProposal]] = [{} for _ in range(self.steps)]
+        for name, proposal in chosen.items():
+            if proposal is None and (fault := model.layout.sites[name].sampler_fault):
                 raise Unsupported(f"at site '{name}', {fault}")
-            if law is None:
+            if proposal is None:
                 raise Unsupported(
                     f"the distribution at '{name}' has no sampler and density that can be recorded"
                 )
-            span, time = self.span(law.draw), times[name]
+            span, time = self.span(proposal.draw), times[name]
             if span and (span[1] > time or (self.group.kind != "carried" and span[0] < time - 1)):
                 raise Unsupported(f"the proposal for '{name}' reads more than the step before it")
-            steps[time][model.latents[name].free] = law
+            steps[time][model.latents[name].unconstrained] = proposal
         return steps
