@@ -17,6 +17,7 @@ from pyro_mhaar._kernels.contract import Kernel
 
 from .group import ChainGroup, Job
 from .probes import changed_sites, take_probes
+from .upgrade import upgraded_options
 
 _LONGEST_TEXT = 120
 
@@ -113,6 +114,7 @@ def identify(group: ChainGroup) -> dict[str, Any]:
 def differences(stored: Mapping[str, Any], group: ChainGroup) -> list[str]:
     """How the run of `group` differs from the one that `identify` described."""
     facts, found = _facts(group), []
+    stored = {**stored, "options": upgraded_options(stored["options"])}
     # An option that the checkpoint does not know came with a later release.
     facts["options"] = {name: facts["options"].get(name, "absent") for name in stored["options"]}
     # Format 1 noted the path. A model may change paths with the release, and its chains go on.

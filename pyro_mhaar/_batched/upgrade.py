@@ -1,7 +1,9 @@
-"""Reads the chains' positions and draws from a checkpoint of an older format. Its tuning is left behind."""
+"""Reads the options, positions and draws in a checkpoint of an older format. Its tuning is left behind."""
 
 from collections.abc import Mapping
 from typing import Any
+
+from pyro_mhaar._problem.options import FORMER_METHODS
 
 from .ledger import Chunk
 
@@ -12,6 +14,12 @@ _DIVERGENT = -1000.0
 #: The key under which a group's state says whether its draws of an older format can have diverged. Their
 #: files are never rewritten, so each later save passes it on.
 COULD_DIVERGE = "older draws could diverge"
+
+
+def upgraded_options(options: Mapping[str, str]) -> dict[str, str]:
+    """The text of a run's options, with the method under its present name."""
+    names = {repr(former): repr(name) for former, name in FORMER_METHODS.items()}
+    return {name: names.get(text, text) if name == "method" else text for name, text in options.items()}
 
 
 def upgraded_state(saved: dict[str, Any], version: int) -> dict[str, Any]:

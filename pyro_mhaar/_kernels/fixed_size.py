@@ -89,7 +89,7 @@ class MHAARKernel(Kernel):
             idle.append("target_accept_prob")
         own = checked(options, ["target_accept_prob", "transforms"], idle)
         transforms = own.pop("transforms", None)
-        method = "auto" if rao_blackwellize else "plain"
+        method = "auto" if rao_blackwellize else "MHAAR"
         super().__init__(model, Options(method, chooses_sweeps=bool(free), **own), potential_fn, transforms)
 
 
@@ -113,7 +113,7 @@ class MHAARRBKernel(Kernel):
         refresh: bool = True,
         **options: Unpack[Shared],
     ) -> None:
-        own = Options("all paths", candidates=candidates, bridge=bridge, refresh=refresh, **checked(options))
+        own = Options("MHAAR-RB", candidates=candidates, bridge=bridge, refresh=refresh, **checked(options))
         super().__init__(model, own)
 
 
@@ -137,4 +137,4 @@ class MHAARSKernel(Kernel):
         **options: Unpack[Shared],
     ) -> None:
         own = {"num_paths": num_paths, "candidates": candidates, "bridge": bridge, "refresh": refresh}
-        super().__init__(model, Options("some paths", **own, **checked(options)))  # type: ignore[arg-type]
+        super().__init__(model, Options("MHAAR-S", **own, **checked(options)))  # type: ignore[arg-type]

@@ -59,9 +59,9 @@ def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Mov
         )
 
     # 4. Transports are a must where nothing else moves every block in every draw.
-    if options.method == "plain" or (options.candidates == "auto" and len(problem.blocks) > _BLOCKS_A_DRAW):
+    if options.method == "MHAAR" or (options.candidates == "auto" and len(problem.blocks) > _BLOCKS_A_DRAW):
         non_centred_steps = max(non_centred_steps, 1)
-    if options.method == "plain" and movable:
+    if options.method == "MHAAR" and movable:
         non_centred_step = MHAAR(non_centred_groups=movable, count=options.num_particles or MHAAR.count)
         non_centred_steps = 1
     if non_centred_steps:

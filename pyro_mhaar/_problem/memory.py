@@ -14,10 +14,10 @@ def check_memory(problem: Problem, chains: int) -> None:
     options, device, size = problem.options, problem.layout.device, problem.layout.size
     count = options.num_particles or 4
     needs = [(8 * 6 * chains * options.paths * size, "`num_paths`", "the paths")] * (
-        options.method == "some paths"
+        options.method == "MHAAR-S"
     )
     for latents in problem.groups:
-        linear = options.method == "some paths" and options.candidates == "prior" and latents.covered
+        linear = options.method == "MHAAR-S" and options.candidates == "prior" and latents.covered
         pairs = count if latents.kind == "chain" and not linear else latents.dimension
         what = f"{count} candidates for each of the {latents.units} units of {name_some(latents.names)}"
         needs.append((8 * 12 * chains * count * pairs * latents.units, "`num_particles`", what))

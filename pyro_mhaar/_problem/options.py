@@ -20,9 +20,13 @@ def _check_choice(name: str, value: Any, choices: Sequence[str], other: str = ""
         raise ValueError(f"`{name}` must be one of {allowed}, but is {value!r}.")
 
 
+#: The methods' names in pickles and checkpoints of 0.1.0 and 0.2.0, and what they are now.
+FORMER_METHODS = {"plain": "MHAAR", "all paths": "MHAAR-RB", "some paths": "MHAAR-S"}
+
+
 @dataclass(frozen=True)
 class Options:
-    """`method` is "auto", "plain" (Algorithm 1), "all paths" (MHAAR-RB) or "some paths" (MHAAR-S)."""
+    """A kernel's options, checked. `method` is "auto", "MHAAR", "MHAAR-RB" or "MHAAR-S"."""
 
     method: str = "auto"
     params: Sequence[str] | None = None
@@ -43,11 +47,19 @@ class Options:
     #: The acceptance rate for Hamiltonian moves to aim for. Each kind has a default of its own.
     target_accept_prob: float | None = None
 
+    @property
+    def averages_over_paths(self) -> bool:
+        """Whether the user has asked for a method that needs units or a Markov chain."""
+        return self.method in ("MHAAR-RB", "MHAAR-S")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, method=FORMER_METHODS.get(state["method"], state["method"]))
+
     def __post_init__(self) -> None:
         if self.params is not None:
             names = (self.params,) if isinstance(self.params, str) else tuple(self.params)
             object.__setattr__(self, "params", names)
-        least = {"num_particles": 2 if self.method.endswith("paths") else 1, "num_paths": 1, "block_size": 1}
+        least = {"num_particles": 2 if self.averages_over_paths else 1, "num_paths": 1, "block_size": 1}
         for name in least:
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least[name])

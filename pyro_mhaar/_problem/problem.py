@@ -59,7 +59,7 @@ class Problem:
             self._theta if callable(options.proposal) else self._theta[~self.layout.categorical[self._theta]]
         )
         self.index = self.layout.tensor(ordered)
-        if options.method.endswith("paths"):
+        if options.averages_over_paths:
             self._require_structure()
         self._indices: dict[tuple[str, ...], Tensor] = {}
         self._filtered: dict[int, Latents] = {}
@@ -102,12 +102,12 @@ class Problem:
         lint = ModelLint()
         layout, state = survey(program, options.init_strategy, given, lint)
         lint.warn(options.init_strategy, layout.sites)
-        exchange = exchange and options.method in ("auto", "plain")
+        exchange = exchange and options.method in ("auto", "MHAAR")
         model = audited(program, load_model(program, layout, state, options.guide, exchange), state)
         # The user's own proposal or guide is for the sites as they are written.
         plain = not (options.guide or callable(options.proposal) or layout.unnormalized)
         if reparameterise and plain and isinstance(model, RecordedModel):
-            model = in_best_form(model, state, options.params or (), options.method.endswith("paths"))
+            model = in_best_form(model, state, options.params or (), options.averages_over_paths)
         return cls(program, options, model, model.inward(state))
 
     def with_model(self, model: Model) -> "Problem":

@@ -51,7 +51,7 @@ def abc_step(
 
 @dataclass(frozen=True, kw_only=True)
 class ABCMove(GroupMove):
-    name = "sheet"
+    name = "ABC"
 
     #: The parts of `Lines`.
     shift: tuple[float, ...]
@@ -73,7 +73,7 @@ class ABCMove(GroupMove):
     def _fitted(cls, situation: Situation, group: int, narrow: bool) -> Sequence[GroupMove]:
         problem, tuning, chains, before = situation
         latents, options = problem.groups[group], problem.options
-        usual = options.method in ("auto", "all paths") and options.bridge == "current" and options.refresh
+        usual = options.method in ("auto", "MHAAR-RB") and options.bridge == "current" and options.refresh
         ours = options.candidates == "auto" and not (options.guide or options.num_particles)
         if not (usual and ours) or problem.simulator or problem.jumping:
             return ()

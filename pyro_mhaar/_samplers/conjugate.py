@@ -105,7 +105,7 @@ def _recorded(problem: Problem) -> RecordedModel:
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateDraw(Learner):
-    name = "conditional"
+    name = "conjugate"
 
     sites: tuple[str, ...]
     family: str

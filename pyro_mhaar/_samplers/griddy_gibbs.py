@@ -57,7 +57,7 @@ def griddy_gibbs(
 
 @dataclass(frozen=True, kw_only=True)
 class GriddyGibbs(Addition):
-    name = "line"
+    name = "griddy Gibbs"
 
     count: int = 16
     #: The typical length of the row of values, in standard deviations.

@@ -198,7 +198,7 @@ def _best(scores: dict[int, float]) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class HMC(Learner):
-    name = "hamiltonian"
+    name = "HMC"
     is_hamiltonian = True
 
     leapfrogs: int = _FIRST_LEAPFROGS

@@ -186,7 +186,7 @@ def _has_settled(old: Tensor, new: Tensor) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceSeries(Learner):
-    name = "banded"
+    name = "Laplace series"
     is_hamiltonian = True
 
     #: The matrix's rows, the widths of its band and border, the gradients that give it, and the other reals.

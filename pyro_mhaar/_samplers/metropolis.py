@@ -59,7 +59,7 @@ class NonCentredMove(Move):
 class Metropolis(NonCentredMove):
     """With no group to carry, it is plain Metropolis-Hastings."""
 
-    name = "transport"
+    name = "Metropolis"
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         non_centring, density = self.non_centring(problem, tuning), problem.model.log_density

@@ -73,7 +73,7 @@ def mhaar(
 class MHAAR(NonCentredMove):
     """Algorithm 1, for `rao_blackwellize=False`: each auxiliary draw also shakes the carried latents."""
 
-    name = "auxiliary"
+    name = "MHAAR"
     noisy = True
 
     count: int = 8

@@ -158,14 +158,14 @@ def stepwise(latents: Latents, count: int, guided: bool = False) -> ConditionalS
 
 def mhaar_rb_or_s(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "MHAARRB":
     """The move of the kind that the kernel stands for. The user's `num_particles` overrules `count`."""
-    kind: Any = KINDS["some paths"] if problem.options.method == "some paths" else MHAARRB
+    kind: Any = KINDS["MHAAR-S"] if problem.options.method == "MHAAR-S" else MHAARRB
     count = problem.options.num_particles or count or SOURCES[candidates].counts[0]
     return kind(group=group, candidates=candidates, count=max(count, 2))
 
 
 @dataclass(frozen=True, kw_only=True)
 class MHAARRB(GroupMove):
-    name = "all paths"
+    name = "MHAAR-RB"
 
     candidates: Origin
     #: The window's width in each coordinate, for candidates on a grid.
@@ -221,7 +221,7 @@ class MHAARRB(GroupMove):
         return bool(self.widths and self.latents(problem).all_categorical)
 
     def takes_proposals(self, problem: Problem) -> bool:
-        return problem.options.method != "plain"
+        return problem.options.method != "MHAAR"
 
     def work(self, problem: Problem) -> Work:
         latents = self.latents(problem)

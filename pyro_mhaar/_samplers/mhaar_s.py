@@ -76,7 +76,7 @@ def mhaar_s(
 class MHAARS(MHAARRB):
     """`mhaar_rb_or_s` puts it in the place of `MHAARRB`, so it makes no offers of its own."""
 
-    name = "some paths"
+    name = "MHAAR-S"
 
     def _algorithm(self, problem: Problem) -> Callable:
         return functools.partial(mhaar_s, log_density=problem.model.log_density, number=problem.options.paths)

@@ -158,7 +158,7 @@ class _FromMixture(Addition):
 
 @dataclass(frozen=True, kw_only=True)
 class ModeJump(_FromMixture):
-    name = "hop"
+    name = "mode jump"
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
@@ -176,7 +176,7 @@ class ModeJump(_FromMixture):
 
 @dataclass(frozen=True, kw_only=True)
 class IndependenceSampler(_FromMixture):
-    name = "mixture"
+    name = "independence"
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:

@@ -77,7 +77,7 @@ class NullSpaceCandidates:
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpaceMove(Addition):
-    name = "trade"
+    name = "null space"
 
     count: int = 16
 
@@ -104,7 +104,7 @@ class NullSpaceMove(Addition):
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpaceMoveInUnits(Addition):
-    name = "trade in units"
+    name = "null space in units"
 
     group: int
     count: int = 8

@@ -40,7 +40,7 @@ def filtered(
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleFilter(GroupMove):
-    name = "filter"
+    name = "particle filter"
     noisy = True
 
     #: Whether its proposals look at each step's observation.

@@ -61,7 +61,7 @@ def _sites(problem: Problem) -> tuple[str, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class SingleSite(Addition):
-    name = "neighbours"
+    name = "single site"
 
     #: The changes that it averages over.
     count: int = 1

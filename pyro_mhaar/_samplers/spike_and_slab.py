@@ -124,7 +124,7 @@ def _fitted(on: Tensor, values: Tensor) -> Slabs:
 
 @dataclass(frozen=True, kw_only=True)
 class SpikeAndSlabFlip(Learner):
-    name = "inclusion"
+    name = "spike and slab"
 
     indicators: tuple[str, ...]
     coefficients: tuple[str, ...]

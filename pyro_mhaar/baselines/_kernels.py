@@ -32,7 +32,7 @@ def _checked_walk(step: Any, options: Shared) -> float | None:
 
 class _Baseline(Kernel):
     def __init__(self, model: Callable, recipe: Recipe, options: Shared) -> None:
-        super().__init__(model, Options("all paths", candidates="prior", **checked(options)))
+        super().__init__(model, Options("MHAAR-RB", candidates="prior", **checked(options)))
         self._recipe = recipe
 
     def _make_chains(
@@ -104,7 +104,7 @@ class PseudoMarginalKernel(Kernel):
     """
 
     def __init__(self, model: Callable, **options: Unpack[Shared]) -> None:
-        super().__init__(model, Options("plain", candidates="prior", **checked(options)))
+        super().__init__(model, Options("MHAAR", candidates="prior", **checked(options)))
 
     def _make_chains(
         self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]

@@ -63,7 +63,7 @@ def test_a_run_with_a_fitted_move_keeps_its_draws_and_goes_on(path, tmp_path):
     flat = torch.cat([draws[site].reshape(2, 40, -1).double() for site in sorted(draws)], -1).transpose(0, 1)
     assert len(stored) == make_checkpoint_moves.DRAWS and torch.equal(flat[: len(stored)], stored)
     (chunk,) = [torch.load(file, weights_only=True)[0] for file in path.glob("draws-*.pt")]
-    could = bool({"hamiltonian", "banded"} & make_checkpoint_moves.RUNS[path.name].kinds)
+    could = bool({"HMC", "Laplace series"} & make_checkpoint_moves.RUNS[path.name].kinds)
     if could:
         assert torch.equal(mcmc._diverging()[:, : len(stored)].T, chunk["log_ratio"] < -1000)
     assert flat.isfinite().all() and len(flat[len(stored) :].unique(dim=0)) > 10

@@ -86,13 +86,13 @@ class Stored(NamedTuple):
 
 
 RUNS = {
-    "hamiltonian": Stored(regression, {"hamiltonian"}),
-    "inclusion": Stored(selection, {"inclusion", "conditional"}),
-    "banded": Stored(local_level, {"banded"}),
-    "auxiliary": Stored(effects, {"auxiliary"}, {"rao_blackwellize": False}),
+    "hamiltonian": Stored(regression, {"HMC"}),
+    "inclusion": Stored(selection, {"spike and slab", "conjugate"}),
+    "banded": Stored(local_level, {"Laplace series"}),
+    "auxiliary": Stored(effects, {"MHAAR"}, {"rao_blackwellize": False}),
     "exchange": Stored(unknown_constant, {"exchange"}),
-    "sheet": Stored(simulated_waits, {"sheet"}),
-    "trade-in-units": Stored(known_totals, {"trade in units"}),
+    "sheet": Stored(simulated_waits, {"ABC"}),
+    "trade-in-units": Stored(known_totals, {"null space in units"}),
     "panel-filter": Stored(bursts, {"panel filter", "filter refresh"}),
 }
 
@@ -104,9 +104,22 @@ def run(name, draws, path):
     return mcmc
 
 
+NAMES_IN_FORMAT_2 = {
+    "hamiltonian": "HMC",
+    "inclusion": "spike and slab",
+    "conditional": "conjugate",
+    "banded": "Laplace series",
+    "auxiliary": "MHAAR",
+    "sheet": "ABC",
+    "trade in units": "null space in units",
+}
+
+
 def kinds_in(path):
     (file,) = path.glob("state-*.pt")
-    return {move["kind"] for move in torch.load(file, weights_only=True)[0]["chains"]["plan"]}
+    chains = torch.load(file, weights_only=True)[0]["chains"]
+    plan = chains["tuning"]["plan"] if "position" in chains else chains["plan"]
+    return {NAMES_IN_FORMAT_2.get(move["kind"], move["kind"]) for move in plan}
 
 
 def insist_on(kinds):
