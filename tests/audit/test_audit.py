@@ -148,7 +148,7 @@ def test_a_wrong_step_of_conditional_smc(monkeypatch):
     weigh = markov.MarkovSteps.log_factors
     monkeypatch.setattr(
         markov.MarkovSteps,
-        "weigh",
+        "log_factors",
         lambda self, t, context, old, new: weigh(self, t, context, 0.9 * old, new),
     )
     with pytest.raises(ModelError, match="weighed by one step at a time"):

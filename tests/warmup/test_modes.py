@@ -112,9 +112,9 @@ def test_a_curved_tail_is_covered():
 @pytest.mark.parametrize(
     "name, wrong",
     [
-        ("hop", ()),
-        ("hop", ("owners + stretch", "owners")),
-        ("hop", ("owners + stretch", "stretch")),
+        ("mode_jump", ()),
+        ("mode_jump", ("owners + stretch", "owners")),
+        ("mode_jump", ("owners + stretch", "stretch")),
         ("independent", ()),
         ("independent", ("here - there", "0 * here")),
         ("independent", ("noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()", "1")),
