@@ -12,7 +12,14 @@ from scipy import stats
 
 from pyro_mhaar._core.acceptance import choose
 from pyro_mhaar._core.smc import Filter
-from pyro_mhaar.baselines import AISKernel, MwGKernel, MwPGKernel, PseudoMarginalKernel, _annealing, _gibbs
+from pyro_mhaar.baselines import (
+    AISKernel,
+    MwGKernel,
+    MwPGKernel,
+    PseudoMarginalKernel,
+    _annealing,
+    _pseudo_marginal,
+)
 
 CHAINS, SWEEPS, Y = 40_000, 12, (1.8, -0.4, 1.1, 0.5)
 NAMES = ["theta", "z_0", "z_1", "z_2", "z_3"]
@@ -98,13 +105,13 @@ def asymmetric_bridges(monkeypatch, chains):
 
 
 def forget_the_estimate(monkeypatch, chains):
-    right = _gibbs.pseudo_marginal
+    right = _pseudo_marginal.pseudo_marginal
 
     def wrong(state, estimate, proposal, latents, count):
         fresh = Filter(latents, latents.carried(), state[:, None], count, conditional=False).log_total[:, 0]
         return right(state, fresh, proposal, latents, count)
 
-    monkeypatch.setattr(_gibbs, "pseudo_marginal", wrong)
+    monkeypatch.setattr(_pseudo_marginal, "pseudo_marginal", wrong)
 
 
 CASES = [

@@ -76,9 +76,9 @@ def test_groups_can_stop_at_different_steps_and_between_kept_draws(tmp_path):
 
 
 def test_the_draws_would_differ_if_the_random_state_were_lost(saved, monkeypatch):
-    expected, load = simple(), group.Group.load_state_dict
+    expected, load = simple(), group.ChainGroup.load_state_dict
     monkeypatch.setattr(
-        group.Group, "load_state_dict", lambda g, state: load(g, state | {"random": g._random})
+        group.ChainGroup, "load_state_dict", lambda g, state: load(g, state | {"random": g._random})
     )
     with pytest.raises(AssertionError):
         assert_same_draws(simple(checkpoint=saved), expected)

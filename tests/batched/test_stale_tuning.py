@@ -48,8 +48,10 @@ def test_the_draws_are_kept_and_the_chains_go_on_from_their_last(name, change, t
     first = sample(KERNELS[name](), draws=5, checkpoint=tmp_path / "run").get_samples(group_by_chain=True)
     spoil(tmp_path / "run", change)
     shutil.copytree(tmp_path / "run", tmp_path / "copy")
-    warm_up, starts = group.Group._warm_up_again, []
-    monkeypatch.setattr(group.Group, "_warm_up_again", lambda g: [warm_up(g), starts.append(g.current())][0])
+    warm_up, starts = group.ChainGroup._warm_up_again, []
+    monkeypatch.setattr(
+        group.ChainGroup, "_warm_up_again", lambda g: [warm_up(g), starts.append(g.current())][0]
+    )
     with again():
         resumed = sample(KERNELS[name](), draws=12, checkpoint=tmp_path / "run")
     draws = resumed.get_samples(group_by_chain=True)

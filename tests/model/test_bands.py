@@ -107,8 +107,8 @@ def test_the_bands_are_narrow_and_hold_the_whole_hessian(model, width, effects, 
 
 @pytest.mark.parametrize("model, most", [(dense, 2), (pairs, 99)])
 def test_other_models_are_turned_away_after_few_gradients(model, most, monkeypatch):
-    calls, slopes = [], structure.coefficients
-    monkeypatch.setattr(structure, "slopes", lambda *args: calls.append(1) or slopes(*args))
+    calls, right = [], structure.gradients
+    monkeypatch.setattr(structure, "gradients", lambda *args: calls.append(1) or right(*args))
     assert found(model)[2] is None and len(calls) <= most
 
 

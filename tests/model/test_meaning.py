@@ -165,7 +165,7 @@ def suppressed(z):
     ],
 )
 def test_a_value_that_leaves_the_record_is_noticed_without_the_audit(shift, monkeypatch):
-    monkeypatch.setattr("pyro_mhaar._sampler.problem.audited", lambda program, model, state: model)
+    monkeypatch.setattr("pyro_mhaar._problem.problem.audited", lambda program, model, state: model)
     problem = analyse(lambda: pyro.factor("y", shift(pyro.sample("z", dist.Normal(0.0, 0.2)))))
     ours = problem.model.log_density(T([[0.0, 0.0], [2.0, 0.0]]))
     assert float(ours.diff()) == pytest.approx(3 - 50)
