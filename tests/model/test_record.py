@@ -54,7 +54,7 @@ def test_structure_and_density(name):
     model, expected = ZOO[name]
     problem = analyse(model)
     assert isinstance(problem.model, RecordedModel), problem.model.reason
-    assert sorted((g.kind, g.width, g.steps, g.series) for g in problem.groups) == expected
+    assert sorted((g.kind, g.dimension, g.steps, g.series) for g in problem.groups) == expected
     states = find_starts(problem, [{}] * 3)
     if name in OWN_MEANING:
         exact = SlowModel(problem.program, problem.layout, "").log_density(states)

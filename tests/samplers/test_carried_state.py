@@ -239,7 +239,7 @@ def test_a_restated_series_has_the_density_that_was_written(form):
     problem = analysed(walk(form))
     model, state = problem.model, torch.randn(problem.layout.size)
     assert model.reparameterised
-    assert [(g.kind, g.width) for g in problem.groups] == {
+    assert [(g.kind, g.dimension) for g in problem.groups] == {
         "loop": [("chain", 1)],
         "stationary": [("chain", 1)],
         "trend": [("chain", 2)],
