@@ -71,7 +71,9 @@ def propose(state: Tensor, fit: Gaussian, block: slice, steps: Steps) -> tuple[P
     theta = fit.read(state)
     white = fit.whiten(theta, block)
     chains, size = white.shape
-    freedom = 6 + 2 * size
+    # Heavy tails, or a chain that reaches a tail beyond the fit stays there for long and seldom returns.
+    # Over many coordinates they would spread the radius too widely, so the degrees of freedom grow.
+    freedom = max(3, 2 * size - 1)
     noise = normal(state, chains, 2 * size + freedom)
     used_pcn = uniform(state, chains, 1) < steps.pcn_share
     before = white.square().sum(-1, keepdim=True) + freedom
