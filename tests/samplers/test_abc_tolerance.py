@@ -1,6 +1,7 @@
 """Candidates that are solved to lie within a simulator's kernel leave its posterior invariant."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pyro
@@ -14,6 +15,7 @@ from pyro_mhaar._core import tolerance_candidates
 from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._fitting.tolerance_lines import Scan, region_of
 from pyro_mhaar._model.structure.residuals import residuals_of
+from pyro_mhaar._samplers import abc_tolerance
 
 SIMULATORS = {
     "curved": lambda theta, z: (0.5 * theta + (0.4 * theta).exp() * z[..., :1]).sinh(),
@@ -72,7 +74,12 @@ class Simulator:
         module, misses = variant(tolerance_candidates, *change), residuals_of(self.latents)
         lines = Scan(self.latents, misses, torch.zeros(self.problem.layout.size)).lines(steps)
         own = region_of(self.latents, misses, lines)
-        return lambda state, proposal: module.abc_step(state, proposal, own, 1 if self.width == 1 else 4, 2)
+
+        def move(state, proposal):
+            with mock.patch.multiple(abc_tolerance, strata=module.strata, trellis_on=module.trellis_on):
+                return abc_tolerance.abc_step(state, proposal, own, 1 if self.width == 1 else 4, 2)
+
+        return move
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,8 @@ RIGHT, WRONG = 1e-4, 1e-7
 CHANCES = np.array([0.3, 0.55, 0.75])
 
 
-def analysed(model, restate=True, **options):
-    return Problem.analyse(Program(model, (), {}), Options(**options), {}, restate=restate)
+def analysed(model, reparameterise=True, **options):
+    return Problem.analyse(Program(model, (), {}), Options(**options), {}, reparameterise=reparameterise)
 
 
 class Population:
@@ -277,7 +277,7 @@ def test_the_audit_finds_a_wrong_restatement(change):
 
 @pytest.mark.parametrize("change", [(), ("densities - weights, torch.inf", "densities, torch.inf")])
 def test_the_paths_of_a_panel_filter_are_invariant(change):
-    toy = Population(3, seen="each", restate=False)
+    toy = Population(3, seen="each", reparameterise=False)
     fit = Gaussian.of(torch.tensor([0]), torch.ones(1), torch.ones(1))
     source = variant(panel_filter, *change).Lineages(toy.latents, fit, 4, ahead=False)
     p = invariance(toy, lambda *both: mhaar_rb.mhaar_rb(*both, toy.latents.as_units, source, False, True))

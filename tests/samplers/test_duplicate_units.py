@@ -53,7 +53,7 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
     full, pooled = (
-        hmc.Target(smooth, [], Enumeration.of(smooth.summed), alike=alike)
+        hmc.Target(smooth, [], Enumeration.of(smooth.summed), duplicates=alike)
         for alike in (None, smooth.duplicates)
     )
     position = full.position(states)[0]
@@ -64,7 +64,7 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
 
 @pytest.mark.parametrize("form", ["own covariates", "own effects"])
 def test_units_that_differ_are_not_pooled(form):
-    assert captures(form).smooth.duplicates is None
+    assert captures(form).marginal.duplicates is None
 
 
 class Occupancy:
@@ -124,7 +124,7 @@ def test_invariance(change, invariant):
     assert smooth.duplicates.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))
     target = module.Target(
-        smooth, all_levels(smooth, centring), Enumeration.of(smooth.summed), alike=smooth.duplicates
+        smooth, all_levels(smooth, centring), Enumeration.of(smooth.summed), duplicates=smooth.duplicates
     )
     metric = module.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
 

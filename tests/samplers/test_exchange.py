@@ -130,7 +130,7 @@ def test_executors_give_independent_streams_that_depend_on_the_seed_alone(simula
                 MHAARKernel(simple, num_particles=3), torch.tensor(Y), law, draws=count, warmup=120
             ).get_samples()["rate"]
 
-    threaded = draws(ThreadPoolExecutor(3), 1000)
+    threaded = draws(ThreadPoolExecutor(3), 3600)
     assert_moments(threaded, 7 / 4, 7**0.5 / 4)
     assert torch.equal(threaded[:25], draws(ProcessPoolExecutor(2, multiprocessing.get_context("fork")), 25))
 

@@ -167,7 +167,7 @@ def test_only_a_trajectory_that_blows_up_is_a_divergence():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         pyro.factor("wall", torch.where(x < 0.1, -x.square().square(), -torch.inf))
 
-    target = hmc.Target(analyse(model).smooth, [], None)
+    target = hmc.Target(analyse(model).marginal, [], None)
     metric, state = Metric(torch.ones(1), torch.zeros(1, 1), torch.ones(1)), torch.zeros(400, 2)
     short, long = (hmc.hmc(state, torch.tensor([[step]]), 4, target, metric)[1] for step in (0.1, 30.0))
     assert short.log_ratio.min() == integrator.DIVERGENT and 0.3 < short.accepted.double().mean() < 0.8
@@ -237,7 +237,7 @@ def test_a_funnel_without_data_is_not_centred():
     toy = Funnel()
     _, centring = fitted_form(toy.problem.marginal, toy.start(200))
     assert centring.share[1:].eq(1).all()
-    assert centring.precision[2:].max() < 1e-9 and centring.pull[2:].abs().max() < 1e-9
+    assert centring.precision[2:].max() < 1e-9 and centring.linear_term[2:].abs().max() < 1e-9
 
 
 def test_nested_effects_whose_sum_the_data_pin_become_independent():
@@ -256,7 +256,7 @@ def test_nested_effects_whose_sum_the_data_pin_become_independent():
     law = dist.MultivariateNormal(precision.inverse() @ design.mT @ y / noise, precision_matrix=precision)
     states = torch.nn.functional.pad(law.sample((count,)), (1, 1))
     assert states[:, 1:-1].mT.corrcoef().min() < -0.95
-    positions = fitted_form(analyse(model).smooth, states)[0][:, 1:]
+    positions = fitted_form(analyse(model).marginal, states)[0][:, 1:]
     # A variance has a standard error of sqrt(2 / count), and so has the fit of it.
     torch.testing.assert_close(positions.mT.cov(), torch.eye(15), rtol=0, atol=4 * (4 / count) ** 0.5)
 

@@ -9,7 +9,7 @@ from pyro_mhaar._core import proposals
 from pyro_mhaar._core.acceptance import Proposal, staying
 from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import non_centring_of
-from pyro_mhaar._samplers import griddy_gibbs, mhaar, single_site
+from pyro_mhaar._samplers import griddy_gibbs, metropolis, mhaar, single_site
 
 TOY_TABLE = {
     2: [0.6667, 0.7778, 0.9090, 0.9717, 0.9911],
@@ -110,7 +110,7 @@ def test_carrying_latents_along(shape, spread, wrong):
     def move(state, proposal):
         if spread:
             return mhaar.mhaar(state, proposal, density, carry, 3)
-        return mhaar.metropolis(state, carry.along(state, proposal), density)
+        return metropolis.metropolis(state, carry.along(state, proposal), density)
 
     assert (invariance(toy, move) < LEVEL) == bool(wrong)
 
@@ -142,6 +142,6 @@ def test_parameter_proposal_is_right_with_a_poor_fit(dense, wrong):
     state, steps = torch.randn(20_000, 3), module.Steps(*torch.tensor([0.8, 0.7, 0.7]))
     for block in [slice(0, 2), slice(2, 3)] * 4:
         proposal = module.propose(state, fit, block, steps)[0]
-        state, _ = mhaar.metropolis(state, proposal, lambda x: -x.square().sum(-1) / 2)
+        state, _ = metropolis.metropolis(state, proposal, lambda x: -x.square().sum(-1) / 2)
     cells = np.digitize(stats.norm.cdf(state.cpu().numpy()), [1 / 3, 2 / 3]) @ [1, 3, 9]
     assert (p_value(cells, [1] * 27) < LEVEL) == bool(wrong)

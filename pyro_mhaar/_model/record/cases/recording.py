@@ -34,7 +34,13 @@ _TEMPLATE = 4000
 # The modules that never call the model's code, or an operation on its behalf, for a density.
 _RECORDING = tuple(
     f"pyro_mhaar._model.{name}"
-    for name in ("program", "record.rules", "record.memory", "record.cases.pivots", "sites.samplers")
+    for name in (
+        "program",
+        "record.rules",
+        "record.memory",
+        "record.cases.branch_variables",
+        "sites.samplers",
+    )
 )
 
 
