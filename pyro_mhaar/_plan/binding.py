@@ -1,4 +1,4 @@
-"""Turns moves into functions of tensors on the model's engine. Like moves share their compiled code."""
+"""Turns moves into functions of tensors on the model's engine. Moves of one `form` share compiled code."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,17 +14,17 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Learner, Move
 
-#: Each tensor that it takes or returns has a row for each chain, or one row for all.
+#: A function of tensors. Each one that it takes or returns has a row for each chain, or one row for all.
 Function = Callable[..., Sequence[Tensor]]
 
 
 def counted(function: Function, count: int) -> Any:
-    """A count, in the form that the function takes. Native code takes a tensor, so that it serves any."""
+    """Return `count` as `function` takes it: a tensor for native code, so that one build serves any count."""
     return torch.tensor([count], device="cpu") if isinstance(function, Native) else count
 
 
 class Binder:
-    """With `compiled` false, all runs in eager torch."""
+    """Binds moves to a model and its tuning. With `compiled` false, everything runs in eager torch."""
 
     def __init__(self, problem: Problem, tuning: Tuning, compiled: bool = True) -> None:
         self._problem, self._tuning = problem, tuning
@@ -37,12 +37,14 @@ class Binder:
 
     @property
     def own_proposal(self) -> bool:
+        """Whether the user supplied the proposal."""
         return callable(self._problem.options.proposal)
 
     def transition(self, move: Move) -> Function:
-        """From the state and a `Proposal`'s parts, to the next state and an `Info`'s.
+        """The move as a function from a state and a `Proposal`'s fields to the next state and an `Info`'s.
 
-        A steered move takes `Steps` `[chain, 3]` and its turns in place of the proposal.
+        A Hamiltonian move takes `Steps` `[chain, 3]` and its number of leapfrog steps in place of the
+        proposal.
         """
 
         def build(fit: Gaussian, affine_fits: list, learned: dict | None = None) -> Function:
@@ -69,14 +71,15 @@ class Binder:
         return self.engine.function(move.form, build, self._fit, self._affine_fits, *learned)
 
     def with_leapfrogs(self, move: Move) -> Function:
-        """The same, with its turns filled in."""
+        """A Hamiltonian move's `transition`, with its number of leapfrog steps filled in."""
         transition = self.transition(move)
         return lambda state, steps: transition(state, steps, counted(transition, move.leapfrog_steps))
 
     def proposal(self, move: Move) -> Function | None:
-        """From the state and any `Steps` `[chain, 3]`, to a `Proposal`'s parts and what adaptation needs.
+        """The move's proposal as a function, or None if it needs none.
 
-        None if the move proposes nothing.
+        The function maps the state and any `Steps` `[chain, 3]` to a `Proposal`'s fields, followed by what
+        adaptation needs.
         """
 
         def build(fit: Gaussian, mixtures: tuple = (None, None)) -> Function:

@@ -1,4 +1,8 @@
-"""Picks a group's main move, for the most effective samples a unit of work, and a rarer one for safety."""
+"""Selects the moves for one group of latents, from one-step trials.
+
+The main move is the one with the least estimated work per effective sample. A defensive move, with other
+candidates, is made occasionally in case the main one misses part of the posterior.
+"""
 
 from typing import NamedTuple
 
@@ -9,29 +13,40 @@ from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
 
 from .trials import Result, Trials, latent_times
 
-# What 0 to 4 transports in a row gain. They meet the same innovations, so each adds less than the one before.
+# Squared jump of 0 to 4 non-centred moves in a row, relative to one. They hold the same standardised latents
+# fixed, so each adds less than the one before.
 _REPEATED = {0: 0.0, 1: 1.0, 2: 1.7, 3: 2.3, 4: 2.8}
-# An autocorrelation time above which dearer moves are worth a trial.
+# An autocorrelation time above which costlier fallback moves are worth a trial.
 _POOR = 25.0
-# Draws between spare moves of equal cost. The less a kind is likely to find, the rarer it is.
-_EVERY, _RAREST_RUNNER_UP, _EVERY_PRIOR, _EVERY_WIDE = 4, 6, 8, 12
-# The candidates of those last two kinds.
-_PRIOR_COUNT, _WIDE_COUNT = 8, 12
+# Sweeps between defensive moves that cost as much as the main one. It trades robustness for work.
+_EVERY = 4
+# Upper limit on that interval for non-centred candidates that lost their trial, so that they still run.
+_RAREST_RUNNER_UP = 6
+# The interval for candidates from the prior, which are less likely to find anything.
+_EVERY_PRIOR = 8
+# The interval for candidates from a widened fit, which are the least likely to.
+_EVERY_WIDE = 12
+# Number of candidates in a defensive move from the prior. More find more, and cost more.
+_PRIOR_COUNT = 8
+# Number of candidates in a defensive move from a widened fit, with the same trade-off.
+_WIDE_COUNT = 12
 
-# Under a narrow kernel a learned frame holds only in the bulk, where trials are made, and sticks in the
-# tails.
+# Penalty factor on the scores of moves that compete with an `ABCMove`. Under a narrow ABC kernel an affine
+# fit holds only in the bulk, where trials are made, and the chain sticks in the tails.
 _BESIDE_ABC = 4.0
 
 
 class Choice(NamedTuple):
+    """The moves selected for one group."""
+
     main: GroupMove
     defensive: GroupMove | None
-    #: The transports to make in each draw.
+    #: The number of non-centred moves of the parameters in each sweep.
     non_centred_steps: int
 
 
 class _Row(NamedTuple):
-    """Microseconds for an effective draw, and the autocorrelation time behind that."""
+    """A ranked option. `score` is microseconds per effective sample, and `time` its autocorrelation time."""
 
     score: float
     time: float
@@ -40,21 +55,27 @@ class _Row(NamedTuple):
 
 
 def _kinds_with(method: str) -> list[type[GroupMove]]:
-    """A kind that only inherits the method would repeat its parent's answer."""
+    """The classes of group move that define `method`. One that inherits it would repeat its parent."""
     return [kind for kind in KINDS.values() if issubclass(kind, GroupMove) and method in vars(kind)]
 
 
 def offers(situation: Situation, group: int) -> list[GroupMove]:
+    """All the moves that are offered for a group. The first is the default."""
     moves = [move for kind in _kinds_with("offers") for move in kind.offers(situation, group)]
-    # Where a kernel is narrow, other moves would not get warm-up as far as the first trial.
+    # ABC moves lead: under a narrow ABC kernel, no other would get warm-up as far as the first trial.
     return sorted(moves, key=lambda move: not isinstance(move, ABCMove))
 
 
 def untried(situation: Situation, main: GroupMove, non_centred_steps: int) -> Choice:
+    """The choice to use before any trial."""
     return Choice(main, _defensive(situation, main, None, _EVERY), non_centred_steps)
 
 
 def select_group_move(trials: Trials, moves: list[GroupMove], non_centred_step: Result | None) -> Choice:
+    """Try `moves`, and return the best with its defensive move and its number of non-centred moves.
+
+    `non_centred_step` is the trial result of the non-centred move, if one may be used.
+    """
     situation, group = trials.situation, moves[0].group
     problem = situation.problem
     results: dict[GroupMove, Result] = {}
@@ -70,14 +91,14 @@ def select_group_move(trials: Trials, moves: list[GroupMove], non_centred_step: 
         for (move, result), latent_time in zip(results.items(), times):
             for repeats, gain in _REPEATED.items() if non_centred_step else [(0, 0.0)]:
                 jump = result.parameters + (gain * non_centred_step.parameters if non_centred_step else 0)
-                # One step's jump flatters: tails are slower than the bulk. Parameters count double.
+                # One step overstates mixing, as tails are slower than the bulk. Parameters count double.
                 time = max(6 / max(jump, 1e-4) - 1, 1) + latent_time / 2
                 work = overhead + result.cost + (repeats * non_centred_step.cost if non_centred_step else 0)
                 rows.append(_Row(work * time * caution(move), time, move, repeats))
         return sorted(rows, key=lambda row: row.score)
 
     def attempt(move: GroupMove) -> None:
-        # No move does better than independent draws, so a dear one may be ruled out untried.
+        # No move beats independent draws, so a costly one can be ruled out without a trial.
         if not results or 2 * caution(move) * move.cost(problem, situation.chains) < ranking()[0].score:
             results[move] = trials.run(move)
 
@@ -104,7 +125,10 @@ def _non_centred(move: GroupMove) -> bool:
 def _defensive(
     situation: Situation, main: GroupMove, non_centred: GroupMove | None, every: int
 ) -> GroupMove | None:
-    """A move that does not trust what the main one does: for second modes, and for the necks of funnels."""
+    """The defensive move for `main`, or None if it needs none.
+
+    Its candidates do not rest on the same assumptions, so it can reach second modes and the necks of funnels.
+    """
     problem, chains, latents = situation.problem, situation.chains, main.latents(situation.problem)
     if latents.kind == "carried" or main.enumerates(problem):
         return None

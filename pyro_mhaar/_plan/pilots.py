@@ -1,4 +1,8 @@
-"""Compares whole plans by short runs: the work for an effective draw of the slowest parameter."""
+"""Compares whole plans by short pilot runs from warm-up states.
+
+A plan's score is its estimated work per effective sample of the slowest monitored quantity. Every plan gets
+part of a run, and only those that might win get the rest.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,18 +20,32 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation, plan_cost
 from .binding import Binder, counted
 from .sweeps import Sweeps
 
-# Microseconds for one run; its least steps in all chains, its most sweeps, and the most numbers in them; its
-# chains on each engine.
-_MICROSECONDS, _FEWEST_STEPS, _MOST_SWEEPS, _MOST_NUMBERS = 6e4, 96, 1024, 1 << 21
-_NATIVE_CHAINS, _EAGER_CHAINS = 4, 16
-# A short run misses the places where a chain sticks, and the more so the slower it mixes.
+# Budget for one pilot run. It trades warm-up time for a more reliable comparison.
+_MICROSECONDS = 6e4
+# Fewest sweeps in a run, summed over its chains, so that even a costly plan gets a usable estimate.
+_FEWEST_STEPS = 96
+# Most sweeps of each chain, so that a cheap plan does not spend the whole budget.
+_MOST_SWEEPS = 1024
+# Most numbers in the states of a run. It bounds their memory.
+_MOST_NUMBERS = 1 << 21
+# Chains in a run in native code, where cost is proportional to their number.
+_NATIVE_CHAINS = 4
+# Chains in a run in eager torch, where a batch shares the overhead of each operation.
+_EAGER_CHAINS = 16
+# Power to which an estimated autocorrelation time is raised. A short run misses the places where a chain
+# sticks, and the more so the slower it mixes.
 _CAUTION = 1.4
-# The share of a run that every plan gets. Those that are then within this factor of the best get the rest.
-_GLANCE, _DOUBT = 0.3, 1.4
+# The share of a run that every plan gets, which is enough to rule most of them out.
+_GLANCE = 0.3
+# A plan within this factor of the best gets the rest of its run, since a partial run's score is noisy.
+_DOUBT = 1.4
 
 
 class _Run(NamedTuple):
-    """Where the chains are, their judged values so far, and those values' squared jumps in so many steps."""
+    """A pilot run so far: its last state, monitored values, and their mean squared jumps by lag.
+
+    `steps` counts the sweeps of all chains, and `whole` says whether the run is complete.
+    """
 
     state: Tensor
     values: Tensor
@@ -37,15 +55,17 @@ class _Run(NamedTuple):
 
 
 class Pilots:
+    """Makes and caches the pilot runs of one warm-up window."""
+
     def __init__(self, situation: Situation, evidence: Evidence) -> None:
         self._situation, self._evidence = situation, evidence
         self._binder = Binder(situation.problem, situation.tuning)
-        #: A chain that mixes slowly understates it, so it is the largest that any run has shown.
+        #: The largest variance that any run has shown, since a slowly mixing chain underestimates it.
         self._variance = evidence.variance
         self._runs: dict[tuple[Move, ...], _Run] = {}
 
     def _table(self, plan: Sequence[Move]) -> StepSizes:
-        """A move that is new takes the steps of another with its block."""
+        """The plan's step sizes. A new move borrows those of an earlier move of the same block."""
         problem, tuning, _, before = self._situation
         known = {move.block: tuning.steps[move.key] for move in reversed(before) if move.block >= 0}
         steps = {
@@ -56,12 +76,12 @@ class Pilots:
         return StepSizes(steps, {}, {}, problem.first_state)
 
     def glance(self, plan: Sequence[Move]) -> None:
-        """A part of the run, which is enough to rule most plans out."""
+        """Make the first part of the plan's run, unless it has begun."""
         if tuple(plan) not in self._runs:
             self._advance(plan, _GLANCE)
 
     def _advance(self, plan: Sequence[Move], share: float) -> None:
-        """Go on until so much of the plan's run is made."""
+        """Continue the plan's run until `share` of it is done."""
         problem, monitored, sizes = self._situation.problem, self._evidence.monitored, self._table(plan)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
         chains = min(chains, max(2, min(move.batch(problem) for move in plan)))
@@ -91,17 +111,17 @@ class Pilots:
         )
 
     def score(self, plan: Sequence[Move]) -> float:
-        """Microseconds for an effective draw. Scores can be compared once all their runs are made."""
+        """Microseconds per effective sample. Compare scores only after all runs: they share a variance."""
         if tuple(plan) not in self._runs:
             self._advance(plan, 1.0)
         (problem, _, chains, _), run = self._situation, self._runs[tuple(plan)]
         cost = plan_cost(problem, plan, chains)
         time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance) ** _CAUTION
-        # Where a draw may have many sweeps, an effective one is handed over only once.
+        # If a draw can span many sweeps, Pyro's overhead is paid only once per effective sample.
         return cost * time + HANDING_OVER * (1 if problem.chooses_sweeps else time)
 
     def best(self, plans: Sequence[list[Move]], margin: float) -> list[Move]:
-        """The first, unless another is better by that factor."""
+        """Return the first plan, unless another is better by the factor `margin`."""
         if len(plans) == 1:
             return plans[0]
         for plan in plans:

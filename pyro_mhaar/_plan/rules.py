@@ -1,4 +1,4 @@
-"""The rules that give a model its moves."""
+"""The rules that build a model's default plan, the list of moves in a sweep. It needs no gradients."""
 
 import math
 from typing import Protocol
@@ -14,7 +14,7 @@ from pyro_mhaar._samplers.mhaar import MHAAR
 from .group_selection import Choice, offers, select_group_move, untried
 from .trials import Trials
 
-# A group's move is dear, so with more blocks than this they take turns with it.
+# Most parameter blocks that a group's move updates in one sweep. It is costly, so further blocks take turns.
 _BLOCKS_A_DRAW = 4
 
 
@@ -25,17 +25,18 @@ class Recipe(Protocol):
 
 
 def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Move]:
-    """With `states` to try moves on, the best plan found; without, one that is safe to begin with."""
+    """Return the default plan: the best in trials from `states` or, without them, a safe one to start."""
     problem, options = situation.problem, situation.problem.options
     offered = [offers(situation, group) for group in range(len(problem.groups))]
     choices = [untried(situation, moves[0], int(problem.wants_whole_densities)) for moves in offered]
     movable = tuple(group for group, moves in enumerate(offered) if moves[0].gains_from_non_centring)
 
-    # 1. With an unknown constant only exchange may move the parameters. Latents are redrawn given them.
+    # 1. With an unknown normalising constant only exchange may move the parameters. The latents are redrawn
+    # given them.
     if problem.simulator:
         return [*_group_moves(choices, defensive=True), *Exchange.offers(problem, movable)]
 
-    # 2. Each group gets the move that gives most for its cost, together with 0 to 4 transports.
+    # 2. Each group gets its most efficient move, together with 0 to 4 non-centred moves.
     non_centred_step: Move = Metropolis(non_centred_groups=movable)
     if states is not None and problem.groups:
         trials = Trials(situation, states)
@@ -48,8 +49,8 @@ def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Mov
         non_centred_step = best.move if best else non_centred_step
     non_centred_steps = max((choice.non_centred_steps for choice in choices), default=1)
 
-    # 3. Those moves propose the parameters too, block by block. Only a guide among chosen
-    # candidates gets a spare.
+    # 3. Those moves update the parameters too, block by block. If the user chose the candidates there is no
+    # defensive move, except with a guide.
     plan: list[Move] = []
     for move in _group_moves(choices, defensive=options.candidates == "auto" or bool(options.guide)):
         plan += (
@@ -58,7 +59,7 @@ def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Mov
             else [move]
         )
 
-    # 4. Transports are a must where nothing else moves every block in every draw.
+    # 4. A non-centred move is required where nothing else updates every block in every sweep.
     if options.method == "MHAAR" or (options.candidates == "auto" and len(problem.blocks) > _BLOCKS_A_DRAW):
         non_centred_steps = max(non_centred_steps, 1)
     if options.method == "MHAAR" and movable:
@@ -67,7 +68,7 @@ def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Mov
     if non_centred_steps:
         plan += non_centred_step.but(repeats=non_centred_steps).for_each_block(problem)
 
-    # 5. Every other kind says for itself whether it applies.
+    # 5. Each `Addition` decides for itself whether it applies.
     for kind in KINDS.values():
         if issubclass(kind, Addition):
             plan += kind.offers(situation, plan)
@@ -81,6 +82,7 @@ def _group_moves(choices: list[Choice], defensive: bool) -> list[GroupMove]:
 
 
 def _in_turns(move: Move, blocks: int) -> list[Move]:
+    """One copy of the move for each block, scheduled so that the blocks take turns across sweeps."""
     turns = math.ceil(blocks / (_BLOCKS_A_DRAW if move.every == 1 else 1))
     return [
         move.but(block=i, every=move.every * turns, phase=move.every * (i % turns)) for i in range(blocks)

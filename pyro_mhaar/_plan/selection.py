@@ -1,4 +1,9 @@
-"""Plans that are built around what is learned from whole states, and the choice among all plans."""
+"""Builds alternatives to the default plan, and selects among all plans by pilot runs.
+
+An alternative is built around moves that are fitted to warm-up states: HMC, the Laplace move for series,
+conjugate draws and spike-and-slab flips. Throughout, `usual` is the default plan, from `rules.choose_moves`.
+A score is in microseconds per effective sample, so lower is better.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,24 +24,33 @@ from .binding import Binder
 from .pilots import Pilots
 from .rules import choose_moves
 
-# The share of the work that the usual moves keep in another plan, since they need no gradient and no fit of
-# it.
+# Share of an alternative plan's work that goes to the default moves it replaces. They are a safeguard, since
+# they depend on neither its gradients nor its fit.
 _SAFETY_SHARE = 0.08
-# A plan must be this much better to replace a simpler one, and this much to repeat a move.
-_NEW_MARGIN, _CHANGE_MARGIN = 1.15, 1.25
+# Factor by which a plan must beat the default one to replace it, since pilot scores are noisy.
+_NEW_MARGIN = 1.15
+# Factor by which more repeats of a move must improve a plan, for the same reason.
+_CHANGE_MARGIN = 1.25
+# Most variants of the winning plan to try. Each costs a pilot run.
 _MOST_VARIANTS = 3
-# Microseconds for an effective draw that no other plan could improve on, since keeping a draw costs as much.
+# A score that is not worth improving on, since storing a draw costs as much.
 _GOOD_ENOUGH = 150.0
-# A plan that is this far ahead spares the usual moves their trials.
+# If a plan beats the default one by this factor, the default's moves are not worth new trials.
 _FAR_AHEAD = 5.0
-# On a series, a Hamiltonian move takes at least so many times as long as it guesses.
+# Factor on `HMC.guess` against a Laplace move. On a series, HMC takes at least this many times its guess.
 _SERIES_GUESS = 4.0
-# The gain that repays compiling a banded move for a chain. Trials alone make its usual moves much better.
-_TRIED_GAIN, _UNTRIED_GAIN = 1.5, 8.0
+# Expected gain that repays compiling the Laplace move for a Markov chain, once the default moves are tuned.
+_TRIED_GAIN = 1.5
+# The same before their trials. It is larger because trials alone improve those moves greatly.
+_UNTRIED_GAIN = 8.0
 
 
 def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learner]) -> list[Move]:
-    """The `leading` moves; what else it takes to move every site in a sweep; and seldom, the others."""
+    """Build a plan around the `leading` moves.
+
+    It keeps those of the `usual` moves that are needed to update every site, and makes most of the others
+    only occasionally.
+    """
     problem, chains, sites = situation.problem, situation.chains, situation.problem.layout.sites
     left = {name for name in sites if sites[name].size} - {
         name for move in leading for name in move.moves(problem)
@@ -70,12 +84,12 @@ def around(situation: Situation, usual: Sequence[Move], leading: Sequence[Learne
 def alternatives(
     situation: Situation, evidence: Evidence, usual: Sequence[Move], thorough: bool
 ) -> list[list[Move]]:
-    """Learns what their moves need. Unless `thorough`, there is one at most."""
+    """Fit HMC, flips and conjugate draws, and return plans around them: at most one unless `thorough`."""
     if not situation.problem.differentiable:
         return []
     hmc_moves, flips = HMC.learn(situation, evidence), SpikeAndSlabFlip.learn(situation, evidence)
     leading = [[*hmc_moves, *flips]]
-    # A chain of counts pins its parameters, so that draws given the counts hardly move them.
+    # A Markov chain of counts nearly determines its parameters, so Gibbs draws given it hardly move them.
     pinned = any(
         isinstance(move, HMC) and move.cells and situation.problem.groups[0].steps > 1 for move in hmc_moves
     )
@@ -87,7 +101,7 @@ def alternatives(
 
 
 def refined(pilots: Pilots, plan: list[Move]) -> list[Move]:
-    """Tries the plan without each kind of move that it can spare, and with three times as many of others."""
+    """Return the best variant of the plan, with a dispensable kind of move dropped or another tripled."""
     steady = [move for move in plan if move.every == 1]
     kinds = list(dict.fromkeys(type(move) for move in steady))
     carried = any(isinstance(move, GroupMove) and move.block >= 0 for move in steady)
@@ -117,7 +131,7 @@ def _evidence(situation: Situation, states: Tensor) -> Evidence:
 
 
 def relearned(situation: Situation, states: Tensor) -> list[Move]:
-    """The plan as it is, but with a Hamiltonian move fitted and tuned anew."""
+    """Return the current plan with any HMC move refitted and retuned on `states`."""
     plan = list(situation.before)
     if any(isinstance(move, HMC) for move in plan):
         for new in HMC.learn(situation, _evidence(situation, states)):
@@ -126,13 +140,14 @@ def relearned(situation: Situation, states: Tensor) -> list[Move]:
 
 
 def _beats(guess: float, score: float) -> bool:
+    """Whether a move with the estimated score `guess` is worth trying against a plan with this `score`."""
     return score > _NEW_MARGIN * (guess + _GOOD_ENOUGH)
 
 
 def _wants_bands(situation: Situation, usual: float, thorough: bool) -> bool:
-    """`usual` is the score of the usual moves."""
+    """Whether `LaplaceSeries` is worth fitting. `usual` is the score of the default plan."""
     widths = [each.dimension for each in situation.problem.groups if each.steps > 1 and not each.has_discrete]
-    # Where one of a step's coordinates barely moves, no run of those moves shows how far it could.
+    # In a multivariate series one coordinate may be nearly stuck, which the default plan's runs cannot show.
     if max(widths, default=0) > 1 or any(isinstance(move, LaplaceSeries) for move in situation.before):
         return True
     usual /= 1.0 if not widths else _TRIED_GAIN if thorough else _UNTRIED_GAIN
@@ -142,7 +157,10 @@ def _wants_bands(situation: Situation, usual: float, thorough: bool) -> bool:
 def _with_bands(
     situation: Situation, evidence: Evidence, usual: Sequence[Move]
 ) -> tuple[list[list[Move]], Evidence]:
-    """Any plan around a banded move. Its own draws are the better evidence, if it moves every site."""
+    """Return any plan around `LaplaceSeries`, and the evidence to use from now on.
+
+    If the move updates every site, its own draws are better evidence than the window's.
+    """
     moves, states = LaplaceSeries.explore(situation, evidence)
     if moves and not situation.problem.layout.discrete.any():
         evidence = _evidence(situation, states)
@@ -154,7 +172,11 @@ def _with_bands(
 def by_evidence(
     situation: Situation, states: Tensor, usual: list[Move], visited: Tensor | None
 ) -> tuple[list[Move], list[Move]]:
-    """The best plan, and the usual moves. With states that were `visited` last, those are tried anew."""
+    """Pick the plan with the least work per effective sample. Returns it and the default plan.
+
+    `states` are the window's draws. If the most recently `visited` states are given, the search is thorough:
+    the default plan may be chosen anew by trials from them, and variants of the winner are tried.
+    """
     before, thorough, evidence = situation.before, visited is not None, _evidence(situation, states)
     pilots, leading = Pilots(situation, evidence), any(isinstance(move, Learner) for move in before)
     if thorough and not leading:

@@ -1,4 +1,4 @@
-"""A plan as one function of tensors, which makes a draw."""
+"""Composes the moves of a plan into one function of tensors, which makes a draw of one or more sweeps."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -17,12 +17,14 @@ from .binding import Binder, Function, counted
 
 
 class _Bound(NamedTuple):
+    """A move with its proposal and its transition as functions."""
+
     move: Move
     proposal: Function | None
     transition: Function
     #: Its row in the table of step sizes, if it has one.
     row: int | None
-    #: Whether its `Info` is the draw's.
+    #: Whether its `Info` is reported as that of the whole draw.
     reports: bool
 
 
@@ -36,19 +38,21 @@ class _Part(NamedTuple):
 
 
 def leader(plan: Sequence[Move]) -> Move:
-    """The main move."""
+    """The move whose acceptance is reported: of those in every sweep, the first that adapts if any does."""
     return min([move for move in plan if move.every == 1] or plan[:1], key=lambda move: not move.adapts)
 
 
-# These pass on a carry: the state, an `Info`'s parts, and in warm-up the tallies `[chain, row, 3, 2]`.
+# The functions below share a loop state, `carry`: the chains' state, the fields of an `Info`, and in warm-up
+# the tallies for step-size adaptation, `[chain, row, 3, 2]`.
 
 
 def _once(bound: _Bound, counting: Function | None, carry: Sequence[Tensor], table: Tensor) -> list[Tensor]:
+    """Make one move, and return the updated `carry`."""
     state, accepted, log_ratio, *tallies = carry
     steps = [] if bound.row is None else [table[:, bound.row, :3]]
     if bound.move.is_hamiltonian:
         state, *info = bound.transition(state, *steps, counted(bound.transition, bound.move.leapfrog_steps))
-        details = []  # trials from many states tune it better than one chain's latest draws could
+        details = []  # no online adaptation: trials from many states tune it better
     else:
         proposed, ratio, *details = bound.proposal(state, *steps) if bound.proposal else staying(state)
         state, *info = bound.transition(state, proposed, ratio)
@@ -62,6 +66,8 @@ def _once(bound: _Bound, counting: Function | None, carry: Sequence[Tensor], tab
 
 
 def _make(part: _Part, counting: Function | None, carry: Sequence[Tensor], table: Tensor) -> Sequence[Tensor]:
+    """Make the moves of one part with all their repeats, and return the updated `carry`."""
+
     def in_turn(carry: Sequence[Tensor], table: Tensor) -> Sequence[Tensor]:
         for bound in part.moves:
             carry = repeat(functools.partial(_once, bound, counting), carry, bound.move.repeats, [table])
@@ -90,10 +96,13 @@ def _draw(
 
 
 class Sweeps:
-    """`rows` has each move's row in the table of step sizes. The steady moves are made `times` over.
+    """A plan bound to a model.
 
-    A draw maps the state, its own number and the table, to the next state and number, an `Info`'s parts, and
-    if `tallied` the tallies. In native code the number is a tensor.
+    `rows` has each move's row in the table of step sizes. The moves that are in every sweep are made `times`
+    over.
+
+    A draw maps the state, the draw's number and the table to the next state, the next number, an `Info`'s
+    fields and, if `tallied`, the tallies for adaptation. In native code the number is a tensor.
     """
 
     def __init__(
@@ -127,6 +136,7 @@ class Sweeps:
         self.pure = all(move.pure for move in plan) and not binder.own_proposal
 
     def draw(self, sweeps: int = 1) -> Function:
+        """Return the function that makes one draw of this many sweeps."""
         function = functools.partial(_draw, self._parts, sweeps, self._counting)
         return (
             self._engine.function((*self._parts, sweeps, self._counting), lambda: function)
@@ -135,6 +145,7 @@ class Sweeps:
         )
 
     def by_torch_compile(self, state: Tensor, table: Tensor) -> Function:
+        """Return a one-sweep draw compiled by `torch.compile`, with the step sizes of `table` built in."""
         from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
 
         parts = self._parts

@@ -1,4 +1,8 @@
-"""Measures how far a move takes the parameters and the latents, on copies of warm-up states."""
+"""One-step trials that compare moves by expected squared jump distance (Pasarica and Gelman, 2010).
+
+Each move is applied once to copies of warm-up states, to measure how far it takes the parameters and the
+latents.
+"""
 
 from typing import NamedTuple
 
@@ -16,20 +20,35 @@ from pyro_mhaar._samplers.metropolis import Metropolis
 
 from .binding import Binder, Function
 
-# A trial's work, that of one batch in it, and the numbers that its states may take.
-_MICROSECONDS, _BATCH_MICROSECONDS, _NUMBERS = 1e5, 5e3, 4_000_000
-# Microseconds to compile one more move.
+# Budget for one trial. It trades warm-up time for precision.
+_MICROSECONDS = 1e5
+# Work in one batch of a trial. Splitting it into batches bounds its memory.
+_BATCH_MICROSECONDS = 5e3
+# Most numbers in a trial's states. It bounds their memory in a large model.
+_NUMBERS = 4_000_000
+# Microseconds to compile one more move. A trial that takes less runs in eager torch.
 _COMPILING = 2.5e5
-# The least and most states in a trial, and in the measure of a noisy ratio.
-_LEAST, _MOST, _LEAST_NOISY, _MOST_NOISY = 32, 256, 16, 64
-# The steps towards a fresh draw from the fit at which each move is tried.
+# Fewest states in a trial, so that even a costly move has several at each step size.
+_LEAST = 32
+# Most states in a trial, so that a cheap move does not spend the whole budget.
+_MOST = 256
+# Fewest states for measuring a noisy ratio. Fewer than in a trial, as it has only one step size.
+_LEAST_NOISY = 16
+# Most states for measuring a noisy ratio, to bound the cost.
+_MOST_NOISY = 64
+# The pCN steps at which each move is tried, since its best is not yet known. At 1 the proposal is
+# independent.
 _PCN_STEPS = (1.0, 0.4, 0.15, 0.05)
-# The squared jump of independent draws from a standard normal.
+# The expected squared jump between independent standard normal draws: the benchmark for perfect mixing.
 _INDEPENDENT = 2.0
 
 
 class Result(NamedTuple):
-    """Expected squared jumps: of a whitened parameter at the best step, and of each latent coordinate."""
+    """A move's cost in microseconds, and its expected squared jumps.
+
+    `parameters` is that of a whitened parameter at the best step size, and `latents` that of each latent
+    coordinate.
+    """
 
     move: Move
     cost: float
@@ -38,6 +57,7 @@ class Result(NamedTuple):
 
 
 def _batches(problem: Problem, move: Move, least: int, most: int) -> list[slice]:
+    """Split a trial into batches. It has as many states as the budget allows, from `least` to `most`."""
     each = move.cost(problem, 2, eager=True) - move.cost(problem, 1, eager=True)
     count = min(max(int(_MICROSECONDS / each), least), most) // len(_PCN_STEPS) * len(_PCN_STEPS)
     size = max(1, int(_BATCH_MICROSECONDS / each))
@@ -45,7 +65,7 @@ def _batches(problem: Problem, move: Move, least: int, most: int) -> list[slice]
 
 
 def _bound(problem: Problem, tuning: Tuning, move: Move, batches: list[slice], planned: bool) -> Function:
-    """A move that is `planned` is compiled in any case. Another is if that takes less time than its trial."""
+    """The move's transition, compiled if it is `planned` anyway or compiling takes less than its trial."""
     work = sum(move.cost(problem, batch.stop - batch.start, eager=True) for batch in batches)
     return Binder(problem, tuning, planned or bool(problem.engine.choice) or work > _COMPILING).transition(
         move
@@ -53,7 +73,7 @@ def _bound(problem: Problem, tuning: Tuning, move: Move, batches: list[slice], p
 
 
 class Trials:
-    """All moves meet the same states and the same proposals, which keeps chance out of the comparison."""
+    """Tries moves on the same states and proposals, which reduces the noise in comparing them."""
 
     def __init__(self, situation: Situation, states: Tensor) -> None:
         self.situation, (problem, tuning, *_) = situation, situation
@@ -67,13 +87,14 @@ class Trials:
         if problem.blocks and not callable(problem.options.proposal):
             steps = Steps(pcn_step, pcn_step, torch.ones_like(pcn_step))
             self._proposal, _, jump = propose(states, tuning.fit, problem.blocks[0], steps)
-            # Half the drawn length and half the expected one: the first is noisy, the second flatters.
+            # Average the drawn and expected squared lengths: the first is noisy, the second optimistic.
             self._lengths = 1 - (1 - pcn_step[:, 0].square()).sqrt() + jump.square().mean(-1).clamp(max=6) / 2
         else:
             self._proposal = Metropolis(block=self._block).propose(problem, tuning, states, None)[0]
             self._lengths = torch.ones_like(pcn_step[:, 0])
 
     def run(self, move: Move) -> Result:
+        """Apply the move once to each trial state, and measure its jumps."""
         problem, tuning, chains, before = self.situation
         latents = move.latents(problem) if isinstance(move, GroupMove) else None
         batches = _batches(problem, move, _LEAST, len(self._states))
@@ -100,7 +121,7 @@ def latent_times(situation: Situation, group: int, results: list[Result]) -> lis
     """Rough autocorrelation times of one group's latents under each move."""
     latents, affine_fit = situation.problem.groups[group], situation.tuning.affine_fits[group]
     jumps = torch.stack([result.latents for result in results if result.latents is not None])
-    # A move that jumps further than the fit allows has found a mode.
+    # Jumps larger than the fitted variance allows mean that a move has found another mode.
     independent = jumps.amax(0)
     if affine_fit is not None:
         independent = independent.maximum(
@@ -113,7 +134,7 @@ def latent_times(situation: Situation, group: int, results: list[Result]) -> lis
 
 
 def first_record(problem: Problem, tuning: Tuning, move: Move, states: Tensor) -> Record:
-    """Measures a noisy ratio at a step of zero."""
+    """The move's initial adaptation record. For a noisy ratio, it has the acceptance rate at step zero."""
     if not move.noisy:
         return new_record(torch.ones_like(states[0, 0]))
     copies = torch.arange(_MOST_NOISY, device=states.device) % len(states)

@@ -1,8 +1,11 @@
-"""One module for each sampler: its step, what it learns, when it applies, and its line in `explain()`.
+"""The samplers, one a module: its transition, its tuning, when it applies, and its row in `explain()`.
 
-`mhaar`, `mhaar_rb` and `mhaar_s` are the algorithms of Andrieu, Yıldırım, Doucet and Chopin (2021). `base`
-has the form in which a sampler is declared. Importing one here makes it known, and they make their offers in
-this order.
+`mhaar`, `mhaar_rb` and `mhaar_s` are the algorithms of Andrieu, Yıldırım, Doucet and Chopin, called "the
+paper" throughout. `base` has the classes from which every sampler derives. Importing a module here registers
+its moves, and the planner consults them in this order.
+
+In formulas, a is the current value of the parameters θ, b the proposed value, and z the latent variables. A
+state is a tensor `[chain, coordinate]` that holds both θ and z, in unconstrained space.
 """
 
 # ruff: noqa: F401, I001

@@ -1,4 +1,8 @@
-"""MHAAR-RB over a simulator's noise, with candidates that are solved to lie within its kernel."""
+"""MHAAR-RB for approximate Bayesian computation (ABC), with the simulator's noise as the latents.
+
+Under a narrow ABC kernel, noise drawn from its prior hardly ever reproduces the data. So the candidates are
+found by root finding along lines in the space of the noise, and lie in the tolerance region.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,18 +26,24 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import GroupMove, Situation, Transition
 
-# The numbers of lines to try, and the places on each, which are powers of 2. A lone line has twice the
-# places.
-_COUNTS, _PLACES = (4, 8, 16), 2
-# Operations of the move itself and of one step of a search, and that step's elements for each unit.
-_OWN_OPERATIONS, _STEP_OPERATIONS, _STEP_ELEMENTS = 250, 35, 25
+# Numbers of lines to try, each a power of 2. More lines give a less noisy ratio, for more root finding.
+_COUNTS = (4, 8, 16)
+# Candidates on each line, a power of 2. A single line gets twice as many.
+_PLACES = 2
+# Cost model: tensor operations of the move, apart from the model and the root finding.
+_OWN_OPERATIONS = 250
+# Cost model: operations of one root-finding step, apart from the residuals.
+_STEP_OPERATIONS = 35
+# Cost model: elements that such a step computes for each unit.
+_STEP_ELEMENTS = 25
+# Most elements per root-finding step, over all chains. Larger moves are not offered, to bound memory.
 _MOST_ELEMENTS = 2e8
 
 
 def abc_step(
     state: Tensor, proposal: Proposal | None, region: ToleranceRegion, count: int, places: int
 ) -> tuple[Tensor, Info]:
-    """With no proposal it only redraws the noise."""
+    """One MHAAR-RB update with `count` lines of `places` candidates. With no proposal, only noise moves."""
     points = state.unsqueeze(1) if proposal is None else torch.stack([state, proposal.state], 1)
     trellis, values = trellis_on(region, points, strata(region, count, places))
     totals = trellis.log_total
@@ -51,9 +61,11 @@ def abc_step(
 
 @dataclass(frozen=True, kw_only=True)
 class ABCMove(GroupMove):
+    """MHAAR-RB with candidates in the ABC tolerance region. `count` is the number of lines."""
+
     name = "ABC"
 
-    #: The parts of `Lines`.
+    #: The fields of `Lines`, held as plain values for checkpoints.
     shift: tuple[float, ...]
     stretch: tuple[float, ...]
     outputs: tuple[int, ...]
@@ -71,6 +83,7 @@ class ABCMove(GroupMove):
 
     @classmethod
     def _fitted(cls, situation: Situation, group: int, narrow: bool) -> Sequence[GroupMove]:
+        """Fit the lines and return the moves. None apply unless the kernel's narrowness equals `narrow`."""
         problem, tuning, chains, before = situation
         latents, options = problem.groups[group], problem.options
         usual = options.method in ("auto", "MHAAR-RB") and options.bridge == "current" and options.refresh

@@ -1,4 +1,9 @@
-"""The form in which a kind of move is declared: a frozen dataclass, whose instances make up a plan."""
+"""The base classes with which a sampler is declared.
+
+A move is one MCMC update, described by a frozen dataclass. A plan is a list of moves, and a sweep is one pass
+through it. There are three families. A `GroupMove` updates one group of latent variables, an `Addition`
+supplements the main moves, and a `Learner` is fitted to whole warm-up states.
+"""
 
 import dataclasses
 import math
@@ -19,20 +24,23 @@ from pyro_mhaar._problem.own_proposal import custom_proposal
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
-#: A move that is bound to a model: from states and proposed parameters to the next states.
+#: A move bound to a model: maps states `[chain, coordinate]` and a proposal to the next states and an `Info`.
 Transition = Callable[[Tensor, Proposal], tuple[Tensor, Info]]
-#: Every kind by its name, in the order of declaration.
+#: Every class of move by its name, in the order of declaration, for the planner and for checkpoints.
 KINDS: dict[str, type["Move"]] = {}
 
-# Near the best random-walk step for a standard normal, times the root of its dimension.
+# Initial random-walk step times the square root of the dimension. Near the optimum for a standard normal.
 _FIRST_WALK = 2.0
-# The first autoregression goes most of the way to a fresh draw, in half of all proposals.
-_FIRST_PCN_STEP, _FIRST_SHARE = 0.7, 0.5
+# Initial preconditioned Crank-Nicolson (pCN) step: most of the way to an independent draw, which is 1.
+_FIRST_PCN_STEP = 0.7
+# Initial probability of pCN rather than the random walk. Even, as neither is known to be better yet.
+_FIRST_SHARE = 0.5
+# Most tensor elements that one batch of a trial may compute. It bounds the memory of eager torch.
 _BATCH_ELEMENTS = 4e7
 
 
 class Situation(NamedTuple):
-    """What a kind knows when it makes an offer. `before` is the plan that is being replaced."""
+    """What a class of move is told when asked for offers. `before` is the plan being replaced."""
 
     problem: Problem
     tuning: Tuning
@@ -41,18 +49,18 @@ class Situation(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The `states` that the chains visited in a window, and the variance there of what is `monitored`."""
+    """The states `[draw, coordinate]` of a warm-up window, and the variance of the monitored values."""
 
     states: Tensor
     monitored: Monitored
     variance: Tensor
-    #: Makes a steered move into a function of states and `Steps` `[1, 3]`, on the engine in use.
+    #: Binds a Hamiltonian move, on the engine in use, as a function of states and `Steps` `[1, 3]`.
     bound: Callable[["Move"], Callable[..., Sequence[Tensor]]]
-    #: Microseconds for an effective draw by the usual moves. A move that costs more need not be tried.
+    #: Microseconds per effective sample of the best plan so far. A move that costs more need not be tried.
     to_beat: float = math.inf
 
     def spread(self, count: int) -> Tensor:
-        """So many states, from all over the window."""
+        """Return `count` states, evenly spaced through the window."""
         return self.states[
             (torch.arange(count, device=self.states.device) * 2 + 1) * len(self.states) // (2 * count)
         ]
@@ -60,21 +68,22 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Move(ABC):
-    """It is made `repeats` times in the sweeps numbered `phase` modulo `every`.
+    """One MCMC update, made `repeats` times in the sweeps numbered `phase` modulo `every`.
 
-    Checkpoints store its `name` and its fields, so those are plain values.
+    Checkpoints store its `name` and its fields, so those must be plain values.
     """
 
     name: ClassVar[str]
-    #: Whether its ratio stays random as the step goes to zero. Warm-up then aims for a lower acceptance rate.
+    #: Whether its acceptance ratio stays random as the step goes to zero. Warm-up then aims for a lower
+    #: acceptance rate.
     noisy: ClassVar[bool] = False
     #: Whether `bind` gives a function of tensors alone. One that does not compiles its own parts.
     pure: ClassVar[bool] = True
-    #: Whether it makes its own proposal. It is then bound to a function of the state, `Steps` and its
-    #: `leapfrog_steps`.
+    #: Whether it makes its own proposal. `bind` then gives a function of the state, `Steps` and the number of
+    #: leapfrog steps.
     is_hamiltonian: ClassVar[bool] = False
 
-    #: The block of parameters that it is handed a proposal for, or -1 for none.
+    #: The block of parameters for which it receives a proposal, or -1 for none.
     block: int = -1
     repeats: int = 1
     every: int = 1
@@ -86,13 +95,14 @@ class Move(ABC):
 
     @abstractmethod
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
-        """A `Transition`, unless the kind is `is_hamiltonian`."""
+        """Return the move as a function for this model: a `Transition`, unless it `is_hamiltonian`."""
 
     @abstractmethod
     def describe(self, problem: Problem) -> str:
         """Its row in `explain()`."""
 
     def work(self, problem: Problem) -> Work:
+        """Estimate the tensor operations and elements of making the move once."""
         return Work.of_densities(problem, 1)
 
     def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
@@ -100,17 +110,20 @@ class Move(ABC):
         return self.work(problem).microseconds(problem, chains, eager)
 
     def batch(self, problem: Problem) -> int:
-        """How many chains a trial may move at once, for the memory that eager torch takes."""
+        """The number of chains that a trial may move at once, given the memory that eager torch needs."""
         return max(1, int(_BATCH_ELEMENTS * self.leapfrog_steps / max(self.work(problem).elements, 1)))
 
     @property
     def form(self) -> "Move":
-        """Moves of one form are bound alike, so `bind` may ask only whether there is a block, not which."""
+        """The move without its schedule and its block's number: the key for sharing compiled code.
+
+        So `bind` may ask whether there is a block, but not which.
+        """
         return self.but(block=min(self.block, 0), repeats=1, every=1, phase=0)
 
     @property
     def abridged(self) -> Self:
-        """The same code, with its loops cut short for the audit."""
+        """The same move with its loops cut short, for the audit."""
         return self.but(repeats=min(self.repeats, 2))
 
     @property
@@ -119,20 +132,21 @@ class Move(ABC):
 
     @property
     def adapts(self) -> bool:
-        """Whether it learns step sizes."""
+        """Whether warm-up adapts step sizes for it."""
         return self.block >= 0 or self.is_hamiltonian
 
     @property
     def key(self) -> str:
-        """Moves with one key share their step sizes."""
+        """The name of its step sizes. Moves with the same key share them."""
         return f"{self.name} {self.block}"
 
     def acceptance_target(self, problem: Problem) -> float:
-        """For its random walk, or its own proposal."""
+        """The acceptance rate to aim for with its random walk, or with its own proposal."""
         block = problem.blocks[self.block]
         return 0.234 + 0.2 / (block.stop - block.start)
 
     def first_steps(self, problem: Problem) -> Steps:
+        """The step sizes from which adaptation starts."""
         options, block = problem.options, problem.blocks[self.block]
         fixed = options.step_size or not options.adapt
         walk = 1.0 if fixed else _FIRST_WALK / math.sqrt(block.stop - block.start)
@@ -142,7 +156,10 @@ class Move(ABC):
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
     ) -> tuple[Proposal, tuple]:
-        """The proposal, and what adaptation needs to know of it. It may read no field but `block`."""
+        """Return a proposal and, for adaptation, which chains used pCN and their squared jumps.
+
+        It may read no field but `block`, since moves share the compiled proposal.
+        """
         if self.block < 0:
             return staying(state), ()
         if callable(problem.options.proposal):
@@ -152,6 +169,7 @@ class Move(ABC):
         return proposal, (used_pcn, jump.square().sum(-1))
 
     def but(self, **changes: Any) -> Self:
+        """Return a copy with these fields changed."""
         return dataclasses.replace(self, **changes)
 
     def for_each_block(self, problem: Problem) -> list[Self]:
@@ -167,19 +185,23 @@ class Move(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class GroupMove(Move):
-    """Redraws one group of latents from `count` candidates a unit. These compete to be its main move."""
+    """A move that redraws one group of latents, from `count` candidates for each unit.
+
+    A unit is one independent latent, or one time step of a series. The subclasses compete to be the group's
+    main move.
+    """
 
     group: int
     count: int
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence["GroupMove"]:
-        """The moves to try first, led by the one to use before any trial."""
+        """The moves to try for the group. The first is the one to use before any trial."""
         return ()
 
     @classmethod
     def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator["GroupMove"]:
-        """Moves to try after all offers. `poor()` says whether the best so far mixes poorly."""
+        """Fallback moves, tried after all offers. `poor()` says whether the best so far mixes poorly."""
         yield from ()
 
     @property
@@ -191,26 +213,26 @@ class GroupMove(Move):
 
     @property
     def from_prior(self) -> bool:
-        """Whether its candidates follow the prior, and so do not rest on a fit."""
+        """Whether its candidates follow the prior, and so do not depend on a warm-up fit."""
         return False
 
     @property
     def gains_from_non_centring(self) -> bool:
-        """Whether carrying the group along with the parameters can add anything."""
+        """Whether a non-centred move of the parameters and this group can add anything to this move."""
         return False
 
     def enumerates(self, problem: Problem) -> bool:
-        """Whether it weighs every value that the group can take."""
+        """Whether its candidates are all the values that the group can take."""
         return False
 
     def takes_proposals(self, problem: Problem) -> bool:
-        """Whether it should move the parameters too."""
+        """Whether it should update the parameters too."""
         return True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Addition(Move):
-    """Joins the plan after the main moves, wherever it applies."""
+    """A move that is added to the plan after the main moves, wherever it applies."""
 
     @classmethod
     @abstractmethod
@@ -220,16 +242,16 @@ class Addition(Move):
 
 @dataclass(frozen=True, kw_only=True)
 class Learner(Move):
-    """Is fitted to whole states. A plan is built around it, which then competes with the usual one."""
+    """A move fitted to whole warm-up states. A plan built around it competes with the default plan."""
 
     @classmethod
     @abstractmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence["Learner"]:
-        """Puts its fit in `tuning.learned`, and returns the moves that it offers."""
+        """Fit the move, store the fit in `tuning.learned`, and return the moves to offer."""
 
     @abstractmethod
     def moves(self, problem: Problem) -> Sequence[str]:
-        """The sites that need no other move."""
+        """The sites that it updates, which therefore need no other move."""
 
 
 def plan_cost(problem: Problem, plan: Sequence[Move], chains: int, eager: bool = False) -> float:

@@ -1,10 +1,9 @@
-"""Draws a whole table of parameters from its conditional law, where that is Normal, Gamma, Beta or Dirichlet.
+"""Gibbs updates of parameters whose full conditional is Normal, Gamma, Beta or Dirichlet.
 
-In free coordinates each of those has independent elements, and a log-density whose slope is a - b φ(u). A
-Dirichlet is its sticks, which are Beta. So the slopes at two fixed points give a and b for every element. The
-draw is a proposal, and so is exact even where the terms turn out not to be conjugate.
-
-Conditional draws of the sites whose terms are conjugate.
+Conjugacy is detected numerically. In unconstrained space each of these families has independent elements u,
+and a log-density with gradient a - b φ(u). (The stick-breaking fractions of a Dirichlet are independent
+Betas.) So the gradients at two fixed points determine a and b for every element. The draw is used as a
+Metropolis-Hastings proposal, so the move is exact even if the model turns out not to be conjugate.
 """
 
 import functools
@@ -30,24 +29,29 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Evidence, Learner, Situation, Transition
 
-# The most lines of the model that are tested, and the error that is put down to rounding.
-_MOST_TESTED, _TOLERANCE = 12, 1e-6
-_OWN_OPERATIONS, _OWN_ELEMENTS = 150, 250
+# Most sample statements to test for conjugacy. Each test costs gradients of the whole model.
+_MOST_TESTED = 12
+# Largest relative error in a predicted gradient that is put down to rounding.
+_TOLERANCE = 1e-6
+# Cost model: tensor operations of the move, apart from the model's terms.
+_OWN_OPERATIONS = 150
+# Cost model: elements that it computes for each coordinate drawn.
+_OWN_ELEMENTS = 250
 
 
 def _log_gamma(shape: Tensor) -> Tensor:
-    """The logarithm of a Gamma draw, which itself could underflow."""
+    """Draw the logarithm of a Gamma(`shape`, 1) variate. The variate itself could underflow."""
     return draw_gamma(shape + 1).log() + (-uniform_like(shape)).log1p() / shape
 
 
 class Family(NamedTuple):
-    """Laws of u = sign * (coordinate - shift), with the log-density a u - b Φ(u)."""
+    """An exponential family for u = sign * (coordinate - shift), with log-density a u - b Φ(u)."""
 
     name: str
     sign: float = 1.0
 
     def bend(self, u: Tensor) -> Tensor:
-        """φ, the slope of Φ."""
+        """φ(u), the derivative of Φ."""
         return u if self.name == "Normal" else u.exp() if self.name == "Gamma" else u.sigmoid()
 
     def log_density(self, u: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -63,14 +67,14 @@ class Family(NamedTuple):
         return torch.sub(*_log_gamma(torch.stack([a, b - a], 1)).unbind(1))
 
     def through(self, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-        """a and b, from two points `[2, element]` and the slopes there, `[chain, 2, element]`."""
+        """Solve for a and b, from two points `[2, element]` and their gradients `[chain, 2, element]`."""
         bends, gradients = self.bend(u), self.sign * gradients
         b = (gradients[:, 0] - gradients[:, 1]) / (bends[1] - bends[0])
         return gradients[:, 0] + b * bends[0], b
 
 
 def gradients_at(state: Tensor, index: Tensor, points: Tensor, total: LogDensity) -> Tensor:
-    """`[chain, point, element]`, with the coordinates `index` put at each of the `points`."""
+    """The gradient of `total`, `[chain, point, element]`, with coordinates `index` set to each point."""
     with differentiating():
         values = leaf(points.expand(len(state), *points.shape))
         states = (
@@ -82,19 +86,24 @@ def gradients_at(state: Tensor, index: Tensor, points: Tensor, total: LogDensity
 def conjugate_draw(
     state: Tensor, index: Tensor, family: Family, shift: Tensor, anchors: Tensor, total: LogDensity
 ) -> tuple[Tensor, Info]:
-    """`total` sums the terms that read the coordinates `index`. `anchors` are the two points."""
+    """Propose the coordinates `index` from their inferred full conditional, then accept or reject.
+
+    `total` sums the log-density terms that read those coordinates. `anchors` `[2, element]` are the two
+    points whose gradients determine the conditional.
+    """
     a, b = family.through(family.sign * (anchors - shift), gradients_at(state, index, anchors, total))
     places = index.expand(len(state), -1)
     old, new = family.sign * (state.gather(1, places) - shift), family.draw(a, b)
     proposed = state.scatter(1, places, family.sign * new + shift)
     here, there = log_weight(total(torch.stack([state, proposed], 1))).unbind(1)
     log_ratio = there - here + (family.log_density(old, a, b) - family.log_density(new, a, b)).sum(-1)
-    # Without a proper law the draw did not follow the density above.
+    # If the distribution is improper, the draw did not follow the density in the ratio.
     proper = (b > 0) & ((a > 0) | (family.name == "Normal")) & ((a < b) | (family.name != "Beta"))
     info = decide(log_ratio.masked_fill(~proper.all(-1), -torch.inf))
     return choose(info.accepted, proposed, state), info
 
 
+# The families to test, in order. A Gamma with the sign reversed is the inverse Gamma.
 _FAMILIES = (Family("Normal"), Family("Beta"), Family("Gamma"), Family("Gamma", -1.0))
 
 
@@ -105,6 +114,8 @@ def _recorded(problem: Problem) -> RecordedModel:
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateDraw(Learner):
+    """A Gibbs update of the `sites` of one sample statement, from `Family(family, sign)`."""
+
     name = "conjugate"
 
     sites: tuple[str, ...]
@@ -129,7 +140,11 @@ class ConjugateDraw(Learner):
     def _conjugate(
         cls, problem: Problem, names: tuple[str, ...], states: Tensor, middle: Tensor, spread: Tensor
     ) -> "ConjugateDraw | None":
-        """Two points fix a law of each family. At two more, drawn at random, its slopes must be right."""
+        """Return the move for these sites, or None if no family fits.
+
+        Two points determine a member of each family, which must then predict the gradients at two random
+        points.
+        """
         index = problem.index_of(names)
         steps = torch.cat(
             [middle.new_tensor([[-1.0], [1.0]]).expand(2, len(index)), torch.randn(2, len(index)).to(middle)]
@@ -146,7 +161,7 @@ class ConjugateDraw(Learner):
         return None
 
     def _shift(self, problem: Problem) -> Tensor:
-        """Where a simplex's coordinates have their zero."""
+        """The offset of each coordinate: that of stick-breaking for a simplex, and otherwise zero."""
         like, parts = problem.first_state, []
         for site in map(problem.layout.sites.__getitem__, self.sites):
             sticks = self.family == "Beta" and site.shape[-1:] != site.unconstrained_shape[-1:]

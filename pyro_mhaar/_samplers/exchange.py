@@ -1,9 +1,11 @@
-"""Averaged exchange: Algorithm 1 with simulated data sets as the auxiliary draws.
+"""The averaged exchange algorithm, for likelihoods with an unknown normalising constant.
 
-The simulator is the user's Python, so this is the one move that reads the host and takes its chains in turn.
-It comes in three parts, so that those before and after the simulator can be compiled.
+It is the exchange algorithm (Murray, Ghahramani and MacKay, 2006) with its ratio averaged over N simulated
+data sets: Algorithm 1 of the paper. No other move of the parameters is valid for such a model. Below, g is
+the unnormalised likelihood, and c is the mechanism as in `mhaar`.
 
-Averaged exchange: the only move of the parameters that is valid when a constant is unknown.
+The simulator is the user's Python code, so this move reads tensors on the host and loops over the chains. It
+is split into `opening`, `simulated` and `closing`, so that the first and last can be compiled.
 """
 
 import math
@@ -24,14 +26,18 @@ from .metropolis import NonCentredMove
 from .mhaar import average
 from .single_site import MOST_REPEATS, SingleSiteChanges
 
-#: `(state, given data sets, count)` to `count` new data sets, and the log g of the given and then the new.
+#: Maps `(state, given data sets, count)` to `count` new data sets, and log g of the given and then the new.
 Simulator = Callable[[Tensor, dict, int], tuple[dict, Tensor]]
-# The simulator's cost is unknown without a clock, so this is not tuned.
+# Default N. More data sets give a less noisy ratio. It is not tuned, as the simulator's cost is not known.
 _DATA_SETS = 16
 
 
 def _log_ratios(simulator: Simulator, current: Tensor, proposed: Tensor, count: int, first: bool) -> Tensor:
-    """c=1: log g_a(u)/g_b(u) for N draws at b. c=2: log g_b(u)/g_a(u) for one draw at b and N-1 at a."""
+    """The `count` log ratios of one chain, at simulated data sets u.
+
+    For c=1 (`first`) they are log g_a(u)/g_b(u), for N draws at b. For c=2 they are log g_b(u)/g_a(u), for
+    one draw at b and N-1 at a.
+    """
     forward = count if first else 1
     from_b, at_b = simulator(proposed, {}, forward)
     from_a, at_a = simulator(current, from_b, count - forward)
@@ -43,7 +49,7 @@ def _log_ratios(simulator: Simulator, current: Tensor, proposed: Tensor, count: 
 def opening(
     state: Tensor, proposed: Tensor, log_ratio: Tensor, log_density: LogDensity
 ) -> tuple[Tensor, Tensor]:
-    """The part of the ratio that needs no simulator, and where c=1."""
+    """Return the part of the log ratio that needs no simulation, and which chains use c=1."""
     densities = log_density(torch.stack([state, proposed], 1))
     return densities[:, 1] - densities[:, 0] + log_ratio, uniform(state, len(state)) < 0.5
 
@@ -51,6 +57,7 @@ def opening(
 def simulated(
     state: Tensor, proposed: Tensor, known: Tensor, first: Tensor, simulator: Simulator, count: int
 ) -> Tensor:
+    """The simulated log ratios `[chain, draw]`. Chains whose `known` part is not finite are skipped."""
     ratios = [
         _log_ratios(simulator, current, target, count, mechanism) if possible else state.new_zeros(count)
         for current, target, mechanism, possible in zip(
@@ -63,14 +70,14 @@ def simulated(
 def closing(
     state: Tensor, proposed: Tensor, known: Tensor, first: Tensor, ratios: Tensor
 ) -> tuple[Tensor, ...]:
-    """The next state, and an `Info`'s parts."""
+    """Accept or reject. Returns the next state, then the fields of an `Info`."""
     info = decide(known + average(ratios, first)[0])
     return choose(info.accepted, proposed, state), *info
 
 
 @dataclass(frozen=True, kw_only=True)
 class Exchange(NonCentredMove):
-    """With no block, it changes one discrete parameter."""
+    """Averaged exchange for one block of parameters or, with no block, for one discrete parameter."""
 
     name = "exchange"
     pure = False

@@ -1,6 +1,7 @@
-"""Redraws one parameter from a row of evenly spaced values, for posteriors that no Gaussian fits.
+"""Griddy Gibbs: redraws one parameter from a grid of evenly spaced values (Ritter and Tanner, 1992).
 
-Gibbs steps of single parameters, for posteriors that no Gaussian fits: under a sparse prior, say.
+The grid is placed at random and passes through the current value, which makes the update exact. It is added
+for posteriors that a Gaussian fits poorly, such as those under sparsity priors.
 """
 
 import math
@@ -18,25 +19,31 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, Move, Situation, Transition
 
-# With fewer parameters, the random walk does as well.
+# Fewest parameters for which the move is added. With fewer, the random walk does as well.
 _MANY_PARAMETERS = 6
-# A block's step towards the fit is this short when the fit is poor. Once added, these moves stay until it is
-# long, since a funnel's neck does not show in every window.
-_SHORT_PCN_STEP, _LONG_PCN_STEP = 0.6, 0.9
-# They may cost up to this multiple of all the other moves.
+# The move is added if some block's adapted pCN step is at most this, a sign that the Gaussian fit is poor.
+_SHORT_PCN_STEP = 0.6
+# Once added it stays until the step exceeds this, since a funnel's neck does not show in every window.
+_LONG_PCN_STEP = 0.9
+# Most that these moves may cost, as a multiple of all the others, so that they do not crowd those out.
 _LARGEST_SHARE = 8
-# Births shuffle the elements of a site, so the fit is far wider than any one element's conditional law.
-_JUMPING_WIDTH, _JUMPING_PARAMETERS, _MOST_WHEN_JUMPING = 3.0, 6, 4
+# Grid length under reversible jump, in standard deviations. It is short because births shuffle a site's
+# elements, which makes the fit far wider than any one element's full conditional.
+_JUMPING_WIDTH = 3.0
+# Under reversible jump, a sweep has one update for this many parameters. It trades mixing for cost.
+_JUMPING_PARAMETERS = 6
+# Most updates in a sweep under reversible jump, to bound their cost.
+_MOST_WHEN_JUMPING = 4
 
 
 def griddy_gibbs(
     state: Tensor, log_density: LogDensity, index: Tensor, scale: Tensor, count: int, width: float = 12.0
 ) -> tuple[Tensor, Info]:
-    """Moves one of the coordinates `index`, whose rough standard deviations are `scale`.
+    """Update one coordinate, picked at random from `index`. `scale` has their rough standard deviations.
 
-    The current value is equally likely to be any of the `count` in the row, so a draw in proportion to the
-    density is a Gibbs step. The row's length is random over orders of magnitude around `width` standard
-    deviations, so that a wrong `scale` only costs time.
+    The current value is equally likely to be any of the `count` grid points, so a draw in proportion to the
+    density is a Gibbs step. The grid's length is log-normal around `width` standard deviations, so a wrong
+    `scale` only costs efficiency.
     """
     which, place = uniform(state, 2, len(state), 1)
     picked = (which * len(index)).long()
@@ -57,10 +64,12 @@ def griddy_gibbs(
 
 @dataclass(frozen=True, kw_only=True)
 class GriddyGibbs(Addition):
+    """A Gibbs update of one parameter, on a random grid of `count` points."""
+
     name = "griddy Gibbs"
 
     count: int = 16
-    #: The typical length of the row of values, in standard deviations.
+    #: The median length of the grid, in standard deviations.
     width: float = 12.0
 
     @classmethod

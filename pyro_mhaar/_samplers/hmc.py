@@ -1,10 +1,12 @@
-"""Hamiltonian Monte Carlo on the averaged target.
+"""Hamiltonian Monte Carlo (Duane et al., 1987; Neal, 2011), with discrete latents summed out.
 
-With the candidates v held still, prior times Z(θ; v), the sum over all paths through them, is a smooth
-density of the real coordinates. Any move that keeps it, followed by a path drawn at the end, keeps the
-posterior. The slope of log Z is that of each term, weighed by the chance that a path has it.
+It moves all continuous coordinates θ. If there are discrete latents, candidates v are drawn for their largest
+group and held fixed. The prior times Z(θ; v), the sum over all paths through the candidates, is then a smooth
+density of θ. Any move that leaves it invariant, followed by a draw of a path at the new θ, leaves the
+posterior invariant. The gradient of log Z is the sum of the gradients of its log factors, each weighted by
+the probability that a path includes that factor.
 
-Hamiltonian moves of all real coordinates, with the largest group of discrete latents summed out.
+The step size and the number of leapfrog steps are chosen by trials in warm-up.
 """
 
 import functools
@@ -40,45 +42,78 @@ from pyro_mhaar._problem.tuning import Tuning
 from .base import Evidence, Learner, Move, Situation
 from .mhaar_rb import MHAARRB, SOURCES
 
+#: Most leapfrog steps in a trajectory. It bounds the cost of one move.
 MOST_LEAPFROGS = 512
+# The jittered step is mostly between this fraction of the step size and all of it. Jitter breaks periodicity.
 _USUAL_STEP = 0.5
-# The acceptance rate to aim for, in which a divergence counts as so many rejections more.
-_ACCEPTED, _DIVERGENCE = 0.82, 4.0
+# Default target acceptance rate. A higher one gives fewer divergences, but needs more leapfrog steps.
+_ACCEPTED = 0.82
+# In tuning, a divergence counts as this many further rejections, so that the step shrinks to avoid them.
+_DIVERGENCE = 4.0
+# Tuning ignores trajectories that leave the support, unless fewer than this share of them stay inside.
 _LEAST_INSIDE = 0.5
-# A gradient's operations and elements over those of a density. In eager torch a backward operation costs
-# more.
-_OPERATIONS, _ELEMENTS, _OWN_OPERATIONS = 6.0, 2.5, 120
+# Cost model: a gradient's operations over a density's. In eager torch, backward operations cost more.
+_OPERATIONS = 6.0
+# Cost model: a gradient's elements over a density's.
+_ELEMENTS = 2.5
+# Cost model: operations of a leapfrog step, apart from the model.
+_OWN_OPERATIONS = 120
+# Cost model: the share of a Markov chain's elements that each leapfrog step recomputes. Terms that read only
+# the candidates are computed once for a trajectory.
 _CHAIN_SHARE = 0.4
-# Microseconds for each trial of a step or a length, and the least and most states in it.
-_TRIAL, _FEWEST, _MOST = 1.5e4, 32, 256
-_FIRST_LEAPFROGS, _STEP_TRIALS, _GROWTH, _SETTLED = 4, 6, 1.5, 0.15
-# The longest step, and the shortest trajectory, in standard deviations; and a time that is short enough.
-_LONGEST_STEP, _SHORTEST_TIME, _INDEPENDENT = 1.6, 0.8, 1.1
-# One trajectory flatters a slow parameter, and the more so the slower it is.
+# Microseconds for one trial of a step size or a length. It trades warm-up time for precision.
+_TRIAL = 1.5e4
+# Fewest states in a trial, so that its estimates are usable. A very costly move gets half as many.
+_FEWEST = 32
+# Most states in a trial, so that a cheap move does not spend the whole budget.
+_MOST = 256
+# Leapfrog steps with which the step size is first tuned. Few, to keep those trials cheap.
+_FIRST_LEAPFROGS = 4
+# Most trials of the step size, in case it does not settle.
+_STEP_TRIALS = 6
+# Ratio of successive trajectory lengths that are tried. A smaller one is finer, but takes more trials.
+_GROWTH = 1.5
+# The step size has settled when its logarithm changes by less than this. Less would take more trials.
+_SETTLED = 0.15
+# Largest step size, in standard deviations. On a standard normal the leapfrog is unstable from 2.
+_LONGEST_STEP = 1.6
+# Shortest integration time to try, in standard deviations. Shorter trajectories act like a random walk.
+_SHORTEST_TIME = 0.8
+# An autocorrelation time below this is nearly that of independent draws, so no longer trajectory is tried.
+_INDEPENDENT = 1.1
+# Power to which an estimated autocorrelation time is raised. One trajectory underestimates that of a slow
+# parameter, and the more so the slower it is.
 _CAUTION = 1.35
-# The most candidates on a grid, and their number if there is none.
-_WIDEST_GRID, _SCATTERED = 64, 16
-# The autocorrelation time to expect before any trial.
+# Most candidates on a grid, since every leapfrog step evaluates them all.
+_WIDEST_GRID = 64
+# Number of random candidates if no grid applies. More cover the latents better, and cost more.
+_SCATTERED = 16
+# Autocorrelation time assumed before any trial, to judge whether HMC is worth fitting.
 _GUESSED_TIME = 1.5
-# The most states that the metric is fitted to, times their coordinates; but no fewer than these.
-_FITTED_NUMBERS, _FEWEST_FITTED = 100_000, 100
+# Most states times coordinates to which the metric is fitted. It bounds the cost of their gradients.
+_FITTED_NUMBERS = 100_000
+# Floor on that number of states, so that a large model still has enough for a fit.
+_FEWEST_FITTED = 100
 
 
 @dataclass(frozen=True)
 class Target:
-    """`source` gives the summed group's candidates. They must not depend on the coordinates that move."""
+    """The density that HMC samples: that of the continuous coordinates, with one group summed out.
+
+    `source` gives that group's candidates. They must not depend on the coordinates that move.
+    """
 
     marginal: "MarginalTarget"
-    #: HMC moves the real coordinates as these standardise them.
+    #: The reparameterisation, from the standardised coordinates that HMC moves to the model's own.
     transforms: Sequence[Transform]
     source: Source | None
     #: As in `Latents.log_factors`.
     heads: int | None = None
-    #: What gives the slope, if the candidates are all the labels.
+    #: If the candidates enumerate all categories: the distinct units, which suffice for the gradient.
     duplicates: "DuplicateUnits | None" = None
 
     def still(self, state: Tensor) -> list[Tensor]:
-        """What stays as it is along a trajectory: the state, and the parts of the candidates."""
+        """The tensors that are constant along a trajectory: the state, then the fields of the candidates."""
         if self.source is None:
             return [state]
         found = self.source(state[:, None], state)
@@ -88,6 +123,7 @@ class Target:
         ]
 
     def candidates(self, still: Sequence[Tensor]) -> Candidates:
+        """Rebuild the candidates from the result of `still`."""
         return (
             Candidates(still[1], current=still[2])
             if isinstance(self.source, Enumeration)
@@ -95,19 +131,19 @@ class Target:
         )
 
     def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised real coordinates, and the log-determinant of the transforms there."""
+        """Return the standardised continuous coordinates, and the transforms' log-determinant there."""
         standard, log_det = inverse(self.transforms, state)
         return standard.gather(1, self.marginal.index.expand(len(state), -1)), log_det
 
     def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The state at a position, and the log-determinant."""
+        """Return the state at a standardised position, and the transforms' log-determinant there."""
         return forward(self.transforms, self._with(state, position))
 
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
 
     def gradient(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The log-density and its gradient. With `duplicates` among series, only the gradient is of use."""
+        """Return the log-density and its gradient. With `duplicates`, only the gradient is meaningful."""
         with differentiating():
             position, still = leaf(position), [part.clone() for part in still]
             transforms = [transform.for_autograd() for transform in self.transforms]
@@ -143,6 +179,7 @@ class Target:
         return trellis_of(latents, weighed, points, candidates)
 
     def with_a_path(self, state: Tensor, candidates: Candidates, trellis: Trellis, point: Tensor) -> Tensor:
+        """Return the state with the summed group redrawn from the trellis, at each chain's `point`."""
         assert self.marginal.summed is not None
         chosen = follow(candidates.values[:, 0], trellis.draw(point)).squeeze(1)
         moved = self.marginal.summed.write(state, candidates.as_coordinates(chosen))
@@ -152,7 +189,7 @@ class Target:
 def hmc(
     state: Tensor, step: Tensor, leapfrogs: int | Tensor, target: Target, metric: Metric
 ) -> tuple[Tensor, Info]:
-    """`step` is `[chain, 1]`."""
+    """One HMC transition, followed by a draw of any summed-out latents. `step` is `[chain, 1]`."""
 
     def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         return torch.addcmul(position, time, metric.velocity(momentum)), momentum
@@ -185,7 +222,10 @@ def hmc(
 
 
 def _corrected(step: float, rate: float, target: float) -> float:
-    """The chance of acceptance is about 2 Φ(-c step²)."""
+    """The step size that should change the acceptance rate from `rate` to `target`.
+
+    It assumes that the acceptance probability is about 2 Φ(-c step²) for some constant c.
+    """
     quantile = NormalDist().inv_cdf
     rate = min(max(rate, 1e-3), max(0.995, (1 + target) / 2))
     factor = math.sqrt(quantile(target / 2) / quantile(rate / 2))
@@ -198,18 +238,21 @@ def _best(scores: dict[int, float]) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class HMC(Learner):
+    """HMC with a fitted metric, partial non-centring, and a fixed number of leapfrog steps."""
+
     name = "HMC"
     is_hamiltonian = True
 
     leapfrogs: int = _FIRST_LEAPFROGS
-    #: The summed group's candidates: their number, and a grid's widths if they are on one.
+    #: The number of candidates for the summed group, and the grid's widths if they lie on one.
     count: int = 0
     widths: tuple[int, ...] = ()
-    #: Whether they come from each unit's own cells.
+    #: Whether the candidates are stratified: one from each cell of a partition fitted to each unit.
     cells: bool = False
 
     @classmethod
     def _untuned(cls, situation: Situation) -> "HMC | None":
+        """The move with its candidates chosen but nothing tuned, or None if HMC does not apply."""
         if (marginal := situation.problem.marginal) is None:
             return None
         if marginal.group is None or marginal.summed is None:
@@ -219,7 +262,7 @@ class HMC(Learner):
                 count=math.prod(marginal.summed.category_counts), widths=marginal.summed.category_counts
             )
         offered = [move for move in MHAARRB.offers(situation, marginal.group) if isinstance(move, MHAARRB)]
-        # Candidates that stand still must cover the latents wherever the trajectory goes.
+        # Fixed candidates must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
         latents = marginal.summed
         counts = latents.all_discrete and not latents.has_categorical
@@ -233,7 +276,7 @@ class HMC(Learner):
 
     @classmethod
     def guess(cls, situation: Situation) -> float:
-        """Microseconds for an effective draw, before any trial."""
+        """Estimate the microseconds per effective sample, before any trial."""
         if (move := cls._untuned(situation)) is None:
             return math.inf
         leapfrogs = round(1 + 1.5 * len(cls._marginal(situation.problem).index) ** 0.25)
@@ -284,6 +327,7 @@ class HMC(Learner):
     def _gradients(
         self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
     ) -> Tensor:
+        """The target's gradients at `states`, under the partial non-centring `form`."""
         engine = problem.engine
 
         def build(affine_fits: list, cells: dict, form: dict) -> Callable:
@@ -299,13 +343,16 @@ class HMC(Learner):
         return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
 
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
-        """With a step that is accepted often enough, and the length that gives most for its cost."""
+        """Tune the step size to the target acceptance rate, then pick the most efficient trajectory length.
+
+        Returns no move if even the shortest trajectory costs more than `evidence.to_beat`.
+        """
         problem, tuning, chains, before = situation
         last = next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
         move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
 
         def tried(move: HMC, step: float) -> tuple[float, float]:
-            """The acceptance rate, and the autocorrelation time."""
+            """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
             each = move.cost(problem, 2) - move.cost(problem, 1)
             # The early windows have few states, and their tuning is soon replaced.
             count = min(int(_TRIAL / each), len(evidence.states) // 2, _MOST)
@@ -314,7 +361,7 @@ class HMC(Learner):
             parts = states.split(len(states) if problem.engine.native else move.batch(problem))
             results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
             moved, _, log_ratio = map(torch.cat, zip(*results))
-            # No step keeps a trajectory from ending where the density is zero, so those say little of it.
+            # A trajectory can leave the support at any step size, so those say little about it.
             inside = log_ratio[log_ratio != DIVERGENT]
             merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
             rate = merit / max(len(inside), _LEAST_INSIDE * count)
@@ -340,7 +387,7 @@ class HMC(Learner):
                 break
         if not scores:
             return []
-        # These trials say more about the step too. The trajectory keeps its length.
+        # Refine the step with these trials' acceptance rates, and keep the integration time.
         final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
         tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
         return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]

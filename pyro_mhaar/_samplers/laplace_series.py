@@ -1,11 +1,13 @@
-"""Moves a continuous series together with its parameters θ, through a Gaussian approximation at each θ.
+"""Joint updates of a continuous latent series and its parameters θ, through a Laplace approximation.
 
-The approximation is one Newton step from an anchor that depends on θ alone. Its precision is banded, so it
-costs a few gradients and one pass. The series is written as its mean plus a root of its covariance times a
-residual. That is a change of variables, so the move is exact however poor the approximation is. Where it is
-good, the residual is a standard normal whatever θ is, and θ moves as if the series were integrated out.
+The approximation at θ is one Newton step from an anchor that depends on θ alone. The move applies where the
+Hessian is banded, so that the approximation costs a few gradients and one pass over the series. The series is
+written as the approximation's mean plus a square root of its covariance times a standardised residual. That
+is a change of variables, so the move is exact however poor the approximation is. Where it is good, the
+residual is standard normal at every θ, and θ moves as if the series were integrated out.
 
-Moves of a continuous series together with its parameters, wherever its Hessian is banded.
+The residual is redrawn if the series is Gaussian given θ. Otherwise it moves by split HMC (Shahbaba, Lan,
+Johnson and Neal, 2014).
 """
 
 import math
@@ -34,29 +36,50 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Evidence, Learner, Move, Situation
 
-#: Proposals of θ in one move. They share the approximation at the start.
+#: Proposals of θ in one move. They share the cost of the approximation at the starting state.
 ROUNDS = 4
+#: Most leapfrog steps in an update of the residual. It bounds the cost of one move.
 MOST_LEAPFROGS = 16
+# The jittered angle is mostly between this fraction of the full angle and all of it, to break periodicity.
 _USUAL_ANGLE = 0.7
-# A gradient's operations and elements over those of a density, as for a Hamiltonian move.
-_OPERATIONS, _ELEMENTS = 6.0, 2.5
-# The autocorrelation time to expect before any trial.
+# Cost model: a gradient's operations over a density's, as in `hmc`.
+_OPERATIONS = 6.0
+# Cost model: a gradient's elements over a density's, as in `hmc`.
+_ELEMENTS = 2.5
+# Autocorrelation time assumed before any trial, to judge whether the move is worth fitting.
 _GUESSED_TIME = 1.5
-# The chains that it runs to improve its fit; microseconds for a run, its least and most moves; the most runs.
-_CHAINS, _RUN, _FEWEST_MOVES, _MOST_MOVES, _MOST_RUNS = 16, 4e4, 6, 40, 8
-# The change of a fit, in its standard deviations, at which it has settled.
+# Most chains in the pilot runs that improve the fit. More give more varied draws, and cost more.
+_CHAINS = 16
+# Microseconds for one pilot run. It trades warm-up time for the quality of the fit.
+_RUN = 4e4
+# Fewest moves in a run of `_CHAINS` chains, plus two for each parameter, so that there are draws to fit.
+_FEWEST_MOVES = 6
+# Most moves that the time budget can buy, so that a cheap model does not spend all of it.
+_MOST_MOVES = 40
+# Most pilot runs, in case the fit does not settle.
+_MOST_RUNS = 8
+# The fit has settled when no mean (in standard deviations) or log scale changes by this much between runs.
 _SETTLED = 0.35
-# The acceptance rates to aim for, of the parameters and of the residual; and one that many kicks must reach.
-_PCN_TARGET, _RESIDUAL_TARGET, _HOPELESS = 0.3, 0.75, 0.35
-_WALK, _SHARE, _FIRST_LEAPFROGS = 2.0, 0.8, 2
-# The longest rotation. Most are shorter, and a quarter of a turn forgets the residual.
+# Target acceptance rate of θ. A higher one means shorter steps.
+_PCN_TARGET = 0.3
+# Default target acceptance rate of the residual. A higher one needs more leapfrog steps.
+_RESIDUAL_TARGET = 0.75
+# The move is given up if the residual's rate is below this with half of `MOST_LEAPFROGS` or more.
+_HOPELESS = 0.35
+# Random-walk step times the square root of θ's dimension, at pCN step 1. Near a standard normal's optimum.
+_WALK = 2.0
+# Probability of a pCN proposal. The others are random-walk steps, which keep moving where the fit is poor.
+_SHARE = 0.8
+# Leapfrog steps in the first pilot run. Few suffice if the approximation is good.
+_FIRST_LEAPFROGS = 2
+# Total angle of a trajectory before jitter shortens it, in radians. At π/2 a normal residual is renewed.
 _ROTATION = 1.75
-# The parts of a `Laplace`, which are kept field by field.
+# The components of a `Laplace` and their classes, so that `tuning.learned` can hold them field by field.
 _PARTS: dict[str, Any] = {"bands": Bands, "skew": YeoJohnson, "fit": Gaussian, "expansion": Expansion}
 
 
 def _propose(state: Tensor, steps: Steps, laplace: Laplace) -> Proposal:
-    """New parameters, proposed in the coordinates where they are least skewed."""
+    """Propose new parameters, in the Yeo-Johnson coordinates where they are least skewed."""
     if not len(index := laplace.bands.parameters):
         return staying(state)
     transforms = [Fixed(index, laplace.skew)]
@@ -67,13 +90,13 @@ def _propose(state: Tensor, steps: Steps, laplace: Laplace) -> Proposal:
 
 
 def _placed(state: Tensor, laplace: Laplace, near: Approximation, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """The state with that residual, and the log-density of θ and the residual."""
+    """Return the state that has this residual, and the joint log-density of θ and the residual."""
     state = laplace.write(state, near.forward(residual))
     return state, laplace.model.log_density(state) + near.log_det(residual)
 
 
 def _begun(state: Tensor, laplace: Laplace) -> tuple[Approximation, Tensor, Tensor]:
-    """The state's approximation and residual, and that log-density."""
+    """Return the state's approximation, its residual, and the joint log-density of θ and the residual."""
     near = laplace.given(state)
     residual = near.inverse(laplace.read(state))
     return near, residual, laplace.model.log_density(state) + near.log_det(residual)
@@ -92,7 +115,7 @@ def _no_info(state: Tensor) -> Info:
 
 
 def gaussian_step(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor, Info]:
-    """For a series that is Gaussian given θ: each proposal of θ comes with a fresh residual."""
+    """Update a series that is Gaussian given θ. Each proposal of θ comes with a fresh residual."""
 
     def round_(carry: Sequence[Tensor], *steps: Tensor) -> list[Tensor]:
         state, here, *_ = carry
@@ -107,20 +130,21 @@ def gaussian_step(state: Tensor, steps: Steps, series: Laplace) -> tuple[Tensor,
     state, _, accepted, log_ratio = repeat(
         round_, [state, here + _energy(residual), *_no_info(state)], ROUNDS, steps
     )
-    # A wild proposal is no divergence.
+    # A very poor proposal should not be reported as a divergence.
     return state, Info(accepted, log_ratio.clamp(min=DIVERGENT))
 
 
 def split_hmc_step(
     state: Tensor, steps: Steps, leapfrogs: int | Tensor, angle: Tensor, series: Laplace
 ) -> tuple[Tensor, Info]:
-    """For any series: θ moves with the residual held, and then the residual by Hamiltonian dynamics.
+    """Update any series: θ with the residual fixed, and then the residual by split HMC.
 
-    Those of a standard normal are a rotation. What the density has beyond that gives a kick in each `angle`.
+    The dynamics of a standard normal are a rotation, which is exact. The rest of the log-density updates the
+    momentum once in each rotation by `angle`.
     """
 
     def beyond_normal(residual: Tensor, state: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of the log-density less that of a standard normal. Its value is not needed."""
+        """Return zero in place of the log-density, and its gradient less that of a standard normal."""
         near = Approximation.of(parts)
         gradient = series.bands.gradient(series.model, series.write(state, near.forward(residual)))
         return torch.zeros_like(residual[:, 0]), near.cholesky.down(gradient) + residual
@@ -186,21 +210,27 @@ def _has_settled(old: Tensor, new: Tensor) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceSeries(Learner):
+    """A joint update of a series with a banded Hessian and of the other continuous coordinates."""
+
     name = "Laplace series"
     is_hamiltonian = True
 
-    #: The matrix's rows, the widths of its band and border, the gradients that give it, and the other reals.
+    #: The order of the Hessian.
     rows: int
+    #: The width of its band.
     width: int
+    #: The width of its border.
     effects: int
+    #: The number of finite differences of the gradient that give the Hessian.
     gradients: int
+    #: The number of other continuous coordinates, θ.
     parameters: int
-    #: In each move of the residual. With none it is drawn afresh, which suits a series that is Gaussian.
+    #: Leapfrog steps in an update of the residual. With 0 it is redrawn, which suits a Gaussian series.
     leapfrogs: int = 0
 
     @classmethod
     def _bands(cls, situation: Situation, evidence: Evidence) -> Bands | None:
-        """They are looked for once."""
+        """The Hessian's band structure, or None if it has none. The search is made once and cached."""
         problem, learned, states = situation.problem, situation.tuning.learned, evidence.states
         if cls.name not in learned:
             model, groups = _recorded(problem), problem.groups
@@ -226,7 +256,7 @@ class LaplaceSeries(Learner):
 
     @classmethod
     def guess(cls, situation: Situation) -> float:
-        """Microseconds for an effective draw, if the real coordinates were the plainest of series."""
+        """Estimate microseconds per effective sample, as if all continuous coordinates formed one series."""
         rows = int((~situation.problem.layout.discrete).sum())
         move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, leapfrogs=1)
         return _GUESSED_TIME * move.cost(situation.problem, situation.chains)
@@ -237,7 +267,10 @@ class LaplaceSeries(Learner):
 
     @classmethod
     def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["LaplaceSeries"], Tensor]:
-        """The window may have mixed badly, so it is fitted to its own draws, which it gives too."""
+        """Fit and tune the move by pilot runs of its own, since the window may have mixed badly.
+
+        Returns the move and its draws or, if it does not apply or work, no move and the window's states.
+        """
         if (move := cls._untuned(situation, evidence)) is None:
             return [], evidence.states
         problem, tuning = situation.problem, situation.tuning
@@ -247,7 +280,8 @@ class LaplaceSeries(Learner):
             evidence.spread(min(_CHAINS, move.batch(problem))),
         )
         draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
-        # The window began before the chains had reached the draws that its move was fitted to.
+        # If the move is already in the plan, keep its fit: the window began before the chains had reached the
+        # draws from which that fit was made.
         if not any(each.form == move.form for each in situation.before):
             move._fit(situation, draws)
         target = problem.options.target_accept_prob or _RESIDUAL_TARGET
@@ -266,7 +300,10 @@ class LaplaceSeries(Learner):
         return [move], draws
 
     def _with_leapfrogs_for(self, rate: float, target: float) -> Self:
-        """The chance of a rejection goes as the square of the angle between kicks."""
+        """The move with enough leapfrog steps to change the residual's acceptance `rate` to `target`.
+
+        It assumes that the rejection rate is proportional to the square of one step's angle.
+        """
         wanted = self.leapfrogs * math.sqrt((1 - rate) / (1 - target))
         return (
             self.but(leapfrogs=min(max(math.ceil(wanted - 0.1), 1), MOST_LEAPFROGS))
@@ -288,7 +325,10 @@ class LaplaceSeries(Learner):
     def _run(
         self, situation: Situation, evidence: Evidence, states: Tensor, pcn_step: float
     ) -> tuple[Tensor, float, float]:
-        """The states `[step, chain, coordinate]`, and the acceptance rates of parameters and of residuals."""
+        """Make a pilot run.
+
+        Returns the states `[step, chain, coordinate]`, and the acceptance rates of θ and of the residual.
+        """
         count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
         count = max(count, (_FEWEST_MOVES + 2 * self.parameters) * _CHAINS // len(states))
         move, steps, visited, ratios = evidence.bound(self), self._steps(states, pcn_step), [states], []
@@ -338,7 +378,7 @@ class LaplaceSeries(Learner):
         )
 
     def _in_blocks(self) -> Work:
-        """What torch does besides, as it has no routine for bands."""
+        """The extra work of eager torch, which has no banded routines and so works in dense blocks."""
         passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.leapfrogs + bool(self.leapfrogs))
         return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
 

@@ -1,4 +1,8 @@
-"""Moves of the parameters by the whole density, which may carry groups of latents along in their frames."""
+"""Metropolis-Hastings updates of the parameters, by the joint density of parameters and latents.
+
+An update can be non-centred (Papaspiliopoulos, Roberts and Sköld, 2007): groups of latents then move with the
+parameters, through a fitted affine transform whose standardised values stay fixed.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,12 +19,18 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Move, Transition
 
-# Operations, and elements for each coordinate, to carry a group: at once, and for each level over time.
-_OPERATIONS, _LEVEL_OPERATIONS, _ELEMENTS, _LEVEL_ELEMENTS = 25, 5, 12, 4
+# Cost model: tensor operations to transform one group.
+_OPERATIONS = 25
+# Cost model: further operations for each of the log2(T) levels of a scan over T time steps.
+_LEVEL_OPERATIONS = 5
+# Cost model: elements computed for each coordinate of the group.
+_ELEMENTS = 12
+# Cost model: further elements for each coordinate and level.
+_LEVEL_ELEMENTS = 4
 
 
 def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tuple[Tensor, Info]:
-    """The case with no auxiliary draw, where there is nothing to average."""
+    """One Metropolis-Hastings step: the case of MHAAR with no auxiliary draw, and nothing to average."""
     here, there = stage().at_each(log_density, state, proposal.state)
     info = decide(there - here + proposal.log_ratio)
     return choose(info.accepted, proposal.state, state), info
@@ -28,9 +38,11 @@ def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tu
 
 @dataclass(frozen=True, kw_only=True)
 class NonCentredMove(Move):
-    #: The groups that it carries along.
+    """A move of the parameters that can transform groups of latents along with them."""
+
+    #: The groups that move with the parameters.
     non_centred_groups: tuple[int, ...] = ()
-    #: The ratios that it averages.
+    #: The number of acceptance ratios that it averages.
     count: int = 1
 
     @property
@@ -57,7 +69,7 @@ class NonCentredMove(Move):
 
 @dataclass(frozen=True, kw_only=True)
 class Metropolis(NonCentredMove):
-    """With no group to carry, it is plain Metropolis-Hastings."""
+    """Non-centred Metropolis-Hastings or, with no `non_centred_groups`, the ordinary kind."""
 
     name = "Metropolis"
 

@@ -1,4 +1,10 @@
-"""Metropolis-Hastings with an averaged acceptance ratio: Algorithm 1 of the paper."""
+"""Metropolis-Hastings with an averaged acceptance ratio (MHAAR): Algorithm 1 of the paper.
+
+Each step picks one of two mechanisms at random. With c=1 it makes N auxiliary draws, picks one in proportion
+to its acceptance ratio, and accepts with the mean ratio. With c=2 it makes one draw, then N-1 draws of the
+reverse move, and accepts with the reciprocal of the mean reverse ratio. Only the mixture of the two is
+reversible.
+"""
 
 import functools
 import math
@@ -19,20 +25,22 @@ from .metropolis import (
     NonCentredMove,
 )
 
-#: `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, which take their parameters
-#: from `target`, and to the log of all in each one's ratio but the target's density: Q(u')/Q(u) times the
-#: Jacobian.
+#: Maps `(start, target, count)` to `count` end states `[chain, draw, coordinate]`, with the parameters of
+#: `target`, and to each one's log correction `[chain, draw]`. That is its ratio apart from the posterior
+#: densities: Q(u')/Q(u) times the Jacobian.
 Auxiliary = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
-#: `(start, target)` to ω, the chance of the first mechanism. It may read only the parameters of `target`.
+#: Maps `(start, target)` to ω, the probability of c=1. Of `target` it may read only the parameters.
 Omega = Callable[[Tensor, Tensor], Tensor]
-# The length of the innovations' random step. Much more, and no ratio would count in the average.
+# Length of the random perturbation of the standardised latents. With much more, all the ratios are
+# negligible.
 _SPREAD = 0.5
 
 
 def average(log_ratios: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
-    """The log acceptance ratio from N log ratios `[chain, draw]`, and a draw picked in proportion to them.
+    """Return the log acceptance ratio from N log ratios `[chain, draw]`, and a draw picked in proportion.
 
-    Where `first` (c=1) they are ratios of the move itself; elsewhere (c=2), of its reverse. Zeros count in N.
+    Where `first` (c=1) they are ratios of the move itself, and elsewhere (c=2) of its reverse. Ratios of zero
+    count in N.
     """
     undefined = ~first & log_ratios[:, 0].isnan()  # for c=2 the first draw is the proposal itself
     log_ratios = log_ratios.nan_to_num(-torch.inf, torch.inf, -torch.inf)
@@ -49,9 +57,10 @@ def mhaar(
     count: int,
     omega: Omega | None = None,
 ) -> tuple[Tensor, Info]:
+    """One MHAAR step that averages `count` ratios. Without `omega` the mechanisms are equally likely."""
     probability = omega(state, proposal.state) if omega else torch.full_like(proposal.log_ratio, 0.5)
     first = uniform(state, len(state)) < probability
-    # Both mechanisms begin with one forward draw. c=1 adds more of them; c=2 adds draws of the way back.
+    # Both mechanisms begin with one forward draw. c=1 adds more of them, and c=2 adds reverse draws.
     forward, correction = auxiliary(state, proposal.state, 1)
     start = choose(first, state, forward[:, 0])
     ends, corrections = choose(first, forward, state[:, None]), choose(first, correction, -correction)
@@ -71,7 +80,7 @@ def mhaar(
 
 @dataclass(frozen=True, kw_only=True)
 class MHAAR(NonCentredMove):
-    """Algorithm 1, for `rao_blackwellize=False`: each auxiliary draw also shakes the carried latents."""
+    """Algorithm 1, for `rao_blackwellize=False`. Each auxiliary draw perturbs the non-centred latents."""
 
     name = "MHAAR"
     noisy = True

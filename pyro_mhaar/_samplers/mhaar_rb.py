@@ -1,8 +1,12 @@
-"""MHAAR-RB, Algorithms 3 and 5: the ratio averaged over every path through the candidates.
+"""MHAAR-RB, the Rao-Blackwellised form of MHAAR: Algorithms 3 and 5 of the paper.
 
-Where the candidates of a move over paths can come from.
+It applies to latents that are independent, or a Markov chain, given the parameters. Each unit (one latent, or
+one time step) gets several candidate values, the current one among them. A path picks one candidate for each
+unit, and the acceptance ratio is averaged over all paths. The candidates are drawn at the bridge ζ, which is
+a for mechanism c=1 and b for c=2, or else their midpoint. Z_x is the sum of the paths' weights at parameters
+x, and A is the ratio of priors and proposal densities.
 
-MHAAR-RB and MHAAR-S: the ratio averaged over paths through candidates, for units and Markov chains.
+`SOURCES` lists the ways to draw candidates. MHAAR-S uses them too.
 """
 
 import functools
@@ -36,24 +40,40 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import KINDS, GroupMove, Situation, Transition
 
+#: Positions of a, b and their midpoint along the `point` axis of a tensor.
 CURRENT, PROPOSED, MIDPOINT = range(3)
+#: The name of a way to draw candidates: a key of `SOURCES`.
 Origin = Literal["learned", "local", "grid", "non-centred", "wide", "prior", "guide"]
-# Operations of the move itself, of each level of the tree over time, and of each step of conditional SMC.
-_OWN_OPERATIONS, _LEVEL_OPERATIONS, _STEP_OPERATIONS = 140, 35, 70
-# Drawing step by step weighs the candidates a second time, at one point of the two.
+# Cost model: tensor operations of the move, apart from the model.
+_OWN_OPERATIONS = 140
+# Cost model: operations for each of the log2(T) levels of the tree reduction over T time steps.
+_LEVEL_OPERATIONS = 35
+# Cost model: operations for each time step of conditional SMC.
+_STEP_OPERATIONS = 70
+# Cost model: factor on the elements for conditional SMC, which evaluates one of the two points twice.
 _STEPWISE_ELEMENTS = 1.5
-# Beyond this many numbers, a move's temporaries take gigabytes.
+# Most elements in a move, over all chains. Beyond this its temporary tensors take gigabytes.
 _MOST_ELEMENTS = 2e8
-# Window widths in standard deviations, and the share of units that the width must serve.
-_REACHES, _SERVED = (5.0, 7.5), 0.95
-# The largest grid for units, and for a chain, whose work is in its square.
-_LARGEST_GRID, _LARGEST_CHAIN_GRID = 512, 48
-# A grid this small is used before any trial. One that is exact wins untried up to this multiple of the cost.
-_SMALL_GRID, _EXACT_PREMIUM = 24, 2
+# Widths to try for a grid of integers, in standard deviations. A wider one covers more, and costs more.
+_REACHES = (5.0, 7.5)
+# Share of the units for which a grid must be that wide, so that a few diffuse ones do not set the cost.
+_SERVED = 0.95
+# Most grid points for independent units, whose work is linear in that number.
+_LARGEST_GRID = 512
+# Most grid points for a Markov chain, whose work is quadratic in that number.
+_LARGEST_CHAIN_GRID = 48
+# A grid with at most this many points is cheap enough to be the default before any trial.
+_SMALL_GRID = 24
+# Full enumeration is exact, so it is chosen without a trial up to this multiple of the default's cost.
+_EXACT_PREMIUM = 2
 
 
 def bridged(state: Tensor, proposal: Proposal, midpoint: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Picks the mechanism. Returns where c=1, the states to weigh at, and which of them is the bridge ζ."""
+    """Pick the mechanism at random.
+
+    Returns which chains use c=1, the states at which to evaluate the paths `[chain, point, coordinate]`, and
+    the index among those of the bridge ζ.
+    """
     first = uniform(state, len(state)) < 0.5
     if midpoint:
         points = torch.stack([state, proposal.state, (state + proposal.state) / 2], 1)
@@ -62,7 +82,7 @@ def bridged(state: Tensor, proposal: Proposal, midpoint: bool) -> tuple[Tensor, 
 
 
 def veto(log_ratio: Tensor, candidates: Candidates) -> Tensor:
-    """No move could lead back to a value that cannot be a candidate."""
+    """Set the log ratio to -inf where a current value could not be a candidate, as no move leads back."""
     if candidates.stuck is None:
         return log_ratio
     return log_ratio.masked_fill(candidates.stuck.any(-1), -torch.inf)
@@ -71,6 +91,7 @@ def veto(log_ratio: Tensor, candidates: Candidates) -> Tensor:
 def mhaar_rb(
     state: Tensor, proposal: Proposal, latents: "Latents", source: Source, midpoint: bool, refresh: bool
 ) -> tuple[Tensor, Info]:
+    """One MHAAR-RB step. With `refresh`, the latents are redrawn after a rejection too."""
     first, points, bridge = bridged(state, proposal, midpoint)
     candidates = source(points, row(points, bridge))
     trellis = build_trellis(latents, points, candidates)
@@ -89,6 +110,11 @@ def mhaar_rb(
 def _through_midpoint(
     trellis: Trellis, candidates: Candidates, proposal: Proposal, first: Tensor
 ) -> tuple[Info, Tensor, Tensor]:
+    """Accept or reject, with the bridge at the midpoint of a and b.
+
+    Returns the `Info`, the path to take, and whether a chain that rejects may refresh its latents to that
+    path.
+    """
     assert candidates.current is None
     chosen = trellis.draw(torch.where(first, PROPOSED, MIDPOINT))
     spare = trellis.draw(torch.full_like(first, CURRENT, dtype=torch.long))
@@ -108,10 +134,13 @@ def _through_midpoint(
 
 
 class SourceKind(NamedTuple):
+    """One way to draw candidates. `wording` describes it in `explain()`."""
+
     wording: str
     #: The numbers of candidates to try. The first is the default.
     counts: tuple[int, ...]
-    #: From the group, its frame, the count and a grid's widths. None if it draws step by step.
+    #: Makes the source from the group, its affine fit, the count and a grid's widths. None for candidates
+    #: that are drawn by conditional SMC.
     build: Callable[[Latents, AffineFit, int, tuple[int, ...]], Source] | None = None
 
 
@@ -122,6 +151,7 @@ def _local(latents: Latents, affine_fit: AffineFit, count: int, widths: tuple[in
     return Local(Learned(latents, affine_fit), count, radius)
 
 
+#: The ways to draw candidates, by name. Trials in warm-up choose among them and their counts.
 SOURCES: dict[Origin, SourceKind] = {
     "learned": SourceKind(
         "learned candidates that move with the parameters",
@@ -152,12 +182,13 @@ SOURCES: dict[Origin, SourceKind] = {
 
 
 def stepwise(latents: Latents, count: int, guided: bool = False) -> ConditionalSMC:
+    """A source that draws candidates by conditional SMC, from the prior or, if `guided`, the guide."""
     linear = not guided and latents.covered and latents.steps > 1
     return ConditionalSMC(latents, latents.markov(guided), count, linear)
 
 
 def mhaar_rb_or_s(problem: Problem, group: int, candidates: Origin, count: int | None = None) -> "MHAARRB":
-    """The move of the kind that the kernel stands for. The user's `num_particles` overrules `count`."""
+    """An MHAAR-RB move, or MHAAR-S if the kernel asks for it. `num_particles` overrides `count`."""
     kind: Any = KINDS["MHAAR-S"] if problem.options.method == "MHAAR-S" else MHAARRB
     count = problem.options.num_particles or count or SOURCES[candidates].counts[0]
     return kind(group=group, candidates=candidates, count=max(count, 2))
@@ -165,6 +196,8 @@ def mhaar_rb_or_s(problem: Problem, group: int, candidates: Origin, count: int |
 
 @dataclass(frozen=True, kw_only=True)
 class MHAARRB(GroupMove):
+    """MHAAR-RB for one group of latents. With no block of parameters it only refreshes the latents."""
+
     name = "MHAAR-RB"
 
     candidates: Origin
@@ -238,7 +271,7 @@ class MHAARRB(GroupMove):
         latents, affine_fit, options = self.latents(problem), tuning.affine_fits[self.group], problem.options
         source: Source
         midpoint, move = options.bridge == "midpoint", self._algorithm(problem)
-        # The other forms single the current path out.
+        # MHAAR-S and the midpoint bridge need the current path first, and an enumeration has a fixed order.
         if self.enumerates(problem) and (self.block < 0 or (move is mhaar_rb and not midpoint)):
             source = Enumeration.of(latents)
         elif build := SOURCES[self.candidates].build:
@@ -267,6 +300,7 @@ class MHAARRB(GroupMove):
 
 
 def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:
+    """Add moves with candidates on a grid. Cheap enumeration of categories replaces the other moves."""
     problem, chains, first = situation.problem, situation.chains, moves[0]
     latents = first.latents(problem)
     largest = problem.options.num_particles or (_LARGEST_GRID if latents.steps == 1 else _LARGEST_CHAIN_GRID)
@@ -285,7 +319,7 @@ def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:
 
 
 def _windows(latents: Latents, tuning: Tuning, group: int) -> list[tuple[int, ...]]:
-    """Window widths that hold most of each integer's posterior, as the parameters vary."""
+    """Grid widths that cover most of each integer's posterior, allowing for variation in the parameters."""
     affine_fit = tuning.affine_fits[group]
     assert affine_fit is not None
     variance = (2 * affine_fit.base[LOG_SCALE]).exp()

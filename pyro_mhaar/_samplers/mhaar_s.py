@@ -1,4 +1,8 @@
-"""MHAAR-S, Algorithm 7: the ratio averaged over N paths drawn at the bridge."""
+"""MHAAR-S, the subsampled form of MHAAR-RB: Algorithm 7 of the paper.
+
+The acceptance ratio is averaged over N paths through the candidates, not over all of them. The paths are
+drawn at the bridge ζ (see `mhaar_rb`).
+"""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +31,11 @@ from .mhaar_rb import (
 def _draw_paths(
     latents: "Latents", source: Source, points: Tensor, bridge: Tensor, number: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The current path and `number` more at each point, their log Jacobian, and 0 or -inf for a veto."""
+    """Draw `number` paths at the bridge.
+
+    Returns their values at each point, with the current path first; the log Jacobian `[chain, point]`; and a
+    term of the log ratio `[chain]`, which is -inf where the move must be rejected and otherwise 0.
+    """
     zeta, nothing = row(points, bridge), torch.zeros_like(points[..., 0])
     if isinstance(source, ConditionalSMC) and source.linear:
         paths, usable = source.paths(points[:, CURRENT], zeta, number)
@@ -53,6 +61,7 @@ def mhaar_s(
     midpoint: bool,
     refresh: bool,
 ) -> tuple[Tensor, Info]:
+    """One MHAAR-S step that averages over `number` paths. Other arguments are as in `mhaar_rb`."""
     first, points, bridge = bridged(state, proposal, midpoint)
     values, log_jacobian, allowed = _draw_paths(latents, source, points, bridge, number)
     shape = (*points.shape[:2], number + 1)
@@ -74,7 +83,7 @@ def mhaar_s(
 
 @dataclass(frozen=True, kw_only=True)
 class MHAARS(MHAARRB):
-    """`mhaar_rb_or_s` puts it in the place of `MHAARRB`, so it makes no offers of its own."""
+    """MHAAR-S for one group. `mhaar_rb_or_s` substitutes it for `MHAARRB`, so it has no offers of its own."""
 
     name = "MHAAR-S"
 

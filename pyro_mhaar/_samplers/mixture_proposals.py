@@ -1,8 +1,9 @@
-"""Fits a mixture to a posterior that no one Gaussian fits, by rounds of importance sampling.
+"""Proposals from mixtures of Student-t distributions: jumps between modes, and an independence sampler.
 
-A chain can stay out of a curved tail for so long that its ESS looks healthy. Weights show the tail at once.
-
-Proposals from mixtures that are fitted in warm-up. They join the plan when it ends.
+Both join the plan at the end of warm-up. The independence sampler is for a posterior that no single Gaussian
+fits. Its mixture is fitted by adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012),
+not to the chains' draws. A chain can miss a curved tail for so long that its effective sample size looks
+healthy, whereas importance weights reveal the tail at once.
 """
 
 from collections.abc import Sequence
@@ -23,21 +24,33 @@ from .base import Addition, GroupMove, Move, Situation, Transition
 from .metropolis import Metropolis
 from .mhaar_rb import mhaar_rb_or_s
 
-_LEAST_DRAWS, _MOST_DRAWS, _ROUNDS, _REFITS = 150, 600, 14, 3
-# The share of draws that their weights leave effective: enough to need no mixture, and the least that is of
-# use.
-_GOOD, _USEFUL = 0.65, 0.1
-# No draw of a good fit has more than this many times the mean weight.
+# Fewest draws in a round of importance sampling. If the budget allows fewer, no mixture is fitted.
+_LEAST_DRAWS = 150
+# Most draws in a round. It bounds the cost of the fit.
+_MOST_DRAWS = 600
+# Rounds of importance sampling. All but the first and last add a component, so more give a richer mixture.
+_ROUNDS = 14
+# EM iterations in each round. A few suffice, since each round starts from the last fit.
+_REFITS = 3
+# Effective sample size per draw above which the first fit needs no improving, if no weight is too heavy.
+_GOOD = 0.65
+# Effective sample size per draw below which the final mixture is too poor a proposal to keep.
+_USEFUL = 0.1
+# A good fit has no weight above this multiple of the mean. A heavier one points to a missed tail.
 _HEAVIEST = 6.0
-# The mixture is fitted to this power of the density. That reaches further into the tails, where too much mass
-# in a proposal costs less than too little.
+# Least power of the density to which the mixture is fitted. Tempering reaches further into the tails, where
+# too much mass in a proposal costs less than too little.
 _POWER = 0.5
-# A new component has this log share of the next round's draws.
+# Log weight of a new component, against a total weight of 1 for the old. Large, so that it gets draws.
 _NEW_SHARE = -1.0
 
 
 def mode_jump(state: Tensor, mixture: Mixture) -> Proposal:
-    """To the like place in another component. All others have equal chances, which cancel in the ratio."""
+    """Propose the point with the same whitened coordinates in another component.
+
+    The current component is drawn from its posterior probabilities. The other is uniform among the rest,
+    which cancels in the ratio.
+    """
     white, parts = mixture.place(mixture.read(state))
     source = categorical(parts, 1)[:, 0]
     target = (source + 1 + categorical(torch.zeros_like(parts[:, 1:]), 1)[:, 0]) % len(mixture.centres)
@@ -48,20 +61,26 @@ def mode_jump(state: Tensor, mixture: Mixture) -> Proposal:
 
 
 def independent(state: Tensor, mixture: Mixture) -> Proposal:
+    """Propose parameters from the mixture, independently of the current ones."""
     theta = mixture.draw(len(state))
     here, there = mixture.place(torch.cat([mixture.read(state), theta]))[1].logsumexp(1).chunk(2)
     return Proposal(mixture.write(state, theta), here - there)
 
 
+#: The smallest budget of density evaluations with which `fit_mixture` attempts a fit.
 LEAST_VALUES = _LEAST_DRAWS * _ROUNDS
 
 
 def _efficiency(log_weights: Tensor) -> float:
+    """The effective sample size of importance weights, divided by their number."""
     return float((log_weights.softmax(0).square().sum() * len(log_weights)).reciprocal().nan_to_num(0.0))
 
 
 def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool = False) -> Mixture | None:
-    """None if none of use is found in about so many `values`; and unless `always`, if `first` is good."""
+    """Fit a mixture to the log-density `surface`, starting from `first`, in about `values` evaluations.
+
+    Returns None if no useful mixture is found or, unless `always`, if `first` is already good.
+    """
     count = min(values // _ROUNDS, _MOST_DRAWS)
     if count < _LEAST_DRAWS:
         return None
@@ -77,21 +96,24 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
         mixture = _grown(mixtures[-1], points, power * heights, proposals, growing=done < _ROUNDS - 2)
         mixtures.append(mixture)
         drawn = mixture.draw(count)
-        # Each point is weighed as if it had come from all the rounds together.
+        # Deterministic mixture weights: treat each point as drawn from all rounds' proposals together.
         densities = torch.stack([each.place(drawn)[1].logsumexp(1) for each in mixtures])
         proposals = torch.cat(
             [proposals.logaddexp(mixture.place(points)[1].logsumexp(1)), densities.logsumexp(0)]
         )
         points, heights = torch.cat([points, drawn]), torch.cat([heights, surface(drawn)])
-    # Half of the mass goes where the posterior has it, and half stays in the tails.
+    # Average the components' posterior masses with their tempered weights, which favour the tails.
     owned = (heights - proposals).softmax(0) @ mixture.place(points)[1].softmax(1)
     useful = _efficiency(heights[-count:] - densities[-1]) > _USEFUL
     return mixture._replace(log_shares=((owned + mixture.log_shares.exp()) / 2).log()) if useful else None
 
 
 def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor, growing: bool) -> Mixture:
-    """After a few steps of EM. If `growing`, it has one more component, where it falls shortest."""
-    # Points are drawn by their weights, so that the work does not grow with the rounds.
+    """Refit the mixture by weighted EM. If `growing`, add a component where it most underweights the target.
+
+    `heights` and `proposals` are the log-densities of the target and of the proposal at the `points`.
+    """
+    # Resample the points, so that the work does not grow with the rounds.
     weights = (heights - proposals).softmax(0)
     effective = weights.square().sum().reciprocal()
     chosen, times = torch.multinomial(weights, 2 * _MOST_DRAWS, replacement=True).unique(return_counts=True)
@@ -127,13 +149,14 @@ def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor,
 
 @dataclass(frozen=True, kw_only=True)
 class _FromMixture(Addition):
-    """Another move weighs the proposal, since the latents must follow it."""
+    """A proposal from a mixture. Another move accepts or rejects it, since the latents must move too."""
 
-    #: That move's `state_dict`, as pairs.
+    #: That move's `state_dict`, as pairs so that it is hashable.
     weigher: tuple
 
     @classmethod
     def _weighed(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
+        """Return this move, paired with an accepting move that suits distant proposals."""
         weigher: Move = Metropolis()
         if main := next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None):
             # Candidates that were fitted to one mode are no good at another.
@@ -158,6 +181,8 @@ class _FromMixture(Addition):
 
 @dataclass(frozen=True, kw_only=True)
 class ModeJump(_FromMixture):
+    """A jump between the modes that warm-up found."""
+
     name = "mode jump"
 
     @classmethod
@@ -176,6 +201,8 @@ class ModeJump(_FromMixture):
 
 @dataclass(frozen=True, kw_only=True)
 class IndependenceSampler(_FromMixture):
+    """Independence Metropolis-Hastings, with the fitted mixture as its proposal."""
+
     name = "independence"
 
     @classmethod

@@ -1,6 +1,7 @@
-"""Changes of several integers at once, along directions that keep what is observed exactly.
+"""Null-space moves, for integers that constraints allow to change only together.
 
-Moves for integers that can change only together.
+An example is a contingency table with observed margins. Each move adds a multiple of an integer direction
+that leaves the constrained quantities unchanged, much as with a Markov basis (Diaconis and Sturmfels, 1998).
 """
 
 import functools
@@ -27,15 +28,16 @@ from .single_site import MOST_REPEATS
 
 
 def _multiples(like: Tensor, reach: float, *shape: int) -> Tensor:
-    """Whole numbers from 1 to about `reach`, the small ones most often."""
+    """Draw integers from 1 to about `reach`, roughly log-uniformly."""
     return (uniform(like, *shape) * math.log(reach + 1)).exp().floor()
 
 
 @dataclass(frozen=True)
 class NullSpaceSteps:
-    """A symmetric auxiliary draw for Algorithm 1: a multiple of one direction, or of a sum of a few.
+    """A symmetric auxiliary draw for `mhaar`: a multiple of one direction, or of a signed sum of a few.
 
-    Sums reach what single directions could only by passing a bound, such as the corners of a table.
+    Sums reach states that single directions could reach only by crossing a bound, such as the corners of a
+    table.
     """
 
     index: Tensor
@@ -57,7 +59,7 @@ class NullSpaceSteps:
 
 @dataclass(frozen=True)
 class NullSpaceCandidates:
-    """Candidates for each unit in a row along one of `directions`, the current value at a random place."""
+    """Evenly spaced candidates along a random direction for each unit, the current value at a random rank."""
 
     latents: "Latents"
     directions: Tensor
@@ -77,6 +79,8 @@ class NullSpaceCandidates:
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpaceMove(Addition):
+    """MHAAR over `count` null-space steps, for constraints that span the model."""
+
     name = "null space"
 
     count: int = 16
@@ -104,6 +108,8 @@ class NullSpaceMove(Addition):
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpaceMoveInUnits(Addition):
+    """MHAAR-RB with null-space candidates, for constraints within each unit of one group."""
+
     name = "null space in units"
 
     group: int

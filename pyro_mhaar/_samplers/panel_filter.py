@@ -1,9 +1,9 @@
-"""Candidates for a panel: whole series, which are the ancestral paths of each unit's own conditional filter.
+"""MHAAR-RB for panel data: many independent series, with several counts a step or a running state.
 
-Separate filters at θ and at its proposal would each add noise for every unit. Here one filter runs at a fixed
-point, and its paths are weighed at both, so the noise shrinks with the step as the posterior narrows.
-
-MHAAR-RB over the paths of one filter, for a panel with several counts in each step.
+Each series is one unit. Its candidates are the ancestral paths of its own conditional particle filter.
+Separate filters at the current and proposed parameters would add noise to the ratio for every series. Here
+one filter runs at fixed parameters, and its paths are evaluated at both, so the noise shrinks with the
+proposal's step as the posterior narrows.
 """
 
 import functools
@@ -28,12 +28,20 @@ from .base import Addition, GroupMove, Move, Situation, Transition
 from .mhaar_rb import mhaar_rb
 from .particle_filter import ParticleFilter
 
-_COUNTS, _FEWEST_SERIES, _RARELY = (32, 128), 4, 16
+# Numbers of particles to try. More give a less noisy ratio, at a proportional cost.
+_COUNTS = (32, 128)
+# Fewest series for which the move is offered. With fewer, little noise adds up across separate filters.
+_FEWEST_SERIES = 4
+# Sweeps between uses of `FilterRefresh`. It is needed only to reach every path, so it can be rare.
+_RARELY = 16
 
 
 @dataclass(frozen=True)
 class Lineages:
-    """A source for `latents.as_units`. The current path is a candidate, but need not be the first."""
+    """A source of candidates for `latents.as_units`: the ancestral paths of a filter at the fit's centre.
+
+    The current path is a candidate, but need not be the first.
+    """
 
     latents: "Latents"
     fit: Gaussian
@@ -48,7 +56,7 @@ class Lineages:
         paths = paths.reshape(*paths.shape[:3], units.dimension, units.units)
         densities = log_weight(units.log_factors(anchor, paths)[1]).expand(weights.shape)
         log_proposal = torch.where((densities + weights).isfinite(), densities - weights, torch.inf)
-        # A path that the filter could not have made cannot be left, since no move would lead back to it.
+        # Keep a path that the filter could not have drawn, since no move would lead back to it.
         free = (kept & densities.isfinite()).any(2, keepdim=True)
         paths = torch.where(free.unsqueeze(3), paths, units.read(points[:, :1, None]))
         return Candidates(paths, torch.where(free, log_proposal, 0.0)[:, 0])
@@ -56,6 +64,8 @@ class Lineages:
 
 @dataclass(frozen=True, kw_only=True)
 class PanelFilter(GroupMove):
+    """MHAAR-RB over `count` ancestral paths for each series. `ahead` is as in `ParticleFilter`."""
+
     name = "panel filter"
 
     ahead: bool
@@ -101,7 +111,10 @@ class PanelFilter(GroupMove):
 
 @dataclass(frozen=True, kw_only=True)
 class FilterRefresh(Addition):
-    """Some paths may be possible at the chain's parameters, but not at the panel filter's fixed ones."""
+    """An occasional conditional particle filter at the chain's own parameters.
+
+    Some paths may be possible there, but not at the fixed parameters of the panel filter.
+    """
 
     name = "filter refresh"
 

@@ -1,4 +1,9 @@
-"""The particle filter: for a series with carried state, and for a Markov chain that no fit suits."""
+"""A particle MCMC update of a series and its parameters (after Andrieu, Doucet and Holenstein, 2010).
+
+It is for a series with a deterministically updated state, such as a running sum, and for a Markov chain that
+no fitted candidates suit. A conditional filter runs at the current parameters and an unconditional one at the
+proposed parameters. The acceptance ratio uses their two estimates of the likelihood.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -20,15 +25,22 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .base import GroupMove, Situation, Transition
 
-#: The numbers of particles to try. The first is the default.
+#: Numbers of particles to try, the default first. More give a less noisy ratio, at a proportional cost.
 COUNTS = (128, 32, 512, 2048)
-# Operations of the move itself and of each step; elements to resample a particle, and each coordinate.
-_OWN_OPERATIONS, _STEP_OPERATIONS, _PARTICLE_ELEMENTS, _COORDINATE_ELEMENTS = 100, 25, 100, 60
+# Cost model: tensor operations of the move, apart from its time steps.
+_OWN_OPERATIONS = 100
+# Cost model: operations for each time step, apart from the model.
+_STEP_OPERATIONS = 25
+# Cost model: elements to resample one particle at one step.
+_PARTICLE_ELEMENTS = 100
+# Cost model: further elements for each coordinate of that particle.
+_COORDINATE_ELEMENTS = 60
 
 
 def filtered(
     state: Tensor, proposal: Proposal, latents: "Latents", count: int, ahead: bool = False
 ) -> tuple[Tensor, Info]:
+    """Accept or reject by filters of `count` particles, then draw a path at the parameters that are kept."""
     points = torch.stack([state, proposal.state], 1)
     run = Filter(latents, latents.carried(ahead=ahead), points, count, conditional=True)
     # The current path has no finite weight only if the filter could not have drawn it.
@@ -40,10 +52,12 @@ def filtered(
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleFilter(GroupMove):
+    """A joint update of one series and the parameters, with `count` particles."""
+
     name = "particle filter"
     noisy = True
 
-    #: Whether its proposals look at each step's observation.
+    #: Whether particles are proposed given each step's observation, rather than from the prior.
     ahead: bool = False
 
     @classmethod
@@ -54,7 +68,7 @@ class ParticleFilter(GroupMove):
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
         problem, own = situation.problem, situation.problem.groups[group]
-        # Large counts need too many candidates. In a panel, the noise of the filters would add up.
+        # Large counts would need too many MHAAR-RB candidates. In a panel, the filters' noise would add up.
         rival = (
             own.has_discrete
             and own.series == 1

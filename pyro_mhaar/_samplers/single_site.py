@@ -1,6 +1,7 @@
-"""Algorithm 1 for discrete sites that are tied together: each auxiliary draw changes one coordinate.
+"""Single-site Metropolis updates of discrete parameters, with the ratio averaged as in Algorithm 1.
 
-Changes of one discrete parameter at a time. Labels have no other move.
+Each auxiliary draw changes one coordinate. Categorical parameters rely on this move, since the Gaussian
+proposal leaves them out.
 """
 
 import functools
@@ -20,15 +21,21 @@ from pyro_mhaar._problem.tuning import Tuning
 from .base import Addition, Move, Situation, Transition
 from .mhaar import mhaar
 
-#: Beyond this, a draw would be nothing but these moves.
+#: Most repeats in a sweep. Beyond this, a sweep would be little but these moves.
 MOST_REPEATS = 25
-# Changes averaged for each coordinate, and in all: a batch of that size costs little more than one.
-_CHANGES, _MOST_CHANGES = 4, 32
+# Changes to average over, for each discrete coordinate. More are likelier to include a good one.
+_CHANGES = 4
+# Most changes to average over in all. A batch of this size costs little more than one density.
+_MOST_CHANGES = 32
 
 
 @dataclass(frozen=True)
 class SingleSiteChanges:
-    """The discrete coordinates, with the least value and the number of values of those that are labels."""
+    """A symmetric auxiliary draw that changes one of the discrete coordinates `index`.
+
+    A `categorical` one takes any other of its `size` values, which start at `low`. Any other integer steps up
+    or down by 1.
+    """
 
     index: Tensor
     categorical: Tensor
@@ -61,9 +68,11 @@ def _sites(problem: Problem) -> tuple[str, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class SingleSite(Addition):
+    """MHAAR over changes of one discrete parameter. With `count` 1 it is single-site Metropolis."""
+
     name = "single site"
 
-    #: The changes that it averages over.
+    #: The number of changes that it averages over.
     count: int = 1
 
     @classmethod

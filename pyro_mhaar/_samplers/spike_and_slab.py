@@ -1,6 +1,8 @@
-"""An auxiliary draw for Algorithm 1: an indicator flips with its coefficient, or a pair of them does.
+"""Spike-and-slab flips for variable selection: an inclusion indicator changes with its coefficient.
 
-Flips of inclusion indicators together with their coefficients, for variable selection.
+A flip of one indicator, or of a pair, is an auxiliary draw for MHAAR (Algorithm 1). The coefficient is mapped
+between its fitted distributions when excluded and when included, and correlated parameters shift to
+compensate.
 """
 
 import functools
@@ -22,34 +24,40 @@ from pyro_mhaar._problem.tuning import Tuning
 from .base import Evidence, Learner, Situation, Transition
 from .mhaar import mhaar
 
-# The most indicators, and the most other real parameters that follow them.
-_MOST_INDICATORS, _MOST_FOLLOWING = 2000, 32
-# A law that has few draws borrows this many from its neighbours'.
+# Most indicators for which the move is offered. The size of its fit is quadratic in their number.
+_MOST_INDICATORS = 2000
+# Most other continuous coordinates that shift with a flip. Each adds to the cost of every flip.
+_MOST_FOLLOWING = 32
+# Pseudo-draws that shrink a coefficient's moments to the pooled ones, in case it was rarely on or off.
 _BORROWED = 2.0
-# Pairs for each indicator, and their share of the flips.
-_PAIRS, _PAIRED_SHARE = 1, 0.35
+# Pairs of indicators that may flip together, per indicator. The most correlated are kept.
+_PAIRS = 1
+# Probability of flipping a pair. Pairs swap correlated predictors, but take turns from single flips.
+_PAIRED_SHARE = 0.35
 
 
 class Slabs(NamedTuple):
-    """What warm-up has learned of the coefficients, which come first among the real coordinates that move."""
+    """The warm-up fit for the flips. The coefficients come first among the continuous coordinates."""
 
-    #: `[off or on, coefficient]`
+    #: The coefficients' means and standard deviations, each `[off or on, coefficient]`.
     centres: Tensor
     scales: Tensor
-    #: `[coefficient, real coordinate]`: how each follows a change in what a coefficient contributes.
+    #: `[coefficient, continuous coordinate]`: each one's regression on indicator times coefficient.
     shears: Tensor
     #: `[option, 2]`: the indicators to flip in turn, the second -1 for none. A pair is as likely in either
     #: order.
     options: Tensor
-    #: Their chances, summed up.
+    #: The cumulative probabilities of the options.
     totals: Tensor
 
 
 @dataclass(frozen=True)
 class Flips:
-    """A flip maps its coefficient to the like place in the other law, and shears those that follow it.
+    """An auxiliary draw for `mhaar` that flips one indicator or a pair.
 
-    A second flip of the same indicator undoes all that, so the ratio needs only the Jacobian.
+    A flip maps the coefficient to the same z-score in its other distribution, and shifts the other
+    coordinates by their regressions. A second flip of the same indicator undoes all that, so the ratio needs
+    only the Jacobian.
     """
 
     indicators: Tensor
@@ -57,6 +65,7 @@ class Flips:
     slabs: Slabs
 
     def _flip(self, on: Tensor, values: Tensor, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Flip the indicator `which`, or none if -1. Returns indicators, values and the log Jacobian."""
         size, slabs, row = on.shape[-1], self.slabs, which.clamp(min=0).long()
         was, old, real = (
             on.gather(2, row[..., None])[..., 0],
@@ -81,7 +90,7 @@ class Flips:
         held = ends.gather(2, indicators)
         on, values, one = self._flip(held.round(), ends.gather(2, reals), first)
         on, values, other = self._flip(on, values, second)
-        # An integer keeps its fraction.
+        # An integer is stored as a real number that rounds to it. Keep the fractional part.
         return ends.scatter(2, indicators, held - held.round() + on).scatter(2, reals, values), one + other
 
 
@@ -97,17 +106,21 @@ def _moments(on: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _shears(effects: Tensor, values: Tensor, active: Tensor) -> Tensor:
-    """The regression of each real coordinate, in the draws where it is `active`, on each effect."""
+    """Regress each continuous coordinate on each effect, over the draws in which it is `active`.
+
+    An effect is an indicator times its coefficient. The result is `[coefficient, continuous coordinate]`.
+    """
     counts = active.sum(0).clamp(min=1)
     offsets = active * (values - (active * values).sum(0) / counts)
     products = effects.mT @ offsets
     scatter = (effects.square().mT @ active - (effects.mT @ active).square() / counts).clamp(min=1e-300)
-    # Keep the share of each that is not noise.
+    # Shrink each regression coefficient, to zero if it is within about two standard errors of that.
     evidence = products.square() / (scatter * offsets.square().sum(0).clamp(min=1e-300)) * counts
     return (products / scatter * (1 - 4 / evidence).clamp(min=0)).nan_to_num(0.0, 0.0, 0.0) * (counts > 8)
 
 
 def _fitted(on: Tensor, values: Tensor) -> Slabs:
+    """Fit `Slabs` to draws of the indicators `[draw, indicator]` and of the continuous coordinates."""
     size = on.shape[1]
     effects, own = on * values[:, :size], torch.arange(size, device=on.device)
     shears = _shears(effects, values, torch.constant_pad_nd(on, (0, values.shape[1] - size), 1.0))
@@ -124,16 +137,22 @@ def _fitted(on: Tensor, values: Tensor) -> Slabs:
 
 @dataclass(frozen=True, kw_only=True)
 class SpikeAndSlabFlip(Learner):
+    """MHAAR over flips of the `indicators` together with their `coefficients`."""
+
     name = "spike and slab"
 
     indicators: tuple[str, ...]
     coefficients: tuple[str, ...]
-    #: The flips that it averages over.
+    #: The number of flips that it averages over.
     count: int = 8
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        """The coefficients are the real parameters, one an indicator, whose law depends most on it."""
+        """Identify the indicators and coefficients, and fit the flips.
+
+        Among binary and continuous parameters of equal size, it picks the pair in which the continuous one's
+        distribution depends most on the binary one.
+        """
         problem, layout, lines = situation.problem, situation.problem.layout, defaultdict(list)
         for name in problem.structure.params:
             site = layout.sites[name]
@@ -174,6 +193,7 @@ class SpikeAndSlabFlip(Learner):
         ]
 
     def _real_sites(self, problem: Problem) -> tuple[str, ...]:
+        """The continuous sites that a flip changes: the coefficients, then other parameters up to a limit."""
         layout, names, room = problem.layout, list(self.coefficients), _MOST_FOLLOWING
         for name in problem.structure.params:
             if (

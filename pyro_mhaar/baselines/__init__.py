@@ -1,4 +1,8 @@
-"""The samplers that the paper compares MHAAR with. They are exact, and are here to be measured against."""
+"""The standard samplers with which the paper compares MHAAR, provided for benchmarks.
+
+They are Metropolis-within-Gibbs, particle Gibbs, MCMC with annealed importance sampling, and pseudo-marginal
+Metropolis-Hastings. All leave the exact posterior invariant.
+"""
 
 from ._kernels import AISKernel, MwGKernel, MwPGKernel, PseudoMarginalKernel
 

@@ -1,6 +1,8 @@
-"""AIS MCMC: the latents pass through bridges from a to b, and one importance weight is the acceptance ratio.
+"""AIS MCMC: Metropolis-Hastings with annealed importance sampling (Neal, 2001) of the latents.
 
-There is one mechanism, so the way back must meet the same bridges in reverse order.
+The latents pass through bridging distributions from the current parameters a to the proposed ones b, and the
+importance weight gives the acceptance ratio. Unlike MHAAR it has one mechanism, so the reverse move must meet
+the same bridges in reverse order.
 """
 
 import functools
@@ -24,14 +26,14 @@ from ._gibbs import LatentUpdate, Walk, discrete_parameter_moves, redraw, update
 
 
 def schedule(bridges: int, like: Tensor) -> Tensor:
-    """How far along the way each bridge is, and then the end. The bridges are symmetric about one half."""
+    """The bridges' fractions of the way from a to b, followed by 1. They are symmetric about one half."""
     return torch.arange(1, bridges + 2, dtype=like.dtype, device=like.device) / (bridges + 1)
 
 
 def along_a_line(
     state: Tensor, proposal: Proposal, log_density: LogDensity, source: ConditionalSMC, bridges: int
 ) -> tuple[Tensor, Info]:
-    """The bridges are the model at parameters between a and b. The latents are redrawn at each."""
+    """One AIS step whose bridges are the model at parameters between a and b. Each redraws the latents."""
     latents = source.latents
 
     def advance(step: int, carry: Sequence[Tensor], share: Sequence[Tensor]) -> Looped:
@@ -51,7 +53,10 @@ def along_a_line(
 def geometrically(
     state: Tensor, proposal: Proposal, latents: "Latents", scale: float, bridges: int
 ) -> tuple[Tensor, Info]:
-    """The bridges are γ_a^(1-β) γ_b^β. The latents take one step of a random walk at each."""
+    """One AIS step with the bridges γ_a^(1-β) γ_b^β. At each, the latents take one random-walk step.
+
+    γ_x is the latents' unnormalised conditional density at parameters x.
+    """
 
     def advance(_: int, carry: Sequence[Tensor], shares: Sequence[Tensor]) -> Looped:
         walk, (share, following) = Walk(*carry[1:]).step(latents, scale, 1 - shares[0], shares[0]), shares
@@ -67,6 +72,8 @@ def geometrically(
 
 @dataclass(frozen=True, kw_only=True)
 class AnnealedMove(LatentUpdate):
+    """AIS MCMC for one group of latents. The bridges are geometric if there is a random-walk `scale`."""
+
     name = "annealing"
 
     bridges: int
@@ -83,7 +90,11 @@ class AnnealedMove(LatentUpdate):
 
 
 class Annealing(NamedTuple):
-    """Each group is annealed in a move of its own: one update after another would not be reversible."""
+    """The plan of `AISKernel`.
+
+    Each group is annealed in a move of its own, since updating one after another within a bridge would not be
+    reversible.
+    """
 
     scale: float | None
     bridges: int

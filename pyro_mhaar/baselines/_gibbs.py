@@ -1,8 +1,8 @@
-"""Updates of the latents alone, each reversible: one half of a Gibbs sampler, or one step of annealing.
+"""Metropolis-within-Gibbs and particle Gibbs (Andrieu, Doucet and Holenstein, 2010).
 
-The baselines' kinds of move. They make no offers: only a recipe puts them in a plan.
-
-The baselines' fixed lists of moves.
+This module has the updates of the latents given the parameters, and the plan that alternates them with
+Metropolis updates of the parameters. Each update is reversible, so it can also serve as a step of annealing.
+The planner never picks these moves: only a baseline's `Recipe` puts them in a plan.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,10 @@ from pyro_mhaar._samplers.single_site import SingleSite
 
 
 def redraw(state: Tensor, source: ConditionalSMC) -> tuple[Tensor, Info]:
-    """Conditional SMC with backward sampling, or for independent latents conditional importance sampling."""
+    """Redraw the latents by conditional SMC with backward sampling.
+
+    For independent latents that is conditional importance sampling.
+    """
     if not source.linear:
         return refresh_only(state, source.latents, source)
     path, usable = source.paths(state, state, 1)
@@ -36,9 +39,11 @@ def redraw(state: Tensor, source: ConditionalSMC) -> tuple[Tensor, Info]:
 
 
 class Walk(NamedTuple):
-    """A random walk on each independent unit, for a geometric mean of its densities at several points.
+    """The state of a random-walk Metropolis sampler for each independent unit.
 
-    What reads only the parameters, such as a matrix decomposition, is computed once for all steps.
+    Its target is a weighted geometric mean of the unit's densities γ at several parameter points.
+    `likelihood` and `prior` cache what depends only on the parameters, such as a matrix decomposition, for
+    all the steps.
     """
 
     #: `[chain, coordinate, unit]`
@@ -50,6 +55,7 @@ class Walk(NamedTuple):
 
     @classmethod
     def at(cls, latents: "Latents", points: Tensor) -> "Walk":
+        """Start from the latents in the first of `points` `[chain, point, coordinate]`."""
         (likelihood,) = latents.carried().contexts(points[:, :, None])
         (prior,) = latents.markov().contexts(points[:, :, None])[1]
         walk = cls(latents.read(points[:, 0]), points, likelihood.expand(*points.shape[:2], 1, -1), prior)
@@ -61,7 +67,7 @@ class Walk(NamedTuple):
         return log_weight(likelihood + latents.markov().log_factors(0, self.prior, now, now)[0]).squeeze(2)
 
     def step(self, latents: "Latents", scale: float, *powers: Tensor | float) -> "Walk":
-        """One Metropolis step, with a positive power for each point."""
+        """Take one Metropolis step. `powers` has a positive exponent for the density at each point."""
         values = self.values + scale * normal(self.values, *self.values.shape)
         weights = self._weigh(latents, values)
         changes = (weights - self.weights).split(1, 1)
@@ -74,7 +80,7 @@ class Walk(NamedTuple):
 
 
 def wander(state: Tensor, latents: "Latents", scale: float, count: int) -> tuple[Tensor, Info]:
-    """`count` steps of the random walk at the current parameters."""
+    """Update the latents by `count` random-walk Metropolis steps at the current parameters."""
     walk, nothing = Walk.at(latents, state[:, None]), torch.zeros_like(state[:, 0])
     values = repeat(lambda carry: Walk(*carry).step(latents, scale, 1.0), walk, count)[0]
     return latents.write(state, values), Info(nothing == 0, nothing)
@@ -82,7 +88,9 @@ def wander(state: Tensor, latents: "Latents", scale: float, count: int) -> tuple
 
 @dataclass(frozen=True, kw_only=True)
 class LatentUpdate(GroupMove):
-    #: That of the latents' random walk. Without one they are redrawn from prior candidates.
+    """The base of the baselines' moves, which update latents by a random walk or from prior candidates."""
+
+    #: The standard deviation of the random walk. With None, the latents are redrawn from prior candidates.
     scale: float | None
 
     def _over(self, problem: Problem) -> str:
@@ -93,9 +101,11 @@ class LatentUpdate(GroupMove):
 
 @dataclass(frozen=True, kw_only=True)
 class GibbsUpdate(LatentUpdate):
+    """An update of one group of latents given the parameters."""
+
     name = "gibbs"
 
-    #: The steps of the random walk.
+    #: The number of random-walk steps.
     steps: int
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
@@ -110,12 +120,12 @@ class GibbsUpdate(LatentUpdate):
 
 
 def discrete_parameter_moves(problem: Problem) -> list[Move]:
-    """Discrete parameters change one at a time, since the Gaussian proposal leaves labels out."""
+    """Single-site updates of any discrete parameters, as the Gaussian proposal omits categorical ones."""
     return [SingleSite(repeats=count)] if (count := len(problem.discrete_parameters)) else []
 
 
 def update_fields(problem: Problem, scale: float | None) -> list[dict]:
-    """The fields of each group's update."""
+    """The fields of each group's `LatentUpdate`. Raises `ModelError` if a random walk cannot apply."""
     for latents in problem.groups if scale else ():
         if cause := "they are a series" if latents.steps > 1 else latents.filter_obstacle():
             raise ModelError(
@@ -126,7 +136,10 @@ def update_fields(problem: Problem, scale: float | None) -> list[dict]:
 
 
 class Gibbs(NamedTuple):
-    """`scale` is that of the latents' random walk, if they take one."""
+    """The plan of `MwGKernel` and `MwPGKernel`: `updates` updates of the latents, then the parameters.
+
+    `scale` is the standard deviation of the latents' random walk, if they take one.
+    """
 
     scale: float | None
     updates: int

@@ -1,4 +1,4 @@
-"""The baselines' kernels: each is a recipe and its options."""
+"""The public kernels of the baseline samplers. Each checks its options and runs a fixed list of moves."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +21,7 @@ from ._pseudo_marginal import EstimatingSampler
 
 
 def _checked_walk(step: Any, options: Shared) -> float | None:
+    """Validate `latent_step_size`, and return it as a float or None."""
     if step is None:
         return None
     if not (isinstance(step, Real) and 0 < float(step) < math.inf):
@@ -31,6 +32,8 @@ def _checked_walk(step: Any, options: Shared) -> float | None:
 
 
 class _Baseline(Kernel):
+    """A kernel whose moves are given by a `Recipe`, not chosen in warm-up."""
+
     def __init__(self, model: Callable, recipe: Recipe, options: Shared) -> None:
         super().__init__(model, Options("MHAAR-RB", candidates="prior", **checked(options)))
         self._recipe = recipe
@@ -44,11 +47,11 @@ class _Baseline(Kernel):
 class MwGKernel(_Baseline):
     """Metropolis-within-Gibbs: the latents given the parameters, then the parameters given the latents.
 
-    :param latent_step_size: With it, the latents take a random walk of this standard deviation in
-        unconstrained space. Without, each is redrawn from `num_particles` candidates from the prior.
-    :param num_latent_steps: Updates of the latents for each of the parameters'.
+    :param latent_step_size: If given, the latents take a random walk of this standard deviation in
+        unconstrained space. Otherwise each is redrawn from `num_particles` candidates from the prior.
+    :param num_latent_steps: The number of updates of the latents for each update of the parameters.
 
-    The other options are those that `MHAARKernel` shares.
+    The other options are shared with `MHAARKernel`.
     """
 
     def __init__(
@@ -66,7 +69,7 @@ class MwGKernel(_Baseline):
 class MwPGKernel(_Baseline):
     """Metropolis-within-particle-Gibbs, Algorithm 4 of the paper, with `num_particles` bootstrap particles.
 
-    The options are those that `MHAARKernel` shares.
+    The options are shared with `MHAARKernel`.
     """
 
     def __init__(self, model: Callable, **options: Unpack[Shared]) -> None:
@@ -76,12 +79,12 @@ class MwPGKernel(_Baseline):
 class AISKernel(_Baseline):
     """AIS MCMC: the latents are annealed from the current parameters to the proposed ones.
 
-    :param num_bridges: The annealing steps, L. One bridge lies at the midpoint.
-    :param latent_step_size: With it, the bridges are geometric, and the latents take one random-walk step of
-        this standard deviation at each. Without, the bridges are the model at evenly spaced parameters, and
+    :param num_bridges: The number of bridging distributions, L. A single one lies at the midpoint.
+    :param latent_step_size: If given, the bridges are geometric and the latents take one random-walk step of
+        this standard deviation at each. Otherwise the bridges are the model at evenly spaced parameters, and
         the latents are redrawn at each from `num_particles` candidates from the prior.
 
-    The other options are those that `MHAARKernel` shares.
+    The other options are shared with `MHAARKernel`.
     """
 
     def __init__(
@@ -100,7 +103,7 @@ class PseudoMarginalKernel(Kernel):
     """Pseudo-marginal Metropolis-Hastings, with `num_particles` draws from the prior in each estimate.
 
     Independent latents get importance sampling, and a series a bootstrap particle filter. The options are
-    those that `MHAARKernel` shares.
+    shared with `MHAARKernel`.
     """
 
     def __init__(self, model: Callable, **options: Unpack[Shared]) -> None:

@@ -1,9 +1,8 @@
-"""Pseudo-marginal Metropolis-Hastings: an unbiased estimate of the likelihood stands in for it.
+"""Pseudo-marginal Metropolis-Hastings (Beaumont, 2003; Andrieu and Roberts, 2009).
 
-The estimate comes from a bootstrap filter, which for independent latents is importance sampling from the
-prior. It belongs to the chain's state: a new one at a, each step, would give the wrong posterior.
-
-A sampler whose chains each carry an estimate of the likelihood.
+An unbiased estimate replaces the likelihood in the acceptance ratio. It comes from a bootstrap particle
+filter, which for independent latents is importance sampling from the prior. The estimate is part of the
+chain's state: drawing a new one at the current parameters in each step would give the wrong posterior.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,14 +29,21 @@ from ._gibbs import discrete_parameter_moves
 
 
 def first_estimate(state: Tensor, latents: "Latents", count: int) -> Tensor:
-    """The filter keeps the current latents, so a state in equilibrium gets an estimate in equilibrium."""
+    """A log estimate `[chain]` for a state that has none.
+
+    The filter is conditioned on the current latents, so a state in equilibrium gets an estimate in
+    equilibrium.
+    """
     return Filter(latents, latents.carried(), state[:, None], count, conditional=True).log_total[:, 0]
 
 
 def pseudo_marginal(
     state: Tensor, estimate: Tensor, proposal: Proposal, latents: "Latents", count: int
 ) -> tuple[Tensor, Tensor, Info]:
-    """`estimate` `[chain]` is the log of prior times estimated likelihood. The next one is returned too."""
+    """One pseudo-marginal step. Returns the next state, its estimate, and an `Info`.
+
+    `estimate` `[chain]` is the log of the prior times the estimated likelihood.
+    """
     run = Filter(latents, latents.carried(), proposal.state[:, None], count, conditional=False)
     proposed = run.log_total[:, 0]
     info = decide(proposal.log_ratio + proposed - estimate)
@@ -54,7 +60,11 @@ class HeldEstimate:
 
 @dataclass(frozen=True, kw_only=True)
 class PseudoMarginal(ParticleFilter):
-    """Any state but the one `held`, such as a start or one that warm-up tries, first gets an estimate."""
+    """The pseudo-marginal move, which keeps its estimate in `held` between calls.
+
+    Any other state than the held one, such as an initial state or one in a warm-up trial, first gets a new
+    estimate.
+    """
 
     name = "pseudo-marginal"
     pure = False
@@ -88,6 +98,8 @@ class PseudoMarginal(ParticleFilter):
 
 
 class Estimating(NamedTuple):
+    """The plan of `PseudoMarginalKernel`. All its moves share one held estimate."""
+
     held: HeldEstimate
 
     def plan(self, problem: Problem) -> list[Move]:
@@ -97,6 +109,7 @@ class Estimating(NamedTuple):
 
 
 def _check(problem: Problem) -> None:
+    """Raise `ModelError` unless the model has exactly one group of latents, which a filter can draw."""
     groups, way_out = problem.groups, "Use `MHAARKernel`, which samples any model"
     if problem.slow_reason:
         cause = problem.slow_reason
@@ -116,6 +129,8 @@ def _check(problem: Problem) -> None:
 
 
 class EstimatingSampler(Sampler):
+    """A sampler whose chains each keep an estimate of the likelihood, which checkpoints include."""
+
     def __init__(
         self, program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> None:
@@ -133,7 +148,7 @@ class EstimatingSampler(Sampler):
         return saved
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
-        """Without its tuning a chain gets a new estimate, which is drawn given its latents."""
+        """Restore a checkpoint. If its tuning is not restored, new estimates are drawn given the latents."""
         if tuned := super().load_state_dict(saved):
             self._held.state, self._held.estimate = self.state, saved["tuning"]["estimate"]
         return tuned
