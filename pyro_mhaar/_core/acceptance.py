@@ -14,7 +14,7 @@ LogDensity = Callable[[Tensor], Tensor]
 
 
 class Proposal(NamedTuple):
-    """The state with new parameters `[chain, coordinate]`, and log q(b,a) - log q(a,b) `[chain]`."""
+    """The proposed state `[chain, coordinate]`, and the Hastings term log q(b,a) - log q(a,b) `[chain]`."""
 
     state: Tensor
     log_ratio: Tensor
@@ -28,18 +28,19 @@ class Info(NamedTuple):
 
 
 def staying(state: Tensor) -> Proposal:
+    """The proposal that leaves the state unchanged."""
     return Proposal(state, torch.zeros_like(state[:, 0]))
 
 
 def log_weight(raw: Tensor) -> Tensor:
-    """A weight that is NaN or infinite counts as zero."""
+    """The log weights with NaN and +inf replaced by -inf, so that such a weight counts as zero."""
     return raw.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 def decide(log_ratio: Tensor) -> Info:
-    """The Metropolis-Hastings acceptance step of every move. A ratio that is not finite is rejected.
+    """The Metropolis-Hastings acceptance step of every move. A log ratio that is not finite is rejected.
 
-    An infinite ratio says that the move gave the current state no weight. No move of that kind could lead
+    An infinite ratio means that the move gave the current state zero weight. No move of that kind could lead
     back to it, so detailed balance forbids leaving it.
     """
     log_ratio = log_weight(log_ratio)
@@ -52,7 +53,7 @@ def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def row(table: Tensor, index: Tensor) -> Tensor:
-    """`table[chain, index[chain]]`."""
+    """One row for each chain: `table[chain, index[chain]]`."""
     if table.shape[1] == 1:
         return table.squeeze(1)
     index = index.reshape((-1,) + (1,) * (table.dim() - 1))

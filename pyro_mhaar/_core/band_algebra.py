@@ -1,8 +1,9 @@
-"""Symmetric banded matrices, and their factors L D Lᵀ.
+"""Products, L D Lᵀ factorisations and triangular solves for symmetric banded matrices.
 
-Both are `[chain, distance, row]`: the entry that far to the left of the diagonal, or zero if there is none. A
-factor has D in place of L's diagonal of ones. Native code has a routine for each name that is given to
-`opaque`. Torch works through dense blocks of rows, since it takes long over each operation.
+Matrices and factors are stored as `[chain, distance, row]`: the entry that far to the left of the diagonal,
+or zero if there is none. A factor has D in place of L's diagonal of ones. Native code has a routine for each
+name that is given to `opaque`. The torch versions work on dense blocks of rows, because each torch operation
+has a large overhead.
 """
 
 import torch
@@ -11,27 +12,27 @@ from torch import Tensor
 from pyro_mhaar._model.program.operations import cholesky, solve_lower
 from pyro_mhaar._model.program.staging import stage
 
-#: The rows in a block, unless the band is wider.
+#: Rows in a dense block, unless the band is wider. Larger blocks need fewer operations but more arithmetic.
 BLOCK = 48
 
 
 def factored(bands: Tensor) -> Tensor:
-    """NaN throughout for a matrix that is not positive definite."""
+    """The L D Lᵀ factor. It is NaN throughout for a matrix that is not positive definite."""
     return stage().opaque("band factor", _factored, bands)
 
 
 def solved_down(factor: Tensor, vector: Tensor) -> Tensor:
-    """L⁻¹ v"""
+    """L⁻¹ v, by forward substitution."""
     return stage().opaque("band solve down", _solved_down, factor, vector)
 
 
 def solved_up(factor: Tensor, vector: Tensor) -> Tensor:
-    """L⁻ᵀ v"""
+    """L⁻ᵀ v, by back substitution."""
     return stage().opaque("band solve up", _solved_up, factor, vector)
 
 
 def above_times(bands: Tensor, vector: Tensor) -> Tensor:
-    """The product with the mirror image of what lies below the diagonal."""
+    """The strictly upper triangle, which is the transpose of the stored lower one, times `vector`."""
     products, total = bands * vector[:, None], torch.zeros_like(vector)
     for distance in range(1, bands.shape[1]):
         total = total + torch.constant_pad_nd(products[:, distance, distance:], (0, distance))
@@ -39,6 +40,7 @@ def above_times(bands: Tensor, vector: Tensor) -> Tensor:
 
 
 def times(bands: Tensor, vector: Tensor) -> Tensor:
+    """The symmetric banded matrix times `vector` `[chain, row]`."""
     total = above_times(bands, vector)
     for distance in range(bands.shape[1]):
         total = total + bands[:, distance] * torch.constant_pad_nd(vector, (distance, -distance))
@@ -46,11 +48,11 @@ def times(bands: Tensor, vector: Tensor) -> Tensor:
 
 
 def _blocks(bands: Tensor) -> list[tuple[Tensor, ...]]:
-    """For each block of rows, the columns before it that the band reaches, and its own square."""
+    """For each block of rows, two dense matrices: the band to its left, and its diagonal block."""
     width, size = bands.shape[1] - 1, bands.shape[2]
     rows = min(max(BLOCK, width), size)
     filled = torch.constant_pad_nd(bands.flip(1).mT, (0, rows, 0, -size % rows)).unflatten(1, (-1, rows))
-    # Rows that are read as one element shorter each begin one column further on.
+    # Reshaping to rows that are one element shorter shifts each row one column further to the right.
     dense = filled.flatten(2)[..., :-rows].unflatten(2, (rows, rows + width))
     lengths = [min(rows, size - start) for start in range(0, size, rows)]
     return [dense[:, i, :count, : width + count].split([width, count], 2) for i, count in enumerate(lengths)]

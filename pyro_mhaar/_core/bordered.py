@@ -1,7 +1,8 @@
-"""Banded matrices with a border: effects that each read all the rows of one unit, as an intercept does.
+"""Products and Cholesky factors of bordered banded ("arrowhead") matrices.
 
-A vector has the band's rows, unit after unit and equally many in each, and then each unit's effects. A matrix
-is `[chain, :, row]`: the bands, as in `band_algebra`, and then the columns of the effects of that row's unit.
+The border holds effects that interact with all the rows of one unit, as a random intercept does. A vector has
+the band's rows, unit after unit and equally many in each, and then each unit's effects. A matrix is
+`[chain, :, row]`: the bands, as in `band_algebra`, and then the columns of the effects of that row's unit.
 """
 
 from typing import NamedTuple
@@ -26,20 +27,23 @@ def _by_unit(border: Tensor, units: int) -> Tensor:
 
 
 def _halves(vector: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
-    """The band's part, and the effects `[chain, unit, effect, 1]`."""
+    """Splits a vector into the band's rows and the effects `[chain, unit, effect, 1]`."""
     _, units, effects, length = ties.shape
     return vector[:, : units * length], vector[:, units * length :].unflatten(1, (units, effects, 1))
 
 
 def _gathered(ties: Tensor, rows: Tensor) -> Tensor:
+    """The border `ties` times the band's part of a vector: `[chain, unit, effect, 1]`."""
     return (ties * rows.unflatten(1, (ties.shape[1], 1, -1))).sum(3, keepdim=True)
 
 
 def _spread(ties: Tensor, effects: Tensor) -> Tensor:
+    """The transposed border times the effects' part of a vector: `[chain, row]`."""
     return (ties * effects).sum(2).flatten(1)
 
 
 def times(matrix: Tensor, vector: Tensor, units: int, effects: int) -> Tensor:
+    """The symmetric bordered matrix times `vector`."""
     if not effects:
         return algebra.times(matrix, vector)
     bands, border, corner = _split(matrix, units, effects)
@@ -49,11 +53,11 @@ def times(matrix: Tensor, vector: Tensor, units: int, effects: int) -> Tensor:
 
 
 class BandedCholesky(NamedTuple):
-    """The lower triangular G of a matrix G Gᵀ. Its band is L times `pivots`, the root of D."""
+    """The Cholesky factor G of a matrix G Gᵀ. Its banded part is L times `pivots`, the square root of D."""
 
     factor: Tensor
     pivots: Tensor
-    #: Its border `[chain, unit, effect, row]` and corners. Both are left out if there are no effects.
+    #: G's border `[chain, unit, effect, row]` and corners. Both are None if there are no effects.
     ties: Tensor | None = None
     corner: Tensor | None = None
 
@@ -78,6 +82,7 @@ class BandedCholesky(NamedTuple):
 
     @property
     def log_determinant(self) -> Tensor:
+        """log |G|, `[chain]`: half the log-determinant of the matrix."""
         total = self.pivots.log().sum(1)
         if self.corner is None:
             return total

@@ -1,7 +1,8 @@
-"""Candidate values for each unit, drawn without regard to the step before.
+"""Sources of candidate latent values for MHAAR-RB that do not depend on the previous time step.
 
-Each source is exchangeable: given the set that it returns, the current value is as likely to have been any
-member, in proportion to γ/q. That is all that the Rao-Blackwellised ratio needs.
+Each source is exchangeable: given the set that it returns, the probability that a member is the current value
+is proportional to γ/q, its target density over its proposal density. That is all that the Rao-Blackwellised
+ratio needs.
 """
 
 import math
@@ -18,16 +19,18 @@ from .variates import normal, uniform, uniform_like
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
-# The law of ε is Student's t with 2 degrees of freedom, at the width that best covers a standard normal.
+# The scale w of the candidates' density (ε² + w²)^(-3/2), a Student's t with 2 degrees of freedom. It is the
+# width that best covers a standard normal.
 _WIDTH = 1.25
 
 
 class Candidates(NamedTuple):
-    """`values` is `[chain, point, candidate, coordinate, unit]`; candidate 0 is the current value.
+    """Candidate values for each unit, with their proposal densities.
 
-    `log_proposal` is `[chain, candidate, unit]` and `log_jacobian` `[chain, point]`. `stuck` `[chain, unit]`
-    marks units whose value the source could not have drawn. `Enumeration` has a fixed order, and then
-    `current` `[chain, unit]` says which is the current value.
+    `values` is `[chain, point, candidate, coordinate, unit]`, `log_proposal` is `[chain, candidate, unit]`
+    and `log_jacobian` is `[chain, point]`. `stuck` `[chain, unit]` marks units whose current value the source
+    could not have drawn. Candidate 0 is the current value, except in the fixed order of `Enumeration`, where
+    `current` `[chain, unit]` gives its index.
     """
 
     values: Tensor
@@ -37,12 +40,12 @@ class Candidates(NamedTuple):
     current: Tensor | None = None
 
     def as_coordinates(self, chosen: Tensor) -> Tensor:
-        """Values that were chosen from among these. An integer's coordinate is uniform over its cell."""
+        """The `chosen` values as coordinates of the state. Enumerated integers get uniform jitter of ±1/2."""
         return chosen if self.current is None else chosen + (uniform_like(chosen) - 0.5)
 
 
-#: From the states at which candidates will be weighed `[chain, point, :]`, the current one first, and the
-#: state at the bridge `[chain, :]`.
+#: A candidate source. It takes the states at which the candidates will be evaluated `[chain, point, :]`, the
+#: current one first, and the state at the bridge `[chain, :]`.
 Source = Callable[[Tensor, Tensor], Candidates]
 
 
@@ -58,10 +61,10 @@ def _placed(
 
 @dataclass(frozen=True)
 class Stratified:
-    """Heavy-tailed candidates in a frame, one in each of `count` equally likely strata.
+    """Student-t candidates for the standardised latents ε, one in each of `count` equally likely strata.
 
-    The strata are cells of a lattice that is shifted at random around the current value, so the sum over
-    candidates is a quadrature rule, far less noisy than independent draws.
+    The strata form a lattice that is shifted at random around the current value, so the sum over candidates
+    is a quadrature rule, far less noisy than independent draws.
     """
 
     transform: LatentTransform
@@ -95,7 +98,10 @@ class Stratified:
 
 @dataclass(frozen=True)
 class Local:
-    """Candidates around a centre that is drawn around the current value. Their weights need no q."""
+    """Random-walk candidates around a centre that is itself drawn around the current value.
+
+    Both steps are symmetric, so the weights need no proposal density.
+    """
 
     transform: LatentTransform
     count: int
@@ -113,21 +119,21 @@ class Local:
 
 
 def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
-    """`[candidate, coordinate, 1]`, with the last coordinate changing fastest."""
+    """Every integer vector below `widths`: `[candidate, coordinate, 1]`, the last coordinate fastest."""
     offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(like)
     return offsets.reshape(math.prod(widths), -1, 1)
 
 
 @dataclass(frozen=True)
 class Enumeration:
-    """Every combination of labels, for a group that has nothing else.
+    """Every combination of categories, for a block whose latents are all categorical.
 
-    They are constants, so native code computes beforehand whatever they and the data decide.
+    The candidates are constants, so native code precomputes whatever depends only on them and the data.
     """
 
     latents: "Latents"
     values: Tensor
-    #: `[coordinate, unit]`: how far apart two candidates are that differ by one label.
+    #: `[coordinate, unit]`: how much a candidate's index grows when that coordinate's category rises by one.
     strides: Tensor
 
     @classmethod
@@ -146,8 +152,8 @@ class Enumeration:
 class Grid:
     """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
 
-    Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, moved by a random whole
-    number of at most `play`. The one that holds the current value is used.
+    Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, shifted by a random
+    integer of at most `play` either way. The window that holds the current value is used.
     """
 
     latents: "Latents"

@@ -1,7 +1,8 @@
-"""Candidates for counts: one from each of a unit's own cells, which together hold every integer.
+"""Stratified candidates for count-valued latents: one from each cell of a partition of the integers.
 
-In the bulk of a small count each cell is one value, so the sum over candidates is the sum over values. Cells
-widen with the root of the count. The outer two have no end, so nothing is cut off.
+Each unit has its own cells. In the bulk of a small count each cell is one value, so the sum over candidates
+is the exact sum over those values. Cells widen with the square root of the count. The outer two are
+unbounded, so nothing is truncated.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,17 @@ from .variates import uniform
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
-#: Standard deviations from the middle to each outer cell.
+#: Standard deviations from the mean to each outer cell. More covers the tails better but widens the cells.
 REACH = 2.8
 
 
 def edges_around(middle: Tensor, spread: Tensor, low: Tensor, count: int) -> Tensor:
-    """`[count - 1, unit]`, at half-integers, from moments and least values `[unit]`."""
+    """The edges `[count - 1, unit]` of `count` cells, at half-integers.
+
+    `middle`, `spread` and `low` are each unit's mean, standard deviation and lower bound, each `[unit]`.
+    """
     levels = torch.linspace(-REACH, REACH, count - 1).to(middle)[:, None] * spread
-    # Even steps in the root of the count. With no least value, they are even in the count itself.
+    # Even steps in the square root of the count. With no lower bound, they are even in the count itself.
     bend = (0.25 / (middle - low + 1).clamp(min=1)).minimum(0.25 / (REACH * spread))
     targets = middle + levels + bend * levels.square()
     widths = targets.diff(dim=0).round().clamp(min=1)
@@ -34,9 +38,10 @@ def edges_around(middle: Tensor, spread: Tensor, low: Tensor, count: int) -> Ten
 
 @dataclass(frozen=True)
 class Cells:
-    """`edges` is `[edge, coordinate * unit]`. The current value stands for its own cell.
+    """A candidate source with one value in each cell. The current value is its own cell's candidate.
 
-    A group with an inner count gets every pair of that and the state, in the order of `trellis.Nested`.
+    `edges` is `[edge, coordinate * unit]`. If each step has an inner count as well as the Markov state, every
+    pair of the two is a candidate, in the order of `trellis.Nested`.
     """
 
     latents: "Latents"
@@ -55,6 +60,7 @@ class Cells:
         return Candidates(values[:, None], log_proposal.sum(2))
 
     def _drawn(self, current: Tensor) -> tuple[Tensor, Tensor]:
+        """One value in each cell, the current one first, and their log proposal densities."""
         edges, count = self.edges, self.count
         inner = edges[1:] - edges[:-1]
         starts, widths = torch.cat([edges[:1], edges]), torch.cat([-inner[:1], inner, inner[-1:]])
@@ -70,5 +76,8 @@ class Cells:
 
 
 def paired(values: Tensor, inner: Tensor) -> Tensor:
-    """From `[chain, candidate, coordinate, unit]`, with the square of that many candidates."""
+    """Every pair of an `inner` count and a state, from `values` `[chain, candidate, coordinate, unit]`.
+
+    The number of candidates is squared.
+    """
     return torch.where(inner, values.unsqueeze(2), values.unsqueeze(1)).flatten(1, 2)

@@ -1,4 +1,7 @@
-"""Conditional SMC, Algorithm 6: candidates drawn step by step from the prior or a guide."""
+"""Conditional SMC (Andrieu, Doucet and Holenstein, 2010), as a source of candidates for state-space models.
+
+Particles are drawn step by step from the prior or a guide, as in Algorithm 6 of the MHAAR paper.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def by_step(latents: "Latents", values: Tensor) -> Tensor:
-    """`[..., coordinate, unit]` to `[step, ..., coordinate * series]`."""
+    """Reshapes `[..., coordinate, unit]` to `[step, ..., coordinate * series]`."""
     return values.unflatten(-1, (latents.steps, latents.series)).movedim(-2, 0).flatten(-2)
 
 
@@ -33,7 +36,7 @@ def by_unit(latents: "Latents", steps: Tensor | list[Tensor]) -> Tensor:
 
 
 def descend(particles: Tensor, ancestors: Tensor) -> Tensor:
-    """Pick from `[..., particle, coordinate * series]` by `ancestors` `[..., series, pick]`."""
+    """Indexes `particles` `[..., particle, coordinate * series]` by `ancestors` `[..., series, pick]`."""
     index = ancestors.mT
     if particles.shape[-1] != index.shape[-1]:
         index = index.tile(particles.shape[-1] // index.shape[-1])
@@ -42,16 +45,16 @@ def descend(particles: Tensor, ancestors: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ConditionalSMC:
-    """A candidate source. Particles are weighed against every possible ancestor.
+    """A candidate source whose particle weights are marginal: they sum over every possible ancestor.
 
-    With a guide, or an observation that reads the state before, weights that know only the particle's own
-    ancestor would not leave the posterior invariant.
+    With a guide, or an observation that depends on the previous state, weights that use only the particle's
+    own ancestor would not leave the posterior invariant.
     """
 
     latents: "Latents"
     steps: "MarkovSteps"
     count: int
-    #: Whether `paths` is valid: it needs a chain whose proposal covers the whole support.
+    #: Whether `paths` is valid: it needs a Markov chain whose proposal covers the whole support.
     linear: bool = False
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
@@ -85,9 +88,10 @@ class ConditionalSMC:
         return [like.new_zeros(len(like), count, width * series), like.new_zeros(len(like), count, series)]
 
     def paths(self, state: Tensor, bridge: Tensor, number: int) -> tuple[Tensor, Tensor]:
-        """`number` paths by backward sampling, at a cost linear in the particles, and whether they exist.
+        """`number` paths by backward sampling, and whether they are valid `[chain]`.
 
-        The reference draws its ancestor anew at each step, which is the other way to valid weights.
+        The cost is linear in the number of particles. Instead of marginal weights it uses ancestor sampling
+        (Lindsten, Jordan and Schön, 2014): the reference particle redraws its ancestor at each step.
         """
         latents, steps, count = self.latents, self.steps, self.count
 

@@ -1,4 +1,4 @@
-"""The one integrator of Hamiltonian dynamics: Strang splitting into an exact flow and a step in the momentum.
+"""The integrator of Hamiltonian dynamics: Strang splitting into an exact flow and a momentum update.
 
 With straight-line motion as the flow it is the leapfrog (Neal, 2011). With the rotation that a standard
 normal gives, it is split HMC (Shahbaba, Lan, Johnson and Neal, 2014).
@@ -15,14 +15,14 @@ from pyro_mhaar._model.program.staging import repeat
 from .acceptance import Info
 from .variates import uniform
 
-#: A trajectory whose log ratio is below this has diverged.
+#: A trajectory whose log acceptance ratio is below this has diverged. Stan uses the same threshold.
 DIVERGENT = -1000.0
-#: From a position, a momentum and a time `[chain, 1]`, to the position and momentum after that time.
+#: An exact flow: maps a position, a momentum and a time `[chain, 1]` to the later position and momentum.
 Flow = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Trajectory(NamedTuple):
-    """Where it ends, and the log-densities at its first and last gradient."""
+    """The final position and momentum, and the log-densities at the first and last gradient evaluations."""
 
     position: Tensor
     momentum: Tensor
@@ -31,15 +31,16 @@ class Trajectory(NamedTuple):
 
 
 def rotate(position: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
-    """The exact flow of a standard normal."""
+    """The exact Hamiltonian flow of a standard normal target: a rotation by `angle`."""
     cos, sin = angle.cos(), angle.sin()
     return cos * position + sin * momentum, cos * momentum - sin * position
 
 
 def jittered(step: Tensor, usual: float) -> Tensor:
-    """The `step` `[chain, 1]` times a random share, which stops trajectories from closing on themselves.
+    """The `step` `[chain, 1]` times a random factor, which prevents periodic trajectories.
 
-    The share is mostly between `usual` and 1. One in ten is smaller, and gets into and out of narrow places.
+    The factor is mostly between `usual` and 1. About one in ten is smaller, which lets the chain enter and
+    leave regions of high curvature.
     """
     level = uniform(step, len(step), 1)
     return step * torch.minimum(10 * usual * level, level * (1 - usual) + usual)
@@ -56,14 +57,14 @@ def integrate(
     fixed: Sequence[Tensor],
     gradient_at_ends: bool,
 ) -> Trajectory:
-    """`count` steps, which may be up to `most`, of the size `step` `[chain, 1]`.
+    """Integrates for `count` steps, at most `most`, of the size `step` `[chain, 1]`.
 
     `gradient(position, *fixed)` gives a log-density `[chain]`, and the gradient of the part of it that `flow`
-    leaves out. With `gradient_at_ends` the trajectory begins and ends with half a step in the momentum, and
+    leaves out. With `gradient_at_ends` the trajectory begins and ends with half a momentum update, and
     otherwise with half a step of the flow.
     """
 
-    # Only the shares of the first round differ from the others', so the gradient is traced and compiled once.
+    # The first pass differs only in its step lengths, so the gradient is traced and compiled once.
     def advance(carry: Sequence[Tensor], step: Tensor, *fixed: Tensor) -> list[Tensor]:
         position, momentum, begun, first, _, _ = carry
         halved = (1 + begun) / 2 * step
@@ -84,10 +85,11 @@ def integrate(
 
 
 def tell_bounds_apart(info: Info, log_density: Tensor, kinetic: Tensor) -> Info:
-    """Gives the log ratio `DIVERGENT` itself to a trajectory that ended outside the support, but stably.
+    """Sets the log ratio to exactly `DIVERGENT` where a stable trajectory ended outside the support.
 
     `log_density` is that at the end, and `kinetic` the rise in kinetic energy. Such a trajectory has met a
-    hard constraint, which says nothing against the step size. It is rejected, but is no divergence.
+    hard constraint, which does not show that the step size is too large. It is rejected, but does not count
+    as a divergence.
     """
     at_a_bound = ~log_density.isfinite() & (kinetic < -DIVERGENT)
     return info._replace(log_ratio=info.log_ratio.masked_fill(at_a_bound, DIVERGENT))

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import Scanning, stage
 
+# Converts natural logarithms to base 2, for `exp2`.
 _LOG2_E = math.log2(math.e)
-# The terms of a matrix product that are held in memory at once, for each entry of the result.
+# Terms of a matrix product held at once for each entry of the result. More take memory but save operations.
 _TERMS_AT_ONCE = 8
 # Up to this size, summing the terms of a matrix product one by one is as fast as BLAS.
 _SMALL_MATRIX = 3
@@ -48,7 +49,7 @@ def log_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _by_blas(left: Tensor, right: Tensor) -> Tensor:
-    """Multiplies the scaled weights, then sums again in logarithms the entries that may have underflowed."""
+    """Multiplies the scaled weights, then recomputes by log-sum-exp the entries that may have underflowed."""
     (rows, row_peak), (columns, column_peak) = scaled(left, -1), scaled(right, -2)
     sums = rows @ columns
     product = sums.log().add_(row_peak).add_(column_peak)

@@ -1,4 +1,4 @@
-"""Proposals from a mixture of fits, for a posterior with several modes or a curved ridge."""
+"""A mixture of multivariate Student-t fits, for proposals on a multimodal or curved posterior."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,16 @@ from torch import Tensor
 
 from .variates import categorical, normal
 
-# Each component is Student's t, so that no point is far from all of them.
+# Degrees of freedom of each Student-t component. Heavy tails keep any point from being far from them all.
 FREEDOM = 6
 
 
 class Mixture(NamedTuple):
-    """Components for the coordinates `index` of the state. Log-densities leave out a common constant."""
+    """A mixture on the coordinates `index` of the state. Log-densities leave out a common constant.
+
+    Each component has a centre, a square root of its scale matrix (`sqrt_covs`) with that root's inverse and
+    log-determinant (`log_volumes`), and a log weight (`log_shares`).
+    """
 
     index: Tensor  # type: ignore[assignment]
     centres: Tensor
@@ -23,7 +27,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, index: Tensor, centres: Tensor, covariances: Tensor, log_masses: Tensor) -> "Mixture":
-        # Symmetric roots of the correlations map one component onto another with little turning.
+        # Symmetric square roots of the correlations map one component onto another with little rotation.
         scales = covariances.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-150)
         values, vectors = torch.linalg.eigh(covariances / scales[:, None] / scales[..., None])
         widths = values.clamp(min=1e-14).sqrt()[:, None]
@@ -39,12 +43,13 @@ class Mixture(NamedTuple):
         return state.scatter(1, self.index.expand(len(state), -1), theta)
 
     def place(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Whitened parameters `[point, component, :]`, and each component's part of the log-density."""
+        """Whitened parameters `[point, component, :]`, and each component's weighted log-density."""
         white = (self.inverses @ (theta.mT - self.centres[..., None])).permute(2, 0, 1)
         fits = -(FREEDOM + len(self.index)) / 2 * (white.square().sum(-1) / FREEDOM).log1p()
         return white, fits + (self.log_shares - self.log_volumes)
 
     def coloured(self, component: Tensor, white: Tensor) -> Tensor:
+        """Maps each whitened point back to the parameters, through its `component`."""
         spread = self.sqrt_covs.index_select(0, component) * white.unsqueeze(1)
         return self.centres.index_select(0, component) + spread.sum(-1)
 

@@ -1,4 +1,8 @@
-"""Proposals for the parameters, in coordinates where the posterior is roughly a standard normal."""
+"""Random-walk and preconditioned Crank-Nicolson (pCN) proposals for the parameters.
+
+Both work in coordinates that are whitened by a Gaussian fit to the posterior. The pCN proposal (Cotter,
+Roberts, Stuart and White, 2013) is adapted to a Student-t reference distribution.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,11 @@ from .variates import normal, uniform
 
 
 class Gaussian(NamedTuple):
-    """A fit to the coordinates `index` of the state. `scale_tril` is triangular, or just a diagonal."""
+    """A Gaussian fit to the coordinates `index` of the state.
+
+    `scale_tril` is the Cholesky factor of the covariance, or a vector of standard deviations if that is
+    diagonal. `inverse` is its inverse.
+    """
 
     index: Tensor  # type: ignore[assignment]
     centre: Tensor
@@ -40,6 +48,7 @@ class Gaussian(NamedTuple):
         return state.expand(*theta.shape[:-1], -1).scatter(-1, self.index.expand(theta.shape), theta)
 
     def whiten(self, theta: Tensor, block: slice = slice(None)) -> Tensor:
+        """The `block` of L⁻¹ (θ - centre), where L is `scale_tril`."""
         offset = theta - self.centre
         return (
             offset[..., block] * self.inverse[block]
@@ -48,6 +57,7 @@ class Gaussian(NamedTuple):
         )
 
     def colour(self, white: Tensor, block: slice = slice(None)) -> Tensor:
+        """The change in θ for a change `white` in that `block` of the whitened coordinates."""
         if self.scale_tril.dim() == 2:
             return white @ self.scale_tril[:, block].mT
         start, end, _ = block.indices(len(self.scale_tril))
@@ -55,7 +65,7 @@ class Gaussian(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The random walk's step; the autoregression's, at most 1; and the chance of the autoregression."""
+    """The step sizes of the random walk and of pCN (at most 1), and the probability of proposing by pCN."""
 
     random_walk_step: Tensor
     pcn_step: Tensor
@@ -63,10 +73,10 @@ class Steps(NamedTuple):
 
 
 def propose(state: Tensor, fit: Gaussian, block: slice, steps: Steps) -> tuple[Proposal, Tensor, Tensor]:
-    """Also returns which chains took the autoregression, and each jump in whitened coordinates.
+    """A proposal for one `block`, which chains used pCN, and each chain's jump in whitened coordinates.
 
-    The autoregression is reversible for a Student-t law around the fit, and at step 1 draws from it afresh.
-    The random walk keeps the chain moving where the fit is poor.
+    pCN is reversible for a Student-t distribution around the fit, and at step size 1 is an independent draw
+    from it. The random walk keeps the chain moving where the fit is poor.
     """
     theta = fit.read(state)
     white = fit.whiten(theta, block)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 def with_path(
     latents: "Latents", points: Tensor, candidates: Candidates, point: Tensor, path: Tensor
 ) -> Tensor:
+    """Each chain's state at its `point`, with the latents set to the candidates on `path`."""
     chosen = follow(row(candidates.values, point), path).squeeze(1)
     return latents.write(row(points, point), candidates.as_coordinates(chosen))
 
@@ -23,7 +24,7 @@ def with_path(
 def refresh_only(
     state: Tensor, latents: "Latents", source: Source, soft: bool = False
 ) -> tuple[Tensor, Info]:
-    """Redraw the latents and leave the parameters: a conditional importance sampling or SMC step."""
+    """Redraws the latents and keeps the parameters: a conditional importance sampling or SMC step."""
     points = state.unsqueeze(1)
     candidates = source(points, state)
     trellis = build_trellis(latents, points, candidates, soft)

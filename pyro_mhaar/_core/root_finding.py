@@ -1,4 +1,7 @@
-"""Roots of many functions at once, by a fixed number of steps."""
+"""Finds roots of many scalar functions at once, by a fixed number of secant steps.
+
+Once a root is bracketed, the Pegasus variant of regula falsi (Dowell and Jarratt, 1972) closes in on it.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,12 +11,12 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import repeat
 
-# A value this small is a root. Further steps would only follow rounding errors.
+# A function value this small counts as zero. Further steps would only follow rounding errors.
 _SETTLED = 1e-5
 
 
 class Roots(NamedTuple):
-    """`step` is the length of the last one. Where a root is not `found`, the search was still going."""
+    """Estimated roots, the length of the last `step`, and whether each was `found`: bracketed, or near."""
 
     place: Tensor
     step: Tensor
@@ -36,9 +39,10 @@ def roots(
     steps: int,
     bisect: bool = False,
 ) -> Roots:
-    """Of `function(x, *fixed)`, which has the values `left` and `right` at -1 and 1, and is 1 when far off.
+    """The roots of `function(x, *fixed)`, given its values `left` and `right` at x = -1 and x = 1.
 
-    Secant steps go out until they pass a root. The Pegasus rule then closes in, or for a staircase bisection.
+    The function should be scaled so that a value of 1 is far from a root. Secant steps go outwards until they
+    bracket a root. The Pegasus rule then closes in, or with `bisect`, for a step function, bisection does.
     """
 
     def advance(carry: Sequence[Tensor], *fixed: Tensor) -> list[Tensor]:

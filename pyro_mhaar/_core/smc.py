@@ -1,8 +1,9 @@
-"""A move for series whose state is carried by deterministic updates, such as running sums.
+"""A particle filter for series whose state passes through deterministic updates, such as running sums.
 
-Backward sampling is wrong for their sites, since a step reads all the earlier ones. Ancestral paths are
-right. At a the filter is conditioned on the current path, at b it is free, and the ratio is that of the two
-sums over ancestral paths. Redrawing the one at a every time stops a lucky estimate from holding the chain.
+The sampled sites of such a series are not Markov, since a step depends on all the earlier ones. So backward
+sampling is invalid, and ancestral paths are used instead. At a the filter is conditioned on the current path,
+at b it is unconditional, and the acceptance ratio is that of the two likelihood estimates. The estimate at a
+is redrawn every time, so that an overestimate cannot make the chain stick, as it can in pseudo-marginal MCMC.
 """
 
 import math
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
     from pyro_mhaar._model.structure.steps.carried import CarriedSteps
 
+# The log-likelihood that `soft_total` gives a step where all weights vanish. Finite, so a search can rank it.
 _DEATH = -1e4
 
 
 def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-    """Ancestors from evenly spaced levels, and the new place of the particle at `kept`.
+    """Systematic resampling: the ancestors, and the new index of the reference particle `kept`.
 
-    Where a filter is `held` to a path, the levels are drawn given that one of them falls on that particle.
+    Where a filter is `held` to a reference path, the draw is conditional on that particle's being selected.
     """
     count, total = weights.shape[-1], weights.softmax(-1).nan_to_num(1.0).cumsum(-1)
     total, level = total * (count / total[..., -1:]), uniform(total, *kept.shape)
@@ -41,7 +43,10 @@ def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Te
 
 
 class Filter:
-    """At `points` `[chain, point, :]`, each series apart. If `conditional`, the first keeps its path."""
+    """Particle filters at the parameter values `points` `[chain, point, :]`, one for each series.
+
+    If `conditional`, the filter at the first point is conditioned on that state's own path.
+    """
 
     def __init__(
         self, latents: "Latents", steps: "CarriedSteps", points: Tensor, count: int, conditional: bool
@@ -68,15 +73,19 @@ class Filter:
         self._kept = last[2]
         self._last = weights[-1]
         self._gains, self._rest = weights.logsumexp(-1) - math.log(count), steps.rest(points)
-        #: `[chain, point]`
+        #: `[chain, point]`: the log of the estimated density of the parameters, with the series integrated
+        #: out.
         self.log_total = log_weight(self._gains.sum((0, -1)) + self._rest)
 
     def soft_total(self) -> Tensor:
-        """For a search: a step at which all particles die has a large but finite penalty."""
+        """`log_total` for use in a search: a step at which all weights vanish has a large, finite penalty."""
         return log_weight(self._gains.nan_to_num(_DEATH, _DEATH, _DEATH).sum((0, -1)) + self._rest)
 
     def _paths(self, ends: Tensor) -> Tensor:
-        """`[chain, point, path, coordinate, unit]`, from last particles `[chain, point, series, path]`."""
+        """Ancestral paths `[chain, point, path, coordinate, unit]`.
+
+        `ends` `[chain, point, series, path]` are the indices of their last particles.
+        """
 
         def back(_: int, index: Sequence[Tensor], ancestors: Sequence[Tensor]) -> tuple[list, Sequence]:
             return [ancestors[0].gather(-1, index[0])], index
@@ -89,9 +98,9 @@ class Filter:
         return row(self._paths(categorical(self._last, 1)).squeeze(2), point)
 
     def lineages(self) -> tuple[Tensor, Tensor, Tensor]:
-        """All ancestral paths, their log-weights `[chain, point, path, series]`, and which is the kept one.
+        """All ancestral paths, their log weights `[chain, point, path, series]`, and a mask of the reference.
 
-        None is, if that had no weight.
+        No path is marked if the reference has zero weight.
         """
         places = torch.arange(self._last.shape[-1], device=self._last.device)
         alive = self._gains.isfinite().all(0).unsqueeze(-1) & self._last.isfinite()

@@ -1,6 +1,6 @@
-"""MHAAR-RB for a simulator, with candidates whose output lies within the kernel.
+"""Candidates for MHAAR-RB in ABC: values of a simulator's noise that lie in the tolerance region.
 
-A candidate is a line through the noise, and a place ε on it, as in `transforms.tolerance`.
+A candidate is a line through the noise space and a position ε on it, as in `transforms.tolerance`.
 """
 
 from collections.abc import Callable
@@ -13,16 +13,22 @@ from .transforms.tolerance import ToleranceRegion, repeat_each
 from .trellis import Trellis, trellis_of
 from .variates import uniform, uniform_like
 
-# Candidates follow Student's t with 2 degrees of freedom. Its width for a standard normal, and within edges.
-_WIDTH, _HARD_WIDTH = 1.1, 0.8
-# Integers are enumerated if the candidates then span so many standard deviations.
+# The scale w of the candidates' density (ε² + w²)^(-3/2), a Student's t, where ε is about standard normal.
+_WIDTH = 1.1
+# The same along a line under a hard kernel. It is narrower, since only ε in [-1, 1] has any weight.
+_HARD_WIDTH = 0.8
+# Integers are enumerated if the candidates then span more standard deviations than this, and so cover the
+# bulk.
 _WINDOW = 2.5
-#: From an axis and the current value's ε along it, to all the candidates' ε and their log-densities.
+#: Maps an axis and the current value's ε along it to all the candidates' ε and their log proposal densities.
 Spread = Callable[[int, Tensor], tuple[Tensor, Tensor]]
 
 
 def _cells(current: Tensor, count: int, shuffled: bool) -> Tensor:
-    """How many cells of a ring the other candidates are from the current one. `count` is a power of 2."""
+    """The cyclic offsets of the other candidates' strata from the current one's.
+
+    `count` is a power of 2, so multiplying by a random odd number (`shuffled`) permutes them.
+    """
     cells = torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None]
     return cells * (2 * (uniform_like(current) * count).floor() + 1) if shuffled else cells
 
@@ -38,7 +44,7 @@ def _strata(current: Tensor, cells: Tensor, width: float) -> tuple[Tensor, Tenso
 
 
 def _window(current: Tensor, cells: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-    """The same for neighbouring integers, among which the current one has any place."""
+    """As `_strata`, for a window of consecutive integers in which the current one has a uniform position."""
     count = cells.shape[-2] + 1
     own = (uniform_like(current) * count).floor()
     offsets = cells - count * ((own + cells) / count).floor()
@@ -46,11 +52,12 @@ def _window(current: Tensor, cells: Tensor, spacing: float) -> tuple[Tensor, Ten
 
 
 def _claim(distance: Tensor, middle: Tensor, half: Tensor) -> Tensor:
-    """A place on a folded line belongs to each side at random, in proportion to this."""
+    """The weight with which a position on a folded line is assigned at random to one of its two crossings."""
     return half.square() * (half.square() + (distance - middle).square()) ** -1.5
 
 
 def _own_side_first(current: Tensor, middle: Tensor, half: Tensor) -> list[Tensor]:
+    """Assigns the current value to a crossing at random, and puts that one first in `middle` and `half`."""
     first, second = _claim(current, middle[:, :1, :2], half[:, :1, :2]).split(1, 2)
     swapped = (uniform_like(first) * (first + second) < second).unsqueeze(2)
     pairs = [part.unflatten(2, (-1, 2)) for part in (middle, half)]
@@ -58,7 +65,7 @@ def _own_side_first(current: Tensor, middle: Tensor, half: Tensor) -> list[Tenso
 
 
 def strata(region: ToleranceRegion, count: int, places: int) -> Spread:
-    """A Latin hypercube of `count` lines, and `places` on each, that holds the current value."""
+    """A Latin hypercube of `count` lines, with `places` positions on each. It has the current value."""
     lines = len(region.outputs)
 
     def spread(axis: int, current: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,7 +79,7 @@ def strata(region: ToleranceRegion, count: int, places: int) -> Spread:
 
 
 def _candidates(region: ToleranceRegion, points: Tensor, spread: Spread) -> tuple[Tensor, Tensor]:
-    """Values as in `Candidates`, and log Jacobian over proposal `[chain, point, candidate, unit]`."""
+    """Values as in `Candidates`, and log(Jacobian / proposal density) `[chain, point, candidate, unit]`."""
     (location, scale), lines = region.standard(points), len(region.outputs)
     current = region.distances(region.latents.read(points[:, :1]), location[:, :1], scale[:, :1])
     along: list[Tensor | None] = [None] * len(current)
@@ -92,7 +99,7 @@ def _candidates(region: ToleranceRegion, points: Tensor, spread: Spread) -> tupl
         noise, log_proposal = spread(i, (current[i] - middle[:, :1, :1]) / half[:, :1, :1])
         log_weight = log_weight + half.log()
         if last:
-            # A place costs far less than a line, so each line gets all of them.
+            # A position costs far less than solving for a line, so each line gets all the positions.
             count, places = log_weight.shape[2], noise.shape[2]
             along = [part if part is None else repeat_each(part, places) for part in along]
             middle, half, log_weight = (repeat_each(part, places) for part in (middle, half, log_weight))
@@ -108,7 +115,7 @@ def _candidates(region: ToleranceRegion, points: Tensor, spread: Spread) -> tupl
 def trellis_on(
     region: ToleranceRegion, points: Tensor, spread: Spread, soft: bool = False
 ) -> tuple[Trellis, Tensor]:
-    """The candidates' weights at `points` `[chain, point, :]`. The first is the current state."""
+    """The trellis at `points` `[chain, point, :]`, the current state first, and the candidates' values."""
     values, log_weight = _candidates(region, points, spread)
     rest, single, _ = region.latents.log_factors(points, values, soft)
     return trellis_of(region.latents, (rest, single + log_weight, None), points, Candidates(values)), values

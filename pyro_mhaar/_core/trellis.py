@@ -1,4 +1,8 @@
-"""The sum over all M^T paths through the candidates, and draws of paths in proportion to their weight."""
+"""Sums over, and draws from, all M^T paths through M candidates for each of T units or time steps.
+
+The sum is the Rao-Blackwellised estimate in the acceptance ratio of MHAAR-RB. For independent units it is a
+product of sums. For a Markov chain it is the forward algorithm, run step by step or as a tree reduction.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -22,12 +26,15 @@ if TYPE_CHECKING:
 _LARGEST_TREE = 64
 # In native code it is faster up to this many terms in a step: M^3 for each series.
 _NATIVE_TREE_TERMS = 32
-# So many units share a logarithm.
+# Per-unit sums that are multiplied before one logarithm is taken: this saves logarithms, and cannot overflow.
 _FACTORS = 8
 
 
 def _log_product(sums: Tensor) -> Tensor:
-    """Along the last dimension. Each is 0, or from 1 to the number of candidates, so a few can multiply."""
+    """The log of the product of `sums` along the last dimension.
+
+    Each is 0, or between 1 and the number of candidates, so a few can safely be multiplied first.
+    """
     if sums.shape[-1] >= _FACTORS**2:
         sums = torch.constant_pad_nd(sums, (0, -sums.shape[-1] % _FACTORS), 1.0)
         sums = sums.unflatten(-1, (_FACTORS, -1)).prod(-2)
@@ -35,7 +42,7 @@ def _log_product(sums: Tensor) -> Tensor:
 
 
 def _pick(weights: Tensor, levels: Tensor) -> Tensor:
-    """Invert the distribution function along dimension 2 at uniform `levels`."""
+    """Categorical draws along dimension 2, by inverting the distribution function at uniform `levels`."""
     total = weights.cumsum(2)
     return (total[:, :, :-1] <= stage().against(levels, total) * total[:, :, -1:]).sum(2)
 
@@ -45,23 +52,26 @@ def _pick_by_logs(log_weights: Tensor, levels: Tensor) -> Tensor:
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
-    """Along the steps, which are the last dimension but one."""
+    """Alternates `even` and `odd` along the time steps, which are the last dimension but one."""
     pairs = odd.shape[-2]
     return torch.cat([torch.stack([even[..., :pairs, :], odd], -2).flatten(-3, -2), even[..., pairs:, :]], -2)
 
 
 class Trellis:
-    """Weights at several points in parameter space at once. Paths are indices `[chain, path, unit]`."""
+    """The weights of all paths through the candidates, at several parameter values (points) at once.
 
-    #: `[chain, point]`
+    Paths are indices of candidates, `[chain, path, unit]`.
+    """
+
+    #: `[chain, point]`: the log of the sum of all paths' weights.
     log_total: Tensor
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
-        """`count` independent paths at each chain's `point`."""
+        """`count` independent paths, in proportion to their weights at each chain's `point`."""
         raise NotImplementedError
 
     def log_weights(self, paths: Tensor) -> Tensor:
-        """`[chain, point, path]`"""
+        """The log weights of `paths`, `[chain, point, path]`."""
         raise NotImplementedError
 
     def marginals(self) -> tuple[Tensor, Tensor | None]:
@@ -70,6 +80,8 @@ class Trellis:
 
 
 class Independent(Trellis):
+    """Conditionally independent units, for which the sum over paths is a product of sums over candidates."""
+
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
         self._weights, peak = scaled(single, 2)
@@ -90,7 +102,8 @@ class Independent(Trellis):
 class Chain(Trellis):
     """Forward filtering and backward sampling (Carter and Kohn, 1994), with the filter in logarithms.
 
-    `edges` is `[chain, point, candidate before, candidate, step, series]`; step 0 has equal rows.
+    `edges` has the log weights `[chain, point, previous candidate, candidate, step, series]`. Step 0 has
+    equal rows.
     """
 
     def __init__(self, rest: Tensor, edges: Tensor) -> None:
@@ -103,7 +116,7 @@ class Chain(Trellis):
             return [weights.sum(2).log() + peak.squeeze(2)], [weights]
 
         steps = self._edges.movedim(4, 0)
-        # `_backward` is in proportion to the probability of the candidate before, given each candidate.
+        # `_backward` is proportional to the probability of the previous candidate, given each candidate.
         (self._last,), (self._backward,) = loop(
             advance, [steps[0, :, :, 0]], [steps[1:]], [0] * (len(steps) - 1)
         )
@@ -131,7 +144,7 @@ class Chain(Trellis):
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         def back(_: int, after: Sequence[Tensor], weights: Sequence[Tensor]) -> Looped:
-            # A sum is 0, or at least 1.
+            # A sum of scaled weights is 0 or at least 1, so the clamp only prevents 0/0.
             pair = weights[0] * (after[0] / weights[0].sum(2).clamp(min=1)).unsqueeze(2)
             return [pair.sum(3)], [pair]
 
@@ -186,9 +199,10 @@ class Tree(Chain):
 
 
 class Nested(Trellis):
-    """A chain whose steps each have an inner count too, which is summed out first.
+    """A Markov chain whose steps each have an inner count besides the state. It is summed out first.
 
-    Candidate `inner * heads + head` has that value of the inner count, and that of the state.
+    With `heads` values of the state, candidate `inner * heads + head` pairs value `inner` of the count with
+    value `head` of the state.
     """
 
     def __init__(self, kind: type[Chain], rest: Tensor, edges: Tensor) -> None:
@@ -219,14 +233,14 @@ class Nested(Trellis):
 
 
 def build_trellis(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Trellis:
-    """The weights γ/q of the candidates at the states `points`."""
+    """The trellis of the candidates' importance weights γ/q at the states `points`."""
     return trellis_of(latents, latents.log_factors(points, candidates.values, soft), points, candidates)
 
 
 def trellis_of(
     latents: "Latents | DuplicateUnits", weighed: Sequence[Any], points: Tensor, candidates: Candidates
 ) -> Trellis:
-    """From what `Latents.log_factors` has returned."""
+    """The trellis for log factors that are already computed: `weighed` is from `Latents.log_factors`."""
     rest, single, pair = weighed
     if candidates.log_jacobian is not None:
         rest = rest + candidates.log_jacobian

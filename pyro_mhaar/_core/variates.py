@@ -7,11 +7,12 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import stage
 
-_ALMOST_ONE = 1 - 2.0**-53  # centres the grid of uniform numbers, and keeps it off -1
+# Subtracted from 2u in place of 1: it centres the grid of uniform numbers and keeps `erfinv` away from -1.
+_ALMOST_ONE = 1 - 2.0**-53
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
-    """The moves' one source of randomness, which each engine supplies in its own way."""
+    """Uniform numbers on the device of `like`, from the current engine: the moves' source of randomness."""
     return stage().uniform(shape, like.device)
 
 

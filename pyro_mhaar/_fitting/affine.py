@@ -1,4 +1,8 @@
-"""Fits a group's frame: its moments at the centre of the parameters, and their slopes."""
+"""Fits the affine transform of each block of latents, which places candidates and makes non-centred moves.
+
+The conditional moments come from quadrature at one value of the parameters. Their derivatives come from
+central differences, one posterior standard deviation to each side.
+"""
 
 from collections.abc import Sequence
 
@@ -12,12 +16,17 @@ from pyro_mhaar._problem.tuning import Tuning
 
 from .quadrature import Moments, Quadrature, moments_of
 
+# The most elements that quadrature may compute for the derivatives. Beyond it the fit ignores θ, to save
+# time.
 _ELEMENTS = 3e9
+# The most coefficients in a fit, which every move multiplies by θ. Beyond it the fit ignores θ too.
 _LARGEST_FIT = 3e7
+# A unit whose standardised warm-up draws have a root mean square above this is taken to be missed by its fit.
 _OUTLYING = 2.5
 
 
 def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
+    """The moments as the parts of an `AffineFit`: `[point, part, coordinate, unit]`."""
     scale, correlation = moments.scale, moments.correlation
     parts = [moments.location, scale.log()]
     if chain:
@@ -31,7 +40,7 @@ def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
 def _fit_group(
     quadrature: Quadrature, state: Tensor, fit: Gaussian, old: AffineFit | None, coefficients: bool = True
 ) -> AffineFit:
-    """`state` has the parameters to fit at, and the values of the other groups."""
+    """One block's fit, at the parameters and the values of the other blocks in `state`."""
     latents, size = quadrature.latents, len(fit.centre)
     guess = moments_of(old, state[None]) if old else quadrature.initial(state)
     centre = quadrature.refine(state[None], guess, 6 if old else 15)
@@ -55,10 +64,10 @@ def _fit_group(
 
 
 def _cover(affine_fit: AffineFit, quadrature: Quadrature, visited: Tensor, alone: bool) -> AffineFit:
-    """Widen the frame to the states that warm-up `visited`.
+    """Shifts and widens the fit to cover the states that warm-up `visited`.
 
-    The quadrature sees one mode, and one value of the other groups. If the group is `alone`, only a unit that
-    lies far outside its fit has anything to add.
+    The quadrature sees one mode, and one value of the other blocks. If this is the only block (`alone`), only
+    units that lie far outside their fit are changed.
     """
     location, log_scale = affine_fit.place(visited)
     residual = (quadrature.latents.read(visited) - location) / log_scale.exp()
@@ -78,6 +87,7 @@ def fit_affine(
     coefficients: bool = True,
     visited: Tensor | None = None,
 ) -> None:
+    """Refits `tuning.affine_fits` in place. Without `coefficients` the fits do not depend on θ."""
     for group, quadrature in enumerate(quadratures):
         if quadrature:
             affine_fit = _fit_group(quadrature, state, tuning.fit, tuning.affine_fits[group], coefficients)

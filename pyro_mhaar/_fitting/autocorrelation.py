@@ -1,4 +1,8 @@
-"""Estimates autocorrelation times from short runs, by how far they get from where they were."""
+"""Estimates integrated autocorrelation times from short runs, to compare moves in warm-up.
+
+The autocorrelation at a lag comes from the mean squared jump at that lag, and is taken to decay
+geometrically.
+"""
 
 import math
 
@@ -8,27 +12,32 @@ from torch import Tensor
 
 from pyro_mhaar._problem.problem import Problem
 
-# The most coordinates of parameters, and of each group of latents, that are judged.
-_PARAMETERS, _LATENTS = 256, 200
-# The latents' time counts for this share of a parameter's.
+# The most parameter coordinates that are monitored. It bounds the cost on a large model.
+_PARAMETERS = 256
+# The same for each block of latents, whose coordinates are pooled.
+_LATENTS = 200
+# The weight of a block's autocorrelation time against a parameter's, whose mixing matters more.
 _FOR_LATENTS = 0.3
-# The autocorrelation at which a lag says enough.
+# Once the autocorrelation falls to this, longer lags are ignored, since they would add mostly noise.
 _FORGOTTEN = 0.6
+# Standardised squared jumps credited to each pool of integers over a run, in case they stay put by chance.
 _GRANTED = 16.0
-# Standard deviations from which values are squashed.
+# Beyond about this many standard deviations `asinh` compresses real values, which limits the effect of tails.
 _WIDTH = 0.7
 
 
 def spaced(coordinates: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of the coordinates, evenly spaced."""
     return coordinates[
         np.unique(np.linspace(0, len(coordinates) - 1, min(most, len(coordinates))).astype(int))
     ]
 
 
 class Monitored:
-    """The coordinates by which moves are compared.
+    """The coordinates whose mixing is used to compare moves.
 
-    A short run says little of one integer or one latent. So integer parameters are pooled, as is each group.
+    A short run says little about one integer or one latent. So integer parameters are pooled, as is each
+    block of latents.
     """
 
     def __init__(self, problem: Problem, states: Tensor) -> None:
@@ -52,25 +61,28 @@ class Monitored:
         self._centre, self._scale = values.mean(0), _WIDTH * values.std(0).clamp(min=1e-150)
 
     def read(self, states: Tensor) -> Tensor:
-        """Real values are squashed, or one visit to a tail would decide their variance."""
+        """The monitored values. Real ones go through `asinh`, or one outlier would decide their variance."""
         values = states.index_select(-1, self._index)
         return torch.where(self.discrete, values.round(), ((values - self._centre) / self._scale).asinh())
 
     def slowest(self, jumps: Tensor, count: int, variance: Tensor, integers: bool = True) -> float:
-        """In steps, from mean squared `jumps` `[lag, coordinate]` in `count` steps, at lags 1, 2, 4..."""
+        """The autocorrelation time, in steps, of the slowest coordinates or pools: the mean of the top 1/64.
+
+        `jumps` `[lag, coordinate]` are mean squared jumps over `count` steps, at lags 1, 2, 4 and so on.
+        """
         units = torch.where(self.discrete, integers / variance.clamp(min=0.25), 1 / variance).nan_to_num(
             0.0, 0.0
         )
         both = torch.cat([2 * variance[None], jumps]) * units
         pooled = both.new_zeros(len(both), len(self._weights)).index_add(1, self._pools, both)
-        # Integers that are nearly certain may stay put by chance, so they are granted a few changes.
+        # Integers that are nearly certain may stay put by chance, so they are credited with a few changes.
         pooled = pooled + pooled.new_zeros(len(self._weights)).index_fill(
             0, self._pools[self.discrete], _GRANTED / count
         )
         pooled, weights = pooled[:, pooled[0] > 0], self._weights[pooled[0] > 0]
         if not len(weights):
             return 1.0
-        # The worst of many is partly chance, so each gets the benefit of the doubt.
+        # The maximum of many noisy estimates is biased upwards, so each autocorrelation is lowered a little.
         doubt = 1 + math.sqrt(2 * math.log(1 + len(weights)) / count)
         memory = (1 - doubt * pooled[1:] / pooled[0]).clamp(0, 1 - 1e-5)
         lags = 2.0 ** torch.arange(len(jumps)).to(jumps)[:, None]
@@ -81,6 +93,6 @@ class Monitored:
 
 
 def squared_jumps(values: Tensor) -> Tensor:
-    """For `slowest`, from `[step, chain, coordinate]`."""
+    """Mean squared jumps `[lag, coordinate]` at lags 1, 2, 4 and so on, from `[step, chain, coordinate]`."""
     lags = [2**i for i in range(max(len(values) // 3, 1).bit_length())]
     return torch.stack([(values[lag:] - values[:-lag]).square().mean((0, 1)) for lag in lags])

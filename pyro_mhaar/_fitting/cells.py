@@ -1,4 +1,4 @@
-"""Fits the cells of a group of counts to where each count lies, as the parameters vary."""
+"""Fits the strata (`_core.cells`) of a block of count-valued latents to each count's marginal posterior."""
 
 import torch
 from torch import Tensor
@@ -9,15 +9,22 @@ from pyro_mhaar._core.trellis import trellis_of
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.tuning import Tuning
 
-# Few enough to choose from that a refit seldom needs new code.
+# The numbers of cells to choose from. They are few, so that a refit seldom needs newly compiled code.
 _COUNTS: tuple[int, ...] = (8, 12, 16, 24, 32, 48)
-# A cell's width, in standard deviations given all else, and the share of units that the count must serve.
-_WIDTH, _SERVED, _NESTED_SHARE = 0.8, 0.75, 0.6
-# The states at which the counts' moments are found, in each round.
-_STATES, _ROUNDS = 6, 2
+# The cell width to aim for, in conditional standard deviations. Narrower cells give less noise at more cost.
+_WIDTH = 0.8
+# The fraction of units that must get cells so narrow, so that a few diffuse ones do not set the cost for all.
+_SERVED = 0.75
+# Scales down the number of cells where a step has two counts, since the work is then cubic in it.
+_NESTED_SHARE = 0.6
+# The most warm-up states over which the counts' moments are averaged. Each costs a sum over the trellis.
+_STATES = 6
+# Rounds of computing moments on the cells and placing the cells again. More trade time for a closer fit.
+_ROUNDS = 2
 
 
 def _fitted_moments(tuning: Tuning, group: int) -> tuple[Tensor, Tensor]:
+    """Each count's mean and variance from the affine fit, including the variance due to the parameters."""
     affine_fit = tuning.affine_fits[group]
     assert affine_fit is not None
     variance = (2 * affine_fit.base[LOG_SCALE]).exp()
@@ -29,6 +36,7 @@ def _fitted_moments(tuning: Tuning, group: int) -> tuple[Tensor, Tensor]:
 
 
 def cell_count(latents: Latents, tuning: Tuning, group: int) -> int:
+    """The number of cells for each count of the block."""
     affine_fit = tuning.affine_fits[group]
     assert affine_fit is not None
     width = (
@@ -38,13 +46,13 @@ def cell_count(latents: Latents, tuning: Tuning, group: int) -> int:
         int(_SERVED * len(width))
     ] + 1
     counts = _COUNTS
-    if latents.dimension > 1:  # the work is then in the cube
+    if latents.dimension > 1:  # the work is then cubic in the number of cells
         counts, needed = _COUNTS[:3], needed * _NESTED_SHARE
     return next((count for count in counts if count >= needed), counts[-1])
 
 
 def _moments(cells: Cells, state: Tensor) -> Tensor:
-    """Of each count and its square, given the rest of the state."""
+    """The expectations of each count and of its square, given the rest of the state."""
     latents, points = cells.latents, state[None, None]
     candidates = cells(points, state[None])
     weighed = latents.log_factors(points, candidates.values, heads=cells.count)
@@ -54,7 +62,11 @@ def _moments(cells: Cells, state: Tensor) -> Tensor:
 
 
 def fit_edges(latents: Latents, tuning: Tuning, group: int, count: int, states: Tensor) -> Tensor:
-    """A frame is a first guess. The sum over the cells themselves then shows where the counts lie."""
+    """The edges of `count` cells for each count, around the moments of the affine fit.
+
+    With several counts in a unit, the moments start from the warm-up `states` instead, and are refined by
+    summing over the cells themselves.
+    """
     (middle, variance), low = _fitted_moments(tuning, group), latents.low.flatten()
     if latents.dimension > 1:  # quadrature with few nodes is poor in two dimensions, and on few values
         visited = latents.read(states).flatten(1)

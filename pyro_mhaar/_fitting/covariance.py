@@ -1,20 +1,25 @@
-"""Updates the Gaussian fit from warm-up draws, as far as they are enough to improve on it."""
+"""Updates the Gaussian fit to the parameters from warm-up draws, with shrinkage towards the previous fit.
+
+The mean, log variances and correlations each get James-Stein-type shrinkage, which is stronger the smaller
+the effective sample size.
+"""
 
 import torch
 from torch import Tensor
 
 from pyro_mhaar._core.proposals import Gaussian
 
+# Below this effective sample size the draws understate the spread, so they may not narrow the fit overall.
 _FEW = 8.0
 
 
 def _shrunk(deviation: Tensor, noise: Tensor, count: int) -> Tensor:
-    """Keep the share of `count` deviations from the old fit that is not sampling noise."""
+    """Shrinks `count` deviations from the old fit, each of sampling variance `noise`, towards zero."""
     return deviation * (1 - noise * count / deviation.square().sum().clamp(min=1e-300)).clamp(min=0)
 
 
 def update_fit(fit: Gaussian, draws: Tensor) -> Gaussian:
-    """`draws` is `[step, chain, parameter]`."""
+    """The fit, updated from `draws` `[step, chain, parameter]`."""
     white = fit.whiten(draws)
     flat, size = white.flatten(0, 1), white.shape[-1]
     mean, variance = flat.mean(0), flat.var(0)

@@ -1,6 +1,8 @@
 """Each latent's posterior moments at given parameters, by adaptive quadrature.
 
-Moments taken from warm-up draws would be too noisy: a ratio multiplies the errors of all T units.
+The nodes are placed by the current moments, which are then updated in turn: a shifted grid in one dimension,
+and shifted Sobol points in more. Moments taken from warm-up draws would be too noisy, because an acceptance
+ratio multiplies the errors of all T units.
 """
 
 import math
@@ -16,15 +18,18 @@ from pyro_mhaar._core.trellis import Trellis, build_trellis, follow
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.costs import elements
 
+# States are evaluated in chunks of about ten times this many elements, which bounds the memory in use.
 _ELEMENTS = 4e6
+# Keeps the denominator of a correlation above zero.
 _TINY = 1e-200
 
 
 class Moments(NamedTuple):
-    """`location` is `[point, coordinate, unit]`.
+    """The mean, covariance and lag-one correlation of each unit's latents.
 
-    The Cholesky factor `[point, unit, coordinate, coordinate]`. `correlation`, shaped as `location`,
-    is with the same coordinate one step before.
+    `location` is `[point, coordinate, unit]`, and the Cholesky factor `scale_tril` is
+    `[point, unit, coordinate, coordinate]`. `correlation`, shaped as `location`, is with the same coordinate
+    one step before.
     """
 
     location: Tensor
@@ -37,6 +42,7 @@ class Moments(NamedTuple):
 
 
 def moments_of(affine_fit: AffineFit, states: Tensor) -> Moments:
+    """The moments that an affine fit predicts at `states`, with zero lag-one correlation."""
     location, log_scale = affine_fit.place(states)
     scale_tril = log_scale.exp().mT.unsqueeze(-1)
     return Moments(
@@ -47,24 +53,23 @@ def moments_of(affine_fit: AffineFit, states: Tensor) -> Moments:
 
 
 class Quadrature:
-    """A `crude` one has few nodes: enough to tell a good point from a bad one."""
+    """A quadrature rule for one block of latents. A `crude` one has few nodes: enough to rank states."""
 
     def __init__(self, latents: Latents, like: Tensor, crude: bool = False) -> None:
         self.latents, width = latents, latents.dimension
         sizes = ([48, 32, 24, 16] if latents.steps > 1 else [256, 128, 64, 32, 16])[-2 if width == 1 else 0 :]
-        # A chain's work is in the square of the count, and a long one has no need of much accuracy in each
-        # step.
+        # A Markov chain's work is quadratic in the nodes, and a long one needs little accuracy in each step.
         sizes = [32, *sizes, *[12, 8] * (latents.steps > 1)] if width == 1 else sizes
         if width == 1 and latents.steps > 1 and latents.all_discrete and not latents.has_categorical:
             sizes = [16, 12, 8]  # counts mostly have fewer likely values than that
         count = next((size for size in sizes if elements(latents, size) < 1e7), sizes[-1])
-        # Beside other groups it sees one value of those, so more nodes would not make it more right.
+        # It conditions on one value of any other blocks, an error that more nodes would not reduce.
         if latents.beside_others:
             count = min(count, max(16 * width**2, 2 * math.prod(latents.category_counts)))
         if crude:
             count = min(count, max(8 * width, 2 * math.prod(latents.category_counts)))
         if latents.all_categorical and width == 1:
-            # One node for each label is exact.
+            # One node for each category is exact.
             count = min(
                 count, math.lcm(*(latents.high - latents.low + 1)[latents.present].long().unique().tolist())
             )
@@ -99,10 +104,10 @@ class Quadrature:
         return Candidates((moments.location.unsqueeze(1) + offsets).unsqueeze(1), self._log_proposal)
 
     def log_marginal(self, states: Tensor, affine_fit: AffineFit) -> Tensor:
-        """The density of `states` `[point, :]` with the group integrated out by quadrature."""
+        """The log-density of `states` `[point, :]` with the block integrated out, up to a constant."""
         parts = []
         for chunk in states.split(self._chunk):
-            # Nodes that stay still are made once, and terms that read only them are computed once.
+            # Nodes that do not depend on θ are made once, as are the terms that depend only on them.
             placed = chunk if len(affine_fit.index) else chunk[:1]
             candidates = self._candidates(moments_of(affine_fit, placed))
             candidates = candidates._replace(values=candidates.values.transpose(0, 1))
@@ -111,7 +116,7 @@ class Quadrature:
         return torch.cat(parts)
 
     def log_marginal_from(self, states: Tensor, moments: Moments) -> Tensor:
-        """The same, on nodes placed by each state's own `moments`."""
+        """As `log_marginal`, on nodes placed by each state's own `moments`."""
         volume = moments.scale_tril.slogdet().logabsdet.sum(-1)
         return (
             build_trellis(self.latents, states[:, None], self._candidates(moments)).log_total[:, 0] + volume
@@ -125,11 +130,11 @@ class Quadrature:
         return self.latents.write(states, follow(candidates.values[:, 0], path)[:, 0])
 
     def refreshed(self, states: Tensor, affine_fit: AffineFit) -> Tensor:
-        """The states with latents that suit their parameters better."""
+        """The states with their latents redrawn by one step of conditional importance sampling."""
         return refresh_only(states, self.latents, Stratified(Learned(self.latents, affine_fit), 8))[0]
 
     def refine(self, states: Tensor, moments: Moments, rounds: int) -> Moments:
-        """The moments at each of `states`, starting from `moments`."""
+        """The moments at each of `states`, after at most `rounds` updates that start from `moments`."""
         moments = Moments(*[part.expand(len(states), *part.shape[1:]) for part in moments])
         results = []
         for chunk, *parts in zip(*[part.split(self._chunk) for part in (states, *moments)]):
@@ -152,7 +157,7 @@ class Quadrature:
         latents, (trellis, values) = self.latents, self._weighed(states, old)
         single, pair = trellis.marginals()
         values, weights = values[:, 0], single[:, 0].unsqueeze(2)
-        # Where no node has any weight, close in on the current value, which has.
+        # Where all nodes have zero weight, move towards the current value, whose density is positive.
         alive = weights.isfinite().all(1)
         weights = weights.nan_to_num(0.0)
         location = torch.where(alive, (weights * values).sum(1), latents.read(states))
@@ -161,13 +166,13 @@ class Quadrature:
         covariance = torch.einsum("pkdu,pkeu->pude", weights * offsets, offsets)
         variance = covariance.diagonal(dim1=-2, dim2=-1).mT
 
-        # With the weight on few nodes the spread is unknown: shrink, unless the mass lies far from before.
+        # With the weight on few nodes the variance is unknown: shrink it, unless the mean has moved far.
         effective = 1 / weights.square().sum(1).mT.unsqueeze(-1).clamp(min=1 / self.count)
         doubt = torch.where(alive.mT.unsqueeze(-1), ((1 - effective) / latents.dimension).exp(), 1.0)
         before, moved = old.scale_tril @ old.scale_tril.mT, (location - old.location).mT.unsqueeze(-1)
         guess = (0.06 if latents.dimension == 1 else 0.3) * before + 0.5 * moved * moved.mT
         covariance = (1 - doubt) * covariance + doubt * guess
-        # An integer's coordinate is uniform over at least one cell.
+        # An integer's coordinate is uniform over at least a unit interval, so its variance is at least 1/12.
         least = (latents.discrete.mT / 12 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
         fitted = self.fitted.mT.unsqueeze(-1)
         covariance = torch.where(fitted & fitted.mT, covariance + torch.diag_embed(least), before)

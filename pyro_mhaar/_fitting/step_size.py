@@ -1,4 +1,8 @@
-"""Adapts the two step sizes of a move, and the share of each kind of proposal."""
+"""Adapts each move's random-walk and pCN step sizes, and the probability of choosing pCN.
+
+Step sizes follow stochastic approximation (Robbins and Monro, 1951) towards a target acceptance rate. The
+probability follows the two proposals' expected squared jumps.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,11 +12,15 @@ from torch import Tensor
 
 from pyro_mhaar._core.proposals import Steps
 
+# The acceptance rate that pCN aims for. A lower one gives longer steps, of which fewer are accepted.
 _PCN_TARGET = 0.35
 
 
 class Record(NamedTuple):
-    """Since the window began: the draws with the move, and each proposal's tries and accepted squared jumps.
+    """One move's adaptation statistics since the warm-up window began.
+
+    `moves` counts the draws that used it. `tries` and `jumps` have the number of proposals and the sum of
+    their expected squared jumps, for the random walk and for pCN.
 
     A noisy ratio caps the acceptance rate, and chasing a fixed rate would shrink the step to nothing. So log
     ratios are taken relative to `offset`, their median at a step of zero, where the rate is then `ceiling`.
@@ -34,14 +42,17 @@ def acceptance(log_ratio: Tensor, offset: Tensor | float = 0.0) -> Tensor:
 
 
 def tally(log_ratio: Tensor, offset: Tensor, used_pcn: Tensor, jump: Tensor) -> tuple[Tensor]:
-    """`[chain, 3, 2]`: a try, its chance of acceptance and its expected squared jump, for walk and pull."""
+    """One proposal's statistics `[chain, 3, 2]`, in the column of the random walk or of pCN.
+
+    The rows are a count of 1, the acceptance probability, and the expected squared jump.
+    """
     probability = acceptance(log_ratio, offset)
     figures = torch.stack([torch.ones_like(probability), probability, probability * jump], 1)
     return (torch.where(torch.stack([~used_pcn, used_pcn], 1)[:, None], figures[..., None], 0.0),)
 
 
 class StepSizes:
-    """The steps of all moves in one table, so that one update serves all. `targets` are acceptance rates."""
+    """All moves' step sizes in one table, so that one update serves all. `targets` are acceptance rates."""
 
     def __init__(
         self,
@@ -58,7 +69,7 @@ class StepSizes:
         ]
         #: `[1, row, 4]`: `Steps`, then the record's offset.
         self.table = torch.stack(rows or [like.new_zeros(4)])[None]
-        #: Views of the table, which follow it.
+        #: Views of the table, so they see its updates.
         self.steps = {key: Steps(*self.table[0, row, :3]) for key, row in self.rows.items()}
         self._kept = [key for key in steps if key in records]
         if self._kept:
@@ -90,6 +101,7 @@ class StepSizes:
         }
 
     def adapt_shares(self) -> None:
+        """Sets each move's probability of pCN, by its expected squared jump against the random walk's."""
         for key, record in self.records().items():
             if self.steps[key].pcn_share > 0 and record.tries.min() >= 5:
                 walk, pcn_step = record.jumps / record.tries

@@ -1,4 +1,8 @@
-"""Fits the lines along which a simulator's noise is solved for, from draws of its prior."""
+"""Chooses the lines through a simulator's noise along which the ABC tolerance region is solved for.
+
+Their directions and the number of root-finding steps are fitted to prior draws of the noise. See
+`_core.transforms.tolerance` for how they are used.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,27 +17,35 @@ from pyro_mhaar._core.variates import normal
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.residuals import Residuals
 
-# The draws of all units together, and the fewest and most of each.
-_DRAWS, _FEWEST, _MOST = 1600, 2, 64
+# Prior draws for all units together. The fit is pooled over units, so with more units each needs fewer.
+_DRAWS = 1600
+# The fewest draws for each unit: the outputs' spread is measured by differences between draws.
+_FEWEST = 2
+# The most draws for each unit, which bounds the work where units are few.
+_MOST = 64
 # A direction's entries are multiples of this, so that it seldom changes, and is seldom compiled anew.
 _GRAIN = 0.5
-# The share of units that must agree on a slope's sign, and an integer's least scale.
-_AGREEING, _INTEGER_SCALE = 0.95, 0.7
-# The standard deviations within which a turn is looked for.
+# How consistent a derivative's sign must be, over draws and units, for the output to count as monotone.
+_AGREEING = 0.95
+# The least scale of an integer coordinate, whose quantiles may coincide.
+_INTEGER_SCALE = 0.7
+# A turning point is looked for within this many prior standard deviations. Little mass lies beyond.
 _TURNING = 4.0
-#: The numbers of steps that a search may have.
+#: The numbers of root-finding steps to choose from. They are few, so that a refit seldom needs new code.
 STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26)
-# The error that all units together may have, as a share of the sheet's half thickness: with an edge, and
-# without.
-_HARD_ERROR, _SOFT_ERROR = 0.1, 1.5
-# In a sheet that is so many times thinner than the prior, a search that falls short finds nothing.
+# The root-finding error allowed over all units together, as a fraction of the region's half-width, for a hard
+# kernel. Errors cost efficiency, not exactness.
+_HARD_ERROR = 0.1
+# The same for a smooth kernel. It is looser, since a candidate that is slightly off still has weight.
+_SOFT_ERROR = 1.5
+# Above this `narrowness` a search gets extra steps, since one that stops short would miss the region.
 _VERY_NARROW = 30.0
-# How many times a kernel with no edge must fit into the outputs' spread.
+# Above this `narrowness` a smooth kernel is worth solving for. A wider one is hit often enough without.
 _NARROW = 4.0
 
 
 class Lines(NamedTuple):
-    """Plain values, from which `region_of` makes a `ToleranceRegion`."""
+    """The fitted lines as plain Python values, from which `region_of` makes a `ToleranceRegion`."""
 
     shift: tuple[float, ...]
     stretch: tuple[float, ...]
@@ -44,6 +56,7 @@ class Lines(NamedTuple):
 
 
 def region_of(latents: Latents, residuals: Residuals, lines: Lines) -> ToleranceRegion:
+    """The transform for these lines. Gram-Schmidt completes their directions to an orthonormal basis."""
     axes: list[np.ndarray] = []
     for vector in [*map(np.array, lines.directions), *np.eye(latents.dimension)]:
         for axis in axes:
@@ -64,7 +77,10 @@ def region_of(latents: Latents, residuals: Residuals, lines: Lines) -> Tolerance
 
 
 class Scan:
-    """A simulator at the parameters in `state`. It keeps what it can of the lines that it had `before`."""
+    """Probes a simulator with prior draws of its noise, at the parameters in `state`.
+
+    Settings of the lines fitted `before` are kept where they still suit.
+    """
 
     def __init__(
         self, latents: Latents, residuals: Residuals, state: Tensor, before: Lines | None = None
@@ -103,7 +119,7 @@ class Scan:
         return off / allowed
 
     def _standardised(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """Pooled over the units, and rounded."""
+        """A location and scale for each coordinate of the noise, pooled over the units and rounded."""
         pooled = self._noise.transpose(0, 1).flatten(1).nan_to_num(0.0, 0.0, 0.0)
         low, middle, high = pooled.quantile(pooled.new_tensor([0.1, 0.5, 0.9]), 1)
         spread = ((high - low) / 2.56).maximum(1e-12 + _INTEGER_SCALE * self._latents.discrete.any(1))
@@ -118,7 +134,7 @@ class Scan:
         return tuple(shift.tolist()), tuple(stretch.tolist())
 
     def _gradients(self, noise: Tensor) -> Tensor:
-        """`[coordinate, draw, output, unit]`, over a short step."""
+        """Central differences of the scaled residuals, `[coordinate, draw, output, unit]`."""
         steps = torch.eye(self._latents.dimension).to(noise)[:, None, :, None] * self._scale
         steps = steps * (1 if self._residuals.rounded else torch.where(self._latents.discrete, 1.0, 0.1))
         return (self._residual(noise + steps) - self._residual(noise - steps)).nan_to_num(0.0, 0.0, 0.0)
@@ -133,7 +149,7 @@ class Scan:
         return bool(((rises > 0).any(0) & (rises < 0).any(0)).double().mean() > 1 - _AGREEING)
 
     def _direction(self, gradients: Tensor, free: Tensor) -> tuple[float, ...]:
-        """Of the `free` coordinates, those that raise the output together, or else the steepest."""
+        """A direction in the `free` coordinates in which the output is monotone, or else the steepest."""
         if (real := free & ~self._latents.discrete.any(1)).any():
             free = real
         gradients = gradients * free[:, None, None]
@@ -146,7 +162,10 @@ class Scan:
         return tuple(((mean / mean[mean.abs().argmax()] / _GRAIN).round() * _GRAIN + 0.0).tolist())
 
     def lines(self, steps: int | None = None) -> Lines | None:
-        """An output gets a line among the coordinates that no earlier one reads. None if one has none."""
+        """A line for each output, or None if some output can have none.
+
+        Each line uses only coordinates on which no earlier output depends, so they can be solved in turn.
+        """
         gradients = self._gradients(self._noise)
         reads = (gradients != 0).any(3).any(1).mT
         outputs, directions, taken = (
@@ -164,7 +183,7 @@ class Scan:
         return lines if steps else lines._replace(steps=self._steps(lines))
 
     def _steps(self, lines: Lines) -> int:
-        """As many as it takes to solve the lines that hold the posterior, and in a thin sheet one more."""
+        """The root-finding steps needed on the lines with posterior mass, and more for a thin region."""
         region, points, scale = region_of(self._latents, self._residuals, lines), self._points, self._scale
         white = (self._noise - self._location) / scale
         along: list[Tensor | None] = [None] * len(lines.outputs)

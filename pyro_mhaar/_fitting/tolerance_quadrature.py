@@ -1,4 +1,7 @@
-"""Integrates a simulator's noise out on nodes that lie within its kernel."""
+"""Quadrature over a simulator's noise, on nodes that lie within the ABC tolerance region.
+
+Nodes that are spread over the prior would mostly miss a narrow kernel.
+"""
 
 import math
 
@@ -15,18 +18,27 @@ from pyro_mhaar._model.structure.residuals import Residuals, residuals_of
 from .quadrature import Moments, Quadrature
 from .tolerance_lines import Scan, region_of
 
-# The nodes, in full and if crude; the steps of each search; and what a search costs, in nodes.
-_NODES, _CRUDE_NODES, _STEPS, _SEARCH = 16, 8, 8, 10
-# Nodes are spread so much more widely than a standard normal.
+# Lines for each unit, or nodes on its only line. More give better moments at a proportional cost.
+_NODES = 16
+# The same for a crude rule, which need only rank states.
+_CRUDE_NODES = 8
+# Root-finding steps on each line. More locate the region better at a proportional cost.
+_STEPS = 8
+# The rough cost of solving for one line, in evaluations of a node.
+_SEARCH = 10
+# The nodes' standard deviation. It is above 1, so that they cover the tails of a standard normal.
 _WIDTH = 1.3
-# The nodes on each line, if there are several lines. One at the middle would lie between two strata.
+# Nodes on each line, if there are several lines. A single one at the middle would lie between two strata.
 _PLACES = 4
-# A lone integer is enumerated if the nodes then span so many standard deviations.
+# A lone integer is enumerated if the nodes then span more standard deviations than this, and so cover the
+# bulk.
 _WINDOW = 5.0
+# The size of a chunk of states, in elements, which bounds the memory in use.
 _ELEMENTS = 2e5
 
 
 def quadrature_for(latents: Latents, like: Tensor, crude: bool = False) -> Quadrature:
+    """A `ToleranceQuadrature` for a simulator with a narrow kernel, if it has lines; else the usual rule."""
     residuals = residuals_of(latents)
     if residuals and residuals.narrow and (lines := Scan(latents, residuals, like).lines(_STEPS)):
         return ToleranceQuadrature(latents, like, crude, residuals, region_of(latents, residuals, lines))
@@ -34,14 +46,14 @@ def quadrature_for(latents: Latents, like: Tensor, crude: bool = False) -> Quadr
 
 
 class ToleranceQuadrature(Quadrature):
-    """It finds the latents anew at each state, and so needs no frame or moments to begin from."""
+    """A rule that solves for the tolerance region at each state, and so needs no initial fit or moments."""
 
     def __init__(
         self, latents: Latents, like: Tensor, crude: bool, residuals: Residuals, region: ToleranceRegion
     ) -> None:
         super().__init__(latents, like, crude)
         self._residuals, self._region, width = residuals, region, latents.dimension
-        #: Where the sheet is thick, the usual nodes give better moments.
+        #: Whether the region is thin. Where it is not, the usual nodes give better moments.
         self._thin = True
         count = _CRUDE_NODES if crude else _NODES
         self.count = count * (_SEARCH if width > 1 else 2)

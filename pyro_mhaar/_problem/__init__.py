@@ -1,1 +1,1 @@
-"""A model of fixed size, analysed and ready to sample: its options, its tuning, and what work on it costs."""
+"""A model of fixed dimension, analysed and ready to sample, with its options, tuning and cost model."""

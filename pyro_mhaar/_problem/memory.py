@@ -1,16 +1,16 @@
-"""Refuses at once what cannot fit in memory."""
+"""Estimates the memory that a run needs, and refuses before it starts if that is too much."""
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.limits import require_memory
 
 from .problem import Problem
 
-# The copies of the state that a move holds at once.
+# A rough count of the copies of the state that a move holds at once.
 _COPIES = 20
 
 
 def check_memory(problem: Problem, chains: int) -> None:
-    """Refuse at once a number of particles that cannot fit."""
+    """Raises an error if the particles, paths or chains cannot fit in memory."""
     options, device, size = problem.options, problem.layout.device, problem.layout.size
     count = options.num_particles or 4
     needs = [(8 * 6 * chains * options.paths * size, "`num_paths`", "the paths")] * (
@@ -34,7 +34,10 @@ def check_memory(problem: Problem, chains: int) -> None:
 
 
 def check_room_for_draws(draws: int, numbers: int, each_draw: int = 0) -> None:
-    """`numbers` are kept for each draw, and twice for a moment. `each_draw` is any further bytes."""
+    """Raises an error if the draws cannot fit in memory.
+
+    Each has `numbers` values, which are briefly held twice, and `each_draw` further bytes.
+    """
     require_memory(
         draws * (16 * numbers + each_draw),
         f"Keeping {draws:,} draws of {numbers:,} numbers",

@@ -1,4 +1,4 @@
-"""The kernels' options, checked once."""
+"""The kernels' options, validated once on construction."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+# The named values of the `candidates` option, which may also be a Pyro guide.
 _CANDIDATES = ("auto", "prior", "learned", "local")
 
 
@@ -20,7 +21,7 @@ def _check_choice(name: str, value: Any, choices: Sequence[str], other: str = ""
         raise ValueError(f"`{name}` must be one of {allowed}, but is {value!r}.")
 
 
-#: The methods' names in pickles and checkpoints of 0.1.0 and 0.2.0, and what they are now.
+#: Maps the methods' names in pickles and checkpoints of 0.1.0 and 0.2.0 to the present ones, so these load.
 FORMER_METHODS = {"plain": "MHAAR", "all paths": "MHAAR-RB", "some paths": "MHAAR-S"}
 
 
@@ -49,7 +50,7 @@ class Options:
 
     @property
     def averages_over_paths(self) -> bool:
-        """Whether the user has asked for a method that needs units or a Markov chain."""
+        """Whether the user asked for MHAAR-RB or MHAAR-S, which need independent or Markov latents."""
         return self.method in ("MHAAR-RB", "MHAAR-S")
 
     def __setstate__(self, state: dict[str, Any]) -> None:

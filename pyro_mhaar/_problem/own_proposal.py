@@ -1,4 +1,7 @@
-"""The user's own proposal for the parameters. Its ratio is computed here, so it cannot be given wrongly."""
+"""A proposal for the parameters that the user supplies.
+
+The Hastings term is computed here from the user's distributions, so it cannot be given wrongly.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +16,7 @@ from .problem import Problem
 
 
 def custom_proposal(problem: Problem, function: Callable, state: Tensor) -> Proposal:
+    """Draws a proposal. `function` maps the parameters' values to a distribution for each, by name."""
     sites = [problem.layout.sites[name] for name in problem.structure.params]
     current = {site.name: site.read(state).round() if site.discrete else site.read(state) for site in sites}
     forward = _distributions(function, current)

@@ -1,4 +1,4 @@
-"""A model with its data, analysed and ready to sample."""
+"""`Problem`: a model with its data, split into parameters and blocks of latents, and ready to sample."""
 
 import contextlib
 import functools
@@ -32,15 +32,22 @@ from pyro_mhaar._model.structure.steps.timeline import Unsupported
 from .options import Options
 from .ties import Ties, ties_across, ties_in_units
 
-# A random walk needs about as many steps as it has coordinates, and each block costs a density.
-_BLOCK, _MOST_BLOCKS = 12, 12
+# The default size of a block of parameters. A random walk needs about as many steps as it has coordinates.
+_BLOCK = 12
+# The most blocks by default, since each costs a density evaluation. Beyond it the blocks grow.
+_MOST_BLOCKS = 12
+# Some sites' terms get code of their own only if they cost less than this fraction of the whole density.
 _OWN_TERMS = 0.7
-# Microseconds of arithmetic in a density, from which torch's other threads do more than spin.
+# Microseconds of arithmetic in a density above which torch's extra threads help. Below it they only spin.
 _WORTH_THREADS = 200.0
 
 
 class Problem:
-    """`first_state` is one at which the model runs. `jumping` says that chains arrive by jumps."""
+    """What the samplers share: the model, its structure, the options and the engine that runs the moves.
+
+    `first_state` is a state at which the model runs. `jumping` says that this is one model among those of a
+    reversible-jump sampler.
+    """
 
     def __init__(
         self, program: Program, options: Options, model: Model, first_state: Tensor, jumping: bool = False
@@ -54,7 +61,7 @@ class Problem:
         )
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)
-        # Labels have no order, so they take no part in the Gaussian proposal.
+        # Categories have no order, so they take no part in the Gaussian proposal.
         ordered = (
             self._theta if callable(options.proposal) else self._theta[~self.layout.categorical[self._theta]]
         )
@@ -66,12 +73,15 @@ class Problem:
         self.auditor = Auditor(program, model, self.groups)
         obstacle = "the model's own Python code runs at every step." if self.slow_reason else None
         self.engine = Engine(options.jit_compile, self.layout.device, obstacle)
-        #: Integers that can change only together: across the model, and by group within its units.
+        #: Integers that can change only together: across the model, and within the units of each block.
         self.ties: Ties | None = None
         self.unit_ties: dict[int, tuple[Tensor, float]] = {}
 
     def find_ties(self, state: Tensor) -> None:
-        """Call it with a state of positive density, before anything reads `blocks`."""
+        """Finds integers that can change only together, at a `state` of positive density.
+
+        Call it before anything reads `blocks`, since it removes those integers from `index`.
+        """
         if self.simulator or self.options.candidates != "auto" or callable(self.options.proposal):
             return
         layout, loose = self.layout, [self._theta]
@@ -95,9 +105,10 @@ class Problem:
         exchange: bool = True,
         reparameterise: bool = False,
     ) -> "Problem":
-        """`given` has unconstrained starting values. `exchange` says that the moves may include that one.
+        """Traces, checks and analyses a program. `given` has unconstrained starting values.
 
-        With `reparameterise`, the states that the model carries may become its coordinates.
+        `exchange` says that the exchange algorithm may be used. With `reparameterise`, a series' running
+        state may replace its increments as coordinates.
         """
         lint = ModelLint()
         layout, state = survey(program, options.init_strategy, given, lint)
@@ -116,7 +127,7 @@ class Problem:
         return Problem(self.program, self.options, model, state, self.jumping)
 
     def slowed(self, mismatch: Mismatch) -> "Problem":
-        """The same problem on the slow path."""
+        """The same problem on the slow path, which runs the model's own code, after an audit's `mismatch`."""
         return self.with_model(slow_after(mismatch, self.program, self.model, self.first_state))
 
     @property
@@ -131,27 +142,34 @@ class Problem:
 
     @contextlib.contextmanager
     def at_work(self, chains: int) -> Iterator[None]:
-        """For all work on the chains. Torch keeps its threads only for the user's code and eager batches."""
+        """A context for all work on the chains.
+
+        Torch is limited to one thread, unless it runs the user's own code or large eager batches.
+        """
         eager = not (self.engine.native or self.engine.undecided)
         keeps = self.slow_reason or self.simulator or (eager and chains * self.model.cost[1] > _WORTH_THREADS)
         with nullcontext() if keeps else torch_on_one_thread(), self.engine.assisting.set():
             yield
 
     def exploring(self) -> AbstractContextManager:
-        """For work at points that chains may never reach, where the model's own code may fail."""
+        """A context for points that chains may never reach, where the model's own code may fail."""
         return self.model.exploring() if isinstance(self.model, SlowModel) else nullcontext()
 
     @property
     def wants_whole_densities(self) -> bool:
-        """Whether moves that weigh whole states may join the plan.
+        """Whether moves that evaluate the joint density of whole states may be used.
 
-        Not if the user chose the candidates, nor with carried state, whose density is a loop over time.
+        Not if the user chose the candidates, nor with a running state, whose density is a loop over time.
         """
         return self.options.candidates == "auto" and all(group.kind != "carried" for group in self.groups)
 
     @functools.cached_property
     def marginal(self) -> MarginalTarget | None:
-        """None if no coordinate is real, or if only a filter can sum the integers out."""
+        """The target for the real coordinates, with a block of discrete latents summed out.
+
+        None on the slow path, if no coordinate is real, or if only a particle filter can sum the integers
+        out.
+        """
         filtered = any(latents.kind == "carried" and latents.has_discrete for latents in self.groups)
         if filtered or not isinstance(self.model, RecordedModel):
             return None
@@ -163,19 +181,23 @@ class Problem:
 
     @property
     def learns_from_states(self) -> bool:
-        """Whether the choice of moves is ours, and the model is recorded, with a known constant and size."""
+        """Whether warm-up may add moves that are fitted to whole states.
+
+        The user must have left the choice of moves open, and the model must be recorded, with a fixed
+        dimension and no intractable normalising constant.
+        """
         options = self.options
         free = options.method == options.candidates == options.proposal == "auto" and not options.block_size
         return free and not (self.slow_reason or self.simulator or self.jumping)
 
     @property
     def chooses_sweeps(self) -> bool:
-        """Whether a draw may have several."""
+        """Whether warm-up may put several sweeps in a draw."""
         return self.options.chooses_sweeps and self.engine.native
 
     @functools.cached_property
     def watched(self) -> list[str]:
-        """The sites whose mixing matters most: the parameters, and real effects above the largest group."""
+        """The sites whose mixing matters most: parameters, and real-valued blocks other than the largest."""
         upper = sorted(self.groups, key=lambda latents: latents.group.size)[:-1]
         return self.structure.params + [
             name for each in upper if not each.has_discrete for name in each.names
@@ -183,7 +205,7 @@ class Problem:
 
     @functools.cached_property
     def differentiable(self) -> bool:
-        """Torch has no derivative for some operations."""
+        """Whether torch can differentiate the log-density. It has no derivative for some operations."""
         assert isinstance(self.model, RecordedModel)
         try:
             with differentiating():
@@ -194,7 +216,11 @@ class Problem:
         return True
 
     def filtered(self, group: int) -> Latents:
-        """The group as a filter takes it. That draws the sites as written, whose laws it can change."""
+        """The block in the form that a particle filter takes.
+
+        A filter draws the sites as the user wrote them, whose distributions it can change, so a state
+        reparameterisation is undone where possible.
+        """
         latents = self.groups[group]
         if group not in self._filtered:
             self._filtered[group] = latents
@@ -214,7 +240,7 @@ class Problem:
         return self._indices[names]
 
     def density_of(self, names: tuple[str, ...]) -> tuple[LogDensity, tuple[float, float]]:
-        """The log-density, but for terms that read none of these sites, and its cost."""
+        """The log-density, up to terms that depend on none of these sites, and its cost."""
         model = self.model
         if isinstance(model, RecordedModel) and not self.jumping:
             cost = cost_of(model.terms_of(names))
@@ -234,7 +260,7 @@ class Problem:
 
     @property
     def discrete_parameters(self) -> np.ndarray:
-        """Their coordinates, unless the user's own proposal moves them."""
+        """The coordinates of the discrete parameters. Empty if the user's own proposal moves them."""
         index = self._theta[self.layout.discrete[self._theta]]
         return index[:0] if callable(self.options.proposal) else index
 
@@ -244,6 +270,7 @@ class Problem:
         return torch.take(self.layout.tensor(~self.layout.discrete), self.index)
 
     def _require_structure(self) -> None:
+        """Raises `ModelError` unless the latents have the structure that MHAAR-RB and MHAAR-S need."""
         model, options, obstacles = self.model, self.options, self.structure.obstacles
         needs = "This kernel needs latents that are independent, or a Markov chain, given the parameters"
         way_out = "Use `MHAARKernel`, which samples any model"

@@ -1,9 +1,12 @@
-"""What warm-up has learned, as a checkpoint stores it: a cache, which a release need not be able to read."""
+"""Versioning of the warm-up results that a checkpoint stores.
+
+They are only a cache: if a release cannot read them, the chains warm up again.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-# Raise it whenever a stored number comes to mean something else. The chains then warm up again.
+# The version of the stored tuning. Raise it whenever a stored number comes to mean something else.
 _VERSION = 1
 
 
@@ -12,12 +15,12 @@ class StaleTuning(Exception):
 
 
 def stamped(tuning: Mapping[str, Any]) -> dict[str, Any]:
-    """The tuning with this release's version of it."""
+    """The tuning with the current version number added."""
     return {**tuning, "version": _VERSION}
 
 
 def try_to_load(tuning: Mapping[str, Any] | None, load: Callable[[Mapping[str, Any]], None]) -> bool:
-    """Whether `load` could use the tuning. If not, it may have left a part of it behind."""
+    """Calls `load` on the tuning and returns whether that worked. If not, it may be partly loaded."""
     if not tuning or tuning.get("version") != _VERSION:
         return False
     try:

@@ -1,4 +1,8 @@
-"""Finds integers that can change only together, such as counts whose sum is observed."""
+"""Finds integers that can change only together, such as counts whose sum is observed.
+
+Single-site moves cannot change them. The result is a set of integer directions for the null-space moves,
+found by solving the exact observations or by trying pairs of coordinates.
+"""
 
 import itertools
 import math
@@ -13,16 +17,25 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.structure.latents import Latents
 
-# A change that costs this much log-density is never made. One that costs the second can be.
-_BARRED, _OPEN = 30.0, 10.0
-# The most coordinates whose pairs are all tried, on the fast and the slow path; the most that are solved for.
-_MOST_PAIRED, _MOST_PAIRED_SLOWLY, _MOST_SOLVED = 16, 4, 2000
+# A change that lowers the log-density by more than this is in effect never accepted.
+_BARRED = 30.0
+# A change that lowers it by less than this is accepted often enough to count as possible.
+_OPEN = 10.0
+# The most coordinates whose pairs are all tried, since the work is quadratic in their number.
+_MOST_PAIRED = 16
+# The same on the slow path, where each try runs the model's own code.
+_MOST_PAIRED_SLOWLY = 4
+# The most coordinates for which a null space is computed, since that uses dense matrices.
+_MOST_SOLVED = 2000
+# The step sizes tried for a pair of coordinates. Among more than four coordinates only the first is, to save
+# work.
 _RATIOS = ((1, 1), (1, 2), (2, 1), (1, 3), (3, 1), (2, 3), (3, 2))
+# A rough limit on the elements held at once, which bounds the memory in use.
 _NUMBERS = 4_000_000
 
 
 class Ties(NamedTuple):
-    """The coordinates `index` may move by whole multiples of the rows of `directions`, of up to `reach`."""
+    """Joint moves of the coordinates `index`: integer multiples, up to `reach`, of a row of `directions`."""
 
     index: Tensor  # type: ignore[assignment]
     directions: Tensor
@@ -30,7 +43,7 @@ class Ties(NamedTuple):
 
 
 def _pairs(size: int, ratios: int) -> np.ndarray:
-    """Rows with two entries that are not zero."""
+    """The changes of two out of `size` coordinates, one in each row, for the first `ratios` of `_RATIOS`."""
     unit = np.eye(size)
     rows = [
         first * unit[i] + sign * second * unit[j]
@@ -42,9 +55,9 @@ def _pairs(size: int, ratios: int) -> np.ndarray:
 
 
 def _open_pairs(pairs: np.ndarray, drops: Tensor) -> np.ndarray:
-    """`drops` is `[sign, change, place]`, for single changes and then `pairs`.
+    """The `pairs` that are possible somewhere, while neither coordinate can change alone there.
 
-    A pair counts if at some place it is open, while each of its coordinates is barred both ways.
+    `drops` `[sign, change, place]` has the falls in log-density, for single changes and then `pairs`.
     """
     size, least = pairs.shape[1], drops.nan_to_num(math.inf).amin(0).cpu().numpy()
     barred = (pairs != 0) @ (least[:size] > _BARRED).astype(float) == 2
@@ -52,7 +65,7 @@ def _open_pairs(pairs: np.ndarray, drops: Tensor) -> np.ndarray:
 
 
 def ties_in_units(latents: Latents, state: Tensor) -> Tensor | None:
-    """Directions `[direction, coordinate]` in which the integers of some units can move, and not singly."""
+    """Directions `[direction, coordinate]` in which some units' integers can move jointly but not singly."""
     whole = latents.discrete.any(1).nonzero()[:, 0]
     if latents.kind == "carried" or len(whole) < 2:
         return None
@@ -61,7 +74,7 @@ def ties_in_units(latents: Latents, state: Tensor) -> Tensor | None:
     changes[:, whole] = state.new_tensor(np.concatenate([np.eye(len(whole)), pairs]))
     steps = torch.cat([changes[:1] * 0, changes, -changes])[..., None] * latents.discrete
     values, chunk = latents.read(state) + steps, max(1, _NUMBERS // (30 * latents.group.size))
-    # Candidates go in as points, so that a chain does not weigh all pairs of them.
+    # Candidates are passed as points, so that a Markov chain does not evaluate all pairs of them.
     weights = torch.cat(
         [
             latents.log_factors(state[None, None], part[None, :, None])[1].expand(
@@ -79,7 +92,7 @@ def ties_in_units(latents: Latents, state: Tensor) -> Tensor | None:
 
 
 def ties_across(model: Model, coordinates: np.ndarray, state: Tensor) -> Ties | None:
-    """Among these integer coordinates: by solving what is observed exactly, and by trying pairs."""
+    """The ties among these integer coordinates, from the exact observations or else by trying pairs."""
     fast, size = isinstance(model, RecordedModel), len(coordinates)
     if not 2 <= size <= _MOST_SOLVED:
         return None
@@ -111,7 +124,10 @@ def ties_across(model: Model, coordinates: np.ndarray, state: Tensor) -> Ties | 
 
 
 def _with_differences(rows: np.ndarray) -> np.ndarray:
-    """A basis for a sum trades each count with one other. These let any two trade directly."""
+    """The basis `rows`, and those of their differences that are no longer than the longer of the two.
+
+    A basis for a fixed sum pairs each count with one other. The differences let any two exchange directly.
+    """
     found, lengths = [rows], np.abs(rows).sum(1)
     for shift in range(1, min(len(rows), _NUMBERS // (rows.size + 1))):
         differences = rows[shift:] - rows[:-shift]
@@ -120,7 +136,7 @@ def _with_differences(rows: np.ndarray) -> np.ndarray:
 
 
 def _kernel(effects: np.ndarray) -> np.ndarray:
-    """A basis of the whole-number changes that cancel. `effects[i]` is what a step in coordinate i does."""
+    """An integer basis of the changes that cancel. `effects[i]` is the effect of a step in coordinate i."""
     rows = np.flatnonzero(effects.any(1))
     work = effects[rows][:, effects.any(0)].astype(float)
     basis = np.eye(len(effects))[rows]

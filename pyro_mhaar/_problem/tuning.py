@@ -1,4 +1,4 @@
-"""What warm-up learns, and moves are bound to."""
+"""The quantities that warm-up adapts, from which the moves are built."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,19 +15,20 @@ from .problem import Problem
 
 @dataclass
 class Tuning:
-    """A Gaussian `fit` to the parameters, a frame for each group of latents, and step sizes by `Move.key`."""
+    """A Gaussian `fit` to the parameters, an affine fit for each block, and step sizes by `Move.key`."""
 
     fit: Gaussian
     affine_fits: list[AffineFit | None]
     steps: dict[str, Steps] = field(default_factory=dict)
-    #: Set when warm-up ends: the modes, if several hold real mass, and a closer fit, if one was needed.
+    #: Set when warm-up ends: a mixture of the modes, if several have appreciable mass, and a closer mixture
+    #: fit, if one was needed.
     modes: Mixture | None = None
     mixture: Mixture | None = None
     #: What each `Learner` has fitted to whole states, by its name.
     learned: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
     def scales(self, problem: Problem) -> Tensor:
-        """A rough standard deviation for each coordinate of the state. Labels have 1."""
+        """A rough standard deviation for each coordinate of the state. Categorical ones have 1."""
         labels = problem.layout.tensor(problem.layout.categorical)
         scales = labels.double().index_copy(0, self.fit.index, self.fit.scale)
         for latents, affine_fit in zip(problem.groups, self.affine_fits):

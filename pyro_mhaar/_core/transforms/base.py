@@ -56,7 +56,7 @@ class Transform(ABC):
     @property
     @abstractmethod
     def index(self) -> Tensor:
-        """Those coordinates."""
+        """The indices in the state of the coordinates that are transformed."""
 
     @abstractmethod
     def given(self, state: Tensor) -> Bijection:
@@ -70,7 +70,7 @@ class Transform(ABC):
         return state.scatter(-1, self.index.expand(values.shape), values)
 
     def for_autograd(self) -> Self:
-        """A copy of what warm-up has fitted. Autograd refuses tensors that were made in inference mode."""
+        """A copy with cloned tensors. Autograd refuses those that warm-up made in inference mode."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return dataclasses.replace(self, **tree_map_only(Tensor, Tensor.clone, fields))
 
@@ -91,7 +91,7 @@ class Fixed(Transform):
 
 
 def forward(transforms: Sequence[Transform], state: Tensor) -> tuple[Tensor, Tensor]:
-    """The state that a standardised one stands for, and the log-determinant."""
+    """The state that a standardised one maps to, and the log-determinant."""
     log_det = state.new_zeros(len(state))
     for transform in transforms:
         bijection, standard = transform.given(state), transform.read(state)
@@ -103,7 +103,7 @@ def forward(transforms: Sequence[Transform], state: Tensor) -> tuple[Tensor, Ten
 
 
 def inverse(transforms: Sequence[Transform], state: Tensor) -> tuple[Tensor, Tensor]:
-    """The standardised state, and the log-determinant of the way back."""
+    """The standardised state, and the log-determinant of the forward map there."""
     log_det = state.new_zeros(len(state))
     for transform in reversed(transforms):
         bijection = transform.given(state)
@@ -133,9 +133,10 @@ def reparameterised(
     transforms: Sequence[Transform],
     step: Callable[[Tensor, Proposal], tuple[Tensor, Info]],
 ) -> tuple[Tensor, Info]:
-    """Makes any sampler's step in standardised coordinates. The step must keep the pulled-back density.
+    """Runs any sampler's `step` in standardised coordinates.
 
-    The proposal may change only coordinates that no transform maps.
+    The step must leave the density of `pull_back` invariant. The proposal may change only coordinates that no
+    transform maps.
     """
     standard, _ = inverse(transforms, state)
     moved, info = step(standard, Proposal(_changed(standard, state, proposal.state), proposal.log_ratio))
@@ -144,9 +145,10 @@ def reparameterised(
 
 @dataclass(frozen=True)
 class NonCentred:
-    """Moves z along with the parameters by holding ε still (Papaspiliopoulos, Roberts and Sköld, 2007).
+    """A non-centred move (Papaspiliopoulos, Roberts and Sköld, 2007): z follows the parameters at fixed ε.
 
-    It is an auxiliary draw for MHAAR, in which ε also takes a normal step of standard deviation `spread`.
+    It serves as the auxiliary draw of MHAAR, in which ε also takes a normal step of standard deviation
+    `spread`.
     """
 
     transforms: Sequence[Transform]

@@ -1,8 +1,8 @@
-"""The Laplace approximation of a real series given its parameters θ, where its Hessian is banded.
+"""The Laplace approximation of a real-valued series given its parameters θ, for a banded Hessian.
 
-It is one Newton step from an anchor that depends on θ alone, and costs a few gradients and a banded Cholesky
-factorisation. Sampling in its coordinates follows Kleppe (2019). The anchor and corrections to the step are
-fitted to warm-up draws.
+It is one Newton step from an expansion point, the anchor, that depends on θ alone. It costs a few gradients
+and a banded Cholesky factorisation. Sampling in its coordinates follows Kleppe (2019). The anchor and
+corrections to the step are fitted to warm-up draws.
 """
 
 from collections.abc import Sequence
@@ -20,27 +20,32 @@ from pyro_mhaar._model.structure.bands import Bands
 from .base import Transform
 from .yeo_johnson import YeoJohnson, standard_deviations
 
-# The standard deviations of θ within which the anchor follows it.
+# The anchor follows θ up to this many standard deviations from its centre, so the linear fit is not
+# extrapolated.
 _FOLLOWED = 3.0
 # A finite difference's step, in standard deviations. Rounding spoils a short one, and curvature a long one.
 _PERTURBATION = 0.01
-# Correlations shrink as if so many draws for each parameter had shown none.
+# Shrinks the correlations of θ, as if this many extra draws for each parameter had shown none.
 _DOUBT = 0.1
-# The states that are averaged over: at most, at least, and the numbers that their gradients may have.
-_MOST_AVERAGED, _FEWEST_AVERAGED, _NUMBERS = 64, 16, 2e5
-# A relative error of a slope that is put down to rounding.
+# The most states that the corrections are averaged over. More reduce noise, but each costs a Hessian.
+_MOST_AVERAGED = 64
+# The fewest states to aim for, however large the model, so that the average is not too noisy.
+_FEWEST_AVERAGED = 16
+# Between those limits, the elements that all the states' gradients may have together. It bounds the work.
+_NUMBERS = 2e5
+# In `is_linear`, a relative error of the gradient below this is put down to rounding.
 _ROUNDING = 1e-8
 
 
 class Expansion(NamedTuple):
-    """Where the log-density is expanded, and how. Any values make a valid move."""
+    """The expansion point of the log-density, and corrections to the expansion. Any values are valid."""
 
     #: The anchor at the centre of θ's fit `[row]`, and its change with whitened θ `[parameter, row]`.
     anchor: Tensor
     drift: Tensor
-    #: Each row's step in a finite difference.
+    #: The finite-difference step for each row.
     perturbation: Tensor
-    #: What the slope and the precision gain, on average, from the series' spread around the anchor.
+    #: Additive corrections to the gradient and precision, for the series' average spread around the anchor.
     gradient: Tensor
     precision: Tensor
 
@@ -72,7 +77,7 @@ class Approximation(NamedTuple):
 
 @dataclass(frozen=True)
 class Laplace(Transform):
-    """A series in the coordinates of its approximation. `fit` is to θ as `skew` standardises it."""
+    """Standardises a series by its Laplace approximation. `fit` is to θ after the power transform `skew`."""
 
     model: RecordedModel
     bands: Bands
@@ -92,7 +97,7 @@ class Laplace(Transform):
         return anchor + self.fit.whiten(straight).clamp(-_FOLLOWED, _FOLLOWED) @ drift
 
     def expanded(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope along the series at that state, and the bands of minus the Hessian."""
+        """The gradient with respect to the series at `state`, and the bands of the negative Hessian."""
         return self.bands.expanded(self.model, state, self.expansion.perturbation)
 
     def given(self, state: Tensor) -> Approximation:
@@ -113,7 +118,10 @@ def _gaussian(values: Tensor) -> Gaussian:
 
 
 def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool) -> Laplace:
-    """For a series whose slope is `linear` in it, the anchor does not matter."""
+    """Fits the transform to warm-up `states`.
+
+    If the gradient is `linear` in the series, the anchor does not matter, so it is fixed and not corrected.
+    """
     theta, series = states[:, bands.parameters], bands.read(states)
     skew = YeoJohnson.fit(theta)
     fit = _gaussian(straight := skew.inverse(theta))
@@ -130,7 +138,11 @@ def fit_series(model: RecordedModel, bands: Bands, states: Tensor, linear: bool)
 
 
 def _averaged(series: Laplace, states: Tensor) -> Expansion:
-    """The best Gaussian has the mean slope and curvature over the series' spread, not those at a point."""
+    """The expansion with corrections, averaged over `states`.
+
+    The best Gaussian approximation matches the mean gradient and curvature over the series' distribution, not
+    those at one point.
+    """
     count = min(max(int(_NUMBERS / series.bands.colours.numel()), _FEWEST_AVERAGED), _MOST_AVERAGED)
     states = states[:: -(-len(states) // count)]
     anchor = series.anchor(states)
@@ -147,7 +159,7 @@ def _averaged(series: Laplace, states: Tensor) -> Expansion:
 
 
 def is_linear(model: RecordedModel, bands: Bands, states: Tensor) -> bool:
-    """Whether the slope halfway between the series of two states is the mean of theirs."""
+    """Whether the gradient is linear in the series: halfway between two series, it is the mean of theirs."""
     series = bands.read(states)
     ends = series, series.roll(1, 0) + _PERTURBATION * standard_deviations(series)
     first, last, middle = (

@@ -15,17 +15,20 @@ from .base import Affine, Bijection, Transform
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
+# Indices of the parts of an `AffineFit`. `MEMORY` is the autoregressive coefficient.
 LOCATION, LOG_SCALE, MEMORY, LOG_INNOVATION = range(4)
-# The furthest that a log scale may follow θ. A linear fit is not to be trusted beyond a factor of 20.
+# The most that θ may shift a log scale. A linear fit is not to be trusted beyond a factor of 20.
 _SCALE_RANGE = 3.0
 
 
 class AffineFit(NamedTuple):
-    """A fit that is linear in the parameters at `index`.
+    """The latents' conditional moments, as linear functions of the parameters at `index`.
 
-    `base` is `[part, coordinate, unit]`, and `coefficients` has the parameters first. The parts are the
-    location and log scale, and for a chain the regression on the step before and the log scale of what that
-    leaves. `mixing` is `[2, coordinate, coordinate, unit]`: a root of the correlation of ε, and its inverse.
+    `base` `[part, coordinate, unit]` holds them at `centre`, and `coefficients` is
+    `[parameter, part, coordinate, unit]`. The parts are the location and log scale, and for a Markov chain
+    also the autoregressive coefficient and the log scale of the innovation. `mixing` is
+    `[2, coordinate, coordinate, unit]`: the Cholesky factor of the correlation within a unit, and its
+    inverse.
     """
 
     index: Tensor  # type: ignore[assignment]
@@ -35,6 +38,7 @@ class AffineFit(NamedTuple):
     mixing: Tensor | None
 
     def shifts(self, states: Tensor, parts: int) -> tuple[Tensor, ...]:
+        """How far the parameters in `states` move each of the first `parts` parts from `base`."""
         offset = states.gather(-1, self.index.expand(*states.shape[:-1], -1)) - self.centre
         return (
             (offset @ self.coefficients[:, :parts].flatten(1))
@@ -51,7 +55,7 @@ class AffineFit(NamedTuple):
         return self.base[LOCATION] + location, self._log_scale(LOG_SCALE, log_scale)
 
     def gauss_markov(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A chain's location, regression on the step before, and log scale of the innovation."""
+        """A Markov chain's location, autoregressive coefficient, and log scale of the innovation."""
         location, _, memory, innovation = self.shifts(states, 4)
         return (
             self.base[LOCATION] + location,
@@ -60,10 +64,11 @@ class AffineFit(NamedTuple):
         )
 
     def standing_still(self) -> "AffineFit":
+        """The fit without its dependence on the parameters."""
         return self._replace(index=self.index[:0], centre=self.centre[:0], coefficients=self.coefficients[:0])
 
     def widened(self, latents: "Latents") -> "AffineFit":
-        """One frame for all units, wide enough to find a mode that a unit's own fit has missed."""
+        """One fit pooled over all units, wide enough to find a mode that a unit's own fit has missed."""
         location, variance = self.base[LOCATION], (2 * self.base[LOG_SCALE]).exp()
         weights = latents.present & ~latents.categorical
         weights = weights / weights.sum(-1, keepdim=True).clamp(min=1)
@@ -106,7 +111,7 @@ class Learned(LatentTransform):
 
 @dataclass(frozen=True)
 class FromPrior(LatentTransform):
-    """The prior's own location and scale: the non-centred form. The fit serves sites that have none."""
+    """The prior's own location and scale: the non-centred form. Sites that have none use the fitted ones."""
 
     def given(self, state: Tensor) -> Bijection:
         (location, scale, known), fitted = self.latents.prior_moments(state), self.affine_fit.base
@@ -126,7 +131,7 @@ class GaussMarkov(LatentTransform):
 
 
 def non_centring_of(latents: "Latents", affine_fit: AffineFit) -> LatentTransform:
-    """The transform for a step that holds ε still. A constant correlation would cancel in it."""
+    """The transform for a non-centred move. It omits the constant correlation, which would cancel."""
     return (
         GaussMarkov(latents, affine_fit)
         if latents.steps > 1
@@ -155,7 +160,7 @@ def _delayed(values: Tensor, places: int) -> Tensor:
 
 
 class _Autoregression(NamedTuple):
-    """With r = z - location: r_t = memory_t r_{t-1} + an innovation, in each of so many `series`."""
+    """An AR(1) in each of `series` series: r_t = memory_t r_{t-1} + innovation_t, with r = z - location."""
 
     location: Tensor
     memory: Tensor
@@ -179,5 +184,5 @@ class _Autoregression(NamedTuple):
 
 
 def total(latents: "Latents", values: Tensor) -> Tensor:
-    """The sum over a group's coordinates and units, without its padding."""
+    """The sum over a block's coordinates and units, without its padding."""
     return (values * latents.present if latents.padded else values).sum((-1, -2))

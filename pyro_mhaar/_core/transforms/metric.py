@@ -1,4 +1,4 @@
-"""The metric, or inverse mass matrix, of HMC: a scale for each coordinate, and a few directions more.
+"""The metric, or inverse mass matrix, of HMC: a diagonal matrix with a low-rank correction.
 
 It is fitted to draws and to the gradients at them, as in the low-rank adaptation of nutpie. For a normal
 distribution the covariance of the gradients is the inverse of that of the draws. Using both gives the right
@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: The most directions that get a scale of their own. With no more coordinates than that, the metric is dense.
+#: The largest rank of the correction, which bounds a step's cost. Up to this dimension the metric is dense.
 MOST_DIRECTIONS = 48
 # The least eigenvalue, which keeps its negative powers finite.
 _TINY = 1e-150
-# What is added to the diagonal of a covariance when there are no more draws than coordinates.
+# The ridge that regularises a covariance from no more draws than coordinates. More draws get a smaller one.
 _RIDGE = 0.1
 
 
@@ -35,7 +35,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def fit(cls, positions: Tensor, gradients: Tensor) -> "Metric":
-        """Both are `[draw, coordinate]`."""
+        """Fits to `positions` and the log-density's `gradients` there, both `[draw, coordinate]`."""
         count, size = positions.shape
         x, g = positions - positions.mean(0), gradients - gradients.mean(0)
         spread, steepness = x.square().mean(0).sqrt(), g.square().mean(0).sqrt()
@@ -49,7 +49,7 @@ class Metric(NamedTuple):
         # The fewer the draws, the more of their covariance is noise.
         ridge = (1e-8 + _RIDGE * min(size / count, 1.0) ** 2) * torch.eye(x.shape[1]).to(x)
         of_draws, of_gradients = x.mT @ x / count + ridge, g.mT @ g / count + ridge
-        # The geometric mean of the first and of the inverse of the second.
+        # The matrix geometric mean of the draws' covariance and the inverse of the gradients' covariance.
         half, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
         values, vectors = torch.linalg.eigh(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse)
         logs = values.clamp(1e-12, 1e12).log()

@@ -20,20 +20,21 @@ if TYPE_CHECKING:
 
 
 class Centring(NamedTuple):
-    """The data are taken to add a normal factor to each coordinate's prior, whose location and scale move.
+    """How far each coordinate is non-centred, in terms of a normal approximation to its likelihood.
 
-    A position is the coordinate in standard deviations of their product. So it is non-centred where the prior
-    is narrow and centred where that is wide, and has a neck at neither end. Any values give a valid change of
-    variables.
+    The coordinate is standardised by the product of that factor and its prior, whose location and scale
+    depend on the levels above. So it is non-centred where the prior is narrow and centred where the prior is
+    wide, and has a funnel at neither end. Any values give a valid change of variables.
     """
 
-    #: The power of the prior. With 0 the form is centred.
+    #: The exponent of the prior in that product. With 0 the form is centred.
     share: Tensor
     #: The factor's precision, and that times its mean. With 0 for both, the form is non-centred.
     precision: Tensor
     linear_term: Tensor
-    #: `[parent, coordinate]`: places among the coordinates `above` its level, and the pull's slope in each.
-    #: Where the data see only a sum of nested effects, the lower one then makes way for the upper.
+    #: `[parent, coordinate]`: indices into the coordinates `above` its level, and the coefficient of each in
+    #: the linear term. Where the data identify only a sum of nested effects, the lower one then offsets the
+    #: upper.
     parents: Tensor
     weights: Tensor
 
@@ -43,7 +44,7 @@ def _take(values: Tensor, index: Tensor) -> Tensor:
 
 
 class _Triangular(NamedTuple):
-    """z = location + L ε for several vectors, end to end. `factor` is `[chain, vector, row, column]`."""
+    """z = location + L ε for several concatenated vectors. `factor` is `[chain, vector, row, column]`."""
 
     location: Tensor
     factor: Tensor
@@ -62,7 +63,7 @@ class _Triangular(NamedTuple):
 
 @dataclass(frozen=True)
 class PartialNonCentring(Transform):
-    """One level of a hierarchy, given those above it."""
+    """The transform of one level of a hierarchy, given the levels above it."""
 
     level: "Level"
     centring: Centring
@@ -90,7 +91,7 @@ class PartialNonCentring(Transform):
         )
 
     def inherited(self, state: Tensor) -> Tensor:
-        """The part of the pull that is due to the parents."""
+        """The part of the linear term that is due to the parents."""
         level = self.level
         parents, weights = (_take(part[: level.parents], level.places) for part in self.centring[-2:])
         values = _take(_take(state, level.above), parents.long().flatten())
@@ -107,17 +108,24 @@ def all_levels(marginal: "MarginalTarget", centring: Centring) -> list[Transform
     return [PartialNonCentring(level, centring) for level in marginal.levels]
 
 
-#: From states to the slopes of the density by their positions in a form.
+#: Maps states and a centring to the log-density's gradients with respect to the standardised coordinates.
 Gradients = Callable[[Tensor, Centring], Tensor]
 
-# A vector is not centred if its typical precision is below this multiple of its prior's.
+# A multivariate normal site is non-centred if its typical posterior precision is below this multiple of its
+# prior's, since the prior then dominates the data.
 _PRIOR_RULES = 3.0
+# Fixed-point iterations in `_precision`, whose weights depend on the precision that it estimates.
 _ROUNDS = 3
-# The most numbers in the states that look for parents, and the gap at which two curvatures disagree.
-_MOST_NUMBERS, _DISAGREEING = 8e6, 0.2
+# The most elements in the perturbed states of the search for parents. Beyond it none are sought, to save
+# memory.
+_MOST_NUMBERS = 8e6
+# A coordinate gets no parents if two estimates of its curvature differ by this fraction, since it then
+# interacts with others of its level.
+_DISAGREEING = 0.2
 
 
 def centred(marginal: "MarginalTarget", like: Tensor) -> Centring:
+    """The `Centring` that leaves every coordinate centred."""
     size, most = len(marginal.index), max([1, *[level.parents for level in marginal.levels]])
     share, precision, linear_term = like.new_zeros(3, size)
     return Centring(share, precision + 1, linear_term, *like.new_zeros(2, most, size))
@@ -128,20 +136,23 @@ def _finite(values: Tensor) -> Tensor:
 
 
 def _of_the_data(level: "Level", states: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-    """The level's slopes without those of a normal prior, and that prior's variance."""
+    """A level's likelihood gradients, found by removing a normal prior's, and that prior's variance."""
     location, scale = level.tape(states)
     variance = scale.square().expand(len(states), -1)
     return gradients[:, level.places] + (states[:, level.index] - location) / variance, variance
 
 
 def _weights(variance: Tensor, precision: Tensor) -> Tensor:
-    """Of each draw. The steep slopes in a neck must not drown the rest."""
+    """A normalised weight for each draw, so that large gradients in a funnel's neck do not dominate."""
     weights = variance / (1 + precision * variance)
     return weights / weights.sum(0)
 
 
 def _precision(own: Tensor, gradients: Tensor, variance: Tensor) -> Tensor:
-    """By parts, the data's curvature is the mean product of their slope and the whole one."""
+    """The likelihood's mean curvature.
+
+    By integration by parts, it is the mean product of the likelihood's gradient `own` and the posterior's.
+    """
     precision = torch.zeros_like(own[0])
     for _ in range(_ROUNDS):
         precision = _finite((_weights(variance, precision) * own * gradients).sum(0)).clamp(min=0)
@@ -156,9 +167,10 @@ def _parents(
     gradients: Tensor,
     gradients_at: Gradients,
 ) -> tuple[Tensor, Tensor]:
-    """Those that shift each coordinate most, and the slope of its conditional mean in each.
+    """Each coordinate's parents, which shift its conditional mean most, and its derivative in each.
 
-    They come from differences of the gradient at the middle of the states, a standard deviation to each side.
+    They come from central differences of the gradient at the mean of the standardised states, with a step of
+    one conditional standard deviation.
     """
     places = torch.searchsorted(marginal.index, level.above)
     if 2 * len(places) * states.shape[1] > _MOST_NUMBERS:
@@ -167,7 +179,7 @@ def _parents(
     widths = _finite(gradients.square().mean(0).rsqrt())
     steps = widths.new_zeros(len(places) + 2, len(widths))
     steps[torch.arange(len(places), device=places.device), places] = widths[places]
-    # Two steps move the whole level at once. They agree on a coordinate that reads none of its siblings.
+    # Two steps move the whole level at once. They agree on a coordinate that interacts with no other in it.
     steps[-2:, level.places] = widths[level.places]
     steps[-1, level.places] *= torch.randn_like(widths[level.places]).sign()
     levels, steps_both_ways = all_levels(marginal, centring), torch.cat([steps, -steps])
@@ -182,13 +194,17 @@ def _parents(
 
 
 def fit_centring(marginal: "MarginalTarget", states: Tensor, gradients_at: Gradients) -> Centring:
-    """A level sees those below it in their new form, and so as if they were integrated out."""
+    """Fits the centring to warm-up `states`, from the lowest level up.
+
+    Each level is fitted with those below it already standardised, which roughly integrates them out.
+    """
     centring = centred(marginal, states)
     for level in reversed(marginal.levels):
         gradients, places = gradients_at(states, centring), level.places
         new = Centring(*map(Tensor.clone, centring))
         if level.dimension:
-            # All or nothing: rows with different shares would not undo the prior's correlations.
+            # Fully centred or non-centred: rows with different shares would not undo the prior's
+            # correlations.
             linear_terms = gradients[:, places].unflatten(1, (-1, 1, level.dimension)) @ _factors(
                 level, level.tape(states)[1]
             )

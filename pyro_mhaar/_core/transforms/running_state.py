@@ -1,6 +1,7 @@
-"""A series' carried state as a function of the increments that the model samples.
+"""The running state of a series, such as a cumulative sum, as a function of the sampled increments.
 
-Where the chains hold the state, such as a running sum, ε is the sites as the user wrote them.
+It applies where the model has been reparameterised so that the chains hold that state, z. Then ε is the sites
+as the user wrote them.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RunningState(Transform):
+    """Maps the increments to the running state, by the model's own recursion."""
+
     model: "ReparameterisedModel"
 
     @property

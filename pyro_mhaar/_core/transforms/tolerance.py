@@ -22,34 +22,41 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
     from pyro_mhaar._model.structure.residuals import Residuals
 
-# The prior's standard deviations to which a sheet with no far side is cut.
+# An interval that is unbounded on one side is cut at this many prior standard deviations, past most of the
+# mass.
 _REACH = 3.0
-# Where a kernel with no edge is taken to end, in its own standard deviations.
+# The edge of a smooth kernel, in its own standard deviations, so that it can be solved for like a hard one.
 _SOFT_EDGE = 2.0
-# The search on either side of a turn begins between it and twice this far from it. Its last step must be
-# short.
-_ASIDE, _CLOSE = 1.25, 0.01
+# On a folded line, each side's search starts from the turning point and from twice this far from it, in prior
+# standard deviations, so that each finds its own crossing.
+_ASIDE = 1.25
+# There an edge counts as found only if the last step was shorter than this, since there may be no root.
+_CLOSE = 0.01
 
 
 def _combined(weights: Sequence[float], parts: Sequence[Tensor]) -> Tensor | None:
+    """The weighted sum of `parts`, skipping zero weights. None if all are zero."""
     terms = [part if weight == 1 else weight * part for weight, part in zip(weights, parts) if weight]
     return sum(terms[1:], terms[0]) if terms else None
 
 
 def _column(like: Tensor, values: Sequence[float]) -> Tensor:
-    """Filled in on the device, since a copy from the host would wait for it."""
+    """`values` as a column. It is filled on the device, since a copy from the host would synchronise."""
     return torch.cat([like.new_full((1, 1), value) for value in values])
 
 
 def repeat_each(part: Tensor, times: int) -> Tensor:
+    """Repeats each candidate of `[chain, point, candidate, unit]` consecutively, `times` times."""
     return part.unsqueeze(3).expand(-1, -1, -1, times, -1).flatten(2, 3)
 
 
 @dataclass(frozen=True)
 class ToleranceRegion(Transform):
-    """The noise is standardised by its prior's frame, or else by `shift` and `stretch` `[coordinate, 1]`.
+    """The transform from ε to a simulator's noise.
 
-    The rows of `axes` are an orthonormal basis of it. The first are the lines, one for each of `outputs`.
+    The noise is first standardised by its prior's location and scale, or else by `shift` and `stretch`
+    `[coordinate, 1]`. The rows of `axes` are an orthonormal basis of the standardised noise. The first rows
+    are the directions of the lines, one for each of `outputs`. `steps` and `bisect` are passed to `roots`.
     """
 
     latents: "Latents"
@@ -57,12 +64,12 @@ class ToleranceRegion(Transform):
     shift: Tensor
     stretch: Tensor
     axes: Sequence[Sequence[float]]
-    #: Along each axis, the distance between integers, or zero.
+    #: Along each axis, the distance between consecutive integers, or zero if it is not discrete.
     spacings: Sequence[float]
     outputs: Sequence[int]
     steps: int
     bisect: bool
-    #: Whether the last line may cross the sheet twice, since the output turns along it.
+    #: Whether the last line may cross the region twice, because the output is not monotone along it.
     folded: bool = False
 
     @property
@@ -80,12 +87,12 @@ class ToleranceRegion(Transform):
         return _AlongLines(self, points, *self.standard(points))
 
     def distances(self, values: Tensor, location: Tensor, scale: Tensor) -> list[Tensor]:
-        """The inverse of `values`, for one candidate `[chain, point, coordinate, unit]`."""
+        """Inverts `values`: the distances of one candidate `[chain, point, coordinate, unit]`."""
         white = ((values - location) / scale).split(1, 2)
         return [part for axis in self.axes if (part := _combined(axis, white)) is not None]
 
     def standard(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The location and scale, each `[chain, point, coordinate, unit]`."""
+        """The location and scale that standardise the noise, each `[chain, point, coordinate, unit]`."""
         location, scale = self.shift, self.stretch
         if self.latents.has_prior_moments:
             *own, known = self.latents.prior_moments(points)
@@ -95,7 +102,7 @@ class ToleranceRegion(Transform):
         return location.expand(shape), scale.expand(shape)
 
     def values(self, location: Tensor, scale: Tensor, along: Sequence[Tensor | None]) -> Tensor:
-        """From the distance along each axis `[chain, point, candidate, unit]`, where None is zero."""
+        """The noise at distances `along` the axes, each `[chain, point, candidate, unit]` or None for 0."""
         known = [i for i, part in enumerate(along) if part is not None]
         parts, rows = [part for part in along if part is not None], []
         for j, (middle, spread) in enumerate(zip(location.split(1, 2), scale.split(1, 2))):
@@ -106,7 +113,10 @@ class ToleranceRegion(Transform):
     def _residual(
         self, points: Tensor, base: Tensor, scale: Tensor, line: int
     ) -> tuple[Callable, list[Tensor]]:
-        """A function of `[chain, point, candidate, any, unit]` that is ±1 at the edges, and its arguments."""
+        """The scaled residual along a line, which is ±1 at the region's edges, and its fixed arguments.
+
+        It is a function of distances `[chain, point, candidate, any, unit]`.
+        """
         output, states = self.outputs[line], points[:, :, None, None]
         direction = (scale * _column(points, self.axes[line]))[:, :, None, None]
         edge, widths = 1.0 if self.residuals.hard else _SOFT_EDGE, self.residuals.widths(states)
@@ -119,9 +129,9 @@ class ToleranceRegion(Transform):
         return residual, [states, base.unsqueeze(3), direction, *([] if widths is None else [widths])]
 
     def ends(self, points: Tensor, base: Tensor, scale: Tensor, line: int) -> Roots:
-        """Where the lines through `base` cross the two edges: `[chain, point, candidate, 2, unit]`.
+        """Where the lines through `base` cross the region's two edges: `[chain, point, candidate, 2, unit]`.
 
-        A folded line is two candidates, one for each side of its turn.
+        A folded line is two candidates, one for each side of its turning point.
         """
         sides, (residual, fixed) = (
             _column(points, [-1.0, 1.0]),
@@ -156,7 +166,10 @@ class ToleranceRegion(Transform):
         return Roots(torch.where(found, place, turn), _ASIDE * step, found)
 
     def crossing(self, points: Tensor, base: Tensor, scale: Tensor, line: int) -> tuple[Tensor, Tensor]:
-        """The middle and half the length of each line's part in the sheet. Without one, the prior's."""
+        """The midpoint and half-length of each line's interval in the region, or 0 and 1 if none is found.
+
+        For a smooth kernel they are the mean and standard deviation of a normal approximation along the line.
+        """
         place, step, found = self.ends(points, base, scale, line)
         (first, second), (one, other) = place.unbind(3), found.unbind(3)
         low, high = first.minimum(second), first.maximum(second)
@@ -166,7 +179,7 @@ class ToleranceRegion(Transform):
         half = ((high - low) / 2).maximum(doubt[0].maximum(doubt[1]))
         usable = (one | other | through) & (half > 0)
         middle = (low + high) / 2
-        if not self.residuals.hard:  # the product of two normal laws, the kernel's and the prior's
+        if not self.residuals.hard:  # the product of two normal densities, the kernel's and the prior's
             share = 1 / (1 + (half / _SOFT_EDGE).square())
             middle, half = share * middle, share.sqrt() * half / _SOFT_EDGE
         return torch.where(usable, middle, 0.0), torch.where(usable, half, 1.0)
@@ -183,7 +196,7 @@ class _AlongLines(NamedTuple):
     def _solved(
         self, parts: Sequence[Tensor], given_standard: bool
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """ε and the distance along each axis, from either, and the sum of the log half-widths."""
+        """Given ε or the distances along the axes, returns both and the sum of the log half-lengths."""
         region, lines = self.region, len(self.region.outputs)
         standard, distances, log_half = list(parts), list(parts), torch.zeros_like(parts[0])
         for line in range(lines):

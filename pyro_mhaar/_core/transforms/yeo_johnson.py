@@ -10,7 +10,7 @@ from torch import Tensor
 
 # The largest distance of an exponent from 1. At 1, one tail would be bounded.
 _MOST_SKEW = 0.75
-# The exponents that are tried, evenly spaced.
+# The number of evenly spaced exponents that are tried. It is odd, so that the identity is among them.
 _GRID = 13
 # The weight of a Gaussian prior on the skew, which keeps a few draws from deciding it.
 _PRIOR_WEIGHT = 10.0
@@ -19,7 +19,7 @@ _LEAST_SCALE = 1e-6
 
 
 def standard_deviations(states: Tensor) -> Tensor:
-    """Of each coordinate of `[draw, coordinate]`, and never zero."""
+    """The standard deviation of each coordinate of `[draw, coordinate]`, kept above zero."""
     return states.std(0).clamp(min=_LEAST_SCALE)
 
 
