@@ -1,4 +1,8 @@
-"""Finds a start at which a simulator's outputs all lie within its kernel."""
+"""ABC initialisation: finds a start at which all of a simulator's outputs lie within the tolerance.
+
+Under a hard kernel, approximate Bayesian computation (ABC) has zero density everywhere else. The search
+alternates between drawing latents in the tolerance region and random steps of the parameters.
+"""
 
 import math
 from collections.abc import Container
@@ -14,13 +18,23 @@ from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.residuals import residuals_of
 from pyro_mhaar._problem.problem import Problem
 
-_ROUNDS, _STEPS, _CANDIDATES = 40, 16, 4
-# The most values of the parameters in a round, and the most units in all of them.
-_POINTS, _UNITS = 12, 20_000
+# The most rounds of the search, which bounds its cost if there is no such start.
+_ROUNDS = 40
+# Steps of the root search for the ends of the tolerance region. More are more precise, at a higher cost.
+_STEPS = 16
+# Candidates for each unit's latents. A few will do, as any one within the tolerance is a start.
+_CANDIDATES = 4
+# The most parameter values proposed in a round. More need fewer rounds, but make each dearer.
+_POINTS = 12
+# The most units times parameter values in a round, which bounds its cost on large data.
+_UNITS = 20_000
 
 
 def abc_start(problem: Problem, state: Tensor, given: Container[str]) -> Tensor:
-    """The state, if it has no simulator with a hard kernel, or else a better one. Given values stay."""
+    """`state`, moved towards the tolerance region of each simulator with a hard kernel.
+
+    The sites in `given` keep their values. The result may still have zero density.
+    """
     for latents in problem.groups:
         if not any(name in given for name in latents.names):
             state = _start_of_group(problem, latents, state, given)

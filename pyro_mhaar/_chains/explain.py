@@ -1,4 +1,4 @@
-"""The table behind `kernel.explain()`."""
+"""The text of `kernel.explain()`: the role of each site, the moves and their rates, and notes."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from pyro_mhaar._samplers.base import Move
 
 
 def table(rows: list[tuple[str, ...]]) -> list[str]:
+    """The rows as lines of text, in left-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
 

@@ -22,7 +22,7 @@ class Reporter(Protocol):
 
 
 class Chains(Protocol):
-    """What a runner needs of a sampler."""
+    """A batch of chains, as a runner sees it."""
 
     outputs: Mapping[str, Output]
     #: Why the model takes the slow path, or None.
@@ -30,13 +30,12 @@ class Chains(Protocol):
 
     @property
     def watch(self) -> Reporter:
-        """What has been kept of the draws since warm-up."""
+        """The diagnostics that have been kept of the draws since warm-up."""
 
     def step(self, most: int = 1) -> Info:
-        """Make a block of draws in every chain: at least one, and few enough that it soon returns.
+        """Make a block of 1 to `most` draws in every chain, few enough that it soon returns.
 
-        The result is that of the main move, `[draw, chain]`. How the draws fall into blocks has no effect on
-        them.
+        Returns the main move's `Info`, `[draw, chain]`. How the draws fall into blocks has no effect on them.
         """
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
@@ -54,7 +53,7 @@ class Chains(Protocol):
         """Whether the main move is Hamiltonian. A log ratio below `DIVERGENT` is then a divergence."""
 
     def concerns(self) -> list[str]:
-        """Signs, at the end of a run, that the draws do not cover the posterior, besides the `watch`'s."""
+        """End-of-run warnings that the draws may not cover the posterior, besides the `watch`'s."""
 
     def explain(self) -> str: ...
 
@@ -65,7 +64,7 @@ class Chains(Protocol):
         """
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> bool:
-        """Puts the chains at the position. If the tuning cannot be used, `warm_up_unseen` must follow."""
+        """Restore the chains, and return whether the tuning was usable. If not, call `warm_up_unseen`."""
 
     def warm_up_unseen(self, position: Mapping[str, Any], steps: int) -> None:
-        """Makes the first `steps` of warm-up from a stored position, and puts the chains back there."""
+        """Tune again by `steps` unreported warm-up draws from `position`, and put the chains back there."""

@@ -1,4 +1,8 @@
-"""A batch of chains on one model: the state, the tuning, and a block of draws at a time."""
+"""The sampler for a model of fixed size: runs a batch of chains through warm-up and sampling.
+
+It also schedules the audits, which check the recorded model against Pyro, and native code against torch. If
+the record fails one during warm-up, the chains go on by the slow path, which runs the model in Pyro.
+"""
 
 import functools
 import math
@@ -34,24 +38,35 @@ from .protocol import Output
 from .start import find_starts, repair
 from .sweeper import Sweeper
 
-# The audit's share of the work: at the states visited, and at hard points at the start and in mid warm-up.
-_VISITED_SHARE, _HARD_SHARE = 0.02, 0.01
-# The least microseconds for hard points, and the fewest draws between two audits.
-_LEAST_HARD, _LEAST_INTERVAL = 3e4, 64
-# The growth of the gap between the first audits of native draws.
+# The share of the work for audits at visited states. It trades speed against catching a fault early.
+_VISITED_SHARE = 0.02
+# The share of warm-up's work for an audit at hard (extreme) points, at its start and again half-way.
+_HARD_SHARE = 0.01
+# Microseconds for hard points at set-up, so that even a short run is checked. A third is the least later on.
+_LEAST_HARD = 3e4
+# Audits fall on multiples of this many draws, so that they seldom interrupt the chains.
+_LEAST_INTERVAL = 64
+# The factor by which the gaps between the first audits of native draws grow, until they reach the usual gap.
 _EARLY = 8
-# Replaying a native sweep takes as long as so many eager ones.
+# The cost of replaying a native sweep in torch, in eager sweeps. It enters the spacing of the audits.
 _REPLAY = 3
-# Microseconds of an eager sweep, beyond which the first audits come no sooner.
+# A cap on an eager sweep's microseconds in the audit's budgets, or a costly model would be audited too much.
 _DEAR_SWEEP = 3000.0
-# A block's seconds, which keep Ctrl-C and the progress bar prompt; its most draws, and its most numbers.
-_BLOCK_SECONDS, _BLOCK_DRAWS, _BLOCK_NUMBERS = 0.05, 2048, 1 << 19
+# The seconds that a block of draws aims to take, which keeps Ctrl-C and the progress bar prompt.
+_BLOCK_SECONDS = 0.05
+# The most draws in a block. Longer blocks would save little more of the overhead of a call.
+_BLOCK_DRAWS = 2048
+# The most numbers in a block's states, which bounds its memory.
+_BLOCK_NUMBERS = 1 << 19
 
 
 class Sampler:
-    """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+    """A batch of chains on a model of fixed size. It implements the `Chains` protocol.
 
-    #: The views by steps that set-up has audited.
+    `given` has an entry for each chain: unconstrained starting values for some sites, or for none.
+    """
+
+    #: The value of `_loop_views` when set-up ran its audit.
     _views_checked = 0
 
     def __init__(
@@ -85,6 +100,7 @@ class Sampler:
             self._views_checked = self._loop_views()
 
     def _loop_views(self) -> int:
+        """The number of step-by-step forms of the model's series built so far. Each needs an audit."""
         return sum(len(group.built_carried) + len(group.built_markov) for group in self.problem.groups)
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:
@@ -92,7 +108,7 @@ class Sampler:
         with problem.exploring():
             problem.find_ties(start)
         self.problem, self.slow_reason = problem, problem.slow_reason
-        #: The draw at which that began, and a state of positive density then.
+        #: The draw at which this problem was taken up, and a state of positive density then.
         self._since, self._start = self.done, start
         left = max(self.warmup_steps - self.done, 0) * problem.options.adapt
         self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
@@ -111,6 +127,7 @@ class Sampler:
         return self._sweeper
 
     def _audit(self, check: Callable[[Auditor], object]) -> None:
+        """Run `check`. On a mismatch, switch to the slow path during warm-up, and raise after it."""
         try:
             check(self.problem.auditor)
         except Mismatch as mismatch:
@@ -126,11 +143,13 @@ class Sampler:
                     self.tuner.begin(self.state, torch.where(scales > 0, scales, 1.0)[problem.index])
 
     def _audit_when_due(self, before: Tensor) -> None:
+        """Run the audits that fall on this draw. `before` is the state before the latest step."""
         done, tuner, chains = self.done, self.tuner, len(self.state)
         state = self.state[done % chains]
         # The slow path has no record to be wrong, and a simulator may take for ever at a hard point.
         if done in (1, self.warmup_steps // 2) and not self.slow_reason:
-            # The plan now has the views that it will use, and by mid warm-up the chains are in the bulk.
+            # The plan has now built the forms of the model that it uses. By mid warm-up the chains are in the
+            # bulk.
             work = max(
                 _HARD_SHARE
                 * self.warmup_steps
@@ -148,7 +167,11 @@ class Sampler:
                 self._sweeper.audit_native_code(state, done, sampling=done > self.warmup_steps)
 
     def _next_audit(self, done: int) -> int:
-        """Native draws cost so little that a short run would have no audit, so they begin closer together."""
+        """The number of the first draw after `done` at which an audit is due.
+
+        Native draws cost so little that a short run would have no audit, so the first audits are closer
+        together.
+        """
         sweeps = self._sweeper.sweeps * self.problem.engine.native
         if self._gaps is None or self._gaps[0] != sweeps:
             chains, audit = len(self.state), self.problem.auditor.cost
@@ -191,6 +214,7 @@ class Sampler:
         return info
 
     def _in_a_block(self, most: int) -> Info:
+        """Make up to `most` draws in one native call, and size the next block by the time that it took."""
         self._seed = new_seed() if self._seed is None else self._seed
         count = min(most, self._length, self._next_audit(self.done) - self.done)
         began = time.perf_counter()
@@ -203,6 +227,7 @@ class Sampler:
         return info
 
     def _latest(self) -> Tensor:
+        """The states of the latest block, `[draw, chain, coordinate]`."""
         return self.state[None] if self._block is None else self._block
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
@@ -246,7 +271,7 @@ class Sampler:
     def state_dict(self) -> dict[str, Any]:
         model = self.problem.model
         position = {"state": model.outward(self.state), "done": self.done, "seed": self._seed}
-        # The way back from the sites' own coordinates would round, so the chains' own are kept too.
+        # Converting back from the sites' coordinates would round, so the chains' own state is stored too.
         tuning = {
             "state": self.state,
             "start": self._start,
@@ -282,7 +307,10 @@ class Sampler:
         return tuned
 
     def _stored_states(self, problem: Problem, position: Mapping[str, Any]) -> Tensor:
-        """In the problem's coordinates. An earlier release may have wrongly found a density at one."""
+        """The stored states in the problem's coordinates, repaired where their density is zero.
+
+        An earlier release may have wrongly found a positive density at one.
+        """
         with forked_generator():
             states = problem.model.inward(position["state"].clone())
             return torch.stack([repair(problem, state, {}) for state in states])

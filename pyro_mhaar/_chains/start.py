@@ -1,4 +1,4 @@
-"""Finds states of positive density to start from."""
+"""Finds states of positive density to start from, by a random search if the first guess has none."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,11 +24,15 @@ from pyro_mhaar._problem.problem import Problem
 
 from .abc_start import abc_start
 
-_ROUNDS, _LATENTS_FIRST = 150, 6
+# The most rounds of the search before it reports that there is no start.
+_ROUNDS = 150
+# The first rounds, in which only latents move: a parameter that is moved far out can strand the chain.
+_LATENTS_FIRST = 6
+# The search's budget by the cost model, which gives a costly model fewer rounds.
 _MICROSECONDS = 1.5e7
-# Each new start costs a run of the model's Python code.
+# The most sites times distinct starts, as each start runs the model's Python code. Further chains reuse them.
 _SITES_SURVEYED = 20_000
-# If so many starts saturate no link function, the covariates have an ordinary scale.
+# If this many starts saturate no link function, the covariates have an ordinary scale, and checks stop.
 _CHAINS_INSPECTED = 4
 
 
@@ -54,6 +58,7 @@ def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tens
 
 
 def _fresh(problem: Problem, given: Mapping[str, Tensor], draws: int = 9) -> Tensor:
+    """A new start from a run of the model, or the problem's first state if that run fails."""
     strategy = problem.options.init_strategy if draws > 1 else None
     with if_it_runs():
         survey = Survey(problem.model.written.layout, strategy, given, draws)
@@ -66,7 +71,11 @@ def _feasible(problem: Problem, state: Tensor) -> bool:
 
 
 def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tensor:
-    """A search that counts each term of zero density as a large penalty. Given values stay."""
+    """`state` if its density is positive, or else such a state found by a random search.
+
+    The search counts each term of zero density as a large penalty. The `given` sites keep their values.
+    Raises `ModelError` if it fails.
+    """
     if _feasible(problem, state):
         return state
     if _feasible(problem, state := abc_start(problem, state, given)):
@@ -95,11 +104,12 @@ def repair(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> Tens
 
 
 def _scales(like: Tensor, *shape: int, most: float) -> Tensor:
+    """Random step sizes, log-uniform from 0.3 to `most`."""
     return (uniform(like, *shape) * math.log(most / 0.3)).exp() * 0.3
 
 
 def _perturbed(problem: Problem, state: Tensor, names: list[str], count: int) -> Tensor:
-    """Copies with a few coordinates, or whole sites, moved by steps of very different sizes."""
+    """`count` copies of `state`, with a few coordinates or whole sites moved by steps of very mixed sizes."""
     layout = problem.layout
     movable = layout.tensor(np.isin(np.arange(layout.size), layout.coordinates(names)))
     site_of, sites = layout.tensor(layout.site_of), len(layout.sites) + 1
@@ -115,7 +125,10 @@ def _perturbed(problem: Problem, state: Tensor, names: list[str], count: int) ->
 
 
 def _redrawn(latents: Latents, state: Tensor, attempt: int) -> Tensor:
-    """Each unit's best of many candidates: a search that does not slow down as the data grow."""
+    """`state` `[1, coordinate]` with the latents redrawn from many candidates, by their penalised density.
+
+    Each unit has candidates of its own, so the search does not need more rounds as the data grow.
+    """
     if latents.kind == "carried":
         points = state[None, None]
         run = Filter(latents, latents.carried(soft=True), points, 1024, conditional=False)
@@ -133,6 +146,7 @@ def _redrawn(latents: Latents, state: Tensor, attempt: int) -> Tensor:
 
 
 def _diagnose(problem: Problem, state: Tensor, given: Mapping[str, Tensor]) -> ModelError:
+    """The error for a failed search, which names the first site whose density at `state` is zero or NaN."""
     terms = problem.model.terms(state)
     failed = [(name, term) for (name, _), term in terms.items() if not term.isfinite().all()]
     if not failed:

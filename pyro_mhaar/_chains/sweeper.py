@@ -1,4 +1,4 @@
-"""A model's plan at work. It moves any batch of states, and keeps none."""
+"""Runs a model's plan of moves on any batch of states, in torch or in native code. It stores no states."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -19,25 +19,27 @@ from pyro_mhaar._samplers.base import Move
 from pyro_mhaar._warmup.schedule import Schedule
 from pyro_mhaar._warmup.tuner import Tuner
 
+# An audit's draw number is its seed modulo this. Being prime, it lets every rare move have its turn.
 _PRIME = 1009
-# Microseconds that an eager draw takes besides its moves, to adapt, watch and read it.
+# Microseconds that an eager draw takes besides its moves, to adapt, monitor and read it. They count towards
+# the work that justifies compiling.
 _AROUND_A_DRAW = 250
 
 
 class Sweeper:
-    """Call `tuner.begin` or `load_state_dict` before the first sweep."""
+    """Makes draws by the plan of its `tuner`. Call `tuner.begin` or `load_state_dict` before the first."""
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.tuner = problem, Tuner(problem, schedule, recipe)
         #: The microseconds that its sweeps have cost in eager torch.
         self._worked = 0.0
         self._draw: Function | None = None
-        #: In each draw.
+        #: The number of sweeps in each draw.
         self.sweeps = 1
 
     def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
         problem, tuner = self.problem, self.tuner
-        # The leap follows the first sweep, and changes what the moves hold.
+        # MAP initialisation follows the first sweep and changes the tuning, so that sweep is not compiled.
         binder = Binder(
             problem,
             tuner.tuning,
@@ -55,7 +57,7 @@ class Sweeper:
         return sweeps.draw(self.sweeps)
 
     def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
-        """The function of a draw, and its arguments."""
+        """The function that makes a draw, and its arguments. It compiles once the work would repay that."""
         engine, tuner, coming = self.problem.engine, self.tuner, 0.0
         if self._draw is None and engine.undecided and tuner.adapting and tuner.schedule.starts_at_map:
             # As many draws again are likely to be kept. Their true number must not count, since a run can be
@@ -93,7 +95,10 @@ class Sweeper:
         return states, Info(*info)
 
     def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
-        """A sweep in native code must be the one that torch makes from the same random numbers."""
+        """Check that a sweep in native code equals the one that torch makes from the same random numbers.
+
+        If not, it raises when `sampling`, and otherwise goes back to torch.
+        """
         if not isinstance(self._draw, Native):
             return
         # Torch would take too long over a whole draw. The seed also picks the rare moves that are due.
@@ -110,7 +115,7 @@ class Sweeper:
         self._draw = None
 
     def learn(self, state: Tensor) -> Tensor:
-        """Show warm-up the result of a sweep. Returns the state to go on from."""
+        """Adapt to the result of a sweep. Returns the state to go on from."""
         moved = self.tuner.learn(state)
         if moved is not None or self.tuner.seen == 1:
             self._draw = None

@@ -1,4 +1,4 @@
-"""Chooses the elements to watch, so that a long site cannot crowd out a short one."""
+"""Chooses the elements to monitor for convergence, so that a long site cannot crowd out a short one."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -21,7 +21,7 @@ def fair_shares(sizes: Sequence[int], room: int) -> list[int]:
 def chosen_elements(
     shapes: Mapping[str, torch.Size], origins: Mapping[str, Hashable], room: int
 ) -> dict[str, np.ndarray]:
-    """Flat indices for each site, about `room` in all. The sites of one loop have one origin and share."""
+    """Flat indices for each site, about `room` in all. The sites of one loop (one origin) count as one."""
     loops = defaultdict(list)
     for name, shape in shapes.items():
         if shape.numel():
@@ -36,7 +36,7 @@ def chosen_elements(
 
 
 def element_names(name: str, shape: torch.Size, elements: np.ndarray) -> list[str]:
-    """Such as `beta[2,0]`."""
+    """Labels for a site's flat indices `elements`, such as `beta[2,0]`."""
     if not shape:
         return [name] * len(elements)
     return [f"{name}[{','.join(map(str, place))}]" for place in zip(*np.unravel_index(elements, shape))]

@@ -12,14 +12,16 @@ from torch import Tensor
 
 from pyro_mhaar._core.integrator import DIVERGENT
 
-# So many divergences pass without a warning in a run of any length.
+# This many divergences pass without a warning in a run of any length, so that stray ones raise no alarm.
 _FEW = 10
-# A long run may have this share of its draws diverge.
+# The share of a long run's draws that may diverge. It trades false alarms against missed bias.
 _RARE = 0.0025
-# A mean squared distance from the posterior mean, in variances, from which divergences gather in a tail.
+# Divergences gather in a tail if their mean squared distance from the posterior mean is this many variances.
+# If they were spread like the draws, it would be 1.
 _GATHERED = 1.5
 # The standard deviations by which they must lie to one side for that side to be named.
 _ONE_SIDED = 0.7
+# The most sites that the warning names, to keep it short.
 _MOST_NAMED = 3
 
 
@@ -70,7 +72,7 @@ class DivergenceCounter:
 
 
 def many_divergences(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
-    """A warning's text, if the chains of these reports together call for one."""
+    """A list with the warning's text if the chains of these reports diverged too often, or an empty one."""
     if not (given := [report for report in reports if report]):
         return []
     draws, diverged = torch.cat([report["counts"] for report in given], 1).sum(1).long().tolist()

@@ -1,7 +1,7 @@
-"""Judges how the chains mixed, and words a warning whose advice fits the cause.
+"""Diagnoses poor mixing, and writes a warning whose advice fits the cause.
 
-It uses the rank-normalised split R-hat and the bulk and tail ESS of Vehtari, Gelman, Simpson, Carpenter and
-Bürkner (2021), and the ESS of the mean on the user's own scale.
+It uses the rank-normalised split R-hat and the bulk and tail effective sample size (ESS) of Vehtari, Gelman,
+Simpson, Carpenter and Bürkner (2021), and the ESS of the mean on the user's own scale.
 """
 
 import enum
@@ -17,27 +17,28 @@ from pyro_mhaar._errors import name_some
 from .divergences import many_divergences
 from .statistics import effective_sample_size, normal_scores, split_r_hat, tail_ess
 
-# An ESS is low under this figure.
+# An ESS below this is low: the Monte Carlo error of a mean is then over a tenth of a standard deviation.
 _LOW_ESS = 100.0
-# But not if it is this share of all draws. The run is then only short.
+# An ESS of this share of all draws is never low. The run is then only short.
 _HEALTHY_SHARE = 0.1
-# The worst of many latents is low by chance more often, and matters less, so its limit is lower by this.
+# The factor on the ESS limit for latents. The worst of many is more often low by chance, and matters less.
 _FOR_LATENTS = 0.3
-# An ESS that rests on the few draws in a tail is noisier, so its limit is lower by this.
+# The factor on the limit for a tail ESS, which rests on few draws and so is noisier.
 _FOR_TAILS = 0.5
-# R-hat is high over this figure.
+# R-hat is high above this conventional limit, which `_CHANCE` raises for a short run.
 _HIGH_R_HAT = 1.1
-# By chance, the squared R-hat of a healthy run can exceed 1 by up to this over its ESS.
+# By chance, the squared R-hat of a healthy run can exceed 1 by up to this divided by its ESS.
 _CHANCE = 15.0
 # A chain with a lower ESS has not crossed the posterior, so its autocorrelation time is not known.
 _CROSSED = 8.0
-# Chains disagree if their own ESS add up to this multiple of their joint one.
+# Chains disagree if their own ESS add up to this multiple of their joint one. If they agreed it would be 1.
 _DISAGREEING = 4.0
+# The most sites that the warning names, to keep it short.
 _MOST_NAMED = 4
 
 
 class _Cause(enum.Enum):
-    """With its advice."""
+    """A cause of poor mixing. Its value is the advice to the user."""
 
     APART = (
         "The chains settled in different places, and a longer run is unlikely to join them. Compare the "
@@ -79,12 +80,13 @@ def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
 
 
 def _ess(draws: Tensor) -> Tensor:
-    """Infinite for a constant, which has a warning of its own, and for a perfectly antithetic chain."""
+    """The ESS, but infinite for a constant, which has its own warning, and a wholly antithetic chain."""
     ess = effective_sample_size(draws)
     return torch.where(ess > 0, ess, torch.inf)
 
 
 def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The warning of poor mixing, if any, for reports with the same columns and the same number of draws."""
     # A group with more chains may have kept every second or fourth of the draws that another has.
     length = min(report["draws"].shape[1] for report in reports)
     draws = torch.cat([each["draws"][:, :: round(each["draws"].shape[1] / length)] for each in reports])
@@ -122,7 +124,7 @@ def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def _cause(scores: Tensor, ess: float) -> _Cause:
-    """Of poor mixing in one column, `[chain, draw]`, whose chains together have that ESS."""
+    """The cause of poor mixing in one column of normal scores `[chain, draw]`, whose joint ESS is `ess`."""
     own = effective_sample_size(scores.T[None]).abs().nan_to_num(0.0).clamp(max=scores.shape[1])
     # With a joint ESS that is not low, it was R-hat that found them to differ, in spread.
     if len(own) > 1 and own.median() > _CROSSED and (own.sum() > _DISAGREEING * ess or ess > _LOW_ESS):

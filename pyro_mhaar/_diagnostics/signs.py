@@ -1,7 +1,7 @@
-"""What the draws of a model of fixed size show of trouble.
+"""The diagnostics of a run on a model of fixed size.
 
-That is poor mixing, divergences, sites that stand still, modes that are seldom entered, values that round
-onto a bound, and probabilities that torch has clamped.
+They look for poor mixing, divergences, sites that never move, modes that are seldom entered, values that
+round onto a bound, and probabilities that torch has clamped.
 """
 
 import functools
@@ -24,34 +24,35 @@ from .divergences import DivergenceCounter
 from .mixing import never_moved
 from .watch import Watch
 
+# The fewest draws for `concerns`. In a shorter run, a healthy site may stand still by chance.
 _ENOUGH_TO_JUDGE = 20
-# The most elements of the parameters that are watched.
+# The most elements of the parameters that are monitored, which bounds the cost of the diagnostics.
 _PARAMETERS = 512
 # The most for each group of latents, whose elements are more alike.
 _LATENTS = 64
-# The most elements times chains. Every line of sites is watched all the same.
+# The most elements times chains, to bound the memory. Each `pyro.sample` statement is monitored all the same.
 _NUMBERS = 4096
-# A mode of this share of the mass must be entered.
+# A mode with more than this share of the mass must be entered. Missing a smaller one matters little.
 _REAL_SHARE = 0.02
-# It must be entered this often, or a tenth as often as independent draws would.
+# It must be entered this often, or a tenth as often as by independent draws, for its share to be estimated.
 _ENTRIES = 10
-# Free coordinates beyond this may have rounded onto a bound.
+# An unconstrained coordinate beyond this may give a value that has rounded onto a bound.
 _FAR = 30.0
-# The most chains whose last state is checked for clamped probabilities.
+# The most chains whose last state is checked for clamped probabilities, to bound the cost.
 _MOST_INSPECTED = 16
 
 
 def _chosen(
     layout: Layout, names: list[str], room: int, unconstrained: bool = False
 ) -> dict[str, np.ndarray]:
-    """Elements of the sites' values, or of their `unconstrained` coordinates."""
+    """The elements to monitor in the sites' values, or in their `unconstrained` coordinates."""
     sites = [layout.sites[name] for name in names]
     shapes = {site.name: site.unconstrained_shape if unconstrained else site.shape for site in sites}
     return chosen_elements(shapes, {site.name: site.origin for site in sites}, room)
 
 
 def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list[str], Tensor]:
-    """The names of chosen free coordinates, and their places in the state."""
+    """The labels of the chosen unconstrained coordinates, and their positions in the state."""
     names, index = [], [np.arange(0)]
     for name, elements in chosen.items():
         site = layout.sites[name]
@@ -63,6 +64,8 @@ def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list
 
 
 class Signs:
+    """Accumulates the diagnostics of a batch of chains over the draws after warm-up."""
+
     def __init__(self, problem: Problem, state: Tensor) -> None:
         self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
         self._chosen = _chosen(layout, problem.structure.params, min(_PARAMETERS, room))
@@ -93,7 +96,7 @@ class Signs:
 
     @functools.cached_property
     def _read(self) -> Callable[[Tensor], Tensor]:
-        """From states `[draw, chain, coordinate]` to the watched columns."""
+        """The function from states `[draw, chain, coordinate]` to the monitored `[draw, chain, column]`."""
         layout, index, start = self._problem.layout, [np.arange(0)], 0
         for name, elements in self._chosen.items():
             index.append(start + elements)
@@ -111,6 +114,7 @@ class Signs:
         return columns
 
     def begin(self, state: Tensor) -> None:
+        """Reset the range of each coordinate and the counts of mode entries, with the chains at `state`."""
         self._draws, self._range = 0, torch.stack([state, state])
         #: The mode of each chain `[chain, mode]`, and how often chains have entered each.
         self._within: Tensor | None = None
@@ -141,13 +145,14 @@ class Signs:
         return (self._watch.report() or {}) | {"divergences": self._divergences.report()}
 
     def concerns(self, state: Tensor, modes: Mixture | None) -> list[str]:
-        """`state` is where the chains have ended."""
+        """The warnings other than those of `poor_mixing`. `state` is where the chains have ended."""
         if self._draws < _ENOUGH_TO_JUDGE:
             return []
         found = self._still() + self._blurred() + self._clamped(state)
         return found + (self._unvisited(self._draws, modes) if modes else [])
 
     def _clamped(self, state: Tensor) -> list[str]:
+        """A warning if a chain ended where torch clamps a probability."""
         model = self._problem.model
         with forked_generator():
             if len(state) > _MOST_INSPECTED:
@@ -162,6 +167,7 @@ class Signs:
         return [text] if names else []
 
     def _still(self) -> list[str]:
+        """A warning of the sites that never moved in some chain."""
         layout = self._problem.layout
         low, high = self._range.cpu().numpy()
         moved = np.where(layout.discrete, low.round() != high.round(), high - low > 1e-11 * np.abs(high))
@@ -176,6 +182,7 @@ class Signs:
         return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
 
     def _blurred(self) -> list[str]:
+        """A warning of the sites whose values rounded onto a bound of their support."""
         sites, ends = self._problem.layout.sites, (self._range[0].amin(0), self._range[1].amax(0))
         inexact = [site for site in sites.values() if site.size and site.can_blur]
         far = [
@@ -198,6 +205,7 @@ class Signs:
         ]
 
     def _unvisited(self, draws: int, modes: Mixture) -> list[str]:
+        """A warning if the chains entered a mode of appreciable mass too seldom."""
         if self._entries is None:
             return []
         shares = modes.log_shares.exp()

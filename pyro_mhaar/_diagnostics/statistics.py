@@ -1,4 +1,4 @@
-"""Estimators of the effective sample size and of R-hat, in memory proportional to the draws.
+"""Estimators of the effective sample size (ESS) and of R-hat, in memory proportional to the draws.
 
 Pyro's own need their number squared. Ranks and tails follow Vehtari, Gelman, Simpson, Carpenter and Bürkner
 (2021).
@@ -8,14 +8,14 @@ import torch
 from pyro.ops.stats import autocovariance
 from torch import Tensor
 
-# The most numbers whose autocorrelations are computed at once.
+# The most numbers whose autocorrelations are computed at once, which bounds the memory.
 _NUMBERS = 2**20
 # The normal score beyond which each tail holds 5% of the draws.
 _TAIL = 1.645
 
 
 def effective_sample_size(draws: Tensor) -> Tensor:
-    """Of `[chain, draw, ...]`, by Geyer's initial monotone sequence. It equals Pyro's."""
+    """The ESS of `[chain, draw, ...]`, by Geyer's (1992) initial monotone sequence. It equals Pyro's."""
     chains, count = draws.shape[:2]
     columns = draws.reshape(chains, count, -1).split(max(1, _NUMBERS // (chains * count)), -1)
     if count < 2:
@@ -57,7 +57,7 @@ def tail_ess(scores: Tensor) -> Tensor:
 
 
 def split_r_hat(draws: Tensor) -> Tensor:
-    """Of `[chain, draw, ...]`, with each chain cut in two. NaN for a constant."""
+    """The Gelman-Rubin R-hat of `[chain, draw, ...]`, with each chain cut in two. NaN for a constant."""
     half = draws.shape[1] // 2
     halves = torch.cat([draws[:, :half], draws[:, -half:]])
     ratio = ((half - 1) / half + halves.mean(1).var(0) / halves.var(1).mean(0)).sqrt()

@@ -10,20 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The most numbers that are kept, 8 MB of them.
+# The most numbers that are kept, which bounds the memory at 8 MB.
 _NUMBERS = 2**20
-# The most draws that are kept of each chain. When they are full, every other one is dropped.
+# The most draws kept of each chain, ample to detect a low ESS. When they are full, every other is dropped.
 _MOST_DRAWS = 2048
-# However many chains and columns there are, a split R-hat needs room for this many.
+# The least room for draws, however many chains and columns there are, since a split R-hat needs this many.
 _FEWEST_DRAWS = 64
-# Shorter chains are not judged.
+# Shorter chains are not judged, as their ESS and R-hat would be too noisy.
 _ENOUGH = 100
 
 
 class Watch:
-    """`names` labels the columns. The first `parameters` of them matter most.
+    """A thinned copy of the monitored columns, which `names` labels.
 
-    The columns numbered in `reparameterised` hold the state that their site updates.
+    The first `parameters` of them are judged more strictly than the rest. Those numbered in `reparameterised`
+    hold the state that their site updates, such as a running sum, and not the site's own value.
     """
 
     #: `[draw, chain, column]`, with room for more draws.
@@ -34,7 +35,7 @@ class Watch:
         self.load_state_dict(None)
 
     def add(self, draws: Tensor, read: Callable[[Tensor], Tensor] = lambda draws: draws) -> None:
-        """`read` turns those of the `draws` that are kept into `[draw, chain, column]`."""
+        """Take in a block of `draws`. `read` turns those that are kept into `[draw, chain, column]`."""
         if self._kept is None:
             chains = draws.shape[1]
             fitting = max(_NUMBERS // (chains * max(len(self.names), 1)), _FEWEST_DRAWS)

@@ -1,4 +1,4 @@
-"""A user's auxiliary draw, a small Pyro program, as batched functions of packed values."""
+"""The auxiliary variables of a user's `Jump`: a small Pyro program as a batched sampler and log-density."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,7 +19,10 @@ from .tracing import Batched
 
 
 class _Draws(Run):
-    """Samples each site, or with `given` weighs its value there. With `test` it checks the samplers."""
+    """A run that samples each site, or evaluates its log-density at the `given` value.
+
+    With `test` it also checks the sampler of each distribution that is not trusted.
+    """
 
     def __init__(self, given: Mapping[str, Tensor] | None, test: bool) -> None:
         super().__init__()
@@ -51,7 +54,10 @@ class _Draws(Run):
 
 
 class Auxiliary:
-    """`draw` maps the packed values of `space` to packed draws; `log_density` takes both, end to end."""
+    """The auxiliary distribution that `function` defines in the model `space`.
+
+    `draw` maps packed values `[row, element]` to packed draws. `log_density` takes the two concatenated.
+    """
 
     def __init__(self, function: Callable | None, space: Space) -> None:
         self._function, self._space = function, space

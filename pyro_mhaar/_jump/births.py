@@ -1,6 +1,6 @@
-"""The jump that needs nothing from the user: what is new comes from its prior, and the rest stays.
+"""Birth and death moves, the default jump: new elements are drawn from their prior, and the rest are kept.
 
-What stays keeps its unconstrained coordinates, so it follows a support that moves with the index.
+What is kept retains its unconstrained coordinates, so it follows a support that moves with the index.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from .space import Space
 
 
 def matching_axes(name: str, first: Space, second: Space) -> int | None:
-    """Along how many axes elements of the site can come and go one by one. None if it is redrawn whole."""
+    """The number of axes along which the site's elements can be born and die. None if it is redrawn whole."""
     if name not in first.layout.sites or name not in second.layout.sites:
         return None
     one, other = first.fields[name], second.fields[name]
@@ -26,6 +26,7 @@ def matching_axes(name: str, first: Space, second: Space) -> int | None:
 
 
 def _count_places(first: Space, second: Space) -> int:
+    """The number of positions at which a birth can insert elements, in the site that has most."""
     places = [1]
     for name in first.layout.sites:
         if matching_axes(name, first, second) is not None:
@@ -35,7 +36,7 @@ def _count_places(first: Space, second: Space) -> int:
 
 
 def _kept(space: Space, other: Space, names: list[str], fraction: float) -> np.ndarray:
-    """The coordinates that `other` has too, if the rest lie at `fraction` of each site's length."""
+    """The coordinates that `space` shares with `other`, if the rest lie at `fraction` along each site."""
     kept = [np.arange(0)]
     for name in names:
         site = space.layout.sites[name]
@@ -50,7 +51,10 @@ def _kept(space: Space, other: Space, names: list[str], fraction: float) -> np.n
 
 
 class Births:
-    """The way from `here` to `there`. Its auxiliary draw is a place, followed by a state with the newborn."""
+    """One direction of a birth and death move, from `here` to `there`. `back` is the reverse direction.
+
+    An auxiliary draw is the position of the birth or death, followed by a state that holds the new elements.
+    """
 
     back: "Births"
 
@@ -58,7 +62,7 @@ class Births:
         self._there, self._places = there, _count_places(here, there)
         layout = there.layout
         shared = [name for name in layout.sites if matching_axes(name, here, there) is not None]
-        # The newborn start from the spare coordinate.
+        # New elements are first copied from the state's last coordinate, which belongs to no site.
         sources = np.full((self._places, layout.size), here.layout.size - 1)
         for place, source in enumerate(sources):
             fraction = (place + 0.5) / self._places
@@ -100,12 +104,13 @@ class Births:
         return torch.cat([place, end], 1)
 
     def _log_prior(self, end: Tensor, rows: Tensor) -> Tensor:
+        """The prior log-density `[row]` of the new elements of `end`, born at the positions `rows`."""
         if not self.size:
             return end.new_zeros(len(end))
         return torch.where(self._born[rows], self._priors(end), 0.0).sum(1)
 
     def apply(self, state: Tensor, auxiliary: Tensor) -> Landing:
-        # Both ways choose the place by one law, which therefore cancels.
+        # Both directions draw the position from the same distribution, which therefore cancels.
         place, rows = auxiliary[:, :1], auxiliary[:, 0].long()
         end = torch.where(self._born[rows], auxiliary[:, 1:], state.gather(1, self._sources[rows]))
         forward, back = self._log_prior(end, rows), self.back._log_prior(state, rows)

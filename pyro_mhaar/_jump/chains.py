@@ -1,4 +1,7 @@
-"""Any number of chains on a model of varying size. Those in the same model move as one batch."""
+"""Reversible jump chains on a model of varying size. Those in the same model move as one batch.
+
+Each sweep proposes a jump to a neighbouring model, and then makes the moves within the model.
+"""
 
 import itertools
 from collections import defaultdict
@@ -31,16 +34,22 @@ from .multiple_jump import Point
 from .padding import padded_outputs, padded_reader, unpadded
 from .space import Space
 
+# The most starts to search for, since each runs the model's Python code. Further chains reuse them.
 _DISTINCT_STARTS = 32
+# The fewest draws before warning that the index never moved. In fewer, that may well be chance.
 _ENOUGH_TO_JUDGE = 20
+# The most checks of whether the largest index truncates the prior, since each runs the model.
 _LIMIT_CHECKS = 50
-# The most elements that are watched for poor mixing. Every site is watched all the same.
+# The most elements monitored for poor mixing, to bound the cost. Each eligible site gets at least one.
 _WATCHED = 256
-# The audit's share of the work within models, and the fewest draws between two audits.
-_AUDIT_SHARE, _AUDIT_INTERVAL = 0.04, 64
-# The rest of warm-up fits step sizes to the last covariance.
+# The audit's share of the work within models. It trades speed against catching a fault early.
+_AUDIT_SHARE = 0.04
+# The fewest draws between two audits, so that they seldom interrupt the chains.
+_AUDIT_INTERVAL = 64
+# The share of warm-up in which fits are updated. The rest adapts step sizes to the last covariance.
 _LEARNING_SHARE = 0.85
-# Alternate pairings carry a chain on in one direction until it is rejected. Strict turns could cycle.
+# The probability of switching between the two pairings of neighbouring models. Alternating carries a chain on
+# in one direction until it is rejected, but strict alternation could be periodic.
 _ALTERNATION = 0.9
 
 
@@ -62,7 +71,10 @@ def _merged(groups: list[ChainsInModel]) -> ChainsInModel:
 
 
 class JumpChains:
-    """`given` has an entry for each chain: unconstrained starting values for some sites, or for none."""
+    """A batch of reversible jump chains. It implements the `Chains` protocol.
+
+    `given` has an entry for each chain: unconstrained starting values for some sites, or for none.
+    """
 
     def __init__(
         self,
@@ -90,7 +102,7 @@ class JumpChains:
             for kind in range(len(own.jumps) if other is not None else 0):
                 models.link(k, other or 0, kind)
         self._done, self._parity, self._limit_checks, self._limit_binds = 0, 0, 0, False
-        # Only what is the same thing in every model can be watched.
+        # Only sites that have the same shape in every model can be monitored.
         shapes = {
             name: output.shape
             for name, output in self.outputs.items()
@@ -118,7 +130,11 @@ class JumpChains:
         self._jumped = torch.zeros(len(starts), dtype=torch.bool, device=state.device)
 
     def jump(self) -> Info:
-        """One choice of pairing and jump serves all chains. It reads no state, so each stays exact."""
+        """Make one jump in every chain, and return its `Info` `[chain]`.
+
+        All chains share one random choice of pairing and kind of jump. It depends on no state, so each is
+        exact.
+        """
         models, arrivals = self.models, defaultdict(list)
         which, turn = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
         self._parity ^= turn < _ALTERNATION
@@ -195,6 +211,7 @@ class JumpChains:
             sweeper.audit_native_code(point.state[0], self._done, self._done > self.warmup_steps)
 
     def _watch_limit(self) -> None:
+        """Note whether a chain is at the largest index while the prior would allow a larger one."""
         index = self.models.index
         if index.values[-1] in self.groups and not self._limit_binds and self._limit_checks < _LIMIT_CHECKS:
             space = self.models.space(index.values[-1])
@@ -316,7 +333,11 @@ class JumpChains:
         return tuned
 
     def _go_to(self, position: Mapping[str, Any], revalue: bool) -> None:
-        """With `revalue`, stored densities are not trusted: an earlier release may have wrongly found one."""
+        """Put the chains at a stored position.
+
+        With `revalue`, states are repaired and their densities recomputed, as an earlier release may have
+        wrongly found a positive one.
+        """
         self._done, self._parity, self._limit_checks, self._limit_binds = position["counts"]
         self._jumped, self.groups = position["jumped"], {}
         for k, chains, state, density in position["groups"]:

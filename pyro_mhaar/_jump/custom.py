@@ -1,4 +1,7 @@
-"""A jump of the user's own: an auxiliary draw and a map for each direction."""
+"""A user's own reversible jump (Green, 1995): an auxiliary draw and a map for each direction.
+
+The Jacobian comes from autograd, and the two maps are checked to be each other's inverse.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,6 +20,7 @@ from .tracing import Batched
 
 Values = dict[str, Tensor]
 Map = Callable[[Values, Values], tuple[Mapping[str, Tensor], Mapping[str, Tensor]]]
+# The states at which to check the inverse on the slow path. They are few, as each is a call in Python.
 _SLOW_CHECKS = 16
 
 
@@ -63,7 +67,10 @@ class Jump:
 
 
 class MappedJump:
-    """The way from `here` to `there` by a user's map. Its auxiliary draw is the user's, packed."""
+    """One direction of a user's jump, from `here` to `there` by the map `function`.
+
+    `own` is the auxiliary distribution of this direction, and `back` that of the reverse. Draws are packed.
+    """
 
     def __init__(self, name: str, function: Map, here: Space, there: Space, own: Auxiliary, back: Auxiliary):
         self._function, self._here, self._there, self._own, self._back = function, here, there, own, back
@@ -85,6 +92,7 @@ class MappedJump:
         self.slow_reason = next((part.slow_reason for part in parts if part.slow_reason), None)
 
     def _moving(self, space: Space, auxiliary: Auxiliary) -> list[int]:
+        """The positions, in packed values and draws, of the continuous elements that enter the Jacobian."""
         untouched = self._untouched or set()
         for name, site in space.layout.sites.items():
             if name not in untouched and not site.discrete and site.size != space.packing.owners.count(name):
@@ -97,6 +105,7 @@ class MappedJump:
         return space.packing.continuous(untouched) + drawn
 
     def _call(self, both: Tensor) -> Tensor:
+        """The user's map for one row: from packed values and draws, to new values and reverse draws."""
         here, there = self._here, self._there
         values = here.packing.unpack(both[: here.packing.size]) | here.fixed
         # The map gets copies, which it may change in place.
@@ -151,7 +160,11 @@ class MappedJump:
         return Landing(end, after[:, size:], forward, back + log_jacobian)
 
     def check_inverse(self, inverse: "MappedJump") -> None:
-        """Try the round trip where the jump could be accepted, or if nowhere, where it can run."""
+        """Raise unless `inverse` undoes this map, and their log Jacobians cancel.
+
+        It tests the example states at which the jump could be accepted, or failing any, those at which it
+        runs.
+        """
         here = self._here
         states = here.examples[: _SLOW_CHECKS if self.slow_reason or here.slow_reason else None]
         start, draws = here.point(states), self.draw(states)
@@ -190,6 +203,7 @@ class MappedJump:
 
 
 def user_ways(jump: Jump, low: Space, high: Space) -> tuple[MappedJump, MappedJump]:
+    """The upward and downward directions of `jump`, checked against each other."""
     rising, falling = Auxiliary(jump.draw_up, low), Auxiliary(jump.draw_down, high)
     up = MappedJump("up", jump.up, low, high, rising, falling)
     down = MappedJump("down", jump.down, high, low, falling, rising)

@@ -1,4 +1,4 @@
-"""Named values as one flat vector, with an element for each of their degrees of freedom."""
+"""Packs named values into one flat vector, with an element for each of their degrees of freedom."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from pyro_mhaar._model.sites import supports
 
 
 class Field(NamedTuple):
-    """One site's value. Its elements are independent along all but the last `events` dimensions."""
+    """The shape and type of a site's value. Elements are independent along all but the last `events` axes."""
 
     shape: torch.Size
     dtype: torch.dtype
@@ -30,11 +30,13 @@ class Field(NamedTuple):
 
     @property
     def packed_shape(self) -> torch.Size:
-        """A simplex has a density for all but its last element."""
+        """The shape without a simplex's last element, which the others determine."""
         return torch.Size([*self.shape[:-1], self.shape[-1] - 1]) if self.simplex else self.shape
 
 
 class Packing:
+    """Converts between a dict of constrained values and one float64 vector, in the order of `fields`."""
+
     def __init__(self, fields: Mapping[str, Field], device: torch.device) -> None:
         self.fields, self._device = fields, device
         self._sizes = [field.packed_shape.numel() for field in fields.values()]
@@ -65,6 +67,6 @@ class Packing:
 
 
 def joined(parts: list[Tensor], device: torch.device) -> Tensor:
-    """End to end, in float64."""
+    """The `parts`, flattened and concatenated, in float64."""
     flat = [part.reshape(-1).double() for part in parts if part.numel()]
     return torch.cat(flat) if flat else torch.zeros(0, dtype=torch.float64, device=device)

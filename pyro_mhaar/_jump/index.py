@@ -1,4 +1,4 @@
-"""The index site: the values that it may take, and the sites that the model has at each."""
+"""The model index of reversible jump: the values that it may take, and the model's sites at each."""
 
 import contextlib
 import math
@@ -21,13 +21,17 @@ from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .fields import Field
 
+# Runs of the model to explore the index's prior, if other latents come before it. More find more values.
 _PRIOR_RUNS = 30
+# A support narrower than this is used whole. Each value costs a run of the model, so a wider one is cut off.
+# It is also how far `goes_further` looks.
 _WHOLE_RANGE = 100
+# The least margin of the default largest index over the prior's 90% quantile, as data may favour more.
 _SPARE = 20
 
 
 class Finished(Exception):
-    """The rest of the model is not needed."""
+    """Stops a run of the model once the rest of it is not needed."""
 
 
 class _Fix(Messenger):
@@ -55,7 +59,7 @@ class _Fix(Messenger):
 
 
 class _Look(Survey):
-    """Notes the latent sites. With `until`, it stops at that site and keeps its distribution."""
+    """A run that records the latent sites. With `until`, it stops at that site and keeps its distribution."""
 
     def __init__(self, until: str | None = None, **options: Any) -> None:
         super().__init__(**options)
@@ -99,7 +103,7 @@ def _possible(distribution: Any, values: range, like: Tensor) -> list[int]:
 
 
 class Index:
-    """`values` lists, in order, the values that the chain may visit. It never depends on the seed."""
+    """The index site. `values` lists, in order, those that a chain may visit, whatever the seed."""
 
     def __init__(self, program: Program, name: str, largest: int | None) -> None:
         self._program, self.name, self.lint = program, name, ModelLint()
@@ -112,6 +116,7 @@ class Index:
         self._ranks = {k: rank for rank, k in enumerate(self.values)}
 
     def _reach(self, **options: Any) -> _Look:
+        """Run the model as far as the index site."""
         look = _Look(self.name, **options)
         try:
             look.execute(self._program)
@@ -124,6 +129,10 @@ class Index:
         )
 
     def _ladder(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
+        """The values that the index may take, up to `largest` or to a default from its prior.
+
+        `certain` says that no other latent site can change that prior.
+        """
         distributions = (
             [first.distribution]
             if certain
@@ -179,6 +188,7 @@ class Index:
 
     @contextlib.contextmanager
     def noting(self, k: int) -> Iterator[None]:
+        """Add to any error a note that it arose with the index at `k`."""
         try:
             yield
         except Exception as error:
@@ -196,7 +206,10 @@ class Index:
         return self._program._replace(function=_Fix(self.name, self.tensor(k))(self._program.function))
 
     def partner(self, k: int, parity: int) -> int | None:
-        """Each parity pairs neighbours off, so the proposal is its own reverse. None is past an end."""
+        """The neighbour of `k` in the pairing `parity`, or None past an end.
+
+        Each parity splits the values into adjacent pairs, so the proposal is its own reverse.
+        """
         rank = self._ranks[k]
         rank += 1 if (rank + parity) % 2 else -1
         return self.values[rank] if 0 <= rank < len(self.values) else None

@@ -1,4 +1,8 @@
-"""One kind of jump between two neighbouring models, in both directions."""
+"""One kind of reversible jump between two neighbouring models, in both directions.
+
+With probability ω, a jump averages the acceptance ratios of N forward proposals (mechanism c=1 of MHAAR).
+Otherwise it averages those of the reverse jump (c=2).
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -19,13 +23,15 @@ from .multiple_jump import Attempt, Point, Way, annealed, direct, multiple_jump
 from .space import Space
 from .tracing import Batched
 
+# The largest N that is chosen by default. More raise the acceptance rate less and less.
 _MOST_DRAWS = 64
+# The rough cost of an eager jump besides its densities. It counts towards the work that justifies compiling.
 _OWN_MICROSECONDS = 400
 
 
 @dataclass(frozen=True)
 class JumpOptions:
-    """`jumps` has None for births from the prior."""
+    """The options that only reversible jump has. None in `jumps` stands for births from the prior."""
 
     index: str
     jumps: Sequence[Jump | None]
@@ -40,7 +46,11 @@ def _affordable(space: Space, most: int) -> int:
 
 
 class Link:
-    """N is `options.num_particles`, or else is chosen from the model's cost."""
+    """The jump between the models `low` and `high`: the user's `jump`, or with None births from the prior.
+
+    `count` is N, the number of ratios averaged: `options.num_particles`, or else chosen from the model's
+    cost.
+    """
 
     def __init__(self, low: Space, high: Space, jump: Jump | None, options: Options, annealing_steps: int):
         self.spaces, self._annealing_steps = (low, high), annealing_steps
@@ -58,7 +68,7 @@ class Link:
                 shared = [name for name in up.names if name in low.layout.sites]
                 if whole := [name for name in shared if matching_axes(name, low, high) is None]:
                     self.summary += f" ({name_some(whole)} redrawn whole: its elements are not independent)"
-            #: For the way up and the way down: ω, or a function to it from packed values.
+            #: ω for the upward and the downward jump: a number, or a function of packed values.
             self._omegas: Sequence[Batched | float] = (
                 [_batched_omega(omega, low, high), _batched_omega(omega, high, low)]
                 if callable(omega)
@@ -79,7 +89,10 @@ class Link:
     def _multiple(
         self, start: Point, side: int, scales: Tensor | None, first: bool, decided: bool = False
     ) -> Sequence[Tensor]:
-        """A `Point`'s parts and the log ratio, or if `decided` an `Info`'s parts."""
+        """A multiple jump by one mechanism, which is c=1 if `first`.
+
+        Returns the proposed `Point`'s parts, and then the log ratio, or if `decided` an `Info`'s parts.
+        """
 
         def attempt(state: Tensor, density: Tensor, *scales: Tensor) -> Sequence[Tensor]:
             there, back = (self._attempt(each, scales[0][0] if scales else None) for each in (side, 1 - side))
@@ -97,6 +110,7 @@ class Link:
         return lambda start: annealed(start, None if side else up, down, upper, scales, steps)
 
     def _omega(self, side: int, state: Tensor) -> Tensor:
+        """ω at each state, `[row]`: the probability of mechanism c=1."""
         omega = self._omegas[side]
         if not isinstance(omega, Batched):
             return state.new_full((len(state),), omega)
@@ -108,7 +122,11 @@ class Link:
         return probability
 
     def jump(self, start: Point, side: int, scales: Tensor | None) -> tuple[Point, Info]:
-        """Propose the other model from the lower (`side` 0) or the upper. With `scales` it anneals."""
+        """The proposed points in the other model, and whether each is accepted.
+
+        `side` is 0 from the lower model and 1 from the upper. With `scales`, the step size for each
+        coordinate of the upper model, the jump is annealed.
+        """
         omega = self._omegas[side]
         if omega in (0.0, 1.0):
             state, density, *info = self._multiple(start, side, scales, omega == 1, decided=True)

@@ -23,12 +23,15 @@ from .index import Index
 from .link import JumpOptions, Link
 from .space import Space
 
+# The attempts to find a start before giving up. Each runs the model, and later ones search more widely.
 _ATTEMPTS = 60
-# A first guess at a real coordinate's standard deviation, when no other model has been tuned.
+# A first guess at a real coordinate's standard deviation, where no tuned model offers a better one.
 _FIRST_SCALE = 0.5
 
 
 class ModelCache:
+    """Builds and keeps each model (`spaces`), jump (`links`) and set of within-model moves (`sweepers`)."""
+
     def __init__(self, program: Program, options: Options, own: JumpOptions, warmup_steps: int) -> None:
         self._options, self._own = options, own
         self._schedule = schedule.of_visits(warmup_steps * options.moves_per_draw * options.adapt)
@@ -40,7 +43,7 @@ class ModelCache:
         self.worked: dict[tuple[int, int], float] = {}
         #: Whether warm-up is still going on.
         self.adapting = self._schedule.length > 0
-        #: Whether there is no need to tell the user of a part that is slow.
+        #: Whether to withhold the slow-path warning, so that the user gets it only once.
         self.quiet = True
 
     def _report(self, part: str, reason: str | None) -> None:
@@ -79,18 +82,19 @@ class ModelCache:
         self._report(f"The model at {self.space(k).label}", model.reason)
 
     def untuned(self, k: int) -> Sweeper:
+        """A new `Sweeper` for the moves within model `k`, with no tuning yet."""
         space = self.space(k)
-        # Those two options are the jumps'.
+        # Those two options apply to the jumps, and not within a model.
         options = replace(self._options, num_particles=None, moves_per_draw=1)
         with forked_generator():
             problem = Problem(space.program, options, space.model, space.examples[0], jumping=True)
             return Sweeper(problem, self._schedule)
 
     def within(self, k: int) -> Sweeper | None:
-        """The moves that stay in a model, if it has any site.
+        """The `Sweeper` for the moves within model `k`, or None if it has no latent site.
 
-        They begin from the nearest tuned model, and never from a chain's state. So a model first visited
-        after warm-up has moves that were settled when warm-up ended.
+        Its first tuning comes from the nearest tuned model, and never from a chain's state. So a model that
+        is first visited after warm-up has moves that were fixed when warm-up ended.
         """
         if k not in self.sweepers and self.space(k).layout.sites:
             sweeper, (state, scales) = self.untuned(k), self._guess(k)
@@ -101,7 +105,7 @@ class ModelCache:
         return self.sweepers.get(k)
 
     def _guess(self, k: int) -> tuple[Tensor, Tensor]:
-        """A state, and a scale for each of its coordinates."""
+        """A first centre and coordinate scales for model `k`, from the nearest tuned model if any."""
         space = self.space(k)
         state = space.examples[0 if space.slow_reason else space.log_density(space.examples).argmax()].clone()
         scales = torch.where(

@@ -1,6 +1,8 @@
-"""Reversible multiple jump, Algorithm 2 of the paper, plain and annealed.
+"""Reversible multiple jump: Algorithm 2 of Andrieu, Yıldırım, Doucet and Chopin (arXiv:2101.01253).
 
-Each function serves chains that are all in one model, so that their states have one size.
+It is reversible jump (Green, 1995) with the acceptance ratio averaged over several proposals, each of which
+may be annealed (Karagiannis and Andrieu, 2013). Each function serves chains that are all in one model, so
+that their states have one size.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +34,11 @@ class Point(NamedTuple):
 
 
 class Landing(NamedTuple):
-    """Where the map takes (z, u): z' and u'. Also log Q(u), and log Q(u') plus the log Jacobian."""
+    """The image (z', u') of a state z and an auxiliary draw u under a jump's map.
+
+    With Q the auxiliary density, `log_forward` is log Q(u), and `log_back` is log Q(u') plus the log
+    Jacobian.
+    """
 
     end: Point
     auxiliary: Tensor
@@ -51,11 +57,12 @@ class Way(Protocol):
     def apply(self, state: Tensor, auxiliary: Tensor) -> Landing: ...
 
 
-#: One try at a jump from each row: where it ends, and its log acceptance ratio.
+#: One proposal from each row: the proposed points, and their log acceptance ratios `[row]`.
 Attempt = Callable[[Point], tuple[Point, Tensor]]
 
 
 def direct(start: Point, way: Way) -> tuple[Point, Tensor]:
+    """An ordinary reversible jump proposal from each row, and its log acceptance ratio."""
     landing = way.apply(start.state, way.draw(start.state))
     return landing.end, landing.log_ratio(start)
 
@@ -63,10 +70,11 @@ def direct(start: Point, way: Way) -> tuple[Point, Tensor]:
 def annealed(
     start: Point, up: Way | None, down: Way, upper: LogDensity, scales: Tensor, steps: int
 ) -> tuple[Point, Tensor]:
-    """A jump along `steps` geometric bridges: upwards if `up` is given, else downwards.
+    """An annealed proposal and its log ratio: upwards if `up` is given, else downwards.
 
-    Both directions walk on the upper model's state, with the auxiliary draw of the way down held fixed. So
-    they make the same reversible moves, in opposite orders.
+    It makes a Metropolis step on each of `steps` geometric bridges between the two models. Both directions
+    move the upper model's state, with the downward jump's auxiliary draw held fixed. So they make the same
+    reversible moves, in opposite orders.
     """
     if up:
         first = up.apply(start.state, up.draw(start.state))
@@ -106,7 +114,11 @@ def _perturbed(state: Tensor, scales: Tensor) -> Tensor:
 def multiple_jump(
     start: Point, there: Attempt, back: Attempt, count: int, first: bool
 ) -> tuple[Point, Tensor]:
-    """The proposed points and their log acceptance ratios, ω left out. `first` is c=1."""
+    """The proposed points and their log acceptance ratios, averaged over `count` attempts, without ω.
+
+    If `first` (c=1), it makes them all `there`, and picks one in proportion to its ratio. Otherwise (c=2) it
+    makes one `there` and the rest `back`, and inverts the mean of the reverse ratios.
+    """
     chains = len(start.state)
     ends, log_ratios = there(start.repeated(count if first else 1))
     log_ratios = log_ratios.reshape(chains, -1)

@@ -1,4 +1,4 @@
-"""Draws of varying size as tensors of one size, and back."""
+"""Pads draws of varying size into tensors of one size, and removes the padding again."""
 
 from collections.abc import Callable, Mapping
 
@@ -15,15 +15,17 @@ from .space import Space
 
 
 def filler(dtype: torch.dtype) -> float:
+    """The value that marks padding."""
     return torch.nan if dtype.is_floating_point else -1
 
 
 def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The slices that select a value of this shape from its padded tensor."""
     return tuple(slice(size) for size in shape)
 
 
 def padded_outputs(index: Index) -> dict[str, Output]:
-    """Every site of any model, at its largest size."""
+    """The shape and type of every site of any model, at its largest size."""
     outputs = {index.name: Output(torch.Size(), index.dtype)}
     for k, fields in index.fields.items():
         for name, field in fields.items():
@@ -44,7 +46,7 @@ def padded_outputs(index: Index) -> dict[str, Output]:
 def padded_reader(
     space: Space, outputs: Mapping[str, Output], names: list[str]
 ) -> Callable[[Tensor], Tensor]:
-    """From states to the named sites' padded values, end to end."""
+    """A function from states `[row, coordinate]` to the named sites' padded values, `[row, element]`."""
     blank, places = [np.zeros(0)], [np.arange(0)]
     for name in names:
         shape, dtype = outputs[name]

@@ -26,15 +26,16 @@ from .index import Finished, Index
 from .multiple_jump import Point
 from .tracing import Batched
 
-#: Gives a site its free coordinates, knowing its distribution.
+#: Gives a site its unconstrained coordinates, knowing its distribution.
 Choice = Callable[[Site, Any], Tensor]
+# The scattered states kept for each model, to test jumps at and to find starts among. More cost more set-up.
 _EXAMPLES = 128
-# The audit's work at hard points, for each model.
+# The audit's budget at hard (extreme) points. It is small, since it is spent anew for each model.
 _HARD_MICROSECONDS = 1.5e4
 
 
 class _Walk(Run):
-    """Runs the model as far as the last of the sites `wanted`."""
+    """A run of the model as far as the last of the sites `wanted`, with coordinates from `choose`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str], choose: Choice) -> None:
         super().__init__(layout)
@@ -61,7 +62,7 @@ class _Walk(Run):
 
 
 class Space:
-    """A state here is `[row, coordinate]`, laid out as in any model of fixed size."""
+    """The model with its index at `k`. States are `[row, coordinate]`, as in any model of fixed size."""
 
     def __init__(self, index: Index, k: int) -> None:
         self.k, self.program, self.fields = k, index.fixed(k), index.fields[k]
@@ -100,7 +101,7 @@ class Space:
         return Point(states, self.log_density(states))
 
     def jittered(self, states: Tensor) -> Tensor:
-        """An integer stands for all the real numbers that round to it."""
+        """`states` with each integer coordinate redrawn uniformly from the real numbers that round to it."""
         if not self.layout.discrete.any():
             return states
         return torch.where(self.discrete, states.round() + uniform_like(states) - 0.5, states)
@@ -116,7 +117,11 @@ class Space:
         return joined([*parts, self.examples.new_zeros(1)], self.layout.device)
 
     def priors(self, names: Collection[str]) -> Batched:
-        """From a state to these sites' prior log-densities, each shared out among its free coordinates."""
+        """A function from a state to the prior log-density of the sites `names`, by coordinate.
+
+        Each term includes its Jacobian, and is split evenly among its unconstrained coordinates, so that a
+        mask can select elements.
+        """
 
         def share(walk: _Walk, site: Site) -> Tensor:
             if site.name not in names or not site.size:
@@ -137,7 +142,10 @@ class Space:
         return Batched(priors, self.examples)
 
     def filler(self, names: Collection[str]) -> Batched:
-        """From a state and a mask, end to end, to the state with these sites redrawn under the mask."""
+        """A function that redraws the sites `names` from their prior, where a mask is set.
+
+        It takes a state and the mask, concatenated, and returns a state.
+        """
 
         def fill(both: Tensor) -> Tensor:
             state, mask = both[: self.layout.size], both[self.layout.size :]
@@ -161,7 +169,7 @@ class Space:
 
     @functools.cached_property
     def leave(self) -> Batched:
-        """From a state to its packed values, followed by the log Jacobian of that change."""
+        """A function from a state to its packed constrained values, followed by the log Jacobian."""
 
         def leave(state: Tensor) -> Tensor:
             walk = self._walk(self.layout.sites, lambda site, _: site.read(state))
@@ -172,7 +180,7 @@ class Space:
 
     @functools.cached_property
     def enter(self) -> Batched:
-        """The inverse of `leave`. The log Jacobian takes the spare place, and is NaN off the support."""
+        """The inverse of `leave`. Its last element is the log Jacobian of `leave`, or NaN off the support."""
 
         def enter(packed: Tensor) -> Tensor:
             values, faults = self.packing.unpack(packed), []

@@ -15,8 +15,9 @@ from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.tracer import Tracer
 
-# Python raises these where a tensor would hold NaN.
+#: Errors that mean an invalid input: Python raises these where a tensor would hold NaN.
 FAILURES = (ArithmeticError, IndexError, RuntimeError, ValueError)
+# The examples at which a record is checked against the function. They are few, as each is a call in Python.
 _COMPARED = 4
 
 
@@ -29,9 +30,10 @@ def _unless_guarded(result: Tensor, guard: Tensor) -> Tensor:
 
 
 class Batched:
-    """`function` maps a float64 vector to another, and must work on the first of `examples` `[row, size]`.
+    """`function` applied to each row of `[row, size]`. A row at which it fails gives NaN.
 
-    With `random` it may draw random numbers. `slow_reason` says why it could not be recorded, or is None.
+    `function` maps a float64 vector to another, and must work on the first of `examples` `[row, size]`. With
+    `random` it may draw random numbers. `slow_reason` says why it could not be recorded, or is None.
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], examples: Tensor, random: bool = False) -> None:
@@ -66,6 +68,10 @@ class Batched:
         return build_tape([Flat([output])], bindings, [len(example), 1], example.device)
 
     def _compare(self, examples: Tensor, random: bool) -> None:
+        """Raise `Escape` unless the record agrees with the function at `examples`.
+
+        With `random`, the test is that the function repeats its draws from the same seed.
+        """
         with forked_generator():
             exact = self._each(self._function, examples, self._failed)
         with forked_generator():
@@ -99,7 +105,7 @@ class Batched:
         return self._tape(rows, rows.new_empty(*rows.shape[:-1], 1))[0].expand(*rows.shape[:-1], -1)
 
     def log_jacobian(self, rows: Tensor, inputs: Tensor, outputs: Tensor) -> Tensor:
-        """The log determinant of the derivative of the elements `outputs` by the elements `inputs`."""
+        """The log |det| `[row]` of the Jacobian of the elements `outputs` by the elements `inputs`."""
         size = len(inputs)
         if not size:
             return rows.new_zeros(len(rows))

@@ -1,4 +1,8 @@
-"""Takes the chains straight to the posterior's main mode, and gives the proposal its first covariance."""
+"""MAP initialisation: moves the chains to the posterior's main mode, and sets the first proposal covariance.
+
+The mode is that of the parameters, with the largest group of latents integrated out. Newton's method finds it
+where quadrature can do that integral, and the cross-entropy method otherwise.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -23,14 +27,20 @@ from .mode_decision import ModeDecision
 from .mode_search import Mode, find_modes, same_mode
 from .newton import LaplaceFit, Surface, climb
 
+# The most chains from which to optimise. More can find more modes, but each costs an optimisation.
 _CLIMBS = 4
+# A change in log-density below this, over one fitted standard deviation, shows that the fit is too narrow.
 _UNFELT = 0.02
-# Finite differences get little work with many parameters, and none with too many.
-_MANY, _TOO_MANY, _LITTLE_EFFORT = 40, 400, 0.05
+# If HMC will take over, finite differences get a reduced budget beyond this many parameters.
+_MANY = 40
+# Beyond this many they are then skipped, as a Hessian's cost grows with the square of the number.
+_TOO_MANY = 400
+# The reduced budget, as a share of the usual one, for when a rough mode is enough.
+_LITTLE_EFFORT = 0.05
 
 
 def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
-    """Replace the staircase in integer coordinates by a ramp, with the slope that it has at `theta`."""
+    """Replace the staircase in integer coordinates by a ramp, with its central difference at `theta`."""
     steps = torch.eye(len(theta)).to(theta)[integer]
     up, down = surface(theta + torch.cat([steps, -steps])).chunk(2)
     slope = ((up - down) / 2).nan_to_num(0.0, 0.0, 0.0) @ steps
@@ -38,17 +48,21 @@ def _smoothed(surface: Surface, theta: Tensor, integer: Tensor) -> Surface:
 
 
 class MapInitialisation:
+    """One MAP initialisation, which updates `tuning`. `quadratures` has an entry for each latent group."""
+
     def __init__(self, problem: Problem, tuning: Tuning, quadratures: Sequence[Quadrature | None]) -> None:
         self.problem, self.tuning, self.quadratures = problem, tuning, quadratures
         self._chunk = max(1, int(2e4 / (problem.model.cost[1] + 1e-3 * problem.layout.size)))
         self._climbs = 0
-        #: Set by a search.
+        #: The outcome of the search for modes, if there was one.
         self.verdict: ModeDecision | None = None
 
     def __call__(self, state: Tensor, with_integers: bool, search: float, pinned: bool) -> Tensor | None:
-        """Climb from a few of the chains, and spread all around a summit. None if that is not possible.
+        """Optimise from a few of the chains, and return new states `[chain, coordinate]` at or near a mode.
 
-        `search` is the microseconds for a search of other modes. Chains that are `pinned` stay in their own.
+        Returns None if the chains should stay where they are. `search` is the budget, in microseconds, for a
+        search of other modes. Chains that are `pinned` have starts from the user, and stay in their own
+        modes.
         """
         problem, tuning, fit = self.problem, self.tuning, self.tuning.fit
         climbed = problem.real | with_integers
@@ -108,19 +122,19 @@ class MapInitialisation:
         rows = [self._near(start, homes[i % len(homes)], spread) for i, start in enumerate(state)]
         self._take_fit(main, climbed)
         if len(modes) > 1:
-            tuning.affine_fits[:] = [None] * len(
-                affine_fits
-            )  # those of another mode would be a poor first guess
+            tuning.affine_fits[:] = [None] * len(affine_fits)  # another mode's are a poor first guess
         fit_affine(tuning, self.quadratures, main.state)
         return self._refreshed(torch.stack(rows), 3)
 
     def _take_fit(self, mode: Mode, climbed: Tensor) -> None:
+        """Centre the proposal's Gaussian fit on `mode`, with its covariance in the `climbed` coordinates."""
         fit = self.tuning.fit
         scale_tril = fit.scale_tril.clone()
         scale_tril[climbed[:, None] & climbed] = mode.laplace.sqrt_cov.reshape(-1)
         self.tuning.fit, self.tuning.steps = Gaussian.of(fit.index, fit.read(mode.state), scale_tril), {}
 
     def _laplace_fit(self, state: Tensor) -> Mode | None:
+        """The mode that Newton's method reaches from `state`, or None."""
         if self._climbs:
             self.tuning.affine_fits[:] = [None] * len(self.quadratures)
         self._climbs += 1
@@ -130,6 +144,7 @@ class MapInitialisation:
         )
 
     def _rough_fit(self, posterior: MarginalPosterior, state: Tensor) -> Mode | None:
+        """The mode that the cross-entropy method reaches from `state`, or None."""
         theta = state[self._index]
         centre, scale_tril = cross_entropy_method(
             posterior, theta, torch.where(self._integer, 2 + theta.abs().sqrt(), 0.3)
@@ -142,6 +157,7 @@ class MapInitialisation:
         )
 
     def _near(self, start: Tensor, mode: Mode | None, spread: float) -> Tensor:
+        """A random state around `mode`, `spread` times as wide as its fit. With no mode, `start`."""
         if mode is None:
             return start
         state = mode.state.index_add(
@@ -150,13 +166,17 @@ class MapInitialisation:
         return state if self.problem.model.log_density(state[None]).isfinite() else mode.state
 
     def _refreshed(self, state: Tensor, times: int) -> Tensor:
+        """`state` with every group of latents redrawn `times` times by its quadrature."""
         for quadrature, affine_fit in list(zip(self.quadratures, self.tuning.affine_fits)) * times:
             assert quadrature and affine_fit is not None
             state = quadrature.refreshed(state, affine_fit)
         return state
 
     def _climb(self, state: Tensor, index: Tensor, integer: Tensor) -> tuple[LaplaceFit | None, Tensor]:
-        """The summit of the parameters' density with the largest group integrated out, and a state there."""
+        """The Laplace fit to the parameters with the largest group integrated out, and a state at its centre.
+
+        The fit is None if the optimisation fails or ends on a spike.
+        """
         model = self.problem.model
         quadrature = self.quadratures[0] if self.quadratures else None
         can_follow = bool(
@@ -167,14 +187,14 @@ class MapInitialisation:
             nonlocal state
             state = state.index_copy(0, index, theta)
             if quadrature:
-                # Tightly observed latents leave still nodes after a short way, so the nodes must follow θ.
+                # Tightly observed latents soon move out of a fixed grid, so its nodes must follow θ.
                 follow = scale_tril is not None and can_follow
                 fit = (
                     Gaussian.of(index, theta, scale_tril)
                     if scale_tril is not None and follow
                     else self.tuning.fit
                 )
-                # The other groups' frames only serve to refresh them, for which any will do.
+                # The other groups' affine fits serve only to refresh them, so an old one will do.
                 others = zip(self.quadratures[1:], self.tuning.affine_fits[1:])
                 stale = [quadrature, *[None if affine_fit else each for each, affine_fit in others]]
                 fit_affine(replace(self.tuning, fit=fit), stale, state, coefficients=follow)
@@ -197,7 +217,7 @@ class MapInitialisation:
         each = 1e-3 * elements(quadrature.latents, quadrature.count) if quadrature else model.cost[1] + 0.2
         theta = state[index]
         scale = torch.where(integer, 2 + theta.abs().sqrt(), 0.1)
-        # A precise summit is of no use if other groups are held at values that the chain will soon leave.
+        # A precise mode is of no use if other groups are held at values that the chain will soon leave.
         effort = _LITTLE_EFFORT if len(self.quadratures) > 1 or self._left_to_hmc_beyond(_MANY) else 1.0
         laplace = climb(surface_at, theta, each, quadrature is None, scale, effort)
         if laplace is None:
@@ -206,7 +226,7 @@ class MapInitialisation:
         return None if self._is_spike(laplace, state, index, integer) else laplace, state
 
     def _left_to_hmc_beyond(self, size: int) -> bool:
-        """Whether there are more parameters than that, and gradients will take over."""
+        """Whether there are more than `size` parameters, and HMC can take them over."""
         problem = self.problem
         return bool(
             len(problem.index) > size
@@ -216,9 +236,10 @@ class MapInitialisation:
         )
 
     def _is_spike(self, laplace: LaplaceFit, state: Tensor, index: Tensor, integer: Tensor) -> bool:
-        """A sparse prior has peaks that hold no mass, and on those the climb shrinks every axis.
+        """Whether the fit is to a peak that holds no mass, as those of a sparse prior do.
 
-        A true standard deviation is no shorter than that with all else held still, so the density feels it.
+        On such a peak the optimiser shrinks every axis. A true marginal standard deviation is no shorter than
+        the conditional one, so a step of that length must change the density. On a spike most steps do not.
         """
         steps = laplace.sqrt_cov.norm(dim=1).diag()[~integer]
         steps = torch.cat([torch.zeros_like(laplace.sqrt_cov[:1]), steps, -steps])

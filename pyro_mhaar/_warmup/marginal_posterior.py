@@ -1,4 +1,8 @@
-"""The density of the parameters with the largest group of latents integrated out, anywhere in their space."""
+"""The marginal posterior of the parameters, with the largest group of latents integrated out.
+
+The integral is by adaptive quadrature or by a particle filter. Neither needs a fit near the point at which it
+is evaluated, so this serves searches over the whole parameter space.
+"""
 
 import torch
 from torch import Tensor
@@ -13,16 +17,21 @@ from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.particle_filter import ParticleFilter
 
+# Particles in the filter. More make the estimate less noisy, at a proportional cost.
 _PARTICLES = 64
-# Rounds in which quadrature finds the latents at each point. It stops early once they stay put.
-_ROUNDS, _CRUDE_ROUNDS = 8, 3
+# The most rounds in which quadrature adapts its nodes to each point. It stops early once they stay put.
+_ROUNDS = 8
+# The same for a `crude` posterior, which trades accuracy for speed.
+_CRUDE_ROUNDS = 3
+# Roughly the most tensor elements in one batch of points, which bounds the memory.
 _NUMBERS = 2e7
 
 
 class MarginalPosterior:
-    """A surface over the coordinates `index`. All others keep their values in `state`.
+    """The unnormalised log-density of the coordinates `index`, from `[point, parameter]` to `[point]`.
 
-    A `crude` one is many times cheaper, if there are latents to integrate.
+    Coordinates that are not integrated out keep their values in `state`. A `crude` one uses a coarser
+    quadrature, and is many times cheaper.
     """
 
     def __init__(
@@ -38,7 +47,7 @@ class MarginalPosterior:
         self._problem, self._quadrature, self._state, self._index = problem, quadrature, state, index
         #: Rough microseconds for one call, and for each point in it.
         self.fixed, self.each = problem.model.cost
-        #: The error of one value.
+        #: The rough error of one log-density.
         self.noise = 0.0
         if quadrature:
             rounds = 1 + 1.5 * self._rounds * bool(quadrature.fitted.any())
@@ -65,6 +74,7 @@ class MarginalPosterior:
         return Filter(latents, latents.carried(ahead=self._ahead), states[:, None], count, conditional=False)
 
     def _heights(self, states: Tensor) -> Tensor:
+        """The marginal log-density at each of `states`."""
         if quadrature := self._quadrature:
             return quadrature.log_marginal_from(
                 states, quadrature.refine(states, quadrature.initial(self._state), self._rounds)
@@ -77,7 +87,7 @@ class MarginalPosterior:
         return [self._filter(states, _PARTICLES).soft_total()[:, 0]]
 
     def state_at(self, theta: Tensor) -> Tensor:
-        """A whole state with these parameters, and latents that suit them."""
+        """A whole state with the parameters `theta`, and latents drawn roughly from their conditional."""
         states, first = self._at(theta[None]), torch.zeros(1, dtype=torch.long, device=theta.device)
         if quadrature := self._quadrature:
             return quadrature.draw(

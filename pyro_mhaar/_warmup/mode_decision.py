@@ -1,4 +1,4 @@
-"""What to do with the modes that a search has found: where to tune, where to jump, and what to say."""
+"""Decides which of the modes found to tune in, which to jump between, and what to warn the user of."""
 
 import math
 
@@ -11,16 +11,22 @@ from pyro_mhaar._problem.problem import Problem
 from .mode_search import MOST_MODES, Mode
 from .multi_start import in_widths
 
-# Modes with less than this share of the largest one's mass are left out.
+# Modes with less than this share of the largest one's mass are left out, as they would seldom be visited.
 _LEAST_SHARE = 1e-3
-# In log mass: the lead that makes a given start a poor one, and the error of a particle filter's comparison.
-_FAR_BETTER, _ROUGH = 4.0, 5.0
-# Standard deviations between two summits that a chain would not cross by itself.
+# Warn of the user's start if another mode leads in log mass by this, beyond the comparison's error.
+_FAR_BETTER = 4.0
+# The error allowed in a difference of log masses from a particle filter, whose estimates are noisy.
+_ROUGH = 5.0
+# Standard deviations between two modes, beyond which a chain is taken not to cross by itself.
 _APART = 8.0
 
 
 class ModeDecision:
-    """`own` is the first chain's mode, and if it has one, the first of `modes`."""
+    """The choice among `modes`, which are fits over the coordinates `index`.
+
+    `own` is the mode reached from the first chain, if any, and is then the first of `modes`. `pinned` says
+    that the user gave the start, and `by_quadrature` that no mass comes from a particle filter.
+    """
 
     def __init__(
         self,
@@ -32,15 +38,16 @@ class ModeDecision:
         by_quadrature: bool,
     ) -> None:
         self.problem, self._index = problem, index
-        #: The modes that hold real mass, if there are several, and what users must be told.
+        #: A Gaussian mixture of the modes to jump between, if several have appreciable mass.
         self.modes: Mixture | None = None
         self.findings: list[str] = []
         #: The mode to tune in.
         self.main = self._choose(modes, own, pinned, by_quadrature)
 
     def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, by_quadrature: bool) -> Mode:
+        """The mode to tune in. Also sets `modes`, and adds warnings to `findings`."""
         problem, best = self.problem, max(modes, key=lambda mode: mode.log_mass)
-        # Other groups are held still and not integrated out, and a filter is noisy. Then only a large lead
+        # Masses are uncertain if other groups are held fixed or a filter is used. Then only a large lead
         # counts.
         held = sum(latents.group.size for latents in problem.groups[1:])
         doubt = 3 * math.sqrt(held) + _ROUGH * (not by_quadrature)
@@ -89,7 +96,7 @@ class ModeDecision:
         return all(in_widths(mode.laplace.sqrt_cov, offset).norm() > _APART for mode in (first, second))
 
     def _where(self, mode: Mode, other: Mode) -> str:
-        """In words, by the site in which it differs most from the other."""
+        """A phrase that locates `mode`, by the site in which it differs most from `other`."""
         distance = (mode.laplace.centre - other.laplace.centre).abs() / mode.laplace.sqrt_cov.norm(dim=1)
         layout = self.problem.layout
         name = list(layout.sites)[layout.site_of[int(self._index[distance.argmax()])]]

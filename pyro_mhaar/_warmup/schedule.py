@@ -1,10 +1,14 @@
-"""The windows of warm-up. At the end of each, the fits are updated from its draws."""
+"""The windows of warm-up, as in Stan's windowed adaptation. Each ends by updating the fits from its draws."""
 
 from typing import NamedTuple
 
 
 class Window(NamedTuple):
-    """Whether its draws count in the next window too, moves are tried, and moves are chosen anew."""
+    """What happens at the end of a window.
+
+    With `keep`, its draws count in the next window too. With `trial`, moves are compared by pilot runs. With
+    `replan`, the moves are chosen anew.
+    """
 
     keep: bool
     trial: bool
@@ -12,15 +16,18 @@ class Window(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """The length and the windows of one model's warm-up."""
+
     #: The most sweeps that adapt. With 0, nothing is learned.
     length: int
-    #: By the number of the sweep that ends it.
+    #: Each window, by the number of the sweep that ends it.
     windows: dict[int, Window]
-    #: Whether to begin by climbing to the posterior's bulk.
+    #: Whether to begin with MAP initialisation.
     starts_at_map: bool
 
 
-# The share of warm-up at which each window ends, `keep` and `trial`. Only step sizes change after the last.
+# For each window: the share of warm-up at which it ends, `keep` and `trial`. The first are short and are
+# forgotten, as the chains may not have converged. Only step sizes change after the last.
 _SHARES = (
     (0.04, False, False),
     (0.12, False, False),
@@ -28,13 +35,16 @@ _SHARES = (
     (0.5, True, False),
     (0.82, True, True),
 )
-# Fewer draws say nothing of a covariance.
+# The shortest window. Fewer draws say nothing of a covariance.
 _SHORTEST = 15
-_FIRST_VISITS, _GROWTH = 25, 1.5
+# The length of the first window in `of_visits`. It is short, so that a rarely visited model is tuned too.
+_FIRST_VISITS = 25
+# The ratio of each later window's length to the last: longer ones fit better, but update less often.
+_GROWTH = 1.5
 
 
 def of_length(length: int) -> Schedule:
-    """For chains that stay in the model."""
+    """The schedule for chains that spend all `length` sweeps in one model."""
     windows, last = {}, 0
     for share, keep, trial in _SHARES:
         if (end := int(share * length)) - last >= _SHORTEST:
@@ -44,7 +54,10 @@ def of_length(length: int) -> Schedule:
 
 
 def of_visits(length: int) -> Schedule:
-    """For a model that chains visit in an unknown share of `length` sweeps. They arrive in its bulk."""
+    """The schedule for a model that reversible-jump chains visit in an unknown share of `length` sweeps.
+
+    Jumps arrive in the bulk of its posterior, so it needs no MAP initialisation.
+    """
     windows: dict[int, Window] = {}
     end = 0
     while (end := end + int(_FIRST_VISITS * _GROWTH ** len(windows))) < length:

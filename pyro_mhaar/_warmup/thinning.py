@@ -1,4 +1,8 @@
-"""How many sweeps make a draw. A native sweep can cost far less than handing a draw over and keeping it."""
+"""Thinning: the number of sweeps that make one draw.
+
+A sweep in native code can cost far less than handing a draw over and storing it. Thinning then gives more
+effective samples a second.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,13 +12,20 @@ from torch import Tensor
 
 from pyro_mhaar._problem.problem import Problem
 
-# Microseconds that a draw costs besides its sweeps, with a share of the set-up; and the most for its sweeps.
-_OVERHEAD, _LONGEST_DRAW = 150.0, 1000.0
-_MOST_SWEEPS, _HAMILTONIAN_SWEEPS, _FEWEST_SEEN = 200, 6, 15
+# Microseconds that a draw costs besides its sweeps, with a share of the set-up. Thinning spreads this cost.
+_OVERHEAD = 150.0
+# The most microseconds for a thinned draw's sweeps. By then the overhead is a small part of the cost.
+_LONGEST_DRAW = 1000.0
+# The most sweeps in a draw, however cheap the cost model says that they are.
+_MOST_SWEEPS = 200
+# Sweeps in a warm-up draw under HMC, if they are cheap enough. More give a better mass matrix.
+_HAMILTONIAN_SWEEPS = 6
+# The fewest draws from which to estimate an autocorrelation. With fewer, there is no thinning.
+_FEWEST_SEEN = 15
 
 
 class Thinning:
-    """It measures how fast the slowest parameter forgets, in the last draws of warm-up, of one sweep each."""
+    """Chooses the thinning from lag-1 autocorrelations in the last draws of warm-up, of one sweep each."""
 
     def __init__(self, problem: Problem) -> None:
         layout, names = problem.layout, problem.watched
@@ -24,12 +35,14 @@ class Thinning:
             layout.tensor(index),
             layout.tensor(layout.discrete[index]),
         )
-        #: The first values and the last; and the sums of offsets, of their squares, and of squared jumps.
+        #: `[5, chain, coordinate]`: the first values and the last; and the sums of offsets from the first, of
+        #: their squares, and of squared jumps.
         self._sums: Tensor | None = None
         self._count = 0
 
     @property
     def is_free(self) -> bool:
+        """Whether the number of sweeps in a draw is left to this class."""
         problem = self._problem
         plain = not (problem.simulator or callable(problem.options.proposal))
         return problem.chooses_sweeps and plain
@@ -48,12 +61,16 @@ class Thinning:
         )
 
     def while_fitting(self, cost: float, is_hamiltonian: bool) -> int:
-        """`cost` is a sweep's microseconds. More make better fits, which HMC needs most."""
+        """Sweeps in a warm-up draw, at `cost` microseconds each. More give better fits, as HMC needs."""
         count = max(_OVERHEAD / cost, is_hamiltonian * min(_LONGEST_DRAW / cost, _HAMILTONIAN_SWEEPS), 1)
         return min(int(count), _MOST_SWEEPS) if self.is_free else 1
 
     def when_sampling(self, cost: float) -> int:
-        """The number that gives most effective draws for the time."""
+        """Sweeps in a kept draw: the number with the least time per effective sample, under an AR(1) model.
+
+        The autocorrelation is that of the slowest of `problem.watched`, or with none the median over all
+        sites.
+        """
         if not self.is_free or self._sums is None or self._count < _FEWEST_SEEN:
             return 1
         mean, squares, jumps = self._sums[2:] / self._count

@@ -1,4 +1,4 @@
-"""Holds a model's tuning and plan, and improves them from the draws of warm-up."""
+"""Windowed adaptation: learns a model's tuning and its plan of moves from the draws of warm-up."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,25 +27,39 @@ from .marginal_posterior import MarginalPosterior
 from .schedule import Schedule
 from .thinning import Thinning
 
-# A covariance of more parameters takes too long to factor and to apply.
+# The most parameters for a dense covariance. A larger one takes too long to factor and to apply.
 _LARGEST_DENSE = 2000
-# The states that are kept from the last quarter of a window, for trials and frames.
+# The states kept from the last quarter of a window, for pilot runs and affine fits. Each adds to their cost.
 _VISITS = 32
-# The most that are kept from the whole of it, and the most numbers in those.
-_STATES, _NUMBERS, _FEWEST_STATES = 400, 2_000_000, 15
-# Importance sampling cannot fit a mixture to more parameters than this.
+# The most whole states kept from all over a window, for a `Learner`. More fit better, but more slowly.
+_STATES = 400
+# The most numbers in those states, which bounds their memory.
+_NUMBERS = 2_000_000
+# The fewest such states from which to compare plans. Fewer say too little of the variances.
+_FEWEST_STATES = 15
+# The most parameters for a mixture proposal. Importance sampling cannot fit one to more.
 _MOST_MIXED = 8
 # A first guess at a real parameter's standard deviation. Too short a step costs less than too long a one.
 _FIRST_SCALE = 0.1
-# The search for modes takes this share of warm-up's work, or at least so many microseconds. A warm-up shorter
-# than the last figure is a trial run, and has none.
-_SEARCH_SHARE, _LEAST_SEARCH, _SHORTEST_SEARCHED = 0.15, 2e5, 100
+# The share of warm-up's work for the search for modes. It trades time against the risk of missing one.
+_SEARCH_SHARE = 0.15
+# The least microseconds for that search, so that a cheap model still gets a useful one.
+_LEAST_SEARCH = 2e5
+# A shorter warm-up is taken for a trial run, and neither searches for modes nor compares plans.
+_SHORTEST_SEARCHED = 100
+# With native sweeps, a search by quadrature gets at most these microseconds plus its share of their work.
 _NATIVE_SEARCH = 5e5
-# A search holds all groups but one still, and can then tell only modes that are far apart. Those take less.
+# The factor on that budget with several latent groups. The search holds all but one fixed, so it can tell
+# apart only distant modes, which take less work.
 _BESIDE_OTHERS = 0.3
 
 
 class Tuner:
+    """Holds one model's tuning and plan. Call `begin`, then `learn` after each sweep, and then `settle`.
+
+    A `recipe` fixes the plan, so that only its tuning is learned.
+    """
+
     tuning: Tuning
     step_sizes: StepSizes
 
@@ -59,12 +73,11 @@ class Tuner:
         #: Empty until `begin` or `load_state_dict`.
         self.plan: list[Move] = []
         self.adapting = schedule.length > 0
-        #: The sweeps that it has learned from.
+        #: The number of sweeps that it has learned from.
         self.seen = 0
         self._draws: list[Tensor] = []
         self._visited: list[Tensor] = []
-        #: Whole states from all over the window, and the moves that the plan would have without any
-        #: `Learner`.
+        #: Whole states from all over the window. `_usual` is the plan as it would be without any `Learner`.
         self._states: list[Tensor] = []
         self._usual: list[Move] = []
         self.thinning = Thinning(problem)
@@ -76,14 +89,17 @@ class Tuner:
 
     @property
     def fitted(self) -> bool:
+        """Whether a window has ended, so that the fits rest on draws."""
         return any(end <= self.seen for end in self.schedule.windows)
 
     @property
     def _initialises_again(self) -> bool:
+        """Whether MAP initialisation is repeated after the first window, with the integer parameters."""
         return self.schedule.starts_at_map and len(self.schedule.windows) > 2 and not self.problem.real.all()
 
     @property
     def _weighs_plans(self) -> bool:
+        """Whether whole plans are compared by pilot runs, for which states must be kept."""
         return (
             not self._recipe
             and self.problem.learns_from_states
@@ -91,7 +107,10 @@ class Tuner:
         )
 
     def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> None:
-        """Make a tuning that works before anything is learned. `scale_tril` is a guess at the fit's."""
+        """Set a tuning and a plan that work before anything is learned.
+
+        `scale_tril` is a guess at the parameters' Cholesky factor, or at their standard deviations.
+        """
         problem, options = self.problem, self.problem.options
         theta = state[0, problem.index]
         if scale_tril is None:
@@ -109,7 +128,7 @@ class Tuner:
         self._replan(state, None)
 
     def learn(self, state: Tensor) -> Tensor | None:
-        """Called after each sweep. If the moves have changed, returns the state to go on from."""
+        """Adapt to a sweep's result. Returns the state to go on from if the moves changed, else None."""
         self.seen += 1
         tuning, windows, seen = self.tuning, self.schedule.windows, self.seen
         if seen == 1 and self.schedule.starts_at_map:
@@ -140,7 +159,7 @@ class Tuner:
         if len(tuning.fit.index):
             chains = min(map(len, draws))  # jumps change their number
             tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
-        # Under a `Learner` the frames of real groups serve only the rare moves, and their trials.
+        # Under a `Learner`, continuous groups need affine fits only for the rare moves and their pilot runs.
         idle = not window.trial and any(isinstance(move, Learner) for move in self.plan)
         needed = [
             each if each and (each.latents.has_discrete or not idle) else None for each in self._quadratures
@@ -152,7 +171,7 @@ class Tuner:
 
     @property
     def sweeps(self) -> int:
-        """In each draw."""
+        """The number of sweeps in each draw."""
         if not self.thinning.is_free:
             return 1
         if not self.adapting:
@@ -169,6 +188,7 @@ class Tuner:
         return plan_cost(self.problem, self.plan, chains, eager) * self.problem.options.moves_per_draw
 
     def _search_work(self, chains: int) -> float:
+        """The budget in microseconds for the search for modes, or 0 if there is to be none."""
         if not self.schedule.starts_at_map or self.schedule.length < _SHORTEST_SEARCHED:
             return 0.0
         problem, plan = self.problem, self._usual or self.plan
@@ -181,7 +201,10 @@ class Tuner:
         return max(work, _LEAST_SEARCH)
 
     def settle(self, state: Tensor) -> None:
-        """End warm-up. Until now the chains have kept to one mode, so that the fits are to that one."""
+        """End warm-up, and add mode jumps and an independence sampler where they apply.
+
+        Until now the chains have kept to one mode, so that the fits are to that one.
+        """
         if not self.adapting:
             return
         self.step_sizes.adapt_shares()
@@ -197,7 +220,11 @@ class Tuner:
         self.plan = [*self.plan, *added]
 
     def _mixture(self, state: Tensor) -> Mixture | None:
-        """For a few real parameters whose own density is known exactly, or is estimated by a filter."""
+        """A mixture proposal fitted to the marginal posterior, or None.
+
+        It is tried only for a few real parameters, whose marginal density is exact or is estimated by a
+        filter.
+        """
         problem, fit, options = self.problem, self.tuning.fit, self.problem.options
         known = len(problem.groups) <= 1 and all(
             latents.kind == "carried" or (latents.all_categorical and quadrature)
@@ -230,6 +257,11 @@ class Tuner:
         keep_plan: bool = False,
         states: Sequence[Tensor] = (),
     ) -> None:
+        """Choose the moves, and set up their step sizes.
+
+        Pilot runs of single moves start from `trial_states`, if given. Whole plans are compared on `states`.
+        With `keep_plan` the plan is not chosen anew, but its HMC move may be refitted to `states`.
+        """
         problem, tuning = self.problem, self.tuning
         situation = Situation(problem, tuning, len(state), self.plan)
         # In eager torch, running whole plans takes too long to be done after every window.
@@ -250,7 +282,7 @@ class Tuner:
             move.key: tuning.steps.get(move.key) or move.first_steps(problem) for move in proposing
         }
         learning = {move.key: move for move in proposing if self.adapting}
-        if self.schedule.starts_at_map and not self.seen:  # the leap comes after one sweep, and plans anew
+        if self.schedule.starts_at_map and not self.seen:  # MAP initialisation will soon replan
             self._tabulate(dict.fromkeys(learning, new_record(state.new_ones(()))))
         else:
             self._tabulate(
@@ -258,13 +290,14 @@ class Tuner:
             )
 
     def _tabulate(self, records: Mapping[str, Record]) -> None:
+        """Rebuild the table of step sizes. The moves that have `records` go on adapting."""
         targets = {move.key: move.acceptance_target(self.problem) for move in self.plan if move.adapts}
         self.step_sizes = StepSizes(self.tuning.steps, records, targets, self.problem.first_state)
         self.tuning.steps = dict(self.step_sizes.steps)
 
     def _initialise(self, state: Tensor, with_integers: bool) -> Tensor:
-        # Integers may be far from their bulk at the first leap, so with those the search waits for the
-        # second.
+        """Run MAP initialisation and choose the moves anew. Returns the state to go on from."""
+        # Integers may be far from their bulk at the first initialisation, so the search waits for the second.
         last = with_integers or not self._initialises_again
         initialisation = MapInitialisation(self.problem, self.tuning, self._quadratures)
         moved = initialisation(state, with_integers, self._search_work(len(state)) * last, self.pinned)
@@ -305,7 +338,7 @@ class Tuner:
         )
 
     def _structure(self) -> dict[str, Any]:
-        """What the tuning is laid out by. Another release may find another structure in the same model."""
+        """The structure that a stored tuning must match. Another release may analyse a model otherwise."""
         problem = self.problem
         return {
             "parameters": problem.index.tolist(),
