@@ -1,9 +1,9 @@
-"""Turns one run of Python code into a graph.
+"""Tracing: runs the model's Python code and records its tensor operations as a graph.
 
-The `tracer` and `functions` see each torch operation, `memory` knows which node a tensor holds, and `rules`
-say which nodes an operation makes. `model_run` runs a Pyro model under the tracer, with `templates` for its
-distributions. `branches` lists the tests in Pyro's own code that need not be read.
+`tracer` and `functions` intercept each torch operation, `memory` maps tensors to graph nodes, and `rules`
+translate operations into nodes. `model_run` runs a Pyro model under the tracer, with `templates` for its
+distributions. `branches` lists the `if` tests in Pyro's own code that tracing can pass through.
 
-A model that reads a change point into Python is run once for each of its `cases`. `pivots` and `bounds` find
-those, `case_run` records one, and `merging` joins the records, by `selection`, `totals` and `pooling`.
+A model that reads a bounded integer, such as a change point, into Python is traced once for each path through
+its code. That is the job of `cases`.
 """

@@ -1,10 +1,10 @@
-"""The places where Pyro's own code tests a sampled value in Python, and one branch serves for every value.
+"""The places where Pyro's code branches on a sampled value, but one branch is valid for all values.
 
-The record follows that branch, so the test is no reason for the slow path. The audit runs the code as it is
-written, which would show if a later version of Pyro no longer fitted this table.
+The tracer follows that branch, so the model need not fall back to the slow path (plain Pyro). The audit runs
+the code as written, and would reveal a later version of Pyro that no longer fitted this table.
 
-What these functions compute from `x[mask]` is elementwise, and goes back by `y[mask] = ...`. So within them
-`x[mask]` stands for all of `x`, and the assignment is a `torch.where`.
+These functions use `x[mask]` only elementwise, and write the result back by `y[mask] = ...`. So within them
+`x[mask]` is traced as all of `x`, and the assignment as a `torch.where`.
 """
 
 import enum
@@ -15,6 +15,8 @@ from pyro_mhaar._model.sites.quirks import ASSERTING, function_of
 
 
 class Branch(enum.Enum):
+    """The kind of test, which decides the branch that the tracer follows."""
+
     #: `if bad: warn(...)`. The values are the same either way.
     WARNS = enum.auto()
     #: `if special.any():` guards code that is right for the other elements too.
@@ -23,6 +25,7 @@ class Branch(enum.Enum):
     ASSERTS = enum.auto()
 
 
+# The kind of test in each library function, keyed by the name that `function_of` gives.
 _BRANCHES = {
     "pyro.util.warn_if_nan": Branch.WARNS,
     "pyro.util.warn_if_inf": Branch.WARNS,
@@ -39,7 +42,7 @@ _BRANCHES = {
 
 
 def calling_branch() -> Branch | None:
-    """The entry for the function that called torch, if it has one."""
+    """The table's entry for the function that called torch, or None if it has none."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         if (name := function_of(frame)) in _BRANCHES or not name.startswith(("torch.", "pyro_mhaar.")):

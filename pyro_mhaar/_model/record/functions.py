@@ -1,4 +1,7 @@
-"""Watches torch's Python functions, above the dispatcher, for what the tracer would not see below it."""
+"""The upper layer of the tracer: intercepts torch's Python functions before they reach the dispatcher.
+
+Some uses of a tensor, such as `tolist()`, never become a dispatched operation, so `tracer` would miss them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -14,9 +17,11 @@ from .rules.guards import forbid, require_index
 # These read a tensor's memory without passing through the dispatcher.
 _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__deepcopy__"}
 _READERS |= {"__repr__", "__format__", "apply_"}
+# Methods that turn a tensor into a Python number. The model may still be traced once for each value.
 _NUMBERS = {"item", "__bool__", "__int__", "__float__", "__index__"}
+# Functions that build a tensor from a list. They would copy sampled entries untraced, so those are stacked.
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
-# These look only at shapes and types: of all their arguments, of the first, or of the second.
+# Functions that look only at their arguments' shapes and types, so need no check for untraced reads.
 _BLIND = {
     "__get__",
     "__set__",
@@ -31,13 +36,14 @@ _BLIND = {
 }
 _BLIND |= {"is_floating_point", "is_complex", "is_contiguous", "is_inference", "element_size", "type"}
 _BLIND |= {"get_device", "result_type", "storage_offset", "is_same_size", "is_signed", "has_names"}
+# Functions that look only at the shape and type of one argument, with that argument's position.
 _BLIND_TO = {"new": 0, "new_tensor": 0} | dict.fromkeys(
     ["to", "type_as", "expand_as", "view_as", "reshape_as"], 1
 )
 
 
 class Watcher(Protocol):
-    """What this needs of the tracer."""
+    """The part of `Tracer` that this module uses."""
 
     memory: Memory
     touched: set[int]
@@ -75,7 +81,7 @@ class Functions(TorchFunctionMode):
         if name in _READERS and varies(args[:1]):
             raise self.tracer.escaped(f"a sampled value is read into Python by `{name.strip('_')}`")
         if name in _NUMBERS and varies(args[:1]):
-            # What `int` drops is not read.
+            # Truncate first, so that only the integer part counts as read.
             number = args[0].long() if name == "__int__" and args[0].is_floating_point() else args[0]
             with torch._C._DisableTorchDispatch():
                 self.tracer.read(number, f"a sampled value is read into Python by `{name.strip('_')}`")
@@ -103,7 +109,7 @@ class Functions(TorchFunctionMode):
         return func(*args, **kwargs) if name in _BLIND else self._watched(func, name, args, kwargs)
 
     def _follow(self, branch: Branch, test: Tensor) -> bool:
-        """The outcome that the record takes for one of the tests in Pyro's own code."""
+        """The outcome to trace for a test listed in `branches`. An assertion also adds a guard term."""
         if branch is not Branch.ASSERTS:
             return branch is Branch.SHORTCUT
         failed, memory = ~test, self.tracer.memory
@@ -113,7 +119,10 @@ class Functions(TorchFunctionMode):
         return True
 
     def _watched(self, func: Callable, name: str, args: Sequence, kwargs: dict) -> Any:
-        """A sampled argument that no operation reads, and no result shares, has been read unseen."""
+        """Call `func`, and raise `Escape` if it may have read a sampled argument without being traced.
+
+        That is assumed if no dispatched operation read the argument and no result shares its storage.
+        """
         tracer, skipped = self.tracer, _BLIND_TO.get(name)
         given = tensors_in([*(arg for i, arg in enumerate(args) if i != skipped), *kwargs.values()])
         held = [tensor for tensor in given if tracer.memory.holds(tensor)]
@@ -128,7 +137,7 @@ class Functions(TorchFunctionMode):
         return result
 
     def _read_if_mask(self, item: Any) -> Any:
-        """A mask sets the shape of what it picks, so it has to be a constant."""
+        """An index item, with a sampled mask read as a constant, since a mask sets the result's shape."""
         if not (_is_mask(item) and self.tracer.varies([item])):
             return item
         with torch._C._DisableTorchDispatch():
@@ -153,7 +162,7 @@ class Functions(TorchFunctionMode):
         return stacked.reshape(-1) if all(isinstance(i, Tensor) and i.numel() == 1 for i in data) else stacked
 
     def _indexed(self, table: Tensor, index: tuple) -> Tensor:
-        """Torch turns a 0-d index into a Python integer; look it up as a tensor instead."""
+        """`table[index]`, with sampled 0-d indices kept as tensors. Torch would make them Python integers."""
         widths = [_width(item) for item in index]
         dim, rest = 0, []
         spare = table.dim() - sum(widths)
@@ -206,7 +215,7 @@ def _is_scalar(item: Any) -> bool:
 
 
 def _as_values(value: Any, target: Tensor) -> Tensor:
-    """As assignment takes them: in the target's type, and without leading dimensions of size 1."""
+    """`value` as assignment treats it: in the target's dtype, and without leading dimensions of size 1."""
     values = torch.as_tensor(value, dtype=target.dtype, device=target.device)
     while values.dim() and len(values) == 1:
         values = values[0]

@@ -1,7 +1,7 @@
-"""Which node a live tensor holds.
+"""The tracer's map from live tensors to graph nodes.
 
-Tensors are known by their storage and strides. So views need no rules of their own, and a write in place is
-seen through every alias.
+Tensors are identified by their storage and strides. So views need no rules of their own, and an in-place
+write is seen through every alias.
 """
 
 from collections.abc import Hashable
@@ -12,17 +12,20 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
 
+# Largest constant, in elements, that is checked at each use for untraced writes. Larger ones cost too much.
 _COMPARED = 10_000
+#: The reason shown to the user when a sampled value becomes a Python number.
 INTO_PYTHON = "a sampled value is read into Python, as by `if`, `.item()`, `float()` or `math`"
+#: The reason shown to the user when a sampled value sets a shape, which a graph must have fixed.
 INTO_SHAPE = "a tensor's shape depends on a sampled value"
 
 
 class Escape(Exception):
-    """A sampled value left the tensor operations that can be recorded."""
+    """Tracing failed, because a sampled value was used outside the operations that can be recorded."""
 
 
 class Read(Escape):
-    """It left them as a number or a shape. If it has few values, the model can be recorded at each."""
+    """An escape as a Python number or a shape. If it has few values, the model can be traced at each."""
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -34,6 +37,7 @@ def _layout(tensor: Tensor) -> Hashable:
 
 
 def _unexpanded(tensor: Tensor) -> tuple[int, ...]:
+    """The tensor's shape, with broadcast (stride 0) dimensions reduced to size 1."""
     return tuple(min(size, 1) if stride == 0 else size for size, stride in zip(tensor.shape, tensor.stride()))
 
 
@@ -86,7 +90,10 @@ class _Buffer:
 
 
 class Memory:
-    """`outer` is the memory of an enclosing record, whose sampled values must not pass as constants."""
+    """The node that each tensor holds in one trace.
+
+    `outer` is the memory of an enclosing trace, whose sampled values must not be mistaken for constants.
+    """
 
     def __init__(self, graph: Graph, outer: "Memory | None" = None) -> None:
         self.graph = graph
@@ -100,9 +107,11 @@ class Memory:
         self.ranges: dict[Node, tuple[float, float]] = {}
 
     def holds(self, tensor: Tensor) -> bool:
+        """Whether the tensor's storage has a node in this trace."""
         return tensor.layout == torch.strided and storage_of(tensor) in self._buffers
 
     def tracks(self, tensor: Tensor) -> bool:
+        """Like `holds`, but raises `Escape` for a tensor of the enclosing trace."""
         if tensor.layout != torch.strided:
             return False
         if self._outer is not None and self._outer.tracks(tensor):
@@ -110,9 +119,11 @@ class Memory:
         return storage_of(tensor) in self._buffers
 
     def varies(self, tensor: Tensor) -> bool:
+        """Whether the tensor's node is something other than a constant."""
         return self.tracks(tensor) and tensor.numel() > 0 and not isinstance(self.node(tensor).op, Const)
 
     def node(self, tensor: Tensor) -> Node:
+        """The node for the tensor's present contents. An untracked tensor becomes a constant."""
         if self.tracks(tensor):
             if tensor.is_conj() or tensor.is_neg():
                 raise Escape("a sampled value is negated or conjugated lazily")
@@ -123,7 +134,7 @@ class Memory:
             return self.graph.const(tensor)
         known, key = self._constants.setdefault(storage_of(tensor), {}), _layout(tensor)
         small = tensor.as_strided(_unexpanded(tensor), tensor.stride())
-        # NumPy can write to the storage unseen. Large data are taken on trust between the audit's runs.
+        # NumPy can write to the storage untraced. For large data, only the audit would notice.
         if key not in known or (small.numel() <= _COMPARED and not torch.equal(small, known[key][0])):
             node = self.graph.const(small)
             known[key] = node.op.value.to(small.device), self.graph.expand(node, tensor.shape)
@@ -131,18 +142,18 @@ class Memory:
         return known[key][1]
 
     def forget(self, tensor: Tensor) -> None:
-        """A constant is about to be changed in place."""
+        """Drop the cached nodes of a constant that is about to be changed in place."""
         if tensor.layout == torch.strided:
             self._constants.pop(storage_of(tensor), None)
 
     def bind(self, tensor: Tensor, node: Node) -> None:
-        """`tensor` has a new storage, which holds `node`."""
+        """Record that `tensor`, which has a new storage, holds `node`."""
         if tensor.layout != torch.strided:
             raise Escape("a sampled value is put in a sparse tensor")
         self._buffers[storage_of(tensor)] = _Buffer(tensor, node)
 
     def write(self, tensor: Tensor, node: Node) -> None:
-        """`node` is about to be written into `tensor`."""
+        """Record that `node` is about to be written into `tensor` in place."""
         if not self.tracks(tensor):
             count = tensor.untyped_storage().nbytes() // tensor.element_size()
             whole = tensor.as_strided((count,), (1,), 0)

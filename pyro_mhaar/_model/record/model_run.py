@@ -1,4 +1,4 @@
-"""Records one run of the model, and of a guide, as a graph from free coordinates to log-density terms."""
+"""Traces a run of the model, and of a guide, into a graph from unconstrained values to log-density terms."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -23,7 +23,8 @@ from .memory import Escape
 from .templates import Templates
 from .tracer import Tracer
 
-# Laws whose draws have a density whenever their parameters pass the declared checks.
+# Distributions whose draws have positive density whenever the parameters meet their declared constraints. For
+# these, `Latent.possible` checks only the parameters.
 _PLAIN_DISTRIBUTIONS = (
     dist.Normal,
     dist.Laplace,
@@ -37,16 +38,22 @@ _PLAIN_DISTRIBUTIONS += (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categ
 
 
 class SiteProposal(NamedTuple):
-    """A way to propose a site's free coordinates: a draw, and the terms of its log-density."""
+    """A proposal for a site's unconstrained coordinates: a draw, and the terms of its log-density."""
 
     draw: Node
     density: list[Node]
-    #: Whether it is known to reach every value that the site can take.
+    #: Whether its support is known to contain the site's.
     covers: bool = True
 
 
 @dataclass
 class Latent:
+    """The graph nodes of a latent site.
+
+    `location` and `scale` are as in `moments.location_and_scale`. `mean` and `scale_tril` belong to a
+    multivariate normal prior. Fields that do not apply are None.
+    """
+
     unconstrained: Node
     value: Node
     proposal: SiteProposal | None
@@ -57,7 +64,7 @@ class Latent:
     mask: Node | None = None
     #: The prior's log-density at the masked elements.
     masked_prior: Node | None = None
-    #: Zero if a draw from the prior has a density, else minus infinity. It costs less than that density.
+    #: Zero if a prior draw has positive density, else minus infinity. Cheaper than the density itself.
     possible: Node | None = None
     #: The parameters of a binomial or a Poisson prior, and whether it is normal.
     total: Node | None = None
@@ -67,7 +74,7 @@ class Latent:
 
 
 class Observation(NamedTuple):
-    """As in `sketches.of_observed`. Only proposals rest on it."""
+    """The nodes of `moments.of_observed`. They only shape proposals, and never enter the target density."""
 
     value: Node
     mean: Node
@@ -77,6 +84,10 @@ class Observation(NamedTuple):
 
 
 def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
+    """A latent site's value, log Jacobian, log prior and weighted term, then `Latent`'s fields to `rate`.
+
+    Those fields start at `location`. The weighted term is None if the site has no mask or scale.
+    """
     value, jacobian, prior = coordinates.place(base, unconstrained, dtype)
     term = densities.masked_and_scaled(prior, masks, scale)
     mask = supports.all_of(masks) if masks else None
@@ -118,6 +129,8 @@ def _draw_unconstrained(proposal: Any) -> list:
 
 
 class ModelRun(Run):
+    """A traced run of the model at `state`. `terms` gets the log-density's nodes, keyed by site and role."""
+
     def __init__(self, layout: Layout, state: Tensor) -> None:
         super().__init__(layout)
         self.graph = Graph()
@@ -132,7 +145,7 @@ class ModelRun(Run):
         #: The sites on which an unknown normalising constant may depend.
         self.in_constants: set[str] = set()
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
-        #: What must be zero at each site that is observed exactly.
+        #: The residual, which must be zero, of each site that is observed exactly.
         self.gaps: dict[str, Node] = {}
         self._guarded: set[Node] = set()
         self._last = ""
@@ -143,7 +156,7 @@ class ModelRun(Run):
         self._take_guards(self._last)
 
     def catches(self, program: Program, state: Tensor, place: Hashable) -> bool:
-        """Whether the model goes on after an error at one of the tracer's `risks`."""
+        """Whether the model catches an error raised at `place`, one of the tracer's `risks`."""
         assert self.layout is not None
         again = ModelRun(self.layout, state)
         again.tracer.provoked = place
@@ -156,6 +169,7 @@ class ModelRun(Run):
         return True
 
     def _take_guards(self, name: str) -> None:
+        """Move the pending guards into `terms`, under site `name`."""
         guards = self.tracer.memory.guards
         for node, _ in guards:
             if node not in self._guarded:
@@ -167,6 +181,7 @@ class ModelRun(Run):
             progress.doing(f"recording the model, at site {len(self.seen):,}")
 
     def nodes(self, function: Callable, *arguments: Any) -> list:
+        """Nodes for the outputs of `function(*arguments)`: from a template, or else traced in place."""
         with self.tracer.paused():
             nodes = self.templates.apply(function, *arguments)
         if nodes is None:
@@ -222,7 +237,10 @@ class ModelRun(Run):
             self._note_constant(site.base, message["value"])
 
     def _note_constant(self, distribution: Unnormalized, observed: Tensor) -> None:
-        """The constant depends on what the density reads at any data set, not just the observed one."""
+        """Add to `in_constants` the latent sites on which the normalising constant may depend.
+
+        These are the sites that the density reads at an arbitrary data set, not just at the observed one.
+        """
         with self.tracer.paused():
             if self.tracer.memory.varies(observed):
                 raise Escape("an `Unnormalized` site observes a function of sampled values")
@@ -230,7 +248,7 @@ class ModelRun(Run):
             self.tracer.memory.bind(anything, Node(Input(), (), tuple(anything.shape), anything.dtype))
         risks = dict(self.tracer.risks)
         node = self.tracer.attempt(lambda: torch.as_tensor(distribution._log_density(anything)))
-        self.tracer.memory.guards.clear()  # they read data that are not there
+        self.tracer.memory.guards.clear()  # they depend on the placeholder data
         self.tracer.risks = risks
         read = set(ancestors([node])) if node else None
         self.in_constants |= {
@@ -239,12 +257,12 @@ class ModelRun(Run):
 
 
 def _as_argument(scale: Any) -> Any:
-    """As a tensor, a scale that changes from site to site does not make each a new kind."""
+    """The scale as a tensor unless it is 1, so that sites with different scales share a template."""
     return scale if isinstance(scale, Tensor) or scale == 1 else torch.tensor(scale, dtype=torch.float64)
 
 
 class GuideRun(Run):
-    """Replays the model's values in a guide, and keeps the guide's law at each site."""
+    """Replays the model's values in a guide, and keeps its distribution at each site as a proposal."""
 
     def __init__(self, model: ModelRun) -> None:
         super().__init__()
@@ -264,7 +282,7 @@ class GuideRun(Run):
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         model, name = self._model, message["name"]
-        stem = name.removesuffix("_unconstrained")  # how `AutoNormal` names free coordinates
+        stem = name.removesuffix("_unconstrained")  # how `AutoNormal` names its auxiliary sites
         if stem not in model.sampled and name not in model.sampled:
             raise ModelError(
                 f"The guide in `candidates` samples '{name}', which is no latent site of the model. Use a "

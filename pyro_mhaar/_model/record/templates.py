@@ -1,6 +1,6 @@
-"""Records each kind of distribution once, however many sites use it.
+"""Templates: subgraphs that are traced once for each kind of distribution, and reused at all its sites.
 
-A loop of 10,000 steps has two or three kinds of site. Recording `log_prob` for each site would cost far more
+A loop of 10,000 steps has two or three kinds of site. Tracing `log_prob` at each site would cost far more
 than the model's own operations.
 """
 
@@ -19,12 +19,13 @@ from pyro_mhaar._model.sites.samplers import is_trusted
 from .memory import Escape, Memory
 from .tracer import Tracer
 
-# A discrete sampler can repeat itself by chance.
+# Runs from one seed that must agree for a sampler to count as repeatable. Many, since discrete draws can
+# agree by accident.
 _REPEATS = 30
 
 
 def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
-    """Everything about `part` but its tensors' values. The tensors are put in `tensors`."""
+    """A hashable key of everything about `part` but its tensors' values. Appends the tensors to `tensors`."""
     if isinstance(part, Tensor):
         tensors.append(part)
         return part.shape, part.dtype
@@ -39,7 +40,7 @@ def _describe(part: Any, tensors: list[Tensor]) -> Hashable:
 
 
 def _repeatable(sampler: Callable, arguments: tuple) -> bool:
-    """Numbers from any generator but torch's would have been recorded as constants."""
+    """Whether torch's generator determines the draws. Any other's numbers would be traced as constants."""
     if widened(arguments) is not None and all(map(is_trusted, arguments)):
         return True
     runs = []
@@ -50,6 +51,8 @@ def _repeatable(sampler: Callable, arguments: tuple) -> bool:
 
 
 class Templates:
+    """A cache of traced functions, keyed by the function and the structure of its arguments."""
+
     def __init__(self, graph: Graph, memory: Memory) -> None:
         self._graph, self._memory = graph, memory
         self._known: dict[Hashable, list[tuple[Call, list[int]] | None] | None] = {}
@@ -63,7 +66,7 @@ class Templates:
         return len(self._known)
 
     def apply(self, function: Callable, *arguments: Any, random: bool = False) -> list[Node | None] | None:
-        """Nodes for the outputs of `function(*arguments)`, or None if it has to be recorded in place."""
+        """Nodes for the outputs of `function(*arguments)`, or None if it cannot be made a template."""
         tensors: list[Tensor] = []
         try:
             key = function, _describe(arguments, tensors)
@@ -85,6 +88,7 @@ class Templates:
         return self._graph.add(call, args, call.output.shape, call.output.dtype)
 
     def _record(self, function: Callable, arguments: tuple, random: bool) -> list | None:
+        """Trace a template. For each output, a `Call` and the indices of the inputs that it reads."""
         tensors: list[Tensor] = []
 
         def copied(tensor: Tensor) -> Tensor:

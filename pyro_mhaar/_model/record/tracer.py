@@ -1,4 +1,7 @@
-"""Watches Python code run, and records each tensor operation that reads a sampled value."""
+"""The tracer: runs Python code and records each tensor operation that depends on a sampled value.
+
+It works by operator overloading, as a torch dispatch mode that sees every ATen (torch's primitive) operation.
+"""
 
 import contextlib
 import linecache
@@ -21,12 +24,15 @@ from .rules.complex_numbers import VIEWS as COMPLEX_VIEWS
 from .rules.draws import lower_draw
 from .rules.table import lower
 
+# Operations that share their input's storage but are not marked as views. Like views, they need no node.
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
-# What these make of their one tensor is no node, so that tensor has to be settled.
+# Operations that turn their one tensor into a Python number or a shape, with the reason to report. No node
+# can express that, so the tensor's value must be held fixed (see `Tracer.settles`).
 _READS = {"_local_scalar_dense": INTO_PYTHON, "nonzero": INTO_SHAPE, "repeat_interleave": INTO_SHAPE}
 
 
 def current_line() -> str:
+    """The file, line number and text of the user's code that is running."""
     if not (frames := user_frames()):
         return "an unknown line"
     frame = frames[0]
@@ -36,7 +42,7 @@ def current_line() -> str:
 
 @contextlib.contextmanager
 def _without(kind: type, pop: Callable, push: Callable) -> Iterator[None]:
-    """Takes the innermost mode of a kind off its stack. A default device, say, may lie above it."""
+    """Temporarily take the innermost mode of a kind off its stack. A device mode, say, may lie above it."""
     modes = [pop()]
     while not isinstance(modes[0], kind):
         modes.insert(0, pop())
@@ -52,7 +58,11 @@ def _without(kind: type, pop: Callable, push: Callable) -> Iterator[None]:
 
 
 class Tracer:
-    """With a `batch` node, random operations are recorded as draws; without, as stray noise."""
+    """Records operations into `graph`.
+
+    With a `batch` node, random operations are recorded as draws. Without one they become `Noise`: randomness
+    that did not come from `pyro.sample`.
+    """
 
     def __init__(self, graph: Graph, outer: Memory | None = None, batch: Node | None = None) -> None:
         self.memory = Memory(graph, outer)
@@ -62,7 +72,7 @@ class Tracer:
         self.touched: set[int] = set()
         #: The places in the code at which an operation could raise, with the line of each.
         self.risks: dict[Hashable, str] = {}
-        #: One of those, at which to raise now: it shows whether the code catches the error.
+        #: One of `risks`, at which to raise on purpose, to see whether the code catches the error.
         self.provoked: Hashable = None
         #: Whether a distribution has refused arguments that other sampled values might make valid.
         self.invalid = False
@@ -87,7 +97,7 @@ class Tracer:
             yield
 
     def attempt(self, function: Callable[[], Tensor]) -> Node | None:
-        """The node of `function()`, or None if it escapes. That does not spoil the rest of the record."""
+        """The node of `function()`, or None if it escapes. That does not end the enclosing trace."""
         before = self._escape
         try:
             result = function()
@@ -99,19 +109,22 @@ class Tracer:
             return None if escaped else self.memory.node(result)
 
     def escaped(self, reason: object) -> Escape:
+        """The `Escape` to raise. The first one is kept, with the user's line."""
         if self._escape is None:
             self._escape = (Read if isinstance(reason, Read) else Escape)(f"{reason}, at {current_line()}")
         return self._escape
 
     def settles(self, tensors: Sequence[Tensor]) -> bool:
-        """Whether the record need hold only where these have their present values."""
+        """Whether the trace can be restricted to the present values of `tensors`. Only a `CaseRun`'s can."""
         return False
 
     def read(self, tensor: Tensor, reason: str) -> None:
+        """Note that the tensor's value is read into Python. Raises `Read` unless it can be held fixed."""
         if not self.settles([tensor]):
             raise self.escaped(Read(reason))
 
     def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
+        """Run one ATen operation, and record it if it depends on a sampled value or is random."""
         memory, name = self.memory, function.overloadpacket.__name__
         tensors = tensors_in((*args, *kwargs.values()))
         held = [tensor for tensor in tensors if memory.holds(tensor)]
@@ -180,7 +193,7 @@ class Tracer:
         return result, nodes
 
     def risk(self, error: type[Exception]) -> None:
-        """The code is at an operation that other sampled values could make raise `error`."""
+        """Note that other sampled values could make the present operation raise `error`."""
         place = tuple((frame.f_code, frame.f_lasti) for frame in user_frames())
         if place == self.provoked:
             raise error("raised to see whether the model catches it")

@@ -1,10 +1,12 @@
-"""What the model samples: its sites, their free coordinates, and their terms of the density.
+"""The model's sample sites: their unconstrained coordinates and their terms of the log-density.
 
-Everything here runs under Pyro's handlers on real tensors, and knows nothing of the record.
+Everything here runs under Pyro's effect handlers on real tensors, and does not depend on tracing.
 
-- `intake` runs the user's function, and makes what they passed valid Pyro.
-- `anatomy`, `supports`, `densities`: what a distribution is made of, where it is zero, and its log-density.
-- `links`, `tails`, `coordinates`, `samplers`: a latent site as free real numbers, and draws of those.
-- `handlers`, `survey`, `layout`: a run with our values, the first such run, and the sites that it finds.
-- `typical`, `faults`, `lint`: what else that run looks for.
+- `intake` calls the user's model, and converts their data to tensors.
+- `anatomy`, `supports`, `densities`: a distribution's components, its support and its log-density.
+- `quirks`, `unnormalized`: distributions that need special treatment.
+- `links`, `tails`, `coordinates`, `samplers`: a latent site in unconstrained coordinates, and draws of it.
+- `handlers`, `survey`, `layout`: a run at chosen latent values, the first such run, and the sites it finds.
+- `typical`, `faults`, `lint`: initial values, impossible data and likely mistakes, found in that first run.
+- `moments`: means and scales from which proposals are built.
 """

@@ -1,4 +1,4 @@
-"""What a distribution is made of, and which of its methods are the libraries' own."""
+"""Inspection of distribution objects: their wrappers, components and tensors, and who wrote their methods."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
 
+#: Immutable types that hold no tensor, so a copy of a distribution can share them.
 PLAIN = (int, float, bool, str, type(None), torch.Size, torch.dtype, torch.device)
+# The attributes in which torch's and Pyro's compound distributions keep their components.
 _PARTS = ("base_dist", "_component_distribution", "component0", "component1")
 
 
@@ -38,13 +40,17 @@ def in_library(kind: type) -> bool:
 
 
 def follows(distribution: Any, *kinds: type) -> bool:
-    """Whether its density is that of one of the classes. A subclass with a `log_prob` of its own is not."""
+    """Whether the distribution has the density of one of `kinds`. Overriding `log_prob` rules that out."""
     own = getattr(type(distribution), "log_prob", None)
     return any(isinstance(distribution, kind) and own is getattr(kind, "log_prob", None) for kind in kinds)
 
 
 def unwrap(site: Any) -> Weighted:
-    """Event dimensions made by `to_event` are reopened: the computation says whether they are independent."""
+    """The site's distribution without its `Independent` and mask wrappers, with its masks and scale.
+
+    Event dimensions made by `to_event` become batch dimensions again: dependence analysis, and not the
+    declaration, decides whether their elements are independent.
+    """
     base, masks, scale = site["fn"], [site["mask"]], site["scale"]
     while True:
         if follows(base, Independent):
@@ -60,6 +66,7 @@ def unwrap(site: Any) -> Weighted:
 
 
 def innermost(base: Any) -> Any:
+    """The distribution inside an `ExpandedDistribution`, or else `base` itself."""
     return base.base_dist if follows(base, dist.ExpandedDistribution) else base
 
 
@@ -72,7 +79,7 @@ def nested(distribution: Any) -> Iterator[Any]:
 
 
 def steps_of(transforms: list) -> list:
-    """The transforms, with each composition opened."""
+    """The transforms as a flat list, with each `ComposeTransform` replaced by its parts."""
     composed = torch.distributions.ComposeTransform
     return [
         step for each in transforms for step in (steps_of(each.parts) if type(each) is composed else [each])
@@ -80,6 +87,7 @@ def steps_of(transforms: list) -> list:
 
 
 def attributes(part: Any) -> dict[str, Any]:
+    """The object's attributes, with a transform's caches cleared."""
     found = vars(part)
     if isinstance(part, Transform):
         found = dict(found)
@@ -91,7 +99,11 @@ def attributes(part: Any) -> dict[str, Any]:
 
 
 def rebuilt(part: Any, change: Callable[[Tensor], Tensor], visit: Callable[[Any], None] | None = None) -> Any:
-    """A copy of `part` with each tensor changed. `visit` sees each object in it."""
+    """A copy of `part` with `change` applied to each tensor, and with validation off.
+
+    `visit` is called on each distribution, transform and constraint in it. Raises `Opaque` if it holds an
+    object of unknown type.
+    """
     if isinstance(part, Tensor):
         return change(part)
     if isinstance(part, PLAIN):
@@ -121,7 +133,7 @@ def _refuse_users_code(part: Any) -> None:
 
 
 def widened(distribution: Any) -> Any | None:
-    """The law in float64. None if it runs code of the user's, which may hold tensors of another type."""
+    """A float64 copy of the distribution, or None if it runs user code, whose tensors may differ in dtype."""
     try:
         return rebuilt(distribution, lambda x: x.double() if x.is_floating_point() else x, _refuse_users_code)
     except Opaque:

@@ -1,7 +1,7 @@
-"""A latent site as free real coordinates.
+"""Maps between a latent site's value and its unconstrained real coordinates, with the log Jacobian.
 
-An integer site is the rounding of a real coordinate. Its density is then constant between half-integers, and
-moves made for real coordinates serve it too.
+An integer site is the rounding of a real coordinate. Its density is then constant between half-integers, so
+moves for real coordinates apply to it too.
 """
 
 import math
@@ -29,12 +29,13 @@ from .supports import (
 )
 from .tails import unconstrained_form
 
-# The transforms that are themselves the link to their codomain.
+# Transforms that equal the link (the map from unconstrained coordinates) to their codomain. A distribution
+# that ends in one can be evaluated without a round trip through its value.
 _LINKS = (transforms.ExpTransform, transforms.SigmoidTransform, transforms.StickBreakingTransform)
 
 
 class Placed(NamedTuple):
-    """A site's value in its own type, the term that the change of coordinates adds, and its log-density."""
+    """A site's value in its own dtype, the change-of-variables term, and the prior log-density."""
 
     value: Tensor
     jacobian: Tensor | None
@@ -42,7 +43,7 @@ class Placed(NamedTuple):
 
 
 def check_latent(name: str, base: Any) -> None:
-    """Refuse a site whose law no free coordinates can stand for."""
+    """Raise `ModelError` if the site's distribution cannot be written in unconstrained coordinates."""
     try:
         declared = base.support is not None
     except NotImplementedError:
@@ -72,6 +73,7 @@ def check_latent(name: str, base: Any) -> None:
 
 
 def unconstrain(base: Any, value: Tensor) -> Tensor:
+    """The float64 coordinates of a value. One-hot values become indices; multinomials drop the last count."""
     if not is_discrete(base):
         return link_to(support_of(base)).inv(value.double())
     if elementwise(support_of(base)) is constraints.one_hot:
@@ -80,7 +82,11 @@ def unconstrain(base: Any, value: Tensor) -> Tensor:
 
 
 def constrain(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-    """A site's value, and the term that the change of coordinates adds to the log-density."""
+    """A site's value, and the term that the change of coordinates adds to the log-density.
+
+    The term is the log Jacobian for a continuous site, and None if there is nothing to add. For an integer or
+    an angle it is zero in range and minus infinity outside.
+    """
     support = elementwise(support_of(base))
     if not is_discrete(base):
         if support is constraints.real:
@@ -102,7 +108,7 @@ def constrain(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> tuple[Ten
 
 
 def before_link(distribution: Any) -> list | None:
-    """If the law's last transform is the link to its support, the transforms before that."""
+    """If the distribution's last transform is the link to its support, the earlier transforms; else None."""
     if not follows(distribution, TransformedDistribution) or not (steps := steps_of(distribution.transforms)):
         return None
     last = steps[-1]
@@ -116,7 +122,7 @@ def before_link(distribution: Any) -> list | None:
 
 
 def can_blur(base: Any) -> bool:
-    """Whether its value can round onto a bound, where its density would then be wrong."""
+    """Whether the site's value can round onto a bound of its support, which would make its density wrong."""
     distribution = innermost(base)
     if (
         is_discrete(base)
@@ -129,6 +135,7 @@ def can_blur(base: Any) -> bool:
 
 
 def place(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> Placed:
+    """Evaluate a site at `unconstrained`: in float64, and without going through the value, where possible."""
     wide = widened(base)
     if wide is None:
         value, jacobian = constrain(base, unconstrained, dtype)
@@ -149,7 +156,7 @@ def place(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> Placed:
 
 
 def limits_of(base: Any, dtype: torch.dtype) -> tuple[float, float]:
-    """The values nearest to 0 and 1 that the site's type has inside its support, if it ends there."""
+    """Limits that keep a value in `dtype` strictly inside a support that ends at 0 or 1. Else infinite."""
     support = elementwise(support_of(base))
     if not dtype.is_floating_point or is_discrete(base):
         return -math.inf, math.inf

@@ -1,6 +1,7 @@
-"""A log-density that is minus infinity off its support, and in float64 wherever the distribution allows.
+"""Log-densities that are minus infinity off the support, in float64 wherever the distribution allows.
 
-Both the recorded and the slow path use these functions, so they agree on what a model means.
+Both the recorded graph and the slow path (plain Pyro) use these functions, so they agree on what a model
+means.
 """
 
 from typing import Any
@@ -17,20 +18,24 @@ from .anatomy import Weighted, follows, innermost, steps_of, widened
 from .supports import all_of, is_composed, is_discrete, only_where, parameter_checks, value_checks, within
 from .unnormalized import Unnormalized
 
-# Their `log_prob` uses the value as an index, or compares it exactly.
+# Distributions that are not cast to float64: their `log_prob` indexes with the value, or compares it exactly.
 _AS_GIVEN = (dist.SpanningTree, dist.OneOneMatching, dist.OneTwoMatching, dist.Delta)
-# Steep enough to outweigh a prior, when the search for a start closes a gap.
+# Penalty per unit by which an exact observation is missed. It is large so that it dominates the prior in the
+# search for an initial state.
 _GAP_SLOPE = 1e4
 
 
 def summed(term: Tensor, dims: int) -> Tensor:
+    """`term` summed over its last `dims` dimensions."""
     return term.sum(tuple(range(-dims, 0))) if dims > 0 else term
 
 
 def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
-    """A `drawn` value comes from free coordinates, so if continuous it lies in the declared support.
+    """The log-density of `base` at `value`, or minus infinity where the value or a parameter is invalid.
 
-    A distribution made of others is opened, since its own `log_prob` would not check theirs.
+    `drawn` says that the value comes from unconstrained coordinates, so if continuous it lies in the declared
+    support. A compound distribution is evaluated component by component, since its own `log_prob` would not
+    check theirs.
     """
     if follows(base, dist.ExpandedDistribution):
         term = log_prob(base.base_dist, value, drawn)
@@ -49,7 +54,7 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
         term = (parts + base.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
         return only_where(parameter_checks(base), term)
     if drawn and follows(base, dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal):
-        # A latent value has no gaps, and looking for them would read it into Python.
+        # A latent value has no missing entries, and looking for them would read it into Python.
         plain = dist.Normal if isinstance(base, dist.Normal) else dist.MultivariateNormal
         return only_where(parameter_checks(base), plain.log_prob(base, value))
     composed = is_composed(base) and all(step.bijective for step in steps_of(base.transforms))
@@ -71,7 +76,10 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
 
 
 def _own_log_prob(base: Any, value: Tensor) -> Tensor:
-    """Torch turns probabilities into logits and back. This is the same, with half the logarithms."""
+    """`base.log_prob(value)`, with half the logarithms for a Bernoulli or binomial given by `probs`.
+
+    Torch would convert those probabilities to logits and back.
+    """
     if (
         not follows(base, dist.Bernoulli, dist.Binomial)
         or "probs" not in vars(base)
@@ -108,6 +116,7 @@ def masked_and_scaled(term: Tensor, masks: list[Tensor], scale: Tensor | float) 
 
 
 def observed_term(site: Weighted, value: Tensor, widen: bool = True) -> Tensor:
+    """An observed site's masked and scaled log-likelihood. With `widen`, in float64 where possible."""
     base = site.base
     if isinstance(base, Unnormalized):
         return torch.as_tensor(base._log_density(value))
@@ -131,7 +140,10 @@ def observed_term(site: Weighted, value: Tensor, widen: bool = True) -> Tensor:
 
 
 def gap(site: Weighted, value: Tensor) -> Tensor | None:
-    """What must be zero for an observation to hold, if it must hold exactly."""
+    """The residual of an exact observation (a `Delta`, or a multinomial's total), or None for other sites.
+
+    The likelihood is zero unless the residual is zero.
+    """
     base = innermost(site.base)
     if follows(base, dist.Delta) and base.v is not value:
         difference, events = (
@@ -146,5 +158,5 @@ def gap(site: Weighted, value: Tensor) -> Tensor | None:
 
 
 def gap_term(difference: Tensor) -> Tensor:
-    """It is zero wherever the density is not, and elsewhere shows a search which way to go."""
+    """An L1 penalty on a `gap`: zero wherever the density is positive, and elsewhere a guide to searches."""
     return -_GAP_SLOPE * difference.abs()

@@ -1,4 +1,4 @@
-"""Observations that no values of the latents could explain."""
+"""Detects observations that are impossible for all latent values: NaNs, and data outside a fixed support."""
 
 from torch import Tensor
 from torch.distributions import constraints
@@ -9,7 +9,7 @@ from .unnormalized import Unnormalized
 
 
 def data_fault(name: str, site: Weighted, value: Tensor) -> str | None:
-    """What is wrong with an observation whatever the parameters are."""
+    """An error message if the observation is invalid whatever the parameters are, or else None."""
     base, events = innermost(site.base), len(site.base.event_shape)
     bad, cause = value.isnan(), "is NaN"
     if events:

@@ -1,4 +1,4 @@
-"""Runs the user's model under Pyro's handlers, with our values at its latent sites."""
+"""The base effect handler that runs the user's model with chosen values at its latent sites."""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,9 +19,9 @@ from .layout import Layout, Site
 from .quirks import density_fault, is_refused_parameter
 from .unnormalized import Unnormalized
 
-# Python raises these where a tensor would hold NaN.
+# Errors that mean zero density: Python and torch raise them where a tensor would otherwise hold NaN.
 _UNDEFINED = (ArithmeticError, IndexError, ValueError, torch.linalg.LinAlgError)
-# Torch raises a plain `RuntimeError` for some bad indices and divisors.
+# Messages that identify a bad index or divisor, for which torch raises only a plain `RuntimeError`.
 _OUT_OF_RANGE = ("out of bounds", "out of range", "Class values must", "ZeroDivisionError")
 
 
@@ -34,7 +34,10 @@ def is_undefined(error: Exception) -> bool:
 
 @contextlib.contextmanager
 def if_it_runs() -> Iterator[None]:
-    """Gives up on a run at values that we chose, and that the model may never have been meant for."""
+    """Suppress errors from a run at values that the model may never have been meant for.
+
+    A `ModelError` or a lack of memory is still raised.
+    """
     try:
         yield
     except Exception as error:
@@ -43,6 +46,7 @@ def if_it_runs() -> Iterator[None]:
 
 
 def varying_sites(names: list[str], change: str) -> ModelError:
+    """The error for sites whose presence or shape changes between runs."""
     return ModelError(
         f"Site {name_some(names)} {change} from one run of the model to the next, so the posterior has no "
         "fixed set of coordinates. If an integer site sets the model's size, use "
@@ -65,7 +69,7 @@ class Run(Messenger):
         raise NotImplementedError
 
     def determined(self, message: Any, site: Weighted) -> None:
-        """A latent `Delta` has no coordinates, but may have a `log_density`. `site` has that as a factor."""
+        """Handle a latent `Delta`. It has no coordinates, and `site` holds its `log_density` as a factor."""
         self.observed(message | {"value": site.base.sample()}, site)
 
     def execute(self, program: Program) -> None:
@@ -74,6 +78,7 @@ class Run(Messenger):
             raise varying_sites(missing, "comes and goes")
 
     def expected(self, name: str, base: Any) -> Site:
+        """The layout's entry for a latent site. Raises `ModelError` if it is new or has changed shape."""
         assert self.layout is not None
         if name not in self.layout.sites:
             raise varying_sites([name], "comes and goes")

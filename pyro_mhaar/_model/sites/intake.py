@@ -1,4 +1,4 @@
-"""Runs the user's model, taking data as people have them, and says where in it an error arose."""
+"""Calls the user's model, converts its data to tensors, and adds the site and line to its errors."""
 
 import contextlib
 import itertools
@@ -20,8 +20,9 @@ from pyro_mhaar._errors import ModelError, is_library_model, is_users
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
-#: The key, in a site's `infer`, of the mask of elements whose values nothing will read.
+#: The key, in a site's `infer`, of a mask of unused elements: the imputed values where data are observed.
 IDLE = "_pyro_mhaar_idle"
+# Pyro's own implementation of `obs_mask`, kept because `Program.run` replaces it during a run.
 _PYROS_MASKED_OBSERVE = pyro.primitives._masked_observe
 
 
@@ -33,7 +34,7 @@ class Program(NamedTuple):
     kwargs: Mapping[str, Any]
 
     def on_device(self) -> AbstractContextManager:
-        """Makes the arguments' device the default, so that the model's own tensors follow its data."""
+        """A context in which the arguments' device is the default, so the model's tensors follow its data."""
         pending = [*self.args, *self.kwargs.values()]
         for value in pending:
             if isinstance(value, Tensor) and value.device.type != "cpu":
@@ -61,7 +62,7 @@ class Program(NamedTuple):
 
 
 def as_data(name: str, value: Any) -> Tensor:
-    """From numbers, lists, arrays or pandas columns. `None` and pandas' missing values become NaN."""
+    """A tensor from numbers, lists, arrays or pandas columns. `None` and pandas' NA become NaN."""
     if isinstance(value, Tensor):
         return value
     with contextlib.suppress(TypeError, ValueError, RuntimeError):
@@ -82,6 +83,8 @@ def as_data(name: str, value: Any) -> Tensor:
 
 
 class _Intake(Messenger):
+    """Converts observed values to tensors, and remembers the last site for error messages."""
+
     last: str | None = None
 
     def _pyro_sample(self, message: Any) -> None:
@@ -94,7 +97,7 @@ class _Intake(Messenger):
 def _masked_observe(
     name: str, distribution: Any, obs: Any, obs_mask: Any, *args: Any, **kwargs: Any
 ) -> Tensor:
-    """Pyro's `obs_mask`, for masks of any type, and for those that hide single elements of an event."""
+    """Pyro's `obs_mask`, extended to masks of any type and to masks that hide single elements of an event."""
     mask: Any = as_data(name, obs_mask).bool()
     if obs is None or args or kwargs:
         return _PYROS_MASKED_OBSERVE(name, distribution, obs, mask, *args, **kwargs)
@@ -119,7 +122,8 @@ def _masked_observe(
             f"`obs_mask` hides single elements at site '{name}', but the support of {type(inner).__name__} "
             "ties them together. Mask whole rows, or sample the missing elements as a site of their own."
         )
-    # The gaps get no density here, since the whole event has one. The rest get any proper law.
+    # Missing elements get no density here, since the whole event has one. The unused ones get an arbitrary
+    # proper prior.
     known = torch.where(mask, obs, torch.nan)
     centre = torch.where(mask, known, known.nanmean().nan_to_num(0.0))
     filled = pyro.sample(unobserved, dist.Normal(centre, 1.0).mask(mask).to_event(events))
@@ -139,7 +143,7 @@ def _is_real(support: Any) -> bool:
 
 
 class _TorchModelError(ModelError, RuntimeError):
-    """Code that catches what torch raised goes on catching it."""
+    """A `ModelError` that is also a `RuntimeError`, so that code which catches torch's errors still does."""
 
 
 @contextlib.contextmanager
@@ -161,7 +165,10 @@ def naming_sites() -> Iterator[None]:
 
 
 def located(error: Exception) -> ModelError | None:
-    """The error to raise in its place, if there is one. One that stays gets a note."""
+    """A `ModelError` that names the site and line, to raise in place of `error`; or None to keep `error`.
+
+    An error from the model that is kept gets a note of where it arose.
+    """
     site = intake = line = None
     in_users_code = False
     for frame, number in traceback.walk_tb(error.__traceback__):

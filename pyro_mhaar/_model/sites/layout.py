@@ -9,11 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# An integer site with at most this many values is treated as categorical. A heuristic: enumerating the values
+# avoids a random walk, but costs an evaluation for each.
 _FEW_VALUES = 16
 
 
 @dataclass
 class Site:
+    """A latent site, and its slice of the state, which begins at `start`."""
+
     name: str
     shape: torch.Size
     dtype: torch.dtype
@@ -25,7 +29,7 @@ class Site:
     unordered: bool
     #: The lines of the model that made it. Sites of one loop share them.
     origin: Hashable
-    #: The least and greatest value to hand out, so that rounding never puts one on a bound.
+    #: The range to which values are clamped, so that rounding never puts one on a bound of the support.
     limits: tuple[float, float]
     #: Whether its value can round onto a bound, where its density would then be wrong.
     can_blur: bool
@@ -42,7 +46,7 @@ class Site:
 
     @property
     def categorical(self) -> bool:
-        """Whether its values are best treated as a list of labels."""
+        """Whether its values are treated as categories: they are unordered, or few."""
         return self.discrete and (self.unordered or self.bounds[1] - self.bounds[0] < _FEW_VALUES)
 
     def inside(self, value: Tensor) -> Tensor:
@@ -50,24 +54,30 @@ class Site:
         return value.clone() if self.limits == (-math.inf, math.inf) else value.clamp(*self.limits)
 
     def read(self, state: Tensor) -> Tensor:
+        """The site's coordinates `[..., *unconstrained_shape]` in a state `[..., coordinate]`."""
         return state[..., self.start : self.start + self.size].reshape(
             state.shape[:-1] + self.unconstrained_shape
         )
 
 
 class Layout:
-    """The state is float64 and unconstrained. Its last entry is scratch space, for the padding of groups."""
+    """The positions of all latent sites in the state.
+
+    The state is float64 and unconstrained. Its last entry is scratch space, used to pad blocks of unequal
+    size.
+    """
 
     def __init__(self, sites: Sequence[Site], device: torch.device, unnormalized: Sequence[str] = ()) -> None:
         self.sites = {site.name: site for site in sites}
         self.device = device
         #: The observed sites whose normalising constant is unknown.
         self.unnormalized = list(unnormalized)
-        #: `[2, coordinate]`: the prior's middle and rough standard deviation, given typical parents.
+        #: `[2, coordinate]`: the prior's rough median and standard deviation, given typical parents.
         self.prior = torch.zeros(2, 1, dtype=torch.float64, device=device)
-        #: `[coordinate]`: where each value is zero. It is infinite for a bound, and NaN if there is none.
+        #: `[coordinate]`: the coordinate at which the site's value is zero. Infinite if zero is a bound of
+        #: the support, and NaN if there is no such coordinate.
         self.zero = torch.full((1,), math.nan, dtype=torch.float64, device=device)
-        #: The observed counts whose total is itself sampled.
+        #: The observed multinomial sites whose total may depend on latent values, and so must be enforced.
         self.exact_totals: set[str] = set()
         sizes = [site.size for site in sites] + [1]
         self.size = sum(sizes)
@@ -85,18 +95,20 @@ class Layout:
 
 
 class AsWritten:
-    """A model whose states hold its sites' own free coordinates. Another form overrides all of this."""
+    """Base for a model in its original parameterisation. A reparameterised model overrides every member."""
 
-    #: The sites whose places hold something else.
+    #: The sites whose entries in the state hold something other than their own unconstrained coordinates.
     reparameterised: Sequence[str] = ()
 
     @property
     def written(self) -> Any:
+        """The model in its original parameterisation."""
         return self
 
     def inward(self, states: Tensor) -> Tensor:
-        """From the sites' own coordinates to this model's."""
+        """Map states from the sites' own coordinates to this model's."""
         return states
 
     def outward(self, states: Tensor) -> Tensor:
+        """The inverse of `inward`."""
         return states

@@ -1,4 +1,8 @@
-"""Smooth maps from real numbers onto supports, where torch has none or loses precision."""
+"""Bijections from unconstrained coordinates onto supports, where torch has none or loses precision.
+
+They are stick-breaking for the simplex, and the log-Cholesky parameterisation (Pinheiro and Bates, 1996) for
+covariance matrices.
+"""
 
 import math
 from typing import Any
@@ -10,11 +14,12 @@ from torch.nn.functional import logsigmoid, pad
 
 
 def stick_offsets(like: Tensor, size: int) -> Tensor:
+    """The offsets log(size), ..., log(1), which map the origin to the centre of the simplex."""
     return torch.arange(size, 0, -1, dtype=like.dtype, device=like.device).log()
 
 
 def log_sticks(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
-    """The logarithm of the point on the simplex, and the log Jacobian."""
+    """Stick-breaking of `[..., K - 1]`: the log of the simplex point `[..., K]`, and the log Jacobian."""
     shifted = unconstrained - stick_offsets(unconstrained, unconstrained.shape[-1])
     left = logsigmoid(-shifted)
     logs = pad(logsigmoid(shifted), (0, 1)) + pad(left.cumsum(-1), (1, 0))
@@ -22,7 +27,7 @@ def log_sticks(unconstrained: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Sticks(transforms.StickBreakingTransform):
-    """Torch's coordinates, in logarithms: its own are wrong once a share is below 1e-16 of the rest."""
+    """Torch's stick-breaking, computed in logarithms. Its own fails for a share below 1e-16 of the rest."""
 
     def _call(self, unconstrained: Tensor) -> Tensor:
         return log_sticks(unconstrained)[0].exp()
@@ -37,7 +42,7 @@ class Sticks(transforms.StickBreakingTransform):
 
 
 class Triangle(transforms.Transform):
-    """Fills a lower triangle row by row, with a positive diagonal. With `square` it returns L Lᵀ."""
+    """Fills a Cholesky factor L row by row, exponentiating the diagonal. With `square` it returns L Lᵀ."""
 
     domain, bijective = constraints.real_vector, True
 
@@ -80,7 +85,10 @@ class Triangle(transforms.Transform):
 
 
 def link_to(support: Any) -> transforms.Transform:
-    """Raises `NotImplementedError` if there is none. It never sums a Jacobian over independent elements."""
+    """The bijection from unconstrained coordinates onto `support`. Raises `NotImplementedError` if none.
+
+    Its log Jacobian is never summed over independent elements.
+    """
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     if support is constraints.simplex:

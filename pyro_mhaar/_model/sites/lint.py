@@ -1,4 +1,8 @@
-"""Looks, in one run, for what is legal Pyro but is seldom what was meant."""
+"""Model lint: warnings about code that is valid Pyro but is probably a mistake.
+
+It looks for tensors changed in place after their site, observations repeated by broadcasting, and names in
+`condition`, `do` or `init_to_value` that match no site.
+"""
 
 import functools
 import warnings
@@ -44,7 +48,10 @@ def _differs(now: Tensor, then: Tensor) -> bool:
 
 
 class ModelLint:
-    """Show it each site of a run, or of several runs that have different sites."""
+    """Collects the warnings over one run, or several runs that have different sites.
+
+    Call `see` at each site, `end_run` after each run, and `warn` at the end.
+    """
 
     def __init__(self) -> None:
         self._held: list[tuple[str, str, Tensor, Tensor]] = []
@@ -103,7 +110,7 @@ class ModelLint:
 
 
 def _repetition(message: Any, site: Weighted) -> str | None:
-    """How the data are broadcast, if they are, in a site that has a dimension which no plate declares."""
+    """A description of how broadcasting repeats the data, or None if it does not or plates account for it."""
     value, base = message["value"], site.base
     data = value.shape[: max(value.dim() - len(base.event_shape), 0)]
     if data.numel() <= 1:

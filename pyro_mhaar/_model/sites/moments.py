@@ -1,4 +1,4 @@
-"""The parameters and moments of common distributions, which place candidates and guide particle filters."""
+"""Parameters and moments of common distributions, used to build proposals and to guide particle filters."""
 
 from typing import Any
 
@@ -9,9 +9,11 @@ from torch import Tensor
 from .anatomy import Weighted, follows, widened
 from .supports import LOCATION_SCALE, all_of
 
+# Distributions with a number of trials and a success probability.
 _BINOMIALS = (dist.Binomial, dist.ExtendedBinomial)
+# Count distributions whose mean and variance are used for a normal approximation.
 _COUNTS = (*_BINOMIALS, dist.Poisson, dist.NegativeBinomial, dist.GammaPoisson, dist.BetaBinomial)
-# Added to a count's variance, which vanishes with its mean.
+# Added to a count's variance, which vanishes with its mean, so that scales and precisions stay usable.
 _LEAST_VARIANCE = 0.25
 
 
@@ -20,7 +22,7 @@ def _probability(distribution: Any) -> Tensor:
 
 
 def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
-    """Where the prior puts the site's free coordinates, if it says so. For a count these are its moments."""
+    """The prior's location and scale, or None if unknown. For a count, its mean and standard deviation."""
     if isinstance(base, LOCATION_SCALE):
         return base.loc, base.scale
     if follows(base, *_COUNTS, dist.Geometric) and (distribution := widened(base)):
@@ -29,7 +31,7 @@ def location_and_scale(base: Any) -> tuple[Tensor, Tensor] | None:
 
 
 def of_latent(base: Any) -> list[Tensor | None]:
-    """A binomial's total and chance, and a Poisson's rate. A normal's are its location and scale."""
+    """`[total, probability, rate]` of a binomial or Poisson prior, with None for what does not apply."""
     distribution = widened(base) if follows(base, *_BINOMIALS, dist.Poisson) else None
     if distribution is None:
         return [None] * 3
@@ -41,7 +43,11 @@ def of_latent(base: Any) -> list[Tensor | None]:
 
 
 def of_observed(site: Weighted, value: Tensor) -> list[Tensor | None]:
-    """The value, its mean and its precision, and a binomial's total and chance. What is masked is zero."""
+    """`[value, mean, precision, total, probability]`: a normal approximation to an observation.
+
+    The last two are None except for a binomial, and all are None if there is no approximation. A log-normal
+    is described on the log scale. The value, precision and probability are zero where masked.
+    """
     plain = (
         follows(site.base, *_COUNTS, dist.Normal) or type(site.base) is dist.LogNormal
     ) and not isinstance(site.scale, Tensor)

@@ -1,4 +1,4 @@
-"""Distributions whose declared support or `log_prob` does not describe them, and Pyro's own assertions."""
+"""Special cases: distributions whose declared support or `log_prob` is wrong, and Pyro's own assertions."""
 
 import math
 import traceback
@@ -13,7 +13,9 @@ from torch.distributions import TransformedDistribution, constraints
 
 from .anatomy import follows, nested, steps_of
 
+# Distributions of angles. Their densities are periodic, so they must be restricted to one period.
 _CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
+# Distributions that have point masses, though they may declare a continuous support.
 _WITH_ATOMS = (
     dist.Delta,
     dist.Empirical,
@@ -29,11 +31,12 @@ ASSERTING = (
 
 
 def function_of(frame: FrameType) -> str:
+    """The qualified name, with its module, of the function that a stack frame is running."""
     return f"{frame.f_globals.get('__name__')}.{frame.f_code.co_qualname}"
 
 
 def is_refused_parameter(error: Exception) -> bool:
-    """Whether it is one of the assertions of `ASSERTING`, and so like a parameter that is not valid."""
+    """Whether the error is a failed assertion in one of `ASSERTING`, which means an invalid parameter."""
     if not isinstance(error, AssertionError):
         return False
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
@@ -41,7 +44,7 @@ def is_refused_parameter(error: Exception) -> bool:
 
 
 def density_fault(distribution: Any) -> str | None:
-    """Why Pyro's `log_prob` cannot serve as the density, with the way out."""
+    """Why Pyro's `log_prob` is not this distribution's density, and what to do instead; or None."""
     for part in nested(distribution):
         if follows(part, dist.Stable) and part.coords == "S":
             return (
@@ -67,12 +70,15 @@ def _declared_discrete(distribution: Any) -> bool:
 
 
 def hidden_atoms(distribution: Any) -> bool:
-    """Whether a law that claims a continuous support puts mass on single values."""
+    """Whether a distribution that declares a continuous support has point masses."""
     return any(isinstance(part, _WITH_ATOMS) or _declared_discrete(part) for part in nested(distribution))
 
 
 def within_one_turn(distribution: Any, value: Tensor) -> Tensor | None:
-    """A term that keeps an angle between -π and π. On the real line its law would have infinite mass."""
+    """A log-density term that restricts an angle to [-π, π], or None if the distribution is not circular.
+
+    On the whole real line a periodic density would have infinite mass.
+    """
     transforms: list = []
     for part in nested(distribution):
         if isinstance(part, TransformedDistribution):

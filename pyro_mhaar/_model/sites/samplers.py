@@ -1,4 +1,7 @@
-"""Draws that follow `log_prob`, as a proposal's must, and a test for samplers that are not known to."""
+"""Draws from site distributions for use as proposals, and a Monte Carlo test of untrusted samplers.
+
+An acceptance ratio uses `log_prob` as the proposal density, so it is only valid if `sample` follows that.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,15 +19,26 @@ from .coordinates import before_link, place, unconstrain
 from .supports import all_of, is_discrete, value_checks
 from .tails import unconstrained_form
 
-# The numbers drawn in a test, and the least and most draws of the site. A slow sampler gets the fewest.
-_NUMBERS, _LEAST, _MOST, _ONE_BY_ONE = 400_000, 32, 40_000, 400
-# A right sampler exceeds this in one statistic of ten million.
+# Scalars in each sample of a test, over all the site's elements. Trades the test's power against its cost.
+_NUMBERS = 400_000
+# Minimum number of draws in each sample, so that a large site still has enough to fit the reference density.
+_LEAST = 32
+# Maximum number of draws in each sample, which caps the cost for a small site.
+_MOST = 40_000
+# Draws in each sample when the user's code cannot take a batch. Few, since each is a Python call.
+_ONE_BY_ONE = 400
+# Rejection threshold, in standard errors. A correct sampler exceeds it in about one statistic of ten million.
 _SIGMAS = 5.3
-_FREEDOM, _COORDINATES_TESTED, _LEAST_OVERLAP = 5, 8, 0.01
+# Degrees of freedom of the Student-t reference density g. Few, so that its tails are heavy.
+_FREEDOM = 5
+# How many of an event's leading coordinates get test functions. Bounds the cost for a large event.
+_COORDINATES_TESTED = 8
+# Least mean of p/(p+g) under g for a pass to count. With less overlap the test has little power.
+_LEAST_OVERLAP = 0.01
 
 
 def exact_draw(distribution: Any) -> Tensor:
-    """Raises `NotImplementedError` if there is none."""
+    """A draw that follows `log_prob`. Raises `NotImplementedError` if no such sampler is available."""
     if isinstance(distribution, LKJCholesky):
         return _lkj_factor(distribution)
     if isinstance(distribution, dist.LKJ):
@@ -39,7 +53,10 @@ def exact_draw(distribution: Any) -> Tensor:
 
 
 def _lkj_factor(distribution: Any) -> Tensor:
-    """From independent partial correlations. Above 2 dimensions, torch's own sampler is too spread out."""
+    """An LKJ Cholesky factor, from independent partial correlations (Lewandowski, Kurowicka and Joe, 2009).
+
+    Above 2 dimensions, torch's own sampler is overdispersed.
+    """
     column = torch.tril_indices(
         distribution.dim, distribution.dim, -1, device=distribution.concentration.device
     )[1]
@@ -52,7 +69,7 @@ def _lkj_factor(distribution: Any) -> Tensor:
 
 
 def draw_unconstrained(base: Any) -> Tensor:
-    """A draw of the site's free coordinates."""
+    """A draw from the site's prior, in unconstrained coordinates."""
     distribution = widened(base)
     if distribution is None:
         return unconstrain(base, exact_draw(base))
@@ -67,7 +84,7 @@ def draw_unconstrained(base: Any) -> Tensor:
 
 
 def draw_proposed(base: Any, proposal: Any) -> Tensor:
-    """The free coordinates of a draw from `proposal`. They are NaN outside the site's support."""
+    """A draw from `proposal`, in the site's unconstrained coordinates. NaN outside the site's support."""
     value = exact_draw(proposal)
     unconstrained, checks = unconstrain(base, value), value_checks(base, value)
     if not checks:
@@ -79,7 +96,7 @@ def draw_proposed(base: Any, proposal: Any) -> Tensor:
 
 
 def is_trusted(base: Any) -> bool:
-    """Whether torch or Pyro wrote all of its sampler and density, for parameters like these."""
+    """Whether the sampler needs no test: torch or Pyro wrote it, and it is exact for these parameters."""
     for part in nested(base):
         if not all(
             in_library(owner(type(part), name)) for name in ("sample", "rsample", "log_prob", "support")
@@ -98,10 +115,11 @@ def is_trusted(base: Any) -> bool:
 
 
 def sampler_fault(base: Any, dtype: torch.dtype) -> str | None:
-    """Why `sample` cannot stand for `log_prob` at these parameters: it fails a test, or cannot be tested.
+    """Why `sample` cannot be used at these parameters (it fails a test, or cannot be tested); or None.
 
-    For any density g and bounded f, the mean of f g/(p+g) over draws from p is that of f p/(p+g) over draws
-    from g. With g fitted to the draws, that tests both the shape of p and its constant.
+    The test uses the bridge sampling identity (Meng and Wong, 1996). For any density g and bounded f, the
+    mean of f g/(p+g) over draws from p equals that of f p/(p+g) over draws from g. With g fitted to the
+    draws, this tests both the shape of p and its normalising constant.
     """
     name, size = type(innermost(base)).__name__, math.prod(base.batch_shape + base.event_shape)
     unchecked = f"the `sample` of its {name} cannot be checked against its `log_prob`"
@@ -129,7 +147,11 @@ def _has_sampler(base: Any) -> bool:
 
 
 def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tensor]) -> float | None:
-    """The largest discrepancy in standard errors. None if g and p have too little in common to tell."""
+    """The test's largest discrepancy, in standard errors. None if g and p overlap too little to tell.
+
+    `count` draws fit g, and `count` more from each of p and g are compared. `each(f, rows)` applies `f` to
+    the rows, as a batch or one by one.
+    """
     shape, elements = base.batch_shape + base.event_shape, math.prod(base.batch_shape)
     values = each(lambda row: base.sample(row.shape), torch.empty(2 * count))
     if values.shape != (2 * count, *shape):

@@ -1,4 +1,7 @@
-"""Where a density is zero. Validation is off during MCMC, and without it `log_prob` can be finite there."""
+"""Supports of distributions, and tensor-valued checks that values and parameters satisfy their constraints.
+
+Validation is off during MCMC, and without it `log_prob` can be finite where the density is zero.
+"""
 
 import functools
 import math
@@ -18,15 +21,19 @@ from torch.distributions.utils import lazy_property
 
 from .anatomy import follows, in_library, innermost, owner
 
-# The logarithm in these densities already makes a negative scale NaN.
+#: Location-scale families. They need no parameter check: their log(scale) is NaN for a negative scale.
 LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.StudentT, dist.LogNormal, dist.Logistic)
+#: Vectors of counts with a given total, so that the last count is determined by the others.
 MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
+# Constraint classes that are checked through their `lower_bound` and `upper_bound`.
 _BOUNDS: tuple[type, ...] = (constraints.greater_than, constraints.greater_than_eq, constraints.less_than)
 _BOUNDS += (constraints.interval, constraints.half_open_interval, constraints.integer_interval)
 _BOUNDS += (type(constraints.positive_integer),)
-# Chances that add up to 1 in float32 can exceed it in float64. Their `log_prob` clamps them.
+# Largest probability accepted. Probabilities that sum to 1 in float32 can exceed it in float64, and
+# `log_prob` clamps them.
 _CERTAIN = 1 + 1e-7
-# Those that hand their parts' parameters on unchecked, with the attributes that hold the parts.
+# Compound distributions that do not check their components' parameters, with the attributes that hold those
+# components.
 _WRAPPERS: tuple[tuple[Any, tuple[str, ...]], ...] = (
     ((torch.distributions.Independent, dist.ExpandedDistribution, dist.SineSkewed), ("base_dist",)),
     ((dist.ZeroInflatedDistribution, dist.FoldedDistribution), ("base_dist",)),
@@ -36,13 +43,14 @@ _WRAPPERS: tuple[tuple[Any, tuple[str, ...]], ...] = (
 
 
 def elementwise(constraint: Any) -> Any:
+    """The constraint without its `independent` wrappers."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
 def support_of(base: Any) -> Any:
-    """The declared support. For a mixture of unlike parts it is one that holds them all."""
+    """The declared support. For a mixture whose components differ in support, one that contains them all."""
     try:
         support = base.support or constraints.real
     except NotImplementedError:
@@ -68,7 +76,7 @@ def is_discrete(base: Any) -> bool:
 
 
 def fixed_bounds(base: Any) -> tuple[float, float]:
-    """The range of a discrete site's coordinates, as far as no tensor sets it."""
+    """The range of a discrete site's coordinates. A tensor bound may vary, so it counts as infinite."""
     support = elementwise(support_of(base))
     if support is constraints.one_hot:
         return 0, base.event_shape[-1] - 1
@@ -81,7 +89,10 @@ def fixed_bounds(base: Any) -> tuple[float, float]:
 
 
 def within(constraint: Any, value: Tensor, keep: int) -> list[Tensor]:
-    """Checks of the constraint, reduced to the first `keep` dimensions. Ends pass, for rounding's sake."""
+    """Masks of where `value` meets the constraint, reduced to the first `keep` dimensions.
+
+    Endpoints pass, since rounding can put a valid value on one.
+    """
     constraint = elementwise(constraint)
     if constraint is constraints.simplex or isinstance(constraint, constraints.multinomial):
         checks = [value >= 0]
@@ -106,7 +117,10 @@ def _reduced(check: Tensor, keep: int) -> Tensor:
 
 
 def value_checks(base: Any, value: Tensor, drawn: bool = False) -> list[Tensor]:
-    """A `drawn` value comes from free coordinates, and so is whole if it should be."""
+    """Masks of where `value` lies in the support.
+
+    A `drawn` value comes from unconstrained coordinates, so it needs no check that it is an integer.
+    """
     events = len(base.event_shape)
     keep, support = max(value.dim() - events, len(base.batch_shape)), support_of(base)
     value = value[(None,) * (keep + events - value.dim())]
@@ -119,7 +133,7 @@ def value_checks(base: Any, value: Tensor, drawn: bool = False) -> list[Tensor]:
 
 
 def is_composed(base: Any) -> bool:
-    """Whether it is a transformed law whose base and transforms alone say where it is zero.
+    """Whether it is a transformed distribution whose support follows from its base and transforms alone.
 
     The library's named ones, such as `Gumbel`, declare their own support and parameters.
     """
@@ -130,7 +144,10 @@ def is_composed(base: Any) -> bool:
 
 
 def parameter_checks(base: Any, strict: bool = False) -> list[Tensor]:
-    """Each broadcasts to the batch shape. Unless `strict`, those that `log_prob` makes are left out."""
+    """Masks of where the parameters are valid. Each broadcasts to the batch shape.
+
+    Unless `strict`, checks that `log_prob` itself makes are left out.
+    """
     if follows(base, *LOCATION_SCALE) and not is_composed(base) and not strict:
         return []
     checks, keep = [], len(base.batch_shape)
@@ -167,7 +184,7 @@ def parameter_checks(base: Any, strict: bool = False) -> list[Tensor]:
 
 
 def _fitted(check: Tensor, base: Any) -> Tensor:
-    """A user's parameter need not be shaped as the batch is. Then it must be valid as a whole."""
+    """The check, reduced to a scalar if it does not fit the batch shape, as a user's parameter need not."""
     fits = all(size in (1, wanted) for size, wanted in zip(reversed(check.shape), reversed(base.batch_shape)))
     return check if fits else check.all()
 
@@ -177,4 +194,5 @@ def all_of(checks: list[Tensor]) -> Tensor:
 
 
 def only_where(checks: list[Tensor], term: Tensor) -> Tensor:
+    """`term` where all the checks pass, and minus infinity elsewhere."""
     return torch.where(functools.reduce(torch.bitwise_and, checks), term, -math.inf) if checks else term

@@ -1,4 +1,4 @@
-"""A first look at the model: its latent sites, a point to start from, and faults in its data."""
+"""The first runs of the model, which find its latent sites, an initial state, and errors in its data."""
 
 import itertools
 import math
@@ -24,22 +24,33 @@ from .lint import ModelLint, given_values
 from .typical import FAILURES, VAGUE, coordinate_of_zero, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 
-# Runs to find values at which the model is defined: so many at least, and more while they add up to few
-# sites.
-_ATTEMPTS, _SITES_ATTEMPTED = 10, 1500
-# Prior draws at which samplers are tested, and at which totals are watched for change.
-_SAMPLER_RUNS, _TOTAL_RUNS = 3, 30
+# Runs always allowed in the search for values at which the model is defined. More would find rarer values,
+# but delay the error for a broken model.
+_ATTEMPTS = 10
+# Further runs are allowed up to about this many sites in all, since a small model is cheap to retry.
+_SITES_ATTEMPTED = 1500
+# Runs at fresh prior values in which to test samplers, or to confirm an error in the data. Either may depend
+# on the latent values.
+_SAMPLER_RUNS = 3
+# Maximum number of runs at prior draws in which to see whether a multinomial's total changes. Trades set-up
+# time against missing a total that seldom does.
+_TOTAL_RUNS = 30
+# Sites between progress reports and checks of the model's size, which keeps their cost small. A site with
+# this many elements is checked at once.
 _SITES_BETWEEN_CHECKS = 1000
 
 
 def _draws_from_prior(strategy: Callable | None, name: str) -> bool:
-    """Whether one of Pyro's strategies, and not the user, chose the site's value."""
+    """Whether one of Pyro's initialisation strategies, and not the user, chose the site's value."""
     module = getattr(getattr(strategy, "func", strategy), "__module__", None) or ""
     return module.startswith("pyro.") and name not in given_values(strategy)
 
 
 class Survey(Run):
-    """Chooses a value at each latent site. With `layout` it checks that the sites are the known ones."""
+    """A run that chooses a value at each latent site. Given a `layout`, it checks the sites against that.
+
+    The value comes from `given`, else from `strategy`, else from the median of `draws` prior draws.
+    """
 
     def __init__(
         self,
@@ -59,10 +70,10 @@ class Survey(Run):
         self._origins: set[frozenset] = set()
         self._unnormalized: list[str] = []
         self.faults: dict[str, tuple[str, Tensor]] = {}
-        #: The total of each site that observes counts, and whether any sampler needs a test.
+        #: The total of each observed multinomial site. `untrusted` says whether any sampler needs a test.
         self.totals: dict[str, Tensor] = {}
         self.untrusted = False
-        #: Those sites whose rows have unequal sums under one total, which is then only an upper bound.
+        #: Multinomial sites whose rows have unequal sums under one total, which is then only an upper bound.
         self.ragged: set[str] = set()
 
     def _pyro_sample(self, message: Any) -> None:
@@ -170,7 +181,7 @@ class Survey(Run):
             self.faults[name] = fault, value
 
     def run(self, program: Program) -> tuple[Layout, Tensor]:
-        """The layout and the chosen state."""
+        """The layout and the chosen state `[coordinate]`. Retries at new values if the model is undefined."""
         for attempt in itertools.count(1):
             try:
                 self.execute(program)
@@ -181,7 +192,7 @@ class Survey(Run):
                     _ATTEMPTS, _SITES_ATTEMPTED / (len(self.seen) + 5)
                 ):
                     raise
-                self._draws = self._draws if attempt < _ATTEMPTS // 2 else 1  # the middle may be the trouble
+                self._draws = self._draws if attempt < _ATTEMPTS // 2 else 1  # the median may be invalid
                 self.seen, self._sites, self._unconstrained, self._unnormalized = set(), [], {}, []
             finally:
                 if self._lint:
@@ -205,7 +216,7 @@ class Survey(Run):
 
 
 class _SamplerTest(Survey):
-    """Tests the samplers of a loop's sites 1, 2, 4, 8, ..., and notes a fault for all of them."""
+    """Tests the samplers at iterations 1, 2, 4, 8, ... of each loop. A failure applies to the whole loop."""
 
     def __init__(self, layout: Layout, draws: int, at: Survey | None = None) -> None:
         super().__init__(layout, draws=draws)
@@ -227,7 +238,7 @@ class _SamplerTest(Survey):
 
 
 def _look_further(program: Program, layout: Layout, first: Survey) -> None:
-    """Find what shows only as the latent values change."""
+    """Rerun the model at other latent values, to mark faulty samplers and varying totals in `layout`."""
     finished = False
     for run in range(_SAMPLER_RUNS * first.untrusted):
         progress.doing("testing the model's own samplers")
@@ -252,7 +263,8 @@ def _look_further(program: Program, layout: Layout, first: Survey) -> None:
             name for name in known if not torch.equal(other.totals[name], first.totals[name])
         }
         unreached -= known
-    # A total that could not be watched may be sampled. To enforce a constant one is harmless or loud.
+    # A total that no rerun reached may vary, so enforce it. If it is constant, that either changes nothing or
+    # fails visibly.
     layout.exact_totals |= unreached - first.ragged
 
 
@@ -263,7 +275,10 @@ def survey(
     lint: ModelLint | None = None,
     strict: bool = True,
 ) -> tuple[Layout, Tensor]:
-    """Unless `strict`, data outside a support are no error: they only rule this model out."""
+    """The model's layout and an initial state `[coordinate]`.
+
+    Data outside a support raise `ModelError` if `strict`. Otherwise they only give this model zero density.
+    """
     progress.doing("reading the model")
     first = Survey(None, strategy, given, lint=lint)
     layout, state = first.run(program)

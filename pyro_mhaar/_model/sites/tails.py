@@ -1,7 +1,7 @@
-"""Densities and draws in free coordinates, for laws with mass closer to a bound than floats can tell.
+"""Densities and draws computed directly in unconstrained coordinates, for mass very close to a bound.
 
-A Beta(1, 0.1) has 20% of its mass within 1e-7 of 1, and 3% within 1e-16. Through the value, that would be
-lost.
+A Beta(1, 0.1) has 20% of its mass within 1e-7 of 1, and 3% within 1e-16. Computing through the constrained
+value would round that mass onto the bound.
 """
 
 from collections.abc import Callable
@@ -18,12 +18,16 @@ from .links import Triangle, log_sticks, stick_offsets
 
 
 class UnconstrainedForm(NamedTuple):
-    #: The value's log-density, from the distribution and the free coordinates. None if `log_prob` will do.
+    """A distribution's log-density and sampler, both in terms of unconstrained coordinates."""
+
+    #: The value's log-density (no Jacobian), from the distribution and coordinates. None if `log_prob`
+    #: serves.
     log_prob: Callable[[Any, Tensor], Tensor] | None
     draw: Callable[[Any], Tensor]
 
 
 def _log_gamma_draw(shape: Tensor) -> Tensor:
+    """The log of a Gamma(shape, 1) draw, as Gamma(shape + 1) U^(1/shape), so that it cannot underflow."""
     return torch._standard_gamma(shape + 1).log() + torch.rand_like(shape).log() / shape
 
 
@@ -75,13 +79,17 @@ def _kumaraswamy_draw(distribution: Any) -> Tensor:
 
 
 def _wishart_draw(distribution: Any) -> Tensor:
-    """By Bartlett's decomposition. Torch's sampler redraws what it takes for singular, in Python."""
+    """A draw in log-Cholesky coordinates, by Bartlett's decomposition.
+
+    Torch's sampler cannot be traced: it redraws, in Python, matrices that it takes for singular.
+    """
     scale_tril = distribution.scale_tril
     shape = (distribution.df.unsqueeze(-1) - torch.arange(scale_tril.shape[-1], device=scale_tril.device)) / 2
     diagonal = (2 * torch._standard_gamma(shape)).sqrt()
     return Triangle.flattened(scale_tril @ (torch.randn_like(scale_tril).tril(-1) + diagonal.diag_embed()))
 
 
+# The distributions that have such a form, keyed by the class that declares their support.
 _DISTRIBUTIONS: dict[type, UnconstrainedForm] = {
     td.Beta: UnconstrainedForm(_beta, _beta_draw),
     td.Dirichlet: UnconstrainedForm(_dirichlet, _dirichlet_draw),

@@ -1,4 +1,4 @@
-"""What a few draws from a site's prior say of it: its type, a place to start, and its spread."""
+"""Rough summaries of a site's prior from a few draws: its dtype, an initial value, and its spread."""
 
 import contextlib
 import math
@@ -12,15 +12,18 @@ from . import coordinates, samplers, supports
 from .anatomy import widened
 from .links import link_to
 
-#: What `sample` raises if there is none, or for parameters that are not valid.
+#: What `sample` raises if it is not implemented, or if the parameters are invalid.
 FAILURES = (IndexError, RuntimeError, TypeError, ValueError)
-#: A prior that spans more unconstrained units than this has no middle worth starting at.
+#: A prior whose draws span more unconstrained units than this is vague: its median is a poor initial value.
 VAGUE = 10.0
-# The draws that tell whether a prior is vague.
+# Minimum number of draws from which to judge whether a constrained prior is vague. Few, since every site
+# needs them.
 _DRAWS = 9
-# Draws of one sign whose median is this share of their range are not around zero by chance.
+# Draws of one sign whose median exceeds this fraction of their range are taken to lie away from zero. A
+# heuristic: a lower value would mistake more zero-centred priors for these.
 _AWAY = 0.7
-# No search need look further along the logarithm or logit of a vague prior.
+# Cap on a vague prior's centre and spread on the log or logit scale, since no search need look further. A
+# coordinate beyond it is taken to be on the bound.
 _FURTHEST = 30.0
 
 
@@ -29,7 +32,10 @@ def _is_constrained(base: Any) -> bool:
 
 
 def _unconstrained_draws(base: Any, count: int) -> Tensor:
-    """`[draw, ...]`, unconstrained. Torch clamps its own draws at a bound, where a vague prior puts most."""
+    """Prior draws `[draw, ...]`, made directly in unconstrained coordinates where possible.
+
+    Torch clamps its own draws at a bound, which is where a vague prior puts most of them.
+    """
     if _is_constrained(base) and widened(base) is not None:
         with contextlib.suppress(*FAILURES):
             return samplers.draw_unconstrained(base.expand((count, *base.batch_shape)))
@@ -38,9 +44,10 @@ def _unconstrained_draws(base: Any, count: int) -> Tensor:
 
 
 def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
-    """Three rows of free coordinates: a place to start, the prior's middle, and its rough standard deviation.
+    """`[3, ...]`, unconstrained: an initial value, and the prior's rough median and standard deviation.
 
-    The start is the median of `count` draws, or near zero where the prior is too vague to have a middle.
+    The initial value is the median of `count` draws, or uniform on (-2, 2) where the prior is vague. A
+    discrete site uses a single draw.
     """
     shape = base.batch_shape + base.event_shape
     if supports.is_discrete(base):
@@ -70,7 +77,11 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
 
 
 def coordinate_of_zero(base: Any, unconstrained: Tensor) -> Tensor:
-    """Where the site's value is zero: infinite if that is a bound, and NaN if it is not in the support."""
+    """The unconstrained coordinate at which the site's value is zero.
+
+    It is infinite if zero is a bound. It is NaN if zero is outside the support, or if the site is discrete or
+    its support is not elementwise.
+    """
     support = supports.elementwise(supports.support_of(base))
     if support is constraints.real and not supports.is_discrete(base):
         return torch.zeros_like(unconstrained)
@@ -89,6 +100,7 @@ def coordinate_of_zero(base: Any, unconstrained: Tensor) -> Tensor:
 
 
 def dtype_of(base: Any) -> torch.dtype:
+    """The dtype of the site's values: that of a draw if possible, or else inferred from its parameters."""
     with contextlib.suppress(*FAILURES):
         # Torch's Wishart sampler warns of draws that it wrongly takes for singular.
         if not isinstance(base, torch.distributions.Wishart):

@@ -1,4 +1,4 @@
-"""A distribution whose normalising constant is unknown."""
+"""A likelihood whose normalising constant is unknown, as in a doubly intractable posterior."""
 
 import contextlib
 import inspect
@@ -17,12 +17,13 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model.isolation import borrowed_generators
 
+# Held while a simulation uses the global random generators, which all threads share.
 _GLOBAL_STREAMS = threading.Lock()
 
 
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Threads share the global generators, so they take turns with them."""
+    """Seed the global generators of torch, NumPy and `random`, one thread at a time, then restore them."""
     with _GLOBAL_STREAMS, borrowed_generators():
         python_state, numpy_state = random.getstate(), np.random.get_state()
         torch.manual_seed(seed)
@@ -43,7 +44,7 @@ def _takes_seed(simulate: Callable) -> bool:
 
 
 def _copied(simulated: Any) -> Tensor:
-    """A simulator may fill the same buffer at its next call."""
+    """A copy of a simulated data set, since the simulator may reuse its buffer at the next call."""
     return torch.as_tensor(simulated).clone()
 
 

@@ -1,6 +1,8 @@
-"""Models that read a bounded whole number into Python, as a change point in `range(tau)` or `y[:tau]`.
+"""Tracing of models that read a bounded integer into Python, as a change point in `range(tau)` or `y[:tau]`.
 
-`branch_variables` finds such numbers, within `bounds`.
-`recording` makes a `case_run` for each course that the model
-can take, and `merging` makes one graph of them, with the help of `selection`, `pooling` and `totals`.
+Such a number is a *branch variable*. A *case* is a set of its values for which the model reads the same
+numbers, and so takes the same path through its code.
+
+`branch_variables` finds the variables, and `bounds` their ranges. `recording` makes a `case_run` for each
+case. `merging` joins these into one graph, with the help of `selection`, `pooling` and `totals`.
 """

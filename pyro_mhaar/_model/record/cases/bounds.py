@@ -1,4 +1,7 @@
-"""Interval arithmetic on the graph. Unlike `guards.value_range`, it says nothing of where a node is NaN."""
+"""Interval arithmetic on the graph (Moore, 1966), to bound the values of branch variables.
+
+Unlike those of `rules.guards.value_range`, the bounds say nothing about whether a node can be NaN.
+"""
 
 import itertools
 import math
@@ -24,8 +27,9 @@ from pyro_mhaar._model.program.graph import (
 )
 
 Bounds = tuple[float, float]
+#: The interval for a node about which nothing is known.
 ANY: Bounds = (-math.inf, math.inf)
-# Each is monotone in every argument, so its extremes lie at the corners.
+# Functions that are monotone in each argument, so that their extremes lie at the corners of a box.
 _MONOTONE: dict[str, Callable] = {
     "add": np.add,
     "sub": np.subtract,
@@ -42,17 +46,18 @@ _MONOTONE: dict[str, Callable] = {
     **dict.fromkeys(["maximum", "clamp_min"], np.maximum),
     **dict.fromkeys(["minimum", "clamp_max"], np.minimum),
 }
+# Reductions whose values are elements of their input, and so have the input's bounds.
 _PICKS = {"sort", "min", "max", "amin", "amax", "median"}
 
 
 def name_of(node: Node) -> str:
-    """Of the torch function that makes the node, if one does."""
+    """The name of the torch function that computes the node, or "" if there is none."""
     run = getattr(node.op, "run", None)
     return getattr(run.function if isinstance(run, ops.Bound) else run, "__name__", "").partition(".")[0]
 
 
 def bounds_of(node: Node, known: dict[Node, Bounds]) -> Bounds:
-    """Adds what it finds to `known`."""
+    """An interval that contains all the node's elements. Caches it, and its ancestors', in `known`."""
     for inner in ancestors([node], known):
         if inner not in known:
             known[inner] = _from_arguments(inner, known.__getitem__)
@@ -60,6 +65,7 @@ def bounds_of(node: Node, known: dict[Node, Bounds]) -> Bounds:
 
 
 def _from_arguments(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
+    """A node's interval, given its arguments' intervals by `inner`."""
     op: Any = node.op
     if node.dtype == torch.bool:
         return 0, 1
@@ -98,6 +104,7 @@ def _corners(function: Callable, parts: list[Bounds]) -> Bounds:
 
 
 def _reduced(node: Node, inner: Callable[[Node], Bounds]) -> Bounds:
+    """The interval of a reduction, scan or table look-up."""
     run, name, source = node.op.run, name_of(node), node.args[0]
     if isinstance(run, ops.Locate):
         return 0, source.shape[-1]

@@ -1,7 +1,8 @@
-"""The few values that decide what a model reads into Python, as the axes of a grid.
+"""Branch variables: the few quantities that determine everything that a model reads into Python.
 
-A pivot is a whole number with a proved range, or a bounded real of which only steps are read: its floor, or
-whether it is below a constant. Each of its elements is an axis. All that is read is constant within a cell.
+A branch variable is an integer with a proved range, or a bounded real of which only step functions are read:
+its floor, say, or whether it is below a constant. They are found by dependence analysis of the graph. Each
+element of each is an axis of a grid, and all that the model reads is constant within a cell of that grid.
 """
 
 import math
@@ -31,19 +32,30 @@ from pyro_mhaar._model.program.graph import (
 
 from .bounds import Bounds, bounds_of, name_of
 
-MOST_CELLS, _MOST_AXES, _MOST_ELEMENTS = 150_000, 16, 6
+#: Maximum number of cells in the grid. Every value that is read is tabulated on it, so this bounds time and
+#: memory.
+MOST_CELLS = 150_000
+# Maximum number of axes of the grid. Each is an array dimension, and the number of cells is exponential in
+# them.
+_MOST_AXES = 16
+# Maximum number of elements in one branch variable, since each element adds an axis.
+_MOST_ELEMENTS = 6
+# Comparisons. Against a constant, each is a step function that jumps at that constant.
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+# Rounding functions, each with the offset of its jumps from the integers.
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}
 
 
 @dataclass
 class BranchVariable:
-    #: The values of a whole pivot. For a real one, its bounds and the places of its steps.
+    """The partition of one branch variable's range into cells."""
+
+    #: An integer variable's values. For a real one, its bounds and the points where a step function jumps.
     edges: np.ndarray
     real: bool
 
     def points(self, dtype: torch.dtype) -> np.ndarray:
-        """A value in each cell. A real's cells are its edges and the gaps between them."""
+        """A representative value for each cell. A real's cells are its edges and the intervals between."""
         if not self.real:
             return self.edges
         twice = np.repeat(self.edges, 2)
@@ -78,13 +90,15 @@ def _position(value: Tensor, low: Tensor, last: Tensor) -> Tensor:
 
 
 class BranchVariables:
+    """The branch variables found so far, shared by all the traced runs of one model."""
+
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self.graph, self._device = graph, device
         self.found: dict[Node, BranchVariable] = {}
-        #: Bounds of the sites' values, and which of those are whole.
+        #: Bounds of the sites' values. `whole` has those that are integers.
         self.bounds: dict[Node, Bounds] = {}
         self.whole: set[Node] = set()
-        #: Whether a pivot has been added or widened, which makes all earlier runs void.
+        #: Whether a variable has been added or its range widened, which invalidates all earlier runs.
         self.grown = False
         self._derived: dict[Node, Bounds] = {}
         self._decided: set[Node] = set()
@@ -103,6 +117,7 @@ class BranchVariables:
         ]
 
     def values(self, cell: Sequence[int]) -> dict[Node, np.ndarray]:
+        """Representative values of the branch variables in a cell."""
         places = iter(cell)
         return {
             node: branch_variable.points(node.dtype)[[next(places) for _ in range(node.size)]]
@@ -110,6 +125,7 @@ class BranchVariables:
         }
 
     def cell(self, values: dict[Node, np.ndarray]) -> tuple[int, ...]:
+        """The cell that contains these values of the branch variables."""
         return tuple(int(i) for node, own in values.items() for i in self._places(node, own))
 
     def _places(self, node: Node, values: np.ndarray) -> np.ndarray:
@@ -133,10 +149,10 @@ class BranchVariables:
         return bounds_of(node, self._derived)
 
     def decide(self, node: Node, add: bool = True) -> bool:
-        """Whether the node is a function of pivots alone. It may `add` those that it needs."""
+        """Whether the node is a function of branch variables alone. With `add`, new ones may be added."""
         if node in self._decided:
             return True
-        # For each node that pivots could decide, the pivot that it needs beside those of its arguments.
+        # For each node that branch variables could determine: the one it needs beyond its arguments'.
         needs: dict[Node, tuple[Node, np.ndarray | None] | None] = {}
         for inner in ancestors([node], Where(lambda each: each in self.bounds or each in self._decided)):
             known = inner.args and inner not in self.bounds
@@ -162,7 +178,10 @@ class BranchVariables:
         return True
 
     def _needed(self, node: Node) -> tuple[Node, np.ndarray | None] | None:
-        """The node itself if it can be a pivot; or the real whose step function it is, with the steps."""
+        """The branch variable that would determine the node, or None.
+
+        That is `(node, None)` for a bounded integer, and `(real, jumps)` for a step function of a real.
+        """
         if node not in self.bounds and (stepped := self._stepped(node)):
             return stepped
         whole = node in self.whole or (node.dtype in (torch.long, torch.int) and not _is_copy(node))
@@ -177,6 +196,7 @@ class BranchVariables:
         return node
 
     def _stepped(self, node: Node) -> tuple[Node, np.ndarray] | None:
+        """If the node is a step function of a bounded real, that real and the points where it jumps."""
         name, op = name_of(node), node.op
         varying = [arg for arg in node.args if not isinstance(self._original(arg).op, Const)]
         if len(varying) != 1 or not isinstance(op, Pointwise) or isinstance(op.run, ops.Bound):
@@ -207,7 +227,7 @@ class BranchVariables:
             self._steps.setdefault(node, []).append(steps)
 
     def refine(self, cells: np.ndarray) -> np.ndarray:
-        """Cut the reals at the steps that have been read. Returns `cells`, an array on the grid, to match."""
+        """Split the real variables' cells at newly found jumps. Returns `cells` `[*grid]` on the new grid."""
         axis = 0
         for node, branch_variable in self.found.items():
             steps = _rounded(np.concatenate([branch_variable.edges, *self._steps.pop(node, [])]), node.dtype)
@@ -226,7 +246,7 @@ class BranchVariables:
         return cells
 
     def tables(self, nodes: Sequence[Node]) -> list[np.ndarray]:
-        """The values `[*grid, element]` of nodes that are decided."""
+        """The values `[*grid, element]` of nodes that are functions of the branch variables alone."""
         if new := [node for node in dict.fromkeys(nodes) if node not in self._tables]:
             starts = np.cumsum([0] + [node.size for node in self.found]).tolist()
             bindings = {node: (0, start + np.arange(node.size)) for node, start in zip(self.found, starts)}
@@ -238,7 +258,7 @@ class BranchVariables:
         return [self._tables[node] for node in nodes]
 
     def on_a_bound(self) -> np.ndarray:
-        """The cells in which a continuous pivot is at an end of its range, which only rounding can reach."""
+        """Mask `[*grid]` of cells with a continuous variable on a bound, which only rounding can reach."""
         cells, nodes = np.full(self.shape, False), [node for node in self.found if self._continuous(node)]
         for node, table in zip(nodes, self.tables(nodes)):
             cells |= np.isin(table, self.found[node].edges[[0, -1]]).any(-1)
@@ -255,7 +275,7 @@ class BranchVariables:
         return node not in self.whole
 
     def guards(self, nodes: Iterable[Node]) -> list[Node]:
-        """Terms that are minus infinity where a pivot that these nodes read is NaN, or was cast from that."""
+        """Terms that are minus infinity where a branch variable read by `nodes` is, or came from, NaN."""
         graph, guards = self.graph, []
         for node in ancestors(nodes, self.found):
             if (branch_variable := self.found.get(node)) and node not in self.bounds:
@@ -269,7 +289,7 @@ class BranchVariables:
         return guards
 
     def places(self) -> list[Node]:
-        """For each axis, a node `[1]` with the place along it. That is in range whatever the state."""
+        """For each axis, a node `[1]` with the cell's index along it. It is in range whatever the state."""
         graph, places = self.graph, []
         for node, branch_variable in self.found.items():
             value, low = graph.reshape(graph.as_seen(node), (node.size,)), int(branch_variable.edges[0])

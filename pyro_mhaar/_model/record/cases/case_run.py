@@ -1,4 +1,7 @@
-"""One run of the model with its pivots held at given values. They stay nodes, so runs have much in common."""
+"""One traced run of the model, with its branch variables held at given values.
+
+The variables remain graph nodes and do not become constants, so different runs share most of their nodes.
+"""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -22,20 +25,26 @@ from pyro_mhaar._model.sites.layout import Layout
 from .bounds import ANY, Bounds
 from .branch_variables import BranchVariables, TooMany
 
-# Rough microseconds to record a site, the more for a latent one, an operation, and an element.
-_SITE, _LATENT, _OPERATION, _ELEMENT = 150, 700, 60, 2
+# Rough microseconds to trace a site. These four costs estimate a run's time for the budget in `recording`.
+_SITE = 150
+# Further microseconds for a latent site, which also has its coordinates and its proposal traced.
+_LATENT = 700
+# Microseconds to trace one tensor operation.
+_OPERATION = 60
+# Microseconds for each element of a node, since merging works element by element.
+_ELEMENT = 2
 
 
 class RuledOut(Exception):
-    """A factor forbids the pivots' values, so the rest of the model need not be recorded at them."""
+    """A factor is minus infinity at the held values, so the rest of the model need not be traced at them."""
 
 
 class SharedGraph(Graph):
-    """Equal constants are one node, though each run makes its own tensors."""
+    """A graph shared by all runs. Equal constants are one node, though each run makes its own tensors."""
 
     def __init__(self) -> None:
         super().__init__()
-        #: The nodes that have been asked for, since a run began.
+        #: The nodes that the present run has made or reused.
         self.used: set[Node] = set()
 
     def add(self, op: Any, args: Sequence[Node], shape: Sequence[int], dtype: torch.dtype) -> Node:
@@ -58,7 +67,7 @@ class SharedGraph(Graph):
         return self._made[key]
 
     def keep(self, outputs: Iterable[Node]) -> None:
-        """Forget all other nodes."""
+        """Forget all nodes but `outputs` and their ancestors."""
         kept = set(ancestors(outputs))
         self._made = {key: node for key, node in self._made.items() if node in kept}
         self._ends, self.used = {}, set()
@@ -78,6 +87,8 @@ class SharedRecord:
 
 
 class _HeldMemory(Memory):
+    """Overwrites each branch variable with its held value, and binds sites to the shared input nodes."""
+
     def __init__(self, graph: Graph, held: dict[Node, np.ndarray], leaves: dict[int, Node]) -> None:
         super().__init__(graph)
         self._held, self._leaves = held, leaves
@@ -90,10 +101,12 @@ class _HeldMemory(Memory):
 
 
 class _HeldTracer(Tracer):
+    """A tracer that lets the model read into Python any function of the branch variables."""
+
     def __init__(self, memory: Memory, branch_variables: BranchVariables) -> None:
         super().__init__(memory.graph)
         self.memory, self._branch_variables = memory, branch_variables
-        #: The nodes on whose values the run's course depends, with the values that the model saw.
+        #: The nodes that decided the run's path through the code, with the values that the model saw.
         self.reads: dict[Node, np.ndarray] = {}
         self.operations = 0
         #: Once the cases are merged, as when a guide runs, nothing more may be read.
@@ -119,6 +132,8 @@ class _HeldTracer(Tracer):
 
 
 class CaseRun(ModelRun):
+    """A `ModelRun` with the branch variables fixed at the values in `held`."""
+
     tracer: _HeldTracer
 
     def __init__(self, shared: SharedRecord, held: dict[Node, np.ndarray]) -> None:
@@ -143,7 +158,7 @@ class CaseRun(ModelRun):
         )
 
     def terms_by_value(self) -> list[Node]:
-        """The terms, reading each integer pivot's value in place of the coordinates that round to it."""
+        """The terms, rewritten to read integer branch variables, not the coordinates that round to them."""
         known: dict[Node, Node] = {}
         for site in self.latents.values():
             if (
@@ -185,7 +200,7 @@ class CaseRun(ModelRun):
             raise RuledOut
 
     def _bounds(self, site: Weighted) -> Bounds:
-        """They hold wherever the density is not zero."""
+        """Bounds on the site's value, valid wherever the density is positive."""
         support = supports.elementwise(supports.support_of(site.base))
         if support in (constraints.simplex, constraints.boolean, constraints.one_hot):
             return 0, 1

@@ -1,4 +1,4 @@
-"""Merges the records of a model's cases into one, site by site."""
+"""Merges the traces of a model's cases into one graph, site by site."""
 
 import dataclasses
 import math
@@ -16,27 +16,33 @@ from .pooling import MOVES
 from .selection import FEW, CaseSelector, Choices
 from .totals import totals
 
-# More sites than this that differ widely from case to case are the steps of a loop.
+# Maximum number of terms that vary widely between cases to merge through their totals. More than this are
+# taken to be the steps of a loop, and are merged by selection.
 _LOOP = 8
-#: In place of a site's name, for the terms that say where the model has no density.
+#: Used in place of a site's name, for the terms that say where the model has zero density.
 NO_SITE = "(read into Python)"
 
 
 class Case(NamedTuple):
+    """The nodes from the traced run of one case."""
+
     terms: dict[tuple, Node]
     latents: dict[str, Latent]
     observations: dict[str, Observation]
     gaps: dict[str, Node]
     #: What the model read into Python, which is the same throughout the case.
     reads: dict[Node, np.ndarray]
-    #: If not, the model raised an error. There is then no density, whatever the sites that it did not reach.
+    #: False if the run ended in an error. The density is then zero, whatever the sites it did not reach.
     complete: bool
 
 
 def merge_into(
     run: ModelRun, cases: list[Case], grid: np.ndarray, branch_variables: BranchVariables, common: set[Node]
 ) -> bool:
-    """Give a complete `run` the nodes that hold in all cases, if it can. Every run made the `common` ones."""
+    """Replace the nodes of a complete `run` by nodes valid in all cases. Returns whether that was possible.
+
+    `grid` has the case of each cell, and `common` the nodes that every complete run made.
+    """
     complete = [case for case in cases if case.complete]
     gaps = {name: [case.gaps.get(name) for case in cases] for case in complete for name in case.gaps}
     if len({_outline(case) for case in complete}) > 1 or not all(map(_one_shape, gaps.values())):
@@ -74,7 +80,7 @@ def _one_shape(choices: Choices) -> bool:
 
 
 def _merged(selector: CaseSelector, values: Sequence[Any], reached: Sequence[object]) -> Any:
-    """One field of a `Latent`. It is None unless all cases have it in the same form."""
+    """One field of a `Latent` or `Observation`, merged over the cases. None unless all have the same form."""
     given = [value for value, there in zip(values, reached) if there]
     first = given[0]
     if any(type(value) is not type(first) for value in given):
@@ -92,6 +98,7 @@ def _merged(selector: CaseSelector, values: Sequence[Any], reached: Sequence[obj
 
 
 def _or_zero(selector: CaseSelector, choices: Choices, cases: list[Case]) -> Choices:
+    """The choices, with zero for a complete case that has no node."""
     like, graph = next(node for node in choices if node), selector.graph
     zero = graph.expand(graph.scalar(0.0, like.dtype), like.shape)
     return [node or (zero if case.complete else None) for node, case in zip(choices, cases)]

@@ -1,8 +1,9 @@
-"""Computes many nodes of unlike shapes together, and each distinct element of them once.
+"""Common subexpression elimination on single elements, across nodes of different shapes.
 
-The densities of `y[:1]`, `y[:2]`, ... are as many nodes as there are data, and no two fold together. But all
-their elements are among those of one vector. Every element gets a number, which is that of any other made by
-the same operation from the same numbers, and each operation is then applied to its distinct operands.
+The densities of `y[:1]`, `y[:2]`, ... are as many nodes as there are data, and their shapes keep them from
+being batched. But all their elements are among those of one vector. The method is value numbering: two
+elements get the same number if the same operation makes them from the same numbers. Each operation is then
+applied once, to its distinct operands.
 """
 
 import math
@@ -31,12 +32,14 @@ from pyro_mhaar._model.program.graph import (
 
 from .bounds import name_of
 
+#: Operations that only rearrange elements, and so create no new value numbers.
 MOVES = Reshape | Expand | Take | Join
+# A sum over the last dimension, with which `opened` rewrites a mean.
 _SUM = Core(ops.Bound(torch.sum, (ops.Slot(0),), (("dim", -1),)), (1,), 0)
 
 
 def opened(graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> list[Node]:
-    """The same values, with templates written out, and means as sums, which can be padded."""
+    """Equivalent nodes with templates inlined, and with means written as sums, which can be zero-padded."""
     new: dict[Node, Node] = {}
     for node in ancestors(outputs, common):
         args = node.args if node in common else tuple([new[arg] for arg in node.args])
@@ -60,7 +63,7 @@ def is_sum(node: Node) -> bool:
 
 
 def _cores(node: Node) -> tuple[list[Shape], Shape]:
-    """The least parts of the arguments that are read together, and the part of the result that they make."""
+    """The shapes of the smallest slices of the arguments that are read together, and of their result."""
     if isinstance(node.op, Pointwise):
         return [()] * len(node.args), ()
     parts = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, node.op.ranks)]
@@ -74,7 +77,7 @@ def _cores(node: Node) -> tuple[list[Shape], Shape]:
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first is, and which of those each row is."""
+    """The index of each distinct row's first occurrence, and for each row, which distinct row it is."""
     keys = np.zeros(len(rows), dtype=np.int64)
     for column in rows.T:
         if (span := int(column.max()) + 1) * (int(keys.max()) + 1) >= 2**62:
@@ -84,7 +87,10 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pool:
-    """`outputs` have been `opened`. The `common` nodes are taken as they are."""
+    """Value numbers for all elements of `outputs`, and nodes that compute each distinct element once.
+
+    `outputs` must have been `opened`. The `common` nodes are treated as inputs.
+    """
 
     def __init__(self, graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> None:
         self._graph, self._blocks, self._starts = graph, list[Node](), [0]
@@ -146,7 +152,7 @@ class Pool:
         self._hand_out(nodes, self._block(self._graph.const(values[torch.from_numpy(first)])) + which)
 
     def numbers(self, node: Node) -> np.ndarray:
-        """Of the node's elements."""
+        """The value numbers of the node's elements, in the node's shape."""
         if node not in self._numbers:
             parts = [self.numbers(arg) for arg in node.args]
             if isinstance(node.op, Expand):
@@ -161,7 +167,7 @@ class Pool:
         return self._numbers[node]
 
     def _operand(self, nodes: list[Node], place: int) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct parts of one argument, and which of them each part of the results reads."""
+        """The distinct slices of argument `place`, and which of them each slice of the results reads."""
         parts, spreads, count = [], [], 0
         for node in nodes:
             cores, result = _cores(node)
@@ -204,7 +210,7 @@ class Pool:
         self._hand_out(nodes, start + made[:, None] * size + np.arange(size))
 
     def node(self, numbers: np.ndarray, dtype: torch.dtype) -> Node:
-        """The elements with these numbers."""
+        """A node of the elements that have these value numbers, in the shape of `numbers`."""
         graph, starts = self._graph, np.array(self._starts)
         if not numbers.size:
             return graph.const(torch.zeros(numbers.shape, dtype=dtype, device="cpu"))

@@ -1,7 +1,7 @@
-"""Records a model that reads a few whole numbers into Python: once for each course that it can then take.
+"""Traces a model that reads a few integers into Python, once for each path that its code can take.
 
-A change point in `range(tau)` or `y[:tau]` is such a number. A run holds for all the cells of the pivots'
-grid in which the model would read the same values, and runs are made until every cell has one.
+A change point in `range(tau)` or `y[:tau]` is such an integer. One run is valid for all cells of the branch
+variables' grid in which the model would read the same values. Runs are made until every cell is covered.
 """
 
 import math
@@ -27,11 +27,14 @@ from .branch_variables import MOST_CELLS, TooMany
 from .case_run import CaseRun, RuledOut, SharedRecord
 from .merging import NO_SITE, Case, merge_into
 
-# Microseconds of counted work for all runs, and the number of runs from which the rest is foretold.
-_BUDGET, _TELLING = 9e7, 6
-# The work for a template. Later runs share them, so it foretells nothing.
+# Estimated microseconds allowed for all runs. Trades set-up time against falling back to the slow path.
+_BUDGET = 9e7
+# Recent runs from which the remaining work is extrapolated. Fewer would give up sooner, on noisier evidence.
+_TELLING = 6
+# Estimated microseconds to trace a template. Later runs reuse it, so it is left out of the extrapolation.
 _TEMPLATE = 4000
-# The modules that never call the model's code, or an operation on its behalf, for a density.
+# Modules that never call the model's code, or an operation on its behalf, for a density. An error that passes
+# through one is therefore the tracer's own.
 _RECORDING = tuple(
     f"pyro_mhaar._model.{name}"
     for name in ("program", "record.rules", "record.memory", "record.cases.pivots", "sites.samplers")
@@ -44,14 +47,14 @@ class _Spent(NamedTuple):
 
 
 def _is_ours(error: Exception) -> bool:
-    """Whether the recording raised it, and a plain run of the model might not."""
+    """Whether the tracing machinery raised the error, so that a plain run of the model might not."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
     last = modules[-1].startswith("pyro_mhaar._model.record.") and modules[-1] != functions.__name__
     return last or any(module.startswith(_RECORDING) for module in modules)
 
 
 class Cases:
-    """`first` is the read at which a plain record of the model ended."""
+    """Traces and merges all of a model's cases. `first` is the `Read` that ended an ordinary trace."""
 
     def __init__(self, program: Program, layout: Layout, state: Tensor, first: Read) -> None:
         self._program, self._first, self._shared = program, first, SharedRecord(layout, state)
@@ -72,8 +75,8 @@ class Cases:
         self._common: set[Node] = set()
 
     def record(self, guided: bool) -> ModelRun:
-        """A run whose nodes hold at all values."""
-        order = np.random.default_rng(0)  # scattered cells foretell the work better
+        """A merged run whose nodes are valid at all values. Raises `Escape` if there can be none."""
+        order = np.random.default_rng(0)  # cells in random order predict the remaining work better
         try:
             while len(left := np.flatnonzero(self._grid < 0)):
                 self._check_budget(len(left))
@@ -105,6 +108,7 @@ class Cases:
             raise TooMany
 
     def _run(self, held: dict[Node, np.ndarray]) -> None:
+        """Trace the model at `held`, and assign the new case to all the cells in which it is valid."""
         run, error = CaseRun(self._shared, held), None
         try:
             run.record(self._program)
@@ -140,7 +144,7 @@ class Cases:
             self._risks.setdefault(place, (line, held))
 
     def _alike(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
-        """The cells in which the model reads what it did in this one."""
+        """Mask `[*grid]` of the cells in which the model would read the same values as in `cell`."""
         if not reads:
             return np.full(self._grid.shape, True)
         table, seen = (
@@ -153,10 +157,13 @@ class Cases:
         return ((table == table[cell]) | (np.isnan(table) & np.isnan(table[cell]))).all(-1)
 
     def _without_density(self, run: CaseRun, error: Exception, cell: tuple[int, ...]) -> np.ndarray:
-        """The cells in which the error means no density. In others the slow path must meet it."""
+        """Mask `[*grid]` of the cells in which the error means zero density.
+
+        If `cell` is not among them this raises `Escape`, leaving the slow path to meet the error.
+        """
         if is_undefined(error) and not run.tracer.invalid and not _is_ours(error):
             return np.full(self._grid.shape, True)
-        # As on the slow path, what follows a term of minus infinity is not asked to work.
+        # As on the slow path, code that follows a term of minus infinity is allowed to fail.
         cells = np.full(self._grid.shape, False)
         for table in self._branch_variables.tables(
             [term for term in run.terms_by_value() if self._branch_variables.decide(term, add=False)]
@@ -171,7 +178,7 @@ class Cases:
         return cells
 
     def catches(self, place: Hashable) -> bool:
-        """Whether the model goes on after an error at one of the risks."""
+        """Whether the model catches an error raised at `place`, one of the tracer's `risks`."""
         again = CaseRun(self._shared, self._risks[place][1])
         again.tracer.provoked = place
         try:

@@ -1,4 +1,4 @@
-"""Makes one node from a node for each case: it has the value of the case that the pivots are in."""
+"""Combines one node for each case into a single node, which selects among them by the branch variables."""
 
 import functools
 from collections import defaultdict
@@ -14,26 +14,27 @@ from .pooling import Pool, opened
 
 #: A node for each case, or None where any value will do.
 Choices = Sequence[Node | None]
-#: So many alternatives are all computed.
+#: Maximum number of alternatives to compute in full and choose among by `torch.where`. The cost grows with
+#: their number, so more are merged through their arguments or through a `Pool`.
 FEW = 4
 
 
 def numbered(choices: Sequence[Hashable]) -> tuple[list, np.ndarray]:
-    """The distinct choices, and which of them each case has, or -1."""
+    """The distinct choices, and each case's label: the index of its choice among them, or -1 for None."""
     known: dict[Hashable, int] = {}
     labels = [-1 if choice is None else known.setdefault(choice, len(known)) for choice in choices]
     return list(known), np.array(labels)
 
 
 class CaseSelector:
-    """`grid` has the case of each cell, and `places` the place along each of its axes."""
+    """Builds the selecting nodes. `grid` has each cell's case, and `places` the index node of each axis."""
 
     def __init__(self, graph: Graph, grid: np.ndarray, places: list[Node], common: Container[Node]) -> None:
         self.graph, self._grid, self._places, self.common = graph, grid, places, common
         self._made: dict[tuple[int, Node], list[tuple[Choices, Node]]] = defaultdict(list)
 
     def _cells(self, labels: np.ndarray) -> tuple[np.ndarray, Node]:
-        """The labels on just the axes that matter, flattened, and the node of the place among them."""
+        """The cells' labels, flattened over just the axes they vary along, and a node that indexes them."""
         graph, cells = self.graph, labels[self._grid]
         for axis in reversed(range(cells.ndim)):
             merged = cells.max(axis, keepdims=True)
@@ -54,11 +55,12 @@ class CaseSelector:
         return self.graph.reshape(found, shape)
 
     def constant(self, rows: torch.Tensor, labels: np.ndarray) -> Node:
-        """The row that has the label of the case."""
+        """A node for `rows[labels[case]]`, where `case` is the present case."""
         cells, row = self._cells(labels)
         return self._look_up(self.graph.const(rows[torch.from_numpy(cells)]), row, rows.shape[1:])
 
     def _either(self, nodes: Sequence[Node], labels: np.ndarray) -> Node:
+        """A node for `nodes[labels[case]]`, as a chain of `torch.where`."""
         chosen, truth = nodes[0], torch.tensor([False, True], device="cpu")
         for label, node in enumerate(nodes[1:], 1):
             mask = self.constant(truth, np.where((labels < 0) | (labels > label), -1, labels == label))
@@ -66,7 +68,7 @@ class CaseSelector:
         return chosen
 
     def pooled(self, pool: Pool, rows: np.ndarray, labels: np.ndarray, dtype: torch.dtype) -> Node:
-        """The pool's elements in the row that has the label of the case."""
+        """A node for the pool's elements whose value numbers are `rows[labels[case]]`."""
         ordered = np.sort(rows, 0)
         ranks = np.concatenate([np.zeros_like(rows[:1]), (np.diff(ordered, axis=0) > 0).cumsum(0)])
         if ranks.max() >= FEW:
@@ -80,7 +82,7 @@ class CaseSelector:
         return chosen
 
     def select(self, choices: Choices) -> Node:
-        """Their shapes must broadcast."""
+        """A node equal to `choices[case]` in each case. The choices' shapes must broadcast."""
         nodes, labels = numbered(choices)
         if len(nodes) == 1:
             return nodes[0]
@@ -90,7 +92,7 @@ class CaseSelector:
             return self.select(
                 [node and self.graph.expand(self.graph.cast(node, dtype), shape) for node in choices]
             )
-        # A recursion asks again for what it carries, at times for some of the cases only.
+        # A recursion selects its carried state repeatedly, at times for only some of the cases.
         given = [(case, node) for case, node in enumerate(choices) if node]
         for earlier, made in self._made.get(given[0], ()):
             if all(earlier[case] is node for case, node in given):
@@ -106,7 +108,7 @@ class CaseSelector:
             return first
         if all(isinstance(node.op, Const) for node in nodes):
             return self.constant(torch.stack([node.op.value.cpu() for node in nodes]), labels)
-        # Each run has its own node for a draw, even from the same law.
+        # Each run has its own node for a draw, even from the same distribution.
         random = any(isinstance(node.op, Call) and node.op.random for node in nodes)
         if len(nodes) <= FEW and not random:
             return self._either(nodes, labels)
@@ -130,7 +132,7 @@ class CaseSelector:
         return node.op, *[(arg.shape, arg.dtype) for arg in node.args]
 
     def _within(self, choices: Choices) -> Node:
-        """For nodes of one kind: their operation, on the selected arguments."""
+        """Select among nodes that share an operation, by applying it once to the selected arguments."""
         first, *others = numbered(choices)[0]
         if not others or isinstance(first.op, Const):
             return self.select(choices)

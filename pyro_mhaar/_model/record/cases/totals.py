@@ -1,4 +1,4 @@
-"""Merges terms of which only the total counts, such as those of slices whose lengths vary."""
+"""Merges, across cases, log-density terms of which only the sum matters, such as those of `y[:tau]`."""
 
 from collections.abc import Callable, Container, Sequence
 
@@ -14,10 +14,11 @@ from .selection import FEW, CaseSelector, Choices, numbered
 def totals(
     selector: CaseSelector, terms: list[Choices], reads: Sequence[dict[Node, np.ndarray]]
 ) -> list[Node]:
-    """For each term, a node whose elements add up to it. Each case has its own `reads`."""
+    """For each term, a node whose elements sum to the term's total. `reads` has what each case read."""
     pool, rows = _pooled(selector, terms)
     if any(not _overlap(own) for own, _ in rows):
-        # The cases' elements will all be computed. Unless they read the pivots, that is once for all values.
+        # Every case's elements will be computed. With the reads made constants, that is done once, and not
+        # again for each value of the branch variables.
         by_case = [_settled(selector.graph, nodes, read) for nodes, read in zip(zip(*terms), reads)]
         pool, rows = _pooled(
             selector,
@@ -27,11 +28,12 @@ def totals(
 
 
 def _overlap(rows: list[np.ndarray]) -> bool:
+    """Whether the cases share most of their elements, so that computing all of them costs little."""
     return len(np.unique(np.concatenate(rows))) <= FEW * max(*map(len, rows), FEW)
 
 
 def _settled(graph: Graph, choices: Choices, reads: dict[Node, np.ndarray]) -> Choices:
-    """The nodes, with constants for what has been read and for what follows from it element by element."""
+    """The nodes, with integer reads replaced by constants, and elementwise constant folding applied."""
     new = {
         node: graph.const(torch.from_numpy(value).to(node.dtype).reshape(node.shape))
         for node, value in reads.items()
@@ -53,7 +55,7 @@ def _settled(graph: Graph, choices: Choices, reads: dict[Node, np.ndarray]) -> C
 
 
 def _pooled(selector: CaseSelector, terms: Sequence[Choices]) -> tuple[Pool, list[tuple[list, np.ndarray]]]:
-    """For each term, the numbers of the elements of each distinct choice, and which choice each case has."""
+    """A pool and, for each term, the value numbers of each distinct choice's addends and the case labels."""
     graph, common = selector.graph, selector.common
     nodes = list(dict.fromkeys(node for choices in terms for node in choices if node))
     parts = {node: _addends(graph, new, common) for node, new in zip(nodes, opened(graph, nodes, common))}
@@ -63,7 +65,7 @@ def _pooled(selector: CaseSelector, terms: Sequence[Choices]) -> tuple[Pool, lis
 
 
 def _linear(node: Node) -> Sequence[int]:
-    """The arguments in whose total the node's is linear: all of them together, or either one of a product."""
+    """The arguments in whose totals the node's total is linear: jointly, or one at a time for a product."""
     run = getattr(node.op, "run", None)
     if not all(each.dtype.is_floating_point for each in (node, *node.args)):
         return ()
@@ -75,7 +77,7 @@ def _linear(node: Node) -> Sequence[int]:
 
 
 def _addends(graph: Graph, total: Node, common: Container[Node]) -> list[Node]:
-    """Nodes whose elements have the same total. A factor of a sum is applied to each of its elements."""
+    """Nodes whose elements have the same sum as `total`'s. A factor of a sum is applied to each element."""
     summed: set[Node] = set()
     for node in ancestors([total], common):
         if node not in common and (sides := _linear(node)):
@@ -102,6 +104,7 @@ def _addends(graph: Graph, total: Node, common: Container[Node]) -> list[Node]:
 
 
 def _total(selector: CaseSelector, pool: Pool, rows: list[np.ndarray], labels: np.ndarray) -> Node:
+    """A node whose elements sum to the pool's elements `rows[labels[case]]`."""
     graph, real, lengths = selector.graph, torch.float64, np.array([len(row) for row in rows])
     elements, which = np.unique(np.concatenate(rows), return_inverse=True)
     if not len(elements):
@@ -110,7 +113,8 @@ def _total(selector: CaseSelector, pool: Pool, rows: list[np.ndarray], labels: n
         table = np.full((len(rows), lengths.max()), pool.zero(real))
         table[np.arange(lengths.max()) < lengths[:, None]] = elements[which]
         return selector.pooled(pool, table, labels, real)
-    # Each element then reads only its own operands and the pivots, which keeps the model's structure.
+    # Each element then reads only its own operands and the branch variables, which preserves the model's
+    # dependence structure.
     counts = np.zeros((len(rows), len(elements)))
     np.add.at(counts, (np.repeat(np.arange(len(rows)), lengths), which), 1)
     values, zero = pool.node(elements, real), graph.scalar(0.0, real)

@@ -1,4 +1,5 @@
-"""Which graph nodes each ATen operation makes. `table` gathers the rules of the other files.
+"""Lowering rules, which translate ATen (torch's primitive) operations into graph nodes.
 
-A rule maps an `AtenCall` to a node for each output, or to None if this call is not of its form.
+A rule maps an `AtenCall` to a node for each output, or to None if it does not apply to this call. The nodes
+show which input elements each output reads, for dependence analysis. `table` gathers the other files' rules.
 """

@@ -1,4 +1,4 @@
-"""Rules for linear algebra."""
+"""Lowering rules for matrix products, Cholesky factorisation and triangular solves."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,15 @@ from pyro_mhaar._model.program.graph import Const, Core, Node, positions
 
 from .call import AtenCall, Rule
 
-# A constant matrix is sparse if its fullest row has no more entries than this, and than this share.
-_MOST_ENTRIES, _FULLEST = 8, 0.34
+# Maximum number of non-zeros in any row of a constant matrix that is treated as sparse. Each adds a look-up
+# and a product.
+_MOST_ENTRIES = 8
+# Largest fraction of non-zeros in any such row. A heuristic: fuller rows leave little independence to expose.
+_FULLEST = 0.34
 
 
 def _by_index(call: AtenCall, design: Tensor, effects: Node) -> Node | None:
-    """`design @ effects` for a one-hot or sparse design. Each row then reads only its own effects."""
+    """`design @ effects` by indexing, so that each row reads only its own effects. None unless sparse."""
     graph, used = call.graph, design != 0
     width = int(used.sum(1).max())
     if not 0 < width <= min(_MOST_ENTRIES, _FULLEST * design.shape[1]):
@@ -69,6 +72,7 @@ def _linalg_solve_triangular(call: AtenCall) -> Node | None:
     return call.graph.add(Core(ops.solve_lower, (2, 2), 2), nodes, call.result.shape, call.result.dtype)
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _mm),
     **dict.fromkeys(["addmm", "addmv", "baddbmm"], _addmm),

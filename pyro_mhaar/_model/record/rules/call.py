@@ -26,6 +26,7 @@ class AtenCall:
 
     @property
     def named(self) -> dict[str, Any]:
+        """All the arguments that were passed, keyed by their names in the operation's schema."""
         return {
             arg.name: value for arg, value in zip(self.function._schema.arguments, self.args)
         } | self.kwargs
@@ -43,6 +44,7 @@ class AtenCall:
         return nodes, layout(self.args), tuple((name, layout(value)) for name, value in self.kwargs.items())
 
     def operand(self, value: Any, dtype: torch.dtype) -> Node:
+        """A tensor or a Python number as a node of type `dtype`."""
         if isinstance(value, Tensor):
             return self.graph.cast(self.node(value), dtype)
         return self.graph.scalar(value, dtype)

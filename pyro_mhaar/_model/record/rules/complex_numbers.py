@@ -1,7 +1,8 @@
-"""Rules that write complex arithmetic and short Fourier transforms in real numbers, which engines compile.
+"""Lowering rules that rewrite complex arithmetic and short Fourier transforms in real numbers.
 
-A complex result is a node that pairs its real and imaginary parts. The next rule takes those parts again, so
-code that starts and ends with real numbers, such as a cosine transform, leaves no complex node in a tape.
+The engines compile real arithmetic. A complex result is a node that pairs its real and imaginary parts, and
+the next rule unpacks them again. So code that starts and ends with real numbers, such as a cosine transform,
+leaves no complex node in a tape.
 """
 
 from typing import Any
@@ -74,7 +75,7 @@ VIEWS = {"view_as_real": _view_as_real, "view_as_complex": _view_as_complex, "_c
 
 
 def _arithmetic(call: AtenCall) -> Node | None:
-    """Sums, differences and products."""
+    """The rule for complex sums, differences and products."""
     graph, dtype = call.graph, call.result.dtype
     if not dtype.is_complex or len(call.args) != 2 or call.kwargs:
         return None
@@ -91,7 +92,7 @@ def _arithmetic(call: AtenCall) -> Node | None:
 
 
 def _fourier(call: AtenCall) -> Node | None:
-    """The transform is linear in the real and imaginary parts. Its matrix is its value at unit vectors."""
+    """A discrete Fourier transform as a real matrix product. The matrix is the transform of unit vectors."""
     graph, (signal, dims, *options) = call.graph, call.args
     if len(dims) != 1 or max(signal.shape[dims[0]], call.result.shape[dims[0]]) > _LONGEST_BY_MATRIX:
         return None
@@ -116,6 +117,7 @@ def _fourier(call: AtenCall) -> Node | None:
     return _paired(graph, times(matrix.real), times(matrix.imag)) if matrix.is_complex() else times(matrix)
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["add", "sub", "mul"], _arithmetic),
     **dict.fromkeys(["_fft_r2c", "_fft_c2r", "_fft_c2c"], _fourier),

@@ -1,4 +1,4 @@
-"""Rules for the random operations that distributions sample with."""
+"""Lowering rules for the random operations inside a distribution's `sample`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,7 @@ from pyro_mhaar._model.record.memory import Escape
 
 from .call import AtenCall
 
+# Random operations that are not a shifted and scaled standard variate, each with its batched sampler.
 _SAMPLERS: dict[str, Callable[..., Tensor]] = {
     "poisson": ops.draw_poisson,
     "binomial": ops.draw_binomial,

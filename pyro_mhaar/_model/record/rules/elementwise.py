@@ -1,4 +1,4 @@
-"""Rules for operations whose every output element reads the same element of each input."""
+"""Lowering rules for elementwise operations: each output element reads the same element of each input."""
 
 from typing import Any
 
@@ -12,10 +12,13 @@ from pyro_mhaar._model.record.memory import Escape
 from .call import AtenCall, Rule
 from .guards import forbid, value_range
 
-# Python numbers become constants here, so that steps of a loop that differ in them still fold together.
+# Binary operations whose Python numbers become constant nodes, so that loop steps which differ only in those
+# numbers can still be batched together.
 _BINARY = {"add", "sub", "mul", "div", "pow", "eq", "ne", "lt", "le", "gt", "ge"}
+# Operations that raise on an integer divisor of zero, and so need a guard.
 _DIVISIONS = {"floor_divide", "remainder", "fmod", "div"}
-# These jump, or have poles among the integers, so they must see their arguments as the model's code does.
+# Operations with jumps, or with poles at integers. Their arguments are rounded to the model's own precision,
+# since float64 could fall on the other side of a jump.
 _STEPS = {
     "eq",
     "ne",
@@ -32,11 +35,14 @@ _STEPS = {
     "polygamma",
 }
 _STEPS |= _DIVISIONS - {"div"}
+# Exponents that stay Python numbers, since torch has faster special cases for them.
 _FAST_POWERS = (2, 3, 0.5, -0.5, -1, -2)
+# Elementwise operations listed by name, since torch's `pointwise` tag cannot be relied on for them.
 _UNTAGGED = {"softplus", "floor_divide", "isnan", "isinf", "elu", "gelu", "hardtanh", "leaky_relu"}
 
 
 def elementwise(call: AtenCall) -> Node | None:
+    """The general rule for an elementwise operation with one output."""
     if len(call.outputs) > 1:
         return None
     args, dtype = call.args, call.result.dtype
@@ -61,7 +67,7 @@ def elementwise(call: AtenCall) -> Node | None:
 
 
 def _divisor(call: AtenCall, node: Node) -> Node:
-    """An integer divisor that is never zero, with a guard where it was."""
+    """The integer divisor with zeros replaced by 1, and a guard that gives those states zero density."""
     low, high = value_range(call.memory, node)
     if low > 0 or high < 0:
         return node
@@ -101,6 +107,7 @@ def _masked_fill(call: AtenCall) -> Node:
 
 
 def _index_put(call: AtenCall) -> Node | None:
+    """`target[mask] = scalar` for a sampled mask, as a `torch.where`."""
     target, indices, values = call.args[:3]
     if not any(i is not None and i.dtype == torch.bool and call.memory.varies(i) for i in indices):
         return None
@@ -124,6 +131,7 @@ def _binary_cross_entropy_with_logits(call: AtenCall) -> Node | None:
     return call.graph.pointwise(ops.binary_cross_entropy, operands, call.result.dtype)
 
 
+#: The rule for each ATen operation, by name. `table` also tries `elementwise` on any tagged `pointwise`.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNTAGGED, elementwise),
     "clone": _clone,

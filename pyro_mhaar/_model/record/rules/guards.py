@@ -1,6 +1,7 @@
-"""Torch raises on a bad index or divisor, and where the model raises its density is zero.
+"""Guards: log-density terms that are minus infinity where a torch operation would raise an error.
 
-A tape cannot raise, and a NaN can be lost in a comparison. So each such operation adds a term of its own.
+Torch raises on a bad index or divisor, and where the model raises, its density is zero. A tape (the graph in
+executable form) cannot raise, and a NaN can be lost in a comparison. So each such operation adds a term.
 """
 
 import math
@@ -22,7 +23,10 @@ from pyro_mhaar._model.program.graph import (
 )
 from pyro_mhaar._model.record.memory import Memory
 
+# Maximum number of operations that `value_range` looks back through. It bounds the cost; stopping early only
+# adds a guard.
 _DEPTH = 12
+# The interval for a node about which nothing is known.
 _ANY = (-math.inf, math.inf)
 
 
@@ -35,11 +39,12 @@ def _within(index: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def forbid(memory: Memory, failed: Node, error: type[Exception]) -> None:
-    """Torch raises `error` if any element of `failed` is true."""
+    """Add a guard for an operation that raises `error` if any element of `failed` is true."""
     memory.guards.append((memory.graph.pointwise(_unless, [failed], torch.float64), error))
 
 
 def require_index(memory: Memory, index: Node, low: int, high: int) -> None:
+    """Add a guard that `low <= index <= high`, unless that is already known."""
     least, most = value_range(memory, index)
     if least < low or most > high:
         graph = memory.graph
@@ -48,7 +53,7 @@ def require_index(memory: Memory, index: Node, low: int, high: int) -> None:
 
 
 def value_range(memory: Memory, node: Node, depth: int = _DEPTH) -> tuple[float, float]:
-    """Bounds on a node's elements, as far as they are plain. They spare a label its guard."""
+    """Bounds on a node's elements, by simple interval arithmetic. They can show that no guard is needed."""
     op: Any = node.op
     if node in memory.ranges:
         return memory.ranges[node]

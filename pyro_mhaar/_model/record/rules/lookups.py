@@ -1,4 +1,4 @@
-"""Rules for looking up a table at sampled indices. Each result reads its own index, not the others."""
+"""Lowering rules for table look-ups at sampled indices. Each result reads only its own index."""
 
 import math
 from collections.abc import Sequence
@@ -35,6 +35,7 @@ def _located(call: AtenCall, table: Tensor, points: Tensor) -> Node:
 
 
 def look_up(graph: Graph, table: Node, index: Node) -> Node:
+    """The rows `[..., index, column]` of `table` `[..., row, column]` at `index` `[..., index]`."""
     shape = index.shape + table.shape[-1:]
     index = graph.cast(index, torch.long)
     return graph.add(Core(ops.lookup, (2, 1), 2), [table, index], shape, table.dtype)
@@ -73,9 +74,9 @@ def _index(call: AtenCall) -> Node | None:
 def _indexed(
     call: AtenCall, table: Tensor, indices: Sequence[Tensor | None], wraps: bool = True, flat: bool = False
 ) -> Node | None:
-    """`table[indices]` where some indices are sampled. Constant ones first pick each element's rows.
+    """`table[indices]` where some indices are sampled. Constant ones are applied first, to narrow the table.
 
-    An index that `wraps` may count from the end. A `flat` table is taken as one row.
+    With `wraps`, a negative index counts from the end. With `flat`, the table is indexed as if flattened.
     """
     sizes = (table.numel(),) if flat else tuple(table.shape)
     given = {dim: index for dim, index in enumerate(indices) if index is not None}
@@ -100,7 +101,7 @@ def _indexed(
 
 
 def flat_index(call: AtenCall, indices: Sequence[tuple[Node, int]], wraps: bool) -> Node:
-    """One index for several sampled ones, each given with its dimension's size. Guards their ranges."""
+    """The row-major index for several sampled indices, each given with its dimension's size. Adds guards."""
     graph, flat = call.graph, None
     for index, length in indices:
         size = graph.scalar(length, torch.long)
@@ -120,6 +121,7 @@ def _next_digit(row: Tensor, size: Tensor, index: Tensor) -> Tensor:
     return torch.where((index >= 0) & (index < size), row * size + index, -1)
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = {
     "searchsorted": _searchsorted,
     "bucketize": _bucketize,

@@ -1,4 +1,4 @@
-"""The rule for operations that only move data, to places that no sampled value decides."""
+"""The lowering rule for operations that only rearrange data, in a way that no sampled value affects."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from pyro_mhaar._model.program.graph import Node
 
 from .call import AtenCall, Rule
 
-# Each operation, with the arguments that hold the data.
+# Each such operation, with the names of the arguments that hold the data, as opposed to indices or options.
 _MOVES: dict[str, tuple[str, ...]] = {"cat": ("tensors",), "stack": ("tensors",), "embedding": ("weight",)}
 _MOVES |= dict.fromkeys(["flip", "roll", "repeat", "tril", "triu", "diag_embed", "take"], ("self",))
 _MOVES |= dict.fromkeys(["index", "index_select", "gather", "masked_select", "constant_pad_nd"], ("self",))
@@ -47,4 +47,5 @@ def _moved(call: AtenCall) -> Node | None:
     return call.graph.take(call.graph.join(sources), index.numpy())
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = dict.fromkeys(_MOVES, _moved)

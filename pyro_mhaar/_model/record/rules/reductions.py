@@ -1,4 +1,4 @@
-"""The rule for reductions and scans: each output reads its own row of the input."""
+"""The lowering rule for reductions and scans: each output reads only its own row of the input."""
 
 import math
 from typing import Any
@@ -11,15 +11,18 @@ from pyro_mhaar._model.program.graph import Core, Node
 
 from .call import AtenCall, Rule
 
+# Operations that reduce each row to one value.
 _REDUCTIONS = {"sum", "nansum", "mean", "prod", "amax", "amin", "max", "min", "argmax", "argmin", "any"}
 _REDUCTIONS |= {"all", "logsumexp", "var", "std", "median", "linalg_vector_norm"}
+# For overloads that have no `dim` and reduce the whole tensor, an equivalent that takes `dim`.
 _WHOLE: dict[str, Any] = {"max": torch.amax, "min": torch.amin, "prod": torch.prod, "sum": torch.sum}
 _WHOLE |= {"mean": torch.mean, "any": torch.any, "all": torch.all}
+# Operations that map each row to a row, and so keep their dimension.
 _SCANS = {"cumsum", "cumprod", "logcumsumexp", "cummax", "cummin", "_softmax", "_log_softmax", "sort", "topk"}
 
 
 def _along(call: AtenCall) -> list[Node] | None:
-    """Reductions and scans, made to work on the last dimension."""
+    """A reduction or scan, with the dimensions that it acts on moved last and flattened."""
     named, outputs = call.named, call.outputs
     source = call.node(named.pop("self"))
     schema = {arg.name: arg for arg in call.function._schema.arguments}
@@ -48,4 +51,5 @@ def _along(call: AtenCall) -> list[Node] | None:
     return found
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = dict.fromkeys(_REDUCTIONS | _SCANS, _along)

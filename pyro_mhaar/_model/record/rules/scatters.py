@@ -104,7 +104,7 @@ def _at(
 def _written(
     call: AtenCall, sizes: Sequence[int], indices: Sequence[Index], values: Node, adds: bool, wraps: bool
 ) -> Node | None:
-    """The target, taken to have `sizes`, after the writes. An index that `wraps` may count from the end."""
+    """The target, viewed with shape `sizes`, after the writes. With `wraps`, indices may be negative."""
     graph, target = call.graph, call.node(call.args[0])
     shape = np.broadcast_shapes(*(index.shape for index in indices))
     sampled = {dim: index for dim, index in enumerate(indices) if isinstance(index, Node)}
@@ -157,12 +157,12 @@ def _one_by_one(graph: Graph, cells: Node, columns: Node, values: Node, adds: bo
 
 
 def _at_once(graph: Graph, cells: Node, columns: Node, values: Node, adds: bool) -> Node:
-    """The same, with work in proportion to the writes plus the cells."""
+    """Like `_one_by_one`, but by a scatter, whose cost is proportional to the writes plus the cells."""
     width, dtype = cells.shape[1], cells.dtype
     if adds:
         totals = graph.add(Core(_ColumnTotals(width), (1, 1), 1), [columns, values], cells.shape, dtype)
         return graph.pointwise(torch.add, [cells, totals], dtype)
-    # By way of the last write's number, so that a value which is overwritten gets no gradient.
+    # Look up the last write by its index, so that an overwritten value gets no gradient.
     last = graph.add(Core(_LastWrite(width), (1,), 1), [columns], cells.shape, torch.long)
     zero = graph.scalar(0, torch.long)
     hit = graph.pointwise(torch.ge, [last, zero], torch.bool)
@@ -180,6 +180,8 @@ def _row_total(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _ColumnTotals:
+    """The sum `[..., width]` of the values written to each column."""
+
     width: int
 
     def __call__(self, columns: Tensor, values: Tensor) -> Tensor:
@@ -189,7 +191,7 @@ class _ColumnTotals:
 
 @dataclass(frozen=True)
 class _LastWrite:
-    """The number of the write that each column keeps, or -1."""
+    """The index `[..., width]` of the last write to each column, or -1 if there is none."""
 
     width: int
 
@@ -199,6 +201,7 @@ class _LastWrite:
         return unwritten.scatter(-1, columns.clamp(0, self.width - 1), numbers)
 
 
+#: The rule for each ATen operation, by name.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["scatter", "scatter_add", "scatter_reduce"], _scatter),
     **dict.fromkeys(["index_add", "index_copy", "index_fill"], _along_one_dimension),

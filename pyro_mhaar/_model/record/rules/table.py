@@ -1,7 +1,7 @@
-"""The table of rules, and what happens to an operation that has none.
+"""The table of lowering rules, and the fallback for an operation that has none.
 
-Such an operation is recorded as one whose every output reads every input. That is always safe: it can hide
-independence, but not invent it.
+The fallback records that every output element reads every input element. That is conservative: dependence
+analysis may then miss an independence, but cannot invent one.
 """
 
 import numpy as np
@@ -16,8 +16,11 @@ from . import algebra, complex_numbers, elementwise, lookups, movement, reductio
 from .call import AtenCall, Rule
 from .guards import forbid
 
+# Operations whose results are treated as constants: they depend only on shapes and types, or, for
+# `_is_all_true`, serve only torch's validation.
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"}
 _SHAPE_ONLY |= {"new_full", "new_empty_strided", "zero", "_is_all_true"}
+# The modules' tables of rules, in the order in which they are tried.
 _FAMILIES = [
     family.RULES
     for family in (lookups, algebra, complex_numbers, elementwise, movement, scatters, reductions)
@@ -50,6 +53,7 @@ def lower(call: AtenCall) -> list[Node | None]:
 
 
 def _opaque(call: AtenCall) -> list[Node]:
+    """The fallback rule: each output depends on all elements of all inputs."""
     outputs = call.outputs
     if torch.Tag.dynamic_output_shape in call.function.tags:
         raise Escape(INTO_SHAPE)
