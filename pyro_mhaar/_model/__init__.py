@@ -1,10 +1,10 @@
-"""From a Pyro model to batched tensor functions. Each package uses only those listed before it.
+"""Turns a Pyro model into batched tensor functions. Each package uses only those listed before it.
 
-- `sites`: what the model samples, and what each site adds to the density.
-- `program`: the language of the record, and the tapes that run it.
-- `record`: watches the model's Python once, and writes it down in that language.
-- `density`: the whole log-density, from the record or else from Pyro.
-- `structure`: which sites read which, and the views of the latents that moves use.
+- `sites`: what the model samples, and what each site adds to the log-density.
+- `program`: the computation graph, and the tapes (straight-line programs) that evaluate it.
+- `record`: traces the model's Python code into such a graph, which is called the record.
+- `density`: the joint log-density, from the record or else from Pyro.
+- `structure`: conditional independence between sites, and the views of the latents that samplers use.
 
-All of them may use `forked_generator`, `devices`, `limits` and `progress`.
+The modules beside this file are utilities that all of them may use.
 """

@@ -1,10 +1,13 @@
-"""Torch's default device."""
+"""Sets torch's default device."""
 
 import torch
 
 
 def set_default_device(device: torch.device) -> None:
-    """The CPU is set as no device at all. A named one puts a Python hook before every torch function."""
+    """Make `device` the default.
+
+    For the CPU the default is cleared, because a named device puts a Python hook before every torch function.
+    """
     if device.type != "cpu":
         torch.set_default_device(device)
         return

@@ -1,4 +1,4 @@
-"""The base of the modes that see torch's operations."""
+"""The base class of the package's torch dispatch modes, which intercept tensor operations."""
 
 from torch.utils._python_dispatch import TorchDispatchMode
 

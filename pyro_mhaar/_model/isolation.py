@@ -1,4 +1,4 @@
-"""Work that must not shift a run's random numbers, or be slowed by the garbage collector."""
+"""Context managers that shield a run's random numbers from side work, or pause garbage collection."""
 
 import contextlib
 import gc
@@ -8,18 +8,18 @@ import torch
 
 
 def _gpus() -> range:
-    """Asking for the state of a GPU that is not in use would start CUDA."""
+    """The GPUs' indices, or none if CUDA is not in use: asking for a generator's state would start it."""
     return range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
 
 
 def borrowed_generators(enabled: bool = True) -> contextlib.AbstractContextManager:
-    """Puts torch's generators back afterwards: the host's, and every GPU's."""
+    """A context that restores torch's random number generators on exit, on the CPU and on every GPU."""
     return torch.random.fork_rng(_gpus(), enabled, device_type="cuda")
 
 
 @contextlib.contextmanager
 def forked_generator(seed: int = 0) -> Iterator[None]:
-    """Work on a random stream of its own. A run then has the same draws whenever that work is done."""
+    """Use a separate random stream, without autograd, so that a run's draws do not depend on this work."""
     with torch.inference_mode(False), torch.no_grad(), borrowed_generators():
         torch.default_generator.manual_seed(seed)
         for device in _gpus():
@@ -29,7 +29,7 @@ def forked_generator(seed: int = 0) -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_collecting() -> Iterator[None]:
-    """Recording and compiling make many objects that stay alive, which the collector would walk often."""
+    """Pause the garbage collector, which would often rescan the many objects of recording and compiling."""
     enabled = gc.isenabled()
     gc.disable()
     try:

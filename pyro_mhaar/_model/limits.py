@@ -1,4 +1,4 @@
-"""The largest model, and the memory that the process may really have."""
+"""Limits on the size of a model, and checks against the memory that is available to the process."""
 
 import contextlib
 import math
@@ -9,9 +9,15 @@ import torch
 
 from pyro_mhaar._errors import ModelError
 
-MOST_SITES, MOST_COORDINATES = 200_000, 5_000_000
-# Bytes that set-up and one chain take, for each site and each latent coordinate.
-_SITE_BYTES, _COORDINATE_BYTES = 15_000, 2500
+# Most sample sites in a model. A larger one is refused early, since set-up grows with every site.
+MOST_SITES = 200_000
+# Most latent coordinates in a model. A larger one is refused early, for the same reason.
+MOST_COORDINATES = 5_000_000
+# Rough bytes that set-up and one chain take for each site, to predict a shortage of memory.
+_SITE_BYTES = 15_000
+# The same for each latent coordinate.
+_COORDINATE_BYTES = 2500
+# Where Linux exposes control groups, which hold a container's memory limit.
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -26,6 +32,7 @@ def _fields(path: Path | str) -> dict[str, float]:
 
 
 def _free() -> float:
+    """The system's available memory in bytes, or failing that its total memory, or infinity."""
     if available := _fields("/proc/meminfo").get("MemAvailable"):
         return available
     with contextlib.suppress(AttributeError, OSError, ValueError):
@@ -34,6 +41,7 @@ def _free() -> float:
 
 
 def _under_rlimits() -> float:
+    """The bytes left under the process's limits on address space and data size."""
     try:
         import resource
     except ImportError:
@@ -46,7 +54,7 @@ def _under_rlimits() -> float:
 
 
 def _under_cgroups() -> float:
-    """The least room in the process's control group and those above it, of either version."""
+    """The fewest bytes left in the process's control group and its ancestors, under cgroup v1 or v2."""
     places = ["/"]
     with contextlib.suppress(OSError):
         places += [line.split(":", 2)[-1] for line in Path("/proc/self/cgroup").read_text().splitlines()]
@@ -64,13 +72,14 @@ def _under_cgroups() -> float:
 
 
 def available_memory(device: torch.device | None = None) -> float:
-    """In bytes."""
+    """The bytes that the process can still allocate on `device`, by default the CPU."""
     if device is not None and device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     return max(min(_free(), _under_rlimits(), _under_cgroups()), 0)
 
 
 def require_memory(need: float, what: str, way_out: str, device: torch.device | None = None) -> None:
+    """Raise `ModelError` if `need` bytes are not available. Needs of up to 16 MiB are not checked."""
     if need > 2**24 and need > (available := available_memory(device)):
         raise ModelError(
             f"{what} needs about {need / 2**30:,.1f} GB of memory, and this process can have "
@@ -83,7 +92,7 @@ def out_of_memory(error: Exception) -> bool:
 
 
 def check_size(name: str, sites: int, coordinates: int, device: torch.device | None = None) -> None:
-    """Refuse a model that has this much up to site `name`, if that is too much."""
+    """Raise `ModelError` if the sites and coordinates counted up to site `name` are too many."""
     way_out = "Use part of the data, put a loop's sites in a `pyro.plate`, or sum latents out"
     if sites > MOST_SITES or coordinates > MOST_COORDINATES:
         raise ModelError(

@@ -1,4 +1,4 @@
-"""Tells the user that a long set-up is alive, and what it is doing."""
+"""Progress messages on stderr during a long set-up."""
 
 import contextlib
 import sys
@@ -8,19 +8,22 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-# Seconds before the first line, and the growth of the wait for each further one.
-_FIRST, _GROWTH = 4.0, 1.5
+# Seconds before the first message, so that a quick set-up prints nothing.
+_FIRST = 4.0
+# Factor by which each further wait grows, so that a long set-up prints few lines.
+_GROWTH = 1.5
 _doing = "starting"
 
 
 def doing(stage: str) -> None:
+    """Set the stage that the next message will name."""
     global _doing
     _doing = stage
 
 
 @contextlib.contextmanager
 def announced(enabled: bool = True) -> Iterator[None]:
-    """A thread does the telling, since one tensor operation can take a long time."""
+    """Print progress within this context. A thread prints, since one tensor operation can take long."""
     if not enabled:
         yield
         return

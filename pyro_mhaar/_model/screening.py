@@ -1,7 +1,8 @@
-"""On a GPU a bad index or probability is no exception, but an assertion that ends the process.
+"""Checks indices and probabilities before a GPU operation uses them.
 
-The user's code meets such values wherever we try a state that has no density. So there they are looked at
-before the operation is launched. That waits for the device, but a recorded model's moves never come here.
+On a GPU a bad index or probability raises no exception: it trips an assertion that ends the process. The
+user's code can meet such values at any trial state of zero density, so they are checked before the operation
+is launched. The check waits for the device, so the moves of a recorded model avoid it where they can.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from pyro_mhaar._model.dispatch import DispatchMode
 
+# Operations whose arguments begin `(tensor, dim, index)`, so that one check serves them all.
 _ALONG = "gather scatter scatter_add scatter_reduce index_select index_add index_copy index_fill index_reduce"
 
 
@@ -43,6 +45,7 @@ def _probabilities(probabilities: Tensor, *rest: Any) -> None:
     _require((probabilities >= 0) & (probabilities <= 1))
 
 
+# The check of each ATen operation that can trip an assertion. It takes that operation's arguments.
 _CHECKS: dict[str, Callable[..., None]] = {
     **{name: _along(wraps=name == "index_fill") for name in _ALONG.split()},
     **dict.fromkeys(["index", "index_put", "_index_put_impl"], _indices),
@@ -66,7 +69,7 @@ class _Screen(DispatchMode):
         if name == "bernoulli" or (name == "bernoulli_" and len(args) > 1 and isinstance(args[1], Tensor)):
             check = lambda *args: _probabilities(args[name == "bernoulli_"])  # noqa: E731
         if check:
-            # A record that is being made must not see the look.
+            # The check must not become part of a record that is being made.
             with _disable_current_modes(), torch._C.DisableTorchFunction():
                 check(*args)
         elif torch.is_inference_mode_enabled():
@@ -79,5 +82,6 @@ class _Screen(DispatchMode):
 
 @contextlib.contextmanager
 def screened(on_gpu: bool) -> Iterator[None]:
+    """A context in which, if `on_gpu`, bad indices and probabilities raise ordinary exceptions."""
     with _Screen() if on_gpu else contextlib.nullcontext():
         yield

@@ -1,4 +1,4 @@
-"""A recorded model: its log-density as a batched function, and what each term of it reads."""
+"""The log-density of a recorded model as a batched function, and the coordinates that each term reads."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,25 +16,29 @@ from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import ModelRun, SiteProposal
 from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
+# Most masked sites to test one by one in `restore_idle_priors`. Each test is a pass over the whole tape.
 _MASKED_SITES_TRIED = 50
-# An operation with no rule in the record takes as long as so many others, mostly to be batched.
+# The cost of a `Mapped` operation, in ordinary operations. Most of it is the overhead of batching.
 _MAPPED = 30
 
 
 def as_log_density(total: Tensor) -> Tensor:
-    """NaN and infinite densities count as zero."""
+    """`total` with NaN and infinite values replaced by -inf, that is by zero density."""
     return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 class Cost(tuple[float, float]):
     """Rough microseconds in eager torch, for one call and for each batch element."""
 
-    #: Those that the call runs. Their cost in native code depends on which of their steps have rules.
+    #: The tapes that the call runs. Their cost in native code depends on which steps have native rules.
     tapes: Sequence[Tape] = ()
 
 
 def cost_of(*tapes: Tape, each: float | None = None) -> Cost:
-    """Of running them in turn, with `each` in place of their work. A clock would make runs unrepeatable."""
+    """The estimated cost of running the tapes in turn. `each` overrides the cost per batch element.
+
+    It counts operations, because timing them would make runs irreproducible.
+    """
     mapped = sum(kind.count for tape in tapes for kind in tape.specimens if isinstance(kind.run, Mapped))
     steps, work = sum(map(len, tapes)) + _MAPPED * mapped, sum(tape.work for tape in tapes)
     cost = Cost((3.0 * steps, 0.001 * work if each is None else each))
@@ -43,6 +47,8 @@ def cost_of(*tapes: Tape, each: float | None = None) -> Cost:
 
 
 class RecordedModel(AsWritten):
+    """A model as a computation graph. `nodes` holds the terms of its log-density, by `(site name, part)`."""
+
     def __init__(self, run: ModelRun, layout: Layout) -> None:
         self.layout, self.graph = layout, run.graph
         self.latents, self.batch = run.latents, run.templates.batch
@@ -51,7 +57,7 @@ class RecordedModel(AsWritten):
         self.site_count = len(run.seen)
         self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())
-        #: The guide's laws, if there is one.
+        #: The guide's proposal distribution for each site, if there is a guide.
         self.guided: dict[str, SiteProposal | None] = {}
         self.bindings = {
             self.latents[name].unconstrained: (0, site.coordinates) for name, site in layout.sites.items()
@@ -60,7 +66,11 @@ class RecordedModel(AsWritten):
     def tape(
         self, outputs: Sequence[Flat | Sum], bindings: Bindings | None = None, *sizes: int, soft: bool = False
     ) -> Tape:
-        """Its first input is the state. `bindings` reads some nodes from further inputs, of `sizes`."""
+        """A tape for `outputs` whose first input is the state.
+
+        `bindings` takes some nodes from further inputs, which have the given `sizes`. For `soft`, see
+        `soften`.
+        """
         bound = {**self.bindings, **bindings} if bindings else self.bindings
         outputs = [
             each._replace(nodes=hoisted(each.nodes, bound)) if isinstance(each, Sum) and not soft else each
@@ -105,7 +115,7 @@ class RecordedModel(AsWritten):
         return cost_of(self._total)
 
     def log_density(self, states: Tensor) -> Tensor:
-        """`[*batch, coordinate]` to `[*batch]`."""
+        """The joint log-density `[*batch]` of states `[*batch, coordinate]`."""
         return as_log_density(self._total(states)[0][..., 0]).expand(states.shape[:-1])
 
     def total(self, states: Tensor, names: tuple[str, ...] = ()) -> Tensor:
@@ -113,6 +123,7 @@ class RecordedModel(AsWritten):
         return (self.terms_of(names) if names else self._total)(states)[0][..., 0].expand(states.shape[:-1])
 
     def terms_of(self, names: tuple[str, ...]) -> Tape:
+        """A tape for the sum of the terms that read the named sites."""
         if names not in self._parts:
             labels = np.full(self.layout.size, -1)
             labels[self.layout.coordinates(names)] = 0
@@ -126,6 +137,7 @@ class RecordedModel(AsWritten):
         return list(self._parts)
 
     def soft_log_density(self, states: Tensor) -> Tensor:
+        """The log-density with a finite penalty for each term of zero density, to search for a start."""
         return self._soft_total(states)[0][..., 0].expand(states.shape[:-1])
 
     def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
@@ -141,7 +153,7 @@ class RecordedModel(AsWritten):
         return lambda states: tape(states)[0].clamp(low, high).expand(len(states), -1)
 
     def gaps(self, states: Tensor) -> Tensor:
-        """`[state, element]`: what must be zero for the exact observations to hold."""
+        """`[state, element]`: the differences that must be zero for the exact observations to hold."""
         return self._gap_tape(states)[0].expand(len(states), -1)
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""Chooses the recorded path or the slow one for a model."""
+"""Records a model as a computation graph if it can, and otherwise falls back on running its Python code."""
 
 import functools
 import itertools
@@ -23,14 +23,18 @@ from .fast import RecordedModel
 from .slow import SlowModel, drew_on_host, host_random_state, stray_randomness
 
 Model = RecordedModel | SlowModel
-# Each costs a run of the model. The audit stands behind the rest.
+# Most operations at which to test whether the model catches an error. Each test costs a run of the model, and
+# the audit guards the rest.
 _RISKS_TRIED = 8
 
 
 def load_model(
     program: Program, layout: Layout, state: Tensor, guide: Callable | None = None, exchange: bool = False
 ) -> Model:
-    """Record the model at `state`. Unknown constants are allowed only if `exchange` will cancel them."""
+    """The model recorded at `state`, or a `SlowModel` if it cannot be recorded.
+
+    Unknown normalising constants are allowed only if the `exchange` algorithm will cancel them.
+    """
     if layout.unnormalized and not exchange:
         raise ModelError(
             f"Site {name_some(layout.unnormalized)} is `Unnormalized`, and this kernel cannot cancel its "
@@ -43,9 +47,10 @@ def load_model(
 
 
 def slow_model(program: Program, layout: Layout, state: Tensor, reason: str) -> SlowModel:
+    """A `SlowModel`, checked to give a repeatable density at `state` and at some draws from the prior."""
     model = SlowModel(program, layout, reason)
     model.check_repeatable(state)
-    # Sites can only come and go on this path. Prior draws find most such models before sampling starts.
+    # Only here can the set of sites vary. Prior draws detect most such models before sampling starts.
     for _ in range(max(2, min(50, 2000 // len(layout.sites)))):
         with if_it_runs():
             model.check_repeatable(Survey(layout, draws=1).run(program)[1])
@@ -53,7 +58,7 @@ def slow_model(program: Program, layout: Layout, state: Tensor, reason: str) -> 
 
 
 def _run(program: Program, layout: Layout, state: Tensor, guided: bool) -> tuple[ModelRun, Callable]:
-    """The record, and a test of whether the model catches an error at one of its risks."""
+    """The record, and a function that tests whether the model catches an error at a given operation."""
     run = ModelRun(layout, state)
     try:
         run.record(program)
@@ -79,7 +84,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
     except Exception as error:
         if out_of_memory(error):
             raise
-        # The survey has run the model here. If the fault is its own after all, the slow path will raise it.
+        # The model ran in the survey. If it is at fault after all, the slow path will raise its error.
         raise Escape(f"recording failed with {type(error).__name__}: {error}") from error
     if drew_on_host(before, program, layout, state):
         raise stray_randomness("from NumPy or `random`")
@@ -97,6 +102,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
 
 
 def _refuse_noise(run: ModelRun) -> None:
+    """Raise if a term of the density reads random numbers that were drawn outside `pyro.sample`."""
     noises = [node for node in ancestors(run.terms.values()) if isinstance(node.op, Noise)]
     for (name, _), term in run.terms.items() if noises else ():
         for node in ancestors([term]):

@@ -18,26 +18,30 @@ from torch import Tensor
 from .loading import Model
 from .slow import SlowModel
 
-# The powers of ten by which all values are shrunk together, until the terms recover.
+# Powers of ten by which all values are shrunk together until the terms recover. Few, since each costs an
+# evaluation of the density.
 _JOINT_DECADES = (1, 3, 6, 12)
 # The relative change to which an unsaturated term responds, even in float32.
 _RELATIVE_CHANGE = 1e-3
-# The change to a value that is exactly zero.
+# The absolute change to a value that is exactly zero, which a relative change would not move.
 _CHANGE_AT_ZERO = 1e-7
 # A term below this comes from an exponential on its way to overflow. Newton's method would crawl from there.
 _OVERFLOWING = -1e10
-# Torch clamps a log-probability at -36. A binomial coefficient can raise the term to about this.
+# A flat term below this is taken to be clamped. Torch clamps a log-probability at -36, and a binomial
+# coefficient can raise the term to about this.
 _CLAMPED = -25.0
-# The share of the terms that may fail to recover at once, though each does at some scale.
+# The fraction of the affected terms that may stay saturated, so that a few extreme ones do not decide the
+# scale.
 _LEFT_OVER = 0.05
-# Microseconds for finding each coordinate's own scale. A larger model gets one for each line of sites.
+# Budget in microseconds for finding each coordinate's own scale. A larger model gets one scale for each
+# source line of sites, or just one.
 _MICROSECONDS = 1e6
-# The most numbers in one batch of states or terms.
+# Most numbers in one batch of states or terms, which bounds memory.
 _NUMBERS = 4_000_000
 
 
 class Saturation:
-    """Looks at the terms of a model's log-density. States are in the sites' own coordinates."""
+    """Detects and avoids saturated terms of a log-density. States are in the model's original coordinates."""
 
     def __init__(self, model: Model) -> None:
         self._model = model.written
@@ -69,11 +73,11 @@ class Saturation:
             return state
 
         def first_sound(decades: Tensor) -> Tensor:
-            """Along the last dimension but one. Its length if there is none."""
+            """The first option, along dimension -2, with no more faults than `fewest`; else their number."""
             counts = faults(*self._inspect(self._shrunk(state, decades.flatten(0, -2))))
             return (counts > fewest).reshape(decades.shape[:-1]).cumprod(-1).sum(-1)
 
-        # Each part in turn grows back, with the others still shrunk, and keeps one decade in hand.
+        # Undo the shrinking for one part at a time, and keep a margin of one power of ten.
         shrunk, ladder = joint[best], torch.arange(int(joint[best].max()) + 1).to(state)[:, None]
         decades = torch.zeros_like(state)
         for parts in self._parts(shrunk > 0, len(ladder)):
@@ -84,9 +88,9 @@ class Saturation:
         return self._shrunk(state, torch.cat([options, shrunk[None]])[first_sound(options)])
 
     def steps(self, state: Tensor, index: Tensor, steps: Tensor) -> Tensor:
-        """The `steps` of the coordinates `index`, each cut until a few of them saturate no further term.
+        """The step sizes of the coordinates `index`, each reduced until three steps saturate few new terms.
 
-        With rare events the plateau is higher than a poor start, and one long step would be accepted.
+        With rare events the plateau is higher than a poor start, and one long step onto it would be accepted.
         """
         reach = 3 * torch.zeros_like(state).index_copy(0, index, steps) * self._real
         flat, _, _ = self._inspect(torch.stack([state, state + reach * self._weights, state - reach]))
@@ -117,13 +121,16 @@ class Saturation:
         return list(dict.fromkeys(name for (name, _), part in zip(by_term, found) if part.any()))
 
     def _joint_decades(self, free: Tensor) -> Tensor:
-        """`[option, coordinate]`: none; then for values of either sign; then for positive ones too."""
+        """Powers of ten to shrink by, `[option, coordinate]`.
+
+        The options shrink nothing, or the values that can have either sign, or the positive ones too.
+        """
         sets = torch.stack([free & self._layout.zero.isfinite(), free]).unique(dim=0)
         options = sets[sets.any(1)][:, None] * self._weights.new_tensor(_JOINT_DECADES)[:, None]
         return torch.cat([torch.zeros_like(self._weights)[None], options.flatten(0, 1)])
 
     def _shrunk(self, states: Tensor, decades: Tensor) -> Tensor:
-        """Divides values by 10^decades. Beside a bound a coordinate is about the value's logarithm."""
+        """The states with values divided by 10^decades. Near a bound a coordinate is about a logarithm."""
         zero = self._layout.zero
         moved = torch.where(
             zero.isfinite(),

@@ -1,4 +1,7 @@
-"""Runs the simulators of a model's `Unnormalized` sites, and weighs what they draw."""
+"""Simulates data sets at a model's `Unnormalized` sites, and evaluates their unnormalised log-density.
+
+These are the auxiliary data of the exchange algorithm (Murray, Ghahramani and MacKay, 2006).
+"""
 
 from typing import Any
 
@@ -20,7 +23,7 @@ class _Done(Exception):
 
 
 class _Visit(Run):
-    """Does its work at each site, not afterwards: by then a closure may see other values."""
+    """A run of the model that simulates as it reaches each site: later, a closure may see other values."""
 
     def __init__(self, layout: Layout, state: Tensor, given: DataSets, count: int) -> None:
         super().__init__(layout)
@@ -74,6 +77,8 @@ class _Visit(Run):
 
 
 class _Check(_Visit):
+    """A run that also checks that `log_density` is finite on simulated data and batches correctly."""
+
     def log_factors(self, name: str, distribution: Any, sets: Tensor) -> Tensor:
         singly = torch.stack([torch.as_tensor(distribution._log_density(one)) for one in sets])
         if not singly.isfinite().all():
@@ -105,6 +110,6 @@ class Simulator:
             _Check(self._layout, state, {}, count).run(self._program)
 
     def __call__(self, state: Tensor, given: DataSets, count: int) -> tuple[DataSets, Tensor]:
-        """`count` new data sets at one state, and its log-density of the `given` ones, then of the new."""
+        """`count` new data sets drawn at `state`, and its log-density of the `given` sets, then the new."""
         visit = _Visit(self._layout, state, given, count).run(self._program)
         return visit.drawn, visit.log_density

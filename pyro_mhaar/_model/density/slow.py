@@ -1,4 +1,4 @@
-"""The slow, exact path: runs the model's Python code for every density."""
+"""The log-density of a model that cannot be recorded. It is exact, but runs the model for every state."""
 
 import contextlib
 import math
@@ -21,7 +21,9 @@ from pyro_mhaar._model.sites.handlers import Run, if_it_runs, is_undefined
 from pyro_mhaar._model.sites.intake import IDLE, Program
 from pyro_mhaar._model.sites.layout import AsWritten, Layout
 
+# Evaluations to cache, since moves often ask again for a recent state. It trades memory for model runs.
 _REMEMBERED = 64
+# The constant of the normal log-density, computed once.
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -33,6 +35,7 @@ def stray_randomness(where: str) -> ModelError:
 
 
 def host_random_state() -> Hashable:
+    """The states of Python's and NumPy's global random number generators."""
     state: Any = np.random.get_state()
     return random.getstate(), state[1].tobytes(), state[2:]
 
@@ -46,7 +49,10 @@ def _total(term: Tensor) -> float:
 
 
 def _is_one_normal(site: Weighted) -> bool:
-    """Loops over these are most of many such models, and Python's arithmetic is far faster on one number."""
+    """Whether the site is a scalar normal with no mask or scale.
+
+    Loops over these make up most of many slow models, and Python's arithmetic is far faster on one number.
+    """
     plain = not (site.masks or site.ignored or isinstance(site.scale, Tensor)) and site.scale == 1
     return plain and type(site.base) is dist.Normal and not site.base.batch_shape
 
@@ -59,9 +65,10 @@ def _normal_term(distribution: Any, value: Tensor) -> float:
 
 
 class _Evaluation(Run):
-    """One that may `stop` at a zero gives only the total and the values, and not every term.
+    """One run of the model at a state, which adds up the log-density.
 
-    It looks at each site whether torch's generator has left the state `random`, if that is given.
+    With `stop` it ends once the density is zero, and gives only the total and the values, not every term. If
+    `random` is given, it checks at each site that torch's generator is still in that state.
     """
 
     def __init__(self, layout: Layout, state: Tensor, stop: bool, random: Tensor | None = None) -> None:
@@ -151,7 +158,7 @@ def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -
 
 
 class SlowModel(AsWritten):
-    """`reason` says why the model could not be recorded."""
+    """A model that is evaluated by running its Python code. `reason` says why it could not be recorded."""
 
     def __init__(self, program: Program, layout: Layout, reason: str) -> None:
         self.program, self.layout, self.reason = program, layout, reason
@@ -165,7 +172,7 @@ class SlowModel(AsWritten):
 
     @contextlib.contextmanager
     def exploring(self) -> Iterator[None]:
-        """Meanwhile any error counts as zero density: the points are ours, and no chain may ever go there."""
+        """A context in which any error counts as zero density, for trial points that no chain may reach."""
         before, self._exploring = self._exploring, True
         try:
             yield
@@ -173,7 +180,10 @@ class SlowModel(AsWritten):
             self._exploring = before
 
     def _run(self, state: Tensor, stop: bool) -> _Evaluation:
-        """Mostly nobody draws a random number, and one look after the run shows that."""
+        """Evaluate the model, and raise if it draws random numbers outside `pyro.sample`.
+
+        Usually none are drawn, and one check of the generators after the run shows that.
+        """
         random = torch.get_rng_state()
         if self._host is not None and not self._stirred:
             run = self._execute(_Evaluation(self.layout, state, stop))

@@ -1,6 +1,6 @@
-"""The language of the record, and how it is run. Nothing here knows of Pyro.
+"""Computation graphs, and their evaluation on batches of states. Nothing here depends on Pyro.
 
-A `graph` says what is computed for one state. `assembly` turns chosen nodes of it into a `tape`, which
-computes them for a batch: `folding` finds the nodes that one operation can serve, and `instructions`
-writes it.
+A `graph` says what is computed for one state. `assembly` compiles chosen nodes of it into a `tape`, a
+straight-line program that computes them for a batch. On the way, `folding` finds the nodes that one
+vectorised operation can compute, and `instructions` emits that operation.
 """

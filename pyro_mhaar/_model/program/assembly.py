@@ -1,4 +1,4 @@
-"""Turns chosen nodes of the graph into a tape, with the steps of each loop folded into one operation."""
+"""Compiles chosen nodes of a graph into a tape, vectorising over the iterations of the model's loops."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -20,13 +20,13 @@ Bindings = Mapping[Node, tuple[int, np.ndarray]]
 
 
 class Flat(NamedTuple):
-    """An output that has the nodes' elements end to end."""
+    """A tape output that is the nodes' elements, flattened and concatenated."""
 
     nodes: Sequence[Node]
 
 
 class Sum(NamedTuple):
-    """An output that adds each element of the nodes to its bin. With no `bins` there is just one."""
+    """A tape output `[size]` that adds each element of the nodes to its bin. Without `bins` there is one."""
 
     nodes: list[Node]
     bins: list[np.ndarray] | None = None
@@ -43,7 +43,10 @@ class NotReal(Exception):
 
 
 def soften(term: Tensor) -> Tensor:
-    """Zero density as a finite penalty, so that a search can count the violations."""
+    """A log-density term with -inf and NaN made a finite penalty, so that a search can count violations.
+
+    Large negative values are compressed, so that they always stay above the penalty.
+    """
     compressed = torch.where(term < 0, -1e5 * (term / -1e5).log1p(), term)
     return torch.where(term.isfinite(), compressed.clamp(min=-5e6), -1e7)
 
@@ -55,7 +58,11 @@ def build_tape(
     device: torch.device,
     soft: bool = False,
 ) -> Tape:
-    """Inputs of the given `sizes`, and outputs, are float64: sums over long data need it."""
+    """A tape that computes `outputs` from inputs of the given `sizes`.
+
+    Inputs and outputs are float64, which sums over long data need. If `soft`, the terms of each `Sum` pass
+    through `soften`.
+    """
     if any(node.dtype.is_complex for output in outputs for node in output.nodes):
         raise NotReal
     with torch.inference_mode(False), torch.no_grad(), EAGER.set():
@@ -147,6 +154,7 @@ class _Builder(Instructions):
         return self.expand(total, (output.size,))
 
     def _binned(self, terms: Value, bins: np.ndarray, size: int) -> Value:
+        """The sum of the terms in each of `size` bins."""
         first, used = int(bins.min()), int(np.ptp(bins)) + 1
         bins = bins - first
         counts = np.bincount(bins)

@@ -1,4 +1,4 @@
-"""A number for each element of a node, the same where the same operations are applied to the same values."""
+"""Structural hashes of a graph's elements, equal where the same operations are applied to the same values."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from .graph import Call, Const, Core, Expand, Join, Node, Pointwise, Reshape, Ta
 
 
 def mixed(*parts: np.ndarray | int) -> np.ndarray:
-    """A hash of 64 bits. The parts broadcast."""
+    """An elementwise 64-bit hash of the parts, which broadcast."""
     total = np.zeros(1, np.uint64)
     for part in parts:
         total = (total + np.asarray(part).astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -20,7 +20,7 @@ def mixed(*parts: np.ndarray | int) -> np.ndarray:
 
 
 def _folded(prints: np.ndarray, rank: int) -> np.ndarray:
-    """One for all the elements in the last `rank` dimensions."""
+    """One hash for all the elements in the last `rank` dimensions."""
     split = prints.ndim - rank
     return mixed(prints, positions(prints.shape[split:])).sum(tuple(range(split, prints.ndim)), np.uint64)
 
@@ -59,7 +59,11 @@ def _of(node: Node, args: list[np.ndarray]) -> np.ndarray:
 
 
 def fingerprints(outputs: Sequence[Node], known: dict[Node, np.ndarray]) -> list[np.ndarray]:
-    """`known` has those of some inputs. Every element of another input is unlike all else."""
+    """The hash of each element of each output.
+
+    `known` has the hashes of some inputs, and gains those computed here. Every element of any other input
+    gets a hash of its own.
+    """
     for node in ancestors(outputs, known):
         if node not in known:
             known[node] = np.broadcast_to(_of(node, [known[arg] for arg in node.args]), node.shape)

@@ -1,10 +1,12 @@
-"""Finds the nodes that can be computed by one operation, such as the same line in each step of a loop."""
+"""Groups the nodes that one vectorised operation can compute, such as one line in every pass of a loop."""
 
 from collections import defaultdict
 from collections.abc import Container, Hashable, Mapping, Sequence
 
 from .graph import Const, Node, Take, ancestors
 
+# Nodes with one history that lie at this many heights are taken to feed a running sum. At fewer heights,
+# grouping them first would save few operations.
 _LONG = 8
 
 
@@ -16,7 +18,12 @@ def _kind(node: Node, slots: Mapping[Node, int]) -> Hashable:
 
 
 def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]:
-    """Classes of like nodes, each after those it reads. `slots` has the inputs; constants are left out."""
+    """Classes of nodes that can be computed together, in topological order.
+
+    `slots` has the inputs, and constants are left out. Nodes are grouped by history (the operations that lead
+    to them) or by height (the longest path to an output), whichever gives clearly fewer classes, by default
+    history.
+    """
     nodes = ancestors(outputs, slots)
     numbers: dict[Hashable, int] = {}
     kinds = {node: numbers.setdefault(_kind(node, slots), len(numbers)) for node in nodes}

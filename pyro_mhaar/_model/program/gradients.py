@@ -1,7 +1,7 @@
-"""Gradients through tapes, by torch's autograd.
+"""Reverse-mode gradients through tapes, by torch's autograd.
 
-A tape computes terms that a mask then discards, and weighs candidates that have no density. Autograd would
-multiply their infinite slopes by zero. Here each such product is zero, and not NaN.
+A tape computes terms that a mask then discards, and evaluates candidates of zero density. Autograd would
+multiply their infinite derivatives by zero and get NaN. Here each such product is zero.
 """
 
 import contextlib
@@ -18,6 +18,8 @@ from .staging import stage
 
 
 class _NoNaN(DispatchMode):
+    """Replaces NaN by zero in the products, quotients and backward operations of a backward pass."""
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
         risky = name in ("mul", "div") or (
@@ -39,20 +41,27 @@ def _by_a_number(args: Sequence[Any]) -> bool:
 
 @contextlib.contextmanager
 def differentiating() -> Iterator[None]:
-    """Tensors from inference mode must be cloned within it, before they meet one that needs a gradient."""
+    """A context in which autograd is on, even within inference mode.
+
+    Tensors from inference mode must be cloned within it, before they meet one that needs a gradient.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
 def leaf(tensor: Tensor) -> Tensor:
+    """A detached copy to differentiate with respect to."""
     return tensor.detach().clone().requires_grad_(tensor.is_floating_point())
 
 
 def vector_jacobian_product(
     outputs: Sequence[Tensor], weights: Sequence[Tensor], leaves: Sequence[Tensor], guarded: bool = True
 ) -> list[Tensor]:
-    """The gradient of the outputs' weighted sum. Within another backward pass it is `guarded` already."""
-    # Given weights of its own, autograd would spend half a second on importing SymPy.
+    """The gradient of the outputs' weighted sum with respect to each of the `leaves`.
+
+    `guarded` turns NaN products into zero. Within another backward pass that is already done.
+    """
+    # Passing the weights as `grad_outputs` would make autograd spend half a second importing SymPy.
     sums = [
         (output * weight.detach().clone()).sum()
         for output, weight in zip(outputs, weights)
@@ -69,7 +78,10 @@ def vector_jacobian_product(
 
 
 def opaque(name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """`Stage.opaque`, with an opaque gradient. An engine would take what the function saves for constants."""
+    """Call `function` by `Stage.opaque`, and make its gradient an opaque call too.
+
+    Otherwise a tracing engine would mistake the tensors saved for the backward pass for constants.
+    """
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return _Opaque.apply(name, function, *tensors)
     return stage().opaque(name, function, *tensors)

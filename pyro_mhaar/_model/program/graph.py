@@ -1,8 +1,8 @@
-"""The record of a model: a graph of tensor operations.
+"""The computation graph of tensor operations in which a model is recorded.
 
 Every operation is defined on trailing dimensions and lets leading ones broadcast, so one graph serves any
 batch of chains, proposals and candidates. Nodes are numbered as they are made, which is a topological order,
-and equal nodes are made once.
+and equal nodes are made once (hash consing).
 """
 
 import itertools
@@ -21,6 +21,8 @@ _serial = itertools.count()
 
 @dataclass(eq=False, slots=True, repr=False)
 class Node:
+    """The result of applying `op` to `args`. Its shape is that for one state, without batch dimensions."""
+
     op: Any
     args: tuple["Node", ...]
     shape: Shape
@@ -84,7 +86,10 @@ class Pointwise:
 
 @dataclass(frozen=True)
 class Core:
-    """Reads the last `ranks` dimensions of each argument together, and is pointwise in the others."""
+    """An operation on the last `ranks` dimensions of each argument, which broadcasts over the others.
+
+    These are the core dimensions of a NumPy generalised ufunc. The result has `rank` of them.
+    """
 
     run: Callable[..., Tensor]
     ranks: tuple[int, ...]
@@ -93,7 +98,7 @@ class Core:
 
 @dataclass(frozen=True)
 class Draw:
-    """Random numbers, given parameters. The first argument only lends its batch shape."""
+    """A random draw, given parameters. The first argument supplies only the batch shape."""
 
     run: Callable[..., Tensor]
     rank: int = 0
@@ -101,7 +106,7 @@ class Draw:
 
 @dataclass(eq=False)
 class Call:
-    """A piece of graph that was recorded once, such as one kind of `log_prob`."""
+    """A call to a subgraph that was recorded once, such as one distribution's `log_prob`."""
 
     inputs: list[Node]
     output: Node
@@ -117,7 +122,7 @@ class Cast:
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:
-    """The type in which a tape computes a node. A node's own is the one that the model's code saw."""
+    """The double-precision type in which a tape computes a node. The node keeps the model's type."""
     return torch.float64 if dtype.is_floating_point else torch.complex128 if dtype.is_complex else dtype
 
 
@@ -126,7 +131,7 @@ def rounded_to_single(value: Tensor) -> Tensor:
 
 
 def ancestors(outputs: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
-    """The outputs and all that they read, in topological order, not looking behind `stop`."""
+    """The outputs and all that they read, in topological order. The search ends at nodes in `stop`."""
     seen = set(outputs)
     pending = list(seen)
     while pending:
@@ -150,11 +155,12 @@ class Where:
 
 
 def positions(shape: Shape) -> np.ndarray:
+    """The flat index of each element of an array of this shape."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 class Graph:
-    """Makes nodes, and simplifies moves of data as it does."""
+    """Makes nodes, sharing equal ones and simplifying reshapes and indexing as it goes."""
 
     def __init__(self) -> None:
         self._made: dict[Hashable, Node] = {}
@@ -210,7 +216,10 @@ class Graph:
         return self.add(Pointwise(Cast(dtype)), [source], node.shape, dtype)
 
     def as_seen(self, node: Node) -> Node:
-        """For a step function, which must agree with the model's code: 10 * 0.7 is 7 only in float32."""
+        """The node rounded to float32, if that is its type in the model.
+
+        The argument of a step function must agree with the model's code: 10 * 0.7 is 7 only in float32.
+        """
         if node.dtype != torch.float32 or isinstance(node.op, Const):
             return node
         return self.add(Pointwise(rounded_to_single), [node], node.shape, node.dtype)
@@ -258,7 +267,10 @@ class Graph:
         return self._ends[joined]
 
     def _drop_unread(self, joined: Node, flat: np.ndarray) -> tuple[Node, np.ndarray]:
-        """Without this, `stack(states)[t]` would seem to read every state."""
+        """The `Join` of only the arguments that the positions `flat` read, and those positions within it.
+
+        Without this, `stack(states)[t]` would seem to read every state.
+        """
         ends = self.ends(joined)
         source = np.searchsorted(ends, flat, side="right") - 1
         used, renamed = np.unique(source, return_inverse=True)
@@ -282,7 +294,7 @@ class Graph:
         return [known[node] for node in outputs]
 
     def inline(self, node: Node) -> Node:
-        """A `Call` written out. Any other node stays as it is."""
+        """The body of a `Call`, applied to its arguments. Any other node is returned as it is."""
         if not isinstance(node.op, Call):
             return node
         return self.substitute([node.op.output], dict(zip(node.op.inputs, node.args)))[0]

@@ -1,4 +1,4 @@
-"""Computes on the few rows of a table, in place of the many rows that sampled indices have picked from it.
+"""Moves computation ahead of a table lookup, from the many selected rows to the table's few rows.
 
 `Categorical(table[rater, label])` normalises a row and takes its logarithm for every observation. Here that
 is done once for each row of the table, and the lookup comes last. The result seems to read the whole table,
@@ -15,12 +15,14 @@ from torch import Tensor
 from . import operations as ops
 from .graph import Call, Const, Core, Graph, Node, Pointwise, Reshape, Take, ancestors
 
-# It pays with so many picks for each row, and so many in all.
-_PICKS_A_ROW, _FEWEST_PICKS = 4, 32
+# Fewest lookups per row of the table. With fewer, computing on the whole table saves too little.
+_PICKS_A_ROW = 4
+# Fewest lookups in all. With fewer, the saving does not repay the added operations.
+_FEWEST_PICKS = 32
 
 
 class _Picked(NamedTuple):
-    """Stands for the rows of `table` at `picks`, which are negative where they were out of range."""
+    """A deferred lookup: the rows of `table` at `picks`, which are negative where they were out of range."""
 
     table: Node
     picks: Node
@@ -56,6 +58,7 @@ class _Hoister:
         return graph.reshape(found, shape)
 
     def plain(self, node: Node) -> Node:
+        """The rewritten node, with any deferred lookup carried out."""
         new = self._new.get(node, node)
         return self._look_up(*new, node.shape) if isinstance(new, _Picked) else new
 
@@ -65,7 +68,7 @@ class _Hoister:
             return _Picked(table, index) if _PICKS_A_ROW * table.shape[0] <= count else None
         if not (isinstance(table.op, Take) and table.shape[:-2] == (count,) and index.shape == (count, 1)):
             return None
-        # Constant indices have given each pick a block of rows, and many have the same.
+        # Constant indices have given each lookup a block of rows, and many lookups share a block.
         size, width = table.shape[1:]
         blocks, own = np.unique(table.op.index.reshape(count, -1), axis=0, return_inverse=True)
         if _PICKS_A_ROW * len(blocks) * size > count:
@@ -76,6 +79,7 @@ class _Hoister:
         return _Picked(rows, graph.pointwise(_in_block, operands, torch.long))
 
     def _row_by_row(self, node: Node, picked: list[_Picked]) -> _Picked | None:
+        """The node's operation applied to the table itself, or None unless it treats each row separately."""
         op, (table, index), args = node.op, picked[0], [self._new.get(arg, arg) for arg in node.args]
         if node.shape[:1] != index.shape or any(each.picks is not index for each in picked):
             return None
@@ -103,7 +107,7 @@ class _Hoister:
         return self._look_up(graph.reshape(picked.table, (picked.table.size,)), cells, node.shape)
 
     def _within_rows(self, node: Node) -> Node | None:
-        """A lookup in each picked row, such as an observed category's, needs only one cell of the table."""
+        """A lookup within each selected row, such as of an observed category, as one lookup in the table."""
         graph, rows, index = self._graph, node.args[0], node.args[1]
         picked = self._new.get(rows)
         if not (isinstance(picked, _Picked) and len(rows.shape) == 3 and index.shape[:-1] == rows.shape[:1]):
@@ -140,7 +144,10 @@ class _Hoister:
 
 
 def hoisted(outputs: Sequence[Node], bound: Container[Node]) -> list[Node]:
-    """Nodes with the same values, wherever all indices are in range. Those that are `bound` are inputs."""
+    """The outputs with lookups deferred. The values are the same wherever all indices are in range.
+
+    Nodes in `bound` are inputs, and are not rewritten.
+    """
     nodes = ancestors(outputs, bound)
     if not any(map(_is_long_lookup, nodes)):
         return list(outputs)

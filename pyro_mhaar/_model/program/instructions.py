@@ -1,6 +1,6 @@
-"""Writes graph operations onto a tape, computing at once whatever is constant.
+"""Emits a graph's operations as steps of a tape, with constant folding.
 
-All floats become float64. In float32 a density is wrong beside a bound, and for counts in the millions.
+All floats become float64. In float32 a density is wrong near a bound, and for counts in the millions.
 """
 
 import functools
@@ -18,8 +18,9 @@ from . import operations as ops
 from .graph import Cast, Node, Shape, ancestors, positions, wide
 from .tape import DRAW, UNREAD, Moving, Step, Value
 
+# Each operation's identity element and the argument positions where it is one, so that `x + 0` is skipped.
 _NEUTRAL = {torch.add: (0, (0, 1)), torch.sub: (0, (1,)), torch.mul: (1, (0, 1)), torch.div: (1, (1,))}
-# The work for an element of a matrix operation's result, for each column of the matrix.
+# Relative work of a matrix operation, per element of the result and column of the matrix, for cost estimates.
 _PRODUCTS: dict[Callable, float] = {ops.matmul: 0.5, ops.solve_lower: 1.0, ops.cholesky: 1.0}
 
 
@@ -28,6 +29,7 @@ def _least(*labels: Tensor) -> Tensor:
 
 
 def _core_reach(op: graph.Core) -> Callable[..., Tensor]:
+    """The rule by which a `Core` operation propagates dependency labels. See `Tape.reach`."""
     if op.run is ops.matmul:
         return lambda left, right: _least(left.amin(-1, True), right.amin(-2, True))
     if op.run is ops.solve_lower:
@@ -44,6 +46,8 @@ def _core_reach(op: graph.Core) -> Callable[..., Tensor]:
 
 
 class Instructions:
+    """Collects the values of a tape. Each method emits steps, unless its result is constant or known."""
+
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.values: list[Value] = []
@@ -52,7 +56,10 @@ class Instructions:
     def emit(
         self, run: Callable, args: Sequence[Value], reach: Callable | None = None, form: Hashable = None
     ) -> Value:
-        """`reach` is what the operation does to labels. One that only moves data needs none."""
+        """The value of `run(*args)`.
+
+        `reach` propagates dependency labels through the operation. One that only moves data needs none.
+        """
         key = (run, *args)
         if key not in self._done:
             value = Value(run(*[arg.example for arg in args]), any(arg.varies for arg in args))
@@ -76,14 +83,14 @@ class Instructions:
         return self.emit(lambda x: x.reshape(x.shape[:-rank] + shape), [value], form=Moving("reshape"))
 
     def expand(self, value: Value, shape: Shape) -> Value:
-        """Make real the broadcasting of the last dimensions."""
+        """`value` with its last dimensions explicitly broadcast to `shape`."""
         rank = len(shape)
         if rank == 0 or value.example.shape[-rank:] == shape:
             return value
         return self.emit(lambda x: x.expand(x.shape[:-rank] + shape), [value], form=Moving("expand"))
 
     def flatten(self, value: Value, shape: Shape) -> Value:
-        """`value`, whose last dimensions are `shape`, with those as one."""
+        """`value` with its last dimensions, which broadcast to `shape`, flattened into one."""
         kept = value.example.shape[: value.example.dim() - len(shape)]
         return self.reshape(self.expand(value, shape), (*kept, math.prod(shape)))
 
@@ -131,7 +138,7 @@ class Instructions:
         return value if value.example.dtype == wide(dtype) else self.pointwise(Cast(wide(dtype)), [value])
 
     def apply(self, nodes: Sequence[Node], args: Sequence[Value], rows: int) -> Value:
-        """Compute like `nodes` as the rows of one value. One node stands for all the rows."""
+        """One value with a row for each of `nodes`, which share an operation. One node may stand for all."""
         node = nodes[0]
         op = node.op
         if isinstance(op, graph.Const):

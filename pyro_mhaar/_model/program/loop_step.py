@@ -1,4 +1,4 @@
-"""A recursion as one step of a tape. Its gradient is a loop too, which goes back through the steps."""
+"""A recursion, run as a loop within one step of a tape. Its gradient is a loop backwards through time."""
 
 import dataclasses
 import math
@@ -16,11 +16,16 @@ from .tape import Tape
 
 @dataclasses.dataclass(eq=False)
 class LoopStep:
-    """Its arguments are what is carried, what changes with the step, and what does not."""
+    """Runs `body` `count` times.
+
+    Its arguments are, in order, the initial carried values, the inputs that change with the step, and the
+    inputs that do not.
+    """
 
     body: Tape
     count: int
-    #: Each argument's shape, or the argument itself if it is a constant; and where the first two sorts end.
+    #: Each argument's shape, or the argument itself if it is a constant. `carried` and `changing` are the
+    #: positions at which the first two sorts of argument end.
     forms: list[torch.Size | Tensor]
     carried: int
     changing: int
@@ -65,7 +70,7 @@ class LoopStep:
         weights: Sequence[Tensor],
         needed: Sequence[bool],
     ) -> list[Tensor | None]:
-        """Each step is made again from its carry, and then differentiated."""
+        """The gradient for each `needed` argument. Each step is recomputed from its carry."""
         real = [
             i for i, arg in enumerate(args) if arg.is_floating_point() and (needed[i] or i < self.carried)
         ]

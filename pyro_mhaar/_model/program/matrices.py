@@ -1,8 +1,8 @@
 """Determinants, inverses, linear systems and exponentials of a batch of matrices.
 
 Torch's own forms raise on a singular matrix, or have gradients that branch on it or write through views.
-An engine can trace these. Each takes the arguments of the ATen operation that it stands for, with one more
-dimension in front of each tensor, which is the batch or has size 1.
+These do not, so an engine can trace them. Each takes the arguments of the ATen operation that it replaces,
+with one more dimension in front of each tensor, which is the batch or has size 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 def _aligned(*tensors: Tensor) -> list[Tensor]:
-    """With equally many dimensions, so that their own leading ones broadcast behind the batch."""
+    """The tensors padded to equal rank after the batch dimension, so that the other dimensions broadcast."""
     rank = max(tensor.dim() for tensor in tensors)
     return [tensor[(slice(None), *[None] * (rank - tensor.dim()))] for tensor in tensors]
 
@@ -24,7 +24,7 @@ def _identity(matrix: Tensor) -> Tensor:
 
 
 def _lu(matrix: Tensor) -> Sequence[Tensor]:
-    """The factors with partial pivoting, the row exchanges, and the place of the first pivot that is zero."""
+    """The LU factors with partial pivoting, the row exchanges, and the position of the first zero pivot."""
     return torch.linalg.lu_factor_ex(matrix.detach())
 
 
@@ -77,7 +77,7 @@ class _Exponential(torch.autograd.Function):
 
 
 def _signed_pivots(factors: Tensor, exchanges: Tensor) -> Tensor:
-    """Their product is the determinant."""
+    """The LU pivots, negated where rows were exchanged, so that their product is the determinant."""
     pivots, unmoved = factors.diagonal(0, -2, -1), torch.arange(factors.shape[-1], device=factors.device) + 1
     return torch.where(exchanges == unmoved, pivots, -pivots)
 
@@ -91,7 +91,7 @@ def _slogdet(matrix: Tensor) -> list[Tensor]:
 
 def _det(matrix: Tensor) -> list[Tensor]:
     _, logarithm, factors, exchanges = _slogdet(matrix)
-    # The product is exact for small whole numbers, which exp(log) is not. The second factor is 1.
+    # The product is exact for small integers, unlike exp(log). `growth` is 1, and carries the gradient.
     growth = (logarithm - logarithm.detach()).nan_to_num(0.0).exp() if logarithm.requires_grad else 1
     return [_signed_pivots(factors, exchanges).prod(-1) * growth, factors, exchanges]
 
@@ -128,7 +128,7 @@ def _cholesky_inverse(factor: Tensor, upper: bool = False) -> Tensor:
     return (inverse.mT @ inverse).masked_fill(singular.reshape(-1, *[1] * (factor.dim() - 1)), torch.nan)
 
 
-#: By the names of the ATen operations.
+# The replacement for each ATen operation, by name. `operations.Mapped` prefers these to `vmap`.
 BATCHED: dict[str, Callable[..., Any]] = {
     "_linalg_slogdet": _slogdet,
     "_linalg_det": _det,

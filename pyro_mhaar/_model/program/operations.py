@@ -49,7 +49,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class Joined:
-    """All the results of an operation in one vector, so that a decomposition is not made once for each."""
+    """An operation with all its results in one vector, so that a decomposition is computed only once."""
 
     function: Bound
 
@@ -59,7 +59,7 @@ class Joined:
 
 @dataclass(frozen=True)
 class Tried:
-    """Zero if the operation runs. `Mapped` makes it NaN if not."""
+    """A test of whether an operation succeeds: zero if it does, and NaN, by way of `Mapped`, if it raises."""
 
     function: Bound
 
@@ -69,7 +69,7 @@ class Tried:
 
 
 def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
-    """Give all the same shape, but for the last `ranks` dimensions of each."""
+    """The tensors broadcast to one shape, except for the last `ranks` dimensions of each."""
     shapes = [tensor.shape[: tensor.dim() - rank] for tensor, rank in zip(tensors, ranks)]
     if all(shape == shapes[0] for shape in shapes):
         return list(tensors)
@@ -80,7 +80,7 @@ def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[T
 
 
 def _unambiguous(rows: list[Tensor]) -> list[Tensor]:
-    """With rows added until their number is the size of no other dimension.
+    """The tensors, with rows added until their number is the size of no other dimension.
 
     A batching rule can mistake the rows of one operand for a dimension of another, as that of `linalg.solve`
     does. If the sizes differ it raises, where it would otherwise give a wrong answer.
@@ -94,7 +94,7 @@ def _unambiguous(rows: list[Tensor]) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class Mapped:
-    """Any other operation: by its batched form in `matrices` if it has one, and else under `vmap`."""
+    """Any other operation, batched by its form in `matrices` if it has one, and else by `vmap`."""
 
     function: Bound | Joined | Tried
     ranks: tuple[int, ...]
@@ -142,6 +142,7 @@ class Mapped:
         return result.reshape(leading + self.shape)
 
     def _one(self, *tensors: Tensor) -> Tensor:
+        """The operation on one batch element. If it raises, the result is NaN, or zero for integers."""
         try:
             return self.function(*tensors)
         except (RuntimeError, IndexError) as error:
@@ -199,11 +200,11 @@ def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
     return (1 - target) * logits - torch.nn.functional.logsigmoid(logits)
 
 
-# Samplers take their parameters at the full shape of the draw.
+# The `draw_` functions take their parameters at the full shape of the draw.
 
 
 def draw_uniform(like: Tensor) -> Tensor:
-    """In float64, whatever the site's type."""
+    """Standard uniform draws in the shape of `like`. They are float64, whatever the site's type."""
     return stage().uniform(like.shape, like.device)
 
 
@@ -244,6 +245,8 @@ def draw_dirichlet(concentration: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class DrawCategories:
+    """Draws `count` categories with replacement, by inversion. `probs` need not be normalised."""
+
     count: int
 
     def __call__(self, probs: Tensor) -> Tensor:

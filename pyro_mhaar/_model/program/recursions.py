@@ -1,8 +1,9 @@
-"""Finds the user's recursions in a tape, which has operations for each of their steps, and makes them loops.
+"""Loop rerolling: finds the model's recursions, which a tape holds unrolled, and makes them loops again.
 
-The longest path through the tape repeats itself with some period. Values one period apart along it mark the
-ends of the steps: a step has what its end needs and the earlier ends do not. Steps that are made alike, and
-read the steps before them alike, are one loop. Nothing rests on the guess of the period but what is found.
+The longest path through the tape repeats with some period. Values one period apart along it mark the ends of
+the iterations: an iteration has the values that its end needs and the earlier ends do not. Iterations with
+the same operations, which read earlier iterations in the same way, form one loop. A wrong guess of the period
+can only miss a loop, and cannot change a result.
 """
 
 import dataclasses
@@ -21,16 +22,24 @@ from .loop_step import LoopStep
 from .staging import EAGER
 from .tape import DRAW, Moving, Step, Tape, Value
 
-# A path shorter than this is no recursion worth a loop, and nor are fewer steps.
-_SHORTEST_PATH, _FEWEST_STEPS = 48, 4
-_LONGEST_PERIOD, _LONGEST_LAG, _MOST_LOOPS = 4000, 400, 24
-# What a step reads beside the path may repeat only at a multiple of the path's period.
+# Fewest dependent operations in a recursion. A shorter one is cheap enough unrolled.
+_SHORTEST_PATH = 48
+# Fewest iterations that are worth a loop.
+_FEWEST_STEPS = 4
+# Longest period to try, in operations along the path. It bounds the time of the search.
+_LONGEST_PERIOD = 4000
+# Most iterations that a loop may look back. Every lag adds to the values that it carries.
+_LONGEST_LAG = 400
+# Most loops to find in one tape, since each costs another search of the whole tape.
+_MOST_LOOPS = 24
+# Multiples of the path's period to try, since what an iteration reads beside the path may repeat more slowly.
 _MULTIPLES = (1, 2, 3, 4, 7, 12)
 
 
 def finished(
     inputs: Sequence[Value], values: Sequence[Value], outputs: Sequence[Value], device: torch.device
 ) -> Tape:
+    """The tape of these values. If it is deep and draws nothing, `looped` builds its form with loops."""
     tape = Tape(inputs, values, outputs)
     if (
         len(tape) >= _SHORTEST_PATH
@@ -71,7 +80,7 @@ def _needed(values: Sequence[Value], outputs: Sequence[Value]) -> list[Value]:
 
 
 def _depths(values: Sequence[Value]) -> dict[Value, int]:
-    """The most computing steps on a path to each."""
+    """For each value, the most steps on a path to it, not counting those that only move data."""
     depths: dict[Value, int] = {}
     for value in values:
         depths[value] = max([depths.get(arg, 0) for arg in _step(value).args]) + (not _moves(value))
@@ -83,15 +92,17 @@ def _kind(value: Value) -> Hashable:
 
 
 def _longest_run(flags: np.ndarray) -> tuple[int, int]:
-    """Its start and length."""
+    """The start and length of the longest run of true flags."""
     ends = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     start, end = ends[np.diff(ends).argmax()] if len(ends) else (0, 0)
     return int(start), int(end - start)
 
 
 class _Found(NamedTuple):
-    """`steps[first : first + count]` are alike. For each argument of each of their values, `reads` has how
-    many steps back it is and its place there, or None if it is outside the loop.
+    """A loop: the iterations `steps[first : first + count]` have the same operations.
+
+    For each argument of each of their values, `reads` has how many iterations back it is and its position
+    there, or None if it is outside the loop.
     """
 
     steps: list[list[Value]]
@@ -101,6 +112,7 @@ class _Found(NamedTuple):
 
 
 def _find(values: Sequence[Value]) -> _Found | None:
+    """A loop along the tape's longest path, or None."""
     depths, path = _depths(values), []
     value = max(values, key=depths.__getitem__)
     while value.step:
@@ -128,6 +140,7 @@ def _find(values: Sequence[Value]) -> _Found | None:
 
 
 def _alike(ends: Sequence[Value], depths: dict[Value, int]) -> _Found | None:
+    """The longest run of matching iterations, when they end at `ends`. None if it is unfit for a loop."""
     places: dict[Value, tuple[int, int]] = {}
     steps, descriptions, readings, shallow = [], [], [], depths[ends[0]]
     for number, end in enumerate(ends[1:]):
@@ -161,7 +174,10 @@ def _alike(ends: Sequence[Value], depths: dict[Value, int]) -> _Found | None:
 
 
 class _Rewriter(Instructions):
-    """Elements are tracked through moving steps by number, so that a step's worth of picks becomes one."""
+    """Replaces the iterations of one loop by a `LoopStep`.
+
+    Elements are numbered and tracked through data movement, so that many selections become a single one.
+    """
 
     def __init__(self, device: torch.device, found: _Found) -> None:
         super().__init__(device)
@@ -177,7 +193,7 @@ class _Rewriter(Instructions):
         return torch.arange(*self._starts[-2:], device="cpu").view(root.example.shape)
 
     def _traced(self, value: Value) -> Tensor:
-        """The number of each of its elements."""
+        """The identifying number of each element of `value`."""
         pending = [value]
         while pending:
             if (top := pending[-1]) in self._elements:
@@ -191,6 +207,7 @@ class _Rewriter(Instructions):
         return self._elements[value]
 
     def _gathered(self, elements: Tensor) -> Value:
+        """A value made of the elements with these numbers."""
         numbers = elements.reshape(-1).numpy()
         if len(self._sorted) < len(self._starts):
             self._sorted = np.array(self._starts)

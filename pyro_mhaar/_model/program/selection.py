@@ -1,4 +1,4 @@
-"""Computes some elements of a node alone, by asking the operations that made it for just those."""
+"""Computes only chosen elements of a node, by pushing the selection back through the graph."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class Selector:
         self._selected: dict[tuple, Node] = {}
 
     def select(self, node: Node, index: np.ndarray) -> Node:
-        """The same values as `Graph.take` gives."""
+        """The elements of `node` at flat positions `index`, computing as few others as possible."""
         key = node, index.shape, index.tobytes()
         if key not in self._selected:
             enough = not node.args or len(np.unique(index)) == node.size
@@ -21,9 +21,11 @@ class Selector:
         return self._selected[key]
 
     def _unsplit(self, node: Node, index: np.ndarray) -> Node:
+        """The fallback for an operation that cannot be split: compute it whole, then select."""
         return self.graph.take(node, index)
 
     def _pushed(self, node: Node, index: np.ndarray) -> Node:
+        """The selection, computed from selections of the node's arguments."""
         graph, op = self.graph, node.op
         if isinstance(op, Call):
             if node not in self._inlined:

@@ -1,7 +1,7 @@
-"""What an engine must be told of, since it cannot see it in the tensor operations: loops and random numbers.
+"""Hooks for what an engine cannot see in the tensor operations: loops and random numbers.
 
-Tapes and moves call the functions at the end of this file. They run at once, unless an engine has set a stage
-of its own in order to trace them.
+Tapes and moves call the functions at the end of this file. They run eagerly, unless an engine has set a
+`Stage` of its own in order to trace them.
 """
 
 import contextlib
@@ -19,14 +19,16 @@ Looped = tuple[Sequence[Tensor], Sequence[Tensor]]
 
 
 def thinned_poisson(rate: Tensor) -> Tensor:
-    """CUDA's own sampler is approximate at large rates.
+    """Poisson draws by way of a gamma and a binomial, as CUDA's own sampler is approximate at large rates.
 
-    This counts the arrivals before `rate`, among so many that the last is later but for a chance of 1e-30.
+    It counts the arrivals of a unit-rate Poisson process before time `rate`, among so many arrivals that the
+    last is later than that except with probability 1e-30.
     """
     arrivals = (rate + 12 * rate.sqrt() + 80).floor()
     return torch.binomial(arrivals - 1, (rate / torch._standard_gamma(arrivals)).clamp(max=1))
 
 
+# The eager sampler for each name that `Stage.variates` takes. Names let an engine substitute its own.
 _DISTRIBUTIONS: dict[str, Callable[..., Tensor]] = {
     "poisson": lambda rate: torch.poisson(rate) if rate.is_cpu else thinned_poisson(rate),
     "binomial": torch.binomial,
@@ -35,7 +37,7 @@ _DISTRIBUTIONS: dict[str, Callable[..., Tensor]] = {
 
 
 class Stage:
-    """Runs everything at once."""
+    """The default stage, which runs everything eagerly. An engine overrides its methods."""
 
     #: Whether a step of a loop costs no more than its arithmetic.
     cheap_steps = False
@@ -46,13 +48,14 @@ class Stage:
         return torch.rand(shape, dtype=torch.float64, device=device)
 
     def variates(self, distribution: str, *parameters: Tensor) -> Tensor:
-        """The parameters are valid, and have the shape of the result."""
+        """Draws from the named distribution. The parameters must be valid, and have the result's shape."""
         return _DISTRIBUTIONS[distribution](*parameters)
 
     def against(self, levels: Tensor, weights: Tensor) -> Tensor:
-        """Random `levels`, unchanged, that are about to decide a choice by these log-ratios or probabilities.
+        """Returns the random `levels` unchanged, before they are compared with `weights` to make a choice.
 
-        A choice hides most errors in its weights, so an engine that checks itself compares the weights.
+        The weights are log-ratios or probabilities. A discrete choice hides most errors in them, so an engine
+        that checks itself uses this hook to compare the weights.
         """
         return levels
 
@@ -60,15 +63,18 @@ class Stage:
         return values.lgamma()
 
     def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        """A function whose operations depend on its arguments' values."""
+        """Call a function that cannot be traced, because its operations depend on its arguments' values."""
         return function(*tensors)
 
     def at_each(self, log_density: Callable[[Tensor], Tensor], *states: Tensor) -> Sequence[Tensor]:
-        """At a few states `[chain, coordinate]`. An engine may recall one that the last move has weighed."""
+        """The log-density at each of a few `states` `[chain, coordinate]`.
+
+        An engine may reuse a value that the last move computed.
+        """
         return log_density(torch.stack(states, 1)).unbind(1)
 
     def batched(self, key: Hashable, function: Callable, rows: Sequence[Tensor]) -> Sequence[Tensor]:
-        """A function with a loop in it, of tensors whose first dimension is a batch."""
+        """Call a function that has a loop in it, on tensors whose first dimension is a batch."""
         return function(*rows)
 
     def loop(
@@ -93,13 +99,13 @@ class Stage:
         return carry
 
     def recur(self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int) -> Looped:
-        """A loop that draws no random numbers, whose steps are all alike."""
+        """Run a loop that draws no random numbers, and whose steps all do the same operations."""
         return self.scan(body, 0, carry, inputs, steps)
 
     def scan(
         self, body: Body, first: int, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int
     ) -> Looped:
-        """Steps that are all like the one numbered `first`."""
+        """Run `steps` steps that all do the same operations as step number `first`."""
         rows = []
         for step in range(steps):
             carry, outputs = body(first + step, carry, [column[step] for column in inputs])
@@ -116,7 +122,7 @@ class Stage:
 
 
 class Scanning(Stage):
-    """Hands `scan` each run of like steps."""
+    """A stage that passes each run of consecutive steps of one kind to `scan`."""
 
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
@@ -126,7 +132,7 @@ class Scanning(Stage):
     def runs(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object], first: int
     ) -> Looped:
-        """`kinds` are those of the steps from `first` on."""
+        """`loop` from step `first` on. `kinds` are those of these steps."""
         parts = []
         for _, run in itertools.groupby(kinds):
             steps = len(list(run))
@@ -141,6 +147,7 @@ class Scanning(Stage):
         return carry, [torch.cat(column) for column in zip(*parts)]
 
 
+# The default stage. Work that an engine must not trace, such as building a tape, sets it explicitly.
 EAGER = Stage()
 _stage = contextvars.ContextVar("stage", default=EAGER)
 stage = _stage.get
@@ -163,9 +170,9 @@ def repeat(
     fixed: Sequence[Tensor] = (),
     most: int | None = None,
 ) -> Sequence[Tensor]:
-    """`body(carry, *fixed)` is the next carry, of the same shapes.
+    """The carry after `count` applications of `body(carry, *fixed)`, which must keep its shapes.
 
-    A `count` that is a tensor has one element, on the host, and needs the `most` that it can be.
+    A `count` that is a tensor has one element, on the host, and needs `most` as an upper bound.
     """
     if most is None and count == 1:
         return body(carry, *fixed)

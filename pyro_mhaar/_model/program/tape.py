@@ -1,7 +1,8 @@
-"""A straight-line program of batched tensor operations.
+"""The tape: a straight-line program of batched tensor operations.
 
-It runs in two ways. On values, it computes them. On labels, `reach` finds the smallest and the largest label
-among the inputs that each output element reads: that is the proof behind every claim of independence.
+Called on tensors, it computes its outputs. `reach` runs it on integer labels instead, as a dependency
+analysis: it finds the smallest and the largest label among the inputs that each output element reads. That is
+the proof behind every claim of conditional independence.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -14,6 +15,8 @@ from torch import Tensor
 
 from .staging import stage
 
+# The label of an element that reads no labelled input. It exceeds every real label, so that a minimum ignores
+# it, and it fits in int32.
 UNREAD = 2**30
 
 
@@ -31,7 +34,10 @@ class Value:
 
 @dataclass(eq=False)
 class Step:
-    """Steps of equal `form` do the same to like arguments. It is `DRAW` for one that draws random numbers."""
+    """One operation of a tape: `run` computes values, and `reach` propagates dependency labels.
+
+    Steps of equal `form` do the same to arguments of the same shapes. A random draw has the form `DRAW`.
+    """
 
     run: Callable[..., Any]
     reach: Callable[..., Any]
@@ -42,17 +48,18 @@ class Step:
 
 
 class Moving(NamedTuple):
-    """The form of a step that only moves elements, and so does to labels what it does to values."""
+    """The form of a step that only moves elements, and so treats dependency labels as it treats values."""
 
     how: Hashable
 
 
+# The form of a step that draws random numbers, which keeps its tape from being rerolled into loops.
 DRAW = "draw"
 
 
 @dataclass
 class Specimen:
-    """Stands for a tape's `count` steps of one kind. Arguments that vary have only a shape and a type."""
+    """A representative of a tape's `count` steps of one kind. Varying arguments keep only shape and type."""
 
     run: Callable[..., Any]
     args: Sequence[Tensor]
@@ -101,11 +108,11 @@ class Tape:
                     if (kind := (value.step.run, value.step.args[0].example.dtype)) not in kinds:
                         kinds[kind] = Specimen.of(value.step)
                     kinds[kind].count += 1
-        #: Of the steps that compute something, so that an engine can price them.
+        #: One for each kind of step that computes something, so that an engine can estimate the cost.
         self.specimens = list(kinds.values())
         self._outputs = [slots[value] for value in outputs]
         self._constant = [not value.varies for value in outputs]
-        #: Gives an engine the same tape with its recursions as loops, if it may have any.
+        #: Builds the same tape with its recursions as loops, for an engine. None if it can have none.
         self.looped: Callable[[], Tape] | None = None
 
     def __len__(self) -> int:

@@ -1,7 +1,11 @@
-"""Finds real coordinates that can be put in an order in which the log-density's Hessian is banded.
+"""Finds continuous coordinates that can be ordered so that the log-density's Hessian is banded.
 
-The record cannot show that, since a series in one site has one term, which reads all of it. So this nudges
-coordinates and sees which slopes change. That is no proof, and only what is exact for any bands may use them.
+The graph cannot show that, since a series in one site has one term, which reads all of it. So this module
+perturbs coordinates and sees which elements of the gradient change. That is no proof: only a method that
+stays exact with the wrong bands may use the result.
+
+The order is that of Cuthill and McKee (1969). The Hessian is estimated by finite differences of the gradient,
+with one perturbation for each colour of a graph colouring (Curtis, Powell and Reid, 1974).
 """
 
 import math
@@ -19,25 +23,39 @@ from pyro_mhaar._model.sites.layout import Layout
 
 from .latents import Latents
 
-# The fewest coordinates that one line of the model makes for a series, and the fewest links from end to end.
-_FEWEST, _SHORTEST = 12, 5
-# The widest band, the most neighbours of a coordinate in it, and the most coordinates outside it.
-_WIDEST, _MOST_NEIGHBOURS, _MOST_PARAMETERS = 48, 96, 40
-# A coordinate with far more neighbours than this share of them have is a parameter.
+# Fewest coordinates that one source line must make to be tried as a series. Fewer can be parameters.
+_FEWEST = 12
+# Fewest links from one end of a series to the other. With fewer, it is nearly a dense block.
+_SHORTEST = 5
+# Largest bandwidth. The work of a banded factorisation grows with its square.
+_WIDEST = 48
+# Most neighbours of a coordinate in a series: the widest band, on both sides.
+_MOST_NEIGHBOURS = 96
+# Most continuous coordinates outside the band and its border. With more, too much is left to other moves.
+_MOST_PARAMETERS = 40
+# A quantile of the number of neighbours. A coordinate with far more neighbours would widen the band, so it is
+# treated as a parameter.
 _USUAL = 0.85
-# With more parameters than this, effects go into a border, which has at most so many for each unit.
-_MANY_PARAMETERS, _MOST_EFFECTS = 16, 48
-# A relative change of a slope that is put down to rounding.
+# With more parameters than this, random effects move into a dense border of the matrix.
+_MANY_PARAMETERS = 16
+# Most effects in the border for each unit. Each costs one more gradient for the Hessian.
+_MOST_EFFECTS = 48
+# A relative change of the gradient up to this is put down to rounding, and not to dependence.
 _ROUNDING = 1e-11
-# The least scale of a nudge, relative to the value. A coordinate that has barely moved must show all the
-# same.
+# Smallest scale of a perturbation, relative to 1 + |value|, so that a coordinate that has barely moved still
+# shows its neighbours.
 _LEAST_SCALE = 0.01
-_BATCH_ELEMENTS, _MOST_SIFTINGS = 2e6, 12
-# Microseconds for the operations of a density, beyond which it is a recursion that reads all of the past.
+# Roughly the most tensor elements in one batch of gradients, which bounds memory.
+_BATCH_ELEMENTS = 2e6
+# Most random colourings with which to remove false pairs. Each costs a batch of gradients.
+_MOST_SIFTINGS = 12
+# Microseconds of overhead in one density, beyond which it is taken for a recursion that reads all of the
+# past, and so has no band.
 _RECURSIVE = 3000.0
 
 
 def gradients(model: RecordedModel, states: Tensor) -> Tensor:
+    """The gradient of the log-density at each state, `[*batch, coordinate]`."""
     with differentiating():
         states = leaf(states)
         total = model.total(states)
@@ -45,16 +63,19 @@ def gradients(model: RecordedModel, states: Tensor) -> Tensor:
 
 
 class Bands(NamedTuple):
+    """The pattern of a banded Hessian with a dense border, and the perturbations that estimate it."""
+
     #: The state's coordinate for each row of the matrix, and the other real coordinates.
     index: Tensor  # type: ignore[assignment]
     parameters: Tensor
     #: `[unit, effect]`: the coordinates of the last rows, which are the matrix's border. See
     #: `_core/bordered`.
     effects: Tensor
-    #: `[1 + colour, coordinate]`: which are nudged together, after a row of none. No slope reads two of them.
+    #: `[1 + colour, coordinate]`: which are perturbed together, after a row of none. No element of the
+    #: gradient reads two of one colour.
     colours: Tensor
-    #: `[distance or effect, row]`: each entry's column, and its place in the flattened slopes of all colours.
-    #: An entry that is zero has the place of the slope without a nudge.
+    #: `[distance or effect, row]`: each entry's column, and its position in the flattened gradients of all
+    #: colours. An entry that is zero has the position of the unperturbed gradient.
     columns: Tensor
     places: Tensor
 
@@ -68,7 +89,7 @@ class Bands(NamedTuple):
         return self.read(gradients(model, state)).nan_to_num(0.0, 0.0, 0.0)
 
     def expanded(self, model: RecordedModel, state: Tensor, perturbation: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope `[chain, row]`, and minus the Hessian `[chain, :, row]` by finite differences."""
+        """The gradient `[chain, row]`, and minus the Hessian `[chain, :, row]` by finite differences."""
         perturbations = self.write(perturbation.new_zeros(state.shape[1]), perturbation) * self.colours
         found = gradients(model, state[:, None] + perturbations)
         gradient, perturbed = self.read(found[:, 0]), found.flatten(1).index_select(1, self.places.flatten())
@@ -77,9 +98,11 @@ class Bands(NamedTuple):
 
 
 class _Prober:
+    """Finds the nonzero entries of the Hessian by perturbing one state."""
+
     def __init__(self, model: RecordedModel, state: Tensor, scale: Tensor) -> None:
         self._model, self._state = model, state
-        # Its own numbers leave the chains' draws as they are. Unequal nudges do not cancel.
+        # A separate generator leaves the chains' draws unchanged. Unequal perturbations do not cancel.
         self.random = np.random.default_rng(0)
         self._perturbations = scale.maximum(_LEAST_SCALE * (1 + state.abs())) * model.layout.tensor(
             self.random.uniform(0.05, 0.1, len(state))
@@ -88,7 +111,7 @@ class _Prober:
         self._least = _ROUNDING * (self._gradient.abs() + self._gradient.abs().nanmedian())
 
     def changed(self, coordinates: np.ndarray, colours: np.ndarray) -> np.ndarray:
-        """`[coordinate, colour]`: whether a slope changes when the coordinates of that colour are nudged."""
+        """`[coordinate, colour]`: whether the gradient changes when that colour is perturbed."""
         model, layout, found = self._model, self._model.layout, []
         labels = np.full(layout.size, -1)
         labels[coordinates] = colours
@@ -102,9 +125,10 @@ class _Prober:
         return self.changed(np.asarray(coordinates), np.arange(len(coordinates)))
 
     def pairs(self, coordinates: np.ndarray, neighbours: int) -> np.ndarray | None:
-        """`[2, pair]`: those that read each other, from about the root of their number of gradients.
+        """`[2, pair]`: the coordinates that interact, from O(√n) gradients for n coordinates.
 
-        A pair must show under every colouring. Two of those name the suspects, and random ones sift them.
+        A true pair shows under every colouring. Two colourings give the candidates, and random ones remove
+        the false among them. None if there are too many candidates.
         """
         size, count = len(coordinates), max(math.isqrt(len(coordinates)) + 1, 3 * neighbours)
         high, low = np.divmod(np.arange(size), count)
@@ -127,7 +151,7 @@ class _Prober:
 
 
 def _families(model: RecordedModel) -> list[np.ndarray]:
-    """The real coordinates that each line of the model makes."""
+    """The continuous coordinates, grouped by the source line that samples them."""
     names = defaultdict(list)
     for name, site in model.layout.sites.items():
         if site.size and not site.discrete:
@@ -136,7 +160,10 @@ def _families(model: RecordedModel) -> list[np.ndarray]:
 
 
 def _links(model: RecordedModel, prober: _Prober, apart: np.ndarray) -> dict[int, set[int]] | None:
-    """The neighbours of each coordinate that has few. Those that are `apart` make no series by themselves."""
+    """The neighbours of each coordinate that has few, or None if there is no series.
+
+    The coordinates that are `apart` do not count as a series by themselves.
+    """
     layout, families = model.layout, _families(model)
     long = [each for each in families if len(each) >= _FEWEST]
     few = [int(coordinate) for each in families if len(each) < _FEWEST for coordinate in each]
@@ -169,7 +196,7 @@ def _links(model: RecordedModel, prober: _Prober, apart: np.ndarray) -> dict[int
 
 
 def _levels(links: dict[int, set[int]], start: int) -> list[list[int]]:
-    """Breadth first, in the order of Cuthill and McKee."""
+    """The coordinates at each distance from `start`, in Cuthill-McKee order."""
     levels, seen = [[start]], {start}
     while levels[-1]:
         levels.append([])
@@ -181,12 +208,13 @@ def _levels(links: dict[int, set[int]], start: int) -> list[list[int]]:
 
 
 def _width(links: dict[int, set[int]], order: list[int]) -> int:
+    """The bandwidth of the matrix with its rows in this order."""
     rows = {coordinate: row for row, coordinate in enumerate(order)}
     return max([row - rows[other] for each, row in rows.items() for other in links[each]], default=0)
 
 
 def _ordered(links: dict[int, set[int]]) -> tuple[list[list[int]], int]:
-    """Each series from end to end, and the most links between two ends."""
+    """Each connected series from end to end, and the most links between the two ends of one."""
     series, seen, longest = [], set[int](), 0
     for start in sorted(links):
         if start not in seen:
@@ -199,7 +227,7 @@ def _ordered(links: dict[int, set[int]]) -> tuple[list[list[int]], int]:
 
 
 def _owned(prober: _Prober, coordinates: np.ndarray, units: np.ndarray) -> np.ndarray | None:
-    """The coordinates in the order of the `units` `[unit, row]`, if each is read by one of those alone."""
+    """The coordinates ordered by `units` `[unit, row]`, or None unless they match the units one to one."""
     if len(units) == 1:
         return coordinates
     numbers, owners = np.arange(len(units)), np.zeros(len(units), dtype=int)
@@ -212,9 +240,10 @@ def _owned(prober: _Prober, coordinates: np.ndarray, units: np.ndarray) -> np.nd
 
 
 def _effects(model: RecordedModel, prober: _Prober, series: list[list[int]], left: np.ndarray) -> np.ndarray:
-    """`[unit, effect]`, from the coordinates that are `left`. A unit is a series, or else all of them.
+    """The random effects for the border, `[unit, effect]`, from the coordinates that are `left`.
 
-    Only unbounded sites are taken, since a scale is far from Gaussian jointly with what it scales.
+    A unit is one series, or else all of them together. Only unbounded sites are taken, since a scale is far
+    from Gaussian jointly with what it scales.
     """
     layout, sites = model.layout, list(model.layout.sites.values())
     unbounded = [each for each in _families(model) if np.isinf(sites[layout.site_of[each[0]]].limits).all()]
@@ -230,7 +259,7 @@ def _effects(model: RecordedModel, prober: _Prober, series: list[list[int]], lef
 
 
 def _coloured(links: dict[int, set[int]], order: list[int]) -> dict[int, int]:
-    """From 1 up, so that no two of a colour are neighbours or have one in common."""
+    """A greedy colouring, from 1 up, in which no two of a colour are neighbours or share a neighbour."""
     colours, near = {}, defaultdict[int, set[int]](set)
     for coordinate in order:
         around = [coordinate, *links[coordinate]]
@@ -270,14 +299,17 @@ def _apart(layout: Layout, groups: Sequence[Latents]) -> np.ndarray:
 
 
 def may_have_bands(model: RecordedModel, groups: Sequence[Latents]) -> bool:
-    """It turns most models away, and takes no gradient."""
+    """A cheap test, with no gradient, that rules out most models before `find_bands`."""
     apart = _apart(model.layout, groups)
     long = (len(each) >= _FEWEST and each[0] not in apart for each in _families(model))
     return model.cost[0] <= _RECURSIVE and any(long)
 
 
 def find_bands(model: RecordedModel, groups: Sequence[Latents], state: Tensor, scale: Tensor) -> Bands | None:
-    """`state` is a typical one, and `scale` has a rough standard deviation for each of its coordinates."""
+    """The banded structure of the Hessian at a typical `state`, or None if it has none of use.
+
+    `scale` has a rough standard deviation for each coordinate.
+    """
     layout, apart = model.layout, _apart(model.layout, groups)
     prober = _Prober(model, state, scale)
     if not (links := _links(model, prober, apart)):

@@ -1,7 +1,8 @@
-"""Series with the same data and covariates have the same sum over their labels, so one can stand for all.
+"""Finds duplicate series, so that the sum over their discrete latents is computed only once.
 
-Only a trajectory's gradients are taken this way. Its ends are weighed in full, so a mistake here would cost
-speed and not exactness.
+Series with the same data and covariates have the same marginal likelihood. Only the gradients along an HMC
+trajectory use this. The density at its ends is evaluated in full, so a mistake here would cost speed and not
+exactness.
 """
 
 from typing import Self
@@ -16,12 +17,14 @@ from pyro_mhaar._model.program.selection import Selector
 
 from .latents import Latents, log_factors_by
 
-# The fewest series that are compared, and the largest share of their work with which pooling still pays.
-_FEWEST, _LARGEST_SHARE = 16, 0.6
+# Fewest series in which to look for duplicates. With fewer there is little to save.
+_FEWEST = 16
+# Largest fraction of the full work that may remain. Above it, the saving is not worth a second tape.
+_LARGEST_SHARE = 0.6
 
 
 def _kinds(latents: Latents, sums: list[Sum], bindings: Bindings) -> tuple[np.ndarray, np.ndarray]:
-    """The first series of each kind, and how many there are like it."""
+    """The first series of each set of duplicates, and the size of each set."""
     known = {
         leaf: mixed(slot, places // latents.series).reshape(leaf.shape)
         for leaf, (slot, places) in bindings.items()
@@ -36,7 +39,7 @@ def _kinds(latents: Latents, sums: list[Sum], bindings: Bindings) -> tuple[np.nd
 
 
 class DuplicateUnits:
-    """Like `Latents`, with one series of each kind."""
+    """A stand-in for `Latents` that has only one series from each set of duplicates."""
 
     def __init__(
         self, latents: Latents, sums: list[Sum], bindings: Bindings, first: np.ndarray, counts: np.ndarray
@@ -55,12 +58,12 @@ class DuplicateUnits:
                     outputs[-1].add(selector.select(node, kept), (step * self.series + place[series])[kept])
         size = latents.dimension * latents.units
         self._tape = model.tape(outputs, bindings, size, size)
-        #: Of the work on all series.
+        #: Its work, as a fraction of that on all the series.
         self.share = max(self.series / latents.series, cost_of(self._tape)[1] / latents.cost[1])
 
     @classmethod
     def of(cls, latents: Latents) -> Self | None:
-        """None unless it pays."""
+        """The distinct series, or None unless all the sites are categorical and enough work is saved."""
         if not latents.all_categorical or latents.series < _FEWEST:
             return None
         sums, bindings = latents.sums(whole=True)

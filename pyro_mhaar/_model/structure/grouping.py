@@ -1,4 +1,7 @@
-"""Proves how a set of sites can be arranged: as independent units, as Markov chains, or in time order."""
+"""Proves how a set of sites can be arranged: as independent units, as Markov chains, or in time order.
+
+The proofs use `RecordedModel.reach`, which tells which coordinates each term of the log-density reads.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +10,14 @@ import numpy as np
 
 from pyro_mhaar._model.density.fast import RecordedModel
 
+# Most rounds of merging coordinates into series before giving up. Each is a pass over the tape.
 _MERGE_ROUNDS = 24
+# Fewest time steps in a series. A shorter one can be treated as a single unit.
 _MIN_STEPS = 4
+# Most coordinates in one step of a series. Candidates are drawn for all of them jointly, which works worse as
+# the dimension grows.
 _MAX_STATE = 12
+# Most coordinates in one independent unit, for the same reason.
 _MAX_UNIT = 32
 
 
@@ -32,6 +40,7 @@ class LatentGroup:
 
     @property
     def filled(self) -> float:
+        """The fraction of the table that is not padding."""
         return self.size / self.table.size
 
 
@@ -46,6 +55,7 @@ def _merge(parent: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndar
 
 
 def _rank_within(keys: np.ndarray) -> np.ndarray:
+    """For each element, the number of earlier ones with the same key."""
     order = np.argsort(keys, kind="stable")
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
@@ -53,7 +63,11 @@ def _rank_within(keys: np.ndarray) -> np.ndarray:
 
 
 def _cut(furthest: np.ndarray, first: int, width: int) -> np.ndarray:
-    """The step of each site, when a step must hold all that the one before it is read together with."""
+    """The step of each site, when no term may span more than two neighbouring steps.
+
+    `furthest` has the last site that shares a term with each site or an earlier one. The first step has
+    `first` sites, and the later ones at least `width`.
+    """
     ends = [first]
     while ends[-1] < len(furthest):
         ends.append(max(int(furthest[ends[-1] - 1]) + 1, ends[-1] + width))
@@ -61,7 +75,7 @@ def _cut(furthest: np.ndarray, first: int, width: int) -> np.ndarray:
 
 
 class Arranger:
-    """The arrangements of one set of sites."""
+    """Tries to arrange one set of sites as a `LatentGroup` of each kind."""
 
     def __init__(self, model: RecordedModel, names: Sequence[str]) -> None:
         self.model, layout = model, model.layout
@@ -76,7 +90,10 @@ class Arranger:
         return self.model.reach(full)
 
     def _components(self) -> np.ndarray | None:
-        """Merge coordinates until no term reads two sets. Only that end counts as proof."""
+        """The series of each coordinate, found by merging sets until no term reads two of them.
+
+        None if that point is not reached, since nothing is proved before it.
+        """
         parent = np.arange(len(self.coordinates))
         for _ in range(_MERGE_ROUNDS):
             low, high = self._reach(parent)
@@ -110,6 +127,7 @@ class Arranger:
         return self._group("independent", np.zeros(len(self.names), dtype=int), _MAX_UNIT)
 
     def in_time(self, kind: str) -> LatentGroup | None:
+        """The sites as a group of `kind` "chain" or "carried", or None if they do not form one."""
         if self.series is None or len(self.names) < _MIN_STEPS:
             return None
         # Sites that share a series form one loop. Each loop's sites get consecutive places.
@@ -136,7 +154,7 @@ class Arranger:
         return self._group(kind, times, _MAX_STATE) if times.max() + 1 >= _MIN_STEPS else None
 
     def obstacle(self) -> str:
-        """The dependence that ties the coordinates together."""
+        """A description, for the user, of the dependence that ties the coordinates together."""
         low, high = self._reach(np.arange(len(self.coordinates)))
         worst = int(np.argmax(high - low))
         name = list(self.model.nodes)[np.searchsorted(self.model.ends, worst, side="right") - 1][0]
@@ -148,7 +166,7 @@ class Arranger:
 def _markov_steps(
     count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """The narrowest steps such that every term stays within two neighbours."""
+    """The step of each site, for the narrowest steps such that no term spans more than two neighbours."""
     furthest = np.arange(count)
     np.maximum.at(furthest, low, high)
     furthest = np.maximum.accumulate(furthest)
@@ -167,7 +185,7 @@ def _markov_steps(
 
 
 def _observed_steps(count: int, low: np.ndarray, high: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """A step ends where an observation can be weighed, or when it grows too wide."""
+    """The step of each site. A step ends once an observation can be evaluated, or when it grows too wide."""
     ends, steps, width = set(high[observed].tolist()), [0], 1
     for site in range(count - 1):
         closes = site in ends or (width >= _MAX_STATE // 2 and len(ends) >= _MIN_STEPS)

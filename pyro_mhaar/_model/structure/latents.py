@@ -1,4 +1,4 @@
-"""A group of latents as tensor functions: the weights of all candidates at all steps, in one batch."""
+"""A group of latents as tensor functions: the log factors of all candidates at all steps, in one batch."""
 
 import functools
 from collections.abc import Sequence
@@ -22,7 +22,10 @@ from .steps.timeline import Timeline, Unsupported
 
 
 def _filled(units: np.ndarray) -> np.ndarray:
-    """An element that reads no unit, under a mask say, may go with any. Its row's keeps the sum regular."""
+    """The unit of each element, flattened, with one assigned to those that read none, as under a mask.
+
+    Any unit would be correct. That of the element's row keeps the sum regular.
+    """
     for axis in range(units.ndim) if units.min(initial=0) < 0 else ():
         rows = units.max(axis, keepdims=True)
         if ((units == rows) | (units < 0)).all():
@@ -33,13 +36,17 @@ def _filled(units: np.ndarray) -> np.ndarray:
 def log_factors_by(
     tape: Tape, states: Tensor, values: Tensor, heads: int | None = None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
+    """`Latents.log_factors`, computed by the given tape."""
     flat = values.flatten(-2)
     rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :heads, None])
     return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
 
 
 class Latents:
-    """Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series."""
+    """The views of a `LatentGroup` that samplers use.
+
+    Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series.
+    """
 
     def __init__(self, model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> None:
         self.model, self.group, layout = model, group, model.layout
@@ -63,7 +70,7 @@ class Latents:
         self.all_discrete = layout.discrete[table].sum() == group.size
         self.all_categorical = layout.categorical[table].sum() == group.size
         self.low, self.high = layout.tensor(layout.low[table]), layout.tensor(layout.high[table])
-        #: For each coordinate, the most values that it takes in any unit where those are labels.
+        #: For each coordinate, the most categories that it has in any unit where it is categorical.
         self.category_counts = tuple(
             np.where(layout.categorical[table], layout.high[table] - layout.low[table] + 1, 1)
             .max(1)
@@ -107,7 +114,10 @@ class Latents:
         return self.model.tape(*self.sums(whole), size, size, soft=soft)
 
     def sums(self, whole: bool) -> tuple[list[Sum], Bindings]:
-        """The results of `log_factors`. Input 1 has the candidates, and input 2 those of the step before."""
+        """The outputs and bindings of the tape for `log_factors`.
+
+        Input 1 has the candidates, and input 2 those of the step before.
+        """
         timeline = self._timeline
         bindings = {leaf: (1, timeline.place(leaf)) for leaves in timeline.leaves for leaf in leaves}
         earlier = {leaf: Node(Input(), (), leaf.shape, leaf.dtype) for leaf in bindings}
@@ -129,7 +139,7 @@ class Latents:
 
     @functools.cached_property
     def inner(self) -> Tensor | None:
-        """`[coordinate, unit]`: of two counts in each step, the one that the next step does not read."""
+        """A mask `[coordinate, unit]`: of each step's two counts, the one that the next does not read."""
         if not self._passed_on:
             return None
         read = np.isin(np.arange(2 * self.units), np.concatenate(self._passed_on)).reshape(2, -1)
@@ -201,19 +211,20 @@ class Latents:
         return self._prior_moments is not None
 
     def prior_moments(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The prior's own location and scale, and the coordinates for which it has them."""
+        """The prior's location and scale `[..., coordinate, unit]`, and a mask of where they are known."""
         assert self._prior_moments is not None
         tape, known = self._prior_moments
         location, scale = (part.unflatten(-1, known.shape) for part in tape(states))
         return location, scale, known
 
     def markov(self, guided: bool = False) -> MarkovSteps:
+        """The steps of conditional SMC, which propose from the prior, or from the guide if `guided`."""
         if guided not in self._markov:
             self._markov[guided] = MarkovSteps(self._timeline, self._terms, guided)
         return self._markov[guided]
 
     def carried(self, soft: bool = False, ahead: bool = False) -> CarriedSteps:
-        """A filter's steps: from the prior, or looking `ahead` at each observation."""
+        """The steps of a particle filter, which propose from the prior or look `ahead` at the data."""
         if (soft, ahead) not in self._carried:
             proposals = self.lookahead.proposals if ahead else self._timeline.proposals(guided=False)
             self._carried[soft, ahead] = CarriedSteps(
@@ -238,7 +249,7 @@ class Latents:
 
     @functools.cached_property
     def looks_ahead(self) -> bool:
-        """Whether a filter can."""
+        """Whether a particle filter can use each step's observation in its proposals."""
         try:
             return self.covered and self.lookahead.looks and bool(self.carried(ahead=True))
         except Unsupported:
@@ -272,7 +283,7 @@ class Latents:
 
     @property
     def cost_of_views(self) -> float:
-        """Rough microseconds to weigh a few states in every form that has been built."""
+        """Rough microseconds to evaluate a few states in every view that has been built."""
         loops = [steps.cost for steps in self._markov.values()] + [
             steps.cost for steps in self._carried.values()
         ]
@@ -288,9 +299,10 @@ class Latents:
         )
 
     def log_prior(self, states: Tensor) -> Tensor:
-        """Of the group given the other sites, if all its sites can be drawn."""
+        """The log prior density of the group given the other sites. All its sites must have samplers."""
         return self._prior(states)[0][..., 0]
 
     @property
     def guide_covers(self) -> bool:
+        """Whether the guide is known to be able to propose every value that the model allows."""
         return all(proposal.covers for name in self.names if (proposal := self.model.guided.get(name)))

@@ -1,4 +1,8 @@
-"""The model as a smooth density: its real coordinates, with one group of discrete latents summed out."""
+"""The marginal target of HMC: the continuous coordinates, with one group of discrete latents summed out.
+
+It also finds the levels of the model's hierarchy, for partial non-centring (Papaspiliopoulos, Roberts and
+Sköld, 2007).
+"""
 
 import bisect
 import math
@@ -20,11 +24,14 @@ from .grouping import Arranger
 from .latents import Latents
 from .steps.timeline import Unsupported
 
-# Sites further down a hierarchy than this are a series. They stay as they are written.
+# Most levels of a hierarchy. Sites further down are taken for a time series, and are not non-centred.
 _MOST_LEVELS = 3
-# The most multivariate sites on a level, each of which costs its own operations; and labels in a unit.
-_MOST_VECTORS, _MOST_LABELS = 4, 48
-# The most effects that an element is taken to be nested in.
+# Most multivariate normal sites to non-centre on one level, since each costs its own operations.
+_MOST_VECTORS = 4
+# Most joint categories in a unit whose categorical coordinates are summed out alone. The sum enumerates them
+# all.
+_MOST_LABELS = 48
+# Most effects that an element is taken to be nested in. More would capture deeper nesting, at more work.
 _MOST_PARENTS = 3
 
 
@@ -36,8 +43,8 @@ class Level:
     index: Tensor
     places: Tensor
     tape: Tape
-    #: For a multivariate normal site, its size. The scale is then a matrix L, and only the share counts: the
-    #: position is multiplied by share L + (1 - share) I.
+    #: For a multivariate normal site its dimension, and otherwise 0. Its scale is a Cholesky factor L, and
+    #: the position is multiplied by s L + (1 - s) I, where s is the degree of non-centring.
     dimension: int
     #: The most parents that each of its coordinates has. They are among the coordinates `above`.
     parents: int
@@ -45,7 +52,7 @@ class Level:
 
 
 class MarginalTarget:
-    """A position `[chain, :]` stands for the real coordinates outside the group that is `summed`."""
+    """A position `[chain, :]` holds the continuous coordinates outside the group that is `summed`."""
 
     def __init__(self, model: RecordedModel, groups: Sequence[Latents]) -> None:
         self.model, layout = model, model.layout
@@ -82,7 +89,10 @@ class MarginalTarget:
 
 
 def _labels_alone(latents: Latents) -> Latents | None:
-    """In units that have real coordinates beside their labels, only the labels need summing."""
+    """The categorical sites of a group that has continuous ones too, as a group of their own, or None.
+
+    Only the categorical sites need to be summed out.
+    """
     model, sites = latents.model, latents.model.layout.sites
     names = [name for name in latents.names if sites[name].discrete]
     if latents.all_discrete or not all(sites[name].categorical for name in names):
@@ -103,7 +113,7 @@ def _prior_moments_of(site: Latent) -> list[Node]:
 
 
 def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
-    """The effects with fewest elements come first, since others may be nested in them."""
+    """The sites in parts by the size of their effect, smallest first, since larger ones may be nested."""
     sites, sizes = model.layout.sites, Counter[Hashable]()
     for name in names:
         sizes[sites[name].origin] += sites[name].size
@@ -115,7 +125,7 @@ def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
 
 
 def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list[list[str]]:
-    """The sites whose priors have a location and a scale that move, level by level."""
+    """The sites whose priors' locations or scales depend on other continuous sites, level by level."""
     leaves = {model.latents[name].unconstrained: name for name in model.latents}
     # The deepest level that each node reads: 0 for a real site on none, -1 for no real site.
     depths: dict[Node, float] = dict.fromkeys(leaves, -1)

@@ -1,6 +1,8 @@
-"""Finds a simulator's kernel in the record: by how much each unit's output misses, and how much it may.
+"""Finds the kernel of an approximate Bayesian computation (ABC) model in its graph.
 
-Only proposals rest on this. A wrong reading would cost speed, and could not change the posterior.
+The result is each unit's residuals, the differences between its simulated and its observed outputs, and the
+tolerances that the kernel allows them. Only proposals rely on this, so a mistake would cost speed and could
+not change the posterior.
 """
 
 import heapq
@@ -21,19 +23,34 @@ from pyro_mhaar._model.program.staging import EAGER
 from .latents import Latents
 from .steps.timeline import Timeline
 
-_COMPARISONS, _EVEN = {"lt", "le", "gt", "ge"}, {"abs", "square", "linalg_vector_norm"}
+# Operations by which a hard kernel compares a value with a limit.
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+# Even functions. A value that is read only through these is taken for a residual.
+_EVEN = {"abs", "square", "linalg_vector_norm"}
+# Step functions, which show that a simulator rounds its outputs.
 _STEPS = {"floor", "ceil", "round", "trunc", "floor_divide"}
-# The most nodes in a kernel, observed sites in a model, and outputs in a unit.
-_DEEPEST, _MOST_SITES, _MOST_OUTPUTS = 60, 2000, 4
-# A kernel's width is where its logarithm has fallen so far. It is sought between these powers of e.
-_DROP, _NARROWEST, _WIDEST, _HALVINGS = 0.5, -40.0, 24.0, 32
+# Most nodes to visit on the way back from a term to its residual. A kernel is a short expression.
+_DEEPEST = 60
+# Most observed sites in a model. Each is searched separately, so this bounds the set-up time.
+_MOST_SITES = 2000
+# Most outputs in a unit. Each adds a constraint that the proposals must meet.
+_MOST_OUTPUTS = 4
+# A soft kernel's width is where its logarithm has fallen by this: one standard deviation, if Gaussian.
+_DROP = 0.5
+# Logarithm of the smallest width that is sought, far below any plausible tolerance.
+_NARROWEST = -40.0
+# Logarithm of the largest width that is sought, far above any plausible tolerance.
+_WIDEST = 24.0
+# Bisection steps, which find the logarithm of the width to about 1e-8.
+_HALVINGS = 32
 
-# The data's range, without their tails, as a multiple of a narrow kernel's width.
+# A soft kernel is narrow if the central 80% of the residuals span more than this many widths. A heuristic for
+# when general-purpose moves become slow.
 _NARROW = 12.0
 
 
 class _Kernel(NamedTuple):
-    """The term is greatest where `residual` is zero. `tolerance` is set if the record states it."""
+    """A term that is greatest where `residual` is zero. `tolerance` is set if the graph states it."""
 
     term: Node
     residual: Node
@@ -41,6 +58,7 @@ class _Kernel(NamedTuple):
 
 
 def _name(node: Node) -> str:
+    """The name of the torch function that a node applies, with `x * x` and `x ** 2` as "square"."""
     run: Any = getattr(node.op, "run", None)
     squared = isinstance(run, ops.Bound) and run.args[1:] == (2,)
     while hasattr(run, "function"):
@@ -51,7 +69,7 @@ def _name(node: Node) -> str:
 
 
 def _bare(node: Node) -> Node:
-    """Without changes of type, and of shape that broadcasting would make."""
+    """The node without its casts, and without changes of shape that broadcasting would make."""
     while True:
         run = getattr(node.op, "run", None)
         lifted = isinstance(node.op, Reshape) and node.args[0].size == 1
@@ -67,7 +85,7 @@ def _spreads(node: Node, over: Node) -> bool:
 
 
 def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
-    """Walks back from the term, to a node through which alone it reads the group."""
+    """The term as a kernel, or None. It walks back to a node through which alone the term reads the group."""
     graph = timeline.graph
 
     def of(run: Any, *nodes: Node) -> Node:
@@ -107,7 +125,7 @@ def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
 
 
 class Residuals:
-    """Of a group of independent units. Misses and tolerances have the shape `[..., output, unit]`."""
+    """The ABC residuals and tolerances of a group of independent units, each `[..., output, unit]`."""
 
     def __init__(self, timeline: Timeline, kernels: list[_Kernel], slots: list[np.ndarray]) -> None:
         model, graph, units = timeline.model, timeline.graph, timeline.count
@@ -140,11 +158,11 @@ class Residuals:
         sampled = (set(model.bindings) - set(timeline.leaves[0])).__contains__
         #: Whether the outputs are rounded.
         self.rounded = any(_name(node) in _STEPS and timeline.span(node) for node in read)
-        #: Whether the kernel holds each unit to one place, which a learned frame finds.
+        #: Whether the kernel holds each unit near one fixed point, which a learned affine transform finds.
         self.pins = not self.hard and timeline.width == self.outputs and not any(map(sampled, read))
         off, allowed = self(state, state.new_full((1, timeline.width, units), 0.5), self.widths(state))
         low, high = (off / allowed).nanquantile(state.new_tensor([0.1, 0.9]), -1)
-        #: Whether it is a kernel at all. The bounds on a chance, say, are never met.
+        #: Whether it is a kernel at all, and not a check that always passes, such as a probability's bounds.
         self.genuine = bool(self._peak.isfinite().all()) and not (
             self.hard and bool((off.abs() <= allowed).all())
         )
@@ -155,10 +173,11 @@ class Residuals:
         self.cost = cost_of(self._tape)
 
     def _height(self, states: Tensor, residuals: Tensor) -> Tensor:
+        """The log of the kernels with no stated tolerance at these residuals, `[..., unit]`."""
         return self._heights(states, residuals)[0]
 
     def _measure(self, state: Tensor, drop: float) -> Tensor:
-        """By bisection, for one output at a time."""
+        """The residual `[output, unit]` at which the log-kernel has fallen by `drop`, found by bisection."""
         peak = self._height(state, state.new_zeros(1, self._unstated.numel()))
         alone = torch.eye(self.outputs).to(state)[..., None]
         low, span = state.new_full(self._shape, _NARROWEST), _WIDEST - _NARROWEST
@@ -169,13 +188,18 @@ class Residuals:
         return low.exp() * self._unstated
 
     def widths(self, states: Tensor) -> Tensor | None:
-        """The tolerances that are not stated. A kernel whose width is sampled is as much lower as wider."""
+        """The tolerances that the graph does not state, or None if it states them all.
+
+        A width that depends on sampled values is inferred from the peak: a normalised kernel is lower by the
+        factor by which it is wider.
+        """
         if not self._probed:
             return None
         peak = self._height(states, states.new_zeros(*[1] * (states.dim() - 1), self._unstated.numel()))
         return self._width * ((self._peak - peak) / self.outputs).exp().unsqueeze(-2)
 
     def __call__(self, states: Tensor, values: Tensor, widths: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The residuals and the tolerances at the group's `values`, given the result of `widths`."""
         residual, stated = (
             part.unflatten(-1, self._shape) for part in self._tape(states, values.flatten(-2))
         )
@@ -208,11 +232,12 @@ def _find(latents: Latents) -> Residuals | None:
     return residuals if residuals.genuine else None
 
 
+# The result for each group, so that the search is made once. Weak keys do not keep a model alive.
 _FOUND: weakref.WeakKeyDictionary[Latents, Residuals | None] = weakref.WeakKeyDictionary()
 
 
 def residuals_of(latents: Latents) -> Residuals | None:
-    """None unless each unit has a few outputs that a kernel holds near the data."""
+    """The group's `Residuals`, or None unless a kernel holds a few outputs of each unit near the data."""
     if latents not in _FOUND:
         with torch.inference_mode(False), torch.no_grad(), EAGER.set():
             _FOUND[latents] = _find(latents)

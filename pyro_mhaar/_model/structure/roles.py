@@ -1,6 +1,7 @@
 """Gives each site its role: a parameter, or a member of a group of latents that can be averaged over.
 
-The lines of code that made the sites suggest which to try together. Only the record can accept a suggestion.
+Sites from the same source line are tried together. That is only a guess: a group is accepted only if the
+graph proves its structure.
 """
 
 from collections import defaultdict
@@ -16,7 +17,13 @@ from .grouping import Arranger, LatentGroup
 from .latents import Latents
 from .steps.timeline import Unsupported
 
-_SMALL, _FEW = 8, 4
+# A continuous group of up to this many coordinates is left to the parameters if another is much larger. Also
+# the most sites of one line to retry singly, since each try costs passes over the tape.
+_SMALL = 8
+# Unless groups are needed, a continuous one of up to this many coordinates joins the parameters if those are
+# many: it would save too little to be worth a move of its own.
+_FEW = 4
+# Most scalar integer sites that each become a group. Each group costs a move of its own in every sweep.
 _LONE_INTEGERS = 4
 
 
@@ -31,10 +38,11 @@ class Structure:
 def find_structure(
     model: Model, params: Sequence[str] | None = None, pinned: Sequence[str] = (), needed: bool = True
 ) -> Structure:
-    """`params` are the user's choice of parameters. `pinned` sites are parameters in any case.
+    """Split the model's sites into parameters and groups of latents.
 
-    Unless groups are `needed`, a few real coordinates among many other parameters do not make one, and
-    a chain of counts may be taken as carried state.
+    `params` are the user's choice of parameters. `pinned` sites are parameters in any case. Unless groups are
+    `needed`, a few continuous coordinates among many other parameters do not make one, and a Markov chain of
+    counts may become a "carried" group.
     """
     sites = model.layout.sites
     if unknown := [name for name in params or () if name not in sites]:
@@ -65,7 +73,10 @@ def find_structure(
 
 
 def _filtered(model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> Latents | None:
-    """One series with several counts in each step is best filtered, though it be a Markov chain."""
+    """A single Markov chain with several counts in each step, as a "carried" group, or else None.
+
+    A particle filter that looks ahead suits such a series best.
+    """
     layout = model.layout
     counts = (layout.discrete & ~layout.categorical)[group.table].sum(0).max()
     if group.kind != "chain" or group.table.shape[2] > 1 or counts < 2:
@@ -79,12 +90,14 @@ def _filtered(model: RecordedModel, group: LatentGroup, params: Sequence[str]) -
 
 
 def find_groups(model: RecordedModel, kept: Container[str]) -> list[LatentGroup]:
-    """Among the sites that are not `kept` as parameters."""
+    """The groups of latents among the sites that are not `kept` as parameters."""
     sites = [site for name, site in model.layout.sites.items() if name not in kept and site.size]
     return _Search(model, chosen=False).run(sites)
 
 
 class _Search:
+    """A greedy search for groups, largest source line first. `chosen` says that the user gave `params`."""
+
     def __init__(self, model: RecordedModel, chosen: bool) -> None:
         self.model, self.chosen = model, chosen
         self.groups: list[LatentGroup] = []
@@ -133,6 +146,7 @@ class _Search:
         return group
 
     def _join(self, names: list[str], alone: LatentGroup | None) -> bool:
+        """Merge the named sites into an existing group, if one suits them. Returns whether it did."""
         single = alone is None or alone.table[0].size == 1
         for i, group in enumerate(self.groups):
             if single and group.kind != "chain":

@@ -1,10 +1,12 @@
-"""Finds the Markov state that the user's code carries, and samples that in place of a site. Take this model:
+"""State reparameterisation: samples the Markov state that a model computes, in place of its innovations.
+
+Take this model:
 
     for t in range(T):
         x = a * x + s * sample(f"noise_{t}", Normal(0, 1))
 
 1. `routes` finds the invertible operations that lead from each site to its state: here `* s`, then `+ a * x`.
 2. `facts` proves that they can be inverted: `s` is almost surely not zero.
-3. `reparameterised` is the record with `x` as the coordinate, and `(x - a * x_before) / s` as the noise.
-4. `choice` keeps that form if it is a chain that suits the moves.
+3. `reparameterised` is the model with `x` as the coordinate, and `(x - a * x_before) / s` as the noise.
+4. `choice` keeps that form if it is a Markov chain that suits the samplers.
 """

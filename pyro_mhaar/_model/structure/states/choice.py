@@ -1,4 +1,4 @@
-"""Decides whether to sample a model's states in place of its sites."""
+"""Decides whether to sample a model's Markov states in place of the sites that update them."""
 
 from collections.abc import Container
 
@@ -11,18 +11,24 @@ from pyro_mhaar._model.structure.roles import find_groups
 from .reparameterised import ReparameterisedModel
 from .routes import find_routes
 
-# The steps from which one series of counts is no longer left to a filter, whose work is in their square.
+# A single series of counts with fewer steps is left to a particle filter, whose work grows with the square of
+# the length.
 _LONG_SERIES = 150
-# The states at which a scale must keep its sign, and the prior's standard deviations within which they lie.
-_PROBES, _PROBED = 32, 3.0
+# Trial states at which each scale must keep its sign. More would catch rarer changes, at more work.
+_PROBES = 32
+# How far the trial states lie from the given one at most, in prior standard deviations: enough to cover most
+# of the prior.
+_PROBED = 3.0
 
 
 def in_best_form(
     model: RecordedModel, state: Tensor, kept: Container[str], needs_chain: bool
 ) -> RecordedModel:
-    """`kept` sites stay as they are. Unless the kernel `needs_chain`, so do several counts that are carried.
+    """The model reparameterised by its Markov states if that suits the samplers, and else as it is.
 
-    A window around each of those would make too many combinations, and a filter does better.
+    `kept` sites are not reparameterised. Unless the kernel `needs_chain`, nor is a model that carries several
+    counts: a window of candidates around each would make too many combinations, and a particle filter does
+    better.
     """
     sites = model.layout.sites
     routes = find_routes(model, [site for name, site in sites.items() if name not in kept])
@@ -33,7 +39,7 @@ def in_best_form(
     if counts and short and not needs_chain:
         return model
     reparameterised = ReparameterisedModel(model, routes)
-    # A chain would hardly pass a scale of zero, where the states have no room.
+    # The sampler could hardly cross a scale of zero, where the states' distribution is degenerate.
     waves = torch.arange(1, _PROBES * len(state) + 1).to(state).square().sin().reshape(_PROBES, -1)
     signs = (
         reparameterised.scales(state + _PROBED * waves * model.layout.prior[1].clamp(0.1, 1e3))

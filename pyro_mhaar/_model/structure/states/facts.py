@@ -1,4 +1,8 @@
-"""What can be proved of a node's value wherever the density is positive."""
+"""Proves facts about a node's value that hold wherever the density is positive.
+
+A state reparameterisation needs two: that a shift is an integer, and that a scale is almost surely not zero.
+The second rests on the fact that an analytic function is zero either everywhere or almost nowhere.
+"""
 
 import math
 from typing import Any
@@ -20,16 +24,17 @@ from pyro_mhaar._model.program.graph import (
 )
 from pyro_mhaar._model.program.operations import Bound, lookup
 
-# These make an analytic function of others. Roots and logarithms may not: sqrt(x²) - x is zero on one side.
+# Operations that keep a function analytic. Roots and logarithms may not: sqrt(x²) - x is zero on one side.
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "reciprocal", "exp", "expm1", "sigmoid", "tanh", "softplus"}
-# These are zero only where an argument is, if at all.
+# Operations that are zero only where an argument is, if at all, and so keep a scale nonzero.
 _NO_NEW_ZEROS = _ANALYTIC - {"add", "sub"} | {"pow", "sqrt", "rsqrt", "log1p"}
-# What is known of a node: nothing; that it is zero everywhere or almost nowhere; that it is analytic too.
+# What is known of a node, from weakest to strongest so that `min` combines them: nothing; that it is zero
+# everywhere or almost nowhere; that it is analytic too.
 _ANY, _THIN_ZEROS, _IS_ANALYTIC = range(3)
 
 
 def name_of(node: Node) -> str:
-    """That of the torch function which a node applies, if any."""
+    """The name of the torch function that a node applies, or "" if there is none."""
     run: Any = getattr(node.op, "run", None)
     return getattr(run.function if isinstance(run, Bound) else run, "__name__", "").partition(".")[0]
 
@@ -51,7 +56,7 @@ class Facts:
         self._zeros = {node: _ANY if site.discrete else _IS_ANALYTIC for node, site in sites.items()}
 
     def least(self, node: Node) -> float | None:
-        """A lower bound on a whole number. None if it may not be whole."""
+        """A lower bound on an integer-valued node, perhaps -inf. None if it may not be an integer."""
         known = self._least
         for inner in ancestors([node], known):
             if inner not in known:
@@ -59,7 +64,7 @@ class Facts:
         return known[node]
 
     def has_thin_zeros(self, node: Node) -> bool:
-        """Whether it reads only real sites, and is zero everywhere or almost nowhere."""
+        """Whether the node reads only continuous sites, and is zero everywhere or almost nowhere."""
         known = self._zeros
         for inner in ancestors([node], known):
             if inner not in known:
@@ -68,7 +73,7 @@ class Facts:
 
 
 def _zeros(node: Node, parts: int) -> int:
-    """`parts` is the least that is known of its arguments."""
+    """What is known of a node's zeros, given `parts`, the least that is known of any of its arguments."""
     if isinstance(node.op, Const):
         return _IS_ANALYTIC
     if not node.dtype.is_floating_point:

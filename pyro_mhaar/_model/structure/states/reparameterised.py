@@ -1,4 +1,4 @@
-"""The record in other coordinates: some sites' places hold the Markov states that they update."""
+"""A recorded model in which some sites' coordinates are replaced by the Markov states that they update."""
 
 import dataclasses
 import functools
@@ -20,7 +20,9 @@ from pyro_mhaar._model.sites.layout import Layout
 from .facts import Facts
 from .routes import Route, RouteStep
 
+# The type of the new coordinates and of the inverted operations, as of all tape arithmetic.
 _DOUBLE = torch.float64
+# The operation that undoes each arithmetic step of a route.
 _INVERSES: dict[Any, Callable] = {"add": torch.sub, "sub": torch.add, "mul": torch.div, "div": torch.mul}
 
 
@@ -29,7 +31,11 @@ def _log_size(scale: Tensor) -> Tensor:
 
 
 class ReparameterisedModel(RecordedModel):
-    """Integers map one to one. A real state's Jacobian is in the terms whose part is "restated"."""
+    """The model `written` after the change of variables along `routes`.
+
+    Integers map one to one. The log-Jacobian of a continuous state is in the terms whose part starts with
+    "restated".
+    """
 
     def __init__(self, written: RecordedModel, routes: Mapping[str, Route]) -> None:
         self._written, self.routes, self.reparameterised = written, routes, list(routes)
@@ -37,7 +43,7 @@ class ReparameterisedModel(RecordedModel):
         self.in_constants, self.site_count = written.in_constants, written.site_count
         self._parts, self.guided = {}, {}
         self.layout = _layout(written, routes)
-        #: Each node of the record as written, in the new coordinates.
+        #: Each node of the original model, as a function of the new coordinates.
         self._known: dict[Node, Node] = {}
         leaves, jacobians = {}, {}
         for name, route in routes.items():
@@ -88,6 +94,7 @@ class ReparameterisedModel(RecordedModel):
         return self._new(link.other)[0]
 
     def _undone(self, link: RouteStep, node: Node) -> Node:
+        """The input of a route's step, given its result `node`."""
         graph, shape = self.graph, link.node.args[link.place].shape
         if link.kind == "order":
             node = graph.take(node, np.argsort(link.node.op.index))
@@ -139,7 +146,7 @@ class ReparameterisedModel(RecordedModel):
         return self._maps[0]
 
     def log_det(self, states: Tensor) -> Tensor:
-        """Of `inward`, at states as written."""
+        """The log absolute Jacobian determinant of `inward`, at states in the original coordinates."""
         return -self._log_det(self.inward(states))[0][..., 0].expand(states.shape[:-1])
 
     @functools.cached_property
@@ -151,7 +158,7 @@ class ReparameterisedModel(RecordedModel):
     def _mapped(self, tape: Tape, states: Tensor) -> Tensor:
         (index, discrete), rows = self._maps[:2], states.reshape(-1, states.shape[-1])
         old = rows.index_select(1, index)
-        # Kept off a half, which would round another way beside another integer.
+        # The fractional part is kept below a half, which could round the other way beside another integer.
         fractions = torch.where(discrete, (old - old.round()).clamp(-0.499, 0.499), 0.0)
         return rows.index_copy(1, index, tape(rows)[0] + fractions).reshape(states.shape)
 
@@ -162,14 +169,14 @@ class ReparameterisedModel(RecordedModel):
         return self._mapped(self._maps[3], states)
 
     def scales(self, states: Tensor) -> Tensor:
-        """All that the routes multiply or divide by, at states as written."""
+        """All the factors that the routes multiply or divide by, at states in the original coordinates."""
         links = [link for route in self.routes.values() for link in route if link.kind in ("mul", "div")]
         nodes = list(dict.fromkeys(link.other for link in links if link.other))
         return self._written.tape([Flat(nodes)])(states)[0]
 
 
 def _differences(graph: Graph, totals: Node) -> Node:
-    """By picks, so that each element is seen to read just two."""
+    """The inverse of a cumulative sum. It uses indexing, so that each element is seen to read just two."""
     size = totals.size
     places = np.arange(size).reshape(totals.shape)
     before = np.concatenate([np.full_like(places[..., :1], size), places[..., :-1]], -1)

@@ -1,4 +1,4 @@
-"""The invertible operations that lead from a site's value to the state that it updates."""
+"""Finds routes: the invertible operations that lead from a site's value to the state that it updates."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,13 +13,18 @@ from pyro_mhaar._model.sites.layout import Site
 
 from .facts import Facts, is_cast, name_of
 
+# The arithmetic that a route may have, since it is easily inverted, and the name of each kind of step.
 _ARITHMETIC = {torch.add: "add", torch.sub: "sub", torch.mul: "mul", torch.div: "div", torch.neg: "neg"}
-# The fewest sites of a loop, the shortest running sum that is a series, and the most operations on a route.
-_FEWEST_STEPS, _SHORTEST_SUM, _LONGEST_ROUTE = 3, 16, 12
+# Fewest sites of one source line that count as a loop. Fewer do not show a repeating form.
+_FEWEST_STEPS = 3
+# Shortest cumulative sum that counts as a series. A shorter one is left as it is written.
+_SHORTEST_SUM = 16
+# Most operations on a route, which bounds the search.
+_LONGEST_ROUTE = 12
 
 
 class RouteStep(NamedTuple):
-    """`node` is made from the node before it, which is its argument number `place`."""
+    """One operation of a route: `node` is made from the node before it, its argument number `place`."""
 
     kind: str
     node: Node
@@ -38,7 +43,11 @@ def _form(route: Route) -> tuple:
 
 
 class _Finder:
-    """Sites are ranked as they were sampled. A route has only nodes whose latest site is its own."""
+    """Searches the graph for routes.
+
+    A site's rank is its position in the order of sampling, and a node's is the greatest that it reads. A
+    route has only nodes of its own site's rank.
+    """
 
     def __init__(self, model: RecordedModel, sites: Sequence[Site]) -> None:
         self._model, self._facts = model, Facts(model)
@@ -58,6 +67,7 @@ class _Finder:
         return self._spans[node][1] if node in self._spans else -1
 
     def _link(self, site: Site, before: Node, node: Node) -> RouteStep | None:
+        """The step from `before` to `node`, or None if it is not proved invertible."""
         rank, place = self._rank(before), node.args.index(before)
         own = [arg for arg in node.args if self._rank(arg) >= rank]
         if len(own) > 1 or node.size != before.size:
@@ -82,14 +92,17 @@ class _Finder:
         return link if not site.discrete and (kind, place) != ("div", 1) and self._is_scale(link) else None
 
     def _is_scale(self, link: RouteStep) -> bool:
-        """A scale of each step's own, as under a horseshoe, would only make a funnel of each."""
+        """Whether the step's other operand is a shared scale that is almost surely not zero.
+
+        A separate scale for each time step, as under a horseshoe prior, would only make a funnel of each.
+        """
         assert link.other is not None
         sampled = [node for node in ancestors([link.other]) if node in self._model.bindings]
         local = link.node.size >= _SHORTEST_SUM and any(node.size >= link.node.size for node in sampled)
         return not local and self._facts.has_thin_zeros(link.other)
 
     def routes(self, site: Site) -> Iterator[Route]:
-        """The shortest first."""
+        """All the routes from the site, shortest first."""
         source = self._model.latents[site.name].value
         pending: list[Route] = [()]
         for route in pending:
@@ -100,17 +113,21 @@ class _Finder:
                     yield pending[-1]
 
     def _merges(self, link: RouteStep) -> bool:
+        """Whether the step brings in earlier values."""
         return link.kind == "cumsum" or self._rank(link.other) >= 0
 
     def _reach(self, node: Node) -> int:
-        """The latest rank at which it is read, by way of nodes of its own rank."""
+        """The latest rank at which the node is read, directly or through nodes of its own rank."""
         rank, seen = self._rank(node), [node]
         for inner in seen:
             seen += [each for each in self._readers[inner] if self._rank(inner) == rank and each not in seen]
         return max(map(self._rank, seen))
 
     def preferred(self, routes: Sequence[Route]) -> Route | None:
-        """It ends where earlier values have come in, at the first such node that is put to several uses."""
+        """The route that ends at the site's state, or None.
+
+        It ends where earlier values have come in, and no later than the first such node with several readers.
+        """
         ends = []
         for route in routes:
             merges = [i for i, link in enumerate(route) if self._merges(link)]
@@ -122,18 +139,19 @@ class _Finder:
         return max(ends, key=lambda route: (self._reach(route[-1].node), len(route)), default=None)
 
     def only_passes(self, route: Route) -> bool:
-        """Whether its end is read once, for the state of another line of the model."""
+        """Whether the route's end is read just once, for the state of another source line."""
         end = route[-1].node
         readers = self._readers[end]
         return len(readers) == 1 and self._origins[self._rank(readers[0])] != self._origins[self._rank(end)]
 
     def looks_back(self, route: Route) -> int:
+        """The number of ranks that the route's end reads back over."""
         first, last = self._spans[route[-1].node]
         return last - first
 
 
 def find_routes(model: RecordedModel, sites: Sequence[Site]) -> dict[str, Route]:
-    """For those of `sites` that update a state, in the order in which they were sampled."""
+    """The route of each of `sites` that updates a state, in the order in which they were sampled."""
     families = defaultdict(list)
     for site in sites:
         families[site.origin].append(site)
@@ -177,7 +195,7 @@ def _is_long(site: Site) -> bool:
 
 
 def _is_plain(model: RecordedModel, site: Site) -> bool:
-    """Whether its value is its free coordinates, or their rounding."""
+    """Whether the site is unmasked, and its value is its unconstrained coordinates or their rounding."""
     latent = model.latents[site.name]
     if site.shape != site.unconstrained_shape or not site.size or latent.mask is not None:
         return False

@@ -1,4 +1,6 @@
-"""A group of latents one step at a time, though the record has no loops. Take this model:
+"""Evaluates a group of latents one time step at a time, as SMC needs, though the graph has no loops.
+
+Take this model:
 
     for t in range(T):
         z[t] = sample(f"z_{t}", Normal(a * z[t - 1], s))
@@ -8,4 +10,6 @@
 2. `splitting` cuts the term of `y` into T pieces, each made only of the nodes of its own step.
 3. `markov` or `carried` says what each step must compute, as a small graph for each.
 4. `loop_tapes` sees that those graphs are of two kinds, the first and the rest, and makes two tapes.
+
+`lookahead` gives a particle filter proposals that use each step's observation.
 """

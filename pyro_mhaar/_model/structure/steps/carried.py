@@ -21,11 +21,15 @@ from .loop_tapes import Contexts, LoopTapes, Static, StepGraph
 from .splitting import Splitter, Terms
 from .timeline import Timeline, Unsupported
 
+# Most nodes that a step may hand on, for each series. Every particle holds a copy of them all.
 _MAX_CARRIED = 64
 
 
 class CarriedSteps:
-    """Sites come from `proposals`. All that later steps read of earlier ones is carried in one vector."""
+    """The propose-and-weight step of a particle filter, for each time.
+
+    Sites are drawn from `proposals`. All that later steps read of earlier ones is carried in one vector.
+    """
 
     def __init__(
         self,
@@ -40,14 +44,14 @@ class CarriedSteps:
             model,
             [node for step in proposals for proposal in step.values() for node in proposal.density],
         )
-        # The weight is the model's density over the laws'. Those that are priors cancel term by term.
+        # The weight is the model's density over the proposal's. Priors that are proposals cancel exactly.
         prior = Counter(self._proposal)
         kept = []
         for node in [term[0] for term in terms.values()] + list(rest.values()):
             prior[node] -= 1
             if prior[node] < 0:
                 kept.append(node)
-        # What cancels is the prior's value, but not that it has one: a negative scale has no density.
+        # A cancelled prior must still be valid: with a negative scale it has no density.
         kept += [check for name in timeline.group.times if (check := model.latents[name].possible)]
         kept += [graph.pointwise(torch.neg, [node], node.dtype) for node in prior.elements()]
         self._rest = model.tape([Sum([node for node in kept if not timeline.span(node)])], soft=soft)
@@ -100,6 +104,7 @@ class CarriedSteps:
         return self._proposal_tape(states)[0][..., 0]
 
     def rest(self, states: Tensor) -> Tensor:
+        """The terms of the log-weight that read no step of the group."""
         return self._rest(states)[0][..., 0]
 
     def advance(self, time: int, context: Tensor, carry: Tensor, given: Tensor) -> list[Tensor]:

@@ -1,8 +1,8 @@
-"""Laws for a filter's sites that have the step's observation in view.
+"""Proposals for a particle filter that use each step's observation (a guided filter).
 
-A count of which a binomial share is seen is drawn from its exact conditional law. Any other binomial, Poisson
-or normal site is shifted as a Kalman filter would shift it. Weights use the model's own density over the
-law's, so a poor shift costs only efficiency.
+A count that is observed through binomial thinning is drawn from its exact conditional distribution. Any other
+binomial, Poisson or normal site is shifted by a linearised update, as in an extended Kalman filter. The
+weights are the model's own density over the proposal's, so a poor shift costs only efficiency.
 """
 
 import math
@@ -30,10 +30,16 @@ from pyro_mhaar._model.record.model_run import Latent, Observation, SiteProposal
 
 from .timeline import Timeline
 
+# The type of the proposals' nodes, as of all tape arithmetic.
 _DOUBLE = torch.float64
+# Keeps rates and probabilities off 0 and 1, so that their logarithms are finite.
 _TINY = 1e-15
-# The most that a shift may multiply a rate or a chance by, and the widening of a shifted normal.
-_MOST_TILT, _WIDER = 6.0, 1.15
+# Largest factor by which a shift may change a rate or a probability. The linearisation is poor far from the
+# prior.
+_MOST_TILT = 6.0
+# Factor on a shifted normal's scale, up to the prior's scale. Too narrow a proposal gives erratic weights.
+_WIDER = 1.15
+# The graph operation that sums the last dimension.
 _ROW_SUM = Core(ops.Bound(torch.sum, (ops.Slot(0), -1)), (1,), 0)
 
 
@@ -65,6 +71,7 @@ def _log_normal(value: Tensor, location: Tensor, scale: Tensor) -> Tensor:
 
 
 def _unseen_probability(probability: Tensor, seen: Tensor) -> Tensor:
+    """The probability of success in a trial that was not counted, if a success is seen with `seen`."""
     return probability * (1 - seen) / (1 - probability * seen).clamp(min=_TINY)
 
 
@@ -77,7 +84,7 @@ def _binomial_spread(total: Tensor, probability: Tensor) -> Tensor:
 
 
 def _shift(score: Tensor, information: Tensor) -> Tensor:
-    """In the prior's standard deviations."""
+    """The linearised posterior mean minus the prior mean, in prior standard deviations."""
     return (score / (1 + information)).nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -95,7 +102,10 @@ def _narrowed(scale: Tensor, information: Tensor) -> Tensor:
 
 
 def _blurred(precision: Tensor, gradient: Tensor, repeats: Tensor) -> Tensor:
-    """A site that is still to be drawn adds to the variance, and alike to all that observe it."""
+    """An observation's precision, with the variance from a site that is still to be drawn added.
+
+    That variance counts `repeats` times, since all the elements that observe the site share it.
+    """
     return precision / (1 + precision * repeats * gradient.square())
 
 
@@ -104,7 +114,7 @@ def _product(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
 
 
 def _bare(node: Node) -> Node:
-    """Without what only changes its type or adds dimensions of size 1."""
+    """The node without the operations that only change its type or add dimensions of size 1."""
     while node.args and node.size == node.args[0].size:
         widens = isinstance(node.op, Pointwise) and isinstance(node.op.run, Cast) and node.dtype.itemsize >= 4
         if not (widens or isinstance(node.op, Reshape | Expand)):
@@ -114,6 +124,8 @@ def _bare(node: Node) -> Node:
 
 
 class Lookahead:
+    """Builds `proposals`: for each step, each site's proposal given that step's observations."""
+
     def __init__(self, timeline: Timeline) -> None:
         self._timeline, self._graph, model = timeline, timeline.graph, timeline.model
         seen = defaultdict(list)
@@ -121,7 +133,7 @@ class Lookahead:
             if not timeline.span(each.value):
                 seen[timeline.last(each.mean)].append(each)
         sites = {latent.unconstrained: latent for latent in model.latents.values()}
-        #: Whether any law is changed from the prior, and whether any is only shifted.
+        #: Whether any proposal differs from the prior, and whether any is an approximate shift.
         self.looks = self.guesses = False
         self.proposals = timeline.proposals(guided=False)
         for time, step in enumerate(self.proposals):
@@ -153,6 +165,7 @@ class Lookahead:
     def _thinned(
         self, latent: Latent, seen: Sequence[Observation], waiting: Sequence[Latent]
     ) -> SiteProposal | None:
+        """The conditional distribution of a binomial or Poisson count given a thinning of it, or None."""
         graph, shape = self._graph, latent.unconstrained.shape
         for each in seen if latent.total or latent.rate else ():
             if not (each.total and each.probability and _bare(each.total) is _bare(latent.value)):
@@ -181,7 +194,7 @@ class Lookahead:
         return (latent.location, latent.scale) if latent.normal and latent.location and latent.scale else None
 
     def _guessed(self, nodes: Sequence[Node], waiting: Sequence[Latent], raised: Latent | None) -> list[Node]:
-        """With the sites still to be drawn at their means, and one `raised` by a standard deviation."""
+        """The nodes with the `waiting` sites at their prior means, and `raised` one standard deviation up."""
         graph, known = self._graph, dict[Node, Node]()
         time = self._timeline.last(waiting[0].unconstrained)
         kept = Where(lambda node: node in known or self._timeline.last(node) < time)
@@ -192,7 +205,7 @@ class Lookahead:
         return graph.substitute(nodes, known, kept)
 
     def _summed(self, node: Node, full: tuple[int, ...], shape: tuple[int, ...]) -> Node:
-        """Over the elements of an observation that belong to each element of a site."""
+        """`node` summed over the elements of an observation that belong to each element of a site."""
         graph, owners = self._graph, np.broadcast_to(positions(shape), full).ravel()
         rows = graph.take(graph.expand(node, full), np.argsort(owners, kind="stable").reshape(*shape, -1))
         return (
@@ -200,7 +213,7 @@ class Lookahead:
         )
 
     def _evidence(self, waiting: Sequence[Latent], seen: Observation) -> list[Node] | None:
-        """The slope and the curvature of the observation's log-density in the first site, standardised."""
+        """The observation's linearised score and information for the first waiting site, standardised."""
         graph, read, shape = self._graph, self._read(seen.mean, waiting), waiting[0].unconstrained.shape
         if not read or read[0] is not waiting[0] or not all(map(self._moments, read)):
             return None
@@ -219,6 +232,7 @@ class Lookahead:
         return None if any(self._read(node, waiting) for node in found) else found
 
     def _shifted(self, waiting: Sequence[Latent], seen: Sequence[Observation]) -> SiteProposal | None:
+        """The first waiting site's prior, shifted towards the observations. None if they do not inform it."""
         found = [evidence for each in seen if (evidence := self._evidence(waiting, each))]
         if not found:
             return None

@@ -1,7 +1,7 @@
-"""From a small graph for each step of a loop to one tape for each kind of step.
+"""Compiles a small graph for each step of a loop into one tape for each kind of step.
 
 Steps are of one kind if they differ only in their context: the data and parameters that they read, such as
-`y[t]`. Nothing here knows what a step is for.
+`y[t]`. Nothing here depends on what a step is for.
 """
 
 import itertools
@@ -41,7 +41,7 @@ class Contexts:
         return itertools.chain.from_iterable(self[slice(*run)] for run in itertools.pairwise(ends))
 
     def __getitem__(self, steps: slice | np.ndarray) -> Tensor:
-        """Steps of one width, stacked."""
+        """The tensors of these steps, stacked along a new first dimension. They must have one width."""
         starts, width = self._starts[steps], int(self._widths[steps][0])
         if not isinstance(steps, slice):
             index = torch.from_numpy(np.add.outer(starts, np.arange(width)))
@@ -55,7 +55,7 @@ class Contexts:
 
 
 class LoopTapes:
-    """What does not depend on a step's inputs is its context, computed for all steps at once."""
+    """The tape of each step. What does not depend on a step's inputs is computed for all steps at once."""
 
     def __init__(
         self, model: RecordedModel, steps: Sequence[StepGraph], static: "Static", soft: bool = False
@@ -90,7 +90,7 @@ class LoopTapes:
 
 
 class Static:
-    """Knows which nodes read nothing but constants and the sites outside a group."""
+    """The nodes that read none of `inputs`, as a container: those of constants and sites outside a group."""
 
     def __init__(self, inputs: Sequence[Node]) -> None:
         self._known = dict.fromkeys(inputs, False)

@@ -1,6 +1,7 @@
 """The steps of conditional SMC, for a group whose every step reads only the one before.
 
-Each step has two functions of the values before it: one draws new values, and one weighs them.
+Each step has two functions of the values before it: one draws new values, and one evaluates the proposal's
+and the model's densities of them. Conditional SMC is due to Andrieu, Doucet and Holenstein (2010).
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from .timeline import Timeline, Unsupported
 
 
 class MarkovSteps:
-    """Values of one step have the shape `[..., coordinate * series]`."""
+    """The proposal and the log factors of each step, whose values are `[..., coordinate * series]`."""
 
     def __init__(self, timeline: Timeline, terms: Terms, guided: bool) -> None:
         model, size = timeline.model, timeline.width * timeline.count

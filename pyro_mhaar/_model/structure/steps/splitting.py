@@ -1,4 +1,4 @@
-"""Cuts a term that covers many steps into pieces that each read only their own.
+"""Splits a term of the log-density that covers many time steps into a piece for each step.
 
 Observations that are stacked after a loop make such a term.
 """
@@ -53,6 +53,7 @@ class Splitter(Selector):
         return self.graph.expand(self.graph.scalar(0.0, leaf.dtype), leaf.shape)
 
     def _within(self, node: Node, time: int) -> bool:
+        """Whether the node reads only steps that are available at step `time`."""
         span = self._timeline.span(node)
         return span is None or (
             span[1] <= time and (self._timeline.group.kind == "carried" or span[0] >= time - 1)

@@ -1,6 +1,6 @@
-"""Where a group's sites lie in time, and which of its steps each node of the graph reads.
+"""The time step of each site in a group, and the steps that each node of the graph reads.
 
-A leaf is the node of one site's free coordinates. A unit is one step of one series.
+A leaf is the node of one site's unconstrained coordinates. A unit is one step of one series.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,6 +24,8 @@ class Unsupported(Exception):
 
 
 class Timeline:
+    """A group's layout in time: `steps` steps of `count` series, each with `width` coordinates."""
+
     def __init__(self, model: RecordedModel, group: LatentGroup) -> None:
         self.model, self.graph, self.group = model, model.graph, group
         self.width, self.steps, self.count = group.table.shape
@@ -62,7 +64,7 @@ class Timeline:
         return span[1] if span else -1
 
     def substitute(self, outputs: Sequence[Node], known: dict[Node, Node]) -> list[Node]:
-        """`Graph.substitute`, which need not look into what reads no step."""
+        """`Graph.substitute`, made faster by skipping the nodes that read no step."""
         kept = Where(lambda node: node in known or self.span(node) is None)
         return self.graph.substitute(outputs, known, kept)
 
@@ -75,7 +77,7 @@ class Timeline:
         return list(zip(np.split(low, ends), np.split(high, ends)))
 
     def series(self, nodes: Sequence[Node]) -> list[np.ndarray]:
-        """The series that each element reads. One that reads none may as well go with the first."""
+        """The series that each element of each node reads. One that reads none is assigned to the first."""
         if self.count == 1 or not nodes:
             return [np.zeros(node.size, dtype=int) for node in nodes]
         labels = np.where(self.places < 0, -1, self.places % self.count)
@@ -85,7 +87,7 @@ class Timeline:
         return np.split(np.maximum(high, 0), np.cumsum([node.size for node in nodes])[:-1])
 
     def bindings(self, time: int, slot: int) -> dict[Node, tuple[int, np.ndarray]]:
-        """Has a tape read the sites of one step from its input number `slot`. Step -1 has none."""
+        """Bindings by which a tape reads one step's sites from its input number `slot`. Step -1 has none."""
         return {leaf: (slot, self.place_in_step(leaf)) for leaf in (self.leaves[time] if time >= 0 else ())}
 
     def table(self, values: Mapping[Node, Node]) -> Sum:
@@ -94,7 +96,7 @@ class Timeline:
         return Sum(list(values.values()), places, self.width * self.count)
 
     def proposals(self, guided: bool) -> list[dict[Node, SiteProposal]]:
-        """For each step, its sites' laws in an order in which they can be drawn."""
+        """For each step, its sites' proposal distributions, in an order in which they can be drawn."""
         model, times = self.model, self.group.times
         chosen = {name: proposal for name, proposal in model.guided.items() if guided and name in times}
         chosen |= {name: model.latents[name].proposal for name in times if name not in chosen}
