@@ -24,7 +24,7 @@ def check_memory(problem: Problem, chains: int) -> None:
     for need, option, what in needs:
         require_memory(
             need,
-            f"Weighing {what} in {chains} chain(s)",
+            f"Evaluating {what} in {chains} chain(s)",
             f"Lower {option}, or run fewer chains at once",
             device,
         )

@@ -78,4 +78,8 @@ class Metropolis(NonCentredMove):
         return lambda state, proposal: metropolis(state, non_centring.along(state, proposal), density)
 
     def describe(self, problem: Problem) -> str:
-        return "Metropolis-Hastings" + ", carrying the latents along" * bool(self.non_centred_groups)
+        return (
+            "Metropolis-Hastings, with the latents non-centred"
+            if self.non_centred_groups
+            else "Metropolis-Hastings"
+        )

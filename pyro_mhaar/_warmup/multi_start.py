@@ -89,10 +89,10 @@ def multi_start(
     return points[order][heights.isfinite()], heights[heights.isfinite()]
 
 
-def beyond_a_valley(surface: Surface, points: Tensor, laplace: Tensor, noise: float = 0.0) -> Tensor:
-    """For each of `points`, whether the density dips on the straight line to the mode at `laplace`."""
+def beyond_a_valley(surface: Surface, points: Tensor, centre: Tensor, noise: float = 0.0) -> Tensor:
+    """For each of `points`, whether the density dips on the straight line to the mode at `centre`."""
     shares = torch.linspace(0, 1, _LINE).to(points)[:, None, None]
-    heights = surface((points + shares * (laplace - points)).flatten(0, 1)).reshape(_LINE, -1)
+    heights = surface((points + shares * (centre - points)).flatten(0, 1)).reshape(_LINE, -1)
     return _dips(heights, noise)
 
 

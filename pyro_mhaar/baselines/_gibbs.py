@@ -129,7 +129,8 @@ def update_fields(problem: Problem, scale: float | None) -> list[dict]:
     for latents in problem.groups if scale else ():
         if cause := "they are a series" if latents.steps > 1 else latents.filter_obstacle():
             raise ModelError(
-                f"{name_some(latents.names)} cannot take a walk: {cause}. Leave out `latent_step_size`."
+                f"{name_some(latents.names)} cannot take random-walk steps: {cause}. "
+                "Leave out `latent_step_size`."
             )
     count = problem.options.num_particles or SOURCES["prior"].counts[0]
     return [{"group": group, "count": count, "scale": scale} for group in range(len(problem.groups))]

@@ -11,7 +11,7 @@ from toys import Finite, Gaussian, analyse, invariance, variant
 from pyro_mhaar._core import candidates, conditional_smc, smc
 from pyro_mhaar._core.transforms.latents import AffineFit, FromPrior, Learned
 from pyro_mhaar._core.trellis import follow
-from pyro_mhaar._samplers import mhaar_rb, mhaar_s
+from pyro_mhaar._samplers import mhaar_rb, mhaar_s, particle_filter
 
 # (steps, share of zeros, states, seed)
 PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN = (2, 0, 3, 0), (2, 0.3, 3, 1), (4, 0, 2, 0), (4, 0.15, 2, 2)
@@ -53,7 +53,10 @@ def test_backward_sampling_at_linear_cost_is_invariant(shape, midpoint):
     assert some_paths(toy, particles(toy, count=3, linear=True), midpoint) > LEVEL
 
 
-RETURNS_PROPOSAL = ("latents.write(row(points, point),", "latents.write(points[:, 1],")
+RETURNS_PROPOSAL = (
+    "with_path(latents, points,",
+    "with_path(latents, points[:, [1, 1]],",
+)
 ONE_MECHANISM = ("uniform(state, len(state)) < 0.5", "uniform(state, len(state)) < 2")
 ALWAYS_REFRESHES = ("uniform_like(here) * here < there", "first")
 REFRESHES_AT_BRIDGE = ("torch.full_like(first, CURRENT,", "torch.full_like(first, MIDPOINT,")
@@ -145,13 +148,13 @@ def test_candidates_on_a_grid(shape, widths):
         [torch.full((1, shape[0]), x) for x in ((shape[2] - 1) / 2, torch.tensor(shape[2] / 2).log())]
     )
     frame = AffineFit(torch.arange(0), torch.zeros(0), base, base[None][:0], None)
-    assert all_paths(toy, candidates.QuadratureGrid.around(toy.latents, frame, widths)) > LEVEL
+    assert all_paths(toy, candidates.Grid.around(toy.latents, frame, widths)) > LEVEL
     assert all_paths(toy, candidates.Stratified(Learned(toy.latents, frame), 2)) > LEVEL
     if widths[0] < shape[2]:
         always_first = variant(
             candidates, "moved = place + self.offsets", "place = 0 * place; moved = place + self.offsets"
         )
-        assert all_paths(toy, always_first.QuadratureGrid.around(toy.latents, frame, widths)) < LEVEL
+        assert all_paths(toy, always_first.Grid.around(toy.latents, frame, widths)) < LEVEL
 
 
 @pytest.mark.parametrize("shape", [PLATE, SPARSE_PLATE, CHAIN, SPARSE_CHAIN])
@@ -193,11 +196,15 @@ def test_labels_hold_every_combination_once_and_know_the_current_one():
     "wrong",
     [
         (),
-        ("count, conjugate_draw=True", "count, conjugate_draw=False"),
+        ("count, conditional=True", "count, conditional=False"),
         ("kept, ancestors), place", "ancestors * 0, ancestors), place"),
     ],
     ids=["right", "not conditional", "reference is resampled"],
 )
-def test_filter_move(make, wrong):
-    toy, move = make(), variant(smc, *wrong).filtered
+def test_filter_move(make, wrong, monkeypatch):
+    if wrong and "conditional" not in wrong[0]:
+        monkeypatch.setattr(particle_filter, "Filter", variant(smc, *wrong).Filter)
+        toy, move = make(), particle_filter.filtered
+    else:
+        toy, move = make(), variant(particle_filter, *wrong).filtered
     assert (invariance(toy, lambda x, q: move(x, q, toy.latents, 3), 5000) < LEVEL) == bool(wrong)

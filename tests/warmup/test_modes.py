@@ -12,6 +12,7 @@ from toys import variant
 
 from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._core import mixture
+from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 from pyro_mhaar._warmup import newton
@@ -121,9 +122,10 @@ def test_a_curved_tail_is_covered():
     ],
 )
 def test_proposals_from_a_mixture_are_invariant(name, wrong):
-    module = variant(mixture, *wrong)
+    in_mixture = bool(wrong) and wrong[0].startswith("noise")
+    module = variant(mixture_proposals, *(() if in_mixture else wrong))
     covariances = torch.stack([T([[1.0, 0.5], [0.5, 1.0]]), 0.3 * torch.eye(2), T([[2.0, 0.0], [0.0, 0.5]])])
-    fit = module.Mixture.of(
+    fit = variant(mixture, *(wrong if in_mixture else ())).Mixture.of(
         T([0, 1]), T([[-1.0, 0.0], [1.0, 1.0], [0.0, -1.0]]), covariances, T([0.0, 1.0, -1.0])
     )
     state = 1.5 * torch.randn(40_000, 2)

@@ -84,7 +84,7 @@ class _Check(_Visit):
         if not singly.isfinite().all():
             raise ModelError(
                 f"At site '{name}', `log_density` is NaN or infinite on data drawn by `simulate`, so the "
-                "two do not describe one law. Correct whichever is wrong."
+                "two do not describe one distribution. Correct whichever is wrong."
             )
         try:
             together = torch.as_tensor(distribution._log_density(sets))

@@ -89,9 +89,11 @@ class LoopStep:
                 results = self.body(*now)
                 later = [totals.get(i) for i in range(self.carried)] + list(inputs[self.changing :])
                 read = [result for result, weight in zip(results, later) if weight is not None]
-                pcn_steps = [weight for weight in later if weight is not None]
+                cotangents = [weight for weight in later if weight is not None]
                 gradients = dict(
-                    zip(real, vector_jacobian_product(read, pcn_steps, [now[i] for i in real], guarded=False))
+                    zip(
+                        real, vector_jacobian_product(read, cotangents, [now[i] for i in real], guarded=False)
+                    )
                 )
             return [gradients[i] if i < self.carried else totals[i] + gradients[i] for i in passed], [
                 gradients[i] for i in stacked

@@ -326,4 +326,6 @@ def _check_proposal(name: str, proposal: Any, discrete: bool, dtype: torch.dtype
         fault = f"is unsound: {cause}"
     else:
         return
-    raise ModelError(f"The guide's law for site '{name}' {fault}. Correct it, or use `candidates=\"auto\"`.")
+    raise ModelError(
+        f"The guide's distribution for site '{name}' {fault}. Correct it, or use `candidates=\"auto\"`."
+    )

@@ -56,7 +56,7 @@ def _simulate_one(simulate: Callable, seed: int) -> Tensor:
 
 
 class Unnormalized(TorchDistribution):
-    """The law of an observed site, known only up to a constant that depends on the parameters.
+    """The distribution of an observed site, known only up to a constant that depends on the parameters.
 
     `MHAARKernel` cancels the constant with simulated data sets. It is exact only if `simulate` is.
 

@@ -134,11 +134,11 @@ def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list
     deep = set()
     for name in names:
         site, depth = model.latents[name], -1.0
-        if (affine_fit := _prior_moments_of(site)) and site.unconstrained.size and site.mask is None:
-            for node in ancestors(affine_fit, depths):
+        if (moments := _prior_moments_of(site)) and site.unconstrained.size and site.mask is None:
+            for node in ancestors(moments, depths):
                 if node not in depths:
                     depths[node] = max([depths[arg] for arg in node.args], default=-1)
-            depth = max(depths[node] for node in affine_fit)
+            depth = max(depths[node] for node in moments)
         if 0 <= depth < _MOST_LEVELS:
             levels[int(depth)].append(name)
         elif _MOST_LEVELS <= depth < np.inf:
