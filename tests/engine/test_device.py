@@ -90,7 +90,7 @@ def step_hollow(gpu, chains):
     saved = whole["tuning"]
     saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
     if saved["plan"] and problem.groups and problem.blocks and saved["frames"][0]:
-        carry = Metropolis(carried=(0,), block=0)
+        carry = Metropolis(non_centred_groups=(0,), block=0)
         saved["plan"].append(carry.state_dict())
         saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
     if saved["plan"] and problem.blocks:

@@ -77,7 +77,7 @@ def test_the_papers_move_is_invariant_in_native_code(count, wrong):
     assert (p < LEVEL) == bool(wrong)
 
 
-@pytest.mark.parametrize("wrong", [(), ("count, conjugate_draw=True)", "count, conjugate_draw=False)")])
+@pytest.mark.parametrize("wrong", [(), ("count, conditional=True)", "count, conditional=False)")])
 def test_the_filter_is_invariant_in_native_code(wrong):
     toy, move = Gaussian(4, 1, 1, True), variant(smc, *wrong).filtered
     assert (invariance(toy, natively(lambda x, q: move(x, q, toy.latents, 3)), 10_000) < LEVEL) == bool(wrong)
