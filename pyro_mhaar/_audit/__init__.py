@@ -1,7 +1,7 @@
-"""Checks the record against the user's model under plain Pyro.
+"""Checks that the recorded model has the same density as the user's model under plain Pyro.
 
-The `judge` runs the model, and `validity` tells it where torch's validation would fail. Neither shares code
-with the record or its densities. The `auditor` compares the whole density with the judge, and `views`
-compares each other form of it with the whole. `points` says where to look, besides the states that chains
-visit.
+`judge` computes the reference density by running the model, and `validity` tells it where torch's validation
+would fail. Neither shares code with the recorded model or its densities. `auditor` compares the joint density
+with the reference, and `views` compares each factorised form that the samplers use with the joint density.
+`points` supplies test points, besides the states that chains visit.
 """

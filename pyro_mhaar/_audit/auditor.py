@@ -1,4 +1,4 @@
-"""Compares our density with the judge's, and tells rounding from a fault."""
+"""Compares this package's log-density with the reference from `Judge`, allowing for rounding error."""
 
 import functools
 import itertools
@@ -21,25 +21,36 @@ from .judge import Judge
 from .points import hard_points
 from .views import faulty_jacobian, faulty_part, faulty_view
 
-# Tolerances relative to the size of a site's terms, in double and in single precision.
+# Tolerances relative to the size of a site's terms, in double and in single precision. Tighter ones catch
+# smaller faults, but flag more rounding error.
 _TOLERANCE = (1e-6, 1e-4)
-# Nudges of the state by about one rounding error show how much the model magnifies those.
-_PERTURBATIONS, _PERTURBATION, _MAGNIFIED = 4, (1e-14, 2e-7), 50
-# A density this far below another holds no mass beside it.
+# The number of tiny random perturbations of the state that measure how much the model magnifies rounding
+# error. Each costs a run of the model.
+_PERTURBATIONS = 4
+# Their relative size, in double and in single precision: about that of rounding error.
+_PERTURBATION = (1e-14, 2e-7)
+# A discrepancy up to this multiple of the largest change that they cause counts as rounding. A larger value
+# gives fewer false alarms, but can hide a fault.
+_MAGNIFIED = 50
+# A state whose log-density is this far below the chains' has negligible mass, so overflow there is excused.
 _NEGLIGIBLE = 200.0
-# Microseconds that the judge takes for a site and for one of the model's operations.
-_SITE, _OPERATION = 350, 5
+# Rough microseconds that the reference run takes for one site. Used to budget the audit.
+_SITE = 350
+# The same for one tensor operation of the model.
+_OPERATION = 5
+# The most test points in one audit, which bounds the time spent on a cheap model.
 _MOST_POINTS = 60
-# Limits on free coordinates, to try in turn, within which torch's transforms keep their precision.
+# Limits on the absolute unconstrained coordinates, tried in turn, within which torch's transforms keep their
+# precision.
 _UNBLURRED = (4.0, 0.0)
-#: A model whose audit takes more microseconds than this is checked only once in set-up.
+#: A model whose audit takes more microseconds than this is checked only once in set-up, to save time.
 DEAR = 3e5
-# Below this, a check is made even if it can hardly add to one before.
+# A check that takes fewer microseconds than this is made even if it adds little to an earlier one.
 _CHEAP = 2e4
 
 
 class Mismatch(Exception):
-    """Our density is not the model's at `state`."""
+    """This package's density differs from the model's at `state`."""
 
     def __init__(self, reason: str, state: Tensor) -> None:
         super().__init__(reason)
@@ -54,7 +65,10 @@ class Mismatch(Exception):
 
 
 class Auditor:
-    """Each check raises `Mismatch` or returns. None of them moves the run's random stream."""
+    """Runs the checks on one model.
+
+    A check that fails raises `Mismatch`. None of them advances the run's random number generator.
+    """
 
     def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
         self._program, self._model, self._groups, layout = program, model, list(groups), model.layout
@@ -62,13 +76,13 @@ class Auditor:
         self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
 
     def watch(self, latents: Latents) -> None:
-        """Check a part of a group too, or a group as it was written."""
+        """Check the views of these latents too: a part of a group, or a group before reparameterisation."""
         if latents not in self._groups:
             self._groups.append(latents)
 
     @property
     def cost(self) -> float:
-        """Rough microseconds for one state."""
+        """Rough microseconds to check one state."""
         model = self._model
         fixed, each = model.cost
         if not isinstance(model, RecordedModel):
@@ -77,14 +91,20 @@ class Auditor:
         return _SITE * model.site_count + _OPERATION * len(model.graph) + 3 * fixed + 20 * each + views
 
     def visited(self, state: Tensor, other: Tensor | None = None, seed: int = 0) -> None:
-        """Check at a state. With `other` the views are checked too, and both need a positive density."""
+        """Check the joint density at a state.
+
+        With `other` the views are checked too, and both states need a positive density.
+        """
         with forked_generator(seed):
             self._whole(state.clone(), -math.inf)
             if other is not None:
                 self._views(state.clone(), other.clone())
 
     def hard(self, state: Tensor, spread: Tensor, microseconds: float, seed: int = 0) -> bool:
-        """Check at hard points around a state, for about that much work. True if one had a density."""
+        """Check at extreme points around `state`, for about `microseconds` of work.
+
+        Returns whether any point had a positive density and was compared in full.
+        """
         with forked_generator(seed):
             state, count = state.clone(), min(max(int(microseconds / self.cost), 1), _MOST_POINTS)
             level = float(self._model.log_density(state[None]))
@@ -104,6 +124,7 @@ class Auditor:
         return Judge(self._program, self._model.written.layout, self._model.outward(state), double=double)
 
     def _views(self, base: Tensor, point: Tensor) -> None:
+        """Check the factorised forms of the density, and the Jacobians, against the joint density."""
         for latents in self._groups:
             states = (
                 (base, point) if latents.model is self._model else map(self._model.outward, (base, point))
@@ -127,7 +148,10 @@ class Auditor:
         return self._model.reader(list(self._model.layout.sites))
 
     def _ours(self, state: Tensor) -> dict[str, float] | None:
-        """Each site's share. None if the state stands for no values at all, as an angle beyond π does."""
+        """Each site's term in this package's log-density.
+
+        None if the state corresponds to no values at all, as an angle beyond π does.
+        """
         model = self._model
         terms = model.terms(state)
         sums = torch.stack([term.sum().to(state) for term in terms.values()]).tolist() if terms else []
@@ -149,15 +173,18 @@ class Auditor:
         return shares
 
     def _whole(self, state: Tensor, level: float, limits: tuple[float, ...] = _UNBLURRED) -> bool:
-        """`level` is a log-density that chains reach. True if every site's term and value were compared."""
+        """Check the joint density at `state`. Returns whether every site's term and value were compared.
+
+        `level` is a log-density that the chains reach.
+        """
         layout = self._model.layout
         if (ours := self._ours(state)) is None:
             return False
         judge = self._judge
         verdict = judge(state)
         if verdict.blurred:
-            # The judge cannot follow us that close to a bound, so the rest is checked with those sites moved
-            # in.
+            # The reference loses precision so close to a bound, so check the rest with those sites moved
+            # inwards.
             if limits:
                 index = layout.tensor(layout.coordinates(verdict.blurred))
                 self._whole(
@@ -180,7 +207,10 @@ class Auditor:
     def _is_rounding(
         self, state: Tensor, ours: dict[str, float], plain: Judge, verdict: Judge, level: float
     ) -> bool:
-        """`plain` is the run in the model's own types, and `verdict` that in float64."""
+        """Whether rounding or overflow explains the discrepancy at `state`.
+
+        `plain` is the reference run in the model's own dtypes, and `verdict` the one in float64.
+        """
         layout, total, narrow = self._model.layout, sum(ours.values()), plain.narrow
         if math.isfinite(total) != math.isfinite(verdict.total):
             # Far out, one formula overflows before another does.
@@ -208,7 +238,7 @@ class Auditor:
         return _differing(ours, verdict, _TOLERANCE[narrow], noise) is None
 
     def _values(self, state: Tensor, verdict: Judge) -> None:
-        """The draws that users get must be the values that were weighed."""
+        """Check that the draws reported to users are the values at which the density was evaluated."""
         layout, ours = self._model.layout, self._read(state[None])[0]
 
         def wrong(monitored: Judge) -> Tensor:
@@ -228,7 +258,10 @@ class Auditor:
 def _differing(
     ours: dict[str, float], verdict: Judge, tolerance: float, noise: dict[str, float] | None = None
 ) -> str | None:
-    """The first site at which the two disagree. Once one site has no density, others may have none."""
+    """The first site at which `ours` and the reference disagree, or None.
+
+    After a site of zero density, only whether the totals are finite is compared.
+    """
     for name, (term, size) in verdict.terms.items():
         own, allowed = ours.get(name, 0.0), tolerance * (1 + size) + (noise or {}).get(name, 0.0)
         if not (math.isfinite(own) and math.isfinite(term)) or name == verdict.refusal:
@@ -244,7 +277,10 @@ def _differing(
 
 
 def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor) -> SlowModel:
-    """The slow path in place of a model that has failed its audit, if that passes where the model failed."""
+    """The slow path to use in place of a recorded model that has failed its audit.
+
+    Raises `ModelError` unless the slow path passes at the state where the model failed.
+    """
     if isinstance(model, RecordedModel):
         slow = slow_model(program, model.written.layout, model.outward(state), str(mismatch))
         try:
@@ -261,10 +297,11 @@ def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor
 
 
 def audited(program: Program, model: Model, state: Tensor) -> Model:
-    """The model, or its slow form if it fails at or beside `state`, which need have no density."""
+    """The model, or its slow path if it fails the audit at or near `state`, whose density may be zero."""
     try:
         auditor = Auditor(program, model)
-        # The record was made at that state, so a value that left it unseen shows only at another.
+        # The model was recorded at this state, so a value wrongly recorded as a constant shows only at
+        # another.
         compared = isinstance(model, RecordedModel) and auditor.hard(
             state, model.layout.prior[1].clamp(max=1) / 10, 0
         )

@@ -1,4 +1,7 @@
-"""The user's model under a plain Pyro handler, with torch's own transforms, densities and constraints."""
+"""The reference log-density, against which the recorded model is checked.
+
+It runs the user's model under a plain Pyro handler, with torch's own transforms, densities and constraints.
+"""
 
 import copy
 import math
@@ -22,12 +25,15 @@ from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .validity import validated_log_prob
 
+# The floating-point types of less than double precision, which need looser tolerances.
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
-# Beyond e to this power, torch's formulas overflow where the density is still fine.
+# The largest unconstrained coordinate that is compared. Beyond e to this power, torch's formulas overflow
+# where the density is still finite.
 _SQUARE_OVERFLOWS = 300.0
 
 
 def _doubled(part: Any) -> Any:
+    """A tensor or a distribution in float64. Anything else is returned as it is."""
     if isinstance(part, Tensor):
         return part.double() if part.dtype in _NARROW else part
     if isinstance(part, td.Distribution):
@@ -54,17 +60,19 @@ class _InDouble(TorchDispatchMode):
 
 
 class Judge(Messenger):
-    """One run of the model at a state. With `double`, in float64 whatever the model's types are."""
+    """One reference run of the model at an unconstrained state. With `double`, it runs in float64."""
 
     def __init__(self, program: Program, layout: Layout, state: Tensor, double: bool = False) -> None:
         super().__init__()
         self._layout, self._state, self._double = layout, state, double
-        #: For each site, its share of the log-density, and the size of the numbers that were added up.
+        #: For each site, its term of the log-density, and the magnitude of the summands, which scales the
+        #: tolerance.
         self.terms: dict[str, tuple[float, float]] = {}
         self.values: dict[str, Tensor] = {}
-        #: Where validation failed or the model raised an error, if anywhere.
+        #: The site at which validation failed or the model raised an error, if any.
         self.refusal: str | None = None
-        #: The sites whose value has rounded onto a bound, so that it no longer tells their coordinates.
+        #: The sites whose value has rounded onto a bound, so that it no longer determines their unconstrained
+        #: coordinates.
         self.blurred: list[str] = []
         #: Whether it met a number of less than double precision.
         self.narrow = self.overflowed = False
@@ -79,7 +87,7 @@ class Judge(Messenger):
 
     @property
     def total(self) -> float:
-        """Minus infinity if the model has no density here."""
+        """The joint log-density. Minus infinity if it is not finite, or if the run failed."""
         total = sum(term for term, _ in self.terms.values())
         return total if math.isfinite(total) and not self.refusal else -math.inf
 
@@ -128,6 +136,7 @@ class Judge(Messenger):
         return term
 
     def _value(self, site: Site, distribution: Any) -> tuple[Tensor, Tensor | None]:
+        """The site's constrained value, and the log-Jacobian of its transform if it has one."""
         unconstrained, jacobian, inner = (
             site.read(self._state).to(site.device, copy=True),
             None,
@@ -155,12 +164,14 @@ class Judge(Messenger):
 
 
 def _within(distribution: Any) -> Any:
+    """The distribution inside any `Independent`, masked or expanded wrappers."""
     while isinstance(distribution, td.Independent | dist.MaskedDistribution | dist.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
 
 
 def _link(inner: Any) -> Any:
+    """The bijection from unconstrained space onto the distribution's support."""
     support = inner.support
     if isinstance(support, td.constraints.MixtureSameFamilyConstraint):
         shared = support.base_constraint

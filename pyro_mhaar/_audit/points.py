@@ -1,4 +1,4 @@
-"""Hard points: tails, the edges of supports, and other values of each integer."""
+"""Test points for the audit: the tails, the edges of supports, and other values of each integer."""
 
 import itertools
 from collections import defaultdict
@@ -12,10 +12,10 @@ from pyro_mhaar._model.sites.layout import Layout
 
 
 def _changes(layout: Layout, state: Tensor, spread: Tensor) -> Iterator[Tensor]:
-    """States with every coordinate changed, the most telling first."""
+    """An endless sequence of states with every coordinate changed, the likeliest to show a fault first."""
     discrete, low, high = map(layout.tensor, (layout.discrete, layout.low, layout.high))
     whole = state.round()
-    # A bound, or failing that a value far along.
+    # Each integer's bounds, or a distant value where it has none.
     least = torch.where(low.isfinite(), low, -2 * whole.abs() - 7)
     most = torch.where(high.isfinite(), high, 2 * whole.abs() + 7)
 
@@ -37,9 +37,11 @@ def _changes(layout: Layout, state: Tensor, spread: Tensor) -> Iterator[Tensor]:
 
 
 def hard_points(layout: Layout, state: Tensor, spread: Tensor) -> Iterator[Tensor]:
-    """Endless. Each change is made to all sites, and then to one line of the model, or to one element of it.
+    """An endless sequence of test points around `state`, on the scale of `spread`.
 
-    The first would often have no density, which hides all else.
+    The first few changes are made to all sites at once. That often gives zero density, which hides every
+    other fault. So changes are also made only to the sites of one line of the model, or to one of their
+    elements.
     """
     lines = defaultdict(list)
     for site in layout.sites.values():

@@ -1,4 +1,4 @@
-"""Torch's validation, element by element, so that a mask can excuse a failure."""
+"""Torch's checks of parameters and supports, element by element, so that masked elements may fail them."""
 
 import math
 from typing import Any
@@ -15,6 +15,7 @@ _SLACK = 2e-7
 
 
 def _runs(distribution: Any, kind: type) -> bool:
+    """Whether the distribution is a `kind` that has not overridden `log_prob`."""
     return isinstance(distribution, kind) and type(distribution).log_prob is kind.log_prob  # type: ignore[attr-defined]
 
 
@@ -23,12 +24,15 @@ def _is_library(kind: type) -> bool:
 
 
 def _fold(flags: Any, dims: int) -> Any:
-    """Flags are a tensor, or just True if all are."""
+    """Logical and over the last `dims` axes. `flags` is a boolean tensor, or True if all hold."""
     return flags.flatten(-dims).all(-1) if flags is not True and 0 < dims <= flags.dim() else flags
 
 
 def _satisfies(constraint: Any, value: Tensor, exactly: bool) -> Any:
-    """One flag for each event of the constraint. What only a matrix's density can tell is left to that."""
+    """Whether `value` meets the constraint: one flag for each event, or True for all.
+
+    Constraints on matrices, such as positive definiteness, are left to `log_prob`.
+    """
     events = constraint.event_dim
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
@@ -83,7 +87,10 @@ def _parameters_valid(distribution: Any) -> Tensor | bool:
 
 
 def _declares_itself(distribution: Any) -> bool:
-    """Whether it is one of the library's named transformed laws, whose base is only a means."""
+    """Whether it is a named transformed distribution of torch or Pyro, such as `LogNormal`.
+
+    Those declare their own support, and their base distribution is only a means of computing them.
+    """
     source = next(kind for kind in type(distribution).__mro__ if "support" in vars(kind))
     named = source is not td.TransformedDistribution and _is_library(source)
     return (
@@ -128,7 +135,10 @@ def _in_support(distribution: Any, value: Tensor) -> Tensor | bool:
 
 
 def _in_ranges(transform: Any, value: Tensor, events: int) -> Any:
-    """Whether each step back starts in that step's range. Just outside, a clamped inverse almost returns."""
+    """Whether `value`, inverted one transform at a time, lies in the range of each.
+
+    A round trip cannot tell: just outside the range, an inverse that clamps gives almost the same value back.
+    """
     if not isinstance(transform, td.ComposeTransform):
         flags = _satisfies(transform.codomain, value, exactly=True)
         return _fold(flags, events - transform.codomain.event_dim)
@@ -140,7 +150,7 @@ def _in_ranges(transform: Any, value: Tensor, events: int) -> Any:
 
 
 def validated_log_prob(distribution: Any, value: Tensor) -> tuple[Tensor, Tensor]:
-    """`log_prob`, and where validation would pass. Elsewhere the first is minus infinity."""
+    """`log_prob`, and a mask of where validation would pass. Elsewhere the first is minus infinity."""
     if _runs(distribution, td.Independent):
         term, valid = validated_log_prob(distribution.base_dist, value)
         dims = distribution.reinterpreted_batch_ndims

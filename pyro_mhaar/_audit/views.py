@@ -1,4 +1,8 @@
-"""Moves see parts of the model in several forms. Each must have the whole model's density."""
+"""Checks the views of a model against its joint density.
+
+A view is a factorised form of the density that a sampler evaluates: a trellis of candidates, the steps of a
+Markov chain, or a particle filter.
+"""
 
 import torch
 from torch import Tensor
@@ -12,15 +16,20 @@ from pyro_mhaar._core.trellis import build_trellis, follow, trellis_of
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.structure.latents import Latents
 
+# Particles in the filter whose draws are checked. Few suffice, since only the draws' support is tested.
 _PARTICLES = 8
-_JACOBIANS, _LARGEST_JACOBIAN = 3, 400
+# The most reparameterised sites whose Jacobian is checked at a time. It trades coverage for time.
+_JACOBIANS = 3
+# The largest dimension of such a site, since the check takes a dense determinant.
+_LARGEST_JACOBIAN = 400
 
 
 def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tensor) -> str | None:
-    """The name of a view that differs from the whole density, among the views that have been built.
+    """The name of a view that differs from the joint density, among those that have been built, or None.
 
-    `base` has a positive density. The states tried mix it with `point`, in the group and in the coordinates
-    `parameters`. A view may leave out terms that read neither, so only differences from `base` count.
+    `base` has a positive density. The states tried mix it with `point`, in the latents and in the coordinates
+    that the mask `parameters` marks. A view may leave out terms that depend on neither, so only differences
+    from `base` are compared.
     """
     points = torch.stack([base, torch.where(parameters, point, base)])[None]
     values = latents.read(torch.stack([base, point]))[None, None]
@@ -62,10 +71,10 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         if not _agree(sum(terms, rest), whole):
             return "one step at a time"
     for carried in latents.built_carried:
-        # A filter that only keeps its path gives the density over the proposal's.
+        # A conditional filter with one particle gives the ratio of the density to the proposal's.
         kept = Filter(latents, carried, states[:, None], 1, conditional=True).log_total[:, 0]
         proposal = carried.log_proposal(states)
-        # It must be able to draw all that the prior can, and the data allow.
+        # The proposal must cover every path that the prior and the data allow.
         if not _agree(torch.where(latents.log_prior(states).isfinite(), kept + proposal, whole), whole):
             return "the particle filter"
         unconstrained = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
@@ -76,6 +85,7 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
 
 
 def _agree(view: Tensor, whole: Tensor) -> bool:
+    """Whether two vectors of log-densities are equal up to an additive constant."""
     view = log_weight(view).expand(whole.shape)
     # Sums in another order overflow at other places.
     monitored = ~((view < -1e100) & (whole < -1e100))
@@ -88,20 +98,23 @@ def _agree(view: Tensor, whole: Tensor) -> bool:
 
 
 def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, point: Tensor) -> bool:
-    """Whether these sites' own terms and the whole density change unequally, when only they move."""
+    """Whether the terms that involve these sites and the joint density change unequally when they move."""
     index = model.layout.tensor(model.layout.coordinates(names))
     states = torch.stack([base, base.index_copy(0, index, point.index_select(0, index))])
     return not _agree(log_weight(model.total(states, names)), model.log_density(states))
 
 
 def faulty_jacobian(model: RecordedModel, state: Tensor) -> str | None:
-    """A restated site whose Jacobian is not the volume that it is seen to gain. A few are tried."""
+    """A reparameterised site whose log-Jacobian differs from a finite-difference one, or None.
+
+    Only a few sites are tried, at random.
+    """
     sites = [model.layout.sites[name] for name in model.reparameterised]
     if not (sites := [site for site in sites if not site.discrete and site.size <= _LARGEST_JACOBIAN]):
         return None
     terms = model.terms(state)
     for site in [sites[i] for i in torch.randperm(len(sites), device="cpu")[:_JACOBIANS].tolist()]:
-        # A site's value is linear in its own state, so a step of any length gives the slope.
+        # A site's value is linear in its own coordinates, so a finite difference of any length is exact.
         index = model.layout.tensor(site.coordinates)
         steps = torch.eye(site.size + 1).to(state)[:, 1:] * (length := 1 + state[index].abs().max())
         values = model.outward(state.expand(len(steps), -1).index_add(1, index, steps))[:, index]

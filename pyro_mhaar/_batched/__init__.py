@@ -1,4 +1,4 @@
-"""The runner for long jobs: chains in one batch, checkpoints, and executors."""
+"""`BatchedMCMC`, the runner for long jobs: chains in one tensor batch, checkpoints, and executors."""
 
 from .checkpoint import CheckpointError
 from .runner import BatchedMCMC

@@ -18,8 +18,17 @@ import torch
 
 from .locking import InUse, exclusive
 
-FORMAT, VERSION = "pyro-mhaar checkpoint", 3
-_MANIFEST, _DRAFT, _LOCK = "manifest.json", "manifest.json.new", "lock"
+#: The manifest's label, which tells a checkpoint from any other directory with a manifest.
+FORMAT = "pyro-mhaar checkpoint"
+#: The format that is written. Older ones are read through `upgrade`, and newer ones are refused.
+VERSION = 3
+# The file that lists the valid files with their checksums.
+_MANIFEST = "manifest.json"
+# The next manifest is written here and then renamed, so that a save is atomic.
+_DRAFT = "manifest.json.new"
+# The file that is locked, so that only one run at a time uses the directory.
+_LOCK = "lock"
+# The names of data files: the kind, then the number of the save. No other file is read as data.
 _FILE = re.compile(r"(run|state|draws)-\d{6,}\.pt")
 
 
@@ -55,7 +64,10 @@ def _sync(directory: Path) -> None:
 
 
 class Checkpoint:
-    """Entering takes the lock and reads the manifest. Files are of three kinds: run, state and draws."""
+    """A checkpoint directory, with files of three kinds: run, state and draws.
+
+    Entering the context takes the lock and reads the manifest.
+    """
 
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser().absolute()
@@ -91,6 +103,7 @@ class Checkpoint:
         )
 
     def _check_ours(self) -> None:
+        """Refuse a path that has no manifest, unless it is new or empty."""
         if not self.path.exists() or (self.path / _MANIFEST).exists():
             return
         names = set(os.listdir(self.path)) - {_DRAFT, _LOCK} if self.path.is_dir() else {""}

@@ -1,4 +1,4 @@
-"""Where groups run: in turn in this process, or on an executor's workers."""
+"""Executors, which advance the groups of chains: in turn in this process, or on a pool of workers."""
 
 import pickle
 import time
@@ -21,14 +21,20 @@ from .probes import changed_sites, take_probes
 
 State = dict[str, Any] | None
 
-# How often the runner gets to draw its progress bar and look at the clock.
+# Seconds after which control returns to the runner, to draw its progress bar and see if a save is due.
 _TICK = 0.2
-# A task carries the model and its data, so tasks get longer as the run does.
-_SHORTEST_TASK, _LONGEST_TASK = 0.5, 20.0
+# Seconds that a worker's first tasks last. Each carries the model and its data, so tasks get longer as the
+# run does.
+_SHORTEST_TASK = 0.5
+# The most seconds that a task lasts. Longer ones cost less to send, but lose more work when interrupted.
+_LONGEST_TASK = 20.0
 
 
 class LocalExecutor:
-    """`first` is group 0, already set up. No stretch is meant to last more than `longest` seconds."""
+    """Advances the groups in this process, always the one that is furthest behind.
+
+    `first` is group 0, already set up. No stretch is meant to last more than `longest` seconds.
+    """
 
     def __init__(self, first: ChainGroup, states: list[State], longest: float) -> None:
         self.groups = [first] + [ChainGroup(first.job, index) for index in range(1, len(states))]
@@ -54,7 +60,10 @@ class LocalExecutor:
 
 
 class _Setting(NamedTuple):
-    """A job, the global state that its model may read, and probes to check that nothing else is needed."""
+    """What a worker needs: the job, the global state that its model may read, and probes.
+
+    The probes check that the model has the same density on the worker.
+    """
 
     job: Job
     probes: dict[str, Any]
@@ -64,7 +73,7 @@ class _Setting(NamedTuple):
 
 
 class _Parcel:
-    """Is pickled once however often it is sent, and unpickled only by a worker that has to set up."""
+    """A `_Setting` that is pickled only once, and unpickled only by a worker that has to set up."""
 
     def __init__(self, key: str, content: _Setting | bytes) -> None:
         self.key, self._content = key, content
@@ -83,15 +92,19 @@ class _Parcel:
         return _Parcel, (self.key, self._pickled)
 
 
-# A worker keeps the groups of its latest runs, to spare their set-up. No result depends on what is here.
+# The number of recent runs whose groups a worker caches. It trades memory for repeated set-up.
 _RUNS_KEPT = 2
+# That cache: the setting and the groups, by run. No result depends on it.
 _kept: dict[str, tuple[_Setting, dict[int, ChainGroup]]] = {}
 # Runs of this process that are over. Their tasks on its threads must leave the generators alone.
 _closed: set[str] = set()
 
 
 def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
-    """One stretch from `state`. It can be repeated anywhere, so a lost worker costs only time."""
+    """Advance a group from `state` for about `seconds`. Returns the stretch and the new state, encoded.
+
+    It can be repeated on any worker, so a lost worker costs only time.
+    """
     with randomness.TURN:
         if parcel.key in _closed:
             return b""
@@ -137,7 +150,10 @@ def _set_defaults(dtype: torch.dtype, device: torch.device) -> None:
 
 
 class RemoteExecutor:
-    """Keeps one task in flight for each group. Tensors travel as bytes, never through shared memory."""
+    """Advances the groups on a `concurrent.futures.Executor`, with one pending task for each.
+
+    Tensors travel as bytes, never through shared memory.
+    """
 
     def __init__(self, first: ChainGroup, states: list[State], longest: float, executor: Executor) -> None:
         job, probes = first.job, take_probes(first)
@@ -159,7 +175,7 @@ class RemoteExecutor:
                 state = encode(self._states[index])
                 self._flying[index] = self._executor.submit(_task, self._parcel, index, state, seconds)
         landed = wait(self._flying.values(), _TICK, FIRST_COMPLETED).done
-        # The signal may have reached the workers too, and then their failures are no news.
+        # The signal may have reached the workers too, so their failures are then not reported.
         if not landed or interrupted():
             return []
         index = next(index for index, future in self._flying.items() if future in landed)

@@ -1,6 +1,7 @@
 """A group: chains that share one tensor batch, one warm-up and one stream of random numbers.
 
-A group advances in stretches. Where one ends has no effect on the draws, so a clock may decide it.
+A group advances in stretches of consecutive steps. Where a stretch ends has no effect on the draws, so the
+clock may decide it.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,8 +20,11 @@ from pyro_mhaar._model.sites.intake import naming_sites
 from . import randomness
 from .upgrade import COULD_DIVERGE
 
-# A stretch ends once this many draws, or numbers, wait on the device.
-_MOST_DRAWS, _MOST_NUMBERS = 4096, 2**22
+# A stretch ends once this many draws wait on the device, which bounds the memory that they take there.
+_MOST_DRAWS = 4096
+# The same limit on the elements of those draws, for large models or many chains.
+_MOST_NUMBERS = 2**22
+# The text of `explain` when all draws were loaded from a checkpoint whose tuning cannot be read.
 _NOT_KNOWN = (
     "The draws come from a checkpoint whose tuning this release cannot read, so their moves are not known. "
     "Call `explain` with the model's arguments for each site's role."
@@ -28,7 +32,7 @@ _NOT_KNOWN = (
 
 
 class Job(NamedTuple):
-    """All that decides the draws."""
+    """Everything that determines the draws of a run."""
 
     kernel: Kernel
     args: tuple
@@ -56,7 +60,7 @@ class Stretch(NamedTuple):
     done: int
     #: "values" `[draw, chain, element]`, "accepted", "log_ratio", "diverging" `[draw, chain]`; or none.
     draws: dict[str, Tensor]
-    #: `[chain]`, over the steps of the present stage.
+    #: `[chain]`, over the steps so far of the present stage, warm-up or sampling.
     acceptance_rate: Tensor
     step_size: float
     slow_reason: str | None
@@ -70,12 +74,14 @@ class Stretch(NamedTuple):
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Shields the model from the caller's handlers, and the caller's generators from the model."""
+    """Shield the model from the caller's Pyro handlers, and the caller's generators from the model."""
     with randomness.borrowed(), pyro.poutine.block(), pyro.validation_enabled(False):
         yield
 
 
 class ChainGroup:
+    """Group number `index` of a job: its chains, its generator states, and the number of steps `done`."""
+
     def __init__(self, job: Job, index: int) -> None:
         self.job, self.done, self._index = job, 0, index
         #: The stored state, while its tuning has yet to be replaced.
@@ -128,7 +134,10 @@ class ChainGroup:
             )
 
     def _warm_up_again(self) -> bool:
-        """Replaces a stored tuning that could not be used. False if there was none, or nothing to learn."""
+        """Repeat warm-up in place of a stored tuning that could not be used.
+
+        Returns False if there was no such tuning, or nothing to adapt.
+        """
         if not self._untuned:
             return False
         job, position = self.job, self._untuned["chains"]["position"]
@@ -145,12 +154,12 @@ class ChainGroup:
         return tree_map_only(Tensor, lambda x: x.to(self.device), saved)
 
     def current(self) -> Tensor:
-        """The saved sites, `[chain, element]`."""
+        """The current values of the saved sites, `[chain, element]`."""
         with isolated():
             return self._read()[-1]
 
     def state_dict(self) -> dict[str, Any] | None:
-        """None before the first step, since set-up gives that state."""
+        """What the group needs to resume. None before the first step, since set-up reproduces that state."""
         if not self.done:
             return None
         if self._untuned:

@@ -1,4 +1,4 @@
-"""What a run is, so that the checkpoint of another model, other data or other options can be refused."""
+"""Fingerprints a run, so that a checkpoint of another model, other data or other options is refused."""
 
 import dataclasses
 import functools
@@ -19,6 +19,7 @@ from .group import ChainGroup, Job
 from .probes import changed_sites, take_probes
 from .upgrade import upgraded_options
 
+# Longer descriptions are cut and given a hash, so that error messages stay readable.
 _LONGEST_TEXT = 120
 
 
@@ -27,13 +28,13 @@ def _digest(data: bytes) -> str:
 
 
 def describe(value: Any) -> str:
-    """Short text that is the same in every process, and differs for different data."""
+    """A short description of `value`, the same in every process and different for different data."""
     text = _spell(value)
     return text if len(text) <= _LONGEST_TEXT else f"{text[:40]}... #{_digest(text.encode())}"
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    """Those of a dataclass or a named tuple."""
+    """The fields of a dataclass or a named tuple, by name. Empty for anything else."""
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else {}
@@ -67,7 +68,7 @@ def _spell(value: Any) -> str:
 
 def _options(job: Job) -> dict[str, Any]:
     kernel = job.kernel
-    # What a kind of kernel holds beyond the plain one is its own options.
+    # Attributes that a subclass has beyond those of `Kernel` are its own options.
     common = {*vars(Kernel(kernel.model, kernel._options, kernel.potential_fn)), "save_params"}
     own: dict[str, Any] = {}
     for name, value in vars(kernel).items():
@@ -106,7 +107,10 @@ def _facts(group: ChainGroup) -> dict[str, dict[str, str]]:
 
 
 def identify(group: ChainGroup) -> dict[str, Any]:
-    """`group` has not moved yet."""
+    """The fingerprint that a checkpoint stores: options, arguments, sites and probes of the density.
+
+    `group` must not have made a step yet.
+    """
     kept = {name: (list(output.shape), output.dtype) for name, output in group.saved.items()}
     return _facts(group) | {"kept": kept, "probes": take_probes(group)}
 
@@ -117,8 +121,8 @@ def differences(stored: Mapping[str, Any], group: ChainGroup) -> list[str]:
     stored = {**stored, "options": upgraded_options(stored["options"])}
     # An option that the checkpoint does not know came with a later release.
     facts["options"] = {name: facts["options"].get(name, "absent") for name in stored["options"]}
-    # Format 1 noted the path. A model may change paths with the release, and its chains go on.
-    # Nor does the engine change what is sampled.
+    # Format 1 stored whether the model took the slow path. That may change between releases, and like
+    # `jit_compile` it does not change the target distribution.
     facts["options"] |= {
         name: text for name, text in stored["options"].items() if name in ("slow path", "jit_compile")
     }

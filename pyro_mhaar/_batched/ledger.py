@@ -1,4 +1,4 @@
-"""The draws so far, on the host, and which of them a checkpoint has yet to get."""
+"""Storage on the host for a run's draws, which tracks those not yet written to the checkpoint."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ Chunk = dict[str, Tensor]
 
 
 def split_sites(flat: Tensor, sites: Mapping[str, Any]) -> dict[str, Tensor]:
-    """`[..., element]` to a tensor `[..., *shape]` for each site. `sites` gives (shape, dtype) by name."""
+    """Split `[..., element]` into `[..., *shape]` for each site. `sites` gives (shape, dtype) by name."""
     parts = flat.split_with_sizes([math.prod(shape) for shape, _ in sites.values()], -1)
     return {
         name: part.to(dtype, copy=True, memory_format=torch.contiguous_format).view(
@@ -26,7 +26,7 @@ def _join(chunks: Sequence[Chunk]) -> Chunk:
 
 
 class Ledger:
-    """A chunk is the `draws` of a `Stretch`."""
+    """Each group's draws so far, as saved and unsaved chunks. A chunk is the `draws` of a `Stretch`."""
 
     def __init__(self, groups: int) -> None:
         self._old: list[list[Chunk]] = [[] for _ in range(groups)]
@@ -39,11 +39,11 @@ class Ledger:
             self.counts[group] += len(chunk["values"])
 
     def mark(self) -> list[int]:
-        """How far the draws go now, for the next call of `take_new`."""
+        """Each group's present number of unsaved chunks, for the next call of `take_new`."""
         return [len(new) for new in self._new]
 
     def take_new(self, mark: Sequence[int]) -> list[Chunk]:
-        """Each group's draws from the last call up to the mark."""
+        """Each group's unsaved draws up to `mark`, as one chunk. They count as saved from now on."""
         chunks = [_join(new[:end]) for new, end in zip(self._new, mark)]
         for old, new, chunk, end in zip(self._old, self._new, chunks, mark):
             del new[:end]
@@ -51,7 +51,10 @@ class Ledger:
         return chunks
 
     def drain(self, most: int) -> Chunk:
-        """The draws that all groups have, as `[chain, draw, ...]`. Each chunk is freed once it is copied."""
+        """Empty the ledger, and return up to `most` draws that all groups have, as `[chain, draw, ...]`.
+
+        Each chunk is freed once it is copied.
+        """
         count, groups = min(most, *self.counts), [old + new for old, new in zip(self._old, self._new)]
         self._old, self._new = [], []
         if not count:

@@ -1,4 +1,4 @@
-"""One holder of a file at a time, among threads and processes."""
+"""An exclusive lock on a file, among both threads and processes."""
 
 import contextlib
 import errno
@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-# What this process holds. It also serves where the file system has no locks.
+# The files that this process has locked. This also excludes other threads where the file system has no locks.
 _held: dict[Path, BinaryIO] = {}
+# Guards `_held`, so that two threads cannot both find a file free.
 _turn = threading.Lock()
 
 
@@ -19,7 +20,7 @@ class InUse(Exception):
 
 
 def _close_inherited() -> None:
-    """A forked worker that outlived its parent would keep the lock."""
+    """Close the locked files in a forked child, which would keep the lock if it outlived its parent."""
     global _turn
     _turn = threading.Lock()
     while _held:
@@ -46,7 +47,7 @@ def _lock(file: BinaryIO) -> None:
 
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
-    """Raises `InUse`. The lock dies with the process."""
+    """Hold the lock on `path`, or raise `InUse` if it is taken. The lock ends with the process."""
     path = path.resolve()
     with open(path, "ab") as file:
         with _turn:

@@ -1,4 +1,7 @@
-"""The density at a few stored points. It shows changes to code, and to data in closures or globals."""
+"""Probes: the model's log-density terms at a few stored points.
+
+Evaluating them again detects changes to the model's code, and to data in its closures or globals.
+"""
 
 import contextlib
 import platform
@@ -16,14 +19,20 @@ from . import randomness
 from .group import ChainGroup, Job, isolated
 from .ledger import split_sites
 
-_STARTS_PROBED, _PRIOR_DRAWS_PROBED = 2, 2
+# The most starting points that are probed. Each probe costs a run of the model, and space in the checkpoint.
+_STARTS_PROBED = 2
+# The number of prior draws that are probed, to cover points away from the starts.
+_PRIOR_DRAWS_PROBED = 2
+# The errors that a model may raise where its density is zero. They only end a probe early.
 _FAILURES = (ArithmeticError, LookupError, RuntimeError, ValueError)
-# Tolerances in double and in single precision, where rounding should be the same and where it may differ.
-_STRICT, _LOOSE = (1e-10, 1e-5), (1e-6, 2e-3)
+# Tolerances in double and in single precision on the same machine, where rounding should be the same.
+_STRICT = (1e-10, 1e-5)
+# The same on another machine, where rounding may differ.
+_LOOSE = (1e-6, 2e-3)
 
 
 def device_of(distribution: Any) -> torch.device:
-    """Where a distribution's values belong."""
+    """The device of a distribution's parameters, or the default one if it has none."""
     for held in vars(distribution).values():
         if isinstance(held, Tensor):
             return held.device
@@ -42,9 +51,10 @@ def any_value(distribution: Any) -> Tensor:
 
 
 class _Probe(Run):
-    """The model's terms at the given values. Sites that they do not fit are drawn from the prior.
+    """One run of the model that collects its log-density terms at the given values.
 
-    They are in the model's own precision, as in the probes that earlier releases stored.
+    A site with no given value of the right shape is drawn from its prior. Terms are in the model's own
+    precision, as in the probes that earlier releases stored.
     """
 
     def __init__(self, job: Job, given: Mapping[str, Tensor]) -> None:
@@ -55,7 +65,7 @@ class _Probe(Run):
         try:
             self.execute(job.kernel._program(job.args, job.kwargs, job.given[0][0]))
         except _FAILURES:
-            pass  # a model may fail where its density is zero, and the terms so far still tell
+            pass  # a model may fail where its density is zero, and the terms so far still count
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
@@ -77,7 +87,7 @@ class _Probe(Run):
         pass
 
     def record(self) -> dict[str, Any]:
-        """Values and terms are each joined in one tensor: a long series has thousands of sites."""
+        """The values and the terms, each joined in one tensor, since a long series has thousands of sites."""
         return {"values": _pack(self.values), "terms": _pack(self.terms)}
 
 
@@ -103,7 +113,7 @@ def _processor() -> str | None:
 
 
 def _machine(group: ChainGroup) -> str:
-    """What decides how sums and special functions round."""
+    """A description of what determines rounding: the torch version, the processor and the threads."""
     device, name = group.device, _processor()
     if device.type == "cuda":
         name = torch.cuda.get_device_properties(device).name
@@ -111,7 +121,7 @@ def _machine(group: ChainGroup) -> str:
 
 
 def take_probes(group: ChainGroup) -> dict[str, Any]:
-    """`group` has not moved yet."""
+    """Probes at the first chains' starts and at prior draws. `group` must not have made a step yet."""
     job, outputs = group.job, group.chains.outputs
     with isolated():
         randomness.reseed(job.seed, len(job.given))
@@ -147,7 +157,10 @@ def _same(then: Tensor | None, now: Tensor | None, tolerance: float) -> bool:
 
 
 def _same_where_positive(then: Tensor | None, now: Tensor | None, tolerance: float) -> bool:
-    """For probes of format 1, which missed some zeros, and opened the subclasses of `Independent`."""
+    """`_same` for probes of format 1, compared only where the density is now positive.
+
+    That format missed some zero densities, and unwrapped the subclasses of `Independent`.
+    """
     if then is None or now is None or then.dim() != now.dim():
         return then is not None and now is not None and then.shape[: now.dim()] == now.shape
     return then.shape == now.shape and _same(then, torch.where(now.isfinite(), now, then.to(now)), tolerance)

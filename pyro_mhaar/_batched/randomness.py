@@ -1,4 +1,7 @@
-"""The global generators, which moves and users' simulators draw from, as plain data."""
+"""Seeds, saves and restores the global random number generators of torch, NumPy and Python.
+
+Both the moves and users' simulators draw from them.
+"""
 
 import random
 import threading
@@ -21,6 +24,7 @@ def draw_seed() -> int:
 
 
 def reseed(seed: int, stream: int) -> None:
+    """Seed all three generators for the independent stream number `stream` of a run's `seed`."""
     # All three are Mersenne twisters: given one seed, torch and NumPy would yield the same bits.
     seeds = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(3, np.uint64).tolist()
     torch.manual_seed(seeds[0])
@@ -29,6 +33,7 @@ def reseed(seed: int, stream: int) -> None:
 
 
 def capture(device: torch.device) -> dict[str, Any]:
+    """The generators' states as plain data, with that of `device` if it is not the CPU."""
     legacy: Any = np.random.get_state()
     states = {
         "torch": torch.get_rng_state(),
@@ -50,7 +55,7 @@ def restore(states: Mapping[str, Any], device: torch.device) -> None:
 
 @contextmanager
 def borrowed() -> Iterator[None]:
-    """Sole use of the generators, which are then put back as they were."""
+    """Take sole use of the generators, and restore their states afterwards."""
     host = torch.device("cpu")
     with TURN, borrowed_generators():
         before = capture(host)

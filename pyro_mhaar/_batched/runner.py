@@ -1,4 +1,4 @@
-"""Pyro's `MCMC` interface over groups of batched chains."""
+"""`BatchedMCMC`: the interface of Pyro's `MCMC`, over groups of chains that each run as one tensor batch."""
 
 import os
 import warnings
@@ -28,7 +28,8 @@ from .ledger import split_sites
 from .session import Session
 from .summary import diagnostics, print_summary
 
-# Fixed, and not the number of workers, because the draws depend on it.
+# The default number of groups with an executor. It is fixed, and not the number of workers, because the draws
+# depend on it.
 _GROUPS_ON_AN_EXECUTOR = 4
 
 
@@ -172,7 +173,7 @@ class BatchedMCMC:
                 name: transforms[name].inv(draws) for name, draws in sites.items() if name in transforms
             }
             self._samples = as_sites(sites)
-            # A resumed group that has not reported yet is known by its draws only.
+            # A resumed group may not have reported a rate yet. The rates then come from the kept draws.
             reported = [session.latest[group].acceptance_rate for group in sorted(session.latest)]
             whole = len(reported) == len(session.job.given)
             self._rates = (
@@ -199,7 +200,7 @@ class BatchedMCMC:
         }
 
     def _diverging(self) -> Tensor:
-        """`[chain, draw]`. Results of releases without Hamiltonian moves have no such entry."""
+        """Which draws diverged, `[chain, draw]`. Results of releases without HMC have no such entry."""
         return self._stats.get("diverging", torch.zeros_like(self._stats["accepted"]))
 
     def summary(self, prob: float = 0.9) -> None:

@@ -1,4 +1,4 @@
-"""One call of `run`: takes up the checkpoint, advances the groups, and saves when it is time."""
+"""One call of `BatchedMCMC.run`: resumes from the checkpoint, advances the groups, and saves at intervals."""
 
 import signal
 import time
@@ -24,17 +24,19 @@ from .ledger import Ledger, split_sites
 from .signals import HeldSignals
 from .upgrade import upgraded_draws, upgraded_state
 
+# The most differences from a checkpoint's run that an error lists, to keep it short.
 _DIFFERENCES_NAMED = 4
+# The warning for a run that resumes from a checkpoint whose tuning cannot be used.
 _WARMED_UP_AGAIN = (
     "This release cannot use the tuning in the checkpoint, so it warmed up again on a copy of the chains. "
     "All stored draws are kept, and the chains go on from where they were."
 )
-# The share of a run's time that may go to copying its state, in case a later step is broken off.
+# The share of a run's time that may go to snapshots, which are what is saved if a later step is interrupted.
 _COPYING_SHARE = 0.01
 
 
 class _Snapshot(NamedTuple):
-    """All groups between two steps: what a save writes."""
+    """A copy of all groups' states between two steps, which is what a save writes."""
 
     done: list[int]
     states: list[State]
@@ -47,7 +49,7 @@ def header_of(job: Job) -> dict[str, Any]:
 
 
 class Session:
-    """`header` is the content of the checkpoint's run file, if it has one."""
+    """The main loop of one run. `header` is the content of the checkpoint's run file, if it has one."""
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class Session:
             checkpoint.save(run=header_of(job) | identify(first), state=states)
         self._done = [state["done"] if state else 0 for state in states]
         self._saved, self._saved_at = list(self._done), time.monotonic()
-        #: The latest that has not been saved, and the time for the next.
+        #: The latest snapshot that has not been saved, and the time at which the next is due.
         self._snapshot: _Snapshot | None = None
         self._snapshot_due = 0.0
         self._told = False
@@ -134,7 +136,7 @@ class Session:
             with held.stepping():
                 return self._workers.advance(held.pending)
         except BaseException as error:
-            # What workers have sent back is whole. A local group may be in the middle of a step.
+            # States that workers have sent back are consistent. A local group may be in the middle of a step.
             if isinstance(self._workers, RemoteExecutor) and isinstance(error, Exception):
                 self._save()
             elif not isinstance(error, Exception):

@@ -1,4 +1,4 @@
-"""Holds a signal back until the chains are between two steps and can be saved. Ctrl-C waits only briefly."""
+"""Defers signals until the chains are between two steps and can be saved. Ctrl-C waits only briefly."""
 
 import _thread
 import contextlib
@@ -8,12 +8,13 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-# Seconds for which Ctrl-C waits for the end of a step.
+# Seconds for which Ctrl-C waits for the end of a step. It trades a prompt response against losing the steps
+# since the last snapshot.
 _PATIENCE = 0.5
 
 
 def _interrupt_again() -> None:
-    """A real signal also ends a wait, such as that for the compiler."""
+    """Send the main thread a second SIGINT. A real signal also ends a wait, as for the compiler."""
     if hasattr(signal, "pthread_kill"):
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
     else:
@@ -21,7 +22,10 @@ def _interrupt_again() -> None:
 
 
 class HeldSignals:
-    """Only the main thread receives signals. Elsewhere this does nothing."""
+    """A context that defers the given signals until `release`.
+
+    Only the main thread receives signals, so in any other it does nothing.
+    """
 
     def __init__(self, numbers: Sequence[int]) -> None:
         self._numbers = numbers if threading.current_thread() is threading.main_thread() else ()
@@ -56,7 +60,7 @@ class HeldSignals:
 
     @contextlib.contextmanager
     def stepping(self) -> Iterator[None]:
-        """For work that Ctrl-C may break off, if it does not end soon by itself."""
+        """A context for work that Ctrl-C may interrupt, if it does not end within `_PATIENCE` seconds."""
         self._in_a_step = True
         try:
             if signal.SIGINT in self._held:  # it came since the last save
@@ -81,6 +85,6 @@ class HeldSignals:
         return bool(self._held)
 
     def release(self) -> None:
-        """Let the held signals do what they would have done."""
+        """Pass the deferred signals to their original handlers."""
         while self._held:
             self._pass_on(self._held.pop(0), None)

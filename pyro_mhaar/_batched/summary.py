@@ -1,4 +1,4 @@
-"""Pyro's summary and diagnostics, in memory proportional to the draws."""
+"""Pyro's posterior summary, effective sample size and split R-hat, in memory proportional to the draws."""
 
 from collections.abc import Mapping
 
@@ -24,7 +24,7 @@ def _mixing(draws: Tensor) -> dict[str, Tensor]:
 
 
 def diagnostics(samples: Mapping[str, Tensor]) -> dict[str, dict]:
-    """`samples` are `[chain, draw, ...]`."""
+    """Each site's effective sample size and split R-hat. `samples` are `[chain, draw, ...]`."""
     return {name: _mixing(_floats(draws)) for name, draws in samples.items()}
 
 

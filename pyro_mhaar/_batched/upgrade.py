@@ -1,4 +1,4 @@
-"""Reads the options, positions and draws in a checkpoint of an older format. Its tuning is left behind."""
+"""Reads the options, positions and draws in a checkpoint of an older format. Its tuning is discarded."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from .ledger import Chunk
 
 # What format 2 called the moves that can diverge.
 _HAMILTONIAN = ("hamiltonian", "banded")
-# The log ratio below which they had diverged.
+# The log acceptance ratio below which such a move counted as divergent in the older formats.
 _DIVERGENT = -1000.0
 #: The key under which a group's state says whether its draws of an older format can have diverged. Their
 #: files are never rewritten, so each later save passes it on.
@@ -36,7 +36,7 @@ def upgraded_state(saved: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def upgraded_draws(chunk: Chunk, state: Mapping[str, Any] | None) -> Chunk:
-    """Marks the divergent draws, which formats 1 and 2 left to be told from the kind of the main move."""
+    """The chunk with its "diverging" flags. Formats 1 and 2 stored none, so the log ratios decide."""
     if not chunk or "diverging" in chunk:
         return chunk
     return chunk | {"diverging": (chunk["log_ratio"] < _DIVERGENT) & bool(state and state[COULD_DIVERGE])}

@@ -1,4 +1,4 @@
-"""Pyro's `MCMCKernel` contract, for any of our samplers."""
+"""The base class of the public kernels: Pyro's `MCMCKernel` interface over this package's samplers."""
 
 import os
 import warnings
@@ -29,13 +29,14 @@ from .potential import Potential
 from .processes import Orders, Worker, running
 from .run import KernelRun
 
+# The id of the process that imported this module. Any other id means a forked child.
 _IMPORTING_PROCESS = os.getpid()
-# What torch needs for a tensor besides its elements. Pyro keeps one for each draw.
+# Rough bytes that torch needs for a tensor besides its elements. Pyro keeps one tensor for each draw.
 _TENSOR_BYTES = 500
 
 
 class _Ending(NamedTuple):
-    """What a chain has to say when it is done."""
+    """A finished chain's report: the text of `explain`, its warnings, and its mixing statistics."""
 
     explanation: str
     concerns: list[str]
@@ -43,8 +44,10 @@ class _Ending(NamedTuple):
 
 
 class Kernel(MCMCKernel):
-    """Draws leave the kernel as the model sees them. Pyro's `transforms` are fixed for each site, so they
-    could not express a support that depends on another site.
+    """An `MCMCKernel` that returns its draws in constrained space, as the model sees them.
+
+    Pyro's `transforms` are fixed for each site, so they could not express a support that depends on another
+    site.
     """
 
     potential_fn: Callable | None = None
@@ -73,7 +76,7 @@ class Kernel(MCMCKernel):
         self._slow_reason: str | None = None
 
     def _program(self, args: tuple, kwargs: Mapping[str, Any], start: Mapping[str, Tensor]) -> Program:
-        """As in NUTS, a potential does not get the arguments."""
+        """The model with its arguments. As in NUTS, a potential does not get the arguments."""
         if self.potential_fn is not None:
             return Program(Potential(self.potential_fn, start), (), {})
         assert self.model is not None
@@ -87,7 +90,7 @@ class Kernel(MCMCKernel):
     def _start(
         self, args: tuple, kwargs: dict, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> Chains:
-        """One chain for each entry of `given`."""
+        """Set up one chain for each entry of `given`, which holds that chain's initial values."""
         if os.getpid() != _IMPORTING_PROCESS:
             torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork
         if self._explanation is None:  # or it is the turn of a later chain, and the count goes on
@@ -138,7 +141,7 @@ class Kernel(MCMCKernel):
         given, self._given, self._run = self._given, {}, None
         begin_fit()
         worker = self._worker = self._worker or Worker.of(self, self._orders)
-        # Pyro does not tell a kernel how many draws it will keep, or whether to be quiet.
+        # Pyro does not tell a kernel how many draws it will keep, or whether to show progress.
         runner = None if worker else running(MCMC)
         talks = worker.talks if worker else not getattr(runner and runner.sampler, "disable_progbar", False)
         with announced(talks):
@@ -159,7 +162,7 @@ class Kernel(MCMCKernel):
         self._expect(outputs, runner)
 
     def _expect(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
-        """Get ready for draws of these sites."""
+        """Prepare for draws of these sites: check that they fit in memory, and set `transforms`."""
         if runner:
             numbers = sum(outputs[name].shape.numel() for name in self._saved or outputs)
             check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
@@ -168,7 +171,7 @@ class Kernel(MCMCKernel):
         dtypes = {output.dtype for output in outputs.values()}
         empty = any(not output.shape.numel() for output in outputs.values())
         mixed = empty or len(dtypes) > 1 or not dtypes.pop().is_floating_point
-        # A runner keeps the dict of its first run, so that one has to change.
+        # `MCMC` keeps the dict from its first run, so it must be changed in place.
         self.transforms = {} if self.transforms is None else self.transforms
         self.transforms.clear()
         self.transforms.update({name: Retype(output.dtype) for name, output in outputs.items() if mixed})
@@ -194,7 +197,8 @@ class Kernel(MCMCKernel):
 
     @initial_params.setter
     def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
-        # What Pyro sets for its processes reaches them in their orders, and must not outlast the run here.
+        # Values that Pyro sets for its worker processes reach them through `Orders`. They must not persist in
+        # the main process after the run.
         if self._worker or not Orders.of(self):
             self._given = params or {}
 
@@ -233,6 +237,7 @@ class Kernel(MCMCKernel):
                 self._conclude([ending])
 
     def _conclude(self, endings: Sequence[_Ending]) -> None:
+        """Keep the first chain's explanation, and issue the warnings of all chains."""
         self._explanation = endings[0].explanation
         concerns = dict.fromkeys(concern for ending in endings for concern in ending.concerns)
         for concern in [*concerns, *poor_mixing([ending.mixing for ending in endings])]:

@@ -1,4 +1,7 @@
-"""Hands draws to Pyro: as a dict of sites, and with integer sites usable as both numbers and indices."""
+"""Conversion of draws to the form that Pyro expects: a dict of tensors by site.
+
+Draws of integer sites are usable both as numbers and as indices.
+"""
 
 import itertools
 import math
@@ -16,7 +19,7 @@ from pyro_mhaar._chains.protocol import Chains
 
 
 class _Draws(Tensor):
-    """Draws that Pyro's summaries could not take as plain tensors. They are saved as plain ones."""
+    """Base class for draws that Pyro's summaries reject as plain tensors. They are pickled as plain ones."""
 
     def __format__(self, spec: str) -> str:
         return self.as_subclass(Tensor).__format__(spec)
@@ -88,6 +91,7 @@ def _resolved(shape: Sequence[int], wanted: Sequence[Any]) -> list[int]:
 
 
 def as_site(draws: Tensor, dtype: torch.dtype) -> Tensor:
+    """One site's draws in `dtype`, as `IntegerDraws` or `EmptyDraws` where Pyro's summaries need that."""
     draws = draws.to(dtype)
     if not draws.numel():
         return draws.as_subclass(EmptyDraws)
@@ -99,7 +103,7 @@ def as_sites(samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 class Retype:
-    """Takes the place of a transform. Pyro joins all sites in one tensor, which loses their types."""
+    """A stand-in transform that restores a site's dtype, which is lost when Pyro joins all sites."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
@@ -112,18 +116,20 @@ class Retype:
 
 
 class Divergences(list):
-    """The numbers of the draws that diverged, with every draw's `statistics` attached.
+    """The indices of the divergent draws, with every draw's `statistics` attached.
 
-    Only a kernel's diagnostics come back from Pyro's processes, and users print all of their entries.
+    They are attached because only a kernel's diagnostics come back from Pyro's worker processes, and users
+    print every entry of those.
     """
 
     statistics: dict[str, np.ndarray]
 
 
 class SiteReader:
-    """Reads a block of the first chain's draws with a few operations for each shape or site, not each draw.
+    """Splits a block of the first chain's draws into sites.
 
-    With `packed` names, the draws are `LazyDraw`s.
+    It takes a few tensor operations for each shape or site, not for each draw. With `packed` names, the draws
+    are `LazyDraw`s.
     """
 
     def __init__(self, chains: Chains, packed: Sequence[str] | None) -> None:
@@ -136,7 +142,7 @@ class SiteReader:
         ends = list(
             itertools.accumulate([chains.outputs[name].shape.numel() for name in self.names], initial=0)
         )
-        #: Where each site's elements are in what is read, and its form.
+        #: For each site, its columns in `rows()`, and its shape and dtype.
         self.places = {
             name: (slice(*span), chains.outputs[name])
             for name, span in zip(self.names, itertools.pairwise(ends))
@@ -148,6 +154,7 @@ class SiteReader:
         self._dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
 
     def rows(self) -> Tensor:
+        """The first chain's latest block of draws, `[draw, element]`."""
         return self._read()[:, 0]
 
     def draws(self, rows: Tensor) -> list[Mapping[str, Tensor]]:
@@ -163,12 +170,15 @@ class SiteReader:
         return [dict(zip(self.names, values)) for values in zip(*columns)]
 
 
-# Pyro flattens and joins the saved sites of every draw, one by one. With a thousand sites that costs more
-# than the move. So once sampling has begun, it is shown a single site that is already joined.
+# The name of a pseudo-site that holds all saved sites, already joined. Pyro flattens and joins the sites of
+# every draw one by one, which with a thousand sites costs more than the move. So once sampling has begun, it
+# is shown only this one.
 _PACKED = "all saved sites"
 
 
 class PackedNames(list):
+    """The names of the saved sites. Once `sampling` is set, iteration yields only `_PACKED`."""
+
     sampling = False
 
     def __iter__(self) -> Iterator[str]:
@@ -176,7 +186,7 @@ class PackedNames(list):
 
 
 class _Block(dict):
-    """Each site's draws, which are split off only if someone, a hook say, asks for one."""
+    """A block of draws by site. A site is split off only when it is asked for, as by a hook."""
 
     def __init__(self, reader: SiteReader, rows: Tensor, packed: Sequence[Tensor]) -> None:
         super().__init__({_PACKED: packed})
@@ -189,6 +199,8 @@ class _Block(dict):
 
 
 class LazyDraw(Mapping[str, Tensor]):
+    """One draw of a `_Block`, as a mapping from site names to values."""
+
     __slots__ = ("_block", "_number")
 
     def __init__(self, block: _Block, number: int) -> None:

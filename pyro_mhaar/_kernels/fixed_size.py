@@ -1,4 +1,7 @@
-"""The public kernels for models of fixed size."""
+"""The public kernels for models of fixed dimension: MHAAR, MHAAR-RB and MHAAR-S.
+
+MHAAR is Metropolis-Hastings with averaged acceptance ratios (Andrieu, Yıldırım, Doucet and Chopin, 2020).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
@@ -10,6 +13,8 @@ from .nuts_options import NutsOptions, own_options
 
 
 class Shared(NutsOptions, total=False):
+    """The keyword options that the kernels of this module share."""
+
     params: Sequence[str] | None
     num_particles: int | None
     step_size: float | None
@@ -21,11 +26,12 @@ class Shared(NutsOptions, total=False):
     jit_compile: bool | None
 
 
+# The shared options that this package defines, as opposed to those accepted for compatibility with NUTS.
 _OURS = [name for name in Shared.__annotations__ if name not in NutsOptions.__annotations__]
 
 
 def checked(shared: Shared, of_nuts: Sequence[str] = (), idle: Sequence[str] = ()) -> dict[str, Any]:
-    """Our own options and those `of_nuts` that the kernel honours, less those that are `idle` here."""
+    """The given options that take effect: our own and those in `of_nuts`, less the `idle` ones."""
     return own_options(shared, [*_OURS, *of_nuts], idle)
 
 

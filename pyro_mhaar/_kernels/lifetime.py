@@ -1,4 +1,4 @@
-"""What one fit must not leave to the next: its memory, and the record of what failed in it."""
+"""Clean-up between fits, so that one fit's memory and native-code failures do not carry over to the next."""
 
 import gc
 
@@ -9,6 +9,7 @@ _unfinished = False
 
 
 def begin_fit() -> None:
+    """Free the memory of an interrupted fit, if there was one, and forget earlier native-code failures."""
     global _unfinished
     if _unfinished:
         gc.collect()
@@ -17,10 +18,10 @@ def begin_fit() -> None:
 
 
 def end_fit() -> None:
-    """Call it once the chains have been dropped.
+    """Free a fit's memory. Call it once the chains have been dropped.
 
     Compiled moves and their graphs form reference cycles that hold copies of the data. Python schedules its
-    collector by the number of objects and not their size, so many fits could pile up before it came.
+    garbage collector by the number of objects and not their size, so many fits could pile up before it ran.
     """
     global _unfinished
     _unfinished = False

@@ -7,7 +7,7 @@ from pyro_mhaar._errors import warn_at_users_line
 
 
 class NutsOptions(TypedDict, total=False):
-    """Those that are not our own options too."""
+    """The options of `NUTS` and `HMC`, except those that this package also defines."""
 
     target_accept_prob: float | None
     transforms: Mapping[str, Any] | None
@@ -28,7 +28,10 @@ class NutsOptions(TypedDict, total=False):
 def own_options(
     given: Mapping[str, Any], known: Collection[str], idle: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The `known` options among those `given`. One warning names the `idle` ones and the rest of NUTS's."""
+    """The `known` options among those `given`, less the `idle` ones, which have no effect here.
+
+    One warning names the idle options and any others of NUTS. An unknown name raises `TypeError`.
+    """
     for name in given:
         if name not in known and name not in NutsOptions.__annotations__:
             hint = f" Those that it shares with others: {', '.join(known)}." if known else ""

@@ -1,4 +1,4 @@
-"""A potential function, as Pyro's NUTS takes one, in the form of a model."""
+"""Wraps a `potential_fn` (minus the log-density, as Pyro's NUTS takes it) as a Pyro model."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -12,12 +12,13 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 
-# How far from the start warm-up looks for other modes: as far as under any improper prior.
+# The standard deviation around the start within which warm-up looks for other modes. It is the same as under
+# any improper prior.
 _SPREAD = 10.0
 
 
 class Potential:
-    """Flat sites with the names, shapes and types of `start`, and one factor."""
+    """A model with a flat prior on sites shaped like those of `start`, and the potential as one factor."""
 
     def __init__(self, function: Callable, start: Mapping[str, Tensor]) -> None:
         if not start:
@@ -32,7 +33,7 @@ class Potential:
             self._factor += "_"
 
     def __call__(self) -> None:
-        # The mask takes the density away. What is left tells warm-up where to look.
+        # The mask removes the Normal's density. Its location and scale still tell warm-up where to look.
         params = {
             name: pyro.sample(name, dist.Normal(value, _SPREAD).to_event().mask(False))
             for name, value in self._start.items()
@@ -66,7 +67,7 @@ class Potential:
 
 
 def _without_jit(function: Callable) -> Callable:
-    """TorchScript cannot be recorded, but `initialize_model` keeps the function that it would trace."""
+    """The plain function behind a jitted potential of `initialize_model`: TorchScript cannot be recorded."""
     if isinstance(function, functools.partial):
         if getattr(function.func, "__func__", None) is _PEMaker._potential_fn_jit:
             return function.func.__self__.get_potential_fn()  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
-"""Chains in the processes of Pyro's `MCMC`.
+"""Support for chains that Pyro's `MCMC` runs in worker processes.
 
-Each has a copy of the kernel. Pyro tells it little, and brings back only its draws and diagnostics.
+Each worker has a copy of the kernel. Pyro passes it few settings, and brings back only its draws and
+diagnostics. Here settings are read off the call stack, and other messages return through the queue of draws.
 """
 
 import pickle
@@ -24,6 +25,7 @@ from pyro_mhaar._errors import MixingWarning, ModelWarning, SlowPathWarning
 from pyro_mhaar._model.devices import set_default_device
 
 _T = TypeVar("_T")
+# The warnings that workers forward to the main process, which shows each only once.
 _OUR_WARNINGS = (MixingWarning, ModelWarning, SlowPathWarning)
 
 
@@ -36,7 +38,7 @@ def running(kind: type[_T]) -> _T | None:
 
 
 class Orders(NamedTuple):
-    """What the main process knows of a run."""
+    """The settings of a run that a worker needs from the main process."""
 
     #: `initial_params`, with the chain first.
     starts: Mapping[str, Tensor] | None
@@ -46,6 +48,7 @@ class Orders(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Any) -> "Orders | None":
+        """The settings of the multi-process run of `kernel` that is on the call stack, if there is one."""
         if (sampler := running(_MultiSampler)) is None or sampler.kernel is not kernel:
             return None
         # Only the thread that draws the bars is told `disable_progbar`. It ends with the first run.
@@ -54,12 +57,12 @@ class Orders(NamedTuple):
 
     @classmethod
     def to_send(cls, kernel: Any) -> "Orders | None":
-        """None unless the kernel is being pickled for a new process."""
+        """The settings to pickle with the kernel. None unless it is being pickled for a new process."""
         return cls.of(kernel) if get_spawning_popen() else None
 
 
 class Worker:
-    """One chain's process, seen from within."""
+    """The worker's side of a multi-process run: its chain's start, and a channel to the main process."""
 
     def __init__(self, pyros: _Worker, orders: Orders) -> None:
         self._queue, self._chain = pyros.result_queue, pyros.chain_id
@@ -86,13 +89,13 @@ class Worker:
             self._show(message, category, *rest, **options)
 
     def post(self, subject: str, content: Any) -> None:
-        """`subject` is a method of `_Inbox`."""
+        """Send `content` to the main process, where the `_Inbox` method named `subject` receives it."""
         # Plain pickling copies tensors. The queue's own shares them, and needs this process to live on.
         self._queue.put_nowait(_Letter(pickle.dumps((self._chain, subject, content))))
 
 
 class _Letter:
-    """Travels among the draws, and is delivered by being unpickled."""
+    """A message that travels in Pyro's queue of draws. Unpickling it delivers it."""
 
     def __init__(self, pickled: bytes) -> None:
         self._pickled = pickled
@@ -102,7 +105,7 @@ class _Letter:
 
 
 class _Inbox:
-    """Takes one run's letters in the main process."""
+    """Handles the messages from one run's workers, in the main process."""
 
     def __init__(self, chains: int) -> None:
         self._chains, self._begun = chains, False
@@ -125,7 +128,7 @@ class _Inbox:
             kernel._conclude([self._endings[chain] for chain in range(self._chains)])
 
 
-#: By the run's first process.
+# Each run's inbox, keyed by its first worker process so that it is freed with the workers.
 _inboxes: weakref.WeakKeyDictionary[Any, _Inbox] = weakref.WeakKeyDictionary()
 
 

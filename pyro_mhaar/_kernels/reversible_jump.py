@@ -1,4 +1,4 @@
-"""The public kernel for models of varying size."""
+"""The public kernel for models of varying dimension: reversible jump (Green, 1995) with averaged ratios."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack

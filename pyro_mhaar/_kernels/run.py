@@ -1,4 +1,4 @@
-"""What a kernel holds between `setup` and `cleanup`. It takes draws in blocks, and hands them out singly."""
+"""A kernel's state between `setup` and `cleanup`. Draws are made in blocks, and handed to Pyro singly."""
 
 import time
 from collections import OrderedDict
@@ -14,16 +14,22 @@ from pyro_mhaar._model.sites.intake import naming_sites
 
 from .draws import Divergences, PackedNames, SiteReader
 
+# With more sites than this, draws are handed over packed, since Pyro's work on each draw grows with them.
 _MANY_SITES = 20
-# The draws that are split into sites at once. Thousands of live objects would set off full garbage
+# The most draws that are split into sites at once. Thousands of live objects would set off full garbage
 # collections.
 _READY = 128
-# Seconds between two looks at the chain for the progress bar. On a GPU each of them waits for it.
-_LOOK_EVERY, _LOOK_AT_GPU = 0.02, 0.5
+# Seconds between updates of the progress bar's statistics, so that short blocks do not each pay for one.
+_LOOK_EVERY = 0.02
+# The same on a GPU. It is longer, because each update waits for the device.
+_LOOK_AT_GPU = 0.5
 
 
 class KernelRun:
-    """`total` is the number of draws that will be asked for, warm-up included, if that is known."""
+    """One chain's buffer of draws, with its acceptance rate and divergences.
+
+    `total` is the number of draws that will be asked for, warm-up included, if that is known.
+    """
 
     def __init__(
         self, chains: Chains, warmup_steps: int, total: int | None, saved: list[str] | None, talks: bool
@@ -34,11 +40,11 @@ class KernelRun:
             self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
         self._reader = SiteReader(chains, self.packed)
         (self.first,) = (self.last,) = self._reader.draws(self._reader.rows())
-        #: The draws that have been made but not handed out: a few that are ready, the next one last; the
-        #: rest.
+        #: Draws not yet handed out, the next one last. `waiting` has those already split into sites, and
+        #: `_parts` the rest.
         self.waiting: list[Mapping[str, Tensor]] = []
         self._parts: list[Tensor] = []
-        #: The draws that have been made, and the first that counts in the acceptance rate.
+        #: The number of draws made, and the index of the first that counts in the acceptance rate.
         self.made = self._since = 0
         #: The acceptances of the latest block, and the sum of the earlier ones.
         self._accepted: Tensor | None = None
@@ -65,7 +71,7 @@ class KernelRun:
         if self._accepted is not None:
             self._earlier = self._earlier + self._accepted.sum()
         most = self._total - self.made if self._total and self._total > self.made else 1 << 30
-        # The first draw has the rest of the set-up in it.
+        # The first draw includes the rest of the set-up, so its progress is announced.
         with announced(self._talks and not self.made), naming_sites():
             info = self.chains.step(most)
         self._accepted = info.accepted[:, 0]
@@ -81,6 +87,7 @@ class KernelRun:
         self._parts = list(self._reader.rows().split(_READY))[::-1]
 
     def restart(self, values: Mapping[str, Tensor]) -> None:
+        """Discard the draws not yet handed out, and continue the chain from `values`."""
         unused, self.waiting, self._parts = self._unused, [], []
         if unused and self._accepted is not None:
             self.made, self._accepted = self.made - unused, self._accepted[:-unused]
@@ -96,7 +103,7 @@ class KernelRun:
 
     @property
     def divergences(self) -> list[int]:
-        """The numbers of those draws, counted from the end of warm-up."""
+        """The indices of the divergent draws, counted from the end of warm-up."""
         handed = self.made - self._unused - self._warmup_steps
         if not self._history:
             return []
