@@ -1,4 +1,4 @@
-"""What users do with a finished run."""
+"""Post-processing of a finished run: export to ArviZ, with pointwise or marginal log-likelihoods."""
 
 from .arviz import to_arviz
 

@@ -1,4 +1,4 @@
-"""Results for ArviZ. The model is run again, to learn its plates, loops, data and deterministic sites."""
+"""Export to ArviZ. The model is run again, to find its plates, loops, data and deterministic sites."""
 
 import importlib.util
 import re
@@ -25,13 +25,20 @@ from .likelihood import check_request, log_likelihoods
 from .observed import Figure
 from .replay import ModelReplay, ReplayedSite, draw_at
 
+# Splits a name such as `z_3` into its stem and step number, to recognise the sites of a loop.
 _STEP = re.compile(r"(.+?)_?(\d+)")
+# Draws in one batch when deterministic sites are computed. It trades memory for the overhead of each call.
 _DRAWS_AT_ONCE = 256
+# Results are computed on the CPU, since ArviZ takes NumPy arrays.
 _HOST = torch.device("cpu")
 
 
 def _by_record(program: Program, draws: Mapping[str, Tensor], last: ModelReplay) -> dict[str, Tensor]:
-    """The deterministic sites that read only kept sites, in batches. `last` is the last draw's run."""
+    """The deterministic sites that depend only on kept sites, computed in batches by a recorded model.
+
+    `last` is a plain run at the last draw, which checks the result. Raises `Escape` if the recording cannot
+    be used.
+    """
     tracer = Tracer(Graph())
     with tracer.tracing():
         run = ModelReplay(program, draw_at(draws, 0), tracer)
@@ -54,12 +61,12 @@ def _by_record(program: Program, draws: Mapping[str, Tensor], last: ModelReplay)
         found[name] = part.reshape(len(flat), *node.shape).to(node.dtype)
         pair = found[name][-1].double(), last.sites[name].value.cpu().double()
         if not torch.allclose(*pair, rtol=1e-4, atol=1e-6, equal_nan=True):
-            raise Escape  # a value has left the record unseen
+            raise Escape  # the recording has missed a dependence on the draws
     return found
 
 
 def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> dict[str, Tensor]:
-    """The same, one draw at a time. Sites of varying size are padded as the latent ones are."""
+    """The deterministic sites, by one run of the model for each draw. Those of varying size are padded."""
     values: dict[str, dict[int, Tensor]] = defaultdict(dict)
     for row in range(count):
         run = ModelReplay(program, draw_at(draws, row))
@@ -76,7 +83,10 @@ def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> di
 
 
 def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dict[int, str]]:
-    """By stem and step, the names that one line numbers. `b_0` and `b_1` on two lines are no loop."""
+    """The names of each loop's sites, by stem and step.
+
+    A loop's sites come from one line of the model: `b_0` and `b_1` on two lines are not a loop.
+    """
     families = defaultdict(list)
     for name in dict.fromkeys([*sites, *names]):
         if match := _STEP.fullmatch(name):
@@ -91,7 +101,7 @@ def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dic
 
 
 class _Labeller:
-    """Makes the data sets. A dimension's name means one set of coordinates in all of them."""
+    """Builds the xarray data sets, so that a dimension's name has the same coordinates in all of them."""
 
     def __init__(self, sites: Mapping[str, ReplayedSite]) -> None:
         self._sites, self._coords = sites, dict[str, list[int]]()
@@ -217,6 +227,7 @@ def to_arviz(
 
 
 def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]:
+    """The variables of the `sample_stats` group, each `[chain, draw]`."""
     if isinstance(mcmc, BatchedMCMC):
         stats = mcmc._stats | {"diverging": mcmc._diverging()}
     else:
@@ -234,7 +245,7 @@ def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]
 
 
 def _assembler() -> Any:
-    """What makes the installed ArviZ's container from a data set for each group."""
+    """A function that builds the installed ArviZ's container from a data set for each group."""
     if importlib.util.find_spec("arviz"):
         import arviz
 

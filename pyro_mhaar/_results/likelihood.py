@@ -1,4 +1,4 @@
-"""The figures of the `log_likelihood` group, in either form."""
+"""Computes ArviZ's `log_likelihood` group: pointwise, or marginal over each independent unit's latents."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,7 +33,7 @@ def check_request(log_likelihood: Any, latents: Any) -> None:
 
 
 def _recorded(kernel: Any, program: Program, draw: Mapping[str, Tensor]) -> RecordedModel | str:
-    """Or why there is no record."""
+    """The recorded model, or the reason why it cannot be recorded."""
     if isinstance(kernel, ReversibleJumpKernel):
         return f"site '{kernel._own.index}' changes the model's size"
     if not (reason := getattr(kernel, "_slow_reason", None)):
@@ -46,6 +46,10 @@ def _recorded(kernel: Any, program: Program, draw: Mapping[str, Tensor]) -> Reco
 def log_likelihoods(
     kernel: Any, program: Program, draws: Mapping[str, Tensor], marginal: bool, latents: Sequence[str] | None
 ) -> dict[str, Figure]:
+    """The log-likelihoods by variable, at `draws` `[draw, ...]`.
+
+    With `marginal`, variables that depend on none of the integrated latents are still pointwise.
+    """
     with isolated(), naming_sites(), torch.no_grad():
         first = Weighing(program, draw_at(draws, 0))
         data = variables(first.terms, whole_events=True)

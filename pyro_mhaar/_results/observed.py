@@ -1,4 +1,4 @@
-"""The data as users think of them: one variable for a site, or for all the sites of a loop."""
+"""Groups the observed sites into variables: one for a single site, or for all the sites of a loop."""
 
 import re
 from collections import Counter, defaultdict
@@ -12,11 +12,15 @@ from pyro_mhaar._errors import ModelError
 
 from .replay import Term
 
+# Splits a name such as `y_3`, `y_3_1` or `y[3]` into its stem and indices, to recognise the sites of a loop.
 _NUMBERED = re.compile(r"(.+?)[_\[]?(\d+(?:[_,\[\] ]+\d+)*)\]?")
 
 
 class Axis(NamedTuple):
-    """`fallback` names it if there is no `wanted` name, or if that has other coordinates elsewhere."""
+    """A labelled dimension.
+
+    Its name is `wanted`, or `fallback` if that is None or has other coordinates elsewhere.
+    """
 
     wanted: str | None
     fallback: str
@@ -24,7 +28,7 @@ class Axis(NamedTuple):
 
 
 class Figure(NamedTuple):
-    """Log-likelihoods `[draw, point]`, with the points in the order of the axes."""
+    """One variable's log-likelihoods `[draw, point]`, with the points in the order of the axes."""
 
     values: Tensor
     axes: list[Axis]
@@ -32,7 +36,11 @@ class Figure(NamedTuple):
 
 
 class Variable(NamedTuple):
-    """Its elements are those of its sites, end to end. `axes` has None for one that only spaces plates."""
+    """An observed variable. Its elements are those of its sites, concatenated.
+
+    `axes` has None for an axis of size 1 that only positions a plate. `hidden` marks the masked elements, and
+    `factor` is true for a `pyro.factor`.
+    """
 
     name: str
     sites: list[str]
@@ -52,7 +60,7 @@ def _numbers(name: str) -> list[int]:
 
 
 def listed(name: str, kept: np.ndarray) -> list[Axis]:
-    """One axis for points that fill no grid. Each is labelled with its place among all of them."""
+    """One flat axis for the `kept` points, when they fill no grid. Each is labelled with its flat index."""
     return [Axis(None, f"{name}_point", np.flatnonzero(kept).tolist())]
 
 
@@ -81,7 +89,10 @@ def _variable(name: str, sites: list[str], terms: Mapping[str, Term], whole_even
 
 
 def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
-    """With `whole_events`, an element is what Pyro's `log_prob` gives one number for."""
+    """The observed variables, except those that are wholly masked.
+
+    With `whole_events`, an element is an event, for which Pyro's `log_prob` gives one number.
+    """
     families = defaultdict(list)
     for name in terms:
         families[stem(name)].append(name)
@@ -100,6 +111,6 @@ def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
 
 
 def is_penalty(variable: Variable, among: list[Variable]) -> bool:
-    """A factor of one number, in a model that has other data, is taken as a part of the prior."""
+    """Whether the variable counts as part of the prior: a scalar factor, in a model with other data."""
     others = any(not other.factor or other.hidden.size > 1 for other in among)
     return variable.factor and variable.hidden.size == 1 and others

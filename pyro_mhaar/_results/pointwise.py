@@ -1,4 +1,4 @@
-"""The log-likelihood of each observation, given all the sampled values."""
+"""The pointwise log-likelihood: that of each observation, conditional on all the sampled values."""
 
 from collections.abc import Mapping, Sequence
 
@@ -17,6 +17,7 @@ from .replay import Term, Weighing, draw_at
 
 
 def not_kept(site: str, lacking: Sequence[str], way_out: str = "") -> ModelError:
+    """The error for a likelihood that needs sites which `save_params` left out."""
     return ModelError(
         f"The likelihood of '{site}' needs {name_some(lacking)}, which `save_params` left out. Run again "
         f"and keep {'it' if len(lacking) == 1 else 'them'}{way_out}."
@@ -35,7 +36,10 @@ def _by_record(
     sites: list[str],
     out: Tensor,
 ) -> bool:
-    """False if the record does not have these terms as the model computes them."""
+    """Fill `out` `[draw, point]` in batches, with the recorded model.
+
+    Returns False if the recorded model does not have these terms as the user's model computes them.
+    """
     if any(
         getattr(model.nodes.get((site, "density")), "shape", None) != terms[site].values.shape
         for site in sites
@@ -70,6 +74,7 @@ def _by_record(
 def _by_running(
     program: Program, draws: Mapping[str, Tensor], first: Weighing, sites: list[str], out: Tensor
 ) -> None:
+    """Fill `out` `[draw, point]` by one run of the model for each draw."""
     for row in range(len(out)):
         run = Weighing(program, draw_at(draws, row), outlined=False)
         for site in dict.fromkeys([*first.terms, *run.terms]):
@@ -92,7 +97,7 @@ def pointwise(
     first: Weighing,
     variables: list[Variable],
 ) -> dict[str, Figure]:
-    """Without a recorded `model`, the program runs once for each draw."""
+    """Each variable's pointwise log-likelihoods. Without a recorded `model`, the program runs for each draw."""
     sites = [site for variable in variables for site in variable.sites]
     sizes = [variable.hidden.size for variable in variables]
     out = torch.empty(len(next(iter(draws.values()))), sum(sizes), dtype=torch.float64, device="cpu")
@@ -100,7 +105,8 @@ def pointwise(
         _by_running(program, draws, first, sites, out)
     figures = {}
     for variable, values in zip(variables, out.split(sizes, 1)):
-        # ArviZ would count a masked element as a datum. A mask that latents decide hides no datum.
+        # Drop masked elements, which ArviZ would count as data. Keep those that a mask which depends on
+        # latents leaves in at some draw.
         kept = ~variable.hidden.ravel() | values.any(0).numpy()
         if kept.all():
             figures[variable.name] = Figure(values, [axis for axis in variable.axes if axis], {})

@@ -1,4 +1,4 @@
-"""The model's record, as a function of the kept draws and not of free coordinates."""
+"""The recorded model as a function of the kept draws, which are constrained, and not of the chains' state."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -13,17 +13,18 @@ from pyro_mhaar._model.program.graph import Node, ancestors
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import survey
 
-#: The numbers in one temporary of a batch. More would fall out of the cache.
+#: The number of elements in one temporary tensor of a batch. More would not fit in the processor's cache.
 AT_ONCE = 1 << 18
 
 
 def record(program: Program, draw: Mapping[str, Tensor]) -> Model:
+    """Record the model at `draw`, and audit it. The result may be the slow path."""
     layout, state = survey(program, lambda site: draw.get(site["name"]), strict=False)
     return audited(program, load_model(program, layout, state), state)
 
 
 class Reading:
-    """What `nodes` read, apart from the sites that the caller `supplies`."""
+    """The kept draws that `nodes` depend on, as a tape's input, apart from sites that the caller `supplies`."""
 
     def __init__(
         self,
@@ -37,7 +38,7 @@ class Reading:
         read = set(ancestors(nodes, values))
         self._draws, self._device = draws, model.layout.device
         self._names = [name for value, name in values.items() if value in read]
-        #: The sites that are read, but not through a kept value.
+        #: The sites that the nodes depend on other than through a kept value.
         self.lacking = [
             name
             for name, site in sites.items()
@@ -50,7 +51,7 @@ class Reading:
         self.size, self.count = int(ends[-1]) + 1, len(next(iter(draws.values())))
 
     def rows(self, index: Tensor) -> Tensor:
-        """`[draw, size]`: a tape's first input. The last column only keeps it from being empty."""
+        """The draws at `index`, `[draw, size]`: a tape's first input. The last column keeps it non-empty."""
         parts = [self._draws[name][index].reshape(len(index), -1).double() for name in self._names]
         spare = torch.zeros(len(index), 1, dtype=torch.float64, device="cpu")
         return torch.cat([*parts, spare], 1).to(self._device)

@@ -22,9 +22,10 @@ from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 
 class ReplayedSite(NamedTuple):
-    """`role` is "latent", "deterministic" or "observed". `axes` has a plate's name, "" or None for each.
+    """A site as one run of the model shows it. `role` is "latent", "deterministic" or "observed".
 
-    None marks an axis of size 1 that only puts a plate in its place.
+    For each axis, `axes` has the name of its plate, "" if it has none, or None for an axis of size 1 that
+    only positions a plate. `origin` identifies the line of the model that made the site.
     """
 
     role: str
@@ -35,9 +36,9 @@ class ReplayedSite(NamedTuple):
 
 
 class Term(NamedTuple):
-    """An observed site's or a factor's log-density, element by element, and which of those a mask hides.
+    """An observed site's or a factor's log-density, element by element.
 
-    Pyro would sum the last `events` axes.
+    `hidden` marks the masked elements. Pyro would sum over the last `events` axes.
     """
 
     values: Tensor
@@ -117,7 +118,10 @@ def draw_at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
 
 
 class Weighing(ModelReplay):
-    """A replay that also weighs the data. Only `outlined` terms have their axes and origin."""
+    """A replay that also evaluates the log-likelihood terms.
+
+    Their `axes` and `origin` are filled in only if `outlined`.
+    """
 
     def __init__(self, program: Program, draw: Mapping[str, Tensor], outlined: bool = True) -> None:
         self.terms: dict[str, Term] = {}

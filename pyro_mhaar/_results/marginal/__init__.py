@@ -1,10 +1,13 @@
-"""The log-likelihood of each independent unit, given the parameters alone.
+"""The marginal log-likelihood of each independent unit, given the parameters alone.
 
-`choice` says which sites are the units' latents, and `units` which data go with each unit. `integrand` weighs
-a grid of the latents' values, `elimination` sums over it, and `grids` and `refinement` move and refine it
-until the sums can be trusted. `cases` looks under each label and each component of the `mixtures` for `peaks`
-that the grid has missed, and `foci` adds nodes there. `links` tells all of them
-what the terms of the density read.
+Each unit's latents are summed or integrated out by variable elimination on adaptive quadrature grids.
+`figures` is the entry point.
+
+`links` finds which coordinates each term of the density depends on. From that, `choice` picks the latents to
+integrate out, and `units` assigns the data to units. `integrand` evaluates the density on a grid of the
+latents' values, `elimination` sums over it, and `grids` and `refinement` move and refine the grid until the
+error estimates are small enough. `cases` searches the density under each categorical value, and each
+component found by `mixtures`, for `peaks` that the grid has missed, and `foci` adds nodes there.
 """
 
 from .figures import marginals

@@ -1,7 +1,7 @@
-"""Takes each count's and each real's density apart into cases, and gathers the peaks that those show.
+"""Splits the posterior of each count or real latent into cases, and searches each for missed peaks.
 
-A case is a value of the labels and counts that are tied to the latent, or a component of a mixture that reads
-it. Other reals are summed out.
+A case is one value of the categorical and count latents that share a clique with the latent, or one component
+of a mixture that depends on it. Other real latents are summed out.
 """
 
 from collections import defaultdict
@@ -15,16 +15,19 @@ from .grids import QuadratureGrid
 from .integrand import COUNTS, LABELS, REALS, Integrand
 from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_gradients
 
-# The fewest nodes that show whether a curvature grows or shrinks.
+# The fewest nodes on which peaks are sought. Four give two curvatures, and so show whether it grows or
+# shrinks.
 _FEWEST_NODES = 4
-# Nodes close in on a threshold until their gap is this share of the widest gap.
+# Refinement at a threshold stops once the gap there is this share of the widest gap. It trades nodes for
+# accuracy at a jump in the density.
 _FINEST = 1e-6
 
 
 class Cases:
-    """`grids` has each slot's, without the axis of slots. `probed` has the tables of the integrand's probes.
+    """Collects the possibly missed peaks over one pass of the elimination.
 
-    Where `enclosed` `[draw, unit]`, nothing is looked for beyond the grids.
+    `grids` has each slot's grid, without the slot axis. `probed` has the tables of the integrand's probes.
+    Where `enclosed` `[draw, unit]` is true, peaks beyond the grids are ignored.
     """
 
     def __init__(
@@ -47,7 +50,7 @@ class Cases:
         self._unseen: dict[int, Tensor] = {}
 
     def see(self, slot: int, clique: Scope, joint: Tensor) -> None:
-        """Take in the log-probabilities over the clique of `slot`."""
+        """Search `joint`, the posterior log-probabilities over the clique of `slot`, for peaks."""
         self._split(clique, joint[None], mixture=False)
         for scope, responsibilities in self._probes[slot]:
             others = [axis for axis, each in enumerate(clique) if each not in scope]
@@ -56,7 +59,7 @@ class Cases:
             )
 
     def _split(self, scope: Scope, table: Tensor, mixture: bool) -> None:
-        """`table` is `[component, *node of each slot, draw, unit]`."""
+        """Find the peaks along each count or real slot of `table` `[component, *node, draw, unit]`."""
         for axis, slot in enumerate(scope, 1):
             grid = self._grids[slot]
             reals = [i for i, other in enumerate(scope, 1) if other != slot and self._kinds[other] == REALS]
@@ -73,14 +76,14 @@ class Cases:
                 self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)
 
     def peaks(self, masses: dict[int, Tensor], floor: float) -> dict[int, Peaks]:
-        """Those of each slot whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
+        """Each slot's peaks whose log mass may exceed `floor`. `masses` are `[node, draw, unit]`."""
         for slot, tables in self._thresholds.items():
             nodes, own = self._grids[slot].nodes.flatten(1), masses[slot].flatten(1)
             unseen = ~own.isfinite().any(0) | self._unseen.get(slot, False)
             finest = _FINEST * nodes.diff(dim=0).amax(0)
             self._peaks[slot].append(at_thresholds(nodes, own, torch.cat(tables, 1), unseen, finest))
         found = {slot: self._possible(slot, joined(lists)) for slot, lists in self._peaks.items()}
-        # A case that is narrow in several latents seems low in each for what it has lost in the others.
+        # A case that is narrow in several latents is underestimated in all at once, so add the others' rises.
         highest = {
             slot: peaks.rise.new_zeros(masses[slot][0].numel()).scatter_reduce(
                 0, peaks.owner, peaks.rise, "amax"
@@ -98,7 +101,7 @@ class Cases:
         return kept
 
     def _possible(self, slot: int, peaks: Peaks) -> Peaks:
-        """Without those of units that lack the slot, and those beyond a count's bounds."""
+        """The peaks, less those of units that lack the slot or are enclosed, or beyond a count's bounds."""
         layout, table = self._integrand.layout, self._integrand.table[slot]
         unit = peaks.owner % self._integrand.units
         kept = layout.tensor(self._integrand.present[slot])[unit]
@@ -111,5 +114,5 @@ class Cases:
 
 
 def _by_node(table: Tensor, axis: int) -> Tensor:
-    """`[node, case, draw * unit]`, for the slot on this axis."""
+    """The table as `[node, case, draw * unit]`, with the nodes of the slot on `axis`."""
     return table.movedim(axis, 0).reshape(table.shape[axis], -1, table.shape[-2] * table.shape[-1])

@@ -1,4 +1,4 @@
-"""Which sites are the units' latents. The others stay at their draws, as parameters."""
+"""Chooses the latent sites to integrate out of each unit. The others stay at their draws, as parameters."""
 
 from collections.abc import Collection, Sequence
 
@@ -10,20 +10,23 @@ from pyro_mhaar._results.pointwise import not_kept
 
 from .links import Links
 
-# A factor with more levels than a quarter of the units, within these limits, is no mere set of parameters.
+# A grouping factor counts as a random effect, and not a few parameters, if it has more levels than a quarter
+# of the units. That threshold is clipped to these limits.
 _FEW_LEVELS = (3, 8)
+# The fewest elements that count as a series or a field. Fewer are taken for a vector of parameters.
 _LEAST_STEPS = 4
+# The alternative that several error messages suggest.
 _CONDITIONAL = "use `log_likelihood=True`, which is conditional on all latents"
 
 
 class _Split:
-    """The units that some sites make, if all the others are held."""
+    """The independent units into which the sites `names` fall, conditional on all other sites."""
 
     def __init__(self, links: Links, names: list[str]) -> None:
         self.names = names
         self.labels, read = links.components(names)
         self.discrete = links.layout.sites[names[0]].discrete
-        # A unit counts if more than its own prior reads it.
+        # A unit counts only if some term besides its own prior depends on it.
         self.units = np.unique(read[(read >= 0) & ~links.owned_by(names)])
         self.members = np.flatnonzero(np.isin(self.labels, self.units))
 
@@ -31,16 +34,17 @@ class _Split:
         return len(self.units)
 
     def left_in(self, other: "_Split") -> int:
-        """The number of units that these make within a split by more sites."""
+        """The number of units that these coordinates fall into in `other`, a split by more sites."""
         return len(np.unique(other.labels[self.members]))
 
 
 def _reader(links: Links, names: list[str]) -> str:
-    """An observed site that reads the sites, or else any."""
+    """A site to name in errors: an observed one that depends on these sites, or else any observed one."""
     return links.site_at(int(np.argmax(links.is_data * (1 + links.reads(names)))))
 
 
 def _tied(links: Links, names: list[str]) -> ModelError:
+    """The error for latents that form a single unit. It names the term that couples them."""
     coordinates = np.sort(links.layout.coordinates(names))
     low, high = links.reach(coordinates, np.arange(len(coordinates)))
     worst, sites = int(np.argmax(high - low)), list(links.layout.sites)
@@ -56,7 +60,7 @@ def _tied(links: Links, names: list[str]) -> ModelError:
 
 
 def _is_field(links: Links, names: list[str]) -> bool:
-    """Whether sites that make no units are a series or the like, and not just a vector of parameters."""
+    """Whether sites that form no units are a series or a field, and not just a vector of parameters."""
     coordinates = links.layout.coordinates(names)
     if len(coordinates) < _LEAST_STEPS:
         return False
@@ -66,15 +70,20 @@ def _is_field(links: Links, names: list[str]) -> bool:
 
 
 def _is_random_effect(links: Links, split: _Split, units: int) -> bool:
+    """Whether the sites have a prior that depends on other sites, or many levels for so many `units`."""
     own = set(split.names)
     pooled = links.reads(name for name in links.layout.sites if name not in own) & links.owned_by(own)
     return bool(pooled.any() or len(split) > np.clip(units / 4, *_FEW_LEVELS))
 
 
 def _smallest_units(links: Links, sites: list[str]) -> list[str]:
+    """The default latents: those that give the smallest independent units, discrete ones first.
+
+    Raises `ModelError` for one long series or field, and for crossed random effects.
+    """
     splits = [_Split(links, names) for names in links.families(sites)]
     usable = sorted((split for split in splits if len(split) > 1), key=lambda x: (not x.discrete, -len(x)))
-    # Beside a long series, a few effects such as the weekdays' are not what makes the units.
+    # Beside a long series, a few effects such as those of weekdays must not define the units.
     if not (usable and usable[0].discrete):
         for split in sorted(splits, key=lambda split: -len(split.members)):
             larger = len(split) < 2 and len(split.members) > (len(usable[0]) if usable else 0)
@@ -115,14 +124,14 @@ def _named(links: Links, latents: Sequence[str]) -> list[str]:
 
 
 def _needed(links: Links, names: list[str], kept: Collection[str]) -> list[str]:
-    """The sites that were not kept, though the data or the latents' priors read them."""
+    """The sites that were not kept, though the likelihood or the latents' priors depend on them."""
     used, taken = links.is_data | links.owned_by(names), {*names, *kept, *links.idle}
     absent = links.families(name for name in links.layout.sites if name not in taken)
     return [name for family in absent if (links.reads(family) & used).any() for name in family]
 
 
 def choose_latents(links: Links, kept: Collection[str], latents: Sequence[str] | None) -> list[str]:
-    """`kept` are the sites that have draws, and `latents` the user's choice."""
+    """The sites to integrate out. `kept` are the sites that have draws, and `latents` the user's choice."""
     if latents is not None:
         names = _named(links, latents)
     else:

@@ -1,4 +1,6 @@
-"""Sums a product of tables over all their axes, one at a time. Along a chain it is the forward recursion.
+"""Variable elimination (sum-product): sums a product of tables over all their axes, one at a time.
+
+Along a Markov chain it is the forward recursion, and a backward pass gives the posterior marginals.
 
 A slot is one latent coordinate in every unit. A scope is a sorted tuple of slots, and a table over it holds
 logarithms, as `[*node of each slot, draw, unit]`.
@@ -37,11 +39,15 @@ def neighbours(scopes: Sequence[Scope], slots: int) -> list[set[int]]:
 
 
 def _spread(table: Tensor, scope: Scope, wider: Scope) -> Tensor:
+    """The table with an axis of size 1 for each slot of `wider` that is not in `scope`."""
     return table[tuple(slice(None) if slot in scope else None for slot in wider)]
 
 
 class Elimination:
-    """`sizes` are the rough numbers of nodes. They decide only the order."""
+    """A greedy elimination order for tables with these `scopes`: the smallest clique goes first.
+
+    `sizes` are each slot's rough number of nodes. They decide only the order.
+    """
 
     def __init__(self, scopes: Sequence[Scope], sizes: Sequence[int]) -> None:
         self._scopes, self._steps = scopes, list[_Step]()
@@ -62,19 +68,21 @@ class Elimination:
         self._constants, self._roots = sorted(tables), sorted(results)
 
     def slot_over(self, scope: Scope) -> int | None:
-        """A slot whose clique holds the scope."""
+        """A slot whose clique contains the scope, or None."""
         return next((step.slot for step in self._steps if set(scope) <= set(step.scope)), None)
 
     def size(self, sizes: Sequence[int]) -> int:
-        """The numbers held for one draw and one unit."""
+        """The total number of entries in the cliques' tables, for one draw and one unit."""
         return sum(math.prod(sizes[slot] for slot in step.scope) for step in self._steps)
 
     def run(
         self, tables: Sequence[Tensor], weights: Sequence[Tensor]
     ) -> tuple[Tensor, Iterator[tuple[int, Scope, Tensor]]]:
-        """The log of the sum; and on demand each slot, with its clique and the log-probabilities over that.
+        """The log of the sum, `[draw, unit]`, and a lazy iterator over the posterior marginals.
 
-        A slot's clique has the slots that were left, and tied to it, when it was summed out.
+        `weights` are each slot's log quadrature weights. The iterator gives each slot, its clique, and the
+        log-probabilities over that. The clique is the slot and its remaining neighbours when it was summed
+        out.
         """
         products, sums = list[Tensor](), list[Tensor]()
         for step in self._steps:

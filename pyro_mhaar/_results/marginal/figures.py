@@ -1,4 +1,4 @@
-"""log p(a unit's data | parameters), at each draw."""
+"""Computes the marginal log-likelihoods, log p(a unit's data | parameters), at each draw."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,10 @@ def _is_normalised(model: RecordedModel, name: str, first: Weighing) -> bool:
 def marginals(
     model: RecordedModel, draws: Mapping[str, Tensor], first: Weighing, latents: Sequence[str] | None
 ) -> tuple[dict[str, Figure], set[str]]:
-    """The figures, and the names of the variables that are in them. The others read no latent."""
+    """The marginal log-likelihoods by name, and the names of the observed variables that they cover.
+
+    The other variables depend on none of the integrated latents.
+    """
     data = variables(first.terms, whole_events=False)
     data = [variable for variable in data if not is_penalty(variable, data)]
     observed = [site for variable in data for site in variable.sites]
@@ -42,7 +45,7 @@ def marginals(
     figures, done = {}, set[str]()
     for units in find_units(links, names, data, first.sites):
         joint = Integrand(links, units, names, draws)
-        # Masks, scales and penalties leave a prior that does not sum to 1.
+        # Masks, scales and penalties leave an unnormalised prior, whose constant is then divided out.
         penalties = (units.of_element >= 0) & ~(links.is_data | links.owned_by(names) | links.is_guard)
         proper = improper.isdisjoint(joint.sites) and not penalties.any()
         tolerance = TOLERANCE if proper else TOLERANCE / 2

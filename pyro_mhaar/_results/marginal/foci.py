@@ -1,7 +1,8 @@
-"""Places at which a real latent's grid has extra nodes, and the smooth change of variable that gives them.
+"""Local refinement of a real latent's quadrature grid, by a smooth change of variable.
 
-A focus at c adds asinh((x - c) / inner) - asinh((x - c) / outer) to the variable in which nodes are even. So
-the gaps grow in proportion to the distance from c, between those two scales. The map is analytic, and the
+A focus is a point around which the grid has extra nodes. One at c adds
+`asinh((x - c) / inner) - asinh((x - c) / outer)` to the variable in which nodes are equally spaced. So the
+gaps grow in proportion to the distance from c, between those two scales. The map is analytic, so the
 trapezoid rule keeps its accuracy.
 """
 
@@ -12,20 +13,32 @@ from torch import Tensor
 
 from .peaks import Peaks
 
-#: The nodes for each unit that a focus adds to that variable, on the coarsest grid.
+#: Nodes on the coarsest grid for each unit of length that a focus adds to that variable. It trades time for
+#: accuracy near the focus.
 NODES_PER_UNIT = 5.0
-# The most foci of one latent, and the most that are added at a time.
-_MOST, _AT_A_TIME = 64, 8
-# A peak needs no focus of its own if another's gap there is under this multiple of the gap that it asks for.
+# The most foci of one latent, which bounds the size of its grid.
+_MOST = 64
+# The most foci that one latent gains in a pass. More save passes, but some may prove needless.
+_AT_A_TIME = 8
+# A peak needs no focus of its own if another's gap there is under this multiple of the gap that it needs. A
+# larger value saves nodes, but may take more passes.
 _NEAR_ENOUGH = 2.0
-# Newton's method starts from a table with this many points for each focus.
+# Points for each focus in the table from which Newton's method starts to place the nodes. More cost time, but
+# give a closer start.
 _KNOTS = 24
-# It ends when all nodes are within this share of a gap from their places, or after so many steps.
-_PRECISION, _MOST_STEPS = 1e-7, 20
+# Newton's method stops when all nodes are within about this share of a gap from their places, so that the
+# quadrature weights hold.
+_PRECISION = 1e-7
+# The most Newton steps, in case that precision is not reached.
+_MOST_STEPS = 20
 
 
 class Foci:
-    """`table` is `[focus, 3, draw, slot, unit]`: centres, inner and outer scales. Spare ones are all 1."""
+    """The foci of a set of grids.
+
+    `table` is `[focus, 3, draw, slot, unit]`: centres, inner scales and outer scales. Unused entries are all
+    1, which adds nothing.
+    """
 
     def __init__(self, table: Tensor) -> None:
         self.table = table
@@ -42,19 +55,20 @@ class Foci:
         return Foci(table[: int(Foci(table)._counts.max())])
 
     def stretch(self, x: Tensor) -> Tensor:
-        """What the foci add to the variable in which nodes are even."""
+        """What the foci add at `x` to the variable in which nodes are equally spaced."""
         parts = (((x - c) / inner).asinh() - ((x - c) / outer).asinh() for c, inner, outer in self.table)
         return sum(parts, torch.zeros_like(x))
 
     def density(self, x: Tensor) -> Tensor:
-        """The derivative of that."""
+        """The derivative of `stretch`."""
         parts = (1 / inner.hypot(x - c) - 1 / outer.hypot(x - c) for c, inner, outer in self.table)
         return sum(parts, torch.zeros_like(x))
 
     def bridged(self, plain: Callable[[Tensor], Tensor]) -> "Foci":
-        """With outer scales that reach the gaps of a grid that has `plain` nodes for each unit of x.
+        """These foci, with outer scales wide enough to blend into the surrounding grid.
 
-        That grid may have moved away since a focus was added, and a sudden change of gap is not resolved.
+        `plain(x)` is that grid's number of nodes per unit of x. It may have moved away since a focus was
+        added, and a sudden change of gap would spoil the quadrature.
         """
         table = self.table.clone()
         for i, (centre, inner, outer) in enumerate(table):
@@ -63,14 +77,17 @@ class Foci:
         return Foci(table)
 
     def knots(self, low: Tensor, high: Tensor) -> Tensor:
-        """`[knot, draw, slot, unit]`: points between the ends, which crowd around each focus."""
+        """Points between `low` and `high`, dense around each focus: `[knot, draw, slot, unit]`."""
         centre, inner = self.table[:, 0], self.table[:, 1]
         shares = torch.linspace(0, 1, _KNOTS).to(low).reshape(-1, 1, 1, 1, 1)
         angles = ((low - centre) / inner).asinh().lerp(((high - centre) / inner).asinh(), shares)
         return (centre + inner * angles.sinh()).flatten(0, 1).clamp(low, high)
 
     def add(self, draws: Tensor, slot: int, peaks: Peaks) -> Tensor:
-        """Put foci at the highest peaks, whose owners count within `draws`. Returns those that got any."""
+        """Put foci at the highest peaks, and return a mask `[draw, unit]` of where any was added.
+
+        The peaks' owners are numbered within `draws`.
+        """
         units, counts = self.table.shape[-1], self._counts[:, slot]
         peaks = peaks.only((peaks.mass + peaks.rise).argsort(descending=True, stable=True))
         added = torch.zeros(len(draws) * units, dtype=torch.bool, device=draws.device)
@@ -97,7 +114,10 @@ class Foci:
 def even_in(
     variable: Callable[[Tensor], Tensor], density: Callable[[Tensor], Tensor], knots: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Nodes at even steps of a `variable`, and that step. They run from the least knot to the greatest."""
+    """`count` nodes equally spaced in `variable(x)`, and their spacing, found by Newton's method.
+
+    `density` is the derivative of `variable`. The nodes run from the least knot to the greatest.
+    """
     knots = knots.sort(0).values
     levels = variable(knots)
     step = (levels[-1] - levels[0]) / (count - 1)

@@ -1,7 +1,8 @@
-"""The nodes at which a latent is weighed, and what the masses found there say about a better choice.
+"""Quadrature grids for one latent, estimates of their error, and rules for moving them.
 
-Integers get each value of a window. Reals get the trapezoid rule in t, where x = centre + scale * sinh(t):
-the nodes are even in the bulk, and reach far into a heavy tail. `foci` add nodes at narrow peaks elsewhere.
+An integer latent has a node at each value of a window. A real one has the trapezoid rule in t, where
+`x = centre + scale * sinh(t)`: the nodes are evenly spaced in the bulk, and reach far into a heavy tail.
+`foci` adds nodes at narrow peaks elsewhere.
 """
 
 import math
@@ -12,17 +13,20 @@ from torch import Tensor
 
 from .foci import NODES_PER_UNIT, Foci, even_in
 
-# The error of the trapezoid rule is the masses' spectrum at one turn a node. That cannot be seen, so it is
-# read at a little under half a turn, where it is larger. Two readings do not both vanish by chance.
+# Frequencies, in cycles per node, at which the error is estimated. The trapezoid rule's error is the
+# integrand's Fourier transform at one cycle per node. The nodes cannot show that, so it is read at a little
+# under half a cycle, where it is larger. Two readings are unlikely both to vanish by accident.
 _TURNS = (0.41, 0.48)
-# Nodes are even within this many mean deviations of the centre.
+# Nodes are nearly evenly spaced within this many mean absolute deviations of the centre. It trades nodes in
+# the bulk against reach into the tails.
 _BULK = 5.0
-# Log masses that fall by more than this within two nodes, on both sides, are not resolved.
+# A peak is unresolved if its log mass falls by more than this within two nodes, on both sides. A smaller
+# value refines more often.
 _SHARP = 4.0
 
 
 class GridWindow(NamedTuple):
-    """Each is `[draw, slot, unit]`. Integers use only the ends."""
+    """The range, centre and scale of a grid, each `[draw, slot, unit]`. Integers use only the range."""
 
     low: Tensor
     high: Tensor
@@ -38,12 +42,13 @@ class GridWindow(NamedTuple):
         return self.scale * (self.angle(self.high) - self.angle(self.low))
 
     def density(self, x: Tensor, count: int) -> Tensor:
-        """The nodes for each unit of x, on a real grid of `count` nodes."""
+        """The number of nodes per unit of x, on a real grid of `count` nodes."""
         return (
             (count - 1) / (self.angle(self.high) - self.angle(self.low)) / self.scale.hypot(x - self.centre)
         )
 
     def angle(self, x: Tensor) -> Tensor:
+        """The variable t in which real nodes are equally spaced."""
         return ((x - self.centre) / self.scale).asinh()
 
 
@@ -53,7 +58,7 @@ class QuadratureGrid(NamedTuple):
     nodes: Tensor
     weights: Tensor
     exact: Tensor
-    #: The log of how many times closer foci have made the nodes.
+    #: The log of the factor by which foci have raised the density of nodes.
     crowding: Tensor | float = 0.0
 
 
@@ -62,7 +67,10 @@ def _steps(count: int, like: Tensor) -> Tensor:
 
 
 def integer_grid(window: GridWindow, count: int, bound: Tensor) -> QuadratureGrid:
-    """A window with more than `count` values is only searched, in strides."""
+    """`count` integer nodes from the window's low end, none above `bound`.
+
+    A window with more values is covered in strides, which serves only to locate the mass.
+    """
     stride = ((window.high - window.low) / max(count - 1, 1)).ceil().clamp(min=1)
     nodes = window.low + stride * _steps(count, stride)
     return QuadratureGrid(
@@ -71,6 +79,7 @@ def integer_grid(window: GridWindow, count: int, bound: Tensor) -> QuadratureGri
 
 
 def real_grid(window: GridWindow, count: int, present: Tensor) -> QuadratureGrid:
+    """The trapezoid rule with `count` nodes. Where a slot is not `present`, the weights sum to 1."""
     first = window.angle(window.low)
     step = (window.angle(window.high) - first) / (count - 1)
     angles = first + step * _steps(count, step)
@@ -81,7 +90,7 @@ def real_grid(window: GridWindow, count: int, present: Tensor) -> QuadratureGrid
 
 
 def nodes_for_foci(window: GridWindow, foci: Foci, growth: float) -> int:
-    """How many more nodes the grid needs. `growth` is the fineness of the grid, relative to the coarsest."""
+    """The number of extra nodes that the foci need. `growth` is the grid's fineness over the coarsest's."""
     if not len(foci):
         return 0
     return math.ceil(
@@ -92,7 +101,7 @@ def nodes_for_foci(window: GridWindow, foci: Foci, growth: float) -> int:
 def focused_grid(
     window: GridWindow, foci: Foci, plain: int, growth: float, count: int, present: Tensor
 ) -> QuadratureGrid:
-    """`count` nodes, which are at least as close as `plain` ones would be without the foci."""
+    """A real grid of `count` nodes with foci, everywhere at least as fine as one of `plain` nodes without."""
     if not len(foci):
         return real_grid(window, count, present)
     span = window.angle(window.high) - window.angle(window.low)
@@ -112,7 +121,10 @@ def focused_grid(
 
 
 def roughness(masses: Tensor) -> Tensor:
-    """A generous estimate of the relative error of summing `[node, others, draw, unit]` over its nodes."""
+    """A conservative estimate of the trapezoid rule's relative error, `[draw, unit]`.
+
+    `masses` are probabilities, `[node, others, draw, unit]`.
+    """
     steps = torch.arange(len(masses), dtype=masses.dtype, device=masses.device)
     phases = 2 * math.pi * masses.new_tensor(_TURNS)[:, None] * steps
     waves = torch.tensordot(torch.stack([phases.cos(), phases.sin()]), masses, 1)
@@ -120,7 +132,7 @@ def roughness(masses: Tensor) -> Tensor:
 
 
 def open_ends(masses: Tensor, floor: float, crowding: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Whether mass may lie below and above the nodes, from its logarithms on them."""
+    """Whether mass may lie below the first node, and above the last, judged by the log `masses`."""
     if len(masses) < 2:
         return masses[0] > floor, masses[0] > floor
     # However low, a rise towards an end may lead to another mode, unless only the nodes' spacing made it.
@@ -133,7 +145,7 @@ def open_ends(masses: Tensor, floor: float, crowding: Tensor | float) -> tuple[T
 
 
 def hidden_peaks(grid: QuadratureGrid, masses: Tensor, floor: float) -> Tensor:
-    """The nodes beside which a mode may be too narrow to show its height, however low they are."""
+    """A mask of the nodes next to which a mode may be too narrow to show its height, even at low mass."""
     if len(masses) < 5:
         return torch.zeros_like(masses, dtype=torch.bool)
     wide = torch.cat([masses[:1], masses[:1], masses, masses[-1:], masses[-1:]])
@@ -152,7 +164,7 @@ def moved(
     ends: tuple[Tensor, Tensor],
     real: bool,
 ) -> GridWindow:
-    """The window around the nodes that matter, and much wider at its open `ends`."""
+    """The next window: around the nodes with log mass over `floor` or `peaks`, and wider at open `ends`."""
     count, nodes = len(masses), grid.nodes
     matters = (masses > floor) | peaks
     steps = _steps(count, nodes)

@@ -1,7 +1,7 @@
-"""The units' terms on a grid of their latents' values, as tables over the few slots that each term reads.
+"""Evaluates the units' log-density terms on a grid, as tables over the few slots that each depends on.
 
-Slots that no term reads together have one colour, and share one axis of the grid. So a chain of any length
-needs two axes, and one run of a tape weighs all steps of all units.
+Slots are graph-coloured: those of one colour share no term, and so can share one axis of the grid. A Markov
+chain of any length then needs two axes, and one run of a tape evaluates all steps of all units.
 """
 
 import math
@@ -25,14 +25,25 @@ from .links import Links
 from .mixtures import parts_of
 from .units import Units
 
-LABELS, COUNTS, REALS = "labels", "counts", "reals"
-#: The most numbers in the tables of one draw, or in one slice of its grid.
+#: A categorical slot. Its values have no order, so all are enumerated.
+LABELS = "labels"
+#: An ordered integer slot, which is summed over a window of its values.
+COUNTS = "counts"
+#: A continuous slot, which is integrated by the trapezoid rule.
+REALS = "reals"
+#: The most entries in the tables of one draw, or in one slice of its grid. It bounds memory.
 MOST_NUMBERS = 1 << 24
-_MOST_SLOTS, _MOST_COLOURS, _USUAL_NODES = 2000, 20, 20
+# The most latent coordinates in one unit. Set-up and elimination loop over them in Python.
+_MOST_SLOTS = 2000
+# The most axes of the grid, whose size grows exponentially with them.
+_MOST_COLOURS = 20
+# The nodes assumed for a count or a real before its grid is known, to order the elimination and to check that
+# it fits in memory.
+_USUAL_NODES = 20
 
 
 class Probe(NamedTuple):
-    """Elements of `mixtures.Parts` that read the same slots. The clique of slot `within` holds those."""
+    """Elements of `mixtures.Parts` that depend on the same slots, all in the clique of slot `within`."""
 
     is_threshold: bool
     scope: Scope
@@ -75,7 +86,7 @@ class Integrand:
         )
 
     def _arrange(self, unit_of: np.ndarray) -> None:
-        """Fill `table`, which has the coordinate at each `[slot, unit]`, or the layout's scratch one."""
+        """Fill `table` `[slot, unit]` with coordinates. An absent one gets the layout's scratch coordinate."""
         tables, self.kinds = [], list[str]()
         for family in self._links.families(self.sites):
             own = self.layout.coordinates(family)
@@ -99,7 +110,7 @@ class Integrand:
     def _find_scopes(
         self, used: np.ndarray, reach: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[list[Scope], np.ndarray]:
-        """The scopes of the used elements, and the number of each one's scope."""
+        """The distinct scopes of the `used` elements, and each element's index among them, or -1."""
         scopes: list[Scope] = [()]
         numbers = np.zeros(len(used), dtype=int)
         for slot, (row, present) in enumerate(zip(self.table, self.present)):
@@ -111,6 +122,7 @@ class Integrand:
         return [scopes[i] for i in found], np.where(used, numbers, -1)
 
     def _colour(self) -> None:
+        """Colour the slots greedily, so that no two of one colour share a term."""
         #: The slots of each colour. They are of one kind.
         self.palette: list[list[int]] = []
         self.colours: list[int] = []
@@ -125,6 +137,7 @@ class Integrand:
     def _build(
         self, unit_of: np.ndarray, scope_of: np.ndarray, latents: list[str], draws: Mapping[str, Tensor]
     ) -> None:
+        """Build the tape that evaluates all tables and probes."""
         links, model = self._links, self._links.model
         # An output for each set of colours keeps a table from being spread over the whole grid.
         alike, self._places = defaultdict(list), []
@@ -142,7 +155,7 @@ class Integrand:
                 outputs[number].add(
                     model.graph.take(node, own), row_of[span][own] * self.units + unit_of[span][own]
                 )
-        #: Their outputs follow the terms'.
+        #: In the tape's outputs, those of the probes follow those of the terms.
         self.probes: list[Probe] = []
         if set(self.kinds) != {LABELS}:
             parts = parts_of(model.graph, [links.nodes[term] for term in used])
@@ -161,7 +174,7 @@ class Integrand:
         self.tape = build_tape(outputs, self.reading.bindings | bindings, sizes, self.layout.device)
 
     def _probe(self, nodes: list[Node], is_threshold: bool, mixed: dict[Node, Node]) -> list[Sum]:
-        """Add probes for the elements that read one unit. Returns an output `[row * unit]` for each."""
+        """Add probes for the elements that depend on one unit. Returns an output `[row * unit]` for each."""
         if not nodes:
             return []
         model = self._links.model
@@ -191,7 +204,10 @@ class Integrand:
         return outputs
 
     def _bind(self, names: list[str]) -> tuple[dict[Node, tuple[int, np.ndarray]], dict[Node, Node]]:
-        """Each colour is an input of the tape. A site of several colours is replaced by one made of parts."""
+        """Bind the latents to the tape's inputs, one input for each colour.
+
+        Returns the bindings, and for each site of several colours a replacement node joined from its parts.
+        """
         model = self._links.model
         colour_of, place_of = np.full(self.layout.size, -1), np.zeros(self.layout.size, dtype=int)
         for colour, slots in enumerate(self.palette):
@@ -215,7 +231,7 @@ class Integrand:
         return bindings, mixed
 
     def numbers(self, sizes: Sequence[int]) -> int:
-        """Those held for one draw, on a grid with so many nodes for each colour."""
+        """The number of entries in memory for one draw, with `sizes` nodes for each colour."""
         tables = self.units * self.elimination.size([sizes[colour] for colour in self.colours])
         return max(tables, self._elements * math.prod(sizes) // max(sizes))
 
@@ -223,6 +239,7 @@ class Integrand:
         return self.numbers(sizes) <= MOST_NUMBERS
 
     def work(self, sizes: Sequence[int]) -> int:
+        """The number of density elements evaluated for one draw, with `sizes` nodes for each colour."""
         return self._elements * math.prod(sizes)
 
     def tables(self, rows: Tensor, nodes: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:

@@ -1,4 +1,4 @@
-"""What the elements of the density's terms read, and the sets of coordinates that this ties together."""
+"""The dependence of the density's terms on the latent coordinates, and its connected components."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -11,13 +11,18 @@ from pyro_mhaar._model.structure.grouping import _merge
 
 
 class Links:
-    """An element is one number of a term. They are numbered end to end. `observed` are the data's sites."""
+    """The factor graph of a recorded model, element by element.
+
+    An element is one scalar of a log-density term, and they are numbered consecutively across terms.
+    `observed` names the sites of the data.
+    """
 
     def __init__(self, model: RecordedModel, observed: Collection[str], improper: Collection[str]) -> None:
         self.model, self.layout = model, model.layout
-        # A gap only guides the search for a start.
+        # A "gap" term only guides the search for a starting point.
         self._take([key for key in model.nodes if key[1] != "gap"], observed)
-        #: The sites on which no data depend, such as the gaps that `obs_mask` fills. They integrate to 1.
+        #: The sites on which no data depend, such as missing values that `obs_mask` imputes. They integrate
+        #: to 1.
         self.idle: set[str] = set()
         while idle := self._unread(improper):
             self.idle |= idle
@@ -30,7 +35,8 @@ class Links:
         self.ends = np.cumsum([0, *sizes])
         self.term_of = np.repeat(np.arange(len(keys)), sizes)
         self._number = {key: i for i, key in enumerate(keys)}
-        #: For each element: whether it weighs data; and the number of the latent site that it weighs, or -1.
+        #: For each element: `is_data` if it is part of the likelihood, and as `owner` the index of the latent
+        #: site whose prior it is part of, or -1.
         self.is_data = np.array([key[1] == "density" and key[0] in observed for key in keys])[self.term_of]
         numbers = {name: i for i, name in enumerate(self.layout.sites)}
         self.is_guard = np.array([key[1].startswith("guard") for key in keys])[self.term_of]
@@ -38,7 +44,7 @@ class Links:
         self.owner = np.where(self.is_guard, -1, np.array(owners)[self.term_of])
 
     def _unread(self, improper: Collection[str]) -> set[str]:
-        """The sites of the families that only their own terms read."""
+        """The sites of the families that have a proper prior, and on which only their own terms depend."""
         idle = set()
         for names in self.families(
             name for name in self.layout.sites if name not in self.idle and name not in improper
@@ -48,7 +54,7 @@ class Links:
         return idle
 
     def families(self, names: Iterable[str]) -> list[list[str]]:
-        """The sites that one line of the model makes go together."""
+        """The non-empty sites, grouped by the line of the model that makes them and by whether discrete."""
         found = defaultdict(list)
         for site in map(self.layout.sites.__getitem__, names):
             if site.size:
@@ -63,20 +69,25 @@ class Links:
         return self.keys[self.term_of[element]][0]
 
     def owned_by(self, names: Collection[str]) -> np.ndarray:
+        """A mask of the elements that belong to these sites' priors."""
         wanted = set(names)
         return np.array([name in wanted for name in self.layout.sites] + [False])[self.owner]
 
     def reach(self, coordinates: np.ndarray, labels: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest label that each element reads, or -1."""
+        """For each element, the least and the greatest label among the `coordinates` it depends on, or -1."""
         full = np.full(self.layout.size, -1)
         full[coordinates] = labels
         return self._tape.reach(full)
 
     def reads(self, names: Iterable[str]) -> np.ndarray:
+        """A mask of the elements that depend on any of these sites."""
         return self.reach(self.layout.coordinates(names))[1] >= 0
 
     def components(self, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-        """A label for each coordinate of the layout and for each element, or -1. No element reads two."""
+        """The connected components of these sites' coordinates, which are linked if they share an element.
+
+        Returns a component label, or -1, for each coordinate of the layout and for each element.
+        """
         coordinates = np.sort(self.layout.coordinates(names))
         parent = np.arange(len(coordinates))
         while True:

@@ -1,8 +1,8 @@
-"""What the terms of a density are made of, where their values at a few nodes could hide a narrow part.
+"""Finds the mixture components and thresholds in a density, where a coarse grid could miss a narrow part.
 
-The wide component of a mixture covers all trace of a narrow one, but the log of the narrow one's
-responsibility has a peak that shows from far away. A narrow support leaves no trace either, but the
-comparisons that bound it change sign.
+A wide component of a mixture hides a narrow one, but the log of the narrow one's responsibility has a peak
+that is visible from far away. A narrow support can also fall between nodes, but the comparisons that bound it
+change sign there.
 """
 
 import math
@@ -28,15 +28,19 @@ from pyro_mhaar._model.program.graph import (
     positions,
 )
 
+# Operations that only rearrange elements, so that components can be followed through them.
 _MOVES = (Reshape, Take, Expand)
 # The operations through which a log-density passes on its way into a term, with the arguments that it may be.
 _CARRIERS = {"add": slice(2), "sub": slice(1), "mul": slice(2), "div": slice(1), "where": slice(1, 3)}
 _CARRIERS |= dict.fromkeys(["sum", "cast", "move", "logsumexp", "logaddexp", "maximum"], slice(None))
-# A sum of densities is followed back through at most this many operations, to the `exp` of each.
+# A sum of densities is followed back through at most this many operations, to the `exp` of each. It bounds
+# the search, which misses deeper mixtures.
 _DEPTH = 12
 
 
 class Parts(NamedTuple):
+    """Graph nodes whose values on a grid reveal the narrow parts of a density."""
+
     #: The logarithm of each mixture component's share of its mixture's density.
     responsibilities: list[Node]
     #: Differences whose signs choose between the branches of a density.
@@ -79,6 +83,7 @@ def _summands(graph: Graph, node: Node, depth: int = _DEPTH) -> list[Node]:
 
 
 def _responsibilities(graph: Graph, node: Node) -> list[Node]:
+    """The log responsibilities of the components, if `node` is the log-density of a mixture."""
     name, components, total = _name(node), list(node.args), node
     if name == "logsumexp":
         total = graph.reshape(node, (*node.shape, 1))
@@ -92,7 +97,10 @@ def _responsibilities(graph: Graph, node: Node) -> list[Node]:
 
 
 def _is_usual_bound(node: Node) -> bool:
-    """Rates and probabilities are checked against 0 and 1 everywhere, and seldom cross them."""
+    """Whether it is the constant 0, 1 or infinity.
+
+    Rates and probabilities are checked against these everywhere, and seldom cross them.
+    """
     if not isinstance(node.op, Const) or node.size != 1:
         return False
     value = float(node.op.value)
@@ -100,6 +108,7 @@ def _is_usual_bound(node: Node) -> bool:
 
 
 def parts_of(graph: Graph, terms: Sequence[Node]) -> Parts:
+    """The responsibilities and thresholds found by walking back through the graph from `terms`."""
     found, seen, pending = Parts([], []), set[Node](), list(terms)
     while pending:
         if (node := pending.pop()) in seen:

@@ -1,7 +1,7 @@
-"""Finds the mass that a grid may have missed, from the latent's density under each label, count or component.
+"""Finds mass that a grid may have missed, from a latent's density in each case (see `cases`).
 
-Summed over those, a wide density hides a narrow or distant one. Taken apart, the logarithm of each still has
-a peak at the nearest node, or rises towards an end of the grid, however far its mass lies from any node.
+In the sum over cases, a wide density hides a narrow or distant one. But each case's own log-density still
+peaks at the nearest node, or rises towards an end of the grid, however far its mass lies from any node.
 """
 
 import math
@@ -11,28 +11,34 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# A log-density that falls by more than this within two nodes, on both sides, is not resolved. Cauchy's falls
-# by at least 2.2, however narrow it is.
+# A peak is unresolved if the log-density falls by more than this within two nodes, on both sides. A narrow
+# Cauchy density falls by at least 2.2, so it is caught too.
 _SHARP = 1.5
-# Second differences under this many nats are taken for a straight line.
+# Second differences up to this many nats count as a straight line. Larger ones beside a peak mean heavy
+# tails.
 _STRAIGHT = 0.05
-# Beside a Cauchy peak, second differences are raised by at least twice this many nats.
+# The rise in second differences, in nats, that marks a heavy-tailed peak. Beside a Cauchy peak it is at least
+# twice this.
 _RAISED = 0.3
 # The least log mass at which heavy tails are looked for. Far below, second differences are only rounding.
 _FAINTEST = -60.0
-# A parabola bounds a log-density beyond the grid only if the curvature keeps this share from node to node.
+# A parabola bounds a log-density beyond the grid only if the curvature does not shrink outwards, that is,
+# keeps at least this share from one node to the next.
 _STEADY = 0.999
-# A second difference under this share of the log-density may be rounding.
+# A second difference under this share of the log-density may be rounding error, so it is not taken as
+# curvature.
 _ROUNDING = 1e-12
-# A parabola is followed very far, so the height that it gains is taken to be greater by this factor.
+# A safety factor on the height that a parabola gains, since it is extrapolated very far.
 _MARGIN = 1.05
 # If a log-density falls by less than this over the last gap, far more mass lies beyond than on the last node.
 _FLAT = 0.1
 # A parabola may be nearly straight, so its vertex is followed for at most this many gaps at a time.
 _FARTHEST = 1000.0
-# Where no parabola gives a peak's width, the next grid is finer there by this factor.
+# Where no parabola gives a peak's width, the next grid is finer there by this factor. A larger one takes
+# fewer passes, but more nodes.
 _ZOOM = 4.0
-# Nodes close in on a threshold by this factor at a time. A threshold is a root, and is located more closely.
+# The same factor at a threshold. It is larger, since interpolation locates a zero crossing more closely than
+# a peak.
 _THRESHOLD_ZOOM = 100.0
 
 
@@ -45,7 +51,8 @@ class Peaks(NamedTuple):
     #: The gap between nodes that would resolve it, and the present gap.
     width: Tensor
     gap: Tensor
-    #: The log of its share of the unit's sum at the nearest node, and by how much more it may rise.
+    #: The log of its share of the unit's sum at the nearest node, and how much higher its true log mass may
+    #: be.
     mass: Tensor
     rise: Tensor
     #: -1 if it lies below all nodes, 1 if above, and otherwise 0.
@@ -55,12 +62,12 @@ class Peaks(NamedTuple):
         return Peaks(*[part[kept] for part in self])
 
     def total(self, shape: Sequence[int]) -> Tensor:
-        """`[draw, unit]`: the share of the sum that they may amount to."""
+        """The share of each sum that these peaks may amount to, `[draw, unit]`."""
         zeros = self.mass.new_zeros(math.prod(shape))
         return zeros.index_add(0, self.owner, (self.mass + self.rise).exp()).reshape(*shape)
 
     def extent(self, span: Tensor) -> tuple[Tensor, Tensor]:
-        """`[draw, unit]`: the ends of a window that holds them, where the present one has this `span`."""
+        """The ends `[draw, unit]` of a window that contains the peaks. `span` is the present one's width."""
         own = span.flatten()[self.owner]
         margin = torch.where(self.side == 0, 2 * self.gap, own / 2)
         low = torch.full_like(span.flatten(), torch.inf).scatter_reduce(
@@ -75,13 +82,16 @@ def joined(lists: Sequence[Peaks]) -> Peaks:
 
 
 def _differences(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients between neighbouring rows, and the second derivatives of parabolas through three."""
+    """The gradients between neighbouring rows, and the second derivative of the parabola through each three."""
     gradients = y.diff(dim=0) / x.diff(dim=0)
     return gradients, 2 * gradients.diff(dim=0) / (x[2:] - x[:-2])
 
 
 def between_nodes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
-    """Nodes and log weights are `[node, owner]`, and log masses `[node, case, owner]`."""
+    """The local maxima that are too narrow for the grid to resolve.
+
+    Nodes and log weights are `[node, owner]`, and log masses `[node, case, owner]`.
+    """
     count = len(nodes)
     wide = torch.cat([masses[:1], masses, masses[-1:]])
     top = (wide[2:-2] >= wide[1:-3]) & (wide[2:-2] > wide[3:-1])
@@ -103,9 +113,10 @@ def between_nodes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
 
 
 def on_gradients(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
-    """The same for narrow peaks with heavy tails, which on a slope need be no higher than their neighbours.
+    """Narrow peaks with heavy tails, which need not be local maxima where the log-density is steep.
 
-    The curvature shows them, whatever the slope: it dips at the peak, and is raised on both sides of that.
+    The curvature shows them, whatever the gradient: it dips at the peak, and is raised on both sides. Shapes
+    are as in `between_nodes`.
     """
     dips = (masses.diff(n=2, dim=0) < -_SHARP) & (masses[1:-1] > _FAINTEST)
     node, case, owner = dips.nonzero().unbind(1)
@@ -120,7 +131,10 @@ def on_gradients(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
 
 
 def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> Peaks:
-    """The same for the cases whose density rises towards one end, or falls there too slowly."""
+    """Mass beyond one end of the grid, for the cases whose density rises there or falls too slowly.
+
+    `side` is -1 for the lower end and 1 for the upper. Shapes are as in `between_nodes`.
+    """
     near = [3, 2, 1, 0] if side < 0 else [-4, -3, -2, -1]
     heights = masses[near] - weights[near, None]
     case, owner = (heights[-1] > heights[-2] - _FLAT).nonzero().unbind(1)
@@ -128,7 +142,7 @@ def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> P
     gradients, curvatures = _differences(x, heights)
     gap, outward, bend = (x[3] - x[2]).abs(), side * gradients[2], -curvatures[1]
     concave = (bend * gap**2 > _ROUNDING * heights[3].abs()) & bend.isfinite()
-    # Rising, it lies under its parabola. Falling, it lies under its last chord, extended.
+    # A rising log-density is bounded by its parabola, and a falling one by its last chord, extended.
     distance = torch.where(outward < 0, -1 / outward, torch.where(concave, outward / bend, 0.0))
     climb = _MARGIN * outward * distance / 2 + (3 * bend.rsqrt() / gap).log().clamp(min=0)
     climb = torch.where(concave & (bend >= -_STEADY * curvatures[0]), climb, torch.inf)
@@ -140,10 +154,10 @@ def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> P
 def at_thresholds(
     nodes: Tensor, masses: Tensor, differences: Tensor, unseen: Tensor, finest: Tensor
 ) -> Peaks:
-    """Where `differences` `[node, case, owner]` change sign, across a gap of more than `finest` `[owner]`.
+    """The places where the density may jump: sign changes of `differences` `[node, case, owner]`.
 
-    The density may jump there. `masses` is `[node, owner]`. If a case has no mass at any node, its owner is
-    `unseen`, and all of that mass may lie in one of these gaps.
+    Only gaps wider than `finest` `[owner]` count. `masses` is `[node, owner]`. If a case has no mass at any
+    node, its owner is `unseen`, and all of that mass may lie in one of these gaps.
     """
     crosses = (differences[1:] > 0) != (differences[:-1] > 0)
     crosses &= differences.diff(dim=0).isfinite() & (nodes.diff(dim=0) > finest)[:, None]

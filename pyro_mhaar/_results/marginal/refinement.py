@@ -1,4 +1,4 @@
-"""Moves and refines each draw's grid until every unit's sum passes its checks."""
+"""Adaptive quadrature: moves and refines each draw's grid until every unit's error estimate is small enough."""
 
 import math
 import warnings
@@ -27,22 +27,40 @@ from .grids import (
 from .integrand import COUNTS, LABELS, REALS, Integrand
 from .peaks import Peaks
 
-#: The error allowed in each figure.
+#: The absolute error allowed in each marginal log-likelihood, as `to_arviz` documents it.
 TOLERANCE = 1e-3
-# The share of that for the tails, and the error beyond which there is no figure to give.
-_TAILS, _HOPELESS = 0.01, 0.1
-# Real nodes at first, and their growth from level to level; the integers that are weighed without a search.
-_NODES, _GROWTH, _INTEGERS = 21, 1.4, 128
-_MOST_NODES, _ROUNDS, _PATIENCE = 1 << 16, 60, 5
-_PILOTS, _BLOCK = 12, 256
-# The prior's standard deviations in the first window.
+# The share of the tolerance that is allowed for mass outside the windows. A smaller one needs wider windows.
+_TAILS = 0.01
+# An error estimate this large makes the result useless, so it raises an error and not a warning.
+_HOPELESS = 0.1
+# The nodes of a real grid at the coarsest level. More make each pass dearer, but need fewer refinements.
+_NODES = 21
+# The factor by which they grow from level to level. A larger one takes fewer passes, but overshoots more.
+_GROWTH = 1.4
+# The most nodes of a count's grid at first. A wider window is searched in strides, and the limit doubles as
+# needed.
+_INTEGERS = 128
+# The most nodes on one axis of the grid. Refinement gives up beyond it, to bound time and memory.
+_MOST_NODES = 1 << 16
+# The most passes for one draw, so that a sum that does not converge still ends.
+_ROUNDS = 60
+# From twice this many passes on, a grid that still fails is refined at this interval, even if its window is
+# moving.
+_PATIENCE = 5
+# Roughly the number of pilot draws. Their final grids give all draws a start, which saves passes.
+_PILOTS = 12
+# The most draws that are refined together. It trades memory for the overhead of each pass.
+_BLOCK = 256
+# The first window's half-width, in prior standard deviations. A wider one misses less mass, but is coarser.
 _SPAN = 8.0
-# Elements weighed in a second, roughly, and the seconds of which users are told beforehand.
-_SPEED, _LONG = 5e7, 300
+# A rough number of density elements evaluated per second, used only to forecast the running time.
+_SPEED = 5e7
+# Users are warned beforehand of a forecast over this many seconds, so that they can ask for less.
+_LONG = 300
 
 
 class _Search(NamedTuple):
-    """For some draws: each colour's window, the level of the real grids, and the most integer nodes."""
+    """The grids of some draws: each colour's window, the real grids' level, and the most integer nodes."""
 
     windows: list[GridWindow]
     levels: Tensor
@@ -50,14 +68,22 @@ class _Search(NamedTuple):
 
 
 class _Leads(NamedTuple):
-    """For the same draws: each colour's foci, and `[draw, unit]` whether the windows have held all modes."""
+    """What is known of these draws' modes.
+
+    `foci` has each colour's foci. `enclosed` `[draw, unit]` is true once the windows have contained all
+    modes.
+    """
 
     foci: list[Foci]
     enclosed: Tensor
 
 
 class _Pass(NamedTuple):
-    """`[draw, unit]`: the log sums, their errors, and whether better windows alone would not help."""
+    """The result of one pass, each `[draw, unit]`: the log sums and their estimated errors.
+
+    `needs_nodes` and `needs_integers` say where moving the windows is not enough, so that the real or the
+    integer grids need more nodes.
+    """
 
     totals: Tensor
     errors: Tensor
@@ -66,6 +92,8 @@ class _Pass(NamedTuple):
 
 
 class Refinement:
+    """Integrates an `Integrand` at every draw, to within `tolerance` on the log scale."""
+
     def __init__(self, integrand: Integrand, tolerance: float) -> None:
         self._tolerance = tolerance
         self._integrand, layout = integrand, integrand.layout
@@ -89,6 +117,7 @@ class Refinement:
         return GridWindow(low[None], high[None], middle[None], 3 * spread[None])
 
     def _sizes(self, search: _Search, index: Tensor, leads: _Leads | None = None) -> list[int]:
+        """The number of nodes for each colour, for the draws at `index`."""
         sizes, growth = [], _GROWTH ** int(search.levels[index].max())
         for colour, (kind, window) in enumerate(zip(self._kinds, search.windows)):
             if kind == REALS:
@@ -122,7 +151,7 @@ class Refinement:
     def _sum(
         self, rows: Tensor, grids: list[QuadratureGrid], enclosed: Tensor
     ) -> tuple[Tensor, Tensor, dict[int, Tensor], dict[int, Peaks]]:
-        """The log sums and their errors; and each count's and real's log masses, and its unresolved peaks."""
+        """The log sums and their errors; and by count or real slot, its log masses and unresolved peaks."""
         integrand = self._integrand
         own = {
             slot: QuadratureGrid(grid.nodes[:, :, place], grid.weights[:, :, place], grid.exact[:, place])
@@ -143,7 +172,7 @@ class Refinement:
         return totals, errors, masses, cases.peaks(masses, math.log(_TAILS * self._tolerance / len(own)))
 
     def _weigh(self, rows: Tensor, search: _Search, leads: _Leads, index: Tensor, sizes: list[int]) -> _Pass:
-        """Sum over the draws' grids, and put better windows in the `search`, and more foci in the `leads`."""
+        """Make one pass: sum over the grids, then update the windows in `search` and the foci in `leads`."""
         integrand, grids = self._integrand, self._grids(search, leads, index, sizes)
         totals, errors, masses, peaks = self._sum(rows[index], grids, leads.enclosed[index])
         rough, lost = errors > (1 - _TAILS) * self._tolerance, ~totals.isfinite()
@@ -205,9 +234,9 @@ class Refinement:
     def _follow(
         self, colour: int, window: GridWindow, grid: QuadratureGrid, masses: Tensor
     ) -> tuple[GridWindow, Tensor, Tensor]:
-        """The next window, where this one has left out mass, and where it may hide a mode."""
+        """The next window, and masks of where this one may leave out mass, and where it may hide a mode."""
         real, present, bounds = self._kinds[colour] == REALS, self._present[colour], self._bounds[colour]
-        # So that as many nodes again, at both ends of every slot, would not matter.
+        # Low enough that as many nodes again at this mass, at both ends of every slot, would be negligible.
         floor = math.log(_TAILS * self._tolerance / (2 * len(masses) * len(self._integrand.table)))
         empty = ~masses.isfinite().any(0)
         below, above = (end | empty for end in open_ends(masses, floor, grid.crowding))
@@ -228,7 +257,7 @@ class Refinement:
         )
 
     def _settle(self, draws: Tensor, start: _Search) -> tuple[Tensor, Tensor, _Search]:
-        """The sums at these draws, their errors, and where the search for each ended."""
+        """Refine from `start`. Returns these draws' log sums, their errors, and their final grids."""
         integrand, rows = self._integrand, self._integrand.reading.rows(draws)
         same = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
         search = _Search(
@@ -282,7 +311,7 @@ class Refinement:
             )
 
     def _hull(self, search: _Search) -> _Search:
-        """One start that serves all these draws."""
+        """One starting grid for all draws: a window that covers theirs, with median centre and level."""
         windows = []
         for low, high, centre, scale in search.windows:
             middle = centre.median(0, keepdim=True).values
@@ -291,7 +320,7 @@ class Refinement:
         return _Search(windows, search.levels.median()[None], search.integers.median()[None])
 
     def run(self) -> tuple[Tensor, float]:
-        """The log sums `[draw, unit]`, and the largest error that the checks allow for."""
+        """The log sums `[draw, unit]`, and the largest of their estimated errors."""
         integrand, count = self._integrand, self._integrand.reading.count
         windows = [self._first_window(colour) for colour in range(len(self._kinds))]
         start = _Search(windows, *map(integrand.layout.tensor, (np.array([0]), np.array([_INTEGERS]))))

@@ -1,4 +1,4 @@
-"""Which data go with each unit, and the axes on which the units' figures lie."""
+"""Assigns the data to independent units, and labels the axes of the units' log-likelihoods."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,7 +12,10 @@ from .links import Links
 
 
 class Units(NamedTuple):
-    """Variables that share latents. Each coordinate and each element has the number of its unit, or -1."""
+    """The units of a set of observed variables that share latents.
+
+    `of_coordinate` and `of_element` give the unit of each latent coordinate and each density element, or -1.
+    """
 
     name: str
     variables: list[Variable]
@@ -23,7 +26,11 @@ class Units(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """A variable's elements, the label of the latents that each reads or -1, and which are data at all."""
+    """One observed variable's elements, as `Links` numbers them.
+
+    `labels` has the connected component of latents that each depends on, or -1. `shown` marks those that
+    count as data.
+    """
 
     variable: Variable
     elements: np.ndarray
@@ -32,7 +39,7 @@ class _Data(NamedTuple):
 
 
 def _rows(data: _Data) -> tuple[np.ndarray, list[int]] | None:
-    """If the units are rows of the variable: each row's label, and the axes that tell rows apart."""
+    """Each row's component label and the axes that index rows, or None if the units are not rows."""
     labels, kept = data.labels, []
     for axis in range(labels.ndim):
         rows = labels.max(axis, keepdims=True)
@@ -49,7 +56,7 @@ def _rows(data: _Data) -> tuple[np.ndarray, list[int]] | None:
 def _axis_of_latents(
     links: Links, name: str, labels: np.ndarray, used: np.ndarray, sites: Mapping[str, ReplayedSite]
 ) -> Axis:
-    """For data in long form. Units are numbered as along a latent site, if one has them all."""
+    """The axis of units for data in long form. It follows a latent site's order, if one spans all units."""
     for latent, site in links.layout.sites.items():
         own = labels[site.coordinates]
         own = own[np.sort(np.unique(own, return_index=True)[1])]
@@ -92,7 +99,7 @@ def _units(
 def find_units(
     links: Links, latents: list[str], variables: list[Variable], sites: Mapping[str, ReplayedSite]
 ) -> list[Units]:
-    """Variables that read none of the latents are in none of these."""
+    """The units of each set of variables that share latents. Variables that depend on none are left out."""
     labels, read = links.components(latents)
     varies = links.reads(links.layout.sites)
     groups: list[list[_Data]] = []
