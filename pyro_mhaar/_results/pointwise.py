@@ -97,7 +97,7 @@ def pointwise(
     first: Weighing,
     variables: list[Variable],
 ) -> dict[str, Figure]:
-    """Each variable's pointwise log-likelihoods. Without a recorded `model`, the program runs for each draw."""
+    """Each variable's pointwise log-likelihoods. Without `model`, the program runs once for each draw."""
     sites = [site for variable in variables for site in variable.sites]
     sizes = [variable.hidden.size for variable in variables]
     out = torch.empty(len(next(iter(draws.values()))), sum(sizes), dtype=torch.float64, device="cpu")

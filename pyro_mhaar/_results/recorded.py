@@ -24,7 +24,7 @@ def record(program: Program, draw: Mapping[str, Tensor]) -> Model:
 
 
 class Reading:
-    """The kept draws that `nodes` depend on, as a tape's input, apart from sites that the caller `supplies`."""
+    """The kept draws that `nodes` depend on, as a tape's input, less the sites that the caller `supplies`."""
 
     def __init__(
         self,

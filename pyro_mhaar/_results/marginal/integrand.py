@@ -86,7 +86,7 @@ class Integrand:
         )
 
     def _arrange(self, unit_of: np.ndarray) -> None:
-        """Fill `table` `[slot, unit]` with coordinates. An absent one gets the layout's scratch coordinate."""
+        """Fill `table` `[slot, unit]` with coordinates, or the layout's scratch one where there is none."""
         tables, self.kinds = [], list[str]()
         for family in self._links.families(self.sites):
             own = self.layout.coordinates(family)

@@ -82,7 +82,7 @@ def joined(lists: Sequence[Peaks]) -> Peaks:
 
 
 def _differences(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients between neighbouring rows, and the second derivative of the parabola through each three."""
+    """The gradients between neighbouring rows, and the second derivatives of parabolas through three."""
     gradients = y.diff(dim=0) / x.diff(dim=0)
     return gradients, 2 * gradients.diff(dim=0) / (x[2:] - x[:-2])
 

@@ -1,4 +1,4 @@
-"""Adaptive quadrature: moves and refines each draw's grid until every unit's error estimate is small enough."""
+"""Adaptive quadrature: moves and refines each draw's grid until every unit's estimated error is small."""
 
 import math
 import warnings
@@ -60,7 +60,11 @@ _LONG = 300
 
 
 class _Search(NamedTuple):
-    """The grids of some draws: each colour's window, the real grids' level, and the most integer nodes."""
+    """The grids of some draws.
+
+    It has each colour's window, and for each draw the real grids' level of refinement and the most integer
+    nodes.
+    """
 
     windows: list[GridWindow]
     levels: Tensor
