@@ -1,6 +1,6 @@
 """The public kernels for models of fixed dimension: MHAAR, MHAAR-RB and MHAAR-S.
 
-MHAAR is Metropolis-Hastings with averaged acceptance ratios (Andrieu, Yıldırım, Doucet and Chopin, 2020).
+MHAAR is Metropolis-Hastings with averaged acceptance ratios (Andrieu, Yıldırım, Doucet and Chopin, 2021).
 """
 
 from collections.abc import Callable, Sequence
