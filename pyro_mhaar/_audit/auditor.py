@@ -132,7 +132,7 @@ class Auditor:
             if view := faulty_view(latents, self._parameters, *states):
                 sites = name_some(latents.names)
                 raise Mismatch(
-                    f"the record's density of {sites} is not the same when weighed by {view}", point
+                    f"the record's density of {sites} is not the same when computed by {view}", point
                 )
         if isinstance(model := self._model, RecordedModel):
             if name := faulty_jacobian(model, base):
@@ -241,9 +241,9 @@ class Auditor:
         """Check that the draws reported to users are the values at which the density was evaluated."""
         layout, ours = self._model.layout, self._read(state[None])[0]
 
-        def wrong(monitored: Judge) -> Tensor:
+        def wrong(reference: Judge) -> Tensor:
             parts = [
-                monitored.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
+                reference.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
             ]
             return ~torch.isclose(
                 ours, torch.cat([part.reshape(-1).to(ours) for part in parts]), rtol=1e-3, atol=1e-4

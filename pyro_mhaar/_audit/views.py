@@ -77,9 +77,9 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         # The proposal must cover every path that the prior and the data allow.
         if not _agree(torch.where(latents.log_prior(states).isfinite(), kept + proposal, whole), whole):
             return "the particle filter"
-        unconstrained = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
-        drawn = latents.write(points[0], unconstrained.draw(torch.zeros_like(paths[0, :2, 0])))
-        if (unconstrained.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
+        unconditional = Filter(latents, carried, points[0, :, None], _PARTICLES, conditional=False)
+        drawn = latents.write(points[0], unconditional.draw(torch.zeros_like(paths[0, :2, 0])))
+        if (unconditional.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
             return "the particle filter's draws"
     return None
 
@@ -88,11 +88,11 @@ def _agree(view: Tensor, whole: Tensor) -> bool:
     """Whether two vectors of log-densities are equal up to an additive constant."""
     view = log_weight(view).expand(whole.shape)
     # Sums in another order overflow at other places.
-    monitored = ~((view < -1e100) & (whole < -1e100))
+    compared = ~((view < -1e100) & (whole < -1e100))
     difference = (view - view[0]) - (whole - whole[0])
     return bool(
         (
-            ~monitored | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
+            ~compared | (difference.abs() <= 1e-4 + 1e-8 * (whole.abs() + whole[0].abs())) & whole.isfinite()
         ).all()
     )
 

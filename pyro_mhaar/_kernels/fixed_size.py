@@ -104,7 +104,7 @@ class MHAARRBKernel(Kernel):
 
     :param candidates: "auto", "prior", "learned", "local", or a Pyro guide with the model's signature. With
         "prior" each draw is one move of the paper's, and no other.
-    :param bridge: Where candidates are drawn and paths weighed: "current" or "midpoint".
+    :param bridge: Where candidates are drawn and paths evaluated: "current" or "midpoint".
     :param refresh: Whether a rejection still redraws the latents.
 
     The other options are those of `MHAARKernel`.

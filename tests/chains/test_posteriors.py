@@ -257,7 +257,7 @@ def test_slow_path_with_proposals_on_which_the_model_raises():
 
     x = np.linspace(0, 6, 3000)
     with pytest.warns(SlowPathWarning):
-        draws = run(MHAARKernel(model), draws=3000).get_samples()["x"]
+        draws = run(MHAARKernel(model), draws=4500).get_samples()["x"]
     assert_moments(draws, *moments(x, stats.norm.logpdf(x, 0.3) + stats.norm.logpdf(0.4, x**0.5, 0.5)))
 
 

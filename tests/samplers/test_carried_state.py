@@ -19,7 +19,7 @@ from pyro_mhaar._model.structure.states.routes import find_routes
 from pyro_mhaar._model.structure.steps import lookahead
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
-from pyro_mhaar._samplers import mhaar_rb, panel_filter
+from pyro_mhaar._samplers import mhaar_rb, panel_filter, particle_filter
 
 RIGHT, WRONG = 1e-4, 1e-7
 CHANCES = np.array([0.3, 0.55, 0.75])
@@ -112,7 +112,7 @@ def test_a_filter_that_looks_ahead_is_invariant(monkeypatch, seen, series, chang
 
     def move(state, proposal):
         there = Proposal(model.outward(proposal.state), proposal.log_ratio)
-        moved, info = smc.filtered(model.outward(state), there, latents, 3, ahead=True)
+        moved, info = particle_filter.filtered(model.outward(state), there, latents, 3, ahead=True)
         return model.inward(moved), info
 
     p = invariance(toy, move, chains=4000, steps=6)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .elimination import Scope
 from .grids import QuadratureGrid
 from .integrand import COUNTS, LABELS, REALS, Integrand
-from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_gradients
+from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_flanks
 
 # The fewest nodes on which peaks are sought. Four give two curvatures, and so show whether it grows or
 # shrinks.
@@ -70,7 +70,7 @@ class Cases:
             nodes, weights = grid.nodes.flatten(1), grid.weights.flatten(1)
             self._peaks[slot] += [beyond_nodes(nodes, weights, masses, side) for side in (-1, 1)]
             if not grid.exact.all():
-                found = joined([find(nodes, weights, masses) for find in (between_nodes, on_gradients)])
+                found = joined([find(nodes, weights, masses) for find in (between_nodes, on_flanks)])
                 self._peaks[slot].append(found.only(~grid.exact.flatten()[found.owner]))
             if slot in self._thresholds:
                 self._unseen[slot] = masses.amax(0).isneginf().any(0) | self._unseen.get(slot, False)

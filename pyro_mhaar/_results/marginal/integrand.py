@@ -127,11 +127,11 @@ class Integrand:
         self.palette: list[list[int]] = []
         self.colours: list[int] = []
         for slot, near in enumerate(neighbours(self._scopes, len(self.table))):
-            unconstrained = [
+            available = [
                 self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own) for own in self.palette
             ]
-            self.colours.append([*unconstrained, True].index(True))
-            self.palette += [] if any(unconstrained) else [[]]
+            self.colours.append([*available, True].index(True))
+            self.palette += [] if any(available) else [[]]
             self.palette[self.colours[-1]].append(slot)
 
     def _build(

@@ -112,7 +112,7 @@ def between_nodes(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     return Peaks(owner, centre, width.minimum(gap / _ZOOM), gap, mass[2], rise, torch.zeros_like(owner))
 
 
-def on_gradients(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
+def on_flanks(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     """Narrow peaks with heavy tails, which need not be local maxima where the log-density is steep.
 
     The curvature shows them, whatever the gradient: it dips at the peak, and is raised on both sides. Shapes

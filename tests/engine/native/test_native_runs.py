@@ -13,13 +13,12 @@ from toys import Finite, Gaussian, invariance, variant
 
 from pyro_mhaar import MHAARKernel, ModelError, SlowPathWarning
 from pyro_mhaar._chains import sampler
-from pyro_mhaar._core import smc
 from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._engine import engine
 from pyro_mhaar._engine.native import interception, program, toolchain
 from pyro_mhaar._engine.native.library import library
 from pyro_mhaar._engine.native.rules import RULES
-from pyro_mhaar._samplers import mhaar, mhaar_rb
+from pyro_mhaar._samplers import metropolis, mhaar_rb, particle_filter
 from pyro_mhaar._samplers.mhaar_rb import stepwise
 
 pytestmark = [on_the_cpu, pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")]
@@ -79,7 +78,7 @@ def test_the_papers_move_is_invariant_in_native_code(count, wrong):
 
 @pytest.mark.parametrize("wrong", [(), ("count, conditional=True)", "count, conditional=False)")])
 def test_the_filter_is_invariant_in_native_code(wrong):
-    toy, move = Gaussian(4, 1, 1, True), variant(smc, *wrong).filtered
+    toy, move = Gaussian(4, 1, 1, True), variant(particle_filter, *wrong).filtered
     assert (invariance(toy, natively(lambda x, q: move(x, q, toy.latents, 3)), 10_000) < LEVEL) == bool(wrong)
 
 
@@ -90,7 +89,7 @@ def test_a_density_that_is_recalled_is_the_right_one():
     def steps(state, *proposed):
         ratios = []
         for each in (*proposed, proposed[0], state):
-            state, info = mhaar.metropolis(state, Proposal(each, torch.zeros(1)), density)
+            state, info = metropolis.metropolis(state, Proposal(each, torch.zeros(1)), density)
             ratios += [info.log_ratio[:, None], state]
         return [torch.cat(ratios, 1)]
 
