@@ -140,7 +140,7 @@ def test_an_independence_that_is_claimed_wrongly(monkeypatch):
     def model():
         observe(pyro.sample("z", dist.Normal(location(), 1.0).expand([12]).to_event(1)).cumsum(0))
 
-    with pytest.warns(SlowPathWarning, match="'z' is not the same when weighed by all candidates"):
+    with pytest.warns(SlowPathWarning, match="'z' is not the same when computed by all candidates"):
         warm_up(MHAARKernel(model))
 
 
@@ -151,7 +151,7 @@ def test_a_wrong_step_of_conditional_smc(monkeypatch):
         "log_factors",
         lambda self, t, context, old, new: weigh(self, t, context, 0.9 * old, new),
     )
-    with pytest.raises(ModelError, match="weighed by one step at a time"):
+    with pytest.raises(ModelError, match="computed by one step at a time"):
         warm_up(MHAARRBKernel(ZOO["stacked_observations"][0], candidates="prior"))
 
 
@@ -162,7 +162,7 @@ def test_a_filter_that_carries_the_wrong_state(monkeypatch):
         "advance",
         lambda self, t, context, old, new: advance(self, t, context, old.round(), new),
     )
-    with pytest.warns(SlowPathWarning, match="weighed by the particle filter"):
+    with pytest.warns(SlowPathWarning, match="computed by the particle filter"):
         warm_up(MHAARKernel(ZOO["non_centred_series"][0]))
 
 
