@@ -15,9 +15,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map, tree_map_only
 
+from pyro_mhaar._compat import TorchDispatchMode, tree_map, tree_map_only
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout, Site
 from pyro_mhaar._model.sites.links import link_to

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from pyro_mhaar._compat import tree_map_only
 from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._kernels.contract import Kernel
 from pyro_mhaar._model.sites.intake import naming_sites

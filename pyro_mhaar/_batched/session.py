@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from pyro.infer.mcmc.logger import ProgressBar
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from pyro_mhaar._compat import tree_map_only
 from pyro_mhaar._errors import warn_at_users_line
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._problem.memory import check_room_for_draws

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten
 
+from pyro_mhaar._compat import tree_flatten
 from pyro_mhaar._errors import SlowPathWarning
 from pyro_mhaar._model.program.staging import Stage
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from pyro_mhaar._chains.protocol import Chains
+from pyro_mhaar._compat import DisableTorchFunctionSubclass, tree_map_only
 
 
 class _Draws(Tensor):
@@ -39,7 +39,7 @@ class IntegerDraws(_Draws):
 
     @classmethod
     def __torch_function__(cls, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
+        with DisableTorchFunctionSubclass():
             try:
                 result = func(*args, **(kwargs or {}))
             except RuntimeError:
@@ -62,7 +62,7 @@ class EmptyDraws(_Draws):
 
     @classmethod
     def __torch_function__(cls, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunctionSubclass(), warnings.catch_warnings(action="ignore"):
+        with DisableTorchFunctionSubclass(), warnings.catch_warnings(action="ignore"):
             try:
                 result = func(*args, **(kwargs or {}))
             except RuntimeError:

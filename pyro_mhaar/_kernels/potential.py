@@ -7,9 +7,9 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer.mcmc.util import _PEMaker
 from torch import Tensor
 
+from pyro_mhaar._compat import PotentialMaker
 from pyro_mhaar._errors import ModelError, name_some
 
 # The standard deviation around the start within which warm-up looks for other modes. It is the same as under
@@ -69,7 +69,7 @@ class Potential:
 def _without_jit(function: Callable) -> Callable:
     """The plain function behind a jitted potential of `initialize_model`: TorchScript cannot be recorded."""
     if isinstance(function, functools.partial):
-        if getattr(function.func, "__func__", None) is _PEMaker._potential_fn_jit:
+        if getattr(function.func, "__func__", None) is PotentialMaker._potential_fn_jit:
             return function.func.__self__.get_potential_fn()  # type: ignore[attr-defined]
     return function
 

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple, TypeVar
 import pyro
 import torch
 from pyro.infer import MCMC
-from pyro.infer.mcmc.api import _MultiSampler, _Worker
 from torch import Tensor
 from tqdm import tqdm
 
+from pyro_mhaar._compat import MultiSampler, PyroWorker
 from pyro_mhaar._errors import MixingWarning, ModelWarning, SlowPathWarning
 from pyro_mhaar._model.devices import set_default_device
 
@@ -49,7 +49,7 @@ class Orders(NamedTuple):
     @classmethod
     def of(cls, kernel: Any) -> "Orders | None":
         """The settings of the multi-process run of `kernel` that is on the call stack, if there is one."""
-        if (sampler := running(_MultiSampler)) is None or sampler.kernel is not kernel:
+        if (sampler := running(MultiSampler)) is None or sampler.kernel is not kernel:
             return None
         # Only the thread that draws the bars is told `disable_progbar`. It ends with the first run.
         quiet = getattr(sampler.log_thread, "_args", [True])[-1]
@@ -64,7 +64,7 @@ class Orders(NamedTuple):
 class Worker:
     """The worker's side of a multi-process run: its chain's start, and a channel to the main process."""
 
-    def __init__(self, pyros: _Worker, orders: Orders) -> None:
+    def __init__(self, pyros: PyroWorker, orders: Orders) -> None:
         self._queue, self._chain = pyros.result_queue, pyros.chain_id
         self.num_samples, self.talks = pyros.num_samples, orders.talks
         # Pyro sets each chain's start on one kernel before it copies that, so all would have the last.
@@ -77,7 +77,7 @@ class Worker:
 
     @classmethod
     def of(cls, kernel: Any, sent: Orders | None) -> "Worker | None":
-        if (pyros := running(_Worker)) is None or pyros.kernel is not kernel:
+        if (pyros := running(PyroWorker)) is None or pyros.kernel is not kernel:
             return None
         orders = sent or Orders.of(kernel)
         return orders and cls(pyros, orders)
@@ -133,7 +133,7 @@ _inboxes: weakref.WeakKeyDictionary[Any, _Inbox] = weakref.WeakKeyDictionary()
 
 
 def _deliver(pickled: bytes) -> None:
-    if sampler := running(_MultiSampler):
+    if sampler := running(MultiSampler):
         chain, subject, content = pickle.loads(pickled)
         inbox = _inboxes.setdefault(sampler.workers[0], _Inbox(sampler.num_chains))
         getattr(inbox, subject)(sampler.kernel, chain, content)

@@ -2,6 +2,8 @@
 
 import torch
 
+from pyro_mhaar._compat import DEVICE_CONTEXT
+
 
 def set_default_device(device: torch.device) -> None:
     """Make `device` the default.
@@ -13,4 +15,4 @@ def set_default_device(device: torch.device) -> None:
         return
     torch.set_default_device(None)
     # Torch 2.9 leaves a None behind, on which its own `get_default_device` then fails.
-    vars(torch._GLOBAL_DEVICE_CONTEXT).pop("device_context", None)
+    vars(DEVICE_CONTEXT).pop("device_context", None)

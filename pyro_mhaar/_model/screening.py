@@ -11,9 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
-from pyro_mhaar._model.dispatch import DispatchMode
+from pyro_mhaar._compat import DisableTorchFunction, DispatchMode, disable_current_modes
 
 # Operations whose arguments begin `(tensor, dim, index)`, so that one check serves them all.
 _ALONG = "gather scatter scatter_add scatter_reduce index_select index_add index_copy index_fill index_reduce"
@@ -70,7 +69,7 @@ class _Screen(DispatchMode):
             check = lambda *args: _probabilities(args[name == "bernoulli_"])  # noqa: E731
         if check:
             # The check must not become part of a record that is being made.
-            with _disable_current_modes(), torch._C.DisableTorchFunction():
+            with disable_current_modes(), DisableTorchFunction():
                 check(*args)
         elif torch.is_inference_mode_enabled():
             # Autograd is what splits composite operations, and in this mode it is skipped.

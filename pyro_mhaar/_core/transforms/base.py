@@ -13,8 +13,8 @@ from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from pyro_mhaar._compat import tree_map_only
 from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal
 from pyro_mhaar._core.variates import normal
 

@@ -3,8 +3,8 @@
 import weakref
 
 import torch
-from torch.utils._python_dispatch import _disable_current_modes
 
+from pyro_mhaar._compat import disable_current_modes
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Specimen, Tape
 
@@ -17,7 +17,7 @@ _counts: weakref.WeakKeyDictionary[Tape, int] = weakref.WeakKeyDictionary()
 def calls_to_torch(tape: Tape) -> int:
     """In one native run of the tape, for one chain."""
     if tape not in _counts:
-        with EAGER.set(), _disable_current_modes(), torch.inference_mode():
+        with EAGER.set(), disable_current_modes(), torch.inference_mode():
             _counts[tape] = sum(each.count * _calls(each) for each in tape.specimens)
     return _counts[tape]
 

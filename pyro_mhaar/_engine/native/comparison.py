@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.dispatch import DispatchMode
+from pyro_mhaar._compat import DispatchMode
 
 from .library import Library
 from .program import NativeProgram

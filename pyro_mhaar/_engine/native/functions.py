@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
-from torch.utils._pytree import tree_unflatten
 
+from pyro_mhaar._compat import disable_current_modes, tree_unflatten
 from pyro_mhaar._model.isolation import forked_generator, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
 
@@ -92,7 +91,7 @@ class Function:
     def program(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
         forms = tuple([(tensor.shape[1:], tensor.dtype) for tensor in inputs])
         if forms not in self.programs:
-            with EAGER.set(), _disable_current_modes(), forked_generator(), without_collecting():
+            with EAGER.set(), disable_current_modes(), forked_generator(), without_collecting():
                 try:
                     self.programs[forms] = self._compile([tensor[:1].clone() for tensor in inputs])
                 except Exception as error:  # whatever the cause, torch can still run it

@@ -9,9 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from pyro_mhaar._model.dispatch import DispatchMode
+from pyro_mhaar._compat import DispatchMode, tree_flatten, tree_unflatten
 from pyro_mhaar._model.program.staging import stage
 
 from .blocks import Form, InTorch

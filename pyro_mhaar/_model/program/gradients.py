@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.dispatch import DispatchMode
+from pyro_mhaar._compat import DispatchMode
 
 from .staging import stage
 

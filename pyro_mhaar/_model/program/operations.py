@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._compat import set_vmap_fallback_warning
 from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
@@ -130,7 +131,7 @@ class Mapped:
         if leading.numel() == 1:  # `vmap` would take longer than most operations do
             return self._one(*[x[0] for x in rows]).reshape(leading + self.shape)
         # Without a batching rule `vmap` loops, and would say so on stderr at every call.
-        torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+        set_vmap_fallback_warning(False)
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = torch.vmap(self.function)(*_unambiguous(rows))[: leading.numel()]
@@ -138,7 +139,7 @@ class Mapped:
         except (RuntimeError, IndexError):
             result = torch.stack([self._one(*row) for row in zip(*rows)])
         finally:
-            torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
+            set_vmap_fallback_warning(True)
         return result.reshape(leading + self.shape)
 
     def _one(self, *tensors: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._compat import standard_gamma
+
 #: `(step, carry, inputs)` to the next carry and the step's outputs.
 Body = Callable[[int, Sequence[Tensor], Sequence[Tensor]], tuple[Sequence[Tensor], Sequence[Tensor]]]
 Looped = tuple[Sequence[Tensor], Sequence[Tensor]]
@@ -25,14 +27,14 @@ def thinned_poisson(rate: Tensor) -> Tensor:
     last is later than that except with probability 1e-30.
     """
     arrivals = (rate + 12 * rate.sqrt() + 80).floor()
-    return torch.binomial(arrivals - 1, (rate / torch._standard_gamma(arrivals)).clamp(max=1))
+    return torch.binomial(arrivals - 1, (rate / standard_gamma(arrivals)).clamp(max=1))
 
 
 # The eager sampler for each name that `Stage.variates` takes. Names let an engine substitute its own.
 _DISTRIBUTIONS: dict[str, Callable[..., Tensor]] = {
     "poisson": lambda rate: torch.poisson(rate) if rate.is_cpu else thinned_poisson(rate),
     "binomial": torch.binomial,
-    "standard_gamma": torch._standard_gamma,
+    "standard_gamma": standard_gamma,
 }
 
 

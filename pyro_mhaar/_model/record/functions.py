@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pyro_mhaar._compat import DisableTorchDispatch
+
 from .branches import Branch, calling_branch
 from .memory import INTO_SHAPE, Escape, Memory, storage_of
 from .rules.guards import forbid, require_index
@@ -83,7 +85,7 @@ class Functions(TorchFunctionMode):
         if name in _NUMBERS and varies(args[:1]):
             # Truncate first, so that only the integer part counts as read.
             number = args[0].long() if name == "__int__" and args[0].is_floating_point() else args[0]
-            with torch._C._DisableTorchDispatch():
+            with DisableTorchDispatch():
                 self.tracer.read(number, f"a sampled value is read into Python by `{name.strip('_')}`")
                 return func(number)
         if name in _CONSTRUCTORS and args and varies(args[-1:]):
@@ -113,7 +115,7 @@ class Functions(TorchFunctionMode):
         if branch is not Branch.ASSERTS:
             return branch is Branch.SHORTCUT
         failed, memory = ~test, self.tracer.memory
-        with torch._C._DisableTorchDispatch():
+        with DisableTorchDispatch():
             forbid(memory, memory.node(failed), AssertionError)
         self.tracer.risk(AssertionError)
         return True
@@ -140,14 +142,14 @@ class Functions(TorchFunctionMode):
         """An index item, with a sampled mask read as a constant, since a mask sets the result's shape."""
         if not (_is_mask(item) and self.tracer.varies([item])):
             return item
-        with torch._C._DisableTorchDispatch():
+        with DisableTorchDispatch():
             self.tracer.read(item, INTO_SHAPE)
             return item.clone()
 
     def _guard_classes(self, labels: Tensor, count: int) -> None:
         memory = self.tracer.memory
         before = len(memory.guards)
-        with torch._C._DisableTorchDispatch():
+        with DisableTorchDispatch():
             require_index(memory, memory.node(labels), 0, count - 1)
         if len(memory.guards) > before:
             self.tracer.risk(RuntimeError)

@@ -10,10 +10,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _python_dispatch
 
+from pyro_mhaar._compat import (
+    DisableTorchDispatch,
+    DispatchMode,
+    pop_dispatch_mode,
+    pop_function_mode,
+    push_dispatch_mode,
+    push_function_mode,
+)
 from pyro_mhaar._errors import user_frames
-from pyro_mhaar._model.dispatch import DispatchMode
 from pyro_mhaar._model.program.graph import Graph, Node, Noise
 from pyro_mhaar._model.sites.handlers import is_undefined
 
@@ -92,8 +98,8 @@ class Tracer:
     @staticmethod
     @contextlib.contextmanager
     def paused() -> Iterator[None]:
-        functions = _without(Functions, torch.overrides._pop_mode, torch.overrides._push_mode)
-        with functions, _without(_Operations, _python_dispatch._pop_mode, _python_dispatch._push_mode):
+        functions = _without(Functions, pop_function_mode, push_function_mode)
+        with functions, _without(_Operations, pop_dispatch_mode, push_dispatch_mode):
             yield
 
     def attempt(self, function: Callable[[], Tensor]) -> Node | None:
@@ -211,7 +217,7 @@ class Tracer:
         return result
 
     def varies(self, values: Any) -> bool:
-        with torch._C._DisableTorchDispatch():
+        with DisableTorchDispatch():
             return any(self.memory.varies(tensor) for tensor in tensors_in(values))
 
 

@@ -7,7 +7,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Transform, constraints
-from torch.distributions.transforms import _InverseTransform
+
+from pyro_mhaar._compat import InverseTransform
 
 #: Immutable types that hold no tensor, so a copy of a distribution can share them.
 PLAIN = (int, float, bool, str, type(None), torch.Size, torch.dtype, torch.device)
@@ -91,7 +92,7 @@ def attributes(part: Any) -> dict[str, Any]:
     found = vars(part)
     if isinstance(part, Transform):
         found = dict(found)
-        if not isinstance(part, _InverseTransform):
+        if not isinstance(part, InverseTransform):
             found["_inv"] = None  # a cached inverse, which refers back to this
         if "_cached_x_y" in found:
             found["_cached_x_y"] = (None, None)

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
-from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
+from pyro_mhaar._compat import PYRO_STACK
 from pyro_mhaar._errors import ModelWarning, name_some
 
 from .anatomy import Weighted, nested
@@ -62,7 +62,7 @@ class ModelLint:
 
     def see(self, message: Any, site: Weighted, observed: bool) -> None:
         name, value = message["name"], message["value"]
-        for handler in _PYRO_STACK:
+        for handler in PYRO_STACK:
             if isinstance(handler, ConditionMessenger | DoMessenger) and isinstance(handler.data, dict):
                 self._set[id(handler.data)] = handler.data
         if not message["infer"].get("_deterministic") or not site.ignored:

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch import distributions as td
 from torch.nn.functional import logsigmoid
 
+from pyro_mhaar._compat import standard_gamma
+
 from .anatomy import follows, owner
 from .links import Triangle, log_sticks, stick_offsets
 
@@ -28,7 +30,7 @@ class UnconstrainedForm(NamedTuple):
 
 def _log_gamma_draw(shape: Tensor) -> Tensor:
     """The log of a Gamma(shape, 1) draw, as Gamma(shape + 1) U^(1/shape), so that it cannot underflow."""
-    return torch._standard_gamma(shape + 1).log() + torch.rand_like(shape).log() / shape
+    return standard_gamma(shape + 1).log() + torch.rand_like(shape).log() / shape
 
 
 def _beta(distribution: Any, unconstrained: Tensor) -> Tensor:
@@ -85,7 +87,7 @@ def _wishart_draw(distribution: Any) -> Tensor:
     """
     scale_tril = distribution.scale_tril
     shape = (distribution.df.unsqueeze(-1) - torch.arange(scale_tril.shape[-1], device=scale_tril.device)) / 2
-    diagonal = (2 * torch._standard_gamma(shape)).sqrt()
+    diagonal = (2 * standard_gamma(shape)).sqrt()
     return Triangle.flattened(scale_tril @ (torch.randn_like(scale_tril).tril(-1) + diagonal.diag_embed()))
 
 

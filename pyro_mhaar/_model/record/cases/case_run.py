@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyro_mhaar._compat import DisableTorchFunction
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
 from pyro_mhaar._model.record.memory import Memory, storage_of
 from pyro_mhaar._model.record.model_run import ModelRun
@@ -95,7 +96,7 @@ class _HeldMemory(Memory):
 
     def bind(self, tensor: Tensor, node: Node) -> None:
         if node in self._held:
-            with torch._C.DisableTorchFunction():
+            with DisableTorchFunction():
                 tensor.copy_(torch.from_numpy(self._held[node]).reshape(tensor.shape))
         super().bind(tensor, self._leaves.get(storage_of(tensor), node))
 
@@ -117,7 +118,7 @@ class _HeldTracer(Tracer):
         return super().operation(function, args, kwargs)
 
     def settles(self, tensors: Sequence[Tensor]) -> bool:
-        with torch._C.DisableTorchFunction():
+        with DisableTorchFunction():
             for tensor in filter(self.memory.varies, tensors):
                 node = self.memory.node(tensor)
                 try:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._compat import VariableFunctions
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Node
 from pyro_mhaar._model.record.memory import Escape
@@ -53,7 +54,7 @@ def elementwise(call: AtenCall) -> Node | None:
         operands = [seen(call.operand(arg, common)) for arg in args]
         return call.graph.pointwise(getattr(torch, call.name), operands, dtype)
     # The public function has less overhead than the ATen overload.
-    run = getattr(torch._C._VariableFunctions, call.name, call.function)
+    run = getattr(VariableFunctions, call.name, call.function)
     nodes, layout, kwargs = call.bound()
     if dtype.is_floating_point and not any(
         node.dtype.is_floating_point or node.dtype.is_complex for node in nodes

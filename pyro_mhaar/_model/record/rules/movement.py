@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from pyro_mhaar._compat import tree_leaves
 from pyro_mhaar._model.program.graph import Node
 
 from .call import AtenCall, Rule
