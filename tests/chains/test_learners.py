@@ -152,7 +152,7 @@ def steep(_):
 
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("steered", [False, True])
-@pytest.mark.filterwarnings("ignore:With `jit_compile=False`")
+@pytest.mark.filterwarnings("ignore:With `jit_compile=False`", "ignore:.*divergent Hamiltonian")
 def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypatch):
     if steered:
         insist_on_learners(monkeypatch)
