@@ -13,10 +13,13 @@ from pyro_mhaar import MHAARKernel
 pytestmark = pytest.mark.usefixtures("each_dtype")
 
 
-@pytest.mark.parametrize("follows", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_latent_count_goes_as_far_as_its_rate(follows, monkeypatch):
+@pytest.mark.parametrize(
+    "follows, copies, count",
+    [(True, 1, 6000), *[pytest.param(each, 2, 24_000, marks=pytest.mark.slow) for each in (True, False)]],
+)
+def test_a_latent_count_goes_as_far_as_its_rate(follows, copies, count, monkeypatch):
     """One visit identifies only the product of the rate and the probability, which is a Poisson mean."""
-    seen = np.tile([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1], 2)
+    seen = np.tile([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1], copies)
 
     def model():
         rate, logit = (
@@ -33,7 +36,7 @@ def test_a_latent_count_goes_as_far_as_its_rate(follows, monkeypatch):
     exact += stats.norm.logpdf(log_rate, 0, 5) + stats.norm.logpdf(logit, 0, 3)
     if not follows:
         monkeypatch.setattr("pyro_mhaar._model.sites.moments.location_and_scale", lambda base: None)
-    draws = run(MHAARKernel(model, block_size=2), draws=24000, warmup=1000).get_samples()["rate"].log()
+    draws = run(MHAARKernel(model, block_size=2), draws=count, warmup=1000).get_samples()["rate"].log()
     if follows:
         assert_moments(draws, *moments(log_rate, exact))
     else:

@@ -112,7 +112,7 @@ class Occupancy:
     "change, invariant",
     [
         ((), True),
-        (("part * duplicates.counts if duplicates", "part if alike"), True),
+        (("part * duplicates.counts if duplicates", "part if duplicates"), True),
         (("[first_log_det, log_det]", "[first_log_det, 0 * log_det]"), False),
         (("state), info.accepted.long()", "state), 0 * info.accepted.long()"), False),
     ],
