@@ -260,8 +260,8 @@ def ridge():
 
 def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
     def sampled(chains):
-        states = [(sampler.step(), sampler.state[0, 0])[1] for _ in range(4000)]
-        return sampler.sweeper.sweeps, ess(torch.stack(states))
+        states = [(chains.step(), chains.state[0, 0])[1] for _ in range(4000)]
+        return chains.sweeper.sweeps, ess(torch.stack(states))
 
     free, counted = (
         MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
