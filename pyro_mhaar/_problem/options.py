@@ -45,7 +45,7 @@ class Options:
     num_paths: int | None = None
     #: Whether warm-up may put several sweeps in a draw.
     chooses_sweeps: bool = False
-    #: The acceptance rate for Hamiltonian moves to aim for. Each kind has a default of its own.
+    #: The acceptance rate for Hamiltonian moves to aim for. Each such sampler has its own default.
     target_accept_prob: float | None = None
 
     @property
@@ -76,7 +76,7 @@ class Options:
         _check_choice("bridge", self.bridge, ("current", "midpoint"))
         if self.jit_compile is not None and not isinstance(self.jit_compile, bool):
             raise ValueError(
-                "`jit_compile` must be True or False, or None to decide by the work, but is "
+                "`jit_compile` must be True or False, or None to compile long runs, but is "
                 f"{self.jit_compile!r}."
             )
         for name in ("adapt", "refresh"):

@@ -21,7 +21,7 @@ _MOST_ROUNDS = 120
 _FEWEST_STARTS = 4
 # The fewest steps for each start, so that a small budget still improves on the draws.
 _LEAST_ROUNDS = 8
-# The furthest draw, in the prior's standard deviations. Further out, a simulator may take for ever.
+# The furthest draw, in the prior's standard deviations. Beyond it a user's simulator may not end.
 _FURTHEST = 4.0
 # The factor by which a step size grows after a success.
 _GROW = 2.0
