@@ -1,4 +1,7 @@
-"""Says once what `jit_compile=False` costs. It is NUTS's default, so many scripts pass it by habit."""
+"""Warns once when a long run stays in eager torch because of `jit_compile=False`.
+
+That value is NUTS's default, so many scripts pass it by habit.
+"""
 
 import math
 import warnings
@@ -7,9 +10,9 @@ from pyro_mhaar._errors import SlowPathWarning
 
 from .native.toolchain import compilers
 
-# Counted microseconds of eager work. By then compiling would have been repaid several times.
+# Estimated microseconds of eager work before the warning. By then compiling would have paid several times.
 _LONG_RUN = 5e6
-# Over all chains, groups and models of the latest kernel. Minus infinity once the user has been told.
+# The work so far, over all chains, groups and models of the latest kernel. Minus infinity after the warning.
 _worked = 0.0
 
 
@@ -19,7 +22,7 @@ def count_anew() -> None:
 
 
 def count(microseconds: float) -> None:
-    """Of eager work that would have been compiled by default."""
+    """Add eager work that would have been compiled by default, and warn when the total gets large."""
     global _worked
     _worked += microseconds
     if _worked < _LONG_RUN:

@@ -1,4 +1,8 @@
-"""For CUDA: compiles each sweep of moves into one call, once, when the tuning is frozen."""
+"""Compiles each sweep of moves into one call with `torch.compile`, for devices other than the CPU.
+
+This happens once, when the tuning is frozen. A sweep is traced to an FX graph, with its loops kept as torch's
+`scan` operator. On CUDA the compiler is asked for CUDA graphs.
+"""
 
 import contextlib
 import logging
@@ -20,7 +24,7 @@ from .engine import stay_eager
 
 aten = torch.ops.aten
 Sweep = Callable[[Sequence[Tensor]], Sequence[Tensor]]
-# Compilation time grows with the operations. The limit is on their count so that it needs no clock.
+# The most graph nodes to compile, over all sweeps. It bounds the compilation time without needing a clock.
 _MOST_OPERATIONS = 2200
 
 
@@ -30,6 +34,8 @@ def _fresh(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 class _Scans(Scanning):
+    """A stage that traces each loop as one `scan` operator, without unrolling it."""
+
     def scan(
         self, body: Body, first: int, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int
     ) -> Looped:
@@ -97,7 +103,7 @@ def _trace(function: Callable, *arguments: Tensor) -> tuple[GraphModule, int, li
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """The compiler remarks on each operation that it hands back to torch, which no user can act on."""
+    """Silence the compiler's notes on operations that it leaves to torch, which no user can act on."""
     logger = logging.getLogger("torch._inductor.ir")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -109,7 +115,10 @@ def _quietly() -> Iterator[None]:
 
 
 def compile_sweeps(sweeps: Sequence[Sweep], carry: Sequence[Tensor]) -> list[Sweep]:
-    """The sweeps, compiled in order for as long as the limit allows. The first matters most."""
+    """The sweeps, compiled in order until `_MOST_OPERATIONS` is used up.
+
+    The rest stay eager, so the most important one goes first.
+    """
     print(
         "pyro-mhaar: compiling the sampler. The first run of a model takes a minute or so.", file=sys.stderr
     )
@@ -130,7 +139,7 @@ def compile_sweeps(sweeps: Sequence[Sweep], carry: Sequence[Tensor]) -> list[Swe
 
 
 def _compile(sweep: Sweep, carry: list[Tensor], allowance: int) -> tuple[Sweep | None, int]:
-    """The compiled sweep if it fits the allowance, and how much of that it takes."""
+    """The compiled sweep, or None if it has more graph nodes than `allowance`; and its count of nodes."""
     sweep(carry)  # builds whatever is built on first use, which must not be traced
     module, count, constants = _trace(lambda *carry: _fresh(sweep(carry)), *carry)
     size = sum(len(part.graph.nodes) for part in module.modules() if isinstance(part, GraphModule))

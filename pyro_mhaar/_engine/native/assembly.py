@@ -1,4 +1,8 @@
-"""Lays out a schedule's memory, and lists its instructions in the form that `c/routines.c` runs."""
+"""Turns a schedule of tasks into the list of instructions that the interpreter in `c/routines.c` runs.
+
+An instruction is a function's address, its own length in words, and the arguments. Arrays get fixed places in
+a scratch space, and a place is reused after its last reader has run (liveness analysis).
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -13,20 +17,24 @@ from .kernels import FusedKernel, Pointer
 from .library import Library
 from .nodes import FLOAT, INTEGER, LANES, Array, Piece
 
+#: Bytes in a word. Doubles, integers, masks and addresses all take one, so they can share memory.
 WORD = 8
-# The elements after which a program gets another point at which to stop: about a millisecond of work.
+# Elements computed between two points at which a program can be interrupted: about a millisecond of work.
 _UNINTERRUPTED = 1_000_000
 
 
 class Address(NamedTuple):
-    """Bytes from the start of a thread's scratch space, or from the end of this program's part of that."""
+    """A byte offset into a thread's scratch space.
+
+    With `beyond` it counts from the end of this program's part, where the programs that it calls have theirs.
+    """
 
     offset: int
     beyond: bool = False
 
 
 class Code(NamedTuple):
-    """`words`, where `relative` says which are to have the address of a thread's scratch space added."""
+    """Encoded instructions. `relative` marks the `words` that are offsets into a thread's scratch space."""
 
     words: np.ndarray
     relative: np.ndarray
@@ -36,18 +44,22 @@ class Code(NamedTuple):
 
 
 def aligned_zeros(size: int) -> np.ndarray:
+    """At least `size` zero words, starting at an address that is aligned for vectors."""
     words = np.zeros(size + 2 * LANES, np.int64)
     return words[-words.ctypes.data // WORD % LANES :]
 
 
 def _elements(task: Task) -> int:
-    """Roughly those that it computes. A sum has as many as its operand, and no task has under a vector."""
+    """Roughly how many elements a task computes.
+
+    A sum counts those of its operand, and every node at least one vector.
+    """
     nodes = [*task.nodes, *[operand.node for node in task.nodes for operand in node.operands]]
     return len(task.nodes) * max(LANES, *[node.size for node in nodes])
 
 
 class Assembler:
-    """`placed` has the addresses of the results that are prepared beforehand."""
+    """Allocates memory and emits instructions. `placed` has the addresses of precomputed nodes."""
 
     def __init__(self, library: Library, placed: Mapping[Array, int]) -> None:
         self._library, self._placed = library, placed
@@ -56,7 +68,7 @@ class Assembler:
         self.kept: list[Any] = []
         self._words: list[Any] = []
         self._size = self._beyond = 0
-        #: The words in which a thread keeps what may be recalled.
+        #: The words in which a thread memoises the results of calls.
         self.memory_size = 0
         self._free: dict[tuple[bool, int], list[int]] = defaultdict(list)
 
@@ -86,16 +98,16 @@ class Assembler:
         return node.detail.ctypes.data + WORD * offset
 
     def _emit(self, routine: str, *arguments: Any) -> int:
-        """Returns its place, for `_close`."""
+        """Append a call of a routine. Returns the instruction's position, for `_close`."""
         self._words += [self._library.routine(routine), 2 + len(arguments), *arguments]
         return len(self._words) - len(arguments) - 2
 
     def _close(self, start: int) -> None:
-        """Make an instruction span those that have followed it."""
+        """Extend the instruction at `start` to enclose all those emitted since, as its body."""
         self._words[start + 1] = len(self._words) - start
 
     def add(self, schedule: TaskSchedule, wanted: Collection[Array]) -> list[Array]:
-        """Returns those of the `wanted` nodes that it has allocated."""
+        """Emit a schedule's tasks. Returns the `wanted` nodes that it allocated, which stay allocated."""
         last: dict[Array, Task] = {}
         for task in schedule.tasks:
             last |= {operand.node: task for node in task.nodes for operand in node.operands}
@@ -166,7 +178,10 @@ class Assembler:
     def _piece(
         self, piece: Piece, to: Address | int, room: int, kind: str = FLOAT, moves: tuple[int, int] = (0, 0)
     ) -> None:
-        """`room` is the size of the array that is written to."""
+        """Emit a copy or scatter into an array of `room` words.
+
+        `moves` has the strides by which the target and the source advance at each step of a loop.
+        """
         source = self.address(*piece.source[:2])
         if piece.places:
             step, last, adds = piece.scatter
@@ -253,7 +268,7 @@ class Assembler:
         return [word for word in self._words if isinstance(word, str)]
 
     def encode(self, words: Sequence[Any] | None = None) -> Code:
-        """Of the instructions, once their kernels are loaded, or of other words."""
+        """The instructions, or other `words`, as integers. Their kernels must be loaded first."""
         words = self._words if words is None else words
         values, relative, kernels = [], [], self._library.kernels
         for word in words:

@@ -11,7 +11,11 @@ from .nodes import Array, Operand, Piece
 
 
 class Carried(NamedTuple):
-    """The loop's `result` is the memory that its body knows as `given`."""
+    """A loop-carried variable.
+
+    The loop's `result` and the body's `given` share memory. `first` copies the initial value into it, and
+    `following` the next one, unless it never changes.
+    """
 
     result: Array
     given: Array
@@ -20,7 +24,7 @@ class Carried(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """A copy into `node` at each step, whose source or target moves on by `stride`."""
+    """A copy into `node` at each step of a loop, whose source or target advances by `stride`."""
 
     node: Array
     piece: Piece
@@ -28,8 +32,12 @@ class Stepped(NamedTuple):
 
 
 class Loop(NamedTuple):
+    """A loop whose `body` runs up to `steps` times, reading a row of each input and writing one of each
+    output.
+    """
+
     results: Sequence[Array]
-    #: Names the loop's random numbers.
+    #: The serial number from which the loop's random streams are derived.
     serial: int
     steps: int
     #: Where the number of steps is, if it may be less.
@@ -41,7 +49,7 @@ class Loop(NamedTuple):
 
 
 class Callee(Protocol):
-    """A `NativeProgram`, as one that calls it sees it."""
+    """The part of a `NativeProgram` that a calling program uses."""
 
     code: Any
     places: list[Any]
@@ -57,20 +65,24 @@ class Callee(Protocol):
 
 
 class ProgramCall(NamedTuple):
+    """A call of another compiled program."""
+
     results: Sequence[Array]
-    #: None if the program draws no random numbers, and its result may be recalled.
+    #: None if the program draws no random numbers, and its result may be memoised.
     serial: int | None
     program: Callee
     inputs: Sequence[Piece]
 
 
 class Form(NamedTuple):
+    """A tensor's shape and type."""
+
     shape: torch.Size
     dtype: torch.dtype
 
 
 class InTorch(NamedTuple):
-    """Its operands are dense."""
+    """An operation for which native code calls back into torch. Its operands are contiguous."""
 
     results: Sequence[Array]
     function: Callable[..., Any]

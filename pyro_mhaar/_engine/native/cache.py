@@ -17,6 +17,7 @@ from pathlib import Path
 
 from .toolchain import NoCompiler
 
+# The cache's size limit, past which the least recently used libraries go. It trades disk space for rebuilds.
 _MOST_BYTES = 200 << 20
 # A build's folder that is this many seconds old belongs to a process that was killed.
 _ABANDONED = 86_400
@@ -32,7 +33,7 @@ def _private(path: Path) -> bool:
 
 
 def folder() -> Path | None:
-    """None if there is no safe one."""
+    """The cache's folder, created if need be. None if that fails, or if others could write to it."""
     try:
         if not (named := os.environ.get("PYRO_MHAAR_CACHE")):
             usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
@@ -45,7 +46,10 @@ def folder() -> Path | None:
 
 
 def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
-    """`build` makes the library in an empty folder."""
+    """Load the library for `recipe` from the cache, or else build it.
+
+    `build` makes it in an empty folder and returns its path.
+    """
     home, key = folder(), _digest(recipe.encode())
     for path in home.glob(f"mhaar-{key}-*.so") if home else ():
         with contextlib.suppress(OSError):
@@ -76,7 +80,7 @@ def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
 
 
 def _trim(home: Path) -> None:
-    """Delete the libraries that were used longest ago."""
+    """Delete abandoned builds, and the least recently used libraries beyond the size limit."""
     files = []
     for path in home.glob("mhaar-*"):
         with contextlib.suppress(OSError):

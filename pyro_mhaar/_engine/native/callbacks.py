@@ -1,4 +1,4 @@
-"""Lets native code run an operation in torch."""
+"""Callbacks from native code into Python, which run in torch the operations that have no rule."""
 
 import ctypes
 import math
@@ -31,7 +31,10 @@ def _tensor(address: int, form: Form) -> Tensor:
 
 
 def callback(operation: InTorch) -> Callable[[int], None]:
-    """What `in_python` in `c/python.c` calls, with the place where the arrays' addresses are listed."""
+    """The function that `in_python` in `c/python.c` calls to run `operation`.
+
+    Its argument points to a list of addresses: those of the inputs, and then of the outputs.
+    """
     function, inputs, outputs = operation.function, operation.inputs, operation.outputs
     listing = ctypes.c_int64 * (len(inputs) + len(outputs))
 

@@ -1,4 +1,7 @@
-"""Counts a tape's calls back into torch, by tracing one step of each kind. It needs no compiler."""
+"""Counts how often a model's tape would call back into torch if it were compiled.
+
+It traces one example of each kind of step, and needs no compiler.
+"""
 
 import weakref
 
@@ -11,11 +14,12 @@ from pyro_mhaar._model.program.tape import Specimen, Tape
 from .rules.lowering import Untraceable
 from .tracer import NativeTracer
 
+# The count for each tape, kept so that it is traced only once.
 _counts: weakref.WeakKeyDictionary[Tape, int] = weakref.WeakKeyDictionary()
 
 
 def calls_to_torch(tape: Tape) -> int:
-    """In one native run of the tape, for one chain."""
+    """The number of callbacks in one native run of the tape, for one chain."""
     if tape not in _counts:
         with EAGER.set(), disable_current_modes(), torch.inference_mode():
             _counts[tape] = sum(each.count * _calls(each) for each in tape.specimens)

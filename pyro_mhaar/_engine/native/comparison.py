@@ -1,4 +1,4 @@
-"""Tells a fault in native code from rounding, by comparing a run with torch's on the same random numbers.
+"""Differential testing of native code against torch, on the same random numbers, with allowance for rounding.
 
 The weights of each random choice are compared in the order of the choices, and then the results. Only the
 first difference counts, since all later ones may follow from it.
@@ -19,9 +19,9 @@ from .library import Library
 from .program import NativeProgram
 from .replay import ROUTINE, Replay
 
-# A difference below this is no evidence, however small the number.
+# The absolute tolerance. A smaller difference is no evidence of a fault, however small the number.
 _ABSOLUTE = 1e-5
-# Nor is one below this share of the number.
+# The relative tolerance, added to the absolute one because rounding errors grow with the number.
 _RELATIVE = 1e-7
 # A relative perturbation of a few rounding errors. It shows how much the function magnifies those.
 _PERTURBATION = 1e-14
@@ -31,16 +31,16 @@ _MAGNIFIED = 100
 _SHIFT = 1e-9
 # How many shifted arguments are tried, for one at which a difference recurs.
 _CONFIRMATIONS = 3
-# Log-ratios further from zero decide alike, and underflow makes them differ.
+# Log-ratios are clamped to this size. Larger ones give the same decision, and underflow makes them differ.
 _DECISIVE = 500.0
-# Sums in another order overflow at other places.
+# Results are clamped to this size, since sums in another order overflow at different points.
 _HUGE = 1e100
 # The functions whose last digit may differ between the engines.
 _INEXACT = set("exp exp2 expm1 log log1p log2 log10 pow lgamma digamma sigmoid tanh sin cos tan atan".split())
 _INEXACT |= {"logsumexp", "logaddexp", "_softmax", "_log_softmax", "softmax", "log_softmax", "softplus"}
 _INEXACT |= {"erf", "erfc", "erfinv"}
 _INEXACT |= {"linalg_lu_solve", "linalg_solve_triangular", "linalg_matrix_exp"}
-# These add in another order.
+# Sums and matrix products, whose terms the engines add in different orders.
 _SUMS = {"sum", "cumsum", "mm", "bmm", "mv", "dot", "matmul"}
 # The key of a run's results, among those of its choices.
 _RESULTS = -1
@@ -50,7 +50,10 @@ Run = dict[int, Tensor]
 
 
 class _Rounded(DispatchMode):
-    """Rounds the inexact functions another way, so that a step such as `floor` may fall on its other side."""
+    """Perturbs inexact functions and sums by a relative `error`, to mimic different rounding.
+
+    A discontinuity such as `floor` may then fall on its other side.
+    """
 
     def __init__(self, error: float) -> None:
         super().__init__()
@@ -68,19 +71,25 @@ class _Rounded(DispatchMode):
 
 
 def _run(weights: dict[int, Tensor], results: Sequence[Tensor]) -> Run:
-    """A weight that is NaN is no weight. In a result, NaN becomes a number that no other does."""
+    """A run's weights and results, clamped for comparison.
+
+    A NaN weight becomes the lowest weight, and a NaN result a number that no other result can be.
+    """
     run = {key: each.clamp(-_DECISIVE, _DECISIVE).nan_to_num(-_DECISIVE) for key, each in weights.items()}
     joined = torch.cat([each.reshape(-1).double() for each in results])
     return run | {_RESULTS: joined.clamp(-_HUGE, _HUGE).nan_to_num(10 * _HUGE)}
 
 
 def _distance(found: Tensor, expected: Tensor) -> float:
-    """The largest difference, as a multiple of what is no evidence."""
+    """The largest difference, as a multiple of the tolerance."""
     return float(((found - expected).abs() / (_ABSOLUTE + _RELATIVE * expected.abs())).max())
 
 
 def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
-    """Whole numbers stay. Many are at a bound, past which a NaN would seem to explain any difference."""
+    """The inputs with relative Gaussian noise of scale `size`.
+
+    Whole numbers are kept: many lie at a bound, past which a NaN would seem to explain any difference.
+    """
     return [
         x.where(x == x.round(), x * (1 + size * torch.randn_like(x))) if x.is_floating_point() else x
         for x in inputs
@@ -88,13 +97,17 @@ def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
 
 
 class Comparison:
-    """Of a `program` with the `eager` function that it was traced from, for one chain and one seed."""
+    """Compares a `program` with the `eager` function that it was traced from, for one chain and one seed."""
 
     def __init__(self, library: Library, program: NativeProgram, eager: Callable, seed: int) -> None:
         self._library, self._program, self._eager, self._seed = library, program, eager, seed
 
     def holds(self, inputs: Sequence[Tensor]) -> bool:
-        """A difference is confirmed with the same seed, so that even a rare fault shows again."""
+        """Whether the two agree.
+
+        If the program is random, a difference counts only if it recurs at slightly shifted inputs. The seed
+        is the same, so that even a rare fault shows again.
+        """
         if not self._differs(inputs):
             return True
         return self._program.random and not any(
@@ -121,7 +134,10 @@ class Comparison:
         return _run(replay.weights, results)
 
     def _natively(self, inputs: Sequence[Tensor], expected: Run) -> Run:
-        """The notebook is laid out as `note` in `c/routines.c` says."""
+        """Run the program and collect the weights of its choices.
+
+        `note` in `c/routines.c` writes each to `notebook` as a key, a length and the values.
+        """
         notebook = np.zeros(sum(2 + len(each) for each in expected.values()), np.uint64)
         note, start = ROUTINE(self._library.routine("note")), notebook.ctypes.data
         try:

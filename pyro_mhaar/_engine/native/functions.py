@@ -1,4 +1,7 @@
-"""A function of tensors that compiles itself at its first call, and is checked against torch."""
+"""Just-in-time compilation: a function of tensors that is traced and compiled at its first call.
+
+It has one program for each combination of input shapes and types, which is checked against torch.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Protocol
@@ -27,12 +30,12 @@ CALLED_BACK = 60.0
 
 
 def is_held(leaf: Any) -> bool:
-    """Anything else in a tree is part of its structure."""
+    """Whether a leaf's values may change without recompiling. Any other is part of its tree's structure."""
     return isinstance(leaf, Tensor) and leaf.dtype == torch.float64 and bool(leaf.numel())
 
 
 class Held:
-    """Tensors that functions read, and whose values may change without new code: a tuning."""
+    """A tree of tensors, such as a tuning, that compiled functions read and that can change without new code."""
 
     def __init__(self, leaves: list[Any], spec: Any) -> None:
         self._spec, self._leaves, self.tree = spec, leaves, tree_unflatten(leaves, spec)
@@ -40,6 +43,7 @@ class Held:
         self.programs: list[NativeProgram] = []
 
     def update(self, leaves: list[Any]) -> None:
+        """Overwrite the values in place, and recompute what the programs derive from them."""
         if all(new is old for new, old in zip(leaves, self._leaves)):
             return
         self._leaves, self.tree = leaves, tree_unflatten(leaves, self._spec)
@@ -50,6 +54,7 @@ class Held:
             program.prepare()
 
     def traced(self, tracer: NativeTracer) -> Any:
+        """The tree, with traced tensors in place of the held ones."""
         scope, leaves = tracer.graph.prepared, list(self._leaves)
         for i, words in enumerate(self._words):
             if words is not None:
@@ -68,11 +73,14 @@ class Owner(Protocol):
     def function(self, key: Hashable, build: Callable) -> Any: ...
 
     def gave_up(self, error: Exception) -> None:
-        """Is told why a function has to stay in torch."""
+        """Record why a function has to stay in torch."""
 
 
 class Function:
-    """`build` makes it from the trees that are `held`. All its tensors have a row for each chain."""
+    """The function `build(*trees)` of the `held` trees, compiled on first use.
+
+    Its inputs and results are `[chain, ...]`.
+    """
 
     def __init__(
         self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]
@@ -89,6 +97,7 @@ class Function:
         return self._eager[1]
 
     def program(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
+        """The program for inputs of these shapes and types, compiled if need be. None if that fails."""
         forms = tuple([(tensor.shape[1:], tensor.dtype) for tensor in inputs])
         if forms not in self.programs:
             with EAGER.set(), disable_current_modes(), forked_generator(), without_collecting():

@@ -1,7 +1,7 @@
-"""Groups a scope's nodes into kernels, and puts those in order.
+"""Loop fusion: groups a scope's nodes into kernels, each one loop nest, and sorts those topologically.
 
-A node joins the kernel of its earliest reader if that reads it element for element. It is then stored only if
-some other reader needs it.
+A node joins the kernel of its earliest reader if that reads it element for element. It is then written to
+memory only if a reader outside the kernel needs it.
 """
 
 import heapq
@@ -12,14 +12,15 @@ from dataclasses import dataclass
 from .nodes import LANES, Array, Scope
 from .views import packed, refinement
 
+# The kinds of node that are computed by a generated loop, and so can be part of a kernel.
 _LOOPED = ("map", "gather", "reduce")
-# Longer kernels run out of registers, and seldom recur.
+# The most nodes in a kernel. Longer kernels run out of registers, and can seldom be reused.
 _MOST_NODES = 48
 
 
 @dataclass(eq=False)
 class Task:
-    """A kernel, or one node of another sort. `level` counts the tasks that must come after it."""
+    """A kernel, or one node of another sort. `level` is the length of the longest chain of tasks after it."""
 
     nodes: list[Array]
     sizes: Sequence[int]
@@ -31,6 +32,9 @@ class Task:
 
 
 def _fusible(node: Array, reader: Array, place: int) -> bool:
+    """Whether `reader` reads `node`, its operand number `place`, element for element, so both can share a
+    loop.
+    """
     if node.op not in ("map", "gather") or reader.op not in _LOOPED or (reader.op == "gather" and place):
         return False
     operand, strides = reader.operands[place], packed(reader.sizes)
@@ -39,7 +43,10 @@ def _fusible(node: Array, reader: Array, place: int) -> bool:
 
 
 class TaskSchedule:
-    """Of all that the `outputs` need. A loop's operands include whatever its body reads from outside."""
+    """The tasks of a scope that the `outputs` need, in order.
+
+    A loop's operands include whatever its body reads from outside.
+    """
 
     def __init__(self, scope: Scope, outputs: Sequence[Array]) -> None:
         readers: dict[Array, list[tuple[Array, int]]] = defaultdict(list)
@@ -52,7 +59,7 @@ class TaskSchedule:
                 if operand.node not in readers:
                     pending.append(operand.node)
                 readers[operand.node].append((node, place))
-        #: What it reads of outer scopes.
+        #: The nodes of outer scopes that it reads.
         self.outer = sorted([node for node in readers if node.scope is not scope], key=lambda node: node.id)
         own = [
             node for node in readers if node.scope is scope and node.op not in ("constant", "held", "given")
@@ -104,7 +111,7 @@ class TaskSchedule:
         return True
 
     def _ordered(self) -> list[Task]:
-        """As near to the order of tracing as can be, which keeps few results alive at once."""
+        """The tasks in a topological order close to that of tracing, which keeps few results alive at once."""
         tasks, after, waiting = self._tasks, defaultdict(list), {}
         for task in dict.fromkeys(tasks.values()):
             task.nodes.sort(key=lambda node: node.id)

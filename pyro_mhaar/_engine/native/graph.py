@@ -1,7 +1,8 @@
-"""Makes nodes, and chooses the layout in memory of each.
+"""Builds the computation graph, and chooses each node's layout in memory.
 
-A node that reads only what an outer scope has is put in that scope. So what the tuning alone decides is
-computed once, and what a loop does not change is computed before it.
+Equal nodes are made once (common subexpression elimination). A node that reads only an outer scope's nodes is
+put in that scope (loop-invariant code motion). So what depends only on the tuning is computed once, and what
+a loop does not change is computed before it.
 """
 
 import functools
@@ -18,14 +19,20 @@ from .layout import arrange
 from .nodes import FLOAT, INTEGER, LANES, MASK, Array, Operand, Piece, Scope
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
 
-# The functions that have a routine for whole arrays, and the size from which that pays.
-_CALL, _FEWEST_APART = re.compile(r"M\.(exp|exp2|log|log1p)\("), 48
+# Matches, in a formula, a call of a function that also has a routine for whole arrays.
+_CALL = re.compile(r"M\.(exp|exp2|log|log1p)\(")
+# The array size from which such a call gets a loop of its own. Below it, staying fused is cheaper.
+_FEWEST_APART = 48
+# Matches an operand's placeholder in a formula, `{0}` or `{}`, so that operands can be renumbered.
 _OPERAND = re.compile(r"\{(\d*)\}")
 
 
 @functools.cache
 def _last_call(formula: str) -> tuple[str, str, str] | None:
-    """Its name, its argument, and the formula with `{}` in its place."""
+    """Split a formula at its last match of `_CALL`, if any.
+
+    Returns the function's name, its argument, and the formula with `{}` in place of the call.
+    """
     if not (calls := list(_CALL.finditer(formula))):
         return None
     call, after = calls[-1], formula[calls[-1].end() :]
@@ -35,30 +42,33 @@ def _last_call(formula: str) -> tuple[str, str, str] | None:
 
 
 def padded(values: np.ndarray) -> np.ndarray:
-    """A flat copy in words, with the spare room that vectors need."""
+    """A flat copy in 64-bit words, with `LANES` spare ones so that a vector may run past the end."""
     words = np.zeros(values.size + LANES, np.float64 if values.dtype.kind == "f" else np.int64)
     fill_words(words, values)
     return words
 
 
 def fill_words(words: np.ndarray, values: np.ndarray) -> None:
+    """Copy `values` to the start of `words`. True is stored as -1, a mask with all bits set."""
     words[: values.size].reshape(values.shape)[...] = (
         -values.astype(np.int64) if values.dtype == bool else values
     )
 
 
 def reading(view: View) -> Operand:
-    """For a reader that takes a dense view's address."""
+    """An operand for a reader that needs only a view's starting address."""
     return Operand(view.node, view.offset, ())
 
 
 class NativeGraph:
+    """The nodes of one traced function. `prepared` is the scope of constants and of what the tuning fixes."""
+
     def __init__(self) -> None:
         self.prepared = Scope(0)
         self._made: dict[Hashable, Any] = {}
 
     def constant(self, values: np.ndarray) -> View:
-        """What is broadcast, or the same along a dimension, is stored once."""
+        """A view of constant values. A dimension along which they do not vary is stored only once."""
         kind = {"f": FLOAT, "b": MASK}.get(values.dtype.kind, INTEGER)
         compact = values[(*[slice(None if stride else 1) for stride in values.strides], ...)]
         words = padded(compact)
@@ -86,13 +96,13 @@ class NativeGraph:
         return Array("constant", kind, len(words) - LANES, self.prepared, detail=words)
 
     def values(self, view: View) -> np.ndarray:
-        """Of a constant."""
+        """The values of a view of a constant node."""
         return view.node.detail[view.offset + offsets(view.axes, np.arange(view.size))].reshape(view.shape)
 
     def add(
         self, op: str, kind: str, size: int, operands: Sequence[Operand], sizes: tuple, detail: Any
     ) -> Array:
-        """Equal nodes are made once."""
+        """A node in the innermost scope of its operands. An equal node is reused if there is one."""
         key = op, kind, size, tuple(operands), sizes, detail
         node = self._made.get(key)
         if node is None:
@@ -119,7 +129,10 @@ class NativeGraph:
         return view.rebuilt([dim or ((size, 0),) for dim, size in zip(dims, shape)])
 
     def aligned(self, views: Sequence[View], *cuts: Sequence[int]) -> tuple[list[int], list[Operand]]:
-        """Sizes along which views with equally many elements can all be walked. They split the `cuts` too."""
+        """Common loop sizes for views with equally many elements, and each view as an operand of those loops.
+
+        The sizes also refine each list in `cuts`.
+        """
         first = views[0].axes
         if len(first) < 2 and not cuts and all(len(view.axes) < 2 for view in views):
             return [size for size, _ in first], [
@@ -134,6 +147,7 @@ class NativeGraph:
         ]
 
     def map(self, formula: str, kind: str, shape: tuple[int, ...], *views: View) -> View:
+        """Apply a C `formula` elementwise to the views, broadcast to `shape`."""
         view = self._pointwise("map", kind, shape, views, formula)
         if view.node.size < _FEWEST_APART or not (found := _last_call(formula)):
             return view
@@ -144,7 +158,7 @@ class NativeGraph:
         return self.expand(result if rest == "{}" else self._part(rest, kind, views, result), shape)
 
     def _part(self, formula: str, kind: str, views: Sequence[View], unnumbered: View | None = None) -> View:
-        """Of just those views that it reads."""
+        """`map` for part of a formula, on only the views that it reads. `unnumbered` stands for `{}`."""
         known = {str(i): view for i, view in enumerate(views)} | ({"": unnumbered} if unnumbered else {})
         read = list(dict.fromkeys(_OPERAND.findall(formula)))
         formula = _OPERAND.sub(lambda found: f"{{{read.index(found[1])}}}", formula)
@@ -152,7 +166,10 @@ class NativeGraph:
         return self.map(formula, kind, np.broadcast_shapes(*[view.shape for view in operands]), *operands)
 
     def _of_all(self, name: str, view: View) -> View:
-        """The function of the view's node, if that has no other elements, in the same layout."""
+        """Apply the whole-array routine for `name` to a view's node, keeping the layout.
+
+        The view is copied first if the node has other elements too.
+        """
         if math.prod([size for size, stride in view.axes if stride]) != view.node.size:
             view = self._pointwise("map", FLOAT, view.shape, [view], "{0}")
         size = view.node.size
@@ -161,7 +178,10 @@ class NativeGraph:
         )
 
     def gather(self, shape: tuple[int, ...], index: View, source: View, stride: int, last: int) -> View:
-        """Each element of `source`, moved on by `stride` times that of `index`."""
+        """An indexed read: each element lies `stride * index` words past that of `source`.
+
+        `last` is the largest index allowed.
+        """
         return self._pointwise("gather", source.node.kind, shape, [index, source], (stride, last))
 
     def _pointwise(
@@ -174,7 +194,7 @@ class NativeGraph:
         return View(node, 0, shape, merged(zip(sizes, nest.result)))
 
     def reduce(self, name: str, views: Sequence[View], dims: Sequence[int], shape: tuple[int, ...]) -> View:
-        """Of one view, or of the product of two with one shape."""
+        """Reduce one view, or the product of two of equal shape, over `dims`."""
         first = views[0]
         if first.size == math.prod(shape):
             product = self.map("{0} * {1}", first.node.kind, first.shape, *views) if views[1:] else first
@@ -199,7 +219,7 @@ class NativeGraph:
         return View(node, 0, shape, merged(kept))
 
     def _laid_out(self, sizes: tuple[int, ...], each: Operand | tuple[Array, int, list[Axes]]) -> Operand:
-        """An operand is stored anew, in the order in which it is read, if `arrange` has asked for that."""
+        """The operand, copied into the order in which it is read if `arrange` has asked for that."""
         if isinstance(each, Operand):
             return each
         node, offset, dims = each
@@ -214,7 +234,7 @@ class NativeGraph:
         return self._made[key]
 
     def piece(self, view: View, offset: int, axes: Axes) -> Piece:
-        """A copy of the view to the places that the axes walk."""
+        """A `Piece` that copies the view to the positions given by `offset` and `axes`."""
         sizes, (source,) = self.aligned([view], [size for size, _ in axes])
         return Piece(source, tuple(sizes), offset, tuple(strides_along(axes, sizes)))
 
@@ -228,6 +248,7 @@ class NativeGraph:
         return whole(self.assemble(view.node.kind, view.size, [piece]), view.shape)
 
     def dense(self, view: View) -> View:
+        """The view if it is contiguous and row-major, or else a copy that is."""
         if view.dense:
             return view
         if view.node.op == "constant":

@@ -1,4 +1,7 @@
-"""Sees each torch operation that reads a traced tensor, and gives it to its rule or leaves it to torch."""
+"""Tracing by operator dispatch: intercepts each torch operation that reads a traced tensor.
+
+The operation is rewritten into others, turned into nodes by its rule, or left as a callback into torch.
+"""
 
 import contextlib
 import functools
@@ -20,17 +23,18 @@ from .rules import REWRITES, RULES
 from .rules.lowering import KINDS, Lowering, Untraceable
 from .views import View, whole
 
-# These read only their argument's shape and type.
+# Operations that return uninitialised memory. It is zeroed, so that the trace is reproducible.
 _EMPTY = {"empty_like", "new_empty"}
+# Operations that read only their argument's shape and type, so that their result is a constant.
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", *_EMPTY}
-# Tracing takes time in proportion to the operations, and so many mean a loop that was not found.
+# The most operations to trace. Tracing time grows with them, and so many mean a loop that was not found.
 _MOST_OPERATIONS = 40_000
-# In an opaque function, so many mean that `vmap` is looping over the rows.
+# The same limit within an opaque function, where so many mean that `vmap` is looping over the rows.
 _MOST_OPAQUE_OPERATIONS = 300
 
 
 class _Operation:
-    """What there is to know of an ATen overload."""
+    """An overload in ATen, torch's library of operators: its rule, its rewrite and whether it can be traced."""
 
     def __init__(self, function: Any) -> None:
         name, tags = function.overloadpacket.__name__, function.tags
@@ -65,6 +69,7 @@ class _Mode(DispatchMode):
 
 
 def in_words(form: Form) -> tuple[int, ...]:
+    """The shape of a tensor in words. A complex number takes two."""
     return (*form.shape, 2) if form.dtype.is_complex else tuple(form.shape)
 
 
@@ -73,6 +78,8 @@ def forms(tensors: Sequence[Tensor]) -> list[Form]:
 
 
 class Interceptor(Lowering):
+    """Adds nodes to the graph for each torch operation, and counts the operations."""
+
     def __init__(self) -> None:
         super().__init__()
         self.scope, self.mode, self._seen = Scope(1), _Mode(self), 0
@@ -87,7 +94,10 @@ class Interceptor(Lowering):
 
     @contextlib.contextmanager
     def by_rules_alone(self) -> Iterator[None]:
-        """Within it nothing is left to torch. An attempt that fails leaves only nodes that nothing reads."""
+        """A context in which an operation without a rule raises `Untraceable`, in place of a callback.
+
+        A failed attempt leaves only nodes that nothing reads.
+        """
         outside, counts = (self.strict, self._most), (self.operations, self._seen)
         self.strict, self._most = True, min(self._most, self._seen + _MOST_OPAQUE_OPERATIONS)
         try:
@@ -112,7 +122,7 @@ class Interceptor(Lowering):
             with self.mode:
                 result = operation.rewrite(*args, **options)
         if result is NotImplemented and not operation.rule:
-            # Autograd is what splits composite operations, and inference tensors pass it by.
+            # Autograd is what splits composite operations, and inference tensors bypass it.
             with self.mode:
                 result = function.decompose(*args, **options)
         if result is not NotImplemented:
@@ -143,6 +153,7 @@ class Interceptor(Lowering):
         args: Sequence[Any],
         options: dict[str, Any],
     ) -> Any:
+        """Run an operation on the example values, and record it by its rule or as a callback."""
         result = function(*args, **options)
         results = list(result) if isinstance(result, list | tuple) else [result]
         if not all(isinstance(each, Tensor) for each in results):
@@ -172,6 +183,7 @@ class Interceptor(Lowering):
         options: dict[str, Any],
         results: Sequence[Tensor],
     ) -> list[View]:
+        """Record an operation as a callback into torch. Returns the views of its results."""
         if self.strict:
             raise Untraceable(f"`{name}` has no rule")
         leaves, spec = tree_flatten((args, options))

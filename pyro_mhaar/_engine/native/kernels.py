@@ -1,6 +1,7 @@
-"""Writes a group of fused nodes as a C function of two loops at most, the inner one on vectors.
+"""Code generation: writes a group of fused nodes as a C function of at most two loops, the inner one
+vectorised.
 
-The source is made of this package's own formulas and of numbered names. All else is an argument.
+The source holds only this package's own formulas and numbered names. All else is an argument.
 """
 
 from collections.abc import Container, Sequence
@@ -12,17 +13,24 @@ from .fusion import Task
 from .nodes import FLOAT, INTEGER, MASK, Array, Operand
 from .views import packed, strides_along
 
+# For each kind of word: its C vector type, its C scalar type, and the suffix of its macros in `c/vector.h`.
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
 
 
 class Reduction(NamedTuple):
+    """How to reduce vectors. `neutral` is the identity element, which fills unused lanes."""
+
     neutral: float
     #: A formula for two vectors, and the runtime's function over the lanes of one.
     combine: str
     across: str
 
 
-_LARGER, _LESSER = "IFI({0} > {1}, {0}, {1})", "IFI({0} < {1}, {0}, {1})"
+# The maximum of two integer vectors, as a select, since `MAXF` is for doubles.
+_LARGER = "IFI({0} > {1}, {0}, {1})"
+# Their minimum, likewise.
+_LESSER = "IFI({0} < {1}, {0}, {1})"
+#: The reductions, by name and kind. True is -1, so the greatest of a mask is its least integer.
 REDUCTIONS = {
     ("sum", FLOAT): Reduction(0.0, "{0} + {1}", "total"),
     ("prod", FLOAT): Reduction(1.0, "{0} * {1}", "product"),
@@ -38,6 +46,7 @@ REDUCTIONS = {
 
 
 def bits(value: float, kind: str) -> int:
+    """The 64-bit pattern of a value, as an integer."""
     return int(np.float64(value).view(np.int64)) if kind == FLOAT else int(value)
 
 
@@ -50,7 +59,11 @@ class Pointer(NamedTuple):
 
 
 class FusedKernel:
-    """`source` is the function's body, which reads `arguments`. `outer` has the sizes of further loops."""
+    """The C code of one task.
+
+    `source` is the function's body, which reads `arguments`. `outer` has the sizes of any further loops,
+    which the runtime runs around it.
+    """
 
     def __init__(self, task: Task, stored: Container[Array]) -> None:
         self._sizes = sizes = list(task.sizes)

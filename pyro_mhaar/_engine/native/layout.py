@@ -1,4 +1,4 @@
-"""Chooses the order of an operation's loops, which is also the layout of its result.
+"""Loop interchange and collapsing: orders an operation's loops, which also fixes the layout of its result.
 
 The innermost loop runs on vectors, so it should be long, and its operands contiguous or the same throughout.
 Following the layout of the largest operand lets the two operations fuse.
@@ -10,9 +10,15 @@ from typing import Any, NamedTuple
 
 from .nodes import LANES, Operand
 
-# Rough cycles: for a vector of a typical fused loop, for a strided operand in it, and to begin or reduce a
-# row.
-_VECTOR, _STRIDED, _ROW, _REDUCED_ROW = 8, 10, 4, 16
+# The cost model for choosing the inner loop, in rough processor cycles. First, one vector of a typical fused
+# loop.
+_VECTOR = 8
+# The extra cycles per vector for an operand that is not contiguous.
+_STRIDED = 10
+# The cycles to begin a row, that is, one run of the inner loop.
+_ROW = 4
+# The same for a row that is reduced, whose lanes must be combined at the end.
+_REDUCED_ROW = 16
 # A constant of up to this many elements may be broadcast in memory, to make an inner loop longer.
 _SPREAD = 1 << 14
 # A strided operand is copied first if each element is read this often.
@@ -20,6 +26,8 @@ _REREAD = 3
 
 
 class Nest(NamedTuple):
+    """A loop nest, with the strides of its operands and of its result."""
+
     #: Of the loops, the innermost last.
     sizes: tuple[int, ...]
     #: For an operand that must be stored anew: its node, its offset, and its axes within each loop.
@@ -32,7 +40,11 @@ class Nest(NamedTuple):
 def arrange(
     sizes: Sequence[int], operands: Sequence[Operand], reduced: Sequence[bool] = (), movable: int = 1
 ) -> Nest:
-    """An axis along which nothing varies gets no loop. The first `movable` operands can be rearranged."""
+    """Choose the loop nest for an operation over axes of these `sizes`.
+
+    An axis along which nothing varies gets no loop. The first `movable` operands may be copied to another
+    layout.
+    """
     if (
         len(sizes) < 2
         and not reduced

@@ -1,4 +1,4 @@
-"""The process's native code: the runtime, and every kernel that has been needed so far."""
+"""Compiles and loads the process's native code: the runtime in `c/`, and each kernel when it is first needed."""
 
 import ctypes
 import functools
@@ -8,10 +8,13 @@ from collections.abc import Iterable, Sequence
 from . import cache
 from .toolchain import Compiler, NoCompiler, compilers
 
+# Compiler options for the runtime, which is ordinary C that needs optimising and the maths library.
 _RUNTIME = ["-O2", "-lm"]
 # Without fused multiply-adds a kernel's arithmetic agrees with torch's to the last bit, which matters at a
 # step such as `floor`.
 _KERNELS = ["-ffp-contract=off"]
+# The template of a source file. Its one export, `begin`, sets up the table `M` of maths functions and returns
+# the addresses of that table and of the named functions.
 _FILE = """{code}
 EXPORT void *begin(const Table *table) {{
     static void *addresses[] = {{&M, {names}}};
@@ -24,6 +27,7 @@ _COMMON = "derive loop recall nest fill copy move scatter cumsum uniform dot_row
 _COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p", "note"]
 # These share the interpreter's addresses, so they must be in one library.
 _COMMON += ["attach", "enter", "in_python", "interruptible"]
+# The functions of Python's C API that `c/python.c` uses. `attach` is given their addresses in this order.
 _PYTHON = (
     "PyEval_SaveThread",
     "PyEval_RestoreThread",
@@ -33,6 +37,7 @@ _PYTHON = (
     "PyObject_CallFunction",
     "Py_DecRef",
 )
+# The C type of a word, which also carries addresses.
 _WORD = ctypes.c_int64
 
 
@@ -46,6 +51,8 @@ def _runtime() -> str:
 
 
 class Library:
+    """The code that one compiler has built and loaded: the runtime's routines, and the kernels."""
+
     def __init__(self, compiler: Compiler) -> None:
         self._compiler, self._table = compiler, 0
         #: Whether its compiler has failed since it built the runtime.
@@ -56,7 +63,7 @@ class Library:
         python = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p) for name in _PYTHON]
         attach = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.routine("attach"))
         attach((ctypes.c_void_p * len(python))(*python))
-        #: Raises what a call back into torch or a signal's handler has raised.
+        #: Runs a program. It raises any exception from a callback into torch or from a signal's handler.
         self.run = ctypes.PYFUNCTYPE(ctypes.c_int, *[_WORD] * 12, ctypes.c_uint64)(self.routine("enter"))
         #: The address of each kernel, by its source.
         self.kernels: dict[str, int] = {}
@@ -77,12 +84,13 @@ class Library:
         return addresses
 
     def routine(self, name: str) -> int:
-        """Its address."""
+        """The address of a routine of the runtime, compiled if need be."""
         if name not in self._routines:
             (self._routines[name],) = self._load(_runtime(), [name], "M = *table; prepare();", _RUNTIME)
         return self._routines[name]
 
     def load(self, sources: Iterable[str]) -> None:
+        """Compile and load, as one shared library, the kernels among `sources` that are new."""
         if not (new := sorted(set(sources) - self.kernels.keys())):
             return
         functions = [
@@ -102,7 +110,7 @@ class Library:
 
 @functools.cache
 def library() -> Library | str:
-    """Or why there is none."""
+    """The process's `Library`, from the first compiler that works, or else the reason why there is none."""
     reason = "no C compiler was found"
     for compiler in compilers():
         try:

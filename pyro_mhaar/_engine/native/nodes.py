@@ -1,19 +1,28 @@
-"""What native code computes: arrays of words, each made from others."""
+"""The compiler's intermediate representation: a graph whose nodes are flat arrays of 64-bit words."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-#: The widest vector, in words.
+#: The words in the widest SIMD vector. Arrays are padded by this many, so that any vector width is safe.
 LANES = 8
-FLOAT, INTEGER, MASK = "f", "i", "b"
+#: The kind of an array of doubles.
+FLOAT = "f"
+#: The kind of an array of 64-bit integers.
+INTEGER = "i"
+#: The kind of an array of booleans, stored as 0 or -1 so that bitwise operations can select with them.
+MASK = "b"
+# Numbers the nodes as they are made, which is a topological order.
 _serial = itertools.count()
 
 
 @dataclass(eq=False)
 class Scope:
-    """Depth 0 is run when the tuning changes, 1 at each call, and any other at each step of a loop."""
+    """A set of nodes that run equally often.
+
+    Depth 0 runs when the tuning changes, 1 at each call, and any other at each step of a loop.
+    """
 
     depth: int
 
@@ -39,7 +48,7 @@ class Array:
     | reduce | the reduction's name, and the result's strides |
     | assemble | `Piece`s, which are written in turn |
     | routine | the name of one of the runtime's, and the numbers that follow its arrays |
-    | loop, call, torch | what `tracer` says. Their results are nodes of the op `result` |
+    | loop, call, torch | a `Loop`, `ProgramCall` or `InTorch`. Their results are nodes of the op `result` |
     """
 
     op: str
@@ -60,5 +69,5 @@ class Piece(NamedTuple):
     offset: int
     strides: tuple[int, ...]
     places: Operand | None = None
-    #: Their stride and largest value, and whether to add.
+    #: The stride of one unit of `places`, their largest value, and whether to add or to overwrite.
     scatter: tuple[int, int, bool] = (0, 0, False)

@@ -1,4 +1,4 @@
-"""A compiled function of one chain's tensors, and how it is run on many."""
+"""A compiled function of one chain's tensors, and the driver that runs it on many chains in a thread pool."""
 
 import os
 import time
@@ -20,15 +20,20 @@ from .views import View
 
 # Seconds of work for each thread, below which waking it does not pay.
 _WORTH_A_THREAD = 1.5e-4
+# The types that the runtime can copy in and out as a program's inputs and outputs, its ports.
 _PORT_TYPES = (torch.float64, torch.int64, torch.bool)
 # The words of `Watch` in `c/python.c`, which come before a thread's memory. The last one stops the thread.
 _WATCH = 3
-# By process, since threads do not survive a fork.
+# The thread pool of each process, since threads do not survive a fork.
 _pools: dict[int, ThreadPoolExecutor] = {}
 
 
 class _Space(NamedTuple):
-    """One thread's: the arguments that begin a call, its watch, and the rest of what those point to."""
+    """One thread's workspace.
+
+    `head` has the first arguments of a call, `watch` has its stop flag, and `kept` keeps alive the memory
+    that `head` points to.
+    """
 
     head: tuple
     watch: np.ndarray
@@ -36,7 +41,10 @@ class _Space(NamedTuple):
 
 
 class NativeProgram:
-    """From a finished trace. Each tensor of `outputs` has a leading dimension of 1, for the chain."""
+    """A runnable program, built from a finished trace.
+
+    Each traced input and output is `[1, ...]`, for one chain.
+    """
 
     def __init__(
         self,
@@ -88,7 +96,7 @@ class NativeProgram:
         self.prepare()
 
     def prepare(self) -> None:
-        """Compute what the held tensors alone decide."""
+        """Recompute the nodes that depend only on constants and held tensors."""
         code, memory = self._preparation, aligned_zeros(_WATCH)[_WATCH:]
         self._run(code.ctypes.data, len(code), 0, 0, 0, memory.ctypes.data, 0, 0, 1, 0, 1, 0, 0)
 
@@ -107,7 +115,10 @@ class NativeProgram:
     def steps(
         self, inputs: Sequence[Tensor], seed: int, first: int, count: int, carried: int, threads: int
     ) -> list[Tensor]:
-        """Results `[step, chain, ...]`. The first `carried` of them are the next step's first inputs."""
+        """Run `count` steps, numbered from `first`, and return results `[step, chain, ...]`.
+
+        The first `carried` results of a step are the next step's first inputs.
+        """
         return self._rows(inputs, (count,), seed, first, carried, threads)
 
     def _rows(
@@ -119,7 +130,10 @@ class NativeProgram:
         carried: int,
         threads: int,
     ) -> list[Tensor]:
-        """The inputs have the forms that were traced. One with a single row serves all chains."""
+        """Run every chain.
+
+        The inputs have the traced shapes and types, and one with a single row is shared by all chains.
+        """
         inputs, count = [tensor.contiguous() for tensor in inputs], steps[0] if steps else 1
         rows = max(lengths := [tensor.shape[0] for tensor in inputs])
         assert all(length in (1, rows) for length in lengths)
@@ -162,7 +176,11 @@ class NativeProgram:
 
 
 def _in_threads(work: Callable[[_Space], None], spaces: Sequence[_Space], used: object) -> None:
-    """Each thread holds on to the memory that is `used`, since Ctrl-C ends the wait for it."""
+    """Run `work` on each space in its own thread.
+
+    Each thread keeps a reference to the memory that is `used`, since Ctrl-C ends the wait while it still
+    runs.
+    """
     if os.getpid() not in _pools:
         _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), "pyro-mhaar")
     futures = [_pools[os.getpid()].submit(lambda space, _: work(space), space, used) for space in spaces[1:]]

@@ -14,12 +14,17 @@ from .graph import padded
 from .library import Library
 from .streams import Streams
 
+# The C signature of `derive`, which updates a random key in place with a number.
 _DERIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_uint64)
+#: The C signature of a routine of the runtime: a pointer to its arguments, and one to its context.
 ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Replay(Streams):
-    """For one step of one row. It derives the keys as `c/routines.c` does."""
+    """A stage that gives torch the random numbers of one step of one chain in native code.
+
+    It derives the keys as `c/routines.c` does.
+    """
 
     def __init__(self, library: Library, seed: int, row: int = 0, step: int = 0) -> None:
         self._library = library

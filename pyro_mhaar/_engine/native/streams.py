@@ -1,4 +1,8 @@
-"""What tracing and replaying must do alike, so that each random number has the same name in both."""
+"""Numbers the random streams, in the same way for tracing and for replay.
+
+The key of a draw is derived from its position among the program's draws, loops and calls. Both stages must
+therefore split loops alike, and share the code for that here.
+"""
 
 import itertools
 from collections import defaultdict
@@ -13,12 +17,16 @@ from pyro_mhaar._model.program.staging import EAGER, Body, Looped, Scanning
 
 from .interception import forms
 
-# With fewer runs of like steps for each kind, each run is a loop of its own.
+# Up to this many runs of like steps per kind, each run is a loop of its own. Beyond it one loop branches on
+# the kind, which costs more per step but keeps the trace short.
 _RUNS_A_KIND = 3
 
 
 class Streams(Scanning):
-    """Each draw, loop and call takes the next serial number. Within a loop or call they begin again."""
+    """A stage that gives each draw, loop and call the next serial number.
+
+    The numbers restart within a loop or call.
+    """
 
     cheap_steps = True
     serial = 0
@@ -34,7 +42,7 @@ class Streams(Scanning):
         return self.choices - 1
 
     def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
-        """By the runtime's routine of that name, with the elements in row-major order."""
+        """Random variates from the runtime's routine named `distribution`, in row-major order."""
         raise NotImplementedError
 
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
@@ -75,7 +83,7 @@ class Streams(Scanning):
         steps: list[np.ndarray],
         blank: list[Tensor],
     ) -> Looped:
-        """`steps` has those of each kind."""
+        """One loop that branches on each step's kind. `steps` lists the step numbers of each kind."""
         stacks, count = [[column[own] for column in inputs] for own in steps], len(carry)
         # For each step and kind, its row in that kind's stacks, or -1.
         rows = np.full((sum(map(len, steps)), len(steps)), -1)
@@ -104,7 +112,10 @@ class Streams(Scanning):
 def _outputs_of_all(
     body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], steps: list[int]
 ) -> list[Tensor] | None:
-    """Zeros like the outputs of these steps, if they all have the same, and keep the shape of the carry."""
+    """Zeros shaped like the outputs of these steps.
+
+    None unless all give the same shapes and types, and keep those of the carry.
+    """
     with EAGER.set():
         try:
             results = [body(step, carry, [column[step : step + 1][0] for column in inputs]) for step in steps]

@@ -12,10 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-# No fast maths: minus infinity is how a density says zero.
+# Options for every build. Fast maths is left out, since a density of zero is a log-density of minus infinity.
 _FLAGS = ["-shared", "-std=gnu11", "-w", "-fwrapv", "-fno-strict-aliasing", "-fno-math-errno"]
 _FLAGS += ["-fPIC", "-fvisibility=hidden"] * (os.name != "nt")
+# Options that select this processor's instructions, tried in order, since compilers accept different ones.
 _PROCESSORS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
+# The time limit on one run of the compiler, so that one that hangs cannot block sampling for ever.
 _SECONDS = 600
 
 
@@ -32,7 +34,7 @@ def _commands() -> Iterator[list[str]]:
 
 
 def _kill(process: subprocess.Popen) -> None:
-    """A compiler is a driver that starts other programs, so its whole group has to go."""
+    """Kill the compiler's whole process group, since a compiler starts other programs."""
     if os.name == "nt":
         process.kill()
     else:
@@ -84,12 +86,12 @@ class Compiler(NamedTuple):
         return ["-nostdlib", "-fno-use-linker-plugin"] * tried
 
     def recipe(self, source: str, options: list[str]) -> str:
-        """All that decides what `build` makes."""
+        """A text of everything that determines the built library, for the cache's key."""
         return "\n".join([*self.command, *_FLAGS, *options, self.macros, source])
 
 
 def compilers() -> Iterator[Compiler]:
-    """Those that answer, in order of preference."""
+    """The compilers that run, in order of preference."""
     for command in _commands():
         for flags in _PROCESSORS:
             try:

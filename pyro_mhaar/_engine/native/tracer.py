@@ -1,4 +1,7 @@
-"""The stage on which a function is run once, to note its operations, loops, calls and random numbers."""
+"""Tracing: runs a function once on example values, and records its operations, loops, calls and random draws.
+
+A loop's body is traced once, so loops are not unrolled.
+"""
 
 import contextlib
 import functools
@@ -22,7 +25,10 @@ from .views import View, compacted, merged, packed, whole
 
 
 class NativeTracer(Streams, Interceptor):
-    """`program_of` compiles a function of one tensor."""
+    """The stage that records a function as a graph.
+
+    `program_of` compiles a function of one tensor, such as a log-density, so that it can be called.
+    """
 
     wants_loops = True
 
@@ -39,7 +45,10 @@ class NativeTracer(Streams, Interceptor):
     def given(
         self, example: Tensor, node: Array | None = None, like: View | None = None
     ) -> tuple[Tensor, View]:
-        """A tensor that stands for memory which someone else fills: in row-major order, or `like` a view."""
+        """A traced placeholder for memory that a caller or a loop fills, and its view.
+
+        The layout is row-major, or that of `like`.
+        """
         shape = in_words(*forms([example]))
         view = whole(
             node or Array("given", KINDS.get(example.dtype, FLOAT), math.prod(shape), self.scope), shape
@@ -67,7 +76,11 @@ class NativeTracer(Streams, Interceptor):
         return result
 
     def _seen_through(self, function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tensor | None:
-        """Its result, if each of its operations has a rule. Those raise only for a bad index or divisor."""
+        """Trace into an opaque function and return its result, or None if an operation has no rule.
+
+        Operations with rules raise only for a bad index or divisor, so traced integer arguments give None
+        too.
+        """
         if any(self.varies(tensor) and not tensor.is_floating_point() for tensor in tensors):
             return None
         with contextlib.suppress(Untraceable), self.by_rules_alone():
@@ -90,6 +103,7 @@ class NativeTracer(Streams, Interceptor):
         return example
 
     def against(self, levels: Tensor, weights: Tensor) -> Tensor:
+        """Return `levels` through a node that can log the choice's `weights`, for `comparison`."""
         name, (given, noted) = self.next_choice(), self._views([levels, weights])
         if given is None or noted is None or not levels.dtype == weights.dtype == torch.float64:
             return levels
@@ -113,6 +127,7 @@ class NativeTracer(Streams, Interceptor):
         return [self.call(program, [state], recalled=True)[0] for state in states]
 
     def call(self, program: Callee, inputs: Sequence[Tensor], recalled: bool = False) -> list[Tensor]:
+        """Record a call of another program. With `recalled`, its result may be memoised."""
         pieces = [self.graph.piece(view, 0, merged([(view.size, 1)])) for view in self._views(inputs) if view]
         with EAGER.set():
             results = program(inputs, seed=0)
@@ -166,7 +181,10 @@ class NativeTracer(Streams, Interceptor):
         serial: int,
         limit: Operand | None = None,
     ) -> Looped:
-        """What is carried, taken and stacked keeps the layout that it has, so that copies are straight."""
+        """Trace `body` once as a loop.
+
+        The carry, inputs and outputs keep their layouts, so that the copies at each step need no reordering.
+        """
         graph, starts, rows = (
             self.graph,
             self._views(carry),
@@ -220,6 +238,7 @@ class NativeTracer(Streams, Interceptor):
         return results[:count], results[count:]
 
     def _following(self, new: View | None, old: View, carried: Sequence[View]) -> Piece | None:
+        """The copy that updates a carried variable, or None if it does not change."""
         if new is None or new == old:
             return None
         # The carry is overwritten part by part.
@@ -228,7 +247,7 @@ class NativeTracer(Streams, Interceptor):
         )
 
     def _rows(self, column: View) -> tuple[View, int]:
-        """Its first row, and the stride to the next."""
+        """A view of the first row of a loop's input, and the stride to the next row."""
         view, dims = self.graph.dimensions(column)
         if len(dims[0]) > 1:
             view, dims = self.graph.dimensions(self.graph.dense(view))

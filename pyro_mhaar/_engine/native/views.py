@@ -1,4 +1,7 @@
-"""How a tensor reads a node's memory. Reshaping, slicing and broadcasting change only that."""
+"""Strided views: how a tensor's elements map to a node's memory.
+
+Reshaping, slicing and broadcasting change only the view, and copy nothing.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,7 +16,7 @@ Axes = tuple[tuple[int, int], ...]
 
 
 class View(NamedTuple):
-    """Walking the `axes` gives the elements in row-major order.
+    """A tensor in a node's memory. Nested loops over the `axes` visit its elements in row-major order.
 
     They need not match the `shape`. So a reshape costs nothing, whatever the layout in memory.
     """
@@ -35,18 +38,19 @@ class View(NamedTuple):
         return View(self.node, self.offset, tuple(shape), self.axes)
 
     def rebuilt(self, dims: Sequence[Axes], shift: int = 0) -> "View":
-        """From the axes of each dimension."""
+        """A view of the same node with these axes for each dimension, and its offset moved by `shift`."""
         shape = tuple([math.prod([size for size, _ in dim]) for dim in dims])
         return View(self.node, self.offset + shift, shape, merged([axis for dim in dims for axis in dim]))
 
 
 def whole(node: Array, shape: Sequence[int]) -> View:
+    """A contiguous, row-major view from the start of a node."""
     size = math.prod(shape)
     return View(node, 0, tuple(shape), ((size, 1),) if size > 1 else ())
 
 
 def merged(axes: Iterable[tuple[int, int]]) -> Axes:
-    """The fewest axes that walk the same way."""
+    """The fewest axes that visit the same positions in the same order."""
     result: list[tuple[int, int]] = []
     for size, stride in axes:
         if size == 1:
@@ -67,14 +71,17 @@ def packed(sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 def compacted(axes: Axes) -> Axes:
-    """The same order in memory, with no gaps and nothing broadcast."""
+    """Axes with the same order in memory, but with no gaps and nothing broadcast."""
     order = sorted(range(len(axes)), key=lambda i: -abs(axes[i][1]) or -math.inf)
     strides = dict(zip(order, packed([axes[i][0] for i in order])))
     return merged([(size, strides[i]) for i, (size, _) in enumerate(axes)])
 
 
 def refinement(factorings: Iterable[Iterable[int]]) -> list[int] | None:
-    """The coarsest sizes that split each of several lists with one product. None if there are none."""
+    """The coarsest common refinement of several ordered factorisations of one number, or None.
+
+    For example, (2, 6) and (4, 3) give [2, 2, 3].
+    """
     cuts = set()
     for sizes in factorings:
         cut = 1
@@ -92,7 +99,7 @@ def refinement(factorings: Iterable[Iterable[int]]) -> list[int] | None:
 
 
 def strides_along(axes: Axes, sizes: Sequence[int]) -> list[int]:
-    """For `sizes` that split the axes."""
+    """The stride of each loop, for loop `sizes` that refine the axes."""
     strides, remaining, left, stride = [], list(axes), 1, 0
     for size in reversed(sizes):
         while left == 1:
@@ -121,7 +128,7 @@ def by_dimension(view: View) -> list[Axes] | None:
 
 
 def offsets(axes: Axes, index: np.ndarray) -> np.ndarray:
-    """How far from its start a walk along the axes is after so many elements."""
+    """The memory offsets, from the first element, of the elements with these row-major indices."""
     total = index * 0
     for size, stride in reversed(axes):
         index, digit = divmod(index, size)
@@ -130,7 +137,10 @@ def offsets(axes: Axes, index: np.ndarray) -> np.ndarray:
 
 
 def regular_part(places: np.ndarray) -> tuple[np.ndarray, Axes]:
-    """Places as starts, and the axes that lead from each start to those that follow it."""
+    """Factor a list of offsets into irregular starts and a strided pattern that repeats from each.
+
+    For example, [0, 1, 5, 6] gives the starts [0, 5] and the axes ((2, 1),).
+    """
     axes: Axes = ()
     while len(places) > 1:
         stride = int(places[1] - places[0])

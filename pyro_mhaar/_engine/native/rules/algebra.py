@@ -1,4 +1,7 @@
-"""Products, factors, systems and exponentials of matrices. Large ones go to torch, whose BLAS is faster."""
+"""Rules for linear algebra: matrix products, Cholesky and LU factors, linear systems and exponentials.
+
+Large matrices are left to torch, whose BLAS is faster.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,16 +17,23 @@ from pyro_mhaar._engine.native.views import View
 from .lowering import KINDS, Lowering
 from .movement import permuted, sliced
 
-# Multiplications, and the least size, from which a call to torch pays.
-_LARGE, _THICK = 2e6, 16
-# A smaller product is better fused with what comes before and after it.
+# The number of multiplications above which torch's speed repays a callback.
+_LARGE = 2e6
+# A product goes to torch only if each of its three dimensions is at least this, too. BLAS gains little on
+# thin ones.
+_THICK = 16
+# The fewest elements of a matrix for a matrix-vector routine. A smaller product is better fused with its
+# neighbours.
 _SMALL = 200
 # The runtime makes a matrix exponential from about 20 products, and torch from about a quarter as many.
 _PRODUCTS_IN_EXP = 80
 
 
 def _times_vector(graph: NativeGraph, matrix: View, vector: View) -> View | None:
-    """A matrix is read as it lies. One that stays the same is laid out once, if its rows are short."""
+    """A matrix-vector product by the routine that suits the matrix's layout, or None.
+
+    A matrix that is fixed between calls may be copied once to a better layout, as when its rows are short.
+    """
     (rows, inner), turned = matrix.shape, permuted(graph, matrix, [1, 0])
     free = matrix.node.scope is graph.prepared and not matrix.dense and not turned.dense
     short = matrix.node.scope is graph.prepared and inner < min(rows, 4 * LANES)
@@ -64,7 +74,10 @@ def _product(to: Lowering, result: Tensor, left: Tensor, right: Tensor) -> View 
 def _cholesky(
     to: Lowering, results: tuple[Tensor, Tensor], matrix: Tensor, **options: Any
 ) -> list[View] | None:
-    """The second result says only whether it failed."""
+    """The lower Cholesky factor, and a flag of failure.
+
+    Unlike torch's, the flag does not say where it failed.
+    """
     graph, size, shape = to.graph, matrix.shape[-1], tuple(matrix.shape)
     if any(options.values()) or matrix.dtype != torch.float64 or size**3 > 2 * _LARGE:
         return None
@@ -134,6 +147,7 @@ def _matrix_exp(to: Lowering, result: Tensor, matrix: Tensor) -> View | None:
     return sliced(graph, made, 0, 0, count).reshaped(result.shape)
 
 
+#: Rules by operation. Each leaves large matrices to torch.
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _product),
     "linalg_cholesky_ex": _cholesky,
@@ -168,6 +182,7 @@ def _cross(first: Tensor, second: Tensor, dim: int = -1) -> Tensor:
     return first.roll(-1, dim) * second.roll(1, dim) - first.roll(1, dim) * second.roll(-1, dim)
 
 
+#: Rewrites into the cases that have rules, such as lower triangular systems.
 REWRITES: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": _as_lower,
     "linalg_cholesky_ex": _upper_factor,

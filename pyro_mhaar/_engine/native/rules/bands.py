@@ -1,4 +1,6 @@
-"""Rules for the opaque functions of `_core/band_algebra`, by their names."""
+"""Rules for the banded Cholesky factor and triangular solves of `_core/band_algebra`, by routines in
+`c/bands.c`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from pyro_mhaar._engine.native.views import View
 
 from .lowering import Lowering
 
-# As in `c/bands.c`.
+# The largest bandwidth that `c/bands.c` can factor. Wider bands are left to torch.
 _WIDEST = 64
 
 
@@ -28,6 +30,7 @@ def _solve(step: int, to: Lowering, factor: Tensor, vector: Tensor) -> View:
     return to.graph.routine("band_solve", FLOAT, tuple(vector.shape), views, count, size, depth - 1, step)
 
 
+#: Rules for opaque functions, which are traced as one operation, by the name that their caller gives.
 OPAQUE: dict[str, Callable[..., View | None]] = {
     "band factor": _factor,
     "band solve down": functools.partial(_solve, 1),

@@ -1,4 +1,8 @@
-"""Operations on each element, as C expressions of vectors. `c/vector.h` has the macros and the table `M`."""
+"""Rules for elementwise operations, as C expressions on SIMD vectors.
+
+In a formula, `{0}`, `{1}`, ... are the operands. `c/vector.h` has the macros, and the table `M` of maths
+functions.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,12 +16,17 @@ from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
 
+# Functions of one double that the table `M` has under torch's names.
 _IN_RUNTIME = "exp exp2 expm1 log log1p log2 log10 lgamma digamma erf erfc erfinv tanh"
 _IN_RUNTIME += " sin cos tan asin acos atan sinh cosh asinh acosh atanh"
+# The maximum, for doubles, integers and masks.
 _GREATER = ("MAXF({0}, {1})", "IFI({0} > {1}, {0}, {1})", "{0} | {1}")
+# The minimum, for the same three kinds.
 _LESSER = ("MINF({0}, {1})", "IFI({0} < {1}, {0}, {1})", "{0} & {1}")
+# The sign, for the same three kinds. A true comparison of vectors is -1, hence the order of the terms.
 _SIGN = ("TO_F((vi)({0} < 0.0) - (vi)({0} > 0.0))", "({0} < 0) - ({0} > 0)", "{0}")
-#: For doubles, integers and masks, as far as there is one. Operands and result are of that kind.
+# Each operation's formulas for doubles, integers and masks, where it has one. Operands and result are of one
+# kind.
 _FORMULAS: dict[str, tuple[str | None, ...]] = {
     **{name: (f"M.{name}({{0}})",) for name in _IN_RUNTIME.split()},
     "add": ("{0} + {1}", "{0} + {1}", "{0} | {1}"),
@@ -63,16 +72,22 @@ _FORMULAS: dict[str, tuple[str | None, ...]] = {
     "bitwise_or": (None, "{0} | {1}", "{0} | {1}"),
     "bitwise_xor": (None, "{0} ^ {1}", "{0} ^ {1}"),
 }
+# The position of each kind in those tuples.
 _ORDER = {FLOAT: 0, INTEGER: 1, MASK: 2}
+# The C operator of each comparison.
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+# Logical operations, which are bitwise on masks.
 _LOGICAL = {"not": "~{0}", "and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}"}
+# Predicates of a double, whose results are masks.
 _TESTS = {"isnan": "{0} != {0}", "isinf": "ABS({0}) == INF"}
 _TESTS |= {"isposinf": "{0} == INF", "isneginf": "{0} == -INF", "signbit": "(vi){0} < 0"}
+# Formulas for common constant exponents, which avoid a call of `pow`.
 _POWERS = {1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "SQRT({0})", -0.5: "1.0 / SQRT({0})"}
 _POWERS |= {-1: "1.0 / {0}", -2: "1.0 / ({0} * {0})"}
 
 
 def _plain(name: str) -> Callable[..., View | None]:
+    """The rule that applies an operation's entry in `_FORMULAS`."""
     formulas = (*_FORMULAS[name], None, None)
 
     def rule(to: Lowering, result: Tensor, *args: Any, **options: Any) -> View | None:
@@ -167,6 +182,7 @@ def _converted(to: Lowering, result: Tensor, value: Any, *_: Any, **__: Any) -> 
     return to.graph.expand(to.operand(value, result.dtype), tuple(result.shape))
 
 
+#: Rules by operation: the tables above, and operations with options or mixed types.
 RULES: dict[str, Callable[..., Any]] = {
     **_PLAIN,
     **{name: _comparison(symbol) for name, symbol in _COMPARISONS.items()},
@@ -188,7 +204,9 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def _scaled(operation: Callable[..., Tensor]) -> Callable[..., Any]:
-    """For the operations that multiply an operand by a number."""
+    """A rewrite that multiplies an operation's scalar factor, as in `add(x, y, alpha=2)`, into its second
+    operand.
+    """
 
     def rewrite(first: Tensor, second: Any, *rest: Any, **options: Any) -> Any:
         tensors, numbers = [arg for arg in rest if isinstance(arg, Tensor)], list(options.values())
@@ -217,6 +235,7 @@ def _elu_backward(
     return gradient * torch.where(value > 0, scale, rate * below)
 
 
+#: Operations, and gradients, that are written in terms of those with rules.
 REWRITES: dict[str, Callable[..., Any]] = {
     **{name: _scaled(getattr(torch, name)) for name in ("add", "sub", "addcmul", "addcdiv")},
     "logit": _logit,

@@ -1,4 +1,7 @@
-"""Reads and writes at places that a tensor gives. The runtime keeps every index in range."""
+"""Rules for indexed reads and writes (gather and scatter), searching and sorting.
+
+The runtime keeps every index in range.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,7 +27,7 @@ def _along(to: Lowering, index: Tensor, dim: int) -> np.ndarray | None:
 
 
 def _one_axis(graph: NativeGraph, view: View, dim: int) -> tuple[View, list[Axes], int]:
-    """With the axes of each dimension, and the stride along `dim`."""
+    """The view with a single stride along `dim`, copied if need be; its axes by dimension; and that stride."""
     view, dims = graph.dimensions(view)
     if len(dims[dim]) > 1:
         view, dims = graph.dimensions(graph.dense(view))
@@ -50,6 +53,7 @@ def _gather(to: Lowering, result: Tensor, value: Tensor, dim: int, index: Tensor
 
 
 def _selected(to: Lowering, result: Tensor, view: View, dim: int, index: Tensor, wraps: bool) -> View:
+    """The view's slices at `index` along `dim`. With `wraps`, a negative index counts from the end."""
     graph, size = to.graph, view.shape[dim]
     if not to.varies(index):
         return pick(graph, view, dim, index.numpy(force=True).ravel() % size).reshaped(result.shape)
@@ -152,6 +156,7 @@ def _sort(
     return [_gather(to, result[0], value, dim, result[1]), order]
 
 
+#: Rules by operation. A constant index with regular steps needs no lookup.
 RULES: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "index_select": _index_select,
@@ -174,6 +179,7 @@ def _by_scatter(name: str) -> Callable[..., Any]:
     return rewrite
 
 
+#: Indexed writes that are special cases of a scatter.
 REWRITES: dict[str, Callable[..., Any]] = {
     "index_copy": _by_scatter("scatter"),
     "index_add": _by_scatter("scatter_add"),

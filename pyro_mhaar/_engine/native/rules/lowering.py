@@ -1,4 +1,7 @@
-"""What rules work with: the view of each tensor, and changes of type."""
+"""The base for lowering, the translation of torch operations into nodes.
+
+It tracks the view of each traced tensor, and converts between types.
+"""
 
 from typing import Any
 
@@ -13,6 +16,7 @@ from pyro_mhaar._engine.native.views import View
 #: The types that rules handle. Narrow ones are computed in words, and then cut down by a formula.
 KINDS = {torch.float64: FLOAT, torch.float32: FLOAT, torch.bool: MASK}
 KINDS |= dict.fromkeys([torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8], INTEGER)
+# Formulas that round or wrap a word to a narrower type, so that results match torch's.
 _NARROWED = {
     torch.float32: "M.single({0})",
     torch.int32: "(vi)((vu){0} << 32) >> 32",
@@ -20,6 +24,7 @@ _NARROWED = {
     torch.int8: "(vi)((vu){0} << 56) >> 56",
     torch.uint8: "{0} & 255",
 }
+# Formulas that convert between kinds, by (from, to). A true mask is -1.
 _CONVERTED = {
     (FLOAT, INTEGER): "TO_I({0})",
     (FLOAT, MASK): "{0} != 0.0",
@@ -35,14 +40,17 @@ class Untraceable(Exception):
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """In a type that words can hold. A complex number is a pair."""
+    """The tensor as an array of a type that words can hold. A complex number becomes a pair of reals."""
     if tensor.dtype not in KINDS:
         tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor.double()
     return tensor.numpy(force=True)
 
 
 class Lowering:
-    """A traced tensor carries its view, and its storage the number of times that it has been written."""
+    """Maps traced tensors to views of the graph.
+
+    A traced tensor carries its view, and its storage a count of in-place writes, which reveals stale views.
+    """
 
     def __init__(self) -> None:
         self.graph = NativeGraph()
@@ -58,6 +66,7 @@ class Lowering:
 
     @staticmethod
     def varies(tensor: Any) -> bool:
+        """Whether this is a traced, non-empty tensor, whose values can differ between calls."""
         return (
             isinstance(tensor, Tensor)
             and hasattr(tensor.untyped_storage(), "native_writes")
@@ -74,7 +83,7 @@ class Lowering:
         return view
 
     def operand(self, value: Any, dtype: torch.dtype) -> View:
-        """A tensor or a number, in that type."""
+        """The view of a tensor or number, converted to `dtype`."""
         if not isinstance(value, Tensor):
             return self.graph.scalar(
                 torch.scalar_tensor(value, dtype=dtype).item() if dtype in _NARROWED else value, KINDS[dtype]

@@ -1,4 +1,4 @@
-"""Operations that move elements about. Most only make a view."""
+"""Rules for reshaping, slicing, transposing, joining and padding. Most only make a strided view."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +15,10 @@ from .lowering import KINDS, Lowering
 
 
 def pick(graph: NativeGraph, view: View, dim: int, index: np.ndarray) -> View:
-    """Along a dimension, at constant places. What is regular in those needs no lookup."""
+    """Select along `dim` by a constant `index`.
+
+    Evenly spaced runs become strides, and only the rest needs a gather.
+    """
     view, dims = graph.dimensions(view)
     starts, inner = regular_part(offsets(dims[dim], index))
     first, before, after = int(starts.min()), dims[:dim], dims[dim + 1 :]
@@ -114,6 +117,7 @@ def _repeat(to: Lowering, result: Tensor, value: Tensor, times: Sequence[int]) -
 
 
 def _joined(graph: NativeGraph, parts: Sequence[View], dim: int, shape: tuple[int, ...]) -> View:
+    """The `parts` concatenated along `dim`."""
     if len(parts) == 1:
         return parts[0]
     # The innermost dimension of the largest part stays innermost. Thin parts are laid end to end.
@@ -162,7 +166,9 @@ def _pad(
     return view
 
 
+# Operations that keep the elements in row-major order. `clone` is one, since nodes are never overwritten.
 _RESHAPES = "view _unsafe_view squeeze unsqueeze alias detach clone lift_fresh"
+#: Rules by operation.
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_RESHAPES.split(), _reshape),
     "expand": lambda to, result, value, *_, **__: to.graph.expand(to.view(value), tuple(result.shape)),
@@ -218,6 +224,7 @@ def _spread_diagonal(gradient: Tensor, shape: Sequence[int], offset: int, first:
     return gradient.new_zeros(math.prod(shape)).scatter(0, places.flatten(), gradient.flatten()).view(*shape)
 
 
+#: Operations, and gradients of views, that are written as joins, masks and scatters.
 REWRITES: dict[str, Callable[..., Any]] = {
     "roll": _roll,
     "tril": _triangle("tril"),

@@ -1,4 +1,4 @@
-"""Reductions, and running sums and products."""
+"""Rules for reductions (sums, extremes, log-sum-exp, medians) and for cumulative sums and products."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from pyro_mhaar._engine.native.views import View
 from .lowering import KINDS, Lowering
 from .movement import permuted
 
+# The runtime's routine for each cumulative operation and kind. Others are left to torch.
 _SCANS = {("cumsum", FLOAT): "cumsum", ("cumsum", INTEGER): "icumsum", ("cumprod", FLOAT): "cumprod"}
 _SCANS["logcumsumexp", FLOAT] = "logcumsumexp"
 
@@ -53,6 +54,7 @@ def _scan(name: str) -> Callable[..., View | None]:
     return rule
 
 
+#: Rules for the primitive reductions. `any` and `all` are the maximum and minimum of a mask.
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _reduction(name) for name in ("sum", "prod", "amax", "amin")},
     "any": _reduction("amax"),
@@ -146,6 +148,7 @@ def _median(skips_nan: bool) -> Callable[..., Any]:
     return rewrite
 
 
+#: Other reductions, written in terms of the primitive ones and of sorting.
 REWRITES: dict[str, Callable[..., Any]] = {
     "mean": _mean,
     "var": _variance,

@@ -1,4 +1,4 @@
-"""Special functions, written in those that the runtime has."""
+"""Special functions, by power series and asymptotic expansions in operations that have rules."""
 
 import math
 from collections.abc import Callable
@@ -85,7 +85,7 @@ def _entr(value: Tensor) -> Tensor:
 
 
 def _of_doubles(rewrite: Callable[..., Any]) -> Callable[..., Any]:
-    """The series would overflow or be cut short in any other type."""
+    """Restrict a rewrite to float64. In any other type the series would overflow or be cut short."""
 
     def checked(*args: Any) -> Any:
         usual = all(arg.dtype == torch.float64 for arg in args if isinstance(arg, Tensor))
@@ -94,6 +94,7 @@ def _of_doubles(rewrite: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
+# The implementation of each special function, by torch's name for it.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "mvlgamma": _mvlgamma,
     "polygamma": _polygamma,
@@ -105,5 +106,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "special_i1e": _bessel(1, scaled=True),
     "special_entr": _entr,
 }
+#: Empty, since every function here is a rewrite.
 RULES: dict[str, Callable[..., Any]] = {}
+#: The same functions, restricted to float64.
 REWRITES = {name: _of_doubles(function) for name, function in _FUNCTIONS.items()}
