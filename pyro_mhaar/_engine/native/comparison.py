@@ -35,7 +35,7 @@ _CONFIRMATIONS = 3
 _DECISIVE = 500.0
 # Results are clamped to this size, since sums in another order overflow at different points.
 _HUGE = 1e100
-# The functions whose last digit may differ between the engines.
+# The functions whose last digit may differ between the engines, which `_Rounded` therefore perturbs.
 _INEXACT = set("exp exp2 expm1 log log1p log2 log10 pow lgamma digamma sigmoid tanh sin cos tan atan".split())
 _INEXACT |= {"logsumexp", "logaddexp", "_softmax", "_log_softmax", "softmax", "log_softmax", "softplus"}
 _INEXACT |= {"erf", "erfc", "erfinv"}

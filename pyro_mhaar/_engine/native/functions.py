@@ -35,7 +35,7 @@ def is_held(leaf: Any) -> bool:
 
 
 class Held:
-    """A tree of tensors, such as a tuning, that compiled functions read and that can change without new code."""
+    """A tree of tensors, such as a tuning, whose values compiled functions read and which may be updated."""
 
     def __init__(self, leaves: list[Any], spec: Any) -> None:
         self._spec, self._leaves, self.tree = spec, leaves, tree_unflatten(leaves, spec)

@@ -111,7 +111,7 @@ class TaskSchedule:
         return True
 
     def _ordered(self) -> list[Task]:
-        """The tasks in a topological order close to that of tracing, which keeps few results alive at once."""
+        """The tasks in topological order, close to that of tracing so that few results are alive at once."""
         tasks, after, waiting = self._tasks, defaultdict(list), {}
         for task in dict.fromkeys(tasks.values()):
             task.nodes.sort(key=lambda node: node.id)

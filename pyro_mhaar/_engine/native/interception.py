@@ -34,7 +34,7 @@ _MOST_OPAQUE_OPERATIONS = 300
 
 
 class _Operation:
-    """An overload in ATen, torch's library of operators: its rule, its rewrite and whether it can be traced."""
+    """An overload in ATen, torch's operator library: its rule, its rewrite and whether it is traceable."""
 
     def __init__(self, function: Any) -> None:
         name, tags = function.overloadpacket.__name__, function.tags

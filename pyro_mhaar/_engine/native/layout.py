@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from .nodes import LANES, Operand
 
-# The cost model for choosing the inner loop, in rough processor cycles. First, one vector of a typical fused
-# loop.
+# Rough processor cycles for one vector of a typical fused loop. These costs choose the inner loop.
 _VECTOR = 8
 # The extra cycles per vector for an operand that is not contiguous.
 _STRIDED = 10

@@ -1,4 +1,4 @@
-"""Compiles and loads the process's native code: the runtime in `c/`, and each kernel when it is first needed."""
+"""Compiles and loads the process's native code: the runtime in `c/`, and each kernel on first use."""
 
 import ctypes
 import functools

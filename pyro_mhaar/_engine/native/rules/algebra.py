@@ -19,8 +19,7 @@ from .movement import permuted, sliced
 
 # The number of multiplications above which torch's speed repays a callback.
 _LARGE = 2e6
-# A product goes to torch only if each of its three dimensions is at least this, too. BLAS gains little on
-# thin ones.
+# The least size of each dimension in a product that goes to torch. BLAS gains little on thin matrices.
 _THICK = 16
 # The fewest elements of a matrix for a matrix-vector routine. A smaller product is better fused with its
 # neighbours.

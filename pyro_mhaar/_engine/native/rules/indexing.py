@@ -27,7 +27,7 @@ def _along(to: Lowering, index: Tensor, dim: int) -> np.ndarray | None:
 
 
 def _one_axis(graph: NativeGraph, view: View, dim: int) -> tuple[View, list[Axes], int]:
-    """The view with a single stride along `dim`, copied if need be; its axes by dimension; and that stride."""
+    """The view with one stride along `dim`, copied if need be; its axes by dimension; and that stride."""
     view, dims = graph.dimensions(view)
     if len(dims[dim]) > 1:
         view, dims = graph.dimensions(graph.dense(view))
