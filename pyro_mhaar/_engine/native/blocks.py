@@ -32,9 +32,7 @@ class Stepped(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A loop whose `body` runs up to `steps` times, reading a row of each input and writing one of each
-    output.
-    """
+    """A loop of up to `steps` steps. Each reads a row of every input, and writes one of every output."""
 
     results: Sequence[Array]
     #: The serial number from which the loop's random streams are derived.

@@ -32,9 +32,7 @@ class Task:
 
 
 def _fusible(node: Array, reader: Array, place: int) -> bool:
-    """Whether `reader` reads `node`, its operand number `place`, element for element, so both can share a
-    loop.
-    """
+    """Whether `reader` reads `node`, its operand at `place`, element for element, so they can be fused."""
     if node.op not in ("map", "gather") or reader.op not in _LOOPED or (reader.op == "gather" and place):
         return False
     operand, strides = reader.operands[place], packed(reader.sizes)

@@ -1,6 +1,4 @@
-"""Rules for the banded Cholesky factor and triangular solves of `_core/band_algebra`, by routines in
-`c/bands.c`.
-"""
+"""Rules for the banded factorisation and triangular solves of `_core/band_algebra`, by `c/bands.c`."""
 
 import functools
 from collections.abc import Callable

@@ -204,9 +204,7 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def _scaled(operation: Callable[..., Tensor]) -> Callable[..., Any]:
-    """A rewrite that multiplies an operation's scalar factor, as in `add(x, y, alpha=2)`, into its second
-    operand.
-    """
+    """A rewrite that folds a scalar factor, as in `add(x, y, alpha=2)`, into the second operand."""
 
     def rewrite(first: Tensor, second: Any, *rest: Any, **options: Any) -> Any:
         tensors, numbers = [arg for arg in rest if isinstance(arg, Tensor)], list(options.values())
