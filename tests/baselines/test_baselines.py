@@ -65,7 +65,7 @@ def conjugate(design, covariance):
 def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
     grid = np.linspace(1e-3, 10, 4000)
     log_likelihood = stats.nbinom.logpmf(np.array(COUNTS)[:, None], 2, grid / (1 + grid)).sum(0)
-    draws = run(kernel(overdispersed, **options)).get_samples()
+    draws = run(kernel(overdispersed, **options), draws=12_000).get_samples()
     assert_moments(draws["rate"], *moments(grid, stats.gamma.logpdf(grid, 2, scale=0.5) + log_likelihood))
 
 
@@ -82,7 +82,7 @@ def test_the_filter_serves_a_series_with_carried_state():
 @pytest.mark.slow
 def test_crossed_groups_take_turns(kernel, options):
     shared = np.kron(np.eye(2), np.ones((2, 2))) + np.kron(np.ones((2, 2)), np.eye(2))
-    draws = run(kernel(two_groups, params=["theta"], **options), draws=1200).get_samples()
+    draws = run(kernel(two_groups, params=["theta"], **options), draws=8000).get_samples()
     assert_moments(draws["theta"], *conjugate(np.ones(4), shared + 4 * np.eye(4)))
 
 

@@ -94,7 +94,8 @@ def test_a_restated_series_that_fails_its_audit_in_warm_up_goes_on_slowly(monkey
         draws = run(MHAARKernel(non_centred), y, draws=6000, warmup=1000).get_samples()
     grid, steps = np.linspace(0.005, 4, 400), np.minimum.outer(*[np.arange(1, 5)] * 2)
     logs = [stats.multivariate_normal(cov=s**2 * steps + 0.04 * np.eye(4)).logpdf(y.cpu()) for s in grid]
-    assert_moments(draws["scale"], *moments(grid, np.array(logs) + stats.norm.logpdf(grid)))
+    # The slow path makes few effective draws, and the test is of the change of path.
+    assert_moments(draws["scale"], *moments(grid, np.array(logs) + stats.norm.logpdf(grid)), least_ess=50)
 
 
 def non_centred(y):

@@ -229,7 +229,7 @@ def test_awkward_states(kind):
     ]  # fmt: skip
     exact = np.array([total for total, _ in runs]) + stats.norm.logpdf(drifts, 0, 0.5)
     last = special.softmax(exact) @ np.array([belief for _, belief in runs])
-    samples = run(MHAARKernel(model), draws=1500, warmup=500).get_samples()
+    samples = run(MHAARKernel(model), draws=6000, warmup=500).get_samples()
     assert_moments(samples["drift"], *moments(drifts, exact))
     assert_moments(samples["x_7"], *moments(x, np.log(last + 1e-300)))
 
