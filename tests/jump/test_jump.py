@@ -173,7 +173,7 @@ def test_latents_within_a_model_are_averaged_over():
         with pyro.plate("units", len(y)):
             pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(parts.sum(), 1.0)), 1.0), obs=y)
 
-    mcmc, k = run(ReversibleJumpKernel(model), draws=800, warmup=200), np.arange(2)
+    mcmc, k = run(ReversibleJumpKernel(model), draws=3000, warmup=200), np.arange(2)
     noise = 2 / len(y)
     evidence = stats.norm(0, np.sqrt(k + 1 + noise)).logpdf(1.2)
     assert_moments(mcmc.get_samples()["k"], *moments(k, evidence))

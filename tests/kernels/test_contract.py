@@ -191,8 +191,8 @@ def normal_means(y):
 def test_one_kernel_twice_on_different_data():
     kernel = pickle.loads(pickle.dumps(MHAARKernel(normal_means)))
     for y in ([3.0] * 4, [-2.0] * 10):
-        samples = short(kernel, y, draws=300, warmup=100).get_samples()
-        assert samples["z"].shape == (300, len(y))
+        samples = short(kernel, y, draws=1000, warmup=100).get_samples()
+        assert samples["z"].shape == (1000, len(y))
         assert_moments(samples["mu"], sum(y) / (len(y) + 2), (1 + len(y) / 2) ** -0.5)
 
 

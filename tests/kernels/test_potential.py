@@ -131,7 +131,8 @@ def test_it_is_compiled_and_follows_gradients(monkeypatch):
 
     start = {"x": torch.zeros(40), "y": torch.tensor(0.0)}
     mcmc = sample(walk, start, draws=1000, warmup=500, jit_compile=True)
-    assert "Hamiltonian" in mcmc.kernel.explain() and "native code." in mcmc.kernel.explain()
+    text = mcmc.kernel.explain()  # pilot runs choose between HMC and the Laplace move for a series
+    assert ("leapfrog step" in text or "gradient step" in text) and "native code." in text
     assert_moments(mcmc.get_samples()["x"][:, -1], 0, math.pi * (40 / 3) ** 0.5)
 
 

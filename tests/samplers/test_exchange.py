@@ -74,7 +74,7 @@ def test_several_sites_beside_latents_and_ordinary_observations():
             pyro.sample("seen", dist.Binomial(count, 0.5), obs=torch.ones(9))
 
     kernel = MHAARKernel(model)
-    samples = run(kernel, draws=700).get_samples()
+    samples = run(kernel, draws=3500).get_samples()
     assert "latent, 9 independent units" in kernel.explain()
     for name, shape, rate in [("rate_0", 12, 7.0), ("rate_1", 21, 17.5)]:
         assert_moments(samples[name], shape / rate, shape**0.5 / rate)
