@@ -1,11 +1,13 @@
 """Posteriors whose mass lies where a fit to the bulk, or a product of probabilities, would lose it."""
 
+import contextlib
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from checks import assert_moments, moments, run
+from checks import assert_moments, ess, moments, run
 from scipy import special, stats
 
 from pyro_mhaar import MHAARKernel
@@ -13,13 +15,10 @@ from pyro_mhaar import MHAARKernel
 pytestmark = pytest.mark.usefixtures("each_dtype")
 
 
-@pytest.mark.parametrize(
-    "follows, copies, count",
-    [(True, 1, 6000), *[pytest.param(each, 2, 24_000, marks=pytest.mark.slow) for each in (True, False)]],
-)
-def test_a_latent_count_goes_as_far_as_its_rate(follows, copies, count, monkeypatch):
+@pytest.mark.parametrize("cut_off", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_latent_count_goes_as_far_as_its_rate(cut_off):
     """One visit identifies only the product of the rate and the probability, which is a Poisson mean."""
-    seen = np.tile([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1], copies)
+    seen = np.array([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1])
 
     def model():
         rate, logit = (
@@ -29,19 +28,17 @@ def test_a_latent_count_goes_as_far_as_its_rate(follows, copies, count, monkeypa
         with pyro.plate("sites", len(seen)):
             animals = pyro.sample("animals", dist.Poisson(rate))
             pyro.sample("seen", dist.Binomial(animals, logits=logit), obs=torch.tensor(seen).to(rate))
+            if cut_off:  # the wrong variant, which loses the tail
+                pyro.factor("cut_off", torch.where(animals > 100, -torch.inf, 0.0))
 
     log_mean, logit = np.meshgrid(np.linspace(-1.5, 1.5, 150), np.linspace(-18, 18, 600))
     log_rate = log_mean - special.log_expit(logit)
     exact = seen.sum() * log_mean - len(seen) * np.exp(log_mean)
     exact += stats.norm.logpdf(log_rate, 0, 5) + stats.norm.logpdf(logit, 0, 3)
-    if not follows:
-        monkeypatch.setattr("pyro_mhaar._model.sites.moments.location_and_scale", lambda base: None)
-    draws = run(MHAARKernel(model, block_size=2), draws=count, warmup=1000).get_samples()["rate"].log()
-    if follows:
+    draws = run(MHAARKernel(model, block_size=2), draws=6000, warmup=1000).get_samples()["rate"].log()
+    assert ess(draws) > 300
+    with pytest.raises(AssertionError) if cut_off else contextlib.nullcontext():
         assert_moments(draws, *moments(log_rate, exact))
-    else:
-        with pytest.raises(AssertionError):
-            assert_moments(draws, *moments(log_rate, exact))
 
 
 def test_a_machine_that_never_recovers_has_one_early_reading_like_a_broken_one():
