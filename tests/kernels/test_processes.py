@@ -121,10 +121,11 @@ EVERY_KERNEL = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", EVERY_KERNEL)
 def test_every_kernel_twice(kind, parallel):
-    mcmc = parallel(EVERY_KERNEL[kind](plate, num_particles=16, jit_compile=False), 500, 100)
+    count = 1100 if kind in ("gibbs", "particle gibbs", "annealing") else 500  # baselines mix more slowly
+    mcmc = parallel(EVERY_KERNEL[kind](plate, num_particles=16, jit_compile=False), count, 100)
     for y in ([1.0, 2.0], [-1.0, 0.0, -2.0]):
         draws = chains(mcmc, torch.tensor(y))
-        assert draws["z"].shape == (2, 500, len(y))
+        assert draws["z"].shape == (2, count, len(y))
         assert_moments(draws["mu"], sum(y) / (len(y) + 2), (1 + len(y) / 2) ** -0.5)
 
 
