@@ -68,7 +68,7 @@ def main(draws=4000, figure="n_mixture.png"):
     low, middle, high = (samples["mice"] @ per_plot).quantile(quantiles, 0)
     left.errorbar(YEARS, middle, [middle - low, high - middle], fmt="o", label="living there, 90% interval")
     left.plot(YEARS, data["counts"].amax(0) @ per_plot, "kx", clip_on=False, label="most caught in one night")
-    left.set(title="Abundance", xlabel="year", ylabel="mice a plot", ylim=(0, 1.35 * high.max()))
+    left.set(title="Abundance", xlabel="year", ylabel="mice a plot", ylim=(0, 1.35 * float(high.max())))
     left.legend()
     low, _, high = tally(replicates).quantile(quantiles, 0)
     right.bar(["0", "1", "2", "3", "4 or more"], high - low, 0.5, low, alpha=0.4, label="90% of simulations")

@@ -72,7 +72,7 @@ REACHES = {
     },
     "cells": {"cells.Cells._drawn", "trellis.Nested.draw"},
     "lineages": {"panel_filter.Lineages.__call__"},
-    "sheet": {"abc_tolerance.abc_step", "tolerance_candidates.strata", "root_finding.roots"},
+    "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
     "jump": {"multiple_jump.multiple_jump", "multiple_jump.annealed"},
 }
 
