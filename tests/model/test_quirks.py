@@ -37,7 +37,7 @@ class Undeclared(dist.TorchDistribution):
     ],
 )
 def test_priors_are_sampled_on_the_fast_path(law, mean, variance):
-    samples = run(MHAARKernel(lambda: pyro.sample("x", law()))).get_samples()
+    samples = run(MHAARKernel(lambda: pyro.sample("x", law())), draws=2000).get_samples()
     assert_moments(samples["x"], mean, variance**0.5)
 
 

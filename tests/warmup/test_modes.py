@@ -96,6 +96,8 @@ def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
         run(MHAARKernel(peaks([0.3, 0.7], [0.1, 0.15])), draws=200)
 
 
+# If pilot runs choose HMC, it diverges on this ridge and rightly says so. The moments must still be right.
+@pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
 def test_a_curved_tail_is_covered():
     y = -2 - 2 * torch.special.ndtri(stats.norm.cdf(-1) * (torch.arange(300) + 0.5) / 300)
 
