@@ -294,6 +294,7 @@ def test_a_bad_index_or_rate_never_reaches_the_device(model, monkeypatch):
 
 def test_pyros_own_runner_does_not_wait_for_the_device_at_each_draw(monkeypatch):
     monkeypatch.setattr(run, "_LOOK_EVERY", 1e9)
+    monkeypatch.setattr(run, "_LOOK_AT_GPU", 1e9)
     reads = []
     for draws in (25, 50):
         with pretend_gpu() as gpu:
