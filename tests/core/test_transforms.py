@@ -161,4 +161,4 @@ def test_a_density_without_the_jacobian_is_caught():
         placed = base.forward(transforms, states.flatten(0, -2))[0]
         return toy.problem.model.log_density(placed).reshape(states.shape[:-1])
 
-    assert invariance(toy, griddy_gibbs(toy, transforms, wrong)) < LEVEL
+    assert invariance(toy, on_a_grid(toy, transforms, wrong)) < LEVEL
