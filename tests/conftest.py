@@ -39,7 +39,9 @@ def seeded():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.fixture(params=[torch.float64, torch.float32], ids=["float64", "float32"])
+@pytest.fixture(
+    params=[pytest.param(torch.float64, marks=pytest.mark.slow), torch.float32], ids=["float64", "float32"]
+)
 def each_dtype(request, seeded):
-    """Runs a test in float32 too, which is what most users have."""
+    """Runs a test in float32, which is what most users have, and among the long runs in float64 too."""
     torch.set_default_dtype(request.param)

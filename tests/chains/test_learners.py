@@ -152,11 +152,11 @@ def steep(_):
 
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("steered", [False, True])
-@pytest.mark.filterwarnings("ignore:With `jit_compile=False`", "ignore:.*divergent Hamiltonian")
+@pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
 def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypatch):
     if steered:
         insist_on_learners(monkeypatch)
-    kernel = MHAARKernel(steep, jit_compile=False, **({} if steered else {"block_size": 2}))
+    kernel = MHAARKernel(steep, jit_compile=True, **({} if steered else {"block_size": 2}))
     mcmc = sample(kernel, 200, 100, 2) if batched else run(kernel, None, draws=200, warmup=100)
     found = mcmc.diagnostics()["divergences"]["chain 0"]
     assert bool(found) == steered  # a random walk that meets the cliff has not diverged

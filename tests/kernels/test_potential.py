@@ -57,6 +57,7 @@ def gamma(x):
 @pytest.mark.parametrize(
     "potential", [gamma, lambda x: torch.where(x > 0, gamma(x.abs()), math.inf)], ids=["nan", "inf"]
 )
+@pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")  # the gradient is unbounded beside zero
 def test_the_density_is_zero_where_the_potential_is_not_finite(potential):
     torch.set_default_dtype(torch.float32)
     mcmc = sample(
@@ -76,7 +77,7 @@ def test_a_potential_in_plain_python_takes_the_slow_path():
         return x - 4 * math.log(x) if x > 0 else math.inf
 
     with pytest.warns(SlowPathWarning, match="`item`"):
-        assert_moments(sample(potential, {"x": torch.tensor(1.0)}).get_samples()["x"], 5, 5**0.5)
+        assert_moments(sample(potential, {"x": torch.tensor(1.0)}, 2000).get_samples()["x"], 5, 5**0.5)
 
 
 def mixture(y):
