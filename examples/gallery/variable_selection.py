@@ -53,7 +53,7 @@ def main(draws=4000, figure="variable_selection.png"):
 
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     chances, order = mcmc.get_samples()["included"].mean(0).sort()
-    left.barh(standardised().columns.drop("y")[order.tolist()], chances)
+    left.barh(standardised().columns.drop("y")[order.tolist()], chances.tolist())
     left.set(title="Which covariates matter", xlabel="posterior chance of inclusion", xlim=(0, 1))
     low, middle, high = replicates.quantile(torch.tensor([0.05, 0.5, 0.95]), 0)
     rank = middle.argsort().argsort() + 1
