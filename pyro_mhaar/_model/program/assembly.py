@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .folding import fold
 from .graph import Const, Join, Node, ancestors
 from .instructions import Instructions
-from .recursions import finished
+from .loops.folding import fold
+from .loops.rerolling import finished
 from .staging import EAGER
 from .tape import Tape, Value
 

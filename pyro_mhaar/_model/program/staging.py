@@ -7,7 +7,7 @@ Tapes and moves call the functions at the end of this file. They run eagerly, un
 import contextlib
 import contextvars
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -36,6 +36,15 @@ _DISTRIBUTIONS: dict[str, Callable[..., Tensor]] = {
     "binomial": torch.binomial,
     "standard_gamma": standard_gamma,
 }
+
+
+def _stepped(body: Body, first: int, carry: Sequence[Tensor], inputs: Iterable[Sequence[Tensor]]) -> Looped:
+    """A scan in plain Python, with one item of `inputs` for each step from number `first` on."""
+    rows = []
+    for step, now in enumerate(inputs, first):
+        carry, outputs = body(step, carry, now)
+        rows.append(outputs)
+    return carry, [torch.stack(column) for column in zip(*rows)]
 
 
 class Stage:
@@ -82,11 +91,7 @@ class Stage:
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
     ) -> Looped:
-        rows = []
-        for step, now in enumerate(zip(*inputs)):
-            carry, outputs = body(step, carry, now)
-            rows.append(outputs)
-        return carry, [torch.stack(column) for column in zip(*rows)]
+        return _stepped(body, 0, carry, zip(*inputs))
 
     def repeat(
         self,
@@ -108,11 +113,7 @@ class Stage:
         self, body: Body, first: int, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int
     ) -> Looped:
         """Run `steps` steps that all do the same operations as step number `first`."""
-        rows = []
-        for step in range(steps):
-            carry, outputs = body(first + step, carry, [column[step] for column in inputs])
-            rows.append(outputs)
-        return carry, [torch.stack(column) for column in zip(*rows)]
+        return _stepped(body, first, carry, ([column[step] for column in inputs] for step in range(steps)))
 
     @contextlib.contextmanager
     def set(self) -> Iterator[None]:

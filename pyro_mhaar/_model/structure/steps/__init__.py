@@ -9,7 +9,8 @@ Take this model:
 1. `timeline` knows which steps each node reads: the prior of `z_5` reads 4 and 5, the term of `y` all.
 2. `splitting` cuts the term of `y` into T pieces, each made only of the nodes of its own step.
 3. `markov` or `carried` says what each step must compute, as a small graph for each.
-4. `loop_tapes` sees that those graphs are of two kinds, the first and the rest, and makes two tapes.
+4. `program.loops` sees that those graphs are of two kinds, the first and the rest, and `loop_tapes` makes a
+   tape for each.
 
 `lookahead` gives a particle filter proposals that use each step's observation.
 """

@@ -5,8 +5,7 @@ Steps are of one kind if they differ only in their context: the data and paramet
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
-from pyro_mhaar._model.program.graph import Const, Node, ancestors
+from pyro_mhaar._model.program.graph import Node, ancestors
+from pyro_mhaar._model.program.loops.steps import TimeStep, kinds_of
 from pyro_mhaar._model.program.tape import Tape
 
 from .timeline import Unsupported
@@ -27,6 +27,18 @@ class StepGraph(NamedTuple):
     outputs: list[Flat | Sum]
     bindings: Bindings
     sizes: tuple[int, ...]
+
+    def outline(self) -> TimeStep:
+        """The step as `kinds_of` compares it."""
+        layout = []
+        for output in self.outputs:
+            bins = [part.tobytes() for part in output.bins or ()] if isinstance(output, Sum) else []
+            layout.append((len(output.nodes), *bins))
+        return TimeStep(
+            [node for output in self.outputs for node in output.nodes],
+            {node: (slot, places.tobytes()) for node, (slot, places) in self.bindings.items()},
+            (self.sizes, *layout),
+        )
 
 
 class Contexts:
@@ -60,19 +72,13 @@ class LoopTapes:
     def __init__(
         self, model: RecordedModel, steps: Sequence[StepGraph], static: "Static", soft: bool = False
     ) -> None:
-        kinds, contexts = defaultdict(list), []
-        for time, step in enumerate(steps):
-            key, context = _describe(step, static)
-            kinds[key].append(time)
-            contexts.append(context)
+        contexts: list[list[Node]] = [[] for _ in steps]
         tapes: dict[int, Tape] = {}
-        for times in kinds.values():
-            columns = zip(*[contexts[time] for time in times])
-            varying = [not isinstance(column[0].op, Const) or len(set(column)) > 1 for column in columns]
-            if any(varies and node.dtype.is_complex for node, varies in zip(contexts[times[0]], varying)):
+        for times, columns in kinds_of(map(StepGraph.outline, steps), static):
+            if any(column[0].dtype.is_complex for column in columns):
                 raise Unsupported("its steps read complex data")
-            for time in times:
-                contexts[time] = [node for node, varies in zip(contexts[time], varying) if varies]
+            for time, row in zip(times, zip(*columns)):
+                contexts[time] = list(row)
             step, context = steps[times[0]], contexts[times[0]]
             ends = np.cumsum([0] + [node.size for node in context])
             bindings = {node: (0, np.arange(start, start + node.size)) for node, start in zip(context, ends)}
@@ -95,38 +101,11 @@ class Static:
     def __init__(self, inputs: Sequence[Node]) -> None:
         self._known = dict.fromkeys(inputs, False)
 
-    def __contains__(self, node: Node) -> bool:
+    def __contains__(self, node: object) -> bool:
+        assert isinstance(node, Node)
         known = self._known
         if node not in known:
             for inner in ancestors([node], known):
                 if inner not in known:
                     known[inner] = all(known[arg] for arg in inner.args)
         return known[node]
-
-
-def _describe(step: StepGraph, static: Static) -> tuple[Hashable, list[Node]]:
-    """A key that is equal for steps with the same operations, and the step's context in a matching order."""
-    numbers: dict[Node, int] = {}
-    rows: list[Hashable] = []
-    context: list[Node] = []
-    pending = [node for output in step.outputs for node in output.nodes]
-    for node in pending:
-        numbers.setdefault(node, len(numbers))
-    pending = list(numbers)
-    for node in pending:  # grows as it is walked
-        detail: Hashable = None
-        if node in step.bindings:
-            detail = step.bindings[node][0], step.bindings[node][1].tobytes()
-        elif node in static and not (node.dtype.is_complex and node.args):
-            context.append(node)
-        else:
-            for arg in node.args:
-                if arg not in numbers:
-                    numbers[arg] = len(numbers)
-                    pending.append(arg)
-            detail = node.op, *[numbers[arg] for arg in node.args]
-        rows.append((detail, node.shape, node.dtype))
-    for output in step.outputs:
-        bins = [part.tobytes() for part in output.bins or ()] if isinstance(output, Sum) else []
-        rows.append((*[numbers[node] for node in output.nodes], *bins))
-    return (step.sizes, *rows), context

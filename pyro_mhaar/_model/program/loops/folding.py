@@ -1,9 +1,9 @@
 """Groups the nodes that one vectorised operation can compute, such as one line in every pass of a loop."""
 
-from collections import defaultdict
 from collections.abc import Container, Hashable, Mapping, Sequence
 
-from .graph import Const, Node, Take, ancestors
+from ..graph import Const, Node, Take, ancestors
+from .matching import Numbering, classes
 
 # Nodes with one history that lie at this many heights are taken to feed a running sum. At fewer heights,
 # grouping them first would save few operations.
@@ -25,17 +25,17 @@ def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]
     history.
     """
     nodes = ancestors(outputs, slots)
-    numbers: dict[Hashable, int] = {}
-    kinds = {node: numbers.setdefault(_kind(node, slots), len(numbers)) for node in nodes}
+    numbers = Numbering()
+    kinds = {node: numbers[_kind(node, slots)] for node in nodes}
     inner = [node for node in nodes if node.args and node not in slots]
-    inputs = _classes({node: kinds[node] for node in nodes if node in slots})
+    inputs = classes({node: kinds[node] for node in nodes if node in slots})
 
     # Nodes with the same operations all the way down to the inputs.
     history = dict(kinds)
     for node in inner:
         key = (kinds[node], *[history[arg] for arg in node.args])
-        history[node] = numbers.setdefault(key, len(numbers))
-    by_history = _classes({node: history[node] for node in inner})
+        history[node] = numbers[key]
+    by_history = classes({node: history[node] for node in inner})
 
     # A running sum has a new history at each step. What reads it can still be folded if it is left for last.
     height = dict.fromkeys(nodes, 0)
@@ -44,8 +44,8 @@ def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]
             height[arg] = max(height[arg], height[node] + 1)
 
     def with_early(early: Container[Node]) -> list[list[Node]]:
-        late = _classes({node: (height[node], kinds[node]) for node in inner if node not in early})
-        first = _classes({node: history[node] for node in inner if node in early})
+        late = classes({node: (height[node], kinds[node]) for node in inner if node not in early})
+        first = classes({node: history[node] for node in inner if node in early})
         return first + sorted(late, key=lambda members: -height[members[0]])
 
     # What feeds each step of such a sum is at a new height each time, but has one history.
@@ -54,10 +54,3 @@ def fold(outputs: Sequence[Node], slots: Mapping[Node, int]) -> list[list[Node]]
     ]
     by_height = min(with_early(()), with_early(set(ancestors(feeding, slots))), key=len)
     return inputs + (by_history if len(by_history) <= 1.2 * len(by_height) + 20 else by_height)
-
-
-def _classes(labels: Mapping[Node, Hashable]) -> list[list[Node]]:
-    classes = defaultdict(list)
-    for node, label in labels.items():
-        classes[label].append(node)
-    return list(classes.values())

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .gradients import differentiating, leaf, vector_jacobian_product
-from .staging import Looped, stage
-from .tape import Tape
+from ..gradients import differentiating, leaf, vector_jacobian_product
+from ..staging import Looped, stage
+from ..tape import Tape
 
 
 @dataclasses.dataclass(eq=False)
