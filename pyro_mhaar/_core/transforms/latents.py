@@ -80,11 +80,10 @@ class AffineFit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LatentTransform(Transform):
-    """A transform of one block, with the coefficients that warm-up has fitted to it."""
+class BlockTransform(Transform):
+    """A transform of the coordinates of one block of latents."""
 
     latents: "Latents"
-    affine_fit: AffineFit
 
     @property
     def index(self) -> Tensor:
@@ -95,6 +94,13 @@ class LatentTransform(Transform):
 
     def write(self, state: Tensor, values: Tensor) -> Tensor:
         return self.latents.write(state, values)
+
+
+@dataclass(frozen=True)
+class LatentTransform(BlockTransform):
+    """A transform of one block, with the coefficients that warm-up has fitted to it."""
+
+    affine_fit: AffineFit
 
     def _affine(self, location: Tensor, log_scale: Tensor) -> Affine:
         return Affine(location, log_scale.exp(), total(self.latents, log_scale))

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from pyro_mhaar._core.root_finding import Roots, roots
 
-from .base import Bijection, Transform
-from .latents import total
+from .base import Bijection
+from .latents import BlockTransform, total
 
 if TYPE_CHECKING:
-    from pyro_mhaar._model.structure.latents import Latents
     from pyro_mhaar._model.structure.residuals import Residuals
 
 # An interval that is unbounded on one side is cut at this many prior standard deviations, past most of the
@@ -51,7 +50,7 @@ def repeat_each(part: Tensor, times: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class ToleranceRegion(Transform):
+class ToleranceRegion(BlockTransform):
     """The transform from ε to a simulator's noise.
 
     The noise is first standardised by its prior's location and scale, or else by `shift` and `stretch`
@@ -59,7 +58,6 @@ class ToleranceRegion(Transform):
     are the directions of the lines, one for each of `outputs`. `steps` and `bisect` are passed to `roots`.
     """
 
-    latents: "Latents"
     residuals: "Residuals"
     shift: Tensor
     stretch: Tensor
@@ -71,16 +69,6 @@ class ToleranceRegion(Transform):
     bisect: bool
     #: Whether the last line may cross the region twice, because the output is not monotone along it.
     folded: bool = False
-
-    @property
-    def index(self) -> Tensor:
-        return self.latents.index
-
-    def read(self, state: Tensor) -> Tensor:
-        return self.latents.read(state)
-
-    def write(self, state: Tensor, values: Tensor) -> Tensor:
-        return self.latents.write(state, values)
 
     def given(self, state: Tensor) -> Bijection:
         points = state[:, None]
