@@ -18,7 +18,7 @@ from .space import Space
 from .tracing import Batched
 
 
-class _Draws(Run):
+class _AuxiliaryRun(Run):
     """A run that samples each site, or evaluates its log-density at the `given` value.
 
     With `test` it also checks the sampler of each distribution that is not trusted.
@@ -70,15 +70,15 @@ class Auxiliary:
         if self.log_density.slow_reason:
             self.draw.unrecord()
 
-    def _run(self, packed: Tensor, given: Mapping[str, Tensor] | None, test: bool = False) -> _Draws:
-        run = _Draws(given, test)
+    def _run(self, packed: Tensor, given: Mapping[str, Tensor] | None, test: bool = False) -> _AuxiliaryRun:
+        run = _AuxiliaryRun(given, test)
         if self._function:
             run.execute(
                 Program(self._function, (self._space.packing.unpack(packed) | self._space.fixed,), {})
             )
         return run
 
-    def _checked(self, run: _Draws) -> _Draws:
+    def _checked(self, run: _AuxiliaryRun) -> _AuxiliaryRun:
         if run.fields != self.packing.fields:
             raise ModelError(
                 f"The auxiliary draw of a `Jump` at {self._space.label} changes its sites or their shapes "

@@ -12,7 +12,7 @@ from pyro_mhaar import ModelError
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._results.likelihood import log_likelihoods
 from pyro_mhaar._results.marginal import foci, refinement
-from pyro_mhaar._results.marginal.cases import Cases
+from pyro_mhaar._results.marginal.cases import MissedPeaks
 
 Y = np.array([-2.7, -0.3, 0.1, 1.2, 5.0])
 SHARES = np.array([0.02, 0.4, 0.9])
@@ -197,7 +197,7 @@ def test_many_draws_share_a_start_and_still_find_their_own_peaks():
 
 @pytest.mark.parametrize("name", ["spike and slab", "mixture prior", "distant class", "narrow box"])
 def test_a_grid_that_ignores_the_cases_misses_them(name, monkeypatch):
-    monkeypatch.setattr(Cases, "peaks", lambda *args: {})
+    monkeypatch.setattr(MissedPeaks, "peaks", lambda *args: {})
     assert figures_and_error(name)[1] > 0.1
 
 

@@ -53,7 +53,7 @@ def find_structure(
     if not isinstance(model, RecordedModel):
         return Structure(list(sites), [], {})
     taken = {*(params or ()), *pinned, *model.in_constants}
-    search = _Search(model, chosen=params is not None)
+    search = _RoleSearch(model, chosen=params is not None)
     found = search.run([site for site in sites.values() if site.name not in taken and site.size])
     if not needed and params is None:
         others = model.layout.size - 1 - sum(group.size for group in found)
@@ -92,10 +92,10 @@ def _filtered(model: RecordedModel, group: LatentGroup, params: Sequence[str]) -
 def find_groups(model: RecordedModel, kept: Container[str]) -> list[LatentGroup]:
     """The groups of latents among the sites that are not `kept` as parameters."""
     sites = [site for name, site in model.layout.sites.items() if name not in kept and site.size]
-    return _Search(model, chosen=False).run(sites)
+    return _RoleSearch(model, chosen=False).run(sites)
 
 
-class _Search:
+class _RoleSearch:
     """A greedy search for groups, largest source line first. `chosen` says that the user gave `params`."""
 
     def __init__(self, model: RecordedModel, chosen: bool) -> None:

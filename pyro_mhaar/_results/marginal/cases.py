@@ -23,7 +23,7 @@ _FEWEST_NODES = 4
 _FINEST = 1e-6
 
 
-class Cases:
+class MissedPeaks:
     """Collects the possibly missed peaks over one pass of the elimination.
 
     `grids` has each slot's grid, without the slot axis. `probed` has the tables of the integrand's probes.

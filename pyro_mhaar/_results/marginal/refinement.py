@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._results.recorded import AT_ONCE
 
-from .cases import Cases
+from .cases import MissedPeaks
 from .foci import Foci
 from .grids import (
     GridWindow,
@@ -164,7 +164,7 @@ class Refinement:
         }
         tables, probed = integrand.tables(rows, [grid.nodes for grid in grids])
         totals, joints = integrand.elimination.run(tables, [own[slot].weights for slot in sorted(own)])
-        errors, masses, cases = torch.zeros_like(totals), {}, Cases(integrand, own, probed, enclosed)
+        errors, masses, cases = torch.zeros_like(totals), {}, MissedPeaks(integrand, own, probed, enclosed)
         for slot, clique, joint in joints if set(self._kinds) != {LABELS} else ():
             cases.see(slot, clique, joint)
             if integrand.kinds[slot] != LABELS:
