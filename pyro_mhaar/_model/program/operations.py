@@ -15,7 +15,7 @@ from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
 from .gradients import opaque
-from .graph import wide
+from .graph import Node, wide
 from .matrices import BATCHED
 from .staging import stage
 
@@ -69,6 +69,22 @@ class Tried:
         return torch.zeros_like(result.sum(), dtype=torch.float64)
 
 
+def function_name(run: Any) -> str:
+    """The name of the torch function inside any wrappers such as `Bound`, or "" if it has none."""
+    while hasattr(run, "function"):
+        run = run.function
+    return getattr(run, "__name__", "").partition(".")[0]
+
+
+def name_of(node: Node) -> str:
+    """The name of the torch function that a node runs, or "" if there is none.
+
+    A `Mapped` operation has none, since it may act along any dimension, unlike others of the same name.
+    """
+    run = getattr(node.op, "run", None)
+    return "" if isinstance(run, Mapped) else function_name(run)
+
+
 def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
     """The tensors broadcast to one shape, except for the last `ranks` dimensions of each."""
     shapes = [tensor.shape[: tensor.dim() - rank] for tensor, rank in zip(tensors, ranks)]
@@ -104,7 +120,7 @@ class Mapped:
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         inner = self.function if isinstance(self.function, Bound) else self.function.function
-        name, real = inner.function.__name__.partition(".")[0], all(map(torch.is_floating_point, tensors))
+        name, real = function_name(inner), all(map(torch.is_floating_point, tensors))
         if name in BATCHED and real and not dict(inner.kwargs).get("check_errors"):
             return self._batched(replace(inner, function=BATCHED[name]), tensors)
         with screened(not tensors[0].is_cpu and not real):

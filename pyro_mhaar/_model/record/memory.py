@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.graph import Const, Graph, Node, positions
+from pyro_mhaar._model.program.ranges import Ranges
 
 # Largest constant, in elements, that is checked at each use for untraced writes. Larger ones cost too much.
 _COMPARED = 10_000
@@ -103,8 +104,8 @@ class Memory:
         self._alive: list[Tensor] = []  # so that no address of a constant is reused
         #: Terms that are minus infinity where an operation would raise, with the error. See `rules.guards`.
         self.guards: list[tuple[Node, type[Exception]]] = []
-        #: Bounds that are known for the elements of some nodes.
-        self.ranges: dict[Node, tuple[float, float]] = {}
+        #: The ranges of nodes, given those of the discrete sites. They can show that no guard is needed.
+        self.ranges = Ranges()
 
     def holds(self, tensor: Tensor) -> bool:
         """Whether the tensor's storage has a node in this trace."""

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.program.ranges import Range
 from pyro_mhaar._model.sites import coordinates, densities, moments, samplers, supports
 from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
 from pyro_mhaar._model.sites.handlers import Run
@@ -214,7 +215,7 @@ class ModelRun(Run):
         self.latents[name] = Latent(leaf, node, site_proposal, *rest)
         self.latents[name].normal = follows(base, dist.Normal)
         if known.discrete and known.shape == known.unconstrained_shape:
-            memory.ranges[node] = known.bounds
+            memory.ranges.assume(node, Range(*known.bounds, integer=True, may_fail=False))
         self._take_guards(name)
         with self.tracer.paused():
             value = known.inside(coordinates.constrain(base, unconstrained, known.dtype)[0])

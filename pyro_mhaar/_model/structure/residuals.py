@@ -61,9 +61,7 @@ def _name(node: Node) -> str:
     """The name of the torch function that a node applies, with `x * x` and `x ** 2` as "square"."""
     run: Any = getattr(node.op, "run", None)
     squared = isinstance(run, ops.Bound) and run.args[1:] == (2,)
-    while hasattr(run, "function"):
-        run = run.function
-    name = getattr(run, "__name__", "").partition(".")[0]
+    name = ops.function_name(run)
     twice = name == "mul" and len(node.args) == 2 and node.args[0] is node.args[1]
     return "square" if twice or (name == "pow" and squared) else name
 

@@ -53,8 +53,8 @@ def _name(node: Node) -> str:
     run = getattr(node.op, "run", None)
     if isinstance(run, Cast):
         return "cast"
-    run = run.function if isinstance(run, ops.Bound) and isinstance(node.op, Core) else run
-    return getattr(run, "__name__", "").partition(".")[0]
+    # An elementwise function with further arguments, such as `alpha`, is not the plain one of its name.
+    return "" if isinstance(run, ops.Bound) and not isinstance(node.op, Core) else ops.name_of(node)
 
 
 def _apply(graph: Graph, run: object, *args: Node) -> Node:

@@ -29,8 +29,10 @@ from pyro_mhaar._model.program.graph import (
     ancestors,
     rounded_to_single,
 )
+from pyro_mhaar._model.program.ranges import Range, Ranges
 
-from .bounds import Bounds, bounds_of, name_of
+#: The least and greatest value.
+Bounds = tuple[float, float]
 
 #: Maximum number of cells in the grid. Every value that is read is tabulated on it, so this bounds time and
 #: memory.
@@ -100,7 +102,7 @@ class BranchVariables:
         self.whole: set[Node] = set()
         #: Whether a variable has been added or its range widened, which invalidates all earlier runs.
         self.grown = False
-        self._derived: dict[Node, Bounds] = {}
+        self._ranges = Ranges()
         self._decided: set[Node] = set()
         self._steps: dict[Node, list[np.ndarray]] = {}
         self._tables: dict[Node, np.ndarray] = {}
@@ -140,13 +142,15 @@ class BranchVariables:
         if whole:
             self.whole.add(node)
         if hull != (low, high):
-            self._derived = dict(self.bounds)
+            self._ranges = Ranges({site: Range(*ends) for site, ends in self.bounds.items()})
             if node in ancestors(self.found):
                 self.found, self._decided, self._steps, self._tables, self.grown = {}, set(), {}, {}, True
-        self._derived[node] = hull
+        self._ranges.assume(node, Range(*hull))
 
     def bounds_of(self, node: Node) -> Bounds:
-        return bounds_of(node, self._derived)
+        """Bounds on the node's elements, except those that came from NaN, which `guards` rules out."""
+        found = self._ranges.of(node)
+        return found.low, found.high
 
     def decide(self, node: Node, add: bool = True) -> bool:
         """Whether the node is a function of branch variables alone. With `add`, new ones may be added."""
@@ -197,7 +201,7 @@ class BranchVariables:
 
     def _stepped(self, node: Node) -> tuple[Node, np.ndarray] | None:
         """If the node is a step function of a bounded real, that real and the points where it jumps."""
-        name, op = name_of(node), node.op
+        name, op = ops.name_of(node), node.op
         varying = [arg for arg in node.args if not isinstance(self._original(arg).op, Const)]
         if len(varying) != 1 or not isinstance(op, Pointwise) or isinstance(op.run, ops.Bound):
             return None
@@ -268,7 +272,7 @@ class BranchVariables:
         while node not in self.bounds:
             varying = [arg for arg in node.args if not isinstance(arg.op, Const)]
             if len(varying) != 1 or not (
-                _is_copy(node) or name_of(node) in ("add", "sub", "mul", "div", "sigmoid")
+                _is_copy(node) or ops.name_of(node) in ("add", "sub", "mul", "div", "sigmoid")
             ):
                 return False
             node = varying[0]

@@ -15,6 +15,7 @@ from torch.distributions import constraints
 
 from pyro_mhaar._compat import DisableTorchFunction
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.program.ranges import UNKNOWN
 from pyro_mhaar._model.record.memory import Memory, storage_of
 from pyro_mhaar._model.record.model_run import ModelRun
 from pyro_mhaar._model.record.templates import Templates
@@ -23,8 +24,7 @@ from pyro_mhaar._model.sites import supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.layout import Layout
 
-from .bounds import ANY, Bounds
-from .branch_variables import BranchVariables, TooMany
+from .branch_variables import Bounds, BranchVariables, TooMany
 
 # Rough microseconds to trace a site. These four costs estimate a run's time for the budget in `recording`.
 _SITE = 150
@@ -208,7 +208,7 @@ class CaseRun(ModelRun):
         if supports.is_discrete(site.base) and (site.masks or site.ignored):
             return supports.fixed_bounds(site.base)
         memory, branch_variables = self.tracer.memory, self._shared.branch_variables
-        ends = [getattr(support, name, end) for name, end in zip(("lower_bound", "upper_bound"), ANY)]
+        ends = [getattr(support, name, end) for name, end in zip(("lower_bound", "upper_bound"), UNKNOWN[:2])]
         low, high = [
             branch_variables.bounds_of(memory.node(end)) if isinstance(end, Tensor) else (end, end)
             for end in ends

@@ -30,8 +30,6 @@ from pyro_mhaar._model.program.graph import (
     positions,
 )
 
-from .bounds import name_of
-
 #: Operations that only rearrange elements, and so create no new value numbers.
 MOVES = Reshape | Expand | Take | Join
 # A sum over the last dimension, with which `opened` rewrites a mean.
@@ -55,7 +53,7 @@ def opened(graph: Graph, outputs: Sequence[Node], common: Container[Node]) -> li
 
 
 def _reduces(node: Node, name: str) -> bool:
-    return isinstance(node.op, Core) and isinstance(node.op.run, ops.Bound) and name_of(node) == name
+    return isinstance(node.op, Core) and isinstance(node.op.run, ops.Bound) and ops.name_of(node) == name
 
 
 def is_sum(node: Node) -> bool:

@@ -1,5 +1,6 @@
 """Lowering rules for elementwise operations: each output element reads the same element of each input."""
 
+import math
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from pyro_mhaar._model.program.graph import Node
 from pyro_mhaar._model.record.memory import Escape
 
 from .call import AtenCall, Rule
-from .guards import forbid, value_range
+from .guards import forbid
 
 # Binary operations whose Python numbers become constant nodes, so that loop steps which differ only in those
 # numbers can still be batched together.
@@ -69,8 +70,8 @@ def elementwise(call: AtenCall) -> Node | None:
 
 def _divisor(call: AtenCall, node: Node) -> Node:
     """The integer divisor with zeros replaced by 1, and a guard that gives those states zero density."""
-    low, high = value_range(call.memory, node)
-    if low > 0 or high < 0:
+    divisor = call.memory.ranges.of(node)
+    if divisor.within(1, math.inf) or divisor.within(-math.inf, -1):
         return node
     graph = call.graph
     zero = graph.pointwise(torch.eq, [node, graph.scalar(0, node.dtype)], torch.bool)

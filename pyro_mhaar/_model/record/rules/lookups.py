@@ -11,7 +11,7 @@ from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Core, Graph, Node, positions
 
 from .call import AtenCall, Rule
-from .guards import require_index, value_range
+from .guards import require_index
 
 
 def _searchsorted(call: AtenCall) -> Node | None:
@@ -106,7 +106,7 @@ def flat_index(call: AtenCall, indices: Sequence[tuple[Node, int]], wraps: bool)
     for index, length in indices:
         size = graph.scalar(length, torch.long)
         require_index(call.memory, index, -length * wraps, length - 1)
-        if value_range(call.memory, index)[0] < 0:
+        if not call.memory.ranges.of(index).within(0, math.inf):
             index = graph.pointwise(_from_end, [index, size], torch.long)
         flat = graph.pointwise(_next_digit, [flat, size, index], torch.long) if flat else index
     assert flat is not None

@@ -17,8 +17,7 @@ from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent, SiteProposal
 from pyro_mhaar._model.sites.layout import Layout
 
-from .facts import Facts
-from .routes import Route, RouteStep
+from .routes import Route, RouteStep, ranges_of
 
 # The type of the new coordinates and of the inverted operations, as of all tape arithmetic.
 _DOUBLE = torch.float64
@@ -185,11 +184,11 @@ def _differences(graph: Graph, totals: Node) -> Node:
 
 
 def _layout(written: RecordedModel, routes: Mapping[str, Route]) -> Layout:
-    old, facts, sites = written.layout, Facts(written), []
+    old, ranges, sites = written.layout, ranges_of(written), []
     for name, site in old.sites.items():
         if name in routes and site.discrete:
-            least = facts.least(routes[name][-1].node)
-            bounds = -math.inf if least is None else least, math.inf
+            state = ranges.of(routes[name][-1].node)
+            bounds = -math.inf if state.may_fail else state.low, math.inf
             site = dataclasses.replace(site, bounds=bounds, unordered=False)
         sites.append(site)
     layout = Layout(sites, old.device, old.unnormalized)

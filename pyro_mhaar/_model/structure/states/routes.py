@@ -1,5 +1,6 @@
 """Finds routes: the invertible operations that lead from a site's value to the state that it updates."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import torch
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.graph import Core, Node, Pointwise, Reshape, Take, ancestors
+from pyro_mhaar._model.program.operations import name_of
+from pyro_mhaar._model.program.ranges import UNKNOWN, Range, Ranges
 from pyro_mhaar._model.sites.layout import Site
 
-from .facts import Facts, is_cast, name_of
+from .thin_zeros import ThinZeros, is_cast
 
 # The arithmetic that a route may have, since it is easily inverted, and the name of each kind of step.
 _ARITHMETIC = {torch.add: "add", torch.sub: "sub", torch.mul: "mul", torch.div: "div", torch.neg: "neg"}
@@ -50,7 +53,7 @@ class _Finder:
     """
 
     def __init__(self, model: RecordedModel, sites: Sequence[Site]) -> None:
-        self._model, self._facts = model, Facts(model)
+        self._model, self._zeros, self._ranges = model, ThinZeros(model), ranges_of(model)
         self._origins = [site.origin for site in sites]
         #: The least and greatest rank that each node reads.
         self._spans = {
@@ -88,8 +91,12 @@ class _Finder:
         if link.other is None:
             return link
         if kind in ("add", "sub"):
-            return link if not site.discrete or self._facts.least(link.other) is not None else None
+            return link if not site.discrete or self._is_integer(link.other) else None
         return link if not site.discrete and (kind, place) != ("div", 1) and self._is_scale(link) else None
+
+    def _is_integer(self, node: Node) -> bool:
+        shift = self._ranges.of(node)
+        return shift.integer and not shift.may_fail
 
     def _is_scale(self, link: RouteStep) -> bool:
         """Whether the step's other operand is a shared scale that is almost surely not zero.
@@ -99,7 +106,7 @@ class _Finder:
         assert link.other is not None
         sampled = [node for node in ancestors([link.other]) if node in self._model.bindings]
         local = link.node.size >= _SHORTEST_SUM and any(node.size >= link.node.size for node in sampled)
-        return not local and self._facts.has_thin_zeros(link.other)
+        return not local and self._zeros.has_thin_zeros(link.other)
 
     def routes(self, site: Site) -> Iterator[Route]:
         """All the routes from the site, shortest first."""
@@ -203,3 +210,14 @@ def _is_plain(model: RecordedModel, site: Site) -> bool:
         return site.dtype != torch.bool
     inner = model.graph.inline(latent.value) if latent.value.args == (latent.unconstrained,) else latent.value
     return is_cast(inner) and inner.args == (latent.unconstrained,)
+
+
+def ranges_of(model: RecordedModel) -> Ranges:
+    """The ranges of the model's nodes wherever its density is positive, given its discrete sites' bounds."""
+    leaves = {}
+    for name, site in model.layout.sites.items():
+        # The bounds of a one-hot site are those of its category's number.
+        high = site.bounds[1] if site.shape == site.unconstrained_shape else math.inf
+        counts = Range(site.bounds[0], high, integer=True, may_fail=False)
+        leaves[model.latents[name].value] = counts if site.discrete else UNKNOWN
+    return Ranges(leaves, guarded=True)

@@ -1,19 +1,13 @@
-"""Proves facts about a node's value that hold wherever the density is positive.
+"""Proves that a node has thin zeros: it is zero either everywhere or almost nowhere.
 
-A state reparameterisation needs two: that a shift is an integer, and that a scale is almost surely not zero.
-The second rests on the fact that an analytic function is zero either everywhere or almost nowhere.
+A state reparameterisation divides by a scale, which must almost surely not be zero. The proof rests on the
+fact that an analytic function has thin zeros.
 """
-
-import math
-from typing import Any
-
-import torch
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.graph import (
     Cast,
     Const,
-    Core,
     Expand,
     Join,
     Node,
@@ -22,7 +16,8 @@ from pyro_mhaar._model.program.graph import (
     Take,
     ancestors,
 )
-from pyro_mhaar._model.program.operations import Bound, lookup
+from pyro_mhaar._model.program.operations import Bound, name_of
+from pyro_mhaar._model.program.ranges import range_of_constant
 
 # Operations that keep a function analytic. Roots and logarithms may not: sqrt(x²) - x is zero on one side.
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "reciprocal", "exp", "expm1", "sigmoid", "tanh", "softplus"}
@@ -33,12 +28,6 @@ _NO_NEW_ZEROS = _ANALYTIC - {"add", "sub"} | {"pow", "sqrt", "rsqrt", "log1p"}
 _ANY, _THIN_ZEROS, _IS_ANALYTIC = range(3)
 
 
-def name_of(node: Node) -> str:
-    """The name of the torch function that a node applies, or "" if there is none."""
-    run: Any = getattr(node.op, "run", None)
-    return getattr(run.function if isinstance(run, Bound) else run, "__name__", "").partition(".")[0]
-
-
 def is_cast(node: Node) -> bool:
     return isinstance(node.op, Pointwise) and isinstance(node.op.run, Cast)
 
@@ -47,21 +36,12 @@ def _moves(node: Node) -> bool:
     return isinstance(node.op, Reshape | Expand | Take | Join)
 
 
-class Facts:
+class ThinZeros:
+    """What is known of the zeros of a model's nodes. Each is examined once."""
+
     def __init__(self, model: RecordedModel) -> None:
         sites = {model.latents[name].value: site for name, site in model.layout.sites.items()}
-        self._least: dict[Node, float | None] = {
-            node: site.bounds[0] if site.discrete else None for node, site in sites.items()
-        }
         self._zeros = {node: _ANY if site.discrete else _IS_ANALYTIC for node, site in sites.items()}
-
-    def least(self, node: Node) -> float | None:
-        """A lower bound on an integer-valued node, perhaps -inf. None if it may not be an integer."""
-        known = self._least
-        for inner in ancestors([node], known):
-            if inner not in known:
-                known[inner] = _least(inner, [known[arg] for arg in inner.args])
-        return known[node]
 
     def has_thin_zeros(self, node: Node) -> bool:
         """Whether the node reads only continuous sites, and is zero everywhere or almost nowhere."""
@@ -91,27 +71,5 @@ def _is_whole_power(node: Node) -> bool:
         return False
     if isinstance(run := getattr(node.op, "run", None), Bound) and isinstance(run.args[-1], int | float):
         return run.args[-1] % 1 == 0
-    return (
-        isinstance(node.args[-1].op, Const) and len(node.args) == 2 and _least(node.args[-1], []) is not None
-    )
-
-
-def _least(node: Node, parts: list[Any]) -> float | None:
-    if isinstance(node.op, Const):
-        value = node.op.value
-        whole = node.size and not value.is_complex() and bool((value.double() % 1 == 0).all())
-        return float(value.min()) if whole else None
-    if node.dtype == torch.bool:
-        return 0.0
-    if isinstance(node.op, Core) and node.op.run is lookup:
-        return parts[0]
-    if None in parts or not parts:
-        return None
-    if _moves(node) or (is_cast(node) and node.dtype.itemsize >= 4):
-        return min(parts)
-    name = name_of(node) if isinstance(getattr(node.op, "run", None), type(torch.add)) else ""
-    if name == "add":
-        return sum(parts)
-    if name == "mul" and min(parts) >= 0:
-        return math.prod(parts)
-    return -math.inf if name in ("sub", "mul", "neg") else None
+    exponent = node.args[-1].op
+    return isinstance(exponent, Const) and len(node.args) == 2 and range_of_constant(exponent.value).integer
