@@ -5,7 +5,7 @@ Their directions and the number of root-finding steps are fitted to prior draws 
 """
 
 import dataclasses
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -44,7 +44,8 @@ _VERY_NARROW = 30.0
 _NARROW = 4.0
 
 
-class Lines(NamedTuple):
+@dataclass(frozen=True)
+class Lines:
     """The fitted lines as plain Python values, from which `region_of` makes a `ToleranceRegion`."""
 
     shift: tuple[float, ...]
@@ -64,7 +65,7 @@ def region_of(latents: Latents, residuals: Residuals, lines: Lines) -> Tolerance
         if (length := np.linalg.norm(vector)) > 1e-6:
             axes.append(np.where(abs(vector) > 1e-12, vector / length, 0.0))
     tensor, moved = latents.model.layout.tensor, np.any(lines.directions, 0)
-    shift, stretch = (tensor(np.array(part, dtype=float)[:, None]) for part in lines[:2])
+    shift, stretch = (tensor(np.array(part, dtype=float)[:, None]) for part in (lines.shift, lines.stretch))
     integer = latents.model.layout.discrete[latents.group.table].any((1, 2))
     spacings = [
         float(axis.max() == 1 and (axis * integer * ~moved) @ np.reciprocal(lines.stretch)) for axis in axes
@@ -126,7 +127,7 @@ class Scan:
         stretch = 2 ** ((2 * spread.log2()).round() / 2)
         shift = (4 * middle / stretch).round() * stretch / 4
         if self._before:
-            old_shift, old_stretch = map(pooled.new_tensor, self._before[:2])
+            old_shift, old_stretch = map(pooled.new_tensor, (self._before.shift, self._before.stretch))
             near = ((old_shift - middle).abs() < spread / 2) & ((old_stretch / spread).log().abs() < 0.4)
             if self._latents.has_prior_moments:
                 near |= (self._latents.prior_moments(self._points)[2] & ~self._latents.discrete).all(1)
@@ -180,7 +181,7 @@ class Scan:
             taken = taken | reads[output]
         folded = self._turns(outputs[-1], directions[-1])
         lines = Lines(*self._standard, tuple(outputs), tuple(directions), steps or STEPS[-1], folded)
-        return lines if steps else lines._replace(steps=self._steps(lines))
+        return lines if steps else replace(lines, steps=self._steps(lines))
 
     def _steps(self, lines: Lines) -> int:
         """The root-finding steps needed on the lines with posterior mass, and more for a thin region."""

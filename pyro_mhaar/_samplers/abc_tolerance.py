@@ -60,18 +60,10 @@ def abc_step(
 
 
 @dataclass(frozen=True, kw_only=True)
-class ABCMove(GroupMove):
+class ABCMove(Lines, GroupMove):
     """MHAAR-RB with candidates in the ABC tolerance region. `count` is the number of lines."""
 
     name = "ABC"
-
-    #: The fields of `Lines`, held as plain values for checkpoints.
-    shift: tuple[float, ...]
-    stretch: tuple[float, ...]
-    outputs: tuple[int, ...]
-    directions: tuple[tuple[float, ...], ...]
-    steps: int
-    folded: bool = False
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
@@ -92,7 +84,7 @@ class ABCMove(GroupMove):
             return ()
         if not (residuals := residuals_of(latents)) or residuals.pins or residuals.narrow != narrow:
             return ()
-        old = next((move.lines for move in before if isinstance(move, cls) and move.group == group), None)
+        old = next((move for move in before if isinstance(move, cls) and move.group == group), None)
         scan = Scan(latents, residuals, tuning.fit.write(problem.first_state, tuning.fit.centre), old)
         if not scan.thin or not (lines := scan.lines()):
             return ()
@@ -103,12 +95,8 @@ class ABCMove(GroupMove):
             if latents.dimension == 1
             else _COUNTS[:1]
         )
-        moves = [cls(group=group, count=count, **lines._asdict()) for count in counts]
+        moves = [cls(group=group, count=count, **vars(lines)) for count in counts]
         return [move for move in moves if chains * move.work(problem).elements / move.steps < _MOST_ELEMENTS]
-
-    @property
-    def lines(self) -> Lines:
-        return Lines(self.shift, self.stretch, self.outputs, self.directions, self.steps, self.folded)
 
     @property
     def gains_from_non_centring(self) -> bool:
@@ -136,7 +124,7 @@ class ABCMove(GroupMove):
         )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        region = region_of(self.latents(problem), self._residuals(problem), self.lines)
+        region = region_of(self.latents(problem), self._residuals(problem), self)
         return lambda state, proposal: abc_step(
             state, proposal if self.block >= 0 else None, region, self.count, self._places
         )
