@@ -1,12 +1,12 @@
 """The text of `kernel.explain()`: the role of each site, the moves and their rates, and notes."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._problem.problem import Problem
-from pyro_mhaar._samplers.base import Move
+from pyro_mhaar._plan.binding import Binder
+from pyro_mhaar._warmup.tuner import Tuner
 
 
 def table(rows: list[tuple[str, ...]]) -> list[str]:
@@ -24,7 +24,40 @@ def _role(latents: Latents) -> str:
     )
 
 
-def explain(problem: Problem, plan: Sequence[Move], sweeps: int) -> str:
+def _duration(microseconds: float) -> str:
+    size, unit = next(each for each in ((1e6, "s"), (1e3, "ms"), (0.0, "µs")) if microseconds >= each[0])
+    value = microseconds / (size or 1)
+    return f"{value:.2g} {unit}" if value < 10 else f"{value:.0f} {unit}"
+
+
+def _moves(tuner: Tuner, sweeps: int, chains: int) -> list[str]:
+    """A row for each move: how often a draw makes it, its sampler's name, its work, and what it does."""
+    problem, binder = tuner.problem, Binder(tuner.problem, tuner.tuning)
+    rates: dict[tuple[str, ...], float] = defaultdict(float)
+    for move in tuner.plan:
+        rate = sweeps * move.repeats * (1 / move.every if move.every > 1 else problem.options.moves_per_draw)
+        rates[move.name, _duration(binder.cost(move, chains)), move.describe(problem)] += rate
+    rows = [(f"{rate:.2g}" if rate < 10 else f"{rate:.0f}", *move) for move, rate in rates.items()]
+    return table([("times a draw", "sampler", "work", "move"), *rows])
+
+
+def _warm_up(tuner: Tuner) -> list[str]:
+    """Where the work of warm-up went, and how its race came out."""
+    budget = tuner.problem.budget
+    spent = [
+        f"{name} {_duration(work)}"
+        for name, work in {"sweeps": budget.sweeps, **budget.spent}.items()
+        if work
+    ]
+    scores = [f"{name} {_duration(score)}" for name, score in tuner.scores.items() if score < math.inf]
+    notes = [f"Counted work of warm-up: {', '.join(spent)}."] if spent else []
+    if len(scores) > 1:
+        notes.append(f"Work for an effective draw, in the race of plans: {'; '.join(scores)}.")
+    return notes + [f"Warm-up gave up {name}, for lack of memory." for name in budget.abandoned]
+
+
+def explain(tuner: Tuner, sweeps: int, chains: int) -> str:
+    problem, plan = tuner.problem, tuner.plan
     slow, obstacles = problem.slow_reason, problem.structure.obstacles
     roles = {name: _role(latents) for latents in problem.groups for name in latents.names}
     families = defaultdict(list)
@@ -38,20 +71,7 @@ def explain(problem: Problem, plan: Sequence[Move], sweeps: int) -> str:
         *table(rows),
         "",
     ]
-    if not plan:
-        lines.append("Warm-up will choose the moves.")
-    else:
-        rates: dict[str, float] = defaultdict(float)
-        for move in plan:
-            rates[move.describe(problem)] += (
-                sweeps * move.repeats * (1 / move.every if move.every > 1 else problem.options.moves_per_draw)
-            )
-        lines += table(
-            [
-                ("times a draw", "move"),
-                *[(f"{rate:.2g}" if rate < 10 else f"{rate:.0f}", move) for move, rate in rates.items()],
-            ]
-        )
+    lines += _moves(tuner, sweeps, chains) if plan else ["Warm-up will choose the moves."]
     notes = [f"The parameters are proposed in {len(problem.blocks)} blocks."] * (len(problem.blocks) > 1)
     if slow:
         notes.append(f"Nothing is batched or averaged: {slow}.")
@@ -67,5 +87,6 @@ def explain(problem: Problem, plan: Sequence[Move], sweeps: int) -> str:
             notes.append(
                 f"Not parallel in time over {name_some(latents.names)}: a step reads all earlier ones."
             )
+    notes += _warm_up(tuner)
     notes += problem.engine.notes() * bool(plan and not slow)
     return "\n".join(lines + [""] * bool(notes) + notes)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyro_mhaar._audit.auditor import DEAR, Auditor, Mismatch
 from pyro_mhaar._core.acceptance import Info
+from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._diagnostics.signs import Signs
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
@@ -23,6 +24,7 @@ from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._plan.binding import Binder
 from pyro_mhaar._plan.rules import Recipe
 from pyro_mhaar._plan.sweeps import leader
 from pyro_mhaar._problem.costs import HANDING_OVER
@@ -30,7 +32,6 @@ from pyro_mhaar._problem.memory import check_memory
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
-from pyro_mhaar._samplers.base import plan_cost
 from pyro_mhaar._warmup import schedule
 
 from .explain import explain
@@ -123,7 +124,8 @@ class Sampler:
         # Tuned on first use: Pyro also sets a kernel up just to ask for its transforms.
         if not self.tuner.plan:
             progress.doing("beginning warm-up")
-            self.tuner.begin(self.state)
+            with torch.inference_mode(), self.problem.at_work(len(self.state)):
+                self.state = self._sweeper.begin(self.state)
         return self._sweeper
 
     def _audit(self, check: Callable[[Auditor], object]) -> None:
@@ -140,7 +142,9 @@ class Sampler:
                 self.state = torch.stack([repair(problem, state.clone(), {}) for state in states])
                 self._take_up(problem, self.state[0])
                 if scales is not None:
-                    self.tuner.begin(self.state, torch.where(scales > 0, scales, 1.0)[problem.index])
+                    self.state = self._sweeper.begin(
+                        self.state, torch.where(scales > 0, scales, 1.0)[problem.index]
+                    )
 
     def _audit_when_due(self, before: Tensor) -> None:
         """Run the audits that fall on this draw. `before` is the state before the latest step."""
@@ -178,8 +182,8 @@ class Sampler:
             eager = self.tuner.sweep_cost(chains, eager=True)
             first = usual = audit / min(eager, _DEAR_SWEEP if sweeps else eager)
             if sweeps:
-                replay = _REPLAY * plan_cost(
-                    self.problem, [move.abridged for move in self.tuner.plan], 1, eager=True
+                replay = _REPLAY * Binder(self.problem, self.tuner.tuning).sweep_cost(
+                    [move.abridged for move in self.tuner.plan], 1, eager=True
                 )
                 usual = (audit + replay) / (sweeps * self.tuner.sweep_cost(chains) + HANDING_OVER)
             gaps = [
@@ -210,7 +214,7 @@ class Sampler:
                 self.watch.begin(self.state)
             elif self.done > self.warmup_steps:
                 log_ratio = info.log_ratio if self.can_diverge() else None
-                self.watch.add(self._latest(), self.tuner.tuning.modes, log_ratio)
+                self.watch.add(self._latest(), self._modes, log_ratio)
         return info
 
     def _in_a_block(self, most: int) -> Info:
@@ -261,15 +265,23 @@ class Sampler:
     def can_diverge(self) -> bool:
         return leader(self.sweeper.tuner.plan).is_hamiltonian
 
+    @property
+    def _modes(self) -> Mixture | None:
+        return self.tuner.tuning.modes.mixture if self.tuner.plan and self.tuner.tuning.modes else None
+
+    def stage(self) -> str | None:
+        return self.tuner.stage if self.done < self.warmup_steps else None
+
     def concerns(self) -> list[str]:
-        modes = self.tuner.tuning.modes if self.tuner.plan else None
-        return self.tuner.findings + self.watch.concerns(self.state, modes)
+        standing = [text for text, *witness in self.tuner.findings if not self.watch.has_reached(*witness)]
+        return standing[:1] + self.watch.concerns(self.state, self._modes)
 
     def explain(self) -> str:
-        return explain(self.problem, self.tuner.plan, self._sweeper.sweeps)
+        with torch.inference_mode():
+            return explain(self.tuner, self._sweeper.sweeps, len(self.state))
 
     def state_dict(self) -> dict[str, Any]:
-        model = self.problem.model
+        model, sweeper = self.problem.model, self.sweeper
         position = {"state": model.outward(self.state), "done": self.done, "seed": self._seed}
         # Converting back from the sites' coordinates would round, so the chains' own state is stored too.
         tuning = {
@@ -280,7 +292,7 @@ class Sampler:
         }
         return {
             "position": position | {"slow": self.slow_reason},
-            "tuning": stamped(tuning | self.sweeper.state_dict()),
+            "tuning": stamped(tuning | sweeper.state_dict()),
         }
 
     @torch.inference_mode()

@@ -14,6 +14,7 @@ from pyro_mhaar._errors import ModelError
 from pyro_mhaar._plan.binding import Binder, Function, counted
 from pyro_mhaar._plan.rules import Recipe
 from pyro_mhaar._plan.sweeps import Sweeps, leader
+from pyro_mhaar._problem.costs import microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.base import Move
 from pyro_mhaar._warmup.schedule import Schedule
@@ -27,7 +28,7 @@ _AROUND_A_DRAW = 250
 
 
 class Sweeper:
-    """Makes draws by the plan of its `tuner`. Call `tuner.begin` or `load_state_dict` before the first."""
+    """Makes draws by the plan of its `tuner`. Call `begin` or `load_state_dict` before the first."""
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.tuner = problem, Tuner(problem, schedule, recipe)
@@ -37,14 +38,18 @@ class Sweeper:
         #: The number of sweeps in each draw.
         self.sweeps = 1
 
+    def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> Tensor:
+        """As `Tuner.begin`. First it compiles, if even the cheapest sweeps would repay that."""
+        problem, schedule = self.problem, self.tuner.schedule
+        least = microseconds(of_tape(problem.model.cost, 2), problem.engine, len(state), eager=True)
+        problem.engine.consider(
+            2 * schedule.length * schedule.starts_at_map * (2 * least + 2 * _AROUND_A_DRAW)
+        )
+        return self.tuner.begin(state, scale_tril)
+
     def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
         problem, tuner = self.problem, self.tuner
-        # MAP initialisation follows the first sweep and changes the tuning, so that sweep is not compiled.
-        binder = Binder(
-            problem,
-            tuner.tuning,
-            compiled=not (tuner.adapting and tuner.schedule.starts_at_map and not tuner.seen),
-        )
+        binder = Binder(problem, tuner.tuning)
         tallied = tuner.adapting and bool(tuner.step_sizes.rows) and not binder.own_proposal
         return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
 
@@ -53,7 +58,7 @@ class Sweeper:
         self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
         if sweeps.pure and self.problem.engine.uses_torch_compile and not tuner.adapting:
             return sweeps.by_torch_compile(state, tuner.step_sizes.table)
-        self.sweeps = tuner.sweeps if tuner.seen or not tuner.adapting else 1
+        self.sweeps = tuner.sweeps
         return sweeps.draw(self.sweeps)
 
     def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
@@ -117,7 +122,7 @@ class Sweeper:
     def learn(self, state: Tensor) -> Tensor:
         """Adapt to the result of a sweep. Returns the state to go on from."""
         moved = self.tuner.learn(state)
-        if moved is not None or self.tuner.seen == 1:
+        if moved is not None:
             self._draw = None
         return state if moved is None else moved
 

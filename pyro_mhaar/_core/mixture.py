@@ -1,6 +1,7 @@
 """A mixture of multivariate Student-t fits, for proposals on a multimodal or curved posterior."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,3 +58,22 @@ class Mixture(NamedTuple):
         noise = normal(self.centres, count, FREEDOM + len(self.index))
         white = noise[:, FREEDOM:] * noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()
         return self.coloured(categorical(self.log_shares, count), white)
+
+
+class Modes(NamedTuple):
+    """The modes of a posterior as a mixture, in which integers that differ between modes are coordinates too.
+
+    `categorical` marks the coordinates whose values have no order. `whole` says that the mixture covers the
+    real latents as well as the parameters.
+    """
+
+    mixture: Mixture
+    categorical: Tensor
+    whole: bool
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._asdict() | {"mixture": self.mixture._asdict()}
+
+    @classmethod
+    def from_state_dict(cls, saved: Mapping[str, Any] | None) -> "Modes | None":
+        return cls(Mixture(**saved["mixture"]), saved["categorical"], saved["whole"]) if saved else None

@@ -151,6 +151,13 @@ class Signs:
         found = self._still() + self._blurred() + self._clamped(state)
         return found + (self._unvisited(self._draws, modes) if modes else [])
 
+    def has_reached(self, coordinate: int, value: float) -> bool:
+        """Whether a chain has been to this value of a coordinate since warm-up. None reaches coordinate -1."""
+        low, high = self._range[:, :, coordinate]
+        if self._problem.layout.discrete[coordinate]:
+            low, high = low.round(), high.round()
+        return coordinate >= 0 and bool(((low <= value) & (value <= high)).any())
+
     def _clamped(self, state: Tensor) -> list[str]:
         """A warning if a chain ended where torch clamps a probability."""
         model = self._problem.model

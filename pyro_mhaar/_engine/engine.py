@@ -19,10 +19,12 @@ from pyro_mhaar._compat import tree_flatten
 from pyro_mhaar._errors import SlowPathWarning
 from pyro_mhaar._model.program.staging import Stage
 
+from .counting import count_in_torch
 from .native.functions import Function, Held, is_held
 from .native.library import Library, library
 from .native.nodes import LANES
 from .native.rules.lowering import Untraceable
+from .native.work import Work
 
 #: Microseconds of eager work that compiling a model's moves is worth. Work is counted and not timed, so that
 #: the moment of the change, and with it a seed's draws, does not depend on the machine's load or the cache.
@@ -125,7 +127,7 @@ class Engine:
     """
 
     def __init__(self, choice: bool | None, device: torch.device, obstacle: str | None = None) -> None:
-        self.choice, self._obstacle = choice, obstacle
+        self.choice, self.device, self._obstacle = choice, device, obstacle
         #: Whether `torch.compile` stands in for native code. It is slow to start, so it must be asked for.
         self.uses_torch_compile = device.type != "cpu" and bool(choice) and not obstacle
         #: Whether it may yet turn to native code.
@@ -202,6 +204,12 @@ class Engine:
         if (key := (key, *held)) not in self._functions:
             self._functions[key] = Function(self._library, self, build, held)
         return self._functions[key]
+
+    def work(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Work:
+        """The work of one row of a `function`: read off its program, or else counted in one eager call."""
+        if isinstance(function, Function) and (program := function.program(inputs)):
+            return program.work.fixed
+        return count_in_torch(lambda: function(*[each[:1] for each in inputs]))
 
     def gave_up(self, error: Exception) -> None:
         """Record why a function could not be compiled.

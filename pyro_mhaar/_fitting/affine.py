@@ -4,25 +4,22 @@ The conditional moments come from quadrature at one value of the parameters. The
 central differences, one posterior standard deviation to each side.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, AffineFit
-from pyro_mhaar._problem.costs import elements
-from pyro_mhaar._problem.tuning import Tuning
 
 from .quadrature import Moments, Quadrature, moments_of
 
-# The most elements that quadrature may compute for the derivatives. Beyond it the fit ignores θ, to save
-# time.
-_ELEMENTS = 3e9
-# The most coefficients in a fit, which every move multiplies by θ. Beyond it the fit ignores θ too.
+# The most updates of the moments to each side. They start from the centre's, and so need few.
+_SIDE_ROUNDS = 4
+# The most coefficients in a fit, which every move multiplies by θ. Beyond it the fit ignores θ.
 _LARGEST_FIT = 3e7
 # A unit whose standardised warm-up draws have a root mean square above this is taken to be missed by its fit.
 _OUTLYING = 2.5
+# The fewest states from which to tell that.
+_FEWEST_VISITED = 8
 
 
 def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
@@ -38,27 +35,27 @@ def _parts(moments: Moments, series: int, chain: bool) -> Tensor:
 
 
 def _fit_group(
-    quadrature: Quadrature, state: Tensor, fit: Gaussian, old: AffineFit | None, coefficients: bool = True
+    quadrature: Quadrature, state: Tensor, fit: Gaussian, old: AffineFit | None, room: float
 ) -> AffineFit:
     """One block's fit, at the parameters and the values of the other blocks in `state`."""
     latents, size = quadrature.latents, len(fit.centre)
-    guess = moments_of(old, state[None]) if old else quadrature.initial(state)
+    guess = moments_of(old, state[None]) if old else quadrature.initial(state[None])
     centre = quadrature.refine(state[None], guess, 6 if old else 15)
     base = _parts(centre, latents.series, latents.steps > 1)[0]
     mixing = None
     if latents.dimension > 1:
         scale_tril = centre.scale_tril[0] / centre.scale[0].mT.unsqueeze(-1)
         mixing = torch.stack([scale_tril, torch.linalg.inv(scale_tril)]).permute(0, 2, 3, 1).contiguous()
-    affordable = (
-        4 * size * elements(latents, quadrature.count) < _ELEMENTS and size * base.numel() < _LARGEST_FIT
-    )
-    if not (coefficients and size and affordable and fit.scale_tril.dim() == 2) or latents.all_categorical:
+    possible = size and fit.scale_tril.dim() == 2 and size * base.numel() < _LARGEST_FIT
+    if latents.all_categorical or not possible or _SIDE_ROUNDS / 2 * quadrature.cost(2 * size) > room:
+        if old and len(old.index):  # stale coefficients are better than none
+            return old._replace(centre=fit.read(state), base=base, mixing=mixing)
         return AffineFit(fit.index[:0], fit.centre[:0], base, base[None][:0], mixing)
     theta = fit.read(state)
     points = fit.write(state, theta + torch.cat([fit.scale_tril.mT, -fit.scale_tril.mT]))
     if old and len(old.index):
         centre = centre._replace(location=centre.location + old.place(points)[0] - guess.location)
-    sides = _parts(quadrature.refine(points, centre, 4), latents.series, latents.steps > 1)
+    sides = _parts(quadrature.refine(points, centre, _SIDE_ROUNDS), latents.series, latents.steps > 1)
     along_axes = ((sides[:size] - sides[size:]) / 2).nan_to_num(0.0, 0.0, 0.0)
     return AffineFit(fit.index, theta, base, torch.tensordot(fit.inverse.mT, along_axes, 1), mixing)
 
@@ -81,16 +78,15 @@ def _cover(affine_fit: AffineFit, quadrature: Quadrature, visited: Tensor, alone
 
 
 def fit_affine(
-    tuning: Tuning,
-    quadratures: Sequence[Quadrature | None],
+    quadrature: Quadrature,
     state: Tensor,
-    coefficients: bool = True,
-    visited: Tensor | None = None,
-) -> None:
-    """Refits `tuning.affine_fits` in place. Without `coefficients` the fits do not depend on θ."""
-    for group, quadrature in enumerate(quadratures):
-        if quadrature:
-            affine_fit = _fit_group(quadrature, state, tuning.fit, tuning.affine_fits[group], coefficients)
-            if visited is not None and len(visited) >= 8:
-                affine_fit = _cover(affine_fit, quadrature, visited, alone=len(quadratures) == 1)
-            tuning.affine_fits[group] = affine_fit
+    fit: Gaussian,
+    old: AffineFit | None,
+    visited: Tensor | None,
+    room: float,
+) -> AffineFit:
+    """One group's fit at `state`, which covers the `visited` states. With little `room`, it ignores θ."""
+    affine_fit = _fit_group(quadrature, state, fit, old, room)
+    if visited is None or len(visited) < _FEWEST_VISITED:
+        return affine_fit
+    return _cover(affine_fit, quadrature, visited, alone=not quadrature.latents.beside_others)

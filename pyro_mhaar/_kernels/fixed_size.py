@@ -3,10 +3,11 @@
 MHAAR is Metropolis-Hastings with averaged acceptance ratios (Andrieu, Yıldırım, Doucet and Chopin, 2021).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 from pyro_mhaar._problem.options import Options
+from pyro_mhaar._samplers import SAMPLERS
 
 from .contract import Kernel
 from .nuts_options import NutsOptions, own_options
@@ -54,6 +55,8 @@ class MHAARKernel(Kernel):
     :param potential_fn: In place of a model, as for NUTS: a function from a dict of real tensors to minus the
         log-density. The runner then needs `initial_params`. Where it is infinite or NaN the density is zero.
     :param rao_blackwellize: With False, average N whole ratios (Algorithm 1) and not all paths.
+    :param samplers: By the names that `explain()` prints, the samplers that the plan must have (True) and
+        those that it must not (False), as in `{"HMC": False}`.
     :param params: The sites that are parameters. The others are averaged over where the model allows.
     :param num_particles: Candidates for each latent, or ratios to average. By default warm-up chooses.
     :param step_size: The random walk's standard deviation in unconstrained space. Warm-up starts from it.
@@ -80,6 +83,7 @@ class MHAARKernel(Kernel):
         potential_fn: Callable | None = None,
         *,
         rao_blackwellize: bool = True,
+        samplers: Mapping[str, bool] | None = None,
         **options: Unpack[Shared],
     ) -> None:
         if (model is None) == (potential_fn is None):
@@ -96,7 +100,12 @@ class MHAARKernel(Kernel):
         own = checked(options, ["target_accept_prob", "transforms"], idle)
         transforms = own.pop("transforms", None)
         method = "auto" if rao_blackwellize else "MHAAR"
-        super().__init__(model, Options(method, chooses_sweeps=bool(free), **own), potential_fn, transforms)
+        checked_options = Options(method, chooses_sweeps=bool(free), samplers=samplers, **own)
+        if unknown := [name for name in samplers or () if name not in SAMPLERS]:
+            raise ValueError(
+                f"`samplers` names {unknown[0]!r}, but the samplers are {', '.join(map(repr, SAMPLERS))}."
+            )
+        super().__init__(model, checked_options, potential_fn, transforms)
 
 
 class MHAARRBKernel(Kernel):

@@ -1,21 +1,28 @@
 """Turns moves into functions of tensors on the model's engine. Moves of one `form` share compiled code."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Proposal
+from pyro_mhaar._core.acceptance import Proposal, staying
 from pyro_mhaar._core.proposals import Gaussian, Steps
-from pyro_mhaar._engine.engine import Engine
+from pyro_mhaar._engine.counting import count_in_torch
 from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._engine.native.work import Counted, Work
+from pyro_mhaar._problem.costs import batch_size, microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Learner, Move
 
 #: A function of tensors. Each one that it takes or returns has a row for each chain, or one row for all.
 Function = Callable[..., Sequence[Tensor]]
+# The work of drawing a proposal for a block of parameters, which is small beside most transitions.
+_PROPOSING = Work(operations=60)
+# Its microseconds in native code.
+_PROPOSED = 0.5
 
 
 def counted(function: Function, count: int) -> Any:
@@ -24,16 +31,21 @@ def counted(function: Function, count: int) -> Any:
 
 
 class Binder:
-    """Binds moves to a model and its tuning. With `compiled` false, everything runs in eager torch."""
+    """Binds moves to a model and its tuning as that now is, and reads off what they cost."""
 
-    def __init__(self, problem: Problem, tuning: Tuning, compiled: bool = True) -> None:
-        self._problem, self._tuning = problem, tuning
-        self.engine = engine = problem.engine if compiled else Engine(False, problem.layout.device)
-        self._fit, self._affine_fits = (
-            engine.hold("fit", tuning.fit),
-            engine.hold("frames", tuning.affine_fits),
-        )
-        self._mixtures = engine.hold("mixtures", (tuning.modes, tuning.mixture))
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        self._problem, self._tuning, self.engine = problem, tuning, problem.engine
+        self._known: dict[Move, Counted] = {}
+
+    @property
+    def _fit(self) -> Any:
+        return self.engine.hold("fit", self._tuning.fit)
+
+    def _affine_fits(self, move: Move) -> Any:
+        """The fits that the move reads. Leaving out the others spares it a new trace when those are made."""
+        read = move.fitted_groups(self._problem)
+        fits = [fit if group in read else None for group, fit in enumerate(self._tuning.affine_fits)]
+        return self.engine.hold("affine fits", fits)
 
     @property
     def own_proposal(self) -> bool:
@@ -68,12 +80,57 @@ class Binder:
             if isinstance(move, Learner)
             else []
         )
-        return self.engine.function(move.form, build, self._fit, self._affine_fits, *learned)
+        return self.engine.function(move.form, build, self._fit, self._affine_fits(move), *learned)
 
     def with_leapfrogs(self, move: Move) -> Function:
         """A Hamiltonian move's `transition`, with its number of leapfrog steps filled in."""
         transition = self.transition(move)
         return lambda state, steps: transition(state, steps, counted(transition, move.leapfrog_steps))
+
+    def _counted(self, move: Move) -> Counted:
+        """The work of the move's transition: read off its program, or else counted in eager torch."""
+        problem, state = self._problem, self._problem.first_state[None]
+        if problem.slow_reason or not move.pure:  # the user's own Python code, which cannot be counted
+            return Counted(of_tape(problem.model.cost, 1 + getattr(move, "count", 1)).plus(_PROPOSING))
+        transition = self.transition(move)
+
+        def arguments(passes: int) -> list:
+            if move.is_hamiltonian:
+                return [state, state.new_full((1, 3), 1e-3), counted(transition, passes)]
+            return [state, *staying(state)]
+
+        if isinstance(transition, Native) and (program := transition.program(arguments(1))):
+            return program.work
+        key = move.form, *[fit and fit.coefficients.shape for fit in self._tuning.affine_fits]
+        if key not in problem.counted:
+            once = count_in_torch(lambda: transition(*arguments(1)))
+            twice = count_in_torch(lambda: transition(*arguments(2))) if move.is_hamiltonian else once
+            each_pass = twice.plus(once, -1)
+            problem.counted[key] = Counted(once.plus(each_pass, -2), each_pass)
+        return problem.counted[key]
+
+    def _work(self, move: Move) -> Work:
+        if move.form not in self._known:
+            self._known[move.form] = self._counted(move)
+        # A trajectory of n leapfrog steps evaluates n + 1 gradients.
+        work = self._known[move.form].with_passes(move.leapfrog_steps + 1)
+        return (
+            work if move.block < 0 else work.plus(_PROPOSING._replace(native=_PROPOSED * bool(work.native)))
+        )
+
+    def cost(self, move: Move, chains: int, eager: bool = False) -> float:
+        """Rough microseconds for making the move once, on the engine in use or in `eager` torch."""
+        return microseconds(self._work(move), self.engine, chains, eager)
+
+    def sweep_cost(self, plan: Sequence[Move], chains: int, eager: bool = False) -> float:
+        return sum(self.cost(move, chains, eager) * move.repeats / move.every for move in plan)
+
+    def batch(self, move: Move) -> int:
+        """The most chains that a trial may move at once, given the memory that eager torch needs."""
+        work = self._work(move)
+        if work.native and not work.callbacks:
+            return sys.maxsize
+        return batch_size(work._replace(elements=work.elements / move.leapfrog_steps))
 
     def proposal(self, move: Move) -> Function | None:
         """The move's proposal as a function, or None if it needs none.
@@ -94,7 +151,8 @@ class Binder:
 
         key = type(move).propose, move.block
         if key[0] is not Move.propose:
-            return self.engine.function(key, build, self._fit, self._mixtures)
+            mixtures = self.engine.hold("mixtures", (self._tuning.modes, self._tuning.mixture))
+            return self.engine.function(key, build, self._fit, mixtures)
         if move.block < 0:
             return None
         if self.own_proposal:

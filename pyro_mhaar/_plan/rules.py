@@ -1,89 +1,133 @@
-"""The rules that build a model's default plan, the list of moves in a sweep. It needs no gradients."""
+"""The rules that name a model's plans from its structure alone, the most promising first.
 
-import math
-from typing import Protocol
+Warm-up begins with the first plan. If that proves slow, `race` compares it with the other two.
+"""
 
-from torch import Tensor
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
+from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.limits import available_memory
+from pyro_mhaar._model.structure.bands import may_have_bands
+from pyro_mhaar._model.structure.residuals import residuals_of
+from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
-from pyro_mhaar._samplers.base import KINDS, Addition, GroupMove, Move, Situation
-from pyro_mhaar._samplers.exchange import Exchange
-from pyro_mhaar._samplers.metropolis import Metropolis
-from pyro_mhaar._samplers.mhaar import MHAAR
+from pyro_mhaar._samplers.base import Learner, Move
+from pyro_mhaar._samplers.conjugate import ConjugateDraw
+from pyro_mhaar._samplers.hmc import HMC
+from pyro_mhaar._samplers.laplace_series import LaplaceSeries
 
-from .group_selection import Choice, offers, select_group_move, untried
-from .trials import Trials
-
-# Most parameter blocks that a group's move updates in one sweep. It is costly, so further blocks take turns.
-_BLOCKS_A_DRAW = 4
+#: The most plans that are named. Each one that is raced must be fitted, traced and compiled.
+MOST_PLANS = 3
+# Bytes that the trace of a gradient holds for each element of the sum over categories.
+_GRADIENT_BYTES = 40
 
 
 class Recipe(Protocol):
-    """A fixed list of moves, in place of those that `choose_moves` would give."""
+    """A fixed list of moves, in place of the rules."""
 
     def plan(self, problem: Problem) -> list[Move]: ...
 
 
-def choose_moves(situation: Situation, states: Tensor | None = None) -> list[Move]:
-    """Return the default plan: the best in trials from `states` or, without them, a safe one to start."""
-    problem, options = situation.problem, situation.problem.options
-    offered = [offers(situation, group) for group in range(len(problem.groups))]
-    choices = [untried(situation, moves[0], int(problem.wants_whole_densities)) for moves in offered]
-    movable = tuple(group for group, moves in enumerate(offered) if moves[0].gains_from_non_centring)
+class Plan(NamedTuple):
+    """A plan before it is fitted: the samplers that lead it, or with none the averaged moves.
 
-    # 1. With an unknown normalising constant only exchange may move the parameters. The latents are redrawn
-    # given them.
-    if problem.simulator:
-        return [*_group_moves(choices, defensive=True), *Exchange.offers(problem, movable)]
+    `rank` picks among the candidates that each group is offered, from 0 for the most promising.
+    """
 
-    # 2. Each group gets its most efficient move, together with 0 to 4 non-centred moves.
-    non_centred_step: Move = Metropolis(non_centred_groups=movable)
-    if states is not None and problem.groups:
-        trials = Trials(situation, states)
-        wanted = dict.fromkeys([movable, ()]) if problem.wants_whole_densities and problem.blocks else ()
-        tried = [
-            trials.run(Metropolis(non_centred_groups=non_centred_groups)) for non_centred_groups in wanted
-        ]
-        best = max(tried, key=lambda result: result.parameters / result.cost, default=None)
-        choices = [select_group_move(trials, moves, best) for moves in offered]
-        non_centred_step = best.move if best else non_centred_step
-    non_centred_steps = max((choice.non_centred_steps for choice in choices), default=1)
+    name: str
+    leaders: tuple[type[Learner], ...] = ()
+    rank: int = 0
 
-    # 3. Those moves update the parameters too, block by block. If the user chose the candidates there is no
-    # defensive move, except with a guide.
-    plan: list[Move] = []
-    for move in _group_moves(choices, defensive=options.candidates == "auto" or bool(options.guide)):
-        plan += (
-            _in_turns(move, len(problem.blocks))
-            if problem.blocks and move.takes_proposals(problem)
-            else [move]
+
+HAMILTONIAN = Plan("HMC", (HMC,))
+LAPLACE = Plan("Laplace series", (LaplaceSeries,))
+GIBBS = Plan("Gibbs", (ConjugateDraw, HMC))
+AVERAGED = Plan("MHAAR")
+SECOND = Plan("MHAAR, second candidates", rank=1)
+THIRD = Plan("MHAAR, third candidates", rank=2)
+PLANS = {plan.name: plan for plan in (HAMILTONIAN, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)}
+
+
+def has_gradients(problem: Problem) -> bool:
+    """Whether the moves are left to warm-up, and the real coordinates have a gradient."""
+    return bool(problem.learns_from_states and problem.marginal and problem.differentiable)
+
+
+def sums_exactly(problem: Problem) -> bool:
+    """Whether the gradient is that of the posterior itself, with no fit to the latents first.
+
+    It is if the largest discrete group is categorical, and no other integer is on a scale with the reals.
+    """
+    if not has_gradients(problem) or not problem.real.all() or problem.ties or problem.unit_ties:
+        return False
+    if any((found := residuals_of(latents)) and found.narrow for latents in problem.groups):
+        return False  # under a narrow ABC kernel, the posterior is a thin curved sheet
+    assert problem.marginal is not None
+    if (summed := problem.marginal.summed) is None:
+        return True
+    count = HMC.categories(summed)
+    return bool(count) and _GRADIENT_BYTES * elements(summed, count) < available_memory(problem.layout.device)
+
+
+def few_parameters(problem: Problem) -> bool:
+    """Whether one proposal can move all the parameters, with all the latents averaged over."""
+    return len(problem.blocks) <= 1 and len(problem.groups) <= 1
+
+
+def _averaging_leads(problem: Problem) -> bool:
+    """Whether few parameters govern a continuous series, or the engine makes a gradient dear."""
+    series = any(latents.steps > 1 and not latents.has_discrete for latents in problem.groups)
+    return few_parameters(problem) and (series or not problem.engine.native)
+
+
+def _has_series(problem: Problem) -> bool:
+    model = problem.model
+    return (
+        has_gradients(problem) and isinstance(model, RecordedModel) and may_have_bands(model, problem.groups)
+    )
+
+
+def _has_categories(problem: Problem) -> bool:
+    return has_gradients(problem) and bool(problem.layout.categorical.any())
+
+
+def _has_latents(problem: Problem) -> bool:
+    return bool(problem.groups) and not problem.simulator
+
+
+#: Each plan, and when it is named. They are read in order, until `MOST_PLANS` have been named.
+RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
+    # Gradients serve any number of real coordinates, with the categories summed out.
+    (HAMILTONIAN, lambda problem: sums_exactly(problem) and not _averaging_leads(problem)),
+    # The averaged moves apply to every model.
+    (AVERAGED, lambda problem: True),
+    # A Laplace approximation integrates out a series with a banded Hessian.
+    (LAPLACE, _has_series),
+    # HMC on counts needs candidates that the averaged moves have fitted first.
+    (HAMILTONIAN, has_gradients),
+    # Given the categories, many full conditionals are conjugate.
+    (GIBBS, _has_categories),
+    # Other candidates may suit the latents better, or more particles.
+    (SECOND, _has_latents),
+    (THIRD, _has_latents),
+]
+
+
+def named_plans(problem: Problem, learning: bool = True) -> list[Plan]:
+    """The plans that the rules name, less those that the option `samplers` rules out.
+
+    Without `learning` there are no warm-up states to fit a leader to.
+    """
+    options = problem.options
+    forced = tuple(kind for kind in (ConjugateDraw, LaplaceSeries, HMC) if options.forces(kind.name))
+    if forced:
+        return [Plan(" and ".join(kind.name for kind in forced), forced)] * (
+            learning and has_gradients(problem)
         )
-
-    # 4. A non-centred move is required where nothing else updates every block in every sweep.
-    if options.method == "MHAAR" or (options.candidates == "auto" and len(problem.blocks) > _BLOCKS_A_DRAW):
-        non_centred_steps = max(non_centred_steps, 1)
-    if options.method == "MHAAR" and movable:
-        non_centred_step = MHAAR(non_centred_groups=movable, count=options.num_particles or MHAAR.count)
-        non_centred_steps = 1
-    if non_centred_steps:
-        plan += non_centred_step.but(repeats=non_centred_steps).for_each_block(problem)
-
-    # 5. Each `Addition` decides for itself whether it applies.
-    for kind in KINDS.values():
-        if issubclass(kind, Addition):
-            plan += kind.offers(situation, plan)
-    return plan
-
-
-def _group_moves(choices: list[Choice], defensive: bool) -> list[GroupMove]:
-    return [choice.main for choice in choices] + [
-        choice.defensive for choice in choices if choice.defensive and defensive
-    ]
-
-
-def _in_turns(move: Move, blocks: int) -> list[Move]:
-    """One copy of the move for each block, scheduled so that the blocks take turns across sweeps."""
-    turns = math.ceil(blocks / (_BLOCKS_A_DRAW if move.every == 1 else 1))
-    return [
-        move.but(block=i, every=move.every * turns, phase=move.every * (i % turns)) for i in range(blocks)
-    ]
+    plans: list[Plan] = []
+    for plan, applies in RULES:
+        allowed = not plan.leaders or (learning and not options.forbids(plan.leaders[0].name))
+        if len(plans) < MOST_PLANS and plan not in plans and allowed and applies(problem):
+            plans.append(plan)
+    return plans

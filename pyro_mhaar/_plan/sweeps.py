@@ -9,6 +9,9 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import staying
 from pyro_mhaar._core.integrator import DIVERGENT
+from pyro_mhaar._engine.engine import Engine
+from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._fitting.step_size import tally
 from pyro_mhaar._model.program.staging import repeat, when
 from pyro_mhaar._samplers.base import Move
@@ -160,3 +163,18 @@ class Sweeps:
             return carry[0], number + 1, *carry[1:]
 
         return draw
+
+
+def run_chains(
+    draw: Function, state: Tensor, table: Tensor, count: int, engine: Engine
+) -> tuple[Tensor, Tensor]:
+    """Make `count` draws with fixed step sizes. Returns the states and log ratios, `[draw, chain, ...]`."""
+    arguments = [state, counted(draw, 0), table]
+    if isinstance(draw, Native) and (program := draw.native(arguments)):
+        states, _, _, log_ratios = program.steps(arguments, new_seed(), 0, count, 2, engine.threads)
+        return states, log_ratios
+    rows = []
+    for _ in range(count):
+        arguments[0], arguments[1], _, log_ratio = draw(*arguments)
+        rows.append((arguments[0], log_ratio))
+    return torch.stack([state for state, _ in rows]), torch.stack([log_ratio for _, log_ratio in rows])

@@ -1,7 +1,7 @@
 """The kernels' options, validated once on construction."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -47,6 +47,14 @@ class Options:
     chooses_sweeps: bool = False
     #: The acceptance rate for Hamiltonian moves to aim for. Each such sampler has its own default.
     target_accept_prob: float | None = None
+    #: By name, the samplers that must be in the plan (True) and those that must not (False).
+    samplers: Mapping[str, bool] | None = None
+
+    def forces(self, name: str) -> bool:
+        return (self.samplers or {}).get(name) is True
+
+    def forbids(self, name: str) -> bool:
+        return (self.samplers or {}).get(name) is False
 
     @property
     def averages_over_paths(self) -> bool:
@@ -82,6 +90,15 @@ class Options:
         for name in ("adapt", "refresh"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
+        if self.samplers is not None:
+            if not (
+                isinstance(self.samplers, Mapping) and all(type(x) is bool for x in self.samplers.values())
+            ):
+                raise ValueError(
+                    '`samplers` must map names to True or False, as in {"HMC": False}, but is '
+                    f"{self.samplers!r}."
+                )
+            object.__setattr__(self, "samplers", dict(self.samplers))
         if self.init_strategy is not None and not callable(self.init_strategy):
             raise ValueError(
                 "`init_strategy` must be a function such as `pyro.infer.autoguide.init_to_median`."

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_mhaar._audit.auditor import Auditor, Mismatch, audited, slow_after
 from pyro_mhaar._core.acceptance import LogDensity
 from pyro_mhaar._engine.engine import Engine, torch_on_one_thread
+from pyro_mhaar._engine.native.work import Counted
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.fast import RecordedModel, as_log_density, cost_of
@@ -29,6 +30,8 @@ from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.states.choice import in_best_form
 from pyro_mhaar._model.structure.steps.timeline import Unsupported
 
+from .budget import Budget
+from .costs import batch_size, microseconds, of_tape
 from .options import Options
 from .ties import Ties, ties_across, ties_in_units
 
@@ -73,6 +76,9 @@ class Problem:
         self.auditor = Auditor(program, model, self.groups)
         obstacle = "the model's own Python code runs at every step." if self.slow_reason else None
         self.engine = Engine(options.jit_compile, self.layout.device, obstacle)
+        self.budget = Budget()
+        #: The work of the moves that have been counted in eager torch.
+        self.counted: dict[Hashable, Counted] = {}
         #: Integers that can change only together: across the model, and within the units of each block.
         self.ties: Ties | None = None
         self.unit_ties: dict[int, tuple[Tensor, float]] = {}
@@ -139,6 +145,12 @@ class Problem:
         return self.engine.function("each density", lambda: lambda states: [self.model.log_density(states)])(
             states
         )
+
+    def log_densities(self, states: Tensor) -> Tensor:
+        """The log-densities of many states, in batches of bounded memory. It charges the budget."""
+        work = of_tape(self.model.cost)
+        self.budget.charge(microseconds(work, self.engine, len(states)))
+        return torch.cat([self.model.log_density(part) for part in states.split(batch_size(work))])
 
     @contextlib.contextmanager
     def at_work(self, chains: int) -> Iterator[None]:

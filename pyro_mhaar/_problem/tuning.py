@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_mhaar._core.mixture import Mixture
+from pyro_mhaar._core.mixture import Mixture, Modes
 from pyro_mhaar._core.proposals import Gaussian, Steps
 from pyro_mhaar._core.transforms.latents import LOG_SCALE, AffineFit
 
@@ -22,7 +22,7 @@ class Tuning:
     steps: dict[str, Steps] = field(default_factory=dict)
     #: Set when warm-up ends: a mixture of the modes, if several have appreciable mass, and a closer mixture
     #: fit, if one was needed.
-    modes: Mixture | None = None
+    modes: Modes | None = None
     mixture: Mixture | None = None
     #: What each `Learner` has fitted to whole states, by its name.
     learned: dict[str, dict[str, Tensor]] = field(default_factory=dict)
@@ -39,9 +39,9 @@ class Tuning:
     def state_dict(self) -> dict[str, Any]:
         return {
             "fit": self.fit._asdict(),
-            "frames": [affine_fit and affine_fit._asdict() for affine_fit in self.affine_fits],
+            "affine fits": [affine_fit and affine_fit._asdict() for affine_fit in self.affine_fits],
             "steps": {key: Steps(*map(Tensor.clone, steps))._asdict() for key, steps in self.steps.items()},
-            "modes": self.modes and self.modes._asdict(),
+            "modes": self.modes and self.modes.state_dict(),
             "mixture": self.mixture and self.mixture._asdict(),
             "learned": dict(self.learned),
         }
@@ -50,9 +50,9 @@ class Tuning:
     def from_state_dict(cls, saved: Mapping[str, Any]) -> "Tuning":
         return cls(
             Gaussian(**saved["fit"]),
-            [affine_fit and AffineFit(**affine_fit) for affine_fit in saved["frames"]],
+            [affine_fit and AffineFit(**affine_fit) for affine_fit in saved["affine fits"]],
             {key: Steps(**steps) for key, steps in saved["steps"].items()},
-            saved["modes"] and Mixture(**saved["modes"]),
+            Modes.from_state_dict(saved["modes"]),
             saved["mixture"] and Mixture(**saved["mixture"]),
             dict(saved["learned"]),
         )

@@ -25,3 +25,7 @@ from . import hmc
 from . import conjugate
 from . import spike_and_slab
 from . import laplace_series
+from .base import KINDS
+
+#: The names by which users force or forbid a sampler.
+SAMPLERS = [name for name, kind in KINDS.items() if not kind.__name__.startswith("_")]

@@ -4,7 +4,7 @@ Under a narrow ABC kernel, noise drawn from its prior hardly ever reproduces the
 found by root finding along lines in the space of the noise, and lie in the tolerance region.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,7 +20,7 @@ from pyro_mhaar._core.trellis import follow
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.tolerance_lines import Lines, Scan, region_of
 from pyro_mhaar._model.structure.residuals import Residuals, residuals_of
-from pyro_mhaar._problem.costs import Work, elements
+from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -30,13 +30,7 @@ from .base import GroupMove, Situation, Transition
 _COUNTS = (4, 8, 16)
 # Candidates on each line, a power of 2. A single line gets twice as many.
 _PLACES = 2
-# Cost model: tensor operations of the move, apart from the model and the root finding.
-_OWN_OPERATIONS = 250
-# Cost model: operations of one root-finding step, apart from the residuals.
-_STEP_OPERATIONS = 35
-# Cost model: elements that such a step computes for each unit.
-_STEP_ELEMENTS = 25
-# Most elements per root-finding step, over all chains. Larger moves are not offered, to bound memory.
+# Most elements in a move, over all chains. Larger moves are not offered, to bound memory.
 _MOST_ELEMENTS = 2e8
 
 
@@ -67,22 +61,13 @@ class ABCMove(Lines, GroupMove):
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
-        return cls._fitted(situation, group, narrow=True)
-
-    @classmethod
-    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
-        yield from cls._fitted(situation, group, narrow=False)
-
-    @classmethod
-    def _fitted(cls, situation: Situation, group: int, narrow: bool) -> Sequence[GroupMove]:
-        """Fit the lines and return the moves. None apply unless the kernel's narrowness equals `narrow`."""
-        problem, tuning, chains, before = situation
+        problem, tuning, before = situation.problem, situation.tuning, situation.before
         latents, options = problem.groups[group], problem.options
         usual = options.method in ("auto", "MHAAR-RB") and options.bridge == "current" and options.refresh
         ours = options.candidates == "auto" and not (options.guide or options.num_particles)
         if not (usual and ours) or problem.simulator or problem.jumping:
             return ()
-        if not (residuals := residuals_of(latents)) or residuals.pins or residuals.narrow != narrow:
+        if not (residuals := residuals_of(latents)) or residuals.pins:
             return ()
         old = next((move for move in before if isinstance(move, cls) and move.group == group), None)
         scan = Scan(latents, residuals, tuning.fit.write(problem.first_state, tuning.fit.centre), old)
@@ -96,7 +81,8 @@ class ABCMove(Lines, GroupMove):
             else _COUNTS[:1]
         )
         moves = [cls(group=group, count=count, **vars(lines)) for count in counts]
-        return [move for move in moves if chains * move.work(problem).elements / move.steps < _MOST_ELEMENTS]
+        each = situation.chains * elements(latents, 2 * _PLACES)
+        return [move for move in moves if move.count * each < _MOST_ELEMENTS]
 
     @property
     def gains_from_non_centring(self) -> bool:
@@ -110,18 +96,6 @@ class ABCMove(Lines, GroupMove):
         residuals = residuals_of(self.latents(problem))
         assert residuals is not None
         return residuals
-
-    def work(self, problem: Problem) -> Work:
-        latents, residual = self.latents(problem), Work.of_tape(self._residuals(problem).cost)
-        searches = len(self.outputs) * self.count - (self.count - 1) * (
-            latents.dimension == len(self.outputs)
-        )
-        operations = len(self.outputs) * (self.steps + 1) * (residual.operations + _STEP_OPERATIONS)
-        numbers = 2 * searches * (self.steps + 1) * (residual.elements + _STEP_ELEMENTS * latents.units)
-        return Work(
-            _OWN_OPERATIONS + Work.of_tape(latents.cost).operations + operations,
-            2 * (1 + self.folded) * (elements(latents, self.count * self._places) + numbers),
-        )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         region = region_of(self.latents(problem), self._residuals(problem), self)

@@ -8,9 +8,9 @@ supplements the main moves, and a `Learner` is fitted to whole warm-up states.
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -19,7 +19,6 @@ from pyro_mhaar._core.acceptance import Info, Proposal, staying
 from pyro_mhaar._core.proposals import Steps, propose
 from pyro_mhaar._fitting.autocorrelation import Monitored
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.own_proposal import custom_proposal
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -35,8 +34,21 @@ _FIRST_WALK = 2.0
 _FIRST_PCN_STEP = 0.7
 # Initial probability of pCN rather than the random walk. Even, as neither is known to be better yet.
 _FIRST_SHARE = 0.5
-# Most tensor elements that one batch of a trial may compute. It bounds the memory of eager torch.
-_BATCH_ELEMENTS = 4e7
+
+
+class Bindings(Protocol):
+    """Moves as functions on the engine in use, and their work, which is read off those functions."""
+
+    def cost(self, move: "Move", chains: int, eager: bool = False) -> float:
+        """Rough microseconds for making the move once, on the engine in use or in `eager` torch."""
+
+    def sweep_cost(self, plan: Sequence["Move"], chains: int, eager: bool = False) -> float: ...
+
+    def batch(self, move: "Move") -> int:
+        """The most chains that a trial may move at once, given the memory that eager torch needs."""
+
+    def with_leapfrogs(self, move: "Move") -> Callable[..., Sequence[Tensor]]:
+        """A Hamiltonian move as a function of states and `Steps` `[1, 3]`."""
 
 
 class Situation(NamedTuple):
@@ -45,7 +57,10 @@ class Situation(NamedTuple):
     problem: Problem
     tuning: Tuning
     chains: int
+    bindings: Bindings
     before: Sequence["Move"] = ()
+    #: Brings the affine fits of these groups up to date. Only the groups that a plan moves need one.
+    fit_latents: Callable[[Iterable[int]], None] = lambda groups: None
 
 
 class Evidence(NamedTuple):
@@ -54,10 +69,11 @@ class Evidence(NamedTuple):
     states: Tensor
     monitored: Monitored
     variance: Tensor
-    #: Binds a Hamiltonian move, on the engine in use, as a function of states and `Steps` `[1, 3]`.
-    bound: Callable[["Move"], Callable[..., Sequence[Tensor]]]
-    #: Microseconds per effective sample of the best plan so far. A move that costs more need not be tried.
-    to_beat: float = math.inf
+
+    @classmethod
+    def of(cls, problem: Problem, states: Tensor) -> "Evidence":
+        monitored = Monitored(problem, states)
+        return cls(states, monitored, monitored.read(states).var(0))
 
     def spread(self, count: int) -> Tensor:
         """Return `count` states, evenly spaced through the window."""
@@ -70,7 +86,8 @@ class Evidence(NamedTuple):
 class Move(ABC):
     """One MCMC update, made `repeats` times in the sweeps numbered `phase` modulo `every`.
 
-    Checkpoints store its `name` and its fields, so those must be plain values.
+    `explain()` prints its `name`, by which users force or forbid it. Checkpoints store its fields, so those
+    must be plain values.
     """
 
     name: ClassVar[str]
@@ -101,17 +118,18 @@ class Move(ABC):
     def describe(self, problem: Problem) -> str:
         """Its row in `explain()`."""
 
-    def work(self, problem: Problem) -> Work:
-        """Estimate the tensor operations and elements of making the move once."""
-        return Work.of_densities(problem, 1)
+    def fitted_groups(self, problem: Problem) -> Sequence[int]:
+        """The groups whose affine fits `bind` reads."""
+        return ()
 
-    def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
-        """Rough microseconds for making it once, on the engine in use or in `eager` torch."""
-        return self.work(problem).microseconds(problem, chains, eager)
-
-    def batch(self, problem: Problem) -> int:
-        """The number of chains that a trial may move at once, given the memory that eager torch needs."""
-        return max(1, int(_BATCH_ELEMENTS * self.leapfrog_steps / max(self.work(problem).elements, 1)))
+    def moves(self, problem: Problem) -> Sequence[str]:
+        """The sites that it can update by itself. By default, the parameters that a proposal changes."""
+        sites, own = problem.layout.sites, callable(problem.options.proposal)
+        return [
+            name
+            for name in problem.structure.params
+            if self.block >= 0 and (own or not sites[name].categorical)
+        ]
 
     @property
     def form(self) -> "Move":
@@ -187,8 +205,8 @@ class Move(ABC):
 class GroupMove(Move):
     """A move that redraws one group of latents, from `count` candidates for each unit.
 
-    A unit is one independent latent, or one time step of a series. The subclasses compete to be the group's
-    main move.
+    A unit is one independent latent, or one time step of a series. The rules rank what the subclasses
+    offer.
     """
 
     group: int
@@ -196,17 +214,18 @@ class GroupMove(Move):
 
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence["GroupMove"]:
-        """The moves to try for the group. The first is the one to use before any trial."""
+        """The moves that apply to the group, the most promising first."""
         return ()
-
-    @classmethod
-    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator["GroupMove"]:
-        """Fallback moves, tried after all offers. `poor()` says whether the best so far mixes poorly."""
-        yield from ()
 
     @property
     def key(self) -> str:
         return f"{super().key} {self.group}"
+
+    def fitted_groups(self, problem: Problem) -> Sequence[int]:
+        return [self.group]
+
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return [*super().moves(problem), *self.latents(problem).names]
 
     def latents(self, problem: Problem) -> Latents:
         return problem.groups[self.group]
@@ -242,7 +261,7 @@ class Addition(Move):
 
 @dataclass(frozen=True, kw_only=True)
 class Learner(Move):
-    """A move fitted to whole warm-up states. A plan built around it competes with the default plan."""
+    """A move fitted to whole warm-up states. A rule builds a plan around it."""
 
     @classmethod
     @abstractmethod
@@ -252,8 +271,3 @@ class Learner(Move):
     @abstractmethod
     def moves(self, problem: Problem) -> Sequence[str]:
         """The sites that it updates, which therefore need no other move."""
-
-
-def plan_cost(problem: Problem, plan: Sequence[Move], chains: int, eager: bool = False) -> float:
-    """Rough microseconds for one sweep."""
-    return sum(move.cost(problem, chains, eager) * move.repeats / move.every for move in plan)

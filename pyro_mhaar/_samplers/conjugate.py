@@ -19,11 +19,11 @@ from torch.nn.functional import logsigmoid
 from pyro_mhaar._core.acceptance import Info, LogDensity, choose, decide, log_weight
 from pyro_mhaar._core.variates import normal, uniform_like
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._model.density.fast import RecordedModel, cost_of
+from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.program.operations import draw_gamma
 from pyro_mhaar._model.sites.links import stick_offsets
-from pyro_mhaar._problem.costs import Work
+from pyro_mhaar._problem.costs import microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -33,10 +33,6 @@ from .base import Evidence, Learner, Situation, Transition
 _MOST_TESTED = 12
 # Largest relative error in a predicted gradient that is put down to rounding.
 _TOLERANCE = 1e-6
-# Cost model: tensor operations of the move, apart from the model's terms.
-_OWN_OPERATIONS = 150
-# Cost model: elements that it computes for each coordinate drawn.
-_OWN_ELEMENTS = 250
 
 
 def _log_gamma(shape: Tensor) -> Tensor:
@@ -134,6 +130,9 @@ class ConjugateDraw(Learner):
             cls._conjugate(problem, tuple(names), evidence.spread(2), middle, spread)
             for names in list(lines.values())[:_MOST_TESTED]
         ]
+        problem.budget.charge(
+            len(moves) * microseconds(of_tape(problem.model.cost, 8), problem.engine, 1) * 5
+        )
         return [move for move in moves if move]
 
     @classmethod
@@ -174,13 +173,6 @@ class ConjugateDraw(Learner):
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return self.sites
-
-    def work(self, problem: Problem) -> Work:
-        operations, numbers = Work.of_tape(cost_of(_recorded(problem).terms_of(self.sites)))
-        return Work(
-            _OWN_OPERATIONS + 7 * operations,
-            7 * numbers + _OWN_ELEMENTS * len(problem.layout.coordinates(self.sites)),
-        )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         index, model = problem.index_of(self.sites), _recorded(problem)

@@ -9,7 +9,7 @@ is split into `opening`, `simulated` and `closing`, so that the first and last c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -24,7 +24,7 @@ from pyro_mhaar._problem.tuning import Tuning
 from .base import Move, Transition
 from .metropolis import NonCentredMove
 from .mhaar import average
-from .single_site import MOST_REPEATS, SingleSiteChanges
+from .single_site import MOST_REPEATS, SingleSite, SingleSiteChanges
 
 #: Maps `(state, given data sets, count)` to `count` new data sets, and log g of the given and then the new.
 Simulator = Callable[[Tensor, dict, int], tuple[dict, Tensor]]
@@ -90,6 +90,9 @@ class Exchange(NonCentredMove):
             moves.append(move.but(repeats=min(math.ceil(len(problem.discrete_parameters) / 2), MOST_REPEATS)))
         return moves
 
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return super().moves(problem) if self.block >= 0 else SingleSite().moves(problem)
+
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         engine, simulator = problem.engine, problem.simulator
         assert simulator is not None
@@ -107,7 +110,7 @@ class Exchange(NonCentredMove):
 
             return open_with
 
-        before = engine.function(self.form, build, engine.hold("frames", tuning.affine_fits))
+        before = engine.function(self.form, build, engine.hold("affine fits", tuning.affine_fits))
         after = engine.function(closing, lambda: closing)
 
         def move(state: Tensor, proposal: Proposal) -> tuple[Tensor, Info]:

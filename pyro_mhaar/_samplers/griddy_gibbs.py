@@ -13,7 +13,6 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, LogDensity, choose, row
 from pyro_mhaar._core.variates import categorical, normal, uniform
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -74,8 +73,10 @@ class GriddyGibbs(Addition):
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
-        problem, tuning, chains, before = situation
+        problem, tuning, chains, bindings, before, _ = situation
         size = len(problem.index)
+        if size and problem.options.forces(cls.name):
+            return [cls(repeats=size)]
         if problem.slow_reason or not problem.wants_whole_densities or not size:
             return ()
         if problem.jumping:
@@ -89,13 +90,13 @@ class GriddyGibbs(Addition):
         limit = _LONG_PCN_STEP if any(isinstance(move, cls) for move in before) else _SHORT_PCN_STEP
         if size < _MANY_PARAMETERS or pcn_step > limit:
             return ()
-        others = sum(move.cost(problem, chains) * move.repeats / move.every for move in plan)
+        others = bindings.sweep_cost(plan, chains)
         # The less the other moves achieve, the larger the share of the work that these get.
-        repeats = min(size, int(min(2 / pcn_step, _LARGEST_SHARE) * others / cls().cost(problem, chains)))
+        repeats = min(size, int(min(2 / pcn_step, _LARGEST_SHARE) * others / bindings.cost(cls(), chains)))
         return [cls(repeats=repeats)] * (repeats > 0)
 
-    def work(self, problem: Problem) -> Work:
-        return Work.of_densities(problem, self.count, tuple(problem.structure.params))
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return super(GriddyGibbs, self.but(block=0)).moves(problem)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         density = problem.density_of(tuple(problem.structure.params))[0]

@@ -9,7 +9,7 @@ the probability that a path includes that factor.
 The step size and the number of leapfrog steps are chosen by trials in warm-up.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,17 +25,19 @@ from pyro_mhaar._core.cells import Cells
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
 from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.transforms.base import Transform, forward, inverse
-from pyro_mhaar._core.transforms.metric import MOST_DIRECTIONS, Metric
+from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
 from pyro_mhaar._core.trellis import Trellis, follow, trellis_of
 from pyro_mhaar._core.variates import normal
+from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.cells import cell_count, fit_edges
 from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.structure.duplicates import DuplicateUnits
+from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
-from pyro_mhaar._problem.costs import Work, elements
+from pyro_mhaar._problem.costs import batch_size, microseconds
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -52,19 +54,16 @@ _ACCEPTED = 0.82
 _DIVERGENCE = 4.0
 # Tuning ignores trajectories that leave the support, unless fewer than this share of them stay inside.
 _LEAST_INSIDE = 0.5
-# Cost model: a gradient's operations over a density's. In eager torch, backward operations cost more.
-_OPERATIONS = 6.0
-# Cost model: a gradient's elements over a density's.
-_ELEMENTS = 2.5
-# Cost model: operations of a leapfrog step, apart from the model.
-_OWN_OPERATIONS = 120
-# Cost model: the share of a Markov chain's elements that each leapfrog step recomputes. Terms that read only
-# the candidates are computed once for a trajectory.
-_CHAIN_SHARE = 0.4
 # Microseconds for one trial of a step size or a length. It trades warm-up time for precision.
 _TRIAL = 1.5e4
-# Fewest states in a trial, so that its estimates are usable. A very costly move gets half as many.
+# Fewest states in a trial, so that its estimates are usable.
 _FEWEST = 32
+# The same when the budget is short.
+_FEWEST_AFFORDED = 8
+# Microseconds of eager torch that a trial's statistics take.
+_AROUND_A_TRIAL = 400.0
+# Microseconds of Python around a call of the gradient.
+_AROUND_A_CALL = 120.0
 # Most states in a trial, so that a cheap move does not spend the whole budget.
 _MOST = 256
 # Leapfrog steps with which the step size is first tuned. Few, to keep those trials cheap.
@@ -86,14 +85,16 @@ _INDEPENDENT = 1.1
 _CAUTION = 1.35
 # Most candidates on a grid, since every leapfrog step evaluates them all.
 _WIDEST_GRID = 64
+# Most categories to enumerate. With any left out, the sum would not be the marginal density.
+_MOST_CATEGORIES = 512
 # Number of random candidates if no grid applies. More cover the latents better, and cost more.
 _SCATTERED = 16
-# Autocorrelation time assumed before any trial, to judge whether HMC is worth fitting.
-_GUESSED_TIME = 1.5
 # Most states times coordinates to which the metric is fitted. It bounds the cost of their gradients.
 _FITTED_NUMBERS = 100_000
 # Floor on that number of states, so that a large model still has enough for a fit.
 _FEWEST_FITTED = 100
+# Microseconds for fitting a metric, over the cube of the order of its matrices.
+_EIGEN = 1.2e-3
 
 
 @dataclass(frozen=True)
@@ -250,24 +251,29 @@ class HMC(Learner):
     #: Whether the candidates are stratified: one from each cell of a partition fitted to each unit.
     cells: bool = False
 
+    @staticmethod
+    def categories(summed: Latents) -> int:
+        """The number of values of each unit of the summed group, if it can enumerate them, or else 0."""
+        count = math.prod(summed.category_counts)
+        return count if summed.all_categorical and count <= _MOST_CATEGORIES else 0
+
     @classmethod
-    def _untuned(cls, situation: Situation) -> "HMC | None":
+    def untuned(cls, situation: Situation) -> "HMC | None":
         """The move with its candidates chosen but nothing tuned, or None if HMC does not apply."""
         if (marginal := situation.problem.marginal) is None:
             return None
         if marginal.group is None or marginal.summed is None:
             return cls()
-        if marginal.summed not in situation.problem.groups:
-            return cls(
-                count=math.prod(marginal.summed.category_counts), widths=marginal.summed.category_counts
-            )
+        if count := cls.categories(marginal.summed):
+            return cls(count=count, widths=marginal.summed.category_counts)
+        situation.fit_latents([marginal.group])
         offered = [move for move in MHAARRB.offers(situation, marginal.group) if isinstance(move, MHAARRB)]
         # Fixed candidates must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
         latents = marginal.summed
-        counts = latents.all_discrete and not latents.has_categorical
         if (
-            counts
+            latents.all_discrete
+            and not latents.has_categorical
             and (latents.dimension == 1 or latents.inner is not None)
             and (latents.steps > 1 or not grids)
         ):
@@ -275,24 +281,21 @@ class HMC(Learner):
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
-    def guess(cls, situation: Situation) -> float:
-        """Estimate the microseconds per effective sample, before any trial."""
-        if (move := cls._untuned(situation)) is None:
-            return math.inf
-        leapfrogs = round(1 + 1.5 * len(cls._marginal(situation.problem).index) ** 0.25)
-        return _GUESSED_TIME * move.but(leapfrogs=leapfrogs).cost(situation.problem, situation.chains)
-
-    @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        if (move := cls._untuned(situation)) is None:
+        if (move := cls.untuned(situation)) is None:
             return ()
         problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
-        every = -(-len(evidence.states) // max(_FITTED_NUMBERS // len(marginal.index), _FEWEST_FITTED))
-        states = evidence.states[::every]
+        size = len(marginal.index)
+        # The metric needs eigendecompositions of the order of the states' number, or of the dimension.
+        affordable = int((problem.budget.room / 4 / _EIGEN) ** (1 / 3))
+        most = max(_FITTED_NUMBERS // size, _FEWEST_FITTED)
+        most = most if size <= affordable else min(most, max(affordable // 2, _FEWEST))
+        states = evidence.spread(min(len(evidence.states), most))
         cells = {}
         if move.cells and marginal.summed and marginal.group is not None:
             cells["edges"] = fit_edges(marginal.summed, tuning, marginal.group, move.count, states)
-        gradients_at = functools.partial(move._gradients, problem, tuning, cells)
+        gradients_at = Gradient(problem, move, tuning.affine_fits, cells).at_states
+        problem.budget.charge(_EIGEN * min(size, 2 * len(states)) ** 3)
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
@@ -304,10 +307,19 @@ class HMC(Learner):
         assert problem.marginal is not None
         return problem.marginal
 
+    def enumerates(self, problem: Problem) -> bool:
+        """Whether its candidates are all the categories of the summed group."""
+        summed = self._marginal(problem).summed
+        return bool(self.widths and summed and summed.all_categorical)
+
+    def fitted_groups(self, problem: Problem) -> Sequence[int]:
+        group = self._marginal(problem).group
+        return [] if group is None or self.cells or self.enumerates(problem) else [group]
+
     def _duplicates(self, problem: Problem) -> DuplicateUnits | None:
         return self._marginal(problem).duplicates if self.widths else None
 
-    def _target(self, problem: Problem, centring: Centring, affine_fits: list, learned: dict) -> Target:
+    def target(self, problem: Problem, centring: Centring, affine_fits: list, learned: dict) -> Target:
         source, heads = self._source(problem, affine_fits, learned), self.count if self.cells else None
         marginal = self._marginal(problem)
         return Target(marginal, all_levels(marginal, centring), source, heads, self._duplicates(problem))
@@ -318,48 +330,28 @@ class HMC(Learner):
             return None
         if self.cells:
             return Cells(marginal.summed, learned["edges"])
-        if self.widths and marginal.summed.all_categorical:
+        if self.enumerates(problem):
             return Enumeration.of(marginal.summed)
         affine_fit, build = affine_fits[marginal.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
         return build(marginal.summed, affine_fit.standing_still(), self.count, self.widths)
 
-    def _gradients(
-        self, problem: Problem, tuning: Tuning, cells: dict, states: Tensor, form: Centring
-    ) -> Tensor:
-        """The target's gradients at `states`, under the partial non-centring `form`."""
-        engine = problem.engine
-
-        def build(affine_fits: list, cells: dict, form: dict) -> Callable:
-            def gradients(state: Tensor) -> Sequence[Tensor]:
-                centring = Centring(**form)
-                target = self._target(problem, centring, affine_fits, cells)
-                return target.gradient(target.position(state)[0], target.still(state))[1:]
-
-            return gradients
-
-        trees = {"frames": tuning.affine_fits, "cells": cells, "centring": form._asdict()}
-        function = engine.function(("slopes", self.form), build, *map(engine.hold, trees, trees.values()))
-        return torch.cat([function(part)[0] for part in states.split(self.batch(problem))])
-
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
-        """Tune the step size to the target acceptance rate, then pick the most efficient trajectory length.
-
-        Returns no move if even the shortest trajectory costs more than `evidence.to_beat`.
-        """
-        problem, tuning, chains, before = situation
-        last = next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
+        """Tune the step size to the target acceptance rate, then pick the most efficient trajectory length."""
+        problem, tuning, chains, bindings, before, _ = situation
+        budget, last = problem.budget, next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
         move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
 
         def tried(move: HMC, step: float) -> tuple[float, float]:
             """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
-            each = move.cost(problem, 2) - move.cost(problem, 1)
+            each = bindings.cost(move, 2) - bindings.cost(move, 1)
             # The early windows have few states, and their tuning is soon replaced.
-            count = min(int(_TRIAL / each), len(evidence.states) // 2, _MOST)
-            count = max(count, _FEWEST if each < _TRIAL / _FEWEST * 2 else _FEWEST // 2)
+            count = max(min(int(_TRIAL / each), len(evidence.states) // 2, _MOST), _FEWEST)
+            count = max(min(count, int(budget.room / 3 / each)), _FEWEST_AFFORDED)
             states, monitored = evidence.spread(count), evidence.monitored
-            parts = states.split(len(states) if problem.engine.native else move.batch(problem))
-            results = [evidence.bound(move)(part, states.new_full((1, 3), step)) for part in parts]
+            budget.charge(bindings.cost(move, count) + _AROUND_A_TRIAL)
+            function, steps = bindings.with_leapfrogs(move), states.new_full((1, 3), step)
+            results = [function(part, steps) for part in states.split(bindings.batch(move))]
             moved, _, log_ratio = map(torch.cat, zip(*results))
             # A trajectory can leave the support at any step size, so those say little about it.
             inside = log_ratio[log_ratio != DIVERGENT]
@@ -370,27 +362,27 @@ class HMC(Learner):
 
         old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
         step = float(old.random_walk_step) if old else len(self._marginal(problem).index) ** -0.25
-        for _ in range(_STEP_TRIALS):
-            step, tested = _corrected(step, tried(move, step)[0], target), step
-            if abs(math.log(step / tested)) < _SETTLED:
-                break
+        with budget.part(0.5):
+            for _ in range(_STEP_TRIALS):
+                step, tested = _corrected(step, tried(move, step)[0], target), step
+                # A step that is far too long leaves nothing usable, so that search goes on at any cost.
+                if abs(math.log(step / tested)) < (_SETTLED if budget.room else math.log(2)):
+                    break
         scores: dict[int, float] = {}
-        length, rates = max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), []
+        length, rates = min(max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), MOST_LEAPFROGS), []
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
-            if move.cost(problem, chains) > evidence.to_beat:
-                break
             rate, time = tried(move, step)
-            scores[length], length = time**_CAUTION * move.cost(problem, chains), math.ceil(length * _GROWTH)
+            scores[length], length = time**_CAUTION * bindings.cost(move, chains), math.ceil(length * _GROWTH)
             rates.append(rate)
-            if time < _INDEPENDENT:
+            if time < _INDEPENDENT or not budget.room:
                 break
-        if not scores:
-            return []
+        # If the budget ended the trials early, the old length is better founded than the only one tried.
+        best = max(_best(scores), last) if len(scores) == 1 and not budget.room else _best(scores)
         # Refine the step with these trials' acceptance rates, and keep the integration time.
         final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
         tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
-        return [self.but(leapfrogs=min(round(_best(scores) * step / final), MOST_LEAPFROGS))]
+        return [self.but(leapfrogs=min(round(best * step / final), MOST_LEAPFROGS))]
 
     @property
     def form(self) -> Move:
@@ -416,34 +408,11 @@ class HMC(Learner):
             marginal.summed.names if marginal.summed else []
         )
 
-    def work(self, problem: Problem) -> Work:
-        marginal = self._marginal(problem)
-        size, (operations, numbers) = len(marginal.index), Work.of_tape(problem.model.cost)
-        if latents := marginal.summed:
-            operations, numbers = (
-                operations + 25 * math.log2(2 * latents.steps),
-                elements(latents, self.count) + 10 * size,
-            )
-            # What reads only the candidates is computed once for a whole trajectory.
-            numbers *= (
-                _CHAIN_SHARE * self.count ** (self.cells * (latents.dimension - 1))
-                if (self.cells or self.widths) and latents.steps > 1
-                else 1
-            )
-        each = Work(
-            _OWN_OPERATIONS + _OPERATIONS * operations,
-            _ELEMENTS * numbers + size * (30 + 2 * min(size, MOST_DIRECTIONS)),
-        )
-        leapfrog_steps = self.leapfrogs + (1.5 if latents else 1.1)
-        duplicates = self._duplicates(problem)
-        in_full = (self.leapfrogs + 1) * duplicates.share + 1 if duplicates else leapfrog_steps
-        return Work(leapfrog_steps * each.operations, in_full * each.elements)
-
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        target = self._target(problem, centring, tuning.affine_fits, learned)
+        target = self.target(problem, centring, tuning.affine_fits, learned)
         return lambda state, steps, leapfrog_steps: hmc(
             state, steps.random_walk_step, leapfrog_steps, target, metric
         )
@@ -456,3 +425,48 @@ class HMC(Learner):
             text += f", summed over {self.count} candidates for {name_some(marginal.summed.names)}"
         duplicates = self._duplicates(problem)
         return text + (f", with gradients from {duplicates.series} distinct units" if duplicates else "")
+
+
+class Gradient:
+    """The log-density of a move's `Target` and its gradient, as one compiled function for any centring.
+
+    It serves the fits of HMC and the optimiser, and charges their budget.
+    """
+
+    def __init__(self, problem: Problem, move: HMC, affine_fits: list, cells: dict) -> None:
+        self._problem, self._move = problem, move
+        self._trees = affine_fits if move.fitted_groups(problem) else [], cells
+        self._work: Work | None = None
+
+    def _function(self, centring: Centring) -> Callable[..., Sequence[Tensor]]:
+        problem, move = self._problem, self._move
+
+        def build(affine_fits: list, cells: dict, centring: Centring) -> Callable:
+            target = dataclasses.replace(move.target(problem, centring, affine_fits, cells), duplicates=None)
+            return lambda state, position: target.gradient(position, target.still(state))
+
+        names = ("fits for the gradient", "cells", "centring")
+        held = map(problem.engine.hold, names, (*self._trees, centring))
+        return problem.engine.function(("gradient", move.form), build, *held)
+
+    def _counted(self, centring: Centring) -> Work:
+        if self._work is None:
+            state, index = self._problem.first_state[None], HMC._marginal(self._problem).index
+            self._work = self._problem.engine.work(self._function(centring), [state, state[:, index]])
+        return self._work
+
+    def cost(self, centring: Centring, count: int) -> float:
+        return microseconds(self._counted(centring), self._problem.engine, count) + _AROUND_A_CALL
+
+    def __call__(self, states: Tensor, positions: Tensor, centring: Centring) -> tuple[Tensor, Tensor]:
+        """The log-densities and gradients at standardised `positions`, with the rest as in `states`."""
+        work, function = self._counted(centring), self._function(centring)
+        self._problem.budget.charge(self.cost(centring, len(states)))
+        size = len(states) if work.native else batch_size(work)
+        densities, gradients = zip(*map(function, states.split(size), positions.split(size)))
+        return torch.cat(densities), torch.cat(gradients)
+
+    def at_states(self, states: Tensor, centring: Centring) -> Tensor:
+        marginal = HMC._marginal(self._problem)
+        positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
+        return self(states, positions, centring)[1]

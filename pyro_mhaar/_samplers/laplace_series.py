@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, staying
-from pyro_mhaar._core.band_algebra import BLOCK
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, rotate, tell_bounds_apart
 from pyro_mhaar._core.proposals import Gaussian, Steps, propose
 from pyro_mhaar._core.transforms.base import Fixed, forward, inverse
@@ -30,7 +29,6 @@ from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.staging import repeat
 from pyro_mhaar._model.structure.bands import Bands, find_bands, may_have_bands
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -42,17 +40,11 @@ ROUNDS = 4
 MOST_LEAPFROGS = 16
 # The jittered angle is mostly between this fraction of the full angle and all of it, to break periodicity.
 _USUAL_ANGLE = 0.7
-# Cost model: a gradient's operations over a density's, as in `hmc`.
-_OPERATIONS = 6.0
-# Cost model: a gradient's elements over a density's, as in `hmc`.
-_ELEMENTS = 2.5
-# Autocorrelation time assumed before any trial, to judge whether the move is worth fitting.
-_GUESSED_TIME = 1.5
 # Most chains in the pilot runs that improve the fit. More give more varied draws, and cost more.
 _CHAINS = 16
 # Microseconds for one pilot run. It trades warm-up time for the quality of the fit.
 _RUN = 4e4
-# Fewest moves in a run of `_CHAINS` chains, plus two for each parameter, so that there are draws to fit.
+# Fewest moves in a run, plus two for each parameter if the budget allows, so that there are draws to fit.
 _FEWEST_MOVES = 6
 # Most moves that the time budget can buy, so that a cheap model does not spend all of it.
 _MOST_MOVES = 40
@@ -255,49 +247,35 @@ class LaplaceSeries(Learner):
         )
 
     @classmethod
-    def guess(cls, situation: Situation) -> float:
-        """Estimate microseconds per effective sample, as if all continuous coordinates formed one series."""
-        rows = int((~situation.problem.layout.discrete).sum())
-        move = cls(rows=rows, width=1, effects=0, gradients=4, parameters=1, leapfrogs=1)
-        return _GUESSED_TIME * move.cost(situation.problem, situation.chains)
-
-    @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        return cls.explore(situation, evidence)[0]
-
-    @classmethod
-    def explore(cls, situation: Situation, evidence: Evidence) -> tuple[list["LaplaceSeries"], Tensor]:
-        """Fit and tune the move by pilot runs of its own, since the window may have mixed badly.
-
-        Returns the move and its draws or, if it does not apply or work, no move and the window's states.
-        """
+        """Fit and tune the move by pilot runs of its own, since the window may have mixed badly."""
         if (move := cls._untuned(situation, evidence)) is None:
-            return [], evidence.states
+            return []
         problem, tuning = situation.problem, situation.tuning
         old = tuning.steps.get(move.key)
-        pcn_step, states = (
-            float(old.pcn_step) if old else 1.0,
-            evidence.spread(min(_CHAINS, move.batch(problem))),
-        )
+        pcn_step = float(old.pcn_step) if old else 1.0
         draws, theta = evidence.states, tuning.learned[cls.name]["bands parameters"]
         # If the move is already in the plan, keep its fit: the window began before the chains had reached the
         # draws from which that fit was made.
         if not any(each.form == move.form for each in situation.before):
             move._fit(situation, draws)
+        cost = situation.bindings.cost(move, 1) * (_FEWEST_MOVES + 2 * move.parameters)
+        chains = max(min(_CHAINS, situation.bindings.batch(move), int(problem.budget.room / cost / 3)), 2)
+        states = evidence.spread(chains)
         target = problem.options.target_accept_prob or _RESIDUAL_TARGET
         for _ in range(_MOST_RUNS):
-            path, parameter_rate, turned = move._run(situation, evidence, states, pcn_step)
+            path, parameter_rate, turned = move._run(situation, states, pcn_step)
             if (2 * move.leapfrogs >= MOST_LEAPFROGS and turned < _HOPELESS) or not path.diff(dim=0).any():
-                return [], evidence.states
+                return []
             pcn_step = min(pcn_step * math.exp(2 * (parameter_rate - _PCN_TARGET)), 1.0)
             tried, move, states = move, move._with_leapfrogs_for(turned, target), path[-1]
             before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
             settled = move.leapfrogs <= tried.leapfrogs and _has_settled(before[:, theta], draws[:, theta])
             move._fit(situation, torch.cat([before, draws]) if settled else draws)
-            if settled:
+            if settled or not problem.budget.room:
                 break
         tuning.steps[move.key] = Steps(*move._steps(states, pcn_step)[0])
-        return [move], draws
+        return [move]
 
     def _with_leapfrogs_for(self, rate: float, target: float) -> Self:
         """The move with enough leapfrog steps to change the residual's acceptance `rate` to `target`.
@@ -322,16 +300,17 @@ class LaplaceSeries(Learner):
         for name in _PARTS:
             learned[self.name] |= _named(getattr(series, name), name)
 
-    def _run(
-        self, situation: Situation, evidence: Evidence, states: Tensor, pcn_step: float
-    ) -> tuple[Tensor, float, float]:
+    def _run(self, situation: Situation, states: Tensor, pcn_step: float) -> tuple[Tensor, float, float]:
         """Make a pilot run.
 
         Returns the states `[step, chain, coordinate]`, and the acceptance rates of θ and of the residual.
         """
-        count = min(int(_RUN / self.cost(situation.problem, len(states))), _MOST_MOVES)
-        count = max(count, (_FEWEST_MOVES + 2 * self.parameters) * _CHAINS // len(states))
-        move, steps, visited, ratios = evidence.bound(self), self._steps(states, pcn_step), [states], []
+        budget, cost = situation.problem.budget, situation.bindings.cost(self, len(states))
+        count = max(min(int(_RUN / cost), _MOST_MOVES), _FEWEST_MOVES + 2 * self.parameters)
+        count = max(min(count, int(budget.room / cost)), _FEWEST_MOVES)
+        budget.charge(count * cost)
+        move, steps = situation.bindings.with_leapfrogs(self), self._steps(states, pcn_step)
+        visited, ratios = [states], []
         for _ in range(count):
             states, _, log_ratio = move(states, steps)
             visited.append(states)
@@ -361,31 +340,6 @@ class LaplaceSeries(Learner):
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return [name for name, site in problem.layout.sites.items() if not site.discrete]
-
-    def work(self, problem: Problem) -> Work:
-        operations, numbers = Work.of_tape(problem.model.cost)
-        gradient = Work(60 + _OPERATIONS * operations, _ELEMENTS * numbers + 10 * self.rows)
-        solve = self.rows * (8 + 3 * self.width + 2 * self.effects)
-        approximation = self.gradients * gradient.elements + (2 + self.effects) * solve + numbers
-        approximation += self.rows * (60 + 12 * self.width + 2 * self.width**2)
-        leapfrogs = self.leapfrogs * (gradient.elements + 2 * solve) + bool(self.leapfrogs) * (
-            numbers + 4 * solve
-        )
-        return Work(
-            (ROUNDS + 1) * (150 + operations + gradient.operations)
-            + ROUNDS * self.leapfrogs * gradient.operations,
-            (ROUNDS + 1) * approximation + ROUNDS * leapfrogs,
-        )
-
-    def _in_blocks(self) -> Work:
-        """The extra work of eager torch, which has no banded routines and so works in dense blocks."""
-        passes = (5 + self.effects) * (ROUNDS + 1) + ROUNDS * (2 * self.leapfrogs + bool(self.leapfrogs))
-        return Work(passes * (12 + 14 * math.ceil(self.rows / BLOCK)), passes * 4 * BLOCK * self.rows)
-
-    def cost(self, problem: Problem, chains: int, eager: bool = False) -> float:
-        own = super().cost(problem, chains, eager)
-        in_torch = eager or not problem.engine.native
-        return own + in_torch * self._in_blocks().microseconds(problem, chains, eager)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         learned = tuning.learned[self.name]

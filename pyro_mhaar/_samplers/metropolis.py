@@ -4,7 +4,7 @@ An update can be non-centred (Papaspiliopoulos, Roberts and Sköld, 2007): group
 parameters, through a fitted affine transform whose standardised values stay fixed.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -13,20 +13,10 @@ from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, deci
 from pyro_mhaar._core.transforms.base import NonCentred
 from pyro_mhaar._core.transforms.latents import non_centring_of
 from pyro_mhaar._model.program.staging import stage
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Move, Transition
-
-# Cost model: tensor operations to transform one group.
-_OPERATIONS = 25
-# Cost model: further operations for each of the log2(T) levels of a scan over T time steps.
-_LEVEL_OPERATIONS = 5
-# Cost model: elements computed for each coordinate of the group.
-_ELEMENTS = 12
-# Cost model: further elements for each coordinate and level.
-_LEVEL_ELEMENTS = 4
 
 
 def metropolis(state: Tensor, proposal: Proposal, log_density: LogDensity) -> tuple[Tensor, Info]:
@@ -49,6 +39,9 @@ class NonCentredMove(Move):
     def key(self) -> str:
         return f"{super().key} {self.non_centred_groups}"
 
+    def fitted_groups(self, problem: Problem) -> Sequence[int]:
+        return self.non_centred_groups
+
     def non_centring(self, problem: Problem, tuning: Tuning) -> NonCentred:
         return NonCentred(
             [
@@ -57,14 +50,6 @@ class NonCentredMove(Move):
                 if (affine_fit := tuning.affine_fits[i])
             ]
         )
-
-    def work(self, problem: Problem) -> Work:
-        operations, numbers = Work.of_densities(problem, self.count)
-        for latents in (problem.groups[i] for i in self.non_centred_groups):
-            levels = math.log2(latents.steps)
-            operations += _OPERATIONS + _LEVEL_OPERATIONS * levels
-            numbers += self.count * latents.group.size * (_ELEMENTS + _LEVEL_ELEMENTS * levels)
-        return Work(operations, numbers)
 
 
 @dataclass(frozen=True, kw_only=True)

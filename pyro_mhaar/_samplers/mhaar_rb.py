@@ -11,7 +11,7 @@ x, and A is the ratio of priors and proposal densities.
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -34,7 +34,7 @@ from pyro_mhaar._core.trellis import Trellis, build_trellis
 from pyro_mhaar._core.variates import uniform, uniform_like
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._problem.costs import Work, elements
+from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -44,14 +44,6 @@ from .base import KINDS, GroupMove, Situation, Transition
 CURRENT, PROPOSED, MIDPOINT = range(3)
 #: The name of a way to draw candidates: a key of `SOURCES`.
 Origin = Literal["learned", "local", "grid", "non-centred", "wide", "prior", "guide"]
-# Cost model: tensor operations of the move, apart from the model.
-_OWN_OPERATIONS = 140
-# Cost model: operations for each of the log2(T) levels of the tree reduction over T time steps.
-_LEVEL_OPERATIONS = 35
-# Cost model: operations for each time step of conditional SMC.
-_STEP_OPERATIONS = 70
-# Cost model: factor on the elements for conditional SMC, which evaluates one of the two points twice.
-_STEPWISE_ELEMENTS = 1.5
 # Most elements in a move, over all chains. Beyond this its temporary tensors take gigabytes.
 _MOST_ELEMENTS = 2e8
 # Widths to try for a grid of integers, in standard deviations. A wider one covers more, and costs more.
@@ -62,10 +54,10 @@ _SERVED = 0.95
 _LARGEST_GRID = 512
 # Most grid points for a Markov chain, whose work is quadratic in that number.
 _LARGEST_CHAIN_GRID = 48
-# A grid with at most this many points is cheap enough to be the default before any trial.
+# A grid with at most this many points is cheap enough to be the first offer.
 _SMALL_GRID = 24
-# Full enumeration is exact, so it is chosen without a trial up to this multiple of the default's cost.
-_EXACT_PREMIUM = 2
+# Full enumeration is exact, so up to this many categories it is the only offer.
+_EXACT_COUNT = 16
 
 
 def bridged(state: Tensor, proposal: Proposal, midpoint: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,7 +129,7 @@ class SourceKind(NamedTuple):
     """One way to draw candidates. `wording` describes it in `explain()`."""
 
     wording: str
-    #: The numbers of candidates to try. The first is the default.
+    #: The numbers of candidates to offer. The first is the default.
     counts: tuple[int, ...]
     #: Makes the source from the group, its affine fit, the count and a grid's widths. None for candidates
     #: that are drawn by conditional SMC.
@@ -151,14 +143,14 @@ def _local(latents: Latents, affine_fit: AffineFit, count: int, widths: tuple[in
     return Local(Learned(latents, affine_fit), count, radius)
 
 
-#: The ways to draw candidates, by name. Trials in warm-up choose among them and their counts.
+#: The ways to draw candidates, by name.
 SOURCES: dict[Origin, SourceKind] = {
     "learned": SourceKind(
         "learned candidates that move with the parameters",
-        (8, 4, 16, 32),
+        (8, 32, 4),
         lambda latents, affine_fit, count, _: Stratified(Learned(latents, affine_fit), count),
     ),
-    "local": SourceKind("local candidates", (8, 4, 16), _local),
+    "local": SourceKind("local candidates", (8, 16, 4), _local),
     "grid": SourceKind(
         "candidates that enumerate a window",
         (),
@@ -176,8 +168,8 @@ SOURCES: dict[Origin, SourceKind] = {
             Learned(latents, affine_fit.widened(latents)), count
         ),
     ),
-    "prior": SourceKind("candidates from the prior", (16, 8, 32)),
-    "guide": SourceKind("candidates from the guide", (16, 8, 32)),
+    "prior": SourceKind("candidates from the prior", (16, 32, 8)),
+    "guide": SourceKind("candidates from the guide", (16, 32, 8)),
 }
 
 
@@ -211,10 +203,7 @@ class MHAARRB(GroupMove):
             return ()
         asked: Any = "guide" if problem.options.guide else problem.options.candidates
         if asked == "auto":
-            wanted = [("learned", count) for count in SOURCES["learned"].counts] + [("local", 8)]
-            wanted += [
-                ("non-centred", count) for count in SOURCES["non-centred"].counts if latents.has_prior_moments
-            ]
+            wanted = _automatic(latents)
         else:
             wanted = [(asked, count) for count in SOURCES[asked].counts]
         moves = [mhaar_rb_or_s(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
@@ -225,14 +214,6 @@ class MHAARRB(GroupMove):
             move for move in moves if situation.chains * elements(latents, move.count) < _MOST_ELEMENTS
         ]
         return fitting or [min(moves, key=lambda move: move.count)]
-
-    @classmethod
-    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
-        problem, latents = situation.problem, situation.problem.groups[group]
-        if latents.steps > 1:
-            yield mhaar_rb_or_s(problem, group, "wide")
-        if (latents.steps == 1 or poor()) and not latents.has_prior_moments and not latents.markov_obstacle():
-            yield mhaar_rb_or_s(problem, group, "prior")
 
     @property
     def key(self) -> str:
@@ -255,17 +236,6 @@ class MHAARRB(GroupMove):
 
     def takes_proposals(self, problem: Problem) -> bool:
         return problem.options.method != "MHAAR"
-
-    def work(self, problem: Problem) -> Work:
-        latents = self.latents(problem)
-        operations = _OWN_OPERATIONS + Work.of_tape(latents.cost).operations
-        operations += _LEVEL_OPERATIONS * math.log2(latents.steps)
-        numbers = 2 * elements(latents, self.count)
-        if self._stepwise:
-            steps = Work.of_tape(latents.markov(self.candidates == "guide").cost)
-            operations += steps.operations + _STEP_OPERATIONS * latents.steps
-            numbers *= _STEPWISE_ELEMENTS
-        return Work(operations, numbers)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, affine_fit, options = self.latents(problem), tuning.affine_fits[self.group], problem.options
@@ -299,9 +269,20 @@ class MHAARRB(GroupMove):
         )
 
 
+def _automatic(latents: Latents) -> list[tuple[str, int]]:
+    """The sources and numbers of candidates that suit a group, the most promising first."""
+    # Stratified candidates are a quadrature rule, which in one dimension needs few nodes.
+    first = ("learned", 4 if latents.dimension == 1 else 8)
+    if latents.steps > 1:
+        return [first, ("learned", 16), ("local", 8)]
+    if latents.has_prior_moments:
+        return [first, ("non-centred", 8), ("learned", 32)]
+    return [first, ("learned", 32), ("local", 8) if latents.markov_obstacle() else ("prior", 16)]
+
+
 def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:
     """Add moves with candidates on a grid. Cheap enumeration of categories replaces the other moves."""
-    problem, chains, first = situation.problem, situation.chains, moves[0]
+    problem, first = situation.problem, moves[0]
     latents = first.latents(problem)
     largest = problem.options.num_particles or (_LARGEST_GRID if latents.steps == 1 else _LARGEST_CHAIN_GRID)
     grids = [
@@ -311,11 +292,12 @@ def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:
     ]
     if not grids:
         return moves
-    if latents.all_categorical and grids[0].cost(problem, chains) < _EXACT_PREMIUM * first.cost(
-        problem, chains
-    ):
+    if latents.all_categorical and grids[0].count <= max(_EXACT_COUNT, first.count):
         return grids
-    return grids + moves if grids[0].count <= _SMALL_GRID else moves + grids
+    # Ordered candidates are no guide to categories, so a large enumeration still comes first.
+    if latents.all_categorical or grids[0].count <= _SMALL_GRID:
+        return [grids[0], moves[0], *grids[1:], *moves[1:]]
+    return [moves[0], grids[0], *moves[1:]]
 
 
 def _windows(latents: Latents, tuning: Tuning, group: int) -> list[tuple[int, ...]]:

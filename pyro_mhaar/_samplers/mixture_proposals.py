@@ -6,23 +6,26 @@ not to the chains' draws. A chain can miss a curved tail for so long that its ef
 healthy, whereas importance weights reveal the tail at once.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import LogDensity, Proposal, row
-from pyro_mhaar._core.mixture import FREEDOM, Mixture
+from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, decide, row
+from pyro_mhaar._core.candidates import Enumeration
+from pyro_mhaar._core.mixture import FREEDOM, Mixture, Modes
 from pyro_mhaar._core.proposals import Steps
+from pyro_mhaar._core.refresh import with_path
+from pyro_mhaar._core.trellis import trellis_of
 from pyro_mhaar._core.variates import categorical
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, GroupMove, Move, Situation, Transition
 from .metropolis import Metropolis
-from .mhaar_rb import mhaar_rb_or_s
+from .mhaar_rb import Origin, mhaar_rb_or_s
 
 # Fewest draws in a round of importance sampling. If the budget allows fewer, no mixture is fitted.
 _LEAST_DRAWS = 150
@@ -43,21 +46,48 @@ _HEAVIEST = 6.0
 _POWER = 0.5
 # Log weight of a new component, against a total weight of 1 for the old. Large, so that it gets draws.
 _NEW_SHARE = -1.0
+# Candidates for each latent in the move that accepts such a proposal. They come from the prior, so it takes many.
+_DISTANT_CANDIDATES = 32
 
 
-def mode_jump(state: Tensor, mixture: Mixture) -> Proposal:
-    """Propose the point with the same whitened coordinates in another component.
+def mode_jump(state: Tensor, modes: Modes) -> Proposal:
+    """Propose the point with the same whitened coordinates in another mode, and its categories swapped.
 
-    The current component is drawn from its posterior probabilities. The other is uniform among the rest,
-    which cancels in the ratio.
+    The current mode is drawn from its posterior probabilities, and the other in proportion to the square root
+    of its mass. A categorical coordinate that has either mode's value takes the other's.
     """
-    white, parts = mixture.place(mixture.read(state))
+    mixture, old = modes.mixture, modes.mixture.read(state)
+    white, parts = mixture.place(old)
     source = categorical(parts, 1)[:, 0]
-    target = (source + 1 + categorical(torch.zeros_like(parts[:, 1:]), 1)[:, 0]) % len(mixture.centres)
-    theta = mixture.coloured(target, row(white, source))
+
+    def others(mode: Tensor) -> Tensor:
+        own = mode[:, None] == torch.arange(len(mixture.centres), device=mode.device)
+        return torch.where(own, -torch.inf, mixture.log_shares / 2).log_softmax(1)
+
+    target = categorical(others(source), 1)[:, 0]
+    here, there = (mixture.centres.index_select(0, mode) for mode in (source, target))
+    shift = torch.where(
+        old.round() == here, there - here, torch.where(old.round() == there, here - there, 0.0)
+    )
+    theta = torch.where(modes.categorical, old + shift, mixture.coloured(target, row(white, source)))
     owners = row(mixture.place(theta)[1].log_softmax(1), target) - row(parts.log_softmax(1), source)
+    picks = row(others(target), source) - row(others(source), target)
     stretch = torch.take(mixture.log_volumes, target) - torch.take(mixture.log_volumes, source)
-    return Proposal(mixture.write(state, theta), owners + stretch)
+    return Proposal(mixture.write(state, theta), owners + picks + stretch)
+
+
+def with_categories_summed(state: Tensor, proposal: Proposal, categories: Enumeration) -> tuple[Tensor, Info]:
+    """MHAAR-RB over all the `categories` of a group, for a proposal that may change any other site."""
+    summed, points = categories.latents, torch.stack([state, proposal.state], 1)
+    candidates = categories(points, state)
+    trellis = trellis_of(
+        summed, summed.log_factors(points, candidates.values, whole=True), points, candidates
+    )
+    info = decide(proposal.log_ratio + trellis.log_total[:, 1] - trellis.log_total[:, 0])
+    point = info.accepted.long()
+    return choose(
+        info.accepted, with_path(summed, points, candidates, point, trellis.draw(point)), state
+    ), info
 
 
 def independent(state: Tensor, mixture: Mixture) -> Proposal:
@@ -65,10 +95,6 @@ def independent(state: Tensor, mixture: Mixture) -> Proposal:
     theta = mixture.draw(len(state))
     here, there = mixture.place(torch.cat([mixture.read(state), theta]))[1].logsumexp(1).chunk(2)
     return Proposal(mixture.write(state, theta), here - there)
-
-
-#: The smallest budget of density evaluations with which `fit_mixture` attempts a fit.
-LEAST_VALUES = _LEAST_DRAWS * _ROUNDS
 
 
 def _efficiency(log_weights: Tensor) -> float:
@@ -85,36 +111,36 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
     if count < _LEAST_DRAWS:
         return None
     points = first.draw(count)
-    heights, proposals = surface(points), first.place(points)[1].logsumexp(1)
-    weights = heights - proposals
-    if not heights.isfinite().any() or (
+    densities, proposals = surface(points), first.place(points)[1].logsumexp(1)
+    weights = densities - proposals
+    if not densities.isfinite().any() or (
         not always and _efficiency(weights) > _GOOD and weights.softmax(0).max() * count < _HEAVIEST
     ):
         return None
     mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))
     for done in range(_ROUNDS - 1):
-        mixture = _grown(mixtures[-1], points, power * heights, proposals, growing=done < _ROUNDS - 2)
+        mixture = _grown(mixtures[-1], points, power * densities, proposals, growing=done < _ROUNDS - 2)
         mixtures.append(mixture)
         drawn = mixture.draw(count)
         # Deterministic mixture weights: treat each point as drawn from all rounds' proposals together.
-        densities = torch.stack([each.place(drawn)[1].logsumexp(1) for each in mixtures])
+        rounds = torch.stack([each.place(drawn)[1].logsumexp(1) for each in mixtures])
         proposals = torch.cat(
-            [proposals.logaddexp(mixture.place(points)[1].logsumexp(1)), densities.logsumexp(0)]
+            [proposals.logaddexp(mixture.place(points)[1].logsumexp(1)), rounds.logsumexp(0)]
         )
-        points, heights = torch.cat([points, drawn]), torch.cat([heights, surface(drawn)])
+        points, densities = torch.cat([points, drawn]), torch.cat([densities, surface(drawn)])
     # Average the components' posterior masses with their tempered weights, which favour the tails.
-    owned = (heights - proposals).softmax(0) @ mixture.place(points)[1].softmax(1)
-    useful = _efficiency(heights[-count:] - densities[-1]) > _USEFUL
+    owned = (densities - proposals).softmax(0) @ mixture.place(points)[1].softmax(1)
+    useful = _efficiency(densities[-count:] - rounds[-1]) > _USEFUL
     return mixture._replace(log_shares=((owned + mixture.log_shares.exp()) / 2).log()) if useful else None
 
 
-def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor, growing: bool) -> Mixture:
+def _grown(mixture: Mixture, points: Tensor, densities: Tensor, proposals: Tensor, growing: bool) -> Mixture:
     """Refit the mixture by weighted EM. If `growing`, add a component where it most underweights the target.
 
-    `heights` and `proposals` are the log-densities of the target and of the proposal at the `points`.
+    `densities` and `proposals` are the log-densities of the target and of the proposal at the `points`.
     """
     # Resample the points, so that the work does not grow with the rounds.
-    weights = (heights - proposals).softmax(0)
+    weights = (densities - proposals).softmax(0)
     effective = weights.square().sum().reciprocal()
     chosen, times = torch.multinomial(weights, 2 * _MOST_DRAWS, replacement=True).unique(return_counts=True)
     points, weights = points[chosen], (times / times.sum()).to(weights)
@@ -138,7 +164,7 @@ def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor,
     if not growing:
         return mixture
     parts = mixture.place(points)[1]
-    worst = (heights[chosen] - parts.logsumexp(1)).argmax()
+    worst = (densities[chosen] - parts.logsumexp(1)).argmax()
     return Mixture.of(
         mixture.index,
         torch.cat([centres, points[worst][None]]),
@@ -148,46 +174,68 @@ def _grown(mixture: Mixture, points: Tensor, heights: Tensor, proposals: Tensor,
 
 
 @dataclass(frozen=True, kw_only=True)
-class _FromMixture(Addition):
+class FromMixture(Addition):
     """A proposal from a mixture. Another move accepts or rejects it, since the latents must move too."""
 
     #: That move's `state_dict`, as pairs so that it is hashable.
-    weigher: tuple
+    accepting: tuple
 
     @classmethod
-    def _weighed(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
-        """Return this move, paired with an accepting move that suits distant proposals."""
-        weigher: Move = Metropolis()
-        if main := next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None):
-            # Candidates that were fitted to one mode are no good at another.
-            weigher, latents = main, main.latents(problem)
-            if not (main.enumerates(problem) or main.from_prior):
-                if latents.has_prior_moments or not latents.markov_obstacle():
-                    weigher = mhaar_rb_or_s(
-                        problem, main.group, "non-centred" if latents.has_prior_moments else "prior", 32
-                    )
-        return [cls(weigher=tuple(weigher.but(block=0, repeats=1, every=1, phase=0).state_dict().items()))]
+    def _accepted_by(cls, move: Move) -> Sequence[Move]:
+        return [cls(accepting=tuple(move.but(block=0, repeats=1, every=1, phase=0).state_dict().items()))]
+
+    @classmethod
+    def _for_parameters(cls, problem: Problem, plan: Sequence[Move]) -> Sequence[Move]:
+        """Return this move, paired with an accepting move that suits distant proposals of the parameters."""
+        main = next((move for move in plan if isinstance(move, GroupMove) and move.block >= 0), None)
+        if main and (main.enumerates(problem) or main.from_prior):
+            return cls._accepted_by(main)
+        # Candidates that were fitted to one mode are no good at another.
+        for latents in problem.groups[:1]:
+            if latents.kind != "carried" and (latents.has_prior_moments or not latents.markov_obstacle()):
+                origin: Origin = "non-centred" if latents.has_prior_moments else "prior"
+                return cls._accepted_by(mhaar_rb_or_s(problem, 0, origin, _DISTANT_CANDIDATES))
+        return cls._accepted_by(main or Metropolis())
 
     @property
     def form(self) -> Move:
-        return Move.from_state_dict(dict(self.weigher)).form
+        return Move.from_state_dict(dict(self.accepting)).form
 
-    def work(self, problem: Problem) -> Work:
-        return self.form.work(problem)
+    def fitted_groups(self, problem: Problem) -> Sequence[int]:
+        return self.form.fitted_groups(problem)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         return self.form.bind(problem, tuning)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModeJump(_FromMixture):
+class _Summed(Move):
+    """The accepting move for a jump of the whole state, with the marginal target's categories summed out."""
+
+    name = "summed jump"
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        assert problem.marginal is not None and problem.marginal.summed is not None
+        return functools.partial(with_categories_summed, categories=Enumeration.of(problem.marginal.summed))
+
+    def describe(self, problem: Problem) -> str:
+        return "a jump with the categories summed out"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModeJump(FromMixture):
     """A jump between the modes that warm-up found."""
 
     name = "mode jump"
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
-        return cls._weighed(situation.problem, plan) if situation.tuning.modes else ()
+        problem, modes = situation.problem, situation.tuning.modes
+        if modes and modes.whole:
+            return cls._accepted_by(
+                _Summed() if problem.marginal and problem.marginal.summed else Metropolis()
+            )
+        return cls._for_parameters(problem, plan) if modes else ()
 
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None
@@ -200,14 +248,14 @@ class ModeJump(_FromMixture):
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndependenceSampler(_FromMixture):
+class IndependenceSampler(FromMixture):
     """Independence Metropolis-Hastings, with the fitted mixture as its proposal."""
 
     name = "independence"
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
-        return cls._weighed(situation.problem, plan) if situation.tuning.mixture else ()
+        return cls._for_parameters(situation.problem, plan) if situation.tuning.mixture else ()
 
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None

@@ -17,7 +17,6 @@ from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._problem.costs import Work, elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -92,9 +91,6 @@ class NullSpaceMove(Addition):
         repeats = min(len(ties.index) - 1, MOST_REPEATS)
         return [cls(count=1, repeats=2 * repeats) if situation.problem.slow_reason else cls(repeats=repeats)]
 
-    def work(self, problem: Problem) -> Work:
-        return Work.of_densities(problem, self.count)
-
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         assert problem.ties is not None
         density = problem.model.log_density
@@ -128,9 +124,6 @@ class NullSpaceMoveInUnits(Addition):
     @property
     def key(self) -> str:
         return f"{super().key} {self.group}"
-
-    def work(self, problem: Problem) -> Work:
-        return super().work(problem)._replace(elements=2 * elements(problem.groups[self.group], self.count))
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, (directions, reach) = problem.groups[self.group], problem.unit_ties[self.group]

@@ -20,7 +20,6 @@ from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.smc import Filter
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._problem.costs import Work, elements
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -87,16 +86,6 @@ class PanelFilter(GroupMove):
         sizes = [problem.options.num_particles] if problem.options.num_particles else _COUNTS
         return [cls(group=group, count=max(count, 2), ahead=latents.looks_ahead) for count in sizes]
 
-    def work(self, problem: Problem) -> Work:
-        operations, numbers = ParticleFilter(group=self.group, count=self.count, ahead=self.ahead).work(
-            problem
-        )
-        units = self.latents(problem).as_units
-        return Work(
-            operations + 2 * Work.of_tape(units.cost).operations,
-            numbers / 2 + 2 * elements(units, self.count),
-        )
-
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents = self.latents(problem)
         source, units = Lineages(latents, tuning.fit, self.count, self.ahead), latents.as_units
@@ -129,9 +118,6 @@ class FilterRefresh(Addition):
     @property
     def _filter(self) -> ParticleFilter:
         return ParticleFilter(group=self.group, count=_COUNTS[0], ahead=self.ahead)
-
-    def work(self, problem: Problem) -> Work:
-        return self._filter.work(problem)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         return self._filter.bind(problem, tuning)

@@ -6,7 +6,7 @@ proposed parameters. The acceptance ratio uses their two estimates of the likeli
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,22 +19,15 @@ from pyro_mhaar._core.transforms.running_state import RunningState
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.states.reparameterised import ReparameterisedModel
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import GroupMove, Situation, Transition
 
-#: Numbers of particles to try, the default first. More give a less noisy ratio, at a proportional cost.
-COUNTS = (128, 32, 512, 2048)
-# Cost model: tensor operations of the move, apart from its time steps.
-_OWN_OPERATIONS = 100
-# Cost model: operations for each time step, apart from the model.
-_STEP_OPERATIONS = 25
-# Cost model: elements to resample one particle at one step.
-_PARTICLE_ELEMENTS = 100
-# Cost model: further elements for each coordinate of that particle.
-_COORDINATE_ELEMENTS = 60
+#: Numbers of particles to offer, the default first. More give a less noisy ratio, at a proportional cost.
+COUNTS = (128, 512, 2048)
+# The same for particles that look at the next observation, which waste fewer.
+_COUNTS_AHEAD = (32, 128, 512)
 
 
 def filtered(
@@ -68,42 +61,23 @@ class ParticleFilter(GroupMove):
     @classmethod
     def offers(cls, situation: Situation, group: int) -> Sequence[GroupMove]:
         problem, own = situation.problem, situation.problem.groups[group]
+        forced = problem.options.forces(cls.name) and own.steps > 1
         # Large counts would need too many MHAAR-RB candidates. In a panel, the filters' noise would add up.
-        rival = (
-            own.has_discrete
-            and own.series == 1
-            and problem.options.method == problem.options.candidates == "auto"
-        )
-        if not (own.kind == "carried" or rival) or (latents := problem.filtered(group)).kind != "carried":
+        automatic = problem.options.method == problem.options.candidates == "auto"
+        if own.kind != "carried" and not forced and not (automatic and own.steps > 1 and own.series == 1):
             return ()
-        moves = [cls.of(problem, group, count) for count in COUNTS]
-        if moves[0].ahead and latents.lookahead.guesses:
-            moves.append(moves[0].but(ahead=False))
+        latents = problem.filtered(group)
+        if latents.kind != "carried" and latents.filter_obstacle():
+            return ()
+        ahead = cls.of(problem, group, 2).ahead
+        moves = [cls.of(problem, group, count) for count in (_COUNTS_AHEAD if ahead else COUNTS)]
+        if ahead and latents.lookahead.guesses:
+            moves.insert(2, cls.of(problem, group, COUNTS[0]).but(ahead=False))
         return list(dict.fromkeys(moves))
-
-    @classmethod
-    def reserves(cls, situation: Situation, group: int, poor: Callable[[], bool]) -> Iterator[GroupMove]:
-        problem, latents = situation.problem, situation.problem.groups[group]
-        if (
-            latents.steps > 1
-            and poor()
-            and problem.options.method == "auto"
-            and not problem.filtered(group).filter_obstacle()
-        ):
-            yield cls.of(problem, group, COUNTS[0])
 
     @property
     def from_prior(self) -> bool:
         return True
-
-    def work(self, problem: Problem) -> Work:
-        latents = problem.filtered(self.group)
-        steps = Work.of_tape(latents.carried(ahead=self.ahead).cost)
-        resampling = (_PARTICLE_ELEMENTS + _COORDINATE_ELEMENTS * latents.dimension) * latents.units
-        return Work(
-            _OWN_OPERATIONS + steps.operations + _STEP_OPERATIONS * latents.steps,
-            2 * self.count * (steps.elements + resampling),
-        )
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents, model = problem.filtered(self.group), problem.model

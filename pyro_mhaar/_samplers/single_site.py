@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.variates import uniform
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -85,8 +84,8 @@ class SingleSite(Addition):
         count = problem.options.num_particles or (1 if slow else min(_CHANGES * size, _MOST_CHANGES))
         return [cls(count=count, repeats=min(math.ceil(size / (2 if slow else 4)), MOST_REPEATS))]
 
-    def work(self, problem: Problem) -> Work:
-        return Work.of_densities(problem, self.count, _sites(problem))
+    def moves(self, problem: Problem) -> Sequence[str]:
+        return _sites(problem)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         density = problem.density_of(_sites(problem))[0]

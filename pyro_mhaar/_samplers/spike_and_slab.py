@@ -17,7 +17,6 @@ from torch import Tensor
 
 from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._problem.costs import Work
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -209,12 +208,6 @@ class SpikeAndSlabFlip(Learner):
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return self.indicators
-
-    def work(self, problem: Problem) -> Work:
-        operations, numbers = Work.of_densities(
-            problem, self.count, self.indicators + self._real_sites(problem)
-        )
-        return Work(operations + 200, numbers + self.count * (200 + 30 * len(self._reals(problem))))
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         flips = Flips(

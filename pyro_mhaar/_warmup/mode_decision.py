@@ -1,106 +1,139 @@
 """Decides which of the modes found to tune in, which to jump between, and what to warn the user of."""
 
 import math
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from pyro_mhaar._core.mixture import Mixture
-from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._core.mixture import Mixture, Modes
+from pyro_mhaar._samplers.mixture_proposals import ModeJump
 
-from .mode_search import MOST_MODES, Mode
-from .multi_start import in_widths
+from .laplace import LARGEST_DENSE
+from .mode_search import MOST_MODES, Mode, ModeSearch
 
-# Modes with less than this share of the largest one's mass are left out, as they would seldom be visited.
-_LEAST_SHARE = 1e-3
-# Warn of the user's start if another mode leads in log mass by this, beyond the comparison's error.
+# The chains leave their own mode only for one that leads in log mass by this, beyond the errors.
+_BETTER = 1.0
+# Warn of the user's start if another mode leads in log mass by this, beyond the errors.
 _FAR_BETTER = 4.0
-# The error allowed in a difference of log masses from a particle filter, whose estimates are noisy.
-_ROUGH = 5.0
-# Standard deviations between two modes, beyond which a chain is taken not to cross by itself.
-_APART = 8.0
+# A mode that cannot be jumped to is reported only if it may have this share of the main one's mass.
+_REPORTED_SHARE = 0.01
+# The most integers that a jump changes. With more, some one of them is nearly always wrong for the new mode.
+_MOST_INTEGERS = 400
+# The standard deviation that a mode's fit gives an integer: a little over that of its uniform fraction.
+_INTEGER_SCALE = 0.4
+
+
+class Finding(NamedTuple):
+    """A warning for the end of the run. If a chain's `coordinate` reaches `value`, it is withdrawn."""
+
+    text: str
+    coordinate: int = -1
+    value: float = 0.0
 
 
 class ModeDecision:
-    """The choice among `modes`, which are fits over the coordinates `index`.
+    """The outcome of a search. `pinned` says that the user gave the chains' start."""
 
-    `own` is the mode reached from the first chain, if any, and is then the first of `modes`. `pinned` says
-    that the user gave the start, and `by_quadrature` that no mass comes from a particle filter.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        index: Tensor,
-        modes: list[Mode],
-        own: Mode | None,
-        pinned: bool,
-        by_quadrature: bool,
-    ) -> None:
-        self.problem, self._index = problem, index
-        #: A Gaussian mixture of the modes to jump between, if several have appreciable mass.
-        self.modes: Mixture | None = None
-        self.findings: list[str] = []
-        #: The mode to tune in.
-        self.main = self._choose(modes, own, pinned, by_quadrature)
-
-    def _choose(self, modes: list[Mode], own: Mode | None, pinned: bool, by_quadrature: bool) -> Mode:
-        """The mode to tune in. Also sets `modes`, and adds warnings to `findings`."""
-        problem, best = self.problem, max(modes, key=lambda mode: mode.log_mass)
-        # Masses are uncertain if other groups are held fixed or a filter is used. Then only a large lead
-        # counts.
-        held = sum(latents.group.size for latents in problem.groups[1:])
-        doubt = 3 * math.sqrt(held) + _ROUGH * (not by_quadrature)
-        weighty = [mode for mode in modes if mode.log_mass >= best.log_mass + math.log(_LEAST_SHARE)]
-        if own and modes[0].log_mass >= best.log_mass - doubt:
-            best = modes[0]
-        if pinned and own:
-            if modes[0].log_mass < best.log_mass - doubt - _FAR_BETTER:
-                self.findings.append(
-                    f"The start that was given lies in a minor mode. The one {self._where(best, own)} has "
-                    f"about e^{best.log_mass - modes[0].log_mass:.0f} times its mass, and these draws may "
-                    "miss it. Start there, or leave the start to warm-up."
-                )
-                return modes[0]
-            best = modes[0]
-            weighty += [] if any(mode is best for mode in weighty) else [best]
-        if len(weighty) > 1 and doubt:
-            rival = next(mode for mode in weighty if mode is not best)
-            if self._apart(best, rival):
-                self.findings.append(
-                    f"The posterior seems to have another mode of real mass, {self._where(rival, best)}, "
-                    "which these draws may miss. Run chains that start in each with `init_to_value`, or "
-                    "rule one out in the prior."
-                )
-        elif len(weighty) > 1:
-            centres, sqrt_covs = (
-                torch.stack(column) for column in zip(*[mode.laplace[:2] for mode in weighty])
+    def __init__(self, search: ModeSearch, pinned: bool) -> None:
+        self._search, self._objective = search, search.climber.objective
+        #: The modes to jump between, if several have appreciable mass.
+        self.modes: Modes | None = None
+        self.findings: list[Finding] = []
+        #: The mode to tune in, if any was found.
+        self.main: Mode | None = None
+        if not (weighty := search.weighty()):
+            return
+        # The end of a climb that did not converge marks a mode only if it is the best, or the chains' own.
+        weighty = [mode for mode in weighty if mode.peak.converged or mode in (weighty[0], search.homes[0])]
+        crowded = search.cut_short or len(weighty) > MOST_MODES
+        own = search.homes[0]
+        doubtful = not all(mode.peak.converged for mode in [*weighty, *filter(None, [own])])
+        if (crowded or doubtful) and not search.holds:
+            everyone = weighty + [own] * (own is not None and own not in weighty)
+            weighty = (
+                [mode for mode in search.merge(everyone) if mode in weighty] if len(everyone) > 1 else weighty
             )
-            self.modes = Mixture.of(
-                self._index,
-                centres,
-                sqrt_covs @ sqrt_covs.mT,
-                centres.new_tensor([mode.log_mass for mode in weighty]),
+        best, own = weighty[0], search.homes[0]
+        lead = (
+            own
+            and best.peak.log_mass
+            - own.peak.log_mass
+            - best.peak.error
+            - own.peak.error
+            - self._objective.noise
+        )
+        self.main = own if own and (pinned or lead is None or lead < _BETTER) else best
+        if pinned and own and lead is not None and lead > _FAR_BETTER:
+            text = (
+                f"The start that was given lies in a minor mode. The one {self._where(best, own)} has about "
+                f"e^{best.peak.log_mass - own.peak.log_mass:.0f} times its mass, and these draws may miss it. "
+                "Start there, or leave the start to warm-up."
             )
-            if len(weighty) == MOST_MODES:
-                self.findings.append(
-                    f"The posterior has {MOST_MODES} or more modes of real mass, such as one "
-                    f"{self._where(weighty[-1], weighty[0])}, and the chains jump between only "
-                    f"{MOST_MODES}. If they are the same fit with labels swapped, order the components. "
-                    "Otherwise these draws miss part of the posterior."
-                )
-        return best
+            self.findings.append(Finding(text))
+            return
+        weighty = [self.main, *[mode for mode in weighty if mode is not self.main]]
+        if len(weighty) > 1:
+            self._share(weighty, crowded and len(weighty) > 2)
 
-    def _apart(self, first: Mode, second: Mode) -> bool:
-        offset = first.laplace.centre - second.laplace.centre
-        return all(in_widths(mode.laplace.sqrt_cov, offset).norm() > _APART for mode in (first, second))
+    def _share(self, weighty: list[Mode], crowded: bool) -> None:
+        """Arrange for jumps between the modes, the main one first, or else for warnings."""
+        search, main, others = self._search, weighty[0], weighty[1:]
+        if not (crowded and search.holds):
+            self.modes = self._mixture(weighty[:MOST_MODES])
+        if crowded and not search.holds:
+            text = (
+                f"The posterior has more modes of real mass than the {min(len(weighty), MOST_MODES)} that warm-up "
+                f"could weigh, such as one {self._where(others[0], main)}. If they are the same fit with labels "
+                "swapped, order the components. Otherwise these draws miss part of the posterior."
+            )
+            self.findings.append(Finding(text))
+        elif self.modes is None:
+            least = main.peak.log_mass - main.peak.error + math.log(_REPORTED_SHARE)
+            self.findings += [
+                self._missed(mode, main) for mode in others if mode.peak.log_mass + mode.peak.error > least
+            ]
+
+    def _missed(self, mode: Mode, main: Mode) -> Finding:
+        text = (
+            f"The posterior seems to have another mode of real mass, {self._where(mode, main)}, which these draws "
+            "miss. If it is the same fit with labels swapped, order the components. Otherwise run chains that "
+            "start in each with `init_to_value`, or rule one out in the prior."
+        )
+        coordinate = self._furthest(mode, main)
+        return Finding(text, coordinate, float(mode.mean[coordinate]))
+
+    def _mixture(self, modes: list[Mode]) -> Modes | None:
+        """The modes as a mixture for jumps, or None if no jump could carry all that differs between them."""
+        objective, search, layout = self._objective, self._search, self._objective.problem.layout
+        if len(search.integers) < len(objective.held) or len(objective.index) > LARGEST_DENSE:
+            return None
+        if objective.problem.options.forbids(ModeJump.name):
+            return None
+        states = torch.stack([mode.peak.state for mode in modes])
+        values = states[:, search.integers].round()
+        differing = (values != values[0]).any(0)
+        if differing.sum() > _MOST_INTEGERS:
+            return None
+        index, integers = torch.cat([objective.index, search.integers[differing]]), values[:, differing]
+        factors = [search.climber.linearised(mode.peak)[objective.index] for mode in modes]
+        own = _INTEGER_SCALE**2 * torch.eye(integers.shape[1]).to(states)
+        mixture = Mixture.of(
+            index,
+            torch.cat([states[:, objective.index], integers], 1),
+            torch.stack([torch.block_diag(factor @ factor.mT, own) for factor in factors]),
+            states.new_tensor([mode.peak.log_mass for mode in modes]),
+        )
+        return Modes(mixture, layout.tensor(layout.categorical)[index], objective.whole)
+
+    def _furthest(self, mode: Mode, other: Mode) -> int:
+        """The coordinate in which two modes differ most."""
+        return int(other.distances(mode.mean, mode.variance).argmax())
 
     def _where(self, mode: Mode, other: Mode) -> str:
         """A phrase that locates `mode`, by the site in which it differs most from `other`."""
-        distance = (mode.laplace.centre - other.laplace.centre).abs() / mode.laplace.sqrt_cov.norm(dim=1)
-        layout = self.problem.layout
-        name = list(layout.sites)[layout.site_of[int(self._index[distance.argmax()])]]
-        values = self.problem.model.reader([name])(mode.state[None])[0].tolist()
+        problem = self._objective.problem
+        name = list(problem.layout.sites)[problem.layout.site_of[self._furthest(mode, other)]]
+        values = problem.model.reader([name])(mode.peak.state[None])[0].tolist()
         return (
             f"where '{name}' is near "
             + ", ".join(f"{value:.3g}" for value in values[:6])

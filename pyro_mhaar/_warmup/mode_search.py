@@ -1,115 +1,232 @@
-"""Finds the posterior's modes by multi-start optimisation, and their mass by importance sampling."""
+"""Searches the whole state for the posterior's modes, and weighs them.
+
+Climbs begin from dispersed starts, and then from recombinations of the modes found, until a round finds no
+new one. Where the optimiser holds coordinates fixed, such as discrete parameters, the sampler itself runs
+from each end, and two ends are in one mode if their runs overlap.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._model.density.saturation import Saturation
 
-from .marginal_posterior import MarginalPosterior
-from .multi_start import RIDGE_VALUES, beyond_a_valley, in_widths, log_mass, multi_start, on_one_ridge
-from .newton import LaplaceFit
+from .climbing import Climber, Ends, Peak
+from .starts import dispersed, recombined
 
-#: A search stops at this many modes, since each costs an optimisation and an estimate of its mass.
-MOST_MODES = 8
-# The most optimisations that may find nothing new before it gives up. More would miss fewer modes.
-_IDLE_CLIMBS = 2
-# A point this far below the best mode in log-density is taken to lie on no mode that matters.
-_HOPELESS = 25.0
-# That margin grows by this for each parameter, as typical points lie further below their mode.
-_EACH_PARAMETER = 5.0
-# Two fits are of one mode if their squared Mahalanobis distance is below this under both covariances.
-_SAME = 2.0
-# They are also one if a ridge joins them, and their log scales differ by less than this on average.
-_ALIKE = 1.0
-# The fewest importance samples for a mode's mass, or a third of it on a tiny budget. Fewer are too noisy.
-_LEAST_WEIGHED = 32
-# The most, which bounds the cost. A rough mass is enough to compare modes.
-_MOST_WEIGHED = 512
+#: The most modes that the chains jump between: as many as the labellings of four components.
+MOST_MODES = 24
+# Modes with less than this share of the largest one's mass are left out, as they would seldom be visited.
+_LEAST_SHARE = 1e-3
+# The most starts in a round. More find more modes, at a proportional cost.
+_MOST_STARTS = 96
+# The most rounds of recombination, each of which begins from what the last one found.
+_MOST_ROUNDS = 5
+# An end this far below the heaviest mode in log-density is taken to lie on no mode that matters.
+_HOPELESS = 20.0
+# That margin grows by this for each coordinate, in which a lower mode could be wider.
+_EACH_COORDINATE = 2.0
+# Two ends are in one mode if their squared Mahalanobis distance is below this.
+_SAME = 3.0
+# The fits in a round that may come to nothing, before it passes over the ends that have not converged.
+_PATIENCE = 3
+# Two runs are in different modes if their means differ by this many of their joint standard deviations.
+_APART = 3.5
+# The least variance of an integer in that comparison, so that two constant runs are apart, but only just.
+_INTEGER_VARIANCE = 0.02
+# The states from which a mode's standard deviations are taken.
+_SCATTERED = 16
 
-
-class Mode(NamedTuple):
-    """A mode of the marginal posterior: its Gaussian fit, a whole state there, and its unnormalised mass."""
-
-    laplace: LaplaceFit
-    #: A state of positive density at the mode.
-    state: Tensor
-    log_mass: float = 0.0
-
-
-def same_mode(first: LaplaceFit, second: LaplaceFit) -> bool:
-    offset = first.centre - second.centre
-    return all(in_widths(each.sqrt_cov, offset).square().sum() < _SAME for each in (first, second))
+#: Runs the sampler from states within the budget, and gives `[sweep, chain, coordinate]`, or None.
+Run = Callable[[Tensor], Tensor | None]
 
 
-def find_modes(
-    problem: Problem,
-    posterior: MarginalPosterior,
-    crude: MarginalPosterior,
-    index: Tensor,
-    known: list[Mode],
-    climb: Callable[[Tensor], Mode | None],
-    microseconds: float,
-) -> list[Mode]:
-    """The `known` modes, in order, and then any others found. If there are several, each has its mass.
+class Summary(NamedTuple):
+    """The means and variances of runs `[run, coordinate]`, their best states, and their log-densities' spread."""
 
-    A multi-start search on the `crude` posterior gives candidate points. Those that a valley separates from
-    every mode so far are optimised with `climb`, best first. `microseconds` is the budget.
-    """
-    values, crude_values = (int(microseconds / each.each) for each in (posterior, crude))
-    centre, spread = problem.layout.prior[:, index]
-    points, heights = multi_start(crude, centre, spread, crude_values, int(microseconds / (crude.fixed + 1)))
-    # Testing a point for a valley takes about a dozen evaluations.
-    points, heights = (part[: max(crude_values // 40, 2)] for part in (points, heights))
+    mean: Tensor
+    variance: Tensor
+    best: Tensor
+    spread: Tensor
 
-    def joined(first: LaplaceFit, others: list[LaplaceFit]) -> bool:
-        second = min(others, key=lambda other: in_widths(first.sqrt_cov, other.centre - first.centre).norm())
-        # An optimiser can stop anywhere on a long ridge. But a narrow peak beside a broad one is a new mode.
-        alike = (
-            first.sqrt_cov.slogdet().logabsdet - second.sqrt_cov.slogdet().logabsdet
-        ).abs() < _ALIKE * len(index)
-        cheap = values > RIDGE_VALUES and not posterior.noise
-        return bool(alike and cheap) and on_one_ridge(posterior, first.centre, second.centre, first.sqrt_cov)
 
-    # An optimisation takes a few rounds, each of which evaluates every pair of parameters.
-    patience = min(values // (4 * (len(index) ** 2 + 4 * len(index) + 30)), _IDLE_CLIMBS)
-    modes, idle, tested = list(known), 0, 0
-    best, typical = -math.inf, math.inf
-    while len(modes) < MOST_MODES and idle <= patience:
-        for mode in modes[tested:] if len(points) else ():
-            best = max(best, float(crude(mode.laplace.centre[None])))
-            apart = (
-                beyond_a_valley(crude, points, mode.laplace.centre, crude.noise)
-                if len(points)
-                else heights > 0
-            )
-            # Unconverged points lie far below their modes, so compare them with others like them.
-            if patience and not apart.all():
-                typical = min(typical, float(heights[~apart].cpu().quantile(0.25)))
-            points, heights = points[apart], heights[apart]
-        tested, hopeful = len(modes), heights > min(best - _HOPELESS - _EACH_PARAMETER * len(index), typical)
-        if not hopeful.any():
-            break
-        found, points, heights = climb(posterior.state_at(points[0])), points[1:], heights[1:]
-        if found is None or any(same_mode(found.laplace, mode.laplace) for mode in modes):
-            idle += 1
-        elif float(crude(found.laplace.centre[None])) < best - _HOPELESS - _EACH_PARAMETER * len(index):
-            idle += 1
-            modes.append(found)  # so that the other points in its basin are dropped
-        elif modes and joined(found.laplace, [mode.laplace for mode in modes]):
-            idle += 1
-        else:
-            modes.append(found)
-    if len(modes) < 2:
-        return modes
-    centres = torch.stack([mode.laplace.centre for mode in modes])
-    least = _LEAST_WEIGHED if values >= _LEAST_WEIGHED else _LEAST_WEIGHED // 3
-    count = min(max(values // (2 * len(modes)), least), _MOST_WEIGHED)
-    others = [torch.cat([centres[:i], centres[i + 1 :]]) for i in range(len(modes))]
-    return [
-        mode._replace(log_mass=log_mass(posterior, mode.laplace.centre, mode.laplace.sqrt_cov, rest, count))
-        for mode, rest in zip(modes, others)
-    ]
+@dataclass(eq=False)
+class Mode:
+    """A peak, with the mean and variance of each coordinate of the state around it."""
+
+    peak: Peak
+    mean: Tensor
+    variance: Tensor
+
+    def distances(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """How far each coordinate lies from the mode's, in their joint standard deviations."""
+        return ((mean - self.mean).abs() / (variance + self.variance).sqrt()).nan_to_num(0.0, 0.0)
+
+
+class ModeSearch:
+    """One search. After `run`, `homes` has the mode that each of the chains' own states climbed to, or None."""
+
+    def __init__(self, climber: Climber, sample: Run) -> None:
+        self.climber, self._sample, objective = climber, sample, climber.objective
+        self._problem, layout = objective.problem, objective.problem.layout
+        self._discrete = layout.tensor(layout.discrete)
+        #: The held integers. Held reals are left out of comparisons, since a short run seldom crosses theirs.
+        self.integers = objective.held[self._discrete[objective.held]]
+        self._compared = torch.zeros_like(self._discrete).index_fill(
+            0, torch.cat([objective.index, self.integers]), True
+        )
+        self.modes: list[Mode] = []
+        self.homes: list[Mode | None] = []
+        #: Whether the search ended before it had stopped finding modes.
+        self.cut_short = False
+
+    @property
+    def holds(self) -> bool:
+        return bool(len(self.climber.objective.held))
+
+    def weighty(self) -> list[Mode]:
+        """The modes that may have an appreciable share of the mass, the heaviest first."""
+        ranked = sorted(self.modes, key=lambda mode: -mode.peak.log_mass)
+        least = ranked and ranked[0].peak.log_mass - ranked[0].peak.error + math.log(_LEAST_SHARE)
+        return [mode for mode in ranked if mode.peak.log_mass + mode.peak.error >= least]
+
+    def run(self, own: Tensor) -> None:
+        """Search from the chains' `own` states and from dispersed ones."""
+        climber, budget = self.climber, self._problem.budget
+        with budget.part(0.5):
+            count = min(climber.affordable(0.25 if self.holds else 0.5) - len(own), _MOST_STARTS)
+            if count < 1:
+                return
+            starts = dispersed(climber.objective, own[0], climber.scale, count, relabel=True)
+            ends, homes = self._round(torch.cat([own, starts]), len(starts) // 3, first=True)
+        self.homes = homes[: len(own)]
+        others, found = torch.cat([starts, ends]), 0
+        for done in range(_MOST_ROUNDS + 1):
+            weighty = self.weighty()
+            if len(weighty) <= found:
+                break
+            with budget.part(0.5):
+                count = min(climber.affordable(0.3 if self.holds else 0.6), _MOST_STARTS // 2)
+                if count < 4 or done == _MOST_ROUNDS or len(weighty) > MOST_MODES:
+                    self.cut_short = len(weighty) > 2
+                    break
+                states = torch.stack([mode.peak.state for mode in weighty])
+                spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
+                self._round(recombined(states, spreads, others, count), 0, first=False)
+            found = len(weighty)
+
+    def _summary(self, states: Tensor) -> Summary | None:
+        """Run the sampler from `states`, and summarise the second half of each run."""
+        if (runs := self._sample(states)) is None:
+            return None
+        runs = runs[len(runs) // 2 :]
+        values = torch.where(self._discrete, runs.round(), runs) * self._compared
+        some = runs[:: -(-len(runs) // _SCATTERED)]
+        densities = self._problem.log_densities(some.flatten(0, 1)).view(some.shape[:2])
+        best = some[densities.argmax(0), torch.arange(len(states), device=states.device)]
+        variance = values.var(0) + _INTEGER_VARIANCE * self._discrete
+        return Summary(values.mean(0), variance, best, densities.std(0).nan_to_num(0.0))
+
+    def _round(self, starts: Tensor, data_first: int, first: bool) -> tuple[Tensor, list[Mode | None]]:
+        """Climb from `starts`, and add the new modes. Returns the ends, and the mode of each."""
+        climber, objective, budget, summary = self.climber, self.climber.objective, self._problem.budget, None
+        with budget.part(0.3 if self.holds else 0.7):
+            ends = climber.climb(starts, data_first)
+        if self.holds:
+            states = objective.completed(ends.states)
+            possible = self._problem.log_densities(states).isfinite()
+            if not possible[0] and not (first and self._problem.log_densities(starts[:1]).isfinite()):
+                states, possible = states[possible], possible[possible]
+            states[:1] = torch.where(possible[:1, None], states[:1], starts[: len(states[:1])])
+            states = torch.where(possible[:, None], states, states[:1])
+            with budget.part(0.6):
+                summary = self._summary(states) if len(states) else None
+            if summary is None:
+                return ends.states, [None] * len(starts)
+            with budget.part(0.5):
+                ends = climber.climb(summary.best)
+        return ends.states, self._sorted(ends, summary, first)
+
+    def _belongs(self, ends: Ends, summary: Summary | None, mode: Mode) -> Tensor:
+        """Which ends lie in the mode."""
+        if summary:
+            return mode.distances(summary.mean, summary.variance).amax(1) < _APART
+        distances, size = mode.peak.fit.distances(ends.positions), ends.positions.shape[1]
+        # A climb that has not converged, or whose values are noisy, may have ended anywhere on the way up.
+        below = (mode.peak.value - ends.values).clamp(min=0) + self.climber.objective.noise
+        exact = ends.converged & mode.peak.converged & (ends.paths is not None)
+        return distances < _SAME + torch.where(exact, 10 * self.climber.objective.noise, size + 4 * below)
+
+    def _sorted(self, ends: Ends, summary: Summary | None, first: bool) -> list[Mode | None]:
+        """Assign each end to a mode, the highest first, and fit a new mode to one that lies in none."""
+        homes: list[Mode | None] = [None] * len(ends.values)
+
+        def gather(mode: Mode) -> None:
+            for row in self._belongs(ends, summary, mode).nonzero()[:, 0].tolist():
+                homes[row] = homes[row] or mode
+
+        for mode in self.weighty() + self.modes:
+            gather(mode)
+        order, idle = ends.values.argsort(descending=True)[: int(ends.values.isfinite().sum())].tolist(), 0
+        for row in order + [0] * (first and 0 in order):
+            needed = row == 0 and first  # the chains are moved only after a comparison with their own mode
+            if homes[row] or not (needed or self._is_promising(ends, row, idle)):
+                continue
+            if (mode := self._mode(ends, summary, row, needed)) is None:
+                idle += 1
+                continue
+            self.modes.append(mode)
+            homes[row], idle = mode, idle + (not mode.peak.converged or mode not in self.weighty())
+            gather(mode)
+        return homes
+
+    def _is_promising(self, ends: Ends, row: int, idle: int) -> bool:
+        if not (weighty := self.weighty()):
+            return True
+        margin = _HOPELESS + _EACH_COORDINATE * ends.positions.shape[1] + 2 * weighty[0].peak.error
+        if ends.values[row] < weighty[0].peak.value - margin or (
+            idle >= _PATIENCE and not ends.converged[row]
+        ):
+            return False
+        if len(weighty) > MOST_MODES or not self._problem.budget.room:
+            self.cut_short |= len(weighty) > 2 and bool(ends.values[row] > weighty[-1].peak.value - 1)
+            return False
+        return True
+
+    def _mode(self, ends: Ends, summary: Summary | None, row: int, needed: bool) -> Mode | None:
+        """The mode at one end, or None if only torch's clamping of a probability makes it one."""
+        model = self._problem.model
+        peak = self.climber.peak(ends, row)
+        if not needed and self.modes and peak.log_mass + peak.error > self.weighty()[-1].peak.log_mass - 10:
+            self._problem.budget.charge(4 * model.cost[0] + 4 * model.cost[1])
+            if Saturation(model).clamped(model.outward(peak.state[None])):
+                return None
+        white = torch.randn(
+            _SCATTERED, len(peak.fit.centre), dtype=peak.state.dtype, device=peak.state.device
+        )
+        around = self.climber.objective.placed(peak.state[None], peak.fit.centre + peak.fit.colour(white))
+        variance = (around - peak.state).square().median(0).values * 2.2 * self._compared
+        if summary is None:
+            return Mode(peak, peak.state * self._compared, variance)
+        # The mass is for one value of the held coordinates, and the others' count too.
+        peak = peak._replace(error=peak.error + float(summary.spread[row]))
+        return Mode(peak, summary.mean[row], summary.variance[row].maximum(variance))
+
+    def merge(self, modes: list[Mode]) -> list[Mode]:
+        """The `modes`, less each one from which the sampler reaches an earlier one by itself."""
+        states = self.climber.objective.completed(torch.stack([mode.peak.state for mode in modes]))
+        if not self._problem.log_densities(states).isfinite().all() or not (summary := self._summary(states)):
+            return modes
+        kept: list[tuple[Mode, Mode]] = []
+        for mode, mean, variance in zip(modes, summary.mean, summary.variance):
+            variance = variance.maximum(mode.variance)
+            near = (first for first, run in kept if run.distances(mean, variance).max() < _APART)
+            if (home := next(near, None)) is None:
+                kept.append((mode, Mode(mode.peak, mean, variance)))
+            else:
+                self.homes = [home if each is mode else each for each in self.homes]
+        return [mode for mode, _ in kept]

@@ -6,10 +6,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 from natively import on_the_cpu, program_of
+from pyro_mhaar._engine.native.census import calls_to_torch
 from toys import analyse
 
 from pyro_mhaar import MHAARKernel
-from pyro_mhaar._engine.native.census import calls_to_torch
 from pyro_mhaar._engine.native.functions import CALLED_BACK
 from pyro_mhaar._problem.costs import Work
 

@@ -131,6 +131,12 @@ def centred(marginal: "MarginalTarget", like: Tensor) -> Centring:
     return Centring(share, precision + 1, linear_term, *like.new_zeros(2, most, size))
 
 
+def non_centred(marginal: "MarginalTarget", like: Tensor) -> Centring:
+    """The `Centring` that standardises every coordinate of a hierarchy by its prior."""
+    own = centred(marginal, like)
+    return own._replace(share=own.share + 1, precision=own.precision - 1)
+
+
 def _finite(values: Tensor) -> Tensor:
     return values.nan_to_num(0.0, 0.0, 0.0)
 

@@ -55,6 +55,7 @@ class Callee(Protocol):
     scratch_size: int
     memory_size: int
     operations: int
+    work: Any
     in_torch: Counter[str]
     random: bool
     looped: bool

@@ -21,12 +21,7 @@ from .program import NativeProgram
 from .replay import Replay
 from .rules.lowering import Untraceable
 from .tracer import NativeTracer
-
-# Microseconds for torch to make one operation, when Python calls it.
-_EAGER = 3.0
-#: The same when native code calls it. Measured, that takes 7 times as long for a plain operation, and up to
-#: 40 times for one under `vmap`.
-CALLED_BACK = 60.0
+from .work import CALLED_BACK, OPERATION
 
 
 def is_held(leaf: Any) -> bool:
@@ -129,7 +124,7 @@ class Function:
         program = self.program(inputs)
         if program and program.in_torch:
             calls = (max(map(len, inputs)) - 1) * program.in_torch.total()
-            return program if CALLED_BACK * calls < _EAGER * program.operations else None
+            return program if CALLED_BACK * calls < OPERATION * program.operations else None
         return program
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:

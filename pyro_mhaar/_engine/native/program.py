@@ -17,6 +17,7 @@ from .library import Library
 from .rules.lowering import Untraceable
 from .tracer import NativeTracer
 from .views import View
+from .work import count as count_work
 
 # Seconds of work for each thread, below which waking it does not pay.
 _WORTH_A_THREAD = 1.5e-4
@@ -69,6 +70,7 @@ class NativeProgram:
         ]
         wanted = [view.node for view in views]
         main = TaskSchedule(tracer.scope, wanted)
+        self.work = count_work(main)
 
         early = Assembler(library, {})
         made = early.add(TaskSchedule(graph.prepared, main.outer), main.outer)

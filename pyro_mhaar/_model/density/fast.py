@@ -27,23 +27,14 @@ def as_log_density(total: Tensor) -> Tensor:
     return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-class Cost(tuple[float, float]):
-    """Rough microseconds in eager torch, for one call and for each batch element."""
+def cost_of(*tapes: Tape, each: float | None = None) -> tuple[float, float]:
+    """Rough microseconds to run the tapes in turn in eager torch, for one call and for each batch element.
 
-    #: The tapes that the call runs. Their cost in native code depends on which steps have native rules.
-    tapes: Sequence[Tape] = ()
-
-
-def cost_of(*tapes: Tape, each: float | None = None) -> Cost:
-    """The estimated cost of running the tapes in turn. `each` overrides the cost per batch element.
-
-    It counts operations, because timing them would make runs irreproducible.
+    `each` overrides the second. It counts operations, because timing them would make runs irreproducible.
     """
     mapped = sum(kind.count for tape in tapes for kind in tape.specimens if isinstance(kind.run, Mapped))
     steps, work = sum(map(len, tapes)) + _MAPPED * mapped, sum(tape.work for tape in tapes)
-    cost = Cost((3.0 * steps, 0.001 * work if each is None else each))
-    cost.tapes = tapes
-    return cost
+    return 3.0 * steps, 0.001 * work if each is None else each
 
 
 class RecordedModel(AsWritten):
@@ -111,7 +102,7 @@ class RecordedModel(AsWritten):
         return self.tape([Sum(list(self.nodes.values()))], soft=True)
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> tuple[float, float]:
         return cost_of(self._total)
 
     def log_density(self, states: Tensor) -> Tensor:

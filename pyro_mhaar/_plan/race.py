@@ -1,0 +1,108 @@
+"""Judges plans by short runs from warm-up states.
+
+A plan's score is its counted work per effective sample of the slowest monitored quantity, in microseconds, so
+lower is better.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._core.integrator import DIVERGENT
+from pyro_mhaar._fitting.autocorrelation import squared_jumps
+from pyro_mhaar._fitting.step_size import StepSizes
+from pyro_mhaar._problem.costs import HANDING_OVER
+from pyro_mhaar._samplers.base import Evidence, Move, Situation
+
+from .binding import Binder
+from .sweeps import Sweeps, leader, run_chains
+
+# The work of one plan's run, if the budget allows. It trades warm-up time for a more reliable comparison.
+_MICROSECONDS = 5e4
+# Sweeps in a run, summed over its chains, that even a costly plan gets if the budget allows.
+_ENOUGH_STEPS = 96
+# Fewest sweeps of each chain. A plan that cannot afford so many gets no score.
+_FEWEST_SWEEPS = 6
+# Most sweeps of each chain, so that a cheap plan does not spend the whole budget.
+_MOST_SWEEPS = 512
+# Most numbers in the states of a run. It bounds their memory.
+_MOST_NUMBERS = 1 << 21
+# Chains in a run in native code, where cost is proportional to their number.
+_NATIVE_CHAINS = 4
+# Chains in a run in eager torch, where a batch shares the overhead of each operation.
+_EAGER_CHAINS = 16
+# Power to which an estimated autocorrelation time is raised. A short run misses the places where a chain
+# sticks, and the more so the slower it mixes.
+_CAUTION = 1.4
+# A share of divergent trajectories that doubles a score. They mark a region that the plan cannot enter.
+_DIVERGING = 0.005
+
+
+class _Run(NamedTuple):
+    """Mean squared jumps by lag, the sweeps of all chains, and the share of those that diverged."""
+
+    jumps: Tensor
+    steps: int
+    diverged: float
+
+
+class Race:
+    """The runs of one comparison."""
+
+    def __init__(self, situation: Situation, evidence: Evidence) -> None:
+        self._situation, self._evidence = situation, evidence
+        #: The largest variance that any run has shown, since a slowly mixing chain underestimates it.
+        self._variance = evidence.variance
+        self._runs: dict[tuple[Move, ...], _Run] = {}
+
+    def _table(self, plan: Sequence[Move]) -> StepSizes:
+        """The plan's step sizes. A new move borrows those of an earlier move of the same block."""
+        problem, tuning, before = self._situation.problem, self._situation.tuning, self._situation.before
+        known = {move.block: tuning.steps[move.key] for move in reversed(before) if move.block >= 0}
+        steps = {
+            move.key: tuning.steps.get(move.key) or known.get(move.block) or move.first_steps(problem)
+            for move in plan
+            if move.adapts
+        }
+        return StepSizes(steps, {}, {}, problem.first_state)
+
+    def enter(self, plan: Sequence[Move]) -> bool:
+        """Make the plan's run. Returns False if the budget is too short for one."""
+        problem, monitored = self._situation.problem, self._evidence.monitored
+        binder, sizes = Binder(problem, self._situation.tuning), self._table(plan)
+        chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
+        chains = min(chains, max(2, min(map(binder.batch, plan))))
+        cost, state = binder.sweep_cost(plan, chains), self._evidence.spread(chains)
+        count = min(max(_MICROSECONDS / cost, _ENOUGH_STEPS / chains), _MOST_SWEEPS)
+        count = int(
+            min(count, problem.budget.room / cost, max(_MOST_NUMBERS / state.numel(), _FEWEST_SWEEPS))
+        )
+        if count < _FEWEST_SWEEPS:
+            return False
+        problem.budget.charge(count * cost)
+        states, log_ratios = run_chains(
+            Sweeps(binder, plan, sizes.rows).draw(), state, sizes.table, count, problem.engine
+        )
+        values, steps = monitored.read(torch.cat([state[None], states])), count * chains
+        self._variance = self._variance.maximum(values[1:].var((0, 1)) * (1 - steps**-0.5))
+        # One divergence in a short run may be chance.
+        diverged = max(int((log_ratios < DIVERGENT).sum()) - 1, 0) * leader(plan).is_hamiltonian / steps
+        self._runs[tuple(plan)] = _Run(squared_jumps(values), steps, diverged)
+        return True
+
+    def time(self, plan: Sequence[Move]) -> float:
+        """The plan's autocorrelation time in sweeps, with the penalties for a short run and for divergences."""
+        run = self._runs[tuple(plan)]
+        time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance)
+        return time**_CAUTION * (1 + run.diverged / _DIVERGING)
+
+    def score(self, plan: Sequence[Move]) -> float:
+        """Microseconds per effective sample. Compare scores only after all runs: they share a variance."""
+        problem, _, chains, bindings, *_ = self._situation
+        time = self.time(plan)
+        # If a draw can span many sweeps, Pyro's overhead is paid only once per effective sample.
+        return bindings.sweep_cost(plan, chains) * time + HANDING_OVER * (
+            1 if problem.chooses_sweeps else time
+        )

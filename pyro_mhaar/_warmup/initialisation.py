@@ -1,0 +1,114 @@
+"""Moves the chains to the bulk of the posterior before their first sweep, by a few climbs.
+
+Each chain climbs from its own start and keeps its own values of all that the optimiser holds fixed, so that
+R-hat can show what the search has missed.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.density.saturation import Saturation
+
+from .climbing import Climber, Ends, Peak
+from .starts import dispersed
+
+#: The most chains that climb from their own starts. Further ones begin around where those end.
+MOST_OWN = 8
+# The most dispersed starts beside theirs. The search for modes tries more, once the chains are tuned.
+_MOST_DISPERSED = 15
+# The most ends at which a Gaussian is fitted to choose among them, besides the chains' own.
+_MOST_COMPARED = 3
+# An end this far below the best in log-density, and further by one for each coordinate, is not compared.
+_HOPELESS = 10.0
+# The squared Mahalanobis distance from a fit, besides the dimension, within which an end needs none of its own.
+_SAME = 3.0
+# The factor by which several chains are spread wider than the fit, as R-hat assumes.
+_OVERDISPERSED = 1.5
+# The most distinct states around a peak, since each needs its latents drawn. Further chains repeat them.
+_MOST_DISTINCT = 32
+
+
+def find_peaks(
+    climber: Climber, state: Tensor, searching: bool, pinned: bool
+) -> tuple[Peak | None, list[Peak | None]]:
+    """The peak to tune at, and that at which each of the first chains should begin. Any may be None.
+
+    Unless `searching`, or if the user has `pinned` the starts, the chains keep to the modes that they are in.
+    """
+    objective, budget = climber.objective, climber.objective.problem.budget
+    own = state[: max(min(MOST_OWN, climber.affordable(0.3)), 1)]
+    count = min(climber.affordable(0.4) - len(own), _MOST_DISPERSED) * (searching and not pinned)
+    starts = (
+        torch.cat([own, dispersed(objective, own[0], climber.scale, count, relabel=False)])
+        if count > 0
+        else own
+    )
+    with budget.part(0.5):
+        ends = climber.climb(starts)
+    if not ends.values.isfinite().any():
+        return None, [None]
+    best = int(ends.values.argmax()) if count > 0 else 0
+    if (again := objective.refitted(ends.states[best])) is not None:
+        chosen = ends.values[len(own) :].argsort(descending=True)[:_MOST_COMPARED] + len(own)
+        states = ends.states.index_copy(0, chosen.new_tensor([best]), again[None])
+        with budget.part(0.5):
+            ends = climber.climb(torch.cat([states[: len(own)], states[chosen]]))
+
+    apart = pinned or not searching or bool(len(objective.held))
+    peaks = _peaks(climber, ends, len(own) if apart else 1)
+    found = [
+        peak
+        for peak in {id(each): each for each in peaks if each}.values()
+        if _is_sound(climber, peak, pinned)
+    ]
+    homes = [peak if any(peak is each for each in found) else None for peak in peaks[: len(own)]]
+    if pinned or not found:
+        return next(filter(None, homes), None), homes
+    main = max(found, key=lambda peak: peak.log_mass)
+    # The dispersed starts hold what the first chain holds.
+    return main, [main, *[home if apart and home else main for home in homes[1:]]]
+
+
+def _peaks(climber: Climber, ends: Ends, required: int) -> list[Peak | None]:
+    """The peak at each end: at the first `required`, and at the best of the rest. Others may have None."""
+    peaks: list[Peak | None] = [None] * len(ends.values)
+    size, held, compared = ends.positions.shape[1], ends.states[:, climber.objective.held], 0
+    for row in [*ends.values.argsort(descending=True).tolist(), *range(required)]:
+        promising = compared < _MOST_COMPARED and ends.values[row] > ends.values.max() - _HOPELESS - size
+        if peaks[row] or not ends.values[row].isfinite():
+            continue
+        if row < required or not compared or (promising and climber.objective.problem.budget.room):
+            peaks[row] = peak = climber.peak(ends, row)
+            near = (peak.fit.distances(ends.positions) < _SAME + size) & (held == held[row]).all(1)
+            peaks, compared = (
+                [old or (peak if same else None) for old, same in zip(peaks, near.tolist())],
+                compared + 1,
+            )
+    return peaks
+
+
+def _is_sound(climber: Climber, peak: Peak, pinned: bool) -> bool:
+    """Whether the peak has mass, and is not on a plateau that torch's clamping of a probability has made."""
+    model = climber.objective.problem.model
+    return peak.log_mass > -torch.inf and (
+        pinned or not Saturation(model).clamped(model.outward(peak.state[None]))
+    )
+
+
+def spread_chains(climber: Climber, state: Tensor, homes: Sequence[Peak | None]) -> Tensor:
+    """New states for the chains, each around `homes[chain % len(homes)]`. One with no home stays where it is."""
+    objective, moved = climber.objective, state.clone()
+    turns = torch.arange(len(state), device=state.device) % len(homes)
+    for peak in {id(home): home for home in homes if home}.values():
+        rows = turns.new_tensor([home is peak for home in homes], dtype=torch.bool)[turns].nonzero()[:, 0]
+        around = climber.scattered(
+            peak, min(len(rows), _MOST_DISTINCT), 1.0 if len(state) == 1 else _OVERDISPERSED
+        )
+        around = objective.completed(torch.cat([around, peak.state[None]]))
+        possible = objective.problem.log_densities(around).isfinite()
+        if possible.any():
+            around = around[possible][:-1] if possible[:-1].any() and possible[-1] else around[possible]
+            moved[rows] = around[torch.arange(len(rows), device=rows.device) % len(around)]
+    return moved
