@@ -99,7 +99,7 @@ class Assembler:
 
     def _emit(self, routine: str, *arguments: Any) -> int:
         """Append a call of a routine. Returns the instruction's position, for `_close`."""
-        self._words += [self._library.routine(routine), 2 + len(arguments), *arguments]
+        self._words += [routine, 2 + len(arguments), *arguments]
         return len(self._words) - len(arguments) - 2
 
     def _close(self, start: int) -> None:
@@ -265,18 +265,19 @@ class Assembler:
 
     @property
     def sources(self) -> list[str]:
+        """What the library must load: the kernels' sources and the routines' names."""
         return [word for word in self._words if isinstance(word, str)]
 
     def encode(self, words: Sequence[Any] | None = None) -> Code:
-        """The instructions, or other `words`, as integers. Their kernels must be loaded first."""
+        """The instructions, or other `words`, as integers. The `sources` must be loaded first."""
         words = self._words if words is None else words
-        values, relative, kernels = [], [], self._library.kernels
+        values, relative, addresses = [], [], self._library.addresses
         for word in words:
             relative.append(kind := type(word) is Address)
             values.append(
                 word.offset + word.beyond * WORD * self._size
                 if kind
-                else kernels[word]
+                else addresses[word]
                 if type(word) is str
                 else word
             )

@@ -62,18 +62,17 @@ def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
     # The folder may be read-only or full, or on a file system that runs no code.
     for place in dict.fromkeys([home, None]):
         try:
-            with tempfile.TemporaryDirectory(
-                prefix="mhaar-build-", dir=place, ignore_cleanup_errors=True
-            ) as work:
-                built = build(Path(work))
+            # A `TemporaryDirectory` would also be deleted by the exit of a process forked during the build.
+            work = Path(tempfile.mkdtemp(prefix="mhaar-build-", dir=place))
+            try:
+                built = build(work)
                 built.chmod(0o700)
                 if place:
                     _trim(place)
-                return ctypes.CDLL(
-                    str(
-                        built.replace((place or Path(work)) / f"mhaar-{key}-{_digest(built.read_bytes())}.so")
-                    )
-                )
+                name = f"mhaar-{key}-{_digest(built.read_bytes())}.so"
+                return ctypes.CDLL(str(built.replace((place or work) / name)))
+            finally:
+                shutil.rmtree(work, ignore_errors=True)
         except (OSError, NoCompiler) as error:
             failure = error
     raise NoCompiler(str(failure))

@@ -8,9 +8,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+from .background import stop_if_cancelled
 
 # Options for every build. Fast maths is left out, since a density of zero is a log-density of minus infinity.
 _FLAGS = ["-shared", "-std=gnu11", "-w", "-fwrapv", "-fno-strict-aliasing", "-fno-math-errno"]
@@ -19,6 +23,14 @@ _FLAGS += ["-fPIC", "-fvisibility=hidden"] * (os.name != "nt")
 _PROCESSORS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 # The time limit on one run of the compiler, so that one that hangs cannot block sampling for ever.
 _SECONDS = 600
+# Seconds between two looks at whether a build has been cancelled. It is well within the second of a Ctrl-C.
+_BETWEEN_LOOKS = 0.05
+# Held while a compiler is started. A process forked just then would keep its pipes open, and hang the build.
+_starting = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_starting.acquire, after_in_parent=_starting.release, after_in_child=_starting.release
+    )
 
 
 class NoCompiler(Exception):
@@ -42,21 +54,36 @@ def _kill(process: subprocess.Popen) -> None:
             os.killpg(process.pid, signal.SIGKILL)
 
 
-def _run(command: list[str], text: str = "", folder: Path | None = None) -> str:
-    try:
+def _start(command: list[str], folder: Path | None) -> subprocess.Popen:
+    with _starting:
         # In a session of its own, a Ctrl-C that the run is holding back does not end the compiler.
-        with subprocess.Popen(
+        return subprocess.Popen(
             command,
-            stdin=subprocess.PIPE,
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             cwd=folder,
             text=True,
             errors="replace",
             start_new_session=True,
-        ) as process:
+        )
+
+
+def _wait(process: subprocess.Popen) -> tuple[str, str]:
+    """The process's output and its complaints, once it has ended."""
+    deadline = time.monotonic() + _SECONDS
+    while time.monotonic() < deadline:
+        stop_if_cancelled()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=_BETWEEN_LOOKS)
+    raise subprocess.TimeoutExpired(process.args, _SECONDS)
+
+
+def _run(command: list[str], folder: Path | None = None) -> str:
+    try:
+        with _start(command, folder) as process:
             try:
-                output, complaint = process.communicate(text, timeout=_SECONDS)
+                output, complaint = _wait(process)
             except BaseException:
                 _kill(process)
                 process.wait()
@@ -79,9 +106,14 @@ class Compiler(NamedTuple):
         return folder / "code.so"
 
     @property
+    def is_clang(self) -> bool:
+        """Whether it is Clang, as Zig's is. Any other is taken for GCC."""
+        return "__clang__" in self.macros
+
+    @property
     def bare(self) -> list[str]:
         """Options for code that calls no library. Linking is much of the time for a small one."""
-        plain = "__clang__" not in self.macros and not any("sanitize" in word for word in self.command)
+        plain = not self.is_clang and not any("sanitize" in word for word in self.command)
         tried = plain and all(f"#define {name} " in self.macros for name in ("__linux__", "__x86_64__"))
         return ["-nostdlib", "-fno-use-linker-plugin"] * tried
 

@@ -1,8 +1,11 @@
 """The compiler and the cache."""
 
+import ctypes
 import os
+import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,8 +14,9 @@ from natively import on_the_cpu
 from runs import conjugate, sample
 
 from pyro_mhaar import MHAARKernel
-from pyro_mhaar._engine.native import cache, toolchain
-from pyro_mhaar._engine.native.library import library
+from pyro_mhaar._engine.native import background, cache, toolchain
+from pyro_mhaar._engine.native import library as building
+from pyro_mhaar._engine.native.library import Library, library
 from pyro_mhaar._engine.native.toolchain import NoCompiler, compilers
 
 pytestmark = on_the_cpu
@@ -159,3 +163,130 @@ def test_the_next_fit_tries_a_failed_build_again(fault, home, monkeypatch):
         library()._compiler = library()._compiler._replace(command=[str(home / "removed")])
         assert "did not run" in engine_used()
     assert engine_used() == "The moves run as native code."
+
+
+@pytest.fixture
+def cores(monkeypatch):
+    """Sets the number of cores, at first to two, in a process that has no library yet."""
+
+    def allow(count):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)
+
+    allow(2)
+    library.cache_clear()
+    yield allow
+    building.stop_building()
+    library.cache_clear()
+
+
+@pytest.fixture
+def builders(monkeypatch):
+    """The thread of each run of the compiler."""
+    threads, build = [], toolchain.Compiler.build
+
+    def watched(*args):
+        threads.append(threading.current_thread())
+        return build(*args)
+
+    monkeypatch.setattr(toolchain.Compiler, "build", watched)
+    return threads
+
+
+@pytest.fixture
+def hung(cores, home, tmp_path, monkeypatch):
+    """The process number of a compiler that `start_building` has started, and that hangs."""
+    if os.name == "nt":
+        pytest.skip("needs POSIX processes")
+    os.mkfifo(pipe := tmp_path / "started")
+    compiler = toolchain.Compiler(["sh", "-c", 'echo $$ > "$0"; exec sleep 120', str(pipe)], "")
+    monkeypatch.setattr(building, "compilers", lambda: [compiler])
+    building.start_building()
+    return int(pipe.read_text())
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_runtime_is_built_once_and_ahead_only_with_a_second_core(count, cores, home, builders):
+    cores(count)
+    building.start_building()
+    building.start_building()
+    assert isinstance(library(), Library)
+    assert [thread is threading.current_thread() for thread in builders] == [count == 1]
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_many_kernels_are_shared_between_cores_and_found_again(count, cores, builders, monkeypatch):
+    monkeypatch.setattr(building, "_WORTH_SHARING", 1)
+    cores(count)
+    kernels = [f"*(i64 *)a = {count}{i};" for i in range(3)]
+    first, second = Library(next(compilers())), Library(next(compilers()))
+    builders.clear()
+    for each in (first, second):
+        each.load(kernels)
+        assert len(builders) == len(set(builders)) == count
+    for i, kernel in enumerate(kernels):
+        word = ctypes.c_int64()
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(second.addresses[kernel])(ctypes.byref(word))
+        assert word.value == 10 * count + i
+
+
+def test_rare_routines_and_maths_functions_take_one_run_of_the_compiler(cores, builders):
+    found, kernel = library(), "*(double *)a = M.cosh(ALLF(0.0))[0];"
+    builders.clear()
+    found.load(["cumprod", "icumsum", kernel])
+    assert len(builders) == 2
+    number = ctypes.c_double()
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(found.addresses[kernel])(ctypes.byref(number))
+    assert number.value == 1
+
+
+@pytest.mark.parametrize("kernels", [["no good;", "return;"], ["return;", "so bad;"]])
+def test_a_failure_of_either_part_is_a_failed_build(kernels, cores, monkeypatch):
+    monkeypatch.setattr(building, "_WORTH_SHARING", 1)
+    with pytest.raises(NoCompiler, match="failed"):
+        library().load(kernels)
+    assert library().failed
+
+
+@pytest.mark.parametrize("waited", [False, True])
+def test_a_failure_in_the_background_is_tried_again(waited, cores, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(toolchain, "_commands", list)
+        building.start_building()
+        building._started[os.getpid()].ended.wait()
+    assert not waited or "no C compiler" in library()
+    building.forget_failure()
+    assert isinstance(library(), Library)
+
+
+@pytest.mark.parametrize("ending", ["interrupt", "stop"])
+def test_a_compiler_in_the_background_is_killed(ending, hung, home):
+    if ending == "stop":
+        building.stop_building()
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
+            library()
+    with pytest.raises(ProcessLookupError):
+        os.kill(hung, 0)
+    assert not list(home.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_neither_waits_for_its_parents_build_nor_stops_it(hung):
+    if not (child := os.fork()):
+        try:
+            building.compilers = lambda: [toolchain.Compiler(["false"], "")]
+            building.start_building()
+            os._exit("`false` failed" not in library())
+        finally:
+            os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0
+    os.kill(hung, 0)
+
+
+def test_work_is_done_on_the_spot_if_no_thread_can_start(cores, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert background.results([lambda: 1, lambda: 2]) == [1, 2]

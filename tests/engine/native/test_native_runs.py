@@ -202,9 +202,9 @@ def test_no_text_of_the_users_reaches_the_compiler(monkeypatch):
 
     calls, real = [], toolchain._run
 
-    def watched(command, text="", folder=None):
+    def watched(command, folder=None):
         calls.append(" ".join(command) + ((folder / "code.c").read_text() if folder else ""))
-        return real(command, text, folder)
+        return real(command, folder)
 
     monkeypatch.setattr(toolchain, "_run", watched)
     run(MHAARKernel(model, jit_compile=True), draws=3, warmup=3)

@@ -377,10 +377,6 @@ static i64 v_iproduct(vi x) { return FOLDED(BY); }
 static i64 v_ilargest(vi x) { return FOLDED(ilarger); }
 static i64 v_ileast(vi x) { return FOLDED(ilesser); }
 
-#define ADDRESS(name) v_##name,
-#define TABLE (Table){OF_ONE(ADDRESS) OF_TWO(ADDRESS) OF_INTEGERS(ADDRESS) v_strided, v_gather, \
-    v_total, v_product, v_largest, v_least, v_itotal, v_iproduct, v_ilargest, v_ileast}
-
 static void prepare(void) {
     for (int i = 0; i < TABULATED; i++) lgammas[i] = lgamma(i);
     fill_tables();

@@ -51,7 +51,8 @@ typedef i64 unaligned_i __attribute__((vector_size(8 * W), aligned(8)));
 #define TO_F(x) __builtin_convertvector(x, vf)
 #define TO_I(x) __builtin_convertvector(IFF(ABS(x) < 0x1p63, x, ALLF(-0x1p63)), vi)
 
-/* The runtime's functions. Kernels reach them through a table, so that no library links to another. */
+/* The runtime's functions. Kernels reach them through a table, so that no library links to another.
+   library.py fills the slot of each `name` with `v_name` of maths.c, before a kernel that calls it is loaded. */
 #define OF_ONE(f) f(exp) f(exp2) f(expm1) f(log) f(log1p) f(lgamma) f(digamma) f(erfinv) f(tanh) f(sqrt) \
     f(floor) f(ceil) f(trunc) f(rint) f(single) f(erf) f(erfc) f(sin) f(cos) f(tan) f(asin) f(acos) f(atan) \
     f(sinh) f(cosh) f(asinh) f(acosh) f(atanh) f(log2) f(log10)
