@@ -50,7 +50,7 @@ _LEAST_INTERVAL = 64
 # The factor by which the gaps between the first audits of native draws grow, until they reach the usual gap.
 _EARLY = 8
 # The cost of replaying a native sweep in torch, in eager sweeps. It enters the spacing of the audits.
-_REPLAY = 3
+_REPLAY = 6
 # A cap on an eager sweep's microseconds in the audit's budgets, or a costly model would be audited too much.
 _DEAR_SWEEP = 3000.0
 # The seconds that a block of draws aims to take, which keeps Ctrl-C and the progress bar prompt.

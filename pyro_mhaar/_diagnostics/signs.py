@@ -226,7 +226,8 @@ class Signs:
             f"The posterior has {len(shares)} modes that differ in '{name}', with about "
             f"{', '.join(f'{share:.0%}' for share in shares.tolist())} of the mass, and the chains passed "
             f"between them only {int(self._entries.sum())} times. The draws do not show how the mass is "
-            "shared. Run for longer, or rule all but one mode out in the prior."
+            "shared. If they are the same fit with labels swapped, order the components. Otherwise run for "
+            "longer, or rule all but one mode out in the prior."
         ]
 
     def state_dict(self) -> dict[str, Any]:

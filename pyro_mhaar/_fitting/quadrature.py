@@ -24,7 +24,7 @@ from pyro_mhaar._problem.problem import Problem
 # States are evaluated in chunks of about ten times this many elements, which bounds the memory in use.
 _ELEMENTS = 4e6
 # The most elements of one state's trellis, if a rule with fewer nodes can keep to it. It bounds a fit's work.
-_MOST_ELEMENTS = 3e6
+_MOST_ELEMENTS = 1e7
 # Beyond this many elements for one state, the evaluations of a warm-up repay compiling them.
 _WORTH_COMPILING = 1e5
 # Tensor operations of one update of the moments, apart from the model's.

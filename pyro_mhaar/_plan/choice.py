@@ -7,17 +7,19 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
 from .plans import build, check_overrides
 from .race import Race
-from .rules import AVERAGED, Plan, few_parameters, named_plans
+from .rules import AVERAGED, LAPLACE, Plan, few_parameters, named_plans
 
 # Microseconds per effective sample, for each chain, that are not worth improving on. Fitting and compiling
 # another plan would take longer than it could save in a run of usual length.
 _GOOD_ENOUGH = 400.0
-# Factor by which a plan must beat the one in use, since scores are noisy.
-_MARGIN = 1.15
+# The same while HMC mixes well on a model with latents. Other plans seldom beat it, and take long to fit.
+_GOOD_WITH_GRADIENTS = 2500.0
+# Factor by which a plan must beat the one in use, besides the error of its score.
+_MARGIN = 1.1
 # A plan that lost by this factor is not raced again, unless the winner has since proved that much slower.
 _BEATEN = 2.0
 # An autocorrelation time, in sweeps, beyond which gradients are not doing their job.
-_STRUGGLING = 12.0
+_STRUGGLING = 8.0
 
 
 class Choice(NamedTuple):
@@ -50,18 +52,25 @@ def winner(
             return current
 
     def best() -> Choice:
-        return min(entered, key=lambda each: race.score(each.moves) * (1 if each is current else _MARGIN))
+        return min(
+            entered,
+            key=lambda each: (
+                race.score(each.moves) * (1 if each is current else _MARGIN + race.error(each.moves))
+            ),
+        )
 
     for left, plan in zip(range(len(others), 0, -1), others):
         leading = best().moves
-        if race.score(leading) < _GOOD_ENOUGH * situation.chains:
-            break
-        if scores.get(plan.name, 0.0) > _BEATEN * race.score(leading):
-            continue
+        hamiltonian = leading[0].is_hamiltonian and plan != LAPLACE
+        mixing, few = hamiltonian and race.time(leading) < _STRUGGLING, few_parameters(problem)
+        good = (
+            _GOOD_WITH_GRADIENTS if hamiltonian and problem.groups and (mixing or not few) else _GOOD_ENOUGH
+        )
         # With many parameters, proposals without a gradient win only where HMC is in trouble.
-        if current.plan.leaders and not plan.leaders and not few_parameters(problem):
-            if race.time(leading) < _STRUGGLING:
-                continue
+        hopeless = mixing and not plan.leaders and not few
+        beaten = scores.get(plan.name, 0.0) > _BEATEN * race.score(leading)
+        if race.score(leading) < good * situation.chains or hopeless or beaten:
+            continue
         with budget.optional(f"trying {plan.name}", 1.5 / (left + 0.5)):
             scores[plan.name] = float("inf")
             with budget.part(0.7):

@@ -15,6 +15,7 @@ from pyro_mhaar._samplers.mhaar import MHAAR
 from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
 from pyro_mhaar._samplers.mixture_proposals import FromMixture
 from pyro_mhaar._samplers.panel_filter import PanelFilter
+from pyro_mhaar._samplers.particle_filter import ParticleFilter
 from pyro_mhaar._samplers.single_site import SingleSite
 from pyro_mhaar._samplers.spike_and_slab import SpikeAndSlabFlip
 
@@ -47,12 +48,15 @@ def build(plan: Plan, situation: Situation, evidence: Evidence | None) -> list[M
     return [move for move in moves if not options.forbids(move.name)]
 
 
-def offers(situation: Situation, group: int) -> list[GroupMove]:
-    """The moves that are offered for a group, the most promising first."""
+def offers(situation: Situation, group: int, rank: int = 0) -> list[GroupMove]:
+    """The moves that are offered for a group, the most promising first, at least as far as `rank`."""
     problem, latents = situation.problem, situation.problem.groups[group]
     situation.fit_latents([group])
     # A class that inherits `offers` would repeat its parent's.
     kinds = [kind for kind in KINDS.values() if issubclass(kind, GroupMove) and "offers" in vars(kind)]
+    if not (rank or latents.kind == "carried" or problem.options.samplers):
+        # A filter would not come first, and to offer one takes a long time to build its steps.
+        kinds = [kind for kind in kinds if kind not in (ParticleFilter, PanelFilter)]
     lists = {kind: kind.offers(situation, group) for kind in kinds if not problem.options.forbids(kind.name)}
     narrow = bool(lists.get(ABCMove) and (found := residuals_of(latents)) and found.narrow)
 
@@ -75,7 +79,7 @@ def offers(situation: Situation, group: int) -> list[GroupMove]:
 def _averaged(situation: Situation, rank: int) -> list[Move]:
     """The plan that needs no gradients: each group's move updates the parameters too."""
     problem, options = situation.problem, situation.problem.options
-    offered = [offers(situation, group) for group in range(len(problem.groups))]
+    offered = [offers(situation, group, rank) for group in range(len(problem.groups))]
     if rank and all(len(moves) <= rank for moves in offered):
         return []
     mains = [moves[min(rank, len(moves) - 1)] for moves in offered]

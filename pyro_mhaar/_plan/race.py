@@ -20,13 +20,13 @@ from .binding import Binder
 from .sweeps import Sweeps, leader, run_chains
 
 # The work of one plan's run, if the budget allows. It trades warm-up time for a more reliable comparison.
-_MICROSECONDS = 5e4
+_MICROSECONDS = 4e4
 # Sweeps in a run, summed over its chains, that even a costly plan gets if the budget allows.
 _ENOUGH_STEPS = 96
 # Fewest sweeps of each chain. A plan that cannot afford so many gets no score.
 _FEWEST_SWEEPS = 6
 # Most sweeps of each chain, so that a cheap plan does not spend the whole budget.
-_MOST_SWEEPS = 512
+_MOST_SWEEPS = 128
 # Most numbers in the states of a run. It bounds their memory.
 _MOST_NUMBERS = 1 << 21
 # Chains in a run in native code, where cost is proportional to their number.
@@ -97,6 +97,10 @@ class Race:
         run = self._runs[tuple(plan)]
         time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance)
         return time**_CAUTION * (1 + run.diverged / _DIVERGING)
+
+    def error(self, plan: Sequence[Move]) -> float:
+        """The rough relative error of the plan's score."""
+        return min(3 * (self.time(plan) / self._runs[tuple(plan)].steps) ** 0.5, 1.0)
 
     def score(self, plan: Sequence[Move]) -> float:
         """Microseconds per effective sample. Compare scores only after all runs: they share a variance."""

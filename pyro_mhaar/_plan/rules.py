@@ -19,6 +19,11 @@ from pyro_mhaar._samplers.laplace_series import LaplaceSeries
 
 #: The most plans that are named. Each one that is raced must be fitted, traced and compiled.
 MOST_PLANS = 3
+# Beyond this many real latents, the trajectories of HMC cost more than averaging over them.
+_MANY_LATENTS = 400
+# Eager microseconds of a density's operations that mark a long recursion, such as an ODE solver. Its gradient
+# costs many densities, and takes seconds to trace and check.
+_LONG_RECURSION = 5000.0
 # Bytes that the trace of a gradient holds for each element of the sum over categories.
 _GRADIENT_BYTES = 40
 
@@ -75,10 +80,16 @@ def few_parameters(problem: Problem) -> bool:
     return len(problem.blocks) <= 1 and len(problem.groups) <= 1
 
 
+def _has_real_chain(problem: Problem) -> bool:
+    return any(latents.steps > 1 and not latents.has_discrete for latents in problem.groups)
+
+
 def _averaging_leads(problem: Problem) -> bool:
-    """Whether few parameters govern a continuous series, or the engine makes a gradient dear."""
-    series = any(latents.steps > 1 and not latents.has_discrete for latents in problem.groups)
-    return few_parameters(problem) and (series or not problem.engine.native)
+    """Whether there are few parameters, and HMC would need long trajectories or dear gradients."""
+    reals = sum(latents.group.size for latents in problem.groups if not latents.has_discrete)
+    recursive = not problem.groups and problem.model.cost[0] > _LONG_RECURSION
+    dear = recursive or not problem.engine.native
+    return few_parameters(problem) and (dear or reals > _MANY_LATENTS or _has_real_chain(problem))
 
 
 def _has_series(problem: Problem) -> bool:
@@ -92,8 +103,9 @@ def _has_categories(problem: Problem) -> bool:
     return has_gradients(problem) and bool(problem.layout.categorical.any())
 
 
-def _has_latents(problem: Problem) -> bool:
-    return bool(problem.groups) and not problem.simulator
+def _needs_candidates(problem: Problem) -> bool:
+    led = sums_exactly(problem) and not _averaging_leads(problem) and not problem.options.forbids(HMC.name)
+    return bool(problem.groups) and not problem.simulator and not led
 
 
 #: Each plan, and when it is named. They are read in order, until `MOST_PLANS` have been named.
@@ -104,13 +116,15 @@ RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     (AVERAGED, lambda problem: True),
     # A Laplace approximation integrates out a series with a banded Hessian.
     (LAPLACE, _has_series),
+    # A particle filter follows a series that no Gaussian fits.
+    (SECOND, lambda problem: _has_real_chain(problem) and _needs_candidates(problem)),
     # HMC on counts needs candidates that the averaged moves have fitted first.
     (HAMILTONIAN, has_gradients),
     # Given the categories, many full conditionals are conjugate.
     (GIBBS, _has_categories),
     # Other candidates may suit the latents better, or more particles.
-    (SECOND, _has_latents),
-    (THIRD, _has_latents),
+    (SECOND, _needs_candidates),
+    (THIRD, _needs_candidates),
 ]
 
 

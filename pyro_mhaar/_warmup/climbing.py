@@ -4,7 +4,6 @@ A density can peak in the neck of a funnel, far from its mass. So, as in Pathfin
 and Vehtari, 2022), an earlier point of a climb is preferred to its end if the fit there holds more mass.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,18 +14,20 @@ from . import cross_entropy, laplace, lbfgs
 from .laplace import Gaussian
 from .objectives import Function, Objective
 
-# The most iterations of L-BFGS. A climb that takes more is usually running down a funnel.
-_MOST_ITERATIONS = 250
+# The most iterations of L-BFGS. A climb that needs more goes on in the coordinates of a Gaussian fit.
+_MOST_ITERATIONS = 45
+# The most times that it does so. One that has still not converged is usually running down a funnel.
+_MOST_RESTARTS = 2
 # The iterations that a climb is expected to take, for sharing out the budget.
-_USUAL_ITERATIONS = 50
+_USUAL_ITERATIONS = 25
 # The same for the cross-entropy method.
-_USUAL_POPULATIONS = 16
+_USUAL_POPULATIONS = 12
 # The gain in log-density below which a climb has converged, if the values are exact.
-_TOLERANCE = 1e-4
+_TOLERANCE = 3e-4
 # The weight of the prior in the first part of a climb that fits the data first.
 _PRIOR_WEIGHT = 1e-3
 # The iterations of that part.
-_DATA_ITERATIONS = 25
+_DATA_ITERATIONS = 20
 # The first spread of a population, in first steps of the optimiser.
 _FIRST_SPREAD = 3.0
 # The fewest importance samples for a mode's mass. Fewer are too noisy.
@@ -38,13 +39,16 @@ _MORE_MASS = 2.0
 # Microseconds of eager torch for one update of a Gaussian fit, besides the function and the eigenvalues.
 _AROUND_A_FIT = 400.0
 # Microseconds for those eigenvalues, over the cube of their number.
-_EIGEN = 1e-3
+_EIGEN = 6e-4
+# Up to this dimension a dense fit takes no more evaluations than a diagonal one.
+_ALWAYS_DENSE = 8
 
 
 class Ends(NamedTuple):
     """Where climbs ended: whole states, their positions, log-densities, and guesses at the spread there.
 
-    `paths` is what L-BFGS recorded. The cross-entropy method has none, and its `spreads` are matrices.
+    `spreads` scale the `axes` in which L-BFGS worked, if any, and `paths` is what it recorded. The cross-entropy
+    method has neither, and its `spreads` are matrices.
     """
 
     states: Tensor
@@ -53,6 +57,7 @@ class Ends(NamedTuple):
     spreads: Tensor
     converged: Tensor
     paths: lbfgs.Paths | None = None
+    axes: Tensor | None = None
 
 
 class Peak(NamedTuple):
@@ -74,31 +79,44 @@ class Climber:
         self.objective, self.scale, self._budget = objective, scale, objective.problem.budget
         self._size = len(objective.index)
 
+    def _points(self) -> int:
+        """The evaluations in one iteration of one climb."""
+        plain = self.objective.has_gradient or not self._size
+        return 1 if plain else cross_entropy.population(self._size, self.objective.noise > 1)
+
+    def _iteration(self, count: int) -> float:
+        """Microseconds for one iteration of `count` climbs."""
+        return self.objective.cost(count * self._points()) + self._overhead(count)
+
+    def _overhead(self, count: int) -> float:
+        return lbfgs.overhead(count, self._size) if self.objective.has_gradient else cross_entropy.OVERHEAD
+
+    def _paid_for(self, microseconds: float) -> int:
+        """The number of climbs whose iteration takes no longer than that."""
+        return max(
+            int((microseconds - self._iteration(0)) / (self._iteration(2) - self._iteration(1) + 0.01)), 0
+        )
+
+    @property
+    def _usual(self) -> int:
+        return (_USUAL_ITERATIONS if self.objective.has_gradient else _USUAL_POPULATIONS) if self._size else 1
+
     def affordable(self, share: float) -> int:
         """The number of climbs that this share of the budget's room should pay for."""
-        objective, size = self.objective, self._size
-        points = (
-            1 if objective.has_gradient or not size else cross_entropy.population(size, objective.noise > 1)
-        )
-        each = (
-            points * (objective.cost(2) - objective.cost(1))
-            + lbfgs.overhead(1, size)
-            - lbfgs.overhead(0, size)
-        )
-        iterations = (_USUAL_ITERATIONS if objective.has_gradient else _USUAL_POPULATIONS) if size else 1
-        return int(max(share * self._budget.room / iterations - objective.cost(0), 0) / (each + 0.01))
+        return self._paid_for(share * self._budget.room / self._usual)
 
-    def _going(self, overhead: Callable[[int], float]) -> Callable[[int], bool]:
-        def going(count: int) -> bool:
-            if self._budget.room < self.objective.cost(count):
-                return False
-            self._budget.charge(overhead(count))
-            return True
+    def _going(self, count: int) -> int:
+        """How many of `count` climbs may make another iteration. When the budget runs low, a few finish."""
+        room = self._budget.room
+        count = min(count, max(self._paid_for(room / (self._usual / 2)), 2), self._paid_for(room))
+        self._budget.charge(self._overhead(count) * bool(count))
+        return count
 
-        return going
+    def climb(self, states: Tensor, data_first: int = 0, near: Gaussian | None = None) -> Ends:
+        """Climb from `states`, in the coordinates that whiten the fit `near` if that is dense.
 
-    def climb(self, states: Tensor, data_first: int = 0) -> Ends:
-        """Climb from `states`. The last `data_first` of them fit the data before they heed the prior."""
+        The last `data_first` of them fit the data before they heed the prior.
+        """
         objective, positions = self.objective, self.objective.position(states)
         function = objective.given(states)
         if not objective.has_gradient:
@@ -107,31 +125,34 @@ class Climber:
                 positions,
                 _FIRST_SPREAD * self.scale,
                 objective.noise > 1,
-                self._going(lambda _: cross_entropy.OVERHEAD),
+                self._going,
             )
-            return Ends(
-                objective.placed(states, fits.centres),
-                fits.centres,
-                fits.values,
-                fits.factors,
-                fits.converged,
-            )
-        going, tolerance = (
-            self._going(lambda count: lbfgs.overhead(count, self._size)),
-            _TOLERANCE + objective.noise,
-        )
+            placed = objective.placed(states, fits.centres)
+            return Ends(placed, fits.centres, fits.values, fits.factors, fits.converged)
+        tolerance, scale = _TOLERANCE + objective.noise, self.scale
         if data_first and (
             fitting := objective.data_first(states[-data_first:], _PRIOR_WEIGHT, _DATA_ITERATIONS)
         ):
-            with self._budget.part(0.3):
+            with self._budget.part(0.35):
                 paths = lbfgs.maximise(
-                    fitting, positions[-data_first:], self.scale, tolerance, _DATA_ITERATIONS, going
+                    fitting, positions[-data_first:], scale, tolerance, _DATA_ITERATIONS, self._going
                 )
             positions = torch.cat([positions[:-data_first], paths.positions[-1]])
-        paths = lbfgs.maximise(function, positions, self.scale, tolerance, _MOST_ITERATIONS, going)
+        if (axes := near.factor if near and near.factor.dim() == 2 else None) is None:
+            paths = lbfgs.maximise(function, positions, scale, tolerance, _MOST_ITERATIONS, self._going)
+        else:
+
+            def whitened(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+                values, gradients = function(positions[rows] + offsets @ axes.mT, rows)
+                return values, gradients @ axes
+
+            paths = lbfgs.maximise(
+                whitened, 0 * positions, scale**0, tolerance, _MOST_ITERATIONS, self._going
+            )
+            paths = paths._replace(positions=positions + paths.positions @ axes.mT)
         ends = paths.positions[-1]
         return Ends(
-            objective.placed(states, ends), ends, paths.values[-1], paths.scale, paths.converged, paths
+            objective.placed(states, ends), ends, paths.values[-1], paths.scale, paths.converged, paths, axes
         )
 
     def _around(self, state: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
@@ -140,53 +161,65 @@ class Climber:
             points, torch.zeros(len(points), dtype=torch.long, device=points.device)
         )
 
-    def peak(self, ends: Ends, row: int) -> Peak:
-        """The fit at the end of one climb, or at an earlier point of it that has more mass."""
-        function, size = self._around(ends.states[row]), self._size
-        dense = size <= laplace.LARGEST_DENSE and 6 * self.objective.cost(2 * size) < self._budget.room
-        going = self._going(lambda _: _AROUND_A_FIT + dense * _EIGEN * size**3)
-
-        def at(position: Tensor, value: Tensor, converged: bool) -> Peak:
-            spread = ends.spreads[row]
-            if ends.paths is None:
-                fit = Gaussian(position, spread)
-            else:
-                fit = (laplace.fit_dense if dense else laplace.fit_diagonal)(
-                    function, position, spread, going
-                )
-            each = self.objective.cost(2) - self.objective.cost(1)
-            count = int(
-                min(
-                    max(0.03 * self._budget.room / (each + 0.02 * size + 0.01), _FEWEST_WEIGHTS),
-                    _MOST_WEIGHTS,
-                )
-            )
-            self._budget.charge(_AROUND_A_FIT)
-            mass = (
-                laplace.log_mass(lambda points: function(points)[0], fit, count)
-                if size
-                else (float(value), 0.0)
-            )
-            state = self.objective.placed(ends.states[row, None], position[None])[0]
-            return Peak(state, fit, float(value), *mass, converged)
-
-        best = at(ends.positions[row], ends.values[row], bool(ends.converged[row]))
-        if ends.paths is None or not size:
-            return best
-        # Go back by ever larger losses of log-density, for as long as the mass grows.
-        values, last, loss, previous = (
-            ends.paths.values[:, row],
-            len(ends.paths.values) - 1,
-            4.0 + size / 2,
-            best,
+    def _fit(self, ends: Ends, row: int, position: Tensor) -> Gaussian:
+        """The Gaussian fit at a `position` on one climb."""
+        spread, size, budget = ends.spreads[row], self._size, self._budget
+        if ends.paths is None:
+            return Gaussian(position, spread)
+        eigenvalues = _EIGEN * size**3
+        dense = (
+            size <= laplace.LARGEST_DENSE and 4 * (self.objective.cost(2 * size) + eigenvalues) < budget.room
         )
-        while last and self._budget.room and (not best.converged or previous is not best or loss < 8 + size):
-            last = max(int((values[:last] < ends.values[row] - loss).sum()) - 1, 0)
-            earlier, loss = at(ends.paths.positions[last, row], values[last], False), 2 * loss
-            if earlier.log_mass < previous.log_mass and previous.log_mass > -math.inf:
+
+        def going(count: int) -> bool:
+            budget.charge(_AROUND_A_FIT + dense * eigenvalues)
+            return budget.room > self.objective.cost(count)
+
+        function = self._around(ends.states[row])
+        if dense or size <= _ALWAYS_DENSE:
+            factor = spread.diag() if ends.axes is None else ends.axes * spread
+            return laplace.fit_dense(function, position, factor, going)
+        return laplace.fit_diagonal(function, position, spread if ends.axes is None else self.scale, going)
+
+    def _weighed(self, ends: Ends, row: int, fit: Gaussian, value: Tensor, converged: bool) -> Peak:
+        objective, function = self.objective, self._around(ends.states[row])
+        each = objective.cost(2) - objective.cost(1) + 0.05 * self._size + 0.01
+        count = int(min(max(0.03 * self._budget.room / each, _FEWEST_WEIGHTS), _MOST_WEIGHTS))
+        self._budget.charge(_AROUND_A_FIT)
+        mass = (
+            laplace.log_mass(lambda points: function(points)[0], fit, count)
+            if self._size
+            else (float(value), 0.0)
+        )
+        return Peak(
+            objective.placed(ends.states[row, None], fit.centre[None])[0], fit, float(value), *mass, converged
+        )
+
+    def peak(self, ends: Ends, row: int) -> Peak:
+        """The fit at the top of one climb, which goes on if it has not converged."""
+        fit = self._fit(ends, row, ends.positions[row])
+        for _ in range(_MOST_RESTARTS if ends.paths else 0):
+            if ends.converged[row] or fit.factor.dim() == 1 or not self._budget.room:
                 break
-            previous = earlier
+            ends, row = self.climb(ends.states[row, None], near=fit), 0
+            fit = self._fit(ends, row, ends.positions[row])
+        return self._weighed(ends, row, fit, ends.values[row], bool(ends.converged[row]))
+
+    def heaviest_on_the_way(self, ends: Ends, row: int, top: Peak) -> Peak:
+        """The `top` of one climb, or the fit at an earlier point of it that has more mass."""
+        if ends.paths is None or not self._size:
+            return top
+        # Go back by ever larger losses of log-density, for as long as the mass grows.
+        values, best, previous = ends.paths.values[:, row], top, top
+        last, loss = len(values), 4.0 + self._size / 2
+        while last and self._budget.room:
+            last = max(int((values[:last] < previous.value - loss).sum()) - 1, 0)
+            fit = self._fit(ends, row, ends.paths.positions[last, row])
+            earlier = self._weighed(ends, row, fit, values[last], False)
+            if earlier.log_mass < previous.log_mass:
+                break
             best = earlier if earlier.log_mass > best.log_mass + best.error + _MORE_MASS else best
+            previous, loss = earlier, 1.5 * loss
         return best
 
     def scattered(self, peak: Peak, count: int, spread: float = 1.0) -> Tensor:

@@ -59,19 +59,20 @@ def cross_entropy_method(
     starts: Tensor,
     scale: Tensor,
     noisy: bool,
-    going: Callable[[int], bool],
+    going: Callable[[int], int],
 ) -> Fits:
     """Fit a Gaussian from each of `starts`, with the standard deviations `scale` at first.
 
-    `function` maps points and the numbers of their starts to log-densities. `going(count)` is asked before
-    each iteration of `count` points, and ends the method if false.
+    `function` maps points and the numbers of their starts to log-densities. Before each iteration,
+    `going(count)` says how many of the `count` populations may go on. The highest do.
     """
     (count, size), rows = starts.shape, torch.arange(len(starts), device=starts.device)
     centres, factors = starts.clone(), scale.diag().expand(count, -1, -1).clone()
     values, arrived, points = function(starts, rows), starts.new_zeros(count), population(size, noisy)
     identity = torch.eye(size).to(starts)
     for _ in range(MOST_ITERATIONS if size else 0):
-        if not len(rows := (arrived < _SETTLED).nonzero()[:, 0]) or not going(len(rows) * points):
+        rows = rows[arrived[rows] < _SETTLED]
+        if not len(rows := rows[values[rows].argsort(descending=True)[: going(len(rows))]]):
             break
         white = _WIDER * torch.randn(len(rows), points // 2, size, dtype=starts.dtype, device=starts.device)
         white = torch.cat([white, -white], 1)

@@ -26,9 +26,9 @@ from .mode_search import ModeSearch
 from .objectives import Joint, Objective, averaged
 
 # The share of the budget for finding a start. Nothing else works from a bad one.
-_START_SHARE = 0.45
+_START_SHARE = 0.35
 # The share of what is then left for the search for modes.
-_SEARCH_SHARE = 0.4
+_SEARCH_SHARE = 0.35
 # A safe first step for a real latent. The parameters' come from the first Gaussian fit.
 _FIRST_STEP = 0.1
 # The fewest and the most states around a peak, from which the leader of a plan is first fitted.
@@ -39,6 +39,8 @@ _LARGEST_LINEARISED = 1000
 _SWEEPS = (16, 300)
 # The most numbers in the states of those runs, which bounds their memory.
 _MOST_NUMBERS = 4_000_000
+# The share of what is left for a mixture proposal, where a plain proposal is as cheap as its evaluations.
+_MIXTURE_SHARE = 0.3
 # The most parameters for a mixture proposal. Importance sampling cannot fit one to more.
 _MOST_MIXED = 8
 
@@ -207,7 +209,10 @@ class Exploration:
         covariance = fit.scale_tril @ fit.scale_tril.mT
         first = Mixture.of(fit.index, fit.centre[None], covariance[None], fit.centre.new_zeros(1))
         first = modes.mixture if modes and torch.equal(modes.mixture.index, fit.index) else first
-        with problem.budget.optional("fitting a mixture", 1.0), problem.exploring():
+        with (
+            problem.budget.optional("fitting a mixture", 1.0 if problem.groups else _MIXTURE_SHARE),
+            problem.exploring(),
+        ):
             if objective := self._objective(whole=False):
                 objective.has_gradient = False
                 function, each = objective.given(state[:1]), objective.cost(2) - objective.cost(1)

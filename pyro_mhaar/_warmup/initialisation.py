@@ -17,7 +17,7 @@ from .starts import dispersed
 #: The most chains that climb from their own starts. Further ones begin around where those end.
 MOST_OWN = 8
 # The most dispersed starts beside theirs. The search for modes tries more, once the chains are tuned.
-_MOST_DISPERSED = 15
+_MOST_DISPERSED = 11
 # The most ends at which a Gaussian is fitted to choose among them, besides the chains' own.
 _MOST_COMPARED = 3
 # An end this far below the best in log-density, and further by one for each coordinate, is not compared.
@@ -39,13 +39,13 @@ def find_peaks(
     """
     objective, budget = climber.objective, climber.objective.problem.budget
     own = state[: max(min(MOST_OWN, climber.affordable(0.3)), 1)]
-    count = min(climber.affordable(0.4) - len(own), _MOST_DISPERSED) * (searching and not pinned)
+    count = min(climber.affordable(0.25) - len(own), _MOST_DISPERSED) * (searching and not pinned)
     starts = (
         torch.cat([own, dispersed(objective, own[0], climber.scale, count, relabel=False)])
         if count > 0
         else own
     )
-    with budget.part(0.5):
+    with budget.part(0.45):
         ends = climber.climb(starts)
     if not ends.values.isfinite().any():
         return None, [None]
@@ -53,11 +53,11 @@ def find_peaks(
     if (again := objective.refitted(ends.states[best])) is not None:
         chosen = ends.values[len(own) :].argsort(descending=True)[:_MOST_COMPARED] + len(own)
         states = ends.states.index_copy(0, chosen.new_tensor([best]), again[None])
-        with budget.part(0.5):
+        with budget.part(0.35):
             ends = climber.climb(torch.cat([states[: len(own)], states[chosen]]))
 
     apart = pinned or not searching or bool(len(objective.held))
-    peaks = _peaks(climber, ends, len(own) if apart else 1)
+    peaks = _peaks(climber, ends, len(own) * apart)
     found = [
         peak
         for peak in {id(each): each for each in peaks if each}.values()
@@ -77,10 +77,11 @@ def _peaks(climber: Climber, ends: Ends, required: int) -> list[Peak | None]:
     size, held, compared = ends.positions.shape[1], ends.states[:, climber.objective.held], 0
     for row in [*ends.values.argsort(descending=True).tolist(), *range(required)]:
         promising = compared < _MOST_COMPARED and ends.values[row] > ends.values.max() - _HOPELESS - size
+        promising = promising and (ends.converged[row] or not any(peak and peak.converged for peak in peaks))
         if peaks[row] or not ends.values[row].isfinite():
             continue
         if row < required or not compared or (promising and climber.objective.problem.budget.room):
-            peaks[row] = peak = climber.peak(ends, row)
+            peaks[row] = peak = climber.heaviest_on_the_way(ends, row, climber.peak(ends, row))
             near = (peak.fit.distances(ends.positions) < _SAME + size) & (held == held[row]).all(1)
             peaks, compared = (
                 [old or (peak if same else None) for old, same in zip(peaks, near.tolist())],

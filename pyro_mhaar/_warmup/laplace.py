@@ -14,7 +14,7 @@ from torch import Tensor
 #: Maps positions `[point, coordinate]` to log-densities and their gradients.
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 #: The most coordinates for a dense covariance, whose every update takes a gradient for each.
-LARGEST_DENSE = 160
+LARGEST_DENSE = 600
 # The finite-difference step, in standard deviations.
 _STEP = 0.5
 # The most updates of a fit. Each corrects the scales by a limited factor.
@@ -57,12 +57,12 @@ def _rescaling(curvature: Tensor) -> Tensor:
     return curvature.abs().rsqrt().nan_to_num(0.0).clamp(1 / _SHORTENING, _LENGTHENING)
 
 
-def fit_dense(function: Function, centre: Tensor, scale: Tensor, going: Callable[[int], bool]) -> Gaussian:
+def fit_dense(function: Function, centre: Tensor, factor: Tensor, going: Callable[[int], bool]) -> Gaussian:
     """The Laplace approximation, with the Hessian's eigenvalues taken in absolute value.
 
-    `scale` is a guess at the standard deviations. `going(count)` is asked before each later update.
+    `factor` is a guess at the covariance's square root. `going(count)` is asked before each later update.
     """
-    factor, size = scale.diag(), len(centre)
+    size = len(centre)
     for done in range(_ROUNDS if size else 0):
         if done and not going(2 * size):
             break

@@ -26,7 +26,7 @@ _STILL_STEEP = 0.4
 # A start has converged after so many trials in a row that promised less than the tolerance.
 _QUIET_TRIALS = 3
 # Microseconds of eager torch for an iteration's own operations.
-_OPERATIONS = 450.0
+_OPERATIONS = 600.0
 # Further microseconds for each number that is remembered.
 _EACH_NUMBER = 0.006
 # The most numbers in the recorded paths. Beyond it only some iterations are recorded.
@@ -84,12 +84,12 @@ def maximise(
     scale: Tensor,
     tolerance: float,
     iterations: int,
-    going: Callable[[int], bool],
+    going: Callable[[int], int],
 ) -> Paths:
     """Climb from each of `starts`. `scale` is the length of a safe first step in each coordinate.
 
-    A start stops when it expects to gain less than `tolerance`. All stop after `iterations`, or when
-    `going(count)`, which is asked before each iteration of `count` starts, is false.
+    A start stops when it expects to gain less than `tolerance`, and all stop after `iterations`. Before each
+    iteration, `going(count)` says how many of the `count` may go on. The first start and the highest do.
     """
     (count, size), rows = starts.shape, torch.arange(len(starts), device=starts.device)
     values, gradients = function(starts, rows)
@@ -106,7 +106,19 @@ def maximise(
     length = (gradient * scales[rows]).norm(dim=1).reciprocal().clamp(max=1e3)
     quiet = torch.zeros_like(value)
     for iteration in range(iterations):
-        if not len(rows) or not going(len(rows)):
+        left = quiet < _QUIET_TRIALS
+        if (allowed := going(unfinished := int(left.sum()))) < unfinished:
+            ranks = torch.where(left, value.masked_fill(rows == 0, torch.inf), -torch.inf).argsort(
+                descending=True
+            )
+            converged[rows[ranks[allowed:unfinished]]], left[ranks[allowed:]] = False, False
+        if allowed < len(rows):
+            scales[rows] = diagonal.sqrt()
+            parts = rows, position, value, gradient, diagonal, steps, changes, length, quiet
+            rows, position, value, gradient, diagonal, steps, changes, length, quiet = (
+                x[left] for x in parts
+            )
+        if not allowed:
             break
         direction = _direction(gradient, diagonal, steps, changes)
         # Rounding can spoil the direction, and the scaled gradient never points downhill.
@@ -138,11 +150,5 @@ def maximise(
         positions[rows], values[rows] = position, value
         if iteration % stride == 0:
             path.append((positions.clone(), values.clone()))
-        if not (left := quiet < _QUIET_TRIALS).all():
-            scales[rows] = diagonal.sqrt()
-            parts = rows, position, value, gradient, diagonal, steps, changes, length, quiet
-            rows, position, value, gradient, diagonal, steps, changes, length, quiet = (
-                x[left] for x in parts
-            )
-    scales[rows], converged[rows] = diagonal.sqrt(), False
+    scales[rows], converged[rows] = diagonal.sqrt(), quiet >= _QUIET_TRIALS
     return Paths(*map(torch.stack, zip(*path, (positions, values))), scales, converged)

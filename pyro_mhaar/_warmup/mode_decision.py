@@ -8,7 +8,6 @@ import torch
 from pyro_mhaar._core.mixture import Mixture, Modes
 from pyro_mhaar._samplers.mixture_proposals import ModeJump
 
-from .laplace import LARGEST_DENSE
 from .mode_search import MOST_MODES, Mode, ModeSearch
 
 # The chains leave their own mode only for one that leads in log mass by this, beyond the errors.
@@ -19,6 +18,8 @@ _FAR_BETTER = 4.0
 _REPORTED_SHARE = 0.01
 # The most integers that a jump changes. With more, some one of them is nearly always wrong for the new mode.
 _MOST_INTEGERS = 400
+# The most numbers in the modes' covariances, all of which every jump reads.
+_MOST_NUMBERS = 200_000
 # The standard deviation that a mode's fit gives an integer: a little over that of its uniform fraction.
 _INTEGER_SCALE = 0.4
 
@@ -41,18 +42,12 @@ class ModeDecision:
         self.findings: list[Finding] = []
         #: The mode to tune in, if any was found.
         self.main: Mode | None = None
-        if not (weighty := search.weighty()):
+        if not (weighty := search.weighty()) or not search.homes:
             return
-        # The end of a climb that did not converge marks a mode only if it is the best, or the chains' own.
-        weighty = [mode for mode in weighty if mode.peak.converged or mode in (weighty[0], search.homes[0])]
         crowded = search.cut_short or len(weighty) > MOST_MODES
-        own = search.homes[0]
-        doubtful = not all(mode.peak.converged for mode in [*weighty, *filter(None, [own])])
-        if (crowded or doubtful) and not search.holds:
-            everyone = weighty + [own] * (own is not None and own not in weighty)
-            weighty = (
-                [mode for mode in search.merge(everyone) if mode in weighty] if len(everyone) > 1 else weighty
-            )
+        # The ends of climbs on a ridge, or with noisy values, may look like modes though the sampler joins them.
+        if (crowded or not self._objective.has_gradient) and not search.holds and len(weighty) > 1:
+            weighty = search.merge(weighty)
         best, own = weighty[0], search.homes[0]
         lead = (
             own
@@ -105,7 +100,10 @@ class ModeDecision:
     def _mixture(self, modes: list[Mode]) -> Modes | None:
         """The modes as a mixture for jumps, or None if no jump could carry all that differs between them."""
         objective, search, layout = self._objective, self._search, self._objective.problem.layout
-        if len(search.integers) < len(objective.held) or len(objective.index) > LARGEST_DENSE:
+        if (
+            len(search.integers) < len(objective.held)
+            or len(modes) * len(objective.index) ** 2 > _MOST_NUMBERS
+        ):
             return None
         if objective.problem.options.forbids(ModeJump.name):
             return None

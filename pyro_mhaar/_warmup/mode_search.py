@@ -16,6 +16,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.saturation import Saturation
 
 from .climbing import Climber, Ends, Peak
+from .laplace import Gaussian
 from .starts import dispersed, recombined
 
 #: The most modes that the chains jump between: as many as the labellings of four components.
@@ -23,7 +24,7 @@ MOST_MODES = 24
 # Modes with less than this share of the largest one's mass are left out, as they would seldom be visited.
 _LEAST_SHARE = 1e-3
 # The most starts in a round. More find more modes, at a proportional cost.
-_MOST_STARTS = 96
+_MOST_STARTS = 64
 # The most rounds of recombination, each of which begins from what the last one found.
 _MOST_ROUNDS = 5
 # An end this far below the heaviest mode in log-density is taken to lie on no mode that matters.
@@ -33,7 +34,7 @@ _EACH_COORDINATE = 2.0
 # Two ends are in one mode if their squared Mahalanobis distance is below this.
 _SAME = 3.0
 # The fits in a round that may come to nothing, before it passes over the ends that have not converged.
-_PATIENCE = 3
+_PATIENCE = 2
 # Two runs are in different modes if their means differ by this many of their joint standard deviations.
 _APART = 3.5
 # The least variance of an integer in that comparison, so that two constant runs are apart, but only just.
@@ -83,6 +84,9 @@ class ModeSearch:
         self.homes: list[Mode | None] = []
         #: Whether the search ended before it had stopped finding modes.
         self.cut_short = False
+        #: The number of climbs that it made.
+        self.climbs = 0
+        self._near: Gaussian | None = None
 
     @property
     def holds(self) -> bool:
@@ -97,13 +101,19 @@ class ModeSearch:
     def run(self, own: Tensor) -> None:
         """Search from the chains' `own` states and from dispersed ones."""
         climber, budget = self.climber, self._problem.budget
-        with budget.part(0.5):
-            count = min(climber.affordable(0.25 if self.holds else 0.5) - len(own), _MOST_STARTS)
-            if count < 1:
+        if climber.affordable(0.7) < 2:
+            return
+        if climber.objective.has_gradient and not self.holds:
+            with budget.part(0.45):
+                peak = climber.peak(climber.climb(own[:1]), 0)
+            if not peak.converged:  # as in a funnel, where peaks say nothing of where the mass is
                 return
+            self.modes, self._near = [self._mode(peak)], peak.fit
+        with budget.part(0.7):
+            count = min(max(climber.affordable(0.2 if self.holds else 0.5) - len(own), 2), _MOST_STARTS)
             starts = dispersed(climber.objective, own[0], climber.scale, count, relabel=True)
-            ends, homes = self._round(torch.cat([own, starts]), len(starts) // 3, first=True)
-        self.homes = homes[: len(own)]
+            ends, homes = self._round(torch.cat([own, starts]), len(starts) // 3, first=not self.modes)
+        self.homes = [self.modes[0] if self._near else homes[0], *homes[1 : len(own)]]
         others, found = torch.cat([starts, ends]), 0
         for done in range(_MOST_ROUNDS + 1):
             weighty = self.weighty()
@@ -135,7 +145,7 @@ class ModeSearch:
         """Climb from `starts`, and add the new modes. Returns the ends, and the mode of each."""
         climber, objective, budget, summary = self.climber, self.climber.objective, self._problem.budget, None
         with budget.part(0.3 if self.holds else 0.7):
-            ends = climber.climb(starts, data_first)
+            ends, self.climbs = climber.climb(starts, data_first, self._near), self.climbs + len(starts)
         if self.holds:
             states = objective.completed(ends.states)
             possible = self._problem.log_densities(states).isfinite()
@@ -176,11 +186,26 @@ class ModeSearch:
             needed = row == 0 and first  # the chains are moved only after a comparison with their own mode
             if homes[row] or not (needed or self._is_promising(ends, row, idle)):
                 continue
-            if (mode := self._mode(ends, summary, row, needed)) is None:
+            peak = self.climber.peak(ends, row)
+            # A climb that has gone on may have reached a mode that is known.
+            top = Ends(
+                peak.state[None],
+                peak.fit.centre[None],
+                peak.state.new_tensor([peak.value]),
+                ends.spreads,
+                ends.converged.new_tensor([peak.converged]),
+                ends.paths,
+            )
+            homes[row] = (
+                None
+                if summary
+                else next((mode for mode in self.modes if self._belongs(top, None, mode)), None)
+            )
+            if homes[row] or not (needed or ((peak.converged or summary) and self._is_real(peak))):
                 idle += 1
                 continue
-            self.modes.append(mode)
-            homes[row], idle = mode, idle + (not mode.peak.converged or mode not in self.weighty())
+            self.modes.append(mode := self._mode(peak, summary and Summary(*[part[row] for part in summary])))
+            homes[row], idle = mode, idle + (mode not in self.weighty())
             gather(mode)
         return homes
 
@@ -197,14 +222,18 @@ class ModeSearch:
             return False
         return True
 
-    def _mode(self, ends: Ends, summary: Summary | None, row: int, needed: bool) -> Mode | None:
-        """The mode at one end, or None if only torch's clamping of a probability makes it one."""
+    def _is_real(self, peak: Peak) -> bool:
+        """Whether the peak is more than a plateau that torch's clamping of a probability has made."""
         model = self._problem.model
-        peak = self.climber.peak(ends, row)
-        if not needed and self.modes and peak.log_mass + peak.error > self.weighty()[-1].peak.log_mass - 10:
-            self._problem.budget.charge(4 * model.cost[0] + 4 * model.cost[1])
-            if Saturation(model).clamped(model.outward(peak.state[None])):
-                return None
+        if self.modes and peak.log_mass + peak.error < self.weighty()[-1].peak.log_mass + 2 * math.log(
+            _LEAST_SHARE
+        ):
+            return True  # it has too little mass to matter
+        self._problem.budget.charge(4 * sum(model.cost))
+        return not Saturation(model).clamped(model.outward(peak.state[None]))
+
+    def _mode(self, peak: Peak, summary: Summary | None = None) -> Mode:
+        """The mode of a peak, and of the `summary` of a run from it if there is one."""
         white = torch.randn(
             _SCATTERED, len(peak.fit.centre), dtype=peak.state.dtype, device=peak.state.device
         )
@@ -213,8 +242,8 @@ class ModeSearch:
         if summary is None:
             return Mode(peak, peak.state * self._compared, variance)
         # The mass is for one value of the held coordinates, and the others' count too.
-        peak = peak._replace(error=peak.error + float(summary.spread[row]))
-        return Mode(peak, summary.mean[row], summary.variance[row].maximum(variance))
+        peak = peak._replace(error=peak.error + float(summary.spread))
+        return Mode(peak, summary.mean, summary.variance.maximum(variance))
 
     def merge(self, modes: list[Mode]) -> list[Mode]:
         """The `modes`, less each one from which the sampler reaches an earlier one by itself."""

@@ -37,6 +37,8 @@ Function = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _GRADIENT = 5
 # Microseconds of eager work beyond which a function that only warm-up needs is compiled.
 _WORTH_COMPILING = 1.5e5
+# The time to build, trace and check the likelihood's gradient, in eager evaluations of the density.
+_PREPARING = 60
 # Points around a mode from which a hierarchy's centring is first fitted.
 _CENTRING_POINTS = 48
 # Particles in the filter. More make the estimate less noisy, at a proportional cost.
@@ -170,7 +172,7 @@ class Joint(Objective):
 
     def data_first(self, states: Tensor, weight: float, calls: int) -> Function | None:
         problem, model, joint = self.problem, self._marginal.model, self.given(states)
-        if self._likelihood is None:
+        if _PREPARING * model.cost[0] > problem.budget.room or self._likelihood is None:
             return None
         tape, work = self._likelihood, of_tape(cost_of(self._likelihood))
 

@@ -41,8 +41,8 @@ _NUMBERS = 2_000_000
 _FIRST_SCALE = 0.1
 # The least and the most states for measuring a noisy ratio. The budget decides between them.
 _NOISY_STATES = (4, 64)
-# The share of what is left of the budget for fitting the plan in use, at the start and after each window.
-_FITTING_SHARE = 0.3
+# The least share of what is left of the budget for fitting the plan in use. The last windows get more.
+_FITTING_SHARE = 0.25
 # The same for a race. It is larger, since other plans must be fitted from nothing.
 _RACE_SHARE = 0.6
 
@@ -246,7 +246,8 @@ class Tuner:
         evidence = (
             Evidence.of(problem, states) if states is not None and self.schedule.starts_at_map else None
         )
-        with budget.stage("fitting", _FITTING_SHARE):
+        later = sum(end > self.seen for end in self.schedule.windows)
+        with budget.stage("fitting", max(_FITTING_SHARE, 1 / (later + 1.5))):
             if self._recipe:
                 choice = Choice(AVERAGED, self._recipe.plan(problem))
             elif (
