@@ -51,6 +51,12 @@ def _warm_up(tuner: Tuner) -> list[str]:
     ]
     scores = [f"{name} {_duration(score)}" for name, score in tuner.scores.items() if score < math.inf]
     notes = [f"Counted work of warm-up: {', '.join(spent)}."] if spent else []
+    if budget.climbs:
+        notes.append(f"The search for modes climbed from {budget.climbs} starts.")
+    elif not tuner.adapting:
+        notes.append(
+            "Warm-up could not search for other modes. Compare several chains, to see if there are any."
+        )
     if len(scores) > 1:
         notes.append(f"Work for an effective draw, in the race of plans: {'; '.join(scores)}.")
     return notes + [f"Warm-up gave up {name}, for lack of memory." for name in budget.abandoned]

@@ -13,7 +13,7 @@ from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
 from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.mhaar import MHAAR
 from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
-from pyro_mhaar._samplers.mixture_proposals import FromMixture
+from pyro_mhaar._samplers.mixture_proposals import DISTANT_CANDIDATES, FromMixture, distant_candidates
 from pyro_mhaar._samplers.panel_filter import PanelFilter
 from pyro_mhaar._samplers.particle_filter import ParticleFilter
 from pyro_mhaar._samplers.single_site import SingleSite
@@ -45,6 +45,11 @@ def build(plan: Plan, situation: Situation, evidence: Evidence | None) -> list[M
         moves = _averaged(situation, plan.rank)
     if moves and evidence and options.forces(SpikeAndSlabFlip.name) and not plan.leaders:
         moves += SpikeAndSlabFlip.learn(situation, evidence)
+    for group in situation.tuning.modes_in_units if moves else ():
+        # Candidates that are spread like the prior reach each unit's other modes.
+        if origin := distant_candidates(situation.problem.groups[group]):
+            situation.fit_latents([group])
+            moves.append(mhaar_rb_or_s(situation.problem, group, origin, DISTANT_CANDIDATES))
     return [move for move in moves if not options.forbids(move.name)]
 
 

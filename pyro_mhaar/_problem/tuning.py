@@ -26,6 +26,10 @@ class Tuning:
     mixture: Mixture | None = None
     #: What each `Learner` has fitted to whole states, by its name.
     learned: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    #: The first guess at the parameters' standard deviations, which allows for the scale of the covariates.
+    first_scale: Tensor | None = None
+    #: The groups whose independent units the search found to have several modes.
+    modes_in_units: list[int] = field(default_factory=list)
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Categorical ones have 1."""
@@ -44,6 +48,8 @@ class Tuning:
             "modes": self.modes and self.modes.state_dict(),
             "mixture": self.mixture and self.mixture._asdict(),
             "learned": dict(self.learned),
+            "first scale": self.first_scale,
+            "modes in units": list(self.modes_in_units),
         }
 
     @classmethod
@@ -55,4 +61,6 @@ class Tuning:
             Modes.from_state_dict(saved["modes"]),
             saved["mixture"] and Mixture(**saved["mixture"]),
             dict(saved["learned"]),
+            saved["first scale"],
+            list(saved["modes in units"]),
         )

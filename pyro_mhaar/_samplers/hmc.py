@@ -336,6 +336,19 @@ class HMC(Learner):
         assert build is not None
         return build(marginal.summed, affine_fit.standing_still(), self.count, self.widths)
 
+    def _trial(self, situation: Situation, states: Tensor, step: float) -> tuple[Tensor, float]:
+        """One move from each of `states`. Returns their ends, and the acceptance rate less a penalty for divergences."""
+        bindings = situation.bindings
+        situation.problem.budget.charge(bindings.cost(self, len(states)) + _AROUND_A_TRIAL)
+        function, steps = bindings.with_leapfrogs(self), states.new_full((1, 3), step)
+        moved, _, log_ratio = map(
+            torch.cat, zip(*[function(part, steps) for part in states.split(bindings.batch(self))])
+        )
+        # A trajectory can leave the support at any step size, so those say little about it.
+        inside = log_ratio[log_ratio != DIVERGENT]
+        merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
+        return moved, float(merit / max(len(inside), _LEAST_INSIDE * len(states)))
+
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
         """Tune the step size to the target acceptance rate, then pick the most efficient trajectory length."""
         problem, tuning, chains, bindings, before, _ = situation
@@ -349,16 +362,9 @@ class HMC(Learner):
             count = max(min(int(_TRIAL / each), len(evidence.states) // 2, _MOST), _FEWEST)
             count = max(min(count, int(budget.room / 3 / each)), _FEWEST_AFFORDED)
             states, monitored = evidence.spread(count), evidence.monitored
-            budget.charge(bindings.cost(move, count) + _AROUND_A_TRIAL)
-            function, steps = bindings.with_leapfrogs(move), states.new_full((1, 3), step)
-            results = [function(part, steps) for part in states.split(bindings.batch(move))]
-            moved, _, log_ratio = map(torch.cat, zip(*results))
-            # A trajectory can leave the support at any step size, so those say little about it.
-            inside = log_ratio[log_ratio != DIVERGENT]
-            merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
-            rate = merit / max(len(inside), _LEAST_INSIDE * count)
+            moved, rate = move._trial(situation, states, step)
             jumps = (monitored.read(moved) - monitored.read(states)).square().mean(0, keepdim=True)
-            return float(rate), monitored.slowest(jumps, count, evidence.variance, integers=False)
+            return rate, monitored.slowest(jumps, count, evidence.variance, integers=False)
 
         old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
         step = float(old.random_walk_step) if old else len(self._marginal(problem).index) ** -0.25

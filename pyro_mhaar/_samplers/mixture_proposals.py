@@ -20,6 +20,7 @@ from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.refresh import with_path
 from pyro_mhaar._core.trellis import trellis_of
 from pyro_mhaar._core.variates import categorical
+from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -46,8 +47,12 @@ _HEAVIEST = 6.0
 _POWER = 0.5
 # Log weight of a new component, against a total weight of 1 for the old. Large, so that it gets draws.
 _NEW_SHARE = -1.0
-# Candidates for each latent in the move that accepts such a proposal. They come from the prior, so it takes many.
-_DISTANT_CANDIDATES = 32
+# The most jumps in a sweep.
+_MOST_JUMPS = 8
+# Microseconds for each number in the modes' covariances, which a jump reads three times.
+_EACH_NUMBER = 1.5e-3
+#: Candidates for each latent in a move between modes. They come from the prior, so it takes many.
+DISTANT_CANDIDATES = 32
 
 
 def mode_jump(state: Tensor, modes: Modes) -> Proposal:
@@ -173,6 +178,13 @@ def _grown(mixture: Mixture, points: Tensor, densities: Tensor, proposals: Tenso
     )
 
 
+def distant_candidates(latents: Latents) -> Origin | None:
+    """The source of candidates that rests on the prior and on no fit to one mode, if the group has one."""
+    if latents.kind == "carried":
+        return None
+    return "non-centred" if latents.has_prior_moments else None if latents.markov_obstacle() else "prior"
+
+
 @dataclass(frozen=True, kw_only=True)
 class FromMixture(Addition):
     """A proposal from a mixture. Another move accepts or rejects it, since the latents must move too."""
@@ -191,10 +203,8 @@ class FromMixture(Addition):
         if main and (main.enumerates(problem) or main.from_prior):
             return cls._accepted_by(main)
         # Candidates that were fitted to one mode are no good at another.
-        for latents in problem.groups[:1]:
-            if latents.kind != "carried" and (latents.has_prior_moments or not latents.markov_obstacle()):
-                origin: Origin = "non-centred" if latents.has_prior_moments else "prior"
-                return cls._accepted_by(mhaar_rb_or_s(problem, 0, origin, _DISTANT_CANDIDATES))
+        if problem.groups and (origin := distant_candidates(problem.groups[0])):
+            return cls._accepted_by(mhaar_rb_or_s(problem, 0, origin, DISTANT_CANDIDATES))
         return cls._accepted_by(main or Metropolis())
 
     @property
@@ -231,11 +241,26 @@ class ModeJump(FromMixture):
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         problem, modes = situation.problem, situation.tuning.modes
-        if modes and modes.whole:
-            return cls._accepted_by(
-                _Summed() if problem.marginal and problem.marginal.summed else Metropolis()
+        if not modes:
+            return ()
+        summed = problem.marginal and problem.marginal.summed if modes.whole else None
+        (move,) = (
+            cls._accepted_by(_Summed() if summed else Metropolis())
+            if modes.whole
+            else cls._for_parameters(problem, plan)
+        )
+        # Few jumps are accepted where the modes differ in shape, so they get as much work as the other moves.
+        situation.fit_latents(move.fitted_groups(problem))
+        each = (
+            situation.bindings.cost(move, situation.chains) + _EACH_NUMBER * modes.mixture.sqrt_covs.numel()
+        )
+        return [
+            move.but(
+                repeats=min(
+                    max(int(situation.bindings.sweep_cost(plan, situation.chains) / each), 1), _MOST_JUMPS
+                )
             )
-        return cls._for_parameters(problem, plan) if modes else ()
+        ]
 
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None

@@ -27,7 +27,7 @@ _TOLERANCE = 3e-4
 # The weight of the prior in the first part of a climb that fits the data first.
 _PRIOR_WEIGHT = 1e-3
 # The iterations of that part.
-_DATA_ITERATIONS = 20
+_DATA_ITERATIONS = 30
 # The first spread of a population, in first steps of the optimiser.
 _FIRST_SPREAD = 3.0
 # The fewest importance samples for a mode's mass. Fewer are too noisy.

@@ -151,7 +151,7 @@ class Exploration:
                 problem.budget.optional("searching for modes", _SEARCH_SHARE / left**0.5),
                 problem.exploring(),
             ):
-                if objective := self._objective(kind):
+                if (objective := self._objective(kind)) and len(objective.index) + len(objective.held):
                     found = self._search(objective, state, plan, sizes)
             if found.modes or found.findings or found.state is not None:
                 break
@@ -172,9 +172,16 @@ class Exploration:
 
         if objective.whole:
             objective.refitted(state[0])
-        search = ModeSearch(climber := self._climber(objective), sample)
-        search.run(state[:MOST_OWN])
+        search = ModeSearch(climber := self._climber(objective), sample, binder.sweep_cost(plan, 16) / 16)
+        first = self._tuning.first_scale
+        assert first is not None
+        search.run(
+            state[:MOST_OWN],
+            torch.full_like(state[0], _FIRST_STEP).index_copy(0, problem.index, first)[objective.index],
+        )
         decision = ModeDecision(search, self._pinned)
+        self._tuning.modes_in_units = decision.groups
+        problem.budget.climbs += search.climbs
         main, homes = decision.main, search.homes
         if main is None or self._pinned or all(home in (main, None) for home in homes):
             return Found(decision.modes, decision.findings)

@@ -8,7 +8,7 @@ import torch
 from pyro_mhaar._core.mixture import Mixture, Modes
 from pyro_mhaar._samplers.mixture_proposals import ModeJump
 
-from .mode_search import MOST_MODES, Mode, ModeSearch
+from .mode_search import APART, MOST_MODES, Mode, ModeSearch
 
 # The chains leave their own mode only for one that leads in log mass by this, beyond the errors.
 _BETTER = 1.0
@@ -42,12 +42,18 @@ class ModeDecision:
         self.findings: list[Finding] = []
         #: The mode to tune in, if any was found.
         self.main: Mode | None = None
+        #: The groups whose independent units have modes of their own.
+        self.groups: list[int] = []
         if not (weighty := search.weighty()) or not search.homes:
             return
-        crowded = search.cut_short or len(weighty) > MOST_MODES
         # The ends of climbs on a ridge, or with noisy values, may look like modes though the sampler joins them.
-        if (crowded or not self._objective.has_gradient) and not search.holds and len(weighty) > 1:
+        if (
+            (search.is_incomplete(weighty) or not self._objective.has_gradient)
+            and not search.holds
+            and len(weighty) > 1
+        ):
             weighty = search.merge(weighty)
+        self.groups = self._with_modes_in_units(weighty[0])
         best, own = weighty[0], search.homes[0]
         lead = (
             own
@@ -68,14 +74,29 @@ class ModeDecision:
             return
         weighty = [self.main, *[mode for mode in weighty if mode is not self.main]]
         if len(weighty) > 1:
-            self._share(weighty, crowded and len(weighty) > 2)
+            self._share(weighty, search.is_incomplete(weighty))
+
+    def _with_modes_in_units(self, best: Mode) -> list[int]:
+        """The groups in which some mode, however light, differs from the best in a few units alone."""
+        found = []
+        for group, latents in enumerate(self._objective.problem.groups):
+            moved = [
+                (latents.read(best.distances(mode.mean, mode.variance)) > APART).any(0)
+                for mode in self._search.modes
+            ]
+            if (
+                latents.steps == 1
+                and not latents.has_discrete
+                and any(0 < each.sum() < latents.units / 2 for each in moved)
+            ):
+                found.append(group)
+        return found
 
     def _share(self, weighty: list[Mode], crowded: bool) -> None:
         """Arrange for jumps between the modes, the main one first, or else for warnings."""
         search, main, others = self._search, weighty[0], weighty[1:]
-        if not (crowded and search.holds):
-            self.modes = self._mixture(weighty[:MOST_MODES])
-        if crowded and not search.holds:
+        self.modes = self._mixture(weighty[:MOST_MODES])
+        if crowded and (self.modes or not search.holds):
             text = (
                 f"The posterior has more modes of real mass than the {min(len(weighty), MOST_MODES)} that warm-up "
                 f"could weigh, such as one {self._where(others[0], main)}. If they are the same fit with labels "

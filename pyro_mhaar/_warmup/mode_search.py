@@ -23,8 +23,16 @@ from .starts import dispersed, recombined
 MOST_MODES = 24
 # Modes with less than this share of the largest one's mass are left out, as they would seldom be visited.
 _LEAST_SHARE = 1e-3
-# The most starts in a round. More find more modes, at a proportional cost.
-_MOST_STARTS = 64
+# The most coordinates of all the starts in a round. In few dimensions, many starts cost little more than one.
+_MOST_COORDINATES = 1500
+# The least and the most starts that this allows.
+_STARTS = (32, 256)
+# The sweeps from each end that the budget should allow, in deciding how many starts there are.
+_USUAL_SWEEPS = 40
+# The fewest starts that this may leave.
+_FEWEST_RUNS = 6
+# The search has missed modes if those that only one climb reached hold this share of the mass (Good, 1953).
+_UNSEEN = 0.05
 # The most rounds of recombination, each of which begins from what the last one found.
 _MOST_ROUNDS = 5
 # An end this far below the heaviest mode in log-density is taken to lie on no mode that matters.
@@ -35,8 +43,8 @@ _EACH_COORDINATE = 2.0
 _SAME = 3.0
 # The fits in a round that may come to nothing, before it passes over the ends that have not converged.
 _PATIENCE = 2
-# Two runs are in different modes if their means differ by this many of their joint standard deviations.
-_APART = 3.5
+#: Two runs are in different modes if their means differ by this many of their joint standard deviations.
+APART = 3.5
 # The least variance of an integer in that comparison, so that two constant runs are apart, but only just.
 _INTEGER_VARIANCE = 0.02
 # The states from which a mode's standard deviations are taken.
@@ -62,6 +70,8 @@ class Mode:
     peak: Peak
     mean: Tensor
     variance: Tensor
+    #: The number of climbs that have reached it.
+    climbs: int = 0
 
     def distances(self, mean: Tensor, variance: Tensor) -> Tensor:
         """How far each coordinate lies from the mode's, in their joint standard deviations."""
@@ -69,9 +79,13 @@ class Mode:
 
 
 class ModeSearch:
-    """One search. After `run`, `homes` has the mode that each of the chains' own states climbed to, or None."""
+    """One search. After `run`, `homes` has the mode that each of the chains' own states climbed to, or None.
 
-    def __init__(self, climber: Climber, sample: Run) -> None:
+    `sweep` is the microseconds that `sample` takes for one sweep of one chain.
+    """
+
+    def __init__(self, climber: Climber, sample: Run, sweep: float) -> None:
+        self._sweep = sweep
         self.climber, self._sample, objective = climber, sample, climber.objective
         self._problem, layout = objective.problem, objective.problem.layout
         self._discrete = layout.tensor(layout.discrete)
@@ -82,8 +96,6 @@ class ModeSearch:
         )
         self.modes: list[Mode] = []
         self.homes: list[Mode | None] = []
-        #: Whether the search ended before it had stopped finding modes.
-        self.cut_short = False
         #: The number of climbs that it made.
         self.climbs = 0
         self._near: Gaussian | None = None
@@ -98,9 +110,18 @@ class ModeSearch:
         least = ranked and ranked[0].peak.log_mass - ranked[0].peak.error + math.log(_LEAST_SHARE)
         return [mode for mode in ranked if mode.peak.log_mass + mode.peak.error >= least]
 
-    def run(self, own: Tensor) -> None:
-        """Search from the chains' `own` states and from dispersed ones."""
+    def is_incomplete(self, weighty: list[Mode]) -> bool:
+        """Whether there seem to be more modes of real mass than these."""
+        shares = torch.tensor([mode.peak.log_mass for mode in weighty]).softmax(0).tolist()
+        once = [share for share, mode in zip(shares, weighty) if mode.climbs == 1]
+        return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
+
+    def run(self, own: Tensor, scale: Tensor) -> None:
+        """Search from the chains' `own` states and from others, which are dispersed by steps of `scale`."""
         climber, budget = self.climber, self._problem.budget
+        most = min(max(_MOST_COORDINATES // max(len(climber.scale), 1), _STARTS[0]), _STARTS[1])
+        if self.holds:
+            most = min(most, max(int(0.25 * budget.room / (_USUAL_SWEEPS * self._sweep)), _FEWEST_RUNS))
         if climber.affordable(0.7) < 2:
             return
         if climber.objective.has_gradient and not self.holds:
@@ -110,23 +131,22 @@ class ModeSearch:
                 return
             self.modes, self._near = [self._mode(peak)], peak.fit
         with budget.part(0.7):
-            count = min(max(climber.affordable(0.2 if self.holds else 0.5) - len(own), 2), _MOST_STARTS)
-            starts = dispersed(climber.objective, own[0], climber.scale, count, relabel=True)
-            ends, homes = self._round(torch.cat([own, starts]), len(starts) // 3, first=not self.modes)
+            count = min(max(climber.affordable(0.2 if self.holds else 0.5) - len(own), 2), most)
+            starts = dispersed(climber.objective, own[0], scale, count, relabel=True)
+            ends, homes = self._round(
+                torch.cat([own, starts, own[:1]]), len(starts) // 4 + 1, first=not self.modes
+            )
         self.homes = [self.modes[0] if self._near else homes[0], *homes[1 : len(own)]]
         others, found = torch.cat([starts, ends]), 0
-        for done in range(_MOST_ROUNDS + 1):
-            weighty = self.weighty()
-            if len(weighty) <= found:
+        for _ in range(_MOST_ROUNDS):
+            if len(weighty := self.weighty()) <= found:
                 break
-            with budget.part(0.5):
-                count = min(climber.affordable(0.3 if self.holds else 0.6), _MOST_STARTS // 2)
-                if count < 4 or done == _MOST_ROUNDS or len(weighty) > MOST_MODES:
-                    self.cut_short = len(weighty) > 2
+            with budget.part(0.6):
+                if (count := min(climber.affordable(0.3 if self.holds else 0.6), most // 2)) < 3:
                     break
                 states = torch.stack([mode.peak.state for mode in weighty])
                 spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
-                self._round(recombined(states, spreads, others, count), 0, first=False)
+                self._round(recombined(climber.objective, states, spreads, others, count), 0, first=False)
             found = len(weighty)
 
     def _summary(self, states: Tensor) -> Summary | None:
@@ -164,7 +184,7 @@ class ModeSearch:
     def _belongs(self, ends: Ends, summary: Summary | None, mode: Mode) -> Tensor:
         """Which ends lie in the mode."""
         if summary:
-            return mode.distances(summary.mean, summary.variance).amax(1) < _APART
+            return mode.distances(summary.mean, summary.variance).amax(1) < APART
         distances, size = mode.peak.fit.distances(ends.positions), ends.positions.shape[1]
         # A climb that has not converged, or whose values are noisy, may have ended anywhere on the way up.
         below = (mode.peak.value - ends.values).clamp(min=0) + self.climber.objective.noise
@@ -207,6 +227,8 @@ class ModeSearch:
             self.modes.append(mode := self._mode(peak, summary and Summary(*[part[row] for part in summary])))
             homes[row], idle = mode, idle + (mode not in self.weighty())
             gather(mode)
+        for home in filter(None, homes):
+            home.climbs += 1
         return homes
 
     def _is_promising(self, ends: Ends, row: int, idle: int) -> bool:
@@ -217,10 +239,7 @@ class ModeSearch:
             idle >= _PATIENCE and not ends.converged[row]
         ):
             return False
-        if len(weighty) > MOST_MODES or not self._problem.budget.room:
-            self.cut_short |= len(weighty) > 2 and bool(ends.values[row] > weighty[-1].peak.value - 1)
-            return False
-        return True
+        return len(weighty) < 2 * MOST_MODES and self._problem.budget.room > 0
 
     def _is_real(self, peak: Peak) -> bool:
         """Whether the peak is more than a plateau that torch's clamping of a probability has made."""
@@ -242,7 +261,9 @@ class ModeSearch:
         if summary is None:
             return Mode(peak, peak.state * self._compared, variance)
         # The mass is for one value of the held coordinates, and the others' count too.
-        peak = peak._replace(error=peak.error + float(summary.spread))
+        peak = peak._replace(
+            error=peak.error + max(float(summary.spread) ** 2 - len(peak.fit.centre) / 2, 0) ** 0.5
+        )
         return Mode(peak, summary.mean, summary.variance.maximum(variance))
 
     def merge(self, modes: list[Mode]) -> list[Mode]:
@@ -253,7 +274,7 @@ class ModeSearch:
         kept: list[tuple[Mode, Mode]] = []
         for mode, mean, variance in zip(modes, summary.mean, summary.variance):
             variance = variance.maximum(mode.variance)
-            near = (first for first, run in kept if run.distances(mean, variance).max() < _APART)
+            near = (first for first, run in kept if run.distances(mean, variance).max() < APART)
             if (home := next(near, None)) is None:
                 kept.append((mode, Mode(mode.peak, mean, variance)))
             else:

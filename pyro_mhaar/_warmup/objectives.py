@@ -209,7 +209,7 @@ class Joint(Objective):
     @functools.cached_property
     def _likelihood(self) -> Tape | None:
         model = self._marginal.model
-        terms = [node for (name, _), node in model.nodes.items() if name in model.observations]
+        terms = [node for (name, _), node in model.nodes.items() if name not in model.layout.sites]
         with torch.inference_mode(False), torch.no_grad():
             return model.tape([Sum(terms)]) if terms else None
 

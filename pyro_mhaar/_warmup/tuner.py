@@ -22,8 +22,10 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.stored_tuning import StaleTuning
 from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Evidence, Move, Situation
+from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 
+from .divergences import without_divergences
 from .exploration import Exploration
 from .mode_decision import Finding
 from .schedule import Schedule
@@ -118,7 +120,7 @@ class Tuner:
         if scale_tril.dim() == 1 and len(theta) <= _LARGEST_DENSE:
             scale_tril = scale_tril.diag()
         self.tuning = Tuning(Gaussian.of(problem.index, theta, scale_tril), [None] * len(problem.groups))
-        around = None
+        self.tuning.first_scale, around = self.tuning.fit.scale, None
         if self.schedule.starts_at_map:
             plans = [] if self._recipe else named_plans(problem, self._learning)
             state, around = self._exploration().initialise(state, self.schedule.length, plans)
@@ -205,7 +207,8 @@ class Tuner:
         problem, tuning = self.problem, self.tuning
         self._count_sweeps(len(state))
         self.step_sizes.adapt_shares()
-        self.adapting, self._draws, self._states, tuning.modes = False, [], [], self._modes
+        states, self.adapting, tuning.modes = self._states, False, self._modes
+        self._draws, self._states = [], []
         if self._recipe or not self.schedule.thorough:
             return
         if not self.named.leaders:
@@ -215,6 +218,12 @@ class Tuner:
             added = [] if problem.options.forbids(kind.name) else kind.offers(situation, self.plan)
             situation.fit_latents(group for move in added for group in move.fitted_groups(problem))
             self.plan = [*self.plan, *added]
+        if states and isinstance(self.plan[0], HMC):
+            with problem.budget.optional("checking for divergences", _RACE_SHARE):
+                self.plan = without_divergences(
+                    problem, tuning, self.plan, self.step_sizes, torch.cat(states)
+                )
+            self._tabulate({})
 
     def _situation(self, state: Tensor, visited: Tensor | None) -> Situation:
         """The situation at `state`. Its affine fits are made on request, once each, to cover the `visited` states."""
