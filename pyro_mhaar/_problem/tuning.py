@@ -30,6 +30,8 @@ class Tuning:
     first_scale: Tensor | None = None
     #: The groups whose independent units the search found to have several modes.
     modes_in_units: list[int] = field(default_factory=list)
+    #: Whole states at the peaks from which the search for modes is to go on, if it is.
+    peaks: Tensor | None = None
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Categorical ones have 1."""
@@ -50,6 +52,7 @@ class Tuning:
             "learned": dict(self.learned),
             "first scale": self.first_scale,
             "modes in units": list(self.modes_in_units),
+            "peaks": self.peaks,
         }
 
     @classmethod
@@ -63,4 +66,5 @@ class Tuning:
             dict(saved["learned"]),
             saved["first scale"],
             list(saved["modes in units"]),
+            saved["peaks"],
         )

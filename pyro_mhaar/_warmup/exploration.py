@@ -22,13 +22,13 @@ from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, fit_mixt
 from .climbing import Climber, Peak
 from .initialisation import MOST_OWN, find_peaks, spread_chains
 from .mode_decision import Finding, ModeDecision
-from .mode_search import ModeSearch
+from .mode_search import MOST_MODES, ModeSearch
 from .objectives import Joint, Objective, averaged
 
 # The share of the budget for finding a start. Nothing else works from a bad one.
 _START_SHARE = 0.35
 # The share of what is then left for the search for modes.
-_SEARCH_SHARE = 0.35
+_SEARCH_SHARE = 0.5
 # A safe first step for a real latent. The parameters' come from the first Gaussian fit.
 _FIRST_STEP = 0.1
 # The fewest and the most states around a peak, from which the leader of a plan is first fitted.
@@ -173,21 +173,28 @@ class Exploration:
         if objective.whole:
             objective.refitted(state[0])
         search = ModeSearch(climber := self._climber(objective), sample, binder.sweep_cost(plan, 16) / 16)
-        first = self._tuning.first_scale
+        first, known = (
+            self._tuning.first_scale,
+            state[:0] if self._tuning.peaks is None else self._tuning.peaks,
+        )
         assert first is not None
         search.run(
             state[:MOST_OWN],
+            known,
             torch.full_like(state[0], _FIRST_STEP).index_copy(0, problem.index, first)[objective.index],
         )
         decision = ModeDecision(search, self._pinned)
         self._tuning.modes_in_units = decision.groups
         problem.budget.climbs += search.climbs
         main, homes = decision.main, search.homes
+        moving = main is not None and not self._pinned and homes[0] not in (main, None)
+        # A search that was cut short, or that began in a minor mode, goes on from its peaks after the next window.
+        peaks = [mode.peak.state for mode in search.weighty()[:MOST_MODES]]
+        self._tuning.peaks = torch.stack(peaks) if peaks and (moving or search.unfinished) else None
         if main is None or self._pinned or all(home in (main, None) for home in homes):
             return Found(decision.modes, decision.findings)
-        peaks = [None if home in (main, None) else main.peak for home in homes]
-        moved = spread_chains(climber, state, peaks)
-        if homes[0] is main:  # the tuning suits the mode, and other chains join the first there
+        moved = spread_chains(climber, state, [None if home in (main, None) else main.peak for home in homes])
+        if not moving:  # the tuning suits the mode, and other chains join the first there
             return Found(decision.modes, decision.findings, moved, None)
         around = self._adopt(climber, main.peak, led=True)
         return Found(decision.modes, decision.findings, moved, around)

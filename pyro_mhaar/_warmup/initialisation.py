@@ -17,7 +17,9 @@ from .starts import dispersed
 #: The most chains that climb from their own starts. Further ones begin around where those end.
 MOST_OWN = 8
 # The most dispersed starts beside theirs. The search for modes tries more, once the chains are tuned.
-_MOST_DISPERSED = 11
+_MOST_DISPERSED = 48
+# The most coordinates of all those starts. In many dimensions, a few more starts would find little.
+_MOST_COORDINATES = 1200
 # The most ends at which a Gaussian is fitted to choose among them, besides the chains' own.
 _MOST_COMPARED = 3
 # An end this far below the best in log-density, and further by one for each coordinate, is not compared.
@@ -39,14 +41,16 @@ def find_peaks(
     """
     objective, budget = climber.objective, climber.objective.problem.budget
     own = state[: max(min(MOST_OWN, climber.affordable(0.3)), 1)]
-    count = min(climber.affordable(0.25) - len(own), _MOST_DISPERSED) * (searching and not pinned)
+    count = min(
+        climber.affordable(0.15) - len(own), _MOST_DISPERSED, _MOST_COORDINATES // len(climber.scale) + 2
+    ) * (searching and not pinned)
     starts = (
         torch.cat([own, dispersed(objective, own[0], climber.scale, count, relabel=False)])
         if count > 0
         else own
     )
     with budget.part(0.45):
-        ends = climber.climb(starts)
+        ends = climber.climb(starts, data_first=(len(starts) - len(own)) // 3)
     if not ends.values.isfinite().any():
         return None, [None]
     best = int(ends.values.argmax()) if count > 0 else 0

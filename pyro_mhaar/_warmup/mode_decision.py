@@ -46,13 +46,11 @@ class ModeDecision:
         self.groups: list[int] = []
         if not (weighty := search.weighty()) or not search.homes:
             return
-        # The ends of climbs on a ridge, or with noisy values, may look like modes though the sampler joins them.
-        if (
-            (search.is_incomplete(weighty) or not self._objective.has_gradient)
-            and not search.holds
-            and len(weighty) > 1
-        ):
-            weighty = search.merge(weighty)
+        # Climbs on a ridge, in a funnel or on noisy values may end apart, though the sampler joins their ends.
+        modes = weighty + [own for own in search.homes[:1] if own and own not in weighty]
+        doubtful = not self._objective.has_gradient or not all(mode.peak.converged for mode in modes)
+        if (doubtful or search.is_incomplete(weighty)) and not search.holds and len(modes) > 1:
+            weighty = [mode for mode in search.merge(modes) if mode in weighty]
         self.groups = self._with_modes_in_units(weighty[0])
         best, own = weighty[0], search.homes[0]
         lead = (

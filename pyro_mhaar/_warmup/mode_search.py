@@ -17,7 +17,7 @@ from pyro_mhaar._model.density.saturation import Saturation
 
 from .climbing import Climber, Ends, Peak
 from .laplace import Gaussian
-from .starts import dispersed, recombined
+from .starts import dispersed, recombined, with_new_categories
 
 #: The most modes that the chains jump between: as many as the labellings of four components.
 MOST_MODES = 24
@@ -26,7 +26,7 @@ _LEAST_SHARE = 1e-3
 # The most coordinates of all the starts in a round. In few dimensions, many starts cost little more than one.
 _MOST_COORDINATES = 1500
 # The least and the most starts that this allows.
-_STARTS = (32, 256)
+_STARTS = (32, 160)
 # The sweeps from each end that the budget should allow, in deciding how many starts there are.
 _USUAL_SWEEPS = 40
 # The fewest starts that this may leave.
@@ -96,6 +96,8 @@ class ModeSearch:
         )
         self.modes: list[Mode] = []
         self.homes: list[Mode | None] = []
+        #: Whether the budget ended the search while it was still finding modes.
+        self.unfinished = False
         #: The number of climbs that it made.
         self.climbs = 0
         self._near: Gaussian | None = None
@@ -116,38 +118,54 @@ class ModeSearch:
         once = [share for share, mode in zip(shares, weighty) if mode.climbs == 1]
         return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
 
-    def run(self, own: Tensor, scale: Tensor) -> None:
-        """Search from the chains' `own` states and from others, which are dispersed by steps of `scale`."""
-        climber, budget = self.climber, self._problem.budget
-        most = min(max(_MOST_COORDINATES // max(len(climber.scale), 1), _STARTS[0]), _STARTS[1])
+    def run(self, own: Tensor, known: Tensor, scale: Tensor) -> None:
+        """Search from the chains' `own` states, from `known` peaks, and from starts dispersed by steps of `scale`."""
+        climber, objective, budget = self.climber, self.climber.objective, self._problem.budget
+        most = min(max(_MOST_COORDINATES // max(len(scale), 1), _STARTS[0]), _STARTS[1])
         if self.holds:
-            most = min(most, max(int(0.25 * budget.room / (_USUAL_SWEEPS * self._sweep)), _FEWEST_RUNS))
-        if climber.affordable(0.7) < 2:
+            most = min(most, max(int(0.15 * budget.room / (_USUAL_SWEEPS * self._sweep)), _FEWEST_RUNS))
+        if climber.affordable(0.5) < 2:
             return
-        if climber.objective.has_gradient and not self.holds:
-            with budget.part(0.45):
-                peak = climber.peak(climber.climb(own[:1]), 0)
-            if not peak.converged:  # as in a funnel, where peaks say nothing of where the mass is
-                return
+        if objective.has_gradient and not self.holds:
+            with budget.part(0.35):
+                ends = climber.climb(own[:1])
+                peak = climber.peak(ends, 0)
+                if not peak.converged and peak.fit.factor.dim() == 1:
+                    return  # as in a large funnel, where the peaks say nothing of where the mass is
+                peak = peak if peak.converged else climber.heaviest_on_the_way(ends, 0, peak)
             self.modes, self._near = [self._mode(peak)], peak.fit
-        with budget.part(0.7):
-            count = min(max(climber.affordable(0.2 if self.holds else 0.5) - len(own), 2), most)
-            starts = dispersed(climber.objective, own[0], scale, count, relabel=True)
-            ends, homes = self._round(
-                torch.cat([own, starts, own[:1]]), len(starts) // 4 + 1, first=not self.modes
-            )
+        with budget.part(0.55):
+            count = min(max(climber.affordable(0.2 if self.holds else 0.45) - len(own), 2), most)
+            starts = dispersed(objective, own[0], scale, count, relabel=True)
+            data_first = self._for_data_first(own[:1], count // 4)
+            everyone = torch.cat([own, known, starts, data_first])
+            ends, homes = self._round(everyone, len(data_first) + len(starts) // 4, first=not self.modes)
         self.homes = [self.modes[0] if self._near else homes[0], *homes[1 : len(own)]]
-        others, found = torch.cat([starts, ends]), 0
+        others, before = torch.cat([starts, ends]), list[Mode]()
         for _ in range(_MOST_ROUNDS):
-            if len(weighty := self.weighty()) <= found:
-                break
+            weighty = self.weighty()
+            self.unfinished = any(mode not in before for mode in weighty)
             with budget.part(0.6):
-                if (count := min(climber.affordable(0.3 if self.holds else 0.6), most // 2)) < 3:
+                count = min(climber.affordable(0.3 if self.holds else 0.6), most // 2)
+                if count < 3 or not self.unfinished:
                     break
                 states = torch.stack([mode.peak.state for mode in weighty])
                 spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
-                self._round(recombined(climber.objective, states, spreads, others, count), 0, first=False)
-            found = len(weighty)
+                self._near = self._near and weighty[0].peak.fit
+                starts = recombined(objective, states, spreads, others, count)
+                data_first = (
+                    self._for_data_first(states[:1], count // 2) if len(self.modes) > 1 else states[:0]
+                )
+                self._round(torch.cat([starts, data_first]), len(data_first), first=False)
+            before = weighty
+        self.unfinished &= len(self.modes) > 1
+
+    def _for_data_first(self, state: Tensor, count: int) -> Tensor:
+        """Starts that keep the reals of one `state`: itself, and up to `count` with other categories."""
+        if not self.climber.objective.whole:
+            return state[:0]
+        count *= bool(self._problem.layout.categorical.any())
+        return torch.cat([state, with_new_categories(self.climber.objective, state.expand(count, -1))])
 
     def _summary(self, states: Tensor) -> Summary | None:
         """Run the sampler from `states`, and summarise the second half of each run."""
@@ -221,7 +239,10 @@ class ModeSearch:
                 if summary
                 else next((mode for mode in self.modes if self._belongs(top, None, mode)), None)
             )
-            if homes[row] or not (needed or ((peak.converged or summary) and self._is_real(peak))):
+            # Importance sampling seldom overstates a mass, so a climb that has not converged may still show the way.
+            known = max((mode.peak.log_mass + mode.peak.error for mode in self.modes), default=math.inf)
+            credible = peak.converged or summary or peak.log_mass - peak.error > known
+            if homes[row] or not (needed or (credible and self._is_real(peak))):
                 idle += 1
                 continue
             self.modes.append(mode := self._mode(peak, summary and Summary(*[part[row] for part in summary])))

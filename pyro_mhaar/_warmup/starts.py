@@ -33,11 +33,16 @@ def _noise(like: Tensor, *shape: int) -> Tensor:
     return torch.randn(shape, dtype=like.dtype, device=like.device)
 
 
-def _with_new_categories(objective: Objective, states: Tensor) -> Tensor:
-    """The states with every categorical coordinate drawn uniformly."""
+def with_new_categories(objective: Objective, states: Tensor) -> Tensor:
+    """The states with every categorical coordinate drawn uniformly.
+
+    The draws of a coordinate are evenly spread, so that a few starts try each value of a small discrete site.
+    """
     layout = objective.problem.layout
     low, high, categorical = map(layout.tensor, (layout.low, layout.high, layout.categorical))
-    return torch.where(categorical, low - 0.5 + (high - low + 1) * torch.rand_like(states), states)
+    ranks = torch.rand_like(states).argsort(0)
+    levels = (ranks + torch.rand_like(states[:1])) / max(len(states), 1)
+    return torch.where(categorical, low - 0.5 + (high - low + 1) * levels, states)
 
 
 def _stretches(like: Tensor, count: int) -> Tensor:
@@ -90,7 +95,7 @@ def dispersed(objective: Objective, state: Tensor, scale: Tensor, count: int, re
     objective.problem.budget.charge(0.05 * len(state) * drawn)
     prior = _from_the_model(objective, state, min(count // 4, _MOST_RUNS))
     states = torch.cat([*[each[None] for each in prior], _drawn(objective, state, scale, drawn)])
-    relabelled = _with_new_categories(objective, states)
+    relabelled = with_new_categories(objective, states)
     if not relabel:
         relabelled[:, objective.held] = state[objective.held]
     rows = torch.arange(len(states), device=state.device)

@@ -100,7 +100,18 @@ class Tuner:
             return "finding a start"
         if (window := self.schedule.windows.get(self.seen + 1)) is None:
             return "adapting"
-        return "searching for modes" if window.search else "racing plans" if window.race else "fitting"
+        return (
+            "searching for modes"
+            if self._searches(self.seen + 1)
+            else "racing plans"
+            if window.race
+            else "fitting"
+        )
+
+    def _searches(self, end: int) -> bool:
+        """Whether the window with this end searches for modes. The last cannot, as nothing could be tuned after it."""
+        windows = self.schedule.windows
+        return windows[end].search or (self.tuning.peaks is not None and end < max(windows))
 
     def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> Tensor:
         """Set a tuning and a plan, and return the states from which the chains should begin.
@@ -156,13 +167,16 @@ class Tuner:
         self.step_sizes.adapt_shares()
         late = states[-max(len(states) // 4, min(_VISITS, len(states) // 2), 1) :]
         visited: Tensor | None = late[:: -(-len(late) // _VISITS)]
-        if window.search:
+        if self._searches(seen):
+            climbs = self.problem.budget.climbs
             found = self._exploration().search(state, self.plan, self.step_sizes)
-            self._modes, self.findings = found.modes, found.findings
+            if self.problem.budget.climbs > climbs:
+                self._modes, self.findings = found.modes, found.findings
             state = state if found.state is None else found.state
             if found.around is not None:  # the window was spent in another mode
                 states, visited, self.plan = found.around, None, []
-        self._replan(state, states, visited, window.race)
+                self._draws, self._states, self.scores = [], [], {}
+        self._replan(state, states, visited, window.race and bool(self.plan))
         return state
 
     def _count_sweeps(self, chains: int) -> None:
