@@ -70,7 +70,7 @@ def _normal() -> Any:
     return pyro.distributions.Normal(_ones(1), _ones(1))
 
 
-def _labels() -> Any:
+def _one_hot() -> Any:
     return pyro.distributions.OneHotCategorical(_ones(1))
 
 
@@ -83,7 +83,7 @@ _ATTRIBUTES: dict[str, tuple[Callable[[], Any], tuple[str, ...]]] = {
     "a storage": (lambda: _ones(1).untyped_storage(), ("_cdata",)),
     "a distribution": (_normal, ("_batch_shape", "_validate_args")),
     "a masked distribution": (lambda: _normal().mask(False), ("_mask",)),
-    "`OneHotCategorical`": (_labels, ("_categorical",)),
+    "`OneHotCategorical`": (_one_hot, ("_categorical",)),
     "`MixtureSameFamily`": (
         lambda: pyro.distributions.MixtureSameFamily(pyro.distributions.Categorical(_ones(1)), _normal()),
         ("_mixture_distribution", "_component_distribution"),

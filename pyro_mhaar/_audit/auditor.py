@@ -1,4 +1,4 @@
-"""Compares this package's log-density with the reference from `Judge`, allowing for rounding error."""
+"""Compares this package's log-density with that of `ReferenceDensity`, allowing for rounding error."""
 
 import functools
 import itertools
@@ -17,8 +17,8 @@ from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.latents import Latents
 
-from .judge import Judge
 from .points import hard_points
+from .reference import ReferenceDensity
 from .views import faulty_jacobian, faulty_part, faulty_view
 
 # Tolerances relative to the size of a site's terms, in double and in single precision. Tighter ones catch
@@ -44,7 +44,7 @@ _MOST_POINTS = 60
 # precision.
 _UNBLURRED = (4.0, 0.0)
 #: A model whose audit takes more microseconds than this is checked only once in set-up, to save time.
-DEAR = 3e5
+EXPENSIVE_AUDIT = 3e5
 # A check that takes fewer microseconds than this is made even if it adds little to an earlier one.
 _CHEAP = 2e4
 
@@ -118,10 +118,12 @@ class Auditor:
     def blurred(self, state: Tensor) -> list[str]:
         """The sites whose value at `state` has rounded onto a bound."""
         with forked_generator():
-            return self._judge(state.clone()).blurred
+            return self._reference_at(state.clone()).blurred
 
-    def _judge(self, state: Tensor, double: bool = False) -> Judge:
-        return Judge(self._program, self._model.written.layout, self._model.outward(state), double=double)
+    def _reference_at(self, state: Tensor, double: bool = False) -> ReferenceDensity:
+        return ReferenceDensity(
+            self._program, self._model.written.layout, self._model.outward(state), double=double
+        )
 
     def _views(self, base: Tensor, point: Tensor) -> None:
         """Check the factorised forms of the density, and the Jacobians, against the joint density."""
@@ -132,15 +134,15 @@ class Auditor:
             if view := faulty_view(latents, self._parameters, *states):
                 sites = name_some(latents.names)
                 raise Mismatch(
-                    f"the record's density of {sites} is not the same when computed by {view}", point
+                    f"the recorded density of {sites} is not the same when computed by {view}", point
                 )
         if isinstance(model := self._model, RecordedModel):
             if name := faulty_jacobian(model, base):
-                raise Mismatch(f"the record's change of variables is wrong at site '{name}'", base)
+                raise Mismatch(f"the recorded change of variables is wrong at site '{name}'", base)
             for names in model.built_parts:
                 if faulty_part(model, names, base, point):
                     raise Mismatch(
-                        f"the record's terms that read {name_some(names)} are not all that do", point
+                        f"the recorded list of terms that read {name_some(names)} is incomplete", point
                     )
 
     @functools.cached_property
@@ -157,7 +159,7 @@ class Auditor:
         sums = torch.stack([term.sum().to(state) for term in terms.values()]).tolist() if terms else []
         shares: dict[str, float] = {}
         for (name, part), value in zip(terms, sums):
-            ours = part.startswith(("idle", "restated"))
+            ours = part.startswith(("idle", "reparameterised"))
             if (ours or part == "jacobian") and not math.isfinite(value):
                 return None
             shares[name] = shares.get(name, 0.0) + value * (not ours)
@@ -169,7 +171,7 @@ class Auditor:
             and total < math.inf
             and not abs(total - whole) <= 1e-9 * sum(map(abs, sums)) + 1e-9
         ):
-            raise Mismatch("the record's terms do not add up to its density", state)
+            raise Mismatch("the recorded terms do not add up to the recorded density", state)
         return shares
 
     def _whole(self, state: Tensor, level: float, limits: tuple[float, ...] = _UNBLURRED) -> bool:
@@ -180,45 +182,50 @@ class Auditor:
         layout = self._model.layout
         if (ours := self._ours(state)) is None:
             return False
-        judge = self._judge
-        verdict = judge(state)
-        if verdict.blurred:
+        reference_at = self._reference_at
+        expected = reference_at(state)
+        if expected.blurred:
             # The reference loses precision so close to a bound, so check the rest with those sites moved
             # inwards.
             if limits:
-                index = layout.tensor(layout.coordinates(verdict.blurred))
+                index = layout.tensor(layout.coordinates(expected.blurred))
                 self._whole(
                     state.index_copy(0, index, state[index].clamp(-limits[0], limits[0])), level, limits[1:]
                 )
             return False
-        narrow = verdict.narrow
-        site = _differing(ours, verdict, _TOLERANCE[narrow])
+        narrow = expected.narrow
+        site = _differing(ours, expected, _TOLERANCE[narrow])
         if site is None:
-            if math.isfinite(verdict.total):
-                self._values(state, verdict)
-            return math.isfinite(verdict.total)
-        if repr(judge(state).terms) == repr(verdict.terms):  # or else the model is random
-            plain, verdict = verdict, judge(state, double=True)
-            site = _differing(ours, verdict, _TOLERANCE[narrow])
-            if site is None or self._is_rounding(state, ours, plain, verdict, level):
+            if math.isfinite(expected.total):
+                self._values(state, expected)
+            return math.isfinite(expected.total)
+        if repr(reference_at(state).terms) == repr(expected.terms):  # or else the model is random
+            plain, expected = expected, reference_at(state, double=True)
+            site = _differing(ours, expected, _TOLERANCE[narrow])
+            if site is None or self._is_rounding(state, ours, plain, expected, level):
                 return False
-        raise Mismatch(f"the record's density differs from Pyro's at site '{site}'", state)
+        raise Mismatch(f"the recorded density differs from Pyro's at site '{site}'", state)
 
     def _is_rounding(
-        self, state: Tensor, ours: dict[str, float], plain: Judge, verdict: Judge, level: float
+        self,
+        state: Tensor,
+        ours: dict[str, float],
+        plain: ReferenceDensity,
+        expected: ReferenceDensity,
+        level: float,
     ) -> bool:
         """Whether rounding or overflow explains the discrepancy at `state`.
 
-        `plain` is the reference run in the model's own dtypes, and `verdict` the one in float64.
+        `plain` is the reference run in the model's own dtypes, and `expected` the one in float64.
         """
         layout, total, narrow = self._model.layout, sum(ours.values()), plain.narrow
-        if math.isfinite(total) != math.isfinite(verdict.total):
+        if math.isfinite(total) != math.isfinite(expected.total):
             # Far out, one formula overflows before another does.
-            explicit = verdict.refusal and not verdict.overflowed
-            best = total if math.isfinite(total) else verdict.total
+            explicit = expected.refusal and not expected.overflowed
+            best = total if math.isfinite(total) else expected.total
             if not explicit and best < max(level - _NEGLIGIBLE, -1e100):
                 return True
-        real, noise = layout.tensor(~layout.discrete), dict.fromkeys(verdict.terms, 0.0)
+        real, noise = layout.tensor(~layout.discrete), dict.fromkeys(expected.terms, 0.0)
         perturbations = (
             _PERTURBATION[narrow]
             * real
@@ -227,21 +234,21 @@ class Auditor:
         )
         for other in [
             plain,
-            *[self._judge(state + perturbation, double=True) for perturbation in perturbations],
+            *[self._reference_at(state + perturbation, double=True) for perturbation in perturbations],
         ]:
-            if other is not plain and math.isfinite(other.total) != math.isfinite(verdict.total):
+            if other is not plain and math.isfinite(other.total) != math.isfinite(expected.total):
                 return True
             for name in noise.keys() & other.terms.keys():
                 noise[name] = max(
-                    noise[name], _MAGNIFIED * abs(other.terms[name][0] - verdict.terms[name][0])
+                    noise[name], _MAGNIFIED * abs(other.terms[name][0] - expected.terms[name][0])
                 )
-        return _differing(ours, verdict, _TOLERANCE[narrow], noise) is None
+        return _differing(ours, expected, _TOLERANCE[narrow], noise) is None
 
-    def _values(self, state: Tensor, verdict: Judge) -> None:
+    def _values(self, state: Tensor, expected: ReferenceDensity) -> None:
         """Check that the draws reported to users are the values at which the density was evaluated."""
         layout, ours = self._model.layout, self._read(state[None])[0]
 
-        def wrong(reference: Judge) -> Tensor:
+        def wrong(reference: ReferenceDensity) -> Tensor:
             parts = [
                 reference.values.get(name, ours.new_zeros(site.shape)) for name, site in layout.sites.items()
             ]
@@ -249,31 +256,37 @@ class Auditor:
                 ours, torch.cat([part.reshape(-1).to(ours) for part in parts]), rtol=1e-3, atol=1e-4
             )
 
-        if wrong(verdict).any() and (still := wrong(verdict) & wrong(self._judge(state, double=True))).any():
+        if (
+            wrong(expected).any()
+            and (wrong_in_both := wrong(expected) & wrong(self._reference_at(state, double=True))).any()
+        ):
             ends = np.cumsum([site.shape.numel() for site in layout.sites.values()])
-            name = list(layout.sites)[np.searchsorted(ends, int(still.nonzero()[0]), side="right")]
-            raise Mismatch(f"the record's value differs from Pyro's at site '{name}'", state)
+            name = list(layout.sites)[np.searchsorted(ends, int(wrong_in_both.nonzero()[0]), side="right")]
+            raise Mismatch(f"the recorded value differs from Pyro's at site '{name}'", state)
 
 
 def _differing(
-    ours: dict[str, float], verdict: Judge, tolerance: float, noise: dict[str, float] | None = None
+    ours: dict[str, float],
+    expected: ReferenceDensity,
+    tolerance: float,
+    noise: dict[str, float] | None = None,
 ) -> str | None:
     """The first site at which `ours` and the reference disagree, or None.
 
     After a site of zero density, only whether the totals are finite is compared.
     """
-    for name, (term, size) in verdict.terms.items():
+    for name, (term, size) in expected.terms.items():
         own, allowed = ours.get(name, 0.0), tolerance * (1 + size) + (noise or {}).get(name, 0.0)
-        if not (math.isfinite(own) and math.isfinite(term)) or name == verdict.refusal:
+        if not (math.isfinite(own) and math.isfinite(term)) or name == expected.refusal:
             break  # what follows may have been computed from values that the model is never given
         if abs(own - term) > allowed:
             return name
-    if math.isfinite(sum(ours.values())) == math.isfinite(verdict.total):
+    if math.isfinite(sum(ours.values())) == math.isfinite(expected.total):
         return None
     failed = [
-        name for name, (term, _) in verdict.terms.items() if not math.isfinite(term + ours.get(name, 0.0))
+        name for name, (term, _) in expected.terms.items() if not math.isfinite(term + ours.get(name, 0.0))
     ]
-    return verdict.refusal or next(iter(failed or list(verdict.terms)[-1:]), "")
+    return expected.refusal or next(iter(failed or list(expected.terms)[-1:]), "")
 
 
 def slow_after(mismatch: Mismatch, program: Program, model: Model, state: Tensor) -> SlowModel:
@@ -305,7 +318,7 @@ def audited(program: Program, model: Model, state: Tensor) -> Model:
         compared = isinstance(model, RecordedModel) and auditor.hard(
             state, model.layout.prior[1].clamp(max=1) / 10, 0
         )
-        if auditor.cost < (_CHEAP if compared else DEAR):
+        if auditor.cost < (_CHEAP if compared else EXPENSIVE_AUDIT):
             auditor.visited(state)
     except Mismatch as mismatch:
         return slow_after(mismatch, program, model, state)

@@ -120,7 +120,9 @@ def faulty_jacobian(model: RecordedModel, state: Tensor) -> str | None:
         values = model.outward(state.expand(len(steps), -1).index_add(1, index, steps))[:, index]
         seen = ((values[1:] - values[0]) / length).slogdet().logabsdet
         own = sum(
-            term.sum() for (name, part), term in terms.items() if name == site.name and "restated" in part
+            term.sum()
+            for (name, part), term in terms.items()
+            if name == site.name and "reparameterised" in part
         )
         if (seen - own).abs() > 1e-4 * site.size:
             return site.name

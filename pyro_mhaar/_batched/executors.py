@@ -162,7 +162,7 @@ class RemoteExecutor:
         setting = _Setting(job, probes, params, torch.get_default_dtype(), torch.get_default_device())
         self._parcel = _Parcel(uuid.uuid4().hex, setting)
         self._steps, self._states, self._longest, self._executor = job.steps, list(states), longest, executor
-        self._flying: dict[int, Future] = {}
+        self._pending: dict[int, Future] = {}
         self._began = time.monotonic()
         self.unfinished = list(range(len(states)))
 
@@ -171,15 +171,15 @@ class RemoteExecutor:
             max((time.monotonic() - self._began) / 10, _SHORTEST_TASK), _LONGEST_TASK, self._longest
         )
         for index in self.unfinished:
-            if index not in self._flying:
+            if index not in self._pending:
                 state = encode(self._states[index])
-                self._flying[index] = self._executor.submit(_task, self._parcel, index, state, seconds)
-        landed = wait(self._flying.values(), _TICK, FIRST_COMPLETED).done
+                self._pending[index] = self._executor.submit(_task, self._parcel, index, state, seconds)
+        completed = wait(self._pending.values(), _TICK, FIRST_COMPLETED).done
         # The signal may have reached the workers too, so their failures are then not reported.
-        if not landed or interrupted():
+        if not completed or interrupted():
             return []
-        index = next(index for index, future in self._flying.items() if future in landed)
-        fields, self._states[index] = decode(self._flying.pop(index).result())
+        index = next(index for index, future in self._pending.items() if future in completed)
+        fields, self._states[index] = decode(self._pending.pop(index).result())
         stretch = Stretch(*fields)
         if stretch.done >= self._steps:
             self.unfinished.remove(index)
@@ -190,7 +190,7 @@ class RemoteExecutor:
 
     def close(self) -> None:
         _closed.add(self._parcel.key)
-        for future in self._flying.values():
+        for future in self._pending.values():
             future.cancel()
         with randomness.TURN:
             _kept.pop(self._parcel.key, None)

@@ -41,11 +41,11 @@ def print_summary(samples: Mapping[str, Tensor], prob: float) -> None:
             *hpdi(flat, prob),
             *_mixing(draws).values(),
         ]
-        figures = torch.stack(columns, -1).reshape(-1, len(columns)).tolist()
+        statistics = torch.stack(columns, -1).reshape(-1, len(columns)).tolist()
         places = [
             "[" + ",".join(map(str, index)) + "]" if index else "" for index in np.ndindex(flat.shape[1:])
         ]
-        rows += [(name + place, row) for place, row in zip(places, figures)]
+        rows += [(name + place, row) for place, row in zip(places, statistics)]
     width = max([10, *[len(label) for label, _ in rows]])
     titles = ["mean", "std", "median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%", "n_eff", "r_hat"]
     print("\n" + " " * width + "".join(f" {title:>9}" for title in titles))

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._audit.auditor import DEAR, Auditor, Mismatch
+from pyro_mhaar._audit.auditor import EXPENSIVE_AUDIT, Auditor, Mismatch
 from pyro_mhaar._core.acceptance import Info
 from pyro_mhaar._core.mixture import Mixture
-from pyro_mhaar._diagnostics.signs import Signs
+from pyro_mhaar._diagnostics.run_diagnostics import RunDiagnostics
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.slow import SlowModel
@@ -52,7 +52,7 @@ _EARLY = 8
 # The cost of replaying a native sweep in torch, in eager sweeps. It enters the spacing of the audits.
 _REPLAY = 6
 # A cap on an eager sweep's microseconds in the audit's budgets, or a costly model would be audited too much.
-_DEAR_SWEEP = 3000.0
+_EXPENSIVE_SWEEP = 3000.0
 # The seconds that a block of draws aims to take, which keeps Ctrl-C and the progress bar prompt.
 _BLOCK_SECONDS = 0.05
 # The most draws in a block. Longer blocks would save little more of the overhead of a call.
@@ -96,7 +96,7 @@ class Sampler:
             problem.simulator.check(self.state[0])
         self._take_up(problem, self.state[0])
         progress.doing("checking the record against Pyro")
-        if problem.auditor.cost < DEAR and not self.slow_reason:
+        if problem.auditor.cost < EXPENSIVE_AUDIT and not self.slow_reason:
             self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
             self._views_checked = self._loop_views()
 
@@ -115,7 +115,7 @@ class Sampler:
         self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
         self.tuner = self._sweeper.tuner
         self.tuner.pinned = self._pinned
-        self.watch = Signs(problem, self.state)
+        self.watch = RunDiagnostics(problem, self.state)
         #: The native sweeps in a draw, and the draws to the first audit and between later ones.
         self._gaps: tuple[int, ...] | None = None
 
@@ -157,7 +157,7 @@ class Sampler:
             work = max(
                 _HARD_SHARE
                 * self.warmup_steps
-                * min(tuner.sweep_cost(chains, eager=True), chains * _DEAR_SWEEP),
+                * min(tuner.sweep_cost(chains, eager=True), chains * _EXPENSIVE_SWEEP),
                 _LEAST_HARD / 3,
             )
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
@@ -180,7 +180,7 @@ class Sampler:
         if self._gaps is None or self._gaps[0] != sweeps:
             chains, audit = len(self.state), self.problem.auditor.cost
             eager = self.tuner.sweep_cost(chains, eager=True)
-            first = usual = audit / min(eager, _DEAR_SWEEP if sweeps else eager)
+            first = usual = audit / min(eager, _EXPENSIVE_SWEEP if sweeps else eager)
             if sweeps:
                 replay = _REPLAY * Binder(self.problem, self.tuner.tuning).sweep_cost(
                     [move.abridged for move in self.tuner.plan], 1, eager=True

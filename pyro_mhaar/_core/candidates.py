@@ -126,7 +126,7 @@ def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Enumeration:
-    """Every combination of categories, for a block whose latents are all categorical.
+    """Every combination of categories, for a group whose latents are all categorical.
 
     The candidates are constants, so native code precomputes whatever depends only on them and the data.
     """
@@ -143,8 +143,8 @@ class Enumeration:
         return cls(latents, low + _combinations(counts, low), strides * latents.present)
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
-        labels = self.latents.read(points[:, 0]).round() - self.values[0]
-        current = (labels * self.strides).sum(1).long().clamp(0, len(self.values) - 1)
+        categories = self.latents.read(points[:, 0]).round() - self.values[0]
+        current = (categories * self.strides).sum(1).long().clamp(0, len(self.values) - 1)
         return Candidates(self.values.expand(len(points), 1, -1, -1, -1), current=current)
 
 
@@ -153,12 +153,12 @@ class Grid:
     """Every combination of integers in a window. If it holds the whole support, the ratio is exact.
 
     Windows of the given `widths` tile the integers from `start` `[coordinate, unit]`, shifted by a random
-    integer of at most `play` either way. The window that holds the current value is used.
+    integer of at most `max_shift` either way. The window that holds the current value is used.
     """
 
     latents: "Latents"
     start: Tensor
-    play: Tensor
+    max_shift: Tensor
     widths: Tensor
     offsets: Tensor
 
@@ -168,13 +168,13 @@ class Grid:
         sizes = base.new_tensor(widths)[:, None]
         start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
         whole = latents.high - latents.low < sizes
-        play = torch.where(whole, 0.0, torch.where(latents.categorical, sizes, 1.0))
-        return cls(latents, start, play, sizes, _combinations(widths, base))
+        max_shift = torch.where(whole, 0.0, torch.where(latents.categorical, sizes, 1.0))
+        return cls(latents, start, max_shift, sizes, _combinations(widths, base))
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         current = self.latents.read(points[:, :1]).round()
         shift, fraction = uniform(current, 2, *current.shape)
-        place = current - self.start + self.play - (shift * (2 * self.play + 1)).floor()
+        place = current - self.start + self.max_shift - (shift * (2 * self.max_shift + 1)).floor()
         place = place - self.widths * (place / self.widths).floor()
         moved = place + self.offsets
         moved = torch.where(moved < self.widths, moved, moved - self.widths)

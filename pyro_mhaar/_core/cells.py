@@ -28,8 +28,8 @@ def edges_around(middle: Tensor, spread: Tensor, low: Tensor, count: int) -> Ten
     """
     levels = torch.linspace(-REACH, REACH, count - 1).to(middle)[:, None] * spread
     # Even steps in the square root of the count. With no lower bound, they are even in the count itself.
-    bend = (0.25 / (middle - low + 1).clamp(min=1)).minimum(0.25 / (REACH * spread))
-    targets = middle + levels + bend * levels.square()
+    curvature = (0.25 / (middle - low + 1).clamp(min=1)).minimum(0.25 / (REACH * spread))
+    targets = middle + levels + curvature * levels.square()
     widths = targets.diff(dim=0).round().clamp(min=1)
     edges = torch.cat([torch.zeros_like(widths[:1]), widths.cumsum(0)])
     first = ((targets - edges).mean(0) + 0.5).round().maximum(low)

@@ -61,13 +61,15 @@ class ConditionalSMC:
         latents, steps, count = self.latents, self.steps, self.count
 
         def advance(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
-            (before, weights), (reference, drawing, weighing) = (
+            (before, weights), (reference, proposal_contexts, factor_contexts) = (
                 carry,
                 inputs,
             )  # weights: [chain, particle, series]
             parents = descend(before, categorical(weights.mT, count - 1))
-            now = torch.cat([reference, steps.draw(time, drawing, parents.unsqueeze(1)).squeeze(1)], 1)
-            proposal, target = steps.log_factors(time, weighing, before.unsqueeze(2), now.unsqueeze(1))
+            now = torch.cat(
+                [reference, steps.draw(time, proposal_contexts, parents.unsqueeze(1)).squeeze(1)], 1
+            )
+            proposal, target = steps.log_factors(time, factor_contexts, before.unsqueeze(2), now.unsqueeze(1))
             earlier = weights.log_softmax(1).unsqueeze(2)
             proposal = (earlier + log_weight(proposal)).logsumexp(1).expand(-1, count, -1)  # S_t
             if latents.steps > 1:
@@ -101,11 +103,15 @@ class ConditionalSMC:
             return categorical(scores.permute(0, 3, 1, 2), 1).squeeze(-1)
 
         def forward(time: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[list, list]:
-            (before, weights), (reference, drawing, weighing) = carry, inputs
-            own = ancestors(time, weighing, before, weights, reference)
+            (before, weights), (reference, proposal_contexts, factor_contexts) = carry, inputs
+            own = ancestors(time, factor_contexts, before, weights, reference)
             parents = descend(before, torch.cat([own, categorical(weights.mT, count - 1)], -1))
-            now = torch.cat([reference, steps.draw(time, drawing, parents[:, None, 1:]).squeeze(1)], 1)
-            proposal, target = steps.log_factors(time, weighing, parents.unsqueeze(1), now.unsqueeze(1))
+            now = torch.cat(
+                [reference, steps.draw(time, proposal_contexts, parents[:, None, 1:]).squeeze(1)], 1
+            )
+            proposal, target = steps.log_factors(
+                time, factor_contexts, parents.unsqueeze(1), now.unsqueeze(1)
+            )
             new = [now, log_weight(target - proposal).squeeze(1).expand(-1, count, -1)]
             return new, new
 
@@ -116,11 +122,11 @@ class ConditionalSMC:
             ]
             return earlier, earlier
 
-        drawing, weighing = steps.contexts(bridge[:, None, None])
-        inputs = [by_step(latents, latents.read(state).unsqueeze(1)), drawing, weighing]
+        proposal_contexts, factor_contexts = steps.contexts(bridge[:, None, None])
+        inputs = [by_step(latents, latents.read(state).unsqueeze(1)), proposal_contexts, factor_contexts]
         _, (particles, weights) = loop(forward, self._nothing(state, count), inputs, steps.kinds)
         last = descend(particles[-1], categorical(weights[-1].mT, number))
-        inputs = [weighing.flip(), particles[:-1].flip(0), weights[:-1].flip(0)]
+        inputs = [factor_contexts.flip(), particles[:-1].flip(0), weights[:-1].flip(0)]
         _, (path,) = loop(backward, [last], inputs, steps.kinds[:0:-1])
         return by_unit(latents, torch.cat([path.flip(0), last[None]])), weights[:, :, 0].isfinite().all(
             -1

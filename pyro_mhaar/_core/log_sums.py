@@ -57,8 +57,8 @@ def _by_blas(left: Tensor, right: Tensor) -> Tensor:
         return product
     # An entry with no positive term is truly zero.
     possible = (left > -torch.inf).float() @ (right > -torch.inf).float() > 0
-    doubtful = (possible & (sums < _TRUSTED_SUM)).nonzero()
-    for entries in doubtful.split(max(sums.numel() // sums.shape[-1], 1024)):
+    underflowed = (possible & (sums < _TRUSTED_SUM)).nonzero()
+    for entries in underflowed.split(max(sums.numel() // sums.shape[-1], 1024)):
         *matrix, row, column = entries.unbind(1)
         product[*matrix, row, column] = log_sum(left[*matrix, row] + right.mT[*matrix, column], -1)
     return product

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pyro_mhaar._model.structure.steps.carried import CarriedSteps
 
 # The log-likelihood that `soft_total` gives a step where all weights vanish. Finite, so a search can rank it.
-_DEATH = -1e4
+_LOG_WEIGHT_FLOOR = -1e4
 
 
 def _systematic(weights: Tensor, kept: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +79,10 @@ class Filter:
 
     def soft_total(self) -> Tensor:
         """`log_total` for use in a search: a step at which all weights vanish has a large, finite penalty."""
-        return log_weight(self._gains.nan_to_num(_DEATH, _DEATH, _DEATH).sum((0, -1)) + self._rest)
+        return log_weight(
+            self._gains.nan_to_num(_LOG_WEIGHT_FLOOR, _LOG_WEIGHT_FLOOR, _LOG_WEIGHT_FLOOR).sum((0, -1))
+            + self._rest
+        )
 
     def _paths(self, ends: Tensor) -> Tensor:
         """Ancestral paths `[chain, point, path, coordinate, unit]`.

@@ -238,10 +238,10 @@ def build_trellis(latents: "Latents", points: Tensor, candidates: Candidates, so
 
 
 def trellis_of(
-    latents: "Latents | DuplicateUnits", weighed: Sequence[Any], points: Tensor, candidates: Candidates
+    latents: "Latents | DuplicateUnits", log_factors: Sequence[Any], points: Tensor, candidates: Candidates
 ) -> Trellis:
-    """The trellis for log factors that are already computed: `weighed` is from `Latents.log_factors`."""
-    rest, single, pair = weighed
+    """The trellis for log factors that are already computed: `log_factors` is from `Latents.log_factors`."""
+    rest, single, pair = log_factors
     if candidates.log_jacobian is not None:
         rest = rest + candidates.log_jacobian
     rest, count = log_weight(rest).expand(points.shape[:2]), candidates.values.shape[2]

@@ -3,5 +3,5 @@
 - `statistics`: the effective sample size and R-hat.
 - `watch`: keeps a thinned copy of the draws as the run goes. `columns` chooses which elements.
 - `mixing`, `divergences`: the warnings of poor mixing and of divergent HMC trajectories.
-- `signs`: all the diagnostics for a model of fixed size.
+- `run_diagnostics`: all the diagnostics for a model of fixed size.
 """

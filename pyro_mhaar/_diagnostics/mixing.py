@@ -71,12 +71,12 @@ def never_moved(names: list[str]) -> list[str]:
 
 def poor_mixing(reports: Sequence[Mapping[str, Any] | None]) -> list[str]:
     """The texts of the warnings that the chains of these reports together call for."""
-    given, alike = [report for report in reports if report], defaultdict(list)
+    given, by_columns = [report for report in reports if report], defaultdict(list)
     for report in given:
         if report.get("names"):
-            alike[tuple(report["names"]), report["count"]].append(report)
+            by_columns[tuple(report["names"]), report["count"]].append(report)
     found = many_divergences([report.get("divergences") for report in given])
-    return found + [text for together in alike.values() for text in _judge(together)]
+    return found + [text for together in by_columns.values() for text in _mixing_warnings(together)]
 
 
 def _ess(draws: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ def _ess(draws: Tensor) -> Tensor:
     return torch.where(ess > 0, ess, torch.inf)
 
 
-def _judge(reports: Sequence[Mapping[str, Any]]) -> list[str]:
+def _mixing_warnings(reports: Sequence[Mapping[str, Any]]) -> list[str]:
     """The warning of poor mixing, if any, for reports with the same columns and the same number of draws."""
     # A group with more chains may have kept every second or fourth of the draws that another has.
     length = min(report["draws"].shape[1] for report in reports)

@@ -64,7 +64,7 @@ class Watch:
             "draws": self._kept[: self._filled].transpose(0, 1).to("cpu", copy=True),
         }
 
-    def still(self) -> list[str]:
+    def stuck(self) -> list[str]:
         """The columns that never changed in some chain."""
         if self._count < _ENOUGH or self._kept is None:
             return []

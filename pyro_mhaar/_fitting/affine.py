@@ -1,4 +1,4 @@
-"""Fits the affine transform of each block of latents, which places candidates and makes non-centred moves.
+"""Fits the affine transform of each group of latents, which places candidates and makes non-centred moves.
 
 The conditional moments come from quadrature at one value of the parameters. Their derivatives come from
 central differences, one posterior standard deviation to each side.

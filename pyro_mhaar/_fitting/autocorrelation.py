@@ -14,12 +14,12 @@ from pyro_mhaar._problem.problem import Problem
 
 # The most parameter coordinates that are monitored. It bounds the cost on a large model.
 _PARAMETERS = 256
-# The same for each block of latents, whose coordinates are pooled.
+# The same for each group of latents, whose coordinates are pooled.
 _LATENTS = 200
 # The weight of a block's autocorrelation time against a parameter's, whose mixing matters more.
 _FOR_LATENTS = 0.3
 # Once the autocorrelation falls to this, longer lags are ignored, since they would add mostly noise.
-_FORGOTTEN = 0.6
+_LEAST_CORRELATION = 0.6
 # Standardised squared jumps credited to each pool of integers over a run, in case they stay put by chance.
 _GRANTED = 16.0
 # Beyond about this many standard deviations `asinh` compresses real values, which limits the effect of tails.
@@ -37,7 +37,7 @@ class Monitored:
     """The coordinates whose mixing is used to compare moves.
 
     A short run says little about one integer or one latent. So integer parameters are pooled, as is each
-    block of latents.
+    group of latents.
     """
 
     def __init__(self, problem: Problem, states: Tensor) -> None:
@@ -83,11 +83,14 @@ class Monitored:
         if not len(weights):
             return 1.0
         # The maximum of many noisy estimates is biased upwards, so each autocorrelation is lowered a little.
-        doubt = 1 + math.sqrt(2 * math.log(1 + len(weights)) / count)
-        memory = (1 - doubt * pooled[1:] / pooled[0]).clamp(0, 1 - 1e-5)
+        bias_correction = 1 + math.sqrt(2 * math.log(1 + len(weights)) / count)
+        correlations = (1 - bias_correction * pooled[1:] / pooled[0]).clamp(0, 1 - 1e-5)
         lags = 2.0 ** torch.arange(len(jumps)).to(jumps)[:, None]
-        telling = torch.cat([torch.ones_like(memory[:1]), memory[:-1]]).cummin(0).values > _FORGOTTEN
-        rate = (memory ** (1 / lags) * telling).amax(0)
+        informative = (
+            torch.cat([torch.ones_like(correlations[:1]), correlations[:-1]]).cummin(0).values
+            > _LEAST_CORRELATION
+        )
+        rate = (correlations ** (1 / lags) * informative).amax(0)
         times = (1 + rate) / (1 - rate) * weights
         return max(float(times.topk(-(-len(times) // 64)).values.mean()), 1.0)
 

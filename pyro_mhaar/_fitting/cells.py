@@ -1,4 +1,4 @@
-"""Fits the strata (`_core.cells`) of a block of count-valued latents to each count's marginal posterior."""
+"""Fits the strata (`_core.cells`) of a group of count-valued latents to each count's marginal posterior."""
 
 import torch
 from torch import Tensor
@@ -55,8 +55,8 @@ def _moments(cells: Cells, state: Tensor) -> Tensor:
     """The expectations of each count and of its square, given the rest of the state."""
     latents, points = cells.latents, state[None, None]
     candidates = cells(points, state[None])
-    weighed = latents.log_factors(points, candidates.values, heads=cells.count)
-    probabilities = trellis_of(latents, weighed, points, candidates).marginals()[0][0, 0, :, None]
+    log_factors = latents.log_factors(points, candidates.values, heads=cells.count)
+    probabilities = trellis_of(latents, log_factors, points, candidates).marginals()[0][0, 0, :, None]
     values = candidates.values[0, 0].round()
     return torch.stack([(probabilities * values**power).sum(0).flatten() for power in (1, 2)])
 

@@ -130,7 +130,10 @@ class Quadrature:
     def evaluator(
         self, name: str, function: Callable[..., Sequence[Tensor]]
     ) -> Callable[..., Sequence[Tensor]]:
-        """A `function` of states and the location and Cholesky factor of their nodes, compiled if it is heavy."""
+        """A `function` of states and the location and Cholesky factor of their nodes.
+
+        It is compiled if it is heavy.
+        """
         problem, heavy = self._problem, elements(self.latents, self.count) > _WORTH_COMPILING
         return problem.engine.function((name, self), lambda: function) if heavy else function
 
@@ -141,7 +144,7 @@ class Quadrature:
         )
 
     def log_marginal(self, states: Tensor, location: Tensor, scale_tril: Tensor) -> tuple[Tensor]:
-        """The log-density of `states` with the group integrated out, on nodes placed by each one's moments."""
+        """The log-density of `states` with the group integrated out, on nodes placed by their moments."""
         trellis, _ = self._trellis(states, location, scale_tril)
         return (trellis.log_total[:, 0] + _log_volume(scale_tril),)
 
@@ -208,7 +211,7 @@ class Quadrature:
         return Moments(*map(torch.cat, zip(*results)))
 
     def _statistics(self, states: Tensor, location: Tensor, scale_tril: Tensor) -> list[Tensor]:
-        """Each unit's mean, covariance and sum of squared weights on the nodes, and its lag-one covariance."""
+        """Each unit's mean, covariance and sum of squared weights on the nodes, and lag-one covariance."""
         trellis, values = self._trellis(states, location, scale_tril)
         single, pair = trellis.marginals()
         values, weights = values[:, 0], single[:, 0].unsqueeze(2)
@@ -233,10 +236,10 @@ class Quadrature:
 
         # With the weight on few nodes the variance is unknown: shrink it, unless the mean has moved far.
         effective = 1 / squares.mT.unsqueeze(-1).clamp(min=1 / self.count)
-        doubt = ((1 - effective) / latents.dimension).exp()
+        shrinkage = ((1 - effective) / latents.dimension).exp()
         before, moved = old.scale_tril @ old.scale_tril.mT, (location - old.location).mT.unsqueeze(-1)
         guess = (0.06 if latents.dimension == 1 else 0.3) * before + 0.5 * moved * moved.mT
-        covariance = (1 - doubt) * covariance + doubt * guess
+        covariance = (1 - shrinkage) * covariance + shrinkage * guess
         # An integer's coordinate is uniform over at least a unit interval, so its variance is at least 1/12.
         least = (latents.discrete.mT / 12 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
         fitted = self.fitted.mT.unsqueeze(-1)

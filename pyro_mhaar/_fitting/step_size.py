@@ -47,8 +47,8 @@ def tally(log_ratio: Tensor, offset: Tensor, used_pcn: Tensor, jump: Tensor) -> 
     The rows are a count of 1, the acceptance probability, and the expected squared jump.
     """
     probability = acceptance(log_ratio, offset)
-    figures = torch.stack([torch.ones_like(probability), probability, probability * jump], 1)
-    return (torch.where(torch.stack([~used_pcn, used_pcn], 1)[:, None], figures[..., None], 0.0),)
+    statistics = torch.stack([torch.ones_like(probability), probability, probability * jump], 1)
+    return (torch.where(torch.stack([~used_pcn, used_pcn], 1)[:, None], statistics[..., None], 0.0),)
 
 
 class StepSizes:

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._errors import ModelError, name_some
 
-from .multiple_jump import Landing
+from .multiple_jump import JumpProposal
 from .space import Space
 
 
@@ -21,8 +21,8 @@ def matching_axes(name: str, first: Space, second: Space) -> int | None:
     one, other = first.fields[name], second.fields[name]
     unconstrained = [space.layout.sites[name].unconstrained_shape for space in (first, second)]
     axes = len(one.batch_shape)
-    alike = one.discrete == other.discrete and axes == len(other.batch_shape)
-    return axes if alike and unconstrained[0][axes:] == unconstrained[1][axes:] else None
+    compatible = one.discrete == other.discrete and axes == len(other.batch_shape)
+    return axes if compatible and unconstrained[0][axes:] == unconstrained[1][axes:] else None
 
 
 def _count_places(first: Space, second: Space) -> int:
@@ -109,12 +109,12 @@ class Births:
             return end.new_zeros(len(end))
         return torch.where(self._born[rows], self._priors(end), 0.0).sum(1)
 
-    def apply(self, state: Tensor, auxiliary: Tensor) -> Landing:
+    def apply(self, state: Tensor, auxiliary: Tensor) -> JumpProposal:
         # Both directions draw the position from the same distribution, which therefore cancels.
         place, rows = auxiliary[:, :1], auxiliary[:, 0].long()
         end = torch.where(self._born[rows], auxiliary[:, 1:], state.gather(1, self._sources[rows]))
         forward, back = self._log_prior(end, rows), self.back._log_prior(state, rows)
-        return Landing(self._there.point(end), torch.cat([place, state], 1), forward, back)
+        return JumpProposal(self._there.point(end), torch.cat([place, state], 1), forward, back)
 
 
 def birth_and_death(low: Space, high: Space) -> tuple[Births, Births]:

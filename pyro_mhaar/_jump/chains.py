@@ -265,14 +265,14 @@ class JumpChains:
                 "posterior that is cut off there. Raise `max_index`."
             )
         monitored = self._done - self.warmup_steps >= _ENOUGH_TO_JUDGE and len(index.values) > 1
-        if monitored and (still := int((~self._jumped).sum())):
+        if monitored and (stuck := int((~self._jumped).sum())):
             found.append(
-                f"The index '{index.name}' never moved after warm-up in {still} of {len(self._jumped)} "
+                f"The index '{index.name}' never moved after warm-up in {stuck} of {len(self._jumped)} "
                 "chains. Unless the data leave only one model, run for longer, raise `num_particles`, or "
                 "write a `Jump`."
             )
-        still_sites = [name.partition("[")[0] for name in self.watch.still() if name != index.name]
-        return found + never_moved(list(dict.fromkeys(still_sites)))
+        stuck_sites = [name.partition("[")[0] for name in self.watch.stuck() if name != index.name]
+        return found + never_moved(list(dict.fromkeys(stuck_sites)))
 
     def explain(self) -> str:
         models, index, steps = self.models, self.models.index, self._own.annealing_steps

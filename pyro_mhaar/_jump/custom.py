@@ -14,7 +14,7 @@ from pyro_mhaar._errors import ModelError, name_some
 
 from .auxiliary import Auxiliary
 from .fields import Packing
-from .multiple_jump import Landing
+from .multiple_jump import JumpProposal
 from .space import Space
 from .tracing import Batched
 
@@ -147,7 +147,7 @@ class MappedJump:
     def draw(self, state: Tensor) -> Tensor:
         return self._own.draw(self._here.leave(state)[:, :-1])
 
-    def apply(self, state: Tensor, auxiliary: Tensor) -> Landing:
+    def apply(self, state: Tensor, auxiliary: Tensor) -> JumpProposal:
         left, size = self._here.leave(state), self._there.packing.size
         before = torch.cat([left[:, :-1], auxiliary], 1)
         after = self._map(before)
@@ -157,7 +157,7 @@ class MappedJump:
         )
         end = self._there.point(self._there.jittered(torch.constant_pad_nd(entered[:, :-1], (0, 1))))
         forward, back = self._own.log_density(before)[:, 0], self._back.log_density(after)[:, 0]
-        return Landing(end, after[:, size:], forward, back + log_jacobian)
+        return JumpProposal(end, after[:, size:], forward, back + log_jacobian)
 
     def check_inverse(self, inverse: "MappedJump") -> None:
         """Raise unless `inverse` undoes this map, and their log Jacobians cancel.
@@ -202,7 +202,7 @@ class MappedJump:
             )
 
 
-def user_ways(jump: Jump, low: Space, high: Space) -> tuple[MappedJump, MappedJump]:
+def user_directions(jump: Jump, low: Space, high: Space) -> tuple[MappedJump, MappedJump]:
     """The upward and downward directions of `jump`, checked against each other."""
     rising, falling = Auxiliary(jump.draw_up, low), Auxiliary(jump.draw_down, high)
     up = MappedJump("up", jump.up, low, high, rising, falling)

@@ -27,7 +27,7 @@ _PRIOR_RUNS = 30
 # It is also how far `goes_further` looks.
 _WHOLE_RANGE = 100
 # The least margin of the default largest index over the prior's 90% quantile, as data may favour more.
-_SPARE = 20
+_INDEX_MARGIN = 20
 
 
 class Finished(Exception):
@@ -111,7 +111,7 @@ class Index:
             first = self._reach()
             self.dtype, self.device = first.value.dtype, first.value.device
             # With no latent site before it, its prior is known for certain.
-            self.values = self._ladder(first, largest, certain=not first.fields)
+            self.values = self._allowed_values(first, largest, certain=not first.fields)
             self.fields = {k: self._sites(k) for k in self.values}
         self._ranks = {k: rank for rank, k in enumerate(self.values)}
 
@@ -128,7 +128,7 @@ class Index:
             f"size. The latent sites are: {name_some(list(look.fields)) or 'none'}."
         )
 
-    def _ladder(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
+    def _allowed_values(self, first: _Look, largest: int | None, certain: bool) -> list[int]:
         """The values that the index may take, up to `largest` or to a default from its prior.
 
         `certain` says that no other latent site can change that prior.
@@ -158,7 +158,7 @@ class Index:
                 [distribution.sample((300 // len(distributions),)) for distribution in distributions]
             ).double()
             middle, upper = draws.quantile(0.5).item(), draws.quantile(0.9).item()
-            largest = int(upper + max(_SPARE, 3 * (upper - middle)))
+            largest = int(upper + max(_INDEX_MARGIN, 3 * (upper - middle)))
         values = sorted(
             {
                 k

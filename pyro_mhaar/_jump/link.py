@@ -18,8 +18,8 @@ from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._problem.options import Options
 
 from .births import birth_and_death, matching_axes
-from .custom import Jump, user_ways
-from .multiple_jump import Attempt, Point, Way, annealed, direct, multiple_jump
+from .custom import Jump, user_directions
+from .multiple_jump import Attempt, JumpDirection, Point, annealed, direct, multiple_jump
 from .space import Space
 from .tracing import Batched
 
@@ -54,14 +54,14 @@ class Link:
 
     def __init__(self, low: Space, high: Space, jump: Jump | None, options: Options, annealing_steps: int):
         self.spaces, self._annealing_steps = (low, high), annealing_steps
-        self._ways: tuple[Way, Way]
+        self._directions: tuple[JumpDirection, JumpDirection]
         with forked_generator():
             if jump:
-                self._ways = ways = user_ways(jump, low, high)
+                self._directions = directions = user_directions(jump, low, high)
                 omega, self.summary = jump.omega, "your own jump"
-                reasons = [way.slow_reason for way in ways]
+                reasons = [direction.slow_reason for direction in directions]
             else:
-                self._ways = up, down = birth_and_death(low, high)
+                self._directions = up, down = birth_and_death(low, high)
                 # Averaging pays most in the direction that draws more.
                 omega, reasons = float(up.size >= down.size), [up.slow_reason, down.slow_reason]
                 self.summary = f"births of {name_some(up.names) or 'nothing'} from the prior"
@@ -104,8 +104,8 @@ class Link:
 
     def _attempt(self, side: int, scales: Tensor | None) -> Attempt:
         if scales is None:
-            return functools.partial(direct, way=self._ways[side])
-        up, down = self._ways
+            return functools.partial(direct, direction=self._directions[side])
+        up, down = self._directions
         upper, steps = self.spaces[1].log_density, self._annealing_steps
         return lambda start: annealed(start, None if side else up, down, upper, scales, steps)
 

@@ -114,11 +114,11 @@ class ModelCache:
         if not (tuned := sorted(other for other, each in self.sweepers.items() if each.tuner.fitted)):
             return state, scales
         nearest = min(tuned, key=lambda other: abs(other - k))
-        teacher, widths = self.sweepers[nearest], self.scales(nearest)
-        fit = teacher.tuner.tuning.fit
-        centre = fit.write(teacher.problem.first_state, fit.centre)
+        neighbour, widths = self.sweepers[nearest], self.scales(nearest)
+        fit = neighbour.tuner.tuning.fit
+        centre = fit.write(neighbour.problem.first_state, fit.centre)
         for name, site in space.layout.sites.items():
-            if site.size and (known := teacher.problem.layout.sites.get(name)) and known.size:
+            if site.size and (known := neighbour.problem.layout.sites.get(name)) and known.size:
                 theirs = known.read(widths).reshape(-1)
                 site.read(scales).view(-1).copy_(theirs if known.size == site.size else theirs.median())
                 if known.unconstrained_shape == site.unconstrained_shape and not site.discrete:

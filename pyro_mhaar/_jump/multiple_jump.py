@@ -33,7 +33,7 @@ class Point(NamedTuple):
         return self if count == 1 else Point(*[part.repeat_interleave(count, 0) for part in self])
 
 
-class Landing(NamedTuple):
+class JumpProposal(NamedTuple):
     """The image (z', u') of a state z and an auxiliary draw u under a jump's map.
 
     With Q the auxiliary density, `log_forward` is log Q(u), and `log_back` is log Q(u') plus the log
@@ -49,26 +49,26 @@ class Landing(NamedTuple):
         return log_weight(self.end.density + self.log_back - start.density - self.log_forward)
 
 
-class Way(Protocol):
+class JumpDirection(Protocol):
     """One direction of a jump between two models. All tensors are `[row, element]`."""
 
     def draw(self, state: Tensor) -> Tensor: ...
 
-    def apply(self, state: Tensor, auxiliary: Tensor) -> Landing: ...
+    def apply(self, state: Tensor, auxiliary: Tensor) -> JumpProposal: ...
 
 
 #: One proposal from each row: the proposed points, and their log acceptance ratios `[row]`.
 Attempt = Callable[[Point], tuple[Point, Tensor]]
 
 
-def direct(start: Point, way: Way) -> tuple[Point, Tensor]:
+def direct(start: Point, direction: JumpDirection) -> tuple[Point, Tensor]:
     """An ordinary reversible jump proposal from each row, and its log acceptance ratio."""
-    landing = way.apply(start.state, way.draw(start.state))
-    return landing.end, landing.log_ratio(start)
+    proposed = direction.apply(start.state, direction.draw(start.state))
+    return proposed.end, proposed.log_ratio(start)
 
 
 def annealed(
-    start: Point, up: Way | None, down: Way, upper: LogDensity, scales: Tensor, steps: int
+    start: Point, up: JumpDirection | None, down: JumpDirection, upper: LogDensity, scales: Tensor, steps: int
 ) -> tuple[Point, Tensor]:
     """An annealed proposal and its log ratio: upwards if `up` is given, else downwards.
 
@@ -81,26 +81,26 @@ def annealed(
         high, auxiliary = first.end, first.auxiliary
     else:
         high, auxiliary = start, down.draw(start.state)
-    landing = down.apply(high.state, auxiliary)
-    low, height, log_ratio = landing.end, high.density + landing.log_forward, landing.log_ratio(high)
+    proposed = down.apply(high.state, auxiliary)
+    low, log_density, log_ratio = proposed.end, high.density + proposed.log_forward, proposed.log_ratio(high)
     total = first.log_ratio(start) if up else log_ratio
 
     def bridge(_: int, carry: Sequence[Tensor], level: Sequence[Tensor]) -> Looped:
-        high, low, (height, log_ratio, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
+        high, low, (log_density, log_ratio, total) = Point(*carry[:2]), Point(*carry[2:4]), carry[4:]
         state = _perturbed(high.state, scales)
-        moved, landing = Point(state, upper(state)), down.apply(state, auxiliary)
-        new_height, new_log_ratio = moved.density + landing.log_forward, landing.log_ratio(moved)
-        accepted = decide(new_height - height + level[0] * (new_log_ratio - log_ratio)).accepted
-        high, low = moved.where(accepted, high), landing.end.where(accepted, low)
-        height, log_ratio = (
-            torch.where(accepted, new_height, height),
+        moved, proposed = Point(state, upper(state)), down.apply(state, auxiliary)
+        new_log_density, new_log_ratio = moved.density + proposed.log_forward, proposed.log_ratio(moved)
+        accepted = decide(new_log_density - log_density + level[0] * (new_log_ratio - log_ratio)).accepted
+        high, low = moved.where(accepted, high), proposed.end.where(accepted, low)
+        log_density, log_ratio = (
+            torch.where(accepted, new_log_density, log_density),
             torch.where(accepted, new_log_ratio, log_ratio),
         )
-        return [*high, *low, height, log_ratio, total - log_ratio if up else total + log_ratio], ()
+        return [*high, *low, log_density, log_ratio, total - log_ratio if up else total + log_ratio], ()
 
     levels = torch.arange(1, steps + 1, dtype=scales.dtype, device=scales.device) / (steps + 1)
     carry = loop(
-        bridge, [*high, *low, height, log_ratio, total], [1 - levels if up else levels], [0] * steps
+        bridge, [*high, *low, log_density, log_ratio, total], [1 - levels if up else levels], [0] * steps
     )[0]
     return Point(*(carry[:2] if up else carry[2:4])), log_weight(carry[-1] / (steps + 1))
 

@@ -133,11 +133,11 @@ class SiteReader:
     """
 
     def __init__(self, chains: Chains, packed: Sequence[str] | None) -> None:
-        self._alike = defaultdict(list)
+        self._names_by_output = defaultdict(list)
         for name, output in chains.outputs.items():
-            self._alike[output].append(name)
-        self.names = [name for names in self._alike.values() for name in names]
-        self._sizes = [len(names) * output.shape.numel() for output, names in self._alike.items()]
+            self._names_by_output[output].append(name)
+        self.names = [name for names in self._names_by_output.values() for name in names]
+        self._sizes = [len(names) * output.shape.numel() for output, names in self._names_by_output.items()]
         self._read, self._index = chains.reader(self.names), None
         ends = list(
             itertools.accumulate([chains.outputs[name].shape.numel() for name in self.names], initial=0)
@@ -150,7 +150,7 @@ class SiteReader:
         if packed is not None:
             index = [i for name in packed for i in range(ends[-1])[self.places[name][0]]]
             self._index = torch.tensor(index, dtype=torch.long, device=self._read().device)
-        dtypes = {output.dtype for output in self._alike}
+        dtypes = {output.dtype for output in self._names_by_output}
         self._dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
 
     def rows(self) -> Tensor:
@@ -164,7 +164,9 @@ class SiteReader:
             )
             return [LazyDraw(block, number) for number in range(len(rows))]
         columns: list[Sequence[Tensor]] = []
-        for (output, names), part in zip(self._alike.items(), rows.split_with_sizes(self._sizes, 1)):
+        for (output, names), part in zip(
+            self._names_by_output.items(), rows.split_with_sizes(self._sizes, 1)
+        ):
             values = part.to(output.dtype).reshape(len(rows) * len(names), *output.shape).unbind()
             columns += [values[i :: len(names)] for i in range(len(names))]
         return [dict(zip(self.names, values)) for values in zip(*columns)]

@@ -114,7 +114,7 @@ def _averaged(situation: Situation, rank: int) -> list[Move]:
     elif (
         needed
         or options.method == "MHAAR"
-        or (movable and problem.wants_whole_densities)
+        or (movable and problem.allows_joint_density_moves)
         or options.forces(Metropolis.name)
     ):
         plan += Metropolis(non_centred_groups=movable).for_each_block(problem)

@@ -1,4 +1,4 @@
-"""`Problem`: a model with its data, split into parameters and blocks of latents, and ready to sample."""
+"""`Problem`: a model with its data, split into parameters and groups of latents, and ready to sample."""
 
 import contextlib
 import functools
@@ -79,7 +79,7 @@ class Problem:
         self.budget = Budget()
         #: The work of the moves that have been counted in eager torch.
         self.counted: dict[Hashable, Counted] = {}
-        #: Integers that can change only together: across the model, and within the units of each block.
+        #: Integers that can change only together: across the model, and within the units of each group.
         self.ties: Ties | None = None
         self.unit_ties: dict[int, tuple[Tensor, float]] = {}
 
@@ -168,7 +168,7 @@ class Problem:
         return self.model.exploring() if isinstance(self.model, SlowModel) else nullcontext()
 
     @property
-    def wants_whole_densities(self) -> bool:
+    def allows_joint_density_moves(self) -> bool:
         """Whether moves that evaluate the joint density of whole states may be used.
 
         Not if the user chose the candidates, nor with a running state, whose density is a loop over time.
@@ -177,7 +177,7 @@ class Problem:
 
     @functools.cached_property
     def marginal(self) -> MarginalTarget | None:
-        """The target for the real coordinates, with a block of discrete latents summed out.
+        """The target for the real coordinates, with a group of discrete latents summed out.
 
         None on the slow path, if no coordinate is real, or if only a particle filter can sum the integers
         out.

@@ -33,12 +33,12 @@ class Tuning:
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Categorical ones have 1."""
-        labels = problem.layout.tensor(problem.layout.categorical)
-        scales = labels.double().index_copy(0, self.fit.index, self.fit.scale)
+        categorical = problem.layout.tensor(problem.layout.categorical)
+        scales = categorical.double().index_copy(0, self.fit.index, self.fit.scale)
         for latents, affine_fit in zip(problem.groups, self.affine_fits):
             if affine_fit is not None:
                 scales = latents.write(scales, affine_fit.base[LOG_SCALE].exp())
-        return scales.masked_fill(labels, 1.0)
+        return scales.masked_fill(categorical, 1.0)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -22,7 +22,7 @@ from pyro_mhaar._model.record.tracer import Tracer
 from pyro_mhaar._model.sites.intake import Program
 
 from .likelihood import check_request, log_likelihoods
-from .observed import Figure
+from .observed import LogLikelihood
 from .replay import ModelReplay, ReplayedSite, draw_at
 
 # Splits a name such as `z_3` into its stem and step number, to recognise the sites of a loop.
@@ -143,17 +143,17 @@ class _Labeller:
             coords |= {dim: self._coords.get(dim, np.arange(size)) for dim, size in zip(dims, array.shape)}
         return xarray.Dataset(variables, coords, {"inference_library": "pyro_mhaar"})
 
-    def likelihoods(self, figures: Mapping[str, Figure], size: torch.Size) -> Any:
+    def likelihoods(self, by_variable: Mapping[str, LogLikelihood], size: torch.Size) -> Any:
         import xarray
 
         variables, coords = {}, {"chain": np.arange(size[0]), "draw": np.arange(size[1])}
-        for name, figure in figures.items():
-            dims, taken = ["chain", "draw"], {*figures, *self._sites}
-            for axis in figure.axes:
+        for name, likelihood in by_variable.items():
+            dims, taken = ["chain", "draw"], {*by_variable, *self._sites}
+            for axis in likelihood.axes:
                 dims.append(self._dimension(axis.wanted, axis.fallback, axis.coords, taken | set(dims)))
                 coords[dims[-1]] = np.array(axis.coords)
-            values = figure.values.numpy().reshape(*size, *[len(axis.coords) for axis in figure.axes])
-            variables[name] = dims, values, figure.notes
+            values = likelihood.values.numpy().reshape(*size, *[len(axis.coords) for axis in likelihood.axes])
+            variables[name] = dims, values, likelihood.notes
         return xarray.Dataset(variables, coords, {"inference_library": "pyro_mhaar"})
 
     def _array(self, name: str, value: Tensor) -> np.ndarray:
@@ -221,8 +221,8 @@ def to_arviz(
     if data:
         groups["observed_data"] = labeller.dataset(data, [])
     if log_likelihood:
-        figures = log_likelihoods(mcmc.kernel, program, draws, log_likelihood == "marginal", latents)
-        groups["log_likelihood"] = labeller.likelihoods(figures, size)
+        by_variable = log_likelihoods(mcmc.kernel, program, draws, log_likelihood == "marginal", latents)
+        groups["log_likelihood"] = labeller.likelihoods(by_variable, size)
     return assemble(groups)
 
 
@@ -232,7 +232,7 @@ def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]
         stats = mcmc._stats | {"diverging": mcmc._diverging()}
     else:
         stats = {"diverging": torch.zeros(size, dtype=torch.bool, device=_HOST)}
-        chains = [(figures or {}).get("divergences", []) for figures in mcmc._diagnostics]
+        chains = [(report or {}).get("divergences", []) for report in mcmc._diagnostics]
         for row, numbers in zip(stats["diverging"], chains):
             row[list(numbers)] = True
         # Pyro's own kernels, and runs of earlier releases, have only the divergences.

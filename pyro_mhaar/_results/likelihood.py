@@ -13,10 +13,10 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.sites.intake import Program, naming_sites
 
 from .marginal import marginals
-from .observed import Figure, is_penalty, variables
+from .observed import LogLikelihood, is_penalty, variables
 from .pointwise import pointwise
 from .recorded import record
-from .replay import Weighing, draw_at
+from .replay import LikelihoodReplay, draw_at
 
 
 def check_request(log_likelihood: Any, latents: Any) -> None:
@@ -45,25 +45,27 @@ def _recorded(kernel: Any, program: Program, draw: Mapping[str, Tensor]) -> Reco
 
 def log_likelihoods(
     kernel: Any, program: Program, draws: Mapping[str, Tensor], marginal: bool, latents: Sequence[str] | None
-) -> dict[str, Figure]:
+) -> dict[str, LogLikelihood]:
     """The log-likelihoods by variable, at `draws` `[draw, ...]`.
 
     With `marginal`, variables that depend on none of the integrated latents are still pointwise.
     """
     with isolated(), naming_sites(), torch.no_grad():
-        first = Weighing(program, draw_at(draws, 0))
+        first = LikelihoodReplay(program, draw_at(draws, 0))
         data = variables(first.terms, whole_events=True)
         data = [variable for variable in data if not is_penalty(variable, data)]
         model = _recorded(kernel, program, draw_at(draws, 0))
-        figures: dict[str, Figure] = {}
+        by_variable: dict[str, LogLikelihood] = {}
         if marginal:
             if isinstance(model, str):
                 raise ModelError(
                     f"The independent units of '{data[0].name}' cannot be found, since {model}. Use "
                     "`log_likelihood=True`, or write a model of fixed size with tensor operations only."
                 )
-            figures, done = marginals(model, draws, first, [latents] if isinstance(latents, str) else latents)
+            by_variable, done = marginals(
+                model, draws, first, [latents] if isinstance(latents, str) else latents
+            )
             data = [variable for variable in data if variable.name not in done]
         if data:
-            figures |= pointwise(None if isinstance(model, str) else model, program, draws, first, data)
-        return figures
+            by_variable |= pointwise(None if isinstance(model, str) else model, program, draws, first, data)
+        return by_variable

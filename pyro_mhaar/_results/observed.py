@@ -27,7 +27,7 @@ class Axis(NamedTuple):
     coords: list[int]
 
 
-class Figure(NamedTuple):
+class LogLikelihood(NamedTuple):
     """One variable's log-likelihoods `[draw, point]`, with the points in the order of the axes."""
 
     values: Tensor

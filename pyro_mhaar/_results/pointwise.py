@@ -11,9 +11,9 @@ from pyro_mhaar._model.program.assembly import Flat, build_tape
 from pyro_mhaar._model.sites.densities import summed
 from pyro_mhaar._model.sites.intake import Program
 
-from .observed import Figure, Variable, listed
+from .observed import LogLikelihood, Variable, listed
 from .recorded import AT_ONCE, Reading
-from .replay import Term, Weighing, draw_at
+from .replay import LikelihoodReplay, Term, draw_at
 
 
 def not_kept(site: str, lacking: Sequence[str], way_out: str = "") -> ModelError:
@@ -65,25 +65,26 @@ def _by_record(
         flat = tape(reading.rows(index))[0].expand(len(index), -1).cpu()
         out[index] = flat.new_zeros(len(index), out.shape[1]).index_add_(1, bins, flat)
     for row in {0, len(out) // 2, len(out) - 1}:
-        plain = _row(Weighing(program, draw_at(draws, row), outlined=False).terms, sites)
+        plain = _row(LikelihoodReplay(program, draw_at(draws, row), outlined=False).terms, sites)
         if not torch.allclose(out[row], plain, rtol=1e-4, atol=1e-4, equal_nan=True):
             return False
     return True
 
 
 def _by_running(
-    program: Program, draws: Mapping[str, Tensor], first: Weighing, sites: list[str], out: Tensor
+    program: Program, draws: Mapping[str, Tensor], first: LikelihoodReplay, sites: list[str], out: Tensor
 ) -> None:
     """Fill `out` `[draw, point]` by one run of the model for each draw."""
     for row in range(len(out)):
-        run = Weighing(program, draw_at(draws, row), outlined=False)
+        run = LikelihoodReplay(program, draw_at(draws, row), outlined=False)
         for site in dict.fromkeys([*first.terms, *run.terms]):
             terms = [each.terms[site] for each in (first, run) if site in each.terms]
             same = len(terms) == 2 and terms[0].values.shape == terms[1].values.shape
             if not same and (site in sites or not terms[0].factor):
                 raise ModelError(
-                    f"Site '{site}' changes shape, or comes and goes, from draw to draw, so its figures do "
-                    "not stand for the same data. Observe all the data at sites of a fixed shape."
+                    f"Site '{site}' changes shape, or comes and goes, from draw to draw, so its "
+                    "log-likelihoods do not stand for the same data. Observe all the data at sites of a "
+                    "fixed shape."
                 )
         if unsure := [site for site in sites if run.unsure[site]]:
             raise not_kept(unsure[0], run.unsure[unsure[0]])
@@ -94,24 +95,24 @@ def pointwise(
     model: RecordedModel | None,
     program: Program,
     draws: Mapping[str, Tensor],
-    first: Weighing,
+    first: LikelihoodReplay,
     variables: list[Variable],
-) -> dict[str, Figure]:
+) -> dict[str, LogLikelihood]:
     """Each variable's pointwise log-likelihoods. Without `model`, the program runs once for each draw."""
     sites = [site for variable in variables for site in variable.sites]
     sizes = [variable.hidden.size for variable in variables]
     out = torch.empty(len(next(iter(draws.values()))), sum(sizes), dtype=torch.float64, device="cpu")
     if not (model and _by_record(model, program, draws, first.terms, sites, out)):
         _by_running(program, draws, first, sites, out)
-    figures = {}
+    by_variable = {}
     for variable, values in zip(variables, out.split(sizes, 1)):
         # Drop masked elements, which ArviZ would count as data. Keep those that a mask which depends on
         # latents leaves in at some draw.
         kept = ~variable.hidden.ravel() | values.any(0).numpy()
         if kept.all():
-            figures[variable.name] = Figure(values, [axis for axis in variable.axes if axis], {})
+            by_variable[variable.name] = LogLikelihood(values, [axis for axis in variable.axes if axis], {})
         else:
-            figures[variable.name] = Figure(
+            by_variable[variable.name] = LogLikelihood(
                 values[:, torch.from_numpy(kept)], listed(variable.name, kept), {}
             )
-    return figures
+    return by_variable

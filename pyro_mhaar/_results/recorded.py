@@ -53,5 +53,5 @@ class Reading:
     def rows(self, index: Tensor) -> Tensor:
         """The draws at `index`, `[draw, size]`: a tape's first input. The last column keeps it non-empty."""
         parts = [self._draws[name][index].reshape(len(index), -1).double() for name in self._names]
-        spare = torch.zeros(len(index), 1, dtype=torch.float64, device="cpu")
-        return torch.cat([*parts, spare], 1).to(self._device)
+        scratch = torch.zeros(len(index), 1, dtype=torch.float64, device="cpu")
+        return torch.cat([*parts, scratch], 1).to(self._device)

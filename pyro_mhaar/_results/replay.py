@@ -117,7 +117,7 @@ def draw_at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
     return {name: values[row] for name, values in draws.items()}
 
 
-class Weighing(ModelReplay):
+class LikelihoodReplay(ModelReplay):
     """A replay that also evaluates the log-likelihood terms.
 
     Their `axes` and `origin` are filled in only if `outlined`.

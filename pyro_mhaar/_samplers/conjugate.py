@@ -46,7 +46,7 @@ class Family(NamedTuple):
     name: str
     sign: float = 1.0
 
-    def bend(self, u: Tensor) -> Tensor:
+    def phi(self, u: Tensor) -> Tensor:
         """φ(u), the derivative of Φ."""
         return u if self.name == "Normal" else u.exp() if self.name == "Gamma" else u.sigmoid()
 
@@ -64,9 +64,9 @@ class Family(NamedTuple):
 
     def through(self, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """Solve for a and b, from two points `[2, element]` and their gradients `[chain, 2, element]`."""
-        bends, gradients = self.bend(u), self.sign * gradients
-        b = (gradients[:, 0] - gradients[:, 1]) / (bends[1] - bends[0])
-        return gradients[:, 0] + b * bends[0], b
+        phis, gradients = self.phi(u), self.sign * gradients
+        b = (gradients[:, 0] - gradients[:, 1]) / (phis[1] - phis[0])
+        return gradients[:, 0] + b * phis[0], b
 
 
 def gradients_at(state: Tensor, index: Tensor, points: Tensor, total: LogDensity) -> Tensor:
@@ -154,7 +154,7 @@ class ConjugateDraw(Learner):
             move = cls(sites=names, family=family.name, sign=family.sign)
             u = family.sign * (points - move._shift(problem))
             a, b = family.through(u[:2], gradients[:, :2])
-            error = a[:, None] - b[:, None] * family.bend(u[2:]) - family.sign * gradients[:, 2:]
+            error = a[:, None] - b[:, None] * family.phi(u[2:]) - family.sign * gradients[:, 2:]
             if (b > 0).all() and (error.abs() <= _TOLERANCE * gradients.abs().amax(1, keepdim=True)).all():
                 return move
         return None

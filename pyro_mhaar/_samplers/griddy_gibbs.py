@@ -77,7 +77,7 @@ class GriddyGibbs(Addition):
         size = len(problem.index)
         if size and problem.options.forces(cls.name):
             return [cls(repeats=size)]
-        if problem.slow_reason or not problem.wants_whole_densities or not size:
+        if problem.slow_reason or not problem.allows_joint_density_moves or not size:
             return ()
         if problem.jumping:
             repeats = min(math.ceil(size / _JUMPING_PARAMETERS), _MOST_WHEN_JUMPING)

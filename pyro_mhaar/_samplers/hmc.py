@@ -113,7 +113,7 @@ class Target:
     #: If the candidates enumerate all categories: the distinct units, which suffice for the gradient.
     duplicates: "DuplicateUnits | None" = None
 
-    def still(self, state: Tensor) -> list[Tensor]:
+    def constants(self, state: Tensor) -> list[Tensor]:
         """The tensors that are constant along a trajectory: the state, then the fields of the candidates."""
         if self.source is None:
             return [state]
@@ -123,12 +123,12 @@ class Target:
             *[part for part in (found.values, found.log_proposal, found.current) if part is not None],
         ]
 
-    def candidates(self, still: Sequence[Tensor]) -> Candidates:
-        """Rebuild the candidates from the result of `still`."""
+    def candidates(self, constants: Sequence[Tensor]) -> Candidates:
+        """Rebuild the candidates from the result of `constants`."""
         return (
-            Candidates(still[1], current=still[2])
+            Candidates(constants[1], current=constants[2])
             if isinstance(self.source, Enumeration)
-            else Candidates(*still[1:])
+            else Candidates(*constants[1:])
         )
 
     def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,27 +143,27 @@ class Target:
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
 
-    def gradient(self, position: Tensor, still: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def gradient(self, position: Tensor, constants: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the log-density and its gradient. With `duplicates`, only the gradient is meaningful."""
         with differentiating():
-            position, still = leaf(position), [part.clone() for part in still]
+            position, constants = leaf(position), [part.clone() for part in constants]
             transforms = [transform.for_autograd() for transform in self.transforms]
-            state, log_jacobian = forward(transforms, self._with(still[0], position))
+            state, log_jacobian = forward(transforms, self._with(constants[0], position))
             ones = torch.ones_like(log_jacobian)
             if (latents := self.marginal.summed) is None:
                 total = self.marginal.model.total(state)
                 outputs, weights, density = [total], [ones], total.detach()
             else:
                 points, duplicates = state[:, None], self.duplicates
-                candidates = Candidates(still[1]) if duplicates else self.candidates(still)
-                weighed = (
+                candidates = Candidates(constants[1]) if duplicates else self.candidates(constants)
+                log_factors = (
                     duplicates.log_factors(points, candidates.values)
                     if duplicates
                     else latents.log_factors(points, candidates.values, whole=True, heads=self.heads)
                 )
-                detached = [None if part is None else part.detach() for part in weighed]
+                detached = [None if part is None else part.detach() for part in log_factors]
                 trellis = trellis_of(duplicates or latents, detached, points, candidates)
-                outputs = [part for part in weighed if part is not None]
+                outputs = [part for part in log_factors if part is not None]
                 probabilities = [part for part in trellis.marginals() if part is not None]
                 weights = [
                     ones[:, None],
@@ -176,8 +176,8 @@ class Target:
     def trellis(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Trellis:
         latents = self.marginal.summed
         assert latents is not None
-        weighed = latents.log_factors(points, candidates.values, whole=whole, heads=self.heads)
-        return trellis_of(latents, weighed, points, candidates)
+        log_factors = latents.log_factors(points, candidates.values, whole=whole, heads=self.heads)
+        return trellis_of(latents, log_factors, points, candidates)
 
     def with_a_path(self, state: Tensor, candidates: Candidates, trellis: Trellis, point: Tensor) -> Tensor:
         """Return the state with the summed group redrawn from the trellis, at each chain's `point`."""
@@ -195,7 +195,7 @@ def hmc(
     def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         return torch.addcmul(position, time, metric.velocity(momentum)), momentum
 
-    still, (start, first_log_det) = target.still(state), target.position(state)
+    constants, (start, first_log_det) = target.constants(state), target.position(state)
     step, white = jittered(step.expand(len(state), 1), _USUAL_STEP), normal(state, *start.shape)
     position, momentum, first, last = integrate(
         start,
@@ -204,22 +204,22 @@ def hmc(
         leapfrogs,
         MOST_LEAPFROGS,
         drift,
-        lambda position, *still: target.gradient(position, still),
-        still,
+        lambda position, *constants: target.gradient(position, constants),
+        constants,
         gradient_at_ends=True,
     )
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
     end, log_det = target.placed(state, position)
     if target.duplicates:
-        trellis = target.trellis(torch.stack([state, end], 1), target.candidates(still), whole=True)
+        trellis = target.trellis(torch.stack([state, end], 1), target.candidates(constants), whole=True)
         first, last = (trellis.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
     info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
     state, point = choose(info.accepted, end, state), info.accepted.long()
     if target.marginal.summed is None:
         return state, info
     if not target.duplicates:
-        trellis, point = target.trellis(state[:, None], target.candidates(still)), torch.zeros_like(point)
-    return target.with_a_path(state, target.candidates(still), trellis, point), info
+        trellis, point = target.trellis(state[:, None], target.candidates(constants)), torch.zeros_like(point)
+    return target.with_a_path(state, target.candidates(constants), trellis, point), info
 
 
 def _corrected(step: float, rate: float, target: float) -> float:
@@ -334,10 +334,13 @@ class HMC(Learner):
             return Enumeration.of(marginal.summed)
         affine_fit, build = affine_fits[marginal.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
-        return build(marginal.summed, affine_fit.standing_still(), self.count, self.widths)
+        return build(marginal.summed, affine_fit.without_parameters(), self.count, self.widths)
 
     def _trial(self, situation: Situation, states: Tensor, step: float) -> tuple[Tensor, float]:
-        """One move from each of `states`. Returns their ends, and the acceptance rate less a penalty for divergences."""
+        """One move from each of `states`.
+
+        Returns their ends, and the acceptance rate less a penalty for divergences.
+        """
         bindings = situation.bindings
         situation.problem.budget.charge(bindings.cost(self, len(states)) + _AROUND_A_TRIAL)
         function, steps = bindings.with_leapfrogs(self), states.new_full((1, 3), step)
@@ -350,7 +353,7 @@ class HMC(Learner):
         return moved, float(merit / max(len(inside), _LEAST_INSIDE * len(states)))
 
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
-        """Tune the step size to the target acceptance rate, then pick the most efficient trajectory length."""
+        """Tune the step size to the target acceptance, then pick the most efficient trajectory length."""
         problem, tuning, chains, bindings, before, _ = situation
         budget, last = problem.budget, next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
         move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
@@ -449,7 +452,7 @@ class Gradient:
 
         def build(affine_fits: list, cells: dict, centring: Centring) -> Callable:
             target = dataclasses.replace(move.target(problem, centring, affine_fits, cells), duplicates=None)
-            return lambda state, position: target.gradient(position, target.still(state))
+            return lambda state, position: target.gradient(position, target.constants(state))
 
         names = ("fits for the gradient", "cells", "centring")
         held = map(problem.engine.hold, names, (*self._trees, centring))

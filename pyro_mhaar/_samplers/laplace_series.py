@@ -151,7 +151,7 @@ def split_hmc_step(
             state, here, *parts = _kept(info, [moved, there, *near.parts], [state, here, *parts])
 
         step, first = jittered(angle.expand(len(state), 1), _USUAL_ANGLE), normal(state, *residual.shape)
-        turned, last, _, _ = integrate(
+        rotated, last, _, _ = integrate(
             residual,
             first,
             step,
@@ -162,10 +162,10 @@ def split_hmc_step(
             [state, *parts],
             gradient_at_ends=False,
         )
-        moved, there = _placed(state, series, Approximation.of(parts), turned)
+        moved, there = _placed(state, series, Approximation.of(parts), rotated)
         kinetic = _energy(last) - _energy(first)
         info = tell_bounds_apart(decide(there - here - kinetic), there, kinetic)
-        return [*_kept(info, [turned, moved, there], [residual, state, here]), *parts, *info]
+        return [*_kept(info, [rotated, moved, there], [residual, state, here]), *parts, *info]
 
     near, residual, here = _begun(state, series)
     _, state, *_, accepted, log_ratio = repeat(
@@ -264,11 +264,11 @@ class LaplaceSeries(Learner):
         states = evidence.spread(chains)
         target = problem.options.target_accept_prob or _RESIDUAL_TARGET
         for _ in range(_MOST_RUNS):
-            path, parameter_rate, turned = move._run(situation, states, pcn_step)
-            if (2 * move.leapfrogs >= MOST_LEAPFROGS and turned < _HOPELESS) or not path.diff(dim=0).any():
+            path, parameter_rate, rotated = move._run(situation, states, pcn_step)
+            if (2 * move.leapfrogs >= MOST_LEAPFROGS and rotated < _HOPELESS) or not path.diff(dim=0).any():
                 return []
             pcn_step = min(pcn_step * math.exp(2 * (parameter_rate - _PCN_TARGET)), 1.0)
-            tried, move, states = move, move._with_leapfrogs_for(turned, target), path[-1]
+            tried, move, states = move, move._with_leapfrogs_for(rotated, target), path[-1]
             before, draws = draws, path[len(path) // 4 :].flatten(0, 1)
             settled = move.leapfrogs <= tried.leapfrogs and _has_settled(before[:, theta], draws[:, theta])
             move._fit(situation, torch.cat([before, draws]) if settled else draws)

@@ -109,9 +109,9 @@ def _through_midpoint(
     """
     assert candidates.current is None
     chosen = trellis.draw(torch.where(first, PROPOSED, MIDPOINT))
-    spare = trellis.draw(torch.full_like(first, CURRENT, dtype=torch.long))
+    refresh_path = trellis.draw(torch.full_like(first, CURRENT, dtype=torch.long))
     at_a, at_b, at_bridge = trellis.log_weights(
-        torch.cat([torch.zeros_like(spare), chosen, spare], 1)
+        torch.cat([torch.zeros_like(refresh_path), chosen, refresh_path], 1)
     ).unbind(1)
     total_a, total_b, total_bridge = trellis.log_total.unbind(1)
     log_q = veto(proposal.log_ratio, candidates)
@@ -122,7 +122,7 @@ def _through_midpoint(
     info = decide(torch.where(first, forward[:, 0], backward))
     here, there = (-forward.clamp(max=0).expm1()).unbind(1)
     refreshed = (~first | (uniform_like(here) * here < there)) & total_a.isfinite()
-    return info, choose(info.accepted, chosen, spare), refreshed
+    return info, choose(info.accepted, chosen, refresh_path), refreshed
 
 
 class SourceKind(NamedTuple):

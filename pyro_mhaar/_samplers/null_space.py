@@ -134,4 +134,4 @@ class NullSpaceMoveInUnits(Addition):
 
     def describe(self, problem: Problem) -> str:
         sites = name_some(problem.groups[self.group].names)
-        return f"MHAAR-RB over {sites}: {self.count} candidates that keep each unit's tie"
+        return f"MHAAR-RB over {sites}: {self.count} candidates that satisfy each unit's linear constraints"

@@ -79,7 +79,7 @@ class Walk(NamedTuple):
         )
 
 
-def wander(state: Tensor, latents: "Latents", scale: float, count: int) -> tuple[Tensor, Info]:
+def latent_random_walk(state: Tensor, latents: "Latents", scale: float, count: int) -> tuple[Tensor, Info]:
     """Update the latents by `count` random-walk Metropolis steps at the current parameters."""
     walk, nothing = Walk.at(latents, state[:, None]), torch.zeros_like(state[:, 0])
     values = repeat(lambda carry: Walk(*carry).step(latents, scale, 1.0), walk, count)[0]
@@ -111,7 +111,7 @@ class GibbsUpdate(LatentUpdate):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         latents = self.latents(problem)
         if scale := self.scale:
-            return lambda state, _: wander(state, latents, scale, self.steps)
+            return lambda state, _: latent_random_walk(state, latents, scale, self.steps)
         source = stepwise(latents, self.count)
         return lambda state, _: redraw(state, source)
 

@@ -104,8 +104,8 @@ class Estimating(NamedTuple):
 
     def plan(self, problem: Problem) -> list[Move]:
         move = PseudoMarginal(group=0, count=problem.options.num_particles or COUNTS[0], held=self.held)
-        labels = [move.but(repeats=each.repeats) for each in discrete_parameter_moves(problem)]
-        return [*move.for_each_block(problem), *labels] or [move]
+        discrete_moves = [move.but(repeats=each.repeats) for each in discrete_parameter_moves(problem)]
+        return [*move.for_each_block(problem), *discrete_moves] or [move]
 
 
 def _check(problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""The judge finds the ends of a support that torch does not declare."""
+"""The reference density finds the ends of a support that torch does not declare."""
 
 import pyro.distributions as dist
 import pytest

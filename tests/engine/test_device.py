@@ -53,7 +53,7 @@ REACHES = {
     "prior": {"conditional_smc.ConditionalSMC.__call__", "trellis.Chain.draw"},
     "local": {"candidates.Local.__call__"},
     "some prior paths": {"mhaar_s.mhaar_s", "conditional_smc.ConditionalSMC.paths"},
-    "gibbs": {"_gibbs.wander"},
+    "gibbs": {"_gibbs.latent_random_walk"},
     "particle gibbs": {"_gibbs.redraw"},
     "annealing": {"_annealing.along_a_line"},
     "geometric annealing": {"_annealing.geometrically"},

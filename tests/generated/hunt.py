@@ -73,7 +73,7 @@ def check_views(model):
     slow = Auditor(problem.program, SlowModel(problem.program, problem.model.written.layout, ""))
     slow.hard(problem.model.outward(second), spread, SLOW_POINTS * slow.cost, seed=1)
     if torch.get_default_dtype() == torch.float64:
-        # The judge is ours too, so Pyro's trace has a say of its own. It knows no mask for an invalid value.
+        # The reference is ours too, so check Pyro's trace as well. It knows no mask for an invalid value.
         theirs = pyro_density(model, values_at(problem, first))
         ours = sum(term.sum() for (_, part), term in problem.model.terms(first).items() if part == "density")
         assert theirs == -torch.inf or abs(ours - theirs) < 1e-4 * (1 + abs(theirs)), (ours, theirs)
@@ -148,8 +148,8 @@ def check_pooling(problem, state):
     if pooled:
         source = Enumeration.of(smooth.summed)
         targets = [Target(smooth, [], source, duplicates=each) for each in (None, pooled)]
-        position, still = targets[0].position(state[None])[0], targets[0].still(state[None])
-        torch.testing.assert_close(*[target.gradient(position, still)[1] for target in targets])
+        position, constants = targets[0].position(state[None])[0], targets[0].constants(state[None])
+        torch.testing.assert_close(*[target.gradient(position, constants)[1] for target in targets])
 
 
 def same(found, expected):
@@ -175,7 +175,7 @@ def _goes_further(problem, states):
     return bool(problem.model.log_density(torch.where(threes, 3.0, states)).isfinite().any())
 
 
-def weighed(problem, visited, count=30_000):
+def importance_sample(problem, visited, count=30_000):
     """Draws from a wide fit to `visited`, and their log importance weights by the audited density."""
     visited = visited[:, :-1]
     centre, scale = visited.mean(0), visited.std(0).clamp(min=0.3)
@@ -196,7 +196,7 @@ def check_sampler(model, native):
     assert not chains.slow_reason, chains.slow_reason
     assert problem.engine.native == native and len(problem.engine.notes()) == 1, problem.engine.notes()
     exact = enumerated(model, problem, visited)
-    states, weights = exact or weighed(problem, visited)
+    states, weights = exact or importance_sample(problem, visited)
     weights = weights.nan_to_num(-torch.inf).softmax(0)
     if not exact and not 1 / weights.square().sum() > 300:
         return "too large to sample exactly"

@@ -221,8 +221,8 @@ def test_the_slow_path_gives_the_recorded_ratios(case, jumps, monkeypatch):
     slow, _ = ways()
     assert slow.slow_reason and not fast.slow_reason
     for side in (0, 1):
-        draws = slow._ways[side].draw(states)
-        ours, theirs = (each._ways[side].apply(states, draws) for each in (slow, fast))
+        draws = slow._directions[side].draw(states)
+        ours, theirs = (each._directions[side].apply(states, draws) for each in (slow, fast))
         assert ours.end.density.isfinite().all()
         torch.testing.assert_close(ours, theirs)
         states = ours.end.state

@@ -16,7 +16,7 @@ from scipy import stats
 from toys import analyse
 
 from pyro_mhaar import MHAARKernel, ModelError
-from pyro_mhaar._audit.judge import Judge
+from pyro_mhaar._audit.reference import ReferenceDensity
 from pyro_mhaar._model.density.fast import RecordedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*LKJCorrCholesky", "ignore:Singular sample")
@@ -59,7 +59,9 @@ def assert_recorded(model, states=None):
     if states is None:
         states = problem.first_state + torch.randn(8, problem.layout.size) * torch.linspace(0, 1, 8)[:, None]
     states = states.double()
-    exact = states.new_tensor([Judge(problem.program, problem.layout, state).total for state in states])
+    exact = states.new_tensor(
+        [ReferenceDensity(problem.program, problem.layout, state).total for state in states]
+    )
     assert exact.isfinite().any()
     tolerance = 1e-7 if torch.get_default_dtype() == torch.float64 else 1e-3
     torch.testing.assert_close(problem.model.log_density(states), exact, rtol=tolerance, atol=tolerance)

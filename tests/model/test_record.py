@@ -87,11 +87,11 @@ def test_step_functions_agree_with_the_batched_density(name):
     (latents,) = problem.groups
     states = find_starts(problem, [{}] * 2)
     steps, path = latents.markov(), by_step(latents, latents.read(states))
-    weighed = [
+    log_factors = [
         steps.log_factors(t, context, path[t - 1], path[t])
         for t, context in enumerate(steps.contexts(states)[1])
     ]
-    prior, target = (sum(part.sum(-1) for part in column) for column in zip(*weighed))
+    prior, target = (sum(part.sum(-1) for part in column) for column in zip(*log_factors))
     lattice = build_trellis(latents, states[:, None], Candidates(latents.read(states)[:, None, None]))
     assert torch.allclose(target + lattice._rest[:, 0], problem.model.log_density(states))
     # With one particle, a conditional filter's estimate is the model's density over the prior's.

@@ -14,7 +14,7 @@ from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
-from pyro_mhaar._model.structure.states import reparameterised as restated_module
+from pyro_mhaar._model.structure.states import reparameterised as reparameterised_module
 from pyro_mhaar._model.structure.states.routes import find_routes
 from pyro_mhaar._model.structure.steps import lookahead
 from pyro_mhaar._problem.options import Options
@@ -174,8 +174,8 @@ def test_a_count_is_summed_out_in_each_step(change):
     def move(state, proposal):
         points = torch.stack([state, proposal.state], 1)
         candidates = source(points, state)
-        weighed = latents.log_factors(points, candidates.values, heads=source.count)
-        sums = module.trellis_of(latents, weighed, points, candidates)
+        log_factors = latents.log_factors(points, candidates.values, heads=source.count)
+        sums = module.trellis_of(latents, log_factors, points, candidates)
         assert isinstance(sums, module.Nested)
         info = decide(sums.log_total[:, 1] - sums.log_total[:, 0])
         values = trellis.follow(candidates.values[:, 0], sums.draw(info.accepted.long()))[:, 0]
@@ -271,7 +271,7 @@ def test_the_audit_finds_a_wrong_restatement(change):
     problem.auditor.visited(state, state)
     with pytest.raises(Mismatch):
         Auditor(
-            problem.program, variant(restated_module, *change).ReparameterisedModel(written, routes)
+            problem.program, variant(reparameterised_module, *change).ReparameterisedModel(written, routes)
         ).visited(state, state)
 
 

@@ -53,11 +53,11 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
     full, pooled = (
-        hmc.Target(smooth, [], Enumeration.of(smooth.summed), duplicates=alike)
-        for alike in (None, smooth.duplicates)
+        hmc.Target(smooth, [], Enumeration.of(smooth.summed), duplicates=duplicates)
+        for duplicates in (None, smooth.duplicates)
     )
     position = full.position(states)[0]
-    expected, found = (target.gradient(position, target.still(states))[1] for target in (full, pooled))
+    expected, found = (target.gradient(position, target.constants(states))[1] for target in (full, pooled))
     assert expected.ne(0).all()
     torch.testing.assert_close(found, expected)
 

@@ -140,7 +140,7 @@ def test_it_is_invariant_with_no_integers(shape):
     "wrong",
     [
         (
-            "return target.with_a_path(state, target.candidates(still), trellis, point), info",
+            "return target.with_a_path(state, target.candidates(constants), trellis, point), info",
             "return state, info",
         ),
         ("found.values, found.log_proposal,", "found.values,"),
@@ -186,9 +186,9 @@ def assert_slope_is_true(problem, state, source):
     smooth = problem.marginal
     centring = poor_centring(len(smooth.index))
     target = hmc.Target(smooth, all_levels(smooth, centring), source)
-    still, position = target.still(state), target.position(state)[0]
-    slope, steps = target.gradient(position, still)[1], 1e-6 * torch.eye(position.shape[1])
-    ends = [[target.gradient(position + sign * step, still)[0] for step in steps] for sign in (1, -1)]
+    constants, position = target.constants(state), target.position(state)[0]
+    slope, steps = target.gradient(position, constants)[1], 1e-6 * torch.eye(position.shape[1])
+    ends = [[target.gradient(position + sign * step, constants)[0] for step in steps] for sign in (1, -1)]
     differences = (torch.stack(ends[0], 1) - torch.stack(ends[1], 1)) / 2e-6
     torch.testing.assert_close(slope, differences, rtol=1e-5, atol=1e-6)
     assert slope.ne(0).all()

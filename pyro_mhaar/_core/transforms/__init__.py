@@ -5,7 +5,7 @@ close to a standard normal that is independent of the rest.
 
 | module | z | T |
 | --- | --- | --- |
-| `latents` | a block of latents | affine: fitted in warm-up, from the prior, or a Gauss-Markov chain |
+| `latents` | a group of latents | affine: fitted in warm-up, from the prior, or a Gauss-Markov chain |
 | `non_centring` | one level of a hierarchy | partial non-centring |
 | `laplace` | a real series | its Laplace approximation, with a banded precision |
 | `tolerance` | a simulator's noise | affine along lines, onto the ABC tolerance region |

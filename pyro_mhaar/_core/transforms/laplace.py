@@ -26,7 +26,7 @@ _FOLLOWED = 3.0
 # A finite difference's step, in standard deviations. Rounding spoils a short one, and curvature a long one.
 _PERTURBATION = 0.01
 # Shrinks the correlations of θ, as if this many extra draws for each parameter had shown none.
-_DOUBT = 0.1
+_SHRINKAGE = 0.1
 # The most states that the corrections are averaged over. More reduce noise, but each costs a Hessian.
 _MOST_AVERAGED = 64
 # The fewest states to aim for, however large the model, so that the average is not too noisy.
@@ -112,7 +112,7 @@ def _gaussian(values: Tensor) -> Gaussian:
     identity, centre = torch.eye(size).to(values), values.mean(0)
     scale = standard_deviations(values) if size else centre
     standard = (values - centre) / scale
-    between = standard.mT @ standard * (1 - identity) / (count + _DOUBT * size)
+    between = standard.mT @ standard * (1 - identity) / (count + _SHRINKAGE * size)
     cholesky = scale[:, None] * torch.linalg.cholesky(identity + between)
     return Gaussian.of(torch.arange(size, device=values.device), centre, cholesky)
 

@@ -1,4 +1,4 @@
-"""Affine transforms of a block of latents, z = location(θ) + scale(θ) ε, in the shape `[coordinate, unit]`.
+"""Affine transforms of a group of latents, z = location(θ) + scale(θ) ε, in the shape `[coordinate, unit]`.
 
 They place the candidates of MHAAR-RB, and move latents along with θ in a non-centred step. States may have
 any batch dimensions.
@@ -15,8 +15,8 @@ from .base import Affine, Bijection, Transform
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.latents import Latents
 
-# Indices of the parts of an `AffineFit`. `MEMORY` is the autoregressive coefficient.
-LOCATION, LOG_SCALE, MEMORY, LOG_INNOVATION = range(4)
+# Indices of the parts of an `AffineFit`. `AR_COEFFICIENT` is the autoregressive coefficient.
+LOCATION, LOG_SCALE, AR_COEFFICIENT, LOG_INNOVATION = range(4)
 # The most that θ may shift a log scale. A linear fit is not to be trusted beyond a factor of 20.
 _SCALE_RANGE = 3.0
 
@@ -56,14 +56,14 @@ class AffineFit(NamedTuple):
 
     def gauss_markov(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A Markov chain's location, autoregressive coefficient, and log scale of the innovation."""
-        location, _, memory, innovation = self.shifts(states, 4)
+        location, _, ar_coefficient, innovation = self.shifts(states, 4)
         return (
             self.base[LOCATION] + location,
-            self.base[MEMORY] + memory,
+            self.base[AR_COEFFICIENT] + ar_coefficient,
             self._log_scale(LOG_INNOVATION, innovation),
         )
 
-    def standing_still(self) -> "AffineFit":
+    def without_parameters(self) -> "AffineFit":
         """The fit without its dependence on the parameters."""
         return self._replace(index=self.index[:0], centre=self.centre[:0], coefficients=self.coefficients[:0])
 
@@ -81,7 +81,7 @@ class AffineFit(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockTransform(Transform):
-    """A transform of the coordinates of one block of latents."""
+    """A transform of the coordinates of one group of latents."""
 
     latents: "Latents"
 
@@ -98,7 +98,7 @@ class BlockTransform(Transform):
 
 @dataclass(frozen=True)
 class LatentTransform(BlockTransform):
-    """A transform of one block, with the coefficients that warm-up has fitted to it."""
+    """A transform of one group, with the coefficients that warm-up has fitted to it."""
 
     affine_fit: AffineFit
 
@@ -131,9 +131,9 @@ class GaussMarkov(LatentTransform):
     """A fitted first-order autoregression, whose standardised innovations are ε."""
 
     def given(self, state: Tensor) -> Bijection:
-        location, memory, log_scale = self.affine_fit.gauss_markov(state)
+        location, ar_coefficient, log_scale = self.affine_fit.gauss_markov(state)
         innovations = self._affine(torch.zeros_like(log_scale), log_scale)
-        return _Autoregression(location, memory, innovations, self.latents.series)
+        return _Autoregression(location, ar_coefficient, innovations, self.latents.series)
 
 
 def non_centring_of(latents: "Latents", affine_fit: AffineFit) -> LatentTransform:
@@ -169,26 +169,26 @@ class _Autoregression(NamedTuple):
     """An AR(1) in each of `series` series: r_t = memory_t r_{t-1} + innovation_t, with r = z - location."""
 
     location: Tensor
-    memory: Tensor
+    ar_coefficient: Tensor
     innovations: Affine
     series: int
 
     def forward(self, standard: Tensor) -> Tensor:
         # A parallel scan, in log T passes.
-        offsets, memory, places = self.innovations.forward(standard), self.memory, self.series
+        offsets, ar_coefficient, places = self.innovations.forward(standard), self.ar_coefficient, self.series
         while places < offsets.shape[-1]:
-            offsets = torch.addcmul(offsets, memory, _delayed(offsets, places))
-            memory, places = memory * _delayed(memory, places), 2 * places
+            offsets = torch.addcmul(offsets, ar_coefficient, _delayed(offsets, places))
+            ar_coefficient, places = ar_coefficient * _delayed(ar_coefficient, places), 2 * places
         return self.location + offsets
 
     def inverse(self, values: Tensor) -> Tensor:
         offsets = values - self.location
-        return self.innovations.inverse(offsets - self.memory * _delayed(offsets, self.series))
+        return self.innovations.inverse(offsets - self.ar_coefficient * _delayed(offsets, self.series))
 
     def log_det(self, standard: Tensor) -> Tensor:
         return self.innovations.log_scale
 
 
 def total(latents: "Latents", values: Tensor) -> Tensor:
-    """The sum over a block's coordinates and units, without its padding."""
+    """The sum over a group's coordinates and units, without its padding."""
     return (values * latents.present if latents.padded else values).sum((-1, -2))

@@ -163,8 +163,8 @@ class ToleranceRegion(BlockTransform):
         low, high = first.minimum(second), first.maximum(second)
         through = (low < -_REACH) & (high > _REACH)
         low, high = low.maximum(high.clamp(max=0) - _REACH), high.minimum(low.clamp(min=0) + _REACH)
-        doubt = torch.where(found & (step < 1), step, 0.0).unbind(3)
-        half = ((high - low) / 2).maximum(doubt[0].maximum(doubt[1]))
+        root_error = torch.where(found & (step < 1), step, 0.0).unbind(3)
+        half = ((high - low) / 2).maximum(root_error[0].maximum(root_error[1]))
         usable = (one | other | through) & (half > 0)
         middle = (low + high) / 2
         if not self.residuals.hard:  # the product of two normal densities, the kernel's and the prior's

@@ -111,10 +111,10 @@ class Assembler:
         last: dict[Array, Task] = {}
         for task in schedule.tasks:
             last |= {operand.node: task for node in task.nodes for operand in node.operands}
-        dying = defaultdict(list)
+        freed_after = defaultdict(list)
         for node, task in last.items():
             if node in schedule.stored and node not in wanted and node.size:
-                dying[task].append(node)
+                freed_after[task].append(node)
         start, elements = self._emit("interruptible", 0), 0
         for task in schedule.tasks:
             if elements > _UNINTERRUPTED:
@@ -129,7 +129,10 @@ class Assembler:
             ):
                 self.allocate(each)
             self._task(task, schedule)
-            for each in (*dying[task], *[result for result in results if result not in schedule.stored]):
+            for each in (
+                *freed_after[task],
+                *[result for result in results if result not in schedule.stored],
+            ):
                 self._release(each)
         self._close(start)
         return [node for node in dict.fromkeys(wanted) if node in schedule.stored]

@@ -69,10 +69,13 @@ class _Exponential(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, weight: Tensor) -> Tensor:
-        turned, size = context.matrix.mT, weight.shape[-1]
+        transposed, size = context.matrix.mT, weight.shape[-1]
         # Large weights would only add squarings.
         scale = weight.abs().amax((-2, -1), True).clamp(min=torch.finfo(weight.dtype).tiny)
-        rows = torch.cat([turned, weight / scale], -1), torch.cat([torch.zeros_like(turned), turned], -1)
+        rows = (
+            torch.cat([transposed, weight / scale], -1),
+            torch.cat([torch.zeros_like(transposed), transposed], -1),
+        )
         return scale * torch.linalg.matrix_exp(torch.cat(rows, -2))[..., :size, size:]
 
 

@@ -84,7 +84,7 @@ class Tape:
         constants = [value for value in last_use if not value.varies]
         slots = {value: slot for slot, value in enumerate([*inputs, *constants])}
         self._initial: list = [value.example for value in constants]
-        self._steps, self._reaches, spare = [], [], []
+        self._steps, self._reaches, free_slots = [], [], []
         #: The number of elements computed for one batch element.
         self.work = 0
         kinds: dict[Hashable, Specimen] = {}
@@ -92,15 +92,15 @@ class Tape:
             if value in needed and value.step:
                 args = [slots[arg] for arg in value.step.args]
                 # Reusing slots frees memory as soon as it is dead, which keeps the work in cache.
-                spare += [
+                free_slots += [
                     slots[arg]
                     for arg in dict.fromkeys(value.step.args)
                     if arg.step and last_use[arg] is value
                 ]
-                if not spare:
-                    spare.append(len(inputs) + len(self._initial))
+                if not free_slots:
+                    free_slots.append(len(inputs) + len(self._initial))
                     self._initial.append(None)
-                slots[value] = spare.pop()
+                slots[value] = free_slots.pop()
                 self._steps.append((value.step.run, args, slots[value]))
                 self._reaches.append((value.step.reach, value.example.shape))
                 self.work += int(value.example.numel() * value.step.effort)

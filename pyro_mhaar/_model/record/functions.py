@@ -167,13 +167,13 @@ class Functions(TorchFunctionMode):
         """`table[index]`, with sampled 0-d indices kept as tensors. Torch would make them Python integers."""
         widths = [_width(item) for item in index]
         dim, rest = 0, []
-        spare = table.dim() - sum(widths)
+        ellipsis_dims = table.dim() - sum(widths)
         for item, width in zip(index, widths):
             if self._is_sampled_scalar(item):
                 table = table[(slice(None),) * dim + (item.reshape(1),)].squeeze(dim)
             else:
                 rest.append(item)
-                dim += spare if item is Ellipsis else width
+                dim += ellipsis_dims if item is Ellipsis else width
         return table[tuple(rest)]
 
     def _is_sampled_scalar(self, item: Any) -> bool:
@@ -187,11 +187,11 @@ class Functions(TorchFunctionMode):
         if switches or not any(map(self._is_sampled_scalar, index)):
             return target.__setitem__(index, value)
         # Constant integers and slices give a view. `arrays` has an entry for each dimension of that.
-        basic, arrays, spare = list[Any](), list[Any](), target.dim() - sum(map(_width, index))
+        basic, arrays, ellipsis_dims = list[Any](), list[Any](), target.dim() - sum(map(_width, index))
         for item in index:
             if item is None or item is Ellipsis or isinstance(item, slice):
                 basic.append(item)
-                arrays += [None] * (spare if item is Ellipsis else 1)
+                arrays += [None] * (ellipsis_dims if item is Ellipsis else 1)
                 continue
             item = torch.as_tensor(item, device=target.device)
             if item.dim() or self._is_sampled_scalar(item):

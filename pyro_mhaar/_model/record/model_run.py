@@ -226,9 +226,9 @@ class ModelRun(Run):
     def observed(self, message: Any, site: Weighted) -> None:
         name, value = message["name"], message["value"]
         weighted = site._replace(scale=_as_argument(site.scale))
-        self.terms[name, "density"], *sketch = self.nodes(_with_moments, value, *weighted)
-        if sketch[0]:
-            self.observations[name] = Observation(*sketch)
+        self.terms[name, "density"], *observation_nodes = self.nodes(_with_moments, value, *weighted)
+        if observation_nodes[0]:
+            self.observations[name] = Observation(*observation_nodes)
         if (gap := densities.gap(site, value)) is not None:
             pair = gap, densities.gap_term(gap)
             with self.tracer.paused():

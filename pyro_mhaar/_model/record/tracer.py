@@ -33,7 +33,7 @@ from .rules.table import lower
 # Operations that share their input's storage but are not marked as views. Like views, they need no node.
 _ALIASES = {"_unsafe_view", "lift_fresh", "detach_", "unsafe_split", "unsafe_chunk"}
 # Operations that turn their one tensor into a Python number or a shape, with the reason to report. No node
-# can express that, so the tensor's value must be held fixed (see `Tracer.settles`).
+# can express that, so the tensor's value must be held fixed (see `Tracer.holds_fixed`).
 _READS = {"_local_scalar_dense": INTO_PYTHON, "nonzero": INTO_SHAPE, "repeat_interleave": INTO_SHAPE}
 
 
@@ -120,13 +120,13 @@ class Tracer:
             self._escape = (Read if isinstance(reason, Read) else Escape)(f"{reason}, at {current_line()}")
         return self._escape
 
-    def settles(self, tensors: Sequence[Tensor]) -> bool:
+    def holds_fixed(self, tensors: Sequence[Tensor]) -> bool:
         """Whether the trace can be restricted to the present values of `tensors`. Only a `CaseRun`'s can."""
         return False
 
     def read(self, tensor: Tensor, reason: str) -> None:
         """Note that the tensor's value is read into Python. Raises `Read` unless it can be held fixed."""
-        if not self.settles([tensor]):
+        if not self.holds_fixed([tensor]):
             raise self.escaped(Read(reason))
 
     def operation(self, function: Any, args: Sequence, kwargs: dict) -> Any:
@@ -183,7 +183,7 @@ class Tracer:
             causes = tensors_in((*args, *kwargs.values()))
             if not isinstance(error, torch.linalg.LinAlgError):
                 causes = [tensor for tensor in causes if not tensor.is_floating_point()]
-            if not is_undefined(error) or self.settles(causes):
+            if not is_undefined(error) or self.holds_fixed(causes):
                 raise
             raise Escape(
                 f"the code goes on after a {type(error).__name__} that sampled values decide"
@@ -195,7 +195,7 @@ class Tracer:
             self.risk(guards[-1][1])
         elif call.name == "_is_all_true":  # a distribution is validating its arguments
             self.risk(ValueError)
-            self.invalid |= not result and not self.settles(args)
+            self.invalid |= not result and not self.holds_fixed(args)
         return result, nodes
 
     def risk(self, error: type[Exception]) -> None:

@@ -22,7 +22,7 @@ from .unnormalized import Unnormalized
 _AS_GIVEN = (dist.SpanningTree, dist.OneOneMatching, dist.OneTwoMatching, dist.Delta)
 # Penalty per unit by which an exact observation is missed. It is large so that it dominates the prior in the
 # search for an initial state.
-_GAP_SLOPE = 1e4
+_GAP_PENALTY = 1e4
 
 
 def summed(term: Tensor, dims: int) -> Tensor:
@@ -159,4 +159,4 @@ def gap(site: Weighted, value: Tensor) -> Tensor | None:
 
 def gap_term(difference: Tensor) -> Tensor:
     """An L1 penalty on a `gap`: zero wherever the density is positive, and elsewhere a guide to searches."""
-    return -_GAP_SLOPE * difference.abs()
+    return -_GAP_PENALTY * difference.abs()

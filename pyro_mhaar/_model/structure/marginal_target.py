@@ -30,7 +30,7 @@ _MOST_LEVELS = 3
 _MOST_VECTORS = 4
 # Most joint categories in a unit whose categorical coordinates are summed out alone. The sum enumerates them
 # all.
-_MOST_LABELS = 48
+_MOST_CATEGORIES = 48
 # Most effects that an element is taken to be nested in. More would capture deeper nesting, at more work.
 _MOST_PARENTS = 3
 
@@ -59,7 +59,9 @@ class MarginalTarget:
         discrete = [i for i, latents in enumerate(groups) if latents.has_discrete]
         #: The largest group with discrete coordinates, if any.
         self.group = max(discrete, key=lambda i: groups[i].group.size, default=None)
-        self.summed = None if self.group is None else _labels_alone(groups[self.group]) or groups[self.group]
+        self.summed = (
+            None if self.group is None else _categorical_part(groups[self.group]) or groups[self.group]
+        )
         self.duplicates = DuplicateUnits.of(self.summed) if self.summed else None
         hidden = set(self.summed.names if self.summed else ())
         names = [name for name, site in layout.sites.items() if not site.discrete and name not in hidden]
@@ -88,7 +90,7 @@ class MarginalTarget:
         )
 
 
-def _labels_alone(latents: Latents) -> Latents | None:
+def _categorical_part(latents: Latents) -> Latents | None:
     """The categorical sites of a group that has continuous ones too, as a group of their own, or None.
 
     Only the categorical sites need to be summed out.
@@ -102,10 +104,10 @@ def _labels_alone(latents: Latents) -> Latents | None:
         arranger.independent() if latents.steps == 1 else arranger.in_time("chain") or arranger.independent()
     )
     try:
-        labels = group and Latents(model, group, [name for name in sites if name not in names])
+        categorical = group and Latents(model, group, [name for name in sites if name not in names])
     except Unsupported:
         return None
-    return labels if labels and math.prod(labels.category_counts) <= _MOST_LABELS else None
+    return categorical if categorical and math.prod(categorical.category_counts) <= _MOST_CATEGORIES else None
 
 
 def _prior_moments_of(site: Latent) -> list[Node]:

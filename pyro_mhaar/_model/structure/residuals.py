@@ -102,8 +102,8 @@ def _kernel(timeline: Timeline, term: Node) -> _Kernel | None:
             return _Kernel(term, node, limits[0] if limits else None)
         if not pending and sorted(edges.values()) == [False, True]:
             first, second = (of(torch.sub, *edge) for edge in edges)
-            alike = _spreads(first, second) or _spreads(second, first)
-            if alike and not any(_name(side) in _EVEN for side, _ in edges):
+            broadcastable = _spreads(first, second) or _spreads(second, first)
+            if broadcastable and not any(_name(side) in _EVEN for side, _ in edges):
                 half = graph.scalar(0.5, torch.float64)
                 middle, apart = (
                     of(torch.mul, of(run, first, second), half) for run in (torch.add, torch.sub)
@@ -139,13 +139,13 @@ class Residuals:
             else:
                 others.append(term)
                 bindings[residual] = 1, slot
-        self._tape = model.tape([residuals, stated], timeline.bindings(0, 1), timeline.width * units)
-        self._heights = model.tape([Sum(others, timeline.series(others), units)], bindings, size)
+        self._tape = model.tape([residuals, stated], timeline.bindings(0, 1), timeline.dimension * units)
+        self._kernel_tape = model.tape([Sum(others, timeline.series(others), units)], bindings, size)
         self._unstated = model.layout.tensor(unstated.reshape(self._shape))
         # Any state serves, but a resumed run must have the same.
         state = model.layout.tensor(np.full((1, model.layout.size), 0.5))
-        self._peak = self._height(state, state.new_zeros(1, size))[0]
-        far = self._height(state, 4 * self._measure(state, _DROP).reshape(1, size))
+        self._peak = self._log_kernel(state, state.new_zeros(1, size))[0]
+        far = self._log_kernel(state, 4 * self._measure(state, _DROP).reshape(1, size))
         #: Whether the kernel has an edge, beyond which the density is zero.
         self.hard = bool(far.isneginf().any())
         self._width = self._measure(state, torch.inf if self.hard else _DROP)
@@ -157,8 +157,8 @@ class Residuals:
         #: Whether the outputs are rounded.
         self.rounded = any(_name(node) in _STEPS and timeline.span(node) for node in read)
         #: Whether the kernel holds each unit near one fixed point, which a learned affine transform finds.
-        self.pins = not self.hard and timeline.width == self.outputs and not any(map(sampled, read))
-        off, allowed = self(state, state.new_full((1, timeline.width, units), 0.5), self.widths(state))
+        self.pins = not self.hard and timeline.dimension == self.outputs and not any(map(sampled, read))
+        off, allowed = self(state, state.new_full((1, timeline.dimension, units), 0.5), self.widths(state))
         low, high = (off / allowed).nanquantile(state.new_tensor([0.1, 0.9]), -1)
         #: Whether it is a kernel at all, and not a check that always passes, such as a probability's bounds.
         self.genuine = bool(self._peak.isfinite().all()) and not (
@@ -170,18 +170,18 @@ class Residuals:
         #: Rough work for each state.
         self.cost = cost_of(self._tape)
 
-    def _height(self, states: Tensor, residuals: Tensor) -> Tensor:
+    def _log_kernel(self, states: Tensor, residuals: Tensor) -> Tensor:
         """The log of the kernels with no stated tolerance at these residuals, `[..., unit]`."""
-        return self._heights(states, residuals)[0]
+        return self._kernel_tape(states, residuals)[0]
 
     def _measure(self, state: Tensor, drop: float) -> Tensor:
         """The residual `[output, unit]` at which the log-kernel has fallen by `drop`, found by bisection."""
-        peak = self._height(state, state.new_zeros(1, self._unstated.numel()))
+        peak = self._log_kernel(state, state.new_zeros(1, self._unstated.numel()))
         alone = torch.eye(self.outputs).to(state)[..., None]
         low, span = state.new_full(self._shape, _NARROWEST), _WIDEST - _NARROWEST
         for _ in range(_HALVINGS):
             span /= 2
-            inside = self._height(state, (alone * (low + span).exp()).flatten(1)) > peak - drop
+            inside = self._log_kernel(state, (alone * (low + span).exp()).flatten(1)) > peak - drop
             low = low + span * inside
         return low.exp() * self._unstated
 
@@ -193,7 +193,7 @@ class Residuals:
         """
         if not self._probed:
             return None
-        peak = self._height(states, states.new_zeros(*[1] * (states.dim() - 1), self._unstated.numel()))
+        peak = self._log_kernel(states, states.new_zeros(*[1] * (states.dim() - 1), self._unstated.numel()))
         return self._width * ((self._peak - peak) / self.outputs).exp().unsqueeze(-2)
 
     def __call__(self, states: Tensor, values: Tensor, widths: Tensor | None) -> tuple[Tensor, Tensor]:

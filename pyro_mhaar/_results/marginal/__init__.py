@@ -1,7 +1,7 @@
 """The marginal log-likelihood of each independent unit, given the parameters alone.
 
 Each unit's latents are summed or integrated out by variable elimination on adaptive quadrature grids.
-`figures` is the entry point.
+`log_likelihoods` is the entry point.
 
 `links` finds which coordinates each term of the density depends on. From that, `choice` picks the latents to
 integrate out, and `units` assigns the data to units. `integrand` evaluates the density on a grid of the
@@ -10,6 +10,6 @@ error estimates are small enough. `cases` searches the density under each catego
 component found by `mixtures`, for `peaks` that the grid has missed, and `foci` adds nodes there.
 """
 
-from .figures import marginals
+from .log_likelihoods import marginals
 
 __all__ = ["marginals"]

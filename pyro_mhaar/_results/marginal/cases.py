@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .elimination import Scope
 from .grids import QuadratureGrid
-from .integrand import COUNTS, LABELS, REALS, Integrand
+from .integrand import CATEGORIES, COUNTS, REALS, Integrand
 from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_flanks
 
 # The fewest nodes on which peaks are sought. Four give two curvatures, and so show whether it grows or
@@ -64,7 +64,7 @@ class MissedPeaks:
             grid = self._grids[slot]
             reals = [i for i, other in enumerate(scope, 1) if other != slot and self._kinds[other] == REALS]
             single = not mixture and len(reals) == len(scope) - 1
-            if single or self._kinds[slot] == LABELS or len(grid.nodes) < _FEWEST_NODES:
+            if single or self._kinds[slot] == CATEGORIES or len(grid.nodes) < _FEWEST_NODES:
                 continue
             masses = _by_node(table.logsumexp(reals, keepdim=True) if reals else table, axis)
             nodes, weights = grid.nodes.flatten(1), grid.weights.flatten(1)

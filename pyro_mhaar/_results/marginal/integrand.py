@@ -26,7 +26,7 @@ from .mixtures import parts_of
 from .units import Units
 
 #: A categorical slot. Its values have no order, so all are enumerated.
-LABELS = "labels"
+CATEGORIES = "categories"
 #: An ordered integer slot, which is summed over a window of its values.
 COUNTS = "counts"
 #: A continuous slot, which is integrated by the trapezoid rule.
@@ -68,11 +68,11 @@ class Integrand:
         spans = np.where(self.present, self.layout.high[self.table] - self.layout.low[self.table] + 1, 1).max(
             1
         )
-        usual = [int(span) if kind == LABELS else _USUAL_NODES for span, kind in zip(spans, self.kinds)]
+        usual = [int(span) if kind == CATEGORIES else _USUAL_NODES for span, kind in zip(spans, self.kinds)]
         self.elimination = Elimination(self._scopes, usual)
         self._elements = int((unit_of >= 0).sum())
-        if len(self.palette) > _MOST_COLOURS or not self.fits(
-            [max(usual[i] for i in slots) for slots in self.palette]
+        if len(self.slots_by_colour) > _MOST_COLOURS or not self.fits(
+            [max(usual[i] for i in slots) for slots in self.slots_by_colour]
         ):
             raise self.too_wide()
         self._build(unit_of, scope_of, latents, draws)
@@ -95,7 +95,7 @@ class Integrand:
             tables.append(np.full((ranks.max() + 1, self.units), self.layout.size - 1))
             tables[-1][ranks, unit_of[own]] = own
             kind = (
-                LABELS
+                CATEGORIES
                 if self.layout.categorical[own].all()
                 else COUNTS
                 if self.layout.discrete[own[0]]
@@ -124,15 +124,16 @@ class Integrand:
     def _colour(self) -> None:
         """Colour the slots greedily, so that no two of one colour share a term."""
         #: The slots of each colour. They are of one kind.
-        self.palette: list[list[int]] = []
+        self.slots_by_colour: list[list[int]] = []
         self.colours: list[int] = []
         for slot, near in enumerate(neighbours(self._scopes, len(self.table))):
             available = [
-                self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own) for own in self.palette
+                self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own)
+                for own in self.slots_by_colour
             ]
             self.colours.append([*available, True].index(True))
-            self.palette += [] if any(available) else [[]]
-            self.palette[self.colours[-1]].append(slot)
+            self.slots_by_colour += [] if any(available) else [[]]
+            self.slots_by_colour[self.colours[-1]].append(slot)
 
     def _build(
         self, unit_of: np.ndarray, scope_of: np.ndarray, latents: list[str], draws: Mapping[str, Tensor]
@@ -140,11 +141,11 @@ class Integrand:
         """Build the tape that evaluates all tables and probes."""
         links, model = self._links, self._links.model
         # An output for each set of colours keeps a table from being spread over the whole grid.
-        alike, self._places = defaultdict(list), []
+        by_colours, self._places = defaultdict(list), []
         for number, scope in enumerate(self._scopes):
-            alike[key := frozenset(self.colours[slot] for slot in scope)].append(number)
-            self._places.append((list(alike).index(key), len(alike[key]) - 1))
-        outputs = [Sum([], [], len(members) * self.units) for members in alike.values()]
+            by_colours[key := frozenset(self.colours[slot] for slot in scope)].append(number)
+            self._places.append((list(by_colours).index(key), len(by_colours[key]) - 1))
+        outputs = [Sum([], [], len(members) * self.units) for members in by_colours.values()]
         output_of, row_of = np.array([*self._places, (-1, 0)])[scope_of].T
         bindings, mixed = self._bind([*latents, *links.idle])
         used = np.unique(links.term_of[scope_of >= 0])
@@ -157,7 +158,7 @@ class Integrand:
                 )
         #: In the tape's outputs, those of the probes follow those of the terms.
         self.probes: list[Probe] = []
-        if set(self.kinds) != {LABELS}:
+        if set(self.kinds) != {CATEGORIES}:
             parts = parts_of(model.graph, [links.nodes[term] for term in used])
             outputs += self._probe(parts.responsibilities, False, mixed)
             outputs += self._probe(parts.thresholds, True, mixed) if REALS in self.kinds else []
@@ -170,7 +171,7 @@ class Integrand:
                 f"{name_some(self.reading.lacking)}, since the model reads a sampled value into Python. Use "
                 "tensor operations such as `torch.where` there, or `log_likelihood=True`."
             )
-        sizes = [self.reading.size, *[len(slots) * self.units for slots in self.palette]]
+        sizes = [self.reading.size, *[len(slots) * self.units for slots in self.slots_by_colour]]
         self.tape = build_tape(outputs, self.reading.bindings | bindings, sizes, self.layout.device)
 
     def _probe(self, nodes: list[Node], is_threshold: bool, mixed: dict[Node, Node]) -> list[Sum]:
@@ -191,7 +192,7 @@ class Integrand:
         for number, scope in enumerate(scopes):
             kinds, within = [self.kinds[slot] for slot in scope], self.elimination.slot_over(scope)
             # Between two reals, a threshold has no fixed place on either's grid.
-            if within is None or (kinds.count(REALS) != 1 if is_threshold else set(kinds) == {LABELS}):
+            if within is None or (kinds.count(REALS) != 1 if is_threshold else set(kinds) == {CATEGORIES}):
                 continue
             own = np.flatnonzero(scope_of == number)
             rows, source = _rank_within(unit_of[own]), np.searchsorted(ends, own, side="right") - 1
@@ -210,7 +211,7 @@ class Integrand:
         """
         model = self._links.model
         colour_of, place_of = np.full(self.layout.size, -1), np.zeros(self.layout.size, dtype=int)
-        for colour, slots in enumerate(self.palette):
+        for colour, slots in enumerate(self.slots_by_colour):
             colour_of[self.table[slots]] = colour
             place_of[self.table[slots].ravel()] = np.arange(len(slots) * self.units)
         bindings, mixed = {}, {}

@@ -123,11 +123,17 @@ def on_flanks(nodes: Tensor, weights: Tensor, masses: Tensor) -> Peaks:
     near = (node + torch.arange(-3, 6, device=node.device)[:, None]).clamp(0, len(nodes) - 1)
     x, mass = nodes[near, owner], masses[near, case, owner]
     gap = (x[5] - x[3]) / 2
-    bends = _differences(x, mass - weights[near, owner])[1] * gap**2
+    second_differences = _differences(x, mass - weights[near, owner])[1] * gap**2
     # Near an end of the grid, the inner side alone decides.
-    raised = torch.fmin(bends[1:3].amax(0) - bends[0], bends[4:6].amax(0) - bends[6])
+    raised = torch.fmin(
+        second_differences[1:3].amax(0) - second_differences[0],
+        second_differences[4:6].amax(0) - second_differences[6],
+    )
     found = Peaks(owner, x[4], gap / _ZOOM, gap, mass[4], torch.full_like(gap, torch.inf), 0 * owner)
-    return found.only((raised > _RAISED) & (bends[3] < bends[0].fmin(bends[6]) - _SHARP))
+    return found.only(
+        (raised > _RAISED)
+        & (second_differences[3] < second_differences[0].fmin(second_differences[6]) - _SHARP)
+    )
 
 
 def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> Peaks:
@@ -136,16 +142,16 @@ def beyond_nodes(nodes: Tensor, weights: Tensor, masses: Tensor, side: int) -> P
     `side` is -1 for the lower end and 1 for the upper. Shapes are as in `between_nodes`.
     """
     near = [3, 2, 1, 0] if side < 0 else [-4, -3, -2, -1]
-    heights = masses[near] - weights[near, None]
-    case, owner = (heights[-1] > heights[-2] - _FLAT).nonzero().unbind(1)
-    x, heights = nodes[near][:, owner], heights[:, case, owner]
-    gradients, curvatures = _differences(x, heights)
-    gap, outward, bend = (x[3] - x[2]).abs(), side * gradients[2], -curvatures[1]
-    concave = (bend * gap**2 > _ROUNDING * heights[3].abs()) & bend.isfinite()
+    log_densities = masses[near] - weights[near, None]
+    case, owner = (log_densities[-1] > log_densities[-2] - _FLAT).nonzero().unbind(1)
+    x, log_densities = nodes[near][:, owner], log_densities[:, case, owner]
+    gradients, curvatures = _differences(x, log_densities)
+    gap, outward, concavity = (x[3] - x[2]).abs(), side * gradients[2], -curvatures[1]
+    concave = (concavity * gap**2 > _ROUNDING * log_densities[3].abs()) & concavity.isfinite()
     # A rising log-density is bounded by its parabola, and a falling one by its last chord, extended.
-    distance = torch.where(outward < 0, -1 / outward, torch.where(concave, outward / bend, 0.0))
-    climb = _MARGIN * outward * distance / 2 + (3 * bend.rsqrt() / gap).log().clamp(min=0)
-    climb = torch.where(concave & (bend >= -_STEADY * curvatures[0]), climb, torch.inf)
+    distance = torch.where(outward < 0, -1 / outward, torch.where(concave, outward / concavity, 0.0))
+    climb = _MARGIN * outward * distance / 2 + (3 * concavity.rsqrt() / gap).log().clamp(min=0)
+    climb = torch.where(concave & (concavity >= -_STEADY * curvatures[0]), climb, torch.inf)
     rise = torch.where(outward < 0, (distance / gap).log(), climb)
     centre = x[3] + side * distance.minimum(_FARTHEST * gap)
     return Peaks(owner, centre, gap, gap, masses[near[-1], case, owner], rise, torch.full_like(owner, side))

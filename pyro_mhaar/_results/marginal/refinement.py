@@ -24,7 +24,7 @@ from .grids import (
     open_ends,
     roughness,
 )
-from .integrand import COUNTS, LABELS, REALS, Integrand
+from .integrand import CATEGORIES, COUNTS, REALS, Integrand
 from .peaks import Peaks
 
 #: The absolute error allowed in each marginal log-likelihood, as `to_arviz` documents it.
@@ -101,9 +101,9 @@ class Refinement:
     def __init__(self, integrand: Integrand, tolerance: float) -> None:
         self._tolerance = tolerance
         self._integrand, layout = integrand, integrand.layout
-        self._kinds = [integrand.kinds[slots[0]] for slots in integrand.palette]
-        tables = [integrand.table[slots] for slots in integrand.palette]
-        present = [integrand.present[slots] for slots in integrand.palette]
+        self._kinds = [integrand.kinds[slots[0]] for slots in integrand.slots_by_colour]
+        tables = [integrand.table[slots] for slots in integrand.slots_by_colour]
+        present = [integrand.present[slots] for slots in integrand.slots_by_colour]
         self._present = [layout.tensor(each) for each in present]
         self._bounds = [
             [layout.tensor(np.where(there, bound[table], 0.0)) for bound in (layout.low, layout.high)]
@@ -116,7 +116,7 @@ class Refinement:
         spread = torch.where(spread > 0, spread, 1.0)
         low, high = middle - _SPAN * spread, middle + _SPAN * spread
         if self._kinds[colour] != REALS:
-            low, high = bounds if self._kinds[colour] == LABELS else (low.floor() - 2, high.ceil() + 2)
+            low, high = bounds if self._kinds[colour] == CATEGORIES else (low.floor() - 2, high.ceil() + 2)
             low, high = low.clamp(*bounds), high.clamp(*bounds)
         return GridWindow(low[None], high[None], middle[None], 3 * spread[None])
 
@@ -133,7 +133,9 @@ class Refinement:
                 sizes.append(round(_NODES * growth) + more)
             else:
                 width = float((window.high[index] - window.low[index]).max()) + 1
-                sizes.append(int(width if kind == LABELS else min(width, int(search.integers[index].max()))))
+                sizes.append(
+                    int(width if kind == CATEGORIES else min(width, int(search.integers[index].max())))
+                )
         return sizes
 
     @staticmethod
@@ -159,15 +161,15 @@ class Refinement:
         integrand = self._integrand
         own = {
             slot: QuadratureGrid(grid.nodes[:, :, place], grid.weights[:, :, place], grid.exact[:, place])
-            for grid, slots in zip(grids, integrand.palette)
+            for grid, slots in zip(grids, integrand.slots_by_colour)
             for place, slot in enumerate(slots)
         }
         tables, probed = integrand.tables(rows, [grid.nodes for grid in grids])
         totals, joints = integrand.elimination.run(tables, [own[slot].weights for slot in sorted(own)])
         errors, masses, cases = torch.zeros_like(totals), {}, MissedPeaks(integrand, own, probed, enclosed)
-        for slot, clique, joint in joints if set(self._kinds) != {LABELS} else ():
+        for slot, clique, joint in joints if set(self._kinds) != {CATEGORIES} else ():
             cases.see(slot, clique, joint)
-            if integrand.kinds[slot] != LABELS:
+            if integrand.kinds[slot] != CATEGORIES:
                 joint = joint.movedim(clique.index(slot), 0)
                 joint = joint.reshape(len(joint), -1, *totals.shape)
                 masses[slot] = joint.logsumexp(1) if joint.shape[1] > 1 else joint[:, 0]
@@ -193,13 +195,13 @@ class Refinement:
                 grids[colour],
                 torch.stack([masses[slot] for slot in slots], 2),
             )
-            for colour, slots in enumerate(integrand.palette)
-            if self._kinds[colour] != LABELS
+            for colour, slots in enumerate(integrand.slots_by_colour)
+            if self._kinds[colour] != CATEGORIES
         }
         for _, opened, _ in followed.values():
             uncertain |= opened.any(1) & ~leads.enclosed[index]
         for colour, (new, opened, unresolved) in followed.items():
-            kind, slots = self._kinds[colour], integrand.palette[colour]
+            kind, slots = self._kinds[colour], integrand.slots_by_colour[colour]
             old, grid, present = search.windows[colour].at(index), grids[colour], self._present[colour]
             own = {place: peaks[slot] for place, slot in enumerate(slots) if slot in peaks}
             new = self._holding(colour, new, old, uncertain, own) if peaks else new

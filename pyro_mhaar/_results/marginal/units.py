@@ -72,7 +72,7 @@ def _units(
 ) -> Units:
     named = [data.variable.name for data in group if not data.variable.factor]
     name = "+".join(named or [data.variable.name for data in group])
-    read, spare, layout = np.where(links.is_data, -1, read), int(labels.max()) + 1, None
+    read, next_label, layout = np.where(links.is_data, -1, read), int(labels.max()) + 1, None
     for data in group:
         rows = _rows(data)
         own = data.labels if rows is None else rows[0]
@@ -80,8 +80,8 @@ def _units(
             same = layout[0].reshape(own.shape)
             own = same if ((own == same) | (own < 0)).all() else own
         # Data that read no latent go with the rest of their row, or else make units of their own.
-        own = np.where(own < 0, spare + np.arange(own.size).reshape(own.shape), own)
-        spare += own.size
+        own = np.where(own < 0, next_label + np.arange(own.size).reshape(own.shape), own)
+        next_label += own.size
         read[data.elements[data.shown]] = np.broadcast_to(own, data.labels.shape)[data.shown]
         if rows and not layout:
             layout = own, [axis for i in rows[1] if (axis := data.variable.axes[i])]
@@ -91,7 +91,7 @@ def _units(
         used, axes = layout[0].ravel()[kept], layout[1] if kept.all() else listed(name, kept)
     else:
         axes = [_axis_of_latents(links, name, labels, used, sites)]
-    numbers = np.full(spare + 1, -1)
+    numbers = np.full(next_label + 1, -1)
     numbers[used] = np.arange(len(used))
     return Units(name, [data.variable for data in group], numbers[labels], numbers[read], len(used), axes)
 

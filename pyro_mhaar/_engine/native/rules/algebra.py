@@ -33,11 +33,11 @@ def _times_vector(graph: NativeGraph, matrix: View, vector: View) -> View | None
 
     A matrix that is fixed between calls may be copied once to a better layout, as when its rows are short.
     """
-    (rows, inner), turned = matrix.shape, permuted(graph, matrix, [1, 0])
-    free = matrix.node.scope is graph.prepared and not matrix.dense and not turned.dense
+    (rows, inner), transposed = matrix.shape, permuted(graph, matrix, [1, 0])
+    free = matrix.node.scope is graph.prepared and not matrix.dense and not transposed.dense
     short = matrix.node.scope is graph.prepared and inner < min(rows, 4 * LANES)
-    if rows >= LANES and (turned.dense or free or short):
-        return graph.routine("add_rows", FLOAT, (rows,), [turned, vector], inner, rows)
+    if rows >= LANES and (transposed.dense or free or short):
+        return graph.routine("add_rows", FLOAT, (rows,), [transposed, vector], inner, rows)
     if inner >= LANES and (matrix.dense or free):
         return graph.routine("dot_rows", FLOAT, (rows,), [matrix, vector], rows, inner)
     return None

@@ -85,7 +85,7 @@ def find_recursion(values: Sequence[Value]) -> Recursion | None:
     best = None
     for multiple in _MULTIPLES if 2 * span >= SHORTEST_PATH else ():
         ends = path[start : start + span : period * multiple]
-        found = _alike(ends, depths) if len(ends) > _FEWEST_STEPS else None
+        found = _matching_iterations(ends, depths) if len(ends) > _FEWEST_STEPS else None
         if found and (not best or len(found.times) * multiple > best[0]):
             best = len(found.times) * multiple, found
         if best and 2 * best[0] * period >= span:
@@ -93,7 +93,7 @@ def find_recursion(values: Sequence[Value]) -> Recursion | None:
     return best and best[1]
 
 
-def _alike(ends: Sequence[Value], depths: dict[Value, int]) -> Recursion | None:
+def _matching_iterations(ends: Sequence[Value], depths: dict[Value, int]) -> Recursion | None:
     """The longest run of matching iterations, when they end at `ends`. None if it is unfit for a loop."""
     iterations: Iterations[Value] = Iterations()
     seen: set[Value] = set()

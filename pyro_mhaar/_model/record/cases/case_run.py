@@ -117,7 +117,7 @@ class _HeldTracer(Tracer):
         self.operations += 1
         return super().operation(function, args, kwargs)
 
-    def settles(self, tensors: Sequence[Tensor]) -> bool:
+    def holds_fixed(self, tensors: Sequence[Tensor]) -> bool:
         with DisableTorchFunction():
             for tensor in filter(self.memory.varies, tensors):
                 node = self.memory.node(tensor)

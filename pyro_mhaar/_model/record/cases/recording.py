@@ -105,12 +105,12 @@ class Cases:
 
     def _check_budget(self, left: int) -> None:
         latest = self._spent[-_TELLING:]
-        foretold = (
+        predicted_work = (
             left * sum(run.work for run in latest) / sum(run.cells for run in latest)
             if len(latest) == _TELLING
             else 0
         )
-        if self._work + _TEMPLATE * len(self._shared.templates) + foretold > _BUDGET:
+        if self._work + _TEMPLATE * len(self._shared.templates) + predicted_work > _BUDGET:
             raise TooMany
 
     def _run(self, held: dict[Node, np.ndarray]) -> None:
@@ -131,7 +131,7 @@ class Cases:
             raise self._first
         self._grid = self._branch_variables.refine(self._grid)
         cell = self._branch_variables.cell(held)
-        cells = self._alike(run.tracer.reads, cell)
+        cells = self._equivalent_cells(run.tracer.reads, cell)
         terms = dict(run.terms)
         if error is not None:
             cells &= self._without_density(run, error, cell)
@@ -149,7 +149,7 @@ class Cases:
         for place, line in run.tracer.risks.items():
             self._risks.setdefault(place, (line, held))
 
-    def _alike(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
+    def _equivalent_cells(self, reads: dict[Node, np.ndarray], cell: tuple[int, ...]) -> np.ndarray:
         """Mask `[*grid]` of the cells in which the model would read the same values as in `cell`."""
         if not reads:
             return np.full(self._grid.shape, True)

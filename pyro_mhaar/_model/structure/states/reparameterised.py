@@ -33,7 +33,7 @@ class ReparameterisedModel(RecordedModel):
     """The model `written` after the change of variables along `routes`.
 
     Integers map one to one. The log-Jacobian of a continuous state is in the terms whose part starts with
-    "restated".
+    "reparameterised".
     """
 
     def __init__(self, written: RecordedModel, routes: Mapping[str, Route]) -> None:
@@ -59,7 +59,7 @@ class ReparameterisedModel(RecordedModel):
             jacobians[name] = [self._jacobian(link) for link in route if link.kind in ("mul", "div")]
         self.nodes = dict(zip(written.nodes, self._new(*written.nodes.values())))
         for name, terms in jacobians.items():
-            self.nodes |= {(name, f"restated {i}"): term for i, term in enumerate(terms)}
+            self.nodes |= {(name, f"reparameterised {i}"): term for i, term in enumerate(terms)}
         self._gaps = self._new(*written._gaps)
         self.latents = {
             name: Latent(*self._copied(list(vars(latent).values())))
@@ -151,7 +151,7 @@ class ReparameterisedModel(RecordedModel):
     @functools.cached_property
     def _log_det(self) -> Tape:
         return self.tape(
-            [Sum([node for (_, part), node in self.nodes.items() if part.startswith("restated")])]
+            [Sum([node for (_, part), node in self.nodes.items() if part.startswith("reparameterised")])]
         )
 
     def _mapped(self, tape: Tape, states: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class CarriedSteps:
         proposals: list[dict[Node, SiteProposal]],
         soft: bool,
     ) -> None:
-        model, graph, size = timeline.model, timeline.graph, timeline.width * timeline.count
+        model, graph, size = timeline.model, timeline.graph, timeline.dimension * timeline.count
         self._model, self._proposal = (
             model,
             [node for step in proposals for proposal in step.values() for node in proposal.density],

@@ -20,7 +20,7 @@ class MarkovSteps:
     """The proposal and the log factors of each step, whose values are `[..., coordinate * series]`."""
 
     def __init__(self, timeline: Timeline, terms: Terms, guided: bool) -> None:
-        model, size = timeline.model, timeline.width * timeline.count
+        model, size = timeline.model, timeline.dimension * timeline.count
         # With one step nothing is resampled, so nothing needs weights.
         proposals, weights = (
             timeline.proposals(guided),
@@ -31,7 +31,7 @@ class MarkovSteps:
         ]
         series = dict(zip(densities, timeline.series(densities)))
         static = Static([model.batch, *[leaf for leaves in timeline.leaves for leaf in leaves]])
-        drawing, weighing = [], []
+        proposal_steps, factor_steps = [], []
         for time, step in enumerate(proposals):
             drawn: dict[Node, Node] = {}
             for leaf, site_proposal in step.items():
@@ -39,26 +39,31 @@ class MarkovSteps:
             if set(step) & set(ancestors(drawn.values(), Where(lambda node: node in static))):
                 raise Unsupported("the sites of one step cannot be drawn one after another")
             before = timeline.bindings(time - 1, 1)
-            drawing.append(
+            proposal_steps.append(
                 StepGraph([timeline.table(drawn)], {**before, model.batch: (1, np.arange(1))}, (size,))
             )
             nodes = [node for site_proposal in step.values() for node in site_proposal.density]
             proposal = Sum(nodes, [series[node] for node in nodes], timeline.count)
-            weighing.append(
+            factor_steps.append(
                 StepGraph([proposal, weights[time]], before | timeline.bindings(time, 2), (size, size))
             )
-        self._drawing, self._weighing = LoopTapes(model, drawing, static), LoopTapes(model, weighing, static)
+        self._proposal_tapes, self._factor_tapes = (
+            LoopTapes(model, proposal_steps, static),
+            LoopTapes(model, factor_steps, static),
+        )
         #: Equal for steps that do the same operations.
-        self.kinds = list(zip(self._drawing.tapes, self._weighing.tapes))
-        self.cost = cost_of(*self._drawing.tapes, *self._weighing.tapes, each=self._weighing.cost[1])
+        self.kinds = list(zip(self._proposal_tapes.tapes, self._factor_tapes.tapes))
+        self.cost = cost_of(
+            *self._proposal_tapes.tapes, *self._factor_tapes.tapes, each=self._factor_tapes.cost[1]
+        )
 
     def contexts(self, states: Tensor) -> tuple[Contexts, Contexts]:
         """What `draw` and `log_factors` need of `states`, with as many batch dimensions as the values."""
-        return self._drawing.contexts(states), self._weighing.contexts(states)
+        return self._proposal_tapes.contexts(states), self._factor_tapes.contexts(states)
 
     def draw(self, time: int, context: Tensor, before: Tensor) -> Tensor:
-        return self._drawing.tapes[time](context, before)[0].expand(before.shape)
+        return self._proposal_tapes.tapes[time](context, before)[0].expand(before.shape)
 
     def log_factors(self, time: int, context: Tensor, before: Tensor, now: Tensor) -> list[Tensor]:
         """The log-densities of the proposal, m_t, and of the model, G_t, each `[..., series]`."""
-        return self._weighing.tapes[time](context, before, now)
+        return self._factor_tapes.tapes[time](context, before, now)

@@ -24,11 +24,11 @@ class Unsupported(Exception):
 
 
 class Timeline:
-    """A group's layout in time: `steps` steps of `count` series, each with `width` coordinates."""
+    """A group's layout in time: `steps` steps of `count` series, each with `dimension` coordinates."""
 
     def __init__(self, model: RecordedModel, group: LatentGroup) -> None:
         self.model, self.graph, self.group = model, model.graph, group
-        self.width, self.steps, self.count = group.table.shape
+        self.dimension, self.steps, self.count = group.table.shape
         self._spans: dict[Node, tuple[int, int] | None] = {}
         self.leaves: list[list[Node]] = [[] for _ in range(self.steps)]
         for name, time in group.times.items():
@@ -93,7 +93,7 @@ class Timeline:
     def table(self, values: Mapping[Node, Node]) -> Sum:
         """An output `[coordinate * series]` of one step, from the node of each of its leaves."""
         places = [self.place_in_step(leaf) for leaf in values]
-        return Sum(list(values.values()), places, self.width * self.count)
+        return Sum(list(values.values()), places, self.dimension * self.count)
 
     def proposals(self, guided: bool) -> list[dict[Node, SiteProposal]]:
         """For each step, its sites' proposal distributions, in an order in which they can be drawn."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._results.observed import Figure, is_penalty, variables
-from pyro_mhaar._results.replay import Weighing
+from pyro_mhaar._results.observed import LogLikelihood, is_penalty, variables
+from pyro_mhaar._results.replay import LikelihoodReplay
 
 from .choice import choose_latents
 from .integrand import Integrand
@@ -17,14 +17,14 @@ from .refinement import TOLERANCE, Refinement
 from .units import find_units
 
 
-def _is_normalised(model: RecordedModel, name: str, first: Weighing) -> bool:
+def _is_normalised(model: RecordedModel, name: str, first: LikelihoodReplay) -> bool:
     site = model.latents[name]
     return name not in first.improper and (site.mask is None or (name, "idle") in model.nodes)
 
 
 def marginals(
-    model: RecordedModel, draws: Mapping[str, Tensor], first: Weighing, latents: Sequence[str] | None
-) -> tuple[dict[str, Figure], set[str]]:
+    model: RecordedModel, draws: Mapping[str, Tensor], first: LikelihoodReplay, latents: Sequence[str] | None
+) -> tuple[dict[str, LogLikelihood], set[str]]:
     """The marginal log-likelihoods by name, and the names of the observed variables that they cover.
 
     The other variables depend on none of the integrated latents.
@@ -42,7 +42,7 @@ def marginals(
     links = Links(model, set(observed), improper)
     if not (names := choose_latents(links, draws, latents)):
         return {}, set()
-    figures, done = {}, set[str]()
+    by_variable, done = {}, set[str]()
     for units in find_units(links, names, data, first.sites):
         joint = Integrand(links, units, names, draws)
         # Masks, scales and penalties leave an unnormalised prior, whose constant is then divided out.
@@ -61,6 +61,6 @@ def marginals(
                 stacklevel=1,
             )
         notes = {"integrated_out": ", ".join(joint.sites), "error_bound": error}
-        figures[units.name] = Figure(values, units.axes, notes)
+        by_variable[units.name] = LogLikelihood(values, units.axes, notes)
         done |= {variable.name for variable in units.variables}
-    return figures, done
+    return by_variable, done

@@ -63,7 +63,7 @@ def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list
     return names, layout.tensor(np.concatenate(index))
 
 
-class Signs:
+class RunDiagnostics:
     """Accumulates the diagnostics of a batch of chains over the draws after warm-up."""
 
     def __init__(self, problem: Problem, state: Tensor) -> None:
@@ -152,7 +152,10 @@ class Signs:
         return found + (self._unvisited(self._draws, modes) if modes else [])
 
     def has_reached(self, coordinate: int, value: float) -> bool:
-        """Whether a chain has been to this value of a coordinate since warm-up. None reaches coordinate -1."""
+        """Whether a chain has been to this value of a coordinate since warm-up.
+
+        None reaches coordinate -1.
+        """
         low, high = self._range[:, :, coordinate]
         if self._problem.layout.discrete[coordinate]:
             low, high = low.round(), high.round()
@@ -178,15 +181,15 @@ class Signs:
         layout = self._problem.layout
         low, high = self._range.cpu().numpy()
         moved = np.where(layout.discrete, low.round() != high.round(), high - low > 1e-11 * np.abs(high))
-        still = [
+        stuck = [
             site
             for site in layout.sites.values()
             if site.size and not moved[:, site.coordinates].any(1).all()
         ]
         # One step of a discrete series may well be certain. It is a concern when no step moves.
-        quiet = {site.name for site in still}
+        quiet = {site.name for site in stuck}
         alive = {site.origin for site in layout.sites.values() if site.name not in quiet}
-        return never_moved([site.name for site in still if not (site.discrete and site.origin in alive)])
+        return never_moved([site.name for site in stuck if not (site.discrete and site.origin in alive)])
 
     def _blurred(self) -> list[str]:
         """A warning of the sites whose values rounded onto a bound of their support."""

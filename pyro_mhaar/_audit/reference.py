@@ -58,7 +58,7 @@ class _InDouble(TorchDispatchMode):
         return tree_map_only(Tensor, _doubled, func(*args, **kwargs))
 
 
-class Judge(Messenger):
+class ReferenceDensity(Messenger):
     """One reference run of the model at an unconstrained state. With `double`, it runs in float64."""
 
     def __init__(self, program: Program, layout: Layout, state: Tensor, double: bool = False) -> None:
