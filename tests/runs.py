@@ -21,7 +21,7 @@ from pyro_mhaar import (
     Unnormalized,
     baselines,
 )
-from pyro_mhaar._plan import selection
+from pyro_mhaar._plan import choice
 from pyro_mhaar._samplers.base import Learner
 
 DATA = (1.0, 3.0, 0.0, 2.0)
@@ -101,17 +101,14 @@ def learnable(y):
 
 
 def insist_on_learners(monkeypatch):
-    """Small models do not need them, so warm-up would not choose them."""
-    monkeypatch.setattr(selection, "_GOOD_ENOUGH", -math.inf)
-    monkeypatch.setattr(selection.Pilots, "score", lambda self, plan: 1e5)
-    monkeypatch.setattr(selection, "refined", lambda pilots, plan: plan)
-    monkeypatch.setattr(
-        selection.Pilots,
-        "best",
-        lambda self, plans, margin: max(
-            plans, key=lambda plan: sum(isinstance(move, Learner) + 9 * move.is_hamiltonian for move in plan)
-        ),
-    )
+    """Small models do not need them all, so the race would not choose them."""
+
+    def score(race, plan):
+        return 1e9 / 10 ** sum(isinstance(move, Learner) + 2 * move.is_hamiltonian for move in plan[:3])
+
+    for name in ("_GOOD_ENOUGH", "_GOOD_WITH_GRADIENTS"):
+        monkeypatch.setattr(choice, name, -math.inf)
+    monkeypatch.setattr(choice.Race, "score", score)
 
 
 def unrecordable(y):

@@ -70,6 +70,8 @@ class Stretch(NamedTuple):
     mixing: dict[str, Any] | None
     #: Whether the stretch began by replacing a stored tuning that could not be used.
     warmed_up_again: bool
+    #: What the next step of warm-up will be busy with.
+    stage: str | None
 
 
 @contextmanager
@@ -131,6 +133,7 @@ class ChainGroup:
                 chains.concerns() if finished else [],
                 chains.watch.report() if finished else None,
                 again,
+                chains.stage(),
             )
 
     def _warm_up_again(self) -> bool:

@@ -109,7 +109,11 @@ class Session:
         with held, closing(workers), closing(bar):
             shown = 0
             while workers.unfinished:
-                with announced(not disable_progbar and not min(self._done)):
+                done = min(self._done)
+                local = isinstance(workers, LocalExecutor) and done < job.warmup_steps and not self._hook
+                with announced(
+                    not disable_progbar and (local or not done), "warming up" if done else "setting up"
+                ):
                     stretches = self._advance(held)
                 for group, stretch in stretches:
                     job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
@@ -165,7 +169,10 @@ class Session:
         done = min(sum(self._done) // len(self._done), self.job.steps)
         rate = torch.cat([latest.acceptance_rate for latest in self.latest.values()]).mean()
         bar.set_description("Warmup" if min(self._done) < self.job.warmup_steps else "Sample", refresh=False)
-        bar.set_postfix({"step size": f"{stretch.step_size:.2e}", "acc. rate": f"{rate:.3f}"}, refresh=False)
+        shown_after = {"step size": f"{stretch.step_size:.2e}", "acc. rate": f"{rate:.3f}"}
+        bar.set_postfix(
+            shown_after | {"stage": stretch.stage} if stretch.stage else shown_after, refresh=False
+        )
         bar.update(done - shown)
         return done
 

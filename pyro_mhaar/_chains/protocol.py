@@ -49,6 +49,9 @@ class Chains(Protocol):
 
     def step_size(self) -> float: ...
 
+    def stage(self) -> str | None:
+        """What the next step of warm-up will be busy with, for the progress bar. None once it is over."""
+
     def can_diverge(self) -> bool:
         """Whether the main move is Hamiltonian. A log ratio below `DIVERGENT` is then a divergence."""
 

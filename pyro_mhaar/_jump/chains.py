@@ -23,6 +23,7 @@ from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.progress import ADAPTING
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._problem.options import Options
@@ -253,6 +254,9 @@ class JumpChains:
     def step_size(self) -> float:
         sweeper = self.models.within(next(iter(self.groups)))
         return sweeper.step_size() if sweeper else 0.0
+
+    def stage(self) -> str | None:
+        return ADAPTING if self._done < self.warmup_steps else None
 
     def can_diverge(self) -> bool:
         return False

@@ -24,7 +24,7 @@ from pyro_mhaar._problem.memory import check_room_for_draws
 from pyro_mhaar._problem.options import Options
 
 from .draws import Retype
-from .lifetime import begin_fit, end_fit
+from .lifetime import begin_fit, building_ahead, end_fit
 from .potential import Potential
 from .processes import Orders, Worker, running
 from .run import KernelRun
@@ -108,7 +108,8 @@ class Kernel(MCMCKernel):
             program = self._program(args, kwargs, given[0])
             if isinstance(program.function, Potential):
                 program.function.check_starts(given)
-            chains = self._make_chains(program, warmup_steps, given)
+            with building_ahead(self._options.jit_compile, warmup_steps):
+                chains = self._make_chains(program, warmup_steps, given)
         if not any(output.shape.numel() for output in chains.outputs.values()):
             raise ModelError(
                 f"Site {name_some(list(chains.outputs))} has no elements and the model has no other latent "

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._chains.protocol import Chains
 from pyro_mhaar._core.integrator import DIVERGENT
-from pyro_mhaar._model.progress import announced
+from pyro_mhaar._model.progress import ADAPTING, announced
 from pyro_mhaar._model.sites.intake import naming_sites
 
 from .draws import Divergences, PackedNames, SiteReader
@@ -52,6 +52,7 @@ class KernelRun:
         #: Block by block since warm-up: the acceptances, the log ratios, and whether those can diverge.
         self._history: list[tuple[Tensor, Tensor, bool]] = []
         self.step_size, self._looked = 0.0, -_LOOK_AT_GPU
+        self._stage = chains.stage()
         self.logging = self._logging()
 
     @property
@@ -71,8 +72,9 @@ class KernelRun:
         if self._accepted is not None:
             self._earlier = self._earlier + self._accepted.sum()
         most = self._total - self.made if self._total and self._total > self.made else 1 << 30
-        # The first draw includes the rest of the set-up, so its progress is announced.
-        with announced(self._talks and not self.made), naming_sites():
+        # The first draw includes the rest of the set-up, and one that ends a window includes its fits.
+        busy = not self.made or self._stage not in (ADAPTING, None)
+        with announced(self._talks and busy, "warming up" if self.made else "setting up"), naming_sites():
             info = self.chains.step(most)
         self._accepted = info.accepted[:, 0]
         if self.made >= self._warmup_steps:
@@ -80,7 +82,12 @@ class KernelRun:
             self._history.append((*copies, self.chains.can_diverge()))
         self.made += len(self._accepted)
         pause = _LOOK_EVERY if self._accepted.is_cpu else _LOOK_AT_GPU
-        if self.made in (self._warmup_steps, self._total) or time.monotonic() > self._looked + pause:
+        before, self._stage = self._stage, self.chains.stage()
+        if (
+            self._stage != before
+            or self.made in (self._warmup_steps, self._total)
+            or time.monotonic() > self._looked + pause
+        ):
             if self.made <= self._warmup_steps or not self.step_size:
                 self.step_size = self.chains.step_size()
             self.logging, self._looked = self._logging(), time.monotonic()
@@ -114,6 +121,7 @@ class KernelRun:
         return found
 
     def _logging(self) -> Mapping[str, str]:
-        return OrderedDict(
+        shown = OrderedDict(
             [("step size", f"{self.step_size:.2e}"), ("acc. rate", f"{self.acceptance_rate:.3f}")]
         )
+        return shown | {"stage": self._stage} if self._stage else shown

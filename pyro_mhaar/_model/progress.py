@@ -1,4 +1,4 @@
-"""Progress messages on stderr during a long set-up."""
+"""Progress messages on stderr during a long set-up, or a long step of warm-up."""
 
 import contextlib
 import sys
@@ -12,6 +12,8 @@ from tqdm import tqdm
 _FIRST = 4.0
 # Factor by which each further wait grows, so that a long set-up prints few lines.
 _GROWTH = 1.5
+#: The stage of an ordinary step of warm-up, which is over too soon to need a message.
+ADAPTING = "adapting"
 _doing = "starting"
 
 
@@ -22,7 +24,7 @@ def doing(stage: str) -> None:
 
 
 @contextlib.contextmanager
-def announced(enabled: bool = True) -> Iterator[None]:
+def announced(enabled: bool = True, phase: str = "setting up") -> Iterator[None]:
     """Print progress within this context. A thread prints, since one tensor operation can take long."""
     if not enabled:
         yield
@@ -32,7 +34,7 @@ def announced(enabled: bool = True) -> Iterator[None]:
     def tell() -> None:
         wait = _FIRST
         while not over.wait(wait):
-            tqdm.write(f"pyro-mhaar: setting up, {time.monotonic() - began:.0f} s: {_doing}", file=sys.stderr)
+            tqdm.write(f"pyro-mhaar: {phase}, {time.monotonic() - began:.0f} s: {_doing}", file=sys.stderr)
             wait *= _GROWTH
 
     thread = threading.Thread(target=tell, daemon=True)

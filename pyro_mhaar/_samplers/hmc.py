@@ -378,7 +378,13 @@ class HMC(Learner):
                 if abs(math.log(step / tested)) < (_SETTLED if budget.room else math.log(2)):
                     break
         scores: dict[int, float] = {}
-        length, rates = min(max(1, int(_SHORTEST_TIME / step), int(last / _GROWTH**1.5)), MOST_LEAPFROGS), []
+        length, rates = (
+            min(
+                max(1, int(_SHORTEST_TIME / step), int(min(last / _GROWTH**1.5, 3 * last**0.5))),
+                MOST_LEAPFROGS,
+            ),
+            [],
+        )
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
             rate, time = tried(move, step)

@@ -40,8 +40,8 @@ _MORE_MASS = 2.0
 _AROUND_A_FIT = 400.0
 # Microseconds for those eigenvalues, over the cube of their number.
 _EIGEN = 6e-4
-# Up to this dimension a dense fit takes no more evaluations than a diagonal one.
-_ALWAYS_DENSE = 8
+# Up to this dimension a fit is dense whatever the budget. It takes little more than a diagonal one.
+_ALWAYS_DENSE = 32
 
 
 class Ends(NamedTuple):

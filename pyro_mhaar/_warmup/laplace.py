@@ -125,4 +125,6 @@ def log_mass(log_density: Callable[[Tensor], Tensor], fit: Gaussian, count: int)
         return -math.inf, 0.0
     estimate = float(finite.clamp(max=finite[-1 - len(finite) // 16]).logsumexp(0)) - math.log(count)
     # Where the fit is good, the weights are all alike. A few very small ones do no harm.
-    return estimate, float(finite[-1 - len(finite) // 16] - finite[3 * len(finite) // 4])
+    spread = float(finite[-1 - len(finite) // 16] - finite[3 * len(finite) // 4])
+    # Where walls cut the fit off, most weights vanish, but the estimate is off only by the volume that is lost.
+    return estimate, min(spread, 1 + len(fit.centre) ** 0.5)

@@ -62,6 +62,9 @@ class ModeDecision:
             - self._objective.noise
         )
         self.main = own if own and (pinned or lead is None or lead < _BETTER) else best
+        if own and not (own.peak.converged or pinned or search.holds) and best is not own:
+            # The chains are at no peak, so they lose nothing by going to one.
+            self.main, weighty = best, [mode for mode in weighty if mode is not own]
         if pinned and own and lead is not None and lead > _FAR_BETTER:
             text = (
                 f"The start that was given lies in a minor mode. The one {self._where(best, own)} has about "

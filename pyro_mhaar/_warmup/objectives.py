@@ -70,8 +70,8 @@ class Objective(ABC):
         """The states at these positions. The integrated group keeps its values, which may not suit them."""
         return states.expand(len(positions), -1).index_copy(1, self.index, positions)
 
-    def from_prior(self, states: Tensor) -> Tensor:
-        """States with each site drawn around a fixed centre, as states of the hierarchy that the prior has."""
+    def under_parents(self, states: Tensor, noise: Tensor) -> Tensor:
+        """The states with each effect of a hierarchy at its prior's location, plus `noise` times its scale."""
         return states
 
     @abstractmethod
@@ -127,16 +127,10 @@ class Joint(Objective):
     def placed(self, states: Tensor, positions: Tensor) -> Tensor:
         return forward(all_levels(self._marginal, self._centring), super().placed(states, positions))[0]
 
-    def from_prior(self, states: Tensor) -> Tensor:
-        levels, (centre, spread) = (
-            all_levels(self._marginal, non_centred(self._marginal, states)),
-            self.problem.layout.prior,
-        )
+    def under_parents(self, states: Tensor, noise: Tensor) -> Tensor:
         for level in self._marginal.levels:
-            states = states.index_copy(
-                1, level.index, ((states - centre) / spread)[:, level.index].nan_to_num(0.0)
-            )
-        return forward(levels, states)[0]
+            states = states.index_copy(1, level.index, noise[:, level.index])
+        return forward(all_levels(self._marginal, non_centred(self._marginal, states)), states)[0]
 
     def given(self, states: Tensor) -> Function:
         return lambda positions, rows: self._gradient(states[rows], positions, self._centring)

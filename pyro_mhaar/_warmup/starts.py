@@ -13,7 +13,7 @@ _FURTHEST = 4.0
 # The widest spread of a logarithm. A vague prior on a precision spans more than a float can hold.
 _WIDEST_LOGARITHM = 4.0
 # The spread around a chain's own start, in first steps. A vague prior seldom comes near the data.
-_NEARBY = 20.0
+_NEARBY = 30.0
 # The most points that are drawn for each start, of which the best are kept. In few dimensions, they alone
 # come near every mode.
 _MOST_DRAWN = 12
@@ -64,11 +64,15 @@ def _drawn(objective: Objective, state: Tensor, scale: Tensor, count: int) -> Te
     reach = torch.where(logarithm, spread.clamp(max=_WIDEST_LOGARITHM), spread)
     noise = _noise(state, count, 1).exp() * _noise(state, count, layout.size)
     noise = noise.clamp(-_FURTHEST, _FURTHEST) if objective.problem.slow_reason else noise
-    wide = objective.from_prior(middle + reach * noise)[:, index]
-    near = state[index] + reach[index].minimum(_NEARBY * scale) * noise[:, index]
-    turns = torch.arange(count, device=state.device)[:, None] % 3
+    wide = objective.under_parents(middle + reach * noise, noise)[:, index]
+    near = state.expand(count, -1).index_add(
+        1, index, reach[index].minimum(_NEARBY * scale) * noise[:, index]
+    )
+    # With its effects pooled, a start needs only the few parameters above them to fall in a basin.
+    pooled = objective.under_parents(near, 0 * noise)[:, index]
     mixed = torch.where(_stretches(state, count)[:, index], wide, state[index])
-    positions = torch.where(turns == 0, wide, torch.where(turns == 1, near, mixed))
+    turns = torch.arange(count, device=state.device)
+    positions = torch.stack([wide, pooled, mixed, pooled, near[:, index]])[turns % 5, turns]
     return state.expand(count, -1).index_copy(1, index, positions)
 
 

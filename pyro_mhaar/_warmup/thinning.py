@@ -75,10 +75,10 @@ class Thinning:
             return 1
         mean, squares, jumps = self._sums[2:] / self._count
         variance = (squares - mean.square()).mean(0)
-        forgetting = (jumps.mean(0) / (2 * variance))[variance > 0]
-        if not len(forgetting):
+        decay = (jumps.mean(0) / (2 * variance))[variance > 0]
+        if not len(decay):
             return 1
-        rate = forgetting.min() if self._problem.watched else forgetting.median()
+        rate = decay.min() if self._problem.watched else decay.median()
         counts = torch.arange(1, min(max(int(_LONGEST_DRAW / cost), 1), _MOST_SWEEPS) + 1).to(rate)
         memory = (1 - rate).clamp(0, 0.999) ** counts
         return int(((_OVERHEAD + counts * cost) * (1 + memory) / (1 - memory)).argmin()) + 1

@@ -14,6 +14,7 @@ from pyro_mhaar._fitting.covariance import update_fit
 from pyro_mhaar._fitting.step_size import Record, StepSizes, acceptance, new_record
 from pyro_mhaar._fitting.tolerance_quadrature import quadrature_for
 from pyro_mhaar._model.density.saturation import Saturation
+from pyro_mhaar._model.progress import ADAPTING
 from pyro_mhaar._plan.binding import Binder
 from pyro_mhaar._plan.choice import Choice, first_choice, winner
 from pyro_mhaar._plan.plans import build
@@ -99,7 +100,7 @@ class Tuner:
         if not self.plan:
             return "finding a start"
         if (window := self.schedule.windows.get(self.seen + 1)) is None:
-            return "adapting"
+            return ADAPTING
         return (
             "searching for modes"
             if self._searches(self.seen + 1)

@@ -12,7 +12,7 @@ from scipy import stats
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, SlowPathWarning
 from pyro_mhaar._audit.auditor import Auditor, Mismatch
 from pyro_mhaar._model.structure.states import choice
-from pyro_mhaar._plan import rules
+from pyro_mhaar._plan import plans
 from pyro_mhaar._problem import problem
 from pyro_mhaar._samplers.particle_filter import ParticleFilter
 
@@ -62,7 +62,7 @@ def test_an_open_population(kernel, sites, breed, says, monkeypatch):
 @pytest.mark.slow
 def test_the_filter_serves_a_series_that_is_restated(monkeypatch):
     monkeypatch.setattr(choice, "_LONG_SERIES", 0)
-    monkeypatch.setattr(rules, "offers", lambda *args: ParticleFilter.offers(*args))
+    monkeypatch.setattr(plans, "offers", lambda situation, group, _: ParticleFilter.offers(situation, group))
 
     def model():
         survival, animals = pyro.sample("survival", dist.Beta(2.0, 2.0)), torch.tensor(20.0)

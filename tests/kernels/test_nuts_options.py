@@ -24,7 +24,6 @@ from pyro_mhaar import (
     baselines,
 )
 from pyro_mhaar._engine import declined
-from pyro_mhaar._plan import selection
 from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.laplace_series import LaplaceSeries
 
@@ -78,18 +77,13 @@ def counted_series():
 
 @on_the_cpu
 @pytest.mark.parametrize("kind, model", [(HMC, heavy_tails), (LaplaceSeries, counted_series)])
-def test_a_higher_target_gives_smaller_steps_that_are_accepted_more_often(kind, model, monkeypatch):
-    def best(pilots, plans, margin):
-        return max(plans, key=lambda plan: any(isinstance(move, kind) for move in plan))
-
-    monkeypatch.setattr(selection, "_GOOD_ENOUGH", -torch.inf)
-    monkeypatch.setattr(selection, "refined", lambda pilots, plan: plan)
-    monkeypatch.setattr(selection.Pilots, "score", lambda pilots, plan: 1e6)
-    monkeypatch.setattr(selection.Pilots, "best", best)
+def test_a_higher_target_gives_smaller_steps_that_are_accepted_more_often(kind, model):
     steps, rates = [], []
     for target in (0.6, 0.98):
         pyro.set_rng_seed(0)
-        kernel = MHAARKernel(model, target_accept_prob=target, jit_compile=True, moves_per_draw=1)
+        kernel = MHAARKernel(
+            model, target_accept_prob=target, jit_compile=True, moves_per_draw=1, samplers={kind.name: True}
+        )
         chains = kernel._start((), {}, 300, [{}])
         ratios = torch.cat([chains.step().log_ratio for _ in range(700)][300:])
         assert any(isinstance(move, kind) for move in chains.tuner.plan)

@@ -50,7 +50,7 @@ LAWS = {
 def test_conjugate_tables_are_found_and_one_draw_follows_their_law():
     problem, tuning = analyse(tables, params=[*LAWS, "other"]), Tuning(None, [])
     state = torch.randn(5000, problem.layout.size)
-    moves = ConjugateDraw.learn(Situation(problem, tuning, 1), Evidence(state, None, None, None))
+    moves = ConjugateDraw.learn(Situation(problem, tuning, 1, None), Evidence(state, None, None))
     assert [move.sites for move in moves] == [(name,) for name in LAWS]
     for move, (name, law) in zip(moves, LAWS.items()):
         state, info = move.bind(problem, tuning)(state, None)

@@ -15,7 +15,7 @@ from pyro_mhaar._core import mixture
 from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
-from pyro_mhaar._warmup import newton
+from pyro_mhaar._warmup import climbing
 
 T = torch.tensor
 TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
@@ -116,8 +116,9 @@ def test_a_curved_tail_is_covered():
     "name, wrong",
     [
         ("mode_jump", ()),
-        ("mode_jump", ("owners + stretch", "owners")),
-        ("mode_jump", ("owners + stretch", "stretch")),
+        ("mode_jump", ("owners + picks + stretch", "owners + picks")),
+        ("mode_jump", ("owners + picks + stretch", "picks + stretch")),
+        ("mode_jump", ("owners + picks + stretch", "owners + stretch")),
         ("independent", ()),
         ("independent", ("here - there", "0 * here")),
         ("independent", ("noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()", "1")),
@@ -130,6 +131,7 @@ def test_proposals_from_a_mixture_are_invariant(name, wrong):
     fit = variant(mixture, *(wrong if in_mixture else ())).Mixture.of(
         T([0, 1]), T([[-1.0, 0.0], [1.0, 1.0], [0.0, -1.0]]), covariances, T([0.0, 1.0, -1.0])
     )
+    fit = mixture.Modes(fit, T([False, False]), False) if name == "mode_jump" else fit
     state = 1.5 * torch.randn(40_000, 2)
     for _ in range(4):
         state, _ = metropolis(state, getattr(module, name)(state, fit), lambda x: -x.square().sum(-1) / 4.5)
@@ -155,7 +157,7 @@ def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypat
             pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(level, 1.0)), 1.0), obs=torch.zeros(4))
 
     if not guarded:
-        monkeypatch.setattr(newton, "_COLLAPSE", np.inf)
+        monkeypatch.setattr(climbing, "_MORE_MASS", np.inf)
     chains = MHAARKernel(model, jit_compile=False)._start((), {}, 110, [{}] * 4)
     chains.step()
     # Less than 1e-5 of the posterior lies below this.
