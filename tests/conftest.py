@@ -45,3 +45,9 @@ def seeded():
 def each_dtype(request, seeded):
     """Runs a test in float32, which is what most users have, and among the long runs in float64 too."""
     torch.set_default_dtype(request.param)
+
+
+@pytest.fixture
+def in_float32(seeded):
+    """Runs a test in float32 alone."""
+    torch.set_default_dtype(torch.float32)

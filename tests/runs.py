@@ -21,10 +21,12 @@ from pyro_mhaar import (
     Unnormalized,
     baselines,
 )
-from pyro_mhaar._plan import choice
-from pyro_mhaar._samplers.base import Learner
 
 DATA = (1.0, 3.0, 0.0, 2.0)
+#: Values of `samplers` for small models, whose plans would otherwise do without these.
+WITH_HMC = {"HMC": True}
+WITH_LEARNERS = {"HMC": True, "conjugate": True}
+WITH_BANDS = {"Laplace series": True}
 
 
 def conjugate(y):
@@ -98,17 +100,6 @@ def learnable(y):
     with pyro.plate("units", len(y)):
         animals = pyro.sample("animals", dist.Poisson(rate))
         pyro.sample("y", dist.Normal(animals + (on * slopes).sum(), 1.0), obs=y)
-
-
-def insist_on_learners(monkeypatch):
-    """Small models do not need them all, so the race would not choose them."""
-
-    def score(race, plan):
-        return 1e9 / 10 ** sum(isinstance(move, Learner) + 2 * move.is_hamiltonian for move in plan[:3])
-
-    for name in ("_GOOD_ENOUGH", "_GOOD_WITH_GRADIENTS"):
-        monkeypatch.setattr(choice, name, -math.inf)
-    monkeypatch.setattr(choice.Race, "score", score)
 
 
 def unrecordable(y):

@@ -311,6 +311,7 @@ class Sampler:
             self._sweeper.load_state_dict(tuning)
             self.watch.load_state_dict(tuning["watch"])
             self.state = tuning["state"]
+            self.problem.example = self.state[0]
 
         tuned = try_to_load(saved["tuning"], load)
         if not tuned:

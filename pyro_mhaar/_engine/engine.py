@@ -17,6 +17,7 @@ from torch import Tensor
 
 from pyro_mhaar._compat import tree_flatten
 from pyro_mhaar._errors import SlowPathWarning
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.program.staging import Stage
 
 from .counting import count_in_torch
@@ -209,7 +210,10 @@ class Engine:
         """The work of one row of a `function`: read off its program, or else counted in one eager call."""
         if isinstance(function, Function) and (program := function.program(inputs)):
             return program.work.fixed
-        return count_in_torch(lambda: function(*[each[:1] for each in inputs]))
+        call = functools.partial(function, *[each[:1] for each in inputs])
+        with forked_generator():
+            call()  # the first call may build tapes, which must not be counted
+        return count_in_torch(call)
 
     def gave_up(self, error: Exception) -> None:
         """Record why a function could not be compiled.

@@ -181,7 +181,7 @@ class Quadrature:
 
     def cost(self, count: int) -> float:
         """Microseconds for one update of the moments at `count` states."""
-        engine, state = self._problem.engine, self._problem.first_state
+        engine, state = self._problem.engine, self._problem.example
         if self._work is None or self._work[0] != engine.native:
             inputs = [state[None], *self.initial(state[None])[:2]]
             self._work = engine.native, engine.work(self.evaluator("statistics", self._statistics), inputs)

@@ -78,12 +78,17 @@ def available_memory(device: torch.device | None = None) -> float:
     return max(min(_free(), _under_rlimits(), _under_cgroups()), 0)
 
 
+def has_memory(need: float, device: torch.device | None = None) -> bool:
+    """Whether `need` bytes are available. Needs of up to 16 MiB are not checked."""
+    return need <= 2**24 or need <= available_memory(device)
+
+
 def require_memory(need: float, what: str, way_out: str, device: torch.device | None = None) -> None:
-    """Raise `ModelError` if `need` bytes are not available. Needs of up to 16 MiB are not checked."""
-    if need > 2**24 and need > (available := available_memory(device)):
+    """Raise `ModelError` if `need` bytes are not available."""
+    if not has_memory(need, device):
         raise ModelError(
             f"{what} needs about {need / 2**30:,.1f} GB of memory, and this process can have "
-            f"{available / 2**30:,.1f} GB more. {way_out}."
+            f"{available_memory(device) / 2**30:,.1f} GB more. {way_out}."
         )
 
 

@@ -12,6 +12,7 @@ from pyro_mhaar._core.proposals import Gaussian, Steps
 from pyro_mhaar._engine.counting import count_in_torch
 from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._engine.native.work import Counted, Work
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._problem.costs import batch_size, microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -23,6 +24,8 @@ Function = Callable[..., Sequence[Tensor]]
 _PROPOSING = Work(operations=60)
 # Its microseconds in native code.
 _PROPOSED = 0.5
+# The step, in standard deviations, with which a move is traced and counted.
+_EXAMPLE_STEP = 0.2
 
 
 def counted(function: Function, count: int) -> Any:
@@ -89,20 +92,25 @@ class Binder:
 
     def _counted(self, move: Move) -> Counted:
         """The work of the move's transition: read off its program, or else counted in eager torch."""
-        problem, state = self._problem, self._problem.first_state[None]
+        problem, state = self._problem, self._problem.example[None]
         if problem.slow_reason or not move.pure:  # the user's own Python code, which cannot be counted
             return Counted(of_tape(problem.model.cost, 1 + getattr(move, "count", 1)).plus(_PROPOSING))
         transition = self.transition(move)
 
         def arguments(passes: int) -> list:
             if move.is_hamiltonian:
-                return [state, state.new_full((1, 3), 1e-3), counted(transition, passes)]
-            return [state, *staying(state)]
+                return [state, state.new_full((1, 3), _EXAMPLE_STEP), counted(transition, passes)]
+            # A proposal that stayed put would hide any fault from the check against torch.
+            fit = self._tuning.fit
+            theta = fit.read(state) + fit.colour(torch.full_like(fit.centre, _EXAMPLE_STEP))
+            return [state, *staying(fit.write(state, theta) if move.form.block >= 0 else state)]
 
         if isinstance(transition, Native) and (program := transition.program(arguments(1))):
             return program.work
         key = move.form, *[fit and fit.coefficients.shape for fit in self._tuning.affine_fits]
         if key not in problem.counted:
+            with forked_generator():
+                transition(*arguments(1))  # the first call may build tapes, which must not be counted
             once = count_in_torch(lambda: transition(*arguments(1)))
             twice = count_in_torch(lambda: transition(*arguments(2))) if move.is_hamiltonian else once
             each_pass = twice.plus(once, -1)

@@ -43,7 +43,8 @@ def build(plan: Plan, situation: Situation, evidence: Evidence | None) -> list[M
         moves = _led(plan, situation, evidence)
     else:
         moves = _averaged(situation, plan.rank)
-    if moves and evidence and options.forces(SpikeAndSlabFlip.name) and not plan.leaders:
+    learns = situation.problem.learns_from_states and not options.forbids(SpikeAndSlabFlip.name)
+    if moves and evidence and learns and not plan.leaders:
         moves += SpikeAndSlabFlip.learn(situation, evidence)
     for group in situation.tuning.modes_in_units if moves else ():
         # Candidates that are spread like the prior reach each unit's other modes.

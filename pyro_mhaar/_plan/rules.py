@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.limits import available_memory
+from pyro_mhaar._model.limits import has_memory
 from pyro_mhaar._model.structure.bands import may_have_bands
 from pyro_mhaar._model.structure.residuals import residuals_of
 from pyro_mhaar._problem.costs import elements
@@ -72,7 +72,7 @@ def sums_exactly(problem: Problem) -> bool:
     if (summed := problem.marginal.summed) is None:
         return True
     count = HMC.categories(summed)
-    return bool(count) and _GRADIENT_BYTES * elements(summed, count) < available_memory(problem.layout.device)
+    return bool(count) and has_memory(_GRADIENT_BYTES * elements(summed, count), problem.layout.device)
 
 
 def few_parameters(problem: Problem) -> bool:

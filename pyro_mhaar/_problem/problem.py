@@ -77,6 +77,8 @@ class Problem:
         obstacle = "the model's own Python code runs at every step." if self.slow_reason else None
         self.engine = Engine(options.jit_compile, self.layout.device, obstacle)
         self.budget = Budget()
+        #: A state of the chains, once there is one. Functions are traced at it, and checked against torch.
+        self.example = first_state
         #: The work of the moves that have been counted in eager torch.
         self.counted: dict[Hashable, Counted] = {}
         #: Integers that can change only together: across the model, and within the units of each group.

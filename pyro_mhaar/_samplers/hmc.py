@@ -466,8 +466,10 @@ class Gradient:
 
     def _counted(self, centring: Centring) -> Work:
         if self._work is None:
-            state, index = self._problem.first_state[None], HMC._marginal(self._problem).index
-            self._work = self._problem.engine.work(self._function(centring), [state, state[:, index]])
+            state = self._problem.example[None]
+            self._work = self._problem.engine.work(
+                self._function(centring), [state, self._position(state, centring)]
+            )
         return self._work
 
     def cost(self, centring: Centring, count: int) -> float:
@@ -481,7 +483,9 @@ class Gradient:
         densities, gradients = zip(*map(function, states.split(size), positions.split(size)))
         return torch.cat(densities), torch.cat(gradients)
 
-    def at_states(self, states: Tensor, centring: Centring) -> Tensor:
+    def _position(self, states: Tensor, centring: Centring) -> Tensor:
         marginal = HMC._marginal(self._problem)
-        positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
-        return self(states, positions, centring)[1]
+        return inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
+
+    def at_states(self, states: Tensor, centring: Centring) -> Tensor:
+        return self(states, self._position(states, centring), centring)[1]

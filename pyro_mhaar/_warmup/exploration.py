@@ -18,6 +18,7 @@ from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers.base import Move
 from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, fit_mixture
+from pyro_mhaar._samplers.spike_and_slab import SpikeAndSlabFlip
 
 from .climbing import Climber, Peak
 from .initialisation import MOST_OWN, find_peaks, spread_chains
@@ -27,6 +28,8 @@ from .objectives import Joint, Objective, averaged
 
 # The share of the budget for finding a start. Nothing else works from a bad one.
 _START_SHARE = 0.35
+# The same with no gradient. It is larger, since the proposals rest on the population's fit.
+_POPULATION_SHARE = 0.6
 # The share of what is then left for the search for modes.
 _SEARCH_SHARE = 0.5
 # A safe first step for a real latent. The parameters' come from the first Gaussian fit.
@@ -96,6 +99,7 @@ class Exploration:
         """The chains' starts for a warm-up of `length` draws, and states around them if the first plan has a leader."""
         problem, budget = self._problem, self._problem.budget
         led, around = bool(plans and plans[0].leaders), None
+        needs_states = led or problem.options.forces(SpikeAndSlabFlip.name)
         whole = sums_exactly(problem) and (led or not problem.groups) and bool(plans)
         with budget.optional("finding a start", 1.0), problem.exploring():
             objective = self._objective(whole) if whole or len(problem.index) else None
@@ -104,13 +108,18 @@ class Exploration:
             budget.expected = (
                 length * objective.cost(len(state)) * (4 if whole else 1 if objective.noise > 1 else 0.2)
             )
-            with budget.optional("finding a start", _START_SHARE), problem.exploring():
+            with (
+                budget.optional(
+                    "finding a start", _START_SHARE if objective.has_gradient else _POPULATION_SHARE
+                ),
+                problem.exploring(),
+            ):
                 climber = self._climber(objective)
                 with budget.part(0.85):
                     main, homes = find_peaks(climber, state, self._thorough, self._pinned)
                 if main:
                     state, around = spread_chains(climber, state, homes), self._adopt(climber, main, led)
-        if around is None and led:
+        if around is None and needs_states:
             real = problem.layout.tensor(~problem.layout.discrete)
             around = state[0] + 0.01 * real * torch.randn(_AROUND[0], len(real)).to(state)
         return state, around

@@ -188,7 +188,7 @@ class Joint(Objective):
             function = problem.engine.function(
                 (model, "likelihood"), build, problem.engine.hold("centring", self._centring)
             )
-            work = problem.engine.work(function, [states, states[:, self.index]])
+            work = problem.engine.work(function, [states, self.position(states)])
 
         def mixed(positions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             problem.budget.charge(microseconds(work, problem.engine, len(rows)))
@@ -226,7 +226,7 @@ class Density(Objective):
     def _function(self) -> Callable[..., Sequence[Tensor]]:
         function = self.problem.engine.function("density for the optimiser", lambda: self._evaluate)
         if self.problem.engine.native:
-            self._work = self.problem.engine.work(function, [self.problem.first_state[None]])
+            self._work = self.problem.engine.work(function, [self.problem.example[None]])
         return function
 
     def given(self, states: Tensor) -> Function:
@@ -312,7 +312,7 @@ class ByFilter(Objective):
             ParticleFilter.of(problem, 0, _PARTICLES).ahead and problem.filtered(0) is problem.groups[0]
         )
         self._function = problem.engine.function("filter for the optimiser", lambda: self._estimates)
-        self._work = problem.engine.work(self._function, [problem.first_state[None]])
+        self._work = problem.engine.work(self._function, [problem.example[None]])
 
     def _filter(self, states: Tensor, count: int) -> Filter:
         latents = self.problem.groups[0]

@@ -120,7 +120,7 @@ class Tuner:
         `scale_tril` is a guess at the parameters' Cholesky factor, or at their standard deviations.
         """
         problem, options = self.problem, self.problem.options
-        theta = state[0, problem.index]
+        theta, problem.example = state[0, problem.index], state[0]
         if scale_tril is None:
             scale_tril = torch.where(problem.real, _FIRST_SCALE, 1 + 0.3 * theta.abs().sqrt())
             if options.step_size:
@@ -266,7 +266,7 @@ class Tuner:
     def _replan(self, state: Tensor, states: Tensor | None, visited: Tensor | None, race: bool) -> None:
         """Fit the plan in use to `states`, or with none in use choose one. Then set up its step sizes."""
         problem, tuning, budget = self.problem, self.tuning, self.problem.budget
-        situation = self._situation(state, visited)
+        situation, problem.example = self._situation(state, visited), state[0]
         evidence = (
             Evidence.of(problem, states) if states is not None and self.schedule.starts_at_map else None
         )

@@ -62,6 +62,7 @@ def conjugate(design, covariance):
         (PseudoMarginalKernel, {"num_particles": 8}),
     ],
 )
+@pytest.mark.usefixtures("in_float32")
 def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
     grid = np.linspace(1e-3, 10, 4000)
     log_likelihood = stats.nbinom.logpmf(np.array(COUNTS)[:, None], 2, grid / (1 + grid)).sum(0)
@@ -70,6 +71,7 @@ def test_a_run_with_warm_up_finds_the_posterior(kernel, options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_the_filter_serves_a_series_with_carried_state():
     times = np.arange(1, 5)
     draws = run(PseudoMarginalKernel(walk, num_particles=16), True, draws=700).get_samples()
@@ -80,6 +82,7 @@ def test_the_filter_serves_a_series_with_carried_state():
     "kernel, options", [(MwGKernel, {}), (AISKernel, {"latent_step_size": 1.5, "num_bridges": 2})]
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_crossed_groups_take_turns(kernel, options):
     shared = np.kron(np.eye(2), np.ones((2, 2))) + np.kron(np.ones((2, 2)), np.eye(2))
     draws = run(kernel(two_groups, params=["theta"], **options), draws=8000).get_samples()

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from runs import Stop, assert_same_draws, insist_on_learners, sample, stop_at
+from runs import WITH_HMC, Stop, assert_same_draws, sample, stop_at
 from scipy import stats
 
 from pyro_mhaar import MHAARKernel, MHAARRBKernel, SlowPathWarning
@@ -49,10 +49,10 @@ def exact_survival(y, breed):
         pytest.param(MHAARRBKernel, 4, 0.0, "work on the state", marks=pytest.mark.slow),
     ],
 )
-def test_an_open_population(kernel, sites, breed, says, monkeypatch):
-    if says == "Hamiltonian":
-        insist_on_learners(monkeypatch)
-    mcmc = run(kernel(population(SEEN[:, :sites], breed)), draws=2500, warmup=300)
+@pytest.mark.usefixtures("in_float32")
+def test_an_open_population(kernel, sites, breed, says):
+    options = {"samplers": WITH_HMC} if says == "Hamiltonian" else {}
+    mcmc = run(kernel(population(SEEN[:, :sites], breed), **options), draws=2500, warmup=300)
     assert says in mcmc.kernel.explain()
     samples = mcmc.get_samples()
     assert_moments(samples["survival"], *exact_survival(SEEN[:, :sites], breed))
@@ -60,6 +60,7 @@ def test_an_open_population(kernel, sites, breed, says, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_the_filter_serves_a_series_that_is_restated(monkeypatch):
     monkeypatch.setattr(choice, "_LONG_SERIES", 0)
     monkeypatch.setattr(plans, "offers", lambda situation, group, _: ParticleFilter.offers(situation, group))
@@ -81,6 +82,7 @@ def test_the_filter_serves_a_series_that_is_restated(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_restated_series_that_fails_its_audit_in_warm_up_goes_on_slowly(monkeypatch):
     visited, y = Auditor.visited, torch.tensor([0.1, 0.2, 0.1, 0.3])
 
@@ -106,6 +108,7 @@ def non_centred(y):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_non_centred_series_gives_draws_of_its_noise():
     y = torch.randn(20).cumsum(0) / 2
     mcmc = run(MHAARKernel(non_centred), y, draws=600)
@@ -138,6 +141,7 @@ def test_a_run_begun_in_other_coordinates_keeps_its_draws_and_goes_on(tmp_path, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_filter_reaches_the_curved_tail_of_a_ridge():
     rng, animals, y = np.random.default_rng(8), 8, []
     for _ in range(40):

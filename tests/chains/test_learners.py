@@ -8,11 +8,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from runs import Stop, assert_same_draws, insist_on_learners, learnable, sample, stop_at
+from runs import WITH_LEARNERS, Stop, assert_same_draws, learnable, sample, stop_at
 from scipy import special, stats
 from toys import analyse
 
 from pyro_mhaar import MHAARKernel, to_arviz
+from pyro_mhaar._warmup import divergences
 
 
 def fitted(model, draws=1500, warmup=500):
@@ -26,6 +27,7 @@ def uses(lines, text):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_crossed_effects_move_with_their_scale():
     rng = np.random.default_rng(0)
     rows = rng.integers(40, size=120)
@@ -49,6 +51,7 @@ def test_crossed_effects_move_with_their_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_gaussian_process_needs_no_whitening_by_hand():
     x = np.linspace(0, 3, 14)
     y, gaps = np.sin(2 * x), torch.tensor((x - x[:, None]) ** 2)
@@ -69,8 +72,8 @@ def test_a_gaussian_process_needs_no_whitening_by_hand():
     assert_moments(fitted(model)[0]["log_length"], *moments(grid, logs), least_ess=200)
 
 
-def test_only_the_labels_of_mixed_units_are_summed_out(monkeypatch):
-    insist_on_learners(monkeypatch)
+@pytest.mark.usefixtures("in_float32")
+def test_only_the_labels_of_mixed_units_are_summed_out():
     y = np.array([0.0] * 12 + [1, 1, 1, 2, 2, 3, 4, 4])
 
     def model():
@@ -89,6 +92,7 @@ def test_only_the_labels_of_mixed_units_are_summed_out(monkeypatch):
     assert_moments(draws["level"], *moments(grid, logs), least_ess=200)
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_indicators_move_with_their_coefficients():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(60, 8)) + rng.normal(size=(60, 1))
@@ -117,16 +121,18 @@ def staircase(shape):
 
 
 @pytest.mark.parametrize("chance", [no_derivative, staircase])
-def test_a_model_without_a_useful_gradient_is_sampled_all_the_same(chance, monkeypatch):
-    insist_on_learners(monkeypatch)
-
+@pytest.mark.usefixtures("in_float32")
+def test_a_model_without_a_useful_gradient_is_sampled_all_the_same(chance):
     def model():
         shape = pyro.sample("shape", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Binomial(6, chance(shape)), obs=torch.tensor(2.0))
 
     grid = np.arange(-4.999, 5, 0.002)
     logs = stats.binom.logpmf(2, 6, chance(torch.tensor(grid)).cpu()) - grid**2 / 2
-    assert_moments(run(MHAARKernel(model), warmup=200).get_samples()["shape"], *moments(grid, logs))
+    assert_moments(
+        run(MHAARKernel(model, jit_compile=not torch.cuda.is_available()), warmup=200).get_samples()["shape"],
+        *moments(grid, logs),
+    )
 
 
 @pytest.mark.parametrize("entries", [1, 2])
@@ -154,9 +160,8 @@ def steep(_):
 @pytest.mark.parametrize("steered", [False, True])
 @pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
 def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypatch):
-    if steered:
-        insist_on_learners(monkeypatch)
-    kernel = MHAARKernel(steep, jit_compile=True, **({} if steered else {"block_size": 2}))
+    monkeypatch.setattr(divergences, "_MOST_CHECKS", 1)
+    kernel = MHAARKernel(steep, jit_compile=True, samplers={"HMC": steered})
     mcmc = sample(kernel, 200, 100, 2) if batched else run(kernel, None, draws=200, warmup=100)
     found = mcmc.diagnostics()["divergences"]["chain 0"]
     assert bool(found) == steered  # a random walk that meets the cliff has not diverged
@@ -165,12 +170,12 @@ def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypat
 
 @pytest.mark.parametrize("native", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("stage, step", [("Warmup", 60), pytest.param("Sample", 5, marks=pytest.mark.slow)])
-def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path, monkeypatch):
-    insist_on_learners(monkeypatch)
-
+def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
     def go(**options):
         return sample(
-            MHAARKernel(learnable, jit_compile=native and not torch.cuda.is_available()),
+            MHAARKernel(
+                learnable, samplers=WITH_LEARNERS, jit_compile=native and not torch.cuda.is_available()
+            ),
             warmup=100,
             **options,
         )

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from runs import Stop, assert_same_draws, insist_on_learners, sample, stop_at
+from runs import WITH_BANDS, Stop, assert_same_draws, sample, stop_at
 from scipy import stats
 
 from pyro_mhaar import MHAARKernel
@@ -72,6 +72,7 @@ def fitted(model, y, text, draws=3000):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [trend_in_two_sites, trend_in_a_loop])
+@pytest.mark.usefixtures("in_float32")
 def test_a_trend_whose_slope_barely_moves_agrees_with_a_kalman_filter(model):
     wander, bend = (
         each.ravel() for each in np.meshgrid(np.arange(0.002, 0.9, 0.004), np.arange(5e-4, 0.25, 1e-3))
@@ -87,6 +88,7 @@ def test_a_trend_whose_slope_barely_moves_agrees_with_a_kalman_filter(model):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_counts_agree_with_a_forward_pass():
     x, grid, logs = np.linspace(-5, 4, 901), np.arange(0.0125, 0.6, 0.005), []
     seen = stats.poisson.pmf(COUNTS[:, None], np.exp(x))
@@ -103,14 +105,14 @@ def test_counts_agree_with_a_forward_pass():
 @pytest.mark.slow
 @pytest.mark.parametrize("native", [False, True])
 @pytest.mark.parametrize("stage, step", [("Warmup", 60), ("Sample", 5)])
-def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path, monkeypatch):
-    insist_on_learners(monkeypatch)
-
+def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
     def go(**options):
         def model(_):
             counts_in_one_site(torch.tensor(COUNTS[:20]).double())
 
-        return sample(MHAARKernel(model, jit_compile=native and NATIVE), warmup=100, **options)
+        return sample(
+            MHAARKernel(model, samplers=WITH_BANDS, jit_compile=native and NATIVE), warmup=100, **options
+        )
 
     with pytest.raises(Stop):
         go(checkpoint=tmp_path, hook_fn=stop_at(stage, step))

@@ -23,6 +23,7 @@ def weibull(y, tolerance):
         pyro.sample("y", dist.Uniform(x - tolerance, x + tolerance), obs=y)
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_a_narrow_uniform_kernel():
     y, kernel = 20 * (-torch.rand(40).log()) ** 0.6, MHAARKernel(weibull)
     samples = run(kernel, y, 0.01, draws=1500, warmup=150).get_samples()
@@ -43,6 +44,7 @@ def test_prior_candidates_stay_as_they_are():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_integer_noise_and_a_start_beyond_the_simulators_reach():
     y = -20 + dist.Exponential(1.0).sample((60,)) + 3 * dist.Poisson(0.6).sample((60,))
 

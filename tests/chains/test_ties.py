@@ -25,6 +25,7 @@ def draws_of(model, count=600):
 
 
 @pytest.mark.parametrize("written", ["delta", "factor"])
+@pytest.mark.usefixtures("in_float32")
 def test_two_counts_whose_sum_is_observed(written):
     def model():
         total = pyro.sample("a", dist.Poisson(3.0)) + pyro.sample("b", dist.Poisson(6.0))
@@ -37,6 +38,7 @@ def test_two_counts_whose_sum_is_observed(written):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_many_counts_whose_sum_is_far_from_the_prior_beside_a_parameter():
     def model():
         rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
@@ -49,6 +51,7 @@ def test_many_counts_whose_sum_is_far_from_the_prior_beside_a_parameter():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_table_with_known_margins():
     def model():
         table = pyro.sample("table", dist.Poisson(2.0).expand([2, 3]).to_event(2))
@@ -60,6 +63,7 @@ def test_a_table_with_known_margins():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_a_sum_in_each_unit():
     totals = T([40.0, 0.0, 300.0, 75.0, 12.0, 150.0])
 

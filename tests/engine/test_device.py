@@ -14,9 +14,11 @@ from runs import (
     DATA,
     KERNELS,
     RECORDED,
+    WITH_BANDS,
+    WITH_HMC,
+    WITH_LEARNERS,
     Stop,
     assert_same_draws,
-    insist_on_learners,
     learnable,
     sample,
     stop_at,
@@ -89,7 +91,7 @@ def step_hollow(gpu, chains):
     whole, problem = chains.state_dict(), chains.problem
     saved = whole["tuning"]
     saved["plan"] = [move | {"every": 1, "phase": 0} for move in saved["plan"]]
-    if saved["plan"] and problem.groups and problem.blocks and saved["frames"][0]:
+    if saved["plan"] and problem.groups and problem.blocks and saved["affine fits"][0]:
         carry = Metropolis(non_centred_groups=(0,), block=0)
         saved["plan"].append(carry.state_dict())
         saved["steps"][carry.key] = carry.first_steps(problem)._asdict()
@@ -134,10 +136,9 @@ def test_with_only_the_data_on_the_device_everything_follows(name):
 
 
 @pytest.mark.slow
-def test_moves_that_are_fitted_to_whole_states_follow_too(monkeypatch):
-    insist_on_learners(monkeypatch)
+def test_moves_that_are_fitted_to_whole_states_follow_too():
     with pretend_gpu() as gpu:
-        step_hollow(gpu, warmed_up(MHAARKernel(learnable), 100))
+        step_hollow(gpu, warmed_up(MHAARKernel(learnable, samplers=WITH_LEARNERS), 100))
     assert REACHES["learners"] <= reached(gpu)
 
 
@@ -148,10 +149,9 @@ def test_a_banded_move_follows_too(monkeypatch):
         x = pyro.sample("x", dist.Normal(y.new_zeros(14), 1.0).to_event(1))
         pyro.factor("steps", dist.Normal(x[:-1], scale).log_prob(x[1:]).sum() - x.exp().sum())
 
-    insist_on_learners(monkeypatch)
     monkeypatch.setattr(laplace_series, "_MOST_RUNS", 1)
     with pretend_gpu() as gpu:
-        step_hollow(gpu, warmed_up(MHAARKernel(model), 100))
+        step_hollow(gpu, warmed_up(MHAARKernel(model, samplers=WITH_BANDS), 100))
     assert REACHES["bands"] <= reached(gpu)
 
 
@@ -177,11 +177,10 @@ def narrow_simulator(y):
 @pytest.mark.parametrize("name", ["cells", "lineages", "sheet"])
 def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
     model = narrow_simulator if name == "sheet" else lambda y: panel(y, name == "lineages")
-    if name == "cells":
-        insist_on_learners(monkeypatch)
+    kernel = MHAARKernel(model, samplers=WITH_HMC if name == "cells" else None)
     monkeypatch.setattr(ParticleFilter, "offers", classmethod(lambda *_: ()))
     with pretend_gpu() as gpu:
-        step_hollow(gpu, warmed_up(MHAARKernel(model), 100 if name == "cells" else 20))
+        step_hollow(gpu, warmed_up(kernel, 100 if name == "cells" else 20))
     assert REACHES[name] <= reached(gpu)
 
 

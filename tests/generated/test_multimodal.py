@@ -4,7 +4,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from hunt_modes import classify
+from hunt_modes import classify, examine
 from multimodal import FAMILIES, generate
 
 
@@ -63,3 +63,16 @@ def test_only_a_negligible_mode_may_be_missed(two_modes, mass, label):
     case.statistics = case.statistics[:1]
     case.statistics[0].mean = mass
     assert classify(case, rows(draws, ~mode)).label == label
+
+
+@pytest.mark.usefixtures("in_float32")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=[pytest.mark.slow] * (seed not in (0, 4, 5, 10, 35, 43)))
+        for seed in (*range(24), 35, 43)
+    ],
+)
+def test_the_sampler_is_right_or_says_that_it_may_not_be(seed):
+    verdict = examine(generate(seed), seed)
+    assert verdict.right or verdict.outcome == "warned", verdict.detail

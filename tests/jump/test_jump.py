@@ -58,6 +58,7 @@ def last_draws(kernel, chains=1500, steps=40):
     return mcmc.get_samples()
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_a_run_of_pyros_mcmc_gives_the_posterior_and_usable_draws(capsys):
     mcmc = run(ReversibleJumpKernel(BOUNDED), draws=3000, warmup=100)
     samples, k = mcmc.get_samples(), np.arange(3)
@@ -97,6 +98,7 @@ def test_values_that_the_prior_excludes_are_skipped_and_never_run():
     assert p_value(split_by_index(draws)[3]["labels"].flatten(), [0.2, 0.8]) > LEVEL
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_a_model_that_cannot_be_recorded_is_exact_and_says_so():
     def model():
         k = pyro.sample("k", dist.Bernoulli(0.5))
@@ -158,12 +160,13 @@ def test_tuning_is_frozen_after_warm_up_even_for_a_model_first_visited_later():
     for _ in range(3):
         chains.step()
     after = {k: chains.models.within(k).tuner.state_dict() for k in before}
-    for moves in ("plan", "usual"):
+    for moves in ("plan", "named", "budget"):
         assert [each.pop(moves) for each in after.values()] == [each.pop(moves) for each in before.values()]
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_latents_within_a_model_are_averaged_over():
     y = torch.linspace(0.0, 2.4, 30)
 

@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import pickle
+import re
 import warnings
 
 import pyro
@@ -201,7 +202,7 @@ def test_tuning_is_frozen_after_warm_up_and_the_seed_fixes_the_draws():
 
     def hook(kernel, draw, stage, i):
         saved = kernel._run.chains.state_dict()["tuning"]
-        tunings.append(repr([saved[part] for part in ("fit", "frames", "plan", "steps")]))
+        tunings.append(repr([saved[part] for part in ("fit", "affine fits", "plan", "steps")]))
 
     first = short(MHAARKernel(normal_means), draws=30, warmup=70, hook_fn=hook).get_samples()
     assert len(set(tunings[69:])) == 1 < len(set(tunings[:69]))
@@ -215,7 +216,7 @@ def test_explain_before_and_after_a_run():
     assert "z     latent, 6 independent units" in kernel.explain(torch.tensor(Y))
     short(kernel)
     moves = kernel.explain().split("move\n")[1].splitlines()[0]
-    assert moves.split() == "1 MHAAR-RB over 'z': 7 candidates from the prior".split()
+    assert re.fullmatch(r"1 +MHAAR-RB +[\d.]+ .s +MHAAR-RB over 'z': 7 candidates from the prior", moves)
 
 
 def test_a_site_that_never_moved_is_reported():

@@ -11,7 +11,7 @@ import pytest
 import torch
 from checks import assert_moments, moments, run
 from pyro.infer.mcmc.util import initialize_model
-from runs import assert_same_draws, insist_on_learners
+from runs import assert_same_draws
 from scipy import stats
 
 from pyro_mhaar import (
@@ -34,6 +34,7 @@ def nested(params):
     return ((params["top"] - 3).square() + (params["grid"] - params["top"]).square().sum()) / 2
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_tensors_of_any_shape_and_type_reach_arviz():
     start = {"top": torch.tensor(0.0, requires_grad=True), "grid": torch.zeros(2, 1, dtype=torch.float32)}
     mcmc = pickle.loads(pickle.dumps(sample(nested, start, jit_compile=None).kernel))
@@ -58,6 +59,7 @@ def gamma(x):
     "potential", [gamma, lambda x: torch.where(x > 0, gamma(x.abs()), math.inf)], ids=["nan", "inf"]
 )
 @pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")  # the gradient is unbounded beside zero
+@pytest.mark.usefixtures("in_float32")
 def test_the_density_is_zero_where_the_potential_is_not_finite(potential):
     torch.set_default_dtype(torch.float32)
     mcmc = sample(
@@ -71,6 +73,7 @@ def test_the_density_is_zero_where_the_potential_is_not_finite(potential):
     assert_moments(draws, 5, 5**0.5)
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_a_potential_in_plain_python_takes_the_slow_path():
     def potential(params):
         x = params["x"].item()
@@ -87,6 +90,7 @@ def mixture(y):
 
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("in_float32")
 def test_the_potential_of_initialize_model_sums_labels_out(traced):
     y, grid = np.array([0.1, 2.5, 3.3, 1.4, 4.0]), np.linspace(0, 1, 1001)[1:-1]
     likelihood = np.outer(grid, stats.norm.pdf(y, 3)) + np.outer(1 - grid, stats.norm.pdf(y))
@@ -104,6 +108,7 @@ def test_transforms_beside_a_model_are_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_batched_chains_resume_and_notice_another_potential(tmp_path):
     def batched(potential, draws, **options):
         start = {"top": torch.arange(4.0), "grid": torch.zeros(4, 2)}
@@ -122,8 +127,8 @@ def test_batched_chains_resume_and_notice_another_potential(tmp_path):
 
 
 @pytest.mark.slow
-def test_it_is_compiled_and_follows_gradients(monkeypatch):
-    insist_on_learners(monkeypatch)
+@pytest.mark.usefixtures("in_float32")
+def test_it_is_compiled_and_follows_gradients():
 
     def walk(params):
         """A random walk with heavy-tailed steps."""
@@ -138,6 +143,7 @@ def test_it_is_compiled_and_follows_gradients(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_the_sums_of_single_numbers_are_compiled_too():
     start, potential, _, _ = initialize_model(lambda: pyro.sample("x", dist.Gamma(5.0, 1.0)))
     mcmc = sample(potential, start, jit_compile=True)

@@ -5,7 +5,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 from natively import on_the_cpu, program_of
+from toys import analyse
 
+from pyro_mhaar import MHAARKernel
 from pyro_mhaar._engine.counting import count_in_torch
 from pyro_mhaar._engine.native.work import CALLED_BACK
 from pyro_mhaar._model.program.staging import repeat

@@ -59,6 +59,7 @@ def simple(y, law=exponentials):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_float32")
 def test_several_sites_beside_latents_and_ordinary_observations():
     y = torch.tensor(Y)
 
@@ -80,6 +81,7 @@ def test_several_sites_beside_latents_and_ordinary_observations():
         assert_moments(samples[name], shape / rate, shape**0.5 / rate)
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_a_discrete_parameter():
     def model():
         row = torch.tensor(WEIGHTS)[pyro.sample("which", dist.Categorical(torch.ones(2)))]
@@ -116,6 +118,7 @@ def by_global_numpy(rate, shape):
 
 @pytest.mark.parametrize("simulate", [by_seed, pytest.param(by_global_numpy, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*fork.*")
+@pytest.mark.usefixtures("in_float32")
 def test_executors_give_independent_streams_that_depend_on_the_seed_alone(simulate):
     def draws(executor, count):
         def law(rate):

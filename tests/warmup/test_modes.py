@@ -5,13 +5,15 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from checks import LEVEL, SIGMAS, assert_moments, ess, moments, run
+from checks import LEVEL, SIGMAS, assert_moments, ess, moments, p_value, run
 from pyro.infer.autoguide import init_to_value
 from scipy import stats
-from toys import variant
+from toys import analyse, variant
 
 from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._core import mixture
+from pyro_mhaar._core.acceptance import Proposal
+from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
@@ -37,6 +39,7 @@ def wave(latent=None):
 
 
 @pytest.mark.parametrize("latent", [None, "units", pytest.param("carried", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("in_float32")
 def test_the_main_mode_is_found_far_from_the_priors_middle(latent):
     grid = np.linspace(0.01, 8, 8000)
     fit = stats.norm.logpdf(WAVE.numpy(), np.sin(grid[:, None] * TIMES.numpy()), 0.5).sum(1)
@@ -62,12 +65,14 @@ def peaks(shares, widths, size=1):
     return model
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_mass_counts_and_not_height():
     draws = run(MHAARKernel(peaks([1e-4, 1.0], [1e-3, 0.5], 2)), draws=2000).get_samples()["x"]
     assert_moments(draws[:, 0], 4.0, 0.5)
 
 
 @pytest.mark.parametrize("size, width", [(1, 0.3), (12, 0.11)])
+@pytest.mark.usefixtures("in_float32")
 def test_modes_get_their_shares(size, width):
     kernel = MHAARKernel(peaks([0.3, 0.7], [0.1, width], size))
     right = run(kernel, draws=1000, warmup=300).get_samples()["x"][:, 0] > 0
@@ -75,6 +80,7 @@ def test_modes_get_their_shares(size, width):
     assert ess(right) > 100 and abs(right.double().mean() - 0.7) < SIGMAS * (0.21 / ess(right)) ** 0.5
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_labels_that_can_be_swapped_are():
     y = torch.cat([torch.linspace(-4, -2, 15), torch.linspace(2, 4, 15)])
 
@@ -98,6 +104,7 @@ def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
 
 # If pilot runs choose HMC, it diverges on this ridge and rightly says so. The moments must still be right.
 @pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
+@pytest.mark.usefixtures("in_float32")
 def test_a_curved_tail_is_covered():
     y = -2 - 2 * torch.special.ndtri(stats.norm.cdf(-1) * (torch.arange(300) + 0.5) / 300)
 
@@ -120,7 +127,7 @@ def test_a_curved_tail_is_covered():
         ("mode_jump", ("owners + picks + stretch", "picks + stretch")),
         ("mode_jump", ("owners + picks + stretch", "owners + stretch")),
         ("independent", ()),
-        ("independent", ("here - there", "0 * here")),
+        ("independent", ("theta), here - there", "theta), 0 * here")),
         ("independent", ("noise[:, :FREEDOM].square().mean(1, keepdim=True).rsqrt()", "1")),
     ],
 )
@@ -139,6 +146,7 @@ def test_proposals_from_a_mixture_are_invariant(name, wrong):
     assert (min(radius, stats.kstest(state[:, 0].cpu() / 1.5, "norm").pvalue) < LEVEL) == bool(wrong)
 
 
+@pytest.mark.usefixtures("in_float32")
 def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
     def model():
         rate = pyro.sample("rate", dist.Normal(0.0, 1.0)).item()
@@ -152,13 +160,75 @@ def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
 @pytest.mark.parametrize("guarded", [True, False])
 def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypatch):
     def model():
-        level = pyro.sample("level", dist.Normal(0.0, pyro.sample("scale", dist.Normal(0.5, 0.5))))
-        with pyro.plate("units", 4):
-            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(level, 1.0)), 1.0), obs=torch.zeros(4))
+        level = scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        for t in range(8):
+            level = pyro.sample(f"level_{t}", dist.Normal(level if t else 0.0, scale))
+        pyro.sample("y", dist.Normal(level, 1.0), obs=T(0.0))
 
     if not guarded:
         monkeypatch.setattr(climbing, "_MORE_MASS", np.inf)
-    chains = MHAARKernel(model, jit_compile=False)._start((), {}, 110, [{}] * 4)
+    chains = MHAARKernel(model, jit_compile=True, samplers={"HMC": True})._start((), {}, 110, [{}] * 4)
     chains.step()
-    # Less than 1e-5 of the posterior lies below this.
-    assert bool(chains.state[:, 0].min() > 1e-6) == guarded
+    # About a thousandth of the posterior lies below this.
+    assert bool(chains.reader(["scale"])().min() > 5e-4) == guarded
+
+
+@pytest.mark.parametrize("wrong", [(), ("here - there, 0.0)", "0 * here, 0.0)")])
+def test_a_jump_that_swaps_categories_is_invariant(wrong):
+    probabilities, means = T([0.2, 0.5, 0.3]), T([-1.0, 1.0, 0.0])
+    covariances = torch.stack([T([1.0, 0.16]).diag(), T([0.5, 0.16]).diag()])
+    fit = mixture.Mixture.of(T([0, 1]), T([[-1.0, 0.0], [1.0, 1.0]]), covariances, T([0.0, 1.0]))
+
+    def log_density(states):
+        label = states[..., 1].round().long()
+        return probabilities.log()[label] - (states[..., 0] - means[label]).square() / 2
+
+    label = torch.multinomial(probabilities, 40_000, replacement=True)
+    state = torch.stack([means[label] + torch.randn(40_000), label + torch.rand(40_000) - 0.5], 1)
+    jump, modes = variant(mixture_proposals, *wrong).mode_jump, mixture.Modes(fit, T([False, True]), True)
+    for _ in range(4):
+        state, _ = metropolis(state, jump(state, modes), log_density)
+    new = state[:, 1].round().long()
+    cells = 2 * new + (state[:, 0] > means[new])
+    assert (new != label).any() and (p_value(cells, probabilities.repeat_interleave(2)) < LEVEL) == bool(
+        wrong
+    )
+
+
+@pytest.mark.parametrize("wrong", [(), (", whole=True)", ")")])
+@pytest.mark.usefixtures("in_float32")
+def test_a_jump_with_the_labels_summed_out_is_invariant(wrong):
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("others", 30):
+            pyro.sample("other", dist.Normal(0.0, 1.0))
+        with pyro.plate("units", 3):
+            pyro.sample("label", dist.Bernoulli(logits=2 * mean))
+
+    problem, count = analyse(model), 4000
+    mean = torch.randn(count, 1)
+    labels = (torch.rand(count, 3) < (2 * mean).sigmoid()).double()
+    state = torch.cat([mean, torch.randn(count, 30), labels, 0 * mean], 1)
+    move = variant(mixture_proposals, *wrong).with_categories_summed
+    for _ in range(4):
+        proposed = torch.cat([state[:, :2] + torch.randn(count, 2), state[:, 2:]], 1)
+        state, _ = move(state, Proposal(proposed, 0 * mean[:, 0]), Enumeration.of(problem.marginal.summed))
+    least = min(stats.kstest(state[:, i].cpu(), "norm").pvalue for i in (0, 1))
+    residual = state[:, 31:34].round() - (2 * state[:, :1]).sigmoid()
+    assert (least < LEVEL) == bool(wrong) and abs(
+        (residual * state[:, :1].sign()).mean()
+    ) < SIGMAS * 0.5 / residual.numel() ** 0.5
+
+
+def test_each_chain_starts_from_its_own_values_of_what_is_not_optimised():
+    def model():
+        with pyro.plate("switches", 30):
+            on = pyro.sample("on", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 1.0)) + on.mean(), 1.0), obs=T(0.0))
+
+    strategy = lambda site: site["fn"].sample()  # noqa: E731
+    chains = MHAARKernel(model, jit_compile=True, init_strategy=strategy)._start((), {}, 100, [{}] * 4)
+    before = chains.reader(["on"])().clone()
+    assert (
+        chains.sweeper and torch.equal(chains.reader(["on"])(), before) and len(before[0].unique(dim=0)) == 4
+    )

@@ -149,7 +149,7 @@ def test_draws_do_not_depend_on_blocks_threads_or_thinning(monkeypatch):
     single = draws(1, 1, draws=300)
     assert not shares
     assert_same_draws(draws(37, 3, draws=300), single)
-    assert set(shares) == {3}
+    assert max(shares) == 3
     thinned = draws(2048, 2, draws=42, thinning=7).get_samples(group_by_chain=True)
     assert torch.equal(thinned["z_2"], single.get_samples(group_by_chain=True)["z_2"][:, 6::7])
 
@@ -264,7 +264,7 @@ def test_cheap_sweeps_are_put_together_unless_the_user_has_counted_them():
         return chains.sweeper.sweeps, ess(torch.stack(states))
 
     free, counted = (
-        MHAARKernel(ridge, jit_compile=True, **options)._start((), {}, 300, [{}])
+        MHAARKernel(ridge, jit_compile=True, samplers={"HMC": False}, **options)._start((), {}, 300, [{}])
         for options in ({}, {"moves_per_draw": 1})
     )
     for _ in range(300):

@@ -1,0 +1,150 @@
+"""The plans that the rules name for each structure, the race between them, and the user's overrides."""
+
+import re
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import assert_moments, run
+from natively import on_the_cpu
+from runs import DATA, conjugate, counts, labels, plate, running_sum, simulated, unrecordable
+from toys import analyse
+
+from pyro_mhaar import MHAARKernel, ModelError
+from pyro_mhaar._model import limits
+from pyro_mhaar._plan import choice, rules
+
+pytestmark = on_the_cpu
+Y = torch.tensor(DATA, dtype=torch.float64)
+FIRST, SECOND, THIRD = (plan.name for plan in (rules.AVERAGED, rules.SECOND, rules.THIRD))
+
+
+def long_series(_):
+    scale, level = pyro.sample("scale", dist.HalfNormal(1.0)), 0.0
+    for t in range(14):
+        level = pyro.sample(f"level_{t}", dist.Normal(level, scale))
+        pyro.sample(f"y_{t}", dist.Poisson(level.exp()), obs=torch.tensor(1.0))
+
+
+def many_effects(_):
+    plate(torch.zeros(500))
+
+
+def without_derivative(y):
+    shape = pyro.sample("shape", dist.LogNormal(0.0, 1.0))
+    pyro.sample("y", dist.Binomial(6, torch.igamma(shape, torch.tensor(1.0))), obs=y[0])
+
+
+def hidden_states(_):
+    stay, state = pyro.sample("stay", dist.Beta(1.0, 1.0)), 0
+    table = stay * torch.eye(40) + (1 - stay) / 40
+    for t in range(40):
+        state = pyro.sample(f"state_{t}", dist.Categorical(table[state]))
+
+
+def named(model, native=True, learning=True, **options):
+    problem = analyse(model, Y, jit_compile=native, **options)
+    problem.engine.consider(0)
+    return [plan.name for plan in rules.named_plans(problem, learning)]
+
+
+@pytest.mark.parametrize(
+    "model, plans",
+    [
+        (conjugate, ["HMC", FIRST]),
+        (plate, ["HMC", FIRST]),
+        (labels, ["HMC", FIRST, "Gibbs"]),
+        (counts, [FIRST, "HMC", SECOND]),
+        (many_effects, [FIRST, "HMC", SECOND]),
+        (long_series, [FIRST, "Laplace series", SECOND]),
+        (without_derivative, [FIRST]),
+        (simulated, [FIRST]),
+    ],
+)
+def test_the_structure_names_the_plans(model, plans):
+    assert named(model) == plans
+
+
+def test_gradients_lead_only_where_they_are_cheap_and_can_be_tuned():
+    assert named(plate, native=False) == [FIRST, "HMC", SECOND]
+    assert named(plate, learning=False) == [FIRST]
+    assert named(unrecordable, native=False) == [FIRST]
+    assert named(plate, method="MHAAR-RB") == [FIRST, SECOND, THIRD]
+
+
+def test_a_gradient_that_may_not_fit_in_memory_is_only_tried(monkeypatch):
+    assert named(hidden_states)[0] == "HMC"
+    problem = analyse(hidden_states, Y, jit_compile=True)
+    problem.engine.consider(0)
+    monkeypatch.setattr(limits, "available_memory", lambda device: 2**24)
+    assert [plan.name for plan in rules.named_plans(problem)][:2] == [FIRST, "HMC"]
+
+
+def test_overrides_change_the_plans():
+    assert named(plate, samplers={"HMC": False}) == [FIRST, SECOND, THIRD]
+    assert named(counts, samplers={"HMC": True}) == ["HMC"]
+
+
+def samplers_of(kernel):
+    rows = kernel.explain().split("move\n", 1)[1].split("\n\n")[0]
+    return {re.split("  +", row)[1] for row in rows.splitlines()}
+
+
+@pytest.mark.parametrize(
+    "asked, expected",
+    [
+        (None, {"HMC"}),
+        ({"HMC": False}, {"MHAAR-RB", "Metropolis"}),
+        ({"HMC": False, "Metropolis": False}, {"MHAAR-RB"}),
+        ({"MHAAR-RB": True, "griddy Gibbs": True}, {"HMC", "MHAAR-RB", "griddy Gibbs"}),
+        ({"conjugate": True}, {"conjugate", "MHAAR-RB"}),
+    ],
+)
+@pytest.mark.usefixtures("in_float32")
+def test_the_plan_obeys_and_the_posterior_is_right(asked, expected):
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("units", 4):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(mu, 1.0)), 1.0), obs=Y)
+
+    kernel = MHAARKernel(model, samplers=asked, jit_compile=True)
+    assert_moments(run(kernel, draws=1500, warmup=100).get_samples()["mu"], 1.0, 3**-0.5)
+    assert samplers_of(kernel) == expected
+
+
+@pytest.mark.parametrize(
+    "model, asked, message",
+    [
+        (conjugate, {"HMC": False, "Metropolis": False}, "forbids every sampler that can move 'mu'"),
+        (running_sum, {"particle filter": False, "MHAAR-RB": False, "HMC": False}, "forbids every sampler"),
+        (without_derivative, {"HMC": True}, "'HMC', which does not apply.*gradient"),
+        (conjugate, {"particle filter": True}, "'particle filter', which does not apply"),
+    ],
+)
+def test_an_override_that_cannot_be_met_is_an_error(model, asked, message):
+    with pytest.raises(ModelError, match=message):
+        run(MHAARKernel(model, samplers=asked), Y, draws=2, warmup=20)
+
+
+@pytest.mark.parametrize("asked", [{"NUTS": True}, {"HMC": 1}, ["HMC"]])
+def test_a_malformed_override_is_refused_at_once(asked):
+    with pytest.raises(ValueError, match="`samplers`.*HMC"):
+        MHAARKernel(conjugate, samplers=asked)
+
+
+def steps_in_a_box():
+    """The gradient is zero inside the box, and says nothing of the steps."""
+    x = pyro.sample("x", dist.Normal(0.0, 30.0).expand([2]).to_event(1))
+    pyro.factor("steps", -((x[0] - x[1]) * 30).round().square() / 8)
+
+
+def test_the_race_replaces_a_plan_that_mixes_badly(monkeypatch):
+    monkeypatch.setattr(choice, "_GOOD_ENOUGH", 0.0)
+    kernel = MHAARKernel(steps_in_a_box, jit_compile=True)
+    chains = kernel._start((), {}, 300, [{}])
+    chains.step()
+    assert chains.tuner.named == rules.HAMILTONIAN
+    for _ in range(299):
+        chains.step()
+    assert chains.tuner.named == rules.AVERAGED and "in the race of plans" in chains.explain()
