@@ -273,7 +273,11 @@ class Sampler:
         return self.tuner.stage if self.done < self.warmup_steps else None
 
     def concerns(self) -> list[str]:
-        standing = [text for text, *witness in self.tuner.findings if not self.watch.has_reached(*witness)]
+        standing = [
+            each.text
+            for each in self.tuner.findings
+            if not self.watch.has_reached(each.coordinate, each.value)
+        ]
         return standing[:1] + self.watch.concerns(self.state, self._modes)
 
     def explain(self) -> str:

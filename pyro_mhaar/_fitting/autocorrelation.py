@@ -57,7 +57,7 @@ class Monitored:
             np.repeat([1.0, _FOR_LATENTS if size else 1.0], [size + 1, len(groups)])
         )
         self._index, self.discrete = layout.tensor(index), layout.tensor(layout.discrete[index])
-        values = states.index_select(-1, self._index)
+        self._count, values = len(states), states.index_select(-1, self._index)
         self._centre, self._scale = values.mean(0), _WIDTH * values.std(0).clamp(min=1e-150)
 
     def read(self, states: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Monitored:
         pooled = both.new_zeros(len(both), len(self._weights)).index_add(1, self._pools, both)
         # Integers that are nearly certain may stay put by chance, so they are credited with a few changes.
         pooled = pooled + pooled.new_zeros(len(self._weights)).index_fill(
-            0, self._pools[self.discrete], _GRANTED / count
+            0, self._pools[self.discrete], _GRANTED / min(count, self._count)
         )
         pooled, weights = pooled[:, pooled[0] > 0], self._weights[pooled[0] > 0]
         if not len(weights):

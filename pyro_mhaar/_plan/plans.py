@@ -127,7 +127,8 @@ def _led(plan: Plan, situation: Situation, evidence: Evidence) -> list[Move]:
     problem, options, sites = situation.problem, situation.problem.options, situation.problem.layout.sites
     moves: list[Move] = []
     left = {name for name in sites if sites[name].size}
-    for kind in (*plan.leaders, SpikeAndSlabFlip):
+    learners: list[type[Learner]] = [*plan.leaders, SpikeAndSlabFlip]
+    for kind in learners:
         # A later leader is there for the real coordinates that the first one leaves.
         idle = moves and kind is not SpikeAndSlabFlip and all(sites[name].discrete for name in left)
         if options.forbids(kind.name) or (idle and not options.forces(kind.name)):

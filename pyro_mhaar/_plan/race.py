@@ -12,11 +12,11 @@ from torch import Tensor
 
 from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._fitting.autocorrelation import squared_jumps
-from pyro_mhaar._fitting.step_size import StepSizes
+from pyro_mhaar._fitting.step_size import StepSizes, new_record
 from pyro_mhaar._problem.costs import HANDING_OVER
 from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
-from .binding import Binder
+from .binding import Binder, counted
 from .sweeps import Sweeps, leader, run_chains
 
 # The work of one plan's run, if the budget allows. It trades warm-up time for a more reliable comparison.
@@ -27,6 +27,10 @@ _ENOUGH_STEPS = 96
 _FEWEST_SWEEPS = 6
 # Most sweeps of each chain, so that a cheap plan does not spend the whole budget.
 _MOST_SWEEPS = 128
+# Most sweeps in which a new move's step sizes adapt before its run.
+_ADAPTING_SWEEPS = 24
+# Microseconds of eager torch to adapt them after one sweep.
+_AROUND_A_SWEEP = 200.0
 # Most numbers in the states of a run. It bounds their memory.
 _MOST_NUMBERS = 1 << 21
 # Chains in a run in native code, where cost is proportional to their number.
@@ -57,24 +61,39 @@ class Race:
         self._variance = evidence.variance
         self._runs: dict[tuple[Move, ...], _Run] = {}
 
-    def _table(self, plan: Sequence[Move]) -> StepSizes:
-        """The plan's step sizes. A new move borrows those of an earlier move of the same block."""
+    def _table(self, plan: Sequence[Move], binder: Binder, state: Tensor) -> StepSizes:
+        """The plan's step sizes. Those of a new move are adapted for a few sweeps from `state`, to be fair to it."""
         problem, tuning, before = self._situation.problem, self._situation.tuning, self._situation.before
         known = {move.block: tuning.steps[move.key] for move in reversed(before) if move.block >= 0}
+        moves = {move.key: move for move in plan if move.adapts}
+        new = [key for key, move in moves.items() if key not in tuning.steps and not move.noisy]
         steps = {
-            move.key: tuning.steps.get(move.key) or known.get(move.block) or move.first_steps(problem)
-            for move in plan
-            if move.adapts
+            key: tuning.steps.get(key) or known.get(move.block) or move.first_steps(problem)
+            for key, move in moves.items()
         }
-        return StepSizes(steps, {}, {}, problem.first_state)
+        targets = {key: move.acceptance_target(problem) for key, move in moves.items()}
+        sizes = StepSizes(steps, dict.fromkeys(new, new_record(state.new_ones(()))), targets, state)
+        cost = binder.sweep_cost(plan, len(state)) + _AROUND_A_SWEEP
+        count = int(min(problem.budget.room / 3 / cost, _ADAPTING_SWEEPS))
+        # A noisy ratio's step must not adapt without its own record, so such a plan borrows its steps.
+        if new and not binder.own_proposal and not any(move.noisy for move in plan):
+            problem.budget.charge(count * cost)
+            draw = Sweeps(binder, plan, sizes.rows, tallied=True).draw()
+            for number in range(count):
+                state, *_, tallies = draw(state, counted(draw, number), sizes.table)
+                sizes.adapt(tallies.sum(0))
+            sizes.adapt_shares()
+            tuning.steps |= {key: sizes.steps[key] for key in new}
+        return sizes
 
     def enter(self, plan: Sequence[Move]) -> bool:
         """Make the plan's run. Returns False if the budget is too short for one."""
         problem, monitored = self._situation.problem, self._evidence.monitored
-        binder, sizes = Binder(problem, self._situation.tuning), self._table(plan)
+        binder = Binder(problem, self._situation.tuning)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
         chains = min(chains, max(2, min(map(binder.batch, plan))))
         cost, state = binder.sweep_cost(plan, chains), self._evidence.spread(chains)
+        sizes = self._table(plan, binder, state)
         count = min(max(_MICROSECONDS / cost, _ENOUGH_STEPS / chains), _MOST_SWEEPS)
         count = int(
             min(count, problem.budget.room / cost, max(_MOST_NUMBERS / state.numel(), _FEWEST_SWEEPS))

@@ -7,6 +7,7 @@ healthy, whereas importance weights reveal the tail at once.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,6 +48,8 @@ _HEAVIEST = 6.0
 _POWER = 0.5
 # Log weight of a new component, against a total weight of 1 for the old. Large, so that it gets draws.
 _NEW_SHARE = -1.0
+# The probability that a jump stays put. Without it, an even number of jumps between two like modes would cancel.
+_STAYING = 0.25
 # The most jumps in a sweep.
 _MOST_JUMPS = 8
 # Microseconds for each number in the modes' covariances, which a jump reads three times.
@@ -67,7 +70,8 @@ def mode_jump(state: Tensor, modes: Modes) -> Proposal:
 
     def others(mode: Tensor) -> Tensor:
         own = mode[:, None] == torch.arange(len(mixture.centres), device=mode.device)
-        return torch.where(own, -torch.inf, mixture.log_shares / 2).log_softmax(1)
+        leaving = torch.where(own, -torch.inf, mixture.log_shares / 2).log_softmax(1) + math.log(1 - _STAYING)
+        return torch.where(own, math.log(_STAYING), leaving)
 
     target = categorical(others(source), 1)[:, 0]
     here, there = (mixture.centres.index_select(0, mode) for mode in (source, target))

@@ -34,7 +34,7 @@ _FIRST_SPREAD = 3.0
 _FEWEST_WEIGHTS = 16
 # The most, which bounds the cost. A rough mass is enough to compare modes.
 _MOST_WEIGHTS = 256
-# An earlier point is preferred only if its log mass is greater by this, beyond the errors.
+# An earlier point is preferred to a maximum only if its log mass is greater by this, beyond the errors.
 _MORE_MASS = 2.0
 # Microseconds of eager torch for one update of a Gaussian fit, besides the function and the eigenvalues.
 _AROUND_A_FIT = 400.0
@@ -218,7 +218,8 @@ class Climber:
             earlier = self._weighed(ends, row, fit, values[last], False)
             if earlier.log_mass < previous.log_mass:
                 break
-            best = earlier if earlier.log_mass > best.log_mass + best.error + _MORE_MASS else best
+            margin = best.error + _MORE_MASS if best.converged else 0.0
+            best = earlier if earlier.log_mass > best.log_mass + margin else best
             previous, loss = earlier, 1.5 * loss
         return best
 

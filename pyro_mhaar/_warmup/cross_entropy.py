@@ -29,6 +29,8 @@ _WIDER = 1.2
 _MEMORY = 0.35
 # An iteration counts as converged if its tempering exponent is at least this, so the fit is near the target.
 _ARRIVED = 0.5
+# It must also have a weighted variance below this, in units of the fit's.
+_WIDENING = 1.3
 
 
 class Fits(NamedTuple):
@@ -81,10 +83,12 @@ def cross_entropy_method(
         weights, power = _tempered(found + white.square().sum(-1) / (2 * _WIDER**2))
         lost = found.isfinite().sum(1) < 2
         weights = weights * ~lost[:, None]
-        arrived[rows] = streak = torch.where((power >= _ARRIVED) & ~lost, arrived[rows] + 1, 0.0)
-        rate = ((1 - _MEMORY) / (streak - 1).clamp(min=1).sqrt())[:, None]
         # Scatter is taken about the old centre, so that the fit stretches in its direction of travel.
         scatter = (weights[..., None] * white).mT @ white
+        # A fit that is much too narrow has even weights too, but they widen it.
+        close = (power >= _ARRIVED) & ~lost & (scatter.diagonal(dim1=1, dim2=2).mean(1) < _WIDENING)
+        arrived[rows] = streak = torch.where(close, arrived[rows] + 1, (arrived[rows] - 1).clamp(min=0))
+        rate = ((1 - _MEMORY) / (streak - 1).clamp(min=1).sqrt())[:, None]
         shift = (weights[:, None] @ white @ factors[rows].mT)[:, 0]
         centres[rows] += shift * torch.where(streak[:, None] > 0, rate, 1.0)
         factors[rows] = factors[rows] @ torch.linalg.cholesky(

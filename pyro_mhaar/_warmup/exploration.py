@@ -71,7 +71,7 @@ class Exploration:
         self._problem, self._tuning, self._quadratures = problem, tuning, quadratures
         self._thorough, self._pinned = thorough, pinned
 
-    def _objective(self, whole: bool) -> Objective | None:
+    def _objective(self, whole: bool, gradient: bool = True) -> Objective | None:
         """The objective over the `whole` state or over the parameters, or None if there is none."""
         problem = self._problem
         if problem.simulator or callable(problem.options.proposal):
@@ -83,7 +83,7 @@ class Exploration:
                 problem, HMC(count=HMC.categories(summed), widths=summed.category_counts) if summed else HMC()
             )
         return (
-            averaged(problem, self._quadratures, self._thorough)
+            averaged(problem, self._quadratures, self._thorough, gradient)
             if self._tuning.fit.scale_tril.dim() == 2
             else None
         )
@@ -236,8 +236,7 @@ class Exploration:
             problem.budget.optional("fitting a mixture", 1.0 if problem.groups else _MIXTURE_SHARE),
             problem.exploring(),
         ):
-            if objective := self._objective(whole=False):
-                objective.has_gradient = False
+            if objective := self._objective(whole=False, gradient=False):
                 function, each = objective.given(state[:1]), objective.cost(2) - objective.cost(1)
                 # A few hundred weights can miss a thin curved tail, and a filter has no gradient to follow it by.
                 always = (

@@ -70,8 +70,9 @@ def find_peaks(
     homes = [peak if any(peak is each for each in found) else None for peak in peaks[: len(own)]]
     if pinned or not found:
         return next(filter(None, homes), None), homes
-    main = max(found, key=lambda peak: peak.log_mass)
-    # The dispersed starts hold what the first chain holds.
+    # The dispersed starts hold what the first chain holds, so only their peaks compete with its own.
+    comparable = [peak for peak in found if torch.equal(peak.state[objective.held], own[0, objective.held])]
+    main = max(comparable if comparable and objective.whole else found, key=lambda peak: peak.log_mass)
     return main, [main, *[home if apart and home else main for home in homes[1:]]]
 
 
@@ -80,8 +81,9 @@ def _peaks(climber: Climber, ends: Ends, required: int) -> list[Peak | None]:
     peaks: list[Peak | None] = [None] * len(ends.values)
     size, held, compared = ends.positions.shape[1], ends.states[:, climber.objective.held], 0
     for row in [*ends.values.argsort(descending=True).tolist(), *range(required)]:
-        promising = compared < _MOST_COMPARED and ends.values[row] > ends.values.max() - _HOPELESS - size
-        promising = promising and (ends.converged[row] or not any(peak and peak.converged for peak in peaks))
+        high = bool(ends.values[row] > ends.values.max() - _HOPELESS - size)
+        settled = bool(ends.converged[row]) or not any(peak and peak.converged for peak in peaks)
+        promising = compared < _MOST_COMPARED and high and settled
         if peaks[row] or not ends.values[row].isfinite():
             continue
         if row < required or not compared or (promising and climber.objective.problem.budget.room):

@@ -151,4 +151,5 @@ def maximise(
         if iteration % stride == 0:
             path.append((positions.clone(), values.clone()))
     scales[rows], converged[rows] = diagonal.sqrt(), quiet >= _QUIET_TRIALS
-    return Paths(*map(torch.stack, zip(*path, (positions, values))), scales, converged)
+    visited, reached = map(torch.stack, zip(*path, (positions, values)))
+    return Paths(visited, reached, scales, converged)

@@ -53,19 +53,20 @@ class ModeDecision:
             weighty = [mode for mode in search.merge(modes) if mode in weighty]
         self.groups = self._with_modes_in_units(weighty[0])
         best, own = weighty[0], search.homes[0]
-        lead = (
-            own
-            and best.peak.log_mass
-            - own.peak.log_mass
-            - best.peak.error
-            - own.peak.error
-            - self._objective.noise
-        )
-        self.main = own if own and (pinned or lead is None or lead < _BETTER) else best
+        lead = math.inf
+        if own:
+            lead = (
+                best.peak.log_mass
+                - own.peak.log_mass
+                - best.peak.error
+                - own.peak.error
+                - self._objective.noise
+            )
+        self.main = own if own and (pinned or lead < _BETTER) else best
         if own and not (own.peak.converged or pinned or search.holds) and best is not own:
             # The chains are at no peak, so they lose nothing by going to one.
             self.main, weighty = best, [mode for mode in weighty if mode is not own]
-        if pinned and own and lead is not None and lead > _FAR_BETTER:
+        if pinned and own and lead > _FAR_BETTER:
             text = (
                 f"The start that was given lies in a minor mode. The one {self._where(best, own)} has about "
                 f"e^{best.peak.log_mass - own.peak.log_mass:.0f} times its mass, and these draws may miss it. "

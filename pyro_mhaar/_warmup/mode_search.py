@@ -108,8 +108,9 @@ class ModeSearch:
 
     def weighty(self) -> list[Mode]:
         """The modes that may have an appreciable share of the mass, the heaviest first."""
-        ranked = sorted(self.modes, key=lambda mode: -mode.peak.log_mass)
-        least = ranked and ranked[0].peak.log_mass - ranked[0].peak.error + math.log(_LEAST_SHARE)
+        if not (ranked := sorted(self.modes, key=lambda mode: -mode.peak.log_mass)):
+            return []
+        least = ranked[0].peak.log_mass - ranked[0].peak.error + math.log(_LEAST_SHARE)
         return [mode for mode in ranked if mode.peak.log_mass + mode.peak.error >= least]
 
     def is_incomplete(self, weighty: list[Mode]) -> bool:
@@ -139,9 +140,9 @@ class ModeSearch:
             starts = dispersed(objective, own[0], scale, count, relabel=True)
             data_first = self._for_data_first(own[:1], count // 4)
             everyone = torch.cat([own, known, starts, data_first])
-            ends, homes = self._round(everyone, len(data_first) + len(starts) // 4, first=not self.modes)
+            tops, homes = self._round(everyone, len(data_first) + len(starts) // 4, first=not self.modes)
         self.homes = [self.modes[0] if self._near else homes[0], *homes[1 : len(own)]]
-        others, before = torch.cat([starts, ends]), list[Mode]()
+        others, before = torch.cat([starts, tops]), list[Mode]()
         for _ in range(_MOST_ROUNDS):
             weighty = self.weighty()
             self.unfinished = any(mode not in before for mode in weighty)

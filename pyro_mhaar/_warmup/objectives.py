@@ -211,23 +211,21 @@ class Joint(Objective):
 class Density(Objective):
     """The joint density as a function of the parameters, for a model with no latents to integrate out."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, gradient: bool) -> None:
         super().__init__(problem, problem.index, None)
-        self.has_gradient = _has_gradient(problem)
+        self.has_gradient = gradient and _has_gradient(problem)
         self._work = Work().plus(of_tape(problem.model.cost), _GRADIENT if self.has_gradient else 1)
+        self._function = problem.engine.function(
+            ("density for the optimiser", self.has_gradient), lambda: self._evaluate
+        )
+        if problem.engine.native:
+            self._work = problem.engine.work(self._function, [problem.example[None]])
 
     def _evaluate(self, states: Tensor) -> tuple[Tensor, ...]:
         model = self.problem.model
         if self.has_gradient and isinstance(model, RecordedModel):
             return _with_gradient(model.total, states)
         return (model.log_density(states),)
-
-    @functools.cached_property
-    def _function(self) -> Callable[..., Sequence[Tensor]]:
-        function = self.problem.engine.function("density for the optimiser", lambda: self._evaluate)
-        if self.problem.engine.native:
-            self._work = self.problem.engine.work(function, [self.problem.example[None]])
-        return function
 
     def given(self, states: Tensor) -> Function:
         def function(positions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -240,7 +238,7 @@ class Density(Objective):
         return function
 
     def cost(self, count: int) -> float:
-        return self._function and microseconds(self._work, self.problem.engine, count)  # type: ignore[return-value]
+        return microseconds(self._work, self.problem.engine, count)
 
     def completed(self, states: Tensor) -> Tensor:
         return states
@@ -253,11 +251,11 @@ def _has_gradient(problem: Problem) -> bool:
 class ByQuadrature(Objective):
     """The parameters' density, with the largest group integrated out on nodes that follow each position."""
 
-    def __init__(self, problem: Problem, quadratures: Sequence[Quadrature | None]) -> None:
+    def __init__(self, problem: Problem, quadratures: Sequence[Quadrature | None], gradient: bool) -> None:
         assert quadratures[0] is not None
         super().__init__(problem, problem.index, problem.groups[0])
         self._quadrature, self._others = quadratures[0], list(filter(None, quadratures[1:]))
-        self.has_gradient = self._quadrature.differentiable and _has_gradient(problem)
+        self.has_gradient = gradient and self._quadrature.differentiable and _has_gradient(problem)
         self._adapts = bool(self._quadrature.fitted.any())
         self.noise = _QUADRATURE_NOISE * self._adapts * problem.groups[0].units ** 0.5
 
@@ -343,12 +341,14 @@ class ByFilter(Objective):
         return _in_batches(drawn, batch_size(self._work) // 2 + 1, states)[0]
 
 
-def averaged(problem: Problem, quadratures: Sequence[Quadrature | None], searching: bool) -> Objective | None:
+def averaged(
+    problem: Problem, quadratures: Sequence[Quadrature | None], searching: bool, gradient: bool
+) -> Objective | None:
     """The parameters' objective, or None. A filter's is worth compiling only for a warm-up that is `searching`."""
     if not problem.groups:
-        return Density(problem)
+        return Density(problem, gradient)
     if quadratures[0]:
-        return ByQuadrature(problem, quadratures)
+        return ByQuadrature(problem, quadratures, gradient)
     return (
         ByFilter(problem)
         if searching and len(problem.index) and not problem.groups[0].filter_obstacle()

@@ -46,7 +46,7 @@ def test_a_wrong_rule_sends_the_model_to_the_slow_path_and_the_right_posterior(m
         pyro.sample("y", dist.Normal(location().sinh().asinh(), 2.0), obs=torch.tensor(2.0))
 
     with pytest.warns(SlowPathWarning, match="differs from Pyro's at site 'y'"):
-        draws = run(MHAARKernel(model), draws=500, warmup=60).get_samples()
+        draws = run(MHAARKernel(model), draws=900, warmup=60).get_samples()
     assert_moments(draws["mu"], 1.0, math.sqrt(2))
 
 

@@ -102,7 +102,7 @@ def test_indicators_move_with_their_coefficients():
     def model():
         with pyro.plate("predictors", 8):
             effects = pyro.sample("on", dist.Bernoulli(0.5)) * pyro.sample("slope", dist.Normal(0.0, 3.0))
-        pyro.sample("y", dist.Normal(torch.tensor(x) @ effects, 1.0).to_event(1), obs=torch.tensor(y))
+        pyro.sample("y", dist.Normal(torch.tensor(x).float() @ effects, 1.0).to_event(1), obs=torch.tensor(y))
 
     options = np.array(list(itertools.product([0, 1], repeat=8)))
     logs = [stats.multivariate_normal(cov=np.eye(60) + 9 * (x * on) @ x.T).logpdf(y) for on in options]

@@ -95,7 +95,9 @@ def test_the_potential_of_initialize_model_sums_labels_out(traced):
     y, grid = np.array([0.1, 2.5, 3.3, 1.4, 4.0]), np.linspace(0, 1, 1001)[1:-1]
     likelihood = np.outer(grid, stats.norm.pdf(y, 3)) + np.outer(1 - grid, stats.norm.pdf(y))
     exact = moments(grid, np.log(likelihood).sum(1) + stats.beta.logpdf(grid, 2, 2))
-    start, potential, transforms, _ = initialize_model(mixture, (torch.tensor(y),), jit_compile=traced)
+    start, potential, transforms, _ = initialize_model(
+        mixture, (torch.tensor(y).float(),), jit_compile=traced
+    )
     mcmc = sample(potential, start, transforms=transforms)
     assert "recorded" in mcmc.kernel.explain()
     assert_moments(mcmc.get_samples()["share"], *exact)

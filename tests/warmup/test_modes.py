@@ -166,7 +166,7 @@ def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypat
         pyro.sample("y", dist.Normal(level, 1.0), obs=T(0.0))
 
     if not guarded:
-        monkeypatch.setattr(climbing, "_MORE_MASS", np.inf)
+        monkeypatch.setattr(climbing.Climber, "heaviest_on_the_way", lambda self, ends, row, top: top)
     chains = MHAARKernel(model, jit_compile=True, samplers={"HMC": True})._start((), {}, 110, [{}] * 4)
     chains.step()
     # About a thousandth of the posterior lies below this.
