@@ -1,8 +1,10 @@
 """Chooses among the plans that the rules name: the first to begin with, and later the winner of a race."""
 
+import math
 from typing import NamedTuple
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
 from .plans import build, check_overrides
@@ -12,13 +14,17 @@ from .rules import AVERAGED, LAPLACE, Plan, few_parameters, named_plans
 # Microseconds per effective sample, for each chain, that are not worth improving on. Fitting and compiling
 # another plan would take longer than it could save in a run of usual length.
 _GOOD_ENOUGH = 400.0
-# The same while HMC mixes well on a model with latents. Other plans seldom beat it, and take long to fit.
-_GOOD_WITH_GRADIENTS = 2500.0
+# That grows by this for each site, since tracing and checking a plan take longer on a long program.
+_EACH_SITE = 2.0
+# Its factor for a model without latents, whose other plan has nothing to fit.
+_WITHOUT_LATENTS = 0.3
+# Its factor for a plan that seldom wins in the situation.
+_UNLIKELY = 6.0
 # Factor by which a plan must beat the one in use, besides the error of its score.
 _MARGIN = 1.1
 # A plan that lost by this factor is not raced again, unless the winner has since proved that much slower.
 _BEATEN = 2.0
-# An autocorrelation time, in sweeps, beyond which gradients are not doing their job.
+# An autocorrelation time, in sweeps, beyond which a plan is taken to be in trouble.
 _STRUGGLING = 8.0
 
 
@@ -40,14 +46,32 @@ def first_choice(situation: Situation, evidence: Evidence | None, learning: bool
     return Choice(AVERAGED, [])
 
 
+def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float:
+    """The score above which `plan` is worth trying, against one with this `leader` and autocorrelation `time`."""
+    usual, struggling = _GOOD_ENOUGH + _EACH_SITE * len(problem.layout.sites), time > _STRUGGLING
+    # Other candidates cost more than the first. With many parameters, a proposal needs the gradient.
+    if not struggling and (
+        plan.rank or (leader.is_hamiltonian and not plan.leaders and not few_parameters(problem))
+    ):
+        return math.inf
+    if not problem.groups:
+        return _WITHOUT_LATENTS * usual if few_parameters(problem) or plan.leaders else usual
+    if leader.is_hamiltonian and plan != LAPLACE and not (struggling and few_parameters(problem)):
+        return _UNLIKELY * usual
+    return usual
+
+
 def winner(
-    situation: Situation, evidence: Evidence, current: Choice, scores: dict[str, float], learning: bool
+    situation: Situation, evidence: Evidence, current: Choice, scores: dict[str, float], last: bool
 ) -> Choice:
-    """Race the plan in use against the others that are named. `scores` keeps each plan's latest, by name."""
+    """Race the plan in use against the others that are named.
+
+    `scores` keeps each plan's latest, by name. `last` says that no other race will follow.
+    """
     problem, budget = situation.problem, situation.problem.budget
-    others = [plan for plan in named_plans(problem, learning) if plan != current.plan]
+    others = [plan for plan in named_plans(problem) if plan != current.plan]
     race, entered = Race(situation, evidence), [current]
-    with budget.part(0.25):
+    with budget.part(0.35):
         if not others or not race.enter(current.moves):
             return current
 
@@ -61,22 +85,24 @@ def winner(
 
     for left, plan in zip(range(len(others), 0, -1), others):
         leading = best().moves
-        hamiltonian = leading[0].is_hamiltonian and plan != LAPLACE
-        mixing, few = hamiltonian and race.time(leading) < _STRUGGLING, few_parameters(problem)
-        good = (
-            _GOOD_WITH_GRADIENTS if hamiltonian and problem.groups and (mixing or not few) else _GOOD_ENOUGH
-        )
-        # With many parameters, proposals without a gradient win only where HMC is in trouble.
-        hopeless = mixing and not plan.leaders and not few
         beaten = scores.get(plan.name, 0.0) > _BEATEN * race.score(leading)
-        if race.score(leading) < good * situation.chains or hopeless or beaten:
+        if beaten or race.score(leading) < situation.chains * _threshold(
+            situation.problem, plan, leading[0], race.time(leading)
+        ):
             continue
-        with budget.optional(f"trying {plan.name}", 1.5 / (left + 0.5)):
-            scores[plan.name] = float("inf")
+        with budget.optional(f"trying {plan.name}", 1.5 / (left + 0.5) / (1 + plan.rank)):
+            scores[plan.name] = math.inf
             with budget.part(0.7):
                 moves = build(plan, situation, evidence) if budget.room else []
-            if moves and moves != current.moves and _allowed(situation, moves) and race.enter(moves):
+            if not moves or moves == current.moves or not _allowed(situation, moves):
+                continue
+            if race.enter(moves):
                 entered.append(Choice(plan, moves))
+            elif not last and race.time(leading) > _STRUGGLING:
+                # It is too dear to race, so the next window's own sweeps will try it.
+                scores[current.plan.name] = race.score(current.moves)
+                del scores[plan.name]
+                return Choice(plan, moves)
     scores |= {each.plan.name: race.score(each.moves) for each in entered}
     return best()
 

@@ -10,6 +10,7 @@ from pyro_mhaar._samplers.abc_tolerance import ABCMove
 from pyro_mhaar._samplers.base import KINDS, Addition, Evidence, GroupMove, Learner, Move, Situation
 from pyro_mhaar._samplers.exchange import Exchange
 from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
+from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.mhaar import MHAAR
 from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
@@ -29,6 +30,8 @@ _EVERY = 4
 _EVERY_PRIOR = 8
 # The interval for candidates from a widened fit, which are the least likely to.
 _EVERY_WIDE = 12
+# The share of the work for the averaged moves, as a safeguard beside HMC on counts.
+_OCCASIONAL_SHARE = 0.1
 # Number of candidates in a defensive move from the prior. More find more, and cost more.
 _PRIOR_COUNT = 8
 # Number of candidates in a defensive move from a widened fit, with the same trade-off.
@@ -149,10 +152,25 @@ def _led(plan: Plan, situation: Situation, evidence: Evidence) -> list[Move]:
             move = offers(situation, group)[0]
             moves += [move, *filter(None, [_defensive(situation, move)])]
     moves += Metropolis().for_each_block(problem) if proposed else []
+    fixed = any(isinstance(move, HMC) and move.count and not move.enumerates(problem) for move in moves)
+    if fixed and not options.forbids(MHAARRB.name):
+        # HMC's candidates stay where they were fitted, so it would miss a tail in which the counts grow.
+        averaged = [move for move in _averaged(situation, 0) if not isinstance(move, Addition)]
+        moves += _occasionally(situation, averaged, moves)
     # Griddy Gibbs stands in for gradients, and flips for single-site changes.
     spared = [GriddyGibbs] + ([] if any(site.discrete for site in parameters) else [SingleSite])
     kinds = [kind for kind in _additions() if kind not in spared or options.forces(kind.name)]
     return _with_additions(situation, moves, kinds)
+
+
+def _occasionally(situation: Situation, moves: Sequence[Move], others: Sequence[Move]) -> list[Move]:
+    """The `moves`, made so seldom that they take a small share of the work beside the `others`."""
+    own, rest = (situation.bindings.sweep_cost(each, situation.chains) for each in (moves, others))
+    rarer = max(2, math.ceil(own / (_OCCASIONAL_SHARE * rest)))
+    return [
+        move.but(every=move.every * rarer, phase=move.phase * rarer + i % rarer)
+        for i, move in enumerate(moves)
+    ]
 
 
 def _additions() -> list[type[Addition]]:

@@ -23,7 +23,7 @@ MOST_PLANS = 3
 _MANY_LATENTS = 400
 # Eager microseconds of a density's operations that mark a long recursion, such as an ODE solver. Its gradient
 # costs many densities, and takes seconds to trace and check.
-_LONG_RECURSION = 5000.0
+_LONG_RECURSION = 2000.0
 # Bytes that the trace of a gradient holds for each element of the sum over categories.
 _GRADIENT_BYTES = 40
 
@@ -99,6 +99,11 @@ def _has_series(problem: Problem) -> bool:
     )
 
 
+def _has_nested_counts(problem: Problem) -> bool:
+    summed = problem.marginal.summed if has_gradients(problem) and problem.marginal else None
+    return bool(summed and summed.inner is not None and summed.series > 1 and problem.engine.native)
+
+
 def _has_categories(problem: Problem) -> bool:
     return has_gradients(problem) and bool(problem.layout.categorical.any())
 
@@ -112,13 +117,15 @@ def _needs_candidates(problem: Problem) -> bool:
 RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     # Gradients serve any number of real coordinates, with the categories summed out.
     (HAMILTONIAN, lambda problem: sums_exactly(problem) and not _averaging_leads(problem)),
+    # With two counts in a step, only HMC's nested candidates keep up with the parameters.
+    (HAMILTONIAN, _has_nested_counts),
     # The averaged moves apply to every model.
     (AVERAGED, lambda problem: True),
     # A Laplace approximation integrates out a series with a banded Hessian.
     (LAPLACE, _has_series),
     # A particle filter follows a series that no Gaussian fits.
     (SECOND, lambda problem: _has_real_chain(problem) and _needs_candidates(problem)),
-    # HMC on counts needs candidates that the averaged moves have fitted first.
+    # Otherwise HMC on counts does better with candidates that the averaged moves have fitted first.
     (HAMILTONIAN, has_gradients),
     # Given the categories, many full conditionals are conjugate.
     (GIBBS, _has_categories),

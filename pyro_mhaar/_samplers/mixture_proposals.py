@@ -29,12 +29,14 @@ from .base import Addition, GroupMove, Move, Situation, Transition
 from .metropolis import Metropolis
 from .mhaar_rb import Origin, mhaar_rb_or_s
 
-# Fewest draws in a round of importance sampling. If the budget allows fewer, no mixture is fitted.
-_LEAST_DRAWS = 150
+# Fewest draws in a round of importance sampling. A short budget gets fewer rounds, and not smaller ones.
+_LEAST_DRAWS = 100
 # Most draws in a round. It bounds the cost of the fit.
 _MOST_DRAWS = 600
-# Rounds of importance sampling. All but the first and last add a component, so more give a richer mixture.
+# Most rounds of importance sampling. All but the first and last add a component, so more give a richer mixture.
 _ROUNDS = 14
+# Fewest rounds. If the budget allows fewer, no mixture is fitted.
+_FEWEST_ROUNDS = 4
 # EM iterations in each round. A few suffice, since each round starts from the last fit.
 _REFITS = 3
 # Effective sample size per draw above which the first fit needs no improving, if no weight is too heavy.
@@ -116,9 +118,10 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
 
     Returns None if no useful mixture is found or, unless `always`, if `first` is already good.
     """
-    count = min(values // _ROUNDS, _MOST_DRAWS)
-    if count < _LEAST_DRAWS:
+    total = min(values // _LEAST_DRAWS, _ROUNDS)
+    if total < _FEWEST_ROUNDS:
         return None
+    count = min(values // total, _MOST_DRAWS)
     points = first.draw(count)
     densities, proposals = surface(points), first.place(points)[1].logsumexp(1)
     weights = densities - proposals
@@ -127,8 +130,8 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
     ):
         return None
     mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))
-    for done in range(_ROUNDS - 1):
-        mixture = _grown(mixtures[-1], points, power * densities, proposals, growing=done < _ROUNDS - 2)
+    for done in range(total - 1):
+        mixture = _grown(mixtures[-1], points, power * densities, proposals, growing=done < total - 2)
         mixtures.append(mixture)
         drawn = mixture.draw(count)
         # Deterministic mixture weights: treat each point as drawn from all rounds' proposals together.

@@ -178,7 +178,7 @@ class Climber:
         function = self._around(ends.states[row])
         if dense or size <= _ALWAYS_DENSE:
             factor = spread.diag() if ends.axes is None else ends.axes * spread
-            return laplace.fit_dense(function, position, factor, going)
+            return laplace.fit_dense(function, position, factor, going, self.objective.noise > 0)
         return laplace.fit_diagonal(function, position, spread if ends.axes is None else self.scale, going)
 
     def _weighed(self, ends: Ends, row: int, fit: Gaussian, value: Tensor, converged: bool) -> Peak:

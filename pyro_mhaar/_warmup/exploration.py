@@ -104,16 +104,9 @@ class Exploration:
         with budget.optional("finding a start", 1.0), problem.exploring():
             objective = self._objective(whole) if whole or len(problem.index) else None
         if objective:
-            # A sweep takes a few gradients, or about as much as one value of an integral.
-            budget.expected = (
-                length * objective.cost(len(state)) * (4 if whole else 1 if objective.noise > 1 else 0.2)
-            )
-            with (
-                budget.optional(
-                    "finding a start", _START_SHARE if objective.has_gradient else _POPULATION_SHARE
-                ),
-                problem.exploring(),
-            ):
+            budget.expected = length * objective.sweep_cost(len(state))
+            share = _START_SHARE if objective.has_gradient else _POPULATION_SHARE
+            with budget.optional("finding a start", share), problem.exploring():
                 climber = self._climber(objective)
                 with budget.part(0.85):
                     main, homes = find_peaks(climber, state, self._thorough, self._pinned)

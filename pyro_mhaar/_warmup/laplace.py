@@ -57,7 +57,9 @@ def _rescaling(curvature: Tensor) -> Tensor:
     return curvature.abs().rsqrt().nan_to_num(0.0).clamp(1 / _SHORTENING, _LENGTHENING)
 
 
-def fit_dense(function: Function, centre: Tensor, factor: Tensor, going: Callable[[int], bool]) -> Gaussian:
+def fit_dense(
+    function: Function, centre: Tensor, factor: Tensor, going: Callable[[int], bool], noisy: bool = False
+) -> Gaussian:
     """The Laplace approximation, with the Hessian's eigenvalues taken in absolute value.
 
     `factor` is a guess at the covariance's square root. `going(count)` is asked before each later update.
@@ -77,7 +79,8 @@ def fit_dense(function: Function, centre: Tensor, factor: Tensor, going: Callabl
         changes = torch.where(inside[..., None], changes, 0.0)
         hessian = (changes[0] - changes[1]) @ factor / (_STEP * sides[:, None])
         by_values = 2 * torch.where(inside, drops, 0.0).sum(0) / (sides * _STEP**2)
-        curvature = hessian.diagonal().abs().maximum(by_values)
+        # The values show a drop that the gradient misses, as at a step. But their noise would pass for one.
+        curvature = hessian.diagonal().abs().maximum(0 * by_values if noisy else by_values)
         # In the later updates axes only shrink, or one could swing between a flat stretch and a steep one.
         rescaling = _rescaling(curvature).clamp(max=_LENGTHENING if done < _ROUNDS - 3 else 1.0)
         if not (hessian.isfinite().all() and (curvature < _FAR_OFF).all()):

@@ -48,7 +48,11 @@ class ModeDecision:
             return
         # Climbs on a ridge, in a funnel or on noisy values may end apart, though the sampler joins their ends.
         modes = weighty + [own for own in search.homes[:1] if own and own not in weighty]
-        doubtful = not self._objective.has_gradient or not all(mode.peak.converged for mode in modes)
+        doubtful = (
+            self._objective.noise
+            or not self._objective.has_gradient
+            or not all(mode.peak.converged for mode in modes)
+        )
         if (doubtful or search.is_incomplete(weighty)) and not search.holds and len(modes) > 1:
             weighty = [mode for mode in search.merge(modes) if mode in weighty]
         self.groups = self._with_modes_in_units(weighty[0])

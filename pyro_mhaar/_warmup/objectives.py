@@ -39,6 +39,10 @@ _GRADIENT = 5
 _WORTH_COMPILING = 1.5e5
 # The time to build, trace and check the likelihood's gradient, in eager evaluations of the density.
 _PREPARING = 60
+# Gradients in the shortest useful HMC move.
+_FEWEST_GRADIENTS = 3
+# Candidates in the cheapest MHAAR-RB move.
+_FEWEST_CANDIDATES = 4
 # Points around a mode from which a hierarchy's centring is first fitted.
 _CENTRING_POINTS = 48
 # Particles in the filter. More make the estimate less noisy, at a proportional cost.
@@ -47,6 +51,8 @@ _PARTICLES = 64
 _FILTER_NOISE = 4.0
 # The rough error of quadrature in the log-density, for each square root of a unit.
 _QUADRATURE_NOISE = 0.003
+# Its factor where a unit has several coordinates, whose nodes are Sobol points and not a grid.
+_SOBOL_NOISE = 2.0
 
 
 class Objective(ABC):
@@ -81,6 +87,10 @@ class Objective(ABC):
     @abstractmethod
     def cost(self, count: int) -> float:
         """Microseconds for one evaluation at `count` positions."""
+
+    def sweep_cost(self, chains: int) -> float:
+        """A low guess at the microseconds of a sweep, for the budget before any plan has been built."""
+        return self.cost(chains) / (_GRADIENT if self.has_gradient else 1)
 
     @abstractmethod
     def completed(self, states: Tensor) -> Tensor:
@@ -137,6 +147,9 @@ class Joint(Objective):
 
     def cost(self, count: int) -> float:
         return self._gradient.cost(self._centring, count)
+
+    def sweep_cost(self, chains: int) -> float:
+        return _FEWEST_GRADIENTS * self.cost(chains)
 
     def completed(self, states: Tensor) -> Tensor:
         if self.integrated is None or self._categories is None:
@@ -258,6 +271,7 @@ class ByQuadrature(Objective):
         self.has_gradient = gradient and self._quadrature.differentiable and _has_gradient(problem)
         self._adapts = bool(self._quadrature.fitted.any())
         self.noise = _QUADRATURE_NOISE * self._adapts * problem.groups[0].units ** 0.5
+        self.noise *= 1 if problem.groups[0].dimension == 1 else _SOBOL_NOISE
 
     def given(self, states: Tensor) -> Function:
         quadrature = self._quadrature
@@ -287,6 +301,13 @@ class ByQuadrature(Objective):
 
     def cost(self, count: int) -> float:
         return (self._evaluations + 2 * self._adapts) * self._quadrature.cost(count)
+
+    def sweep_cost(self, chains: int) -> float:
+        latents, quadrature = self._quadrature.latents, self._quadrature
+        share = elements(latents, _FEWEST_CANDIDATES) / elements(
+            latents, max(quadrature.count, _FEWEST_CANDIDATES)
+        )
+        return share * quadrature.cost(chains)
 
     def completed(self, states: Tensor) -> Tensor:
         return self._quadrature.redrawn(states)

@@ -140,7 +140,7 @@ def steps_in_a_box():
 
 
 def test_the_race_replaces_a_plan_that_mixes_badly(monkeypatch):
-    monkeypatch.setattr(choice, "_GOOD_ENOUGH", 0.0)
+    monkeypatch.setattr(choice, "_WITHOUT_LATENTS", 0.0)
     kernel = MHAARKernel(steps_in_a_box, jit_compile=True)
     chains = kernel._start((), {}, 300, [{}])
     chains.step()
