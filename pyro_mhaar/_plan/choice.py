@@ -47,7 +47,7 @@ def first_choice(situation: Situation, evidence: Evidence | None, learning: bool
 
 
 def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float:
-    """The score above which `plan` is worth trying, against one with this `leader` and autocorrelation `time`."""
+    """The score above which `plan` is worth trying, against a `leader` with this autocorrelation `time`."""
     usual, struggling = _GOOD_ENOUGH + _EACH_SITE * len(problem.layout.sites), time > _STRUGGLING
     # Other candidates cost more than the first. With many parameters, a proposal needs the gradient.
     if not struggling and (

@@ -70,7 +70,7 @@ def offers(situation: Situation, group: int, rank: int = 0) -> list[GroupMove]:
     narrow = bool(lists.get(ABCMove) and (found := residuals_of(latents)) and found.narrow)
 
     def precedence(kind: type[GroupMove]) -> tuple:
-        # Under a narrow ABC kernel, fitted candidates hold only in the bulk, and the chain sticks in the tails.
+        # Under a narrow ABC kernel, fitted candidates hold only in the bulk, and the chain sticks outside.
         first = ABCMove if narrow else PanelFilter if latents.kind == "carried" else MHAARRB
         return not problem.options.forces(kind.name), kind is not first
 
@@ -219,7 +219,7 @@ def _defensive(situation: Situation, main: GroupMove) -> GroupMove | None:
 
 
 def check_overrides(problem: Problem, plan: Sequence[Move]) -> None:
-    """Raise `ModelError` if the plan lacks a sampler that the user forced, or cannot do without one forbidden."""
+    """Raise `ModelError` if the plan lacks a forced sampler, or cannot do without a forbidden one."""
     options, names = problem.options, {move.name for move in plan}
     for name in options.samplers or ():
         if options.forces(name) and name not in names and not issubclass(KINDS[name], FromMixture):

@@ -62,7 +62,7 @@ class Race:
         self._runs: dict[tuple[Move, ...], _Run] = {}
 
     def _table(self, plan: Sequence[Move], binder: Binder, state: Tensor) -> StepSizes:
-        """The plan's step sizes. Those of a new move are adapted for a few sweeps from `state`, to be fair to it."""
+        """The plan's step sizes. Those of a new move are first adapted for a few sweeps from `state`."""
         problem, tuning, before = self._situation.problem, self._situation.tuning, self._situation.before
         known = {move.block: tuning.steps[move.key] for move in reversed(before) if move.block >= 0}
         moves = {move.key: move for move in plan if move.adapts}
@@ -112,7 +112,7 @@ class Race:
         return True
 
     def time(self, plan: Sequence[Move]) -> float:
-        """The plan's autocorrelation time in sweeps, with the penalties for a short run and for divergences."""
+        """The plan's autocorrelation time in sweeps, with penalties for a short run and for divergences."""
         run = self._runs[tuple(plan)]
         time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance)
         return time**_CAUTION * (1 + run.diverged / _DIVERGING)

@@ -99,9 +99,10 @@ def _has_series(problem: Problem) -> bool:
     )
 
 
-def _has_nested_counts(problem: Problem) -> bool:
+def _has_panel_of_counts(problem: Problem) -> bool:
     summed = problem.marginal.summed if has_gradients(problem) and problem.marginal else None
-    return bool(summed and summed.inner is not None and summed.series > 1 and problem.engine.native)
+    panel = summed is not None and summed.steps > 1 and summed.series > 1
+    return bool(summed and panel and HMC.has_cells(summed) and problem.engine.native)
 
 
 def _has_categories(problem: Problem) -> bool:
@@ -117,8 +118,8 @@ def _needs_candidates(problem: Problem) -> bool:
 RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     # Gradients serve any number of real coordinates, with the categories summed out.
     (HAMILTONIAN, lambda problem: sums_exactly(problem) and not _averaging_leads(problem)),
-    # With two counts in a step, only HMC's nested candidates keep up with the parameters.
-    (HAMILTONIAN, _has_nested_counts),
+    # Many series of counts pin the parameters unless the candidates cover each count's range, as HMC's do.
+    (HAMILTONIAN, _has_panel_of_counts),
     # The averaged moves apply to every model.
     (AVERAGED, lambda problem: True),
     # A Laplace approximation integrates out a series with a banded Hessian.

@@ -257,6 +257,12 @@ class HMC(Learner):
         count = math.prod(summed.category_counts)
         return count if summed.all_categorical and count <= _MOST_CATEGORIES else 0
 
+    @staticmethod
+    def has_cells(latents: Latents) -> bool:
+        """Whether the latents are counts whose range can be cut into cells, with a candidate in each."""
+        counts = latents.all_discrete and not latents.has_categorical
+        return counts and (latents.dimension == 1 or latents.inner is not None)
+
     @classmethod
     def untuned(cls, situation: Situation) -> "HMC | None":
         """The move with its candidates chosen but nothing tuned, or None if HMC does not apply."""
@@ -271,12 +277,7 @@ class HMC(Learner):
         # Fixed candidates must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
         latents = marginal.summed
-        if (
-            latents.all_discrete
-            and not latents.has_categorical
-            and (latents.dimension == 1 or latents.inner is not None)
-            and (latents.steps > 1 or not grids)
-        ):
+        if cls.has_cells(latents) and (latents.steps > 1 or not grids):
             return cls(count=cell_count(latents, situation.tuning, marginal.group), cells=True)
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 

@@ -33,7 +33,7 @@ from .mhaar_rb import Origin, mhaar_rb_or_s
 _LEAST_DRAWS = 100
 # Most draws in a round. It bounds the cost of the fit.
 _MOST_DRAWS = 600
-# Most rounds of importance sampling. All but the first and last add a component, so more give a richer mixture.
+# Most rounds of importance sampling. All but the first and last add a component to the mixture.
 _ROUNDS = 14
 # Fewest rounds. If the budget allows fewer, no mixture is fitted.
 _FEWEST_ROUNDS = 4
@@ -50,7 +50,7 @@ _HEAVIEST = 6.0
 _POWER = 0.5
 # Log weight of a new component, against a total weight of 1 for the old. Large, so that it gets draws.
 _NEW_SHARE = -1.0
-# The probability that a jump stays put. Without it, an even number of jumps between two like modes would cancel.
+# The probability that a jump stays put. Without it, pairs of jumps between two like modes would cancel.
 _STAYING = 0.25
 # The most jumps in a sweep.
 _MOST_JUMPS = 8

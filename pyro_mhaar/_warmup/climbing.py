@@ -47,8 +47,8 @@ _ALWAYS_DENSE = 32
 class Ends(NamedTuple):
     """Where climbs ended: whole states, their positions, log-densities, and guesses at the spread there.
 
-    `spreads` scale the `axes` in which L-BFGS worked, if any, and `paths` is what it recorded. The cross-entropy
-    method has neither, and its `spreads` are matrices.
+    `spreads` scale the `axes` in which L-BFGS worked, if any, and `paths` is what it recorded. The
+    cross-entropy method has neither, and its `spreads` are matrices.
     """
 
     states: Tensor
@@ -236,7 +236,7 @@ class Climber:
         return self.objective.placed(peak.state[None], centre + offsets)
 
     def linearised(self, peak: Peak) -> Tensor:
-        """A square root `[coordinate, axis]` of the fit's covariance, in the coordinates of the whole state."""
+        """A square root `[coordinate, axis]` of the fit's covariance, in the whole state's coordinates."""
         fit = peak.fit
         axes = fit.factor.mT if fit.factor.dim() == 2 else fit.factor.diag()
         states = self.objective.placed(peak.state[None], fit.centre + 0.1 * torch.cat([axes, -axes]))

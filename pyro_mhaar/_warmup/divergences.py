@@ -34,7 +34,7 @@ _MANY = 0.03
 def without_divergences(
     problem: Problem, tuning: Tuning, plan: list[Move], sizes: StepSizes, states: Tensor
 ) -> list[Move]:
-    """Shorten the step of the HMC move that leads the plan until it seldom diverges, and lengthen it to match."""
+    """Shorten the leading HMC move's step until it seldom diverges, and take more steps to match."""
     move, binder = plan[0], Binder(problem, tuning)
     assert isinstance(move, HMC)
     chains = min(_CHAINS, *map(binder.batch, plan))

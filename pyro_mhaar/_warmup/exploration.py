@@ -49,7 +49,7 @@ _MOST_MIXED = 8
 
 
 class Found(NamedTuple):
-    """The outcome of a search for modes. If the chains must move, their new `state`, and states `around` it."""
+    """The outcome of a search for modes. If the chains must move: their `state`, and states `around` it."""
 
     modes: Modes | None = None
     findings: list[Finding] = []
@@ -96,7 +96,7 @@ class Exploration:
         return Climber(objective, scale[objective.index])
 
     def initialise(self, state: Tensor, length: int, plans: Sequence[Plan]) -> tuple[Tensor, Tensor | None]:
-        """The chains' starts for a warm-up of `length` draws, and states around them if the first plan has a leader."""
+        """The chains' starts for a warm-up of `length` draws, and states around them to fit a leader to."""
         problem, budget = self._problem, self._problem.budget
         led, around = bool(plans and plans[0].leaders), None
         needs_states = led or problem.options.forces(SpikeAndSlabFlip.name)
@@ -190,7 +190,7 @@ class Exploration:
         problem.budget.climbs += search.climbs
         main, homes = decision.main, search.homes
         moving = main is not None and not self._pinned and homes[0] not in (main, None)
-        # A search that was cut short, or that began in a minor mode, goes on from its peaks after the next window.
+        # A search that was cut short, or began in a minor mode, goes on after the next window.
         peaks = [mode.peak.state for mode in search.weighty()[:MOST_MODES]]
         self._tuning.peaks = torch.stack(peaks) if peaks and (moving or search.unfinished) else None
         if main is None or self._pinned or all(home in (main, None) for home in homes):
@@ -231,7 +231,7 @@ class Exploration:
         ):
             if objective := self._objective(whole=False, gradient=False):
                 function, each = objective.given(state[:1]), objective.cost(2) - objective.cost(1)
-                # A few hundred weights can miss a thin curved tail, and a filter has no gradient to follow it by.
+                # A few hundred weights can miss a thin curved tail, which a filter has no gradient to follow.
                 always = (
                     objective.noise > 1 and len(fit.index) > 1 or options.forces(IndependenceSampler.name)
                 )

@@ -24,7 +24,7 @@ _MOST_COORDINATES = 1200
 _MOST_COMPARED = 3
 # An end this far below the best in log-density, and further by one for each coordinate, is not compared.
 _HOPELESS = 10.0
-# The squared Mahalanobis distance from a fit, besides the dimension, within which an end needs none of its own.
+# A climb that ends within this squared Mahalanobis distance of a fit, plus the dimension, shares that fit.
 _SAME = 3.0
 # The factor by which several chains are spread wider than the fit, as R-hat assumes.
 _OVERDISPERSED = 1.5
@@ -105,7 +105,7 @@ def _is_sound(climber: Climber, peak: Peak, pinned: bool) -> bool:
 
 
 def spread_chains(climber: Climber, state: Tensor, homes: Sequence[Peak | None]) -> Tensor:
-    """New states for the chains, each around `homes[chain % len(homes)]`. One with no home stays where it is."""
+    """New states for the chains, each around `homes[chain % len(homes)]`. One with no home stays put."""
     objective, moved = climber.objective, state.clone()
     turns = torch.arange(len(state), device=state.device) % len(homes)
     for peak in {id(home): home for home in homes if home}.values():

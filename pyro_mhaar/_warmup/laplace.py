@@ -129,5 +129,5 @@ def log_mass(log_density: Callable[[Tensor], Tensor], fit: Gaussian, count: int)
     estimate = float(finite.clamp(max=finite[-1 - len(finite) // 16]).logsumexp(0)) - math.log(count)
     # Where the fit is good, the weights are all alike. A few very small ones do no harm.
     spread = float(finite[-1 - len(finite) // 16] - finite[3 * len(finite) // 4])
-    # Where walls cut the fit off, most weights vanish, but the estimate is off only by the volume that is lost.
+    # Where walls cut the fit off, most weights vanish, but the estimate is off only by the lost volume.
     return estimate, min(spread, 1 + len(fit.centre) ** 0.5)

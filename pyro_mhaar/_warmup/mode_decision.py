@@ -46,7 +46,7 @@ class ModeDecision:
         self.groups: list[int] = []
         if not (weighty := search.weighty()) or not search.homes:
             return
-        # Climbs on a ridge, in a funnel or on noisy values may end apart, though the sampler joins their ends.
+        # Climbs on a ridge, in a funnel or on noisy values may end apart, though the sampler joins them.
         modes = weighty + [own for own in search.homes[:1] if own and own not in weighty]
         doubtful = (
             self._objective.noise
@@ -73,8 +73,8 @@ class ModeDecision:
         if pinned and own and lead > _FAR_BETTER:
             text = (
                 f"The start that was given lies in a minor mode. The one {self._where(best, own)} has about "
-                f"e^{best.peak.log_mass - own.peak.log_mass:.0f} times its mass, and these draws may miss it. "
-                "Start there, or leave the start to warm-up."
+                f"e^{best.peak.log_mass - own.peak.log_mass:.0f} times its mass, and these draws may miss "
+                "it. Start there, or leave the start to warm-up."
             )
             self.findings.append(Finding(text))
             return
@@ -104,9 +104,9 @@ class ModeDecision:
         self.modes = self._mixture(weighty[:MOST_MODES])
         if crowded and (self.modes or not search.holds):
             text = (
-                f"The posterior has more modes of real mass than the {min(len(weighty), MOST_MODES)} that warm-up "
-                f"could weigh, such as one {self._where(others[0], main)}. If they are the same fit with labels "
-                "swapped, order the components. Otherwise these draws miss part of the posterior."
+                f"The posterior has more modes of real mass than the {min(len(weighty), MOST_MODES)} that "
+                f"warm-up could weigh, such as one {self._where(others[0], main)}. If they are the same fit "
+                "with labels swapped, order the components. Otherwise these draws miss part of the posterior."
             )
             self.findings.append(Finding(text))
         elif self.modes is None:
@@ -117,9 +117,9 @@ class ModeDecision:
 
     def _missed(self, mode: Mode, main: Mode) -> Finding:
         text = (
-            f"The posterior seems to have another mode of real mass, {self._where(mode, main)}, which these draws "
-            "miss. If it is the same fit with labels swapped, order the components. Otherwise run chains that "
-            "start in each with `init_to_value`, or rule one out in the prior."
+            f"The posterior seems to have another mode of real mass, {self._where(mode, main)}, which "
+            "these draws miss. If it is the same fit with labels swapped, order the components. Otherwise "
+            "run chains that start in each with `init_to_value`, or rule one out in the prior."
         )
         coordinate = self._furthest(mode, main)
         return Finding(text, coordinate, float(mode.mean[coordinate]))

@@ -55,7 +55,7 @@ Run = Callable[[Tensor], Tensor | None]
 
 
 class Summary(NamedTuple):
-    """The means and variances of runs `[run, coordinate]`, their best states, and their log-densities' spread."""
+    """Runs' means and variances `[run, coordinate]`, best states, and spreads of the log-density."""
 
     mean: Tensor
     variance: Tensor
@@ -120,7 +120,7 @@ class ModeSearch:
         return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
 
     def run(self, own: Tensor, known: Tensor, scale: Tensor) -> None:
-        """Search from the chains' `own` states, from `known` peaks, and from starts dispersed by steps of `scale`."""
+        """Search from the chains' `own` states, from `known` peaks, and from starts dispersed by `scale`."""
         climber, objective, budget = self.climber, self.climber.objective, self._problem.budget
         most = min(max(_MOST_COORDINATES // max(len(scale), 1), _STARTS[0]), _STARTS[1])
         if self.holds:
@@ -240,7 +240,7 @@ class ModeSearch:
                 if summary
                 else next((mode for mode in self.modes if self._belongs(top, None, mode)), None)
             )
-            # Importance sampling seldom overstates a mass, so a climb that has not converged may still show the way.
+            # Importance sampling seldom overstates a mass, so even an unconverged climb is evidence.
             known = max((mode.peak.log_mass + mode.peak.error for mode in self.modes), default=math.inf)
             credible = peak.converged or summary or peak.log_mass - peak.error > known
             if homes[row] or not (needed or (credible and self._is_real(peak))):

@@ -77,7 +77,7 @@ class Objective(ABC):
         return states.expand(len(positions), -1).index_copy(1, self.index, positions)
 
     def under_parents(self, states: Tensor, noise: Tensor) -> Tensor:
-        """The states with each effect of a hierarchy at its prior's location, plus `noise` times its scale."""
+        """The states with each random effect at its prior's location, plus `noise` times its scale."""
         return states
 
     @abstractmethod
@@ -365,7 +365,7 @@ class ByFilter(Objective):
 def averaged(
     problem: Problem, quadratures: Sequence[Quadrature | None], searching: bool, gradient: bool
 ) -> Objective | None:
-    """The parameters' objective, or None. A filter's is worth compiling only for a warm-up that is `searching`."""
+    """The parameters' objective, or None. A filter's is compiled only for a warm-up that is `searching`."""
     if not problem.groups:
         return Density(problem, gradient)
     if quadratures[0]:

@@ -110,7 +110,7 @@ class Tuner:
         )
 
     def _searches(self, end: int) -> bool:
-        """Whether the window with this end searches for modes. The last cannot, as nothing could be tuned after it."""
+        """Whether the window with this end searches for modes. The last cannot: no tuning follows it."""
         windows = self.schedule.windows
         return windows[end].search or (self.tuning.peaks is not None and end < max(windows))
 
@@ -241,7 +241,7 @@ class Tuner:
             self._tabulate({})
 
     def _situation(self, state: Tensor, visited: Tensor | None) -> Situation:
-        """The situation at `state`. Its affine fits are made on request, once each, to cover the `visited` states."""
+        """The situation at `state`. Its affine fits, to the `visited` states, are made once, on request."""
         problem, tuning, done = self.problem, self.tuning, set[int]()
         settled = bool(self.plan) and not self.adapting
 
@@ -293,7 +293,7 @@ class Tuner:
             self._count_sweeps(len(state))
 
     def _first_record(self, move: Move, state: Tensor) -> Record:
-        """The move's initial adaptation record. For a noisy ratio, it has the acceptance rate at step zero."""
+        """The move's initial adaptation record. For a noisy ratio, it has the acceptance at step zero."""
         if not move.noisy:
             return new_record(state.new_ones(()))
         binder, budget, (least, most) = Binder(self.problem, self.tuning), self.problem.budget, _NOISY_STATES
