@@ -1,9 +1,11 @@
 """Chooses among the plans that the rules name: the first to begin with, and later the winner of a race."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._fitting.step_size import Record
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
@@ -26,6 +28,9 @@ _MARGIN = 1.1
 _BEATEN = 2.0
 # An autocorrelation time, in sweeps, beyond which a plan is taken to be in trouble.
 _STRUGGLING = 8.0
+# A filter that accepts this often at a step of zero has a log-likelihood with an sd under 1.7, and then more
+# particles cost more than they gain (Sherlock, Thiery, Roberts and Rosenthal, 2015).
+_PRECISE = 0.23
 
 
 class Choice(NamedTuple):
@@ -62,14 +67,23 @@ def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float
 
 
 def winner(
-    situation: Situation, evidence: Evidence, current: Choice, scores: dict[str, float], last: bool
+    situation: Situation,
+    evidence: Evidence,
+    current: Choice,
+    scores: dict[str, float],
+    records: Mapping[str, Record],
+    last: bool,
 ) -> Choice:
     """Race the plan in use against the others that are named.
 
-    `scores` keeps each plan's latest, by name. `last` says that no other race will follow.
+    `scores` keeps each plan's latest, by name. `records` are those of the moves' adaptation so far. `last`
+    says that no other race will follow.
     """
     problem, budget = situation.problem, situation.problem.budget
     others = [plan for plan in named_plans(problem) if plan != current.plan]
+    ceilings = [records[move.key].ceiling for move in current.moves if move.noisy and move.key in records]
+    if ceilings and min(ceilings) > _PRECISE and all(group.kind == "carried" for group in problem.groups):
+        others = [plan for plan in others if not plan.rank]  # these would only be larger filters
     race, entered = Race(situation, evidence), [current]
     with budget.part(0.35):
         if not others or not race.enter(current.moves):

@@ -281,7 +281,9 @@ class Tuner:
                 choice = first_choice(situation, evidence, self._learning)
         if race and evidence and not self._recipe:
             with budget.optional("racing plans", _RACE_SHARE):
-                choice = winner(situation, evidence, choice, self.scores, last=not later)
+                choice = winner(
+                    situation, evidence, choice, self.scores, self.step_sizes.records(), last=not later
+                )
         self.named, self.plan = choice
         proposing = [move for move in self.plan if move.adapts]
         tuning.steps = {

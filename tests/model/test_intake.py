@@ -86,7 +86,7 @@ def test_a_pandas_column_with_missing_counts():
         with pyro.plate("rows", 3):
             pyro.sample("y", dist.Poisson(rate), obs=column, obs_mask=column.notna())
 
-    assert_moments(run(MHAARKernel(model), draws=500, warmup=90).get_samples()["rate"], 8 / 3, 8**0.5 / 3)
+    assert_moments(run(MHAARKernel(model), draws=2000, warmup=90).get_samples()["rate"], 8 / 3, 8**0.5 / 3)
 
 
 def in_plate(loc_shape, data_shape):
