@@ -53,7 +53,7 @@ def _warm_up(tuner: Tuner) -> list[str]:
     notes = [f"Counted work of warm-up: {', '.join(spent)}."] if spent else []
     if budget.climbs:
         notes.append(f"The search for modes climbed from {budget.climbs} starts.")
-    elif not tuner.adapting:
+    elif tuner.plan and not tuner.adapting:
         notes.append(
             "Warm-up could not search for other modes. Compare several chains, to see if there are any."
         )

@@ -49,8 +49,8 @@ HAMILTONIAN = Plan("HMC", (HMC,))
 LAPLACE = Plan("Laplace series", (LaplaceSeries,))
 GIBBS = Plan("Gibbs", (ConjugateDraw, HMC))
 AVERAGED = Plan("MHAAR")
-SECOND = Plan("MHAAR, second candidates", rank=1)
-THIRD = Plan("MHAAR, third candidates", rank=2)
+SECOND = Plan("MHAAR with second candidates", rank=1)
+THIRD = Plan("MHAAR with third candidates", rank=2)
 PLANS = {plan.name: plan for plan in (HAMILTONIAN, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)}
 
 

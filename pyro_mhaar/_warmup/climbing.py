@@ -78,6 +78,8 @@ class Climber:
     def __init__(self, objective: Objective, scale: Tensor) -> None:
         self.objective, self.scale, self._budget = objective, scale, objective.problem.budget
         self._size = len(objective.index)
+        #: Whether the masses of peaks will be compared. If not, a very rough one will do.
+        self.comparing = True
 
     def _points(self) -> int:
         """The evaluations in one iteration of one climb."""
@@ -184,7 +186,8 @@ class Climber:
     def _weighed(self, ends: Ends, row: int, fit: Gaussian, value: Tensor, converged: bool) -> Peak:
         objective, function = self.objective, self._around(ends.states[row])
         each = objective.cost(2) - objective.cost(1) + 0.05 * self._size + 0.01
-        count = int(min(max(0.03 * self._budget.room / each, _FEWEST_WEIGHTS), _MOST_WEIGHTS))
+        fewest = _FEWEST_WEIGHTS if self.comparing or self._budget.room else _FEWEST_WEIGHTS // 4
+        count = int(min(max(0.03 * self._budget.room / each, fewest), _MOST_WEIGHTS))
         self._budget.charge(_AROUND_A_FIT)
         mass = (
             laplace.log_mass(lambda points: function(points)[0], fit, count)

@@ -49,6 +49,7 @@ def find_peaks(
         if count > 0
         else own
     )
+    climber.comparing = len(starts) > 1
     with budget.part(0.45 if objective.has_gradient else 0.8):
         ends = climber.climb(starts, data_first=(len(starts) - len(own)) // 3)
     if not ends.values.isfinite().any():

@@ -80,7 +80,7 @@ class ModeDecision:
             return
         weighty = [self.main, *[mode for mode in weighty if mode is not self.main]]
         if len(weighty) > 1:
-            self._share(weighty, search.is_incomplete(weighty))
+            self._share(weighty, search.is_incomplete(weighty) or self._combine_into_more(weighty))
 
     def _with_modes_in_units(self, best: Mode) -> list[int]:
         """The groups in which some mode, however light, differs from the best in a few units alone."""
@@ -97,6 +97,16 @@ class ModeDecision:
             ):
                 found.append(group)
         return found
+
+    def _combine_into_more(self, weighty: list[Mode]) -> bool:
+        """Whether independent units have modes of their own, with more combinations than were found."""
+        moved = [weighty[0].distances(mode.mean, mode.variance) > APART for mode in weighty]
+        for latents in (self._objective.problem.groups[group] for group in self.groups):
+            # Units that always change together count as one.
+            patterns = torch.stack([latents.read(each).any(0) for each in moved], 1).unique(dim=0)
+            if 2 ** int(patterns.any(1).sum()) > len(self._search.modes):
+                return True
+        return False
 
     def _share(self, weighty: list[Mode], crowded: bool) -> None:
         """Arrange for jumps between the modes, the main one first, or else for warnings."""

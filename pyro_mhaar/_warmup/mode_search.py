@@ -101,6 +101,8 @@ class ModeSearch:
         #: The number of climbs that it made.
         self.climbs = 0
         self._near: Gaussian | None = None
+        #: Each round's ends, and which of them converged and were assigned to no mode.
+        self._passed_over: list[tuple[Ends, Tensor]] = []
 
     @property
     def holds(self) -> bool:
@@ -117,7 +119,18 @@ class ModeSearch:
         """Whether there seem to be more modes of real mass than these."""
         shares = torch.tensor([mode.peak.log_mass for mode in weighty]).softmax(0).tolist()
         once = [share for share, mode in zip(shares, weighty) if mode.climbs == 1]
-        return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
+        crowded = sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
+        return crowded or self._has_unfitted_peaks()
+
+    def _has_unfitted_peaks(self) -> bool:
+        """Whether a climb ended about as high as a weighty mode, but no fit was made there."""
+        for ends, left in self._passed_over if self.modes else ():
+            left = left & (ends.values > self.weighty()[0].peak.value + math.log(_UNSEEN / 5))
+            for mode in self.modes:
+                left = left & ~self._belongs(ends, None, mode)
+            if left.any():
+                return True
+        return False
 
     def run(self, own: Tensor, known: Tensor, scale: Tensor) -> None:
         """Search from the chains' `own` states, from `known` peaks, and from starts dispersed by `scale`."""
@@ -159,7 +172,7 @@ class ModeSearch:
                 )
                 self._round(torch.cat([starts, data_first]), len(data_first), first=False)
             before = weighty
-        self.unfinished &= len(self.modes) > 1
+        self.unfinished = (self.unfinished or self._has_unfitted_peaks()) and len(self.modes) > 1
 
     def _for_data_first(self, state: Tensor, count: int) -> Tensor:
         """Starts that keep the reals of one `state`: itself, and up to `count` with other categories."""
@@ -251,6 +264,9 @@ class ModeSearch:
             gather(mode)
         for home in filter(None, homes):
             home.climbs += 1
+        if ends.paths and not summary and not self._problem.budget.room:
+            homeless = ends.converged.new_tensor([home is None for home in homes])
+            self._passed_over.append((ends, ends.converged & homeless))
         return homes
 
     def _is_promising(self, ends: Ends, row: int, idle: int) -> bool:

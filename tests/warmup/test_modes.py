@@ -105,6 +105,17 @@ def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
 # If pilot runs choose HMC, it diverges on this ridge and rightly says so. The moments must still be right.
 @pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
 @pytest.mark.usefixtures("in_float32")
+def test_units_with_two_solutions_each_have_too_many_modes_to_weigh():
+    def model(squares):
+        centre = pyro.sample("centre", dist.HalfNormal(2.0))
+        with pyro.plate("units", len(squares)):
+            root = pyro.sample("root", dist.Normal(centre, 1.0))
+            pyro.sample("square", dist.Normal(root**2, 0.003), obs=squares)
+
+    with pytest.warns(MixingWarning, match="more modes of real mass"):
+        run(MHAARKernel(model), torch.linspace(0.5, 1.8, 14) ** 2, draws=300, warmup=500)
+
+
 def test_a_curved_tail_is_covered():
     y = -2 - 2 * torch.special.ndtri(stats.norm.cdf(-1) * (torch.arange(300) + 0.5) / 300)
 
