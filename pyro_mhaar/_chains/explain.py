@@ -52,7 +52,8 @@ def _warm_up(tuner: Tuner) -> list[str]:
     scores = [f"{name} {_duration(score)}" for name, score in tuner.scores.items() if score < math.inf]
     notes = [f"Counted work of warm-up: {', '.join(spent)}."] if spent else []
     if budget.climbs:
-        notes.append(f"The search for modes climbed from {budget.climbs} starts.")
+        alone = ", over the parameters alone" * bool(tuner.problem.groups and not budget.whole_climbs)
+        notes.append(f"The search for modes climbed from {budget.climbs} starts{alone}.")
     elif tuner.plan and not tuner.adapting:
         notes.append(
             "Warm-up could not search for other modes. Compare several chains, to see if there are any."

@@ -56,7 +56,8 @@ class MHAARKernel(Kernel):
         log-density. The runner then needs `initial_params`. Where it is infinite or NaN the density is zero.
     :param rao_blackwellize: With False, average N whole ratios (Algorithm 1) and not all paths.
     :param samplers: By the names that `explain()` prints, the samplers that the plan must have (True) and
-        those that it must not (False), as in `{"HMC": False}`.
+        those that it must not (False), as in `{"HMC": False}`. Mode jumps and the independence sampler are
+        added only if warm-up finds modes, or can fit a mixture.
     :param params: The sites that are parameters. The others are averaged over where the model allows.
     :param num_particles: Candidates for each latent, or ratios to average. By default warm-up chooses.
     :param step_size: The random walk's standard deviation in unconstrained space. Warm-up starts from it.

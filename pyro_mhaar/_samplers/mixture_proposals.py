@@ -54,7 +54,7 @@ _NEW_SHARE = -1.0
 _STAYING = 0.25
 # The most jumps in a sweep.
 _MOST_JUMPS = 8
-# Microseconds for each number in the modes' covariances, which a jump reads three times.
+# A jump's microseconds for each entry of the modes' covariances, which it reads three times.
 _EACH_NUMBER = 1.5e-3
 #: Candidates for each latent in a move between modes. They come from the prior, so it takes many.
 DISTANT_CANDIDATES = 32
@@ -186,7 +186,7 @@ def _grown(mixture: Mixture, points: Tensor, densities: Tensor, proposals: Tenso
 
 
 def distant_candidates(latents: Latents) -> Origin | None:
-    """The source of candidates that rests on the prior and on no fit to one mode, if the group has one."""
+    """How to draw the group's candidates from the prior, so that they suit any mode, if that can be done."""
     if latents.kind == "carried":
         return None
     return "non-centred" if latents.has_prior_moments else None if latents.markov_obstacle() else "prior"

@@ -188,6 +188,7 @@ class Exploration:
         decision = ModeDecision(search, self._pinned)
         self._tuning.modes_in_units = decision.groups
         problem.budget.climbs += search.climbs
+        problem.budget.whole_climbs += search.climbs * objective.whole
         main, homes = decision.main, search.homes
         moving = main is not None and not self._pinned and homes[0] not in (main, None)
         # A search that was cut short, or began in a minor mode, goes on after the next window.

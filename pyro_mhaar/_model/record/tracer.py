@@ -66,8 +66,8 @@ def _without(kind: type, pop: Callable, push: Callable) -> Iterator[None]:
 class Tracer:
     """Records operations into `graph`.
 
-    With a `batch` node, random operations are recorded as draws. Without one they become `Noise`: randomness
-    that did not come from `pyro.sample`.
+    A `batch` node stands for the states that are simulated at once. With one, random operations are recorded
+    as draws. Without one they become `Noise`: randomness that did not come from `pyro.sample`.
     """
 
     def __init__(self, graph: Graph, outer: Memory | None = None, batch: Node | None = None) -> None:
@@ -103,7 +103,7 @@ class Tracer:
             yield
 
     def attempt(self, function: Callable[[], Tensor]) -> Node | None:
-        """The node of `function()`, or None if it escapes. That does not end the enclosing trace."""
+        """The node of `function()`, or None if it cannot be recorded. The enclosing trace goes on."""
         before = self._escape
         try:
             result = function()
@@ -121,7 +121,7 @@ class Tracer:
         return self._escape
 
     def holds_fixed(self, tensors: Sequence[Tensor]) -> bool:
-        """Whether the trace can be restricted to the present values of `tensors`. Only a `CaseRun`'s can."""
+        """Whether the trace may assume the present values of `tensors`, as a trace of one case does."""
         return False
 
     def read(self, tensor: Tensor, reason: str) -> None:

@@ -26,12 +26,12 @@ from .steps.timeline import Unsupported
 
 # Most levels of a hierarchy. Sites further down are taken for a time series, and are not non-centred.
 _MOST_LEVELS = 3
-# Most multivariate normal sites to non-centre on one level, since each costs its own operations.
+# A level with more multivariate normal sites than this stays centred, since each costs its own operations.
 _MOST_VECTORS = 4
 # Most joint categories in a unit whose categorical coordinates are summed out alone. The sum enumerates them
 # all.
 _MOST_CATEGORIES = 48
-# Most effects that an element is taken to be nested in. More would capture deeper nesting, at more work.
+# Most parent random effects for each coordinate. More would capture deeper nesting, at more work.
 _MOST_PARENTS = 3
 
 
@@ -115,7 +115,7 @@ def _prior_moments_of(site: Latent) -> list[Node]:
 
 
 def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
-    """The sites in parts by the size of their effect, smallest first, since larger ones may be nested."""
+    """The sites, grouped by their random effect's length. Short ones come first, as longer may be nested."""
     sites, sizes = model.layout.sites, Counter[Hashable]()
     for name in names:
         sizes[sites[name].origin] += sites[name].size
@@ -129,7 +129,7 @@ def _by_size(model: RecordedModel, names: list[str]) -> list[list[str]]:
 def _hierarchy(model: RecordedModel, names: list[str], hidden: set[str]) -> list[list[str]]:
     """The sites whose priors' locations or scales depend on other continuous sites, level by level."""
     leaves = {model.latents[name].unconstrained: name for name in model.latents}
-    # The deepest level that each node reads: 0 for a real site on none, -1 for no real site.
+    # The deepest level that each node reads: 0 if it reads only top-level real sites, -1 if it reads none.
     depths: dict[Node, float] = dict.fromkeys(leaves, -1)
     depths |= {model.latents[name].unconstrained: np.inf for name in hidden}
     levels: list[list[str]] = [[] for _ in range(_MOST_LEVELS)]

@@ -1,4 +1,4 @@
-"""The lowering rule for reductions and scans: each output reads only its own row of the input."""
+"""Translates torch's reductions and scans into graph nodes, in which each output reads one slice."""
 
 import math
 from typing import Any
@@ -32,6 +32,8 @@ def _along(call: AtenCall) -> list[Node] | None:
     if rank == 0 or source.size == 0 or ("dim" not in schema and call.name not in _WHOLE):
         return None
     asked = named.get("dim", schema["dim"].default_value) if "dim" in schema else None
+    if asked is not None and not isinstance(asked, int) and not asked and call.name in ("any", "all"):
+        return None  # for these two alone, an empty list of dimensions means none, and not all
     dims = sorted(dim % rank for dim in ([asked] if isinstance(asked, int) else asked or range(rank)))
     order = [dim for dim in range(rank) if dim not in dims] + dims
     kept = tuple(source.shape[dim] for dim in order[: -len(dims)])
