@@ -213,6 +213,7 @@ def _defensive(situation: Situation, main: GroupMove) -> GroupMove | None:
         defensive, every = mhaar_rb_or_s(problem, main.group, "non-centred"), _EVERY
     elif latents.steps == 1 and not latents.markov_obstacle():
         defensive, every = mhaar_rb_or_s(problem, main.group, "prior", _PRIOR_COUNT), _EVERY_PRIOR
+    situation.fit_latents(defensive.fitted_groups(problem))
     block = 0 if problem.blocks and not problem.simulator and main.takes_proposals(problem) else -1
     costs = [situation.bindings.cost(move.but(block=block), situation.chains) for move in (defensive, main)]
     return defensive.but(every=every * max(1, round(costs[0] / costs[1])))

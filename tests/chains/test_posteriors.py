@@ -93,6 +93,7 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior has 2 modes")  # a weak effect may be shrunk to zero or not
 def test_regression_with_a_horseshoe_prior():
     x = 10 * torch.linalg.qr(torch.randn(60, 12)).Q
     y = x[:, :2] @ torch.tensor([2.0, -0.25]) + torch.randn(60)
@@ -209,6 +210,7 @@ def grid_chain(points, first, step, emission, y):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior has more modes")  # one for each of the 256 choices of sign
 @pytest.mark.parametrize("kind", ["two peaks", "heavy tails"])
 def test_awkward_states(kind):
     peaks = kind == "two peaks"
@@ -281,7 +283,7 @@ def test_float32_with_100000_observations(latents):
             loc, scale = (pyro.sample("z", dist.Normal(mu, 1.0)), 1.0) if latents else (mu, 2**0.5)
             pyro.sample("y", dist.Normal(loc, scale), obs=y)
 
-    draws = run(MHAARKernel(model), draws=600, warmup=150, save_params=["mu"]).get_samples()["mu"]
+    draws = run(MHAARKernel(model), draws=1000, warmup=150, save_params=["mu"]).get_samples()["mu"]
     assert draws.dtype == torch.float32
     assert_moments(draws, y.double().mean(), (2 / len(y)) ** 0.5)
 
