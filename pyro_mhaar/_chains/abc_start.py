@@ -28,6 +28,8 @@ _CANDIDATES = 4
 _POINTS = 12
 # The most units times parameter values in a round, which bounds its cost on large data.
 _UNITS = 20_000
+# Halvings of the step that reached the tolerance region. They leave about a hundredth of it to spare.
+_HALVINGS = 7
 
 
 def abc_start(problem: Problem, state: Tensor, given: Container[str]) -> Tensor:
@@ -47,18 +49,34 @@ def _start_of_group(problem: Problem, latents: Latents, state: Tensor, given: Co
     layout = problem.layout
     index = layout.tensor(layout.coordinates(name for name in problem.structure.params if name not in given))
     count = min(max(_UNITS // latents.units, 2), _POINTS)
+
+    def matched(state: Tensor, points: Tensor) -> Tensor:
+        """The best of `points`, with latents as near the tolerance region as its parameters allow."""
+        if not (lines := Scan(latents, residuals, state).lines(_STEPS)):
+            return state
+        region = region_of(latents, residuals, lines)
+        trellis, values = trellis_on(region, points[None], strata(region, _CANDIDATES, 4), soft=True)
+        best = trellis.log_total.argmax(1)
+        return latents.write(points[best], follow(values[0, best], trellis.draw(best))[:, 0])[0]
+
+    def feasible(state: Tensor) -> bool:
+        return bool(problem.model.log_density(state[None]).isfinite())
+
     points = state[None]
     for _ in range(_ROUNDS):
-        if lines := Scan(latents, residuals, state).lines(_STEPS):
-            region = region_of(latents, residuals, lines)
-            trellis, values = trellis_on(region, points[None], strata(region, _CANDIDATES, 4), soft=True)
-            best = trellis.log_total.argmax(1)
-            state = latents.write(points[best], follow(values[0, best], trellis.draw(best))[:, 0])[0]
-        if problem.model.log_density(state[None]).isfinite():
+        before, state = state, matched(state, points)
+        if feasible(state):
             break
         # Some data are beyond the simulator's reach at these parameters.
         sizes = (uniform(state, count, 1) * math.log(100)).exp() / 30
         steps = sizes * normal(state, count, len(index)) * (uniform(state, count, len(index)) < 0.6)
         steps = steps * layout.prior[1, index].nan_to_num(1.0, 1.0).clamp(min=1)
         points = torch.cat([state[None], state.expand(count, -1).index_add(1, index, steps)])
+    else:
+        return state
+    # The last step may have gone much further from the prior than it had to, so it is shortened by bisection.
+    for _ in range(0 if torch.equal(before[index], state[index]) else _HALVINGS):
+        middle = state.index_copy(0, index, (before[index] + state[index]) / 2)
+        middle = matched(middle, middle[None])
+        before, state = (before, middle) if feasible(middle) else (middle, state)
     return state

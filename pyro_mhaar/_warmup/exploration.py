@@ -30,6 +30,8 @@ from .objectives import Joint, Objective, averaged
 _START_SHARE = 0.35
 # The same with no gradient. It is larger, since the proposals rest on the population's fit.
 _POPULATION_SHARE = 0.6
+# A climb is of no use if it is cut to less than its usual length over this.
+_SHORTEST_CLIMB = 6.0
 # The share of what is then left for the search for modes.
 _SEARCH_SHARE = 0.5
 # A safe first step for a real latent. The parameters' come from the first Gaussian fit.
@@ -108,6 +110,9 @@ class Exploration:
             share = _START_SHARE if objective.has_gradient else _POPULATION_SHARE
             with budget.optional("finding a start", share), problem.exploring():
                 climber = self._climber(objective)
+                if not climber.affordable(_SHORTEST_CLIMB) and not whole and sums_exactly(problem):
+                    # Integrating the latents out costs too much, so they climb with the parameters.
+                    climber = self._climber(self._objective(whole=True) or objective)
                 with budget.part(0.85):
                     main, homes = find_peaks(climber, state, self._thorough, self._pinned)
                 if main:

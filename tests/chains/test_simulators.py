@@ -63,6 +63,6 @@ def test_integer_noise_and_a_start_beyond_the_simulators_reach():
     ]
     exact = np.log(sum(chances) + 1e-300).sum(0) + stats.norm.logpdf(least, 0, 20)
     exact += stats.gamma.logpdf(rate, 2, scale=0.5)
-    samples = run(MHAARKernel(model), draws=3000, warmup=500).get_samples()
+    samples = run(MHAARKernel(model), draws=12000, warmup=500).get_samples()
     assert_moments(samples["least"], *moments(least, exact))
     assert_moments(samples["rate"], *moments(rate, exact))
