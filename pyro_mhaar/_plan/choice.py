@@ -11,7 +11,7 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
 from .plans import build, check_overrides
 from .race import Race
-from .rules import AVERAGED, LAPLACE, Plan, few_parameters, named_plans
+from .rules import AVERAGED, LAPLACE, Plan, few_parameters, is_long_recursion, named_plans
 
 # Microseconds per effective sample, for each chain, that are not worth improving on. Fitting and compiling
 # another plan would take longer than it could save in a run of usual length.
@@ -60,7 +60,8 @@ def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float
     ):
         return math.inf
     if not problem.groups:
-        return _WITHOUT_LATENTS * usual if few_parameters(problem) or plan.leaders else usual
+        cheap = (few_parameters(problem) or plan.leaders) and not is_long_recursion(problem)
+        return _WITHOUT_LATENTS * usual if cheap else usual
     if leader.is_hamiltonian and plan != LAPLACE and not (struggling and few_parameters(problem)):
         return _UNLIKELY * usual
     return usual

@@ -80,6 +80,11 @@ def few_parameters(problem: Problem) -> bool:
     return len(problem.blocks) <= 1 and len(problem.groups) <= 1
 
 
+def is_long_recursion(problem: Problem) -> bool:
+    """Whether the model has no latents, and so many operations in a row that its gradient is dear."""
+    return not problem.groups and problem.model.cost[0] > _LONG_RECURSION
+
+
 def _has_real_chain(problem: Problem) -> bool:
     return any(latents.steps > 1 and not latents.has_discrete for latents in problem.groups)
 
@@ -87,8 +92,7 @@ def _has_real_chain(problem: Problem) -> bool:
 def _averaging_leads(problem: Problem) -> bool:
     """Whether there are few parameters, and HMC would need long trajectories or dear gradients."""
     reals = sum(latents.group.size for latents in problem.groups if not latents.has_discrete)
-    recursive = not problem.groups and problem.model.cost[0] > _LONG_RECURSION
-    dear = recursive or not problem.engine.native
+    dear = is_long_recursion(problem) or not problem.engine.native
     return few_parameters(problem) and (dear or reals > _MANY_LATENTS or _has_real_chain(problem))
 
 
