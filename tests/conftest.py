@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import signal
@@ -20,6 +21,17 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 if "PYRO_MHAAR_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="pyro-mhaar-tests-")
     os.environ["PYRO_MHAAR_CACHE"] = _cache.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of the cases of a test marked `quick_one_in(n)`, all but every n-th count as slow."""
+    seen = collections.Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("quick_one_in")) and not item.get_closest_marker("slow"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():

@@ -90,6 +90,7 @@ def test_crossed_groups_take_turns(kernel, options):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.quick_one_in(2)
 def test_warm_up_mends_a_bad_step_size(kernel):
     mcmc = run(kernel(overdispersed, step_size=1e-3, proposal="random_walk"), draws=200, warmup=300)
     assert 0.15 < mcmc.diagnostics()["acceptance rate"]["chain 0"] < 0.7

@@ -101,6 +101,7 @@ KILLS = [
 
 
 @pytest.mark.parametrize("name, kills", [("counts", KILLS), ("exchange", KILLS[4::4])])
+@pytest.mark.quick_one_in(2)
 def test_after_sigkill_at_any_point_the_draws_are_those_of_an_unbroken_run(name, kills, tmp_path):
     saved = 0
     for where, when, expected in kills:

@@ -6,6 +6,7 @@ from runs import KERNELS, Stop, assert_same_draws, sample, stop_at
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.quick_one_in(3)
 def test_a_run_stopped_in_warm_up_and_after_gives_the_draws_of_an_unbroken_one(name, tmp_path):
     make = KERNELS[name]
     unbroken = sample(make())

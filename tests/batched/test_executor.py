@@ -38,6 +38,7 @@ class Watched(ThreadPoolExecutor):
 
 
 @pytest.mark.parametrize("name", ["plate", "exchange", "jump"])
+@pytest.mark.quick_one_in(3)
 def test_threads_give_the_same_draws_whatever_the_order(name):
     expected, after = sample(KERNELS[name](), num_groups=2), torch.get_rng_state()
     with Watched() as pool:

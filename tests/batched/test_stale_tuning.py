@@ -44,6 +44,7 @@ def again():
     [("plate", change) for change in (removed_kind, added_field, other_structure)]
     + [(name, other_version) for name in ("running sum", "jump", "pseudo-marginal", "exchange", "slow path")],
 )
+@pytest.mark.quick_one_in(3)
 def test_the_draws_are_kept_and_the_chains_go_on_from_their_last(name, change, tmp_path, monkeypatch):
     first = sample(KERNELS[name](), draws=5, checkpoint=tmp_path / "run").get_samples(group_by_chain=True)
     spoil(tmp_path / "run", change)

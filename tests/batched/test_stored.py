@@ -38,6 +38,7 @@ def test_a_checkpoint_of_format_1_still_opens_and_carries_on(name, tmp_path):
 @pytest.mark.parametrize(
     "path", sorted(DATA.glob("checkpoint-*-kernels/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
+@pytest.mark.quick_one_in(4)
 def test_every_kind_of_move_resumes(path, tmp_path):
     resumed = [
         make_checkpoint_kernels.run(path.name, 30, shutil.copytree(path, tmp_path / str(i))) for i in (0, 1)

@@ -50,6 +50,7 @@ def exact_survival(y, breed):
     ],
 )
 @pytest.mark.usefixtures("in_float32")
+@pytest.mark.quick_one_in(2)
 def test_an_open_population(kernel, sites, breed, says):
     options = {"samplers": WITH_HMC} if says == "Hamiltonian" else {}
     mcmc = run(kernel(population(SEEN[:, :sites], breed), **options), draws=2500, warmup=300)

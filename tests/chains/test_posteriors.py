@@ -45,6 +45,7 @@ def wide_steps(values):
         pytest.param((5, 2, 1, True), MHAARKernel, {}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.quick_one_in(3)
 def test_linear_gaussian_models(shape, kernel, options):
     toy = Gaussian(*shape)
     check_gaussian(toy, kernel(toy.model, **options), draws=4000, warmup=300)

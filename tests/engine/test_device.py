@@ -123,6 +123,7 @@ def reached(gpu):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "modes")) for name in KERNELS]
 )
+@pytest.mark.quick_one_in(3)
 def test_with_only_the_data_on_the_device_everything_follows(name):
     slow = pytest.warns(SlowPathWarning) if name == "slow path" else contextlib.nullcontext()
     with pretend_gpu() as gpu, slow:

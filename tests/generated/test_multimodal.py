@@ -73,6 +73,7 @@ def test_only_a_negligible_mode_may_be_missed(two_modes, mass, label):
         for seed in (*range(24), 35, 43)
     ],
 )
+@pytest.mark.quick_one_in(2)
 def test_the_sampler_is_right_or_says_that_it_may_not_be(seed):
     verdict = examine(generate(seed), seed)
     assert verdict.right or verdict.outcome == "warned", verdict.detail

@@ -67,6 +67,7 @@ TIED, APART = (2.1 + 3.0 / 1.5, 2 + 4 / 1.5), (5.1, 6)
         (lambda loc: (dist.NanMaskedNormal(loc, 1.0).to_event(1), None), APART),
     ],
 )
+@pytest.mark.quick_one_in(2)
 def test_missing_elements_within_rows(site, sums):
     def model():
         law, mask = site(location().expand(2))

@@ -138,6 +138,7 @@ def test_a_log_prob_that_is_no_density_is_refused(distribution, way_out, latent)
 
 
 @pytest.mark.parametrize("shape", [0.1, -1.0])
+@pytest.mark.quick_one_in(2)
 def test_generalized_pareto_with_and_without_an_upper_bound(shape):
     torch.set_default_dtype(torch.float32)
     draws = run(MHAARKernel(lambda: pyro.sample("x", dist.GeneralizedPareto(1.0, 2.0, shape))), draws=1500)

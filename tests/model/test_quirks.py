@@ -36,6 +36,7 @@ class Undeclared(dist.TorchDistribution):
         (lambda: mixture(dist.Poisson(torch.tensor([2.0, 6.0]))), 5.0, 8.0),
     ],
 )
+@pytest.mark.quick_one_in(2)
 def test_priors_are_sampled_on_the_fast_path(law, mean, variance):
     samples = run(MHAARKernel(lambda: pyro.sample("x", law())), draws=2000).get_samples()
     assert_moments(samples["x"], mean, variance**0.5)

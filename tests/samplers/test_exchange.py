@@ -119,6 +119,7 @@ def by_global_numpy(rate, shape):
 @pytest.mark.parametrize("simulate", [by_seed, pytest.param(by_global_numpy, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 @pytest.mark.usefixtures("in_float32")
+@pytest.mark.slow
 def test_executors_give_independent_streams_that_depend_on_the_seed_alone(simulate):
     def draws(executor, count):
         def law(rate):

@@ -37,6 +37,7 @@ def started(kernel, warmup=0, count=1):
 
 
 @pytest.mark.parametrize("name", COMPILED)
+@pytest.mark.quick_one_in(3)
 def test_every_kernel_is_native_and_resumes_exactly(name, tmp_path):
     unbroken = sample(native(name), 40)
     text = unbroken.kernel.explain()
