@@ -119,8 +119,7 @@ class ModeSearch:
         """Whether there seem to be more modes of real mass than these."""
         shares = torch.tensor([mode.peak.log_mass for mode in weighty]).softmax(0).tolist()
         once = [share for share, mode in zip(shares, weighty) if mode.climbs == 1]
-        crowded = sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
-        return crowded or self._has_unfitted_peaks()
+        return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
 
     def _has_unfitted_peaks(self) -> bool:
         """Whether a climb ended about as high as a weighty mode, but no fit was made there."""
