@@ -327,7 +327,7 @@ def test_the_posterior_is_that_of_enumeration(model, dtype, native):
     torch.set_default_dtype(dtype)
     y = counts(12)
     kernel = MHAARKernel(model, jit_compile=native)
-    tau = run(kernel, y, draws=2000 if native else 500, warmup=100).get_samples()["tau"]
+    tau = run(kernel, y, draws=2000, warmup=100).get_samples()["tau"]
     assert "recorded" in kernel.explain()
     weights = exact_change_point(y)
     if model is share:
