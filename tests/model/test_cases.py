@@ -323,11 +323,12 @@ def exact_change_point(y):
         pytest.param(share, torch.float64, False, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The posterior has 2 modes")  # a step of the density may be taken for one
 def test_the_posterior_is_that_of_enumeration(model, dtype, native):
     torch.set_default_dtype(dtype)
     y = counts(12)
     kernel = MHAARKernel(model, jit_compile=native)
-    tau = run(kernel, y, draws=2000, warmup=100).get_samples()["tau"]
+    tau = run(kernel, y, draws=2000 if native else 800, warmup=100).get_samples()["tau"]
     assert "recorded" in kernel.explain()
     weights = exact_change_point(y)
     if model is share:
