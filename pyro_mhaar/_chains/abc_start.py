@@ -28,8 +28,10 @@ _CANDIDATES = 4
 _POINTS = 12
 # The most units times parameter values in a round, which bounds its cost on large data.
 _UNITS = 20_000
-# Halvings of the step that reached the tolerance region. They leave about a hundredth of it to spare.
+# Halvings of the way that led to the tolerance region. They leave about a hundredth of it to spare.
 _HALVINGS = 7
+# Draws of the latents before a point on it is taken to be out of reach. One may miss by chance.
+_TRIES = 6
 
 
 def abc_start(problem: Problem, state: Tensor, given: Container[str]) -> Tensor:
@@ -62,9 +64,9 @@ def _start_of_group(problem: Problem, latents: Latents, state: Tensor, given: Co
     def feasible(state: Tensor) -> bool:
         return bool(problem.model.log_density(state[None]).isfinite())
 
-    points = state[None]
+    points, before = state[None], state
     for _ in range(_ROUNDS):
-        before, state = state, matched(state, points)
+        state = matched(state, points)
         if feasible(state):
             break
         # Some data are beyond the simulator's reach at these parameters.
@@ -74,9 +76,11 @@ def _start_of_group(problem: Problem, latents: Latents, state: Tensor, given: Co
         points = torch.cat([state[None], state.expand(count, -1).index_add(1, index, steps)])
     else:
         return state
-    # The last step may have gone much further from the prior than it had to, so it is shortened by bisection.
+    # The search may have gone much further from the prior than it had to, so bisection brings it back.
     for _ in range(0 if torch.equal(before[index], state[index]) else _HALVINGS):
         middle = state.index_copy(0, index, (before[index] + state[index]) / 2)
-        middle = matched(middle, middle[None])
+        for _ in range(_TRIES):
+            if feasible(middle := matched(middle, middle[None])):
+                break
         before, state = (before, middle) if feasible(middle) else (middle, state)
     return state
