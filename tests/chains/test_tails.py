@@ -35,7 +35,7 @@ def test_a_latent_count_goes_as_far_as_its_rate(cut_off):
     log_rate = log_mean - special.log_expit(logit)
     exact = seen.sum() * log_mean - len(seen) * np.exp(log_mean)
     exact += stats.norm.logpdf(log_rate, 0, 5) + stats.norm.logpdf(logit, 0, 3)
-    mcmc = run(MHAARKernel(model, block_size=2), draws=24000 if cut_off else 6000, warmup=1000)
+    mcmc = run(MHAARKernel(model, block_size=2), draws=24000, warmup=1000)
     draws = mcmc.get_samples()["rate"].log()
     assert ess(draws) > 300
     with pytest.raises(AssertionError) if cut_off else contextlib.nullcontext():

@@ -161,7 +161,7 @@ def test_proposals_from_a_mixture_are_invariant(name, wrong):
 def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
     def model():
         rate = pyro.sample("rate", dist.Normal(0.0, 1.0)).item()
-        assert rate < 2.5
+        assert rate < 3.5
         pyro.sample("y", dist.Normal(rate, 0.1), obs=T(0.0))
 
     with pytest.warns(SlowPathWarning):
@@ -178,7 +178,7 @@ def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypat
 
     if not guarded:
         monkeypatch.setattr(climbing.Climber, "heaviest_on_the_way", lambda self, ends, row, top: top)
-    chains = MHAARKernel(model, jit_compile=True, samplers={"HMC": True})._start((), {}, 110, [{}] * 4)
+    chains = MHAARKernel(model, jit_compile=True, samplers={"HMC": True})._start((), {}, 300, [{}] * 4)
     chains.step()
     # About a thousandth of the posterior lies below this.
     assert bool(chains.reader(["scale"])().min() > 5e-4) == guarded

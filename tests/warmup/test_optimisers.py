@@ -14,7 +14,8 @@ def with_gradient(log_density):
     def function(points, _=None):
         points = points.clone().requires_grad_()
         values = log_density(points)
-        return values.detach().nan_to_num(-torch.inf), torch.autograd.grad(values.sum(), points)[0]
+        gradients = torch.autograd.grad(values.sum(), points)[0]
+        return values.detach().nan_to_num(-torch.inf, neginf=-torch.inf), gradients
 
     return function
 
