@@ -77,13 +77,10 @@ def _start_of_group(problem: Problem, latents: Latents, state: Tensor, given: Co
     else:
         return state
     # The search may have gone much further from the prior than it had to, so bisection brings it back.
-    if torch.equal(before[index], (found := state)[index]):
-        return state
-    for _ in range(_HALVINGS):
+    for _ in range(0 if torch.equal(before[index], state[index]) else _HALVINGS):
         middle = state.index_copy(0, index, (before[index] + state[index]) / 2)
         for _ in range(_TRIES):
             if feasible(middle := matched(middle, middle[None])):
                 break
         before, state = (before, middle) if feasible(middle) else (middle, state)
-    # At the edge of the simulator's reach the likelihood may be tiny, so the better of the two is kept.
-    return found if torch.equal(matched(found, torch.stack([found, state]))[index], found[index]) else state
+    return state
