@@ -15,7 +15,7 @@ from .laplace import Gaussian
 from .objectives import Function, Objective
 
 # The most iterations of L-BFGS. A climb that needs more goes on in the coordinates of a Gaussian fit.
-_MOST_ITERATIONS = 45
+_MOST_ITERATIONS = 70
 # The most times that it does so. One that has still not converged is usually running down a funnel.
 _MOST_RESTARTS = 2
 # The iterations that a climb is expected to take, for sharing out the budget.
