@@ -20,6 +20,7 @@ from pyro_mhaar._model.density.loading import Model, load_model
 from pyro_mhaar._model.density.simulation import Simulator
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
+from pyro_mhaar._model.program.staging import Abridged
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import ModelLint
 from pyro_mhaar._model.sites.survey import survey
@@ -222,7 +223,7 @@ class Problem:
         """Whether torch can differentiate the log-density. It has no derivative for some operations."""
         assert isinstance(self.model, RecordedModel)
         try:
-            with differentiating():
+            with differentiating(), Abridged().set():
                 states = leaf(self.first_state[None])
                 vector_jacobian_product([self.model.total(states)], [states.new_ones(1)], [states])
         except RuntimeError:

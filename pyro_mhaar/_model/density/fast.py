@@ -175,8 +175,8 @@ class RecordedModel(AsWritten):
             prior = self.latents[name].masked_prior
             assert prior is not None
             self.nodes[name, "idle"] = prior
-        for cached in ("_elements", "ends"):
-            vars(self).pop(cached, None)
+            for cached in ("_elements", "ends"):
+                vars(self).pop(cached, None)
 
     def _masked(self, name: str) -> np.ndarray:
         """The site's coordinates that lie under a constant mask."""

@@ -150,6 +150,20 @@ class Scanning(Stage):
         return carry, [torch.cat(column) for column in zip(*parts)]
 
 
+class Abridged(Stage):
+    """A stage that runs only the first step of each recursion, to find out cheaply whether its steps can run.
+
+    The results have the right shapes, but not the right values.
+    """
+
+    def __init__(self) -> None:
+        self.wants_loops = stage().wants_loops
+
+    def recur(self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int) -> Looped:
+        carry, outputs = self.scan(body, 0, carry, inputs, 1)
+        return carry, [torch.cat([output] * steps) for output in outputs]
+
+
 # The default stage. Work that an engine must not trace, such as building a tape, sets it explicitly.
 EAGER = Stage()
 _stage = contextvars.ContextVar("stage", default=EAGER)
