@@ -59,6 +59,8 @@ class Monitored:
         self._index, self.discrete = layout.tensor(index), layout.tensor(layout.discrete[index])
         self._count, values = len(states), states.index_select(-1, self._index)
         self._centre, self._scale = values.mean(0), _WIDTH * values.std(0).clamp(min=1e-150)
+        #: Whether a real parameter has one value in all the `states`.
+        self.stuck = bool(((values == values[0]).all(0) & ~self.discrete)[:size].any())
 
     def read(self, states: Tensor) -> Tensor:
         """The monitored values. Real ones go through `asinh`, or one outlier would decide their variance."""

@@ -85,6 +85,10 @@ def winner(
     ceilings = [records[move.key].ceiling for move in current.moves if move.noisy and move.key in records]
     if ceilings and min(ceilings) > _PRECISE and all(group.kind == "carried" for group in problem.groups):
         others = [plan for plan in others if not plan.rank]  # these would only be larger filters
+    if evidence.monitored.stuck and (earlier := _best_raced(situation, evidence, others, scores)):
+        # A race would not show this, as the window has no variance to measure its jumps against.
+        scores[current.plan.name] = math.inf
+        return earlier
     race, entered = Race(situation, evidence), [current]
     with budget.part(0.35):
         if not others or not race.enter(current.moves):
@@ -120,6 +124,17 @@ def winner(
                 return Choice(plan, moves)
     scores |= {each.plan.name: race.score(each.moves) for each in entered}
     return best()
+
+
+def _best_raced(
+    situation: Situation, evidence: Evidence, plans: list[Plan], scores: Mapping[str, float]
+) -> Choice | None:
+    """The one of `plans` with the best score so far, fitted again, or None if none has a score."""
+    raced = [plan for plan in plans if scores.get(plan.name, math.inf) < math.inf]
+    for plan in sorted(raced, key=lambda plan: scores[plan.name]):
+        if (moves := build(plan, situation, evidence)) and _allowed(situation, moves):
+            return Choice(plan, moves)
+    return None
 
 
 def _allowed(situation: Situation, moves: list[Move]) -> bool:

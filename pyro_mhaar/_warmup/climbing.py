@@ -24,6 +24,8 @@ _USUAL_ITERATIONS = 25
 _USUAL_POPULATIONS = 12
 # The gain in log-density below which a climb has converged, if the values are exact.
 _TOLERANCE = 3e-4
+# A climb goes on from a point that passed that test if a Newton step should gain this much.
+_NEWTON_GAIN = 0.5
 # The weight of the prior in the first part of a climb that fits the data first.
 _PRIOR_WEIGHT = 1e-3
 # The iterations of that part.
@@ -198,11 +200,18 @@ class Climber:
             objective.placed(ends.states[row, None], fit.centre[None])[0], fit, float(value), *mass, converged
         )
 
+    def _newton_gain(self, state: Tensor, fit: Gaussian) -> float:
+        """The gain in log-density that the fit predicts for a Newton step from its centre."""
+        return float((self._around(state)(fit.centre[None])[1] @ fit.factor).square().sum()) / 2
+
     def peak(self, ends: Ends, row: int) -> Peak:
         """The fit at the top of one climb, which goes on if it has not converged."""
         fit = self._fit(ends, row, ends.positions[row])
-        for _ in range(_MOST_RESTARTS if ends.paths else 0):
-            if ends.converged[row] or fit.factor.dim() == 1 or not self._budget.room:
+        for restarts in range(_MOST_RESTARTS if ends.paths else 0):
+            if fit.factor.dim() == 1 or not self._budget.room:
+                break
+            # On a narrow ridge, L-BFGS may stop well short of the top.
+            if ends.converged[row] and (restarts or self._newton_gain(ends.states[row], fit) < _NEWTON_GAIN):
                 break
             ends, row = self.climb(ends.states[row, None], near=fit), 0
             fit = self._fit(ends, row, ends.positions[row])
@@ -219,11 +228,14 @@ class Climber:
             last = max(int((values[:last] < previous.value - loss).sum()) - 1, 0)
             fit = self._fit(ends, row, ends.paths.positions[last, row])
             earlier = self._weighed(ends, row, fit, values[last], False)
-            if earlier.log_mass < previous.log_mass:
+            if earlier.log_mass + earlier.error * (not top.converged) < previous.log_mass:
                 break
             margin = best.error + _MORE_MASS if best.converged else 0.0
             best = earlier if earlier.log_mass > best.log_mass + margin else best
             previous, loss = earlier, 1.5 * loss
+            if row and not last and best is not top:
+                # This start was itself in the neck, so go on along the first climb.
+                row, values, last = 0, ends.paths.values[:, 0], len(values)
         return best
 
     def scattered(self, peak: Peak, count: int, spread: float = 1.0) -> Tensor:

@@ -24,7 +24,6 @@ def weibull(y, tolerance):
 
 
 @pytest.mark.usefixtures("in_float32")
-@pytest.mark.xfail(reason="latents that begin far out in a tail can hold the chain, which then warns")
 def test_a_narrow_uniform_kernel():
     y, kernel = 20 * (-torch.rand(40).log()) ** 0.6, MHAARKernel(weibull)
     samples = run(kernel, y, 0.01, draws=1500, warmup=150).get_samples()

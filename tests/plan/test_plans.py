@@ -148,3 +148,14 @@ def test_the_race_replaces_a_plan_that_mixes_badly(monkeypatch):
     for _ in range(299):
         chains.step()
     assert chains.tuner.named == rules.AVERAGED and "in the race of plans" in chains.explain()
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_plan_that_never_moved_gives_way_to_one_that_was_raced(moved, monkeypatch):
+    monkeypatch.setattr(choice.Race, "enter", lambda self, moves: False)  # as if too dear to race
+    chains = MHAARKernel(steps_in_a_box, jit_compile=True)._start((), {}, 300, [{}])
+    chains.step()
+    tuner, state = chains.tuner, chains.tuner.problem.example[None]
+    tuner.scores[FIRST] = 1e6
+    tuner._replan(state, state + moved * 1e-3 * torch.randn(50, 1), None, race=True)
+    assert tuner.named == (rules.HAMILTONIAN if moved else rules.AVERAGED)

@@ -168,10 +168,7 @@ def test_the_search_survives_a_simulator_that_fails_far_from_the_posterior():
         assert_moments(run(MHAARKernel(model), draws=2000).get_samples()["rate"], 0.0, 101**-0.5)
 
 
-_NOT_FAR_ENOUGH = pytest.mark.xfail(reason="the start goes back from 1e-10, but only to 4e-4")
-
-
-@pytest.mark.parametrize("guarded", [pytest.param(True, marks=_NOT_FAR_ENOUGH), False])
+@pytest.mark.parametrize("guarded", [True, False])
 def test_the_first_climb_does_not_end_in_the_neck_of_a_funnel(guarded, monkeypatch):
     def model():
         level = scale = pyro.sample("scale", dist.HalfNormal(1.0))
@@ -246,3 +243,13 @@ def test_each_chain_starts_from_its_own_values_of_what_is_not_optimised():
     assert (
         chains.sweeper and torch.equal(chains.reader(["on"])(), before) and len(before[0].unique(dim=0)) == 4
     )
+
+
+def test_a_parameter_that_the_optimiser_holds_keeps_its_first_step():
+    def model():
+        size, mean = pyro.sample("size", dist.Poisson(400.0)), pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(size + mean, 50.0), obs=T(380.0))
+
+    chains = MHAARKernel(model, jit_compile=True, params=["size", "mean"])._start((), {}, 300, [{}])
+    chains.step()
+    assert chains.tuner.tuning.fit.scale.max() > 3 and chains.tuner.tuning.fit.scale.min() > 0.3
