@@ -12,6 +12,8 @@ from torch import Tensor
 
 from pyro_mhaar._problem.problem import Problem
 
+from .covariance import has_moved
+
 # The most parameter coordinates that are monitored. It bounds the cost on a large model.
 _PARAMETERS = 256
 # The same for each group of latents, whose coordinates are pooled.
@@ -60,7 +62,7 @@ class Monitored:
         self._count, values = len(states), states.index_select(-1, self._index)
         self._centre, self._scale = values.mean(0), _WIDTH * values.std(0).clamp(min=1e-150)
         #: Whether a real parameter has one value in all the `states`.
-        self.stuck = bool(((values == values[0]).all(0) & ~self.discrete)[:size].any())
+        self.stuck = bool((~has_moved(values) & ~self.discrete)[:size].any())
 
     def read(self, states: Tensor) -> Tensor:
         """The monitored values. Real ones go through `asinh`, or one outlier would decide their variance."""

@@ -11,6 +11,13 @@ from pyro_mhaar._core.proposals import Gaussian
 
 # Below this effective sample size the draws understate the spread, so they may not narrow the fit overall.
 _FEW = 8.0
+# A relative change below this may be rounding: a move can rewrite a value that it does not change.
+_ROUNDING = 1e-11
+
+
+def has_moved(values: Tensor) -> Tensor:
+    """Which columns of `values` `[draw, coordinate]` vary by more than rounding."""
+    return values.std(0) > _ROUNDING * values.mean(0).abs()
 
 
 def _shrunk(deviation: Tensor, noise: Tensor, count: int) -> Tensor:
@@ -23,9 +30,9 @@ def update_fit(fit: Gaussian, draws: Tensor) -> Gaussian:
     white = fit.whiten(draws)
     flat, size = white.flatten(0, 1), white.shape[-1]
     mean, variance = flat.mean(0), flat.var(0)
-    if not (variance > 0).any():
+    if not (moved := (variance > _ROUNDING**2) & has_moved(flat)).any():
         return fit._replace(centre=draws.mean((0, 1)))
-    variance = torch.where(variance > 0, variance, variance.max())
+    variance = torch.where(moved, variance, 1.0)
     jumps = white.diff(dim=0).square().mean((0, 1)) / variance
     effective = (len(flat) * jumps.mean() / 4).clamp(1, len(flat))
     log_variance = variance.log()

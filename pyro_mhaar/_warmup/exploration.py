@@ -129,12 +129,10 @@ class Exploration:
         exact = len(objective.index) <= _LARGEST_LINEARISED and tuning.fit.scale_tril.dim() == 2
         around = climber.scattered(peak, count) if led or not exact else None
         if len(index):
-            # The peak says nothing of the coordinates that were held, so they keep their scales.
-            kept = tuning.fit.scale * torch.isin(index, objective.held)
             if around is None or exact:
-                factor = torch.cat([climber.linearised(peak)[index], kept.diag()[:, kept > 0]], 1)
+                factor = climber.linearised(peak)[index]
             else:
-                factor = (around[:, index].std(0) + kept).clamp(min=1e-12)
+                factor = around[:, index].std(0).clamp(min=1e-12)
                 factor = factor.diag() if tuning.fit.scale_tril.dim() == 2 else factor
             fit = Gaussian.of(index, peak.state[index], factor)
             tuning.fit = fit if fit.inverse.isfinite().all() else tuning.fit._replace(centre=fit.centre)

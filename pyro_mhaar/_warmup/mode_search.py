@@ -55,11 +55,11 @@ Run = Callable[[Tensor], Tensor | None]
 
 
 class Summary(NamedTuple):
-    """Runs' means and variances `[run, coordinate]`, best states, and spreads of the log-density."""
+    """Runs' means and variances `[run, coordinate]`, typical states, and spreads of the log-density."""
 
     mean: Tensor
     variance: Tensor
-    best: Tensor
+    typical: Tensor
     spread: Tensor
 
 
@@ -188,9 +188,12 @@ class ModeSearch:
         values = torch.where(self._discrete, runs.round(), runs) * self._compared
         some = runs[:: -(-len(runs) // _SCATTERED)]
         densities = self._problem.log_densities(some.flatten(0, 1)).view(some.shape[:2])
-        best = some[densities.argmax(0), torch.arange(len(states), device=states.device)]
+        # The integers of the highest state may have little mass, as where they switch on a needless term.
+        unusual = (some.round() - values.mean(0))[..., self.integers].abs().sum(-1)
+        ranks = densities.masked_fill(unusual > unusual.amin(0), -torch.inf)
+        typical = some[ranks.argmax(0), torch.arange(len(states), device=states.device)]
         variance = values.var(0) + _INTEGER_VARIANCE * self._discrete
-        return Summary(values.mean(0), variance, best, densities.std(0).nan_to_num(0.0))
+        return Summary(values.mean(0), variance, typical, densities.std(0).nan_to_num(0.0))
 
     def _round(self, starts: Tensor, data_first: int, first: bool) -> tuple[Tensor, list[Mode | None]]:
         """Climb from `starts`, and add the new modes. Returns the ends, and the mode of each."""
@@ -209,21 +212,24 @@ class ModeSearch:
             if summary is None:
                 return ends.states, [None] * len(starts)
             with budget.part(0.5):
-                ends = climber.climb(summary.best)
+                ends = climber.climb(summary.typical)
         return ends.states, self._sorted(ends, summary, first)
 
     def _belongs(self, ends: Ends, summary: Summary | None, mode: Mode) -> Tensor:
         """Which ends lie in the mode."""
-        if summary:
-            return mode.distances(summary.mean, summary.variance).amax(1) < APART
         distances, size = mode.peak.fit.distances(ends.positions), ends.positions.shape[1]
+        if summary:
+            # Runs that mix slowly may not overlap, though they lead to one peak.
+            alike = (ends.states.round() == mode.peak.state.round())[:, self.integers].all(1)
+            overlapping = mode.distances(summary.mean, summary.variance).amax(1) < APART
+            return overlapping | (alike & (distances < _SAME))
         # A climb that has not converged, or whose values are noisy, may have ended anywhere on the way up.
         below = (mode.peak.value - ends.values).clamp(min=0) + self.climber.objective.noise
         exact = ends.converged & mode.peak.converged & (ends.paths is not None)
         return distances < _SAME + torch.where(exact, 10 * self.climber.objective.noise, size + 4 * below)
 
     def _sorted(self, ends: Ends, summary: Summary | None, first: bool) -> list[Mode | None]:
-        """Assign each end to a mode, the highest first, and fit a new mode to one that lies in none."""
+        """Assign each end to a mode, and fit a new mode to one that lies in none."""
         homes: list[Mode | None] = [None] * len(ends.values)
 
         def gather(mode: Mode) -> None:
@@ -232,7 +238,7 @@ class ModeSearch:
 
         for mode in self.weighty() + self.modes:
             gather(mode)
-        order, idle = ends.values.argsort(descending=True)[: int(ends.values.isfinite().sum())].tolist(), 0
+        order, idle = self._order(ends), 0
         for row in order + [0] * (first and 0 in order):
             needed = row == 0 and first  # the chains are moved only after a comparison with their own mode
             if homes[row] or not (needed or self._is_promising(ends, row, idle)):
@@ -267,6 +273,18 @@ class ModeSearch:
             homeless = ends.converged.new_tensor([home is None for home in homes])
             self._passed_over.append((ends, ends.converged & homeless))
         return homes
+
+    def _order(self, ends: Ends) -> list[int]:
+        """The ends of positive density: first those whose integers most runs reached, and then the highest.
+
+        Runs gather where the mass is, which the density alone does not show.
+        """
+        order = ends.values.argsort(descending=True)[: int(ends.values.isfinite().sum())]
+        if len(self.integers) and len(order):
+            values = ends.states[order][:, self.integers].round()
+            _, which, counts = values.unique(dim=0, return_inverse=True, return_counts=True)
+            order = order[counts[which].argsort(descending=True, stable=True)]
+        return order.tolist()
 
     def _is_promising(self, ends: Ends, row: int, idle: int) -> bool:
         if not (weighty := self.weighty()):

@@ -243,13 +243,3 @@ def test_each_chain_starts_from_its_own_values_of_what_is_not_optimised():
     assert (
         chains.sweeper and torch.equal(chains.reader(["on"])(), before) and len(before[0].unique(dim=0)) == 4
     )
-
-
-def test_a_parameter_that_the_optimiser_holds_keeps_its_first_step():
-    def model():
-        size, mean = pyro.sample("size", dist.Poisson(400.0)), pyro.sample("mean", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(size + mean, 50.0), obs=T(380.0))
-
-    chains = MHAARKernel(model, jit_compile=True, params=["size", "mean"])._start((), {}, 300, [{}])
-    chains.step()
-    assert chains.tuner.tuning.fit.scale.max() > 3 and chains.tuner.tuning.fit.scale.min() > 0.3
