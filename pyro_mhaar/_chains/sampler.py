@@ -20,7 +20,7 @@ from pyro_mhaar._diagnostics.run_diagnostics import RunDiagnostics
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.slow import SlowModel
-from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.isolation import forked_generator, without_collecting
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey
@@ -199,7 +199,7 @@ class Sampler:
 
     @torch.inference_mode()
     def step(self, most: int = 1) -> Info:
-        with self.problem.at_work(len(self.state)):
+        with self.problem.at_work(len(self.state)), without_collecting():
             sweeper, before, self._block = self.sweeper, self.state, None
             if self.done >= self.warmup_steps and sweeper.in_blocks(before):
                 info = self._in_a_block(most)

@@ -29,7 +29,7 @@ def forked_generator(seed: int = 0) -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_collecting() -> Iterator[None]:
-    """Pause the garbage collector, which would often rescan the many objects of recording and compiling."""
+    """Pause the garbage collector, which would often rescan the many objects of recording and tuning."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -22,6 +22,7 @@ from pyro_mhaar._fitting.quadrature import Moments, Quadrature
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
+from pyro_mhaar._model.program.staging import Scanning, stage
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._problem.costs import batch_size, elements, microseconds, of_tape
@@ -110,10 +111,14 @@ def _in_batches(function: Callable[..., Sequence[Tensor]], size: int, *rows: Ten
 
 
 def _with_gradient(log_density: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
-    with differentiating():
-        values = log_density(points := leaf(points))
-        (gradients,) = vector_jacobian_product([values], [torch.ones_like(values)], [points])
-        return log_weight(values.detach()), gradients.nan_to_num(0.0, 0.0, 0.0)
+    # In eager torch the guard against NaN costs more than the gradient, so it is used only once needed.
+    for guarded in (True,) if isinstance(stage(), Scanning) else (False, True):
+        with differentiating():
+            values = log_density(points := leaf(points))
+            (gradients,) = vector_jacobian_product([values], [torch.ones_like(values)], [points], guarded)
+        if guarded or not gradients[values.isfinite()].isnan().any():
+            break
+    return log_weight(values.detach()), gradients.nan_to_num(0.0, 0.0, 0.0)
 
 
 class Joint(Objective):
