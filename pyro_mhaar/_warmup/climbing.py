@@ -38,6 +38,8 @@ _FEWEST_WEIGHTS = 16
 _MOST_WEIGHTS = 256
 # An earlier point is preferred to a maximum only if its log mass is greater by this, beyond the errors.
 _MORE_MASS = 2.0
+# The points between two peaks at which a valley is looked for.
+_BETWEEN = 5
 # Microseconds of eager torch for one update of a Gaussian fit, besides the function and the eigenvalues.
 _AROUND_A_FIT = 400.0
 # Microseconds for those eigenvalues, over the cube of their number.
@@ -237,6 +239,12 @@ class Climber:
                 # This start was itself in the neck, so go on along the first climb.
                 row, values, last = 0, ends.paths.values[:, 0], len(values)
         return best
+
+    def has_valley(self, first: Peak, second: Peak) -> bool:
+        """Whether the log-density dips below both peaks on the straight line between them."""
+        shares = torch.linspace(0, 1, _BETWEEN + 2)[1:-1, None].to(first.state)
+        values, _ = self._around(first.state)(first.fit.centre.lerp(second.fit.centre, shares))
+        return not values.min() > min(first.value, second.value) - _TOLERANCE - self.objective.noise
 
     def scattered(self, peak: Peak, count: int, spread: float = 1.0) -> Tensor:
         """`count` states from the peak's fit. Any that is much less likely than it should be is drawn in."""

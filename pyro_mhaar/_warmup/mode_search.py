@@ -228,6 +228,13 @@ class ModeSearch:
         exact = ends.converged & mode.peak.converged & (ends.paths is not None)
         return distances < _SAME + torch.where(exact, 10 * self.climber.objective.noise, size + 4 * below)
 
+    def _is_same(self, top: Ends, peak: Peak, mode: Mode) -> bool:
+        """Whether a new `peak`, which ends the climb `top`, is that of the `mode`."""
+        if self._belongs(top, None, mode):
+            return True
+        # A diagonal fit does not see a ridge, along which climbs to one peak end at different places.
+        return mode.peak.fit.factor.dim() == 1 and not self.climber.has_valley(peak, mode.peak)
+
     def _sorted(self, ends: Ends, summary: Summary | None, first: bool) -> list[Mode | None]:
         """Assign each end to a mode, and fit a new mode to one that lies in none."""
         homes: list[Mode | None] = [None] * len(ends.values)
@@ -256,7 +263,7 @@ class ModeSearch:
             homes[row] = (
                 None
                 if summary
-                else next((mode for mode in self.modes if self._belongs(top, None, mode)), None)
+                else next((mode for mode in self.modes if self._is_same(top, peak, mode)), None)
             )
             # Importance sampling seldom overstates a mass, so even an unconverged climb is evidence.
             known = max((mode.peak.log_mass + mode.peak.error for mode in self.modes), default=math.inf)

@@ -243,3 +243,20 @@ def test_each_chain_starts_from_its_own_values_of_what_is_not_optimised():
     assert (
         chains.sweeper and torch.equal(chains.reader(["on"])(), before) and len(before[0].unique(dim=0)) == 4
     )
+
+
+@pytest.mark.parametrize("looks_for_valleys", [True, False])
+def test_climbs_that_end_apart_on_a_ridge_are_one_mode(looks_for_valleys, monkeypatch):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 300.0).expand([40]).to_event(1))
+        pyro.factor("ridge", -(x.diff() * torch.logspace(-1, 1, 39)).square().sum() / 2)
+
+    monkeypatch.setattr(climbing.laplace, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(climbing, "_TOLERANCE", 0.1)
+    if not looks_for_valleys:
+        monkeypatch.setattr(climbing.Climber, "has_valley", lambda *_: True)
+    chains = MHAARKernel(model, jit_compile=True)._start((), {}, 300, [{}])
+    for _ in range(300):
+        chains.step()
+    assert chains.tuner.problem.budget.climbs
+    assert (chains.tuner.tuning.modes is None and not chains.tuner.findings) == looks_for_valleys

@@ -36,6 +36,8 @@ _LEFT_OVER = 0.05
 # Budget in microseconds for finding each coordinate's own scale. A larger model gets one scale for each
 # source line of sites, or just one.
 _MICROSECONDS = 1e6
+# The same for a start. It is smaller, since a start that is shrunk more than it needs does little harm.
+_FOR_A_START = 1e5
 # Most numbers in one batch of states or terms, which bounds memory.
 _NUMBERS = 4_000_000
 
@@ -80,7 +82,7 @@ class Saturation:
         # Undo the shrinking for one part at a time, and keep a margin of one power of ten.
         shrunk, ladder = joint[best], torch.arange(int(joint[best].max()) + 1).to(state)[:, None]
         decades = torch.zeros_like(state)
-        for parts in self._parts(shrunk > 0, len(ladder)):
+        for parts in self._parts(shrunk > 0, len(ladder), _FOR_A_START):
             needed = first_sound(torch.where(parts[:, None], ladder, shrunk))
             decades += ((needed + (needed > 0))[:, None] * parts).sum(0)
         # Together they may still saturate.
@@ -97,7 +99,7 @@ class Saturation:
         if not (exposed := ~flat[0] & flat[1:].any(0)).any():
             return steps
         ladder, cuts = 0.1 ** torch.arange(_JOINT_DECADES[-1] + 1).to(state), torch.ones_like(state)
-        for parts in self._parts(reach > 0, 2 * len(ladder)):
+        for parts in self._parts(reach > 0, 2 * len(ladder), _MICROSECONDS):
             moves = (parts * reach)[:, None] * torch.cat([ladder, -ladder])[:, None]
             flat, _, _ = self._inspect(state + moves.flatten(0, 1))
             saturates = (
@@ -153,7 +155,7 @@ class Saturation:
         overflowing = ~(terms.isfinite() & (terms > _OVERFLOWING))
         return (terms == changed) & terms.isfinite(), overflowing, terms
 
-    def _parts(self, chosen: Tensor, tries: int) -> tuple[Tensor, ...]:
+    def _parts(self, chosen: Tensor, tries: int, microseconds: float) -> tuple[Tensor, ...]:
         """Batches of masks `[part, coordinate]`: the finest split of the chosen coordinates that is cheap."""
         layout, lines = self._layout, defaultdict(list)
         for site in layout.sites.values():
@@ -164,7 +166,7 @@ class Saturation:
         each = 2 * tries * (self._model.cost[1] + 0.01 * layout.size)
         for split in (np.arange(layout.size), by_line, 0 * by_line):
             labels = layout.tensor(split)
-            if len(found := labels[chosen].unique()) * each < _MICROSECONDS:
+            if len(found := labels[chosen].unique()) * each < microseconds:
                 break
         size = 2 * tries * max(layout.size, 1000 * self._model.cost[1])
         return ((labels == found[:, None]) & chosen).split(max(1, int(_NUMBERS / size)))
