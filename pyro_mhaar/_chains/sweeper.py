@@ -50,7 +50,8 @@ class Sweeper:
     def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
         problem, tuner = self.problem, self.tuner
         binder = Binder(problem, tuner.tuning)
-        tallied = tuner.adapting and bool(tuner.step_sizes.rows) and not binder.own_proposal
+        online = any(move.adapts and not move.is_hamiltonian for move in tuner.plan)
+        tallied = tuner.adapting and online and not binder.own_proposal
         return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
 
     def _bind(self, state: Tensor) -> Function:

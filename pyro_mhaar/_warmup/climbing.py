@@ -4,6 +4,7 @@ A density can peak in the neck of a funnel, far from its mass. So, as in Pathfin
 and Vehtari, 2022), an earlier point of a climb is preferred to its end if the fit there holds more mass.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -99,9 +100,13 @@ class Climber:
 
     def _paid_for(self, microseconds: float) -> int:
         """The number of climbs whose iteration takes no longer than that."""
-        return max(
-            int((microseconds - self._iteration(0)) / (self._iteration(2) - self._iteration(1) + 0.01)), 0
-        )
+        fixed, each = self._prices
+        return max(int((microseconds - fixed) / each), 0)
+
+    @functools.cached_property
+    def _prices(self) -> tuple[float, float]:
+        """Microseconds for an iteration, and for each climb in it."""
+        return self._iteration(0), self._iteration(2) - self._iteration(1) + 0.01
 
     @property
     def _usual(self) -> int:
