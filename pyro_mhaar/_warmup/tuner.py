@@ -170,7 +170,8 @@ class Tuner:
         visited: Tensor | None = late[:: -(-len(late) // _VISITS)]
         if self._searches(seen):
             climbs = self.problem.budget.climbs
-            found = self._exploration().search(state, self.plan, self.step_sizes)
+            last = not any(seen < end < max(windows) for end in windows)
+            found = self._exploration().search(state, self.plan, self.step_sizes, last)
             if self.problem.budget.climbs > climbs:
                 self._modes, self.findings = found.modes, found.findings
             state = state if found.state is None else found.state
