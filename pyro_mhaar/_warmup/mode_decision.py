@@ -184,6 +184,6 @@ class ModeDecision:
         values = problem.model.reader([name])(mode.peak.state[None])[0].tolist()
         return (
             f"where '{name}' is near "
-            + ", ".join(f"{value:.3g}" for value in values[:6])
+            + ", ".join(f"{value + 0:.3g}" for value in values[:6])
             + ", ..." * (len(values) > 6)
         )

@@ -15,7 +15,8 @@ from pyro_mhaar import MHAARKernel
 pytestmark = pytest.mark.usefixtures("each_dtype")
 
 
-@pytest.mark.parametrize("cut_off", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cut_off", [False, True])
 def test_a_latent_count_goes_as_far_as_its_rate(cut_off):
     """One visit identifies only the product of the rate and the probability, which is a Poisson mean."""
     seen = np.array([0, 2, 1, 0, 1, 3, 0, 1, 1, 2, 0, 0, 1, 4, 1, 2, 0, 1, 2, 1])

@@ -62,6 +62,7 @@ def test_sequential_loops_are_not_unrolled(traced_only):
     assert long < 1.6 * short
 
 
+@pytest.mark.slow
 def test_a_compiled_run_repeats_the_eager_one(capsys):
     model = Gaussian(1, 3, 1).model
     compiled = draws(MHAARRBKernel, model, jit_compile=True, **PAPER)

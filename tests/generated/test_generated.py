@@ -15,7 +15,15 @@ pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's ow
 ONCE_FAULTY = [112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591, 20943, 22244]
 
 
-@pytest.mark.parametrize("seed", [*range(40), *ONCE_FAULTY])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(0, marks=pytest.mark.slow),
+        pytest.param(1, marks=pytest.mark.slow),
+        *range(2, 40),
+        *ONCE_FAULTY,
+    ],
+)
 @pytest.mark.quick_one_in(2)
 def test_a_generated_model(seed):
     assert hunt.examine(seed, sample=seed % 10 == 0) != "no start found"
