@@ -76,7 +76,7 @@ def test_a_sum_in_each_unit():
             pyro.sample("y", dist.Delta(first + second), obs=totals)
         pyro.sample("survey", dist.Binomial(400, share), obs=T(160.0))
 
-    draws, exact = draws_of(model), stats.betabinom(300, 164, 246)
+    draws, exact = draws_of(model, 1500), stats.betabinom(300, 164, 246)
     assert_moments(draws["a"][:, 2], exact.mean(), exact.std())
 
 
