@@ -120,12 +120,12 @@ def test_batched_chains_resume_and_notice_another_potential(tmp_path):
         mcmc.run()
         return mcmc
 
-    whole = batched(nested, 200)
+    whole = batched(nested, 400)
     assert_moments(whole.get_samples(group_by_chain=True)["top"], 3, 1)
     batched(nested, 20, checkpoint=tmp_path / "run")
-    assert_same_draws(batched(nested, 200, checkpoint=tmp_path / "run"), whole)
+    assert_same_draws(batched(nested, 400, checkpoint=tmp_path / "run"), whole)
     with pytest.raises(CheckpointError, match="'potential_fn' has changed"):
-        batched(lambda params: 2 * nested(params), 200, checkpoint=tmp_path / "run")
+        batched(lambda params: 2 * nested(params), 400, checkpoint=tmp_path / "run")
 
 
 @pytest.mark.slow
