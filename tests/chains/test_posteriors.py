@@ -306,7 +306,7 @@ def test_float32_series_of_10000_steps():
         error, spread = row - mean, variance + 0.64
         sums += error * error[1] / spread
         mean, variance = 0.5 * (mean + variance / spread * error), 0.25 * 0.64 * variance / spread + 0.36
-    draws = run(MHAARKernel(model), draws=400, warmup=100, save_params=["mu"]).get_samples()["mu"]
+    draws = run(MHAARKernel(model), draws=800, warmup=100, save_params=["mu"]).get_samples()["mu"]
     assert_moments(draws, sums[0] / (sums[1] + 0.01), (sums[1] + 0.01) ** -0.5)
 
 
