@@ -79,6 +79,7 @@ def wrong_far_out(x):
 
 
 @pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
+@pytest.mark.slow
 def test_a_fault_that_shows_only_where_the_chain_goes_is_caught_in_warm_up(monkeypatch):
     plant_rule(monkeypatch, "asinh", wrong_far_out)
     kernel = MHAARKernel(far_from_the_prior)

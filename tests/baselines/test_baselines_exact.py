@@ -146,5 +146,6 @@ def test_the_posterior_is_kept_and_the_wrong_variant_loses_it(kernel, model, opt
 
 
 @pytest.mark.parametrize("kernel", [MwPGKernel, AISKernel, PseudoMarginalKernel])
+@pytest.mark.slow
 def test_a_label_as_the_parameter(kernel):
     assert p_after_sweeps(kernel, "labels", {"num_particles": 3}) > LEVEL

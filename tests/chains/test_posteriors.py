@@ -78,6 +78,7 @@ def test_funnel():
     assert_moments(samples["tau"].log(), *moments(log_tau, exact + log_tau - np.log1p(np.exp(2 * log_tau))))
 
 
+@pytest.mark.slow
 def test_long_badly_scaled_regression_is_split_into_blocks():
     x = (torch.randn(200, 30) + 2 * torch.randn(200, 1)) * torch.logspace(-2, 3, 30)
     y = x @ torch.logspace(2, -3, 30) + torch.randn(200)
@@ -253,6 +254,7 @@ def test_masked_latents_keep_their_prior_and_predictive_forecasts():
     assert_moments(forecast[:, 0] - samples["mu"] - 0.5 * samples["x_4"][:, 0], 0.0, 1.0)
 
 
+@pytest.mark.slow
 def test_slow_path_with_proposals_on_which_the_model_raises():
     def model():
         x = pyro.sample("x", dist.Normal(0.3, 1.0))

@@ -99,6 +99,7 @@ def test_a_density_that_is_recalled_is_the_right_one():
     assert library().routine("recall") in function.program(inputs).code.words
 
 
+@pytest.mark.slow
 def test_the_default_compiles_a_long_run_and_not_a_tiny_one():
     tiny, long = MHAARKernel(conjugate), MHAARKernel(conjugate)
     run(tiny, torch.tensor(DATA), draws=50, warmup=50)
@@ -112,6 +113,7 @@ def test_the_default_compiles_a_long_run_and_not_a_tiny_one():
 
 @pytest.mark.parametrize("name", ["plate", "jump"])
 @pytest.mark.parametrize("worth", [3e4, pytest.param(1e5, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_change_of_engine_falls_on_the_same_draw_in_a_resumed_run(name, worth, tmp_path, monkeypatch):
     monkeypatch.setattr(engine, "WORTH_COMPILING", worth)
     unbroken = sample(KERNELS[name](), 200)
