@@ -144,11 +144,8 @@ class Exploration:
             return objective.placed(objective.completed(peak.state[None]), objective.position(around))
         return objective.completed(around[: _AROUND[0]])
 
-    def search(self, state: Tensor, plan: Sequence[Move], sizes: StepSizes, last: bool) -> Found:
-        """Search for modes: over the parameters with the latents integrated out, and over the whole state.
-
-        `last` says that no other search can follow.
-        """
+    def search(self, state: Tensor, plan: Sequence[Move], sizes: StepSizes) -> Found:
+        """Search for modes: over the parameters with the latents integrated out, and over the whole state."""
         problem, found = self._problem, Found()
         whole = sums_exactly(problem)
         # Integrating real latents out shows modes that the peaks of their joint density would hide.
@@ -162,14 +159,12 @@ class Exploration:
                 problem.exploring(),
             ):
                 if (objective := self._objective(kind)) and len(objective.index) + len(objective.held):
-                    found = self._search(objective, state, plan, sizes, last)
+                    found = self._search(objective, state, plan, sizes)
             if found.modes or found.findings or found.state is not None:
                 break
         return found
 
-    def _search(
-        self, objective: Objective, state: Tensor, plan: Sequence[Move], sizes: StepSizes, last: bool
-    ) -> Found:
+    def _search(self, objective: Objective, state: Tensor, plan: Sequence[Move], sizes: StepSizes) -> Found:
         problem, binder = self._problem, Binder(self._problem, self._tuning)
 
         def sample(states: Tensor) -> Tensor | None:
@@ -195,7 +190,7 @@ class Exploration:
             known,
             torch.full_like(state[0], _FIRST_STEP).index_copy(0, problem.index, first)[objective.index],
         )
-        decision = ModeDecision(search, self._pinned, last and bool(len(known)))
+        decision = ModeDecision(search, self._pinned)
         self._tuning.modes_in_units = decision.groups
         problem.budget.climbs += search.climbs
         problem.budget.whole_climbs += search.climbs * objective.whole

@@ -33,12 +33,9 @@ class Finding(NamedTuple):
 
 
 class ModeDecision:
-    """The outcome of a search. `pinned` says that the user gave the chains' start.
+    """The outcome of a search. `pinned` says that the user gave the chains' start."""
 
-    `final` says that the search has been taken up again already, and cannot be once more.
-    """
-
-    def __init__(self, search: ModeSearch, pinned: bool, final: bool) -> None:
+    def __init__(self, search: ModeSearch, pinned: bool) -> None:
         self._search, self._objective = search, search.climber.objective
         #: The modes to jump between, if several have appreciable mass.
         self.modes: Modes | None = None
@@ -84,16 +81,6 @@ class ModeDecision:
         weighty = [self.main, *[mode for mode in weighty if mode is not self.main]]
         if len(weighty) > 1:
             self._share(weighty, search.is_incomplete(weighty) or self._combine_into_more(weighty))
-        if final and search.unfinished and not self.findings:
-            other = max(
-                (mode for mode in search.modes if mode is not self.main), key=lambda mode: mode.peak.log_mass
-            )
-            text = (
-                "Warm-up was still finding new modes when its search had to end, such as one "
-                f"{self._where(other, self.main)}. These draws may miss some. Run a longer warm-up, and "
-                "compare several chains."
-            )
-            self.findings.append(Finding(text))
 
     def _with_modes_in_units(self, best: Mode) -> list[int]:
         """The groups in which some mode, however light, differs from the best in a few units alone."""

@@ -170,8 +170,7 @@ class Tuner:
         visited: Tensor | None = late[:: -(-len(late) // _VISITS)]
         if self._searches(seen):
             climbs = self.problem.budget.climbs
-            last = not any(seen < end < max(windows) for end in windows)
-            found = self._exploration().search(state, self.plan, self.step_sizes, last)
+            found = self._exploration().search(state, self.plan, self.step_sizes)
             if self.problem.budget.climbs > climbs:
                 self._modes, self.findings = found.modes, found.findings
             state = state if found.state is None else found.state

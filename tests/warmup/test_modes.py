@@ -17,7 +17,7 @@ from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
-from pyro_mhaar._warmup import climbing, mode_search
+from pyro_mhaar._warmup import climbing
 
 T = torch.tensor
 TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
@@ -100,12 +100,6 @@ def test_modes_that_the_chain_cannot_cross_are_reported(monkeypatch):
         monkeypatch.setattr(kind, "offers", classmethod(lambda *_: ()))
     with pytest.warns(MixingWarning, match="2 modes that differ in 'x'.*only 0 times"):
         run(MHAARKernel(peaks([0.3, 0.7], [0.1, 0.15])), draws=200)
-
-
-def test_a_search_that_never_finishes_is_reported(monkeypatch):
-    monkeypatch.setattr(mode_search.ModeSearch, "_has_unfitted_peaks", lambda _: True)
-    with pytest.warns(MixingWarning, match="still finding new modes.*'x' is near"):
-        run(MHAARKernel(peaks([0.3, 0.7], [0.1, 0.15])), draws=200, warmup=400)
 
 
 # If pilot runs choose HMC, it diverges on this ridge and rightly says so. The moments must still be right.
