@@ -279,9 +279,9 @@ def _differing(
         own, allowed = ours.get(name, 0.0), tolerance * (1 + size) + (noise or {}).get(name, 0.0)
         if not (math.isfinite(own) and math.isfinite(term)) or name == expected.refusal:
             break  # what follows may have been computed from values that the model is never given
-        if abs(own - term) > allowed:
+        if abs(own - term) > allowed and name not in expected.imprecise:
             return name
-    if math.isfinite(sum(ours.values())) == math.isfinite(expected.total):
+    if expected.imprecise or math.isfinite(sum(ours.values())) == math.isfinite(expected.total):
         return None
     failed = [
         name for name, (term, _) in expected.terms.items() if not math.isfinite(term + ours.get(name, 0.0))

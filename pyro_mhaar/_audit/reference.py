@@ -29,6 +29,20 @@ _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 # The largest unconstrained coordinate that is compared. Beyond e to this power, torch's formulas overflow
 # where the density is still finite.
 _SQUARE_OVERFLOWS = 300.0
+# Parameters whose log-gamma functions torch subtracts from each other.
+_CONCENTRATIONS = ("concentration", "concentration0", "concentration1", "df", "total_count")
+# Beyond this value of one, the rounding error of that difference can exceed the audit's tolerance.
+_CANCELS = 1e7
+
+
+def _cancels(distribution: Any) -> bool:
+    """Whether the distribution, or a part of it, has a parameter at which torch's `log_prob` is imprecise."""
+    return any(
+        _cancels(part)
+        if isinstance(part, td.Distribution)
+        else name in _CONCENTRATIONS and isinstance(part, Tensor) and bool((part > _CANCELS).any())
+        for name, part in vars(distribution).items()
+    )
 
 
 def _doubled(part: Any) -> Any:
@@ -73,6 +87,8 @@ class ReferenceDensity(Messenger):
         #: The sites whose value has rounded onto a bound, so that it no longer determines their unconstrained
         #: coordinates.
         self.blurred: list[str] = []
+        #: The sites whose term cannot be compared, because large numbers cancel in it.
+        self.imprecise: set[str] = set()
         #: Whether it met a number of less than double precision.
         self.narrow = self.overflowed = False
         self._last = "the first"
@@ -101,6 +117,8 @@ class ReferenceDensity(Messenger):
             message["value"] = distribution.sample()  # a `Delta`
         message["done"], value = True, message["value"]
         term = self._term(message, distribution, _doubled(value) if self._double else value)
+        if _cancels(distribution):
+            self.imprecise.add(name)
         self.narrow |= term.dtype in _NARROW or value.dtype in _NARROW
         if jacobian is None and term.numel() == 1:  # as in each step of a long loop
             self.terms[name] = float(term), 1.01 * abs(float(term))

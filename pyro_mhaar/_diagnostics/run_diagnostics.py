@@ -1,7 +1,7 @@
 """The diagnostics of a run on a model of fixed size.
 
 They look for poor mixing, divergences, sites that never move, modes that are seldom entered, values that
-round onto a bound, and probabilities that torch has clamped.
+round onto a bound, counts too large for float64, and probabilities that torch has clamped.
 """
 
 import functools
@@ -16,6 +16,7 @@ from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.sites.coordinates import LARGEST_INTEGER
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._problem.problem import Problem
 
@@ -38,6 +39,8 @@ _REAL_SHARE = 0.02
 _ENTRIES = 10
 # An unconstrained coordinate beyond this may give a value that has rounded onto a bound.
 _FAR = 30.0
+# An integer beyond this fraction of the largest is a sign that the posterior has mass beyond the largest too.
+_NEAR_LARGEST = 0.1
 # The most chains whose last state is checked for clamped probabilities, to bound the cost.
 _MOST_INSPECTED = 16
 
@@ -148,7 +151,7 @@ class RunDiagnostics:
         """The warnings other than those of `poor_mixing`. `state` is where the chains have ended."""
         if self._draws < _ENOUGH_TO_JUDGE:
             return []
-        found = self._still() + self._blurred() + self._clamped(state)
+        found = self._still() + self._blurred() + self._too_large() + self._clamped(state)
         return found + (self._unvisited(self._draws, modes) if modes else [])
 
     def has_reached(self, coordinate: int, value: float) -> bool:
@@ -213,6 +216,20 @@ class RunDiagnostics:
             f"Site {name_some(names)} came closer to a bound than float64 can tell, so the mass beside that "
             "bound is wrong. Sample its logarithm or logit, or choose a prior with less mass there."
         ]
+
+    def _too_large(self) -> list[str]:
+        """A warning of the integer sites that came near the largest value that they may take."""
+        layout = self._problem.layout
+        near = layout.discrete & (
+            self._range.abs().amax((0, 1)).cpu().numpy() > _NEAR_LARGEST * LARGEST_INTEGER
+        )
+        names = [site.name for site in layout.sites.values() if near[site.coordinates].any()]
+        text = (
+            f"Site {name_some(names)} came near {LARGEST_INTEGER:.0e}, beyond which float64 cannot give the "
+            "probability of a count, so the draws lack whatever mass lies there. Give its rate or total a "
+            "less vague prior, or use a continuous distribution for so large a number."
+        )
+        return [text] if names else []
 
     def _unvisited(self, draws: int, modes: Mixture) -> list[str]:
         """A warning if the chains entered a mode of appreciable mass too seldom."""

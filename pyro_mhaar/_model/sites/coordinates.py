@@ -32,6 +32,9 @@ from .tails import unconstrained_form
 # Transforms that equal the link (the map from unconstrained coordinates) to their codomain. A distribution
 # that ends in one can be evaluated without a round trip through its value.
 _LINKS = (transforms.ExpTransform, transforms.SigmoidTransform, transforms.StickBreakingTransform)
+#: The largest latent integer. The rounding error in the log-probability of a count is 0.03 here, and grows in
+#: proportion, so that beyond it a chain would stay wherever the error is positive.
+LARGEST_INTEGER = 1e13
 
 
 class Placed(NamedTuple):
@@ -98,7 +101,8 @@ def constrain(base: Any, unconstrained: Tensor, dtype: torch.dtype) -> tuple[Ten
     rounded = unconstrained.round()
     # The model only ever sees values in range, since it may use them as indices.
     value = rounded.clamp(low, high)
-    outside = torch.where(value == rounded, 0.0, -math.inf)
+    limited = rounded.clamp(max(low, -LARGEST_INTEGER), min(high, LARGEST_INTEGER))
+    outside = torch.where(limited == rounded, 0.0, -math.inf)
     if support is constraints.one_hot:
         value = value.unsqueeze(-1) == torch.arange(base.event_shape[-1], device=unconstrained.device)
     elif isinstance(innermost(base), MULTINOMIALS):

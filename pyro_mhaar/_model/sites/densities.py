@@ -15,6 +15,7 @@ from torch.distributions import GeneralizedPareto, Independent, MixtureSameFamil
 from torch.distributions.utils import clamp_probs
 
 from .anatomy import Weighted, follows, innermost, steps_of, widened
+from .concentrations import precise_log_prob
 from .supports import all_of, is_composed, is_discrete, only_where, parameter_checks, value_checks, within
 from .unnormalized import Unnormalized
 
@@ -85,7 +86,7 @@ def _own_log_prob(base: Any, value: Tensor) -> Tensor:
         or "probs" not in vars(base)
         or "logits" in vars(base)
     ):
-        return base.log_prob(value)
+        return precise_log_prob(base, value)
     probs = clamp_probs(base.probs)
     if isinstance(base, dist.Bernoulli):
         return value * probs.log() + (1 - value) * (-probs).log1p()

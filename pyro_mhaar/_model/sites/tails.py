@@ -16,6 +16,7 @@ from torch.nn.functional import logsigmoid
 from pyro_mhaar._compat import standard_gamma
 
 from .anatomy import follows, owner
+from .concentrations import beta_log_density, dirichlet_log_density, gamma_log_density
 from .links import Triangle, log_sticks, stick_offsets
 
 
@@ -35,11 +36,7 @@ def _log_gamma_draw(shape: Tensor) -> Tensor:
 
 def _beta(distribution: Any, unconstrained: Tensor) -> Tensor:
     a, b = distribution.concentration1, distribution.concentration0
-    return (
-        (a - 1) * logsigmoid(unconstrained)
-        + (b - 1) * logsigmoid(-unconstrained)
-        + ((a + b).lgamma() - a.lgamma() - b.lgamma())
-    )
+    return beta_log_density(a, b, logsigmoid(unconstrained), logsigmoid(-unconstrained))
 
 
 def _beta_draw(distribution: Any) -> Tensor:
@@ -47,10 +44,7 @@ def _beta_draw(distribution: Any) -> Tensor:
 
 
 def _dirichlet(distribution: Any, unconstrained: Tensor) -> Tensor:
-    shape = distribution.concentration
-    return ((shape - 1) * log_sticks(unconstrained)[0]).sum(-1) + (
-        shape.sum(-1).lgamma() - shape.lgamma().sum(-1)
-    )
+    return dirichlet_log_density(distribution.concentration, log_sticks(unconstrained)[0])
 
 
 def _dirichlet_draw(distribution: Any) -> Tensor:
@@ -60,8 +54,7 @@ def _dirichlet_draw(distribution: Any) -> Tensor:
 
 
 def _gamma(distribution: Any, unconstrained: Tensor) -> Tensor:
-    shape, rate = distribution.concentration, distribution.rate
-    return (shape - 1) * unconstrained - rate * unconstrained.exp() + (shape * rate.log() - shape.lgamma())
+    return gamma_log_density(distribution.concentration, distribution.rate, unconstrained)
 
 
 def _gamma_draw(distribution: Any) -> Tensor:
