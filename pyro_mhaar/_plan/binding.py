@@ -39,6 +39,8 @@ class Binder:
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self._problem, self._tuning, self.engine = problem, tuning, problem.engine
         self._known: dict[Move, Counted] = {}
+        #: The work of each `propose` method other than the usual one.
+        self._proposals: dict[Callable, Work] = {}
 
     @property
     def _fit(self) -> Any:
@@ -122,6 +124,10 @@ class Binder:
             self._known[move.form] = self._counted(move)
         # A trajectory of n leapfrog steps evaluates n + 1 gradients.
         work = self._known[move.form].with_passes(move.leapfrog_steps + 1)
+        if (kind := type(move).propose) is not Move.propose and (proposal := self.proposal(move)):
+            if kind not in self._proposals:
+                self._proposals[kind] = self.engine.work(proposal, [self._problem.example[None]])
+            return work.plus(self._proposals[kind])
         return (
             work if move.block < 0 else work.plus(_PROPOSING._replace(native=_PROPOSED * bool(work.native)))
         )

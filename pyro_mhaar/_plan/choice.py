@@ -18,6 +18,8 @@ from .rules import AVERAGED, LAPLACE, Plan, few_parameters, is_long_recursion, n
 _GOOD_ENOUGH = 400.0
 # That grows by this for each site, since tracing and checking a plan take longer on a long program.
 _EACH_SITE = 2.0
+# The same for other candidates, among them filters, which are traced and checked one step at a time.
+_EACH_SITE_OF_STEPS = 10.0
 # Its factor for a model without latents, whose other plan has nothing to fit.
 _WITHOUT_LATENTS = 0.3
 # Its factor for a plan that seldom wins in the situation.
@@ -53,7 +55,8 @@ def first_choice(situation: Situation, evidence: Evidence | None, learning: bool
 
 def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float:
     """The score above which `plan` is worth trying, against a `leader` with this autocorrelation `time`."""
-    usual, struggling = _GOOD_ENOUGH + _EACH_SITE * len(problem.layout.sites), time > _STRUGGLING
+    each_site, struggling = _EACH_SITE_OF_STEPS if plan.rank else _EACH_SITE, time > _STRUGGLING
+    usual = _GOOD_ENOUGH + each_site * len(problem.layout.sites)
     # Other candidates cost more than the first. With many parameters, a proposal needs the gradient.
     if not struggling and (
         plan.rank or (leader.is_hamiltonian and not plan.leaders and not few_parameters(problem))
@@ -114,6 +117,9 @@ def winner(
             with budget.part(0.7):
                 moves = build(plan, situation, evidence) if budget.room else []
             if not moves or moves == current.moves or not _allowed(situation, moves):
+                continue
+            # Even with independent draws, an effective one would cost a whole sweep.
+            if _MARGIN * situation.bindings.sweep_cost(moves, situation.chains) > race.score(leading):
                 continue
             if race.enter(moves):
                 entered.append(Choice(plan, moves))

@@ -54,8 +54,6 @@ _NEW_SHARE = -1.0
 _STAYING = 0.25
 # The most jumps in a sweep.
 _MOST_JUMPS = 8
-# A jump's microseconds for each entry of the modes' covariances, which it reads three times.
-_EACH_NUMBER = 1.5e-3
 #: Candidates for each latent in a move between modes. They come from the prior, so it takes many.
 DISTANT_CANDIDATES = 32
 
@@ -258,9 +256,7 @@ class ModeJump(FromMixture):
         )
         # Few jumps are accepted where the modes differ in shape, so they get as much work as the other moves.
         situation.fit_latents(move.fitted_groups(problem))
-        each = (
-            situation.bindings.cost(move, situation.chains) + _EACH_NUMBER * modes.mixture.sqrt_covs.numel()
-        )
+        each = situation.bindings.cost(move, situation.chains)
         return [
             move.but(
                 repeats=min(

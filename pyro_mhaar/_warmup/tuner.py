@@ -26,11 +26,11 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation
 from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 
-from .divergences import without_divergences
+from . import thinning
 from .exploration import Exploration
+from .final_run import FinalRun
 from .mode_decision import Finding
 from .schedule import Schedule
-from .thinning import Thinning
 
 # The most parameters for a dense covariance. A larger one takes too long to factor and to apply.
 _LARGEST_DENSE = 2000
@@ -77,7 +77,8 @@ class Tuner:
         self._draws: list[Tensor] = []
         #: Whole states from all over the window.
         self._states: list[Tensor] = []
-        self.thinning = Thinning(problem)
+        #: The number of sweeps in each draw after warm-up.
+        self._thinning = 1
         fitted = problem.options.candidates in ("auto", "learned", "local")
         self._quadratures = [
             quadrature_for(problem, latents) if fitted and latents.kind != "carried" else None
@@ -148,7 +149,6 @@ class Tuner:
         tuning, windows, seen = self.tuning, self.schedule.windows, self.seen
         end = min((end for end in windows if end >= seen), default=0)
         if not end:
-            self.thinning.add(state)
             return None
         self._draws.append(tuning.fit.read(state))
         room = min(_STATES, max(_NUMBERS // state.shape[1], _VISITS))
@@ -192,15 +192,15 @@ class Tuner:
         budget.expected, self._counted = (self.schedule.length - self.seen) * each, self.seen
 
     def _while_fitting(self, cost: float) -> int:
-        return self.thinning.while_fitting(cost, any(move.is_hamiltonian for move in self.plan))
+        return thinning.while_fitting(self.problem, cost, any(move.is_hamiltonian for move in self.plan))
 
     @property
     def sweeps(self) -> int:
         """The number of sweeps in each draw."""
-        if not self.thinning.is_free:
+        if not self.problem.chooses_sweeps:
             return 1
         if not self.adapting:
-            return self.thinning.when_sampling(self.sweep_cost(1))
+            return self._thinning
         return (
             self._while_fitting(self.sweep_cost(1))
             if self.seen < max(self.schedule.windows, default=0)
@@ -213,10 +213,7 @@ class Tuner:
         return max(cost, 0.1) * self.problem.options.moves_per_draw
 
     def settle(self, state: Tensor) -> None:
-        """End warm-up, and add mode jumps and an independence sampler where they apply.
-
-        Until now the chains have kept to one mode, so that the fits are to that one.
-        """
+        """End warm-up: complete the plan, check it by a last run, and choose the thinning."""
         if not self.adapting:
             return
         problem, tuning = self.problem, self.tuning
@@ -224,21 +221,32 @@ class Tuner:
         self.step_sizes.adapt_shares()
         states, self.adapting, tuning.modes = self._states, False, self._modes
         self._draws, self._states = [], []
-        if self._recipe or not self.schedule.thorough:
-            return
+        completes = self.schedule.thorough and not self._recipe
+        if completes:
+            self._add_mixtures(state)
+        final = FinalRun(problem, tuning, self.step_sizes, torch.cat(states) if states else state)
+        with problem.budget.optional("checking the final plan", _RACE_SHARE):
+            if completes and isinstance(self.plan[0], HMC):
+                self.plan = final.without_divergences(self.plan)
+                self._tabulate({})
+            elif thinning.most_sweeps(problem, self.sweep_cost(1)) > 1:
+                final.run(self.plan)
+        if final.states is not None:
+            self._thinning = thinning.when_sampling(problem, self.sweep_cost(1), final.states)
+
+    def _add_mixtures(self, state: Tensor) -> None:
+        """Add mode jumps and an independence sampler, where they apply.
+
+        Until now the chains have kept to one mode, so that the fits are to that one.
+        """
+        problem = self.problem
         if not self.named.leaders:
-            tuning.mixture = self._exploration().mixture(state)
+            self.tuning.mixture = self._exploration().mixture(state)
         situation = self._situation(state, None)
         for kind in (ModeJump, IndependenceSampler):
             added = [] if problem.options.forbids(kind.name) else kind.offers(situation, self.plan)
             situation.fit_latents(group for move in added for group in move.fitted_groups(problem))
             self.plan = [*self.plan, *added]
-        if states and isinstance(self.plan[0], HMC):
-            with problem.budget.optional("checking for divergences", _RACE_SHARE):
-                self.plan = without_divergences(
-                    problem, tuning, self.plan, self.step_sizes, torch.cat(states)
-                )
-            self._tabulate({})
 
     def _situation(self, state: Tensor, visited: Tensor | None) -> Situation:
         """The situation at `state`. Its affine fits, to the `visited` states, are made once, on request."""
@@ -325,7 +333,7 @@ class Tuner:
             "scores": dict(self.scores),
             "structure": self._structure(),
             "adapting": self.adapting,
-            "thinning": self.thinning.state_dict(),
+            "thinning": self._thinning,
             "seen": [self.seen, self._counted],
             "budget": self.problem.budget.state_dict(),
             "found modes": self._modes and self._modes.state_dict(),
@@ -350,7 +358,7 @@ class Tuner:
         self._modes = Modes.from_state_dict(saved["found modes"])
         self.findings = [Finding(*each) for each in saved["findings"]]
         self.problem.budget.load_state_dict(saved["budget"])
-        self.thinning.load_state_dict(saved["thinning"])
+        self._thinning = saved["thinning"]
         self._tabulate({key: Record(**record) for key, record in saved["records"].items()})
         self._draws, self._states = list(saved["draws"]), list(saved["states"])
 

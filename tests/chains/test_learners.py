@@ -13,7 +13,7 @@ from scipy import special, stats
 from toys import analyse
 
 from pyro_mhaar import MHAARKernel, to_arviz
-from pyro_mhaar._warmup import divergences
+from pyro_mhaar._warmup import final_run
 
 
 def fitted(model, draws=1500, warmup=500):
@@ -160,7 +160,7 @@ def steep(_):
 @pytest.mark.parametrize("steered", [False, True])
 @pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
 def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypatch):
-    monkeypatch.setattr(divergences, "_MOST_CHECKS", 1)
+    monkeypatch.setattr(final_run, "_MOST_CHECKS", 1)
     kernel = MHAARKernel(steep, jit_compile=True, samplers={"HMC": steered})
     mcmc = sample(kernel, 200, 100, 2) if batched else run(kernel, None, draws=200, warmup=100)
     found = mcmc.diagnostics()["divergences"]["chain 0"]
