@@ -201,13 +201,15 @@ class Sampler:
     def step(self, most: int = 1) -> Info:
         with self.problem.at_work(len(self.state)), without_collecting():
             sweeper, before, self._block = self.sweeper, self.state, None
-            if self.done >= self.warmup_steps and sweeper.in_blocks(before):
-                info = self._in_a_block(most)
+            if sweeper.in_blocks(before):
+                info = self._in_a_block(min(most, self._next_pause() - self.done))
             else:
                 self.state, single = sweeper.sweep(before, self.done)
                 self.done, info = self.done + 1, Info(single.accepted[None], single.log_ratio[None])
             if self.tuner.adapting:
-                self.state = sweeper.learn(self.state)
+                for state in self._latest():
+                    self.state = sweeper.learn(state)
+                self._block = self._block if len(info.accepted) > 1 else None  # a fit may move the chains
             self._audit_when_due(before)
             if self.done == self.warmup_steps:
                 self.sweeper.settle(self.state)
@@ -217,10 +219,20 @@ class Sampler:
                 self.watch.add(self._latest(), self._modes, log_ratio)
         return info
 
+    def _next_pause(self) -> int:
+        """The number of the last draw that the next block may have: that of the next audit or fit."""
+        done, tuner = self.done, self.tuner
+        pauses = [self._next_audit(done), 1, self.warmup_steps // 2, self.warmup_steps]
+        if tuner.adapting:
+            # The draw that ends a window is a block of its own, so that the bar can name its stage.
+            pauses += [done - tuner.seen + end - early for end in tuner.schedule.windows for early in (0, 1)]
+            pauses.append(done - done % _LEAST_INTERVAL + _LEAST_INTERVAL)
+        return min(pause for pause in pauses if pause > done)
+
     def _in_a_block(self, most: int) -> Info:
         """Make up to `most` draws in one native call, and size the next block by the time that it took."""
         self._seed = new_seed() if self._seed is None else self._seed
-        count = min(most, self._length, self._next_audit(self.done) - self.done)
+        count = min(most, self._length)
         began = time.perf_counter()
         self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
         fitting = min(

@@ -50,9 +50,12 @@ class Sweeper:
     def _sweeps(self, plan: Sequence[Move]) -> Sweeps:
         problem, tuner = self.problem, self.tuner
         binder = Binder(problem, tuner.tuning)
-        online = any(move.adapts and not move.is_hamiltonian for move in tuner.plan)
-        tallied = tuner.adapting and online and not binder.own_proposal
+        tallied = self._adapts_each_draw and not binder.own_proposal
         return Sweeps(binder, plan, tuner.step_sizes.rows, problem.options.moves_per_draw, tallied)
+
+    @property
+    def _adapts_each_draw(self) -> bool:
+        return self.tuner.adapting and any(move.adapts and not move.is_hamiltonian for move in self.tuner.plan)
 
     def _bind(self, state: Tensor) -> Function:
         tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
@@ -89,8 +92,10 @@ class Sweeper:
 
     def in_blocks(self, state: Tensor) -> bool:
         """Whether `block` can be used."""
+        if self._adapts_each_draw:
+            return False
         draw, arguments = self._ready(state, 0)
-        return isinstance(draw, Native) and not self.tuner.adapting and draw.native(arguments) is not None
+        return isinstance(draw, Native) and draw.native(arguments) is not None
 
     def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
         """Many draws in one call, `[draw, chain, ...]`. The seed and a draw's number fix its randomness."""
