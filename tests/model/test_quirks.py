@@ -80,6 +80,7 @@ def test_latents_that_would_be_sampled_wrongly_are_refused(law, match):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior has more modes")  # each angle has two, so there are 256
 @pytest.mark.parametrize("unit", [1.0, 12 / np.pi], ids=["radians", "hours"])
 def test_latent_angles_stay_within_one_turn(unit):
     y = torch.linspace(-1, 0.2, 8)
