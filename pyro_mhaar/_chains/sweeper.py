@@ -55,7 +55,9 @@ class Sweeper:
 
     @property
     def _adapts_each_draw(self) -> bool:
-        return self.tuner.adapting and any(move.adapts and not move.is_hamiltonian for move in self.tuner.plan)
+        return self.tuner.adapting and any(
+            move.adapts and not move.is_hamiltonian for move in self.tuner.plan
+        )
 
     def _bind(self, state: Tensor) -> Function:
         tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
