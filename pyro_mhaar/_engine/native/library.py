@@ -35,7 +35,7 @@ EXPORT void *begin(Table *table) {{
 }}
 """
 # Most runs need these routines. Each of the others is compiled when a program first calls it.
-_COMMON = "derive loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
+_COMMON = "loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows".split()
 _COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p", "note"]
 # These share the interpreter's addresses, so they must be in one library.
 _COMMON += ["attach", "enter", "in_python", "interruptible"]
@@ -64,7 +64,8 @@ def _text(name: str) -> str:
 
 
 def _runtime() -> str:
-    return "\n".join(map(_text, ["vector.h", "maths.c", "routines.c", "bands.c", "variates.c", "python.c"]))
+    names = "vector.h scalars.c maths.c routines.c matrices.c bands.c variates.c python.c"
+    return "\n".join(map(_text, names.split()))
 
 
 class _Part(NamedTuple):

@@ -14,39 +14,44 @@ from .graph import padded
 from .library import Library
 from .streams import Streams
 
-# The C signature of `derive`, which updates a random key in place with a number.
-_DERIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_uint64)
 #: The C signature of a routine of the runtime: a pointer to its arguments, and one to its context.
 ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+# Keys are unsigned 64-bit integers, whose arithmetic wraps around.
+_WORDS = 2**64
+
+
+def _mixed(word: int) -> int:
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % _WORDS
+    word = (word ^ word >> 27) * 0x94D049BB133111EB % _WORDS
+    return word ^ word >> 31
+
+
+def derived(key: tuple[int, int], *numbers: int) -> tuple[int, int]:
+    """The key of a random stream within that of `key`, as `derived` in `c/scalars.c` makes it."""
+    for number in numbers:
+        first = _mixed((key[0] + (number + 1) * 0x9E3779B97F4A7C15) % _WORDS) ^ key[1]
+        key = first, (_mixed(first) + key[0]) % _WORDS
+    return key
 
 
 class Replay(Streams):
-    """A stage that gives torch the random numbers of one step of one chain in native code.
-
-    It derives the keys as `c/routines.c` does.
-    """
+    """A stage that gives torch the random numbers of one step of one chain in native code."""
 
     def __init__(self, library: Library, seed: int, row: int = 0, step: int = 0) -> None:
         self._library = library
-        self._key = self._derived((seed, 0), row, step)
+        self._key = derived((seed, 0), row, step)
         #: The weights of each choice, by its key, in the order in which they were made.
         self.weights: dict[int, Tensor] = {}
-
-    def _derived(self, key: tuple[int, int], *numbers: int) -> tuple[int, int]:
-        pair = (ctypes.c_uint64 * 2)(*key)
-        for number in numbers:
-            _DERIVE(self._library.routine("derive"))(pair, number)
-        return pair[0], pair[1]
 
     @contextlib.contextmanager
     def _within(self, serial: int, step: int) -> Iterator[None]:
         outside = self._key, self.serial, self.choices
-        self._key, self.serial, self.choices = self._derived(self._key, serial, step), 0, 0
+        self._key, self.serial, self.choices = derived(self._key, serial, step), 0, 0
         yield
         self._key, self.serial, self.choices = outside
 
     def against(self, levels: Tensor, weights: Tensor) -> Tensor:
-        self.weights[self._derived(self._key, self.next_choice())[0]] = weights.detach().flatten().clone()
+        self.weights[derived(self._key, self.next_choice())[0]] = weights.detach().flatten().clone()
         return levels
 
     def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:

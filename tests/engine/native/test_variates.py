@@ -55,11 +55,11 @@ def test_wrong_samplers_fail(monkeypatch):
         ("rise -= fall;", "rise -= 0.95 * fall;"),
     ]
     text = libraries._text
+    assert all(libraries._runtime().count(old) == 1 for old, _ in slips)
 
     def spoiled(name):
         source = text(name)
-        for old, new in slips if name == "variates.c" else ():
-            assert source.count(old) == 1
+        for old, new in slips:
             source = source.replace(old, new)
         return source
 

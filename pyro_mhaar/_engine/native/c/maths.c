@@ -39,47 +39,22 @@ static __attribute__((noinline)) vi each_integer(i64 (*f)(i64, i64), vi x, vi y)
 #define FROM_C(name) double name(double); static vf v_##name(vf x) { return each(name, x); }
 FROM_C(erf) FROM_C(erfc) FROM_C(tan) FROM_C(asin) FROM_C(acos) FROM_C(sinh) FROM_C(cosh) FROM_C(asinh)
 FROM_C(acosh) FROM_C(atanh) FROM_C(log2) FROM_C(log10)
-double exp(double), log(double), log1p(double), lgamma(double), sqrt(double), fabs(double), floor(double);
-double ceil(double), trunc(double), rint(double), copysign(double, double), sin(double), cos(double);
-double pow(double, double), atan2(double, double), hypot(double, double), fmod(double, double);
 #define IN_LANES(name) static vf v_##name(vf x) { FOR_LANES x[lane] = name(x[lane]); return x; }
 IN_LANES(sqrt) IN_LANES(floor) IN_LANES(ceil) IN_LANES(trunc) IN_LANES(rint)
 
 typedef float singles __attribute__((vector_size(4 * W)));
 static vf v_single(vf x) { return __builtin_convertvector(__builtin_convertvector(x, singles), vf); }
 
-/* Python's conventions, as in torch. */
-static double s_remainder(double x, double y) {
-    double rest = fmod(x, y);
-    return rest != 0 && (y < 0) != (rest < 0) ? rest + y : rest;
-}
-static double s_floor_divide(double x, double y) {
-    if (y == 0) return x / y;
-    double rest = fmod(x, y), quotient = (x - rest) / y - (rest != 0 && (y < 0) != (rest < 0));
-    return quotient == 0 ? copysign(0, x / y) : floor(quotient) + (quotient - floor(quotient) > 0.5);
-}
 #define OF_PAIR(name, f) static vf v_##name(vf x, vf y) { return each_pair(f, x, y); }
 OF_PAIR(pow, pow) OF_PAIR(atan2, atan2) OF_PAIR(hypot, hypot) OF_PAIR(fmod, fmod)
 OF_PAIR(remainder, s_remainder) OF_PAIR(floor_divide, s_floor_divide)
 
-/* Dividing by 0, or the least integer by -1, would end the process. */
-static i64 s_iquotient(i64 x, i64 y) { return y == 0 ? 0 : y == -1 ? -x : x / y; }
-static i64 s_ifmod(i64 x, i64 y) { return x - y * s_iquotient(x, y); }
-static i64 s_ifloor_divide(i64 x, i64 y) { return s_iquotient(x, y) - (s_ifmod(x, y) && (x < 0) != (y < 0)); }
-static i64 s_iremainder(i64 x, i64 y) { return x - y * s_ifloor_divide(x, y); }
-static i64 s_ipow(i64 x, i64 y) {
-    if (y < 0) return x == 1 ? 1 : x == -1 ? (y & 1 ? -1 : 1) : 0;
-    i64 result = 1;
-    for (; y; y >>= 1, x *= x) result *= y & 1 ? x : 1;
-    return result;
-}
 #define INTEGRAL(name) static vi v_##name(vi x, vi y) { return each_integer(s_##name, x, y); }
 OF_INTEGERS(INTEGRAL)
 
 #define LN2 0.6931471805599453
 #define LN2_HIGH 0x1.62e42fee00000p-1
 #define LN2_LOW 0x1.a39ef35793c76p-33
-#define PI 3.141592653589793
 /* Adding it rounds to a whole number, which then stands in the low bits. */
 #define ROUNDER 0x1.8p52
 
@@ -364,10 +339,6 @@ static vi v_gather(const i64 *from, i64 stride, i64 left, vi index, i64 step, i6
 #endif
 #define PLUS(a, b) (a + b)
 #define BY(a, b) (a * b)
-static inline double larger(double a, double b) { return a > b ? a : b; }
-static inline double lesser(double a, double b) { return a < b ? a : b; }
-static inline i64 ilarger(i64 a, i64 b) { return a > b ? a : b; }
-static inline i64 ilesser(i64 a, i64 b) { return a < b ? a : b; }
 static double v_total(vf x) { return FOLDED(PLUS); }
 static double v_product(vf x) { return FOLDED(BY); }
 static double v_largest(vf x) { return any((vi)(x != x)) ? NOT_A_NUMBER : FOLDED(larger); }

@@ -1,17 +1,9 @@
-/* Random variates. The number for a counter is a hash of that and the key, so it needs no state. */
-
-#define HASHED(key, counter) MIXED(MIXED(counter * GOLDEN + key.first) ^ key.second)
+/* Random variates, a vector at a time. */
 
 static inline vf uniforms(Key key, i64 first) {
-    vu counters = (vu)(LANES + first);
-    return (vf)(HASHED(key, counters) >> 12 | 0x3ff0000000000000ULL) - 1.0;
-}
-
-/* For one element's rejection sampler. It is never 0 or 1. */
-typedef struct { Key key; u64 used; } Stream;
-static double next(Stream *stream) {
-    u64 counter = stream->used++;
-    return ((double)(i64)(HASHED(stream->key, counter) >> 12) + 0.5) * 0x1p-52;
+    vu bits = (vu)(LANES + first);
+    HASH(key, bits);
+    return (vf)(bits >> 12 | 0x3ff0000000000000ULL) - 1.0;
 }
 
 /* Each has the arguments: to, its parameters, size, serial. */
@@ -20,9 +12,6 @@ ROUTINE(uniform) {
     Key key = derived(context->key, a[2]);
     for (i64 i = 0, size = a[1]; i < size; i += W) ATF(to + i) = uniforms(key, i);
 }
-
-/* Means below this are drawn by inversion, a vector at a time. */
-#define INVERTED 64.0
 
 /* For a law with P(0) = `mass` and P(k + 1) / P(k) = (rise - fall k) / (k + 1). */
 static inline vf inverted(vf level, vf mass, vf rise, vf fall, vi wanted) {
@@ -39,40 +28,6 @@ static inline vf inverted(vf level, vf mass, vf rise, vf fall, vi wanted) {
         }
     }
     return (vf)(count + (vi)ALLF(ROUNDER)) - ROUNDER;
-}
-
-/* The log-probability of k under a Poisson law, in Loader's form: nothing large cancels, whatever the mean. */
-static double log_poisson(double k, double mean) {
-    if (k < 32) return k * log(mean) - mean - lgammas[(int)k + 1];
-    double gap = k - mean, square = 1 / (k * k);
-    double stirling = (1. / 12 - (1. / 360 - (1. / 1260 - square / 1680) * square) * square) / k;
-    return gap - k * log1p(gap / mean) - 0.5 * log(2 * PI * k) - stirling;
-}
-
-/* Hörmann's transformed rejection with squeeze, PTRS. */
-static double large_poisson(Stream *stream, double mean) {
-    double b = 0.931 + 2.53 * sqrt(mean), a = -0.059 + 0.02483 * b, whole = floor(mean);
-    for (;;) {
-        double u = next(stream) - 0.5, v = next(stream), edge = 0.5 - fabs(u);
-        double k = whole + floor((2 * a / edge + b) * u + (mean - whole) + 0.43);
-        if (edge >= 0.07 && v <= 0.9277 - 3.6224 / (b - 2)) return k;
-        if (k < 0 || (edge < 0.013 && v > edge)) continue;
-        if (log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= log_poisson(k, mean)) return k;
-    }
-}
-
-/* Hörmann's BTRS, for a chance of at most a half. Two Poisson counts, given their sum, are binomial. */
-static double large_binomial(Stream *stream, double n, double p) {
-    double mean = n * p, rest = n - mean, spread = sqrt(mean * (1 - p)), whole = floor(mean);
-    double b = 1.15 + 2.53 * spread, a = -0.0873 + 0.0248 * b + 0.01 * p, mode = floor(mean + p);
-    for (;;) {
-        double u = next(stream) - 0.5, v = next(stream), edge = 0.5 - fabs(u);
-        double k = whole + floor((2 * a / edge + b) * u + (mean - whole) + 0.5);
-        if (k < 0 || k > n) continue;
-        if (edge >= 0.07 && v <= 0.92 - 4.2 / b) return k;
-        double ratio = log_poisson(k, mean) - log_poisson(mode, mean) + log_poisson(n - k, rest) - log_poisson(n - mode, rest);
-        if (log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= ratio) return k;
-    }
 }
 
 /* Parameters are brought into range, NaN too, so that every loop ends. */

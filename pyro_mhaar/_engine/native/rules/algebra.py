@@ -142,8 +142,8 @@ def _matrix_exp(to: Lowering, result: Tensor, matrix: Tensor) -> View | None:
     if matrix.dtype != torch.float64 or _PRODUCTS_IN_EXP * size**3 > _LARGE:
         return None
     count = matrix.numel() // size**2
-    made = graph.routine("matrix_exp", FLOAT, (count + 1, size, size), [to.view(matrix)], count, size)
-    return sliced(graph, made, 0, 0, count).reshaped(result.shape)
+    made = graph.routine("matrix_exp", FLOAT, (count, 2, size, size), [to.view(matrix)], count, size)
+    return sliced(graph, made, 1, 0, 1).reshaped(result.shape)
 
 
 #: Rules by operation. Each leaves large matrices to torch.
