@@ -9,36 +9,33 @@ import functools
 import hashlib
 import itertools
 import math
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .formulas import Formula, X, Y, read
 from .layout import arrange
 from .nodes import FLOAT, INTEGER, LANES, MASK, Array, Operand, Piece, Scope
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
 
-# Matches, in a formula, a call of a function that also has a routine for whole arrays.
-_CALL = re.compile(r"M\.(exp|exp2|log|log1p)\(")
+# The functions that also have a routine for whole arrays.
+_OF_ARRAYS = ("exp", "exp2", "log", "log1p")
 # The array size from which such a call gets a loop of its own. Below it, staying fused is cheaper.
 _FEWEST_APART = 48
-# Matches an operand's placeholder in a formula, `{0}` or `{}`, so that operands can be renumbered.
-_OPERAND = re.compile(r"\{(\d*)\}")
 
 
 @functools.cache
-def _last_call(formula: str) -> tuple[str, str, str] | None:
-    """Split a formula at its last match of `_CALL`, if any.
+def _last_call(formula: Formula, operands: int) -> tuple[Formula, Formula] | None:
+    """A formula's last call of a function in `_OF_ARRAYS`, and the formula with an operand in its place."""
+    calls = [part for part in formula.parts if part.op in _OF_ARRAYS]
+    return (calls[-1], formula.replaced({calls[-1]: read(operands)})) if calls else None
 
-    Returns the function's name, its argument, and the formula with `{}` in place of the call.
-    """
-    if not (calls := list(_CALL.finditer(formula))):
-        return None
-    call, after = calls[-1], formula[calls[-1].end() :]
-    depths = itertools.accumulate((letter == "(") - (letter == ")") for letter in after)
-    end = list(depths).index(-1)
-    return call[1], after[:end], formula[: call.start()] + "{}" + after[end + 1 :]
+
+@functools.cache
+def _renumbered(formula: Formula) -> Formula:
+    """The formula with its operands numbered from 0, in the order of their first use."""
+    return formula.replaced({read(old): read(new) for new, old in enumerate(formula.inputs)})
 
 
 def padded(values: np.ndarray) -> np.ndarray:
@@ -146,24 +143,23 @@ class NativeGraph:
             Operand(view.node, view.offset, tuple(strides_along(view.axes, sizes))) for view in views
         ]
 
-    def map(self, formula: str, kind: str, shape: tuple[int, ...], *views: View) -> View:
-        """Apply a C `formula` elementwise to the views, broadcast to `shape`."""
+    def map(self, formula: Formula, kind: str, shape: tuple[int, ...], *views: View) -> View:
+        """Apply a `formula` elementwise to the views, broadcast to `shape`."""
         view = self._pointwise("map", kind, shape, views, formula)
-        if view.node.size < _FEWEST_APART or not (found := _last_call(formula)):
+        if view.node.size < _FEWEST_APART or not (found := _last_call(formula, len(views))):
             return view
         # A call in a kernel waits for its result, and spills every register. A loop of its own does neither.
-        name, argument, rest = found
-        given = views[int(argument[1:-1])] if argument[1:-1].isdigit() else self._part(argument, FLOAT, views)
-        result = self._of_all(name, given)
-        return self.expand(result if rest == "{}" else self._part(rest, kind, views, result), shape)
+        call, rest = found
+        result = self._of_all(call.op, self._part(call.arguments[0], FLOAT, views))
+        return self.expand(self._part(rest, kind, [*views, result]), shape)
 
-    def _part(self, formula: str, kind: str, views: Sequence[View], unnumbered: View | None = None) -> View:
-        """`map` for part of a formula, on only the views that it reads. `unnumbered` stands for `{}`."""
-        known = {str(i): view for i, view in enumerate(views)} | ({"": unnumbered} if unnumbered else {})
-        read = list(dict.fromkeys(_OPERAND.findall(formula)))
-        formula = _OPERAND.sub(lambda found: f"{{{read.index(found[1])}}}", formula)
-        operands = [known[name] for name in read]
-        return self.map(formula, kind, np.broadcast_shapes(*[view.shape for view in operands]), *operands)
+    def _part(self, formula: Formula, kind: str, views: Sequence[View]) -> View:
+        """`map` for part of a formula, on only the views that it reads."""
+        operands = [views[number] for number in formula.inputs]
+        if formula.op == "input":
+            return operands[0]
+        shape = np.broadcast_shapes(*[view.shape for view in operands])
+        return self.map(_renumbered(formula), kind, shape, *operands)
 
     def _of_all(self, name: str, view: View) -> View:
         """Apply the whole-array routine for `name` to a view's node, keeping the layout.
@@ -171,7 +167,7 @@ class NativeGraph:
         The view is copied first if the node has other elements too.
         """
         if math.prod([size for size, stride in view.axes if stride]) != view.node.size:
-            view = self._pointwise("map", FLOAT, view.shape, [view], "{0}")
+            view = self._pointwise("map", FLOAT, view.shape, [view], X)
         size = view.node.size
         return view._replace(
             node=self.routine(f"all_{name}", FLOAT, (size,), [whole(view.node, (size,))], size).node
@@ -197,7 +193,7 @@ class NativeGraph:
         """Reduce one view, or the product of two of equal shape, over `dims`."""
         first = views[0]
         if first.size == math.prod(shape):
-            product = self.map("{0} * {1}", first.node.kind, first.shape, *views) if views[1:] else first
+            product = self.map(X * Y, first.node.kind, first.shape, *views) if views[1:] else first
             return product.reshaped(shape)
         runs = [
             (gone, math.prod([first.shape[dim] for dim in run]))
@@ -212,7 +208,7 @@ class NativeGraph:
         nest, kind = arrange(sizes, operands, reduced, len(views)), first.node.kind
         operands = [self._laid_out(nest.sizes, each) for each in nest.operands]
         if views[1:]:
-            terms = self.add("map", kind, first.size, operands, nest.sizes, "{0} * {1}")
+            terms = self.add("map", kind, first.size, operands, nest.sizes, X * Y)
             operands = [Operand(terms, 0, packed(nest.sizes))]
         node = self.add("reduce", kind, math.prod(shape), operands, nest.sizes, (name, nest.strides))
         kept = [(size, stride) for size, stride, gone in zip(sizes, nest.result, reduced) if not gone]

@@ -1,5 +1,4 @@
-"""Code generation: writes a group of fused nodes as a C function of at most two loops, the inner one
-vectorised.
+"""The C renderer: writes a group of fused nodes as a function of at most two loops, the inner one vectorised.
 
 The source holds only this package's own formulas and numbered names. All else is an argument.
 """
@@ -9,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .formulas import ARITHMETIC, COMPARISONS, FUNCTIONS, REDUCTIONS, Formula, Text, renderer
 from .fusion import Task
 from .nodes import FLOAT, INTEGER, MASK, Array, Operand
 from .views import packed, strides_along
@@ -16,33 +16,46 @@ from .views import packed, strides_along
 # For each kind of word: its C vector type, its C scalar type, and the suffix of its macros in `c/vector.h`.
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
 
-
-class Reduction(NamedTuple):
-    """How to reduce vectors. `neutral` is the identity element, which fills unused lanes."""
-
-    neutral: float
-    #: A formula for two vectors, and the runtime's function over the lanes of one.
-    combine: str
-    across: str
-
-
-# The maximum of two integer vectors, as a select, since `MAXF` is for doubles.
-_LARGER = "IFI({0} > {1}, {0}, {1})"
-# Their minimum, likewise.
-_LESSER = "IFI({0} < {1}, {0}, {1})"
-#: The reductions, by name and kind. True is -1, so the greatest of a mask is its least integer.
-REDUCTIONS = {
-    ("sum", FLOAT): Reduction(0.0, "{0} + {1}", "total"),
-    ("prod", FLOAT): Reduction(1.0, "{0} * {1}", "product"),
-    ("amax", FLOAT): Reduction(-np.inf, "MAXF({0}, {1})", "largest"),
-    ("amin", FLOAT): Reduction(np.inf, "MINF({0}, {1})", "least"),
-    ("sum", INTEGER): Reduction(0, "{0} + {1}", "itotal"),
-    ("prod", INTEGER): Reduction(1, "{0} * {1}", "iproduct"),
-    ("amax", INTEGER): Reduction(-(2**63), _LARGER, "ilargest"),
-    ("amin", INTEGER): Reduction(2**63 - 1, _LESSER, "ileast"),
-    ("amax", MASK): Reduction(0, "{0} | {1}", "ileast"),
-    ("amin", MASK): Reduction(-1, "{0} & {1}", "ilargest"),
+# The runtime's function that reduces the lanes of a vector. True is -1, so the greatest mask is the least.
+_ACROSS = {
+    FLOAT: {"sum": "total", "prod": "product", "amax": "largest", "amin": "least"},
+    INTEGER: {"sum": "itotal", "prod": "iproduct", "amax": "ilargest", "amin": "ileast"},
+    MASK: {"amax": "ileast", "amin": "ilargest"},
 }
+# The C text of each operation on vectors, or by the kind of its last argument where that matters.
+_OPERATIONS: dict[str, str | dict[str, str]] = {
+    **{name: f"({{0}} {symbol} {{1}})" for name, symbol in ARITHMETIC.items()},
+    **{name: f"((vi)({{0}} {symbol} {{1}}))" for name, symbol in COMPARISONS.items()},
+    **{name: f"{name.upper()}({{0}})" for name in ("abs", "sqrt", "floor", "ceil", "trunc", "rint")},
+    **{f"int{size}": f"((vi)((vu){{0}} << {64 - size}) >> {64 - size})" for size in (8, 16, 32)},
+    "neg": "(-{0})",
+    "not": "(~{0})",
+    "signbit": "((vi)((vi){0} < 0))",
+    "copysign": "COPYSIGN({0}, {1})",
+    "maximum": {FLOAT: "MAXF({0}, {1})", INTEGER: "IFI({0} > {1}, {0}, {1})"},
+    "minimum": {FLOAT: "MINF({0}, {1})", INTEGER: "IFI({0} < {1}, {0}, {1})"},
+    "where": {FLOAT: "IFF({0}, {1}, {2})", INTEGER: "IFI({0}, {1}, {2})", MASK: "IFI({0}, {1}, {2})"},
+    "float": {INTEGER: "TO_F({0})", MASK: "((vf)({0} & (vi)ALLF(1.0)))"},
+    "integer": {FLOAT: "TO_I({0})", MASK: "(-{0})"},
+}
+
+
+def _number(value: float) -> str:
+    return f"ALLF({value})".replace("inf", "INF") if isinstance(value, float) else f"ALLI({value})"
+
+
+def _operation(formula: Formula, arguments: Sequence[Text]) -> str:
+    codes, kind, last = [each.code for each in arguments], arguments[-1].kind, formula.arguments[-1]
+    if formula.op in FUNCTIONS:
+        return f"M.{formula.op}({', '.join(codes)})"
+    if formula.op == "where" and last.op == "number" and not last.value:
+        return f"(({_TYPES[kind][0]})({codes[0]} & (vi){codes[1]}))"
+    text = _OPERATIONS[formula.op]
+    return (text if isinstance(text, str) else text[kind]).format(*codes)
+
+
+# Writes a formula as a C expression on vectors, with the macros of `c/vector.h`.
+_render = renderer(_number, _operation)
 
 
 def bits(value: float, kind: str) -> int:
@@ -83,7 +96,8 @@ class FusedKernel:
                 self._reduce(node)
                 continue
             if node.op == "map":
-                value = node.detail.format(*[self._read(node, operand) for operand in node.operands])
+                text = _render(node.detail, tuple([operand.node.kind for operand in node.operands]))
+                value = text.code.format(*[self._read(node, operand) for operand in node.operands])
             else:
                 value = self._gather(node)
             vector, _, letter = _TYPES[node.kind]
@@ -168,7 +182,8 @@ class FusedKernel:
 
     def _reduce(self, node: Array) -> None:
         name, strides = node.detail[0], self._strides(node, node.detail[1])
-        (neutral, combine, across), (vector, _, letter) = REDUCTIONS[name, node.kind], _TYPES[node.kind]
+        (neutral, formula), (vector, _, letter) = REDUCTIONS[name, node.kind], _TYPES[node.kind]
+        combine, across = _render(formula, (node.kind,) * 2).code, _ACROSS[node.kind][name]
         value, word, place = self._read(node, node.operands[0]), bits(neutral, node.kind), len(self.arguments)
         self._head.append(f"{vector} z{place} = ({vector})ALLI((i64){word % 2**64}ULL);")
         if "mask" not in self._names:

@@ -43,7 +43,7 @@ class Array:
     | --- | --- |
     | constant, held | the array |
     | given | none: the caller or a loop fills it |
-    | map | a C expression of the operands, at each point of `sizes` |
+    | map | a `Formula` of the operands, at each point of `sizes` |
     | gather | the stride of the first operand, an index, into the second; and its largest value |
     | reduce | the reduction's name, and the result's strides |
     | assemble | `Piece`s, which are written in turn |

@@ -9,12 +9,13 @@ from natively import native_engine, on_the_cpu
 from pyro_mhaar import MHAARKernel, ModelError
 from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._engine.native import interception
+from pyro_mhaar._engine.native.formulas import X, call, where
 from pyro_mhaar._engine.native.rules import RULES
 from pyro_mhaar._model.program.staging import loop, stage
 
 pytestmark = [on_the_cpu, pytest.mark.filterwarnings("error::pyro_mhaar.SlowPathWarning")]
 #: `asinh`, but too large by 0.001 where the argument's second decimal is 0: in one call of ten.
-RARE = "M.asinh({0}) + IFF({0} * 10.0 - FLOOR({0} * 10.0) < 0.1, ALLF(0.001), ALLF(0.0))"
+RARE = call("asinh", X) + where(X * 10.0 - call("floor", X * 10.0) < 0.1, 0.001, 0.0)
 
 
 @pytest.fixture

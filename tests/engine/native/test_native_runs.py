@@ -16,6 +16,7 @@ from pyro_mhaar._chains import sampler
 from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._engine import engine
 from pyro_mhaar._engine.native import interception, program, toolchain
+from pyro_mhaar._engine.native.formulas import X, call, where
 from pyro_mhaar._engine.native.library import library
 from pyro_mhaar._engine.native.rules import RULES
 from pyro_mhaar._samplers import metropolis, mhaar_rb, particle_filter
@@ -236,7 +237,7 @@ def plant(monkeypatch, formula):
 
 
 def test_a_wrong_rule_is_caught_before_it_makes_a_draw(monkeypatch):
-    plant(monkeypatch, "M.asinh({0}) + 0.001")
+    plant(monkeypatch, call("asinh", X) + 0.001)
     kernel = MHAARKernel(bent, jit_compile=True)
     with pytest.warns(SlowPathWarning, match="does not agree with torch"):
         run(kernel, torch.tensor(DATA), draws=5, warmup=5)
@@ -245,7 +246,7 @@ def test_a_wrong_rule_is_caught_before_it_makes_a_draw(monkeypatch):
 
 @pytest.mark.parametrize("warmup", [0, 200])
 def test_a_rule_that_is_wrong_only_where_the_chain_goes_is_caught(warmup, monkeypatch):
-    plant(monkeypatch, "IFF({0} > -20.0, M.asinh({0}) + 0.1, M.asinh({0}))")
+    plant(monkeypatch, call("asinh", X) + where(X > -20.0, 0.1, 0.0))
     kernel = MHAARKernel(bent, jit_compile=True, adapt=False, step_size=0.7)
     start = {"mu": torch.tensor(-30.0)}
     with (

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.native.formulas import X, call, is_nan
 from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, LANES, MASK
 from pyro_mhaar._engine.native.views import View
@@ -84,7 +85,7 @@ def _cholesky(
     corner = sliced(graph, factor.reshaped((math.prod(shape[:-2]), size * size)), 1, 0, 1).reshaped(
         shape[:-2]
     )
-    return [factor, graph.map("-({0} != {0})", INTEGER, corner.shape, corner)]
+    return [factor, graph.map(call("integer", is_nan(X)), INTEGER, corner.shape, corner)]
 
 
 def _systems(
@@ -122,7 +123,7 @@ def _lu_factor(to: Lowering, results: Sequence[Tensor], matrix: Tensor, **option
         sliced(graph, packed, 1, start, length).reshaped(result.shape)
         for result, start, length in zip(results, (0, square, square + size), (square, size, 1))
     ]
-    return [factors, *[graph.map("TO_I({0})", INTEGER, each.shape, each) for each in places]]
+    return [factors, *[graph.map(call("integer", X), INTEGER, each.shape, each) for each in places]]
 
 
 def _lu_solve(
@@ -161,7 +162,7 @@ def _as_lower(
     matrix: Tensor, columns: Tensor, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Any:
     if unitriangular:
-        unit = matrix.masked_fill(torch.eye(matrix.shape[-1], dtype=torch.bool, device="cpu"), 1)
+        unit = matrix.masked_fill(torch.eye(matrix.shape[-1], dtype=torch.bool, device=matrix.device), 1)
         return torch.linalg.solve_triangular(unit, columns, upper=upper, left=left)
     if left and not upper:
         return NotImplemented

@@ -1,8 +1,4 @@
-"""Rules for elementwise operations, as C expressions on SIMD vectors.
-
-In a formula, `{0}`, `{1}`, ... are the operands. `c/vector.h` has the macros, and the table `M` of maths
-functions.
-"""
+"""Rules for elementwise operations, as formulas of the operands `X`, `Y` and `Z`."""
 
 import math
 from collections.abc import Callable
@@ -11,79 +7,90 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.native.formulas import (
+    COMPARISONS,
+    OF_ONE,
+    Formula,
+    X,
+    Y,
+    Z,
+    call,
+    is_nan,
+    read,
+    where,
+)
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
 
-# Functions of one double that the table `M` has under torch's names.
-_IN_RUNTIME = "exp exp2 expm1 log log1p log2 log10 lgamma digamma erf erfc erfinv tanh"
-_IN_RUNTIME += " sin cos tan asin acos atan sinh cosh asinh acosh atanh"
 # The maximum, for doubles, integers and masks.
-_GREATER = ("MAXF({0}, {1})", "IFI({0} > {1}, {0}, {1})", "{0} | {1}")
+_GREATER = (call("maximum", X, Y), call("maximum", X, Y), X | Y)
 # The minimum, for the same three kinds.
-_LESSER = ("MINF({0}, {1})", "IFI({0} < {1}, {0}, {1})", "{0} & {1}")
-# The sign, for the same three kinds. A true comparison of vectors is -1, hence the order of the terms.
-_SIGN = ("TO_F((vi)({0} < 0.0) - (vi)({0} > 0.0))", "({0} < 0) - ({0} > 0)", "{0}")
+_LESSER = (call("minimum", X, Y), call("minimum", X, Y), X & Y)
+# The sign, for the same three kinds.
+_SIGN = (call("float", X > 0.0) - call("float", X < 0.0), call("integer", X > 0) - call("integer", X < 0), X)
+# The distance between the operands, negated. It is 0 if both are the same infinity.
+_GAP = where(call("ne", X, Y), -abs(X - Y), 0.0)
+
+
+def _times(logarithm: str) -> Formula:
+    """X times a logarithm of Y, which is 0 where X is 0 unless Y is NaN."""
+    return where(call("ne", X, 0.0) | is_nan(Y), X * call(logarithm, Y), 0.0)
+
+
 # Each operation's formulas for doubles, integers and masks, where it has one. Operands and result are of one
 # kind.
-_FORMULAS: dict[str, tuple[str | None, ...]] = {
-    **{name: (f"M.{name}({{0}})",) for name in _IN_RUNTIME.split()},
-    "add": ("{0} + {1}", "{0} + {1}", "{0} | {1}"),
-    "sub": ("{0} - {1}", "{0} - {1}"),
-    "rsub": ("{1} - {0}", "{1} - {0}"),
-    "mul": ("{0} * {1}", "{0} * {1}", "{0} & {1}"),
-    "div": ("{0} / {1}",),
-    "floor_divide": ("M.floor_divide({0}, {1})", "M.ifloor_divide({0}, {1})"),
-    "remainder": ("M.remainder({0}, {1})", "M.iremainder({0}, {1})"),
-    "fmod": ("M.fmod({0}, {1})", "M.ifmod({0}, {1})"),
-    "pow": ("M.pow({0}, {1})", "M.ipow({0}, {1})"),
-    "neg": ("-{0}", "-{0}"),
-    "abs": ("ABS({0})", "IFI({0} < 0, -{0}, {0})"),
+_FORMULAS: dict[str, tuple[Formula | None, ...]] = {
+    **{name: (call(name, X),) for name in (*OF_ONE, "sqrt")},
+    **{name: (call(name, X, Y),) for name in ("copysign", "atan2", "hypot")},
+    **{
+        name: (call(name, X, Y), call(f"i{name}", X, Y))
+        for name in ("floor_divide", "remainder", "fmod", "pow")
+    },
+    **{name: (call(name, X), X) for name in ("floor", "ceil", "trunc")},
+    "add": (X + Y, X + Y, X | Y),
+    "sub": (X - Y, X - Y),
+    "rsub": (Y - X, Y - X),
+    "mul": (X * Y, X * Y, X & Y),
+    "div": (X / Y,),
+    "neg": (-X, -X),
+    "abs": (abs(X), where(X < 0, -X, X)),
     "sign": _SIGN,
     "sgn": _SIGN,
-    "reciprocal": ("1.0 / {0}",),
-    "sqrt": ("SQRT({0})",),
-    "rsqrt": ("1.0 / SQRT({0})",),
-    "floor": ("FLOOR({0})", "{0}"),
-    "ceil": ("CEIL({0})", "{0}"),
-    "trunc": ("TRUNC({0})", "{0}"),
-    "round": ("RINT({0})", "{0}"),
-    "frac": ("{0} - TRUNC({0})",),
+    "reciprocal": (1.0 / X,),
+    "rsqrt": (1.0 / call("sqrt", X),),
+    "round": (call("rint", X), X),
+    "frac": (X - call("trunc", X),),
     "maximum": _GREATER,
     "clamp_min": _GREATER,
     "minimum": _LESSER,
     "clamp_max": _LESSER,
-    "fmax": ("IFF((vi)({0} > {1}) | (vi)({1} != {1}), {0}, {1})", _GREATER[1]),
-    "fmin": ("IFF((vi)({0} < {1}) | (vi)({1} != {1}), {0}, {1})", _LESSER[1]),
-    "relu": ("IFF({0} < 0.0, ALLF(0.0), {0})", "{0} & ({0} > 0)"),
-    "sigmoid": ("1.0 / (1.0 + M.exp(-{0}))",),
-    "copysign": ("COPYSIGN({0}, {1})",),
-    "atan2": ("M.atan2({0}, {1})",),
-    "hypot": ("M.hypot({0}, {1})",),
-    "xlogy": ("(vi)({0} * M.log({1})) & ((vi)({0} != 0.0) | (vi)({1} != {1}))",),
-    "special_xlog1py": ("(vi)({0} * M.log1p({1})) & ((vi)({0} != 0.0) | (vi)({1} != {1}))",),
-    "logaddexp": ("MAXF({0}, {1}) + M.log1p(M.exp((vf)((vi)-ABS({0} - {1}) & (vi)({0} != {1}))))",),
-    "lerp": ("IFF(ABS({2}) < 0.5, {0} + {2} * ({1} - {0}), {1} - ({1} - {0}) * (1.0 - {2}))",),
-    "addcmul": ("{0} + {1} * {2}", "{0} + {1} * {2}"),
-    "addcdiv": ("{0} + {1} / {2}",),
-    "bitwise_not": (None, "~{0}", "~{0}"),
-    "bitwise_and": (None, "{0} & {1}", "{0} & {1}"),
-    "bitwise_or": (None, "{0} | {1}", "{0} | {1}"),
-    "bitwise_xor": (None, "{0} ^ {1}", "{0} ^ {1}"),
+    "fmax": (where((X > Y) | is_nan(Y), X, Y), _GREATER[1]),
+    "fmin": (where((X < Y) | is_nan(Y), X, Y), _LESSER[1]),
+    "relu": (where(X < 0.0, 0.0, X), where(X > 0, X, 0)),
+    "sigmoid": (1.0 / (1.0 + call("exp", -X)),),
+    "xlogy": (_times("log"),),
+    "special_xlog1py": (_times("log1p"),),
+    "logaddexp": (_GREATER[0] + call("log1p", call("exp", _GAP)),),
+    "lerp": (where(abs(Z) < 0.5, X + Z * (Y - X), Y - (Y - X) * (1.0 - Z)),),
+    "addcmul": (X + Y * Z, X + Y * Z),
+    "addcdiv": (X + Y / Z,),
+    "bitwise_not": (None, ~X, ~X),
+    "bitwise_and": (None, X & Y, X & Y),
+    "bitwise_or": (None, X | Y, X | Y),
+    "bitwise_xor": (None, X ^ Y, X ^ Y),
 }
 # The position of each kind in those tuples.
 _ORDER = {FLOAT: 0, INTEGER: 1, MASK: 2}
-# The C operator of each comparison.
-_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 # Logical operations, which are bitwise on masks.
-_LOGICAL = {"not": "~{0}", "and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}"}
+_LOGICAL = {"not": ~X, "and": X & Y, "or": X | Y, "xor": X ^ Y}
 # Predicates of a double, whose results are masks.
-_TESTS = {"isnan": "{0} != {0}", "isinf": "ABS({0}) == INF"}
-_TESTS |= {"isposinf": "{0} == INF", "isneginf": "{0} == -INF", "signbit": "(vi){0} < 0"}
+_TESTS = {"isnan": is_nan(X), "isinf": call("eq", abs(X), math.inf), "signbit": call("signbit", X)}
+_TESTS |= {"isposinf": call("eq", X, math.inf), "isneginf": call("eq", X, -math.inf)}
 # Formulas for common constant exponents, which avoid a call of `pow`.
-_POWERS = {1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "SQRT({0})", -0.5: "1.0 / SQRT({0})"}
-_POWERS |= {-1: "1.0 / {0}", -2: "1.0 / ({0} * {0})"}
+_POWERS = {1: X, 2: X * X, 3: X * X * X, 0.5: call("sqrt", X), -0.5: 1.0 / call("sqrt", X)}
+_POWERS |= {-1: 1.0 / X, -2: 1.0 / (X * X)}
 
 
 def _plain(name: str) -> Callable[..., View | None]:
@@ -92,7 +99,7 @@ def _plain(name: str) -> Callable[..., View | None]:
 
     def rule(to: Lowering, result: Tensor, *args: Any, **options: Any) -> View | None:
         formula = formulas[_ORDER[KINDS[result.dtype]]]
-        if formula is None or options or f"{{{len(args) - 1}}}" not in formula:
+        if formula is None or options or len(args) - 1 not in formula.inputs:
             return None
         return to.apply(formula, result, *[to.operand(arg, result.dtype) for arg in args])
 
@@ -102,16 +109,16 @@ def _plain(name: str) -> Callable[..., View | None]:
 _PLAIN = {name: _plain(name) for name in _FORMULAS}
 
 
-def _comparison(symbol: str) -> Callable[..., View]:
+def _comparison(name: str) -> Callable[..., View]:
     def rule(to: Lowering, result: Tensor, left: Any, right: Any) -> View:
         dtype = torch.result_type(left, right)
         dtype = torch.long if dtype == torch.bool else dtype
-        return to.apply(f"{{0}} {symbol} {{1}}", result, to.operand(left, dtype), to.operand(right, dtype))
+        return to.apply(call(name, X, Y), result, to.operand(left, dtype), to.operand(right, dtype))
 
     return rule
 
 
-def _of_type(formula: str, dtype: torch.dtype) -> Callable[..., View]:
+def _of_type(formula: Formula, dtype: torch.dtype) -> Callable[..., View]:
     return lambda to, result, *args: to.apply(formula, result, *[to.operand(arg, dtype) for arg in args])
 
 
@@ -128,13 +135,13 @@ def _div(
         return _PLAIN["floor_divide" if rounding_mode else "div"](to, result, left, right)
     operands = [to.operand(arg, result.dtype) for arg in (left, right)]
     if not result.is_floating_point():
-        return to.apply("M.iquotient({0}, {1})", result, *operands)
-    return to.apply("TRUNC({0})", result, to.apply("{0} / {1}", result, *operands))
+        return to.apply(call("iquotient", X, Y), result, *operands)
+    return to.apply(call("trunc", X), result, to.apply(X / Y, result, *operands))
 
 
 def _where(to: Lowering, result: Tensor, mask: Tensor, chosen: Any, other: Any) -> View:
     operands = to.operand(mask, torch.bool), to.operand(chosen, result.dtype), to.operand(other, result.dtype)
-    return to.graph.map("IFI({0}, {1}, {2})", KINDS[result.dtype], tuple(result.shape), *operands)
+    return to.graph.map(where(X, Y, Z), KINDS[result.dtype], tuple(result.shape), *operands)
 
 
 def _clamp(to: Lowering, result: Tensor, value: Tensor, min: Any = None, max: Any = None) -> View:
@@ -151,31 +158,33 @@ def _nan_to_num(
     if not result.is_floating_point():
         return to.view(value)
     if nan == posinf == neginf == -math.inf:
-        return to.apply("IFF({0} < INF, {0}, ALLF(-INF))", result, to.view(value))
+        return to.apply(where(X < math.inf, X, -math.inf), result, to.view(value))
     if (nan or 0, posinf, neginf) == (0, math.inf, -math.inf):
-        return to.apply("(vi){0} & (vi)({0} == {0})", result, to.view(value))
+        return to.apply(where(call("eq", X, X), X, 0.0), result, to.view(value))
     most = torch.finfo(result.dtype).max
     fillers = [
         to.operand(usual if given is None else given, result.dtype)
         for given, usual in ((nan, 0.0), (posinf, most), (neginf, -most))
     ]
-    formula = "IFF(ABS({0}) < INF, {0}, IFF({0} > 0.0, {2}, IFF({0} < 0.0, {3}, {1})))"
+    formula = where(abs(X) < math.inf, X, where(X > 0.0, Z, where(X < 0.0, read(3), Y)))
     return to.apply(formula, result, to.view(value), *fillers)
 
 
 def _softplus(
     to: Lowering, result: Tensor, value: Tensor, beta: float = 1.0, threshold: float = 20.0
 ) -> View:
-    formula = "IFF({0} * {1} > {2}, {0}, M.log1p(M.exp({0} * {1})) / {1})"
+    formula = where(X * Y > Z, X, call("log1p", call("exp", X * Y)) / Y)
     return to.apply(formula, result, *[to.operand(arg, result.dtype) for arg in (value, beta, threshold)])
 
 
 def _log_sigmoid(to: Lowering, results: tuple[Tensor, Tensor], value: Tensor) -> list[View]:
-    decay = to.apply("M.exp(-ABS({0}))", results[0], to.view(value))
-    return [
-        to.apply("IFF({0} > 0.0, ALLF(0.0), {0}) - M.log1p({1})", results[0], to.view(value), decay),
-        decay,
-    ]
+    decay = to.apply(call("exp", -abs(X)), results[0], to.view(value))
+    return [to.apply(where(X > 0.0, 0.0, X) - call("log1p", Y), results[0], to.view(value), decay), decay]
+
+
+def _log_sigmoid_backward(gradient: Tensor, value: Tensor, decay: Tensor) -> Tensor:
+    decay = decay if decay.numel() else (-value.abs()).exp()  # on CUDA the forward pass does not keep it
+    return gradient * torch.where(value < 0, 1.0, decay) / (1 + decay)
 
 
 def _converted(to: Lowering, result: Tensor, value: Any, *_: Any, **__: Any) -> View:
@@ -185,7 +194,7 @@ def _converted(to: Lowering, result: Tensor, value: Any, *_: Any, **__: Any) -> 
 #: Rules by operation: the tables above, and operations with options or mixed types.
 RULES: dict[str, Callable[..., Any]] = {
     **_PLAIN,
-    **{name: _comparison(symbol) for name, symbol in _COMPARISONS.items()},
+    **{name: _comparison(name) for name in COMPARISONS},
     **{f"logical_{name}": _of_type(formula, torch.bool) for name, formula in _LOGICAL.items()},
     **{name: _of_type(formula, torch.float64) for name, formula in _TESTS.items()},
     "pow": _pow,
@@ -243,9 +252,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     ),
     "silu": lambda value: value / (1 + (-value).exp()),
     "sigmoid_backward": lambda gradient, result: gradient * (1 - result) * result,
-    "log_sigmoid_backward": lambda gradient, value, decay: (
-        gradient * torch.where(value < 0, 1.0, decay) / (1 + decay)
-    ),
+    "log_sigmoid_backward": _log_sigmoid_backward,
     "softplus_backward": lambda gradient, value, beta, threshold: (
         gradient * torch.where(value * beta > threshold, 1.0, (value * beta).sigmoid())
     ),

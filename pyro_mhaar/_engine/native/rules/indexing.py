@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.native.formulas import X, Y, where
 from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import INTEGER, MASK, Piece
 from pyro_mhaar._engine.native.views import Axes, View, merged, packed, regular_part, strides_along, whole
@@ -64,9 +65,7 @@ def _selected(to: Lowering, result: Tensor, view: View, dim: int, index: Tensor,
         view.rebuilt(dims),
     )
     if wraps:
-        places = graph.map(
-            "{0} + ({1} & ({0} < 0))", INTEGER, places.shape, places, graph.scalar(size, INTEGER)
-        )
+        places = graph.map(X + where(X < 0, Y, 0), INTEGER, places.shape, places, graph.scalar(size, INTEGER))
     return graph.gather(source.shape, places, source, stride, size - 1).reshaped(result.shape)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._engine.native.formulas import Formula, X, call
 from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, MASK
 from pyro_mhaar._engine.native.views import View
@@ -18,20 +19,20 @@ KINDS = {torch.float64: FLOAT, torch.float32: FLOAT, torch.bool: MASK}
 KINDS |= dict.fromkeys([torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8], INTEGER)
 # Formulas that round or wrap a word to a narrower type, so that results match torch's.
 _NARROWED = {
-    torch.float32: "M.single({0})",
-    torch.int32: "(vi)((vu){0} << 32) >> 32",
-    torch.int16: "(vi)((vu){0} << 48) >> 48",
-    torch.int8: "(vi)((vu){0} << 56) >> 56",
-    torch.uint8: "{0} & 255",
+    torch.float32: call("single", X),
+    torch.int32: call("int32", X),
+    torch.int16: call("int16", X),
+    torch.int8: call("int8", X),
+    torch.uint8: X & 255,
 }
-# Formulas that convert between kinds, by (from, to). A true mask is -1.
+# Formulas that convert between kinds, by (from, to).
 _CONVERTED = {
-    (FLOAT, INTEGER): "TO_I({0})",
-    (FLOAT, MASK): "{0} != 0.0",
-    (INTEGER, FLOAT): "TO_F({0})",
-    (INTEGER, MASK): "{0} != 0",
-    (MASK, FLOAT): "{0} & (vi)ALLF(1.0)",
-    (MASK, INTEGER): "-{0}",
+    (FLOAT, INTEGER): call("integer", X),
+    (FLOAT, MASK): call("ne", X, 0.0),
+    (INTEGER, FLOAT): call("float", X),
+    (INTEGER, MASK): call("ne", X, 0),
+    (MASK, FLOAT): call("float", X),
+    (MASK, INTEGER): call("integer", X),
 }
 
 
@@ -101,6 +102,6 @@ class Lowering:
         formula = _NARROWED.get(dtype)
         return self.graph.map(formula, view.node.kind, view.shape, view) if formula else view
 
-    def apply(self, formula: str, result: Tensor, *operands: View) -> View:
+    def apply(self, formula: Formula, result: Tensor, *operands: View) -> View:
         view = self.graph.map(formula, KINDS[result.dtype], tuple(result.shape), *operands)
         return self.narrowed(view, result.dtype)

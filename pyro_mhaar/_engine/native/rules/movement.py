@@ -212,7 +212,7 @@ def _triangle(name: str) -> Callable[..., Tensor]:
 
 def _spread(gradient: Tensor, shape: Sequence[int], dim: int, start: int, end: int, step: int) -> Tensor:
     """The gradient of a slice."""
-    index = torch.arange(shape[dim], device="cpu")[start:end:step].reshape(
+    index = torch.arange(shape[dim], device=gradient.device)[start:end:step].reshape(
         -1, *[1] * (len(shape) - 1 - dim % len(shape))
     )
     return gradient.new_zeros(shape).scatter(dim, index.expand(gradient.shape), gradient)
@@ -220,7 +220,9 @@ def _spread(gradient: Tensor, shape: Sequence[int], dim: int, start: int, end: i
 
 def _spread_diagonal(gradient: Tensor, shape: Sequence[int], offset: int, first: int, second: int) -> Tensor:
     """The gradient of a diagonal."""
-    places = torch.arange(math.prod(shape), device="cpu").view(*shape).diagonal(offset, first, second)
+    places = (
+        torch.arange(math.prod(shape), device=gradient.device).view(*shape).diagonal(offset, first, second)
+    )
     return gradient.new_zeros(math.prod(shape)).scatter(0, places.flatten(), gradient.flatten()).view(*shape)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._engine.native.kernels import REDUCTIONS
+from pyro_mhaar._engine.native.formulas import REDUCTIONS
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER
 from pyro_mhaar._engine.native.views import View
 
@@ -113,7 +113,9 @@ def _extreme(name: str) -> Callable[..., Any]:
         if not isinstance(dim, int) or not value.dim():
             return NotImplemented
         best, size = getattr(value, name)(dim, True), value.shape[dim]
-        places = torch.arange(size, device="cpu").reshape(-1, *[1] * (value.dim() - 1 - dim % value.dim()))
+        places = torch.arange(size, device=value.device).reshape(
+            -1, *[1] * (value.dim() - 1 - dim % value.dim())
+        )
         first = torch.where((value == best) | (value != value), places, size).amin(dim, keepdim)
         return best.reshape(first.shape), first
 

@@ -22,7 +22,7 @@ _ASYMPTOTIC_TERMS = 24
 
 
 def _steps(count: int, value: Tensor) -> Tensor:
-    return torch.arange(count, dtype=value.dtype, device="cpu")
+    return torch.arange(count, dtype=value.dtype, device=value.device)
 
 
 def _series(ratios: Tensor) -> Tensor:
