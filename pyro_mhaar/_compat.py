@@ -2,7 +2,7 @@
 
 Private functions and classes are imported from here. Private attributes of objects are read where they
 are needed, and `_ATTRIBUTES` lists them. Either kind, if it has gone, makes importing the package fail in
-words. `_engine/torch_compile.py` imports two more itself, because loading torch's compiler takes seconds.
+words.
 """
 
 import functools
@@ -23,6 +23,7 @@ def _unsupported(what: str) -> ImportError:
 
 try:
     from pyro.infer.mcmc.api import _MultiSampler as MultiSampler
+    from pyro.infer.mcmc.api import _UnarySampler as UnarySampler
     from pyro.infer.mcmc.api import _Worker as PyroWorker
     from pyro.infer.mcmc.util import _PEMaker as PotentialMaker
     from pyro.poutine.runtime import _PYRO_STACK as PYRO_STACK
@@ -51,6 +52,7 @@ __all__ = [
     "TorchDispatchMode", "VariableFunctions", "disable_current_modes", "pop_dispatch_mode",
     "pop_function_mode", "push_dispatch_mode", "push_function_mode", "set_vmap_fallback_warning",
     "standard_gamma", "tree_flatten", "tree_leaves", "tree_map", "tree_map_only", "tree_unflatten",
+    "UnarySampler",
 ]  # fmt: skip
 
 

@@ -39,12 +39,12 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def seeded():
-    """Every test is seeded, in float64, and on CUDA wherever there is one."""
+def seeded(request):
+    """Every test is seeded, in float64, and on CUDA wherever there is one, unless it is marked otherwise."""
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
     torch.set_default_dtype(torch.float64)
-    if torch.cuda.is_available():
+    if torch.cuda.is_available() and not request.node.get_closest_marker("on_the_cpu"):
         torch.set_default_device("cuda")
     yield
     set_default_device(torch.device("cpu"))

@@ -11,7 +11,7 @@ from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._engine.native.library import Library
 from pyro_mhaar._engine.native.toolchain import compilers
 
-on_the_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="native code is for the CPU")
+on_the_cpu = pytest.mark.on_the_cpu
 
 
 def native_engine(library=None):

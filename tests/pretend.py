@@ -7,17 +7,18 @@ values to read.
 
 import contextlib
 import traceback
-from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack, _pop_mode_temporarily
 from torch.utils._device import DeviceContext, _device_constructors
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
+from warps import stand_in
 
+from pyro_mhaar._engine.native import functions, interception
 from pyro_mhaar._model.record import tracer
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -203,20 +204,39 @@ class PretendGPU:
 
 @contextlib.contextmanager
 def pretend_gpu():
-    gpu, record = PretendGPU(), tracer._Operations.__torch_dispatch__
+    """Within it the device `GPU` exists. CUDA code runs on an emulated warp, through `gpu.driver`."""
+    gpu, decompose = PretendGPU(), torch._ops.OpOverload.decompose
 
-    def watched(*args, **kwargs):
-        # Torch leaves all function modes before it reaches the tracer.
-        with _Functions(gpu):
-            return record(*args, **kwargs)
+    def watching(mode):
+        dispatch = mode.__torch_dispatch__
+
+        def watched(*args, **kwargs):
+            # Torch leaves all function modes before it reaches a tracer.
+            with _Functions(gpu):
+                return dispatch(*args, **kwargs)
+
+        return mock.patch.object(mode, "__torch_dispatch__", watched)
+
+    @contextlib.contextmanager
+    def with_this_mode_alone():
+        with _disable_current_modes(), _Operations(gpu):
+            yield
+
+    def decomposed(*args, **kwargs):
+        # A function mode would send the operation back to the tracer whole.
+        with _pop_mode_temporarily() if _get_current_function_mode_stack() else contextlib.nullcontext():
+            return decompose(*args, **kwargs)
 
     driver = {
-        "get_device_properties": lambda device: SimpleNamespace(name="pretend", total_memory=2**34),
         "get_rng_state": lambda device: torch.get_rng_state(),
         "set_rng_state": lambda state, device: torch.set_rng_state(state),
     }
     with (
-        mock.patch.object(tracer._Operations, "__torch_dispatch__", watched),
+        watching(tracer._Operations),
+        watching(interception._Mode),
+        mock.patch.object(functions, "disable_current_modes", with_this_mode_alone),
+        mock.patch.object(torch._ops.OpOverload, "decompose", decomposed),
+        stand_in() as gpu.driver,
         mock.patch.multiple(torch.cuda, **driver),
         # Under a dispatch mode, inference mode cannot make views of ordinary tensors.
         mock.patch.object(torch._C, "_InferenceMode", lambda mode: torch.no_grad()),

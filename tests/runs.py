@@ -102,6 +102,30 @@ def learnable(y):
         pyro.sample("y", dist.Normal(animals + (on * slopes).sum(), 1.0), obs=y)
 
 
+def banded(y):
+    scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 0.5))
+    x = pyro.sample("x", dist.Normal(y.new_zeros(14), 1.0).to_event(1))
+    pyro.factor("steps", dist.Normal(x[:-1], scale).log_prob(x[1:]).sum() - x.exp().sum())
+
+
+def panel(y, carried):
+    rate, young, adults = pyro.sample("rate", dist.Beta(2.0, y.new_tensor(2.0))), y + 2, y + 2
+    with pyro.plate("sites", len(y)):
+        for t in range(4):
+            stay = pyro.sample(f"stay_{t}", dist.Binomial(adults, rate))
+            new = pyro.sample(f"new_{t}", dist.Poisson(1 + young / 4))
+            adults = stay + new
+            young = young + stay if carried else adults
+            pyro.sample(f"y_{t}", dist.Poisson(adults + 1), obs=y)
+
+
+def narrow_simulator(y):
+    level = pyro.sample("level", dist.Normal(y.new_zeros(()), 3.0))
+    with pyro.plate("data", len(y)):
+        output = level + pyro.sample("noise", dist.Normal(y.new_zeros(()), 1.0)).sinh()
+        pyro.sample("y", dist.Uniform(output - 0.01, output + 0.01), obs=y)
+
+
 def unrecordable(y):
     mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
     pyro.sample("y", dist.Normal(math.sinh(mu.item()), 1.0), obs=y[0])

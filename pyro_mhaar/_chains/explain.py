@@ -63,7 +63,7 @@ def _warm_up(tuner: Tuner) -> list[str]:
     return notes + [f"Warm-up gave up {name}, for lack of memory." for name in budget.abandoned]
 
 
-def explain(tuner: Tuner, sweeps: int, chains: int) -> str:
+def explain(tuner: Tuner, sweeps: int, chains: int, target: str | None = None) -> str:
     problem, plan = tuner.problem, tuner.plan
     slow, obstacles = problem.slow_reason, problem.structure.obstacles
     roles = {name: _role(latents) for latents in problem.groups for name in latents.names}
@@ -95,5 +95,5 @@ def explain(tuner: Tuner, sweeps: int, chains: int) -> str:
                 f"Not parallel in time over {name_some(latents.names)}: a step reads all earlier ones."
             )
     notes += _warm_up(tuner)
-    notes += problem.engine.notes() * bool(plan and not slow)
+    notes += problem.engine.notes(target) * bool(plan and not slow)
     return "\n".join(lines + [""] * bool(notes) + notes)

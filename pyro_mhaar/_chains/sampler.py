@@ -17,6 +17,8 @@ from pyro_mhaar._audit.auditor import EXPENSIVE_AUDIT, Auditor, Mismatch
 from pyro_mhaar._core.acceptance import Info
 from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._diagnostics.run_diagnostics import RunDiagnostics
+from pyro_mhaar._engine.native.cuda.gpu import Outlook
+from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.slow import SlowModel
@@ -59,6 +61,8 @@ _BLOCK_SECONDS = 0.05
 _BLOCK_DRAWS = 2048
 # The most numbers in a block's states, which bounds its memory.
 _BLOCK_NUMBERS = 1 << 19
+# The same on a GPU, where a batch is larger and so is the cost of handling a block.
+_GPU_BLOCK_NUMBERS = 1 << 24
 
 
 class Sampler:
@@ -168,7 +172,7 @@ class Sampler:
         if tuner is self.tuner and (done == self.warmup_steps or self._next_audit(done - 1) == done):
             self._audit(lambda auditor: auditor.visited(state, before[(done + 1) % chains], seed=done))
             if tuner is self.tuner:
-                self._sweeper.audit_native_code(state, done, sampling=done > self.warmup_steps)
+                self._sweeper.audit_native_code(state, done, done > self.warmup_steps, chains)
 
     def _next_audit(self, done: int) -> int:
         """The number of the first draw after `done` at which an audit is due.
@@ -176,7 +180,7 @@ class Sampler:
         Native draws cost so little that a short run would have no audit, so the first audits are closer
         together.
         """
-        sweeps = self._sweeper.sweeps * self.problem.engine.native
+        sweeps = self._sweeper.sweeps * self.problem.engine.compiles
         if self._gaps is None or self._gaps[0] != sweeps:
             chains, audit = len(self.state), self.problem.auditor.cost
             eager = self.tuner.sweep_cost(chains, eager=True)
@@ -185,7 +189,9 @@ class Sampler:
                 replay = _REPLAY * Binder(self.problem, self.tuner.tuning).sweep_cost(
                     [move.abridged for move in self.tuner.plan], 1, eager=True
                 )
-                usual = (audit + replay) / (sweeps * self.tuner.sweep_cost(chains) + HANDING_OVER)
+                if self._sweeper.target(self.state) == "CUDA":  # it is replayed whole
+                    replay = _REPLAY * sweeps * self.tuner.sweep_cost(1, eager=True)
+                usual = (audit + replay) / (self._sweeper.draw_cost(self.state) + HANDING_OVER)
             gaps = [
                 _LEAST_INTERVAL * math.ceil(each / _VISITED_SHARE / _LEAST_INTERVAL)
                 for each in (first, usual)
@@ -235,8 +241,9 @@ class Sampler:
         count = min(most, self._length)
         began = time.perf_counter()
         self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
+        count, room = len(self._block), _BLOCK_NUMBERS if self.state.is_cpu else _GPU_BLOCK_NUMBERS
         fitting = min(
-            _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), _BLOCK_NUMBERS / self.state.numel()
+            _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), room / self.state.numel()
         )
         self._length = max(1, min(4 * self._length, int(fitting), _BLOCK_DRAWS))
         self.state, self.done = self._block[-1].clone(), self.done + count
@@ -257,7 +264,17 @@ class Sampler:
         def read() -> Tensor:
             states = self._latest()
             with self.problem.at_work(len(self.state)):
-                (values,) = bound(self.problem, self.problem.engine.native)(states.flatten(0, 1))
+                function, rows = bound(self.problem, self.problem.engine.native), [states.flatten(0, 1)]
+                if (
+                    self.problem.engine.gpu
+                    and isinstance(function, Native)
+                    and (program := function.program(rows))
+                ):
+                    # For the same reason, the target must not depend on the length of the block.
+                    outlook = Outlook(program.work.fixed, _LEAST_INTERVAL * len(self.state))
+                    (values,) = function.run(rows, outlook)
+                else:
+                    (values,) = function(*rows)
             return values.unflatten(0, states.shape[:2])
 
         bound(self.problem, self.problem.engine.native)
@@ -294,7 +311,9 @@ class Sampler:
 
     def explain(self) -> str:
         with torch.inference_mode():
-            return explain(self.tuner, self._sweeper.sweeps, len(self.state))
+            return explain(
+                self.tuner, self._sweeper.sweeps, len(self.state), self._sweeper.target(self.state)
+            )
 
     def state_dict(self) -> dict[str, Any]:
         model, sweeper = self.problem.model, self.sweeper

@@ -32,13 +32,17 @@ _LATENTS_FIRST = 6
 _MICROSECONDS = 1.5e7
 # The most sites times distinct starts, as each start runs the model's Python code. Further chains reuse them.
 _SITES_SURVEYED = 20_000
+# The most distinct starts. More would show R-hat nothing new, and a run of the model is slow on a GPU.
+_MOST_DISTINCT = 64
 # If this many starts saturate no link function, the covariates have an ordinary scale, and checks stop.
 _CHAINS_INSPECTED = 4
 
 
 def find_starts(problem: Problem, given: Sequence[Mapping[str, Tensor]]) -> Tensor:
     """One state `[chain, coordinate]` for each entry of `given`."""
-    distinct = len(given) if given[0] else max(4, _SITES_SURVEYED // len(problem.layout.sites))
+    distinct = (
+        len(given) if given[0] else min(max(4, _SITES_SURVEYED // len(problem.layout.sites)), _MOST_DISTINCT)
+    )
     progress.doing("looking for a start")
     saturation, model, saturates = Saturation(problem.model), problem.model, False
     states = []

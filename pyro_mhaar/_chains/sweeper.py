@@ -9,7 +9,13 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info
 from pyro_mhaar._engine import declined
+from pyro_mhaar._engine.counting import count_in_torch
+from pyro_mhaar._engine.native.cuda.driver import CudaFailure
+from pyro_mhaar._engine.native.cuda.gpu import Outlook
+from pyro_mhaar._engine.native.cuda.program import WarpProgram
 from pyro_mhaar._engine.native.functions import Function as Native
+from pyro_mhaar._engine.native.replay import Runnable
+from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._plan.binding import Binder, Function, counted
 from pyro_mhaar._plan.rules import Recipe
@@ -25,6 +31,11 @@ _PRIME = 1009
 # Microseconds that an eager draw takes besides its moves, to adapt, monitor and read it. They count towards
 # the work that justifies compiling.
 _AROUND_A_DRAW = 250
+# The share of warm-up for which a plan is expected to stay as it is, when CUDA code for it is considered.
+_SHARE_OF_A_PLAN = 0.25
+# The fewest draws that are expected after warm-up. Their true number must not count, as a run can be
+# extended.
+_FEWEST_KEPT = 2000
 
 
 class Sweeper:
@@ -37,6 +48,8 @@ class Sweeper:
         self._draw: Function | None = None
         #: The number of sweeps in each draw.
         self.sweeps = 1
+        #: What is expected of `_draw` on a GPU, but for the number of chains.
+        self._outlook: Outlook | None = None
 
     def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> Tensor:
         """As `Tuner.begin`. First it compiles, if even the cheapest sweeps would repay that."""
@@ -59,13 +72,21 @@ class Sweeper:
             move.adapts and not move.is_hamiltonian for move in self.tuner.plan
         )
 
-    def _bind(self, state: Tensor) -> Function:
+    def _bind(self) -> Function:
         tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
         self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
-        if sweeps.pure and self.problem.engine.uses_torch_compile and not tuner.adapting:
-            return sweeps.by_torch_compile(state, tuner.step_sizes.table)
+        self._work = functools.cache(lambda: Binder(self.problem, tuner.tuning).sweep_work(tuner.plan))
         self.sweeps = tuner.sweeps
-        return sweeps.draw(self.sweeps)
+        draw, self._outlook = sweeps.draw(self.sweeps), None
+        if self.problem.engine.gpu:
+            numbers, length = sweeps.covering(self.sweeps), tuner.schedule.length
+            self._outlook = Outlook(
+                Work().plus(self._work(), self.sweeps * self.problem.options.moves_per_draw),
+                rows=1,
+                calls=_SHARE_OF_A_PLAN * length if tuner.adapting else max(length, _FEWEST_KEPT),
+                trials=lambda given: [[given[0], counted(draw, number), given[2]] for number in numbers],
+            )
+        return draw
 
     def _ready(self, state: Tensor, number: int) -> tuple[Function, list[Any]]:
         """The function that makes a draw, and its arguments. It compiles once the work would repay that."""
@@ -77,47 +98,87 @@ class Sweeper:
                 2 * (tuner.schedule.length - tuner.seen) * (tuner.sweep_cost(len(state)) + _AROUND_A_DRAW)
             )
         if engine.consider(self._worked + coming) or self._draw is None:
-            self._draw = self._bind(state)
+            self._draw = self._bind()
         return self._draw, [state, counted(self._draw, number), self.tuner.step_sizes.table]
 
     def sweep(self, state: Tensor, number: int) -> tuple[Tensor, Info]:
         """Make the moves that the plan has for draw `number`."""
         draw, arguments = self._ready(state, number)
-        state, _, accepted, log_ratio, *tallies = draw(*arguments)
+        results = draw.run(arguments, self._for(state)) if isinstance(draw, Native) else draw(*arguments)
+        state, _, accepted, log_ratio, *tallies = results
         if tallies:
             self.tuner.step_sizes.adapt(tallies[0].sum(0))
         if self.problem.engine.undecided:
             self._worked += self._cost(len(state)) + _AROUND_A_DRAW
-        elif self.problem.engine.declined:
-            declined.count(self._cost(len(state)) + _AROUND_A_DRAW)
+        elif not (engine := self.problem.engine).compiles:
+            idle = not state.is_cpu and self._leaves_gpu_idle(state)
+            if idle or engine.declined:
+                declined.count(self._cost(len(state)) + _AROUND_A_DRAW, engine.declined, idle)
         return state, Info(accepted, log_ratio)
+
+    def _leaves_gpu_idle(self, state: Tensor) -> bool:
+        if self.problem.slow_reason:  # the chains take turns
+            return declined.cpu_would_win(self._model_run, 1)
+        return declined.cpu_would_win(self._work(), len(state))
+
+    @functools.cached_property
+    def _model_run(self) -> Work:
+        """The work of one run of the model's own code."""
+        return count_in_torch(lambda: self.problem.model.terms(self.problem.example))
+
+    def _for(self, state: Tensor) -> Outlook | None:
+        return self._outlook and self._outlook._replace(rows=len(state))
+
+    def _code(self, state: Tensor) -> Runnable | None:
+        """The native code that makes the draws of these chains, or None if eager torch does."""
+        draw, arguments = self._ready(state, 0)
+        return draw.native(arguments, self._for(state)) if isinstance(draw, Native) else None
+
+    def target(self, state: Tensor) -> str | None:
+        """Where the draws of these chains are made, as `Gpu.times` names it. None unless that is a choice."""
+        if not (self.problem.engine.gpu and self.tuner.plan):
+            return None
+        code = self._code(state)
+        return "CUDA" if isinstance(code, WarpProgram) else "C" if code else "torch"
+
+    def draw_cost(self, state: Tensor) -> float:
+        """Rough microseconds for a draw of these chains."""
+        if self.target(state) == "CUDA" and (gpu := self.problem.engine.gpu) and self._outlook:
+            return gpu.on_warps(self._outlook.work, len(state))
+        return self.sweeps * self.tuner.sweep_cost(len(state))
 
     def in_blocks(self, state: Tensor) -> bool:
         """Whether `block` can be used."""
-        if self._adapts_each_draw:
-            return False
-        draw, arguments = self._ready(state, 0)
-        return isinstance(draw, Native) and draw.native(arguments) is not None
+        return not self._adapts_each_draw and self._code(state) is not None
 
     def block(self, state: Tensor, first: int, count: int, seed: int) -> tuple[Tensor, Info]:
-        """Many draws in one call, `[draw, chain, ...]`. The seed and a draw's number fix its randomness."""
-        draw, arguments = self._ready(state, first)
-        program = draw.native(arguments) if isinstance(draw, Native) else None
-        assert program is not None
-        states, _, *info = program.steps(arguments, seed, first, count, 2, self.problem.engine.threads)
-        return states, Info(*info)
+        """Up to `count` draws in one call, `[draw, chain, ...]`. The seed and its number fix each draw."""
+        engine, (_, arguments) = self.problem.engine, self._ready(state, first)
+        while code := self._code(state):
+            try:
+                states, _, *info = code.steps(arguments, seed, first, count, 2, engine.threads)
+                return states, Info(*info)
+            except CudaFailure as error:
+                engine.give_up_cuda(error)
+        state, single = self.sweep(state, first)
+        return state[None], Info(*[part[None] for part in single])
 
-    def audit_native_code(self, state: Tensor, seed: int, sampling: bool) -> None:
+    def audit_native_code(self, state: Tensor, seed: int, sampling: bool, chains: int = 1) -> None:
         """Check that a sweep in native code equals the one that torch makes from the same random numbers.
 
-        If not, it raises when `sampling`, and otherwise goes back to torch.
+        The code is that for a batch of so many `chains`. If they differ, it raises when `sampling`, and
+        otherwise goes back to torch.
         """
-        if not isinstance(self._draw, Native):
+        if not (isinstance(self._draw, Native) and self.problem.engine.compiles):
             return
-        # Torch would take too long over a whole draw. The seed also picks the rare moves that are due.
-        short = self._sweeps([move.abridged for move in self.tuner.plan]).draw()
-        assert isinstance(short, Native)
-        if short.agrees([state[None], counted(short, seed % _PRIME), self.tuner.step_sizes.table], seed):
+        if self.target(states := state.expand(chains, -1)) == "CUDA":
+            draw, code = self._draw, self._code(states)
+        else:  # torch would take too long over a whole draw, and C code for a shorter one is soon made
+            short = self._sweeps([move.abridged for move in self.tuner.plan]).draw()
+            assert isinstance(short, Native)
+            draw, code = short, None
+        # The seed also picks the rare moves that are due.
+        if draw.agrees([state[None], counted(draw, seed % _PRIME), self.tuner.step_sizes.table], seed, code):
             return
         fault = "native code and torch made different draws from the same random numbers"
         if sampling:
@@ -155,7 +216,7 @@ class Sweeper:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return self.tuner.state_dict() | {"worked": self._worked, "native": self.problem.engine.native}
+        return self.tuner.state_dict() | {"worked": self._worked, "native": self.problem.engine.compiles}
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         self.tuner.load_state_dict(saved)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._model.medians import median
 
 from .divergences import many_divergences
 from .statistics import effective_sample_size, normal_scores, split_r_hat, tail_ess
@@ -93,7 +94,7 @@ def _mixing_warnings(reports: Sequence[Mapping[str, Any]]) -> list[str]:
     names, total = reports[0]["names"], len(draws) * reports[0]["count"]
     scores = normal_scores(draws)
     bulk, tail = _ess(scores), torch.minimum(tail_ess(scores), _ess(draws))
-    folded = normal_scores((scores - scores.flatten(0, 1).median(0).values).abs())
+    folded = normal_scores((scores - median(scores.flatten(0, 1), 0)).abs())
     r_hat = torch.fmax(split_r_hat(scores), split_r_hat(folded))
 
     is_parameter = torch.arange(len(names), device="cpu") < reports[0]["parameters"]

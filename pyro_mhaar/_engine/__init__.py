@@ -1,4 +1,4 @@
 """Runs moves faster than eager torch does, without changing what they compute.
 
-`engine` chooses. On the CPU it uses `native` code, and on other devices `torch_compile`.
+`engine` chooses. `native` code is C for the CPU, or CUDA for a GPU.
 """

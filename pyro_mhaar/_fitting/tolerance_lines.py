@@ -14,6 +14,7 @@ from torch import Tensor
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
 from pyro_mhaar._core.transforms.tolerance import ToleranceRegion
 from pyro_mhaar._core.variates import normal
+from pyro_mhaar._model.medians import median
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.residuals import Residuals
 
@@ -97,7 +98,9 @@ class Scan:
         plain = region_of(latents, residuals, Lines(*self._standard, (), ((0.0,) * latents.dimension,), 1))
         self._location, self._scale = plain.standard(self._points)
         #: The outputs' spread under the prior, as a multiple of the kernel's width.
-        self.narrowness = float((self._residual(self._noise).diff(dim=0).abs().nanmedian(0)[0]).nanmedian())
+        self.narrowness = float(
+            median(self._residual(self._noise).diff(dim=0).abs(), 0, skips_nan=True).nanmedian()
+        )
         #: Whether solving for the noise is likely to pay.
         self.thin = residuals.hard or self.narrowness > _NARROW
 

@@ -209,7 +209,9 @@ class JumpChains:
                 state = torch.stack([repair(problem, row.clone(), {}) for row in point.state])
             self.groups[k] = ChainsInModel(chains, space.point(state))
         else:
-            sweeper.audit_native_code(point.state[0], self._done, self._done > self.warmup_steps)
+            sweeper.audit_native_code(
+                point.state[0], self._done, self._done > self.warmup_steps, len(point.state)
+            )
 
     def _watch_limit(self) -> None:
         """Note whether a chain is at the largest index while the prior would allow a larger one."""

@@ -1,6 +1,6 @@
 """The public kernels, and Pyro's `MCMCKernel` contract, which they share."""
 
-from . import reloading  # noqa: F401
+from . import forking, reloading  # noqa: F401
 from .fixed_size import MHAARKernel, MHAARRBKernel, MHAARSKernel
 from .reversible_jump import ReversibleJumpKernel
 

@@ -37,6 +37,11 @@ def running(kind: type[_T]) -> _T | None:
     return None
 
 
+def shows_progress(sampler: MultiSampler) -> bool:
+    # Only the thread that draws the bars is told `disable_progbar`. It ends with the first run.
+    return not getattr(sampler.log_thread, "_args", [True])[-1]
+
+
 class Orders(NamedTuple):
     """The settings of a run that a worker needs from the main process."""
 
@@ -51,9 +56,7 @@ class Orders(NamedTuple):
         """The settings of the multi-process run of `kernel` that is on the call stack, if there is one."""
         if (sampler := running(MultiSampler)) is None or sampler.kernel is not kernel:
             return None
-        # Only the thread that draws the bars is told `disable_progbar`. It ends with the first run.
-        quiet = getattr(sampler.log_thread, "_args", [True])[-1]
-        return cls(sampler.initial_params, not quiet, pyro.get_param_store().get_state())
+        return cls(sampler.initial_params, shows_progress(sampler), pyro.get_param_store().get_state())
 
     @classmethod
     def to_send(cls, kernel: Any) -> "Orders | None":

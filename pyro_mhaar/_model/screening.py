@@ -6,7 +6,7 @@ is launched. The check waits for the device, so the moves of a recorded model av
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -44,6 +44,12 @@ def _probabilities(probabilities: Tensor, *rest: Any) -> None:
     _require((probabilities >= 0) & (probabilities <= 1))
 
 
+def _divisor(value: Any, divisor: Any) -> None:
+    """On a GPU, dividing an integer by zero gives an arbitrary number where the CPU would raise."""
+    if not torch.result_type(value, divisor).is_floating_point and (torch.as_tensor(divisor) == 0).any():
+        raise RuntimeError("ZeroDivisionError")  # as torch words it on the CPU
+
+
 # The check of each ATen operation that can trip an assertion. It takes that operation's arguments.
 _CHECKS: dict[str, Callable[..., None]] = {
     **{name: _along(wraps=name == "index_fill") for name in _ALONG.split()},
@@ -58,15 +64,22 @@ _CHECKS: dict[str, Callable[..., None]] = {
     ),
     "poisson": lambda rate, *_: _require(rate >= 0),
     "binary_cross_entropy": _probabilities,
+    **dict.fromkeys(["floor_divide", "remainder", "fmod"], _divisor),
 }
 
 
-class _Screen(DispatchMode):
+class Screen(DispatchMode):
+    """Checks each operation's arguments. `saw_gpu` says whether any result was off the CPU."""
+
+    saw_gpu = False
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
         check = _CHECKS.get(name.removesuffix("_"))
         if name == "bernoulli" or (name == "bernoulli_" and len(args) > 1 and isinstance(args[1], Tensor)):
             check = lambda *args: _probabilities(args[name == "bernoulli_"])  # noqa: E731
+        if name.removesuffix("_") == "div" and (kwargs or {}).get("rounding_mode"):
+            check = _divisor
         if check:
             # The check must not become part of a record that is being made.
             with disable_current_modes(), DisableTorchFunction():
@@ -76,11 +89,12 @@ class _Screen(DispatchMode):
             with self:
                 if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
                     return result
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        with DisableTorchFunction():
+            self.saw_gpu = self.saw_gpu or (isinstance(result, Tensor) and not result.is_cpu)
+        return result
 
 
-@contextlib.contextmanager
-def screened(on_gpu: bool) -> Iterator[None]:
+def screened(on_gpu: bool) -> contextlib.AbstractContextManager[Screen | None]:
     """A context in which, if `on_gpu`, bad indices and probabilities raise ordinary exceptions."""
-    with _Screen() if on_gpu else contextlib.nullcontext():
-        yield
+    return Screen() if on_gpu else contextlib.nullcontext()

@@ -139,10 +139,17 @@ class Binder:
     def sweep_cost(self, plan: Sequence[Move], chains: int, eager: bool = False) -> float:
         return sum(self.cost(move, chains, eager) * move.repeats / move.every for move in plan)
 
+    def sweep_work(self, plan: Sequence[Move]) -> Work:
+        """The work of a sweep for one chain, on average."""
+        total = Work()
+        for move in plan:
+            total = total.plus(self._work(move), move.repeats / move.every)
+        return total
+
     def batch(self, move: Move) -> int:
         """The most chains that a trial may move at once, given the memory that eager torch needs."""
         work = self._work(move)
-        if work.native and not work.callbacks:
+        if work.native and not (work.callbacks or self.engine.gpu):
             return sys.maxsize
         return batch_size(work._replace(elements=work.elements / move.leapfrog_steps))
 

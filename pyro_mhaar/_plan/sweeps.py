@@ -147,22 +147,13 @@ class Sweeps:
             else function
         )
 
-    def by_torch_compile(self, state: Tensor, table: Tensor) -> Function:
-        """Return a one-sweep draw compiled by `torch.compile`, with the step sizes of `table` built in."""
-        from pyro_mhaar._engine.torch_compile import compile_sweeps  # its imports take a while
-
-        parts = self._parts
-        sweeps = compile_sweeps(
-            [functools.partial(_make, part, None, table=table) for part in parts], _first_carry(state)
-        )
-
-        def draw(state: Tensor, number: Any, _: Tensor) -> Sequence[Tensor]:
-            carry: Sequence[Tensor] = _first_carry(state)
-            for part, sweep in zip(parts, sweeps):
-                carry = sweep(carry) if number % part.every == part.phase else carry
-            return carry[0], number + 1, *carry[1:]
-
-        return draw
+    def covering(self, sweeps: int) -> list[int]:
+        """The numbers of a few draws, of this many sweeps, in which every move is made at least once."""
+        numbers: list[int] = []
+        for part in sorted(self._parts, key=lambda part: -part.every):
+            if all((part.phase - number * sweeps) % part.every >= sweeps for number in numbers):
+                numbers.append(part.phase // sweeps)
+        return numbers
 
 
 def run_chains(

@@ -480,7 +480,7 @@ class Gradient:
         """The log-densities and gradients at standardised `positions`, with the rest as in `states`."""
         work, function = self._counted(centring), self._function(centring)
         self._problem.budget.charge(self.cost(centring, len(states)))
-        size = len(states) if work.native else batch_size(work)
+        size = len(states) if work.native and not self._problem.engine.gpu else batch_size(work)
         densities, gradients = zip(*map(function, states.split(size), positions.split(size)))
         return torch.cat(densities), torch.cat(gradients)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.saturation import Saturation
+from pyro_mhaar._model.medians import median
 
 from .climbing import Climber, Ends, Peak
 from .laplace import Gaussian
@@ -319,7 +320,7 @@ class ModeSearch:
             _SCATTERED, len(peak.fit.centre), dtype=peak.state.dtype, device=peak.state.device
         )
         around = self.climber.objective.placed(peak.state[None], peak.fit.centre + peak.fit.colour(white))
-        variance = (around - peak.state).square().median(0).values * 2.2 * self._compared
+        variance = median((around - peak.state).square(), 0) * 2.2 * self._compared
         if summary is None:
             return Mode(peak, peak.state * self._compared, variance)
         # The mass is for one value of the held coordinates, and the others' count too.

@@ -9,6 +9,7 @@ from pyro.ops.stats import autocovariance
 from torch import Tensor
 
 from pyro_mhaar._fitting.autocorrelation import spaced
+from pyro_mhaar._model.medians import median
 from pyro_mhaar._problem.problem import Problem
 
 # Microseconds that a draw costs besides its sweeps, with a share of the set-up. Thinning spreads this cost.
@@ -50,7 +51,7 @@ def when_sampling(problem: Problem, cost: float, states: Tensor) -> int:
     if not values.shape[-1]:
         return 1
     correlations = _autocorrelations(values)
-    slow = correlations.amax(1) if problem.watched else correlations.median(1).values
+    slow = correlations.amax(1) if problem.watched else median(correlations, 1)
     return best_thinning(slow, cost, most_sweeps(problem, cost))
 
 

@@ -17,7 +17,7 @@ from pyro_mhaar._warmup import final_run
 
 
 def fitted(model, draws=1500, warmup=500):
-    kernel = MHAARKernel(model, jit_compile=not torch.cuda.is_available())
+    kernel = MHAARKernel(model, jit_compile=True)
     mcmc = run(kernel, draws=draws, warmup=warmup)
     return mcmc.get_samples(), [line for line in kernel.explain().splitlines() if line[:1] not in ("", "0")]
 
@@ -130,7 +130,7 @@ def test_a_model_without_a_useful_gradient_is_sampled_all_the_same(chance):
     grid = np.arange(-4.999, 5, 0.002)
     logs = stats.binom.logpmf(2, 6, chance(torch.tensor(grid)).cpu()) - grid**2 / 2
     assert_moments(
-        run(MHAARKernel(model, jit_compile=not torch.cuda.is_available()), warmup=200).get_samples()["shape"],
+        run(MHAARKernel(model, jit_compile=True), warmup=200).get_samples()["shape"],
         *moments(grid, logs),
     )
 
@@ -173,9 +173,7 @@ def test_divergences_reach_the_diagnostics_and_arviz(batched, steered, monkeypat
 def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
     def go(**options):
         return sample(
-            MHAARKernel(
-                learnable, samplers=WITH_LEARNERS, jit_compile=native and not torch.cuda.is_available()
-            ),
+            MHAARKernel(learnable, samplers=WITH_LEARNERS, jit_compile=native),
             warmup=100,
             **options,
         )

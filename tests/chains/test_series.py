@@ -11,7 +11,6 @@ from scipy import stats
 
 from pyro_mhaar import MHAARKernel
 
-NATIVE = not torch.cuda.is_available()
 RNG = np.random.default_rng(0)
 TREND = np.cumsum(np.cumsum(0.01 * RNG.normal(size=60)) + 0.2 * RNG.normal(size=60)) + 0.5 * RNG.normal(
     size=60
@@ -64,9 +63,13 @@ def kalman(wander, bend):
 
 
 def fitted(model, y, text, draws=3000):
-    kernel = MHAARKernel(model, jit_compile=NATIVE)
+    kernel = MHAARKernel(model, jit_compile=True)
     samples = run(kernel, torch.tensor(y).double(), draws=draws, warmup=300).get_samples()
-    assert text in kernel.explain() and (not NATIVE or kernel.explain().endswith("run as native code."))
+    assert (
+        text in kernel.explain()
+        and "run as native code" in kernel.explain()
+        and "torch" not in kernel.explain()
+    )
     return samples
 
 
@@ -110,9 +113,7 @@ def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
         def model(_):
             counts_in_one_site(torch.tensor(COUNTS[:20]).double())
 
-        return sample(
-            MHAARKernel(model, samplers=WITH_BANDS, jit_compile=native and NATIVE), warmup=100, **options
-        )
+        return sample(MHAARKernel(model, samplers=WITH_BANDS, jit_compile=native), warmup=100, **options)
 
     with pytest.raises(Stop):
         go(checkpoint=tmp_path, hook_fn=stop_at(stage, step))

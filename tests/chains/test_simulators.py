@@ -34,7 +34,7 @@ def test_a_narrow_uniform_kernel():
     assert_moments(samples["shape"].log(), *moments(shape, exact), least_ess=200)
     assert_moments(samples["scale"].log(), *moments(scale, exact), least_ess=200)
     assert "solved to match the data" in kernel.explain()
-    assert "eager" not in kernel.explain() or torch.cuda.is_available()
+    assert "eager" not in kernel.explain()
 
 
 def test_prior_candidates_stay_as_they_are():

@@ -84,7 +84,7 @@ def assert_is_a_bijection(transforms, state):
     steps = 1e-6 * torch.eye(state.shape[1])
     for point, expected in zip(standard, log_det):
         up, down = (base.forward(transforms, point + sign * steps)[0] for sign in (1, -1))
-        assert ((up - down) / 2e-6).slogdet().logabsdet == pytest.approx(float(expected), abs=1e-5)
+        assert float(((up - down) / 2e-6).slogdet().logabsdet) == pytest.approx(float(expected), abs=1e-5)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,4 +1,4 @@
-"""What can be shown about CUDA without a GPU: nothing is on the wrong device, and no step reads the host."""
+"""Batched torch on a pretend GPU: nothing is on the wrong device, and no step reads the host."""
 
 import contextlib
 import math
@@ -19,7 +19,10 @@ from runs import (
     WITH_LEARNERS,
     Stop,
     assert_same_draws,
+    banded,
     learnable,
+    narrow_simulator,
+    panel,
     sample,
     stop_at,
 )
@@ -27,6 +30,7 @@ from runs import (
 from pyro_mhaar import MHAARKernel, SlowPathWarning, _core, _samplers
 from pyro_mhaar._batched import executors
 from pyro_mhaar._core import acceptance, proposals
+from pyro_mhaar._engine import engine
 from pyro_mhaar._kernels import run
 from pyro_mhaar._model import screening
 from pyro_mhaar._samplers import laplace_series
@@ -77,6 +81,11 @@ REACHES = {
     "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
     "jump": {"multiple_jump.multiple_jump", "multiple_jump.annealed"},
 }
+
+
+@pytest.fixture(autouse=True)
+def in_batched_torch(monkeypatch):
+    monkeypatch.setattr(engine, "WORTH_COMPILING", math.inf)
 
 
 def warmed_up(kernel, warmup=20):
@@ -145,33 +154,10 @@ def test_moves_that_are_fitted_to_whole_states_follow_too():
 
 @pytest.mark.slow
 def test_a_banded_move_follows_too(monkeypatch):
-    def model(y):
-        scale = pyro.sample("scale", dist.LogNormal(y.new_zeros(()), 0.5))
-        x = pyro.sample("x", dist.Normal(y.new_zeros(14), 1.0).to_event(1))
-        pyro.factor("steps", dist.Normal(x[:-1], scale).log_prob(x[1:]).sum() - x.exp().sum())
-
     monkeypatch.setattr(laplace_series, "_MOST_RUNS", 1)
     with pretend_gpu() as gpu:
-        step_hollow(gpu, warmed_up(MHAARKernel(model, samplers=WITH_BANDS), 100))
+        step_hollow(gpu, warmed_up(MHAARKernel(banded, samplers=WITH_BANDS), 100))
     assert REACHES["bands"] <= reached(gpu)
-
-
-def panel(y, carried):
-    rate, young, adults = pyro.sample("rate", dist.Beta(2.0, y.new_tensor(2.0))), y + 2, y + 2
-    with pyro.plate("sites", len(y)):
-        for t in range(4):
-            stay = pyro.sample(f"stay_{t}", dist.Binomial(adults, rate))
-            new = pyro.sample(f"new_{t}", dist.Poisson(1 + young / 4))
-            adults = stay + new
-            young = young + stay if carried else adults
-            pyro.sample(f"y_{t}", dist.Poisson(adults + 1), obs=y)
-
-
-def narrow_simulator(y):
-    level = pyro.sample("level", dist.Normal(y.new_zeros(()), 3.0))
-    with pyro.plate("data", len(y)):
-        output = level + pyro.sample("noise", dist.Normal(y.new_zeros(()), 1.0)).sinh()
-        pyro.sample("y", dist.Uniform(output - 0.01, output + 0.01), obs=y)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from generator import generate
 
 from pyro_mhaar._core import trellis
 
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the hunt's own sums are on the host")
+pytestmark = pytest.mark.on_the_cpu  # as are the hunt's own sums
 
 
 ONCE_FAULTY = [112, 143, 249, 2184, 2457, 4392, 5720, 6091, 9160, 9591, 20943, 22244]

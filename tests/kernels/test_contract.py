@@ -42,6 +42,7 @@ def short(kernel, y=Y, draws=60, warmup=20, **options):
     return run(kernel, torch.tensor(y), draws=draws, warmup=warmup, **options)
 
 
+@pytest.mark.on_the_cpu  # with a GPU's random numbers, one label never changes in so few draws
 def test_summary_diagnostics_and_predictive_with_integer_sites(capsys):
     # Every label must be in doubt: one that never changes makes Pyro's `n_eff` NaN for the whole site.
     mcmc = short(MHAARKernel(mixture), [y / 10 for y in Y])

@@ -17,7 +17,6 @@ from pyro_mhaar import BatchedMCMC, MHAARKernel, ModelError, to_arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_mhaar.MixingWarning")
 RUNNERS = pytest.mark.parametrize("runner", [MCMC, BatchedMCMC])
-NATIVE = not torch.cuda.is_available()
 
 
 @pytest.fixture
@@ -40,12 +39,12 @@ def data_of_a_dropped_fit(runner, kernel, **options):
 @RUNNERS
 @pytest.mark.parametrize("name", ["plate", "guide", "jump"])
 def test_a_dropped_fit_lets_go_of_its_data(runner, name, no_collector):
-    assert data_of_a_dropped_fit(runner, KERNELS[name](jit_compile=NATIVE))() is None
+    assert data_of_a_dropped_fit(runner, KERNELS[name](jit_compile=True))() is None
 
 
 @RUNNERS
 def test_a_fit_that_was_broken_off_is_freed_by_the_next(runner, no_collector):
-    data = data_of_a_dropped_fit(runner, MHAARKernel(plate, jit_compile=NATIVE), hook_fn=stop_at("Sample", 1))
+    data = data_of_a_dropped_fit(runner, MHAARKernel(plate, jit_compile=True), hook_fn=stop_at("Sample", 1))
     MHAARKernel(plate).setup(0, torch.tensor(DATA))
     assert data() is None
 
@@ -88,7 +87,7 @@ def empty_sites(y):
     pyro.sample("one", dist.Normal(mu + effects.sum(), 2.0), obs=torch.tensor(3.0))
 
 
-@pytest.mark.parametrize("runner, native", [(MCMC, False), (BatchedMCMC, NATIVE)])
+@pytest.mark.parametrize("runner, native", [(MCMC, False), (BatchedMCMC, True)])
 def test_sites_may_be_empty(runner, native, tmp_path, capsys):
     for draws in (600,) if runner is MCMC else (10, 600):
         options = {} if runner is MCMC else {"checkpoint": tmp_path}

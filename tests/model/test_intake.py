@@ -68,6 +68,7 @@ TIED, APART = (2.1 + 3.0 / 1.5, 2 + 4 / 1.5), (5.1, 6)
     ],
 )
 @pytest.mark.quick_one_in(2)
+@pytest.mark.on_the_cpu  # as are its data
 def test_missing_elements_within_rows(site, sums):
     def model():
         law, mask = site(location().expand(2))

@@ -76,6 +76,7 @@ def test_the_catalogue_is_complete():
 
 
 @pytest.mark.parametrize("name", [name for name in DISTRIBUTIONS if name != "LinearHMM"])
+@on_the_cpu  # several of Pyro's fail on a GPU
 def test_distributions(name):
     if name in REFUSED_AS_LATENT:
         with pytest.raises(ValueError, match=REFUSED_AS_LATENT[name]):
@@ -87,6 +88,7 @@ def test_distributions(name):
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
+@on_the_cpu
 def test_transforms(name):
     transform = TRANSFORMS[name]()
     assert_recorded(

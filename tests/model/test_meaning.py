@@ -367,6 +367,7 @@ GENERATOR = np.random.default_rng(0)
         (own_step(lambda shape: T(GENERATOR.standard_normal(tuple(shape)))), False),
     ],
 )
+@pytest.mark.on_the_cpu  # the least of these faults is at the limit of what the test of a sampler can see
 def test_a_users_sampler_is_used_only_if_it_follows_the_density(step, used):
     assert any(group.kind == "carried" for group in analyse(walk_of(step)).groups) == used
 

@@ -87,6 +87,7 @@ def random_states(count):
 
 
 @pytest.mark.parametrize("name", WRITES)
+@on_the_cpu  # on a GPU, a scatter to one place twice may keep either value
 def test_values_and_structure(name):
     write, record = WRITES[name], recorded(WRITES[name])
     states = random_states(12)

@@ -43,4 +43,4 @@ def test_private_names_are_imported_in_one_place():
                 private = [part for part in rest if part.startswith("_") and not part.endswith("__")]
                 if first in ("torch", "pyro") and set(private) - {"_masked_observe"}:
                     found.add(path.name)
-    assert found == {"_compat.py", "torch_compile.py"}
+    assert found == {"_compat.py"}

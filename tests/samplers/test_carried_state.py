@@ -128,7 +128,7 @@ def test_resampling_around_a_kept_particle_has_the_law_of_free_resampling(change
     assert (held.gather(1, place) == kept).all()
     free = smc._systematic(logs, kept, torch.tensor(False))[0]
     codes = [
-        torch.cat(pair, 1) @ 4 ** torch.arange(5)
+        (torch.cat(pair, 1) * 4 ** torch.arange(5)).sum(1)
         for pair in ((held, place), (free, torch.randint_like(place, 4)))
     ]
     table = np.stack([code.bincount(minlength=4**5).cpu().numpy() for code in codes])

@@ -40,7 +40,7 @@ def redraw(zeros):
         a, b = start[:, :1].round().long(), target[:, :1].round().long()
         new, old = (
             torch.multinomial(law[b[:, 0]], count, True),
-            start[:, 1:3].round().long() @ torch.tensor([[3], [1]]),
+            (start[:, 1:3].round().long() * torch.tensor([3, 1])).sum(1, keepdim=True),
         )
         ends = target[:, None].repeat(1, count, 1)
         ends[..., 1], ends[..., 2] = new // 3, new % 3

@@ -26,16 +26,18 @@ WAVE = (3.7 * TIMES).sin() + 0.3 * torch.randn(40, generator=torch.Generator().m
 
 def wave(latent=None):
     frequency = pyro.sample("frequency", dist.LogNormal(0.0, 1.0))
-    curve = (frequency * TIMES).sin()
+    curve = (frequency * TIMES.to(frequency.device)).sin()
     if latent == "carried":
         drift = 0.0
         for t in range(4):
             drift = drift + pyro.sample(f"step_{t}", dist.Normal(0.0, 1e-3))
-            pyro.sample(f"y_{t}", dist.Normal(curve[t::4] + drift, 0.5).to_event(1), obs=WAVE[t::4])
+            pyro.sample(
+                f"y_{t}", dist.Normal(curve[t::4] + drift, 0.5).to_event(1), obs=WAVE[t::4].to(curve.device)
+            )
         return
     with pyro.plate("times", len(TIMES)):
         loc, scale = (pyro.sample("z", dist.Normal(curve, 0.4)), 0.3) if latent == "units" else (curve, 0.5)
-        pyro.sample("y", dist.Normal(loc, scale), obs=WAVE)
+        pyro.sample("y", dist.Normal(loc, scale), obs=WAVE.to(curve.device))
 
 
 @pytest.mark.parametrize("latent", [None, "units", pytest.param("carried", marks=pytest.mark.slow)])

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.medians import median
+
 # The largest distance of an exponent from 1. At 1, one tail would be bounded.
 _MOST_SKEW = 0.75
 # The number of evenly spaced exponents that are tried. It is odd, so that the identity is among them.
@@ -36,7 +38,7 @@ class YeoJohnson(NamedTuple):
         if not draws.numel():
             return cls(draws[0], draws[0], draws[0])
         skews = torch.linspace(-_MOST_SKEW, _MOST_SKEW, _GRID).to(draws)
-        tried = cls(draws.median(0).values, standard_deviations(draws), skews[:, None, None])
+        tried = cls(median(draws, 0), standard_deviations(draws), skews[:, None, None])
         standard = tried.inverse(draws)
         spreads = standard.std(1).clamp(min=_LEAST_SCALE)
         log_likelihoods = -tried._log_derivatives(standard).sum(1) - len(draws) * spreads.log()

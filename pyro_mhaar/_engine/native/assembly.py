@@ -1,21 +1,21 @@
 """Turns a schedule of tasks into the list of instructions that the interpreter in `c/routines.c` runs.
 
-An instruction is a function's address, its own length in words, and the arguments. Arrays get fixed places in
-a scratch space, and a place is reused after its last reader has run (liveness analysis).
+An instruction is a function's address, its own length in words, and the arguments.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import InTorch, Loop, ProgramCall
+from .blocks import Loop, ProgramCall
 from .callbacks import callback
 from .fusion import Task, TaskSchedule
 from .kernels import FusedKernel, Pointer
 from .library import Library
 from .nodes import FLOAT, INTEGER, LANES, Array, Piece
+from .placement import Placement, rounded_up
 
 #: Bytes in a word. Doubles, integers, masks and addresses all take one, so they can share memory.
 WORD = 8
@@ -58,36 +58,22 @@ def _elements(task: Task) -> int:
     return len(task.nodes) * max(LANES, *[node.size for node in nodes])
 
 
-class Assembler:
-    """Allocates memory and emits instructions. `placed` has the addresses of precomputed nodes."""
+class Assembler(Placement):
+    """Emits instructions. `placed` has the addresses of precomputed nodes."""
 
     def __init__(self, library: Library, placed: Mapping[Array, int]) -> None:
+        super().__init__()
         self._library, self._placed = library, placed
-        self.offsets: dict[Array, int] = {}
         #: What the addresses in the code point to.
         self.kept: list[Any] = []
         self._words: list[Any] = []
-        self._size = self._beyond = 0
+        self._beyond = 0
         #: The words in which a thread memoises the results of calls.
         self.memory_size = 0
-        self._free: dict[tuple[bool, int], list[int]] = defaultdict(list)
 
-    @staticmethod
-    def _pool(node: Array) -> tuple[bool, int]:
+    def _pool(self, node: Array) -> tuple[bool, int]:
         # Spare lanes hold what was there before. Integers would read as subnormal doubles, which can be slow.
-        size = -(-node.size // LANES) * LANES + LANES
-        step = max(LANES, 1 << max(size.bit_length() - 3, 0))
-        return node.kind == INTEGER, -(-size // step) * step
-
-    def allocate(self, node: Array) -> None:
-        pool = self._pool(node)
-        if self._free[pool]:
-            self.offsets[node] = self._free[pool].pop()
-        else:
-            self.offsets[node], self._size = self._size, self._size + pool[1]
-
-    def _release(self, node: Array) -> None:
-        self._free[self._pool(node)].append(self.offsets[node])
+        return node.kind == INTEGER, rounded_up(-(-node.size // LANES) * LANES + LANES, LANES)
 
     def address(self, node: Array, offset: int = 0) -> Address | int:
         if node in self.offsets:
@@ -106,36 +92,16 @@ class Assembler:
         """Extend the instruction at `start` to enclose all those emitted since, as its body."""
         self._words[start + 1] = len(self._words) - start
 
-    def add(self, schedule: TaskSchedule, wanted: Collection[Array]) -> list[Array]:
-        """Emit a schedule's tasks. Returns the `wanted` nodes that it allocated, which stay allocated."""
-        last: dict[Array, Task] = {}
-        for task in schedule.tasks:
-            last |= {operand.node: task for node in task.nodes for operand in node.operands}
-        freed_after = defaultdict(list)
-        for node, task in last.items():
-            if node in schedule.stored and node not in wanted and node.size:
-                freed_after[task].append(node)
+    def _emit_tasks(self, tasks: Iterator[Task], schedule: TaskSchedule) -> None:
         start, elements = self._emit("interruptible", 0), 0
-        for task in schedule.tasks:
+        for task in tasks:
             if elements > _UNINTERRUPTED:
                 self._close(start)
                 start, elements = self._emit("interruptible", 0), 0
             elements += _elements(task)
             self._words[start + 2] = elements
-            node = task.nodes[0]
-            results = node.detail.results if isinstance(node.detail, Loop | ProgramCall | InTorch) else ()
-            for each in results or (
-                [] if node.op == "result" else [each for each in task.nodes if each in schedule.stored]
-            ):
-                self.allocate(each)
             self._task(task, schedule)
-            for each in (
-                *freed_after[task],
-                *[result for result in results if result not in schedule.stored],
-            ):
-                self._release(each)
         self._close(start)
-        return [node for node in dict.fromkeys(wanted) if node in schedule.stored]
 
     def _task(self, task: Task, schedule: TaskSchedule) -> None:
         node = task.nodes[0]
@@ -144,7 +110,7 @@ class Assembler:
             self._kernel(FusedKernel(task, schedule.stored))
         elif node.op == "assemble":
             for piece in node.detail:
-                self._piece(piece, self.address(node, piece.offset), node.size, node.kind)
+                self._copy(piece, node)
         elif node.op == "routine":
             name, numbers = node.detail
             self._emit(name, self.address(node), *[self.address(*each[:2]) for each in operands], *numbers)
@@ -178,13 +144,13 @@ class Assembler:
         if kernel.outer:
             self._close(start)
 
+    def _copy(self, piece: Piece, to: Array, moves: tuple[int, int] = (0, 0)) -> None:
+        self._piece(piece, self.address(to, piece.offset), to.size, to.kind, moves)
+
     def _piece(
         self, piece: Piece, to: Address | int, room: int, kind: str = FLOAT, moves: tuple[int, int] = (0, 0)
     ) -> None:
-        """Emit a copy or scatter into an array of `room` words.
-
-        `moves` has the strides by which the target and the source advance at each step of a loop.
-        """
+        """As `_copy`, into an array of `room` words at an address."""
         source = self.address(*piece.source[:2])
         if piece.places:
             step, last, adds = piece.scatter
@@ -216,31 +182,15 @@ class Assembler:
         else:
             self._emit("copy", to, source, *moves, len(rows), *[word for axis in rows for word in axis])
 
-    def _loop(self, loop: Loop) -> None:
-        for result, given, first, _ in loop.carried:
-            self.offsets[given] = self.offsets[result]
-            self._piece(first, self.address(result), result.size)
-        start = self._emit(
-            "loop", loop.serial, loop.steps, self.address(*loop.limit[:2]) if loop.limit else 0
-        )
-        for node, piece, stride in loop.inputs:
-            self.allocate(node)
-            self._piece(piece, self.address(node), node.size, moves=(0, stride))
-        pieces = [each.piece for each in loop.outputs] + [
-            each.following for each in loop.carried if each.following
-        ]
-        made = self.add(loop.body, [piece.source.node for piece in pieces])
-        for node, piece, stride in loop.outputs:
-            self._piece(piece, self.address(node), node.size, moves=(stride, 0))
-        for result, _, _, following in loop.carried:
-            if following:
-                self._piece(following, self.address(result), result.size)
+    @contextlib.contextmanager
+    def _repeating(self, loop: Loop) -> Iterator[None]:
+        limit = self.address(*loop.limit[:2]) if loop.limit else 0
+        start = self._emit("loop", loop.serial, loop.steps, limit)
+        yield
         self._close(start)
-        for node in (*made, *[each.node for each in loop.inputs]):
-            self._release(node)
 
     def _call(self, call: ProgramCall) -> None:
-        program = call.program
+        program: Any = call.program  # a `NativeProgram`, like the caller
         self.kept.append(program)
         self._beyond = max(self._beyond, program.scratch_size)
         ports = [
@@ -264,7 +214,7 @@ class Assembler:
 
     @property
     def scratch_size(self) -> int:
-        return self._size + self._beyond
+        return self.size + self._beyond
 
     @property
     def sources(self) -> list[str]:
@@ -278,7 +228,7 @@ class Assembler:
         for word in words:
             relative.append(kind := type(word) is Address)
             values.append(
-                word.offset + word.beyond * WORD * self._size
+                word.offset + word.beyond * WORD * self.size
                 if kind
                 else addresses[word]
                 if type(word) is str

@@ -47,20 +47,16 @@ class Loop(NamedTuple):
 
 
 class Callee(Protocol):
-    """The part of a `NativeProgram` that a calling program uses."""
+    """The part of a `Trace` that the trace of a caller uses."""
 
-    code: Any
-    places: list[Any]
     sizes: list[int]
-    scratch_size: int
-    memory_size: int
     operations: int
     work: Any
     in_torch: Counter[str]
     random: bool
     looped: bool
 
-    def __call__(self, inputs: Sequence[torch.Tensor], seed: int) -> list[torch.Tensor]: ...
+    def examples(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]: ...
 
 
 class ProgramCall(NamedTuple):
@@ -74,10 +70,11 @@ class ProgramCall(NamedTuple):
 
 
 class Form(NamedTuple):
-    """A tensor's shape and type."""
+    """A tensor's shape, type and device."""
 
     shape: torch.Size
     dtype: torch.dtype
+    device: torch.device
 
 
 class InTorch(NamedTuple):

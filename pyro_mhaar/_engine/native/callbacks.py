@@ -25,7 +25,7 @@ def _tensor(address: int, form: Form) -> Tensor:
     words = _words(address, form).copy()
     return (
         torch.from_numpy(words.view(np.complex128) if form.dtype.is_complex else words)
-        .to(form.dtype)
+        .to(form.device, form.dtype)
         .view(form.shape)
     )
 

@@ -5,7 +5,6 @@ first difference counts, since all later ones may follow from it.
 """
 
 import contextlib
-import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,9 +14,7 @@ from torch import Tensor
 
 from pyro_mhaar._compat import DispatchMode
 
-from .library import Library
-from .program import NativeProgram
-from .replay import ROUTINE, Replay
+from .replay import Replay, Runnable
 
 # The absolute tolerance. A smaller difference is no evidence of a fault, however small the number.
 _ABSOLUTE = 1e-5
@@ -75,8 +72,10 @@ def _run(weights: dict[int, Tensor], results: Sequence[Tensor]) -> Run:
 
     A NaN weight becomes the lowest weight, and a NaN result a number that no other result can be.
     """
-    run = {key: each.clamp(-_DECISIVE, _DECISIVE).nan_to_num(-_DECISIVE) for key, each in weights.items()}
-    joined = torch.cat([each.reshape(-1).double() for each in results])
+    run = {
+        key: each.cpu().clamp(-_DECISIVE, _DECISIVE).nan_to_num(-_DECISIVE) for key, each in weights.items()
+    }
+    joined = torch.cat([each.reshape(-1).cpu().double() for each in results])
     return run | {_RESULTS: joined.clamp(-_HUGE, _HUGE).nan_to_num(10 * _HUGE)}
 
 
@@ -99,8 +98,8 @@ def _jittered(inputs: Sequence[Tensor], size: float) -> list[Tensor]:
 class Comparison:
     """Compares a `program` with the `eager` function that it was traced from, for one chain and one seed."""
 
-    def __init__(self, library: Library, program: NativeProgram, eager: Callable, seed: int) -> None:
-        self._library, self._program, self._eager, self._seed = library, program, eager, seed
+    def __init__(self, program: Runnable, eager: Callable, seed: int) -> None:
+        self._program, self._eager, self._seed = program, eager, seed
 
     def holds(self, inputs: Sequence[Tensor]) -> bool:
         """Whether the two agree.
@@ -128,23 +127,16 @@ class Comparison:
         return False
 
     def _in_torch(self, inputs: Sequence[Tensor], error: float = 0.0) -> Run:
-        replay = Replay(self._library, self._seed)
+        replay = Replay(self._program, self._seed)
         with replay.set(), _Rounded(error) if error else contextlib.nullcontext():
             results = self._eager(*inputs)
         return _run(replay.weights, results)
 
     def _natively(self, inputs: Sequence[Tensor], expected: Run) -> Run:
-        """Run the program and collect the weights of its choices.
-
-        `note` in `c/routines.c` writes each to `notebook` as a key, a length and the values.
-        """
-        notebook = np.zeros(sum(2 + len(each) for each in expected.values()), np.uint64)
-        note, start = ROUTINE(self._library.routine("note")), notebook.ctypes.data
-        try:
-            note((ctypes.c_int64 * 2)(start, start + notebook.nbytes), None)
-            results = self._program(inputs, self._seed)
-        finally:
-            note((ctypes.c_int64 * 2)(), None)
+        """Run the program and collect the weights of its choices."""
+        words = sum(2 + len(each) for each in expected.values())
+        results, notebook = self._program.noting(inputs, self._seed, words)
+        notebook = notebook.view(np.uint64)
         weights, at = {}, 0
         while size := int(notebook[at + 1]):
             weights[int(notebook[at])] = torch.from_numpy(notebook[at + 2 : at + 2 + size].view(np.float64))

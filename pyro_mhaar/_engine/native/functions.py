@@ -12,16 +12,24 @@ from torch import Tensor
 from pyro_mhaar._compat import disable_current_modes, tree_unflatten
 from pyro_mhaar._model.isolation import forked_generator, without_collecting
 from pyro_mhaar._model.program.staging import EAGER, stage
+from pyro_mhaar._model.screening import screened
 
 from .comparison import Comparison
+from .cuda.driver import CudaFailure
+from .cuda.gpu import Gpu, Outlook
+from .cuda.program import WarpProgram
 from .graph import fill_words, padded
 from .library import Library
 from .nodes import FLOAT, Array
 from .program import NativeProgram
-from .replay import Replay
+from .replay import Replay, Runnable
 from .rules.lowering import Untraceable
+from .trace import Trace
 from .tracer import NativeTracer
 from .work import CALLED_BACK, OPERATION
+
+# The passes that are assumed of a loop whose length is an argument, if the caller gives no outlook.
+_USUAL_PASSES = 8
 
 
 def is_held(leaf: Any) -> bool:
@@ -35,7 +43,7 @@ class Held:
     def __init__(self, leaves: list[Any], spec: Any) -> None:
         self._spec, self._leaves, self.tree = spec, leaves, tree_unflatten(leaves, spec)
         self._words = [padded(leaf.numpy(force=True)) if is_held(leaf) else None for leaf in leaves]
-        self.programs: list[NativeProgram] = []
+        self.programs: list[Trace] = []
 
     def update(self, leaves: list[Any]) -> None:
         """Overwrite the values in place, and recompute what the programs derive from them."""
@@ -62,6 +70,9 @@ class Held:
 class Owner(Protocol):
     """What a function needs of its engine."""
 
+    choice: bool | None
+    gpu: Gpu | None
+
     @property
     def threads(self) -> int: ...
 
@@ -70,18 +81,22 @@ class Owner(Protocol):
     def gave_up(self, error: Exception) -> None:
         """Record why a function has to stay in torch."""
 
+    def give_up_cuda(self, error: Exception) -> None:
+        """Build and launch no more CUDA code, and say why."""
+
 
 class Function:
     """The function `build(*trees)` of the `held` trees, compiled on first use.
 
-    Its inputs and results are `[chain, ...]`.
+    Its inputs and results are `[chain, ...]`. With no `library` it has no C code, and runs only on a GPU.
     """
 
     def __init__(
-        self, library: Library, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]
+        self, library: Library | None, owner: Owner, build: Callable[..., Callable], held: Sequence[Held]
     ) -> None:
         self._library, self._owner, self._build, self._held = library, owner, build, held
-        self.programs: dict[tuple, NativeProgram | None] = {}
+        self.programs: dict[tuple, Trace | None] = {}
+        self._on_warps: dict[Trace, WarpProgram] = {}
         self._eager: tuple[list, Callable] | None = None
 
     @property
@@ -91,7 +106,7 @@ class Function:
             self._eager = trees, self._build(*trees)
         return self._eager[1]
 
-    def program(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
+    def program(self, inputs: Sequence[Tensor]) -> Trace | None:
         """The program for inputs of these shapes and types, compiled if need be. None if that fails."""
         forms = tuple([(tensor.shape[1:], tensor.dtype) for tensor in inputs])
         if forms not in self.programs:
@@ -103,29 +118,79 @@ class Function:
                     self._owner.gave_up(error)
         return self.programs[forms]
 
-    def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> NativeProgram | None:
+    def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Trace | None:
         return self._owner.function(function, lambda: lambda rows: [function(rows)]).program([example])
 
-    def _compile(self, examples: list[Tensor]) -> NativeProgram:
+    def _compile(self, examples: list[Tensor]) -> Trace:
         tracer = NativeTracer(self._program_of)
         inputs, trees = list(map(tracer.given, examples)), [each.traced(tracer) for each in self._held]
-        with tracer.running():
+        # The examples are not always values that the function can meet, and on a GPU a bad index is fatal.
+        with screened(self._owner.gpu is not None), tracer.running():
             outputs = self._build(*trees)(*[tensor for tensor, _ in inputs])
-        program = NativeProgram(self._library, tracer, inputs, list(outputs))
-        # One that only calls others is left to the audit, since each of those has been checked.
-        if not tracer.calls and not self._agrees(program, examples, 0):
-            raise ArithmeticError("its native code does not agree with torch")
+        if self._library is None:
+            program = Trace(tracer, inputs, list(outputs))
+        else:
+            program = NativeProgram(self._library, tracer, inputs, list(outputs))
+            # One that only calls others is left to the audit, since each of those has been checked.
+            if not tracer.calls and not self._agrees(program, examples, 0):
+                raise ArithmeticError("its native code does not agree with torch")
         for each in self._held:
             each.programs.append(program)
         return program
 
-    def native(self, inputs: Sequence[Tensor]) -> NativeProgram | None:
-        """The program, unless calling torch back for each chain would be slower than one eager batch."""
-        program = self.program(inputs)
-        if program and program.in_torch:
+    def native(self, inputs: Sequence[Tensor], outlook: Outlook | None = None) -> Runnable | None:
+        """The fastest code for these inputs, or None if that is one batch in eager torch.
+
+        The `outlook` matters only on a GPU.
+        """
+        if not (self._library or outlook) or (program := self.program(inputs)) is None:
+            return None
+        if self._owner.gpu:
+            return self._for_gpu(self._owner.gpu, program, inputs, outlook)
+        assert isinstance(program, NativeProgram)
+        if program.in_torch:  # it calls torch back for each chain
             calls = (max(map(len, inputs)) - 1) * program.in_torch.total()
             return program if CALLED_BACK * calls < OPERATION * program.operations else None
         return program
+
+    def _for_gpu(
+        self, gpu: Gpu, program: Trace, inputs: Sequence[Tensor], outlook: Outlook | None
+    ) -> Runnable | None:
+        outlook = outlook or Outlook(program.work.with_passes(_USUAL_PASSES), max(map(len, inputs)))
+        times = gpu.times(program, outlook, self._owner.threads, at_once=bool(self._owner.choice))
+        for target in sorted(times, key=times.__getitem__):
+            if target == "torch":
+                break
+            if target == "C" and isinstance(program, NativeProgram):
+                return program
+            if target == "CUDA" and (code := self._cuda(gpu, program, inputs, outlook)):
+                return code
+        return None
+
+    def _cuda(
+        self, gpu: Gpu, program: Trace, inputs: Sequence[Tensor], outlook: Outlook
+    ) -> WarpProgram | None:
+        """The program's CUDA code, built and compared with torch on first use. None if that fails."""
+        if program not in self._on_warps and outlook.trials:
+            try:
+                with EAGER.set(), forked_generator(), without_collecting():
+                    code, first = WarpProgram(program, gpu.device), [tensor[:1].clone() for tensor in inputs]
+                    if not all(self._agrees(code, list(trial), 0) for trial in outlook.trials(first)):
+                        raise CudaFailure("its CUDA code does not agree with torch")
+                self._on_warps[program] = code
+            except Exception as error:  # whatever the cause, the other targets can still run it
+                self._owner.give_up_cuda(error)
+        return self._on_warps.get(program)
+
+    def run(self, inputs: Sequence[Tensor], outlook: Outlook | None = None) -> Sequence[Tensor]:
+        """Call the function on its fastest target."""
+        if (code := self.native(inputs, outlook)) is None:
+            return self.eager(*inputs)
+        try:
+            return code(inputs, new_seed() if code.random else 0, self._owner.threads)
+        except CudaFailure as error:
+            self._owner.give_up_cuda(error)
+            return self.run(inputs, outlook)
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         current = stage()
@@ -135,18 +200,17 @@ class Function:
             if (program := self.program(inputs)) is None:
                 raise Untraceable("")
             return current.call(program, inputs)
-        if (program := self.native(inputs)) is None:
-            return self.eager(*inputs)
-        return program(inputs, new_seed() if program.random else 0, self._owner.threads)
+        return self.run(inputs)
 
-    def agrees(self, inputs: Sequence[Tensor], seed: int) -> bool:
-        """Whether native code gives torch's weights and results, for one chain and one seed."""
+    def agrees(self, inputs: Sequence[Tensor], seed: int, code: Runnable | None = None) -> bool:
+        """Whether its `code`, by default C, gives torch's weights and results for one chain and seed."""
         with forked_generator():
-            program = self.program(inputs)
-            return program is None or self._agrees(program, [tensor[:1].clone() for tensor in inputs], seed)
+            if code is None and self._library and isinstance(program := self.program(inputs), NativeProgram):
+                code = program
+            return code is None or self._agrees(code, [tensor[:1].clone() for tensor in inputs], seed)
 
-    def _agrees(self, program: NativeProgram, inputs: list[Tensor], seed: int) -> bool:
-        return Comparison(self._library, program, self.eager, seed).holds(inputs)
+    def _agrees(self, code: Runnable, inputs: list[Tensor], seed: int) -> bool:
+        return Comparison(code, self.eager, seed).holds(inputs)
 
 
 def new_seed() -> int:

@@ -74,7 +74,7 @@ def in_words(form: Form) -> tuple[int, ...]:
 
 
 def forms(tensors: Sequence[Tensor]) -> list[Form]:
-    return [Form(tensor.shape, tensor.dtype) for tensor in tensors]
+    return [Form(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
 
 
 class Interceptor(Lowering):

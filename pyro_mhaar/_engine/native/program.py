@@ -1,5 +1,6 @@
 """A compiled function of one chain's tensors, and the driver that runs it on many chains in a thread pool."""
 
+import ctypes
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -11,18 +12,17 @@ import torch
 from torch import Tensor
 
 from .assembly import WORD, Address, Assembler, aligned_zeros
-from .blocks import Form
-from .fusion import TaskSchedule
+from .graph import padded
 from .library import Library
-from .rules.lowering import Untraceable
+from .replay import Key
+from .trace import Trace
 from .tracer import NativeTracer
 from .views import View
-from .work import count as count_work
 
 # Seconds of work for each thread, below which waking it does not pay.
 _WORTH_A_THREAD = 1.5e-4
-# The types that the runtime can copy in and out as a program's inputs and outputs, its ports.
-_PORT_TYPES = (torch.float64, torch.int64, torch.bool)
+# The C signature of a routine of the runtime: a pointer to its arguments, and one to its context.
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 # The words of `Watch` in `c/python.c`, which come before a thread's memory. The last one stops the thread.
 _WATCH = 3
 # The thread pool of each process, since threads do not survive a fork.
@@ -41,11 +41,8 @@ class _Space(NamedTuple):
     kept: Any
 
 
-class NativeProgram:
-    """A runnable program, built from a finished trace.
-
-    Each traced input and output is `[1, ...]`, for one chain.
-    """
+class NativeProgram(Trace):
+    """A trace with its C code. It runs on the CPU, and copies any tensors that are elsewhere."""
 
     def __init__(
         self,
@@ -54,44 +51,31 @@ class NativeProgram:
         inputs: Sequence[tuple[Tensor, View]],
         outputs: Sequence[Tensor],
     ) -> None:
-        self.operations, self.in_torch, self.random = tracer.operations, tracer.in_torch, tracer.random
-        self.looped = tracer.looped
-        self._run, graph = library.run, tracer.graph
-        tensors = [*[tensor for tensor, _ in inputs], *outputs]
-        if not all(
-            tensor.dtype in _PORT_TYPES and tensor.shape[:1] == (1,) and tensor.numel() for tensor in tensors
-        ):
-            raise Untraceable("an argument or result is not one row for each chain")
-        self._forms = [Form(tensor.shape[1:], tensor.dtype) for tensor in outputs]
-        # An input may be overwritten before a later output is read.
-        views = [
-            graph.copy(view) if view.node.op == "given" else graph.dense(view)
-            for view in map(tracer.view, outputs)
-        ]
-        wanted = [view.node for view in views]
-        main = TaskSchedule(tracer.scope, wanted)
-        self.work = count_work(main)
+        super().__init__(tracer, inputs, outputs)
+        assert self.schedules
+        (fixed, main, given, views), self._library, self._run = self.schedules, library, library.run
+        # CUDA code is made from the schedules only when a batch is large enough.
+        self.schedules, self._examples = self.schedules if self.on_device else None, []
 
         early = Assembler(library, {})
-        made = early.add(TaskSchedule(graph.prepared, main.outer), main.outer)
+        made = early.add(fixed, main.outer)
         prepared = aligned_zeros(early.scratch_size)
         assembler = Assembler(
             library, {node: prepared.ctypes.data + WORD * early.offsets[node] for node in made}
         )
-        for _, view in inputs:
-            assembler.allocate(view.node)
-        assembler.add(main, wanted)
+        for node in given:
+            assembler.allocate(node)
+        assembler.add(main, [view.node for view in views])
         library.load(early.sources + assembler.sources)
 
-        #: Where the inputs and then the outputs are, and their sizes.
-        self.places: list[Address | int] = [assembler.address(view.node) for _, view in inputs]
+        #: Where the inputs and then the outputs are.
+        self.places: list[Address | int] = [assembler.address(node) for node in given]
         self.places += [assembler.address(view.node, view.offset) for view in views]
-        self.sizes = [tensor.numel() for tensor in tensors]
         self.code, self.scratch_size = assembler.encode(), assembler.scratch_size
         self.memory_size = assembler.memory_size
-        ports = zip(self.places, self.sizes, [tensor.dtype == torch.bool for tensor in tensors])
+        ports = zip(self.places, self.sizes, [form.dtype == torch.bool for form in self.forms])
         self._ports = assembler.encode([word for port in ports for word in port])
-        self._row_bytes = [tensor.numel() * tensor.element_size() for tensor in tensors]
+        self._row_bytes = [size * form.dtype.itemsize for size, form in zip(self.sizes, self.forms)]
         self._preparation, self._kept = early.encode().at(prepared), [prepared, early.kept, assembler.kept]
         self._spaces: list[_Space] = []
         self._seconds = 0.0
@@ -99,14 +83,37 @@ class NativeProgram:
 
     def prepare(self) -> None:
         """Recompute the nodes that depend only on constants and held tensors."""
+        super().prepare()
         code, memory = self._preparation, aligned_zeros(_WATCH)[_WATCH:]
         self._run(code.ctypes.data, len(code), 0, 0, 0, memory.ctypes.data, 0, 0, 1, 0, 1, 0, 0)
+
+    def examples(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        return self(inputs, 0)
+
+    def variates(
+        self, distribution: str, key: Key, serial: int, size: int, parameters: Sequence[Tensor]
+    ) -> Tensor:
+        arrays = [padded(np.empty(size)), *[padded(each.numpy(force=True)) for each in parameters]]
+        words = [*[array.ctypes.data for array in arrays], size, serial]
+        _ROUTINE(self._library.routine(distribution))(
+            (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*key)
+        )
+        return torch.from_numpy(arrays[0][:size])
+
+    def noting(self, inputs: Sequence[Tensor], seed: int, words: int) -> tuple[list[Tensor], np.ndarray]:
+        notebook = np.zeros(words, np.int64)
+        note, start = _ROUTINE(self._library.routine("note")), notebook.ctypes.data
+        try:
+            note((ctypes.c_int64 * 2)(start, start + notebook.nbytes), None)
+            return self(inputs, seed), notebook
+        finally:
+            note((ctypes.c_int64 * 2)(), None)
 
     def _space(self, thread: int) -> _Space:
         while len(self._spaces) <= thread:
             scratch, words = aligned_zeros(self.scratch_size), aligned_zeros(_WATCH + self.memory_size)
             watch, memory = words[:_WATCH], words[_WATCH:]
-            code, ports, outputs = self.code.at(scratch), self._ports.at(scratch), len(self._forms)
+            code, ports, outputs = self.code.at(scratch), self._ports.at(scratch), len(self.results)
             head = code.ctypes.data, len(code), ports.ctypes.data, len(self.sizes) - outputs, outputs
             self._spaces.append(_Space((*head, memory.ctypes.data), watch, (scratch, code, ports)))
         return self._spaces[thread]
@@ -117,10 +124,6 @@ class NativeProgram:
     def steps(
         self, inputs: Sequence[Tensor], seed: int, first: int, count: int, carried: int, threads: int
     ) -> list[Tensor]:
-        """Run `count` steps, numbered from `first`, and return results `[step, chain, ...]`.
-
-        The first `carried` results of a step are the next step's first inputs.
-        """
         return self._rows(inputs, (count,), seed, first, carried, threads)
 
     def _rows(
@@ -136,11 +139,13 @@ class NativeProgram:
 
         The inputs have the traced shapes and types, and one with a single row is shared by all chains.
         """
+        inputs = [tensor.cpu() for tensor in inputs] if self.on_device else inputs
         inputs, count = [tensor.contiguous() for tensor in inputs], steps[0] if steps else 1
         rows = max(lengths := [tensor.shape[0] for tensor in inputs])
         assert all(length in (1, rows) for length in lengths)
         outputs = [
-            torch.empty((*steps, rows, *shape), dtype=dtype, device="cpu") for shape, dtype in self._forms
+            torch.empty((*steps, rows, *shape[1:]), dtype=dtype, device="cpu")
+            for shape, dtype, _ in self.results
         ]
         words: list[int] = []
         for tensor, length, size in zip(
@@ -174,6 +179,8 @@ class NativeProgram:
                     space.watch[-1] = 1
                 raise
         self._seconds = (time.perf_counter() - began) * threads / (rows * count)
+        if self.on_device:
+            return [tensor.to(form.device) for tensor, form in zip(outputs, self.results)]
         return outputs
 
 

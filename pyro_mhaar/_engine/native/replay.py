@@ -1,8 +1,9 @@
 """Runs a function in torch on the random numbers that its native code draws, to compare the two."""
 
 import contextlib
-import ctypes
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -10,12 +11,10 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.staging import Body, Looped
 
-from .graph import padded
-from .library import Library
 from .streams import Streams
 
-#: The C signature of a routine of the runtime: a pointer to its arguments, and one to its context.
-ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+#: The name of a stream of random numbers.
+Key = tuple[int, int]
 # Keys are unsigned 64-bit integers, whose arithmetic wraps around.
 _WORDS = 2**64
 
@@ -26,7 +25,7 @@ def _mixed(word: int) -> int:
     return word ^ word >> 31
 
 
-def derived(key: tuple[int, int], *numbers: int) -> tuple[int, int]:
+def derived(key: Key, *numbers: int) -> Key:
     """The key of a random stream within that of `key`, as `derived` in `c/scalars.c` makes it."""
     for number in numbers:
         first = _mixed((key[0] + (number + 1) * 0x9E3779B97F4A7C15) % _WORDS) ^ key[1]
@@ -34,11 +33,38 @@ def derived(key: tuple[int, int], *numbers: int) -> tuple[int, int]:
     return key
 
 
+class Runnable(Protocol):
+    """A function's code for one target. Inputs and results are `[chain, ...]`, and one row may serve all."""
+
+    random: bool
+
+    def __call__(self, inputs: Sequence[Tensor], seed: int, threads: int = 1) -> list[Tensor]: ...
+
+    def steps(
+        self, inputs: Sequence[Tensor], seed: int, first: int, count: int, carried: int, threads: int
+    ) -> list[Tensor]:
+        """Run `count` steps, numbered from `first`, and return results `[step, chain, ...]`.
+
+        The first `carried` results of a step are the next step's first inputs.
+        """
+
+    def variates(
+        self, distribution: str, key: Key, serial: int, size: int, parameters: Sequence[Tensor]
+    ) -> Tensor:
+        """The `size` random numbers that the code draws from this stream, as a vector."""
+
+    def noting(self, inputs: Sequence[Tensor], seed: int, words: int) -> tuple[list[Tensor], np.ndarray]:
+        """One chain's results, and a notebook of so many `words` with the weights of its random choices.
+
+        Each entry is a key, a length and the weights. Zeros follow the last.
+        """
+
+
 class Replay(Streams):
     """A stage that gives torch the random numbers of one step of one chain in native code."""
 
-    def __init__(self, library: Library, seed: int, row: int = 0, step: int = 0) -> None:
-        self._library = library
+    def __init__(self, code: Runnable, seed: int, row: int = 0, step: int = 0) -> None:
+        self._code = code
         self._key = derived((seed, 0), row, step)
         #: The weights of each choice, by its key, in the order in which they were made.
         self.weights: dict[int, Tensor] = {}
@@ -54,14 +80,17 @@ class Replay(Streams):
         self.weights[derived(self._key, self.next_choice())[0]] = weights.detach().flatten().clone()
         return levels
 
-    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
-        arrays = [padded(np.empty(shape)), *[padded(each.numpy(force=True)) for each in parameters]]
-        size = int(np.prod(shape))
-        words = [*[array.ctypes.data for array in arrays], size, self.next_serial()]
-        ROUTINE(self._library.routine(distribution))(
-            (ctypes.c_int64 * len(words))(*words), (ctypes.c_uint64 * 5)(*self._key)
+    def draw(
+        self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor], device: torch.device
+    ) -> Tensor:
+        size, serial = math.prod(shape), self.next_serial()
+        if not size:
+            return torch.zeros(tuple(shape), dtype=torch.float64, device=device)
+        return (
+            self._code.variates(distribution, self._key, serial, size, parameters)
+            .to(device)
+            .view(tuple(shape))
         )
-        return torch.from_numpy(arrays[0][:size]).view(tuple(shape))
 
     def call(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         with self._within(self.next_serial(), 0):

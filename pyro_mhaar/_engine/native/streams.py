@@ -41,20 +41,23 @@ class Streams(Scanning):
         self.choices += 1
         return self.choices - 1
 
-    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
+    def draw(
+        self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor], device: torch.device
+    ) -> Tensor:
         """Random variates from the runtime's routine named `distribution`, in row-major order."""
         raise NotImplementedError
 
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
-        return self.draw("uniform", shape, [])
+        return self.draw("uniform", shape, [], device)
 
     def variates(self, distribution: str, *parameters: Tensor) -> Tensor:
+        device = parameters[0].device
         if not parameters[0].dim():
-            return self.draw(distribution, (), parameters)
+            return self.draw(distribution, (), parameters, device)
         # The longest dimension is likely to be innermost in memory.
         longest = int(np.argmax(parameters[0].shape))
         moved = [each.movedim(longest, -1) for each in parameters]
-        return self.draw(distribution, moved[0].shape, moved).movedim(-1, longest)
+        return self.draw(distribution, moved[0].shape, moved, device).movedim(-1, longest)
 
     def loop(
         self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]
@@ -99,7 +102,9 @@ class Streams(Scanning):
                     columns: Any = columns,
                     row: Tensor = row,
                 ) -> list[Tensor]:
-                    taken = [column.index_select(0, row.clamp(min=0))[0] for column in columns]
+                    taken = [
+                        column.index_select(0, row.clamp(min=0).to(column.device))[0] for column in columns
+                    ]
                     return list(itertools.chain(*body(first, both[:count], taken)))
 
                 carry = self.repeat(one, carry, row >= 0, 1)
@@ -123,4 +128,6 @@ def _outputs_of_all(
             return None
         if any(forms([*new, *outputs]) != forms([*carry, *results[0][1]]) for new, outputs in results):
             return None
-        return [torch.zeros(output.shape, dtype=output.dtype, device="cpu") for output in results[0][1]]
+        return [
+            torch.zeros(output.shape, dtype=output.dtype, device=output.device) for output in results[0][1]
+        ]

@@ -87,12 +87,12 @@ class NativeTracer(Streams, Interceptor):
             return function(*tensors)
         return None
 
-    def draw(self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor]) -> Tensor:
+    def draw(
+        self, distribution: str, shape: Sequence[int], parameters: Sequence[Tensor], device: torch.device
+    ) -> Tensor:
         with EAGER.set():
             example = (
-                EAGER.variates(distribution, *parameters)
-                if parameters
-                else EAGER.uniform(shape, torch.device("cpu"))
+                EAGER.variates(distribution, *parameters) if parameters else EAGER.uniform(shape, device)
             )
         size, serial = example.numel(), self.next_serial()
         if size:
@@ -130,7 +130,7 @@ class NativeTracer(Streams, Interceptor):
         """Record a call of another program. With `recalled`, its result may be memoised."""
         pieces = [self.graph.piece(view, 0, merged([(view.size, 1)])) for view in self._views(inputs) if view]
         with EAGER.set():
-            results = program(inputs, seed=0)
+            results = program.examples(inputs)
         node, views = self.block("call", [piece.source for piece in pieces], results, self.scope)
         node.detail = ProgramCall(
             [view.node for view in views], None if recalled else self.next_serial(), program, pieces

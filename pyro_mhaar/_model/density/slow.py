@@ -13,7 +13,12 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
-from pyro_mhaar._model.isolation import borrowed_generators
+from pyro_mhaar._model.isolation import (
+    borrowed_generators,
+    generator_states,
+    has_drawn_since,
+    restore_generators,
+)
 from pyro_mhaar._model.program.assembly import soften
 from pyro_mhaar._model.sites import coordinates, densities
 from pyro_mhaar._model.sites.anatomy import Weighted
@@ -68,10 +73,10 @@ class _Evaluation(Run):
     """One run of the model at a state, which adds up the log-density.
 
     With `stop` it ends once the density is zero, and gives only the total and the values, not every term. If
-    `random` is given, it checks at each site that torch's generator is still in that state.
+    `random` is given, it checks at each site that torch's generators are still in those states.
     """
 
-    def __init__(self, layout: Layout, state: Tensor, stop: bool, random: Tensor | None = None) -> None:
+    def __init__(self, layout: Layout, state: Tensor, stop: bool, random: list[Tensor] | None = None) -> None:
         super().__init__(layout)
         self._state, self._stop = state, stop
         self.terms: dict[tuple, Tensor] = {}
@@ -97,7 +102,7 @@ class _Evaluation(Run):
         self.has_params = True
 
     def _pyro_sample(self, message: Any) -> None:
-        if self._random is not None and not torch.equal(self._random, torch.get_rng_state()):
+        if self._random is not None and has_drawn_since(self._random):
             self.random_before, self._random = message["name"], None
         super()._pyro_sample(message)
 
@@ -184,13 +189,13 @@ class SlowModel(AsWritten):
 
         Usually none are drawn, and one check of the generators after the run shows that.
         """
-        random = torch.get_rng_state()
+        random = generator_states(self.layout.uses_gpu)
         if self._host is not None and not self._stirred:
             run = self._execute(_Evaluation(self.layout, state, stop))
-            if torch.equal(random, torch.get_rng_state()) and host_random_state() == self._host:
+            if not has_drawn_since(random) and host_random_state() == self._host:
                 return run
             self._stirred = True
-            torch.set_rng_state(random)
+            restore_generators(random)
         self._host = host_random_state()
         run = self._execute(_Evaluation(self.layout, state, stop, random))
         if drew_on_host(self._host, self.program, self.layout, state):

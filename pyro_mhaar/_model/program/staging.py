@@ -173,9 +173,8 @@ stage = _stage.get
 def loop(body: Body, carry: Sequence[Tensor], inputs: Sequence[Any], kinds: Sequence[object]) -> Looped:
     """The last carry, and each output stacked over the steps.
 
-    `inputs` iterate and slice like tensors with a row a step. For `torch.compile`, any other tensor that
-    `body` reads must be a constant. Neighbouring steps of equal `kinds` must do the same operations, on the
-    same shapes.
+    `inputs` iterate and slice like tensors with a row a step. Neighbouring steps of equal `kinds` must do
+    the same operations, on the same shapes.
     """
     return stage().loop(body, carry, inputs, kinds)
 

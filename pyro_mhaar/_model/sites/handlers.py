@@ -54,6 +54,18 @@ def varying_sites(names: list[str], change: str) -> ModelError:
     )
 
 
+def _require_float64(name: str, distribution: Any, value: Any) -> None:
+    """Raise if the site is on Apple's GPU, which has no double precision."""
+    if any(
+        isinstance(x, Tensor) and x.device.type == "mps"
+        for x in (value, *vars(innermost(distribution)).values())
+    ):
+        raise ModelError(
+            f"Site '{name}' is on the MPS device, which has no float64, and the chains' state needs that. "
+            "Move the data to the CPU with `.cpu()`, where the moves run as native code."
+        )
+
+
 class Run(Messenger):
     """One run of the model. Subclasses give latent sites their values and use the observed ones."""
 
@@ -61,6 +73,7 @@ class Run(Messenger):
         super().__init__()
         self.layout = layout
         self.seen: set[str] = set()
+        self.used_gpu = False
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         raise NotImplementedError
@@ -73,7 +86,7 @@ class Run(Messenger):
         self.observed(message | {"value": site.base.sample()}, site)
 
     def execute(self, program: Program) -> None:
-        program.run(self)
+        self.used_gpu = program.run(self, self.layout.uses_gpu if self.layout else None)
         if self.layout and (missing := [name for name in self.layout.sites if name not in self.seen]):
             raise varying_sites(missing, "comes and goes")
 
@@ -105,6 +118,8 @@ class Run(Messenger):
                 "arguments. Pass `pyro.sample` a distribution, with `.expand` or a plate for its shape."
             )
         site = unwrap(message)
+        if not self.layout:
+            _require_float64(name, site.base, message["value"])
         if not self.layout and not site.ignored and (fault := density_fault(site.base)):
             raise ModelError(f"Site '{name}' {fault}.")
         if self.layout and name in self.layout.exact_totals:

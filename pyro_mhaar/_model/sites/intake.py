@@ -33,30 +33,39 @@ class Program(NamedTuple):
     args: tuple
     kwargs: Mapping[str, Any]
 
-    def on_device(self) -> AbstractContextManager:
-        """A context in which the arguments' device is the default, so the model's tensors follow its data."""
+    def data_device(self) -> torch.device | None:
+        """The device of the arguments, unless all are on the CPU."""
         pending = [*self.args, *self.kwargs.values()]
         for value in pending:
             if isinstance(value, Tensor) and value.device.type != "cpu":
                 return value.device
             if isinstance(value, dict | list | tuple):
                 pending += itertools.islice(value.values() if isinstance(value, dict) else value, 8)
-        return nullcontext()
+        return None
 
-    def run(self, handler: Messenger) -> None:
-        """Call the model once, with `handler` as the only one outside it."""
+    def on_device(self) -> AbstractContextManager:
+        """A context in which the arguments' device is the default, so the model's tensors follow its data."""
+        return self.data_device() or nullcontext()
+
+    def run(self, handler: Messenger, uses_gpu: bool | None = None) -> bool:
+        """Call the model once, with `handler` as the only one outside it. Returns whether it used a GPU.
+
+        Unless an earlier run has shown that it `uses_gpu` or not, it may do so in any process that has one.
+        """
         intake, before = _Intake(), pyro.primitives._masked_observe
         # Pyro acts on `obs_mask` before any handler sees the site.
         pyro.primitives._masked_observe = _masked_observe  # type: ignore[assignment]
         try:
-            device = self.on_device()
+            device, had_gpu = self.on_device(), torch.cuda.is_initialized()
+            on_gpu = not isinstance(device, nullcontext)
             with pyro.poutine.block(), pyro.validation_enabled(False), torch.no_grad(), device:
                 with (
-                    screened(not isinstance(device, nullcontext) or torch.cuda.is_initialized()),
+                    screened(on_gpu or (had_gpu if uses_gpu is None else uses_gpu)) as screen,
                     handler,
                     intake,
                 ):
                     self.function(*self.args, **self.kwargs)
+            return on_gpu or (screen.saw_gpu if screen else torch.cuda.is_initialized() and not had_gpu)
         finally:
             pyro.primitives._masked_observe = before
 

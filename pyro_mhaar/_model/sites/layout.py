@@ -70,6 +70,8 @@ class Layout:
     def __init__(self, sites: Sequence[Site], device: torch.device, unnormalized: Sequence[str] = ()) -> None:
         self.sites = {site.name: site for site in sites}
         self.device = device
+        #: Whether the model computes anything on another device than the CPU.
+        self.uses_gpu = device.type != "cpu"
         #: The observed sites whose normalising constant is unknown.
         self.unnormalized = list(unnormalized)
         #: `[2, coordinate]`: the prior's rough median and standard deviation, given typical parents.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import LKJCholesky, TransformedDistribution, biject_to
 
 from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.medians import median
 
 from .anatomy import follows, in_library, innermost, nested, owner, steps_of, widened
 from .coordinates import before_link, place, unconstrain
@@ -165,8 +166,8 @@ def _compare(base: Any, dtype: torch.dtype, count: int, each: Callable[..., Tens
     if is_discrete(base):
         unconstrained = unconstrained + torch.rand_like(unconstrained) - 0.5
     pilot, drawn = unconstrained.reshape(2 * count, elements, -1).chunk(2)
-    centre = pilot.nanmedian(0).values.nan_to_num(0.0)
-    scale = (1.5 * (pilot - centre).abs().nanmedian(0).values).nan_to_num(1.0, 1.0).clamp(min=1e-9)
+    centre = median(pilot, 0, skips_nan=True).nan_to_num(0.0)
+    scale = (1.5 * median((pilot - centre).abs(), 0, skips_nan=True)).nan_to_num(1.0, 1.0).clamp(min=1e-9)
     white = ((pilot - centre) / scale).nan_to_num(0.0).clamp(-4, 4)
     identity = torch.eye(white.shape[-1]).to(white)
     scale_tril = torch.linalg.cholesky(torch.einsum("nbi,nbj->bij", white, white) / count + 0.02 * identity)

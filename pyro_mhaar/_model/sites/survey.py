@@ -208,6 +208,7 @@ class Survey(Run):
             )
         parts = [self._unconstrained[name].reshape(-1).to(layout.device) for name in layout.sites]
         if not self.layout:
+            layout.uses_gpu = layout.uses_gpu or self.used_gpu
             priors = [self._priors[name].reshape(2, -1).to(layout.device) for name in layout.sites]
             layout.prior = torch.cat([*priors, priors[0].new_zeros(2, 1)], 1)
             zeros = [self._zeros[name].reshape(-1).to(layout.device) for name in layout.sites]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
+from pyro_mhaar._model.medians import median
 from pyro_mhaar._results.recorded import AT_ONCE
 
 from .cases import MissedPeaks
@@ -320,8 +321,8 @@ class Refinement:
         """One starting grid for all draws: a window that covers theirs, with median centre and level."""
         windows = []
         for low, high, centre, scale in search.windows:
-            middle = centre.median(0, keepdim=True).values
-            spread = (scale + (centre - middle).abs()).median(0, keepdim=True).values
+            middle = median(centre, 0, keepdim=True)
+            spread = median(scale + (centre - middle).abs(), 0, keepdim=True)
             windows.append(GridWindow(low.amin(0, keepdim=True), high.amax(0, keepdim=True), middle, spread))
         return _Search(windows, search.levels.median()[None], search.integers.median()[None])
 

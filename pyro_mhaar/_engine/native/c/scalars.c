@@ -22,7 +22,7 @@ static double s_remainder(double x, double y) {
 static double s_floor_divide(double x, double y) {
     if (y == 0) return x / y;
     double rest = fmod(x, y), quotient = (x - rest) / y - (rest != 0 && (y < 0) != (rest < 0));
-    return quotient == 0 ? copysign(0, x / y) : floor(quotient) + (quotient - floor(quotient) > 0.5);
+    return quotient == 0 ? copysign(0.0, x / y) : floor(quotient) + (quotient - floor(quotient) > 0.5);
 }
 
 /* Dividing by 0, or the least integer by -1, would end the process. */
