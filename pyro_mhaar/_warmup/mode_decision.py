@@ -169,6 +169,7 @@ class ModeDecision:
         problem = self._objective.problem
         name = list(problem.layout.sites)[problem.layout.site_of[self._furthest(mode, other)]]
         values = problem.model.reader([name])(mode.peak.state[None])[0].tolist()
+        # Adding 0 turns -0 into 0.
         return (
             f"where '{name}' is near "
             + ", ".join(f"{value + 0:.3g}" for value in values[:6])

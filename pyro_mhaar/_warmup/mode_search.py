@@ -233,8 +233,8 @@ class ModeSearch:
         """Whether a new `peak`, which ends the climb `top`, is that of the `mode`."""
         if self._belongs(top, None, mode):
             return True
-        # A diagonal fit does not see a ridge, along which climbs to one peak end at different places.
-        return mode.peak.fit.factor.dim() == 1 and not self.climber.has_valley(peak, mode.peak)
+        # Climbs to one peak end apart on a ridge or at a kink, where a Gaussian fit is far too narrow.
+        return top.paths is not None and not self.climber.has_valley(peak, mode.peak)
 
     def _sorted(self, ends: Ends, summary: Summary | None, first: bool) -> list[Mode | None]:
         """Assign each end to a mode, and fit a new mode to one that lies in none."""

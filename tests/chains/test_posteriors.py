@@ -178,7 +178,7 @@ def test_binary_sites_that_are_tied_together():
     sums = used @ x.T
     law = dist.MultivariateNormal(0.5 * sums, torch.eye(12) + 0.09 * sums[:, :, None] * sums[:, None])
     exact = (law.log_prob(y) + used.sum(1) * math.log(0.4 / 0.6)).cpu().numpy()
-    draws = run(MHAARKernel(model)).get_samples()["used"]
+    draws = run(MHAARKernel(model), draws=4000).get_samples()["used"]
     assert_moments(draws.sum(1), *moments(used.sum(1).cpu().numpy(), exact))
 
 

@@ -262,3 +262,18 @@ def test_climbs_that_end_apart_on_a_ridge_are_one_mode(looks_for_valleys, monkey
         chains.step()
     assert chains.tuner.problem.budget.climbs
     assert (chains.tuner.tuning.modes is None and not chains.tuner.findings) == looks_for_valleys
+
+
+@pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")
+@pytest.mark.parametrize("looks_for_valleys", [True, False])
+def test_climbs_that_stop_at_a_kink_are_one_mode(looks_for_valleys, monkeypatch):
+    def walled():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.factor("wall", -1e6 * (x[1] ** 2 - x[0]).clamp(min=0) ** 2)
+
+    if not looks_for_valleys:
+        monkeypatch.setattr(climbing.Climber, "has_valley", lambda *_: True)
+    chains = MHAARKernel(walled, jit_compile=True)._start((), {}, 1000, [{}])
+    while chains.done < 130:
+        chains.step(130 - chains.done)
+    assert (chains.tuner._modes is None) == looks_for_valleys
