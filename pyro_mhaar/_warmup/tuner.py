@@ -29,7 +29,7 @@ from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 from . import thinning
 from .exploration import Exploration
 from .final_run import FinalRun
-from .mode_decision import Finding
+from .mode_decision import Finding, visits_all
 from .schedule import Schedule
 
 # The most parameters for a dense covariance. A larger one takes too long to factor and to apply.
@@ -221,6 +221,8 @@ class Tuner:
         self.step_sizes.adapt_shares()
         states, self.adapting, tuning.modes = self._states, False, self._modes
         self._draws, self._states = [], []
+        if self._modes and states and visits_all(self._modes, torch.cat(states), problem.layout):
+            self.findings = []  # it would pass by itself between any further modes, too
         completes = self.schedule.thorough and not self._recipe
         if completes:
             self._add_mixtures(state)
