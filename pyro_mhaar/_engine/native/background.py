@@ -8,6 +8,8 @@ from typing import Generic, TypeVar, cast
 T = TypeVar("T")
 # In the thread of a `Background`, its attribute `cancelled` is the event that asks it to stop.
 _thread = threading.local()
+# The longest single wait, in seconds. On Windows Ctrl-C does not end a wait, and is seen only after it.
+_WAIT = 0.1
 
 
 class Cancelled(Exception):
@@ -60,7 +62,8 @@ class Background(Generic[T]):
     def result(self) -> T:
         """Wait for the work, and return its result or raise its error. Ctrl-C cancels it."""
         try:
-            self.ended.wait()
+            while not self.ended.wait(_WAIT):
+                pass
         finally:
             self.cancel()
         if self._error:

@@ -19,7 +19,7 @@ from .toolchain import NoCompiler
 
 # The cache's size limit, past which the least recently used libraries go. It trades disk space for rebuilds.
 _MOST_BYTES = 200 << 20
-# A build's folder that is this many seconds old belongs to a process that was killed.
+# A build's folder this many seconds old belongs to a process that was killed, or could not delete it.
 _ABANDONED = 86_400
 
 
@@ -69,8 +69,12 @@ def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
                 built.chmod(0o700)
                 if place:
                     _trim(place)
-                name = f"mhaar-{key}-{_digest(built.read_bytes())}.so"
-                return ctypes.CDLL(str(built.replace((place or work) / name)))
+                    # Windows refuses while another process has that file loaded, or is scanning this one.
+                    with contextlib.suppress(PermissionError):
+                        built = built.replace(place / f"mhaar-{key}-{_digest(built.read_bytes())}.so")
+                elif sys.platform == "win32":
+                    _trim(work.parent)  # a loaded library cannot be deleted, so earlier runs left theirs
+                return ctypes.CDLL(str(built))
             finally:
                 shutil.rmtree(work, ignore_errors=True)
         except (OSError, NoCompiler) as error:

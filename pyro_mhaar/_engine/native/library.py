@@ -1,20 +1,25 @@
 """Compiles and loads the process's native code: the runtime in `c/`, and each kernel on first use."""
 
 import atexit
+import contextlib
 import ctypes
 import functools
 import importlib.resources
 import os
 import re
-from collections.abc import Iterable, Sequence
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+from tqdm import tqdm
 
 from . import cache
 from .background import Background, has_second_core, results
 from .toolchain import Compiler, NoCompiler, compilers
 
-# Compiler options for the runtime, which is ordinary C that needs optimising and the maths library.
-_RUNTIME = ["-O2", "-lm"]
+# Compiler options for the runtime, which is ordinary C that needs optimising.
+_RUNTIME = ["-O2"]
 # GCC's passes that take a fifth of its time on the common routines, which run no faster for them.
 _IDLE_PASSES = """tree-vectorize schedule-insns2 tree-pre code-hoisting tree-vrp tree-pta thread-jumps
     ipa-cp ipa-icf ipa-sra partial-inlining""".split()
@@ -54,6 +59,8 @@ _PYTHON = (
     "PyObject_CallFunction",
     "Py_DecRef",
 )
+# Seconds after which Zig's build of the runtime is taken to be its first. A later one needs a few.
+_ZIG_IS_SLOW = 10.0
 # The C type of a word, which also carries addresses.
 _WORD = ctypes.c_int64
 
@@ -105,7 +112,11 @@ class Library:
         self.addresses: dict[str, int] = {}
         setting = " ".join(f"M.{name} = v_{name};" for name in _COMMON_MATHS)
         tuning = [] if compiler.is_clang else [*_ALIGNED, *[f"-fno-{name}" for name in _IDLE_PASSES]]
-        self._load([_runtime_part(_COMMON, setting, [*_RUNTIME, *tuning])])
+        self._load([_runtime_part(_COMMON, setting, [*_RUNTIME, *compiler.maths, *tuning])])
+        self._attach()
+
+    def _attach(self) -> None:
+        """Give the runtime the interpreter's functions."""
         python = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p) for name in _PYTHON]
         attach = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.routine("attach"))
         attach((ctypes.c_void_p * len(python))(*python))
@@ -145,18 +156,37 @@ class Library:
         parts = []
         if routines or maths:
             setting = " ".join([*[f"table->{name} = v_{name};" for name in maths], "M = *table;"])
-            parts.append(_runtime_part(routines, setting, _RUNTIME))
+            parts.append(_runtime_part(routines, setting, [*_RUNTIME, *self._compiler.maths]))
         shared = not parts and sum(map(len, kernels)) >= _WORTH_SHARING and has_second_core()
         shares = [kernels[::2], kernels[1::2]] if shared else [kernels]
         self._load(parts + [_kernel_part(share, self._compiler) for share in shares if share])
         self._maths.update(maths)
 
 
+@contextlib.contextmanager
+def _announced_if_slow(compiler: Compiler) -> Iterator[None]:
+    """Say why Zig's first build takes minutes.
+
+    It is no stage of `progress`, since it may run beside any of those, or when none is being announced.
+    """
+    text = "pyro-mhaar: Zig is building its own C library. This can take a few minutes, the first time only."
+    timer = threading.Timer(_ZIG_IS_SLOW, tqdm.write, [text, sys.stderr])
+    timer.daemon = True
+    if compiler.is_zig:
+        with contextlib.suppress(RuntimeError):  # the system allows no more threads
+            timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def _first_that_works() -> Library | str:
     reason = "no C compiler was found"
     for compiler in compilers():
         try:
-            return Library(compiler)
+            with _announced_if_slow(compiler):
+                return Library(compiler)
         except NoCompiler as error:
             reason = str(error)
     return reason

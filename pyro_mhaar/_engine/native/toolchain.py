@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,9 +18,13 @@ from .background import stop_if_cancelled
 
 # Options for every build. Fast maths is left out, since a density of zero is a log-density of minus infinity.
 _FLAGS = ["-shared", "-std=gnu11", "-w", "-fwrapv", "-fno-strict-aliasing", "-fno-math-errno"]
-_FLAGS += ["-fPIC", "-fvisibility=hidden"] * (os.name != "nt")
 # Options that select this processor's instructions, tried in order, since compilers accept different ones.
 _PROCESSORS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
+# GCC does not align vectors of more than 16 bytes on the Windows stack (its bug 54412), and an instruction of
+# AVX that needs that alignment ends the process. Python does not look for GCC's own DLLs on the `PATH`.
+_GCC_ON_WINDOWS = ["-mno-avx", "-static"]
+# Windows has no sessions. There a hidden console of its own (`CREATE_NO_WINDOW`) keeps Ctrl-C from a program.
+_APART = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 # The time limit on one run of the compiler, so that one that hangs cannot block sampling for ever.
 _SECONDS = 600
 # Seconds between two looks at whether a build has been cancelled. It is well within the second of a Ctrl-C.
@@ -37,17 +41,40 @@ class NoCompiler(Exception):
     """There is no C compiler, or it failed."""
 
 
+def _words(line: str) -> list[str]:
+    """A command line as its words, without their quotes. It has none if a quote is not closed."""
+    if shutil.which(line):  # a path may have spaces, and no quotes
+        return [line]
+    words = shlex.shlex(line, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if sys.platform == "win32":
+        words.escape, words.quotes = "", '"'
+    try:
+        return list(words)
+    except ValueError:
+        return []
+
+
+def zig() -> list[str]:
+    """The command of the `ziglang` package's C compiler. It is empty if that is not installed."""
+    if not (package := importlib.util.find_spec("ziglang")) or not package.origin:
+        return []
+    return [str(Path(package.origin).absolute().with_name("zig")), "cc", "-g0"]
+
+
 def _commands() -> Iterator[list[str]]:
-    if named := os.environ.get("CC"):
-        yield shlex.split(named, posix=os.name != "nt")
-    yield from ([path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name)))
-    if importlib.util.find_spec("ziglang"):
-        yield [sys.executable, "-m", "ziglang", "cc", "-g0"]
+    installed = [[path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name))]
+    # On Windows GCC makes slower code, and Clang needs Visual Studio.
+    others = [zig(), *installed] if sys.platform == "win32" else [*installed, zig()]
+    return filter(None, [_words(os.environ.get("CC", "")), *others])
 
 
 def _kill(process: subprocess.Popen) -> None:
-    """Kill the compiler's whole process group, since a compiler starts other programs."""
-    if os.name == "nt":
+    """Kill the compiler and the programs that it has started."""
+    if sys.platform == "win32":
+        with contextlib.suppress(OSError):
+            command = ["taskkill", "/f", "/t", "/pid", str(process.pid)]
+            subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, creationflags=_APART)
         process.kill()
     else:
         with contextlib.suppress(ProcessLookupError, PermissionError):  # all have ended already
@@ -59,13 +86,14 @@ def _start(command: list[str], folder: Path | None) -> subprocess.Popen:
         # In a session of its own, a Ctrl-C that the run is holding back does not end the compiler.
         return subprocess.Popen(
             command,
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,  # an empty one, which unlike `NUL` on Windows is no special device
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             cwd=folder,
             text=True,
             errors="replace",
             start_new_session=True,
+            creationflags=_APART,
         )
 
 
@@ -97,13 +125,25 @@ def _run(command: list[str], folder: Path | None = None) -> str:
 
 class Compiler(NamedTuple):
     command: list[str]
-    #: The macros that it defines, which tell its version and the processor's instructions.
+    #: The macros that it defines, which tell its version, the system and the processor's instructions.
     macros: str
 
     def build(self, source: str, options: list[str], folder: Path) -> Path:
         (folder / "code.c").write_text(source, encoding="utf-8")
-        _run([*self.command, *_FLAGS, "code.c", "-o", "code.so", *options], folder=folder)
+        _run([*self.command, *self._flags, "code.c", "-o", "code.so", *options], folder=folder)
         return folder / "code.so"
+
+    def defines(self, name: str) -> bool:
+        return f"#define {name} " in self.macros
+
+    @property
+    def _flags(self) -> list[str]:
+        return _FLAGS if self.defines("_WIN32") else [*_FLAGS, "-fPIC", "-fvisibility=hidden"]
+
+    @property
+    def is_zig(self) -> bool:
+        """Whether it is Zig's Clang, as `zig cc` or `python -m ziglang cc`."""
+        return any(Path(word).stem in ("zig", "ziglang") for word in self.command)
 
     @property
     def is_clang(self) -> bool:
@@ -111,24 +151,38 @@ class Compiler(NamedTuple):
         return "__clang__" in self.macros
 
     @property
+    def maths(self) -> list[str]:
+        """Options for code that calls C's maths functions. On Windows they have no library of their own."""
+        return [] if self.defines("_WIN32") else ["-lm"]
+
+    @property
     def bare(self) -> list[str]:
         """Options for code that calls no library. Linking is much of the time for a small one."""
         plain = not self.is_clang and not any("sanitize" in word for word in self.command)
-        tried = plain and all(f"#define {name} " in self.macros for name in ("__linux__", "__x86_64__"))
+        tried = plain and self.defines("__linux__") and self.defines("__x86_64__")
         return ["-nostdlib", "-fno-use-linker-plugin"] * tried
 
     def recipe(self, source: str, options: list[str]) -> str:
         """A text of everything that determines the built library, for the cache's key."""
-        return "\n".join([*self.command, *_FLAGS, *options, self.macros, source])
+        return "\n".join([*self.command, *self._flags, *options, self.macros, source])
+
+
+def _asked(command: list[str]) -> Compiler:
+    macros = _run([*command, "-dM", "-E", "-x", "c", "-"])
+    return Compiler(command, "\n".join(sorted(macros.splitlines())))
+
+
+def compiler_of(command: list[str], processors: Sequence[list[str]] = _PROCESSORS) -> Compiler | None:
+    """`command` with the first of the options for `processors` that it accepts. None if it does not run."""
+    for flags in processors:
+        with contextlib.suppress(NoCompiler):
+            found = _asked(command + flags)
+            if found.defines("_WIN32") and found.defines("__x86_64__") and not found.is_clang:
+                return _asked(found.command + _GCC_ON_WINDOWS)
+            return found
+    return None
 
 
 def compilers() -> Iterator[Compiler]:
     """The compilers that run, in order of preference."""
-    for command in _commands():
-        for flags in _PROCESSORS:
-            try:
-                macros = _run([*command, *flags, "-dM", "-E", "-x", "c", "-"])
-            except NoCompiler:
-                continue
-            yield Compiler(command + flags, "\n".join(sorted(macros.splitlines())))
-            break
+    return filter(None, map(compiler_of, _commands()))

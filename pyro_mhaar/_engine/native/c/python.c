@@ -3,7 +3,18 @@
    Python is called through its C interface, because a ctypes callback would print an exception and go on.
    An exception stays set on the thread while the program unwinds, and ctypes raises it when `enter` returns. */
 
+#if defined(_WIN32)
+/* MinGW's usual C library has no `timespec_get`. */
+__declspec(dllimport) u64 GetTickCount64(void);
+static i64 milliseconds(void) { return GetTickCount64(); }
+#else
 #include <time.h>
+static i64 milliseconds(void) {
+    struct timespec time;
+    timespec_get(&time, TIME_UTC);
+    return 1000 * (i64)time.tv_sec + time.tv_nsec / 1000000;
+}
+#endif
 
 /* In the order of `_PYTHON` in library.py. */
 typedef struct {
@@ -43,9 +54,7 @@ typedef struct { i64 elements, looked; volatile i64 stopped; } Watch;
 #define MILLISECONDS_UNWATCHED 100
 
 static int interrupted(Watch *watch) {
-    struct timespec time;
-    timespec_get(&time, TIME_UTC);
-    i64 now = 1000 * (i64)time.tv_sec + time.tv_nsec / 1000000;
+    i64 now = milliseconds();
     watch->elements = 0;
     if (watch->stopped || (u64)(now - watch->looked) < MILLISECONDS_UNWATCHED) return watch->stopped;
     int lock = python.take_lock(), raised = python.check_signals();
