@@ -1,15 +1,13 @@
 """Runs a function as native code, with no eager torch to fall back on."""
 
 import functools
-import os
-import shutil
 
 import pytest
 import torch
 
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._engine.native.library import Library
-from pyro_mhaar._engine.native.toolchain import compilers
+from pyro_mhaar._engine.native.toolchain import compiler_of, compilers
 
 on_the_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="native code is for the CPU")
 
@@ -51,10 +49,17 @@ def library_with(width):
     compiler = next(compilers())
     if width == "own":
         return Library(compiler)
-    if "__AVX2__" not in compiler.macros or not (shutil.which("cc") or os.environ.get("CC")):
+    if not compiler.defines("__AVX2__"):
         return None
-    flags = {4: ["-mno-avx512f"], 2: ["-mno-avx"]}[width]
-    return Library(compiler._replace(command=compiler.command + flags))
+    # Zig keeps an instruction set that is switched off, if another needs it.
+    flags = (
+        {4: "-march=x86_64_v3", 2: "-march=x86_64_v2"}
+        if compiler.is_zig
+        else {4: "-mno-avx512f", 2: "-mno-avx"}
+    )
+    narrower = compiler_of(compiler.command, [[flags[width]]])
+    assert not narrower.defines({4: "__AVX512F__", 2: "__AVX2__"}[width])
+    return Library(narrower)
 
 
 @pytest.fixture(params=["own", 4, 2])

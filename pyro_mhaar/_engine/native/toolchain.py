@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -86,7 +87,7 @@ def _start(command: list[str], folder: Path | None) -> subprocess.Popen:
         # In a session of its own, a Ctrl-C that the run is holding back does not end the compiler.
         return subprocess.Popen(
             command,
-            stdin=subprocess.PIPE,  # an empty one, which unlike `NUL` on Windows is no special device
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             cwd=folder,
@@ -168,14 +169,20 @@ class Compiler(NamedTuple):
 
 
 def _asked(command: list[str]) -> Compiler:
-    macros = _run([*command, "-dM", "-E", "-x", "c", "-"])
+    """The compiler with its macros. It is given an empty file, since `NUL` on Windows is no plain one."""
+    folder = Path(tempfile.mkdtemp(prefix="mhaar-build-"))
+    try:
+        (folder / "code.c").touch()
+        macros = _run([*command, "-dM", "-E", "code.c"], folder)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
     return Compiler(command, "\n".join(sorted(macros.splitlines())))
 
 
 def compiler_of(command: list[str], processors: Sequence[list[str]] = _PROCESSORS) -> Compiler | None:
     """`command` with the first of the options for `processors` that it accepts. None if it does not run."""
     for flags in processors:
-        with contextlib.suppress(NoCompiler):
+        with contextlib.suppress(NoCompiler, OSError):
             found = _asked(command + flags)
             if found.defines("_WIN32") and found.defines("__x86_64__") and not found.is_clang:
                 return _asked(found.command + _GCC_ON_WINDOWS)

@@ -1,13 +1,17 @@
 """The compiler and the cache."""
 
+import _thread
 import ctypes
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from natively import on_the_cpu
@@ -20,6 +24,7 @@ from pyro_mhaar._engine.native.library import Library, library
 from pyro_mhaar._engine.native.toolchain import NoCompiler, compilers
 
 pytestmark = on_the_cpu
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files and processes")
 SCRIPT = """
 import sys, pyro, torch
 from pyro_mhaar import MHAARKernel
@@ -50,7 +55,7 @@ class Builder:
         self.compiler, self.builds = next(compilers()), 0
 
     def load(self, number):
-        source = f'__attribute__((visibility("default"))) int answer(void) {{ return {number}; }}'
+        source = building._text("vector.h") + f"EXPORT int answer(void) {{ return {number}; }}"
 
         def build(folder):
             self.builds += 1
@@ -65,9 +70,10 @@ def test_a_library_is_built_once_for_each_source_compiler_and_processor(home):
     assert "__VERSION__" in builder.compiler.macros
     builder.compiler = builder.compiler._replace(macros=builder.compiler.macros + "#define __OTHER__ 1")
     assert builder.load(1) == 1 and builder.builds == 3
-    assert len(list(home.iterdir())) == 3 and not home.stat().st_mode & 0o077
+    assert len(list(home.iterdir())) == 3 and (sys.platform == "win32" or not home.stat().st_mode & 0o077)
 
 
+@posix_only
 @pytest.mark.parametrize(
     "damage", [lambda data: b"", lambda data: data[:2000], lambda data: data[:-1] + b"x"]
 )
@@ -81,6 +87,7 @@ def test_a_damaged_file_is_built_again(home, damage):
     assert [builder.load(1), builder.load(1), builder.builds] == [1, 1, 2]
 
 
+@posix_only
 def test_a_folder_that_others_can_write_to_is_not_used(home):
     builder = Builder()
     builder.load(1)
@@ -104,6 +111,7 @@ def test_a_folder_that_cannot_be_made_or_written_is_done_without(home, monkeypat
     assert [builder.load(2), builder.load(3), builder.builds, len(list(home.iterdir()))] == [2, 3, 2, 1]
 
 
+@posix_only
 def test_the_least_recently_used_go_first(home, monkeypatch):
     builder = Builder()
     builder.load(0)
@@ -113,6 +121,31 @@ def test_the_least_recently_used_go_first(home, monkeypatch):
         builder.load(number)
         builder.load(0)
     assert builder.builds == 7 and len(list(home.glob("*.so"))) == 3 and (home / "notes.txt").exists()
+
+
+def test_a_library_that_cannot_be_moved_into_the_cache_is_not_built_twice(home, monkeypatch):
+    def in_use(*_):
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(Path, "replace", in_use)
+    builder = Builder()
+    assert [builder.load(1), builder.builds] == [1, 1]
+
+
+def test_windows_clears_the_builds_that_earlier_runs_could_not_delete(tmp_path, monkeypatch):
+    builder = Builder()
+    for name, age in ("mhaar-build-old", 2 * cache._ABANDONED), ("mhaar-build-new", 0), ("other", 10**6):
+        (tmp_path / name).mkdir()
+        os.utime(tmp_path / name, (time.time() - age,) * 2)
+    monkeypatch.setattr(cache, "folder", lambda: None)
+    monkeypatch.setattr(cache, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert builder.load(1) == 1
+    assert [(tmp_path / name).exists() for name in ("mhaar-build-old", "mhaar-build-new", "other")] == [
+        0,
+        1,
+        1,
+    ]
 
 
 def test_a_source_that_does_not_compile_says_why(home):
@@ -195,8 +228,6 @@ def builders(monkeypatch):
 @pytest.fixture
 def hung(cores, home, tmp_path, monkeypatch):
     """The process number of a compiler that `start_building` has started, and that hangs."""
-    if os.name == "nt":
-        pytest.skip("needs POSIX processes")
     os.mkfifo(pipe := tmp_path / "started")
     compiler = toolchain.Compiler(["sh", "-c", 'echo $$ > "$0"; exec sleep 120', str(pipe)], "")
     monkeypatch.setattr(building, "compilers", lambda: [compiler])
@@ -258,6 +289,7 @@ def test_a_failure_in_the_background_is_tried_again(waited, cores, monkeypatch):
     assert isinstance(library(), Library)
 
 
+@posix_only
 @pytest.mark.parametrize("ending", ["interrupt", "stop"])
 def test_a_compiler_in_the_background_is_killed(ending, hung, home):
     if ending == "stop":
@@ -271,6 +303,7 @@ def test_a_compiler_in_the_background_is_killed(ending, hung, home):
     assert not list(home.iterdir())
 
 
+@posix_only
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_child_neither_waits_for_its_parents_build_nor_stops_it(hung):
     if not (child := os.fork()):
@@ -282,6 +315,32 @@ def test_a_child_neither_waits_for_its_parents_build_nor_stops_it(hung):
             os._exit(1)
     assert os.waitpid(child, 0)[1] == 0
     os.kill(hung, 0)
+
+
+def test_a_wait_for_a_build_is_broken_off_though_no_signal_wakes_it():
+    """So it is on Windows, where Ctrl-C only sets a flag."""
+    finished = threading.Event()
+
+    def work():
+        for _ in range(1000):
+            background.stop_if_cancelled()
+            time.sleep(0.01)
+        finished.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        threading.Timer(0.2, _thread.interrupt_main).start()
+        background.Background(work).result()
+    assert not finished.is_set()
+
+
+@pytest.mark.parametrize("name, seconds, lines", [("zig", 0.5, 1), ("zig", 0, 0), ("gcc", 0.5, 0)])
+def test_only_a_slow_build_by_zig_is_announced(name, seconds, lines, monkeypatch, capsys):
+    monkeypatch.setattr(building, "_ZIG_IS_SLOW", 0.2)
+    monkeypatch.setattr(building, "compilers", lambda: [toolchain.Compiler([name, "cc"], "")])
+    monkeypatch.setattr(building, "Library", lambda _: time.sleep(seconds))
+    building._first_that_works()
+    time.sleep(0.5 - seconds)
+    assert capsys.readouterr().err.count("first time only") == lines
 
 
 def test_work_is_done_on_the_spot_if_no_thread_can_start(cores, monkeypatch):
