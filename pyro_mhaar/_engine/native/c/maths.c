@@ -7,8 +7,11 @@ static Table M;
 static inline int any(vi mask) {
 #if W == 8
     return __builtin_ia32_cvtq2mask512(mask) != 0;
-#elif W == 4
+#elif defined(__AVX2__)
     return __builtin_ia32_movmskpd256((vf)mask) != 0;
+#elif W == 4
+    mask |= __builtin_shufflevector(mask, mask, 2, 3, 0, 1);
+    return (mask[0] | mask[1]) != 0;
 #else
     return (mask[0] | mask[1]) != 0;
 #endif

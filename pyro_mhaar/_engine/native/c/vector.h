@@ -10,7 +10,9 @@ typedef unsigned long long u64;
 #define W 8
 #define EACH(f) {f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)}
 #define TIMES_W(x) {x, x, x, x, x, x, x, x}
-#elif defined(__AVX2__)
+/* ARM's registers hold two numbers. Clang keeps a vector of four in a pair, which spreads the cost of each loop
+   and call over twice the work. GCC would take such a vector apart in memory. */
+#elif defined(__AVX2__) || (defined(__aarch64__) && defined(__clang__))
 #define W 4
 #define EACH(f) {f(0), f(1), f(2), f(3)}
 #define TIMES_W(x) {x, x, x, x}
@@ -73,10 +75,25 @@ typedef struct {
 #define INSTRUCTION(text, x) ({ vf r_; __asm__(text " %1, %0" : "=v"(r_) : "v"(x)); r_; })
 #define ROUNDED(mode, name, x) INSTRUCTION("vrndscalepd $" #mode ",", x)
 #define SQRT(x) INSTRUCTION("vsqrtpd", x)
-#elif W == 4
+#elif defined(__AVX2__)
 #define INSTRUCTION(text, x) ({ vf r_; __asm__(text " %1, %0" : "=x"(r_) : "x"(x)); r_; })
 #define ROUNDED(mode, name, x) INSTRUCTION("vroundpd $" #mode ",", x)
 #define SQRT(x) INSTRUCTION("vsqrtpd", x)
+#elif defined(__aarch64__)
+typedef double one_register __attribute__((vector_size(16)));
+#define ON_REGISTER(text, x) ({ one_register r_; __asm__(text " %0.2d, %1.2d" : "=w"(r_) : "w"(x)); r_; })
+#if W == 4
+#define ON_HALF(text, x, first) ON_REGISTER(text, __builtin_shufflevector(x, x, first, first + 1))
+#define INSTRUCTION(text, x) __builtin_shufflevector(ON_HALF(text, x, 0), ON_HALF(text, x, 2), 0, 1, 2, 3)
+#else
+#define INSTRUCTION(text, x) ON_REGISTER(text, x)
+#endif
+#define ARM_rint "frintn"
+#define ARM_floor "frintm"
+#define ARM_ceil "frintp"
+#define ARM_trunc "frintz"
+#define ROUNDED(mode, name, x) INSTRUCTION(ARM_##name, x)
+#define SQRT(x) INSTRUCTION("fsqrt", x)
 #else
 #define ROUNDED(mode, name, x) M.name(x)
 #define SQRT(x) M.sqrt(x)
