@@ -79,8 +79,12 @@ class Call(NamedTuple):
 
 
 def callers_arrays() -> Iterator[np.ndarray]:
-    """The arrays and tensors that the engine's running functions can reach, whatever it calls them."""
+    """The arrays and tensors that the engine's running functions can reach, whatever it calls them.
+
+    This is all that the script knows of a program: `Library.run` is called from `program.py`.
+    """
     frames = [each.frame for each in inspect.stack(0) if each.filename.endswith("program.py")]
+    assert frames, "native code is now called from another module"
     left, seen = [value for frame in frames for value in frame.f_locals.values()], set()
     while left:
         if id(each := left.pop()) in seen:
