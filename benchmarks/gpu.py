@@ -115,9 +115,7 @@ def whole_run(case: str, count: int, device: torch.device) -> bool:
     mcmc.run(**data_of(case, device))
     seconds, samples = time.perf_counter() - start, mcmc.get_samples(group_by_chain=True)
     ess, error = judged(case, torch.stack([samples[name].T for name in names], -1))
-    print(
-        f"\nA whole run of `{case}`, {count:,} chains of 1,000 draws: ESS {ess:,.0f} in {seconds:.0f} s,"
-    )
+    print(f"\nA whole run of `{case}`, {count:,} chains of 1,000 draws: ESS {ess:,.0f} in {seconds:.0f} s,")
     print(f"with an error of {error:.1f} s.e. {kernel.explain().splitlines()[-1]}")
     return error < TOLERANCE
 

@@ -19,7 +19,7 @@ torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Compiled code is shared by the processes of one session, and kept out of the user's own cache.
 if "PYRO_MHAAR_CACHE" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="pyro-mhaar-tests-")
+    _cache = tempfile.TemporaryDirectory(prefix="pyro-mhaar-tests-", ignore_cleanup_errors=True)
     os.environ["PYRO_MHAAR_CACHE"] = _cache.name
 
 

@@ -221,11 +221,12 @@ class Tuner:
         self.step_sizes.adapt_shares()
         states, self.adapting, tuning.modes = self._states, False, self._modes
         self._draws, self._states = [], []
-        if self._modes and states and visits_all(self._modes, torch.cat(states), problem.layout):
+        unaided = bool(self._modes and states and visits_all(self._modes, torch.cat(states), problem.layout))
+        if unaided:
             self.findings = []  # it would pass by itself between any further modes, too
         completes = self.schedule.thorough and not self._recipe
         if completes:
-            self._add_mixtures(state)
+            self._add_mixtures(state, unaided)
         final = FinalRun(problem, tuning, self.step_sizes, torch.cat(states) if states else state)
         with problem.budget.optional("checking the final plan", _RACE_SHARE):
             if completes and isinstance(self.plan[0], HMC):
@@ -236,10 +237,11 @@ class Tuner:
         if final.states is not None:
             self._thinning = thinning.when_sampling(problem, self.sweep_cost(1), final.states)
 
-    def _add_mixtures(self, state: Tensor) -> None:
+    def _add_mixtures(self, state: Tensor, unaided: bool) -> None:
         """Add mode jumps and an independence sampler, where they apply.
 
-        Until now the chains have kept to one mode, so that the fits are to that one.
+        Until now there were no jumps, so that the fits are to one mode. If the chains passed between the
+        modes `unaided`, one jump in a sweep is enough.
         """
         problem = self.problem
         if not self.named.leaders:
@@ -247,6 +249,7 @@ class Tuner:
         situation = self._situation(state, None)
         for kind in (ModeJump, IndependenceSampler):
             added = [] if problem.options.forbids(kind.name) else kind.offers(situation, self.plan)
+            added = [move.but(repeats=1) for move in added] if unaided and kind is ModeJump else added
             situation.fit_latents(group for move in added for group in move.fitted_groups(problem))
             self.plan = [*self.plan, *added]
 

@@ -5,6 +5,7 @@ import io
 import math
 import pickle
 import re
+import sys
 import warnings
 
 import pyro
@@ -150,8 +151,8 @@ def test_chains_in_turn_each_get_their_own_start():
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_chains_in_processes(context, monkeypatch):
-    if context == "fork" and torch.cuda.is_available():
-        pytest.skip("CUDA does not survive a fork")
+    if context == "fork" and (torch.cuda.is_available() or sys.platform == "win32"):
+        pytest.skip("CUDA does not survive a fork, and Windows has none")
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 8)
     kernel = MHAARKernel(mixture)
     short(kernel)  # a kernel that has run must still pickle

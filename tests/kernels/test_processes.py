@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 import warnings
 
 import numpy as np
@@ -36,8 +37,8 @@ def enough_cores(monkeypatch):
 
 @pytest.fixture(params=["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def parallel(request):
-    if request.param == "fork" and torch.cuda.is_available():
-        pytest.skip("CUDA does not survive a fork")
+    if request.param == "fork" and (torch.cuda.is_available() or sys.platform == "win32"):
+        pytest.skip("CUDA does not survive a fork, and Windows has none")
     return functools.partial(MCMC, num_chains=2, mp_context=request.param, disable_progbar=True)
 
 

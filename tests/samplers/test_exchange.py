@@ -136,7 +136,9 @@ def test_executors_give_independent_streams_that_depend_on_the_seed_alone(simula
 
     threaded = draws(ThreadPoolExecutor(3), 3600)
     assert_moments(threaded, 7 / 4, 7**0.5 / 4)
-    assert torch.equal(threaded[:25], draws(ProcessPoolExecutor(2, multiprocessing.get_context("fork")), 25))
+    if "fork" in multiprocessing.get_all_start_methods() and not torch.cuda.is_available():
+        pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+        assert torch.equal(threaded[:25], draws(pool, 25))
 
 
 def test_predictive_simulates():

@@ -59,11 +59,15 @@ class Background(Generic[T]):
         self._cancelled.set()
         self.ended.wait()
 
+    def wait(self) -> None:
+        """Wait for the work to end. Ctrl-C ends the wait, and leaves the work to go on."""
+        while not self.ended.wait(_WAIT):
+            pass
+
     def result(self) -> T:
         """Wait for the work, and return its result or raise its error. Ctrl-C cancels it."""
         try:
-            while not self.ended.wait(_WAIT):
-                pass
+            self.wait()
         finally:
             self.cancel()
         if self._error:

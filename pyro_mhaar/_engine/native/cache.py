@@ -1,4 +1,4 @@
-"""Keeps built libraries between runs, in a folder that only the user can write to.
+"""Keeps built code between runs, in a folder that only the user can write to.
 
 A file's name has the hash of its recipe and that of its content, and it appears by an atomic rename. So a
 damaged file is never loaded, and processes that race both end with a whole one.
@@ -12,7 +12,7 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .toolchain import NoCompiler
@@ -45,19 +45,44 @@ def folder() -> Path | None:
         return None
 
 
+def _cached(home: Path | None, key: str, suffix: str) -> Iterator[Path]:
+    """The undamaged files for a key, which are marked as used."""
+    for path in home.glob(f"mhaar-{key}-*{suffix}") if home else ():
+        with contextlib.suppress(OSError):
+            if _private(path) and path.stem == f"mhaar-{key}-{_digest(path.read_bytes())}":
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+                yield path
+
+
+def image(recipe: str, build: Callable[[], bytes]) -> bytes:
+    """The GPU code for `recipe`, from the cache or else from `build`."""
+    home, key = folder(), _digest(recipe.encode())
+    for path in _cached(home, key, ".cubin"):
+        with contextlib.suppress(OSError):
+            return path.read_bytes()
+    content = build()
+    if home:
+        with (
+            contextlib.suppress(OSError),
+            tempfile.TemporaryDirectory(prefix="mhaar-build-", dir=home) as work,
+        ):
+            (built := Path(work, "code")).write_bytes(content)
+            built.chmod(0o600)
+            _trim(home)
+            built.replace(home / f"mhaar-{key}-{_digest(content)}.cubin")
+    return content
+
+
 def load(recipe: str, build: Callable[[Path], Path]) -> ctypes.CDLL:
     """Load the library for `recipe` from the cache, or else build it.
 
     `build` makes it in an empty folder and returns its path.
     """
     home, key = folder(), _digest(recipe.encode())
-    for path in home.glob(f"mhaar-{key}-*.so") if home else ():
+    for path in _cached(home, key, ".so"):
         with contextlib.suppress(OSError):
-            if _private(path) and path.name == f"mhaar-{key}-{_digest(path.read_bytes())}.so":
-                library = ctypes.CDLL(str(path))
-                with contextlib.suppress(OSError):
-                    os.utime(path)
-                return library
+            return ctypes.CDLL(str(path))
     failure = None
     # The folder may be read-only or full, or on a file system that runs no code.
     for place in dict.fromkeys([home, None]):
@@ -88,7 +113,7 @@ def _trim(home: Path) -> None:
     for path in home.glob("mhaar-*"):
         with contextlib.suppress(OSError):
             status = path.stat()
-            if path.suffix == ".so":
+            if path.suffix in (".so", ".cubin"):
                 files.append((status.st_mtime, status.st_size, path))
             elif path.name.startswith("mhaar-build-") and time.time() - status.st_mtime > _ABANDONED:
                 shutil.rmtree(path)

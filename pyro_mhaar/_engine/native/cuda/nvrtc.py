@@ -4,10 +4,8 @@ import contextlib
 import ctypes
 import ctypes.util
 import functools
-import hashlib
 import os
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -107,25 +105,7 @@ def nvrtc() -> Nvrtc:
 
 
 def image(source: str, architecture: int) -> bytes:
-    """The compiled source, from the cache if it is there. Files are named and trimmed as in `cache`."""
-    compiler, home = nvrtc(), cache.folder()
-    key = _digest("\n".join([compiler.version, str(architecture), *_OPTIONS, source]).encode())
-    for path in home.glob(f"mhaar-{key}-*.cubin") if home else ():
-        with contextlib.suppress(OSError):
-            if path.stem.endswith(_digest(content := path.read_bytes())):
-                with contextlib.suppress(OSError):
-                    os.utime(path)
-                return content
-    content = compiler.compile(source, architecture)
-    if home:
-        with (
-            contextlib.suppress(OSError),
-            tempfile.TemporaryDirectory(prefix="mhaar-build-", dir=home) as work,
-        ):
-            (built := Path(work, "code")).write_bytes(content)
-            built.replace(home / f"mhaar-{key}-{_digest(content)}.cubin")
-    return content
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+    """The compiled source, from the cache if it is there."""
+    compiler = nvrtc()
+    recipe = "\n".join([compiler.version, str(architecture), *_OPTIONS, source])
+    return cache.image(recipe, lambda: compiler.compile(source, architecture))

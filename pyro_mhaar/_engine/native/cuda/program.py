@@ -44,7 +44,7 @@ class WarpProgram:
         architecture = 10 * properties.major + properties.minor
         # In a thread, since NVRTC cannot be interrupted. After Ctrl-C it finishes unheeded.
         building = Background(lambda: nvrtc.image(module.source, architecture))
-        building.ended.wait()
+        building.wait()
         self._code = LoadedModule(device, building.result(), ["run", "prepare", "variates"])
         self._constants, self._scratch = self._zeros(constants), self._zeros(0)
         self._updates: int | None = None
