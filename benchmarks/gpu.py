@@ -49,7 +49,9 @@ def only(target: str) -> Any:
     times = Gpu.times
 
     def forced(gpu: Gpu, trace: Any, outlook: Any, *rest: Any, **options: Any) -> dict[str, float]:
-        return times(gpu, trace, outlook, *rest, **options) | ({target: 0.0} if outlook.trials else {})
+        return times(gpu, trace, outlook, *rest, **options) | (
+            {target: 0.0} if outlook.trials or target == "torch" else {}
+        )
 
     return mock.patch.object(Gpu, "times", forced)
 

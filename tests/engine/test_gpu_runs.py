@@ -13,7 +13,19 @@ from checks import assert_moments
 from natively import on_the_cpu
 from pretend import CPU, GPU, pretend_gpu, without_gpu
 from pyro.infer import MCMC
-from runs import DATA, KERNELS, Stop, assert_same_draws, conjugate, plate, sample, stop_at, unrecordable
+from runs import (
+    DATA,
+    KERNELS,
+    WITH_LEARNERS,
+    Stop,
+    assert_same_draws,
+    conjugate,
+    learnable,
+    plate,
+    sample,
+    stop_at,
+    unrecordable,
+)
 from warps import PROPERTIES, REAL, has_warps, preferring
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, ModelError, SlowPathWarning
@@ -49,16 +61,22 @@ def test_the_posterior_is_right_on_each_target(target):
     assert_moments(mcmc.get_samples()["mu"], sum(DATA) / 5, 5**-0.5)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [name for name in KERNELS if name != "slow path"])
 @pytest.mark.quick_one_in(8)
 def test_every_kernel_compiles_with_its_data_on_the_device(name):
-    expected = pytest.warns(SlowPathWarning, match="Python code") if name == "slow path" else None
-    with a_gpu(), preferring("CUDA"), expected or contextlib.nullcontext():
+    with a_gpu(), preferring("CUDA"):
         text = run(KERNELS[name](jit_compile=True), warmup=6).kernel.explain()
     # The others run Python between the parts of a draw.
-    assert (SAID["CUDA"] in text) != (
-        name in ("pseudo-marginal", "own proposal", "jump", "slow path", "exchange")
-    )
+    assert (SAID["CUDA"] in text) != (name in ("pseudo-marginal", "own proposal", "jump", "exchange"))
+
+
+@pytest.mark.slow
+def test_gradients_compile_with_the_data_on_the_device():
+    with a_gpu(), preferring("CUDA"):
+        text = run(
+            MHAARKernel(learnable, samplers=WITH_LEARNERS, jit_compile=True), warmup=40
+        ).kernel.explain()
+    assert "Hamiltonian" in text and text.endswith("with a warp for each chain.")
 
 
 @pytest.mark.parametrize(

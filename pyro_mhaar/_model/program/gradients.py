@@ -69,7 +69,11 @@ def vector_jacobian_product(
     ]
     found: Sequence[Tensor | None] = [None] * len(leaves)
     if sums:
-        with _NoNaN() if guarded else contextlib.nullcontext():
+        # On a GPU autograd would use a thread of its own, which does not have this one's stage.
+        with (
+            _NoNaN() if guarded else contextlib.nullcontext(),
+            torch.autograd.set_multithreading_enabled(False),
+        ):
             found = torch.autograd.grad(sums, leaves, allow_unused=True)
     return [
         torch.zeros_like(each).detach() if gradient is None else gradient
