@@ -14,7 +14,6 @@
 #define __shared__ static
 #define __noinline__ __attribute__((noinline))
 #define __launch_bounds__(threads, blocks)
-#define __builtin_assume(condition) (void)0
 #define __ffs __builtin_ffs
 
 static struct { unsigned x; } threadIdx, blockIdx, gridDim;

@@ -17,8 +17,6 @@ union Word { double f; i64 i; };
 #define APART static __noinline__
 /* The threads share the elements. */
 #define EACH(i, count) ROLLED for (unsigned i = LANE; i < count; i += W)
-/* A function cannot tell otherwise that its pointers are to global memory, which has faster loads. */
-#define IN_MEMORY(s, k) __builtin_assume(__isGlobal(s)), __builtin_assume(__isGlobal(k))
 
 #define INF __longlong_as_double(0x7ff0000000000000LL)
 #define NOT_A_NUMBER __longlong_as_double(0x7ff8000000000000LL)

@@ -18,12 +18,12 @@ from .source import RESIDENT
 _LATENCY = 15.0
 # Microseconds for each word of such a copy.
 _COPIED_WORD = 1e-3
-# How many times as long a warp takes as a core of the CPU, for the same arithmetic.
-_SLOWER = 12.0
-# Microseconds that a warp takes for each of torch's operations besides, mostly in waiting for memory.
-_WARP_OPERATION = 0.05
-# How many times as long it takes when its multiprocessor is full.
-_CROWDED = 1.5
+# How many times as long a lone warp takes as a core of the CPU. This and the next two were fitted on an H100.
+_SLOWER = 4.0
+# Microseconds that it takes for each of torch's operations besides, mostly in waiting for memory.
+_WARP_OPERATION = 0.02
+# Microseconds for each element on a full multiprocessor, where the traffic to memory sets the pace.
+_CROWDED_ELEMENT = 7e-4
 # Microseconds to write, compile and check a typical module.
 _BUILDING = 5e6
 # The most microseconds for one step on warps. A launch cannot be interrupted, and a display's driver ends
@@ -49,15 +49,14 @@ class Gpu:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.has_warps = device, device.type == "cuda" and not torch.version.hip
-        self._at_once = 1
-        if self.has_warps:
-            self._at_once = RESIDENT * torch.cuda.get_device_properties(device).multi_processor_count
+        self._processors = (
+            torch.cuda.get_device_properties(device).multi_processor_count if self.has_warps else 1
+        )
 
     def on_warps(self, work: Work, rows: int) -> float:
         """The microseconds of one step."""
-        alone = _SLOWER * work.native + _WARP_OPERATION * work.operations
-        full = rows / self._at_once
-        return alone * (1 + (_CROWDED - 1) * min(full, 1)) * max(full, 1)
+        alone, each = _SLOWER * work.native + _WARP_OPERATION * work.operations, rows / self._processors
+        return max(alone * max(each / RESIDENT, 1), _CROWDED_ELEMENT * work.elements * each)
 
     def times(self, trace: Trace, outlook: Outlook, threads: int, at_once: bool) -> dict[str, float]:
         """The microseconds of a call on each target that can make it: "torch", "C" and "CUDA".

@@ -1,5 +1,6 @@
 """A trace as a CUDA module on one device, with its constants and its scratch space there."""
 
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +22,11 @@ _WORD = 8
 _MOST_WORDS = 2**31 - 1
 # The share of the device's free memory that scratch space may take. The draws need the rest.
 _MEMORY_SHARE = 0.5
+# The numbers of warps on each multiprocessor that are tried. Fewer are faster if their memory then fits the
+# cache.
+_RESIDENTS = (RESIDENT, RESIDENT // 2, RESIDENT // 4)
+# The launches that are timed with each. The first may include other set-up.
+_TIMED = 2
 
 
 class WarpProgram:
@@ -37,8 +43,11 @@ class WarpProgram:
             torch.cuda.get_device_properties(device),
         )
         room = _MEMORY_SHARE * available_memory(device) / _WORD - constants
-        self._most_warps = min(RESIDENT * properties.multi_processor_count, int(room / module.scratch_size))
-        if self._most_warps < 1 or max(module.scratch_size, constants) > _MOST_WORDS:
+        fitting = int(room / module.scratch_size)
+        self._grids = [min(count * properties.multi_processor_count, fitting) for count in _RESIDENTS]
+        #: The seconds that a chain's step has taken, by the number of warps.
+        self._seconds: dict[int, list[float]] = {warps: [] for warps in self._grids}
+        if fitting < 1 or max(module.scratch_size, constants) > _MOST_WORDS:
             need = _WORD * (module.scratch_size + constants) / 2**30
             raise CudaFailure(f"one chain needs {need:,.1f} GB of the device's memory")
         architecture = 10 * properties.major + properties.minor
@@ -64,6 +73,11 @@ class WarpProgram:
         self._code.launch("prepare", 1, [self._constants.data_ptr()])
         self._updates = updates
 
+    def _fastest_grid(self) -> int:
+        """How many warps to run at once. A clock may choose that, since it has no effect on the results."""
+        untried = [warps for warps, seconds in self._seconds.items() if len(seconds) < _TIMED]
+        return untried[0] if untried else min(self._seconds, key=lambda warps: min(self._seconds[warps]))
+
     def _run(
         self,
         inputs: Sequence[Tensor],
@@ -77,7 +91,7 @@ class WarpProgram:
         trace, device = self._trace, self._device
         inputs, rows = [tensor.to(device).contiguous() for tensor in inputs], max(map(len, inputs))
         assert all(len(tensor) in (1, rows) for tensor in inputs)
-        warps = min(rows, self._most_warps)
+        warps = min(rows, grid := self._fastest_grid())
         if len(self._scratch) < warps * self.module.scratch_size:
             self._scratch = self._zeros(warps * self.module.scratch_size)
         outputs = [
@@ -90,7 +104,10 @@ class WarpProgram:
         words += [rows, first, count, carried, seed]
         for tensor, size in zip([*inputs, *outputs], trace.sizes):
             words += [tensor.data_ptr(), size * (len(tensor) > 1)]
+        began = time.perf_counter()
         self._code.launch("run", warps, words)
+        if rows > self._grids[-1] and len(self._seconds[grid]) < _TIMED:
+            self._seconds[grid].append((time.perf_counter() - began) / (rows * count))
         return [
             tensor.cpu() if form.device.type == "cpu" else tensor
             for tensor, form in zip(outputs, trace.results)

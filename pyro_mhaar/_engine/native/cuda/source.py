@@ -35,7 +35,7 @@ _ENTRY = f'extern "C" __global__ void __launch_bounds__({WARP}, {RESIDENT})'
 # What follows each task.
 _BARRIER = "SYNC();"
 # The parameters of each generated function.
-_PARAMETERS = "(Word *s, const Word *__restrict__ k, const Key key)"
+_PARAMETERS = "(Word *s, const Word *k, const Key key)"
 
 
 def runtime() -> str:
@@ -228,9 +228,7 @@ class Module:
     def function(self, lines: Sequence[str]) -> str:
         """Define a function with this body, and return its name."""
         name = f"part{len(self._functions)}"
-        self._functions.append(
-            "\n".join([f"APART void {name}{_PARAMETERS} {{", "IN_MEMORY(s, k);", *lines, "}"])
-        )
+        self._functions.append("\n".join([f"APART void {name}{_PARAMETERS} {{", *lines, "}"]))
         return name
 
     def unit(self, trace: Trace) -> _Unit:
