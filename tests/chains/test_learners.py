@@ -1,6 +1,7 @@
 """Whole runs with Hamiltonian moves, conditional draws or flips, against exact answers."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pyro
@@ -12,7 +13,7 @@ from runs import WITH_LEARNERS, Stop, assert_same_draws, learnable, sample, stop
 from scipy import special, stats
 from toys import analyse
 
-from pyro_mhaar import MHAARKernel, to_arviz
+from pyro_mhaar import MHAARKernel, MixingWarning, to_arviz
 from pyro_mhaar._warmup import final_run
 
 
@@ -201,3 +202,21 @@ def test_a_step_of_a_few_sites_weighs_only_their_terms():
     counts = np.arange(5)
     exact = torch.tensor(stats.poisson.logpmf(counts, 3) + stats.binom.logpmf(1, counts, 0.5))
     torch.testing.assert_close(density(states), exact)
+
+
+def test_lone_indicators_flip_with_their_own_vague_effects():
+    noise = torch.randn(2, 100)
+    y = noise - noise.mean(1, keepdim=True) + torch.tensor([[0.42], [0.45]])
+
+    def model():
+        first = pyro.sample("first", dist.Bernoulli(0.5))
+        second = pyro.sample("second", dist.Bernoulli(0.5))
+        b = pyro.sample("b", dist.Normal(0.0, 1000.0))
+        a = pyro.sample("a", dist.Normal(0.0, 1000.0))
+        pyro.sample("y", dist.Normal(torch.stack([first * a, second * b])[:, None], 1.0).to_event(2), obs=y)
+
+    odds = dist.Normal(0.0, 1000.0).log_prob(y.mean(1)) - dist.Normal(0.0, 0.1).log_prob(y.mean(1))
+    with warnings.catch_warnings(action="ignore", category=MixingWarning):  # HMC may diverge in the spike
+        draws = run(MHAARKernel(model), draws=2000, warmup=300).get_samples()
+    for name, share in zip(["first", "second"], odds.sigmoid().tolist()):
+        assert_moments(draws[name], share, (share * (1 - share)) ** 0.5)

@@ -16,7 +16,6 @@ from pyro_mhaar._problem.tuning import Tuning
 from pyro_mhaar._samplers import conjugate, spike_and_slab
 from pyro_mhaar._samplers.base import Evidence, Situation
 from pyro_mhaar._samplers.conjugate import ConjugateDraw
-from pyro_mhaar._samplers.mhaar import mhaar
 
 
 def tables():
@@ -127,33 +126,39 @@ class Selection:
         return 4 * picks + np.minimum(4 * stats.chi2.cdf(radius, 3), 3).astype(int)
 
 
-def flips(count, *wrong):
+def flips(*wrong, followers=2, exact=False, count=3):
+    """The move with its own fit, which is distorted unless it is to be `exact`."""
     toy, module = Selection(), variant(spike_and_slab, *wrong)
-    slabs = module.Slabs(
-        torch.tensor([[0.1, -0.2], [0.5, 0.4]]),
-        torch.tensor([[1.0, 1.2], [0.5, 0.7]]),
-        torch.tensor([[0.0, -0.7, -0.4], [-0.5, 0.0, -0.3]]),
-        torch.tensor([[0.0, -1.0], [1.0, -1.0], [0.0, 1.0], [1.0, 0.0]]),
-        torch.tensor([0.2, 0.6, 0.8, 1.0]),
-    )
-    auxiliary = module.Flips(torch.tensor([1, 2]), torch.tensor([3, 4, 0]), slabs)
-    return invariance(
-        toy, lambda x, q: mhaar(x, q, toy.problem.model.log_density, auxiliary, count), chains=6000
-    )
+    module._MOST_FOLLOWING, indicators, reals = followers, torch.tensor([1, 2]), torch.tensor([3, 4, 0])
+    slabs = module._fitted(toy.problem, toy.start(100), indicators, reals)
+    if not exact:
+        slabs = slabs._replace(linear=slabs.linear + 0.5, table=slabs.table * torch.tensor([1, 1, 1, 1, 1.3]))
+    return toy, module.Flips(indicators, reals[:2], slabs, toy.problem.model.log_density, count)
 
 
-@pytest.mark.parametrize("count", [1, 4])
-def test_flips_with_their_coefficients_are_invariant(count):
-    assert flips(count) > LEVEL
+@pytest.mark.parametrize("followers", [2, 1, 0])
+def test_flips_with_their_coefficients_are_invariant(followers):
+    assert invariance(*flips(followers=followers), chains=6000) > LEVEL
+
+
+def test_in_a_linear_model_a_flip_has_the_ratio_of_marginal_likelihoods():
+    toy, move = flips(exact=True, count=1)
+    state = toy.start(400)
+    new, info = move(state, staying(state))
+    before, after = (toy.cells(each[info.accepted]) // 4 for each in (state, new))
+    assert len(set(zip(before, after))) > 10
+    expected = np.log(toy.shares[after] / toy.shares[before])
+    np.testing.assert_allclose(info.log_ratio[info.accepted].cpu(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     "wrong",
     [
-        ("stretch.log() * real", "0 * stretch"),
-        ("((1 - was) * new - was * old)", "((1 - was) * new + was * old)"),
+        ("sign * (scale / off_scale).log()", "0 * scale"),
+        ("torch.where(was, -old, new)", "torch.where(was, old, new)"),
+        ("covariance = covariance + weighted", "covariance = covariance + 0 * weighted"),
     ],
-    ids=["no Jacobian", "the shear is not undone"],
+    ids=["no normalising constants", "the shift is not undone", "a stale covariance"],
 )
 def test_wrong_flips_are_caught(wrong):
-    assert flips(1, *wrong) < LEVEL
+    assert invariance(*flips(*wrong), chains=6000) < LEVEL
