@@ -50,6 +50,7 @@ def test_chains_are_each_right_and_independent():
     assert independence(draws["z"][..., 0] - draws["mu"] / 2) > LEVEL
 
 
+@pytest.mark.on_the_cpu  # on a GPU the run would be compiled, for one chain at a time
 def test_the_check_finds_chains_that_share_their_noise(monkeypatch):
     monkeypatch.setattr(proposals, "normal", lambda like, *shape: normal(like, *shape)[:1].expand(shape))
     assert independence(long_run()["mu"]) < LEVEL

@@ -26,6 +26,7 @@ from pyro_mhaar import (
     Unnormalized,
     split_by_index,
 )
+from pyro_mhaar._model.isolation import generator_states, restore_generators
 
 Y = 2.5
 short_run = pytest.mark.filterwarnings("ignore:.*never moved")
@@ -138,11 +139,11 @@ def test_a_saved_run_resumes_bit_for_bit_though_it_records_its_models_anew():
 
     first = chains_of(ReversibleJumpKernel(UNBOUNDED), 3, warmup=70)
     draws(first, 50)
-    saved, stream = copy.deepcopy(first.state_dict()), torch.get_rng_state()
+    saved, stream = copy.deepcopy(first.state_dict()), generator_states(on_gpu=True)
     expected = draws(first, 40)
     second = chains_of(ReversibleJumpKernel(UNBOUNDED), 3, warmup=70)
     second.load_state_dict(saved)
-    torch.set_rng_state(stream)
+    restore_generators(stream)
     assert torch.equal(draws(second, 40), expected)
 
 

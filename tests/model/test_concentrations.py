@@ -84,6 +84,7 @@ def test_a_concentrated_latent_is_normal_in_its_coordinate(family, variance, siz
 
 @pytest.mark.usefixtures("each_dtype")
 @pytest.mark.parametrize("precise", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*divergent Hamiltonian")  # the density is very steep at small sizes
 def test_counts_with_no_overdispersion_leave_the_upper_half_of_a_vague_prior(precise, monkeypatch):
     def model():
         log_size = pyro.sample("log_size", dist.Normal(0.0, 30.0))

@@ -41,6 +41,7 @@ def grow(graph, rng, x, y):
     return graph.pointwise(BINARY[rng.integers(len(BINARY))], [x, y], torch.float64)
 
 
+@pytest.mark.on_the_cpu
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32))
 def test_values_lie_in_their_ranges(seed):

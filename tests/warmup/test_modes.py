@@ -129,7 +129,7 @@ def test_a_curved_tail_is_covered():
     loc, scale = np.meshgrid(np.linspace(-45, 2, 900), np.linspace(0.5, 9, 900))
     square = (y.var(correction=0).item() + (y.mean().item() - loc) ** 2) / scale**2
     fit = 300 * (-square / 2 - np.log(scale) - stats.norm.logcdf(loc / scale)) - loc**2 / 200 - scale**2 / 50
-    draws = run(MHAARKernel(model), draws=1200, warmup=300).get_samples()["loc"]
+    draws = run(MHAARKernel(model), draws=2400, warmup=300).get_samples()["loc"]
     assert_moments(draws, *moments(loc, fit), least_ess=300)
 
 
