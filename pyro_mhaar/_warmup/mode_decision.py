@@ -4,10 +4,8 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from pyro_mhaar._core.mixture import Mixture, Modes
-from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._samplers.mixture_proposals import ModeJump
 
 from .mode_search import APART, MOST_MODES, Mode, ModeSearch
@@ -32,17 +30,6 @@ class Finding(NamedTuple):
     text: str
     coordinate: int = -1
     value: float = 0.0
-
-
-def visits_all(modes: Modes, states: Tensor, layout: Layout) -> bool:
-    """Whether `states`, which were reached with no jump, span the centres of all modes that matter.
-
-    The search's runs are short, so it may take a sampler's slow passages for separate modes.
-    """
-    mixture = modes.mixture
-    values = torch.where(layout.tensor(layout.discrete), states.round(), states)[:, mixture.index]
-    spanned = ((values.amin(0) <= mixture.centres) & (mixture.centres <= values.amax(0))).all(1)
-    return float((mixture.log_shares.exp() * ~spanned).sum()) < _REPORTED_SHARE
 
 
 class ModeDecision:

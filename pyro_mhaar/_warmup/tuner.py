@@ -29,7 +29,7 @@ from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 from . import thinning
 from .exploration import Exploration
 from .final_run import FinalRun
-from .mode_decision import Finding, visits_all
+from .mode_decision import Finding
 from .schedule import Schedule
 
 # The most parameters for a dense covariance. A larger one takes too long to factor and to apply.
@@ -221,12 +221,9 @@ class Tuner:
         self.step_sizes.adapt_shares()
         states, self.adapting, tuning.modes = self._states, False, self._modes
         self._draws, self._states = [], []
-        unaided = bool(self._modes and states and visits_all(self._modes, torch.cat(states), problem.layout))
-        if unaided:
-            self.findings = []  # it would pass by itself between any further modes, too
         completes = self.schedule.thorough and not self._recipe
         if completes:
-            self._add_mixtures(state, unaided)
+            self._add_mixtures(state)
         final = FinalRun(problem, tuning, self.step_sizes, torch.cat(states) if states else state)
         with problem.budget.optional("checking the final plan", _RACE_SHARE):
             if completes and isinstance(self.plan[0], HMC):
@@ -237,11 +234,10 @@ class Tuner:
         if final.states is not None:
             self._thinning = thinning.when_sampling(problem, self.sweep_cost(1), final.states)
 
-    def _add_mixtures(self, state: Tensor, unaided: bool) -> None:
+    def _add_mixtures(self, state: Tensor) -> None:
         """Add mode jumps and an independence sampler, where they apply.
 
-        Until now there were no jumps, so that the fits are to one mode. If the chains passed between the
-        modes `unaided`, one jump in a sweep is enough.
+        Until now the chains have kept to one mode, so that the fits are to that one.
         """
         problem = self.problem
         if not self.named.leaders:
@@ -249,7 +245,6 @@ class Tuner:
         situation = self._situation(state, None)
         for kind in (ModeJump, IndependenceSampler):
             added = [] if problem.options.forbids(kind.name) else kind.offers(situation, self.plan)
-            added = [move.but(repeats=1) for move in added] if unaided and kind is ModeJump else added
             situation.fit_latents(group for move in added for group in move.fitted_groups(problem))
             self.plan = [*self.plan, *added]
 

@@ -18,7 +18,6 @@ from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
 from pyro_mhaar._warmup import climbing
-from pyro_mhaar._warmup.mode_decision import visits_all
 
 T = torch.tensor
 TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
@@ -278,12 +277,3 @@ def test_climbs_that_stop_at_a_kink_are_one_mode(looks_for_valleys, monkeypatch)
     while chains.done < 130:
         chains.step(130 - chains.done)
     assert (chains.tuner._modes is None) == looks_for_valleys
-
-
-@pytest.mark.parametrize("last, visited", [(2.6, True), (2.4, False)])
-def test_modes_are_visited_if_the_states_span_all_that_matter(last, visited):
-    layout = analyse(lambda: pyro.sample("count", dist.Poisson(1.0))).layout
-    centres, shares = T([[0.0], [3.0], [9.0]]), T([0.6, 0.399, 0.001])
-    fit = mixture.Mixture.of(T([0]), centres, torch.ones(3, 1, 1), shares.log())
-    modes, states = mixture.Modes(fit, T([False]), True), T([[0.3, 0.0], [1.0, 0.0], [last, 0.0]])
-    assert visits_all(modes, states, layout) == visited
