@@ -134,7 +134,8 @@ class StandIn:
 
     def _cuModuleUnload(self, module):
         require(module.value in self.modules, "not a loaded module")
-        self._in_context(self.modules.pop(module.value)[0])
+        self._in_context(self.modules[module.value][0])
+        del self.modules[module.value]
 
     def _cuLaunchKernel(self, function, x, y, z, threads, rows, layers, shared, stream, parameters, extra):
         module, name = self._functions[function.value]

@@ -1,9 +1,11 @@
 """Whole runs with the data on a GPU, or a pretend one: where the moves run, and what a failure does."""
 
 import contextlib
+import ctypes
 import gc
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pyro
 import pyro.distributions as dist
@@ -26,7 +28,7 @@ from runs import (
     stop_at,
     unrecordable,
 )
-from warps import PROPERTIES, REAL, has_warps, preferring
+from warps import PROPERTIES, REAL, Misuse, has_warps, preferring, stand_in
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, ModelError, SlowPathWarning
 from pyro_mhaar._engine import declined, engine
@@ -199,6 +201,20 @@ def test_warps_take_turns_when_memory_is_short_and_modules_are_unloaded(monkeypa
     short, fewer = go()
     assert 1 <= fewer < resident == 16
     assert_same_draws(short, roomy)
+
+
+@without_gpu
+def test_each_device_gets_its_own_context_from_any_thread():
+    entries = [f'extern "C" void {name}(long) {{}}\n' for name in ("run", "prepare", "variates")]
+    image = "".join(entries).encode()
+    with stand_in() as library, ThreadPoolExecutor(1) as other:
+        modules = [driver.LoadedModule(torch.device("cuda", number), image, ["run"]) for number in (1, 0)]
+        for module in modules:
+            other.submit(module.launch, "run", 3, [0]).result()
+        assert [library.contexts[context] for context, _ in library.modules.values()] == [1, 0]
+        assert library.launches == [("run", 3)] * 2
+        with pytest.raises(Misuse, match="another context"), modules[0]._context.current():
+            library.cuModuleUnload(ctypes.c_void_p(list(library.modules)[1]))
 
 
 @pytest.mark.parametrize("kernel", [MHAARKernel(conjugate, jit_compile=False), MHAARKernel(unrecordable)])
