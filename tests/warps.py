@@ -166,6 +166,7 @@ def stand_in():
         "current_stream": lambda device: SimpleNamespace(cuda_stream=STREAM),
         "mem_get_info": lambda device: (PROPERTIES.total_memory,) * 2,
         "memory_reserved": lambda device: 0,
+        "memory_allocated": lambda device: 0,
     }
     with (
         mock.patch.multiple(torch.cuda, **answers),

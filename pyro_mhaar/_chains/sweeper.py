@@ -178,7 +178,12 @@ class Sweeper:
             assert isinstance(short, Native)
             draw, code = short, None
         # The seed also picks the rare moves that are due.
-        if draw.agrees([state[None], counted(draw, seed % _PRIME), self.tuner.step_sizes.table], seed, code):
+        arguments = [state[None], counted(draw, seed % _PRIME), self.tuner.step_sizes.table]
+        try:
+            if draw.agrees(arguments, seed, code):
+                return
+        except CudaFailure as error:
+            self.problem.engine.give_up_cuda(error)
             return
         fault = "native code and torch made different draws from the same random numbers"
         if sampling:

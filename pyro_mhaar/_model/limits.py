@@ -74,7 +74,8 @@ def _under_cgroups() -> float:
 def available_memory(device: torch.device | None = None) -> float:
     """The bytes that the process can still allocate on `device`, by default the CPU."""
     if device is not None and device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     return max(min(_free(), _under_rlimits(), _under_cgroups()), 0)
 
 

@@ -113,6 +113,15 @@ def test_routines_agree_where_the_threads_share_the_work():
     assert found[1].all() and not found[0].isnan().any()
 
 
+def test_only_the_latest_program_keeps_its_scratch_space():
+    rows = [torch.randn(2, 300)]
+    with warps() as on_warps:
+        codes = [on_warps(program_of(lambda x, f=f: [f(x)], *rows)) for f in (torch.sin, torch.cos)]
+        results = [code(rows, 0)[0] for code in (*codes, codes[0])]
+    assert len(codes[1]._scratch) == 1 < len(codes[0]._scratch)
+    torch.testing.assert_close(results, [rows[0].sin(), rows[0].cos(), rows[0].sin()])
+
+
 def test_random_numbers_are_those_of_the_cpu():
     def function(*columns):
         columns = iter([column.expand(-1, 70) for column in columns])

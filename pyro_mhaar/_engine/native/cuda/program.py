@@ -1,6 +1,7 @@
 """A trace as a CUDA module on one device, with its constants and its scratch space there."""
 
 import time
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +28,8 @@ _MEMORY_SHARE = 0.5
 _RESIDENTS = (RESIDENT, RESIDENT // 2, RESIDENT // 4)
 # The launches that are timed with each. The first may include other set-up.
 _TIMED = 2
+# The one program on each device that keeps its scratch space between launches. Warm-up leaves others behind.
+_holders: "weakref.WeakValueDictionary[torch.device, WarpProgram]" = weakref.WeakValueDictionary()
 
 
 class WarpProgram:
@@ -37,6 +40,7 @@ class WarpProgram:
 
     def __init__(self, trace: Trace, device: torch.device) -> None:
         self._trace, self._device, self.random = trace, device, trace.random
+        self._hold_scratch(0)
         self.module = module = Module(trace)
         constants, properties = (
             module.given_size + module.prepared_size,
@@ -55,12 +59,19 @@ class WarpProgram:
         building = Background(lambda: nvrtc.image(module.source, architecture))
         building.wait()
         self._code = LoadedModule(device, building.result(), ["run", "prepare", "variates"])
-        self._constants, self._scratch = self._zeros(constants), self._zeros(0)
+        self._constants = self._zeros(constants)
         self._updates: int | None = None
 
     def _zeros(self, words: int) -> Tensor:
         with torch.inference_mode(False):
             return torch.zeros(max(words, 1), dtype=torch.long, device=self._device)
+
+    def _hold_scratch(self, words: int) -> None:
+        """Free the scratch space of the last program on this device, and allocate this one's."""
+        if holder := _holders.get(self._device):
+            holder._scratch = self._zeros(0)
+        self._scratch: Tensor = self._zeros(words)
+        _holders[self._device] = self
 
     def _prepare(self) -> None:
         """Copy the constants to the device and compute what follows from them, if any has changed."""
@@ -93,7 +104,7 @@ class WarpProgram:
         assert all(len(tensor) in (1, rows) for tensor in inputs)
         warps = min(rows, grid := self._fastest_grid())
         if len(self._scratch) < warps * self.module.scratch_size:
-            self._scratch = self._zeros(warps * self.module.scratch_size)
+            self._hold_scratch(warps * self.module.scratch_size)
         outputs = [
             torch.empty((count, rows, *shape[1:]), dtype=dtype, device=device)
             for shape, dtype, _ in trace.results
