@@ -39,6 +39,9 @@ _FEWEST_WEIGHTS = 16
 _MOST_WEIGHTS = 256
 # An earlier point is preferred to a maximum only if its log mass is greater by this, beyond the errors.
 _MORE_MASS = 2.0
+# On a climb that never converged, an earlier point may have less log mass by this share of the log-density
+# that it gives up. In a funnel masses are very rough, and a chain leaves the mouth more easily than the neck.
+_NARROWING = 0.1
 # The points between two peaks at which a valley is looked for.
 _BETWEEN = 5
 # Microseconds of eager torch for one update of a Gaussian fit, besides the function and the eigenvalues.
@@ -230,15 +233,19 @@ class Climber:
             return top
         # Go back by ever larger losses of log-density, for as long as the mass grows.
         values, best, previous = ends.paths.values[:, row], top, top
+
+        def worth(peak: Peak) -> float:
+            return peak.log_mass - _NARROWING * peak.value * (not top.converged)
+
         last, loss = len(values), 4.0 + self._size / 2
         while last and self._budget.room:
             last = max(int((values[:last] < previous.value - loss).sum()) - 1, 0)
             fit = self._fit(ends, row, ends.paths.positions[last, row])
             earlier = self._weighed(ends, row, fit, values[last], False)
-            if earlier.log_mass + earlier.error * (not top.converged) < previous.log_mass:
+            if worth(earlier) + earlier.error * (not top.converged) < worth(previous):
                 break
             margin = best.error + _MORE_MASS if best.converged else 0.0
-            best = earlier if earlier.log_mass > best.log_mass + margin else best
+            best = earlier if worth(earlier) > worth(best) + margin else best
             previous, loss = earlier, 1.5 * loss
             if row and not last and best is not top:
                 # This start was itself in the neck, so go on along the first climb.

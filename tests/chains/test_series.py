@@ -10,6 +10,7 @@ from runs import WITH_BANDS, Stop, assert_same_draws, sample, stop_at
 from scipy import stats
 
 from pyro_mhaar import MHAARKernel
+from pyro_mhaar._warmup import climbing
 
 RNG = np.random.default_rng(0)
 TREND = np.cumsum(np.cumsum(0.01 * RNG.normal(size=60)) + 0.2 * RNG.normal(size=60)) + 0.5 * RNG.normal(
@@ -120,3 +121,19 @@ def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
     resumed = go(checkpoint=tmp_path)
     assert "in a band" in resumed.kernel.explain()
     assert_same_draws(resumed, go())
+
+
+@pytest.mark.parametrize("narrowing", [climbing._NARROWING, 0.0])
+@pytest.mark.usefixtures("in_float32")
+@pytest.mark.on_the_cpu
+def test_a_climb_that_runs_down_a_funnel_is_followed_back_to_its_mouth(narrowing, monkeypatch):
+    monkeypatch.setattr(climbing, "_NARROWING", narrowing)
+    least = []
+    for seed in (2, 5):
+        pyro.set_rng_seed(seed)
+        chains = MHAARKernel(trend_in_two_sites, jit_compile=True)._start(
+            (torch.tensor(TREND),), {}, 300, [{}]
+        )
+        chains.step()
+        least.append(float(chains.state[0, 0]))
+    assert (min(least) > -12) == bool(narrowing)
