@@ -92,7 +92,7 @@ def test_latent_angles_stay_within_one_turn(unit):
         with pyro.plate("data", len(y)):
             pyro.sample("y", dist.Normal((pyro.sample("angle", law) / unit).cos(), 0.3), obs=y)
 
-    samples = run(MHAARKernel(model), draws=800).get_samples()
+    samples = run(MHAARKernel(model), draws=2400).get_samples()
     tightness, angle = np.linspace(0.01, 15, 300), np.linspace(-np.pi, np.pi, 400, endpoint=False)[:, None]
     seen = stats.norm.pdf(y.cpu().numpy(), np.cos(angle), 0.3).T @ stats.vonmises.pdf(angle - 3, tightness)
     assert samples["angle"].abs().max() <= np.pi * unit
