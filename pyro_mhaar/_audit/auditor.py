@@ -13,13 +13,14 @@ from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, slow_model
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.latents import Latents
 
 from .points import hard_points
 from .reference import ReferenceDensity
-from .views import faulty_jacobian, faulty_part, faulty_view
+from .views import faulty_jacobian, faulty_neighbourhoods, faulty_part, faulty_view
 
 # Tolerances relative to the size of a site's terms, in double and in single precision. Tighter ones catch
 # smaller faults, but flag more rounding error.
@@ -72,13 +73,15 @@ class Auditor:
 
     def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
         self._program, self._model, self._groups, layout = program, model, list(groups), model.layout
+        self._local: list[Neighbourhoods] = []
         grouped = layout.coordinates([name for latents in groups for name in latents.names])
         self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
 
-    def watch(self, latents: Latents) -> None:
-        """Check the views of these latents too: a part of a group, or a group before reparameterisation."""
-        if latents not in self._groups:
-            self._groups.append(latents)
+    def watch(self, view: Latents | Neighbourhoods) -> None:
+        """Check this too: a part of a group, a group before reparameterisation, or local updates."""
+        watched: list = self._local if isinstance(view, Neighbourhoods) else self._groups
+        if view not in watched:
+            watched.append(view)
 
     @property
     def cost(self) -> float:
@@ -88,6 +91,7 @@ class Auditor:
         if not isinstance(model, RecordedModel):
             return 3 * each
         views = sum(latents.cost_of_views for latents in self._groups)
+        views += sum(each.cost for each in self._local)
         return _SITE * model.site_count + _OPERATION * len(model.graph) + 3 * fixed + 20 * each + views
 
     def visited(self, state: Tensor, other: Tensor | None = None, seed: int = 0) -> None:
@@ -136,6 +140,10 @@ class Auditor:
                 raise Mismatch(
                     f"the recorded density of {sites} is not the same when computed by {view}", point
                 )
+        for neighbourhoods in self._local:
+            if faulty_neighbourhoods(neighbourhoods, base, point):
+                sites = name_some(neighbourhoods.names)
+                raise Mismatch(f"the recorded density of {sites} is not the same when updated locally", point)
         if isinstance(model := self._model, RecordedModel):
             if name := faulty_jacobian(model, base):
                 raise Mismatch(f"the recorded change of variables is wrong at site '{name}'", base)

@@ -1,7 +1,7 @@
 """Checks the views of a model against its joint density.
 
 A view is a factorised form of the density that a sampler evaluates: a trellis of candidates, the steps of a
-Markov chain, or a particle filter.
+Markov chain, a particle filter, or local updates.
 """
 
 import torch
@@ -14,6 +14,7 @@ from pyro_mhaar._core.conditional_smc import by_step
 from pyro_mhaar._core.smc import Filter
 from pyro_mhaar._core.trellis import build_trellis, follow, trellis_of
 from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
 from pyro_mhaar._model.structure.latents import Latents
 
 # Particles in the filter whose draws are checked. Few suffice, since only the draws' support is tested.
@@ -22,6 +23,8 @@ _PARTICLES = 8
 _JACOBIANS = 3
 # The largest dimension of such a site, since the check takes a dense determinant.
 _LARGEST_JACOBIAN = 400
+# The largest fall in log-density that a checked sweep takes. Beyond it a running sum would lose its digits.
+_STEEPEST = 50.0
 
 
 def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tensor) -> str | None:
@@ -102,6 +105,28 @@ def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, poin
     index = model.layout.tensor(model.layout.coordinates(names))
     states = torch.stack([base, base.index_copy(0, index, point.index_select(0, index))])
     return not _agree(log_weight(model.total(states, names)), model.log_density(states))
+
+
+def faulty_neighbourhoods(neighbourhoods: Neighbourhoods, base: Tensor, point: Tensor) -> bool:
+    """Whether local updates and the joint density disagree on the way from `base` towards `point`.
+
+    In one sweep each variable takes its value at `point` unless that has far less density. In a second, one
+    variable that is picked at random takes it whatever its density.
+    """
+    index, states = neighbourhoods.index, base.expand(2, -1)
+    values = torch.stack([base[index], point[index].nan_to_num(0.0, 0.0, 0.0)]).expand(2, -1, -1)
+    layout = neighbourhoods.model.layout
+    low, high = (layout.tensor(each)[index] for each in (layout.low, layout.high))
+    values = values.clamp(low - 0.49, high + 0.49)
+    falls = torch.full_like(values[:, :1], -torch.inf)
+    falls[0], falls[1, 0, torch.randint(len(index), ())] = _STEEPEST, torch.inf
+
+    def choose(log_weights: Tensor, fall: Tensor) -> Tensor:
+        return ((log_weights[:, :1] - log_weights[:, 1:] < fall) | (fall == torch.inf)).long()
+
+    ends, changes = neighbourhoods.sweep(states, values, torch.zeros_like(values), falls, choose)
+    whole = neighbourhoods.model.log_density(torch.cat([base[None], ends]))
+    return not _agree(torch.cat([changes.new_zeros(1), changes]), whole)
 
 
 def faulty_jacobian(model: RecordedModel, state: Tensor) -> str | None:

@@ -5,6 +5,7 @@ from collections import defaultdict
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._model.structure.network import Network
 from pyro_mhaar._plan.binding import Binder
 from pyro_mhaar._warmup.tuner import Tuner
 
@@ -16,6 +17,9 @@ def table(rows: list[tuple[str, ...]]) -> list[str]:
 
 
 def _role(latents: Latents) -> str:
+    if isinstance(latents, Network):
+        parts = latents.elimination.components
+        return "latent, summed out by variable elimination" + f" in {parts} independent parts" * (parts > 1)
     if latents.steps == 1:
         return f"latent, {latents.series} independent unit{'s' * (latents.series > 1)}"
     kind = "Markov chain" if latents.kind == "chain" else "series with carried state"

@@ -2,18 +2,21 @@
 
 The sum is the Rao-Blackwellised estimate in the acceptance ratio of MHAAR-RB. For independent units it is a
 product of sums. For a Markov chain it is the forward algorithm, run step by step or as a tree reduction.
+For a network it is variable elimination.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.staging import Looped, loop, stage
+from pyro_mhaar._model.structure.network import Network
 
 from .acceptance import log_weight, row
 from .candidates import Candidates
+from .eliminated import Eliminated
 from .log_sums import log_matmul, log_sum, scaled
 from .variates import uniform
 
@@ -57,7 +60,7 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return torch.cat([torch.stack([even[..., :pairs, :], odd], -2).flatten(-3, -2), even[..., pairs:, :]], -2)
 
 
-class Trellis:
+class Trellis(Protocol):
     """The weights of all paths through the candidates, at several parameter values (points) at once.
 
     Paths are indices of candidates, `[chain, path, unit]`.
@@ -256,6 +259,8 @@ def trellis_of(
     single = single.expand(*points.shape[:2], count, latents.units)
     if pair is None:
         return Independent(rest, log_weight(single))
+    if isinstance(latents, Network):
+        return Eliminated(latents, rest, log_weight(single), pair, candidates)
     heads = count if pair.shape[2] == 1 else pair.shape[2]
     edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, heads, -1, -1)
     small = heads**3 * latents.series <= _NATIVE_TREE_TERMS if stage().cheap_steps else heads <= _LARGEST_TREE

@@ -223,7 +223,7 @@ class Quadrature:
         offsets = (values - mean.unsqueeze(1)) * self.fitted
         covariance = ((weights * offsets).unsqueeze(3) * offsets.unsqueeze(2)).sum(1).permute(0, 3, 1, 2)
         found = [mean, covariance, torch.where(alive, weights.square().sum(1), 1.0)]
-        if pair is not None:
+        if pair is not None and self.latents.steps > 1:
             earlier = offsets.roll(self.latents.series, -1)
             lagged = (pair[:, 0].nan_to_num(0.0).unsqueeze(3) * earlier.unsqueeze(2)).sum(1)
             found.append((lagged * offsets).sum(1))

@@ -11,6 +11,7 @@ from pyro_mhaar._samplers.base import KINDS, Addition, Evidence, GroupMove, Lear
 from pyro_mhaar._samplers.exchange import Exchange
 from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
 from pyro_mhaar._samplers.hmc import HMC
+from pyro_mhaar._samplers.local_gibbs import LocalGibbs
 from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.mhaar import MHAAR
 from pyro_mhaar._samplers.mhaar_rb import MHAARRB, mhaar_rb_or_s
@@ -158,7 +159,7 @@ def _led(plan: Plan, situation: Situation, evidence: Evidence) -> list[Move]:
         averaged = [move for move in _averaged(situation, 0) if not isinstance(move, Addition)]
         moves += _occasionally(situation, averaged, moves)
     # Griddy Gibbs stands in for gradients, and flips for single-site changes.
-    spared = [GriddyGibbs] + ([] if any(site.discrete for site in parameters) else [SingleSite])
+    spared = [GriddyGibbs] + ([] if any(site.discrete for site in parameters) else [LocalGibbs, SingleSite])
     kinds = [kind for kind in _additions() if kind not in spared or options.forces(kind.name)]
     return _with_additions(situation, moves, kinds)
 

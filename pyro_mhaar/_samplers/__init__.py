@@ -16,6 +16,7 @@ from . import metropolis
 from . import particle_filter
 from . import panel_filter
 from . import exchange
+from . import local_gibbs
 from . import single_site
 from . import null_space
 from . import griddy_gibbs

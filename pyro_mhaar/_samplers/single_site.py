@@ -1,7 +1,7 @@
 """Single-site Metropolis updates of discrete parameters, with the ratio averaged as in Algorithm 1.
 
-Each auxiliary draw changes one coordinate. Categorical parameters rely on this move, since the Gaussian
-proposal leaves them out.
+Each auxiliary draw changes one coordinate, and weighs the whole density. It serves the discrete parameters
+that `local_gibbs` leaves: a few scalars, or those of a model that has no factor graph.
 """
 
 import functools
@@ -18,6 +18,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, Move, Situation, Transition
+from .local_gibbs import LocalGibbs
 from .mhaar import mhaar
 
 #: Most repeats in a sweep. Beyond this, a sweep would be little but these moves.
@@ -42,8 +43,9 @@ class SingleSiteChanges:
     size: Tensor
 
     @classmethod
-    def of(cls, problem: Problem) -> "SingleSiteChanges":
-        layout, index = problem.layout, problem.discrete_parameters
+    def of(cls, problem: Problem, sites: Sequence[str] = ()) -> "SingleSiteChanges":
+        layout = problem.layout
+        index = layout.coordinates(sites) if sites else problem.discrete_parameters
         finite = layout.categorical[index]
         low = np.where(finite, layout.low[index], 0.0)
         size = np.where(finite, layout.high[index] - low + 1, 1.0)
@@ -61,10 +63,6 @@ class SingleSiteChanges:
         return ends, torch.zeros_like(value)
 
 
-def _sites(problem: Problem) -> tuple[str, ...]:
-    return tuple(name for name in problem.structure.params if problem.layout.sites[name].discrete)
-
-
 @dataclass(frozen=True, kw_only=True)
 class SingleSite(Addition):
     """MHAAR over changes of one discrete parameter. With `count` 1 it is single-site Metropolis."""
@@ -73,25 +71,33 @@ class SingleSite(Addition):
 
     #: The number of changes that it averages over.
     count: int = 1
+    #: The discrete parameters that it leaves to another move.
+    spared: tuple[str, ...] = ()
 
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         problem = situation.problem
-        if not len(problem.discrete_parameters):
+        swept = [
+            move for move in plan if isinstance(move, LocalGibbs) and not problem.options.forces(cls.name)
+        ]
+        spared = tuple(name for move in swept for name in move.sites)
+        if not (size := len(problem.discrete_parameters) - len(problem.layout.coordinates(spared))):
             return ()
         # On the slow path a batch saves nothing, so more moves do the work of averaging.
-        size, slow = len(problem.discrete_parameters), bool(problem.slow_reason)
+        slow = bool(problem.slow_reason)
         count = problem.options.num_particles or (1 if slow else min(_CHANGES * size, _MOST_CHANGES))
-        return [cls(count=count, repeats=min(math.ceil(size / (2 if slow else 4)), MOST_REPEATS))]
+        return [
+            cls(count=count, spared=spared, repeats=min(math.ceil(size / (2 if slow else 4)), MOST_REPEATS))
+        ]
 
-    def moves(self, problem: Problem) -> Sequence[str]:
-        return _sites(problem)
+    def moves(self, problem: Problem) -> tuple[str, ...]:
+        sites, spared = problem.layout.sites, set(self.spared)
+        return tuple(name for name in problem.structure.params if sites[name].discrete and name not in spared)
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
-        density = problem.density_of(_sites(problem))[0]
-        return functools.partial(
-            mhaar, log_density=density, auxiliary=SingleSiteChanges.of(problem), count=self.count
-        )
+        sites = self.moves(problem)
+        density, changes = problem.density_of(sites)[0], SingleSiteChanges.of(problem, sites)
+        return functools.partial(mhaar, log_density=density, auxiliary=changes, count=self.count)
 
     def describe(self, problem: Problem) -> str:
         if self.count == 1:

@@ -14,7 +14,7 @@ class Carried(NamedTuple):
     """A loop-carried variable.
 
     The loop's `result` and the body's `given` share memory. `first` copies the initial value into it, and
-    `following` the next one, unless it never changes.
+    `following` the next one or a scatter into it, unless it never changes.
     """
 
     result: Array

@@ -71,3 +71,7 @@ class Piece(NamedTuple):
     places: Operand | None = None
     #: The stride of one unit of `places`, their largest value, and whether to add or to overwrite.
     scatter: tuple[int, int, bool] = (0, 0, False)
+
+    @property
+    def reads(self) -> list[Array]:
+        return [operand.node for operand in (self.source, self.places) if operand]

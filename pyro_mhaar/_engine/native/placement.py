@@ -90,7 +90,7 @@ class Placement:
                 self._copy(piece, node, (0, stride))
             pieces = [each.piece for each in loop.outputs]
             pieces += [each.following for each in loop.carried if each.following]
-            made = self.add(loop.body, [piece.source.node for piece in pieces])
+            made = self.add(loop.body, [node for piece in pieces for node in piece.reads])
             for node, piece, stride in loop.outputs:
                 self._copy(piece, node, (stride, 0))
             for result, _, _, following in loop.carried:

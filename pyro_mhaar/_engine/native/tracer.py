@@ -24,6 +24,15 @@ from .streams import Streams
 from .views import View, compacted, merged, packed, whole
 
 
+def _only_change(new: View, old: View) -> Piece | None:
+    """The scatter that makes `new` from `old`, if it is that and both are whole row-major arrays."""
+    if new.node.op != "assemble" or len(new.node.detail) != 2 or old != whole(old.node, old.shape):
+        return None
+    base, change = new.node.detail
+    copied = base == Piece(Operand(old.node, 0, (1,)), (old.size,), 0, (1,))
+    return change if copied and change.places and new == whole(new.node, old.shape) else None
+
+
 class NativeTracer(Streams, Interceptor):
     """The stage that records a function as a graph.
 
@@ -201,7 +210,9 @@ class NativeTracer(Streams, Interceptor):
         own = [view for _, view in before]
         following = [self._following(new, old, own) for new, old in zip(self._views(after), own)]
         written = [view and graph.piece(view, 0, compacted(view.axes)) for view in self._views(outputs)]
-        schedule = TaskSchedule(scope, [piece.source.node for piece in (*following, *written) if piece])
+        schedule = TaskSchedule(
+            scope, [node for piece in (*following, *written) if piece for node in piece.reads]
+        )
         first = [start and graph.piece(start, 0, view.axes) for start, view in zip(starts, own)]
         taken = [
             Stepped(view.node, graph.piece(row[0], 0, view.axes), row[1])
@@ -238,9 +249,14 @@ class NativeTracer(Streams, Interceptor):
         return results[:count], results[count:]
 
     def _following(self, new: View | None, old: View, carried: Sequence[View]) -> Piece | None:
-        """The copy that updates a carried variable, or None if it does not change."""
+        """The copy that updates a carried variable, or None if it does not change.
+
+        A scatter into the variable is made in place, so that it costs only what it writes.
+        """
         if new is None or new == old:
             return None
+        if (scatter := _only_change(new, old)) and not {each.node for each in carried} & set(scatter.reads):
+            return scatter
         # The carry is overwritten part by part.
         return self.graph.piece(
             self.graph.copy(new) if any(new.node is each.node for each in carried) else new, 0, old.axes

@@ -64,7 +64,8 @@ class DuplicateUnits:
     @classmethod
     def of(cls, latents: Latents) -> Self | None:
         """The distinct series, or None unless all the sites are categorical and enough work is saved."""
-        if not latents.all_categorical or latents.series < _FEWEST:
+        # A network finds its own.
+        if not latents.all_categorical or latents.series < _FEWEST or latents.kind == "network":
             return None
         sums, bindings = latents.sums(whole=True)
         first, counts = _kinds(latents, sums[1:], bindings)

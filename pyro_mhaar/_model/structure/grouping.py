@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.factors.arrays import merge, rank_within
 
 # Most rounds of merging coordinates into series before giving up. Each is a pass over the tape.
 _MERGE_ROUNDS = 24
@@ -26,7 +27,8 @@ class LatentGroup:
     """Latent coordinates in a table `[coordinate, step, series]`, padded with the scratch coordinate.
 
     No term reads two series. In a "chain" no term reads steps that are not neighbours; in a "carried" group
-    a term may read any earlier step; an "independent" group has one step.
+    a term may read any earlier step; an "independent" group has one step. A "network" is the exception: each
+    of its coordinates is a series of one step, and terms may read several.
     """
 
     kind: str
@@ -42,24 +44,6 @@ class LatentGroup:
     def filled(self) -> float:
         """The fraction of the table that is not padding."""
         return self.size / self.table.size
-
-
-def _merge(parent: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Union-find on arrays: each entry ends as the least member of its set."""
-    while (apart := parent[first] != parent[second]).any():
-        ends = np.stack([parent[first[apart]], parent[second[apart]]])
-        np.minimum.at(parent, ends.max(0), ends.min(0))
-        while (parent[parent] != parent).any():
-            parent = parent[parent]
-    return parent
-
-
-def _rank_within(keys: np.ndarray) -> np.ndarray:
-    """For each element, the number of earlier ones with the same key."""
-    order = np.argsort(keys, kind="stable")
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return ranks
 
 
 def _cut(furthest: np.ndarray, first: int, width: int) -> np.ndarray:
@@ -99,22 +83,22 @@ class Arranger:
             low, high = self._reach(parent)
             if (low == high).all():
                 return np.unique(parent, return_inverse=True)[1]
-            parent = _merge(parent, low[low != high], high[low != high])
+            parent = merge(parent, low[low != high], high[low != high])
         return None
 
     def _group(self, kind: str, site_times: np.ndarray, limit: int) -> LatentGroup | None:
         assert self.series is not None
         series, count, times = self.series, self.series.max() + 1, site_times[self.site]
-        place = _rank_within(times * count + series)
+        place = rank_within(times * count + series)
         if place.max() >= limit:
             return None
         # A mask can cut a plate's rows into pieces. They share a series again, in place of padding each.
-        rows = _rank_within(self.site)
+        rows = rank_within(self.site)
         whole = np.unique(series * len(rows) + rows).size == count > rows.max() + 1
         if (
             whole
             and kind != "independent"
-            and (packed := _rank_within(times * count + rows)).max() == place.max()
+            and (packed := rank_within(times * count + rows)).max() == place.max()
         ):
             series, count, place = rows, rows.max() + 1, packed
         table = np.full((place.max() + 1, times.max() + 1, count), self.model.layout.size - 1)
@@ -133,7 +117,7 @@ class Arranger:
         # Sites that share a series form one loop. Each loop's sites get consecutive places.
         leader = np.full(self.series.max() + 1, len(self.names))
         np.minimum.at(leader, self.series, self.site)
-        loop = _merge(np.arange(len(self.names)), self.site, leader[self.series])
+        loop = merge(np.arange(len(self.names)), self.site, leader[self.series])
         order = np.argsort(loop, kind="stable")
         starts = np.flatnonzero(np.diff(loop[order], prepend=-1, append=-1))
         if np.diff(starts).max() < _MIN_STEPS:

@@ -49,6 +49,30 @@ class Latents:
     """
 
     def __init__(self, model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> None:
+        self._place(model, group, params)
+        layout = model.layout
+        self._timeline = timeline = Timeline(model, group)
+        labels = np.full(layout.size, -1)
+        labels[layout.coordinates(params)] = 0
+        reads = [model.per_term(end) for end in (*model.reach(timeline.unit_labels), model.reach(labels)[1])]
+        #: The terms that read the group, with the first and last unit that each element reads.
+        self._terms: dict[tuple, tuple[Node, np.ndarray, np.ndarray]] = {}
+        self._rest: dict[tuple, Node] = {}
+        for (key, node), low, high, param in zip(model.nodes.items(), *reads):
+            if high.max(initial=-1) >= 0:
+                self._terms[key] = node, low, high
+            elif param.max(initial=-1) >= 0:
+                self._rest[key] = node
+        self._passed_on: list[np.ndarray] = []
+        self._markov: dict[bool, MarkovSteps] = {}
+        self._carried: dict[tuple[bool, bool], CarriedSteps] = {}
+        if self.kind != "carried":
+            self._tape = self._build(soft=False)
+        elif not self.looks_ahead:
+            self.carried()
+
+    def _place(self, model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> None:
+        """Notes where the group lies in the state, and the values that it can take."""
         self.model, self.group, layout = model, group, model.layout
         self.kind, self.names, self._params = group.kind, group.names, params
         self.dimension, self.steps, self.series = group.table.shape
@@ -79,26 +103,6 @@ class Latents:
         )
         #: Whether the prior can propose every value that the posterior allows.
         self.covered = all(model.latents[name].mask is None for name in self.names)
-
-        self._timeline = timeline = Timeline(model, group)
-        labels = np.full(layout.size, -1)
-        labels[layout.coordinates(params)] = 0
-        reads = [model.per_term(end) for end in (*model.reach(timeline.unit_labels), model.reach(labels)[1])]
-        #: The terms that read the group, with the first and last unit that each element reads.
-        self._terms: dict[tuple, tuple[Node, np.ndarray, np.ndarray]] = {}
-        self._rest: dict[tuple, Node] = {}
-        for (key, node), low, high, param in zip(model.nodes.items(), *reads):
-            if high.max(initial=-1) >= 0:
-                self._terms[key] = node, low, high
-            elif param.max(initial=-1) >= 0:
-                self._rest[key] = node
-        self._passed_on: list[np.ndarray] = []
-        self._markov: dict[bool, MarkovSteps] = {}
-        self._carried: dict[tuple[bool, bool], CarriedSteps] = {}
-        if self.kind != "carried":
-            self._tape = self._build(soft=False)
-        elif not self.looks_ahead:
-            self.carried()
 
     def read(self, states: Tensor) -> Tensor:
         index = self.index.expand(*states.shape[:-1], -1)

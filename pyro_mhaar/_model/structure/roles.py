@@ -8,13 +8,18 @@ from collections import defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
+from pyro_mhaar._model.factors.views import FactorGraphs
 from pyro_mhaar._model.sites.layout import Site
 
 from .grouping import Arranger, LatentGroup
 from .latents import Latents
+from .network import Network
 from .steps.timeline import Unsupported
 
 # A continuous group of up to this many coordinates is left to the parameters if another is much larger. Also
@@ -25,6 +30,10 @@ _SMALL = 8
 _FEW = 4
 # Most scalar integer sites that each become a group. Each group costs a move of its own in every sweep.
 _LONE_INTEGERS = 4
+# Most combinations of several categories that are listed for a unit. Beyond it the factor graph does better.
+_MOST_IN_A_UNIT = 48
+# The same for a step of a chain, whose work is quadratic in that number.
+_MOST_IN_A_STEP = 8
 
 
 @dataclass
@@ -33,6 +42,11 @@ class Structure:
     groups: list[Latents]
     #: For sites that could not be latents, the dependence that prevents it.
     obstacles: dict[str, str]
+    graphs: FactorGraphs | None = None
+
+    def neighbourhoods(self, names: tuple[str, ...]) -> Neighbourhoods | None:
+        """Local updates of these sites, or None if the model has no factor graph over them."""
+        return self.graphs.neighbourhoods(names) if self.graphs else None
 
 
 def find_structure(
@@ -54,12 +68,25 @@ def find_structure(
         return Structure(list(sites), [], {})
     taken = {*(params or ()), *pinned, *model.in_constants}
     search = _RoleSearch(model, chosen=params is not None)
-    found = search.run([site for site in sites.values() if site.name not in taken and site.size])
+    free = [site for site in sites.values() if site.name not in taken and site.size]
+    found, graphs, network = search.run(free), FactorGraphs(model), None
+    labels = [site.name for site in free if site.categorical]
+    if not needed and _entangled(model, labels, found):
+        network = graphs.elimination(tuple(labels))
+        # What is neither narrow nor enumerable is left to local moves, which need no candidates for a whole
+        # unit.
+        crowded = [group for group in found if group.kind != "carried" and not _enumerable(model, group)]
+        loose = {name for group in crowded for name in group.names if sites[name].categorical}
+        if apart := set(labels) if network else loose:
+            found = search.run([site for site in free if site.name not in apart])
     if not needed and params is None:
         others = model.layout.size - 1 - sum(group.size for group in found)
         found = [group for group in found if group.size > min(_FEW, others / 2) or search.discrete(group)]
     rest = [name for name in sites if not any(name in group.times for group in found)]
-    groups = []
+    groups: list[Latents] = []
+    if network:
+        rest = [name for name in rest if name not in apart]
+        groups.append(Network(graphs.of(tuple(labels)), network, rest))
     for group in found:
         try:
             groups.append((not needed and _filtered(model, group, rest)) or Latents(model, group, rest))
@@ -67,9 +94,28 @@ def find_structure(
             again = find_structure(model, params, [*pinned, *group.names], needed)
             again.obstacles |= dict.fromkeys(group.names, str(reason))
             return again
-    return Structure(
-        rest, groups, {name: search.obstacles[name] for name in rest if name in search.obstacles}
+    obstacles = {name: search.obstacles[name] for name in rest if name in search.obstacles}
+    return Structure(rest, groups, obstacles, graphs)
+
+
+def _enumerable(model: RecordedModel, group: LatentGroup) -> bool:
+    """Whether it is cheap to list the combinations of the categories in a unit, or in a step of a chain."""
+    layout = model.layout
+    counts = np.where(layout.categorical, layout.high - layout.low + 1, 1)[group.table].max((1, 2))
+    return (counts > 1).sum() < 2 or counts.prod() <= (
+        _MOST_IN_A_STEP if group.kind == "chain" else _MOST_IN_A_UNIT
     )
+
+
+def _entangled(model: RecordedModel, labels: Sequence[str], found: Sequence[LatentGroup]) -> bool:
+    """Whether there are many categorical coordinates, and no one group can enumerate nearly all of them."""
+    sites = model.layout.sites
+    enumerated = [
+        sum(sites[name].size for name in group.names if sites[name].categorical)
+        for group in found
+        if group.kind != "carried" and _enumerable(model, group)
+    ]
+    return sum(sites[name].size for name in labels) - max(enumerated, default=0) > _LONE_INTEGERS
 
 
 def _filtered(model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> Latents | None:
@@ -104,7 +150,7 @@ class _RoleSearch:
         self.obstacles: dict[str, str] = {}
 
     def run(self, sites: list[Site]) -> list[LatentGroup]:
-        families = defaultdict(list)
+        self.groups, families = [], defaultdict(list)
         for site in sites:
             families[site.origin, site.discrete].append(site)
         left = []

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import as_log_density
+from pyro_mhaar._model.factors.arrays import rank_within
 from pyro_mhaar._model.program.assembly import Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Input, Node
-from pyro_mhaar._model.structure.grouping import _rank_within
 from pyro_mhaar._results.recorded import AT_ONCE, Reading
 
 from .elimination import Elimination, Scope, neighbours
@@ -91,7 +91,7 @@ class Integrand:
         for family in self._links.families(self.sites):
             own = self.layout.coordinates(family)
             own = own[unit_of[own] >= 0]
-            ranks = _rank_within(unit_of[own])
+            ranks = rank_within(unit_of[own])
             tables.append(np.full((ranks.max() + 1, self.units), self.layout.size - 1))
             tables[-1][ranks, unit_of[own]] = own
             kind = (
@@ -195,7 +195,7 @@ class Integrand:
             if within is None or (kinds.count(REALS) != 1 if is_threshold else set(kinds) == {CATEGORIES}):
                 continue
             own = np.flatnonzero(scope_of == number)
-            rows, source = _rank_within(unit_of[own]), np.searchsorted(ends, own, side="right") - 1
+            rows, source = rank_within(unit_of[own]), np.searchsorted(ends, own, side="right") - 1
             outputs.append(Sum([], [], (int(rows.max()) + 1) * self.units))
             for i in np.unique(source):
                 taken = model.graph.take(nodes[i], own[source == i] - ends[i])

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.factors.arrays import merge
 from pyro_mhaar._model.program.assembly import Flat
-from pyro_mhaar._model.structure.grouping import _merge
 
 
 class Links:
@@ -96,4 +96,4 @@ class Links:
                 labels = np.full(self.layout.size, -1)
                 labels[coordinates] = parent
                 return labels, high
-            parent = _merge(parent, low[low != high], high[low != high])
+            parent = merge(parent, low[low != high], high[low != high])

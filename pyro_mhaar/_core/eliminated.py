@@ -1,0 +1,126 @@
+"""The trellis of a network of categorical latents, whose sum over paths is by variable elimination."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.factors.arrays import spans
+from pyro_mhaar._model.program.staging import EAGER, stage
+from pyro_mhaar._model.structure.network import Network
+
+from .acceptance import log_weight, row
+from .candidates import Candidates
+from .junction_tree import JunctionTree
+from .log_sums import log_sum, scaled
+from .variates import uniform
+
+
+class _Passes(NamedTuple):
+    """A junction tree, and for each of its rows the network's potential and its `category * units + unit`."""
+
+    tree: JunctionTree
+    potential: Tensor
+    cell: Tensor | None
+
+
+def _passes(network: Network, shared: bool) -> _Passes:
+    if shared not in network.passes:
+        plan, tensor, cell = network.elimination, network.model.layout.tensor, None
+        with torch.inference_mode(False), EAGER.set():
+            tree = JunctionTree(plan, tensor, shared)
+            if not shared:
+                clique, offset = spans(plan.cliques.size * plan.cliques.groups)
+                cells = np.full(tree.rows, network.category_counts[0] * network.units)
+                cells[plan.cliques.first_row[clique] + offset] = (
+                    offset % plan.cliques.size[clique] * network.units + plan.cliques.variable[clique]
+                )
+                cell = tensor(cells)
+            network.passes[shared] = _Passes(tree, tensor(network.potential_of_row[tree.distinct]), cell)
+    return network.passes[shared]
+
+
+def _by_inversion(probabilities: Tensor, levels: Tensor) -> Tensor:
+    total = probabilities.cumsum(1)
+    return (total[:, :-1] <= (stage().against(levels, total) * total[:, -1])[:, None]).sum(1)
+
+
+class Eliminated:
+    """A `Trellis` over a `Network`, from its distinct `potentials` `[chain, point, potential]`.
+
+    `single` `[chain, point, candidate, unit]` has the candidates' own log weights. Unless the candidates are
+    an `Enumeration`, a category is weighted by the sum over those of its unit that take it.
+    """
+
+    def __init__(
+        self, network: Network, rest: Tensor, single: Tensor, potentials: Tensor, candidates: Candidates
+    ) -> None:
+        self._rest, self._single, self._shape = rest, single, (*rest.shape, potentials.shape[-1])
+        self._enumerated = candidates.current is not None
+        self._tree, self._potential, self._cell = _passes(network, self._enumerated)
+        potentials = log_weight(potentials).expand(self._shape).flatten(0, 1)
+        weights = self._weights = potentials.gather(1, self._potential.expand(len(potentials), -1))
+        if self._cell is not None:
+            self._categories = (candidates.values[..., 0, :].round() - network.low[0]).expand(single.shape)
+            every = torch.arange(network.category_counts[0], device=single.device)[:, None, None]
+            taken = (self._categories[:, :, None] == every) & (every <= network.high[0] - network.low[0])
+            #: `[chain, point, category, candidate, unit]`
+            self._own = torch.where(taken, single[:, :, None], -torch.inf)
+            totals = torch.constant_pad_nd(log_sum(self._own, 3).flatten(2).flatten(0, 1), (0, 1))
+            weights = weights + totals.gather(1, self._cell.expand(len(totals), -1))
+        total, self._conditionals = self._tree.forward(weights)
+        self.log_total = rest + total.unflatten(0, rest.shape)
+
+    @functools.cached_property
+    def _shares(self) -> Tensor:
+        """Each candidate's probability given its category, `[chain, point, category, candidate, unit]`."""
+        weights = scaled(self._own, 3)[0]
+        return weights / weights.sum(3, keepdim=True).clamp(min=1)
+
+    def draw(self, point: Tensor, count: int = 1) -> Tensor:
+        chains, units = len(point), self._single.shape[-1]
+
+        def each_path(tensor: Tensor) -> Tensor:
+            """`[chain, point, ...]` as `[chain * path, ...]`."""
+            return (chosen := row(tensor, point))[:, None].expand(-1, count, *chosen.shape[1:]).flatten(0, 1)
+
+        given = [
+            each_path(each.movedim(0, 1).unflatten(0, self._rest.shape)).movedim(1, 0)
+            for each in self._conditionals
+        ]
+        paths, _ = self._tree.descend(given, uniform(self._rest, chains * count, units), _by_inversion)
+        if not self._enumerated:
+            shares = each_path(self._shares)
+            shares = shares.gather(1, paths[:, None, None].expand(-1, 1, shares.shape[2], -1))[:, 0]
+            paths = _by_inversion(shares, uniform(shares, chains * count, units))
+        return paths.unflatten(0, (chains, count))
+
+    def log_weights(self, paths: Tensor) -> Tensor:
+        index, totals = paths[:, None].expand(-1, self._rest.shape[1], -1, -1), []
+        categories = index if self._enumerated else self._categories.gather(2, index).nan_to_num(-1.0).long()
+        for wanted in categories.flatten(0, 1).unbind(1):
+            found, rows = self._tree.descend(self._conditionals, wanted.clamp(min=0), lambda _, each: each)
+            totals.append(torch.where(found == wanted, self._weights.gather(1, rows), -torch.inf).sum(1))
+        total = torch.stack(totals, 1) + self._tree.root_total(self._weights)[:, None]
+        return (
+            self._rest[..., None]
+            + total.unflatten(0, self._rest.shape)
+            + self._single.gather(2, index).sum(-1)
+        )
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        """The candidates' probabilities, and how often a path is expected to include each potential.
+
+        For an `Enumeration` the first are zeros: no log factor of a network reads a candidate's value.
+        """
+        rows, single = self._tree.marginals(self._conditionals), torch.zeros_like(self._single)
+        if self._cell is not None:
+            cells = rows.new_zeros(len(rows), self._own.shape[2] * single.shape[-1] + 1)
+            cells = cells.scatter_add(1, self._cell.expand(rows.shape), rows)[:, :-1]
+            single = (cells.reshape(*self._own.shape[:3], 1, -1) * self._shares).sum(2)
+        counts = rows.new_zeros(len(rows), self._shape[-1]).scatter_add(
+            1, self._potential.expand(rows.shape), rows
+        )
+        return single, counts.reshape(self._shape)

@@ -1,0 +1,240 @@
+"""Plans variable elimination (Zhang and Poole, 1994; Dechter, 1999) on the tables of a factor graph.
+
+Summing a variable out makes a clique: a table with a row for each of its categories, for each combination of
+its remaining neighbours. Those combinations are the clique's groups. The sum over each group is a message to
+a later clique, its parent. A derived variable is not summed over, but replaced by the variables that decide
+it.
+
+Connected components with the same structure are planned once, and those with equal tables too are summed
+once.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import distinct_rows, merge, rank_within
+from .graph import FactorGraph
+from .scalars import TooLarge, require_room
+from .tables import LARGEST, Derived
+
+# The most rows of all distinct components. Each costs an exponential at every evaluation.
+_MOST_ROWS = 2_000_000
+# The most distinct scopes for each variable. A narrow graph has few, so more end the attempt at once.
+_MOST_SCOPES = 16
+
+Scope = tuple[int, ...]
+
+
+class Cliques(NamedTuple):
+    """Arrays with an entry for each clique. Its rows begin at `first_row`, with the categories innermost.
+
+    Its message goes to the rows from `parent_row` on, `edges` of them. The one at offset r gets the sum of
+    group `edge_groups[first_edge + r]`. `parent` is -1 if that is the root of its component, which has one
+    row. A clique's `level` exceeds that of each of its children.
+    """
+
+    variable: np.ndarray
+    size: np.ndarray
+    groups: np.ndarray
+    level: np.ndarray
+    edges: np.ndarray
+    first_edge: np.ndarray
+    first_row: np.ndarray
+    parent_row: np.ndarray
+    parent: np.ndarray
+
+
+class _Table(NamedTuple):
+    """Positions `[*category of each variable]` in a factor's table, or with `message` a clique's groups."""
+
+    scope: Scope
+    places: np.ndarray
+    source: int
+    message: bool = False
+
+    def at(self, categories: dict[int, np.ndarray], shape: Sequence[int]) -> np.ndarray:
+        return np.broadcast_to(self.places[tuple(categories[each] for each in self.scope)], shape)
+
+
+def _order(scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence[int]) -> list[int]:
+    """A greedy order, smallest clique first. A derived variable goes before the variables that decide it."""
+    near: list[set[int]] = [set() for _ in sizes]
+    for scope in set(scopes):
+        for variable in scope:
+            near[variable].update(scope)
+    waits = [0] * len(sizes)
+    for each in derived.values():
+        for parent in each.parents:
+            waits[parent] += 1
+
+    def clique(variable: int) -> set[int]:
+        if variable in derived:
+            return near[variable].union(derived[variable].parents) - {variable}
+        return near[variable] | {variable}
+
+    def key(variable: int) -> tuple[float, bool, int]:
+        wide = len(near[variable]) > LARGEST.bit_length() * 2
+        size = math.inf if wide else math.prod(sizes[each] for each in clique(variable))
+        return size, variable in derived, variable
+
+    keys = {variable: key(variable) for variable in range(len(sizes)) if not waits[variable]}
+    heap, order, rows = sorted(keys.values()), [], 0.0
+    while heap:
+        size, _, variable = entry = heapq.heappop(heap)
+        if keys.get(variable) != entry:
+            continue
+        if size > LARGEST or (rows := rows + size) > _MOST_ROWS:
+            raise TooLarge
+        order.append(variable)
+        del keys[variable]
+        for parent in derived[variable].parents if variable in derived else ():
+            waits[parent] -= 1
+        for other in (others := clique(variable) - {variable}):
+            near[other] |= others
+            near[other].discard(variable)
+        for other in others:
+            if not waits[other]:
+                keys[other] = key(other)
+                heapq.heappush(heap, keys[other])
+    return order
+
+
+class _Component:
+    """The cliques of one connected component. Its root is its last row.
+
+    `addends` has, for each entry of a factor that is added to a row: the row, the factor and the position.
+    """
+
+    def __init__(self, scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence[int]) -> None:
+        order = _order(scopes, derived, sizes)
+        rank = {variable: i for i, variable in enumerate(order)}
+        # Each table waits in the bucket of the first of its variables to go.
+        buckets: dict[int, list[_Table]] = defaultdict(list)
+
+        def put(table: _Table) -> None:
+            buckets[min(table.scope, key=rank.__getitem__, default=-1)].append(table)
+
+        def grid(scope: Scope) -> tuple[dict[int, np.ndarray], list[int]]:
+            shape = [sizes[each] for each in scope]
+            return dict(zip(scope, np.indices(shape, sparse=True))), shape
+
+        def numbered(scope: Scope) -> np.ndarray:
+            return np.arange(math.prod(shape := [sizes[each] for each in scope])).reshape(shape)
+
+        for number, scope in enumerate(scopes):
+            put(_Table(scope, numbered(scope), number))
+        cliques: list[dict[str, int]] = []
+        addends, edge_groups, self.rows = [np.zeros((3, 0), np.int64)], {}, 0
+        for variable in [*order, -1]:
+            tables = buckets.pop(variable, [])
+            if variable in derived:
+                parents, outcomes = derived[variable]
+                for table in tables:
+                    categories, shape = grid(scope := tuple(sorted({*table.scope, *parents} - {variable})))
+                    categories[variable] = outcomes[tuple(categories[each] for each in parents)]
+                    put(table._replace(scope=scope, places=table.at(categories, shape)))
+                continue
+            others = tuple(sorted({each for table in tables for each in table.scope} - {variable}))
+            categories, shape = grid((*others, variable) if variable >= 0 else ())
+            rows, level = np.arange(math.prod(shape)), 0
+            for table in tables:
+                places = table.at(categories, shape).ravel()
+                if table.message:
+                    child, edge_groups[table.source] = cliques[table.source], places
+                    child.update(edges=len(rows), parent_row=self.rows, parent=len(cliques) if shape else -1)
+                    level = max(level, child["level"] + 1)
+                else:
+                    addends.append(np.stack([self.rows + rows, np.full_like(rows, table.source), places]))
+            if shape:
+                put(_Table(others, numbered(others), len(cliques), message=True))
+                own = {"variable": variable, "size": shape[-1], "groups": len(rows) // shape[-1]}
+                cliques.append(own | {"level": level, "first_row": self.rows})
+            self.rows += len(rows)
+        columns = {name: np.array([each[name] for each in cliques]) for name in cliques[0]}
+        self.cliques = Cliques(**columns, first_edge=np.cumsum(columns["edges"]) - columns["edges"])
+        self.edge_groups = np.concatenate([edge_groups[number] for number in range(len(cliques))])
+        self.addends = np.concatenate(addends, 1)
+
+
+class Elimination:
+    """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow.
+
+    `cliques` has those of every component, and its rows are numbered accordingly. Components that are
+    duplicates share their `distinct` rows: `same_row` maps each row to one of those, and `computed` marks the
+    cliques of the first of each kind. The log weight of a distinct row is the scalar `potentials[row]`.
+    """
+
+    def __init__(self, graph: FactorGraph) -> None:
+        tables = graph.tables
+        scope, count = tables.scope, graph.scalars.count
+        linked = (scope >= 0).any(1)
+        if (tables.start < 0).any() or len(distinct_rows(scope)[0]) > _MOST_SCOPES * len(tables.sizes):
+            raise TooLarge
+        #: The factors that depend on no variable.
+        self.constants = tables.entries[tables.start[~linked]]
+        scope, start = scope[linked], tables.start[linked]
+        pairs = [(count + i, parent) for i, each in enumerate(tables.derived) for parent in each.parents]
+        ends = np.stack([np.broadcast_to(scope[:, -1:], scope.shape)[scope >= 0], scope[scope >= 0]])
+        ends = np.c_[ends, np.array(pairs, np.int64).reshape(-1, 2).T]
+        component = np.unique(merge(np.arange(len(tables.sizes)), *ends), return_inverse=True)[1]
+        # Within its component, each variable is known by its rank.
+        local = np.append(rank_within(component), -1)
+        variables, factors = _members(component), _members(component[scope[:, -1]], component.max() + 1)
+        derived = {
+            count + i: Derived(tuple(local[list(each.parents)].tolist()), each.outcomes)
+            for i, each in enumerate(tables.derived)
+        }
+        alike = defaultdict(list)
+        for number, (own, theirs) in enumerate(zip(variables, factors)):
+            functions = [
+                (derived[v].parents, derived[v].outcomes.tobytes()) for v in own[own >= count].tolist()
+            ]
+            alike[tables.sizes[own].tobytes(), local[scope[theirs]].tobytes(), *functions].append(number)
+
+        parts: dict[str, list[np.ndarray]] = defaultdict(list)
+        cliques: list[Cliques] = []
+        rows = distinct = edges = total = 0
+        for numbers in alike.values():
+            own, theirs = (np.stack([each[number] for number in numbers]) for each in (variables, factors))
+            plan = _Component(
+                [tuple(each for each in row if each >= 0) for row in local[scope[theirs[0]]].tolist()],
+                {i: derived[v] for i, v in enumerate(own[0].tolist()) if v >= count},
+                tables.sizes[own[0]].tolist(),
+            )
+            first, inverse = distinct_rows(start[theirs]) if theirs.size else (np.arange(1), 0 * own[:, 0])
+            if distinct + len(first) * plan.rows > _MOST_ROWS:
+                raise TooLarge
+            require_room(len(first) * plan.addends.shape[1] + rows + len(numbers) * plan.rows)
+            row, factor, place = plan.addends
+            parts["bins"].append(distinct + plan.rows * np.arange(len(first))[:, None] + row)
+            parts["addends"].append(tables.entries[start[theirs[first]][:, factor] + place])
+            parts["same_row"].append(distinct + plan.rows * inverse[:, None] + np.arange(plan.rows))
+            copy, one = np.arange(len(numbers))[:, None], plan.cliques
+            parts["roots"].append(rows + plan.rows * (copy + 1) - 1)
+            parts["edge_groups"].append(plan.edge_groups)
+            parts["computed"].append(np.repeat(first[inverse] == copy[:, 0], len(one.size)))
+            placed = one._replace(
+                variable=own[:, one.variable],
+                first_edge=edges + one.first_edge,
+                first_row=rows + plan.rows * copy + one.first_row,
+                parent_row=rows + plan.rows * copy + one.parent_row,
+                parent=np.where(one.parent < 0, -1, total + len(one.size) * copy + one.parent),
+            )
+            cliques.append(Cliques(*[each.ravel() for each in np.broadcast_arrays(*placed)]))
+            rows, distinct = rows + len(numbers) * plan.rows, distinct + len(first) * plan.rows
+            edges, total = edges + len(plan.edge_groups), total + len(cliques[-1].size)
+        joined = {name: np.concatenate([each.ravel() for each in part]) for name, part in parts.items()}
+        self.cliques, self.components = Cliques(*map(np.concatenate, zip(*cliques))), len(variables)
+        self.roots, self.edge_groups = joined["roots"], joined["edge_groups"]
+        self.same_row, self.computed = joined["same_row"], joined["computed"]
+        self.potentials = graph.scalars.sum_by(joined["bins"], joined["addends"], distinct)
+
+
+def _members(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
+    """For each label, the positions that have it, in order."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])

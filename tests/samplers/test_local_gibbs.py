@@ -1,0 +1,80 @@
+"""Local Gibbs sweeps leave their target invariant, and kernels sample models with coupled discrete sites."""
+
+import networks
+import numpy as np
+import pytest
+import torch
+from checks import assert_moments, moments, run
+from natively import assert_native_is_eager, on_the_cpu
+from networks import COUPLED, Listed
+from toys import invariance, variant
+
+from pyro_mhaar import MHAARKernel
+from pyro_mhaar._core.proposals import Gaussian
+from pyro_mhaar._model.factors import neighbourhoods
+from pyro_mhaar._problem.tuning import Tuning
+from pyro_mhaar._samplers import local_gibbs
+
+
+def sweep_of(toy, module=local_gibbs):
+    layout, index = toy.problem.layout, torch.tensor(toy.index)
+    move = module.LocalGibbs(sites=toy.names, categories=max(toy.shape) * bool(layout.categorical.any()))
+    return move.bind(toy.problem, Tuning(Gaussian.of(index, 0.0 * index, 2.0 + 0.0 * index), []))
+
+
+@pytest.mark.parametrize("model", COUPLED)
+def test_a_sweep_is_invariant(model):
+    toy = Listed(model)
+    assert invariance(toy, sweep_of(toy), steps=3) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("model", "change"),
+    [
+        (networks.nested, ("0.0, -torch.inf)", "0.0, 0.0)")),
+        (networks.counts, ("(count * uniform(", "(2 * uniform(")),
+        (networks.counts, ("_SPACING * scale *", "_SPACING * (current - 4).abs().square() *")),
+    ],
+)
+def test_a_wrong_sweep_is_not(model, change):
+    toy = Listed(model)
+    assert invariance(toy, sweep_of(toy, variant(local_gibbs, *change)), chains=10_000, steps=4) < 1e-6
+
+
+def test_nor_is_one_that_updates_neighbours_together(monkeypatch):
+    toy, colours = Listed(networks.blocks), neighbourhoods.colours
+    monkeypatch.setattr(neighbourhoods, "colours", lambda *graph: colours(*graph) // 2)
+    assert invariance(toy, sweep_of(toy), steps=3) < 1e-6
+
+
+@on_the_cpu
+@pytest.mark.parametrize("model", COUPLED)
+@pytest.mark.quick_one_in(3)
+def test_native_code(model):
+    toy = Listed(model)
+    local, start = toy.problem.structure.neighbourhoods(toy.names), toy.start(5)
+    values = torch.stack([start, toy.start(5)], 1)[..., toy.index]
+
+    def function(start, values, levels):
+        return list(local.sweep(start, values, 0 * values, levels, local_gibbs.in_proportion))
+
+    assert_native_is_eager(function, start, values, torch.rand(5, 1, len(toy.index)))
+
+
+@pytest.mark.parametrize("samplers", [None, {"local Gibbs": True}], ids=["default", "forced"])
+@pytest.mark.parametrize("model", COUPLED)
+@pytest.mark.quick_one_in(7)
+def test_the_posterior(model, samplers):
+    toy, grid = Listed(model), np.linspace(-5, 5, 81)
+    states, first = toy.states.clone(), toy.problem.layout.sites[toy.names[0]]
+    joint = torch.stack(
+        [toy.problem.model.log_density(states.index_fill(1, torch.tensor(0), at)) for at in grid]
+    )
+    torch.set_default_dtype(torch.float32)
+    options = {"samplers": samplers, "params": ["theta", *toy.names]} if samplers else {}
+    draws = run(MHAARKernel(model, **options), draws=4000, warmup=300).get_samples()
+    assert_moments(draws["theta"], *moments(grid, joint.logsumexp(1).cpu().numpy()))
+    total = moments(
+        first.read(states).reshape(len(states), -1).sum(1).cpu().numpy(), joint.logsumexp(0).cpu().numpy()
+    )
+    assert_moments(draws[first.name].reshape(4000, -1).sum(1), *total)
