@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.structure.latents import Latents
@@ -67,7 +68,9 @@ def _warm_up(tuner: Tuner) -> list[str]:
     return notes + [f"Warm-up gave up {name}, for lack of memory." for name in budget.abandoned]
 
 
-def explain(tuner: Tuner, sweeps: int, chains: int, target: str | None = None) -> str:
+def explain(
+    tuner: Tuner, sweeps: int, chains: int, target: str | None = None, predicted: Sequence[str] = ()
+) -> str:
     problem, plan = tuner.problem, tuner.plan
     slow, obstacles = problem.slow_reason, problem.structure.obstacles
     roles = {name: _role(latents) for latents in problem.groups for name in latents.names}
@@ -76,6 +79,8 @@ def explain(tuner: Tuner, sweeps: int, chains: int, target: str | None = None) -
         families[site.origin, roles.get(name, "parameter")].append(name)
     rows: list[tuple[str, ...]] = [("site", "role")]
     rows += [(name_some(names).replace("'", ""), role) for (_, role), names in families.items()]
+    if predicted:
+        rows.append((name_some(predicted).replace("'", ""), "no data depend on it: drawn after each draw"))
     lines = [
         "The model takes the slow path." if slow else "The model is recorded and batched.",
         "",

@@ -21,9 +21,9 @@ from pyro_mhaar._engine.native.cuda.gpu import Outlook
 from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._model import progress
+from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator, without_collecting
-from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._plan.binding import Binder
@@ -31,7 +31,6 @@ from pyro_mhaar._plan.rules import Recipe
 from pyro_mhaar._plan.sweeps import leader
 from pyro_mhaar._problem.costs import HANDING_OVER
 from pyro_mhaar._problem.memory import check_memory
-from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
 from pyro_mhaar._warmup import schedule
@@ -45,8 +44,8 @@ from .sweeper import Sweeper
 _VISITED_SHARE = 0.02
 # The share of warm-up's work for an audit at hard (extreme) points, at its start and again half-way.
 _HARD_SHARE = 0.01
-# Microseconds for hard points at set-up, so that even a short run is checked. A third is the least later on.
-_LEAST_HARD = 3e4
+#: Microseconds for hard points at set-up, so that even a short run is checked. A third is the least later on.
+LEAST_HARD = 3e4
 # Audits fall on multiples of this many draws, so that they seldom interrupt the chains.
 _LEAST_INTERVAL = 64
 # The factor by which the gaps between the first audits of native draws grow, until they reach the usual gap.
@@ -59,8 +58,8 @@ _EXPENSIVE_SWEEP = 3000.0
 _BLOCK_SECONDS = 0.05
 # The most draws in a block. Longer blocks would save little more of the overhead of a call.
 _BLOCK_DRAWS = 2048
-# The most numbers in a block's states, which bounds its memory.
-_BLOCK_NUMBERS = 1 << 19
+#: The most numbers in a block's states, which bounds its memory.
+BLOCK_NUMBERS = 1 << 19
 # The same on a GPU, where a batch is larger and so is the cost of handling a block.
 _GPU_BLOCK_NUMBERS = 1 << 24
 
@@ -76,17 +75,13 @@ class Sampler:
 
     def __init__(
         self,
-        program: Program,
-        options: Options,
+        problem: Problem,
         warmup_steps: int,
         given: Sequence[Mapping[str, Tensor]],
         recipe: Recipe | None = None,
     ) -> None:
         self.warmup_steps, self.done, self.recipe = warmup_steps, 0, recipe
-        self._pinned = bool(given[0] or given_values(options.init_strategy))
-        problem = Problem.analyse(
-            program, options, given[0], exchange=recipe is None, reparameterise=recipe is None
-        )
+        self._pinned = bool(given[0] or given_values(problem.options.init_strategy))
         check_memory(problem, len(given))
         self.outputs: Mapping[str, Output] = {
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
@@ -101,7 +96,7 @@ class Sampler:
         self._take_up(problem, self.state[0])
         progress.doing("checking the record against Pyro")
         if problem.auditor.cost < EXPENSIVE_AUDIT and not self.slow_reason:
-            self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], _LEAST_HARD))
+            self._audit(lambda auditor: auditor.hard(self.state[0], problem.layout.prior[1], LEAST_HARD))
             self._views_checked = self._loop_views()
 
     def _loop_views(self) -> int:
@@ -162,7 +157,7 @@ class Sampler:
                 _HARD_SHARE
                 * self.warmup_steps
                 * min(tuner.sweep_cost(chains, eager=True), chains * _EXPENSIVE_SWEEP),
-                _LEAST_HARD / 3,
+                LEAST_HARD / 3,
             )
             spread = self.problem.layout.prior[1] if done == 1 else 2 * tuner.tuning.scales(self.problem)
             if done > 1 or self._loop_views() > self._views_checked:
@@ -170,9 +165,14 @@ class Sampler:
         if tuner.adapting and done % _LEAST_INTERVAL == 0 or done == self.warmup_steps:
             self._gaps = None
         if tuner is self.tuner and (done == self.warmup_steps or self._next_audit(done - 1) == done):
-            self._audit(lambda auditor: auditor.visited(state, before[(done + 1) % chains], seed=done))
-            if tuner is self.tuner:
-                self._sweeper.audit_native_code(state, done, done > self.warmup_steps, chains)
+            self._audit_at(state, before[(done + 1) % chains])
+
+    def _audit_at(self, state: Tensor, other: Tensor) -> None:
+        """Check the record at two states that the chains have visited, and native code at the first."""
+        done, tuner = self.done, self.tuner
+        self._audit(lambda auditor: auditor.visited(state, other, seed=done))
+        if tuner is self.tuner:
+            self._sweeper.audit_native_code(state, done, done > self.warmup_steps, len(self.state))
 
     def _next_audit(self, done: int) -> int:
         """The number of the first draw after `done` at which an audit is due.
@@ -206,12 +206,8 @@ class Sampler:
     @torch.inference_mode()
     def step(self, most: int = 1) -> Info:
         with self.problem.at_work(len(self.state)), without_collecting():
-            sweeper, before, self._block = self.sweeper, self.state, None
-            if sweeper.in_blocks(before):
-                info = self._in_a_block(min(most, self._next_pause() - self.done))
-            else:
-                self.state, single = sweeper.sweep(before, self.done)
-                self.done, info = self.done + 1, Info(single.accepted[None], single.log_ratio[None])
+            sweeper, before = self.sweeper, self.state
+            info = self._advance(most)
             if self.tuner.adapting:
                 for state in self._latest():
                     self.state = sweeper.learn(state)
@@ -224,6 +220,15 @@ class Sampler:
                 log_ratio = info.log_ratio if self.can_diverge() else None
                 self.watch.add(self._latest(), self._modes, log_ratio)
         return info
+
+    def _advance(self, most: int) -> Info:
+        """Make a block of draws, or a single one."""
+        self._block = None
+        if self._sweeper.in_blocks(self.state):
+            return self._in_a_block(min(most, self._next_pause() - self.done))
+        self.state, single = self._sweeper.sweep(self.state, self.done)
+        self.done += 1
+        return Info(single.accepted[None], single.log_ratio[None])
 
     def _next_pause(self) -> int:
         """The number of the last draw that the next block may have: that of the next audit or fit."""
@@ -241,7 +246,7 @@ class Sampler:
         count = min(most, self._length)
         began = time.perf_counter()
         self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
-        count, room = len(self._block), _BLOCK_NUMBERS if self.state.is_cpu else _GPU_BLOCK_NUMBERS
+        count, room = len(self._block), BLOCK_NUMBERS if self.state.is_cpu else _GPU_BLOCK_NUMBERS
         fitting = min(
             _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), room / self.state.numel()
         )
@@ -253,16 +258,24 @@ class Sampler:
         """The states of the latest block, `[draw, chain, coordinate]`."""
         return self.state[None] if self._block is None else self._block
 
+    def _model_read(self, problem: Problem) -> Model:
+        """The model whose sites are handed over."""
+        return problem.model
+
+    def _states_read(self) -> Tensor:
+        """The latest block, as states of that model."""
+        return self._latest()
+
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
         # The audit may replace the problem.
         @functools.lru_cache(1)
         def bound(problem: Problem, native: bool) -> Callable[[Tensor], Sequence[Tensor]]:
-            read = problem.model.reader(names)
+            read = self._model_read(problem).reader(names)
             # In native code a draw's last digits do not depend on how many are read at once.
             return problem.engine.function(("values", *names), lambda: lambda states: [read(states).clone()])
 
         def read() -> Tensor:
-            states = self._latest()
+            states = self._states_read()
             with self.problem.at_work(len(self.state)):
                 function, rows = bound(self.problem, self.problem.engine.native), [states.flatten(0, 1)]
                 if (
@@ -310,10 +323,12 @@ class Sampler:
         return standing[:1] + self.watch.concerns(self.state, self._modes)
 
     def explain(self) -> str:
+        return self._explained(())
+
+    def _explained(self, predicted: Sequence[str]) -> str:
         with torch.inference_mode():
-            return explain(
-                self.tuner, self._sweeper.sweeps, len(self.state), self._sweeper.target(self.state)
-            )
+            target = self._sweeper.target(self.state)
+            return explain(self.tuner, self._sweeper.sweeps, len(self.state), target, predicted)
 
     def state_dict(self) -> dict[str, Any]:
         model, sweeper = self.problem.model, self.sweeper

@@ -11,8 +11,8 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from pyro_mhaar._chains.predicting import start_sampler
 from pyro_mhaar._chains.protocol import Chains, Output
-from pyro_mhaar._chains.sampler import Sampler
 from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.engine import torch_on_one_thread
@@ -85,7 +85,7 @@ class Kernel(MCMCKernel):
     def _make_chains(
         self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> Chains:
-        return Sampler(program, self._options, warmup_steps, given)
+        return start_sampler(program, self._options, warmup_steps, given)
 
     def _start(
         self, args: tuple, kwargs: dict, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]

@@ -14,6 +14,7 @@ from pyro_mhaar._kernels.fixed_size import Shared, checked
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._plan.rules import Recipe
 from pyro_mhaar._problem.options import Options, check_count
+from pyro_mhaar._problem.problem import Problem
 
 from ._annealing import Annealing
 from ._gibbs import Gibbs
@@ -41,7 +42,8 @@ class _Baseline(Kernel):
     def _make_chains(
         self, program: Program, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> Chains:
-        return Sampler(program, self._options, warmup_steps, given, self._recipe)
+        problem = Problem.analyse(program, self._options, given[0], exchange=False)
+        return Sampler(problem, warmup_steps, given, self._recipe)
 
 
 class MwGKernel(_Baseline):

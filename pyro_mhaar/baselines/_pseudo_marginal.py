@@ -135,7 +135,8 @@ class EstimatingSampler(Sampler):
         self, program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
     ) -> None:
         self._held = HeldEstimate()
-        super().__init__(program, options, warmup_steps, given, Estimating(self._held))
+        problem = Problem.analyse(program, options, given[0], exchange=False)
+        super().__init__(problem, warmup_steps, given, Estimating(self._held))
 
     def _take_up(self, problem: Problem, start: Tensor) -> None:
         _check(problem)

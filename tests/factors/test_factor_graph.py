@@ -125,3 +125,18 @@ def test_distinct_rows(table):
 def test_no_factor_has_two_variables_of_one_colour(scopes):
     found = colours(*np.nonzero(scopes), scopes.shape[1])
     assert all(len(set(found[scope])) == scope.sum() for scope in scopes)
+
+
+def test_sites_on_lines_of_their_own_are_grouped_as_a_loop_would_be():
+    def model():
+        first = pyro.sample("first", dist.Normal(0.0, 1.0))
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        b = pyro.sample("b", dist.Normal(0.0, 1.0))
+        c = pyro.sample("c", dist.Normal(0.0, 1.0))
+        d = pyro.sample("d", dist.Normal(0.0, 1.0))
+        e = pyro.sample("e", dist.Normal(0.0, 1.0))
+        for i, effect in enumerate([a, b, c, d, e]):
+            pyro.sample(f"y_{i}", dist.Poisson((first + effect).exp()), obs=torch.tensor(1.0 * i))
+
+    structure = analyse(model, method="MHAAR-RB").structure
+    assert structure.params == ["first"] and [group.names for group in structure.groups] == [list("abcde")]

@@ -19,6 +19,7 @@ from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._model.sites.survey import Survey
 
+from .alike import unite_alike_sites
 from .fast import RecordedModel
 from .slow import SlowModel, drew_on_host, host_random_state, stray_randomness
 
@@ -78,6 +79,7 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
         model = RecordedModel(run, layout)
         _refuse_noise(run)
         model.restore_idle_priors()
+        unite_alike_sites(model)
         model.log_density(state[None])
     except (Escape, ModelError):
         raise

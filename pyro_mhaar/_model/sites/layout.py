@@ -27,12 +27,14 @@ class Site:
     discrete: bool
     bounds: tuple[float, float]
     unordered: bool
-    #: The lines of the model that made it. Sites of one loop share them.
+    #: The lines of the model that made it. Sites of one loop share them, as do sites that are recorded alike.
     origin: Hashable
     #: The range to which values are clamped, so that rounding never puts one on a bound of the support.
     limits: tuple[float, float]
     #: Whether its value can round onto a bound, where its density would then be wrong.
     can_blur: bool
+    #: Whether torch or Pyro wrote its sampler and its density, which is then known to be normalised.
+    trusted: bool = False
     #: Why its `sample` must not be used for proposals, or None.
     sampler_fault: str | None = None
 

@@ -125,10 +125,11 @@ class Survey(Run):
                 origin,
                 coordinates.limits_of(base, dtype),
                 coordinates.can_blur(base),
+                samplers.is_trusted(base),
             )
         )
         self._devices.append(value.device)
-        self.untrusted = self.untrusted or not samplers.is_trusted(base)
+        self.untrusted = self.untrusted or not self._sites[-1].trusted
         return self._sites[-1].inside(value)
 
     def _choose(self, message: Any, base: Any, dtype: torch.dtype) -> Tensor:
