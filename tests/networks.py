@@ -124,8 +124,14 @@ def counts():
     pyro.sample("y", dist.Normal(n + n.roll(1), 2.0).to_event(1), obs=10 + 3 * _data(3))
 
 
+def quotients():
+    """Integer division, along a path whose ends have fewer neighbours than the rest."""
+    theta, z = _theta(), pyro.sample("z", dist.Binomial(17, 0.3).expand([3]).to_event(1)).long()
+    pyro.sample("y", dist.Normal(theta + z[1:] // z[:-1], 1.0).to_event(1), obs=1 + _data(2))
+
+
 NARROW = [blocks, lattice, adjacency, pedigree, entering_once, semi_markov, nested, absorbing, pointers]
-COUPLED = [*NARROW, selection, sources, counts]
+COUPLED = [*NARROW, selection, sources, counts, quotients]
 
 
 class Listed:

@@ -95,7 +95,7 @@ class JunctionTree:
                         )
                     ),
                     [
-                        tensor(by_step(step[everyone], len(run), each, filler)[::-1])
+                        tensor(by_step(step[everyone], len(run), each, filler)[::-1].copy())
                         for each, filler in descent
                     ],
                 )

@@ -22,6 +22,7 @@ from scipy import stats
 from pyro_mhaar import MHAARKernel, ModelError
 from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
+from pyro_mhaar._audit.views import faulty_neighbourhoods, faulty_view
 from pyro_mhaar._chains.start import find_starts
 from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._engine.engine import Engine
@@ -29,6 +30,7 @@ from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure import duplicates
+from pyro_mhaar._model.structure.network import Network
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.hmc import Target
@@ -152,6 +154,21 @@ def check_pooling(problem, state):
         torch.testing.assert_close(*[target.gradient(position, constants)[1] for target in targets])
 
 
+def check_factor_graph(problem, state):
+    """Local updates and elimination must agree with the density, whichever sites are the variables."""
+    sites, graphs, layout = problem.layout.sites, problem.structure.graphs, problem.layout
+    kinds = [lambda site: True, lambda site: site.discrete, lambda site: site.categorical]
+    chosen = [tuple(name for name, site in sites.items() if site.size and kind(site)) for kind in kinds]
+    points = list(itertools.islice(hard_points(layout, state, layout.prior[1].clamp(max=3)), POINTS))
+    for names in filter(None, dict.fromkeys(chosen)):
+        if local := graphs.neighbourhoods(names):
+            assert not any(faulty_neighbourhoods(local, state, point) for point in points), names
+    if chosen[-1] and (plan := graphs.elimination(chosen[-1])):
+        network = Network(graphs.of(chosen[-1]), plan, [name for name in sites if name not in chosen[-1]])
+        others = layout.tensor(~layout.categorical)
+        assert not any(faulty_view(network, others, state, point) for point in points)
+
+
 def same(found, expected):
     return torch.isclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=True)
 
@@ -252,6 +269,7 @@ def examine(seed, sample):
             check_native(problem, state)
             check_gradient(problem, state)
             check_pooling(problem, state)
+            check_factor_graph(problem, state)
             return check_sampler(model, native=seed % 30 > 0) if sample else "views only"
     except Exception as error:
         # Random constraints can leave a support that is too small to find. That is said, and is no wrong

@@ -24,6 +24,10 @@ from .tables import LARGEST, Derived
 
 # The most rows of all distinct components. Each costs an exponential at every evaluation.
 _MOST_ROWS = 2_000_000
+# How many times the work of a local Gibbs sweep the sum is worth, since it mixes better.
+_DEARER = 4
+# Rows that are worth having however cheap such a sweep is.
+_CHEAP_ROWS = 20_000
 # The most distinct scopes for each variable. A narrow graph has few, so more end the attempt at once.
 _MOST_SCOPES = 16
 
@@ -162,7 +166,8 @@ class _Component:
 
 
 class Elimination:
-    """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow.
+    """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow enough to repay
+    it.
 
     `cliques` has those of every component, and its rows are numbered accordingly. Components that are
     duplicates share their `distinct` rows: `same_row` maps each row to one of those, and `computed` marks the
@@ -232,6 +237,13 @@ class Elimination:
         self.cliques, self.components = Cliques(*map(np.concatenate, zip(*cliques))), len(variables)
         self.roots, self.edge_groups = joined["roots"], joined["edge_groups"]
         self.same_row, self.computed = joined["same_row"], joined["computed"]
+        # Where some categories are impossible, local moves may not get from one possible set to another.
+        local = (graph.scopes.sizes(graph.factors) * tables.sizes_of(tables.scope).max(1)).sum()
+        if (
+            distinct > _CHEAP_ROWS + _DEARER * local
+            and not np.isneginf(graph.scalars.values[joined["addends"]]).any()
+        ):
+            raise TooLarge
         self.potentials = graph.scalars.sum_by(joined["bins"], joined["addends"], distinct)
 
 

@@ -32,7 +32,7 @@ from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.loops.folding import fold
 
 from .arrays import distinct_rows
-from .scalars import DOUBLE, KEEPS_FINITE, SUM, Operation, Scalars, TooLarge, require_room
+from .scalars import DOUBLE, KEEPS_FINITE, SUM, Lookup, Operation, Scalars, TooLarge, require_room
 
 # Functions that are infinite only at single points. Real parameters lie on those with probability zero.
 _POLES = {"div", "reciprocal", "pow", "sqrt", "rsqrt", "_softmax", "softplus", "mean"}
@@ -188,7 +188,7 @@ class Lowering:
         ):
             return None
         if name in ("sum", "mean"):
-            total, length = scalars.sum(args[0]), scalars.constant(args[0].shape[-1])
+            total, length = scalars.sum(args[0], wide(node.dtype)), scalars.constant(args[0].shape[-1])
             return total if name == "sum" else scalars.pointwise(torch.div, total, length)
         if name in _SCANS and args[0].shape[-1] <= _LONGEST_SCAN:
             results = [args[0][..., 0]]
@@ -216,6 +216,17 @@ class Lowering:
         shape = np.broadcast_shapes(columns.shape[:-1], (*index.shape, 1))
         if scalars.varies[table].any():
             require_room(math.prod(shape) * size)
+            if not scalars.varies[index].any():
+                # As a sum with one addend that is not zero, it can be updated when a cell changes.
+                rows = scalars.constant(np.arange(size))
+                picked = scalars.pointwise(torch.eq, index[..., None, None], rows, dtype=torch.bool)
+                addends = [each.ravel() for each in np.broadcast_arrays(picked, columns, scalars.constant(0))]
+                masked = Operation(
+                    Pointwise(torch.where), addends, [torch.bool, DOUBLE, DOUBLE], DOUBLE, (), 0, 0
+                )
+                return scalars.sum(
+                    scalars.apply(masked).reshape(*shape, size), DOUBLE if dtype == DOUBLE else torch.long
+                )
             args = [
                 np.broadcast_to(columns, (*shape, size)).reshape(-1, size, 1),
                 np.broadcast_to(index[..., None], shape).reshape(-1, 1),
@@ -227,7 +238,7 @@ class Lowering:
         if len(first) > 1:
             starts = scalars.constant(size * which.reshape(columns.shape[:-1]))
             places = scalars.pointwise(_in_table, places, starts, scalars.constant(size))
-        return scalars.look_up(rows[first].ravel(), places, dtype)
+        return scalars.look_up(Lookup(rows[first].ravel()), places, dtype)
 
 
 def split(scalars: Scalars, terms: np.ndarray) -> np.ndarray:

@@ -24,10 +24,12 @@ from .scalars import DOUBLE, SUM, Lookup, Operation, TooLarge, require_room
 from .scopes import Scopes
 
 # A sum is updated, and not computed again, if it has this many times as many addends as a change affects.
-_LONG_SUM = 8
+_LONG_SUM = 4
 # A running sum is taken as zero below this share of all that has been added to it. Rounding leaves less, and
 # would otherwise make a rate slightly negative once its last addend has gone.
 _ROUNDING = 1e-14
+# Functions that raise on an integer zero. Their padding repeats a real row, where others may get any value.
+_DIVISIONS = {"div", "floor_divide", "remainder", "fmod"}
 # The most operations in the body of a loop. A recursion has some for each of its steps.
 _MOST_OPERATIONS = 1500
 # Microseconds of eager torch for a step's choice and writes, and for each operation with its arguments.
@@ -123,6 +125,11 @@ class _Loop:
             )
 
     def _computed(self, number: int, operation: Operation, rows: np.ndarray) -> _Getter:
+        if (
+            not operation.dtype.is_floating_point
+            and ops.function_name(getattr(operation.op, "run", None)) in _DIVISIONS
+        ):
+            rows = np.where(rows < 0, rows.max(), rows)
         valid, shapes = rows >= 0, [arg.shape[1:] for arg in operation.args]
         readers = [
             self._reader(np.where(valid[..., None], arg[rows].reshape(*rows.shape, -1), -1))
@@ -156,14 +163,20 @@ class _Loop:
         read = self._reader(by_step(step, self._steps, addends[place]))
         add_up = self._adder(by_step(step, self._steps, slots), width)
         sums = np.where(own.rows >= 0, operation.start + own.rows, -1)
-        self._magnitudes[number] = self._owner.cached(sums, magnitudes=True)
-        before, magnitude = self._table(self._owner.cached(sums)), self._table(self._magnitudes[number])
+        before, magnitude = self._table(self._owner.cached(sums)), None
+        if operation.dtype == DOUBLE:
+            self._magnitudes[number] = self._owner.cached(sums, magnitudes=True)
+            magnitude = self._table(self._magnitudes[number])
 
         def update(context: _Context) -> Tensor:
             values = read(context).to(DOUBLE)
             change = add_up(context, values - values[:, :1])
-            bound = _pick(context.cache, magnitude(context)).abs()[:, None] + change.abs()
-            context.local[-number], total = bound, _pick(context.cache, before(context))[:, None] + change
+            total = _pick(context.cache, before(context))[:, None] + change
+            if magnitude is None:
+                return total
+            bound = context.local[-number] = (
+                _pick(context.cache, magnitude(context)).abs()[:, None] + change.abs()
+            )
             return torch.where(total.abs() < _ROUNDING * bound, 0.0, total)
 
         return update

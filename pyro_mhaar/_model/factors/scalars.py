@@ -206,15 +206,15 @@ class Scalars:
             full[0].shape
         )
 
-    def sum(self, addends: np.ndarray) -> np.ndarray:
-        """The sum along the last dimension. Constant zeros are left out."""
+    def sum(self, addends: np.ndarray, dtype: torch.dtype = DOUBLE) -> np.ndarray:
+        """The sum along the last dimension, which is exact if `dtype` is an integer. Zeros are left out."""
         rows, zero = addends.reshape(-1, addends.shape[-1]), self.constant(0.0)
         used = self.values[rows] != 0
         if not used.all():
             order = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(1).max(), 1)]
             rows = np.take_along_axis(np.where(used, rows, zero), order, 1)
         if rows.shape[1] > 1:
-            rows = self.apply(Operation(SUM, [rows], [DOUBLE], DOUBLE, (), 0, 0))
+            rows = self.apply(Operation(SUM, [rows], [DOUBLE], dtype, (), 0, 0))
         return rows.reshape(addends.shape[:-1])
 
     def sum_by(self, bins: np.ndarray, addends: np.ndarray, count: int) -> np.ndarray:
@@ -228,8 +228,8 @@ class Scalars:
             sums[own] = self.sum(by_step((np.cumsum(own) - 1)[bins[mine]], own.sum(), addends[mine], zero))
         return sums
 
-    def look_up(self, cells: np.ndarray, places: np.ndarray, dtype: torch.dtype = DOUBLE) -> np.ndarray:
-        operation = Operation(Lookup(cells), [places.ravel()], [torch.long], dtype, (), 0, 0)
+    def look_up(self, table: Lookup, places: np.ndarray, dtype: torch.dtype = DOUBLE) -> np.ndarray:
+        operation = Operation(table, [places.ravel()], [torch.long], dtype, (), 0, 0)
         return self.apply(operation).reshape(places.shape)
 
     def needed(self, wanted: np.ndarray) -> dict[int, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .arrays import Growing, distinct_rows, spans
-from .scalars import Operation, Scalars
+from .scalars import Lookup, Operation, Scalars
 from .scopes import Scopes
 
 # The most variables in a table.
@@ -189,17 +189,23 @@ class Tables:
         direct = (self.sizes_of(self.scope) * (self.scope >= 0)).sum(1) * sharing[inverse]
         usable = (self.start >= 0) & (self.scope < scalars.count).all(1) & (lengths <= direct + 1)
         found, widths = np.where(usable, self.entries[self.start], factors), (self.scope >= 0).sum(1)
-        for width in np.unique(widths[usable & (widths > 0)]).tolist():
-            own = np.flatnonzero(usable & (widths == width))
-            variables, (first, inverse) = self.scope[own, -width:], distinct_rows(self.start[own, None])
+        values = scalars.pointwise(torch.round, np.arange(scalars.count))
+        for own in (widths == 1, widths == 2, widths > 2):
+            if not len(own := np.flatnonzero(own & usable)):
+                continue
+            variables, (first, inverse) = (
+                self.scope[own, -widths[own].max() :],
+                distinct_rows(self.start[own, None]),
+            )
             table, place = spans(size := lengths[own][first])
-            steps = strides(self.sizes_of(variables))
+            steps = strides(self.sizes_of(variables)) * (variables >= 0)
             places = scalars.constant((np.cumsum(size) - size)[inverse] - (steps * low[variables]).sum(1))
-            values = scalars.pointwise(torch.round, np.arange(scalars.count))
-            for variable, step in zip(variables.T, steps.T):
-                offset = scalars.pointwise(torch.mul, values[variable], scalars.constant(step))
+            offsets = scalars.pointwise(torch.mul, values[variables], scalars.constant(steps))
+            # The position in a table of many variables is a running sum.
+            for offset in offsets.T if offsets.shape[1] <= 2 else [scalars.sum(offsets, torch.long)]:
                 places = scalars.pointwise(torch.add, places, offset)
-            found[own] = scalars.look_up(self.entries[self.start[own][first][table] + place], places)
+            cells = self.entries[self.start[own][first][table] + place]
+            found[own] = scalars.look_up(Lookup(cells), places)
         return found
 
 
@@ -219,5 +225,6 @@ def _carried(
     for number, rows in reversed(needed.items()):
         if (operation := scalars.operations[number]).args:
             np.maximum.at(widest, operation.arguments(rows), widest[operation.results(rows)].max(1)[:, None])
-    own = scopes.sizes(np.arange(len(scalars)))
+    own, used = np.zeros_like(widest), np.flatnonzero(widest)
+    own[used] = scopes.sizes(used)
     return (own > 1) & (widest > np.maximum(own, _SMALL_SCOPE))
