@@ -70,8 +70,8 @@ class Eliminated:
             self._own = torch.where(taken, single[:, :, None], -torch.inf)
             totals = torch.constant_pad_nd(log_sum(self._own, 3).flatten(2).flatten(0, 1), (0, 1))
             weights = weights + totals.gather(1, self._cell.expand(len(totals), -1))
-        total, self._conditionals = self._tree.forward(weights)
-        self.log_total = rest + total.unflatten(0, rest.shape)
+        sums, self._conditionals = self._tree.forward(weights)
+        self.log_total = rest + self._tree.root_total(sums).unflatten(0, rest.shape)
 
     @functools.cached_property
     def _shares(self) -> Tensor:

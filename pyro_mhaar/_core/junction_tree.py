@@ -105,7 +105,10 @@ class JunctionTree:
         self._first_rows = tensor(first_row[order])
 
     def forward(self, log_weights: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The log of the sum `[batch]`, and for each run the probability of each row given its group."""
+        """The rows with their messages added, and for each run the probability of each row given its group.
+
+        A component's root then holds the log of its sum.
+        """
 
         def advance(_: int, carry: Sequence[Tensor], tables: Sequence[Tensor]) -> Looped:
             rows, sources, targets = tables
@@ -122,7 +125,7 @@ class JunctionTree:
         for run in self._runs:
             (rows,), (found,) = loop(advance, [rows], run[:3], [0] * len(run.rows))
             conditionals.append(found)
-        return (_pick(rows, self._roots) * self._copies).sum(1), conditionals
+        return rows, conditionals
 
     def marginals(self, conditionals: Sequence[Tensor]) -> Tensor:
         """The expected number of times that a path includes each row, `[batch, row]`."""
@@ -163,5 +166,5 @@ class JunctionTree:
         return chosen % self._sizes, self._first_rows + chosen
 
     def root_total(self, log_weights: Tensor) -> Tensor:
-        """The sum of the log weights of all components' roots, which every path includes."""
+        """The sum of the log weights of all components' roots."""
         return (_pick(log_weights, self._roots) * self._copies).sum(1)

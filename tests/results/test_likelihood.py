@@ -172,6 +172,28 @@ def test_a_grid_that_is_never_moved_misses_it(model, monkeypatch):
     assert not marginal_error(model) < refinement.TOLERANCE
 
 
+def test_marginal_figures_of_a_long_series_that_carries_a_finite_state():
+    """Each year's term reads every year before it, so a grid over a row would have 2^30 nodes."""
+    seen = 1.0 * (np.random.default_rng(0).random((30, 4)) < 0.3) * (np.abs(np.arange(30) - 12) < 6)[:, None]
+
+    def model(y):
+        stay, alive, waiting = pyro.sample("stay", dist.Beta(2.0, 2.0)), 0.0, 1.0
+        with pyro.plate("rows", y.size(1)):
+            for t in range(len(y)):
+                alive = pyro.sample(f"alive_{t}", dist.Bernoulli(stay * alive + 0.1 * waiting))
+                pyro.sample(f"y_{t}", dist.Bernoulli(0.4 * alive), obs=y[t])
+                waiting = waiting * (1 - alive)
+
+    mcmc = fitted(model, seen)
+    found = to_arviz(mcmc, log_likelihood="marginal").log_likelihood["y"].values[0]
+    for figures, draw in zip(found, draws_of(mcmc), strict=True):
+        moves = np.array([[0.9, 0.1, 0], [0, draw["stay"], 1 - draw["stay"]], [0, 0, 1]])
+        forward = np.eye(3)[[0] * 4]
+        for row in seen:
+            forward = forward @ moves * stats.bernoulli.pmf(row[:, None], [0, 0.4, 0])
+        np.testing.assert_allclose(figures, np.log(forward.sum(1)), atol=1e-9)
+
+
 def test_marginal_figures_need_only_the_parameters():
     # With more draws, a few of them find the grids from which the others start.
     assert marginal_error(n_mixture, draws=40, save_params=["rate", "p"]) < refinement.TOLERANCE

@@ -12,7 +12,7 @@ once.
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +65,13 @@ class _Table(NamedTuple):
         return np.broadcast_to(self.places[tuple(categories[each] for each in self.scope)], shape)
 
 
-def _order(scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence[int]) -> list[int]:
-    """A greedy order, smallest clique first. A derived variable goes before the variables that decide it."""
+def greedy_order(
+    scopes: Sequence[Scope], derived: Mapping[int, Derived], sizes: Sequence[int], largest: float = LARGEST
+) -> list[int]:
+    """An order of elimination, smallest clique first. A derived variable goes before those that decide it.
+
+    It raises `TooLarge` if a clique would have more rows than the `largest`.
+    """
     near: list[set[int]] = [set() for _ in sizes]
     for scope in set(scopes):
         for variable in scope:
@@ -87,12 +92,12 @@ def _order(scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence
         return size, variable in derived, variable
 
     keys = {variable: key(variable) for variable in range(len(sizes)) if not waits[variable]}
-    heap, order, rows = sorted(keys.values()), [], 0.0
+    heap, order = sorted(keys.values()), []
     while heap:
         size, _, variable = entry = heapq.heappop(heap)
         if keys.get(variable) != entry:
             continue
-        if size > LARGEST or (rows := rows + size) > _MOST_ROWS:
+        if size > largest:
             raise TooLarge
         order.append(variable)
         del keys[variable]
@@ -115,7 +120,7 @@ class _Component:
     """
 
     def __init__(self, scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence[int]) -> None:
-        order = _order(scopes, derived, sizes)
+        order = greedy_order(scopes, derived, sizes)
         rank = {variable: i for i, variable in enumerate(order)}
         # Each table waits in the bucket of the first of its variables to go.
         buckets: dict[int, list[_Table]] = defaultdict(list)
@@ -159,6 +164,8 @@ class _Component:
                 own = {"variable": variable, "size": shape[-1], "groups": len(rows) // shape[-1]}
                 cliques.append(own | {"level": level, "first_row": self.rows})
             self.rows += len(rows)
+            if self.rows > _MOST_ROWS:
+                raise TooLarge
         columns = {name: np.array([each[name] for each in cliques]) for name in cliques[0]}
         self.cliques = Cliques(**columns, first_edge=np.cumsum(columns["edges"]) - columns["edges"])
         self.edge_groups = np.concatenate([edge_groups[number] for number in range(len(cliques))])
@@ -166,8 +173,7 @@ class _Component:
 
 
 class Elimination:
-    """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow enough to repay
-    it.
+    """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow.
 
     `cliques` has those of every component, and its rows are numbered accordingly. Components that are
     duplicates share their `distinct` rows: `same_row` maps each row to one of those, and `computed` marks the
@@ -180,8 +186,8 @@ class Elimination:
         linked = (scope >= 0).any(1)
         if (tables.start < 0).any() or len(distinct_rows(scope)[0]) > _MOST_SCOPES * len(tables.sizes):
             raise TooLarge
-        #: The factors that depend on no variable.
-        self.constants = tables.entries[tables.start[~linked]]
+        #: Which factors depend on a variable, and the values of the others.
+        self.linked, self.constants = linked, tables.entries[tables.start[~linked]]
         scope, start = scope[linked], tables.start[linked]
         pairs = [(count + i, parent) for i, each in enumerate(tables.derived) for parent in each.parents]
         ends = np.stack([np.broadcast_to(scope[:, -1:], scope.shape)[scope >= 0], scope[scope >= 0]])
@@ -237,13 +243,11 @@ class Elimination:
         self.cliques, self.components = Cliques(*map(np.concatenate, zip(*cliques))), len(variables)
         self.roots, self.edge_groups = joined["roots"], joined["edge_groups"]
         self.same_row, self.computed = joined["same_row"], joined["computed"]
-        # Where some categories are impossible, local moves may not get from one possible set to another.
         local = (graph.scopes.sizes(graph.factors) * tables.sizes_of(tables.scope).max(1)).sum()
-        if (
-            distinct > _CHEAP_ROWS + _DEARER * local
-            and not np.isneginf(graph.scalars.values[joined["addends"]]).any()
-        ):
-            raise TooLarge
+        barred = np.isneginf(graph.scalars.values[joined["addends"]]).any()
+        #: Whether the sum suits a sampler better than local moves do. Where some combinations of categories
+        #: are impossible, those may not get from one possible set to another.
+        self.pays = barred or distinct <= _CHEAP_ROWS + _DEARER * local
         self.potentials = graph.scalars.sum_by(joined["bins"], joined["addends"], distinct)
 
 

@@ -1,7 +1,7 @@
 """`FactorGraph`: a model's log-density as a sum of factors, each with the coordinates that it depends on."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,20 +16,25 @@ from .tables import Tables
 class FactorGraph:
     """The factor graph over the coordinates of the named sites, given all others. It may raise `TooLarge`.
 
-    The variables are numbered in the order of `coordinates`. `factors` are scalars that add up to the terms
-    with the given `keys`, which are all those that read a named site.
+    The variables are numbered in the order of `coordinates`. `factors` are scalars that add up to some terms
+    of the density: the given `elements` of each, or by default all the terms that read a named site. Those
+    have the `keys`, and `origins` says which of their elements, end to end, each factor is a part of.
     """
 
-    def __init__(self, model: RecordedModel, names: Sequence[str]) -> None:
+    def __init__(
+        self, model: RecordedModel, names: Sequence[str], elements: Mapping[tuple, np.ndarray] | None = None
+    ) -> None:
         self.model, self.names, self.coordinates = model, list(names), model.layout.coordinates(names)
-        reading = {model.latents[name].unconstrained for name in names}
-        for node in ancestors(model.nodes.values(), model.bindings):
-            if not reading.isdisjoint(node.args):
-                reading.add(node)
-        self.keys = [key for key, node in model.nodes.items() if node in reading]
-        lowering = Lowering(model, names)
+        if elements is None:
+            reading = {model.latents[name].unconstrained for name in names}
+            for node in ancestors(model.nodes.values(), model.bindings):
+                if not reading.isdisjoint(node.args):
+                    reading.add(node)
+            elements = {key: np.arange(node.size) for key, node in model.nodes.items() if node in reading}
+        self.keys, lowering = list(elements), Lowering(model, names)
         self.scalars, terms = lowering.scalars, lowering.lower([model.nodes[key] for key in self.keys])
-        self.factors = split(self.scalars, np.concatenate([np.arange(0), *map(np.ravel, terms)]))
+        chosen = [term.ravel()[index] for term, index in zip(terms, elements.values())]
+        self.factors, self.origins = split(self.scalars, np.concatenate([np.arange(0), *chosen]))
 
     @functools.cached_property
     def scopes(self) -> Scopes:

@@ -4,7 +4,7 @@ Like nodes of a loop are lowered together, so each array of scalars has a leadin
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import torch
@@ -36,6 +36,8 @@ from .scalars import DOUBLE, KEEPS_FINITE, SUM, Lookup, Operation, Scalars, TooL
 
 # Functions that are infinite only at single points. Real parameters lie on those with probability zero.
 _POLES = {"div", "reciprocal", "pow", "sqrt", "rsqrt", "_softmax", "softplus", "mean"}
+# The operations that compute nothing.
+_PLAIN = Const | Reshape | Expand | Take | Join
 # The scans that are recursions of a binary function.
 _SCANS = {"cumsum": torch.add, "cumprod": torch.mul}
 # The longest scan that is lowered as a recursion. Each step is an operation of its own.
@@ -50,8 +52,8 @@ def _in_table(index: Tensor, first: Tensor, size: Tensor) -> Tensor:
     return torch.where((index >= 0) & (index < size), first + index, -1.0)
 
 
-def _left_to_a_tape(nodes: Sequence[Node]) -> list[Node]:
-    """Of nodes that read no variable, those that are not lowered.
+def _left_to_a_tape(nodes: Sequence[Node], values: Container[Node]) -> list[Node]:
+    """Of nodes that read no variable, those that are not lowered. The sites' `values` are among them.
 
     Lowering shows which elements are equal. But a tape does better on matrices, recursions and long arrays.
     """
@@ -59,14 +61,14 @@ def _left_to_a_tape(nodes: Sequence[Node]) -> list[Node]:
     for node in nodes:
         depth = max([depths.get(arg, 0) for arg in node.args], default=0)
         by_rows = isinstance(node.op, Pointwise) or (isinstance(node.op, Core) and node.op.ranks == (1,))
-        if isinstance(node.op, Const | Reshape | Expand | Take | Join):
+        if isinstance(node.op, _PLAIN):
             depths[node] = depth
         else:
             depths[node] = depth + 1 if by_rows and 1 < node.size <= _LONGEST_FIXED else 0
     return [
         node
         for node, depth in depths.items()
-        if not (0 < depth <= _DEEPEST_FIXED or isinstance(node.op, Const | Reshape | Expand | Take | Join))
+        if node in values or not (0 < depth <= _DEEPEST_FIXED or isinstance(node.op, _PLAIN))
     ]
 
 
@@ -79,8 +81,8 @@ class Lowering:
         self.scalars = Scalars(self._graph.join(leaves))
         ends = np.cumsum([0] + [leaf.size for leaf in leaves])
         self._of = {leaf: start + positions(leaf.shape) for leaf, start in zip(leaves, ends)}
-        self._finite = {latent.value: True for latent in model.latents.values()}
-        self._finite |= dict.fromkeys(model.bindings, True)
+        self._values = {latent.value for latent in model.latents.values()}
+        self._finite = dict.fromkeys([*self._values, *model.bindings], True)
 
     def lower(self, outputs: Sequence[Node]) -> list[np.ndarray]:
         outputs, varying = hoisted(outputs, self._model.bindings), set(self._of)
@@ -88,7 +90,9 @@ class Lowering:
         for node in nodes:
             if not varying.isdisjoint(node.args):
                 varying.add(node)
-        inputs = dict.fromkeys(_left_to_a_tape([node for node in nodes if node not in varying]), 0)
+        inputs = dict.fromkeys(
+            _left_to_a_tape([node for node in nodes if node not in varying], self._values), 0
+        )
         inputs |= dict.fromkeys(self._of, 1)
         for members in fold(outputs, inputs):
             if members[0] in varying and members[0] in inputs:
@@ -112,7 +116,7 @@ class Lowering:
             if isinstance(inner.op, Const):
                 known[inner] = bool(inner.op.value.isfinite().all())
                 continue
-            plain = isinstance(inner.op, Reshape | Expand | Take | Join) or (
+            plain = isinstance(inner.op, _PLAIN) or (
                 isinstance(inner.op, Pointwise) and isinstance(inner.op.run, Cast)
             )
             keeps = plain or ops.name_of(inner) in KEEPS_FINITE or ops.name_of(inner) in _POLES
@@ -241,40 +245,41 @@ class Lowering:
         return scalars.look_up(Lookup(rows[first].ravel()), places, dtype)
 
 
-def split(scalars: Scalars, terms: np.ndarray) -> np.ndarray:
-    """Factors that add up to the same as `terms`. A sum, or a multiple of one, is replaced by its addends."""
-    one, found = scalars.constant(1.0), [np.zeros((2, 0), np.int64)]
+def split(scalars: Scalars, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors that add up to the same as `terms`, and the term that each comes from.
+
+    A sum, or a multiple of one, is replaced by its addends.
+    """
+    found = [np.zeros((3, 0), np.int64)]
     pending: dict[int, list[np.ndarray]] = {}
 
-    def visit(addends: np.ndarray, multiples: np.ndarray) -> None:
-        pairs = np.stack([each.ravel() for each in np.broadcast_arrays(addends, multiples)])
-        pairs = pairs[:, scalars.values[pairs[0]] != 0]
-        owners = np.where(scalars.varies[pairs[0]], scalars.owner(pairs[0]), 0)
+    def visit(addends: np.ndarray, multiples: np.ndarray, origins: np.ndarray) -> None:
+        parts = np.stack([each.ravel() for each in np.broadcast_arrays(addends, multiples, origins)])
+        parts = parts[:, scalars.values[parts[0]] != 0]
+        owners = np.where(scalars.varies[parts[0]], scalars.owner(parts[0]), 0)
         for number in np.unique(owners).tolist():
-            pending.setdefault(number, []).append(pairs[:, owners == number])
+            pending.setdefault(number, []).append(parts[:, owners == number])
 
-    visit(terms, one)
+    visit(terms, scalars.constant(1.0), np.arange(len(terms)))
     sums = _has_sum(scalars, terms)
     while pending:
-        addends, multiples = pairs = np.concatenate(pending.pop(number := max(pending)), 1)
-        found.append(pairs[:, ~sums[addends]])
-        operation, multiples = scalars.operations[number], multiples[sums[addends]]
-        if not len(multiples):
+        parts = np.concatenate(pending.pop(number := max(pending)), 1)
+        found.append(parts[:, ~sums[parts[0]]])
+        operation, (addends, multiples, origins) = scalars.operations[number], parts[:, sums[parts[0]]]
+        if not len(addends):
             continue
-        args, run = (
-            [arg[addends[sums[addends]] - operation.start] for arg in operation.args],
-            operation.op.run,
-        )
+        args, run = [arg[addends - operation.start] for arg in operation.args], operation.op.run
         if operation.op is SUM:
-            visit(args[0], multiples[:, None])
+            visit(args[0], multiples[:, None], origins[:, None])
         elif run is torch.mul or run is torch.div:
             first = scalars.varies[args[0]]
-            visit(np.where(first, *args), scalars.pointwise(run, multiples, np.where(first, *args[::-1])))
+            multiples = scalars.pointwise(run, multiples, np.where(first, *args[::-1]))
+            visit(np.where(first, *args), multiples, origins)
         else:
             for arg, negative in zip(args, {torch.add: (0, 0), torch.sub: (0, 1), torch.neg: (1,)}[run]):
-                visit(arg, scalars.pointwise(torch.neg, multiples) if negative else multiples)
-    addends, multiples = np.concatenate(found, 1)
-    return scalars.pointwise(torch.mul, addends, multiples)
+                visit(arg, scalars.pointwise(torch.neg, multiples) if negative else multiples, origins)
+    addends, multiples, origins = np.concatenate(found, 1)
+    return scalars.pointwise(torch.mul, addends, multiples), origins
 
 
 def _has_sum(scalars: Scalars, terms: np.ndarray) -> np.ndarray:

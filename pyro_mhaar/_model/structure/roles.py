@@ -72,7 +72,7 @@ def find_structure(
     found, graphs, network = search.run(free), FactorGraphs(model), None
     labels = [site.name for site in free if site.categorical]
     if not needed and _entangled(model, labels, found):
-        network = graphs.elimination(tuple(labels))
+        network = plan if (plan := graphs.elimination(tuple(labels))) and plan.pays else None
         # What is neither narrow nor enumerable is left to local moves, which need no candidates for a whole
         # unit.
         crowded = [group for group in found if group.kind != "carried" and not _enumerable(model, group)]

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .elimination import Scope
+from pyro_mhaar._model.factors.elimination import Scope
+
 from .grids import QuadratureGrid
 from .integrand import CATEGORIES, COUNTS, REALS, Integrand
 from .peaks import Peaks, at_thresholds, between_nodes, beyond_nodes, joined, on_flanks

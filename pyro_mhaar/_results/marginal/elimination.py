@@ -1,4 +1,4 @@
-"""Variable elimination (sum-product): sums a product of tables over all their axes, one at a time.
+"""Variable elimination on quadrature grids, whose sizes change from one batch of draws to the next.
 
 Along a Markov chain it is the forward recursion, and a backward pass gives the posterior marginals.
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Scope = tuple[int, ...]
+from pyro_mhaar._model.factors.elimination import Scope, greedy_order
 
 
 class _Step(NamedTuple):
@@ -29,42 +29,26 @@ class _Step(NamedTuple):
         return tuple(slot for slot in self.scope if slot != self.slot)
 
 
-def neighbours(scopes: Sequence[Scope], slots: int) -> list[set[int]]:
-    """For each slot, those that share a scope with it, itself included."""
-    near = [{slot} for slot in range(slots)]
-    for scope in scopes:
-        for slot in scope:
-            near[slot].update(scope)
-    return near
-
-
 def _spread(table: Tensor, scope: Scope, wider: Scope) -> Tensor:
     """The table with an axis of size 1 for each slot of `wider` that is not in `scope`."""
     return table[tuple(slice(None) if slot in scope else None for slot in wider)]
 
 
 class Elimination:
-    """A greedy elimination order for tables with these `scopes`: the smallest clique goes first.
+    """The steps that sum a product of tables with these `scopes` over all their axes.
 
     `sizes` are each slot's rough number of nodes. They decide only the order.
     """
 
     def __init__(self, scopes: Sequence[Scope], sizes: Sequence[int]) -> None:
         self._scopes, self._steps = scopes, list[_Step]()
-        near = dict(enumerate(neighbours(scopes, len(sizes))))
-        costs = {slot: math.prod(sizes[i] for i in near[slot]) for slot in near}
         tables, results = set(range(len(scopes))), set[int]()
-        while near:
-            slot = min(costs, key=costs.__getitem__)
-            scope = near.pop(slot)
-            del costs[slot]
+        for slot in greedy_order(scopes, {}, sizes, math.inf):
             own = sorted(i for i in tables if slot in scopes[i])
             earlier = sorted(i for i in results if slot in self._steps[i].scope)
+            scope = {slot}.union(*[scopes[i] for i in own], *[self._steps[i].rest for i in earlier])
             tables, results = tables - set(own), results - set(earlier) | {len(self._steps)}
             self._steps.append(_Step(slot, tuple(sorted(scope)), own, earlier))
-            for other in scope - {slot}:
-                near[other] = (near[other] | scope) - {slot}
-                costs[other] = math.prod(sizes[i] for i in near[other])
         self._constants, self._roots = sorted(tables), sorted(results)
 
     def slot_over(self, scope: Scope) -> int | None:

@@ -15,12 +15,14 @@ from torch import Tensor
 
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import as_log_density
-from pyro_mhaar._model.factors.arrays import rank_within
+from pyro_mhaar._model.factors.arrays import distinct_rows, rank_within
+from pyro_mhaar._model.factors.colouring import colours
+from pyro_mhaar._model.factors.elimination import Scope
 from pyro_mhaar._model.program.assembly import Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Input, Node
 from pyro_mhaar._results.recorded import AT_ONCE, Reading
 
-from .elimination import Elimination, Scope, neighbours
+from .elimination import Elimination
 from .links import Links
 from .mixtures import parts_of
 from .units import Units
@@ -31,6 +33,7 @@ CATEGORIES = "categories"
 COUNTS = "counts"
 #: A continuous slot, which is integrated by the trapezoid rule.
 REALS = "reals"
+_KINDS = CATEGORIES, COUNTS, REALS
 #: The most entries in the tables of one draw, or in one slice of its grid. It bounds memory.
 MOST_NUMBERS = 1 << 24
 # The most latent coordinates in one unit. Set-up and elimination loop over them in Python.
@@ -58,9 +61,7 @@ class Integrand:
     ) -> None:
         self._links, self.layout, self.name, self.units = links, links.layout, units.name, units.size
         #: The sites that these units have coordinates of.
-        self.sites = [
-            name for name in latents if (units.of_coordinate[self.layout.sites[name].coordinates] >= 0).any()
-        ]
+        self.sites = units.sites_among(latents, self.layout)
         self._arrange(units.of_coordinate)
         unit_of = units.of_element if data else np.where(links.is_data, -1, units.of_element)
         self._scopes, scope_of = self._find_scopes(unit_of >= 0, lambda own: links.reach(own)[1])
@@ -122,18 +123,16 @@ class Integrand:
         return [scopes[i] for i in found], np.where(used, numbers, -1)
 
     def _colour(self) -> None:
-        """Colour the slots greedily, so that no two of one colour share a term."""
-        #: The slots of each colour. They are of one kind.
-        self.slots_by_colour: list[list[int]] = []
-        self.colours: list[int] = []
-        for slot, near in enumerate(neighbours(self._scopes, len(self.table))):
-            available = [
-                self.kinds[own[0]] == self.kinds[slot] and near.isdisjoint(own)
-                for own in self.slots_by_colour
-            ]
-            self.colours.append([*available, True].index(True))
-            self.slots_by_colour += [] if any(available) else [[]]
-            self.slots_by_colour[self.colours[-1]].append(slot)
+        """Colour the slots, so that those of one colour are of one kind and share no term."""
+        pairs = [(number, slot) for number, scope in enumerate(self._scopes) for slot in scope]
+        scope, slot = np.array(pairs, np.int64).reshape(-1, 2).T
+        kinds = np.unique(self.kinds, return_inverse=True)[1]
+        found = colours(scope * len(_KINDS) + kinds[slot], slot, len(kinds)) * len(_KINDS) + kinds
+        self.colours: list[int] = distinct_rows(found[:, None])[1].tolist()
+        #: The slots of each colour.
+        self.slots_by_colour = [
+            np.flatnonzero(np.equal(self.colours, colour)).tolist() for colour in range(max(self.colours) + 1)
+        ]
 
     def _build(
         self, unit_of: np.ndarray, scope_of: np.ndarray, latents: list[str], draws: Mapping[str, Tensor]

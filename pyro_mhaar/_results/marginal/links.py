@@ -11,7 +11,7 @@ from pyro_mhaar._model.program.assembly import Flat
 
 
 class Links:
-    """The factor graph of a recorded model, element by element.
+    """Which latent coordinates the elements of a recorded model's terms depend on.
 
     An element is one scalar of a log-density term, and they are numbered consecutively across terms.
     `observed` names the sites of the data.

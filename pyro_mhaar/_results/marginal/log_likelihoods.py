@@ -10,16 +10,28 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._results.observed import LogLikelihood, is_penalty, variables
 from pyro_mhaar._results.replay import LikelihoodReplay
 
+from .categories import summed_exactly
 from .choice import choose_latents
 from .integrand import Integrand
 from .links import Links
 from .refinement import TOLERANCE, Refinement
-from .units import find_units
+from .units import Units, find_units
 
 
 def _is_normalised(model: RecordedModel, name: str, first: LikelihoodReplay) -> bool:
     site = model.latents[name]
     return name not in first.improper and (site.mask is None or (name, "idle") in model.nodes)
+
+
+def _integrated(
+    links: Links, units: Units, names: list[str], draws: Mapping[str, Tensor], tolerance: float, data: bool
+) -> tuple[Tensor, float]:
+    """The log of each unit's integral `[draw, unit]`, and an estimate of the largest error."""
+    if (
+        exact := summed_exactly(links, units, units.sites_among(names, links.layout), draws, data)
+    ) is not None:
+        return exact, 0.0
+    return Refinement(Integrand(links, units, names, draws, data), tolerance).run()
 
 
 def marginals(
@@ -44,23 +56,23 @@ def marginals(
         return {}, set()
     by_variable, done = {}, set[str]()
     for units in find_units(links, names, data, first.sites):
-        joint = Integrand(links, units, names, draws)
+        sites = units.sites_among(names, links.layout)
         # Masks, scales and penalties leave an unnormalised prior, whose constant is then divided out.
         penalties = (units.of_element >= 0) & ~(links.is_data | links.owned_by(names) | links.is_guard)
-        proper = improper.isdisjoint(joint.sites) and not penalties.any()
+        proper = improper.isdisjoint(sites) and not penalties.any()
         tolerance = TOLERANCE if proper else TOLERANCE / 2
-        values, error = Refinement(joint, tolerance).run()
+        values, error = _integrated(links, units, names, draws, tolerance, data=True)
         if not proper:
-            constants, more = Refinement(Integrand(links, units, names, draws, data=False), tolerance).run()
+            constants, more = _integrated(links, units, names, draws, tolerance, data=False)
             values, error = values.sub_(constants), error + more
         if error > TOLERANCE:
             warnings.warn(
                 f"The marginal log-likelihood of '{units.name}' may be off by {error:.2g}, and not just "
-                f"{TOLERANCE}: no finer grid over {name_some(joint.sites)} fits in memory.",
+                f"{TOLERANCE}: no finer grid over {name_some(sites)} fits in memory.",
                 RuntimeWarning,
                 stacklevel=1,
             )
-        notes = {"integrated_out": ", ".join(joint.sites), "error_bound": error}
+        notes = {"integrated_out": ", ".join(sites), "error_bound": error}
         by_variable[units.name] = LogLikelihood(values, units.axes, notes)
         done |= {variable.name for variable in units.variables}
     return by_variable, done

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._results.observed import Axis, Variable, listed
 from pyro_mhaar._results.replay import ReplayedSite
 
@@ -23,6 +24,10 @@ class Units(NamedTuple):
     of_element: np.ndarray
     size: int
     axes: list[Axis]
+
+    def sites_among(self, names: list[str], layout: Layout) -> list[str]:
+        """Those of the named sites that these units have coordinates of."""
+        return [name for name in names if (self.of_coordinate[layout.sites[name].coordinates] >= 0).any()]
 
 
 class _Data(NamedTuple):
