@@ -110,21 +110,23 @@ def faulty_part(model: RecordedModel, names: tuple[str, ...], base: Tensor, poin
 def faulty_neighbourhoods(neighbourhoods: Neighbourhoods, base: Tensor, point: Tensor) -> bool:
     """Whether local updates and the joint density disagree on the way from `base` towards `point`.
 
-    In one sweep each variable takes its value at `point` unless that has far less density. In a second, one
-    variable that is picked at random takes it whatever its density.
+    In one sweep each unit takes its value at `point` unless that has far less density. In a second, one
+    unit that is picked at random takes it whatever its density.
     """
     index, states = neighbourhoods.index, base.expand(2, -1)
     values = torch.stack([base[index], point[index].nan_to_num(0.0, 0.0, 0.0)]).expand(2, -1, -1)
     layout = neighbourhoods.model.layout
     low, high = (layout.tensor(each)[index] for each in (layout.low, layout.high))
     values = values.clamp(low - 0.49, high + 0.49)
-    falls = torch.full_like(values[:, :1], -torch.inf)
-    falls[0], falls[1, 0, torch.randint(len(index), ())] = _STEEPEST, torch.inf
+    falls = values.new_full((2, 1, neighbourhoods.units), -torch.inf)
+    falls[0], falls[1, 0, torch.randint(neighbourhoods.units, ())] = _STEEPEST, torch.inf
 
     def choose(log_weights: Tensor, fall: Tensor) -> Tensor:
         return ((log_weights[:, :1] - log_weights[:, 1:] < fall) | (fall == torch.inf)).long()
 
-    ends, changes = neighbourhoods.sweep(states, values, torch.zeros_like(values), falls, choose)
+    ends, changes = neighbourhoods.sweep(
+        states, values, torch.zeros_like(falls).expand(-1, 2, -1), falls, choose
+    )
     whole = neighbourhoods.model.log_density(torch.cat([base[None], ends]))
     return not _agree(torch.cat([changes.new_zeros(1), changes]), whole)
 

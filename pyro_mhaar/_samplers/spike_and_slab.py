@@ -20,6 +20,7 @@ from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, deci
 from pyro_mhaar._core.variates import normal, uniform
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.fast import RecordedModel
+from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.program.staging import repeat
 from pyro_mhaar._problem.costs import batch_size, microseconds, of_tape
@@ -27,6 +28,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Evidence, Learner, Situation, Transition
+from .local_flips import local_flips
 
 # Most indicators for which the move is offered. The size of its fit is quadratic in their number.
 _MOST_INDICATORS = 2000
@@ -47,6 +49,10 @@ _PAIRS = 1
 _PAIRED_SHARE = 0.35
 # Probability of flipping one indicator twice, which redraws its coefficient.
 _REDRAWN_SHARE = 0.1
+# A coefficient flips locally if it keeps this share of its precision when the followers are integrated out.
+_NEARLY_ORTHOGONAL = 0.5
+# How often it is then picked for a flip that shifts the followers, relative to the others.
+_SELDOM = 0.02
 # Rounds of finite differences. Each takes its steps from the standard deviations that the last one found.
 _ROUNDS = 3
 # The first round's steps for included coefficients, as a share of the prior's, which may be vague.
@@ -74,6 +80,8 @@ class Slabs(NamedTuple):
     #: `[coefficient, 5]`: its own precision and linear term; the value at which those of the others hold it,
     #: if it is no follower; and its mean and standard deviation when excluded.
     table: Tensor
+    #: 1 for each coefficient that is no follower and hardly shifts any, and so is left to `local_flips`.
+    local: Tensor
     #: `[option, 2]`: the indicators to flip in turn, the second -1 for none. A pair is as likely in either
     #: order.
     options: Tensor
@@ -115,6 +123,8 @@ class Flips:
     slabs: Slabs
     log_density: LogDensity
     count: int
+    #: The factor graph of the indicators with their coefficients, if any flip locally.
+    pairs: Neighbourhoods | None = None
 
     def _covariance(self, state: Tensor) -> Tensor:
         """`[chain, follower, follower]`, with zeros for the followers that are excluded."""
@@ -188,7 +198,16 @@ class Flips:
         density = self.log_density(state)
         carry = [state, density, self._covariance(state), density > density, torch.zeros_like(density)]
         state, _, _, *info = repeat(self._step, carry, self.count)
-        return state, Info(*info)
+        return self._locally(state, self.pairs) if self.pairs else state, Info(*info)
+
+    def _locally(self, state: Tensor, pairs: Neighbourhoods) -> Tensor:
+        """Flip each local indicator. Its coefficient is drawn given the followers, which do not move."""
+        slabs = self.slabs
+        alone, linear, reference, off_centre, off_scale = slabs.table.unbind(1)
+        included = 1 - (1 - state.index_select(1, self.indicators).round()) @ slabs.own
+        fitted = (included * state.index_select(1, slabs.followers.long())) @ slabs.couplings.mT
+        centres = torch.stack([off_centre.expand_as(fitted), reference + (linear - fitted) / alone], 1)
+        return local_flips(state, pairs, centres, torch.stack([off_scale, alone.rsqrt()]), slabs.local > 0)
 
 
 def _gradients(problem: Problem, state: Tensor, index: Tensor, offsets: Tensor) -> Tensor:
@@ -240,28 +259,32 @@ def _when_included(problem: Problem, state: Tensor, reals: Tensor, steps: Tensor
     return precision, gradient + precision @ state[reals]
 
 
-def _options(ties: Tensor, on: Tensor) -> tuple[Tensor, Tensor]:
+def _options(ties: Tensor, on: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
     """`Slabs.options` and `totals`, from the coefficients' squared correlations and shares of inclusion."""
     size, own = len(on), torch.arange(len(on), device=on.device)
     weights, pairs = ties.tril(-1).flatten().topk(min(_PAIRS * size, size * (size - 1) // 2))
     pairs = torch.stack([pairs // size, pairs % size], 1)
     # Two that are seldom included have nothing to swap.
     weights = weights * (on[pairs].amax(1) + 0.15)
+    share = torch.where(local > 0, _SELDOM, 1.0).to(on)
     alone, paired = (
-        (on * (1 - on)).sqrt() + 0.15,
+        ((on * (1 - on)).sqrt() + 0.15) * share,
         _PAIRED_SHARE / 2 * weights / weights.sum().clamp(min=1e-300),
     )
     singly = (1 - _PAIRED_SHARE - _REDRAWN_SHARE) * alone / alone.sum()
     options = torch.cat(
         [torch.stack([own, 0 * own - 1], 1), torch.stack([own, own], 1), pairs, pairs.flip(1)]
     )
-    return options.to(on), torch.cat(
-        [singly, torch.full_like(on, _REDRAWN_SHARE / size), paired, paired]
-    ).cumsum(0)
+    return options.to(on), torch.cat([singly, _REDRAWN_SHARE * share / share.sum(), paired, paired]).cumsum(0)
 
 
-def _fitted(problem: Problem, states: Tensor, indicators: Tensor, reals: Tensor) -> Slabs:
-    """Fit `Slabs` around warm-up's `states`. The coefficients come first among the `reals`."""
+def _fitted(
+    problem: Problem, states: Tensor, indicators: Tensor, reals: Tensor, locally: bool = False
+) -> Slabs:
+    """Fit `Slabs` around warm-up's `states`. The coefficients come first among the `reals`.
+
+    None is marked as local, unless the model has a factor graph by which to flip them `locally`.
+    """
     size, on = len(indicators), states[:, indicators].round()
     typical = torch.cat([on * states[:, reals[:size]], states[:, reals[size:]]], 1).mean(0)
     state = states[-1].index_copy(0, reals, typical)
@@ -281,6 +304,10 @@ def _fitted(problem: Problem, states: Tensor, indicators: Tensor, reals: Tensor)
     linear = linear - precision[:, :size] @ reference
     table = torch.stack([precision.diagonal()[:size], linear[:size], reference, *excluded], 1)
     couplings = precision[:, followers]
+    # The share of each coefficient's precision that is left once all the followers are integrated out.
+    explained = torch.linalg.solve(couplings[followers], couplings[:size].mT).mT * couplings[:size]
+    left = 1 - explained.sum(1) / precision.diagonal()[:size]
+    local = ((left > _NEARLY_ORTHOGONAL) & (own.sum(1) == 0) & locally).to(states)
     return Slabs(
         reals[followers].to(states),
         couplings[followers],
@@ -288,7 +315,8 @@ def _fitted(problem: Problem, states: Tensor, indicators: Tensor, reals: Tensor)
         own,
         couplings[:size],
         table,
-        *_options(ties, on.mean(0)),
+        local,
+        *_options(ties, on.mean(0), local),
     )
 
 
@@ -340,6 +368,8 @@ class SpikeAndSlabFlip(Learner):
     coefficients: tuple[str, ...]
     #: The number of flips, which are made one after another.
     count: int = 1
+    #: Whether a sweep of `local_flips` follows them.
+    local: bool = False
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
@@ -350,13 +380,22 @@ class SpikeAndSlabFlip(Learner):
             return ()
         indicators, coefficients = (sum(lines, ()) for lines in zip(*sorted(matched)))
         move = cls(indicators=indicators, coefficients=coefficients)
-        slabs = _fitted(problem, evidence.states, *map(problem.index_of, (indicators, move._reals(problem))))
+        size = len(layout.coordinates(indicators))
+        locally = size > 2 * _MOST_FOLLOWING and problem.engine.native and bool(move._pairs(problem))
+        slabs = _fitted(
+            problem, evidence.states, *map(problem.index_of, (indicators, move._reals(problem))), locally
+        )
         situation.tuning.learned[cls.name] = slabs._asdict()
         # In eager torch a flip costs several densities.
-        size = len(layout.coordinates(move.indicators))
-        flips = 2 * size if problem.engine.native else math.ceil(size / 2)
+        others = size - int(slabs.local.sum())
+        flips = 2 * others if problem.engine.native else math.ceil(others / 2)
         repeats = math.ceil(flips / _MOST_FLIPS)
-        return [move.but(count=math.ceil(flips / repeats), repeats=repeats)]
+        return [move.but(count=math.ceil(flips / repeats), repeats=repeats, local=others < size)]
+
+    def _pairs(self, problem: Problem) -> Neighbourhoods | None:
+        if found := problem.structure.neighbourhoods(self.indicators + self.coefficients, together=2):
+            problem.auditor.watch(found)
+        return found
 
     def _reals(self, problem: Problem) -> tuple[str, ...]:
         """The continuous sites that a flip changes: the coefficients, then other parameters up to a limit."""
@@ -376,8 +415,12 @@ class SpikeAndSlabFlip(Learner):
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         indicators, coefficients = map(problem.index_of, (self.indicators, self.coefficients))
         density = problem.density_of(self.indicators + self._reals(problem))[0]
-        return Flips(indicators, coefficients, Slabs(**tuning.learned[self.name]), density, self.count)
+        slabs, pairs = Slabs(**tuning.learned[self.name]), self._pairs(problem) if self.local else None
+        return Flips(indicators, coefficients, slabs, density, self.count, pairs)
 
     def describe(self, problem: Problem) -> str:
         flips = f"{self.count} flips" if self.count > 1 else "flip"
-        return f"{flips} of {name_some(self.indicators)} with {name_some(self.coefficients)}, or of a pair"
+        return (
+            f"{flips} of {name_some(self.indicators)} with {name_some(self.coefficients)}, or of a pair"
+            + ", then a sweep of local flips" * self.local
+        )

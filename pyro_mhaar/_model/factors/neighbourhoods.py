@@ -35,14 +35,14 @@ _MOST_OPERATIONS = 1500
 # Microseconds of eager torch for a step's choice and writes, and for each operation with its arguments.
 _EACH_STEP, _EACH_OPERATION = 100.0, 30.0
 
-#: Maps the log weights `[chain, candidate, variable]`, and a random number for each, to a candidate for each.
+#: Maps the log weights `[chain, candidate, unit]`, and a random number for each, to a candidate for each.
 Choice = Callable[[Tensor, Tensor], Tensor]
 
 
 class _Affected(NamedTuple):
     """The rows of an operation that each step affects, `[step, slot]`, padded with -1.
 
-    `unit` is the place, among the step's variables, of the one that affects it. `keys` and `slots` have the
+    `unit` is the place, among the step's units, of the one that affects it. `keys` and `slots` have the
     step * rows + row of each in ascending order, and its slot.
     """
 
@@ -69,7 +69,7 @@ def _pick(values: Tensor, index: Tensor) -> Tensor:
 
 
 class _Loop:
-    """The body and the tables for a run of steps. `step` has each variable's, or -1 outside the run."""
+    """The body and the tables for a run of steps. `step` has each unit's, or -1 outside the run."""
 
     def __init__(self, owner: "Neighbourhoods", step: np.ndarray) -> None:
         self._owner, self._scalars, self._step = owner, owner.scalars, step
@@ -83,12 +83,12 @@ class _Loop:
         self._magnitudes: dict[int, np.ndarray] = {}
         for number, rows in owner.needed.items():
             self._add(number, rows)
-        #: The variables of each step, `[step, unit]`, padded with -1.
-        self.variables = self._affected[0].rows
+        #: The units of each step, `[step, place]`, padded with -1.
+        self._units = by_step(step[step >= 0], self._steps, np.flatnonzero(step >= 0))
         self._shares = self._factor_sums()
 
     def _pairs(self, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each position in `scalars` with each of its variables that is in this run."""
+        """Each position in `scalars` with each unit of its scope that is in this run."""
         place, variable = self._owner.scopes.pairs(scalars)
         return place[self._step[variable] >= 0], variable[self._step[variable] >= 0]
 
@@ -113,7 +113,7 @@ class _Loop:
         keys = self._step[variable] * operation.rows + rows[place]
         order = np.argsort(keys, kind="stable")
         step, row = np.divmod(keys[order], operation.rows)
-        require_room(self._steps * np.bincount(step).max() * sum(arg[0].size for arg in operation.args))
+        require_room(self._steps * np.bincount(step).max())
         table, unit = (
             by_step(step, self._steps, row),
             by_step(step, self._steps, self._unit[variable[order]], 0),
@@ -125,10 +125,9 @@ class _Loop:
             )
 
     def _computed(self, number: int, operation: Operation, rows: np.ndarray) -> _Getter:
-        if (
-            not operation.dtype.is_floating_point
-            and ops.function_name(getattr(operation.op, "run", None)) in _DIVISIONS
-        ):
+        require_room(rows.size * sum(arg[0].size for arg in operation.args))
+        name = ops.function_name(getattr(operation.op, "run", None))
+        if name in _DIVISIONS and not operation.dtype.is_floating_point:
             rows = np.where(rows < 0, rows.max(), rows)
         valid, shapes = rows >= 0, [arg.shape[1:] for arg in operation.args]
         readers = [
@@ -249,7 +248,7 @@ class _Loop:
         return read
 
     def _factor_sums(self) -> list[tuple[_Getter, Callable[[_Context, Tensor], Tensor]]]:
-        """For each operation that computes factors, how to read them, and how to add them up by variable."""
+        """For each operation that computes factors, how to read them, and how to add them up by unit."""
         factors, shares = self._owner.factors, []
         place, variable = self._pairs(factors)
         owners = self._scalars.owner(factors[place])
@@ -257,7 +256,7 @@ class _Loop:
             own, theirs = factors[place[owners == number]], variable[owners == number]
             read = self._reader(by_step(self._step[theirs], self._steps, own))
             units = by_step(self._step[theirs], self._steps, self._unit[theirs])
-            shares.append((read, self._adder(units, self.variables.shape[1])))
+            shares.append((read, self._adder(units, self._units.shape[1])))
         return shares
 
     def plan_writes(self) -> None:
@@ -283,12 +282,14 @@ class _Loop:
                         (
                             key,
                             None if whole else self._table(np.maximum(slots, 0)),
-                            self._table(unit) if self.variables.shape[1] > 1 else None,
+                            self._table(unit) if self._units.shape[1] > 1 else None,
                         )
                     )
         self._targets = self._table(np.concatenate(targets, 1))
-        self._index = self._tensor(np.maximum(self.variables, 0).ravel())
-        self._present = self._table(self.variables >= 0)
+        variables, units = (
+            self._tensor(np.maximum(each, 0)) for each in (self._affected[0].rows, self._units)
+        )
+        self._indices, self._present = (variables, units, units), self._table(self._units >= 0)
 
     def __call__(
         self, cache: Tensor, cells: dict[int, Tensor], given: Sequence[Tensor], choose: Choice
@@ -311,16 +312,23 @@ class _Loop:
             change = torch.where(self._present(context), weights.gather(1, choice) - weights[:, :1], 0.0)
             return [cache, carry[1] + change.sum((1, 2))], []
 
-        rows = [_pick(each, self._index).unflatten(2, self.variables.shape).movedim(2, 0) for each in given]
+        rows = [
+            _pick(each, index.flatten()).unflatten(2, index.shape).movedim(2, 0)
+            for each, index in zip(given, self._indices)
+        ]
         carry = [cache, cache.new_zeros(len(cache))]
         (cache, change), _ = loop(step, carry, [*rows, *self._tables], [0] * self._steps)
         return cache, change
 
 
 class Neighbourhoods:
-    """Sweeps over the variables of a factor graph, a colour at a time. It may raise `TooLarge`."""
+    """Sweeps over the variables of a factor graph, a colour at a time. It may raise `TooLarge`.
 
-    def __init__(self, graph: FactorGraph) -> None:
+    A unit is a set of variables that change `together`: one from each of so many equal parts of their list.
+    """
+
+    def __init__(self, graph: FactorGraph, together: int = 1) -> None:
+        self.units = graph.scalars.count // together
         self.model, self.names, self.scalars, layout = (
             graph.model,
             graph.names,
@@ -332,7 +340,7 @@ class Neighbourhoods:
             factors = graph.tables.as_lookups(factors, layout.low[graph.coordinates])
         self.factors = np.sort(factors[scalars.varies[factors]])
         needed = scalars.needed(np.append(self.factors, np.arange(scalars.count)))
-        self.scopes = Scopes(scalars, needed)
+        self.scopes = Scopes(scalars, needed, self.units)
         self.needed = {
             number: varying
             for number, rows in needed.items()
@@ -347,7 +355,7 @@ class Neighbourhoods:
         self.cached(np.arange(scalars.count))
 
         factor, variable = self.scopes.pairs(self.factors)
-        colour = colours(factor, variable, scalars.count)
+        colour = colours(factor, variable, self.units)
         work = np.bincount(colour) + np.bincount(colour[variable], minlength=colour.max() + 1)
         #: The number of steps in a sweep.
         self.colours = len(work)
@@ -387,11 +395,11 @@ class Neighbourhoods:
     def sweep(
         self, state: Tensor, values: Tensor, log_weights: Tensor, levels: Tensor, choose: Choice
     ) -> tuple[Tensor, Tensor]:
-        """Sets each variable in turn to one of its candidate `values` `[chain, candidate, variable]`.
+        """Sets each unit in turn to one of the candidate `values` `[chain, candidate, variable]`.
 
-        Candidate 0 must be its value in `state`. `choose` gets `log_weights` plus the log-density at each
-        candidate, up to a constant, and the variable's entry of `levels` `[chain, 1, variable]`. Returns the
-        new state, and the sum of the chosen candidates' log weights less that of the first ones.
+        Candidate 0 must be as in `state`. `choose` gets `log_weights` `[chain, candidate, unit]` plus the
+        log-density at each candidate, up to a constant, and the unit's entry of `levels` `[chain, 1, unit]`.
+        Returns the new state, and the sum of the chosen candidates' log weights less that of the first ones.
         """
         cache, *cells = (each.expand(len(state), -1) for each in self._tape(state))
         total = state.new_zeros(len(state))

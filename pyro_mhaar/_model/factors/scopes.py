@@ -9,15 +9,18 @@ from .scalars import Scalars, require_room
 
 
 class Scopes:
-    """The scopes of the `needed` rows of each operation. Scalars often share one, which is stored once."""
+    """The scopes of the `needed` rows of each operation. Scalars often share one, which is stored once.
 
-    def __init__(self, scalars: Scalars, needed: Mapping[int, np.ndarray]) -> None:
-        count = self._count = scalars.count
+    With fewer `units` than variables, variable v counts as v modulo `units`, so several count as one.
+    """
+
+    def __init__(self, scalars: Scalars, needed: Mapping[int, np.ndarray], units: int | None = None) -> None:
+        count = self._count = units or scalars.count
         self._members, self._first, self._length = Growing(np.int64), Growing(np.int64), Growing(np.int64)
         # Scope 0 is empty, and scope v + 1 has variable v alone.
         self._add(np.arange(count), np.arange(count + 1) > 0)
         self._of = np.zeros(len(scalars), np.int64)
-        self._of[:count] = 1 + np.arange(count)
+        self._of[: scalars.count] = 1 + np.arange(scalars.count) % count
         for number, rows in needed.items():
             operation = scalars.operations[number]
             if operation.args and len(rows := rows[scalars.varies[operation.results(rows)[:, 0]]]):

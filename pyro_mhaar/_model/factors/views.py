@@ -28,17 +28,17 @@ class FactorGraphs:
             self._graphs[names] = FactorGraph(self._model, names)
         return self._graphs[names]
 
-    def _view(self, kind: Callable[[FactorGraph], _View], names: tuple[str, ...]) -> _View | None:
-        if (kind, names) not in self._views:
-            self._views[kind, names] = None
+    def _view(self, kind: Callable[..., _View], names: tuple[str, ...], *options: int) -> _View | None:
+        if (key := (kind, names, *options)) not in self._views:
+            self._views[key] = None
             with torch.inference_mode(False), torch.no_grad(), EAGER.set(), contextlib.suppress(TooLarge):
-                self._views[kind, names] = kind(self.of(names))
-        return self._views[kind, names]
+                self._views[key] = kind(self.of(names), *options)
+        return self._views[key]
 
     def elimination(self, names: tuple[str, ...]) -> Elimination | None:
         """The plan for summing these categorical sites out, or None unless their graph is narrow."""
         return self._view(Elimination, names)
 
-    def neighbourhoods(self, names: tuple[str, ...]) -> Neighbourhoods | None:
+    def neighbourhoods(self, names: tuple[str, ...], together: int = 1) -> Neighbourhoods | None:
         """Local updates of these sites, or None if their graph is too large to hold."""
-        return self._view(Neighbourhoods, names)
+        return self._view(Neighbourhoods, names, together)

@@ -44,9 +44,9 @@ class Structure:
     obstacles: dict[str, str]
     graphs: FactorGraphs | None = None
 
-    def neighbourhoods(self, names: tuple[str, ...]) -> Neighbourhoods | None:
+    def neighbourhoods(self, names: tuple[str, ...], together: int = 1) -> Neighbourhoods | None:
         """Local updates of these sites, or None if the model has no factor graph over them."""
-        return self.graphs.neighbourhoods(names) if self.graphs else None
+        return self.graphs.neighbourhoods(names, together) if self.graphs else None
 
 
 def find_structure(
