@@ -66,8 +66,8 @@ def pedigree():
 
 
 def entering_once():
-    """Three rows, two of them equal, each carry whether they have yet to enter."""
-    seen = torch.tensor([[0.0, 1, 0, 0], [0, 0, 0, 1], [0, 1, 0, 0]])
+    """Three rows that end alike, two of them equal, each carry whether they have yet to enter."""
+    seen = torch.tensor([[0.0, 1, 0, 0], [1, 0, 0, 0], [0, 1, 0, 0]])
     survival, alive, waiting = _theta().sigmoid(), torch.zeros(3), torch.ones(3)
     with pyro.plate("rows", 3):
         for t in range(4):

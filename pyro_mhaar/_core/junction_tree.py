@@ -40,7 +40,7 @@ def _pick(values: Tensor, index: Tensor) -> Tensor:
 
 
 class JunctionTree:
-    """The passes over an `Elimination`'s cliques. With `shared`, duplicate components are computed once.
+    """The passes over an `Elimination`'s cliques. With `shared`, equal cliques are computed once.
 
     Log weights of rows are `[batch, row]`.
     """
@@ -48,7 +48,7 @@ class JunctionTree:
     def __init__(self, plan: Elimination, tensor: Callable[[np.ndarray], Tensor], shared: bool) -> None:
         cliques = plan.cliques
         row_of = plan.same_row if shared else np.arange(len(plan.same_row))
-        computed = np.flatnonzero(plan.computed | (not shared))
+        computed, sends = (np.flatnonzero(each | (not shared)) for each in (plan.computed, plan.sends))
         self.rows, count = int(row_of.max()) + 1, len(cliques.size)
         #: The distinct row of each of its rows.
         self.distinct = np.arange(self.rows) if shared else plan.same_row
@@ -63,7 +63,8 @@ class JunctionTree:
         level, levels = cliques.level, cliques.level.max() + 1
         widest = np.zeros(levels, np.int64)
         np.maximum.at(widest, level, cliques.size)
-        work = np.bincount(level[computed], (cliques.groups + cliques.edges / widest[level])[computed])
+        work = np.bincount(level[computed], cliques.groups[computed])
+        work += np.bincount(level[sends], cliques.edges[sends]) / widest
         self._runs, first_slot = [], np.zeros(count, np.int64)
         for run in runs(np.stack([widest, work], 1)):
             inside = (level >= run.start) & (level < run.stop)
@@ -73,9 +74,9 @@ class JunctionTree:
             first_slot[own] = rank_within(step[clique])[group == 0]
             rows = (first_row[clique] + group * cliques.size[clique])[:, None] + categories
             rows = np.where(categories < cliques.size[clique, None], rows, self.rows)
-            sender, offset = spans(cliques.edges[own])
-            sender = own[sender]
-            sources = first_slot[sender] + plan.edge_groups[cliques.first_edge[sender] + offset]
+            sender, offset = spans(cliques.edges[sends[inside[sends]]])
+            sender = sends[inside[sends]][sender]
+            sources = first_slot[twin[sender]] + plan.edge_groups[cliques.first_edge[sender] + offset]
             # The spare clique, number `count`, always has row 0, as a root does. Padding writes to the next.
             descent = [
                 (everyone, count + 1),

@@ -82,7 +82,7 @@ def test_the_gradient(model):
 
 def test_equal_rows_are_summed_once_and_a_carried_value_keeps_the_cliques_small():
     plan = network_of(Listed(networks.entering_once)).elimination
-    assert plan.components == 3 and plan.computed.mean() == 2 / 3
+    assert plan.components == 3 and plan.computed.sum() == 4 + 2
     assert (plan.cliques.size * plan.cliques.groups).max() == 8
     cliques = network_of(Listed(networks.semi_markov)).elimination.cliques
     assert (cliques.size * cliques.groups).max() <= 8 * 10

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 # Work that padding may add to a loop before a new loop begins. A further loop costs tracing and compilation.
-_FREE_PADDING = 2000
+_FREE_PADDING = 400
 
 
 class Growing:
@@ -80,14 +80,14 @@ def by_step(step: np.ndarray, steps: int, values: np.ndarray, filler: Any = -1) 
 
 
 def runs(sizes: np.ndarray) -> Sequence[range]:
-    """Cuts steps into runs, each to be one loop in which padding does about as much work as the rest at most.
+    """Cuts steps into runs, each to be one loop in which little of the work is padding.
 
     `sizes` is `[step, dimension]`. A step's work is the product of its sizes, and a loop pads each dimension.
     """
     starts, largest, work = [0], sizes[0], 0.0
     for step, size in enumerate(sizes):
         largest, work = np.maximum(largest, size), work + size.prod()
-        if largest.prod() * (step + 1 - starts[-1]) > 1.5 * work + _FREE_PADDING:
+        if largest.prod() * (step + 1 - starts[-1]) > 1.25 * work + _FREE_PADDING:
             starts.append(step)
             largest, work = size, size.prod()
     return [range(start, end) for start, end in zip(starts, [*starts[1:], len(sizes)])]

@@ -5,8 +5,8 @@ its remaining neighbours. Those combinations are the clique's groups. The sum ov
 a later clique, its parent. A derived variable is not summed over, but replaced by the variables that decide
 it.
 
-Connected components with the same structure are planned once, and those with equal tables too are summed
-once.
+Connected components with the same structure are planned once. Their cliques are summed once where the data
+that lead to them are equal too, as for capture histories that end alike.
 """
 
 import heapq
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import distinct_rows, merge, rank_within
+from .arrays import distinct_rows, merge, rank_within, spans
 from .graph import FactorGraph
 from .scalars import TooLarge, require_room
 from .tables import LARGEST, Derived
@@ -170,14 +170,32 @@ class _Component:
         self.cliques = Cliques(**columns, first_edge=np.cumsum(columns["edges"]) - columns["edges"])
         self.edge_groups = np.concatenate([edge_groups[number] for number in range(len(cliques))])
         self.addends = np.concatenate(addends, 1)
+        #: The root counts as the last clique.
+        self.clique_of_row = spans(np.append(columns["size"] * columns["groups"], 1))[0]
+
+    def twins(self, tables: np.ndarray) -> np.ndarray:
+        """For each copy of the component and each clique, the first copy in which it has the same weights.
+
+        `tables` `[copy, factor]` are equal where the factors' tables are.
+        """
+        count = len(self.cliques.size) + 1
+        twins = np.zeros((len(tables), count), np.int64)
+        if len(tables) > 1:
+            clique, factor = np.unique([self.clique_of_row[self.addends[0]], self.addends[1]], axis=1)
+            members = zip(_members(clique, count), _members(self.cliques.parent % count, count))
+            for number, (own, children) in enumerate(members):
+                first, inverse = distinct_rows(np.c_[tables[:, factor[own]], twins[:, children]])
+                twins[:, number] = first[inverse]
+        return twins
 
 
 class Elimination:
     """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow.
 
-    `cliques` has those of every component, and its rows are numbered accordingly. Components that are
-    duplicates share their `distinct` rows: `same_row` maps each row to one of those, and `computed` marks the
-    cliques of the first of each kind. The log weight of a distinct row is the scalar `potentials[row]`.
+    `cliques` has those of every component, and its rows are numbered accordingly. Cliques with the same
+    tables and the same messages share their rows: `same_row` maps each row to a distinct one, whose log
+    weight is the scalar `potentials[row]`. The first of each kind is `computed`, and its children are marked
+    in `sends`.
     """
 
     def __init__(self, graph: FactorGraph) -> None:
@@ -217,18 +235,22 @@ class Elimination:
                 {i: derived[v] for i, v in enumerate(own[0].tolist()) if v >= count},
                 tables.sizes[own[0]].tolist(),
             )
-            first, inverse = distinct_rows(start[theirs]) if theirs.size else (np.arange(1), 0 * own[:, 0])
-            if distinct + len(first) * plan.rows > _MOST_ROWS:
+            require_room(rows + len(numbers) * (plan.rows + plan.addends.shape[1]))
+            copy, one, twins = np.arange(len(numbers))[:, None], plan.cliques, plan.twins(start[theirs])
+            computed = twins == copy
+            kept = computed[:, plan.clique_of_row]
+            numbered = distinct + np.cumsum(kept).reshape(kept.shape) - 1
+            if (distinct := distinct + kept.sum()) > _MOST_ROWS:
                 raise TooLarge
-            require_room(len(first) * plan.addends.shape[1] + rows + len(numbers) * plan.rows)
-            row, factor, place = plan.addends
-            parts["bins"].append(distinct + plan.rows * np.arange(len(first))[:, None] + row)
-            parts["addends"].append(tables.entries[start[theirs[first]][:, factor] + place])
-            parts["same_row"].append(distinct + plan.rows * inverse[:, None] + np.arange(plan.rows))
-            copy, one = np.arange(len(numbers))[:, None], plan.cliques
+            which, addend = np.nonzero(kept[:, plan.addends[0]])
+            row, factor, place = plan.addends[:, addend]
+            parts["bins"].append(numbered[which, row])
+            parts["addends"].append(tables.entries[start[theirs[which, factor]] + place])
+            parts["same_row"].append(np.take_along_axis(numbered, twins[:, plan.clique_of_row], 0))
             parts["roots"].append(rows + plan.rows * (copy + 1) - 1)
             parts["edge_groups"].append(plan.edge_groups)
-            parts["computed"].append(np.repeat(first[inverse] == copy[:, 0], len(one.size)))
+            parts["computed"].append(computed[:, :-1])
+            parts["sends"].append(computed[:, one.parent])
             placed = one._replace(
                 variable=own[:, one.variable],
                 first_edge=edges + one.first_edge,
@@ -237,12 +259,12 @@ class Elimination:
                 parent=np.where(one.parent < 0, -1, total + len(one.size) * copy + one.parent),
             )
             cliques.append(Cliques(*[each.ravel() for each in np.broadcast_arrays(*placed)]))
-            rows, distinct = rows + len(numbers) * plan.rows, distinct + len(first) * plan.rows
+            rows += len(numbers) * plan.rows
             edges, total = edges + len(plan.edge_groups), total + len(cliques[-1].size)
         joined = {name: np.concatenate([each.ravel() for each in part]) for name, part in parts.items()}
         self.cliques, self.components = Cliques(*map(np.concatenate, zip(*cliques))), len(variables)
         self.roots, self.edge_groups = joined["roots"], joined["edge_groups"]
-        self.same_row, self.computed = joined["same_row"], joined["computed"]
+        self.same_row, self.computed, self.sends = joined["same_row"], joined["computed"], joined["sends"]
         local = (graph.scopes.sizes(graph.factors) * tables.sizes_of(tables.scope).max(1)).sum()
         barred = np.isneginf(graph.scalars.values[joined["addends"]]).any()
         #: Whether the sum suits a sampler better than local moves do. Where some combinations of categories
