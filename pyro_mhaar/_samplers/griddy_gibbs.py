@@ -17,6 +17,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Addition, Move, Situation, Transition
+from .local_gibbs import LocalGibbs
 
 # Fewest parameters for which the move is added. With fewer, the random walk does as well.
 _MANY_PARAMETERS = 6
@@ -26,6 +27,11 @@ _SHORT_PCN_STEP = 0.6
 _LONG_PCN_STEP = 0.9
 # Most that these moves may cost, as a multiple of all the others, so that they do not crowd those out.
 _LARGEST_SHARE = 8
+# With more blocks of parameters than this, a local sweep takes the place of these moves if it is affordable.
+_FEW_BLOCKS = 2
+# Microseconds of a density beyond which that is not tried, since its factor graph would take seconds to
+# build.
+_LARGEST_DENSITY = 500.0
 # Grid length under reversible jump, in standard deviations. It is short because births shuffle a site's
 # elements, which makes the fit far wider than any one element's full conditional.
 _JUMPING_WIDTH = 3.0
@@ -88,12 +94,19 @@ class GriddyGibbs(Addition):
                 pcn_steps[move.block] = max(pcn_steps.get(move.block, 0.0), float(steps.pcn_step))
         pcn_step = min(pcn_steps.values(), default=1.0)
         limit = _LONG_PCN_STEP if any(isinstance(move, cls) for move in before) else _SHORT_PCN_STEP
-        if size < _MANY_PARAMETERS or pcn_step > limit:
+        wanted = size >= _MANY_PARAMETERS and pcn_step <= limit
+        # Proposals for several blocks move each element little, however well a Gaussian fits.
+        many = len(problem.blocks) > _FEW_BLOCKS and problem.learns_from_states
+        affordable = problem.model.cost[1] < _LARGEST_DENSITY and not problem.options.forces(LocalGibbs.name)
+        local = many and affordable and LocalGibbs.for_reals(problem)
+        if not (wanted or local):
             return ()
-        others = bindings.sweep_cost(plan, chains)
         # The less the other moves achieve, the larger the share of the work that these get.
+        others = bindings.sweep_cost(plan, chains)
+        if local and bindings.cost(local, chains) < _LARGEST_SHARE * others:
+            return [local]
         repeats = min(size, int(min(2 / pcn_step, _LARGEST_SHARE) * others / bindings.cost(cls(), chains)))
-        return [cls(repeats=repeats)] * (repeats > 0)
+        return [cls(repeats=repeats)] * (wanted and repeats > 0)
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return super(GriddyGibbs, self.but(block=0)).moves(problem)

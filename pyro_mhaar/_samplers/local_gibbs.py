@@ -1,12 +1,13 @@
-"""Gibbs updates of discrete sites whose elements depend on each other (Geman and Geman, 1984).
+"""Gibbs updates of sites whose elements depend on each other (Geman and Geman, 1984).
 
 The factor graph is coloured. Given all else, the elements of one colour are independent, and are redrawn
 together (Gonzalez, Low, Gretton and Guestrin, 2011). In a dense graph each element has a colour of its own.
 An update weighs only the factors that its element is in, so a sweep costs about one density for each
 candidate.
 
-The candidates for a category are all its values. Those for a count are evenly spaced around the current
-value, which is equally likely to be any of them. A draw in proportion to their densities is then exact.
+The candidates for a category are all its values. Those for a count or a real are evenly spaced around the
+current value, which is equally likely to be any of them. A draw in proportion to their densities is then
+exact.
 """
 
 import math
@@ -33,7 +34,9 @@ from .base import Addition, Move, Situation, Transition
 _FEWEST = 8
 # The number of candidates for a count. More reach further, and cost more.
 _WINDOW = 5
-# The median spacing of those candidates, in standard deviations of the count. Its logarithm has an sd of 1.
+# The same for a real.
+_GRID = 6
+# The median spacing of those candidates, in the element's standard deviations. Its logarithm has an sd of 1.
 _SPACING = 0.4
 
 
@@ -49,9 +52,10 @@ def all_categories(current: Tensor, low: Tensor, sizes: Tensor, count: int) -> t
     return low + (current - low + turn) % sizes, torch.where(turn < sizes, 0.0, -torch.inf)
 
 
-def window(current: Tensor, scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Evenly spaced integers, with a random spacing, among which the `current` one has a random place."""
-    spacing = (_SPACING * scale * normal(current, *current.shape).exp()).round().clamp(min=1)
+def window(current: Tensor, scale: Tensor, count: int, integers: bool) -> tuple[Tensor, Tensor]:
+    """Evenly spaced values, with a random spacing, among which the `current` one has a random place."""
+    spacing = _SPACING * scale * normal(current, *current.shape).exp()
+    spacing = spacing.round().clamp(min=1) if integers else spacing
     place = (count * uniform(current, *current.shape)).floor()
     turn = torch.arange(count, dtype=current.dtype, device=current.device)[:, None]
     return current + spacing * ((place + turn) % count - place), torch.zeros_like(turn)
@@ -64,7 +68,7 @@ def _candidates(site: Site) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class LocalGibbs(Addition):
-    """One sweep over the elements of the `sites`, which have up to `categories` values, or are counts."""
+    """One sweep over the elements of the `sites`, which have up to `categories` values, or else 0."""
 
     name = "local Gibbs"
 
@@ -74,8 +78,10 @@ class LocalGibbs(Addition):
     @classmethod
     def offers(cls, situation: Situation, plan: Sequence[Move]) -> Sequence[Move]:
         problem = situation.problem
-        if not len(problem.discrete_parameters) or problem.jumping or problem.options.method == "MHAAR":
+        if problem.jumping or problem.options.method == "MHAAR" or problem.simulator:
             return ()
+        if not len(problem.discrete_parameters):
+            return [move] if problem.options.forces(cls.name) and (move := cls.for_reals(problem)) else []
         # Sites share a sweep if they have about as many candidates.
         alike: dict[int, list[Site]] = defaultdict(list)
         for site in map(problem.layout.sites.__getitem__, problem.structure.params):
@@ -87,6 +93,17 @@ class LocalGibbs(Addition):
             if sum(site.size for site in sites) >= _FEWEST or problem.options.forces(cls.name)
         ]
         return [move for move in moves if move._neighbourhoods(problem)]
+
+    @classmethod
+    def for_reals(cls, problem: Problem) -> "LocalGibbs | None":
+        """The sweep over all the real parameters, or None if it is forbidden or the model has no graph."""
+        sites = map(problem.layout.sites.__getitem__, problem.structure.params)
+        move = cls(sites=tuple(site.name for site in sites if site.size and not site.discrete), categories=0)
+        allowed = move.sites and not problem.options.forbids(cls.name)
+        return move if allowed and move._neighbourhoods(problem) else None
+
+    def _count(self, problem: Problem) -> int:
+        return self.categories or (_WINDOW if problem.layout.sites[self.sites[0]].discrete else _GRID)
 
     def _neighbourhoods(self, problem: Problem) -> Neighbourhoods | None:
         if found := problem.structure.neighbourhoods(self.sites):
@@ -100,17 +117,18 @@ class LocalGibbs(Addition):
         layout, neighbourhoods = problem.layout, self._neighbourhoods(problem)
         assert neighbourhoods is not None
         index, own = neighbourhoods.index, layout.coordinates(self.sites)
+        count, integers = self._count(problem), bool(layout.discrete[own[0]])
         low, sizes = layout.tensor(layout.low[own]), layout.tensor(layout.high[own] - layout.low[own] + 1)
         # A count that the fit leaves out is tied to others, and has no scale of its own.
         scales = tuning.fit.scale.new_ones(layout.size).index_copy(0, tuning.fit.index, tuning.fit.scale)
 
         def local_gibbs(state: Tensor, _: object) -> tuple[Tensor, Info]:
             exact = state.gather(1, index.expand(len(state), -1))[:, None]
-            current, levels = exact.round(), uniform(state, len(state), 1, len(index))
+            current, levels = exact.round() if integers else exact, uniform(state, len(state), 1, len(index))
             if self.categories:
-                values, log_weights = all_categories(current, low, sizes, self.categories)
+                values, log_weights = all_categories(current, low, sizes, count)
             else:
-                values, log_weights = window(current, scales.index_select(0, index), _WINDOW)
+                values, log_weights = window(current, scales.index_select(0, index), count, integers)
             # The fractional part is uniform whatever the integer, and so is kept.
             values = values + (exact - current)
             state, _ = neighbourhoods.sweep(
@@ -125,6 +143,4 @@ class LocalGibbs(Addition):
         assert neighbourhoods is not None
         size, colours = len(neighbourhoods.index), neighbourhoods.colours
         how = "one element at a time" if colours == size else f"in {colours} colour{'s' * (colours > 1)}"
-        return (
-            f"Gibbs sweep over {name_some(self.sites)}, {how}, with {self.categories or _WINDOW} candidates"
-        )
+        return f"Gibbs sweep over {name_some(self.sites)}, {how}, with {self._count(problem)} candidates"

@@ -80,7 +80,7 @@ class SingleSite(Addition):
         swept = [
             move for move in plan if isinstance(move, LocalGibbs) and not problem.options.forces(cls.name)
         ]
-        spared = tuple(name for move in swept for name in move.sites)
+        spared = tuple(name for move in swept for name in move.sites if problem.layout.sites[name].discrete)
         if not (size := len(problem.discrete_parameters) - len(problem.layout.coordinates(spared))):
             return ()
         # On the slow path a batch saves nothing, so more moves do the work of averaging.

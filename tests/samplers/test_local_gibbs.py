@@ -7,6 +7,7 @@ import torch
 from checks import assert_moments, moments, run
 from natively import assert_native_is_eager, on_the_cpu
 from networks import COUPLED, Listed
+from toys import Gaussian as Linear
 from toys import invariance, variant
 
 from pyro_mhaar import MHAARKernel
@@ -41,7 +42,17 @@ def test_a_wrong_sweep_is_not(model, change):
     assert invariance(toy, sweep_of(toy, variant(local_gibbs, *change)), chains=10_000, steps=4) < 1e-6
 
 
-def test_nor_is_one_that_updates_neighbours_together(monkeypatch):
+@pytest.mark.parametrize("change", [(), ("(count * uniform(", "(2 * uniform(")])
+def test_a_sweep_over_reals(change):
+    toy = Linear(steps=4, running=True)
+    sites, index = tuple(toy.problem.layout.sites), torch.arange(len(toy.mean))
+    move = variant(local_gibbs, *change).LocalGibbs(sites=sites, categories=0)
+    sweep = move.bind(toy.problem, Tuning(Gaussian.of(index, 0.0 * index, 1.0 + 0.0 * index), []))
+    found = invariance(toy, sweep, steps=4)
+    assert found < 1e-6 if change else found > 1e-3
+
+
+def test_a_sweep_that_updates_neighbours_together_is_wrong(monkeypatch):
     toy, colours = Listed(networks.blocks), neighbourhoods.colours
     monkeypatch.setattr(neighbourhoods, "colours", lambda *graph: colours(*graph) // 2)
     assert invariance(toy, sweep_of(toy), steps=3) < 1e-6
