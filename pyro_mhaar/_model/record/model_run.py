@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.program.pencils import Pencil, as_node
 from pyro_mhaar._model.program.ranges import Range
 from pyro_mhaar._model.sites import coordinates, densities, moments, samplers, supports
-from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
+from pyro_mhaar._model.sites.anatomy import Weighted, follows, given_precision, nested, widened
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .memory import Escape
+from .rules.algebra import large_pencil
 from .templates import Templates
 from .tracer import Tracer
 
@@ -184,12 +186,28 @@ class ModelRun(Run):
     def nodes(self, function: Callable, *arguments: Any) -> list:
         """Nodes for the outputs of `function(*arguments)`: from a template, or else traced in place."""
         with self.tracer.paused():
-            nodes = self.templates.apply(function, *arguments)
+            # A template would hide from the rules what a precision matrix is made of.
+            parts = [part for each in arguments if isinstance(each, Distribution) for part in nested(each)]
+            nodes = None if any(map(self._pencil, parts)) else self.templates.apply(function, *arguments)
         if nodes is None:
             results = function(*arguments)
             with self.tracer.paused():
                 nodes = [None if result is None else self.tracer.memory.node(result) for result in results]
         return nodes
+
+    def _pencil(self, base: Any) -> Pencil | None:
+        """A large precision matrix as a combination of constants, unless it is one dense constant."""
+        matrix = given_precision(base)
+        found = None if matrix is None else large_pencil(self.graph, self.tracer.memory.node(matrix))
+        return found if found and (found.is_sparse or not found.is_constant) else None
+
+    def _keep_sparse(self, latent: Latent, base: Any) -> None:
+        """Describe a sparse normal prior by each element's conditional scale, as its factor is dense."""
+        with self.tracer.paused():
+            if (found := self._pencil(base)) and found.is_sparse:
+                diagonal = as_node(self.graph, found.map(torch.diagonal))
+                latent.location, latent.mean, latent.scale_tril = latent.mean, None, None
+                latent.scale = self.graph.pointwise(torch.rsqrt, [diagonal], torch.float64)
 
     def site_proposal(self, density: list, function: Callable, *arguments: Any) -> SiteProposal | None:
         with self.tracer.paused():
@@ -214,6 +232,7 @@ class ModelRun(Run):
         site_proposal = None if known.sampler_fault else self.site_proposal([prior, jacobian], _draw, base)
         self.latents[name] = Latent(leaf, node, site_proposal, *rest)
         self.latents[name].normal = follows(base, dist.Normal)
+        self._keep_sparse(self.latents[name], base)
         if known.discrete and known.shape == known.unconstrained_shape:
             memory.ranges.assume(node, Range(*known.bounds, integer=True, may_fail=False))
         self._take_guards(name)

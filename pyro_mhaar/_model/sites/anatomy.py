@@ -71,6 +71,17 @@ def innermost(base: Any) -> Any:
     return base.base_dist if follows(base, dist.ExpandedDistribution) else base
 
 
+def given_precision(base: Any) -> Tensor | None:
+    """The precision matrix of a multivariate normal that was given one, without the dimensions of its plates."""
+    given = vars(base).keys() & {"precision_matrix", "covariance_matrix", "scale_tril"}
+    if not follows(base, dist.MultivariateNormal) or given != {"precision_matrix"}:
+        return None
+    shape = base._unbroadcasted_scale_tril.shape
+    extra = base.precision_matrix.dim() - len(shape)
+    matrix = base.precision_matrix[(0,) * extra + tuple(map(slice, shape))]
+    return matrix.reshape(shape[-2:]) if shape[:-2].numel() == 1 else matrix
+
+
 def nested(distribution: Any) -> Iterator[Any]:
     """The distribution, and those that it is made of, outermost first."""
     yield distribution

@@ -19,22 +19,22 @@ from torch.nn.functional import logsigmoid
 
 from .anatomy import follows
 
-# Above this argument, Stirling's approximation is more accurate than a difference of log-gamma functions.
-_LARGE = 1e7
+#: Above this argument, Stirling's approximation is more accurate than a difference of log-gamma functions.
+LARGE = 1e7
 
 
 def log_rising(start: Tensor, steps: Tensor | float) -> Tensor:
     """The log of the rising factorial, Γ(start + steps) / Γ(start)."""
-    large = start.clamp(min=_LARGE)
+    large = start.clamp(min=LARGE)
     stirling = (large + steps - 0.5) * (steps / large).log1p() + steps * (large.log() - 1)
-    return torch.where(start > _LARGE, stirling, (start + steps).lgamma() - start.lgamma())
+    return torch.where(start > LARGE, stirling, (start + steps).lgamma() - start.lgamma())
 
 
 def _remainder(shape: Tensor) -> Tensor:
     """log Γ(shape) without its two large terms, shape * log(shape) - shape."""
     logs = shape.log()
     stirling = (math.log(2 * math.pi) - logs) / 2
-    return torch.where(shape > _LARGE, stirling, shape.lgamma() - shape * (logs - 1))
+    return torch.where(shape > LARGE, stirling, shape.lgamma() - shape * (logs - 1))
 
 
 def _gamma_about_mean(shape: Tensor, log_mean: Tensor, log_value: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def _gamma_about_mean(shape: Tensor, log_mean: Tensor, log_value: Tensor) -> Ten
 
 def gamma_log_density(shape: Tensor, rate: Tensor, log_value: Tensor) -> Tensor:
     plain = (shape - 1) * log_value - rate * log_value.exp() + (shape * rate.log() - shape.lgamma())
-    return torch.where(shape > _LARGE, _gamma_about_mean(shape, shape.log() - rate.log(), log_value), plain)
+    return torch.where(shape > LARGE, _gamma_about_mean(shape, shape.log() - rate.log(), log_value), plain)
 
 
 def beta_log_density(a: Tensor, b: Tensor, log_value: Tensor, log_complement: Tensor) -> Tensor:
@@ -53,14 +53,14 @@ def beta_log_density(a: Tensor, b: Tensor, log_value: Tensor, log_complement: Te
     plain = (a - 1) * log_value + (b - 1) * log_complement + (total.lgamma() - a.lgamma() - b.lgamma())
     first = _gamma_about_mean(a, (a / total).log(), log_value)
     second = _gamma_about_mean(b, (b / total).log(), log_complement)
-    return torch.where(total > _LARGE, first + second + _remainder(total), plain)
+    return torch.where(total > LARGE, first + second + _remainder(total), plain)
 
 
 def dirichlet_log_density(shape: Tensor, log_value: Tensor) -> Tensor:
     total = shape.sum(-1)
     plain = ((shape - 1) * log_value).sum(-1) + (total.lgamma() - shape.lgamma().sum(-1))
     each = _gamma_about_mean(shape, (shape / total.unsqueeze(-1)).log(), log_value)
-    return torch.where(total > _LARGE, each.sum(-1) + _remainder(total), plain)
+    return torch.where(total > LARGE, each.sum(-1) + _remainder(total), plain)
 
 
 def _negative_binomial(base: Any, value: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ def _negative_binomial(base: Any, value: Tensor) -> Tensor:
     else:
         # Near the Poisson limit, the mean needs a smaller probability than torch's clamp allows.
         probs = clamp_probs(base.probs)
-        probs = torch.where((size > _LARGE) & (base.probs > 0), probs.minimum(base.probs), probs)
+        probs = torch.where((size > LARGE) & (base.probs > 0), probs.minimum(base.probs), probs)
         success, failure = probs.log(), (-probs).log1p()
     ways = torch.where(size + value == 0, 0.0, log_rising(size, value))
     return ways - (value + 1.0).lgamma() + size * failure + value * success

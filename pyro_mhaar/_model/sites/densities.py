@@ -4,6 +4,7 @@ Both the recorded graph and the slow path (plain Pyro) use these functions, so t
 means.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch.distributions import GeneralizedPareto, Independent, MixtureSameFamily, TransformedDistribution
 from torch.distributions.utils import clamp_probs
 
-from .anatomy import Weighted, follows, innermost, steps_of, widened
+from .anatomy import Weighted, follows, given_precision, innermost, steps_of, widened
 from .concentrations import precise_log_prob
 from .supports import all_of, is_composed, is_discrete, only_where, parameter_checks, value_checks, within
 from .unnormalized import Unnormalized
@@ -76,11 +77,28 @@ def log_prob(base: Any, value: Tensor, drawn: bool = False) -> Tensor:
     return only_where(checks, _own_log_prob(base, value))
 
 
+def _normal_by_precision(offset: Tensor, precision: Tensor) -> Tensor:
+    """A multivariate normal's log-density, without the inverse that torch takes, which is dense."""
+    size = precision.shape[-1]
+    # Like torch, it reads only the upper triangle.
+    factor = torch.linalg.cholesky_ex(precision.flip(-2, -1))[0]
+    row = torch.arange(size, device=precision.device)[:, None]
+    symmetric = precision.flatten(-2)[..., torch.minimum(row, row.T) * size + torch.maximum(row, row.T)]
+    if precision.dim() == 2:
+        weighted = (offset.reshape(-1, size) @ symmetric).reshape(offset.shape)
+    else:
+        weighted = (offset.unsqueeze(-2) @ symmetric).squeeze(-2)
+    constant = factor.diagonal(0, -2, -1).log().sum(-1) - size / 2 * math.log(2 * math.pi)
+    return constant - (offset * weighted).sum(-1) / 2
+
+
 def _own_log_prob(base: Any, value: Tensor) -> Tensor:
     """`base.log_prob(value)`, with half the logarithms for a Bernoulli or binomial given by `probs`.
 
     Torch would convert those probabilities to logits and back.
     """
+    if (precision := given_precision(base)) is not None:
+        return _normal_by_precision(value - base.loc, precision)
     if (
         not follows(base, dist.Bernoulli, dist.Binomial)
         or "probs" not in vars(base)

@@ -1,10 +1,15 @@
-"""Lowering rules for matrix products, Cholesky factorisation and triangular solves."""
+"""Lowering rules for matrix products, Cholesky factorisation, determinants and triangular solves.
 
+Where a matrix is a combination of constant ones, as `pencils` finds, they avoid forming or factoring it.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program import operations as ops
-from pyro_mhaar._model.program.graph import Const, Core, Node, positions
+from pyro_mhaar._model.program import pencils
+from pyro_mhaar._model.program.graph import Const, Core, Graph, Node, Take, positions
 
 from .call import AtenCall, Rule
 
@@ -33,13 +38,43 @@ def _by_index(call: AtenCall, design: Tensor, effects: Node) -> Node | None:
     return total
 
 
+def large_pencil(graph: Graph, matrix: Node) -> pencils.Pencil | None:
+    """One large matrix as a combination of constants, or None. It may be repeated over a batch."""
+    shape = matrix.shape[-2:]
+    if len(shape) < 2 or min(shape) < 2 or shape[0] * shape[1] < pencils.FEWEST_ELEMENTS:
+        return None
+    if not matrix.dtype.is_floating_point or (found := pencils.pencil_of(graph, matrix)) is None:
+        return None
+    first = (0,) * (len(matrix.shape) - 2)
+    if first and not all((part == part[first]).all() for part in found.parts.values()):
+        return None
+    return found.map(lambda part: part[first])
+
+
+def _by_pencil(graph: Graph, left: Node, right: Node) -> Node | None:
+    """The product, if the larger factor is a sparse constant or a combination of constants."""
+    if len(left.shape) != 2 or len(right.shape) != 2:
+        return None
+    flipped = right.size > left.size
+    matrix, other = (right, left) if flipped else (left, right)
+    found = large_pencil(graph, matrix)
+    # A product of two such matrices is one too, and is left for whatever reads it.
+    if not found or (found.is_constant and not found.is_sparse) or large_pencil(graph, other):
+        return None
+    if not flipped:
+        return pencils.product(graph, found, other)
+    return graph.permute(pencils.product(graph, found.map(torch.t), graph.permute(other, [1, 0])), [1, 0])
+
+
 def _product(call: AtenCall, first: Tensor, second: Tensor) -> Node:
     left, right = call.graph.with_rank(call.node(first), max(first.dim(), 2)), call.node(second)
     if second.dim() == 1:
         right = call.graph.reshape(right, (*right.shape, 1))
     if isinstance(left.op, Const) and len(left.shape) == len(right.shape) == 2 and left.size:
-        if indexed := _by_index(call, left.op.value, right):
+        if not large_pencil(call.graph, right) and (indexed := _by_index(call, left.op.value, right)):
             return call.graph.reshape(indexed, call.result.shape)
+    if combined := _by_pencil(call.graph, left, right):
+        return call.graph.reshape(call.graph.cast(combined, first.dtype), call.result.shape)
     shape = left.shape[:-1] + right.shape[-1:]
     product = call.graph.add(Core(ops.matmul, (2, 2), 2), [left, right], shape, first.dtype)
     return call.graph.reshape(product, call.result.shape)
@@ -56,11 +91,58 @@ def _addmm(call: AtenCall) -> Node | None:
     return call.graph.pointwise(torch.add, operands, call.result.dtype)
 
 
+def _eigenvalues(graph: Graph, matrix: Node, lower: bool) -> tuple[Node, Node] | None:
+    """As `pencils.eigenvalues`, for one symmetric matrix, or one of which only the `lower` triangle is read."""
+    if len(matrix.shape) != 2 or not (found := large_pencil(graph, matrix)):
+        return None
+    if lower:
+        found = found.map(lambda part: part.tril() + part.tril(-1).mT)
+    elif not all(torch.equal(part, part.mT) for part in found.parts.values()):
+        return None
+    return pencils.eigenvalues(graph, found)
+
+
+def _log_determinant(graph: Graph, values: Node, constant: Node) -> Node:
+    logs = graph.pointwise(torch.log, [values], torch.float64)
+    return graph.pointwise(torch.add, [pencils.along_rows(graph, torch.sum, logs), constant], torch.float64)
+
+
+def _sum(call: AtenCall) -> Node | None:
+    """The sum of the logarithms of a Cholesky factor's diagonal, which is half the log-determinant."""
+    graph, logs = call.graph, call.node(call.args[0])
+    if call.result.numel() != 1 or ops.name_of(logs) != "log" or not isinstance(logs.args[0].op, Take):
+        return None
+    index, (factor,) = logs.args[0].op.index, logs.args[0].args
+    if getattr(factor.op, "run", None) is not ops.cholesky or len(index) != factor.shape[-1]:
+        return None
+    if not np.array_equal(index, np.arange(len(index)) * (len(index) + 1)):
+        return None
+    if (found := _eigenvalues(graph, factor.args[0], lower=True)) is None:
+        return None
+    return graph.pointwise(
+        torch.mul, [_log_determinant(graph, *found), graph.scalar(0.5, torch.float64)], torch.float64
+    )
+
+
+def _linalg_slogdet(call: AtenCall) -> list[Node | None] | None:
+    graph = call.graph
+    if (found := _eigenvalues(graph, call.node(call.args[0]), lower=False)) is None:
+        return None
+    signs, sizes = (graph.pointwise(run, found[:1], torch.float64) for run in (torch.sign, torch.abs))
+    return [pencils.along_rows(graph, torch.prod, signs), _log_determinant(graph, sizes, found[1])]
+
+
 def _linalg_cholesky_ex(call: AtenCall) -> list[Node | None] | None:
     if call.kwargs.get("upper"):
         return None
     matrix = call.node(call.args[0])
     factor = call.graph.add(Core(ops.cholesky, (2,), 2), [matrix], matrix.shape, matrix.dtype)
+    if found := _eigenvalues(call.graph, matrix, lower=True):
+        positive = call.graph.pointwise(
+            torch.gt, [found[0], call.graph.scalar(0.0, torch.float64)], torch.bool
+        )
+        definite = pencils.along_rows(call.graph, torch.all, positive, torch.bool)
+        return [factor, call.graph.pointwise(torch.logical_not, [definite], torch.bool)]
     diagonal = call.graph.take(factor, positions(matrix.shape)[..., 0, 0])
     return [factor, call.graph.pointwise(torch.isnan, [diagonal], torch.bool)]
 
@@ -76,6 +158,8 @@ def _linalg_solve_triangular(call: AtenCall) -> Node | None:
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _mm),
     **dict.fromkeys(["addmm", "addmv", "baddbmm"], _addmm),
+    "sum": _sum,
+    "_linalg_slogdet": _linalg_slogdet,
     "linalg_cholesky_ex": _linalg_cholesky_ex,
     "linalg_solve_triangular": _linalg_solve_triangular,
 }
