@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import operations as ops
-from .graph import Call, Const, Core, Graph, Node, Pointwise, Reshape, Take, ancestors
+from .graph import Call, Const, Core, Expand, Graph, Node, Pointwise, Reshape, Take, ancestors, positions
 
 # Fewest lookups per row of the table. With fewer, computing on the whole table saves too little.
 _PICKS_A_ROW = 4
@@ -41,7 +41,13 @@ def _is_lookup(node: Node) -> bool:
 
 
 def _is_long_lookup(node: Node) -> bool:
-    return _is_lookup(node) and node.shape[0] >= _FEWEST_PICKS
+    return _is_lookup(node) and node.args[1].size >= _FEWEST_PICKS
+
+
+def _depth(node: Node, picks: Node) -> int:
+    """How many of the node's leading dimensions, such as those of nested plates, number the picks. Else 0."""
+    sizes = np.cumprod(node.shape).tolist()
+    return sizes.index(picks.size) + 1 if picks.size in sizes else 0
 
 
 class _Hoister:
@@ -78,16 +84,38 @@ class _Hoister:
         rows = graph.take(table.args[0], blocks.reshape(-1, 1, width))
         return _Picked(rows, graph.pointwise(_in_block, operands, torch.long))
 
+    def _in_repeated(self, node: Node) -> Node | None:
+        """A lookup in tables that are repeated over a plate, as one in the distinct tables.
+
+        Its gradient then adds to those, and not to a copy for each pick.
+        """
+        graph, (table, index) = self._graph, map(self.plain, node.args)
+        repeated = table.args[0] if isinstance(table.op, Reshape) else table
+        if not isinstance(repeated.op, Expand) or table.shape[:-2] != index.shape[:-1]:
+            return None
+        (source,), (size, width) = repeated.args, table.shape[-2:]
+        cells = np.broadcast_to(positions(source.shape), repeated.shape).reshape(table.shape)
+        starts = cells[..., :1, :1]
+        if (starts % width).any() or source.size % width or (cells != starts + positions((size, width))).any():
+            return None
+        first = graph.const(torch.tensor(starts[..., 0] // width, device="cpu"))
+        picks = graph.pointwise(_in_block, [index, first, graph.scalar(size, torch.long)], torch.long)
+        rows = graph.reshape(source, (source.size // width, width))
+        return self._look_up(rows, graph.reshape(picks, (picks.size,)), node.shape)
+
     def _row_by_row(self, node: Node, picked: list[_Picked]) -> _Picked | None:
         """The node's operation applied to the table itself, or None unless it treats each row separately."""
         op, (table, index), args = node.op, picked[0], [self._new.get(arg, arg) for arg in node.args]
-        if node.shape[:1] != index.shape or any(each.picks is not index for each in picked):
+        depth = _depth(node, index)
+        if not depth or any(each.picks is not index for each in picked):
             return None
-        shape = (table.shape[0], *node.shape[1:])
+        shape = (table.shape[0], *[1] * (depth - 1), *node.shape[depth:])
         if isinstance(op, Reshape):
             return _Picked(self._graph.reshape(table, shape), index)
+        if any(isinstance(new, _Picked) and arg.shape[:depth] != node.shape[:depth] for arg, new in zip(node.args, args)):
+            return None
         leading = isinstance(op, Core) and all(
-            len(arg.shape) - rank == len(node.shape) - op.rank > 0 for arg, rank in zip(node.args, op.ranks)
+            len(arg.shape) - rank == len(node.shape) - op.rank >= depth for arg, rank in zip(node.args, op.ranks)
         )
         shared = all(
             isinstance(arg, _Picked) or (isinstance(arg.op, Const) and arg.size == 1) for arg in args
@@ -110,14 +138,16 @@ class _Hoister:
         """A lookup within each selected row, such as of an observed category, as one lookup in the table."""
         graph, rows, index = self._graph, node.args[0], node.args[1]
         picked = self._new.get(rows)
-        if not (isinstance(picked, _Picked) and len(rows.shape) == 3 and index.shape[:-1] == rows.shape[:1]):
+        if not isinstance(picked, _Picked) or index.shape[:-1] != rows.shape[:-2]:
             return None
-        size = graph.scalar(rows.shape[1], torch.long)
+        if not 0 < _depth(rows, picked.picks) == len(rows.shape) - 2:
+            return None
+        size = graph.scalar(rows.shape[-2], torch.long)
         first = graph.pointwise(
-            torch.mul, [graph.reshape(picked.picks, (rows.shape[0], 1)), size], torch.long
+            torch.mul, [graph.reshape(picked.picks, (*rows.shape[:-2], 1)), size], torch.long
         )
         cells = graph.pointwise(_in_block, [self.plain(index), first, size], torch.long)
-        table = graph.reshape(picked.table, (picked.table.size // rows.shape[2], rows.shape[2]))
+        table = graph.reshape(picked.table, (picked.table.size // rows.shape[-1], rows.shape[-1]))
         return self._look_up(table, graph.reshape(cells, (cells.size,)), node.shape)
 
     def _rewritten(self, node: Node) -> Node | _Picked:
@@ -131,7 +161,7 @@ class _Hoister:
         if picked and _is_lookup(node) and (cell := self._within_rows(node)):
             return cell
         if found := (picked and self._row_by_row(node, picked)) or (
-            _is_long_lookup(node) and self._lookup(node)
+            _is_long_lookup(node) and (self._lookup(node) or self._in_repeated(node))
         ):
             return found
         args = tuple(map(self.plain, node.args))
