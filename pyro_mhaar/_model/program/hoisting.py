@@ -96,7 +96,11 @@ class _Hoister:
         (source,), (size, width) = repeated.args, table.shape[-2:]
         cells = np.broadcast_to(positions(source.shape), repeated.shape).reshape(table.shape)
         starts = cells[..., :1, :1]
-        if (starts % width).any() or source.size % width or (cells != starts + positions((size, width))).any():
+        if (
+            (starts % width).any()
+            or source.size % width
+            or (cells != starts + positions((size, width))).any()
+        ):
             return None
         first = graph.const(torch.tensor(starts[..., 0] // width, device="cpu"))
         picks = graph.pointwise(_in_block, [index, first, graph.scalar(size, torch.long)], torch.long)
@@ -112,10 +116,14 @@ class _Hoister:
         shape = (table.shape[0], *[1] * (depth - 1), *node.shape[depth:])
         if isinstance(op, Reshape):
             return _Picked(self._graph.reshape(table, shape), index)
-        if any(isinstance(new, _Picked) and arg.shape[:depth] != node.shape[:depth] for arg, new in zip(node.args, args)):
+        if any(
+            isinstance(new, _Picked) and arg.shape[:depth] != node.shape[:depth]
+            for arg, new in zip(node.args, args)
+        ):
             return None
         leading = isinstance(op, Core) and all(
-            len(arg.shape) - rank == len(node.shape) - op.rank >= depth for arg, rank in zip(node.args, op.ranks)
+            len(arg.shape) - rank == len(node.shape) - op.rank >= depth
+            for arg, rank in zip(node.args, op.ranks)
         )
         shared = all(
             isinstance(arg, _Picked) or (isinstance(arg.op, Const) and arg.size == 1) for arg in args

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from . import operations as ops
-from .graph import Cast, Const, Core, Expand, Graph, Node, Pointwise, Reshape, Take, positions
+from .graph import Cast, Const, Core, Expand, Graph, Join, Node, Pointwise, Reshape, Take, positions
 
 #: The fewest elements of a matrix that is analysed. A smaller one costs little as it is written.
 FEWEST_ELEMENTS = 256
@@ -28,9 +28,13 @@ _MOST_PARTS = 4
 _DEEPEST = 16
 # The largest relative size of what is left off the diagonal, for a matrix to count as diagonalised.
 _OFF_DIAGONAL = 1e-10
+# A Cholesky factor whose least relative pivot is above this is good enough that no other is tried.
+_WELL_CONDITIONED = 0.5
+# Below this, whitening by the factor would lose half the digits of the eigenvalues.
+_NEARLY_SINGULAR = 1e-4
 # The number of spectra that are remembered. A model is traced several times, and reads each more than once.
 _REMEMBERED = 8
-_spectra: dict[bytes, tuple[Tensor, float] | None] = {}
+_spectra: dict[bytes, tuple[list[Tensor], float] | None] = {}
 
 
 class Pencil(NamedTuple):
@@ -40,12 +44,14 @@ class Pencil(NamedTuple):
     parts: dict[Node | None, Tensor]
 
     @property
-    def is_constant(self) -> bool:
-        return self.scale is None and set(self.parts) == {None}
-
-    @property
     def is_sparse(self) -> bool:
         return all(map(is_sparse, self.parts.values()))
+
+    @property
+    def is_cheaper_in_parts(self) -> bool:
+        """Whether it is sparse, or else square and not constant, so that it would be formed for each product."""
+        rows, columns = next(iter(self.parts.values())).shape
+        return self.is_sparse or (rows == columns and (self.scale is not None or len(self.parts) > 1))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Pencil":
         return Pencil(self.scale, {key: function(matrix) for key, matrix in self.parts.items()})
@@ -101,31 +107,67 @@ def _sum(graph: Graph, first: Pencil, second: Pencil) -> Pencil | None:
     return _combined(graph, None, parts)
 
 
-def pencil_of(graph: Graph, node: Node, depth: int = 0) -> Pencil | None:
+def _joined(graph: Graph, pieces: Sequence[Pencil]) -> Pencil | None:
+    """The pieces, flattened and put end to end."""
+    ends = np.cumsum([0] + [next(iter(piece.parts.values())).numel() for piece in pieces]).tolist()
+    parts = [
+        (_times(graph, piece.scale, key), torch.constant_pad_nd(part.flatten(), (start, ends[-1] - end)))
+        for piece, start, end in zip(pieces, ends, ends[1:])
+        for key, part in piece.parts.items()
+    ]
+    return _combined(graph, None, [(key, part) for key, part in parts if part.any()] or parts)
+
+
+def pencil_of(graph: Graph, node: Node) -> Pencil | None:
     """The node as a combination of constants of its own shape, or None if it is not seen to be one."""
-    op, name = node.op, ops.name_of(node)
-    if depth > _DEEPEST or node.dtype.is_complex:
-        return None
+    known: dict[Node, Pencil] = {}
+
+    def visit(node: Node, depth: int) -> Pencil | None:
+        if node in known:
+            return known[node]
+        is_leaf = isinstance(node.op, Const) or node.size == 1
+        if depth > _DEEPEST or not (is_leaf or _has_rule(node)):
+            return None
+        args = []
+        for arg in () if is_leaf else node.args:
+            if (found := visit(arg, depth + 1)) is None:
+                return None
+            args.append(found)
+        if node.dtype.is_complex or (found := _from_arguments(graph, node, args)) is None:
+            return None
+        return known.setdefault(node, found)
+
+    return visit(node, 0)
+
+
+def _has_rule(node: Node) -> bool:
+    op = node.op
+    if not node.dtype.is_floating_point:
+        return False
+    if isinstance(op, Pointwise | Core):
+        return isinstance(op.run, Cast) or (
+            not isinstance(op.run, ops.Bound) and ops.name_of(node) in _ARITHMETIC
+        )
+    return isinstance(op, Reshape | Expand | Take) or (
+        isinstance(op, Join) and len(node.args) <= 2 * _MOST_PARTS
+    )
+
+
+def _from_arguments(graph: Graph, node: Node, args: Sequence[Pencil]) -> Pencil | None:
+    op = node.op
     if isinstance(op, Const):
         return Pencil(None, {None: op.value.to("cpu", torch.float64)})
     if node.size == 1:
         scalar = graph.cast(graph.reshape(node, ()), torch.float64)
         return Pencil(scalar, {None: torch.ones(node.shape, dtype=torch.float64, device="cpu")})
-    moves = isinstance(op, Reshape | Expand | Take) or isinstance(getattr(op, "run", None), Cast)
-    plain = isinstance(op, Pointwise | Core) and not isinstance(op.run, ops.Bound)
-    if not node.dtype.is_floating_point or not (moves or (plain and name in _ARITHMETIC)):
-        return None
-    args = []
-    for arg in node.args:
-        if (found := pencil_of(graph, arg, depth + 1)) is None:
-            return None
-        args.append(found)
+    if isinstance(op, Join):
+        return _joined(graph, args)
     if isinstance(op, Reshape):
         return args[0].map(lambda matrix: matrix.reshape(node.shape))
     if isinstance(op, Take):
         index = torch.tensor(op.index, device="cpu")
         return args[0].map(lambda matrix: matrix.take(index).reshape(node.shape))
-    found = args[0] if moves else _ARITHMETIC[name](graph, *args)
+    found = rule(graph, *args) if (rule := _ARITHMETIC.get(ops.name_of(node))) else args[0]
     return found and found.map(lambda matrix: matrix.expand(node.shape))
 
 
@@ -181,41 +223,48 @@ def product(graph: Graph, pencil: Pencil, columns: Node) -> Node:
     return as_node(graph, pencil, times)
 
 
-def _definite_factor(matrices: Sequence[Tensor]) -> Tensor | None:
-    """The Cholesky factor of the best-conditioned among some positive definite sums of the matrices."""
+def _definite_sum(matrices: Sequence[Tensor]) -> tuple[Tensor, list[float]] | None:
+    """The Cholesky factor and the weights of the best-conditioned among some definite sums of the matrices."""
     best, ratio = None, 0.0
-    scaled = [matrix / matrix.abs().max() * (-1 if matrix.trace() < 0 else 1) for matrix in matrices]
-    for candidate in [*scaled, sum(scaled[1:], scaled[0])]:
-        factor, failed = torch.linalg.cholesky_ex(candidate)
+    scales = [math.copysign(1 / float(each.abs().max() or 1), each.trace()) for each in matrices]
+    for weights in np.diag(scales).tolist() + [scales] * (len(scales) > 1):
+        total = torch.stack([weight * each for weight, each in zip(weights, matrices) if weight]).sum(0)
+        factor, failed = torch.linalg.cholesky_ex(total)
         # Pivots are compared with the diagonal, as a change of units does no harm.
-        if not failed and (least := float((factor.diagonal() / candidate.diagonal().sqrt()).min())) > ratio:
-            best, ratio = factor, least
-        if ratio > 0.5:
+        if not failed and (least := float((factor.diagonal() / total.diagonal().sqrt()).min())) > ratio:
+            best, ratio = (factor, weights), least
+        if ratio > _WELL_CONDITIONED:
             break
-    return best
+    return best if ratio > _NEARLY_SINGULAR or len(matrices) == 1 else None
 
 
-def _spectrum(matrices: Sequence[Tensor]) -> tuple[Tensor, float] | None:
-    """The diagonals `[matrix, row]` of V'AV for symmetric matrices A, and -log det(V'V), or None.
+def _spectrum(matrices: Sequence[Tensor]) -> tuple[list[Tensor], float] | None:
+    """The diagonal of V'AV for each symmetric matrix A, and -log det(V'V). None if no such V is found.
 
-    V makes them all diagonal. It whitens a definite sum of them, and then diagonalises another sum.
+    V makes them all diagonal. It turns a definite sum of them into the identity, and then diagonalises the rest.
     """
-    if (
-        not all(matrix.isfinite().all() for matrix in matrices)
-        or (factor := _definite_factor(matrices)) is None
-    ):
+    if not all(each.isfinite().all() for each in matrices) or (found := _definite_sum(matrices)) is None:
         return None
-    white = [ops.solve_lower(factor, ops.solve_lower(factor, matrix).mT) for matrix in matrices]
+    factor, weights = found
+    # That sum determines one matrix from the others.
+    last = int(np.flatnonzero(weights)[0])
+    others = [each for i, each in enumerate(matrices) if i != last]
+    white = [ops.solve_lower(factor, ops.solve_lower(factor, each).mT) for each in others]
     if len(white) > 1:
         # Irrational weights, so that eigenvalues do not coincide by accident.
-        mixed = sum(each / each.abs().max() * math.pi**-i for i, each in enumerate(white))
-        vectors = torch.linalg.eigh(mixed).eigenvectors
+        mixed = torch.stack([each / each.abs().max() * math.pi**-i for i, each in enumerate(white)]).sum(0)
+        vectors = torch.linalg.eigh(mixed.nan_to_num(0.0)).eigenvectors
         white = [vectors.mT @ each @ vectors for each in white]
         if any(
             (each - each.diagonal().diag()).abs().max() > _OFF_DIAGONAL * each.abs().max() for each in white
         ):
             return None
-    return torch.stack([each.diagonal() for each in white]), 2 * float(factor.diagonal().log().sum())
+    rows = [each.diagonal() if len(white) > 1 else torch.linalg.eigvalsh(each) for each in white]
+    rest = torch.ones_like(factor[0])
+    for weight, row in zip(weights[:last] + weights[last + 1 :], rows):
+        rest = rest - weight * row
+    rows.insert(last, rest / weights[last])
+    return rows, 2 * float(factor.diagonal().log().sum())
 
 
 def eigenvalues(graph: Graph, pencil: Pencil) -> tuple[Node, Node] | None:

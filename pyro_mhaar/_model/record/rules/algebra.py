@@ -20,9 +20,9 @@ _MOST_ENTRIES = 8
 _FULLEST = 0.34
 
 
-def _by_index(call: AtenCall, design: Tensor, effects: Node) -> Node | None:
+def _by_index(graph: Graph, design: Tensor, effects: Node) -> Node | None:
     """`design @ effects` by indexing, so that each row reads only its own effects. None unless sparse."""
-    graph, used = call.graph, design != 0
+    used = design != 0
     width = int(used.sum(1).max())
     if not 0 < width <= min(_MOST_ENTRIES, _FULLEST * design.shape[1]):
         return None
@@ -45,35 +45,36 @@ def large_pencil(graph: Graph, matrix: Node) -> pencils.Pencil | None:
         return None
     if not matrix.dtype.is_floating_point or (found := pencils.pencil_of(graph, matrix)) is None:
         return None
+    if not all(part.isfinite().all() for part in found.parts.values()):
+        return None
     first = (0,) * (len(matrix.shape) - 2)
     if first and not all((part == part[first]).all() for part in found.parts.values()):
         return None
     return found.map(lambda part: part[first])
 
 
-def _by_pencil(graph: Graph, left: Node, right: Node) -> Node | None:
-    """The product, if the larger factor is a sparse constant or a combination of constants."""
+def _by_structure(graph: Graph, left: Node, right: Node) -> Node | None:
+    """The product of two matrices, if a factor is sparse or is a combination of constants. Else None."""
     if len(left.shape) != 2 or len(right.shape) != 2:
         return None
-    flipped = right.size > left.size
-    matrix, other = (right, left) if flipped else (left, right)
-    found = large_pencil(graph, matrix)
-    # A product of two such matrices is one too, and is left for whatever reads it.
-    if not found or (found.is_constant and not found.is_sparse) or large_pencil(graph, other):
-        return None
-    if not flipped:
-        return pencils.product(graph, found, other)
-    return graph.permute(pencils.product(graph, found.map(torch.t), graph.permute(other, [1, 0])), [1, 0])
+    first, second = large_pencil(graph, left), large_pencil(graph, right)
+    if first and second and left.shape == right.shape:
+        # The product is such a combination too, so it is kept in a form in which that can be seen.
+        return graph.add(Core(ops.matmul, (2, 2), 2), [left, right], left.shape, left.dtype)
+    if isinstance(left.op, Const) and left.size and (indexed := _by_index(graph, left.op.value, right)):
+        return indexed
+    if first and first.is_cheaper_in_parts:
+        return pencils.product(graph, first, right)
+    if second and second.is_cheaper_in_parts:
+        return graph.permute(pencils.product(graph, second.map(torch.t), graph.permute(left, [1, 0])), [1, 0])
+    return None
 
 
 def _product(call: AtenCall, first: Tensor, second: Tensor) -> Node:
     left, right = call.graph.with_rank(call.node(first), max(first.dim(), 2)), call.node(second)
     if second.dim() == 1:
         right = call.graph.reshape(right, (*right.shape, 1))
-    if isinstance(left.op, Const) and len(left.shape) == len(right.shape) == 2 and left.size:
-        if not large_pencil(call.graph, right) and (indexed := _by_index(call, left.op.value, right)):
-            return call.graph.reshape(indexed, call.result.shape)
-    if combined := _by_pencil(call.graph, left, right):
+    if combined := _by_structure(call.graph, left, right):
         return call.graph.reshape(call.graph.cast(combined, first.dtype), call.result.shape)
     shape = left.shape[:-1] + right.shape[-1:]
     product = call.graph.add(Core(ops.matmul, (2, 2), 2), [left, right], shape, first.dtype)
