@@ -82,12 +82,12 @@ def _normal_by_precision(offset: Tensor, precision: Tensor) -> Tensor:
     size = precision.shape[-1]
     # Like torch, it reads only the upper triangle.
     factor = torch.linalg.cholesky_ex(precision.flip(-2, -1))[0]
-    row = torch.arange(size, device=precision.device)[:, None]
-    symmetric = precision.flatten(-2)[..., torch.minimum(row, row.T) * size + torch.maximum(row, row.T)]
+    ones = torch.ones(size, size, dtype=precision.dtype, device=precision.device)
+    upper = precision * (ones.triu() + ones.triu(1))
     if precision.dim() == 2:
-        weighted = (offset.reshape(-1, size) @ symmetric).reshape(offset.shape)
+        weighted = (offset.reshape(-1, size) @ upper).reshape(offset.shape)
     else:
-        weighted = (offset.unsqueeze(-2) @ symmetric).squeeze(-2)
+        weighted = (offset.unsqueeze(-2) @ upper).squeeze(-2)
     constant = factor.diagonal(0, -2, -1).log().sum(-1) - size / 2 * math.log(2 * math.pi)
     return constant - (offset * weighted).sum(-1) / 2
 

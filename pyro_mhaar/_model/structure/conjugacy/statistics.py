@@ -304,6 +304,9 @@ class Rewriter:
             return self._times(self._apply(torch.log, last), self.of(first))
         if name == "softplus" and (len(args) == 1 or self._number(args[1]) == 1):
             return self._times(-1, self.of(first, Function("log_sigmoid", -1)))
+        if name == "binary_cross_entropy" and last not in self._reading:
+            linear = self._times(self._apply(torch.sub, self._constant(1), last), self.of(first))
+            return self._plus(linear, self._times(-1, self.of(first, Function("log_sigmoid"))))
         if name in ("log", "log1p", "log_sigmoid"):
             return self.of(first, Function(name))
         raise NotConjugate
@@ -346,6 +349,15 @@ class Rewriter:
     def _other(self, node: Node, name: str, args: list[Node], function: Function) -> Node | None:
         if name == "neg" and function != INVERSE:
             return self.of(args[0], function._replace(k=-function.k))
+        if (
+            function.kind == "log_sigmoid"
+            and name == "sub"
+            and list(map(operation, args)) == ["log", "log1p"]
+        ):
+            # Torch's logit is log(p) - log1p(-p).
+            negated = args[1].args[0]
+            if operation(negated) == "neg" and negated.args == args[0].args:
+                return self.of(args[function.k < 0])
         if function == Function("log1p", -1) and name == "sigmoid":
             return self.of(args[0], Function("log_sigmoid", -1))
         if function == Function("log1p", -1) and name == "sub" and self._number(args[0]) == 1:

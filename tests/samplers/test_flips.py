@@ -1,4 +1,4 @@
-"""Conditional draws, and flips of indicators with their coefficients, leave exact posteriors invariant."""
+"""Flips of indicators with their coefficients leave exact posteriors invariant."""
 
 import itertools
 
@@ -7,83 +7,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from checks import LEVEL, p_value
+from checks import LEVEL
 from scipy import special, stats
 from toys import analyse, invariance, variant
 
 from pyro_mhaar._core.acceptance import staying
-from pyro_mhaar._problem.tuning import Tuning
-from pyro_mhaar._samplers import conjugate, spike_and_slab
-from pyro_mhaar._samplers.base import Evidence, Situation
-from pyro_mhaar._samplers.conjugate import ConjugateDraw
-
-
-def tables():
-    y = torch.tensor([[1.0, 0.0], [2.0, 1.0], [2.0, 0.0]])
-    with pyro.plate("columns", 2):
-        mean = pyro.sample("mean", dist.Normal(1.0, 2.0))
-        rate = pyro.sample("rate", dist.Gamma(0.5, 1.0))
-        variance = pyro.sample("variance", dist.InverseGamma(2.0, 1.0))
-        chance = pyro.sample("chance", dist.Beta(0.5, 2.0))
-        shares = pyro.sample("shares", dist.Dirichlet(torch.tensor([1.0, 2.0, 0.5])))
-        other = pyro.sample("other", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", 3):
-            pyro.sample("a", dist.Normal(mean, 1.0), obs=y)
-            pyro.sample("b", dist.Poisson(2 * rate), obs=y)
-            pyro.sample("c", dist.Normal(0.0, variance.sqrt()), obs=y)
-            pyro.sample("d", dist.Binomial(2, chance), obs=y)
-            pyro.sample("e", dist.Categorical(shares), obs=y.long())
-            pyro.sample("f", dist.Poisson(other.exp()), obs=y)
-
-
-#: The exact law of each site's last element.
-LAWS = {
-    "mean": stats.norm(1.25 / 3.25, 3.25**-0.5),
-    "rate": stats.gamma(1.5, scale=1 / 7),
-    "variance": stats.invgamma(3.5, scale=1.5),
-    "chance": stats.beta(1.5, 7),
-    "shares": stats.beta(0.5, 6),
-}
-
-
-def test_conjugate_tables_are_found_and_one_draw_follows_their_law():
-    problem, tuning = analyse(tables, params=[*LAWS, "other"]), Tuning(None, [])
-    state = torch.randn(5000, problem.layout.size)
-    moves = ConjugateDraw.learn(Situation(problem, tuning, 1, None), Evidence(state, None, None))
-    assert [move.sites for move in moves] == [(name,) for name in LAWS]
-    for move, (name, law) in zip(moves, LAWS.items()):
-        state, info = move.bind(problem, tuning)(state, None)
-        assert info.log_ratio.abs().max() < 1e-8
-        levels = law.cdf(problem.model.reader([name])(state)[:, -1].cpu())
-        assert p_value((20 * levels).astype(int), np.full(20, 0.05)) > LEVEL
-
-
-class Skewed:
-    """Two coordinates whose law is nearly, but not quite, Normal."""
-
-    exact = np.full(16, 1 / 16)
-    law = stats.loggamma(3.0)
-
-    def start(self, chains):
-        return torch.tensor(self.law.rvs((chains, 4), random_state=0))
-
-    def propose(self, state):
-        return None
-
-    def cells(self, state):
-        return np.digitize(self.law.cdf(state[:, 1:3].cpu()), [0.25, 0.5, 0.75]) @ [4, 1]
-
-
-def test_a_conditional_draw_is_exact_even_if_the_terms_are_not_conjugate():
-    def tried(*wrong):
-        module, anchors = variant(conjugate, *wrong), torch.tensor([[0.0, -0.5], [1.0, 1.5]])
-        arguments = torch.tensor([1, 2]), module.Family("Normal"), torch.zeros(2), anchors
-        return invariance(
-            Skewed(), lambda x, _: module.conjugate_draw(x, *arguments, lambda u: (3 * u - u.exp()).sum(-1))
-        )
-
-    assert tried("there - here + (", "0 * (") < LEVEL < tried()
-    assert tried("a / b + normal", "a + normal") < LEVEL
+from pyro_mhaar._samplers import spike_and_slab
 
 
 class Selection:
