@@ -83,7 +83,7 @@ class Gamma(NamedTuple):
     def log_density(self, u: Tensor, normalised: bool) -> Tensor:
         logs = self.power * u
         if normalised:
-            return (gamma_log_density(self.shape, self.rate, logs) + logs).sum(-1)
+            return gamma_log_density(self.shape, self.rate, logs, jacobian=True).sum(-1)
         return (self.shape * logs - self.rate * logs.exp()).sum(-1)
 
 
@@ -98,11 +98,9 @@ class Beta(NamedTuple):
         return torch.sub(*_log_gamma(torch.stack([self.a, self.b], 1)).unbind(1)) + self.shift
 
     def log_density(self, u: Tensor, normalised: bool) -> Tensor:
-        logit = u - self.shift
-        first = logsigmoid(logit)
-        second = first - logit
+        first, second = logsigmoid(u - self.shift), logsigmoid(self.shift - u)
         if normalised:
-            return (beta_log_density(self.a, self.b, first, second) + first + second).sum(-1)
+            return beta_log_density(self.a, self.b, first, second, jacobian=True).sum(-1)
         return (self.a * first + self.b * second).sum(-1)
 
 

@@ -4,14 +4,15 @@
 statistics, so one gradient gives the natural parameters. The draw then passes a Metropolis-Hastings test. That
 accepts it unless the support is truncated, and keeps the move exact whatever the analysis has ignored.
 
-A few other real sites can take random-walk steps in the same move. The conjugate sites are then drawn given
+A few other real sites can take a Metropolis step in the same move. The conjugate sites are then drawn given
 the proposed values, and the ratio is that of the densities with them integrated out: the collapsed sampler of
 Liu (1994). So a concentration is not held in place by the many shares that it governs.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,14 +20,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Info, LogDensity, choose, decide
+from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal, choose, decide, staying
 from pyro_mhaar._core.exponential_families import Beta, Family, Gamma, JointNormal, Normal, Wishart
-from pyro_mhaar._core.variates import normal, uniform
+from pyro_mhaar._core.proposals import Gaussian, Steps, propose
+from pyro_mhaar._core.variates import uniform
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.program.staging import stage
-from pyro_mhaar._model.structure.conjugacy.conditionals import Conditional, conjugacy_of, shift_of
+from pyro_mhaar._model.structure.conjugacy.conditionals import Conditional, Conjugacy, conjugacy_of, shift_of
 from pyro_mhaar._problem.costs import microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -35,10 +37,12 @@ from .base import Evidence, Learner, Situation, Transition
 
 # Most conjugate draws in a sweep. Each is compiled, and costs a density.
 _MOST_DRAWS = 12
-# Most real coordinates that are not conjugate and take random-walk steps. More are left to HMC.
+# Most real coordinates that are not conjugate and take Metropolis steps. More are left to HMC.
 _MOST_WALKING = 12
-# Fewest conjugate coordinates at which Gibbs updates are expected to beat HMC with the labels summed out.
-_MANY = 24
+# A conjugate site takes such steps too, if it governs this many times as many coordinates as it has.
+_CHILDREN = 8
+# Fewest coordinates in conjugate tables at which Gibbs updates are expected to beat HMC.
+_MANY = 16
 # Random-walk steps lie between these multiples of the posterior's standard deviation over the square root of
 # the dimension, uniformly in the logarithm. The range is wide, as labels can make a conditional far narrower.
 _STEPS = (0.3, 4.0)
@@ -109,61 +113,101 @@ def full_conditional(conditional: Conditional) -> FullConditional:
 
 
 def conjugate_draw(
-    state: Tensor, stepped: Tensor | None, conditional: FullConditional | None, log_density: LogDensity
+    state: Tensor, step: Proposal | None, conditional: FullConditional | None, log_density: LogDensity
 ) -> tuple[Tensor, Info]:
     """Draw some sites from their `conditional`, and accept or reject.
 
-    `stepped` is the state after a symmetric proposal for other sites, which is accepted or rejected with them.
+    `step` is a proposal for other sites. The draw is made given it, and they are accepted together.
     """
-    proposed, log_ratio = state if stepped is None else stepped, torch.zeros_like(state[:, 0])
+    (proposed, log_ratio), collapsed = step or staying(state), step is not None
     if conditional:
-        places, collapsed = conditional.coordinates.expand(len(state), -1), stepped is not None
-        backward = conditional.given(state)
+        places, backward = conditional.coordinates.expand(len(state), -1), conditional.given(state)
         forward = conditional.given(proposed) if collapsed else backward
         old, new = state.gather(1, places), forward.draw()
         proposed = proposed.scatter(1, places, new)
-        log_ratio = backward.log_density(old, collapsed) - forward.log_density(new, collapsed)
+        log_ratio = log_ratio + backward.log_density(old, collapsed) - forward.log_density(new, collapsed)
     here, there = stage().at_each(log_density, state, proposed)
     info = decide(there - here + log_ratio)
     return choose(info.accepted, proposed, state), info
 
 
-def random_walk(state: Tensor, index: Tensor, factor: Tensor) -> Tensor:
-    """The state after a normal step of coordinates `index`, of covariance about `factor` times its transpose."""
-    low, high = (math.log(end / math.sqrt(len(index))) for end in _STEPS)
+def _step(state: Tensor, fit: Gaussian) -> Proposal:
+    """With even odds, an independent draw from a Student-t around the fit, or a walk of random length."""
+    low, high = (math.log(end / math.sqrt(len(fit.index))) for end in _STEPS)
     length = (low + (high - low) * uniform(state, len(state), 1)).exp()
-    step = length * (normal(state, len(state), len(index)) @ factor.mT)
-    places = index.expand(len(state), -1)
-    return state.scatter(1, places, state.gather(1, places) + step)
+    steps = Steps(length, torch.ones_like(length), torch.full_like(length, 0.5))
+    return propose(state, fit, slice(None), steps)[0]
 
 
-def _spread(values: Tensor) -> Tensor:
-    """A Cholesky factor for the covariance of `values` `[draw, coordinate]`, shrunk towards its diagonal."""
-    centred, count = values - values.mean(0), len(values)
-    covariance = centred.mT @ centred / count
-    least = (_LEAST_SPREAD * (1 + values.mean(0).abs())).square()
-    return torch.linalg.cholesky(covariance + (covariance.diagonal() / count**2 + least).diag())
+def _fitted(values: Tensor) -> Tensor:
+    """The fields of a `Gaussian` for `values` `[draw, coordinate]`, but its index, as the rows of a matrix."""
+    centre, count = values.mean(0), len(values)
+    covariance = (values - centre).mT @ (values - centre) / count
+    # A window may have fewer distinct values than there are coordinates.
+    extra = covariance.diagonal() / count**2 + (_LEAST_SPREAD * (1 + centre.abs())).square()
+    fit = Gaussian.of(centre, centre, torch.linalg.cholesky(covariance + extra.diag()))
+    return torch.cat([centre[None], fit.scale_tril, fit.inverse])
+
+
+def _conjugacy(problem: Problem) -> Conjugacy:
+    assert isinstance(problem.model, RecordedModel)
+    return conjugacy_of(problem.model)
+
+
+def _size(problem: Problem, names: Iterable[str]) -> int:
+    return sum(problem.layout.sites[name].size for name in names)
 
 
 def _conditionals(problem: Problem) -> list[Conditional]:
     """The conditionals that get a draw, in the model's order: the largest, if there are too many."""
-    assert isinstance(problem.model, RecordedModel)
-    found = conjugacy_of(problem.model).conditionals
-    largest = sorted(found, key=lambda each: -len(problem.index_of(each.sites)))[:_MOST_DRAWS]
-    return [each for each in found if any(each is kept for kept in largest)]
+    found = _conjugacy(problem).conditionals
+    largest = sorted(found, key=lambda each: -_size(problem, each.sites))[:_MOST_DRAWS]
+    return [each for each in found if each in largest]
 
 
-def _other_reals(problem: Problem, conditionals: Sequence[Conditional]) -> tuple[str, ...]:
-    drawn = {name for each in conditionals for name in each.sites}
-    sites = problem.layout.sites
-    return tuple(
-        [name for name, site in sites.items() if site.size and not site.discrete and name not in drawn]
-    )
+def _other_reals(problem: Problem, conditionals: Sequence[Conditional]) -> list[str]:
+    drawn, sites = {name for each in conditionals for name in each.sites}, problem.layout.sites
+    return [name for name, site in sites.items() if site.size and not site.discrete and name not in drawn]
+
+
+def _holds(problem: Problem, conditional: Conditional, states: Tensor) -> bool:
+    """Whether draws from the conditional have a ratio of 1, as they do if what was ignored is harmless."""
+    problem.budget.charge(4 * microseconds(of_tape(problem.model.cost), problem.engine, len(states)))
+    _, info = conjugate_draw(states, None, full_conditional(conditional), problem.model.log_density)
+    return bool(info.log_ratio.abs().sort().values[(len(states) - 1) // 2] < _TOLERANCE)
+
+
+def _walks(problem: Problem, found: Sequence[Conditional]) -> dict[tuple[str, ...], list[str]]:
+    """The sites that take Metropolis steps, by the conjugate sites that are integrated out for them.
+
+    They are those that have no draw, and then hyperparameters that do, since many children pin those too.
+    """
+    conjugacy, walks = _conjugacy(problem), defaultdict(list)
+    largest_first = sorted(found, key=lambda each: -_size(problem, each.sites))
+    if (room := _MOST_WALKING - _size(problem, others := _other_reals(problem, found))) < 0:
+        return {}
+    for name in others:
+        readers = conjugacy.readers_of([name])
+        children = [each.sites for each in largest_first if readers.intersection(each.sites)]
+        # With no child, a table that explains the same data. A joint normal costs too many gradients.
+        beside = [
+            each.sites
+            for each in largest_first
+            if each.blocks.shape[1] <= 1 and readers & conjugacy.readers_of(each.sites)
+        ]
+        walks[(*children, *beside, ())[0]].append(name)
+    for parent in reversed(largest_first):
+        readers, size = conjugacy.readers_of(parent.sites), _size(problem, parent.sites)
+        child = next((each.sites for each in largest_first if readers.intersection(each.sites)), ())
+        if size <= room and _size(problem, child) >= _CHILDREN * size:
+            walks[child] += parent.sites
+            room -= size
+    return walks
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateDraw(Learner):
-    """A Gibbs update of `sites`, after a random-walk step of those that are `walking`. Either may be empty."""
+    """A Gibbs update of `sites`, after a proposal for those that are `walking`. Either may be empty."""
 
     name = "conjugate"
 
@@ -172,62 +216,44 @@ class ConjugateDraw(Learner):
 
     @staticmethod
     def suffices(problem: Problem) -> bool:
-        """Whether many real coordinates are conjugate, and so few are not that they need no gradient."""
-        if problem.layout.size - problem.layout.discrete.sum() <= _MANY:
+        """Whether most real coordinates are in conjugate tables, and the rest are conjugate too or few.
+
+        Normal sites do not count as tables: HMC follows their correlations, which would slow a Gibbs sampler.
+        """
+        reals = [site for site in problem.layout.sites.values() if not site.discrete]
+        needed = max(_MANY, sum(site.size for site in reals) / 2)
+        # The analysis takes time on a long program, so it is spared where few sites have a constraint.
+        if (
+            sum(site.size for site in reals if site.limits[0] > 0 or site.shape != site.unconstrained_shape)
+            < needed
+        ):
             return False
         found = _conditionals(problem)
-        drawn = sum(len(problem.index_of(each.sites)) for each in found)
-        return drawn >= _MANY and len(problem.index_of(_other_reals(problem, found))) <= _MOST_WALKING
+        tables = sum(_size(problem, each.sites) for each in found if each.family != "Normal")
+        return tables >= needed and _size(problem, _other_reals(problem, found)) <= _MOST_WALKING
 
     @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        problem, learned = situation.problem, {}
-        known = {move.sites for move in situation.before if isinstance(move, cls)}
+        problem, known = situation.problem, {move.sites for move in situation.before if isinstance(move, cls)}
+        states = evidence.spread(_CHECKED)
         found = [
-            each
-            for each in _conditionals(problem)
-            if each.sites in known or cls._holds(problem, each, evidence.spread(_CHECKED))
+            each for each in _conditionals(problem) if each.sites in known or _holds(problem, each, states)
         ]
-        moves, others = [cls(sites=each.sites) for each in found], _other_reals(problem, found)
-        if found and len(problem.index_of(others)) <= _MOST_WALKING:
-            moves += cls._walks(problem, found, others)
-        for move in moves:
-            if move.walking:
-                learned[move._key] = _spread(evidence.states[:, problem.index_of(move.walking)])
-        situation.tuning.learned[cls.name] = learned
-        return moves
-
-    @staticmethod
-    def _holds(problem: Problem, conditional: Conditional, states: Tensor) -> bool:
-        """Whether draws from the conditional have a ratio of 1, as they do if what was ignored is harmless."""
-        problem.budget.charge(4 * microseconds(of_tape(problem.model.cost), problem.engine, len(states)))
-        _, info = conjugate_draw(states, None, full_conditional(conditional), problem.model.log_density)
-        return bool(info.log_ratio.abs().sort().values[(len(states) - 1) // 2] < _TOLERANCE)
-
-    @classmethod
-    def _walks(
-        cls, problem: Problem, found: list[Conditional], others: tuple[str, ...]
-    ) -> list["ConjugateDraw"]:
-        """Steps for the `others`. Each integrates out the largest conjugate sites whose prior reads it."""
-        assert isinstance(problem.model, RecordedModel)
-        conjugacy, walks = conjugacy_of(problem.model), dict[tuple[str, ...], tuple[str, ...]]()
-        for name in others:
-            readers = conjugacy.readers_of([name])
-            children = [each.sites for each in found if readers.intersection(each.sites)]
-            sites = max(children, key=lambda sites: len(problem.index_of(sites)), default=())
-            walks[sites] = (*walks.get(sites, ()), name)
-        return [
-            cls(sites=sites, walking=names, repeats=len(problem.index_of(names)))
-            for sites, names in walks.items()
+        walks = [
+            cls(sites=sites, walking=tuple(names), repeats=_size(problem, names))
+            for sites, names in (_walks(problem, found) if found else {}).items()
         ]
+        situation.tuning.learned[cls.name] = {
+            move._key: _fitted(evidence.states[:, problem.index_of(move.walking)]) for move in walks
+        }
+        return [cls(sites=each.sites) for each in found] + walks
 
     @property
     def _key(self) -> str:
-        return f"spread of {self.walking[0]}"
+        return f"fit of {self.walking[0]}"
 
     def _conditional(self, problem: Problem) -> Conditional | None:
-        assert isinstance(problem.model, RecordedModel)
-        return conjugacy_of(problem.model).conditional(self.sites) if self.sites else None
+        return _conjugacy(problem).conditional(self.sites) if self.sites else None
 
     def moves(self, problem: Problem) -> Sequence[str]:
         return self.walking + self.sites
@@ -237,12 +263,13 @@ class ConjugateDraw(Learner):
         conditional = found and full_conditional(found)
         if not self.walking:
             return lambda state, _: conjugate_draw(state, None, conditional, density)
-        index, factor = problem.index_of(self.walking), tuning.learned[self.name][self._key]
-        return lambda state, _: conjugate_draw(state, random_walk(state, index, factor), conditional, density)
+        rows = tuning.learned[self.name][self._key]
+        fit = Gaussian(problem.index_of(self.walking), rows[0], *rows[1:].chunk(2))
+        return lambda state, _: conjugate_draw(state, _step(state, fit), conditional, density)
 
     def describe(self, problem: Problem) -> str:
         walk, found = (
-            f"random walk of {name_some(self.walking)}" if self.walking else "",
+            f"Metropolis step of {name_some(self.walking)}" if self.walking else "",
             self._conditional(problem),
         )
         if not found:

@@ -12,6 +12,7 @@ from checks import assert_moments, moments, run
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from toys import analyse
 
 from pyro_mhaar import MHAARKernel, MixingWarning
 from pyro_mhaar._model.sites import concentrations
@@ -114,3 +115,21 @@ def test_a_count_that_reaches_its_limit_is_reported():
 
     with pytest.warns(MixingWarning, match="'cells' came near 1e\\+13"):
         run(MHAARKernel(model), draws=300)
+
+
+@pytest.mark.parametrize(
+    ("family", "sign", "constant"),
+    [
+        (lambda c: dist.Gamma(c, 1.0), -1, 0.0),
+        (lambda c: dist.InverseGamma(c, 1.0), 1, 0.0),
+        (lambda c: dist.Beta(c, 1.0), -1, 0.0),
+        (lambda c: dist.Dirichlet(c.expand(2)), 1, -math.log(2)),
+    ],
+)
+def test_a_tiny_concentration_leaves_an_exponential_in_the_coordinate(family, sign, constant):
+    def model():
+        pyro.sample("x", family(pyro.sample("log_size", dist.Normal(-46.0, 1.0)).exp()))
+
+    states = tensor([[-46.0, sign * 1.5 * math.exp(46), 0.0]])
+    expected = stats.norm.logpdf(0) - 46 - 1.5 + constant
+    assert float(analyse(model).model.log_density(states)) == pytest.approx(expected, abs=1e-6)

@@ -13,6 +13,7 @@ from toys import analyse, invariance, variant
 
 from pyro_mhaar import MHAARKernel
 from pyro_mhaar._core import exponential_families
+from pyro_mhaar._core.acceptance import staying
 from pyro_mhaar._model.sites.links import Sticks, Triangle
 from pyro_mhaar._model.structure.conjugacy.conditionals import conjugacy_of
 from pyro_mhaar._problem.tuning import Tuning
@@ -211,7 +212,10 @@ class Hierarchy:
 
     def move(self, module=conjugate):
         move = module.ConjugateDraw(sites=("x",), walking=("t",))
-        return move.bind(self.problem, Tuning(None, [], learned={move.name: {move._key: torch.eye(1)}}))
+        return move.bind(
+            self.problem,
+            Tuning(None, [], learned={move.name: {move._key: torch.tensor([[0.5], [0.8], [1.25]])}}),
+        )
 
 
 @pytest.mark.filterwarnings("ignore:Singular sample")
@@ -220,7 +224,9 @@ def test_a_step_with_a_child_integrated_out_is_invariant_and_has_the_marginal_ra
     toy = Hierarchy(family)
     assert invariance(toy, toy.move()) > LEVEL
     old = toy.start(200)
-    new, info = toy.move()(old, None)
+    stepped = old + torch.randn(200, 1) * torch.eye(old.shape[1])[0]
+    conditional = conjugate.full_conditional(conjugacy_of(toy.problem.model).conditional(("x",)))
+    new, info = conjugate.conjugate_draw(old, staying(stepped), conditional, toy.problem.model.log_density)
     expected = (old[:, 0] ** 2 - new[:, 0] ** 2) / (2 * 0.7**2)
     torch.testing.assert_close(info.log_ratio[info.accepted], expected[info.accepted])
 
@@ -244,10 +250,14 @@ def test_a_wrong_family_is_caught(family, wrong, monkeypatch):
     assert invariance(toy, toy.move()) < LEVEL
 
 
-def test_a_step_that_draws_given_the_old_values_is_caught():
+@pytest.mark.parametrize(
+    "wrong",
+    [("forward.draw()", "backward.draw()"), ("log_ratio + backward", "backward")],
+    ids=["a draw given the old values", "no Hastings term"],
+)
+def test_a_wrong_step_is_caught(wrong):
     toy = Hierarchy("Normal")
-    module = variant(conjugate, "forward.draw()", "backward.draw()")
-    assert invariance(toy, toy.move(module)) < LEVEL
+    assert invariance(toy, toy.move(variant(conjugate, *wrong))) < LEVEL
 
 
 @pytest.mark.usefixtures("in_float32")
@@ -278,7 +288,7 @@ def test_a_topic_model_has_the_posterior_that_enumeration_gives():
 
     kernel = MHAARKernel(model, samplers={"conjugate": True}, jit_compile=True)
     draws = run(kernel, draws=4000).get_samples()
-    assert "random walk of 'strength', with 'mix' integrated out" in kernel.explain()
-    assert "HMC" not in kernel.explain() and "Metropolis" not in kernel.explain()
+    assert "Metropolis step of 'strength', with 'mix' integrated out" in kernel.explain()
+    assert "HMC" not in kernel.explain()
     assert_moments(draws["strength"].log(), *moments(grid, np.log(weights.sum(0))), least_ess=1000)
     assert_moments(draws["usage"][:, 0, 0], mean, (square - mean**2) ** 0.5, least_ess=1000)

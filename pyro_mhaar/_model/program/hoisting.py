@@ -1,8 +1,8 @@
 """Moves computation ahead of a table lookup, from the many selected rows to the table's few rows.
 
 `Categorical(table[rater, label])` normalises a row and takes its logarithm for every observation. Here that
-is done once for each row of the table, and the lookup comes last. The result seems to read the whole table,
-so it is of no use for finding a model's structure.
+is done once for each row of the table, and the lookup comes last. The indices may be sampled or constant. The
+result seems to read the whole table, so it is of no use for finding a model's structure.
 """
 
 from collections.abc import Container, Sequence
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import operations as ops
 from .graph import Call, Const, Core, Expand, Graph, Node, Pointwise, Reshape, Take, ancestors, positions
+from .ranges import range_of_constant
 
 # Fewest lookups per row of the table. With fewer, computing on the whole table saves too little.
 _PICKS_A_ROW = 4
@@ -50,6 +51,18 @@ def _depth(node: Node, picks: Node) -> int:
     return sizes.index(picks.size) + 1 if picks.size in sizes else 0
 
 
+def _rows_taken(node: Node) -> np.ndarray | None:
+    """The rows, if the node takes many whole rows of a table at constant indices."""
+    if not isinstance(node.op, Take) or len(node.shape) < 2 or (width := node.shape[-1]) < 2:
+        return None
+    size, count = node.args[0].size, node.size // width
+    if size % width or count < max(_FEWEST_PICKS, _PICKS_A_ROW * size // width):
+        return None
+    cells = node.op.index.reshape(count, width)
+    rows = cells[:, 0] // width
+    return rows if np.array_equal(cells, width * rows[:, None] + np.arange(width)) else None
+
+
 class _Hoister:
     def __init__(self, bound: Container[Node]) -> None:
         self._graph, self._bound = Graph(), bound
@@ -58,6 +71,8 @@ class _Hoister:
     def _look_up(self, table: Node, index: Node, shape: Sequence[int]) -> Node:
         graph = self._graph
         table = graph.reshape(table, (table.shape[0], table.size // table.shape[0]))
+        if isinstance(index.op, Const) and range_of_constant(index.op.value).within(0, table.shape[0] - 1):
+            return graph.take(table, positions(table.shape)[index.op.value.numpy()].reshape(shape))
         found = graph.add(
             Core(ops.lookup, (2, 1), 2), [table, index], (index.size, table.shape[1]), table.dtype
         )
@@ -173,6 +188,11 @@ class _Hoister:
         ):
             return found
         args = tuple(map(self.plain, node.args))
+        if (rows := _rows_taken(node)) is not None:
+            table = self._graph.reshape(
+                args[0], (args[0].size // node.shape[-1], *[1] * (len(node.shape) - 2), node.shape[-1])
+            )
+            return _Picked(table, self._graph.const(torch.tensor(rows, device="cpu")))
         return node if args == node.args else self._graph.add(node.op, args, node.shape, node.dtype)
 
     def rewrite(self, nodes: Sequence[Node]) -> None:
@@ -187,7 +207,7 @@ def hoisted(outputs: Sequence[Node], bound: Container[Node]) -> list[Node]:
     Nodes in `bound` are inputs, and are not rewritten.
     """
     nodes = ancestors(outputs, bound)
-    if not any(map(_is_long_lookup, nodes)):
+    if not any(_is_long_lookup(node) or _rows_taken(node) is not None for node in nodes):
         return list(outputs)
     hoister = _Hoister(bound)
     hoister.rewrite(nodes)

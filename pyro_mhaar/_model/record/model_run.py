@@ -14,8 +14,8 @@ from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
 from pyro_mhaar._model.program.pencils import Pencil, as_node
 from pyro_mhaar._model.program.ranges import Range
-from pyro_mhaar._model.sites import coordinates, densities, moments, samplers, supports
-from pyro_mhaar._model.sites.anatomy import Weighted, follows, given_precision, nested, widened
+from pyro_mhaar._model.sites import concentrations, coordinates, densities, moments, samplers, supports
+from pyro_mhaar._model.sites.anatomy import Weighted, follows, given_precision, innermost, nested, widened
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
@@ -74,6 +74,8 @@ class Latent:
     probability: Node | None = None
     rate: Node | None = None
     normal: bool = False
+    #: The change-of-variables term. It may be part of the site's density term, and not a term of its own.
+    jacobian: Node | None = None
 
 
 class Observation(NamedTuple):
@@ -87,9 +89,10 @@ class Observation(NamedTuple):
 
 
 def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
-    """A latent site's value, log Jacobian, log prior and weighted term, then `Latent`'s fields to `rate`.
+    """A latent site's value, log Jacobian, log prior, their sum and its weighted term, then `Latent`'s fields.
 
-    Those fields start at `location`. The weighted term is None if the site has no mask or scale.
+    Those run from `location` to `rate`. The sum is None unless it has a precise form of its own, and the
+    weighted term is None if the site has no mask or scale.
     """
     value, jacobian, prior = coordinates.place(base, unconstrained, dtype)
     term = densities.masked_and_scaled(prior, masks, scale)
@@ -102,10 +105,13 @@ def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Te
     plain = follows(base, *_PLAIN_DISTRIBUTIONS) and (wide := widened(base))
     checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
     possible = supports.only_where(checks, prior.new_zeros(()))
+    inner = widened(innermost(base))
+    both = None if inner is None else concentrations.with_jacobian(inner, unconstrained)
     return [
         value,
         jacobian,
         prior,
+        None if both is None else supports.only_where(supports.parameter_checks(inner), both),
         None if term is prior else term,
         *frame,
         mask,
@@ -222,16 +228,20 @@ class ModelRun(Run):
             memory.bind(unconstrained, leaf)
             masks = [torch.tensor(False)] if site.ignored else site.masks
             scale = _as_argument(site.scale)
-        node, jacobian, prior, term, *rest = self.nodes(
+        node, jacobian, prior, both, term, *rest = self.nodes(
             _latent, base, unconstrained, known.dtype, masks, scale
         )
-        if jacobian:
-            self.terms[name, "jacobian"] = jacobian
-        if not site.ignored:
-            self.terms[name, "density"] = term or prior
-        site_proposal = None if known.sampler_fault else self.site_proposal([prior, jacobian], _draw, base)
+        if both and not term:
+            self.terms[name, "density"], density = both, [both]
+        else:
+            density = [prior, jacobian]
+            if jacobian:
+                self.terms[name, "jacobian"] = jacobian
+            if not site.ignored:
+                self.terms[name, "density"] = term or prior
+        site_proposal = None if known.sampler_fault else self.site_proposal(density, _draw, base)
         self.latents[name] = Latent(leaf, node, site_proposal, *rest)
-        self.latents[name].normal = follows(base, dist.Normal)
+        self.latents[name].normal, self.latents[name].jacobian = follows(base, dist.Normal), jacobian
         self._keep_sparse(self.latents[name], base)
         if known.discrete and known.shape == known.unconstrained_shape:
             memory.ranges.assume(node, Range(*known.bounds, integer=True, may_fail=False))
@@ -322,7 +332,7 @@ class GuideRun(Run):
             self.proposals[name] = model.site_proposal([density], _draw_unconstrained, proposal)
         else:
             site_proposal = model.site_proposal(
-                [density, model.terms.get((name, "jacobian"))], _draw, base, proposal
+                [density, model.latents[name].jacobian], _draw, base, proposal
             )
             own, wanted = (supports.elementwise(supports.support_of(each)) for each in (proposal, base))
             fixed = not constraints.is_dependent(type(proposal).support) and own is wanted

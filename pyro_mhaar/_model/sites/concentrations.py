@@ -14,10 +14,12 @@ import pyro.distributions as dist
 import torch
 from pyro.ops.special import log_binomial
 from torch import Tensor
+from torch import distributions as td
 from torch.distributions.utils import clamp_probs
 from torch.nn.functional import logsigmoid
 
-from .anatomy import follows
+from .anatomy import follows, owner
+from .links import log_sticks
 
 #: Above this argument, Stirling's approximation is more accurate than a difference of log-gamma functions.
 LARGE = 1e7
@@ -37,30 +39,74 @@ def _remainder(shape: Tensor) -> Tensor:
     return torch.where(shape > LARGE, stirling, shape.lgamma() - shape * (logs - 1))
 
 
-def _gamma_about_mean(shape: Tensor, log_mean: Tensor, log_value: Tensor) -> Tensor:
+def _gamma_about_mean(shape: Tensor, log_mean: Tensor, log_value: Tensor, jacobian: bool) -> Tensor:
     """The gamma log-density, in terms of the log ratio of the value to the mean."""
     ratio = log_value - log_mean
-    return shape * (ratio - ratio.expm1()) - _remainder(shape) - log_value
+    of_logarithm = shape * (ratio - ratio.expm1()) - _remainder(shape)
+    return of_logarithm if jacobian else of_logarithm - log_value
 
 
-def gamma_log_density(shape: Tensor, rate: Tensor, log_value: Tensor) -> Tensor:
-    plain = (shape - 1) * log_value - rate * log_value.exp() + (shape * rate.log() - shape.lgamma())
-    return torch.where(shape > LARGE, _gamma_about_mean(shape, shape.log() - rate.log(), log_value), plain)
+def _exponent(shape: Tensor, jacobian: bool) -> Tensor:
+    return shape if jacobian else shape - 1
 
 
-def beta_log_density(a: Tensor, b: Tensor, log_value: Tensor, log_complement: Tensor) -> Tensor:
+# With `jacobian`, each of these three is the density of the unconstrained coordinates.
+
+
+def gamma_log_density(shape: Tensor, rate: Tensor, log_value: Tensor, jacobian: bool = False) -> Tensor:
+    plain = (
+        _exponent(shape, jacobian) * log_value
+        - rate * log_value.exp()
+        + (shape * rate.log() - shape.lgamma())
+    )
+    return torch.where(
+        shape > LARGE, _gamma_about_mean(shape, shape.log() - rate.log(), log_value, jacobian), plain
+    )
+
+
+def beta_log_density(
+    a: Tensor, b: Tensor, log_value: Tensor, log_complement: Tensor, jacobian: bool = False
+) -> Tensor:
     total = a + b
-    plain = (a - 1) * log_value + (b - 1) * log_complement + (total.lgamma() - a.lgamma() - b.lgamma())
-    first = _gamma_about_mean(a, (a / total).log(), log_value)
-    second = _gamma_about_mean(b, (b / total).log(), log_complement)
+    plain = _exponent(a, jacobian) * log_value + _exponent(b, jacobian) * log_complement
+    plain = plain + (total.lgamma() - a.lgamma() - b.lgamma())
+    first = _gamma_about_mean(a, (a / total).log(), log_value, jacobian)
+    second = _gamma_about_mean(b, (b / total).log(), log_complement, jacobian)
     return torch.where(total > LARGE, first + second + _remainder(total), plain)
 
 
-def dirichlet_log_density(shape: Tensor, log_value: Tensor) -> Tensor:
+def dirichlet_log_density(shape: Tensor, log_value: Tensor, jacobian: bool = False) -> Tensor:
     total = shape.sum(-1)
-    plain = ((shape - 1) * log_value).sum(-1) + (total.lgamma() - shape.lgamma().sum(-1))
-    each = _gamma_about_mean(shape, (shape / total.unsqueeze(-1)).log(), log_value)
+    plain = (_exponent(shape, jacobian) * log_value).sum(-1) + (total.lgamma() - shape.lgamma().sum(-1))
+    each = _gamma_about_mean(shape, (shape / total.unsqueeze(-1)).log(), log_value, jacobian)
     return torch.where(total > LARGE, each.sum(-1) + _remainder(total), plain)
+
+
+def _inverse_gamma(base: Any, u: Tensor) -> Tensor:
+    return gamma_log_density(base.concentration, base.rate, -u, True)
+
+
+_WITH_JACOBIAN: dict[type, Callable[[Any, Tensor], Tensor]] = {
+    td.Gamma: lambda base, u: gamma_log_density(base.concentration, base.rate, u, True),
+    td.InverseGamma: _inverse_gamma,
+    dist.InverseGamma: _inverse_gamma,
+    td.Beta: lambda base, u: beta_log_density(
+        base.concentration1, base.concentration0, logsigmoid(u), logsigmoid(-u), True
+    ),
+    td.Dirichlet: lambda base, u: dirichlet_log_density(base.concentration, log_sticks(u)[0], True),
+}
+
+
+def with_jacobian(base: Any, unconstrained: Tensor) -> Tensor | None:
+    """The log-density of a site's coordinates, if it has a form that is precise at tiny concentrations.
+
+    At a concentration of 1e-16 the logarithm of the value is about -1e16. The prior and the Jacobian are then
+    that large too, and their sum would be lost in rounding.
+    """
+    kind = owner(type(base), "support")
+    return (
+        _WITH_JACOBIAN[kind](base, unconstrained) if kind in _WITH_JACOBIAN and follows(base, kind) else None
+    )
 
 
 def _negative_binomial(base: Any, value: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ def shift_of(site: Site) -> Tensor:
     return zeros + stick_offsets(zeros, zeros.shape[-1]) if sticks else zeros
 
 
-@dataclass
+@dataclass(eq=False)
 class Conditional:
     """The full conditional of some `sites`, as terms that are linear in their statistics."""
 
