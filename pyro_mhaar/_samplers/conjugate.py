@@ -1,8 +1,8 @@
 """Gibbs updates of sites whose full conditional is Normal, Gamma, Beta, Dirichlet or Wishart.
 
 `_model/structure/conjugacy` writes the terms that read such a site as a linear function of its sufficient
-statistics, so one gradient gives the natural parameters. The draw then passes a Metropolis-Hastings test. That
-accepts it unless the support is truncated, and keeps the move exact whatever the analysis has ignored.
+statistics, so one gradient gives the natural parameters. The draw then passes a Metropolis-Hastings test.
+That accepts it unless the support is truncated, and keeps the move exact whatever the analysis has ignored.
 
 A few other real sites can take a Metropolis step in the same move. The conjugate sites are then drawn given
 the proposed values, and the ratio is that of the densities with them integrated out: the collapsed sampler of
@@ -58,14 +58,14 @@ _CHECKED = 3
 
 
 class FullConditional(NamedTuple):
-    """The coordinates of some sites, and a function from states `[chain, coordinate]` to their distribution."""
+    """The coordinates of some sites, and their distribution as a function of states `[chain, coordinate]`."""
 
     coordinates: Tensor
     given: Callable[[Tensor], Family]
 
 
 def _gradients(conditional: Conditional, state: Tensor, points: Tensor) -> Tensor:
-    """The gradient `[chain, point, statistic]` of the conditional's terms at `points` `[point, statistic]`."""
+    """The gradient `[chain, point, statistic]` of its terms at `points` `[point, statistic]`."""
     with differentiating():
         statistics = leaf(points.expand(len(state), *points.shape))
         (total,) = conditional.tape(state.clone()[:, None], statistics)
@@ -140,7 +140,7 @@ def _step(state: Tensor, fit: Gaussian) -> Proposal:
 
 
 def _fitted(values: Tensor) -> Tensor:
-    """The fields of a `Gaussian` for `values` `[draw, coordinate]`, but its index, as the rows of a matrix."""
+    """The centre, factor and inverse of a `Gaussian` for `values` `[draw, coordinate]`, in one matrix."""
     centre, count = values.mean(0), len(values)
     covariance = (values - centre).mT @ (values - centre) / count
     # A window may have fewer distinct values than there are coordinates.
@@ -260,7 +260,7 @@ class ConjugateDraw(Learner):
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         found, density = self._conditional(problem), problem.density_of(self.walking + self.sites)[0]
-        conditional = found and full_conditional(found)
+        conditional = full_conditional(found) if found else None
         if not self.walking:
             return lambda state, _: conjugate_draw(state, None, conditional, density)
         rows = tuning.learned[self.name][self._key]

@@ -49,7 +49,7 @@ class Pencil(NamedTuple):
 
     @property
     def is_cheaper_in_parts(self) -> bool:
-        """Whether it is sparse, or else square and not constant, so that it would be formed for each product."""
+        """Whether it is sparse, or else is square and varies, so that forming it would cost the most."""
         rows, columns = next(iter(self.parts.values())).shape
         return self.is_sparse or (rows == columns and (self.scale is not None or len(self.parts) > 1))
 
@@ -224,7 +224,7 @@ def product(graph: Graph, pencil: Pencil, columns: Node) -> Node:
 
 
 def _definite_sum(matrices: Sequence[Tensor]) -> tuple[Tensor, list[float]] | None:
-    """The Cholesky factor and the weights of the best-conditioned among some definite sums of the matrices."""
+    """The Cholesky factor and weights of the best-conditioned of some definite sums of the matrices."""
     best, ratio = None, 0.0
     scales = [math.copysign(1 / float(each.abs().max() or 1), each.trace()) for each in matrices]
     for weights in np.diag(scales).tolist() + [scales] * (len(scales) > 1):
@@ -241,7 +241,7 @@ def _definite_sum(matrices: Sequence[Tensor]) -> tuple[Tensor, list[float]] | No
 def _spectrum(matrices: Sequence[Tensor]) -> tuple[list[Tensor], float] | None:
     """The diagonal of V'AV for each symmetric matrix A, and -log det(V'V). None if no such V is found.
 
-    V makes them all diagonal. It turns a definite sum of them into the identity, and then diagonalises the rest.
+    V makes them all diagonal. It turns a definite sum of them into the identity, and then rotates.
     """
     if not all(each.isfinite().all() for each in matrices) or (found := _definite_sum(matrices)) is None:
         return None
@@ -268,7 +268,7 @@ def _spectrum(matrices: Sequence[Tensor]) -> tuple[list[Tensor], float] | None:
 
 
 def eigenvalues(graph: Graph, pencil: Pencil) -> tuple[Node, Node] | None:
-    """For a symmetric pencil, values λ `[row]` and a constant c with det = exp(c) Π λ. None if none are found.
+    """For a symmetric pencil, values λ `[row]` and a constant c with det = exp(c) Π λ, or None.
 
     The pencil is positive definite just where every λ is positive.
     """

@@ -89,7 +89,7 @@ class Observation(NamedTuple):
 
 
 def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
-    """A latent site's value, log Jacobian, log prior, their sum and its weighted term, then `Latent`'s fields.
+    """A latent site's value, log Jacobian, log prior, their sum and weighted term, then `Latent`'s fields.
 
     Those run from `location` to `rate`. The sum is None unless it has a precise form of its own, and the
     weighted term is None if the site has no mask or scale.

@@ -72,7 +72,7 @@ def innermost(base: Any) -> Any:
 
 
 def given_precision(base: Any) -> Tensor | None:
-    """The precision matrix of a multivariate normal that was given one, without the dimensions of its plates."""
+    """The precision matrix of a multivariate normal that was given one, not repeated over its plates."""
     given = vars(base).keys() & {"precision_matrix", "covariance_matrix", "scale_tril"}
     if not follows(base, dist.MultivariateNormal) or given != {"precision_matrix"}:
         return None

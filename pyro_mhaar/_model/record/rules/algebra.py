@@ -93,7 +93,7 @@ def _addmm(call: AtenCall) -> Node | None:
 
 
 def _eigenvalues(graph: Graph, matrix: Node, lower: bool) -> tuple[Node, Node] | None:
-    """As `pencils.eigenvalues`, for one symmetric matrix, or one of which only the `lower` triangle is read."""
+    """As `pencils.eigenvalues`, for a symmetric matrix, or one whose `lower` triangle alone is read."""
     if len(matrix.shape) != 2 or not (found := large_pencil(graph, matrix)):
         return None
     if lower:

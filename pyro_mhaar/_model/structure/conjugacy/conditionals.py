@@ -109,7 +109,7 @@ class Conjugacy:
 
     @functools.cached_property
     def conditionals(self) -> list[Conditional]:
-        """The conditionals of the real sites that have one: one for each statement, or for several normals."""
+        """All the conditionals that are found: one for each statement, or for several normal ones."""
         statements = defaultdict(list)
         for name, site in self._model.layout.sites.items():
             if site.size and not site.discrete:

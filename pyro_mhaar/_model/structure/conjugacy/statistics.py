@@ -40,7 +40,9 @@ _ROUNDING = 1e-6
 # The exponent of each operation that is a fixed power.
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0, "square": 2.0}
 # For operations with core dimensions, the arguments in each of which they are linear.
-_LINEAR = {"sum": (0,), "mean": (0,), "cumsum": (0,), "_row_total": (0,), "cholesky_solve": (0,)}
+_LINEAR: dict[str, tuple[int, ...]] = dict.fromkeys(
+    ["sum", "mean", "cumsum", "_row_total", "cholesky_solve"], (0,)
+)
 _LINEAR |= {"matmul": (0, 1), "solve_lower": (1,), "_ColumnTotals": (1,)}
 
 
@@ -281,7 +283,7 @@ class Rewriter:
         if name == "exp" or (name == "expm1" and k == 1):
             return self.of(first, Function("exp", k))
         if name == "neg" and k % 1 == 0:
-            return self._times((-1) ** k, self.of(first, function))
+            return self._times(-1 if k % 2 else 1, self.of(first, function))
         if name in ("mul", "div"):
             other = k if name == "mul" else -k
             if last not in self._reading:
