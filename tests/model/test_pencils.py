@@ -85,7 +85,7 @@ def assert_as_written(arguments, monkeypatch):
 @pytest.mark.parametrize("how", ["latent", "observed", "factor"])
 @pytest.mark.parametrize("form", PRECISIONS)
 def test_the_density_is_the_same_and_its_work_is_linear(form, how, monkeypatch):
-    inside = assert_as_written((PRECISIONS[form], neighbours(60), how), monkeypatch)
+    inside = assert_as_written((PRECISIONS[form], neighbours(70), how), monkeypatch)
     assert not inside.all() or form != "proper CAR"
     small, large = (analyse(field, PRECISIONS[form], neighbours(size), how).model for size in (100, 300))
     assert large.cost[1] < 3.5 * small.cost[1]
@@ -102,14 +102,14 @@ def test_the_density_is_the_same_and_its_work_is_linear(form, how, monkeypatch):
 )
 @pytest.mark.parametrize("how", ["latent", "factor"])
 def test_other_matrices_keep_their_density(precision, how, monkeypatch):
-    assert_as_written((precision, neighbours(40), how), monkeypatch)
+    assert_as_written((precision, neighbours(70), how), monkeypatch)
 
 
 def test_a_matrix_that_is_not_symmetric_keeps_its_determinant(monkeypatch):
     def precision(tau, rho, w):
         return tau * identity(w) - rho * w / degrees(w)[:, None]
 
-    assert_as_written((precision, neighbours(40), "factor"), monkeypatch)
+    assert_as_written((precision, neighbours(70), "factor"), monkeypatch)
 
 
 def test_the_audit_catches_wrong_eigenvalues(monkeypatch):

@@ -72,7 +72,7 @@ class _Hoister:
         graph = self._graph
         table = graph.reshape(table, (table.shape[0], table.size // table.shape[0]))
         if isinstance(index.op, Const) and range_of_constant(index.op.value).within(0, table.shape[0] - 1):
-            return graph.take(table, positions(table.shape)[index.op.value.numpy()].reshape(shape))
+            return graph.take(table, positions(table.shape)[index.op.value.cpu().numpy()].reshape(shape))
         found = graph.add(
             Core(ops.lookup, (2, 1), 2), [table, index], (index.size, table.shape[1]), table.dtype
         )

@@ -45,20 +45,14 @@ class Pencil(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        return all(map(is_sparse, self.parts.values()))
+        return all(int(part.count_nonzero()) <= _FULLEST * part.numel() for part in self.parts.values())
 
     @property
-    def is_cheaper_in_parts(self) -> bool:
-        """Whether it is sparse, or else is square and varies, so that forming it would cost the most."""
-        rows, columns = next(iter(self.parts.values())).shape
-        return self.is_sparse or (rows == columns and (self.scale is not None or len(self.parts) > 1))
+    def varies(self) -> bool:
+        return self.scale is not None or len(self.parts) > 1
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Pencil":
         return Pencil(self.scale, {key: function(matrix) for key, matrix in self.parts.items()})
-
-
-def is_sparse(matrix: Tensor) -> bool:
-    return int(matrix.count_nonzero()) <= _FULLEST * matrix.numel()
 
 
 def _times(graph: Graph, first: Node | None, second: Node | None) -> Node | None:
@@ -211,16 +205,9 @@ def _sparse_product(graph: Graph, matrix: Tensor, columns: Node) -> Node:
 
 
 def product(graph: Graph, pencil: Pencil, columns: Node) -> Node:
-    """The pencil `[row, inner]` times `columns` `[inner, column]`, in float64."""
+    """A sparse pencil `[row, inner]` times `columns` `[inner, column]`, in float64."""
     columns = graph.cast(columns, torch.float64)
-
-    def times(matrix: Tensor) -> Node:
-        if is_sparse(matrix):
-            return _sparse_product(graph, matrix, columns)
-        shape = len(matrix), columns.shape[1]
-        return graph.add(Core(ops.matmul, (2, 2), 2), [graph.const(matrix), columns], shape, torch.float64)
-
-    return as_node(graph, pencil, times)
+    return as_node(graph, pencil, lambda matrix: _sparse_product(graph, matrix, columns))
 
 
 def _definite_sum(matrices: Sequence[Tensor]) -> tuple[Tensor, list[float]] | None:

@@ -205,7 +205,7 @@ class ModelRun(Run):
         """A large precision matrix as a combination of constants, unless it is one dense constant."""
         matrix = given_precision(base)
         found = None if matrix is None else large_pencil(self.graph, self.tracer.memory.node(matrix))
-        return found if found and found.is_cheaper_in_parts else None
+        return found if found and (found.varies or found.is_sparse) else None
 
     def _keep_sparse(self, latent: Latent, base: Any) -> None:
         """Describe a sparse normal prior by each element's conditional scale, as its factor is dense."""

@@ -18,6 +18,8 @@ from .call import AtenCall, Rule
 _MOST_ENTRIES = 8
 # Largest fraction of non-zeros in any such row. A heuristic: fuller rows leave little independence to expose.
 _FULLEST = 0.34
+# The fewest elements of any other matrix that is treated as sparse. A smaller dense product is as fast.
+_FEWEST_SPARSE = 4096
 
 
 def _by_index(graph: Graph, design: Tensor, effects: Node) -> Node | None:
@@ -54,18 +56,20 @@ def large_pencil(graph: Graph, matrix: Node) -> pencils.Pencil | None:
 
 
 def _by_structure(graph: Graph, left: Node, right: Node) -> Node | None:
-    """The product of two matrices, if a factor is sparse or is a combination of constants. Else None."""
+    """The product of two matrices, if one is a sparse constant or a combination of them. Else None."""
     if len(left.shape) != 2 or len(right.shape) != 2:
         return None
-    first, second = large_pencil(graph, left), large_pencil(graph, right)
+    first, second = (
+        large_pencil(graph, each) if each.size >= _FEWEST_SPARSE else None for each in (left, right)
+    )
     if first and second and left.shape == right.shape:
         # The product is such a combination too, so it is kept in a form in which that can be seen.
         return graph.add(Core(ops.matmul, (2, 2), 2), [left, right], left.shape, left.dtype)
     if isinstance(left.op, Const) and left.size and (indexed := _by_index(graph, left.op.value, right)):
         return indexed
-    if first and first.is_cheaper_in_parts:
+    if first and first.is_sparse:
         return pencils.product(graph, first, right)
-    if second and second.is_cheaper_in_parts:
+    if second and second.is_sparse:
         return graph.permute(pencils.product(graph, second.map(torch.t), graph.permute(left, [1, 0])), [1, 0])
     return None
 
