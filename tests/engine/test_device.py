@@ -68,6 +68,7 @@ REACHES = {
         "integrator.integrate",
         "hmc.hmc",
         "conjugate.conjugate_draw",
+        "exponential_families.Gamma.draw",
         "spike_and_slab.Flips.__call__",
     },
     "bands": {

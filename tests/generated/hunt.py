@@ -26,6 +26,7 @@ from pyro_mhaar._chains.start import find_starts
 from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
+from pyro_mhaar._model.program.assembly import Sum
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure import duplicates
@@ -76,6 +77,14 @@ def check_views(model):
         # The reference is ours too, so check Pyro's trace as well. It knows no mask for an invalid value.
         theirs = pyro_density(model, values_at(problem, first))
         ours = sum(term.sum() for (_, part), term in problem.model.terms(first).items() if part == "density")
+        # Some of those terms include their site's Jacobian.
+        written = problem.model.written
+        included = [
+            latent.jacobian
+            for name, latent in written.latents.items()
+            if latent.jacobian and (name, "jacobian") not in written.nodes
+        ]
+        ours = ours - written.tape([Sum(included)])(problem.model.outward(first)[None])[0].sum()
         assert theirs == -torch.inf or abs(ours - theirs) < 1e-4 * (1 + abs(theirs)), (ours, theirs)
     return problem, first
 

@@ -98,7 +98,7 @@ def samplers_of(kernel):
         ({"HMC": False}, {"MHAAR-RB", "Metropolis"}),
         ({"HMC": False, "Metropolis": False}, {"MHAAR-RB"}),
         ({"MHAAR-RB": True, "griddy Gibbs": True}, {"HMC", "MHAAR-RB", "griddy Gibbs"}),
-        ({"conjugate": True}, {"conjugate", "MHAAR-RB"}),
+        ({"conjugate": True}, {"conjugate"}),
     ],
 )
 @pytest.mark.usefixtures("in_float32")
