@@ -41,8 +41,10 @@ _MOST_DRAWS = 12
 _MOST_WALKING = 12
 # A conjugate site takes such steps too, if it governs this many times as many coordinates as it has.
 _CHILDREN = 8
-# Fewest coordinates in conjugate tables at which Gibbs updates are expected to beat HMC.
+# Fewest coordinates in conjugate tables at which Gibbs updates are expected to beat HMC, if there are labels.
 _MANY = 16
+# The same without labels, where HMC's gradient has no sum over them and is cheap.
+_MANY_UNLABELLED = 48
 # Random-walk steps lie between these multiples of the posterior's standard deviation over the square root of
 # the dimension, uniformly in the logarithm. The range is wide, as labels can make a conditional far narrower.
 _STEPS = (0.3, 4.0)
@@ -221,7 +223,8 @@ class ConjugateDraw(Learner):
         Normal sites do not count as tables: HMC follows their correlations, which would slow a Gibbs sampler.
         """
         reals = [site for site in problem.layout.sites.values() if not site.discrete]
-        needed = max(_MANY, sum(site.size for site in reals) / 2)
+        fewest = _MANY if problem.layout.categorical.any() else _MANY_UNLABELLED
+        needed = max(fewest, sum(site.size for site in reals) / 2)
         # The analysis takes time on a long program, so it is spared where few sites have a constraint.
         if (
             sum(site.size for site in reals if site.limits[0] > 0 or site.shape != site.unconstrained_shape)

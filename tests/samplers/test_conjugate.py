@@ -292,3 +292,17 @@ def test_a_topic_model_has_the_posterior_that_enumeration_gives():
     assert "HMC" not in kernel.explain()
     assert_moments(draws["strength"].log(), *moments(grid, np.log(weights.sum(0))), least_ess=1000)
     assert_moments(draws["usage"][:, 0, 0], mean, (square - mean**2) ** 0.5, least_ess=1000)
+
+
+@pytest.mark.parametrize(
+    "rates, effects, expected",
+    [(60, 2, True), (10, 2, False), (60, 20, False)],
+    ids=["large", "small", "others"],
+)
+def test_draws_suffice_where_tables_hold_nearly_all_the_parameters(rates, effects, expected):
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(1.0, torch.ones(rates)).to_event(1))
+        effect = pyro.sample("effect", dist.Normal(0.0, torch.ones(effects)).to_event(1))
+        pyro.sample("y", dist.Poisson(rate * effect.mean().exp()).to_event(1), obs=torch.ones(rates))
+
+    assert ConjugateDraw.suffices(analyse(model)) == expected
