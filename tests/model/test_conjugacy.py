@@ -179,3 +179,17 @@ def test_the_work_of_a_table_does_not_grow_with_its_labels_times_its_width():
         return found.tape.work, 1000 * problem.model.cost[1]
 
     assert all(wide < 2 * narrow for wide, narrow in zip(work(50), work(5)))
+
+
+def test_rows_at_constant_indices_are_worked_on_once():
+    states = torch.randint(20, (2001,))
+
+    def model():
+        table = pyro.sample("table", dist.Dirichlet(torch.ones(20, 20)).to_event(1))
+        pyro.sample("next", dist.Categorical(table[states[:-1]]).to_event(1), obs=states[1:])
+
+    recorded = analyse(model).model
+    points = torch.randn(3, recorded.layout.size)
+    # The separate terms are computed as they were written.
+    torch.testing.assert_close(recorded.log_density(points), recorded.elements(points).sum(1))
+    assert 1000 * recorded.cost[1] < 2000 * 20
