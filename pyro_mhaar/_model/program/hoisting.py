@@ -1,8 +1,8 @@
 """Moves computation ahead of a table lookup, from the many selected rows to the table's few rows.
 
 `Categorical(table[rater, label])` normalises a row and takes its logarithm for every observation. Here that
-is done once for each row of the table, and the lookup comes last. The result seems to read the whole table,
-so it is of no use for finding a model's structure.
+is done once for each row of the table, and the lookup comes last. The indices may be sampled or constant. The
+result seems to read the whole table, so it is of no use for finding a model's structure.
 """
 
 from collections.abc import Container, Sequence
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from . import operations as ops
-from .graph import Call, Const, Core, Graph, Node, Pointwise, Reshape, Take, ancestors
+from .graph import Call, Const, Core, Expand, Graph, Node, Pointwise, Reshape, Take, ancestors, positions
+from .ranges import range_of_constant
 
 # Fewest lookups per row of the table. With fewer, computing on the whole table saves too little.
 _PICKS_A_ROW = 4
@@ -41,7 +42,25 @@ def _is_lookup(node: Node) -> bool:
 
 
 def _is_long_lookup(node: Node) -> bool:
-    return _is_lookup(node) and node.shape[0] >= _FEWEST_PICKS
+    return _is_lookup(node) and node.args[1].size >= _FEWEST_PICKS
+
+
+def _depth(node: Node, picks: Node) -> int:
+    """How many of the node's leading dimensions, such as those of nested plates, number the picks. Else 0."""
+    sizes = np.cumprod(node.shape).tolist()
+    return sizes.index(picks.size) + 1 if picks.size in sizes else 0
+
+
+def _rows_taken(node: Node) -> np.ndarray | None:
+    """The rows, if the node takes many whole rows of a table at constant indices."""
+    if not isinstance(node.op, Take) or len(node.shape) < 2 or (width := node.shape[-1]) < 2:
+        return None
+    size, count = node.args[0].size, node.size // width
+    if size % width or count < max(_FEWEST_PICKS, _PICKS_A_ROW * size // width):
+        return None
+    cells = node.op.index.reshape(count, width)
+    rows = cells[:, 0] // width
+    return rows if np.array_equal(cells, width * rows[:, None] + np.arange(width)) else None
 
 
 class _Hoister:
@@ -52,6 +71,8 @@ class _Hoister:
     def _look_up(self, table: Node, index: Node, shape: Sequence[int]) -> Node:
         graph = self._graph
         table = graph.reshape(table, (table.shape[0], table.size // table.shape[0]))
+        if isinstance(index.op, Const) and range_of_constant(index.op.value).within(0, table.shape[0] - 1):
+            return graph.take(table, positions(table.shape)[index.op.value.cpu().numpy()].reshape(shape))
         found = graph.add(
             Core(ops.lookup, (2, 1), 2), [table, index], (index.size, table.shape[1]), table.dtype
         )
@@ -78,16 +99,46 @@ class _Hoister:
         rows = graph.take(table.args[0], blocks.reshape(-1, 1, width))
         return _Picked(rows, graph.pointwise(_in_block, operands, torch.long))
 
+    def _in_repeated(self, node: Node) -> Node | None:
+        """A lookup in tables that are repeated over a plate, as one in the distinct tables.
+
+        Its gradient then adds to those, and not to a copy for each pick.
+        """
+        graph, (table, index) = self._graph, map(self.plain, node.args)
+        repeated = table.args[0] if isinstance(table.op, Reshape) else table
+        if not isinstance(repeated.op, Expand) or table.shape[:-2] != index.shape[:-1]:
+            return None
+        (source,), (size, width) = repeated.args, table.shape[-2:]
+        cells = np.broadcast_to(positions(source.shape), repeated.shape).reshape(table.shape)
+        starts = cells[..., :1, :1]
+        if (
+            (starts % width).any()
+            or source.size % width
+            or (cells != starts + positions((size, width))).any()
+        ):
+            return None
+        first = graph.const(torch.tensor(starts[..., 0] // width, device="cpu"))
+        picks = graph.pointwise(_in_block, [index, first, graph.scalar(size, torch.long)], torch.long)
+        rows = graph.reshape(source, (source.size // width, width))
+        return self._look_up(rows, graph.reshape(picks, (picks.size,)), node.shape)
+
     def _row_by_row(self, node: Node, picked: list[_Picked]) -> _Picked | None:
         """The node's operation applied to the table itself, or None unless it treats each row separately."""
         op, (table, index), args = node.op, picked[0], [self._new.get(arg, arg) for arg in node.args]
-        if node.shape[:1] != index.shape or any(each.picks is not index for each in picked):
+        depth = _depth(node, index)
+        if not depth or any(each.picks is not index for each in picked):
             return None
-        shape = (table.shape[0], *node.shape[1:])
+        shape = (table.shape[0], *[1] * (depth - 1), *node.shape[depth:])
         if isinstance(op, Reshape):
             return _Picked(self._graph.reshape(table, shape), index)
+        if any(
+            isinstance(new, _Picked) and arg.shape[:depth] != node.shape[:depth]
+            for arg, new in zip(node.args, args)
+        ):
+            return None
         leading = isinstance(op, Core) and all(
-            len(arg.shape) - rank == len(node.shape) - op.rank > 0 for arg, rank in zip(node.args, op.ranks)
+            len(arg.shape) - rank == len(node.shape) - op.rank >= depth
+            for arg, rank in zip(node.args, op.ranks)
         )
         shared = all(
             isinstance(arg, _Picked) or (isinstance(arg.op, Const) and arg.size == 1) for arg in args
@@ -110,14 +161,16 @@ class _Hoister:
         """A lookup within each selected row, such as of an observed category, as one lookup in the table."""
         graph, rows, index = self._graph, node.args[0], node.args[1]
         picked = self._new.get(rows)
-        if not (isinstance(picked, _Picked) and len(rows.shape) == 3 and index.shape[:-1] == rows.shape[:1]):
+        if not isinstance(picked, _Picked) or index.shape[:-1] != rows.shape[:-2]:
             return None
-        size = graph.scalar(rows.shape[1], torch.long)
+        if not 0 < _depth(rows, picked.picks) == len(rows.shape) - 2:
+            return None
+        size = graph.scalar(rows.shape[-2], torch.long)
         first = graph.pointwise(
-            torch.mul, [graph.reshape(picked.picks, (rows.shape[0], 1)), size], torch.long
+            torch.mul, [graph.reshape(picked.picks, (*rows.shape[:-2], 1)), size], torch.long
         )
         cells = graph.pointwise(_in_block, [self.plain(index), first, size], torch.long)
-        table = graph.reshape(picked.table, (picked.table.size // rows.shape[2], rows.shape[2]))
+        table = graph.reshape(picked.table, (picked.table.size // rows.shape[-1], rows.shape[-1]))
         return self._look_up(table, graph.reshape(cells, (cells.size,)), node.shape)
 
     def _rewritten(self, node: Node) -> Node | _Picked:
@@ -131,10 +184,15 @@ class _Hoister:
         if picked and _is_lookup(node) and (cell := self._within_rows(node)):
             return cell
         if found := (picked and self._row_by_row(node, picked)) or (
-            _is_long_lookup(node) and self._lookup(node)
+            _is_long_lookup(node) and (self._lookup(node) or self._in_repeated(node))
         ):
             return found
         args = tuple(map(self.plain, node.args))
+        if (rows := _rows_taken(node)) is not None:
+            table = self._graph.reshape(
+                args[0], (args[0].size // node.shape[-1], *[1] * (len(node.shape) - 2), node.shape[-1])
+            )
+            return _Picked(table, self._graph.const(torch.tensor(rows, device="cpu")))
         return node if args == node.args else self._graph.add(node.op, args, node.shape, node.dtype)
 
     def rewrite(self, nodes: Sequence[Node]) -> None:
@@ -149,7 +207,7 @@ def hoisted(outputs: Sequence[Node], bound: Container[Node]) -> list[Node]:
     Nodes in `bound` are inputs, and are not rewritten.
     """
     nodes = ancestors(outputs, bound)
-    if not any(map(_is_long_lookup, nodes)):
+    if not any(_is_long_lookup(node) or _rows_taken(node) is not None for node in nodes):
         return list(outputs)
     hoister = _Hoister(bound)
     hoister.rewrite(nodes)

@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.program.graph import Graph, Input, Node, ancestors
+from pyro_mhaar._model.program.pencils import Pencil, as_node
 from pyro_mhaar._model.program.ranges import Range
-from pyro_mhaar._model.sites import coordinates, densities, moments, samplers, supports
-from pyro_mhaar._model.sites.anatomy import Weighted, follows, widened
+from pyro_mhaar._model.sites import concentrations, coordinates, densities, moments, samplers, supports
+from pyro_mhaar._model.sites.anatomy import Weighted, follows, given_precision, innermost, nested, widened
 from pyro_mhaar._model.sites.handlers import Run
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
 from .memory import Escape
+from .rules.algebra import large_pencil
 from .templates import Templates
 from .tracer import Tracer
 
@@ -72,6 +74,8 @@ class Latent:
     probability: Node | None = None
     rate: Node | None = None
     normal: bool = False
+    #: The change-of-variables term. It may be part of the site's density term, and not a term of its own.
+    jacobian: Node | None = None
 
 
 class Observation(NamedTuple):
@@ -85,9 +89,10 @@ class Observation(NamedTuple):
 
 
 def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Tensor], scale: Any) -> list:
-    """A latent site's value, log Jacobian, log prior and weighted term, then `Latent`'s fields to `rate`.
+    """A latent site's value, log Jacobian, log prior, their sum and weighted term, then `Latent`'s fields.
 
-    Those fields start at `location`. The weighted term is None if the site has no mask or scale.
+    Those run from `location` to `rate`. The sum is None unless it has a precise form of its own, and the
+    weighted term is None if the site has no mask or scale.
     """
     value, jacobian, prior = coordinates.place(base, unconstrained, dtype)
     term = densities.masked_and_scaled(prior, masks, scale)
@@ -100,10 +105,13 @@ def _latent(base: Any, unconstrained: Tensor, dtype: torch.dtype, masks: list[Te
     plain = follows(base, *_PLAIN_DISTRIBUTIONS) and (wide := widened(base))
     checks = supports.parameter_checks(wide, strict=True) if plain else [prior.isfinite()]
     possible = supports.only_where(checks, prior.new_zeros(()))
+    inner = widened(innermost(base))
+    both = None if inner is None else concentrations.with_jacobian(inner, unconstrained)
     return [
         value,
         jacobian,
         prior,
+        None if both is None else supports.only_where(supports.parameter_checks(inner), both),
         None if term is prior else term,
         *frame,
         mask,
@@ -184,12 +192,28 @@ class ModelRun(Run):
     def nodes(self, function: Callable, *arguments: Any) -> list:
         """Nodes for the outputs of `function(*arguments)`: from a template, or else traced in place."""
         with self.tracer.paused():
-            nodes = self.templates.apply(function, *arguments)
+            # A template would hide from the rules what a precision matrix is made of.
+            parts = [part for each in arguments if isinstance(each, Distribution) for part in nested(each)]
+            nodes = None if any(map(self._pencil, parts)) else self.templates.apply(function, *arguments)
         if nodes is None:
             results = function(*arguments)
             with self.tracer.paused():
                 nodes = [None if result is None else self.tracer.memory.node(result) for result in results]
         return nodes
+
+    def _pencil(self, base: Any) -> Pencil | None:
+        """A large precision matrix as a combination of constants, unless it is one dense constant."""
+        matrix = given_precision(base)
+        found = None if matrix is None else large_pencil(self.graph, self.tracer.memory.node(matrix))
+        return found if found and (found.varies or found.is_sparse) else None
+
+    def _keep_sparse(self, latent: Latent, base: Any) -> None:
+        """Describe a sparse normal prior by each element's conditional scale, as its factor is dense."""
+        with self.tracer.paused():
+            if (found := self._pencil(base)) and found.is_sparse:
+                diagonal = as_node(self.graph, found.map(torch.diagonal))
+                latent.location, latent.mean, latent.scale_tril = latent.mean, None, None
+                latent.scale = self.graph.pointwise(torch.rsqrt, [diagonal], torch.float64)
 
     def site_proposal(self, density: list, function: Callable, *arguments: Any) -> SiteProposal | None:
         with self.tracer.paused():
@@ -204,16 +228,21 @@ class ModelRun(Run):
             memory.bind(unconstrained, leaf)
             masks = [torch.tensor(False)] if site.ignored else site.masks
             scale = _as_argument(site.scale)
-        node, jacobian, prior, term, *rest = self.nodes(
+        node, jacobian, prior, both, term, *rest = self.nodes(
             _latent, base, unconstrained, known.dtype, masks, scale
         )
-        if jacobian:
-            self.terms[name, "jacobian"] = jacobian
-        if not site.ignored:
-            self.terms[name, "density"] = term or prior
-        site_proposal = None if known.sampler_fault else self.site_proposal([prior, jacobian], _draw, base)
+        if both and not term:
+            self.terms[name, "density"], density = both, [both]
+        else:
+            density = [prior, jacobian]
+            if jacobian:
+                self.terms[name, "jacobian"] = jacobian
+            if not site.ignored:
+                self.terms[name, "density"] = term or prior
+        site_proposal = None if known.sampler_fault else self.site_proposal(density, _draw, base)
         self.latents[name] = Latent(leaf, node, site_proposal, *rest)
-        self.latents[name].normal = follows(base, dist.Normal)
+        self.latents[name].normal, self.latents[name].jacobian = follows(base, dist.Normal), jacobian
+        self._keep_sparse(self.latents[name], base)
         if known.discrete and known.shape == known.unconstrained_shape:
             memory.ranges.assume(node, Range(*known.bounds, integer=True, may_fail=False))
         self._take_guards(name)
@@ -303,7 +332,7 @@ class GuideRun(Run):
             self.proposals[name] = model.site_proposal([density], _draw_unconstrained, proposal)
         else:
             site_proposal = model.site_proposal(
-                [density, model.terms.get((name, "jacobian"))], _draw, base, proposal
+                [density, model.latents[name].jacobian], _draw, base, proposal
             )
             own, wanted = (supports.elementwise(supports.support_of(each)) for each in (proposal, base))
             fixed = not constraints.is_dependent(type(proposal).support) and own is wanted
