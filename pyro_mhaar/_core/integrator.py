@@ -75,7 +75,7 @@ def integrate(
         return [position, momentum, torch.ones_like(begun), first, density, force]
 
     zero, extra = torch.zeros_like(position[:, 0]), int(gradient_at_ends)
-    carry = [position, momentum, zero[:, None], zero, zero, torch.zeros_like(position)]
+    carry = [position, momentum, zero[:, None], zero, zero, torch.zeros_like(momentum)]
     position, momentum, _, first, last, force = repeat(
         advance, carry, count + extra, [step, *fixed], most + extra
     )

@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol
 
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.limits import has_memory
+from pyro_mhaar._model.medians import median
 from pyro_mhaar._model.structure.bands import may_have_bands
+from pyro_mhaar._model.structure.relaxation import relaxable
 from pyro_mhaar._model.structure.residuals import residuals_of
 from pyro_mhaar._problem.costs import elements
 from pyro_mhaar._problem.problem import Problem
@@ -16,6 +18,7 @@ from pyro_mhaar._samplers.base import Learner, Move
 from pyro_mhaar._samplers.conjugate import ConjugateDraw
 from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.laplace_series import LaplaceSeries
+from pyro_mhaar._samplers.relaxed_hmc import RelaxedHMC
 
 #: The most plans that are named. Each one that is raced must be fitted, traced and compiled.
 MOST_PLANS = 3
@@ -26,6 +29,8 @@ _MANY_LATENTS = 400
 _LONG_RECURSION = 2000.0
 # Bytes that the trace of a gradient holds for each element of the sum over categories.
 _GRADIENT_BYTES = 40
+# A count above this is large: its distribution is nearly continuous, and it is seldom at a bound.
+_LARGE_COUNT = 8.0
 
 
 class Recipe(Protocol):
@@ -46,17 +51,23 @@ class Plan(NamedTuple):
 
 
 HAMILTONIAN = Plan("HMC", (HMC,))
+THROUGH_COUNTS = Plan("HMC through counts", (RelaxedHMC,))
 LAPLACE = Plan("Laplace series", (LaplaceSeries,))
 GIBBS = Plan("Gibbs", (ConjugateDraw, HMC))
 AVERAGED = Plan("MHAAR")
 SECOND = Plan("MHAAR with second candidates", rank=1)
 THIRD = Plan("MHAAR with third candidates", rank=2)
-PLANS = {plan.name: plan for plan in (HAMILTONIAN, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)}
+PLANS = {plan.name: plan for plan in (HAMILTONIAN, THROUGH_COUNTS, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)}
 
 
 def has_gradients(problem: Problem) -> bool:
     """Whether the moves are left to warm-up, and the real coordinates have a gradient."""
     return bool(problem.learns_from_states and problem.marginal and problem.differentiable)
+
+
+def _filters_integers(problem: Problem) -> bool:
+    """Whether there are discrete latents that only a particle filter can sum out."""
+    return any(latents.kind == "carried" and latents.has_discrete for latents in problem.groups)
 
 
 def sums_exactly(problem: Problem) -> bool:
@@ -65,6 +76,8 @@ def sums_exactly(problem: Problem) -> bool:
     It is if the largest discrete group is categorical, and no other integer is on a scale with the reals.
     """
     if not has_gradients(problem) or not problem.real.all() or problem.ties or problem.unit_ties:
+        return False
+    if _filters_integers(problem):
         return False
     if any((found := residuals_of(latents)) and found.narrow for latents in problem.groups):
         return False  # under a narrow ABC kernel, the posterior is a thin curved sheet
@@ -109,6 +122,36 @@ def _has_panel_of_counts(problem: Problem) -> bool:
     return bool(summed and panel and HMC.has_cells(summed) and problem.engine.native)
 
 
+def _has_large_counts(problem: Problem) -> bool:
+    """Whether most counts are so large, in the latest state, that a smooth density can follow them."""
+    layout, model = problem.layout, problem.model
+    if problem.options.forbids(HMC.name):
+        return False
+    if (
+        not (problem.learns_from_states and isinstance(model, RecordedModel))
+        or model.gaps(problem.example[None]).numel()
+    ):
+        return False
+    state = model.outward(problem.example[None])[0]
+    counts = state[layout.tensor(layout.coordinates(relaxable(model.written)))]
+    return bool(
+        len(counts) and median(counts.abs(), 0) > _LARGE_COUNT and problem.relaxed and problem.differentiable
+    )
+
+
+def _averages_counts_well(problem: Problem) -> bool:
+    """Whether there are few parameters, and a few candidates can cover each unit of the latents."""
+    return few_parameters(problem) and all(each.dimension == each.steps == 1 for each in problem.groups)
+
+
+def _counts_lead(problem: Problem) -> bool:
+    """Whether there are large counts that candidates cover poorly, and the gradient sees all that they do."""
+    if not _has_large_counts(problem) or _averages_counts_well(problem):
+        return False
+    assert problem.relaxed is not None
+    return problem.relaxed.is_smooth
+
+
 def _has_categories(problem: Problem) -> bool:
     return has_gradients(problem) and bool(problem.layout.categorical.any())
 
@@ -122,10 +165,18 @@ def _needs_candidates(problem: Problem) -> bool:
 RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     # Gradients serve any number of real coordinates, with the categories summed out.
     (HAMILTONIAN, lambda problem: sums_exactly(problem) and not _averaging_leads(problem)),
+    # They serve large counts too, which candidates and particles cover poorly in several dimensions.
+    (THROUGH_COUNTS, _counts_lead),
+    # A filter cannot carry many parameters, so they follow their gradient given its latents.
+    (
+        HAMILTONIAN,
+        lambda problem: has_gradients(problem) and _filters_integers(problem) and not few_parameters(problem),
+    ),
     # Many series of counts pin the parameters unless the candidates cover each count's range, as HMC's do.
     (HAMILTONIAN, _has_panel_of_counts),
     # The averaged moves apply to every model.
     (AVERAGED, lambda problem: True),
+    (THROUGH_COUNTS, _has_large_counts),
     # A Laplace approximation integrates out a series with a banded Hessian.
     (LAPLACE, _has_series),
     # A particle filter follows a series that no Gaussian fits.
@@ -146,7 +197,9 @@ def named_plans(problem: Problem, learning: bool = True) -> list[Plan]:
     Without `learning` there are no warm-up states to fit a leader to.
     """
     options = problem.options
-    forced = tuple(kind for kind in (ConjugateDraw, LaplaceSeries, HMC) if options.forces(kind.name))
+    forced = tuple(
+        kind for kind in (ConjugateDraw, LaplaceSeries, HMC, RelaxedHMC) if options.forces(kind.name)
+    )
     if forced:
         return [Plan(" and ".join(kind.name for kind in forced), forced)] * (
             learning and has_gradients(problem)

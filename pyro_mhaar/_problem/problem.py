@@ -26,7 +26,7 @@ from pyro_mhaar._model.sites.lint import ModelLint
 from pyro_mhaar._model.sites.survey import survey
 from pyro_mhaar._model.structure.grouping import Arranger
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.marginal_target import MarginalTarget
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget, RelaxedTarget, blocks_of_counts
 from pyro_mhaar._model.structure.roles import find_structure
 from pyro_mhaar._model.structure.states.choice import in_best_form
 from pyro_mhaar._model.structure.steps.timeline import Unsupported
@@ -182,17 +182,27 @@ class Problem:
     def marginal(self) -> MarginalTarget | None:
         """The target for the real coordinates, with a group of discrete latents summed out.
 
-        None on the slow path, if no coordinate is real, or if only a particle filter can sum the integers
-        out.
+        None on the slow path, or if no coordinate is real.
         """
-        filtered = any(latents.kind == "carried" and latents.has_discrete for latents in self.groups)
-        if filtered or not isinstance(self.model, RecordedModel):
+        if not isinstance(self.model, RecordedModel):
             return None
         with torch.inference_mode(False), torch.no_grad():
             marginal = MarginalTarget(self.model, self.groups)
         if marginal.summed and marginal.summed not in self.groups:
             self.auditor.watch(marginal.summed)
         return marginal if len(marginal.index) else None
+
+    @functools.cached_property
+    def relaxed(self) -> RelaxedTarget | None:
+        """The target for the real coordinates and the counts together, or None if there is none.
+
+        It has the sites as the user wrote them. Its metric makes a state reparameterisation needless.
+        """
+        model = self.model.written
+        if not isinstance(model, RecordedModel) or (table := blocks_of_counts(model, self.groups)) is None:
+            return None
+        with torch.inference_mode(False), torch.no_grad():
+            return RelaxedTarget(model, table)
 
     @property
     def learns_from_states(self) -> bool:

@@ -46,8 +46,8 @@ from .mhaar_rb import MHAARRB, SOURCES
 
 #: Most leapfrog steps in a trajectory. It bounds the cost of one move.
 MOST_LEAPFROGS = 512
-# The jittered step is mostly between this fraction of the step size and all of it. Jitter breaks periodicity.
-_USUAL_STEP = 0.5
+#: The jittered step is mostly between this fraction of the step size and all of it. That breaks periodicity.
+USUAL_STEP = 0.5
 # Default target acceptance rate. A higher one gives fewer divergences, but needs more leapfrog steps.
 _ACCEPTED = 0.82
 # In tuning, a divergence counts as this many further rejections, so that the step shrinks to avoid them.
@@ -196,7 +196,7 @@ def hmc(
         return torch.addcmul(position, time, metric.velocity(momentum)), momentum
 
     constants, (start, first_log_det) = target.constants(state), target.position(state)
-    step, white = jittered(step.expand(len(state), 1), _USUAL_STEP), normal(state, *start.shape)
+    step, white = jittered(step.expand(len(state), 1), USUAL_STEP), normal(state, *start.shape)
     position, momentum, first, last = integrate(
         start,
         metric.momentum(white),
@@ -231,6 +231,17 @@ def _corrected(step: float, rate: float, target: float) -> float:
     rate = min(max(rate, 1e-3), max(0.995, (1 + target) / 2))
     factor = math.sqrt(quantile(target / 2) / quantile(rate / 2))
     return min(step * min(factor, 2.0), _LONGEST_STEP)
+
+
+def states_for_metric(problem: Problem, evidence: Evidence, size: int) -> Tensor:
+    """The states to fit a metric in `size` dimensions to. It charges the budget for that fit."""
+    # The metric needs eigendecompositions of the order of the states' number, or of the dimension.
+    affordable = int((problem.budget.room / 4 / _EIGEN) ** (1 / 3))
+    most = max(_FITTED_NUMBERS // size, _FEWEST_FITTED)
+    most = most if size <= affordable else min(most, max(affordable // 2, _FEWEST))
+    states = evidence.spread(min(len(evidence.states), most))
+    problem.budget.charge(_EIGEN * min(size, 2 * len(states)) ** 3)
+    return states
 
 
 def _best(scores: dict[int, float]) -> int:
@@ -286,17 +297,11 @@ class HMC(Learner):
         if (move := cls.untuned(situation)) is None:
             return ()
         problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
-        size = len(marginal.index)
-        # The metric needs eigendecompositions of the order of the states' number, or of the dimension.
-        affordable = int((problem.budget.room / 4 / _EIGEN) ** (1 / 3))
-        most = max(_FITTED_NUMBERS // size, _FEWEST_FITTED)
-        most = most if size <= affordable else min(most, max(affordable // 2, _FEWEST))
-        states = evidence.spread(min(len(evidence.states), most))
+        states = states_for_metric(problem, evidence, len(marginal.index))
         cells = {}
         if move.cells and marginal.summed and marginal.group is not None:
             cells["edges"] = fit_edges(marginal.summed, tuning, marginal.group, move.count, states)
         gradients_at = Gradient(problem, move, tuning.affine_fits, cells).at_states
-        problem.budget.charge(_EIGEN * min(size, 2 * len(states)) ** 3)
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
@@ -353,13 +358,16 @@ class HMC(Learner):
         merit = (acceptance(inside) - _DIVERGENCE * (inside < DIVERGENT)).sum()
         return moved, float(merit / max(len(inside), _LEAST_INSIDE * len(states)))
 
-    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence["HMC"]:
+    def _shortest_time(self, problem: Problem) -> float:
+        return _SHORTEST_TIME
+
+    def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence[Self]:
         """Tune the step size to the target acceptance, then pick the most efficient trajectory length."""
         problem, tuning, chains, bindings, before, _ = situation
         budget, last = problem.budget, next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
         move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
 
-        def tried(move: HMC, step: float) -> tuple[float, float]:
+        def tried(move: Self, step: float) -> tuple[float, float]:
             """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
             each = bindings.cost(move, 2) - bindings.cost(move, 1)
             # The early windows have few states, and their tuning is soon replaced.
@@ -381,7 +389,9 @@ class HMC(Learner):
         scores: dict[int, float] = {}
         length, rates = (
             min(
-                max(1, int(_SHORTEST_TIME / step), int(min(last / _GROWTH**1.5, 3 * last**0.5))),
+                max(
+                    1, int(self._shortest_time(problem) / step), int(min(last / _GROWTH**1.5, 3 * last**0.5))
+                ),
                 MOST_LEAPFROGS,
             ),
             [],

@@ -199,8 +199,10 @@ def _parents(
     return chosen.to(states), _finite(shifts.gather(0, chosen) / widths[places][chosen])
 
 
-def fit_centring(marginal: "MarginalTarget", states: Tensor, gradients_at: Gradients) -> Centring:
-    """Fits the centring to warm-up `states`, from the lowest level up.
+def fit_centring(
+    marginal: "MarginalTarget", states: Tensor, gradients_at: Gradients, held: Tensor | None = None
+) -> Centring:
+    """Fits the centring to warm-up `states`, from the lowest level up. Coordinates `held` stay centred.
 
     Each level is fitted with those below it already standardised, which roughly integrates them out.
     """
@@ -227,5 +229,7 @@ def fit_centring(marginal: "MarginalTarget", states: Tensor, gradients_at: Gradi
                 linear_terms = linear_terms - PartialNonCentring(level, new).inherited(states)
             new.share[places], new.precision[places] = 1.0, precision
             new.linear_term[places] = _finite((_weights(variance, precision) * linear_terms).sum(0))
+        if held is not None:
+            new = Centring(*[torch.where(held, old, part) for old, part in zip(centring, new)])
         centring = new
     return centring

@@ -11,6 +11,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel
@@ -22,6 +23,7 @@ from pyro_mhaar._model.record.model_run import Latent
 from .duplicates import DuplicateUnits
 from .grouping import Arranger
 from .latents import Latents
+from .relaxation import RelaxedModel, relaxable
 from .steps.timeline import Unsupported
 
 # Most levels of a hierarchy. Sites further down are taken for a time series, and are not non-centred.
@@ -33,6 +35,8 @@ _MOST_VECTORS = 4
 _MOST_CATEGORIES = 48
 # Most parent random effects for each coordinate. More would capture deeper nesting, at more work.
 _MOST_PARENTS = 3
+# Most counts in a block. Its matrices are dense, so a leapfrog step's work grows with the square.
+_LARGEST_BLOCK = 1500
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,8 @@ class MarginalTarget:
 
     def __init__(self, model: RecordedModel, groups: Sequence[Latents]) -> None:
         self.model, layout = model, model.layout
-        discrete = [i for i, latents in enumerate(groups) if latents.has_discrete]
-        #: The largest group with discrete coordinates, if any.
+        discrete = [i for i, each in enumerate(groups) if each.has_discrete and each.kind != "carried"]
+        #: The largest group with discrete coordinates that can be summed out, if any. HMC holds all others.
         self.group = max(discrete, key=lambda i: groups[i].group.size, default=None)
         self.summed = (
             None if self.group is None else _categorical_part(groups[self.group]) or groups[self.group]
@@ -88,6 +92,54 @@ class MarginalTarget:
         return Level(
             layout.tensor(index), places, tape, width, parents, layout.tensor(layout.coordinates(above))
         )
+
+
+class RelaxedTarget(MarginalTarget):
+    """The continuous coordinates and the counts, with the counts relaxed and nothing summed out.
+
+    `counts` `[block, count]` has the counts' coordinates, in the order of sampling, and `reals` the others.
+    The blocks are independent given the reals. A short one is padded with the state's scratch coordinate.
+    """
+
+    def __init__(self, model: RecordedModel, table: np.ndarray) -> None:
+        layout = model.layout
+        present = table < layout.size - 1
+        owners = set(layout.site_of[table[present]].tolist())
+        self.names = [name for i, name in enumerate(layout.sites) if i in owners]
+        super().__init__(relaxed := RelaxedModel(model, self.names), [])
+        self.is_smooth = relaxed.is_smooth
+        self.counts, self.present = layout.tensor(table), layout.tensor(present)
+        self.reals = layout.tensor(np.setdiff1d(self.coordinates, table))
+        non_centred = [index for level in self.levels for index in level.index.tolist()]
+        #: The counts that are in no level of the hierarchy, such as those of a series.
+        self.centred_counts = layout.tensor(np.setdiff1d(table[present], non_centred))
+
+    def read(self, states: Tensor) -> Tensor:
+        """The counts `[chain, block, count]`."""
+        return states.gather(1, self.counts.flatten().expand(len(states), -1)).unflatten(1, self.counts.shape)
+
+    def write(self, states: Tensor, values: Tensor) -> Tensor:
+        index = self.counts.flatten().expand(len(states), -1)
+        return states.scatter(1, index, torch.where(self.present, values, 0.0).flatten(1))
+
+
+def blocks_of_counts(model: RecordedModel, groups: Sequence[Latents]) -> np.ndarray | None:
+    """The table for a `RelaxedTarget`, or None if the model has no counts or they make too large a block.
+
+    The blocks are the series of the group that has most counts. If it does not have them all, they make one
+    block where that is small enough, and otherwise the rest are left out.
+    """
+    layout = model.layout
+    counts = layout.coordinates(relaxable(model))
+    tables = [np.zeros((1, 0), int)]
+    for latents in groups:
+        table = latents.group.table.reshape(-1, latents.series).T
+        table = np.sort(np.where(np.isin(table, counts), table, layout.size - 1))
+        tables.append(table[:, (table < layout.size - 1).any(0)])
+    table = max(tables, key=lambda table: np.isin(table, counts).sum())
+    if not np.isin(counts, table).all() and len(counts) <= _LARGEST_BLOCK:
+        table = counts[None]
+    return table if 0 < table.shape[1] <= _LARGEST_BLOCK else None
 
 
 def _categorical_part(latents: Latents) -> Latents | None:
