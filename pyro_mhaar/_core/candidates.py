@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .transforms.latents import AffineFit, LatentTransform
+from .transforms.newton import NewtonWindow
 from .variates import normal, uniform, uniform_like
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 # The scale w of the candidates' density (ε² + w²)^(-3/2), a Student's t with 2 degrees of freedom. It is the
 # width that best covers a standard normal.
 _WIDTH = 1.25
+# The share of units whose candidates in a window are unequally spaced, so that values between get a turn.
+_JITTERED = 0.25
 
 
 class Candidates(NamedTuple):
@@ -116,6 +119,30 @@ class Local:
         if (latents := self.transform.latents).has_categorical:
             return torch.where(latents.categorical, 2 * uniform_like(others) - 1, others)
         return others
+
+
+@dataclass(frozen=True)
+class Following:
+    """Integers in a window that follows the parameters, with one in each unit interval of ε.
+
+    Mostly they are equally spaced. Their sum is then the trapezoid rule, which is all but exact, and is
+    exact where they are neighbours. Windows tile the line as in `Grid`, so that no value is out of reach.
+    """
+
+    transform: NewtonWindow
+
+    def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
+        return _placed(self.transform, points, self._others)[1]
+
+    def _others(self, current: Tensor) -> Tensor:
+        count, cell = self.transform.count, current.floor()
+        shift, kind = uniform(current, 2, *current.shape)
+        # Only downwards, since many counts lie at their lower bound, in the first cell.
+        place = cell + (2 * shift).floor()
+        place = place - count * (place / count).floor()
+        moved = place + torch.arange(1, count).to(current)[:, None, None]
+        cells = cell - place + torch.where(moved < count, moved, moved - count)
+        return cells + torch.where(kind < _JITTERED, uniform_like(cells), current - cell)
 
 
 def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._core.transforms.latents import LOCATION, LOG_INNOVATION, LOG_SCALE, AffineFit
+from pyro_mhaar._model.sites.coordinates import LARGEST_INTEGER
+from pyro_mhaar._model.structure.latents import Latents
 
 from .quadrature import Moments, Quadrature, moments_of
 
@@ -77,6 +79,27 @@ def _cover(affine_fit: AffineFit, quadrature: Quadrature, visited: Tensor, alone
     return affine_fit._replace(base=base)
 
 
+def _has_single_counts(latents: Latents) -> bool:
+    """Whether the group's units are independent, and each is one count."""
+    return latents.dimension == latents.steps == 1 and latents.all_discrete and not latents.has_categorical
+
+
+def _bounds(latents: Latents, state: Tensor) -> Tensor:
+    """The least and greatest value of each count that has positive density at `state`, by bisection."""
+
+    def possible(values: Tensor) -> Tensor:
+        return latents.log_factors(state[None, None], values[None, None])[1][0, 0, :, None].isfinite()
+
+    current = latents.read(state).round()
+    limits = torch.stack([latents.low, latents.high]).clamp(-LARGEST_INTEGER, LARGEST_INTEGER)
+    inside, outside = torch.where(possible(limits), limits, current), limits
+    while ((outside - inside).abs() > 1).any():
+        middle = ((inside + outside) / 2).round()
+        holds = possible(middle)
+        inside, outside = torch.where(holds, middle, inside), torch.where(holds, outside, middle)
+    return inside
+
+
 def fit_affine(
     quadrature: Quadrature,
     state: Tensor,
@@ -87,6 +110,9 @@ def fit_affine(
 ) -> AffineFit:
     """One group's fit at `state`, which covers the `visited` states. With little `room`, it ignores θ."""
     affine_fit = _fit_group(quadrature, state, fit, old, room)
+    if _has_single_counts(latents := quadrature.latents):
+        known = old.bounds if old and not latents.beside_others else None
+        affine_fit = affine_fit._replace(bounds=_bounds(latents, state) if known is None else known)
     if visited is None or len(visited) < _FEWEST_VISITED:
         return affine_fit
     return _cover(affine_fit, quadrature, visited, alone=not quadrature.latents.beside_others)

@@ -28,6 +28,8 @@ _FLATTEST = 1e-9
 _MOST_LEADING = 300_000
 # Microseconds to factor a precision, over the cube of its order, and besides that.
 _FACTORING, _AROUND_A_FACTOR = 6e-4, 1000.0
+# A count of less variance is held in any case. One that is nearly always zero seems to have 0.6.
+_LEAST_VARIANCE = 1.0
 # The expected number of counts that a trajectory may leave beyond their bounds. About exp(-this) end inside.
 _RISK = 0.4
 # The chance of that for a count of variance v is about this times exp(-v), as it is for a Poisson count.
@@ -86,7 +88,7 @@ def pulled_back(
 
 
 def _hessian_rows(gradients: Gradients, states: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean fall in the gradient `[row, coordinate]` for a step of each row of `index`, and those steps."""
+    """The mean fall in the gradient `[row, coordinate]` for a step in each row of `index`, and the steps."""
     at = gradients(states)
     steps = _STEP * at.square().mean(0).rsqrt().minimum((1 + states.abs().mean(0)).sqrt())
     offsets = states.new_zeros(len(index), states.shape[1]).scatter(1, index, steps[index])
@@ -142,15 +144,10 @@ def large_counts(precision: Tensor, present: Tensor) -> Tensor:
     lands badly rejects the whole trajectory, so the more counts there are, the larger they must be.
     """
     variance = scale_tril(precision, present).diagonal(dim1=1, dim2=2).square()
-    risks, order = (
-        (_LEAK * (-variance).exp() + (720 * variance.square()).reciprocal())
-        .flatten()
-        .mul(present.flatten())
-        .sort()
-    )
-    return present & torch.zeros_like(present).flatten().scatter(0, order, risks.cumsum(0) < _RISK).view_as(
-        present
-    )
+    eligible = present & (variance > _LEAST_VARIANCE)
+    risks, order = (_LEAK * (-variance).exp() * eligible).flatten().sort()
+    within = torch.zeros_like(present).flatten().scatter(0, order, risks.cumsum(0) < _RISK)
+    return eligible & within.view_as(present)
 
 
 class Whitening(NamedTuple):

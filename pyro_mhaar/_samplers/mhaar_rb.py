@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide, row
-from pyro_mhaar._core.candidates import Candidates, Enumeration, Grid, Local, Source, Stratified
+from pyro_mhaar._core.candidates import Candidates, Enumeration, Following, Grid, Local, Source, Stratified
 from pyro_mhaar._core.conditional_smc import ConditionalSMC
 from pyro_mhaar._core.refresh import refresh_only, with_path
 from pyro_mhaar._core.transforms.latents import (
@@ -30,6 +30,7 @@ from pyro_mhaar._core.transforms.latents import (
     FromPrior,
     Learned,
 )
+from pyro_mhaar._core.transforms.newton import NewtonWindow
 from pyro_mhaar._core.trellis import Trellis, build_trellis
 from pyro_mhaar._core.variates import uniform, uniform_like
 from pyro_mhaar._errors import name_some
@@ -43,7 +44,7 @@ from .base import KINDS, GroupMove, Situation, Transition
 #: Positions of a, b and their midpoint along the `point` axis of a tensor.
 CURRENT, PROPOSED, MIDPOINT = range(3)
 #: The name of a way to draw candidates: a key of `SOURCES`.
-Origin = Literal["learned", "local", "grid", "non-centred", "wide", "prior", "guide"]
+Origin = Literal["learned", "local", "grid", "following", "non-centred", "wide", "prior", "guide"]
 # Most elements in a move, over all chains. Beyond this its temporary tensors take gigabytes.
 _MOST_ELEMENTS = 2e8
 # Widths to try for a grid of integers, in standard deviations. A wider one covers more, and costs more.
@@ -156,6 +157,11 @@ SOURCES: dict[Origin, SourceKind] = {
         (),
         lambda latents, affine_fit, _, widths: Grid.around(latents, affine_fit, list(widths)),
     ),
+    "following": SourceKind(
+        "candidates in a window that follows the parameters",
+        (10,),
+        lambda latents, affine_fit, count, _: Following(NewtonWindow(latents, affine_fit, count)),
+    ),
     "non-centred": SourceKind(
         "candidates at the prior's location and scale",
         (8, 32),
@@ -209,6 +215,8 @@ class MHAARRB(GroupMove):
         moves = [mhaar_rb_or_s(problem, group, *each) for each in wanted]  # type: ignore[arg-type]
         if latents.all_discrete and asked in ("auto", "learned"):
             moves = _with_grids(situation, moves)
+        if asked == "auto" and problem.options.method != "MHAAR":
+            moves = _following(situation, group) + moves
         moves = list(dict.fromkeys(moves))
         fitting = [
             move for move in moves if situation.chains * elements(latents, move.count) < _MOST_ELEMENTS
@@ -225,7 +233,7 @@ class MHAARRB(GroupMove):
 
     @property
     def gains_from_non_centring(self) -> bool:
-        return not self.widths
+        return not self.widths and self.candidates != "following"
 
     @property
     def _stepwise(self) -> bool:
@@ -278,6 +286,16 @@ def _automatic(latents: Latents) -> list[tuple[str, int]]:
     if latents.has_prior_moments:
         return [first, ("non-centred", 8), ("learned", 32)]
     return [first, ("learned", 32), ("local", 8) if latents.markov_obstacle() else ("prior", 16)]
+
+
+def _following(situation: Situation, group: int) -> list[MHAARRB]:
+    """The move whose window follows the parameters, if each unit is one count whose mode it finds."""
+    problem, fit, affine_fit = situation.problem, situation.tuning.fit, situation.tuning.affine_fits[group]
+    if affine_fit is None or affine_fit.bounds is None:
+        return []
+    move = mhaar_rb_or_s(problem, group, "following")
+    window = NewtonWindow(move.latents(problem), affine_fit, move.count)
+    return [move] if window.suits(fit.write(problem.example, fit.centre)) else []
 
 
 def _with_grids(situation: Situation, moves: list[MHAARRB]) -> list[MHAARRB]:

@@ -28,7 +28,7 @@ class AffineFit(NamedTuple):
     `[parameter, part, coordinate, unit]`. The parts are the location and log scale, and for a Markov chain
     also the autoregressive coefficient and the log scale of the innovation. `mixing` is
     `[2, coordinate, coordinate, unit]`: the Cholesky factor of the correlation within a unit, and its
-    inverse.
+    inverse. `bounds` is `[2, 1, unit]`, for units of one count: its least and greatest possible value.
     """
 
     index: Tensor  # type: ignore[assignment]
@@ -36,6 +36,7 @@ class AffineFit(NamedTuple):
     base: Tensor
     coefficients: Tensor
     mixing: Tensor | None
+    bounds: Tensor | None = None
 
     def shifts(self, states: Tensor, parts: int) -> tuple[Tensor, ...]:
         """How far the parameters in `states` move each of the first `parts` parts from `base`."""
