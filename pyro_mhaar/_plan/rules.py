@@ -1,4 +1,4 @@
-"""The rules that name a model's plans from its structure alone, the most promising first.
+"""The rules that name a model's plans from its structure and the size of its counts, the best first.
 
 Warm-up begins with the first plan. If that proves slow, `race` compares it with the other two.
 """
@@ -122,21 +122,25 @@ def _has_panel_of_counts(problem: Problem) -> bool:
     return bool(summed and panel and HMC.has_cells(summed) and problem.engine.native)
 
 
+def _can_relax(problem: Problem) -> bool:
+    """Whether the moves are left to warm-up, and there are counts that no exact observation ties together."""
+    free = (
+        problem.learns_from_states
+        and problem.relaxed
+        and not problem.model.gaps(problem.example[None]).numel()
+    )
+    return bool(free and problem.differentiable)
+
+
 def _has_large_counts(problem: Problem) -> bool:
     """Whether most counts are so large, in the latest state, that a smooth density can follow them."""
-    layout, model = problem.layout, problem.model
-    if problem.options.forbids(HMC.name):
+    written = problem.model.written
+    if problem.options.forbids(HMC.name) or not isinstance(written, RecordedModel):
         return False
-    if (
-        not (problem.learns_from_states and isinstance(model, RecordedModel))
-        or model.gaps(problem.example[None]).numel()
-    ):
+    if not (names := relaxable(written)):
         return False
-    state = model.outward(problem.example[None])[0]
-    counts = state[layout.tensor(layout.coordinates(relaxable(model.written)))]
-    return bool(
-        len(counts) and median(counts.abs(), 0) > _LARGE_COUNT and problem.relaxed and problem.differentiable
-    )
+    counts = problem.model.outward(problem.example[None])[0, problem.index_of(tuple(names))]
+    return bool(median(counts.abs(), 0) > _LARGE_COUNT) and _can_relax(problem)
 
 
 def _averages_counts_well(problem: Problem) -> bool:
@@ -176,13 +180,14 @@ RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     (HAMILTONIAN, _has_panel_of_counts),
     # The averaged moves apply to every model.
     (AVERAGED, lambda problem: True),
+    # Where large counts can be averaged over, or jump, gradients through them are only tried.
     (THROUGH_COUNTS, _has_large_counts),
     # A Laplace approximation integrates out a series with a banded Hessian.
     (LAPLACE, _has_series),
     # A particle filter follows a series that no Gaussian fits.
     (SECOND, lambda problem: _has_real_chain(problem) and _needs_candidates(problem)),
     # Otherwise HMC on counts does better with candidates that the averaged moves have fitted first.
-    (HAMILTONIAN, has_gradients),
+    (HAMILTONIAN, lambda problem: has_gradients(problem) and not _filters_integers(problem)),
     # Given the categories, many full conditionals are conjugate.
     (GIBBS, _has_categories),
     # Other candidates may suit the latents better, or more particles.
@@ -202,7 +207,7 @@ def named_plans(problem: Problem, learning: bool = True) -> list[Plan]:
     )
     if forced:
         return [Plan(" and ".join(kind.name for kind in forced), forced)] * (
-            learning and has_gradients(problem)
+            learning and (_can_relax(problem) if RelaxedHMC in forced else has_gradients(problem))
         )
     plans: list[Plan] = []
     for plan, applies in RULES:

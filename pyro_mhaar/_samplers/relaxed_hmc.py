@@ -147,6 +147,9 @@ class RelaxedHMC(HMC):
 
     name = "HMC through counts"
 
+    #: Its only candidate is the current value. So the plan keeps occasional averaged moves beside it, which
+    #: can reach what no trajectory does, such as the zero of a zero-inflated count.
+    count: int = 1
     #: Whether it holds so many small counts that their sites need the move of their group too.
     leaves_counts: bool = False
 

@@ -1,6 +1,7 @@
 """The plans that the rules name for each structure, the race between them, and the user's overrides."""
 
 import re
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -18,6 +19,7 @@ from pyro_mhaar._plan import choice, rules
 pytestmark = on_the_cpu
 Y = torch.tensor(DATA, dtype=torch.float64)
 FIRST, SECOND, THIRD = (plan.name for plan in (rules.AVERAGED, rules.SECOND, rules.THIRD))
+THROUGH = rules.THROUGH_COUNTS.name
 
 
 def long_series(_):
@@ -43,6 +45,17 @@ def hidden_states(_):
         state = pyro.sample(f"state_{t}", dist.Categorical(table[state]))
 
 
+def herd(_, size=200.0, effects=0, step=False):
+    """A carried count, so that only a filter can sum it out."""
+    rate, total = pyro.sample("rate", dist.LogNormal(0.0, 0.1)), size
+    if effects:
+        rate = rate * pyro.sample("effects", dist.LogNormal(0.0, 0.01).expand([effects]).to_event(1)).prod()
+    for t in range(6):
+        kept = pyro.sample(f"kept_{t}", dist.Binomial(total, 0.5))
+        total = kept + pyro.sample(f"new_{t}", dist.Poisson(rate * size / 2))
+        pyro.sample(f"y_{t}", dist.Poisson(1.0 + (total > size if step else total)), obs=torch.tensor(size))
+
+
 def named(model, native=True, learning=True, **options):
     problem = analyse(model, Y, jit_compile=native, **options)
     problem.engine.consider(0)
@@ -60,6 +73,10 @@ def named(model, native=True, learning=True, **options):
         (long_series, [FIRST, "Laplace series", SECOND]),
         (without_derivative, [FIRST]),
         (simulated, [FIRST]),
+        (herd, [THROUGH, FIRST, SECOND]),
+        (partial(herd, step=True), [FIRST, THROUGH, SECOND]),
+        (partial(herd, size=4.0), [FIRST, SECOND, THIRD]),
+        (partial(herd, size=4.0, effects=20), ["HMC", FIRST, SECOND]),
     ],
 )
 def test_the_structure_names_the_plans(model, plans):
@@ -84,6 +101,7 @@ def test_a_gradient_that_may_not_fit_in_memory_is_only_tried(monkeypatch):
 def test_overrides_change_the_plans():
     assert named(plate, samplers={"HMC": False}) == [FIRST, SECOND, THIRD]
     assert named(counts, samplers={"HMC": True}) == ["HMC"]
+    assert named(herd, samplers={"HMC": False}) == [FIRST, SECOND, THIRD]
 
 
 def samplers_of(kernel):
@@ -131,6 +149,22 @@ def test_an_override_that_cannot_be_met_is_an_error(model, asked, message):
 def test_a_malformed_override_is_refused_at_once(asked):
     with pytest.raises(ValueError, match="`samplers`.*HMC"):
         MHAARKernel(conjugate, samplers=asked)
+
+
+@pytest.mark.usefixtures("in_float32")
+def test_a_filtered_series_leaves_the_other_sites_their_gradients():
+    scales = torch.logspace(-2, 1, 20)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, scales).to_event(1))
+        pyro.sample("sum", dist.Normal(x.sum(), 1.0), obs=torch.tensor(5.0))
+        herd(None, size=4.0)
+
+    kernel = MHAARKernel(model, jit_compile=True)
+    draws = run(kernel, draws=1500, warmup=200).get_samples()["x"]
+    share = 100 / float(scales.square().sum() + 1)
+    assert_moments(draws[:, -1], 5 * share, 10 * (1 - share) ** 0.5)
+    assert {"HMC", "particle filter"} <= samplers_of(kernel)
 
 
 def steps_in_a_box():
