@@ -76,7 +76,7 @@ def named(model, native=True, learning=True, **options):
         (herd, [THROUGH, FIRST, SECOND]),
         (partial(herd, step=True), [FIRST, THROUGH, SECOND]),
         (partial(herd, size=4.0), [FIRST, SECOND, THIRD]),
-        (partial(herd, size=4.0, effects=20), ["HMC", FIRST, SECOND]),
+        (partial(herd, size=4.0, effects=20), ["HMC", FIRST, "Laplace series"]),
     ],
 )
 def test_the_structure_names_the_plans(model, plans):
