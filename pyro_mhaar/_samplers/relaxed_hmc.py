@@ -50,8 +50,6 @@ from .small_counts import LatticeSteps, SmallCounts
 
 # The fewest and the most states over which the Hessian is averaged. The budget decides between them.
 _HESSIANS = (2, 16)
-
-
 # The size above which a count moves in proportion to itself. A smaller one keeps to its own scale.
 _KNEE = 10.0
 # The shortest integration time to try, over the fourth root of the number of counts.

@@ -193,6 +193,17 @@ def test_a_series_of_large_and_small_counts_has_the_exact_posterior():
     assert "HMC through counts" in kernel.explain() and "small count" in kernel.explain()
 
 
+def test_a_stored_tuning_gives_the_same_draws():
+    args = torch.tensor([0.3, 40, 60, 0.2, 90, 70]), torch.tensor([0.0, 25, 30, 0, 52, 39])
+    first, second = (MHAARKernel(births, jit_compile=True)._start(args, {}, 120, [{}]) for _ in range(2))
+    while first.done < 125:
+        first.step()
+    assert second.load_state_dict(first.state_dict())
+    first.step(), second.step()
+    assert torch.equal(first.state, second.state)
+    assert [move.name for move in second.tuner.plan[:2]] == ["HMC through counts", "small counts"]
+
+
 @pytest.mark.usefixtures("in_float32")
 def test_counts_in_millions_move_with_their_effects():
     def model(y):

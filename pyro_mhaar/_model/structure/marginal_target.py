@@ -37,6 +37,8 @@ _MOST_CATEGORIES = 48
 _MOST_PARENTS = 3
 # Most counts in a block. Its matrices are dense, so a leapfrog step's work grows with the square.
 _LARGEST_BLOCK = 1500
+# Most elements in the matrices of all blocks together, which bounds their memory.
+_MOST_IN_BLOCKS = 2e7
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,8 @@ def blocks_of_counts(model: RecordedModel, groups: Sequence[Latents]) -> np.ndar
     table = max(tables, key=lambda table: np.isin(table, counts).sum())
     if not np.isin(counts, table).all() and len(counts) <= _LARGEST_BLOCK:
         table = counts[None]
-    return table if 0 < table.shape[1] <= _LARGEST_BLOCK else None
+    size = table.shape[1]
+    return table if 0 < size <= _LARGEST_BLOCK and table.size * size <= _MOST_IN_BLOCKS else None
 
 
 def _categorical_part(latents: Latents) -> Latents | None:
