@@ -156,6 +156,12 @@ def _counts_lead(problem: Problem) -> bool:
     return problem.relaxed.is_smooth
 
 
+def _overloads_a_filter(problem: Problem) -> bool:
+    """Whether many parameters are beside filtered integers, and HMC cannot go through those."""
+    many = has_gradients(problem) and _filters_integers(problem) and not few_parameters(problem)
+    return many and not _counts_lead(problem)
+
+
 def _has_categories(problem: Problem) -> bool:
     return has_gradients(problem) and bool(problem.layout.categorical.any())
 
@@ -172,10 +178,7 @@ RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     # They serve large counts too, which candidates and particles cover poorly in several dimensions.
     (THROUGH_COUNTS, _counts_lead),
     # A filter cannot carry many parameters, so they follow their gradient given its latents.
-    (
-        HAMILTONIAN,
-        lambda problem: has_gradients(problem) and _filters_integers(problem) and not few_parameters(problem),
-    ),
+    (HAMILTONIAN, _overloads_a_filter),
     # Many series of counts pin the parameters unless the candidates cover each count's range, as HMC's do.
     (HAMILTONIAN, _has_panel_of_counts),
     # The averaged moves apply to every model.

@@ -74,6 +74,7 @@ def named(model, native=True, learning=True, **options):
         (without_derivative, [FIRST]),
         (simulated, [FIRST]),
         (herd, [THROUGH, FIRST, SECOND]),
+        (partial(herd, effects=20), [THROUGH, FIRST, "Laplace series"]),
         (partial(herd, step=True), [FIRST, THROUGH, SECOND]),
         (partial(herd, size=4.0), [FIRST, SECOND, THIRD]),
         (partial(herd, size=4.0, effects=20), ["HMC", FIRST, "Laplace series"]),
