@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.saturation import Saturation
 
 from .climbing import Climber, Ends, Peak
-from .starts import dispersed
+from .starts import Pool
 
 #: The most chains that climb from their own starts. Further ones begin around where those end.
 MOST_OWN = 8
@@ -45,7 +45,7 @@ def find_peaks(
         climber.affordable(0.15) - len(own), _MOST_DISPERSED, _MOST_COORDINATES // len(climber.scale) + 2
     ) * (searching and not pinned)
     starts = (
-        torch.cat([own, dispersed(objective, own[0], climber.scale, count, relabel=False)])
+        torch.cat([own, Pool(objective, own[0], climber.scale, count, relabel=False).take(count)])
         if count > 0
         else own
     )

@@ -1,8 +1,11 @@
 """Searches the whole state for the posterior's modes, and weighs them.
 
-Climbs begin from dispersed starts, and then from recombinations of the modes found, until a round finds no
-new one. Where the optimiser holds coordinates fixed, such as discrete parameters, the sampler itself runs
-from each end, and two ends are in one mode if their runs overlap.
+Climbs begin from dispersed starts. Later rounds begin from recombinations of the modes found, and from points
+whose density those modes do not account for. The search ends when a round finds no new mode, and each mode
+has been reached so often that another as hard to find would hardly have been missed.
+
+Where the optimiser holds coordinates fixed, such as discrete parameters, the sampler itself runs from each
+end, and two ends are in one mode if their runs overlap.
 """
 
 import math
@@ -18,7 +21,7 @@ from pyro_mhaar._model.medians import median
 
 from .climbing import Climber, Ends, Peak
 from .laplace import Gaussian
-from .starts import dispersed, recombined, with_new_categories
+from .starts import Pool, recombined, with_new_categories
 
 #: The most modes that the chains jump between: as many as the labellings of four components.
 MOST_MODES = 24
@@ -34,7 +37,12 @@ _USUAL_SWEEPS = 40
 _FEWEST_RUNS = 6
 # The search has missed modes if those that only one climb reached hold this share of the mass (Good, 1953).
 _UNSEEN = 0.05
-# The most rounds of recombination, each of which begins from what the last one found.
+# A smaller share of the mass may be lost without a warning.
+_REAL_SHARE = 0.01
+# Dispersed starts must reach each mode with more this often. One that is as hard to find is then missed
+# with a probability of about e^-6, or 0.25%.
+_ENOUGH_HITS = 6
+# The most later rounds, each of which begins from what the last one found.
 _MOST_ROUNDS = 5
 # An end this far below the heaviest mode in log-density is taken to lie on no mode that matters.
 _HOPELESS = 20.0
@@ -73,6 +81,8 @@ class Mode:
     variance: Tensor
     #: The number of climbs that have reached it.
     climbs: int = 0
+    #: Those among them that began at dispersed starts, which knew nothing of the modes.
+    hits: int = 0
 
     def distances(self, mean: Tensor, variance: Tensor) -> Tensor:
         """How far each coordinate lies from the mode's, in their joint standard deviations."""
@@ -120,12 +130,12 @@ class ModeSearch:
         """Whether there seem to be more modes of real mass than these."""
         shares = torch.tensor([mode.peak.log_mass for mode in weighty]).softmax(0).tolist()
         once = [share for share, mode in zip(shares, weighty) if mode.climbs == 1]
-        return sum(shares[MOST_MODES:]) > _UNSEEN / 5 or (len(once) > 2 and sum(once) > _UNSEEN)
+        return sum(shares[MOST_MODES:]) > _REAL_SHARE or (len(once) > 2 and sum(once) > _UNSEEN)
 
     def _has_unfitted_peaks(self) -> bool:
         """Whether a climb ended about as high as a weighty mode, but no fit was made there."""
         for ends, left in self._passed_over if self.modes else ():
-            left = left & (ends.values > self.weighty()[0].peak.value + math.log(_UNSEEN / 5))
+            left = left & (ends.values > self.weighty()[0].peak.value + math.log(_REAL_SHARE))
             for mode in self.modes:
                 left = left & ~self._belongs(ends, None, mode)
             if left.any():
@@ -150,29 +160,53 @@ class ModeSearch:
             self.modes, self._near = [self._mode(peak)], peak.fit
         with budget.part(0.55):
             count = min(max(climber.affordable(0.2 if self.holds else 0.45) - len(own), 2), most)
-            starts = dispersed(objective, own[0], scale, count, relabel=True)
-            data_first = self._for_data_first(own[:1], count // 4)
+            pool = Pool(objective, own[0], scale, count, relabel=True)
+            starts, data_first = pool.take(count), self._for_data_first(own[:1], count // 4)
             everyone = torch.cat([own, known, starts, data_first])
             tops, homes = self._round(everyone, len(data_first) + len(starts) // 4, first=not self.modes)
         self.homes = [self.modes[0] if self._near else homes[0], *homes[1 : len(own)]]
+        self._count_hits(homes[len(own) + len(known) :][: len(starts)])
         others, before = torch.cat([starts, tops]), list[Mode]()
-        for _ in range(_MOST_ROUNDS):
+        for done in range(_MOST_ROUNDS):
             weighty = self.weighty()
             self.unfinished = any(mode not in before for mode in weighty)
+            rare = self._has_rare_mode()
             with budget.part(0.6):
-                count = min(climber.affordable(0.3 if self.holds else 0.6), most // 2)
-                if count < 3 or not self.unfinished:
+                affordable = climber.affordable(0.3 if self.holds else 0.6)
+                if (count := min(affordable, most // 2)) < 3 or not (self.unfinished or rare):
                     break
-                states = torch.stack([mode.peak.state for mode in weighty])
-                spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
-                self._near = self._near and weighty[0].peak.fit
-                starts = recombined(objective, states, spreads, others, count)
-                data_first = (
-                    self._for_data_first(states[:1], count // 2) if len(self.modes) > 1 else states[:0]
-                )
-                self._round(torch.cat([starts, data_first]), len(data_first), first=False)
+                if not done:
+                    pool.add_prior_draws()
+                far = pool.unexplained([mode.peak for mode in self.modes], count // 4)
+                near, data_first = self._recombinations(others, (count - len(far)) * self.unfinished)
+                fresh = pool.take(min(affordable - len(near) - len(far), most) * rare)
+                if len(starts := torch.cat([fresh, far, near, data_first])):
+                    self._count_hits(self._round(starts, len(data_first), first=False)[1][: len(fresh)])
             before = weighty
         self.unfinished = (self.unfinished or self._has_unfitted_peaks()) and len(self.modes) > 1
+
+    def _has_rare_mode(self) -> bool:
+        """Whether there are several modes, and dispersed starts have seldom reached one of real mass."""
+        shares = torch.tensor([mode.peak.log_mass for mode in self.modes]).softmax(0).tolist()
+        return len(self.modes) > 1 and any(
+            share > _REAL_SHARE and mode.hits < _ENOUGH_HITS for share, mode in zip(shares, self.modes)
+        )
+
+    @staticmethod
+    def _count_hits(homes: list[Mode | None]) -> None:
+        for home in filter(None, homes):
+            home.hits += 1
+
+    def _recombinations(self, others: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """`count` starts from the weighty modes and the `others`, and some to fit data first."""
+        if not count:
+            return others[:0], others[:0]
+        weighty = self.weighty()
+        states = torch.stack([mode.peak.state for mode in weighty])
+        spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
+        self._near = self._near and weighty[0].peak.fit
+        starts = recombined(self.climber.objective, states, spreads, others, count)
+        return starts, self._for_data_first(states[:1], count // 2) if len(self.modes) > 1 else states[:0]
 
     def _for_data_first(self, state: Tensor, count: int) -> Tensor:
         """Starts that keep the reals of one `state`: itself, and up to `count` with other categories."""

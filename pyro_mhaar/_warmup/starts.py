@@ -1,11 +1,14 @@
 """Dispersed starts for the optimiser: around the prior, around a chain's own start, and between modes."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.sites.handlers import if_it_runs
-from pyro_mhaar._model.sites.survey import Survey
+from pyro_mhaar._core.mixture import FREEDOM
 
+from . import prior_draws
+from .climbing import Peak
 from .objectives import Objective
 
 # The furthest start on the slow path, in the prior's standard deviations. Beyond it a simulator may not end.
@@ -18,11 +21,15 @@ _NEARBY = 30.0
 # come near every mode.
 _MOST_DRAWN = 12
 # The most runs of the model for draws from its prior.
-_MOST_RUNS = 32
-# Microseconds for such a run, besides its sites.
-_RUN = 150.0
-# Microseconds for each site in it.
-_EACH_SITE = 250.0
+_MOST_RUNS = 16
+# The most draws from the prior in bulk. They miss a region of prior probability 0.005 about once in 170.
+_MOST_FROM_PRIOR = 1024
+# Microseconds to draw one coordinate of a point.
+_EACH_COORDINATE = 0.05
+# The same for its part in the distance from one peak.
+_EACH_DISTANCE = 0.02
+# The log-density by which a point must exceed what the known modes account for, since their fits are rough.
+_EXCESS = 1.0
 # The most mirror images among the starts of a round. A model has few symmetries.
 _MOST_MIRRORED = 16
 # The longest dimension of a site that is taken to index labels.
@@ -76,41 +83,82 @@ def _drawn(objective: Objective, state: Tensor, scale: Tensor, count: int) -> Te
     return state.expand(count, -1).index_copy(1, index, positions)
 
 
-def _from_the_model(objective: Objective, state: Tensor, most: int) -> list[Tensor]:
-    """Draws from the prior by runs of the model. Only they find a narrow mode that the prior itself has."""
-    problem, drawn = objective.problem, []
-    each = _RUN + _EACH_SITE * len(problem.layout.sites) + 3 * problem.model.cost[1]
-    for _ in range(min(most, int(0.1 * problem.budget.room / each))):
-        problem.budget.charge(each)
-        with torch.inference_mode(False), torch.no_grad(), if_it_runs():
-            drawn.append(Survey(problem.model.written.layout, None, {}, 1).run(problem.program)[1])
-    drawn = [problem.model.inward(each)[objective.index] for each in drawn]
-    return [state.index_copy(0, objective.index, each) for each in drawn]
+class Pool:
+    """Many dispersed points with their log-densities, from which starts are taken, each at most once.
 
-
-def dispersed(objective: Objective, state: Tensor, scale: Tensor, count: int, relabel: bool) -> Tensor:
-    """Up to `count` starts of positive density. With `relabel`, held categories are dispersed too.
-
-    Some are draws from the prior, and some the best of many points. The rest are taken at random, since the
-    best may all lie in one mode.
+    It is drawn for `count` starts. With `relabel`, held categories are dispersed too.
     """
-    each = objective.cost(2) - objective.cost(1) + 0.05 * len(state)
-    drawn = int(min(max(0.15 * objective.problem.budget.room / each, count), _MOST_DRAWN * count))
-    objective.problem.budget.charge(0.05 * len(state) * drawn)
-    prior = _from_the_model(objective, state, min(count // 4, _MOST_RUNS))
-    states = torch.cat([*[each[None] for each in prior], _drawn(objective, state, scale, drawn)])
-    relabelled = with_new_categories(objective, states)
-    if not relabel:
-        relabelled[:, objective.held] = state[objective.held]
-    rows = torch.arange(len(states), device=state.device)
-    # Categories that are drawn at random are often impossible together, so some starts keep theirs.
-    states = torch.where(rows[:, None] % 8 < 7, relabelled, states)
-    values, _ = objective.given(states)(objective.position(states), rows)
-    priority = torch.rand_like(values)
-    priority[values.argsort(descending=True)[: count // 4]] = 1.0
-    priority[: len(prior)] = 2.0
-    chosen = priority.masked_fill(~values.isfinite(), -1.0).argsort(descending=True, stable=True)
-    return states[chosen[: min(count, int(values.isfinite().sum()))]]
+
+    def __init__(self, objective: Objective, state: Tensor, scale: Tensor, count: int, relabel: bool) -> None:
+        self._objective, self._state, budget = objective, state, objective.problem.budget
+        self._each = objective.cost(2) - objective.cost(1) + _EACH_COORDINATE * len(state)
+        drawn = int(min(max(0.15 * budget.room / self._each, count), _MOST_DRAWN * count))
+        budget.charge(_EACH_COORDINATE * len(state) * drawn)
+        runs = state.expand(min(count // 4, _MOST_RUNS), -1)
+        prior = prior_draws.by_runs(objective, state, with_new_categories(objective, runs[::2]), len(runs))
+        states = torch.cat([prior, _drawn(objective, state, scale, drawn)])
+        relabelled = with_new_categories(objective, states)
+        if not relabel:
+            relabelled[:, objective.held] = state[objective.held]
+        rows = torch.arange(len(states), device=state.device)
+        # Categories that are drawn at random are often impossible together, so some starts keep theirs.
+        self._states = torch.where(rows[:, None] % 8 < 7, relabelled, states)
+        self._positions, self._values = self._evaluated(self._states)
+        #: Points are taken from the highest priority down. A negative one is left for `unexplained`.
+        self._priority = torch.rand_like(self._values)
+        self._priority[self._values.argsort(descending=True)[: count // 4]] = 1.0
+        self._priority[: len(prior)] = 2.0
+
+    def _evaluated(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        positions, rows = self._objective.position(states), torch.arange(len(states), device=states.device)
+        return positions, self._objective.given(states)(positions, rows)[0]
+
+    def _highest(self, ranks: Tensor, count: int) -> Tensor:
+        """Take up to `count` points of positive density, among those whose `ranks` are not negative."""
+        eligible = self._values.isfinite() & (ranks >= 0)
+        order = ranks.masked_fill(~eligible, -1.0).argsort(descending=True, stable=True)
+        chosen = order[: min(count, int(eligible.sum()))]
+        self._values = self._values.index_fill(0, chosen, -torch.inf)
+        return self._states[chosen]
+
+    def take(self, count: int) -> Tensor:
+        """Up to `count` starts. The first are draws from the prior, and then the best points.
+
+        The rest are taken at random, since the best may all lie in one mode.
+        """
+        return self._highest(self._priority, count)
+
+    def add_prior_draws(self) -> None:
+        """Add enough draws from the prior to reach a mode to which it gives only a small probability."""
+        objective, budget = self._objective, self._objective.problem.budget
+        count = int(min(0.05 * budget.room / self._each, _MOST_FROM_PRIOR))
+        if count > _MOST_RUNS and len(states := prior_draws.in_bulk(objective, self._state, count)):
+            budget.charge(_EACH_COORDINATE * states.numel())
+            positions, values = self._evaluated(states)
+            self._states, self._positions, self._values, self._priority = map(
+                torch.cat,
+                zip(
+                    (self._states, self._positions, self._values, self._priority),
+                    (states, positions, values, torch.full_like(values, -1.0)),
+                ),
+            )
+
+    def unexplained(self, peaks: Sequence[Peak], count: int) -> Tensor:
+        """Up to `count` starts whose density most exceeds that of Student-t fits at the known `peaks`.
+
+        They have the largest importance weights, as in Raftery and Bao (2010). None is returned that a
+        Gaussian mode at one of the peaks would account for.
+        """
+        size = self._positions.shape[1]
+        self._objective.problem.budget.charge(len(peaks) * _EACH_DISTANCE * self._positions.numel())
+
+        def fall(distances: Tensor) -> Tensor:
+            return (FREEDOM + size) / 2 * (distances / FREEDOM).log1p()
+
+        fitted = torch.stack([peak.value - fall(peak.fit.distances(self._positions)) for peak in peaks])
+        # A Gaussian exceeds such a fit most at a squared distance equal to its dimension.
+        usual = fall(self._values.new_tensor(size)) - size / 2 + _EXCESS + self._objective.noise
+        return self._highest(self._values - fitted.logsumexp(0) - usual, count)
 
 
 def _mirrored(objective: Objective, states: Tensor) -> Tensor:

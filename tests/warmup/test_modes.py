@@ -17,7 +17,7 @@ from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
-from pyro_mhaar._warmup import climbing
+from pyro_mhaar._warmup import climbing, mode_search, prior_draws
 
 T = torch.tensor
 TIMES = 10 * torch.linspace(0, 1, 40).double() ** 1.3  # uneven, or higher frequencies would fit as well
@@ -277,3 +277,52 @@ def test_climbs_that_stop_at_a_kink_are_one_mode(looks_for_valleys, monkeypatch)
     while chains.done < 130:
         chains.step(130 - chains.done)
     assert (chains.tuner._modes is None) == looks_for_valleys
+
+
+def modes_found(model, seed):
+    """The number of modes that warm-up would jump between."""
+    pyro.set_rng_seed(seed)
+    chains = MHAARKernel(model, jit_compile=True)._start((), {}, 300, [{}])
+    while chains.done < 150:
+        chains.step(150 - chains.done)
+    return len(chains.tuner._modes.mixture.centres) if chains.tuner._modes else 1
+
+
+CENTRES = torch.stack([torch.zeros(10), 8.0 * (-1) ** torch.arange(10)]).double()
+
+
+def rare_component():
+    parts = dist.LogNormal(CENTRES / 2, 0.1).to_event(1)
+    x = pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(T([0.985, 0.015])), parts))
+    pyro.sample("y", dist.Normal(x.log(), 30.0).to_event(1), obs=torch.zeros(10))
+
+
+def rare_category():
+    kind = pyro.sample("kind", dist.Categorical(T([0.985, 0.015])))
+    x = pyro.sample("x", dist.Normal(CENTRES[kind], 0.2).to_event(1))
+    pyro.sample("y", dist.Normal(x, 60.0).to_event(1), obs=torch.zeros(10))
+
+
+@pytest.mark.parametrize("in_full", [True, False])
+@pytest.mark.parametrize("model", [rare_component, rare_category])
+def test_a_mode_that_the_prior_seldom_leads_to_is_found(model, in_full, monkeypatch):
+    if not in_full:
+        plain = prior_draws._PriorRun
+        monkeypatch.setattr(prior_draws, "_PriorRun", lambda layout, *_: plain(layout))
+    assert all(modes_found(model, seed) == 2 for seed in range(4)) == in_full
+
+
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_the_search_goes_on_while_it_has_seldom_reached_a_mode(goes_on, monkeypatch):
+    times = torch.arange(25.0)
+
+    def aliased():
+        """At whole times, the frequencies 0.3, 0.7, 1.3 and so on to 3.7 fit equally well."""
+        angle = 2 * torch.pi * pyro.sample("frequency", dist.Uniform(0.0, 4.0)) * times
+        beta = pyro.sample("beta", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        curve = beta[0] * angle.sin() + beta[1] * angle.cos()
+        pyro.sample("y", dist.Normal(curve, 0.4).to_event(1), obs=(0.6 * torch.pi * times + 1).sin())
+
+    if not goes_on:
+        monkeypatch.setattr(mode_search, "_ENOUGH_HITS", 0)
+    assert all(modes_found(aliased, seed) == 8 for seed in range(4)) == goes_on
