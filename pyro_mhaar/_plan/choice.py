@@ -77,11 +77,13 @@ def winner(
     scores: dict[str, float],
     records: Mapping[str, Record],
     last: bool,
+    shown: float = 1.0,
 ) -> Choice:
     """Race the plan in use against the others that are named.
 
     `scores` keeps each plan's latest, by name. `records` are those of the moves' adaptation so far. `last`
-    says that no other race will follow.
+    says that no other race will follow. `shown` is the autocorrelation time, in sweeps, that the plan in use
+    has had in warm-up's own draws.
     """
     problem, budget = situation.problem, situation.problem.budget
     others = [plan for plan in named_plans(problem) if plan != current.plan]
@@ -96,6 +98,9 @@ def winner(
     with budget.part(0.35):
         if not others or not race.enter(current.moves):
             return current
+    # Before its first race, those draws were made with a rough tuning.
+    if current.plan.name in scores:
+        race.no_faster_than(current.moves, shown)
 
     def best() -> Choice:
         return min(

@@ -2,6 +2,10 @@
 
 A plan's score is its counted work per effective sample of the slowest monitored quantity, in microseconds, so
 lower is better.
+
+A plan can mix well in the bulk and stick in a tail, which a short run from typical states would seldom visit.
+So half of the chains start from the two ends of the slowest parameter's range. That overstates the time of a
+plan that sticks there, which is the safer error.
 """
 
 from collections.abc import Sequence
@@ -11,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.integrator import DIVERGENT
-from pyro_mhaar._fitting.autocorrelation import squared_jumps
+from pyro_mhaar._fitting.autocorrelation import squared_jumps, summed_time
 from pyro_mhaar._fitting.step_size import StepSizes, new_record
 from pyro_mhaar._problem.costs import HANDING_OVER
 from pyro_mhaar._samplers.base import Evidence, Move, Situation
@@ -37,9 +41,9 @@ _MOST_NUMBERS = 1 << 21
 _NATIVE_CHAINS = 4
 # Chains in a run in eager torch, where a batch shares the overhead of each operation.
 _EAGER_CHAINS = 16
-# Power to which an estimated autocorrelation time is raised. A short run misses the places where a chain
-# sticks, and the more so the slower it mixes.
-_CAUTION = 1.4
+# A run with fewer effective draws than `_ENOUGH_STEPS` may miss the places where a chain sticks. Its time is
+# raised by this power of the shortfall. That must not depend on the time alone, or cheap sweeps would lose.
+_CAUTION = 0.4
 # A share of divergent trajectories that doubles a score. They mark a region that the plan cannot enter.
 _DIVERGING = 0.005
 
@@ -50,6 +54,8 @@ class _Run(NamedTuple):
     jumps: Tensor
     steps: int
     diverged: float
+    #: The real parameters' autocorrelation time, with its slow components.
+    summed: float
 
 
 class Race:
@@ -60,6 +66,23 @@ class Race:
         #: The largest variance that any run has shown, since a slowly mixing chain underestimates it.
         self._variance = evidence.variance
         self._runs: dict[tuple[Move, ...], _Run] = {}
+        #: Autocorrelation times that longer runs have shown, below which no estimate may fall.
+        self._floors: dict[tuple[Move, ...], float] = {}
+        #: The states with the least and the greatest value of the slowest parameter so far, if there is one.
+        self._ends = evidence.states[:0]
+        self._slowest = evidence.monitored.slowest_parameter(evidence.states)
+        self._extend_range(evidence.states)
+
+    def _extend_range(self, states: Tensor) -> None:
+        if self._slowest is not None:
+            states = torch.cat([self._ends, states])
+            values = states[:, self._slowest]
+            self._ends = states[torch.stack([values.argmin(), values.argmax()])]
+
+    def _starts(self, chains: int) -> Tensor:
+        """Typical states, and the two ends if there are chains enough."""
+        ends = self._ends.repeat(chains // 4, 1)
+        return torch.cat([self._evidence.spread(chains - len(ends)), ends])
 
     def _table(self, plan: Sequence[Move], binder: Binder, state: Tensor) -> StepSizes:
         """The plan's step sizes. Those of a new move are first adapted for a few sweeps from `state`."""
@@ -92,8 +115,8 @@ class Race:
         binder = Binder(problem, self._situation.tuning)
         chains = _NATIVE_CHAINS if problem.engine.native else _EAGER_CHAINS
         chains = min(chains, max(2, min(map(binder.batch, plan))))
-        cost, state = binder.sweep_cost(plan, chains), self._evidence.spread(chains)
-        sizes = self._table(plan, binder, state)
+        cost, state = binder.sweep_cost(plan, chains), self._starts(chains)
+        sizes = self._table(plan, binder, self._evidence.spread(chains))
         count = min(max(_MICROSECONDS / cost, _ENOUGH_STEPS / chains), _MOST_SWEEPS)
         count = int(
             min(count, problem.budget.room / cost, max(_MOST_NUMBERS / state.numel(), _FEWEST_SWEEPS))
@@ -104,18 +127,25 @@ class Race:
         states, log_ratios = run_chains(
             Sweeps(binder, plan, sizes.rows).draw(), state, sizes.table, count, problem.engine
         )
+        self._extend_range(states.flatten(0, 1))
         values, steps = monitored.read(torch.cat([state[None], states])), count * chains
         self._variance = self._variance.maximum(values[1:].var((0, 1)) * (1 - steps**-0.5))
         # One divergence in a short run may be chance.
         diverged = max(int((log_ratios < DIVERGENT).sum()) - 1, 0) * leader(plan).is_hamiltonian / steps
-        self._runs[tuple(plan)] = _Run(squared_jumps(values), steps, diverged)
+        summed = summed_time(values[..., monitored.real])
+        self._runs[tuple(plan)] = _Run(squared_jumps(values), steps, diverged, summed)
         return True
+
+    def no_faster_than(self, plan: Sequence[Move], time: float) -> None:
+        """Note an autocorrelation time, in sweeps, that the plan has shown outside the race."""
+        self._floors[tuple(plan)] = time
 
     def time(self, plan: Sequence[Move]) -> float:
         """The plan's autocorrelation time in sweeps, with penalties for a short run and for divergences."""
         run = self._runs[tuple(plan)]
-        time = self._evidence.monitored.slowest(run.jumps, run.steps, self._variance)
-        return time**_CAUTION * (1 + run.diverged / _DIVERGING)
+        time = max(self._evidence.monitored.slowest(run.jumps, run.steps, self._variance), run.summed)
+        time *= max(_ENOUGH_STEPS * time / run.steps, 1.0) ** _CAUTION
+        return max(time, self._floors.get(tuple(plan), 1.0)) * (1 + run.diverged / _DIVERGING)
 
     def error(self, plan: Sequence[Move]) -> float:
         """The rough relative error of the plan's score."""

@@ -18,6 +18,9 @@ _OVERHEAD = 150.0
 _LONGEST_DRAW = 1000.0
 # The most sweeps in a draw, however cheap the cost model says that they are.
 _MOST_SWEEPS = 200
+# A time within this factor of the least is as good. The minimum is flat, and a short run understates slow
+# components, so it is better to err towards more sweeps.
+_AS_GOOD = 1.03
 # Sweeps in a warm-up draw under HMC, if they are cheap enough. More give a better mass matrix.
 _HAMILTONIAN_SWEEPS = 6
 # The most coordinates whose autocorrelations are estimated, which bounds the cost on a large model.
@@ -67,9 +70,11 @@ def _autocorrelations(values: Tensor) -> Tensor:
 
 
 def best_thinning(correlations: Tensor, cost: float, most: int) -> int:
-    """The number of sweeps in a draw, up to `most`, with the least time for an effective sample."""
+    """The most sweeps in a draw, up to `most`, with about the least time for an effective sample."""
     by_lag = correlations.cpu().numpy()
-    return min(
-        range(1, most + 1),
-        key=lambda count: (_OVERHEAD + count * cost) * (1 + 2 * by_lag[count::count].sum()),
-    )
+    times = {
+        count: (_OVERHEAD + count * cost) * (1 + 2 * by_lag[count::count].sum())
+        for count in range(1, most + 1)
+    }
+    least = min(times.values())
+    return max(count for count, time in times.items() if time <= _AS_GOOD * least)

@@ -10,6 +10,7 @@ from pyro_mhaar._core.acceptance import Info, staying
 from pyro_mhaar._core.mixture import Modes
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._fitting.affine import fit_affine
+from pyro_mhaar._fitting.autocorrelation import time_in_sweeps
 from pyro_mhaar._fitting.covariance import update_fit
 from pyro_mhaar._fitting.step_size import Record, StepSizes, acceptance, new_record
 from pyro_mhaar._fitting.tolerance_quadrature import quadrature_for
@@ -162,9 +163,14 @@ class Tuner:
         window, draws, states = windows[seen], self._draws, torch.cat(self._states)
         self._draws, self._states = (draws, self._states[::2]) if window.keep else ([], [])
         self._count_sweeps(len(state))
+        shown = 1.0
         if len(tuning.fit.index):
             chains = min(map(len, draws))  # jumps change their number
-            tuning.fit = update_fit(tuning.fit, torch.stack([draw[:chains] for draw in draws]))
+            values = torch.stack([draw[:chains] for draw in draws])
+            if window.race:
+                sweeps = self._while_fitting(self.sweep_cost(1))
+                shown = time_in_sweeps(values, self.problem.real, sweeps)
+            tuning.fit = update_fit(tuning.fit, values)
         self.step_sizes.adapt_shares()
         late = states[-max(len(states) // 4, min(_VISITS, len(states) // 2), 1) :]
         visited: Tensor | None = late[:: -(-len(late) // _VISITS)]
@@ -177,7 +183,7 @@ class Tuner:
             if found.around is not None:  # the window was spent in another mode
                 states, visited, self.plan = found.around, None, []
                 self._draws, self._states, self.scores = [], [], {}
-        self._replan(state, states, visited, window.race and bool(self.plan))
+        self._replan(state, states, visited, window.race and bool(self.plan), shown)
         return state
 
     def _count_sweeps(self, chains: int) -> None:
@@ -271,8 +277,13 @@ class Tuner:
         moved = fit.write(nearest, fit.centre)
         return moved if self.problem.model.log_density(moved[None]).isfinite() else nearest
 
-    def _replan(self, state: Tensor, states: Tensor | None, visited: Tensor | None, race: bool) -> None:
-        """Fit the plan in use to `states`, or with none in use choose one. Then set up its step sizes."""
+    def _replan(
+        self, state: Tensor, states: Tensor | None, visited: Tensor | None, race: bool, shown: float = 1.0
+    ) -> None:
+        """Fit the plan in use to `states`, or with none in use choose one. Then set up its step sizes.
+
+        `shown` is the plan's autocorrelation time in the window, which a `race` takes into account.
+        """
         problem, tuning, budget = self.problem, self.tuning, self.problem.budget
         situation, problem.example = self._situation(state, visited), state[0]
         evidence = (
@@ -290,7 +301,7 @@ class Tuner:
         if race and evidence and not self._recipe:
             with budget.optional("racing plans", _RACE_SHARE):
                 choice = winner(
-                    situation, evidence, choice, self.scores, self.step_sizes.records(), last=not later
+                    situation, evidence, choice, self.scores, self.step_sizes.records(), not later, shown
                 )
         self.named, self.plan = choice
         proposing = [move for move in self.plan if move.adapts]

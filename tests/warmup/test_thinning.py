@@ -7,9 +7,11 @@ from pyro_mhaar._warmup import thinning
 
 
 @pytest.mark.parametrize("correlation, cost", [(0.0, 10.0), (0.9, 10.0), (0.9, 500.0), (0.99, 1.0)])
-def test_the_thinning_of_an_autoregression_has_the_least_time_for_an_effective_draw(correlation, cost):
+def test_the_thinning_of_an_autoregression_has_about_the_least_time_for_an_effective_draw(correlation, cost):
     def time(count):
         return (thinning._OVERHEAD + count * cost) * (1 + correlation**count) / (1 - correlation**count)
 
     found = thinning.best_thinning(correlation ** torch.arange(5000.0), cost, 100)
-    assert found == min(range(1, 101), key=time)
+    best = min(range(1, 101), key=time)
+    assert found >= best and time(found) <= 1.03 * time(best)
+    assert found == 100 or time(found + 1) > 1.03 * time(best)
