@@ -1,8 +1,8 @@
 """Searches the whole state for the posterior's modes, and weighs them.
 
 Climbs begin from dispersed starts. Later rounds begin from recombinations of the modes found, and from points
-whose density those modes do not account for. The search ends when a round finds no new mode, and each mode
-has been reached so often that another as hard to find would hardly have been missed.
+whose density those modes do not account for. They go on until one finds no new mode. More dispersed starts
+then follow, until each mode has been reached so often that another as hard to find would hardly be missed.
 
 Where the optimiser holds coordinates fixed, such as discrete parameters, the sampler itself runs from each
 end, and two ends are in one mode if their runs overlap.
@@ -42,7 +42,9 @@ _REAL_SHARE = 0.01
 # Dispersed starts must reach each mode with more this often. One that is as hard to find is then missed
 # with a probability of about e^-6, or 0.25%.
 _ENOUGH_HITS = 6
-# The most later rounds, each of which begins from what the last one found.
+# The share of the search's remaining budget for more dispersed starts, if they have not.
+_FURTHER_SHARE = 0.4
+# The most rounds of recombination, and the most of further dispersed starts.
 _MOST_ROUNDS = 5
 # An end this far below the heaviest mode in log-density is taken to lie on no mode that matters.
 _HOPELESS = 20.0
@@ -170,20 +172,33 @@ class ModeSearch:
         for done in range(_MOST_ROUNDS):
             weighty = self.weighty()
             self.unfinished = any(mode not in before for mode in weighty)
-            rare = self._has_rare_mode()
             with budget.part(0.6):
-                affordable = climber.affordable(0.3 if self.holds else 0.6)
-                if (count := min(affordable, most // 2)) < 3 or not (self.unfinished or rare):
+                count = min(climber.affordable(0.3 if self.holds else 0.6), most // 2)
+                if count < 3 or not self.unfinished:
                     break
                 if not done:
                     pool.add_prior_draws()
                 far = pool.unexplained([mode.peak for mode in self.modes], count // 4)
-                near, data_first = self._recombinations(others, (count - len(far)) * self.unfinished)
-                fresh = pool.take(min(affordable - len(near) - len(far), most) * rare)
-                if len(starts := torch.cat([fresh, far, near, data_first])):
-                    self._count_hits(self._round(starts, len(data_first), first=False)[1][: len(fresh)])
+                near, data_first = self._recombinations(others, count - len(far))
+                self._round(torch.cat([far, near, data_first]), len(data_first), first=False)
             before = weighty
         self.unfinished = (self.unfinished or self._has_unfitted_peaks()) and len(self.modes) > 1
+        with budget.part(_FURTHER_SHARE):
+            self._look_further(pool, most)
+
+    def _look_further(self, pool: Pool, most: int) -> None:
+        """Climb from more dispersed starts, `most` at a time, until they have reached each mode often."""
+        before = self.weighty()
+        for _ in range(_MOST_ROUNDS):
+            # Much smaller rounds would add little to the first.
+            if not self._has_rare_mode() or (count := self.climber.affordable(0.7)) < most // 2:
+                break
+            far = pool.unexplained([mode.peak for mode in self.modes], most // 8)
+            if not len(fresh := pool.take(min(count, most) - len(far))):
+                break
+            self._count_hits(self._round(torch.cat([fresh, far]), 0, first=False)[1][: len(fresh)])
+        # A new mode may lead to others, by recombination in the next search.
+        self.unfinished |= any(mode not in before for mode in self.weighty())
 
     def _has_rare_mode(self) -> bool:
         """Whether there are several modes, and dispersed starts have seldom reached one of real mass."""
@@ -199,8 +214,6 @@ class ModeSearch:
 
     def _recombinations(self, others: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """`count` starts from the weighty modes and the `others`, and some to fit data first."""
-        if not count:
-            return others[:0], others[:0]
         weighty = self.weighty()
         states = torch.stack([mode.peak.state for mode in weighty])
         spreads = torch.stack([mode.variance for mode in weighty]).sqrt() * ~self._discrete
