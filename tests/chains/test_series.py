@@ -129,7 +129,7 @@ def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
 def test_a_climb_that_runs_down_a_funnel_is_followed_back_to_its_mouth(narrowing, monkeypatch):
     monkeypatch.setattr(climbing, "_NARROWING", narrowing)
     least = []
-    for seed in (2, 5):
+    for seed in (23, 24):
         pyro.set_rng_seed(seed)
         chains = MHAARKernel(trend_in_two_sites, jit_compile=True)._start(
             (torch.tensor(TREND),), {}, 300, [{}]
