@@ -76,5 +76,7 @@ def best_thinning(correlations: Tensor, cost: float, most: int) -> int:
         count: (_OVERHEAD + count * cost) * (1 + 2 * by_lag[count::count].sum())
         for count in range(1, most + 1)
     }
-    least = min(times.values())
-    return max(count for count, time in times.items() if time <= _AS_GOOD * least)
+    best = min(times, key=times.__getitem__)
+    # Where no correlation is left, more sweeps gain nothing, and two antithetic ones would undo each other.
+    correlated = [count for count in times if by_lag[count : count + 1].any()]
+    return max([best, *[count for count in correlated if times[count] <= _AS_GOOD * times[best]]])

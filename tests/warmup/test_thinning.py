@@ -15,3 +15,7 @@ def test_the_thinning_of_an_autoregression_has_about_the_least_time_for_an_effec
     best = min(range(1, 101), key=time)
     assert found >= best and time(found) <= 1.03 * time(best)
     assert found == 100 or time(found + 1) > 1.03 * time(best)
+
+
+def test_uncorrelated_sweeps_are_not_thinned_however_cheap():
+    assert thinning.best_thinning(0.0 ** torch.arange(100.0), 0.5, 100) == 1
