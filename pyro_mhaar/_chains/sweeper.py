@@ -18,13 +18,15 @@ from pyro_mhaar._engine.native.replay import Runnable
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import ModelError
 from pyro_mhaar._plan.binding import Binder, Function, counted
-from pyro_mhaar._plan.rules import Recipe
+from pyro_mhaar._plan.rules import THROUGH_COUNTS, Recipe, named_plans
 from pyro_mhaar._plan.sweeps import Sweeps, leader
 from pyro_mhaar._problem.costs import microseconds, of_tape
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._samplers.base import Move
 from pyro_mhaar._warmup.schedule import Schedule
 from pyro_mhaar._warmup.tuner import Tuner
+
+from .relaxed_start import relaxed_start
 
 # An audit's draw number is its seed modulo this. Being prime, it lets every rare move have its turn.
 _PRIME = 1009
@@ -43,6 +45,7 @@ class Sweeper:
 
     def __init__(self, problem: Problem, schedule: Schedule, recipe: Recipe | None = None) -> None:
         self.problem, self.tuner = problem, Tuner(problem, schedule, recipe)
+        self._recipe = recipe
         #: The microseconds that its sweeps have cost in eager torch.
         self._worked = 0.0
         self._draw: Function | None = None
@@ -58,6 +61,9 @@ class Sweeper:
         problem.engine.consider(
             2 * schedule.length * schedule.starts_at_map * (2 * least + 2 * _AROUND_A_DRAW)
         )
+        problem.example = state[0]
+        if schedule.thorough and not self._recipe and named_plans(problem)[:1] == [THROUGH_COUNTS]:
+            state = relaxed_start(problem, state, schedule.length)
         return self.tuner.begin(state, scale_tril)
 
     def _sweeps(self, plan: Sequence[Move]) -> Sweeps:

@@ -11,7 +11,7 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
 from .plans import build, check_overrides
 from .race import Race
-from .rules import AVERAGED, LAPLACE, Plan, few_parameters, is_long_recursion, named_plans
+from .rules import AVERAGED, GIBBS, LAPLACE, Plan, few_parameters, is_long_recursion, named_plans
 
 # Microseconds per effective sample, for each chain, that are not worth improving on. Fitting and compiling
 # another plan would take longer than it could save in a run of usual length.
@@ -110,6 +110,7 @@ def winner(
             ),
         )
 
+    previous = dict(scores)
     for left, plan in zip(range(len(others), 0, -1), others):
         leading = best().moves
         beaten = scores.get(plan.name, 0.0) > _BEATEN * race.score(leading)
@@ -128,13 +129,17 @@ def winner(
                 continue
             if race.enter(moves):
                 entered.append(Choice(plan, moves))
-            elif not last and race.time(leading) > _STRUGGLING:
-                # It is too dear to race, so the next window's own sweeps will try it.
+            elif not last and race.time(leading) > _STRUGGLING and best().plan != GIBBS:
+                # It is too dear to race, so the next window's own sweeps will try it. Gibbs sweeps are so
+                # cheap that they stay ahead even when they need many.
                 scores[current.plan.name] = race.score(current.moves)
                 del scores[plan.name]
                 return Choice(plan, moves)
     scores |= {each.plan.name: race.score(each.moves) for each in entered}
-    return best()
+    # A plan that did far better before is not lost only because it is now too dear to race.
+    raced, bar = [each.plan for each in entered], race.score(best().moves) / _BEATEN
+    missed = [plan for plan in others if plan not in raced and previous.get(plan.name, math.inf) < bar]
+    return _best_raced(situation, evidence, missed, previous) or best()
 
 
 def _best_raced(

@@ -166,6 +166,12 @@ def _has_categories(problem: Problem) -> bool:
     return has_gradients(problem) and bool(problem.layout.categorical.any())
 
 
+def _has_tables(problem: Problem) -> bool:
+    layout = problem.layout
+    counts = (layout.discrete & ~layout.categorical).any()
+    return has_gradients(problem) and not counts and ConjugateDraw.suffices(problem)
+
+
 def _needs_candidates(problem: Problem) -> bool:
     led = sums_exactly(problem) and not _averaging_leads(problem) and not problem.options.forbids(HMC.name)
     return bool(problem.groups) and not problem.simulator and not led
@@ -173,6 +179,8 @@ def _needs_candidates(problem: Problem) -> bool:
 
 #: Each plan, and when it is named. They are read in order, until `MOST_PLANS` have been named.
 RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
+    # Given any labels, a sweep draws large conjugate tables for less than one trajectory would cost.
+    (GIBBS, _has_tables),
     # Gradients serve any number of real coordinates, with the categories summed out.
     (HAMILTONIAN, lambda problem: sums_exactly(problem) and not _averaging_leads(problem)),
     # They serve large counts too, which candidates and particles cover poorly in several dimensions.

@@ -11,7 +11,7 @@ from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._fitting.quadrature import Quadrature
 from pyro_mhaar._fitting.step_size import StepSizes
 from pyro_mhaar._plan.binding import Binder
-from pyro_mhaar._plan.rules import Plan, sums_exactly
+from pyro_mhaar._plan.rules import THROUGH_COUNTS, Plan, sums_exactly
 from pyro_mhaar._plan.sweeps import Sweeps, run_chains
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -103,8 +103,10 @@ class Exploration:
         led, around = bool(plans and plans[0].leaders), None
         needs_states = led or problem.options.forces(SpikeAndSlabFlip.name)
         whole = sums_exactly(problem) and (led or not problem.groups) and bool(plans)
+        # Under HMC through counts, `relaxed_start` has already moved the chains.
+        climbs = (whole or len(problem.index)) and THROUGH_COUNTS not in plans[:1]
         with budget.optional("finding a start", 1.0), problem.exploring():
-            objective = self._objective(whole) if whole or len(problem.index) else None
+            objective = self._objective(whole) if climbs else None
         if objective:
             budget.expected = length * objective.sweep_cost(len(state))
             share = _START_SHARE if objective.has_gradient else _POPULATION_SHARE
