@@ -60,9 +60,11 @@ class Problem:
         self.model, self.layout, self.first_state = model, model.layout, first_state
         self.simulator = Simulator(program, self.layout) if self.layout.unnormalized else None
         progress.doing("finding the model's structure")
-        self.structure = find_structure(
-            self.model, options.params, needed=options.method != "auto" or jumping or bool(options.guide)
-        )
+        needed = options.method != "auto" or jumping or bool(options.guide)
+        # Elimination lists all categories, and so has no use for a choice of candidates or of the bridge.
+        eliminates = options.method in ("auto", "MHAAR-RB") and options.candidates == "auto"
+        eliminates &= not (jumping or options.num_particles or options.bridge == "midpoint")
+        self.structure = find_structure(self.model, options.params, needed=needed, eliminates=eliminates)
         self.groups = self.structure.groups
         self._theta = self.layout.coordinates(self.structure.params)
         # Categories have no order, so they take no part in the Gaussian proposal.

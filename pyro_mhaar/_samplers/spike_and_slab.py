@@ -358,6 +358,11 @@ def _matched(problem: Problem, state: Tensor) -> list[tuple[tuple[str, ...], tup
     return matched
 
 
+def _flips_locally(problem: Problem, size: int) -> bool:
+    """Whether local flips can gain anything. In eager torch, each costs as much as a density does."""
+    return size > 2 * _MOST_FOLLOWING and problem.engine.native
+
+
 @dataclass(frozen=True, kw_only=True)
 class SpikeAndSlabFlip(Learner):
     """Flips of the `indicators` together with their `coefficients`."""
@@ -381,7 +386,7 @@ class SpikeAndSlabFlip(Learner):
         indicators, coefficients = (sum(lines, ()) for lines in zip(*sorted(matched)))
         move = cls(indicators=indicators, coefficients=coefficients)
         size = len(layout.coordinates(indicators))
-        locally = size > 2 * _MOST_FOLLOWING and problem.engine.native and bool(move._pairs(problem))
+        locally = _flips_locally(problem, size) and bool(move._pairs(problem))
         slabs = _fitted(
             problem, evidence.states, *map(problem.index_of, (indicators, move._reals(problem))), locally
         )

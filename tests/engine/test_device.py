@@ -33,7 +33,7 @@ from pyro_mhaar._core import acceptance, proposals
 from pyro_mhaar._engine import engine
 from pyro_mhaar._kernels import run
 from pyro_mhaar._model import screening
-from pyro_mhaar._samplers import laplace_series
+from pyro_mhaar._samplers import laplace_series, spike_and_slab
 from pyro_mhaar._samplers.griddy_gibbs import GriddyGibbs
 from pyro_mhaar._samplers.metropolis import Metropolis
 from pyro_mhaar._samplers.particle_filter import ParticleFilter
@@ -80,6 +80,10 @@ REACHES = {
     "cells": {"cells.Cells._drawn", "trellis.Nested.draw"},
     "lineages": {"panel_filter.Lineages.__call__"},
     "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
+    "network": {"eliminated.Eliminated.draw", "junction_tree.JunctionTree.forward"},
+    "coupled": {"local_gibbs.all_categories", "local_gibbs.window"},
+    "many indicators": {"local_flips.local_flips"},
+    "large counts": {"relaxed_hmc.relaxed_hmc", "rounding.rounded", "small_counts.LatticeSteps.propose"},
     "jump": {"multiple_jump.multiple_jump", "multiple_jump.annealed"},
 }
 
@@ -170,6 +174,45 @@ def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
     with pretend_gpu() as gpu:
         step_hollow(gpu, warmed_up(kernel, 100 if name == "cells" else 20))
     assert REACHES[name] <= reached(gpu)
+
+
+def network(y):
+    entry, waiting = pyro.sample("entry", dist.Beta(2.0, y.new_tensor(2.0))), torch.ones_like(y)
+    with pyro.plate("rows", len(y)):
+        for t in range(5):
+            enters = pyro.sample(f"enters_{t}", dist.Bernoulli(entry * waiting))
+            waiting = waiting * (1 - enters)
+            pyro.sample(f"y_{t}", dist.Normal(waiting, 1.0), obs=y)
+
+
+def coupled(y):
+    on = pyro.sample("on", dist.Bernoulli(y.new_full((16,), 0.5)).to_event(1))
+    counts = pyro.sample("counts", dist.Poisson(y.new_ones(16)).to_event(1))
+    pyro.sample("y", dist.Normal((on * counts).cumsum(0).logsumexp(0), 1.0), obs=y[0])
+
+
+def many_indicators(y):
+    x = 2 * torch.eye(70, device=y.device).roll(1, 0) + 0.01
+    with pyro.plate("predictors", 70):
+        on, beta = pyro.sample("on", dist.Bernoulli(0.5)), pyro.sample("beta", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x @ (on * beta), 1.0), obs=y[0].expand(70))
+
+
+def large_counts(y):
+    rate, total = pyro.sample("rate", dist.Gamma(20.0, y.new_tensor(20.0))), 0.0
+    for t, size in enumerate([200, 0.3, 300, 100]):
+        total = total + pyro.sample(f"new_{t}", dist.Poisson(size * rate))
+        pyro.sample(f"y_{t}", dist.Normal(total, 20.0), obs=y[0] + 150 * (t + 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [network, coupled, many_indicators, large_counts])
+def test_moves_on_the_factor_graph_and_through_counts_follow_too(model, monkeypatch):
+    monkeypatch.setattr(spike_and_slab, "_flips_locally", lambda *_: True)
+    samplers = {large_counts: {"HMC through counts": True}, many_indicators: {"spike and slab": True}}
+    with pretend_gpu() as gpu:
+        step_hollow(gpu, warmed_up(MHAARKernel(model, samplers=samplers.get(model)), 20))
+    assert REACHES[model.__name__.replace("_", " ")] <= reached(gpu)
 
 
 def test_no_move_is_left_out():

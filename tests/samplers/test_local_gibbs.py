@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from natively import assert_native_is_eager, on_the_cpu
+from natively import assert_native_is_eager, on_the_cpu, program_of
 from networks import COUPLED, Listed
 from toys import Gaussian as Linear
 from toys import invariance, variant
+from warps import warps
 
-from pyro_mhaar import MHAARKernel
+from pyro_mhaar import MHAARKernel, MHAARRBKernel
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._model.factors import neighbourhoods
 from pyro_mhaar._problem.tuning import Tuning
@@ -61,7 +62,7 @@ def test_a_sweep_that_updates_neighbours_together_is_wrong(monkeypatch):
 @on_the_cpu
 @pytest.mark.parametrize("model", COUPLED)
 @pytest.mark.quick_one_in(3)
-def test_native_code(model):
+def test_native_code_and_emulated_cuda(model):
     toy = Listed(model)
     local, start = toy.problem.structure.neighbourhoods(toy.names), toy.start(5)
     values = torch.stack([start, toy.start(5)], 1)[..., toy.index]
@@ -69,21 +70,30 @@ def test_native_code(model):
     def function(start, values, levels):
         return list(local.sweep(start, values, 0 * values, levels, local_gibbs.in_proportion))
 
-    assert_native_is_eager(function, start, values, torch.rand(5, 1, len(toy.index)))
+    rows = [start, values, torch.rand(5, 1, len(toy.index))]
+    assert_native_is_eager(function, *rows)
+    with warps() as on_warps:
+        program = program_of(function, *rows)
+        torch.testing.assert_close(on_warps(program)(rows, 0), program(rows, 0))
 
 
-@pytest.mark.parametrize("samplers", [None, {"local Gibbs": True}], ids=["default", "forced"])
-@pytest.mark.parametrize("model", COUPLED)
-@pytest.mark.quick_one_in(7)
-def test_the_posterior(model, samplers):
+@pytest.mark.parametrize(
+    ("model", "how"),
+    [(model, how) for model in COUPLED for how in ("default", "local")]
+    + [(model, "MHAAR-RB") for model in (networks.pedigree, networks.entering_once, networks.semi_markov)],
+)
+@pytest.mark.quick_one_in(9)
+def test_the_posterior(model, how):
     toy, grid = Listed(model), np.linspace(-5, 5, 81)
     states, first = toy.states.clone(), toy.problem.layout.sites[toy.names[0]]
     joint = torch.stack(
         [toy.problem.model.log_density(states.index_fill(1, torch.tensor(0), at)) for at in grid]
     )
     torch.set_default_dtype(torch.float32)
-    options = {"samplers": samplers, "params": ["theta", *toy.names]} if samplers else {}
-    draws = run(MHAARKernel(model, **options), draws=4000, warmup=300).get_samples()
+    options = {"samplers": {"local Gibbs": True}, "params": ["theta", *toy.names]} if how == "local" else {}
+    kernel = (MHAARRBKernel if how == "MHAAR-RB" else MHAARKernel)(model, **options)
+    draws = run(kernel, draws=4000, warmup=300).get_samples()
+    assert how != "MHAAR-RB" or "variable elimination" in kernel.explain()
     assert_moments(draws["theta"], *moments(grid, joint.logsumexp(1).cpu().numpy()))
     total = moments(
         first.read(states).reshape(len(states), -1).sum(1).cpu().numpy(), joint.logsumexp(0).cpu().numpy()

@@ -1,7 +1,7 @@
 """Gives each site its role: a parameter, or a member of a group of latents that can be averaged over.
 
-Sites from the same source line are tried together. That is only a guess: a group is accepted only if the
-graph proves its structure.
+Sites from the same source line, or that are recorded alike, are tried together. That is only a guess: a group
+is accepted only if the graph proves its structure.
 """
 
 from collections import defaultdict
@@ -50,13 +50,17 @@ class Structure:
 
 
 def find_structure(
-    model: Model, params: Sequence[str] | None = None, pinned: Sequence[str] = (), needed: bool = True
+    model: Model,
+    params: Sequence[str] | None = None,
+    pinned: Sequence[str] = (),
+    needed: bool = True,
+    eliminates: bool = False,
 ) -> Structure:
     """Split the model's sites into parameters and groups of latents.
 
     `params` are the user's choice of parameters. `pinned` sites are parameters in any case. Unless groups are
     `needed`, a few continuous coordinates among many other parameters do not make one, and a Markov chain of
-    counts may become a "carried" group.
+    counts may become a "carried" group. If it `eliminates`, categorical sites may form a `Network`.
     """
     sites = model.layout.sites
     if unknown := [name for name in params or () if name not in sites]:
@@ -71,11 +75,12 @@ def find_structure(
     free = [site for site in sites.values() if site.name not in taken and site.size]
     found, graphs, network = search.run(free), FactorGraphs(model), None
     labels = [site.name for site in free if site.categorical]
-    if not needed and _entangled(model, labels, found):
-        network = plan if (plan := graphs.elimination(tuple(labels))) and plan.pays else None
-        # What is neither narrow nor enumerable is left to local moves, which need no candidates for a whole
-        # unit.
-        crowded = [group for group in found if group.kind != "carried" and not _enumerable(model, group)]
+    if eliminates and _entangled(model, labels, found):
+        network = plan if (plan := graphs.elimination(tuple(labels))) and (plan.pays or needed) else None
+        # What is neither narrow nor enumerable is left to local moves, which need no candidates for a unit.
+        crowded = [
+            group for group in found if not (needed or group.kind == "carried" or _enumerable(model, group))
+        ]
         loose = {name for group in crowded for name in group.names if sites[name].categorical}
         if apart := set(labels) if network else loose:
             found = search.run([site for site in free if site.name not in apart])
@@ -91,7 +96,7 @@ def find_structure(
         try:
             groups.append((not needed and _filtered(model, group, rest)) or Latents(model, group, rest))
         except Unsupported as reason:
-            again = find_structure(model, params, [*pinned, *group.names], needed)
+            again = find_structure(model, params, [*pinned, *group.names], needed, eliminates)
             again.obstacles |= dict.fromkeys(group.names, str(reason))
             return again
     obstacles = {name: search.obstacles[name] for name in rest if name in search.obstacles}
