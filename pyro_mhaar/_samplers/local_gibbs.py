@@ -61,11 +61,6 @@ def window(current: Tensor, scale: Tensor, count: int, integers: bool) -> tuple[
     return current + spacing * ((place + turn) % count - place), torch.zeros_like(turn)
 
 
-def _candidates(site: Site) -> int:
-    """The number of a site's categories, or 0 for a count."""
-    return int(site.bounds[1] - site.bounds[0] + 1) if site.categorical else 0
-
-
 @dataclass(frozen=True, kw_only=True)
 class LocalGibbs(Addition):
     """One sweep over the elements of the `sites`, which have up to `categories` values, or else 0."""
@@ -86,9 +81,9 @@ class LocalGibbs(Addition):
         alike: dict[int, list[Site]] = defaultdict(list)
         for site in map(problem.layout.sites.__getitem__, problem.structure.params):
             if site.discrete and site.size:
-                alike[math.ceil(math.log2(max(count, 2))) if (count := _candidates(site)) else 0].append(site)
+                alike[math.ceil(math.log2(max(count, 2))) if (count := site.categories) else 0].append(site)
         moves = [
-            cls(sites=tuple(site.name for site in sites), categories=max(map(_candidates, sites)))
+            cls(sites=tuple(site.name for site in sites), categories=max(site.categories for site in sites))
             for sites in alike.values()
             if sum(site.size for site in sites) >= _FEWEST or problem.options.forces(cls.name)
         ]

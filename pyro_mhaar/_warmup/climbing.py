@@ -238,7 +238,8 @@ class Climber:
             return peak.log_mass - _NARROWING * peak.value * (not top.converged)
 
         last, loss = len(values), 4.0 + self._size / 2
-        while last and self._budget.room:
+        # A chain that starts in the neck of a funnel never leaves it, so that is ruled out at any cost.
+        while last and (self._budget.room or not top.converged):
             last = max(int((values[:last] < previous.value - loss).sum()) - 1, 0)
             fit = self._fit(ends, row, ends.paths.positions[last, row])
             earlier = self._weighed(ends, row, fit, values[last], False)

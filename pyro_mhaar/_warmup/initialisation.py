@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pyro_mhaar._core.acceptance import log_weight
 from pyro_mhaar._model.density.saturation import Saturation
 
 from .climbing import Climber, Ends, Peak
@@ -54,9 +55,9 @@ def find_peaks(
         ends = climber.climb(starts, data_first=(len(starts) - len(own)) // 3)
     if not ends.values.isfinite().any():
         return None, [None]
-    best = int(ends.values.argmax()) if count > 0 else 0
+    best = int(_merits(ends).argmax()) if count > 0 else 0
     if (again := objective.refitted(ends.states[best])) is not None:
-        chosen = ends.values[len(own) :].argsort(descending=True)[:_MOST_COMPARED] + len(own)
+        chosen = _merits(ends)[len(own) :].argsort(descending=True)[:_MOST_COMPARED] + len(own)
         states = ends.states.index_copy(0, chosen.new_tensor([best]), again[None])
         with budget.part(0.35):
             ends = climber.climb(torch.cat([states[: len(own)], states[chosen]]))
@@ -77,12 +78,24 @@ def find_peaks(
     return main, [main, *[home if apart and home else main for home in homes[1:]]]
 
 
+def _merits(ends: Ends) -> Tensor:
+    """By what to rank the ends: their log-densities, unless the highest has not converged.
+
+    That one may be running down a funnel, where the density has no bound. Then the optimiser's own estimate
+    of the volume around each end counts too.
+    """
+    if ends.paths is None or ends.converged[ends.values.argmax()]:
+        return ends.values
+    return log_weight(ends.values + ends.spreads.log().sum(1))
+
+
 def _peaks(climber: Climber, ends: Ends, required: int) -> list[Peak | None]:
     """The peak at each end: at the first `required`, and at the best of the rest. Others may have None."""
     peaks: list[Peak | None] = [None] * len(ends.values)
     size, held, compared = ends.positions.shape[1], ends.states[:, climber.objective.held], 0
-    for row in [*ends.values.argsort(descending=True).tolist(), *range(required)]:
-        high = bool(ends.values[row] > ends.values.max() - _HOPELESS - size)
+    merits = _merits(ends)
+    for row in [*merits.argsort(descending=True).tolist(), *range(required)]:
+        high = bool(merits[row] > merits.max() - _HOPELESS - size)
         settled = bool(ends.converged[row]) or not any(peak and peak.converged for peak in peaks)
         promising = compared < _MOST_COMPARED and high and settled
         if peaks[row] or not ends.values[row].isfinite():

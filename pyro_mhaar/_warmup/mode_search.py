@@ -21,6 +21,7 @@ from pyro_mhaar._model.medians import median
 
 from .climbing import Climber, Ends, Peak
 from .laplace import Gaussian
+from .relabelling import relabelled
 from .starts import Pool, recombined, with_new_categories
 
 #: The most modes that the chains jump between: as many as the labellings of four components.
@@ -232,7 +233,7 @@ class ModeSearch:
         """Run the sampler from `states`, and summarise the second half of each run."""
         if (runs := self._sample(states)) is None:
             return None
-        runs = runs[len(runs) // 2 :]
+        runs = relabelled(self._problem, runs[len(runs) // 2 :])
         values = torch.where(self._discrete, runs.round(), runs) * self._compared
         some = runs[:: -(-len(runs) // _SCATTERED)]
         densities = self._problem.log_densities(some.flatten(0, 1)).view(some.shape[:2])

@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_mhaar._model.sites.handlers import if_it_runs
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._model.sites.survey import Survey
-from pyro_mhaar._model.sites.typical import FAILURES, _unconstrained_draws
+from pyro_mhaar._model.sites.typical import FAILURES, unconstrained_draws
 
 from .objectives import Objective
 
@@ -39,7 +39,7 @@ class _PriorRun(Survey):
             return site.read(self._categories).round().to(site.device)
         if self._count and not site.discrete:
             with contextlib.suppress(*FAILURES):
-                drawn = _unconstrained_draws(base, self._count).reshape(self._count, site.size)
+                drawn = unconstrained_draws(base, self._count).reshape(self._count, site.size)
                 self.further[:, site.start : site.start + site.size] = drawn
         return super()._choose(message, base, dtype)
 

@@ -31,6 +31,7 @@ from . import thinning
 from .exploration import Exploration
 from .final_run import FinalRun
 from .mode_decision import Finding
+from .relabelling import relabelled
 from .schedule import Schedule
 
 # The most parameters for a dense covariance. A larger one takes too long to factor and to apply.
@@ -174,6 +175,11 @@ class Tuner:
         self.step_sizes.adapt_shares()
         late = states[-max(len(states) // 4, min(_VISITS, len(states) // 2), 1) :]
         visited: Tensor | None = late[:: -(-len(late) // _VISITS)]
+        # The last window is left alone, since no fit could follow it.
+        free = self.problem.learns_from_states and not self.pinned and seen < max(windows)
+        if free and not torch.equal(better := relabelled(self.problem, state[None])[0], state):
+            state, self._draws, self._states = better, [], []
+            tuning.fit = tuning.fit._replace(centre=tuning.fit.read(state)[0])
         if self._searches(seen):
             climbs = self.problem.budget.climbs
             found = self._exploration().search(state, self.plan, self.step_sizes)

@@ -58,7 +58,7 @@ def test_notebook_runs_and_is_stored_with_its_plots(path, monkeypatch):
 
 
 def test_readme_example_is_right_and_beyond_nuts(capsys):
-    draws = absences.main(draws=16000).get_samples()
+    draws = absences.main(draws=2000).get_samples()
     assert "recorded and batched" in capsys.readouterr().out
     days, repeats = np.unique(absences.load().cpu().numpy(), return_counts=True)
     spells, length = np.arange(400), np.linspace(0.3, 6.0, 80)

@@ -51,6 +51,11 @@ class Site:
         """Whether its values are treated as categories: they are unordered, or few."""
         return self.discrete and (self.unordered or self.bounds[1] - self.bounds[0] < _FEW_VALUES)
 
+    @property
+    def categories(self) -> int:
+        """The number of its values if it is categorical, and else 0."""
+        return int(self.bounds[1] - self.bounds[0] + 1) if self.categorical else 0
+
     def inside(self, value: Tensor) -> Tensor:
         """A copy of the value, within `limits`."""
         return value.clone() if self.limits == (-math.inf, math.inf) else value.clamp(*self.limits)

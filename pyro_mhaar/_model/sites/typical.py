@@ -31,7 +31,7 @@ def _is_constrained(base: Any) -> bool:
     return supports.elementwise(supports.support_of(base)) is not constraints.real
 
 
-def _unconstrained_draws(base: Any, count: int) -> Tensor:
+def unconstrained_draws(base: Any, count: int) -> Tensor:
     """Prior draws `[draw, ...]`, made directly in unconstrained coordinates where possible.
 
     Torch clamps its own draws at a bound, which is where a vague prior puts most of them.
@@ -58,7 +58,7 @@ def typical_rows(base: Any, dtype: torch.dtype, count: int) -> Tensor:
         return torch.stack([drawn, drawn, 1 + drawn.abs() / 2])
     constrained = _is_constrained(base)
     try:
-        draws = _unconstrained_draws(base, max(count, _DRAWS * constrained))
+        draws = unconstrained_draws(base, max(count, _DRAWS * constrained))
     except FAILURES:
         near = 4 * torch.rand(link_to(supports.support_of(base)).inverse_shape(shape)).double() - 2
         return torch.stack([near, 0 * near, 0 * near + VAGUE])
