@@ -118,7 +118,8 @@ class PredictingSampler(Sampler):
                 found = code([padded.flatten(0, 1)], seed, engine.threads)
             else:
                 with forked_generator(seed):
-                    found = (function.eager if isinstance(function, Native) else function)(padded[0].clone())
+                    eager = function.eager if isinstance(function, Native) else function
+                    found = list(eager(padded[0].clone()))
             parts.append(
                 [
                     each.expand(size * len(self.state), *each.shape[1:]).unflatten(0, (size, -1))[place]

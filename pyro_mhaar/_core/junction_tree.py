@@ -63,8 +63,10 @@ class JunctionTree:
         level, levels = cliques.level, cliques.level.max() + 1
         widest = np.zeros(levels, np.int64)
         np.maximum.at(widest, level, cliques.size)
-        work = np.bincount(level[computed], cliques.groups[computed])
-        work += np.bincount(level[sends], cliques.edges[sends]) / widest
+        work = (
+            np.bincount(level[computed], cliques.groups[computed], levels)
+            + np.bincount(level[sends], cliques.edges[sends], levels) / widest
+        )
         self._runs, first_slot = [], np.zeros(count, np.int64)
         for run in runs(np.stack([widest, work], 1)):
             inside = (level >= run.start) & (level < run.stop)

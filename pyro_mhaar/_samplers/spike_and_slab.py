@@ -387,9 +387,8 @@ class SpikeAndSlabFlip(Learner):
         move = cls(indicators=indicators, coefficients=coefficients)
         size = len(layout.coordinates(indicators))
         locally = _flips_locally(problem, size) and bool(move._pairs(problem))
-        slabs = _fitted(
-            problem, evidence.states, *map(problem.index_of, (indicators, move._reals(problem))), locally
-        )
+        reals = problem.index_of(move._reals(problem))
+        slabs = _fitted(problem, evidence.states, problem.index_of(indicators), reals, locally)
         situation.tuning.learned[cls.name] = slabs._asdict()
         # In eager torch a flip costs several densities.
         others = size - int(slabs.local.sum())

@@ -1,7 +1,6 @@
 """Finds sites that are written on lines of their own, but that the record shows to be the steps of a loop."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable
 
 from pyro_mhaar._model.program.graph import Const, Node, Take, ancestors
 
@@ -25,7 +24,7 @@ def unite_alike_sites(model: RecordedModel) -> None:
     if len(lone) < _FEWEST:
         return
     # For each node: a number for the operations that lead to it, and a bit for each lone site that it reads.
-    numbers: dict[Hashable, int] = {}
+    numbers: dict[tuple[object, ...], int] = {}
     history: dict[Node, int] = {}
     reads = {model.latents[name].unconstrained: 1 << i for i, name in enumerate(lone)}
     values = {latent.value for latent in model.latents.values()}

@@ -113,4 +113,7 @@ class Predictions:
         priors = [
             node for name in self.names if (own := model.latents[name].proposal) for node in own.density
         ]
-        return set(terms) == set(priors) or torch.allclose(*model.tape([Sum(terms), Sum(priors)])(states))
+        if set(terms) == set(priors):
+            return True
+        of_terms, of_priors = model.tape([Sum(terms), Sum(priors)])(states)
+        return torch.allclose(of_terms, of_priors)

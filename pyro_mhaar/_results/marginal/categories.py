@@ -48,15 +48,15 @@ def summed_exactly(
     if reading.lacking:
         return None
     tape = build_tape([Flat([node]) for node in nodes], reading.bindings, [reading.size], layout.device)
-    tree, potential_of_row = JunctionTree(plan, layout.tensor, shared=True), layout.tensor(potential_of_row)
+    tree, of_row = JunctionTree(plan, layout.tensor, shared=True), layout.tensor(potential_of_row)
     # A unit has several components where a mask or a constant cuts its graph.
     last = plan.cliques.parent < 0
     roots, first = np.unique(plan.cliques.parent_row[last], return_index=True)
     unit = units.of_coordinate[graph.coordinates[plan.cliques.variable[last][first]]]
-    roots, unit = layout.tensor(plan.same_row[roots[unit >= 0]]), layout.tensor(unit[unit >= 0])
+    root_rows, root_unit = layout.tensor(plan.same_row[roots[unit >= 0]]), layout.tensor(unit[unit >= 0])
     totals, size = [], max(1, _LARGER_BATCH * AT_ONCE // (tree.rows + tape.work))
     for index in torch.arange(reading.count, device="cpu").split(size):
         rest, potentials = (as_log_density(each).expand(len(index), -1) for each in tape(reading.rows(index)))
-        rows, _ = tree.forward(potentials[:, potential_of_row])
-        totals.append(rest.index_add(1, unit, rows[:, roots]).cpu())
+        rows, _ = tree.forward(potentials[:, of_row])
+        totals.append(rest.index_add(1, root_unit, rows[:, root_rows]).cpu())
     return torch.cat(totals)
