@@ -2,6 +2,8 @@
 
 import networks
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from checks import p_value
@@ -86,6 +88,18 @@ def test_equal_rows_are_summed_once_and_a_carried_value_keeps_the_cliques_small(
     assert (plan.cliques.size * plan.cliques.groups).max() == 8
     cliques = network_of(Listed(networks.semi_markov)).elimination.cliques
     assert (cliques.size * cliques.groups).max() <= 8 * 10
+
+
+@pytest.mark.parametrize(("rows", "pays"), [(3, True), (300, False)])
+def test_a_small_clique_does_not_pay_if_many_data_read_all_of_it(rows, pays):
+    x, y = torch.randn(rows, 6), torch.randn(rows)
+
+    def model():
+        theta = pyro.sample("theta", dist.Normal(0.0, 1.0))
+        on = pyro.sample("on", dist.Bernoulli(0.5).expand([6]).to_event(1))
+        pyro.sample("y", dist.Normal(theta * (x @ on), 1.0).to_event(1), obs=y)
+
+    assert network_of(Listed(model)).elimination.pays == pays
 
 
 @pytest.mark.parametrize("change", [(), ("probabilities.cumsum(1)", "probabilities.sqrt().cumsum(1)")])

@@ -28,6 +28,8 @@ _MOST_ROWS = 2_000_000
 _DEARER = 4
 # Rows that are worth having however cheap such a sweep is.
 _CHEAP_ROWS = 20_000
+# The same for the distinct entries of the factors' tables, each of which costs a term of the density.
+_CHEAP_ENTRIES = 2_000
 # The most distinct scopes for each variable. A narrow graph has few, so more end the attempt at once.
 _MOST_SCOPES = 16
 
@@ -265,11 +267,16 @@ class Elimination:
         self.cliques, self.components = Cliques(*map(np.concatenate, zip(*cliques))), len(variables)
         self.roots, self.edge_groups = joined["roots"], joined["edge_groups"]
         self.same_row, self.computed, self.sends = joined["same_row"], joined["computed"], joined["sends"]
-        local = (graph.scopes.sizes(graph.factors) * tables.sizes_of(tables.scope).max(1)).sum()
+        categories = tables.sizes_of(tables.scope).max(1)
+        local = graph.scopes.sizes(graph.factors) * categories
+        few_rows = distinct <= _CHEAP_ROWS + _DEARER * local.sum()
+        # Few rows can still sum large tables, as when each datum reads every label. Those of pairs are
+        # allowed.
+        few_entries = len(np.unique(joined["addends"])) <= _CHEAP_ENTRIES + (local * categories).sum()
         barred = np.isneginf(graph.scalars.values[joined["addends"]]).any()
         #: Whether the sum suits a sampler better than local moves do. Where some combinations of categories
         #: are impossible, those may not get from one possible set to another.
-        self.pays = barred or distinct <= _CHEAP_ROWS + _DEARER * local
+        self.pays = barred or (few_rows and few_entries)
         self.potentials = graph.scalars.sum_by(joined["bins"], joined["addends"], distinct)
 
 

@@ -28,7 +28,7 @@ def _least(*labels: Tensor) -> Tensor:
     return functools.reduce(torch.minimum, labels)
 
 
-def _core_reach(op: graph.Core) -> Callable[..., Tensor]:
+def core_reach(op: graph.Core) -> Callable[..., Tensor]:
     """The rule by which a `Core` operation propagates dependency labels. See `Tape.reach`."""
     if op.run is ops.matmul:
         return lambda left, right: _least(left.amin(-1, True), right.amin(-2, True))
@@ -159,7 +159,7 @@ class Instructions:
             return self.concatenate([self.flatten(value, arg.shape) for value, arg in zip(args, node.args)])
         if isinstance(op, graph.Core):
             cores = [arg.shape[len(arg.shape) - rank :] for arg, rank in zip(node.args, op.ranks)]
-            result = self.emit(op.run, list(map(self.expand, args, cores)), _core_reach(op))
+            result = self.emit(op.run, list(map(self.expand, args, cores)), core_reach(op))
             if result.step and op.run in _PRODUCTS:
                 result.step.effort = max(1.0, _PRODUCTS[op.run] * cores[0][-1])
             return self.cast(result, node.dtype)

@@ -11,7 +11,7 @@ import torch
 
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.graph import Core, Join, Node, Reshape, Take, Where, ancestors
-from pyro_mhaar._model.program.instructions import _core_reach
+from pyro_mhaar._model.program.instructions import core_reach
 from pyro_mhaar._model.program.tape import UNREAD
 
 
@@ -64,7 +64,7 @@ def is_block_diagonal(
         elif isinstance(op, Core) and op.run is ops.lookup and node.args[1] not in reading:
             found = labels.looked_up(given[0], node.args[1])
         elif isinstance(op, Core):
-            found = _core_reach(op)(*[torch.tensor(part, device="cpu") for part in given]).numpy()
+            found = core_reach(op)(*[torch.tensor(part, device="cpu") for part in given]).numpy()
         else:
             found = np.minimum.reduce(np.broadcast_arrays(*given))
         pairs[node] = np.broadcast_to(found, (2, *node.shape))
