@@ -78,6 +78,19 @@ def running_sum(y):
         pyro.sample(f"y_{t}", dist.Poisson(total), obs=y[t])
 
 
+def large_counts(y):
+    rate, total = pyro.sample("rate", dist.Gamma(20.0, y.new_tensor(20.0))), 0.0
+    for t, size in enumerate([200, 0.3, 300, 100]):
+        total = total + pyro.sample(f"new_{t}", dist.Poisson(size * rate))
+        pyro.sample(f"y_{t}", dist.Normal(total, 20.0), obs=y[0] + 150 * (t + 1))
+
+
+def coupled(y):
+    on = pyro.sample("on", dist.Bernoulli(y.new_full((16,), 0.5)).to_event(1))
+    counts = pyro.sample("counts", dist.Poisson(y.new_ones(16)).to_event(1))
+    pyro.sample("y", dist.Normal((on * counts).cumsum(0).logsumexp(0), 1.0), obs=y[0])
+
+
 def modes(y):
     first, second = pyro.sample("factors", dist.Normal(0.0, 2.0).expand([2]).to_event(1))
     pyro.sample("y", dist.Normal(first * second, 0.3), obs=y)

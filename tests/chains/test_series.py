@@ -123,7 +123,8 @@ def test_a_resumed_run_equals_an_unbroken_one(native, stage, step, tmp_path):
     assert_same_draws(resumed, go())
 
 
-@pytest.mark.parametrize("narrowing", [climbing._NARROWING, 0.0])
+# The negative value is a wrong variant, which prefers a high density to a large mass.
+@pytest.mark.parametrize("narrowing", [climbing._NARROWING, -1.0])
 @pytest.mark.usefixtures("in_float32")
 @pytest.mark.on_the_cpu
 def test_a_climb_that_runs_down_a_funnel_is_followed_back_to_its_mouth(narrowing, monkeypatch):
@@ -136,4 +137,4 @@ def test_a_climb_that_runs_down_a_funnel_is_followed_back_to_its_mouth(narrowing
         )
         chains.step()
         least.append(float(chains.state[0, 0]))
-    assert (min(least) > -12) == bool(narrowing)
+    assert (min(least) > -12) == (narrowing > 0)

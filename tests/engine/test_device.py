@@ -20,6 +20,8 @@ from runs import (
     Stop,
     assert_same_draws,
     banded,
+    coupled,
+    large_counts,
     learnable,
     narrow_simulator,
     panel,
@@ -185,24 +187,11 @@ def network(y):
             pyro.sample(f"y_{t}", dist.Normal(waiting, 1.0), obs=y)
 
 
-def coupled(y):
-    on = pyro.sample("on", dist.Bernoulli(y.new_full((16,), 0.5)).to_event(1))
-    counts = pyro.sample("counts", dist.Poisson(y.new_ones(16)).to_event(1))
-    pyro.sample("y", dist.Normal((on * counts).cumsum(0).logsumexp(0), 1.0), obs=y[0])
-
-
 def many_indicators(y):
     x = 2 * torch.eye(70, device=y.device).roll(1, 0) + 0.01
     with pyro.plate("predictors", 70):
         on, beta = pyro.sample("on", dist.Bernoulli(0.5)), pyro.sample("beta", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Normal(x @ (on * beta), 1.0), obs=y[0].expand(70))
-
-
-def large_counts(y):
-    rate, total = pyro.sample("rate", dist.Gamma(20.0, y.new_tensor(20.0))), 0.0
-    for t, size in enumerate([200, 0.3, 300, 100]):
-        total = total + pyro.sample(f"new_{t}", dist.Poisson(size * rate))
-        pyro.sample(f"y_{t}", dist.Normal(total, 20.0), obs=y[0] + 150 * (t + 1))
 
 
 @pytest.mark.slow

@@ -98,7 +98,7 @@ def test_the_potential_of_initialize_model_sums_labels_out(traced):
     start, potential, transforms, _ = initialize_model(
         mixture, (torch.tensor(y).float(),), jit_compile=traced
     )
-    mcmc = sample(potential, start, transforms=transforms)
+    mcmc = sample(potential, start, 1200, transforms=transforms)
     assert "recorded" in mcmc.kernel.explain()
     assert_moments(mcmc.get_samples()["share"], *exact)
 

@@ -7,7 +7,20 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from natively import on_the_cpu, program_of
-from runs import DATA, KERNELS, banded, case, learnable, modes, narrow_simulator, panel, running_sum, ties
+from runs import (
+    DATA,
+    KERNELS,
+    banded,
+    case,
+    coupled,
+    large_counts,
+    learnable,
+    modes,
+    narrow_simulator,
+    panel,
+    running_sum,
+    ties,
+)
 from test_rules import CASES, scrambled
 from test_variates import LAWS
 from warps import REAL, can_emulate, has_warps, largest_difference, warps, whole_sweep
@@ -37,6 +50,8 @@ PLANS = {
     "modes": forcing(modes, "Metropolis", "griddy Gibbs", "mode jump", "independence", HMC=False),
     "learners": forcing(learnable, "HMC", "conjugate", "spike and slab"),
     "bands": forcing(banded, "Laplace series"),
+    "local": forcing(coupled, "local Gibbs"),
+    "counts": (forcing(large_counts, "HMC through counts")[0], {"HMC through counts", "small counts"}),
 }
 
 
@@ -66,7 +81,9 @@ def test_every_sampler_repeats_the_draws_of_the_cpu_and_compiles(name, monkeypat
     monkeypatch.setattr(laplace_series, "_MOST_RUNS", 1)
     kernel, wanted = PLANS[name]
     with warps() as on_warps:
-        planned, traced, arguments = sweep_of(kernel, 100 if name in ("modes", "learners", "bands") else 20)
+        planned, traced, arguments = sweep_of(
+            kernel, 100 if name in ("modes", "learners", "bands", "counts") else 20
+        )
         code = on_warps(traced)
         assert wanted <= planned and largest_difference(traced, code, arguments) < 1e-9
     for architecture in (75, 90):
