@@ -57,7 +57,8 @@ def find_peaks(
         return None, [None]
     best = int(_merits(ends).argmax()) if count > 0 else 0
     if (again := objective.refitted(ends.states[best])) is not None:
-        chosen = _merits(ends)[len(own) :].argsort(descending=True)[:_MOST_COMPARED] + len(own)
+        ranked = _ranked(ends)
+        chosen = ranked[ranked >= len(own)][:_MOST_COMPARED]
         states = ends.states.index_copy(0, chosen.new_tensor([best]), again[None])
         with budget.part(0.35):
             ends = climber.climb(torch.cat([states[: len(own)], states[chosen]]))
@@ -89,18 +90,28 @@ def _merits(ends: Ends) -> Tensor:
     return log_weight(ends.values + ends.spreads.log().sum(1))
 
 
+def _ranked(ends: Ends) -> Tensor:
+    """The ends in the order of their better rank, by density or by merit.
+
+    Density favours the neck of a funnel and volume favours a plateau, so masses must decide between them.
+    """
+    ranks = [each.argsort(descending=True, stable=True).argsort() for each in (ends.values, _merits(ends))]
+    return torch.minimum(*ranks).argsort(stable=True)
+
+
 def _peaks(climber: Climber, ends: Ends, required: int) -> list[Peak | None]:
     """The peak at each end: at the first `required`, and at the best of the rest. Others may have None."""
     peaks: list[Peak | None] = [None] * len(ends.values)
     size, held, compared = ends.positions.shape[1], ends.states[:, climber.objective.held], 0
     merits = _merits(ends)
-    for row in [*merits.argsort(descending=True).tolist(), *range(required)]:
-        high = bool(merits[row] > merits.max() - _HOPELESS - size)
+    leaders = {*range(required), int(ends.values.argmax()), int(merits.argmax())}
+    for row in [*_ranked(ends).tolist(), *range(required)]:
+        high = any(each[row] > each.max() - _HOPELESS - size for each in (ends.values, merits))
         settled = bool(ends.converged[row]) or not any(peak and peak.converged for peak in peaks)
         promising = compared < _MOST_COMPARED and high and settled
         if peaks[row] or not ends.values[row].isfinite():
             continue
-        if row < required or not compared or (promising and climber.objective.problem.budget.room):
+        if row in leaders or (promising and climber.objective.problem.budget.room):
             peaks[row] = peak = climber.heaviest_on_the_way(ends, row, climber.peak(ends, row))
             near = (peak.fit.distances(ends.positions) < _SAME + size) & (held == held[row]).all(1)
             peaks, compared = (
