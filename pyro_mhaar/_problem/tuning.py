@@ -32,6 +32,9 @@ class Tuning:
     modes_in_units: list[int] = field(default_factory=list)
     #: Whole states at the peaks from which the search for modes is to go on, if it is.
     peaks: Tensor | None = None
+    #: The log-density and the largest likely log mass of the peak at which the chains were last put, if that
+    #: was a converged peak of the whole state.
+    origin: list[float] = field(default_factory=list)
 
     def scales(self, problem: Problem) -> Tensor:
         """A rough standard deviation for each coordinate of the state. Categorical ones have 1."""
@@ -53,6 +56,7 @@ class Tuning:
             "first scale": self.first_scale,
             "modes in units": list(self.modes_in_units),
             "peaks": self.peaks,
+            "origin": list(self.origin),
         }
 
     @classmethod
@@ -67,4 +71,5 @@ class Tuning:
             saved["first scale"],
             list(saved["modes in units"]),
             saved["peaks"],
+            list(saved.get("origin", ())),
         )

@@ -22,7 +22,7 @@ from pyro_mhaar._samplers.spike_and_slab import SpikeAndSlabFlip
 
 from .climbing import Climber, Peak
 from .initialisation import MOST_OWN, find_peaks, spread_chains
-from .mode_decision import Finding, ModeDecision
+from .mode_decision import FAR_BETTER, Finding, ModeDecision
 from .mode_search import MOST_MODES, ModeSearch
 from .objectives import Joint, Objective, averaged
 
@@ -139,6 +139,8 @@ class Exploration:
             fit = Gaussian.of(index, peak.state[index], factor)
             tuning.fit = fit if fit.inverse.isfinite().all() else tuning.fit._replace(centre=fit.centre)
         tuning.steps, tuning.affine_fits[:] = {}, [None] * len(tuning.affine_fits)
+        comparable = peak.converged and objective.whole and not len(objective.held)
+        tuning.origin = [peak.value, peak.log_mass + peak.error] if comparable else []
         if around is None or not led:
             return None
         # A leader sums over the categories, so one draw of them serves all the states.
@@ -196,18 +198,33 @@ class Exploration:
         self._tuning.modes_in_units = decision.groups
         problem.budget.climbs += search.climbs
         problem.budget.whole_climbs += search.climbs * objective.whole
-        main, homes = decision.main, search.homes
-        moving = main is not None and not self._pinned and homes[0] not in (main, None)
+        main, away = decision.main, [home not in (decision.main, None) for home in search.homes]
+        if main and self._is_stranded(objective, state[:1], main.peak):
+            away = [True] * len(away)
+        moving = main is not None and not self._pinned and away[0]
         # A search that was cut short, or began in a minor mode, goes on after the next window.
         peaks = [mode.peak.state for mode in search.weighty()[:MOST_MODES]]
         self._tuning.peaks = torch.stack(peaks) if peaks and (moving or search.unfinished) else None
-        if main is None or self._pinned or all(home in (main, None) for home in homes):
+        if main is None or self._pinned or not any(away):
             return Found(decision.modes, decision.findings)
-        moved = spread_chains(climber, state, [None if home in (main, None) else main.peak for home in homes])
+        moved = spread_chains(climber, state, [main.peak if each else None for each in away])
         if not moving:  # the tuning suits the mode, and other chains join the first there
             return Found(decision.modes, decision.findings, moved, None)
         around = self._adopt(climber, main.peak, led=True)
         return Found(decision.modes, decision.findings, moved, around)
+
+    def _is_stranded(self, objective: Objective, state: Tensor, peak: Peak) -> bool:
+        """Whether the chain has not risen above the peak at which it began, and this one has far more mass.
+
+        From a plateau a climb may reach the main mode, though the sampler does not.
+        """
+        if not (self._tuning.origin and objective.whole) or len(objective.held):
+            return False
+        value, log_mass = self._tuning.origin
+        if peak.value < value or peak.log_mass - peak.error < log_mass + FAR_BETTER:
+            return False
+        rows = torch.zeros_like(state[:, 0], dtype=torch.long)
+        return bool(objective.given(state)(objective.position(state), rows)[0] < value)
 
     def mixture(self, state: Tensor) -> Mixture | None:
         """A mixture proposal that is fitted to the marginal posterior, or None.

@@ -12,8 +12,8 @@ from .mode_search import APART, MOST_MODES, Mode, ModeSearch
 
 # The chains leave their own mode only for one that leads in log mass by this, beyond the errors.
 _BETTER = 1.0
-# Warn of the user's start if another mode leads in log mass by this, beyond the errors.
-_FAR_BETTER = 4.0
+#: A start is in a minor mode if another leads in log mass by this, beyond the errors.
+FAR_BETTER = 4.0
 # A mode that cannot be jumped to is reported only if it may have this share of the main one's mass.
 _REPORTED_SHARE = 0.01
 # The most integers that a jump changes. With more, some one of them is nearly always wrong for the new mode.
@@ -70,7 +70,7 @@ class ModeDecision:
         if own and not (own.peak.converged or pinned or search.holds) and best is not own:
             # The chains are at no peak, so they lose nothing by going to one.
             self.main, weighty = best, [mode for mode in weighty if mode is not own]
-        if pinned and own and lead > _FAR_BETTER:
+        if pinned and own and lead > FAR_BETTER:
             text = (
                 f"The start that was given lies in a minor mode. The one {self._where(best, own)} has about "
                 f"e^{best.peak.log_mass - own.peak.log_mass:.0f} times its mass, and these draws may miss "
