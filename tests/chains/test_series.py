@@ -83,7 +83,8 @@ def test_a_trend_whose_slope_barely_moves_agrees_with_a_kalman_filter(model):
     )
     logs, mean, variance = kalman(wander, bend)
     logs = logs - (wander / 0.5) ** 2 / 2 - (bend / 0.05) ** 2 / 2
-    draws = fitted(model, TREND, "series of 120 coordinates")
+    # In the loop, no data depend on the last slope.
+    draws = fitted(model, TREND, f"series of {120 - (model is trend_in_a_loop)} coordinates")
     assert_moments(draws["wander"], *moments(wander, logs), least_ess=700)
     assert_moments(draws["bend"], *moments(bend, logs), least_ess=700)
     centre, spread = moments(mean, logs)
