@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import log_weight
 from pyro_mhaar._core.candidates import Candidates
-from pyro_mhaar._core.cells import paired
 from pyro_mhaar._core.conditional_smc import by_step
 from pyro_mhaar._core.smc import Filter
 from pyro_mhaar._core.trellis import build_trellis, follow, trellis_of
@@ -56,14 +55,6 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         mixed = latents.write(pair[:, :, None].expand(-1, -1, 4, -1), chosen).flatten(0, 2)
         if not _agree(trellis.log_weights(paths).flatten(), latents.model.log_density(mixed)):
             return "the sum over paths, with all other terms"
-        if latents.inner is not None:
-            pairs = Candidates(paired(values[0], latents.inner)[None])
-            trellis = trellis_of(latents, latents.log_factors(points, pairs.values, heads=2), points, pairs)
-            picks = 2 * paths.roll(1, 1) * (paths.amax(-1, keepdim=True) > 0) + paths
-            mixed = follow(pairs.values, picks).expand(-1, 2, -1, -1, -1)
-            mixed = latents.write(points[:, :, None].expand(-1, -1, 4, -1), mixed).flatten(0, 2)
-            if not _agree(trellis.log_weights(picks).flatten(), latents.model.log_density(mixed)):
-                return "the sum over paths, with a count summed out in each step"
     for steps in latents.built_markov if latents.steps > 1 else ():
         path, contexts = by_step(latents, latents.read(states)), steps.contexts(states)[1]
         terms = [

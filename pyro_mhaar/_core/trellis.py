@@ -201,40 +201,6 @@ class Tree(Chain):
         return pair.sum(2), pair
 
 
-class Nested(Trellis):
-    """A Markov chain whose steps each have an inner count besides the state. It is summed out first.
-
-    With `heads` values of the state, candidate `inner * heads + head` pairs value `inner` of the count with
-    value `head` of the state.
-    """
-
-    def __init__(self, kind: type[Chain], rest: Tensor, edges: Tensor) -> None:
-        self._rest, self._edges = rest, edges
-        self._weights, peak = scaled(edges.unflatten(3, (-1, edges.shape[2])), 3)
-        self._sums = self._weights.sum(3)
-        self._outer = kind(rest, self._sums.log() + peak.squeeze(3))
-        self.log_total = self._outer.log_total
-
-    def draw(self, point: Tensor, count: int = 1) -> Tensor:
-        chains, _, heads, inner, _, _, series = self._weights.shape
-        paths = self._outer.draw(point, count)
-        first = (paths.roll(series, -1) * inner * heads + paths).unsqueeze(2)
-        index = first + heads * torch.arange(inner, device=point.device)[:, None]
-        weights = row(self._weights, point).flatten(4).flatten(1, 3).gather(1, index.flatten(1, 2))
-        levels = uniform(weights, chains, count, 1, paths.shape[-1])
-        return _pick(weights.unflatten(1, (count, inner)), levels) * heads + paths
-
-    def log_weights(self, paths: Tensor) -> Tensor:
-        _, points, heads, size, _, series = self._edges.shape
-        index = (paths.roll(series, -1) % heads * size + paths).unsqueeze(1).expand(-1, points, -1, -1)
-        return self._rest.unsqueeze(-1) + self._edges.flatten(4).flatten(2, 3).gather(2, index).sum(-1)
-
-    def marginals(self) -> tuple[Tensor, Tensor]:
-        shares = self._outer.marginals()[1] / self._sums.flatten(4).clamp(min=1e-300)
-        pair = (self._weights.flatten(5) * shares.unsqueeze(3)).flatten(3, 4)
-        return pair.sum(2), pair
-
-
 def build_trellis(latents: "Latents", points: Tensor, candidates: Candidates, soft: bool = False) -> Trellis:
     """The trellis of the candidates' importance weights γ/q at the states `points`."""
     return trellis_of(latents, latents.log_factors(points, candidates.values, soft), points, candidates)
@@ -261,12 +227,9 @@ def trellis_of(
         return Independent(rest, log_weight(single))
     if isinstance(latents, Network):
         return Eliminated(latents, rest, log_weight(single), pair, candidates)
-    heads = count if pair.shape[2] == 1 else pair.shape[2]
-    edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, heads, -1, -1)
-    small = heads**3 * latents.series <= _NATIVE_TREE_TERMS if stage().cheap_steps else heads <= _LARGEST_TREE
-    kind = Tree if small else Chain
-    edges = edges.unflatten(-1, (latents.steps, latents.series))
-    return kind(rest, edges) if heads == count else Nested(kind, rest, edges)
+    edges = log_weight(pair + single.unsqueeze(2)).expand(-1, -1, count, -1, -1)
+    small = count**3 * latents.series <= _NATIVE_TREE_TERMS if stage().cheap_steps else count <= _LARGEST_TREE
+    return (Tree if small else Chain)(rest, edges.unflatten(-1, (latents.steps, latents.series)))
 
 
 def follow(values: Tensor, paths: Tensor) -> Tensor:

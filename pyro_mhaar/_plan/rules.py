@@ -116,12 +116,6 @@ def _has_series(problem: Problem) -> bool:
     )
 
 
-def _has_panel_of_counts(problem: Problem) -> bool:
-    summed = problem.marginal.summed if has_gradients(problem) and problem.marginal else None
-    panel = summed is not None and summed.steps > 1 and summed.series > 1
-    return bool(summed and panel and HMC.has_cells(summed) and problem.engine.native)
-
-
 def _can_relax(problem: Problem) -> bool:
     """Whether the moves are left to warm-up, and there are counts that no exact observation ties together."""
     free = (
@@ -187,8 +181,6 @@ RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     (THROUGH_COUNTS, _counts_lead),
     # A filter cannot carry many parameters, so they follow their gradient given its latents.
     (HAMILTONIAN, _overloads_a_filter),
-    # Many series of counts pin the parameters unless the candidates cover each count's range, as HMC's do.
-    (HAMILTONIAN, _has_panel_of_counts),
     # The averaged moves apply to every model.
     (AVERAGED, lambda problem: True),
     # Where large counts can be averaged over, or jump, gradients through them are only tried.

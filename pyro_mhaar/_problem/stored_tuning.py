@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 # The version of the stored tuning. Raise it whenever a stored number comes to mean something else.
-_VERSION = 4
+_VERSION = 5
 
 
 class StaleTuning(Exception):

@@ -21,7 +21,6 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight, row
 from pyro_mhaar._core.candidates import Candidates, Enumeration, Source
-from pyro_mhaar._core.cells import Cells
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
 from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.transforms.base import Transform, forward, inverse
@@ -31,7 +30,6 @@ from pyro_mhaar._core.trellis import Trellis, follow, trellis_of
 from pyro_mhaar._core.variates import normal
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._fitting.cells import cell_count, fit_edges
 from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.structure.duplicates import DuplicateUnits
@@ -108,8 +106,6 @@ class Target:
     #: The reparameterisation, from the standardised coordinates that HMC moves to the model's own.
     transforms: Sequence[Transform]
     source: Source | None
-    #: As in `Latents.log_factors`.
-    heads: int | None = None
     #: If the candidates enumerate all categories: the distinct units, which suffice for the gradient.
     duplicates: "DuplicateUnits | None" = None
 
@@ -159,7 +155,7 @@ class Target:
                 log_factors = (
                     duplicates.log_factors(points, candidates.values)
                     if duplicates
-                    else latents.log_factors(points, candidates.values, whole=True, heads=self.heads)
+                    else latents.log_factors(points, candidates.values, whole=True)
                 )
                 detached = [None if part is None else part.detach() for part in log_factors]
                 trellis = trellis_of(duplicates or latents, detached, points, candidates)
@@ -176,7 +172,7 @@ class Target:
     def trellis(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Trellis:
         latents = self.marginal.summed
         assert latents is not None
-        log_factors = latents.log_factors(points, candidates.values, whole=whole, heads=self.heads)
+        log_factors = latents.log_factors(points, candidates.values, whole=whole)
         return trellis_of(latents, log_factors, points, candidates)
 
     def with_a_path(self, state: Tensor, candidates: Candidates, trellis: Trellis, point: Tensor) -> Tensor:
@@ -259,20 +255,12 @@ class HMC(Learner):
     #: The number of candidates for the summed group, and the grid's widths if they lie on one.
     count: int = 0
     widths: tuple[int, ...] = ()
-    #: Whether the candidates are stratified: one from each cell of a partition fitted to each unit.
-    cells: bool = False
 
     @staticmethod
     def categories(summed: Latents) -> int:
         """The number of values of each unit of the summed group, if it can enumerate them, or else 0."""
         count = math.prod(summed.category_counts)
         return count if summed.all_categorical and count <= _MOST_CATEGORIES else 0
-
-    @staticmethod
-    def has_cells(latents: Latents) -> bool:
-        """Whether the latents are counts whose range can be cut into cells, with a candidate in each."""
-        counts = latents.all_discrete and not latents.has_categorical
-        return counts and (latents.dimension == 1 or latents.inner is not None)
 
     @classmethod
     def untuned(cls, situation: Situation) -> "HMC | None":
@@ -287,9 +275,6 @@ class HMC(Learner):
         offered = [move for move in MHAARRB.offers(situation, marginal.group) if isinstance(move, MHAARRB)]
         # Fixed candidates must cover the latents wherever the trajectory goes.
         grids = [move for move in offered if move.widths and move.count <= _WIDEST_GRID]
-        latents = marginal.summed
-        if cls.has_cells(latents) and (latents.steps > 1 or not grids):
-            return cls(count=cell_count(latents, situation.tuning, marginal.group), cells=True)
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
@@ -298,14 +283,11 @@ class HMC(Learner):
             return ()
         problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
         states = states_for_metric(problem, evidence, len(marginal.index))
-        cells = {}
-        if move.cells and marginal.summed and marginal.group is not None:
-            cells["edges"] = fit_edges(marginal.summed, tuning, marginal.group, move.count, states)
-        gradients_at = Gradient(problem, move, tuning.affine_fits, cells).at_states
+        gradients_at = Gradient(problem, move, tuning.affine_fits).at_states
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
-        tuning.learned[cls.name] = centring._asdict() | metric._asdict() | cells
+        tuning.learned[cls.name] = centring._asdict() | metric._asdict()
         return move._tuned(situation, evidence)
 
     @staticmethod
@@ -320,22 +302,19 @@ class HMC(Learner):
 
     def fitted_groups(self, problem: Problem) -> Sequence[int]:
         group = self._marginal(problem).group
-        return [] if group is None or self.cells or self.enumerates(problem) else [group]
+        return [] if group is None or self.enumerates(problem) else [group]
 
     def _duplicates(self, problem: Problem) -> DuplicateUnits | None:
         return self._marginal(problem).duplicates if self.widths else None
 
-    def target(self, problem: Problem, centring: Centring, affine_fits: list, learned: dict) -> Target:
-        source, heads = self._source(problem, affine_fits, learned), self.count if self.cells else None
-        marginal = self._marginal(problem)
-        return Target(marginal, all_levels(marginal, centring), source, heads, self._duplicates(problem))
+    def target(self, problem: Problem, centring: Centring, affine_fits: list) -> Target:
+        marginal, source = self._marginal(problem), self._source(problem, affine_fits)
+        return Target(marginal, all_levels(marginal, centring), source, self._duplicates(problem))
 
-    def _source(self, problem: Problem, affine_fits: list, learned: dict) -> Source | None:
+    def _source(self, problem: Problem, affine_fits: list) -> Source | None:
         marginal = self._marginal(problem)
         if marginal.summed is None or marginal.group is None:
             return None
-        if self.cells:
-            return Cells(marginal.summed, learned["edges"])
         if self.enumerates(problem):
             return Enumeration.of(marginal.summed)
         affine_fit, build = affine_fits[marginal.group], SOURCES["grid" if self.widths else "learned"].build
@@ -438,7 +417,7 @@ class HMC(Learner):
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        target = self.target(problem, centring, tuning.affine_fits, learned)
+        target = self.target(problem, centring, tuning.affine_fits)
         return lambda state, steps, leapfrog_steps: hmc(
             state, steps.random_walk_step, leapfrog_steps, target, metric
         )
@@ -459,20 +438,19 @@ class Gradient:
     It serves the fits of HMC and the optimiser, and charges their budget.
     """
 
-    def __init__(self, problem: Problem, move: HMC, affine_fits: list, cells: dict) -> None:
+    def __init__(self, problem: Problem, move: HMC, affine_fits: list) -> None:
         self._problem, self._move = problem, move
-        self._trees = affine_fits if move.fitted_groups(problem) else [], cells
+        self._affine_fits = affine_fits if move.fitted_groups(problem) else []
         self._work: Work | None = None
 
     def _function(self, centring: Centring) -> Callable[..., Sequence[Tensor]]:
         problem, move = self._problem, self._move
 
-        def build(affine_fits: list, cells: dict, centring: Centring) -> Callable:
-            target = dataclasses.replace(move.target(problem, centring, affine_fits, cells), duplicates=None)
+        def build(affine_fits: list, centring: Centring) -> Callable:
+            target = dataclasses.replace(move.target(problem, centring, affine_fits), duplicates=None)
             return lambda state, position: target.gradient(position, target.constants(state))
 
-        names = ("fits for the gradient", "cells", "centring")
-        held = map(problem.engine.hold, names, (*self._trees, centring))
+        held = map(problem.engine.hold, ("fits for the gradient", "centring"), (self._affine_fits, centring))
         return problem.engine.function(("gradient", move.form), build, *held)
 
     def _counted(self, centring: Centring) -> Work:

@@ -132,9 +132,9 @@ class Joint(Objective):
     def __init__(self, problem: Problem, move: HMC) -> None:
         assert problem.marginal is not None
         super().__init__(problem, problem.marginal.index, problem.marginal.summed)
-        self._marginal, self._gradient = problem.marginal, Gradient(problem, move, [], {})
+        self._marginal, self._gradient = problem.marginal, Gradient(problem, move, [])
         self._centring = non_centred(self._marginal, problem.first_state)
-        self._categories = move.target(problem, self._centring, [], {}).source
+        self._categories = move.target(problem, self._centring, []).source
 
     def position(self, states: Tensor) -> Tensor:
         return inverse(all_levels(self._marginal, self._centring), states)[0][:, self.index]

@@ -1,4 +1,6 @@
-"""Restated states, cells, and filters that look ahead, on small models whose posteriors can be listed."""
+"""Restated states and filters that look ahead, on small models whose posteriors can be listed."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -9,8 +11,8 @@ from scipy import stats
 from toys import invariance, variant
 
 from pyro_mhaar._audit.auditor import Auditor, Mismatch
-from pyro_mhaar._core import cells, smc, trellis
-from pyro_mhaar._core.acceptance import Info, Proposal, choose, decide
+from pyro_mhaar._core import candidates, smc
+from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
@@ -147,62 +149,18 @@ def test_looking_ahead_makes_the_estimate_less_noisy():
     assert abs(ahead.mean() - plain.mean()) < 4 * plain.std() / 20
 
 
-def narrow_edges(latents):
-    """They hold so little that the outer cells matter, and one is two values wide."""
-    return torch.tensor([0.5, 1.5, 3.5])[:, None].expand(-1, latents.dimension * latents.units)
-
-
+@pytest.mark.parametrize("breed", [0.0, 0.2])
 @pytest.mark.parametrize(
-    "change", [(), ("(1 + (values - start) / width).square()", "1.0"), ("width.abs() * torch", "torch")]
+    "change", [(), ("torch.where(moved < self.widths, moved, moved - self.widths)", "moved")]
 )
-def test_cells_are_invariant(change):
-    toy = Population(2)
-    assert toy.problem.model.reparameterised and (toy.latents.kind, toy.latents.dimension) == ("chain", 1)
-    source = variant(cells, *change).Cells(toy.latents, narrow_edges(toy.latents))
-    p = invariance(toy, lambda *both: mhaar_rb.mhaar_rb(*both, toy.latents, source, False, True))
+def test_a_window_on_restated_counts_is_invariant(breed, change):
+    toy = Population(2, breed=breed)
+    latents = toy.latents
+    assert toy.problem.model.reparameterised and latents.kind == "chain"
+    frame = SimpleNamespace(base=torch.ones(1, latents.dimension, latents.units))
+    source = variant(candidates, *change).Grid.around(latents, frame, [3] * latents.dimension)
+    p = invariance(toy, lambda *both: mhaar_rb.mhaar_rb(*both, latents, source, False, True))
     assert p < WRONG if change else p > RIGHT
-
-
-@pytest.mark.parametrize(
-    "change", [(), ("_pick(weights.unflatten(1,", "_pick(weights.pow(0.2).unflatten(1,")]
-)
-def test_a_count_is_summed_out_in_each_step(change):
-    toy = Population(2, breed=0.2)
-    latents, module = toy.latents, variant(trellis, *change)
-    source = cells.Cells(latents, narrow_edges(latents))
-
-    def move(state, proposal):
-        points = torch.stack([state, proposal.state], 1)
-        candidates = source(points, state)
-        log_factors = latents.log_factors(points, candidates.values, heads=source.count)
-        sums = module.trellis_of(latents, log_factors, points, candidates)
-        assert isinstance(sums, module.Nested)
-        info = decide(sums.log_total[:, 1] - sums.log_total[:, 0])
-        values = trellis.follow(candidates.values[:, 0], sums.draw(info.accepted.long()))[:, 0]
-        return latents.write(choose(info.accepted, proposal.state, state), values), Info(*info)
-
-    p = invariance(toy, move, chains=1500, steps=4)
-    assert p < WRONG if change else p > RIGHT
-
-
-def test_the_marginals_of_a_nested_sum_are_its_slopes():
-    edges = torch.randn(2, 1, 3, 9, 4, 2)
-    edges[:, :, :, :, 0] = edges[:, :, :1, :, 0]
-    found = trellis.Nested(trellis.Chain, torch.zeros(2, 1), edges).marginals()[0]
-    edges.requires_grad_()
-    outer = edges.unflatten(3, (3, 3)).logsumexp(3)
-    (slopes,) = torch.autograd.grad(trellis.Chain(torch.zeros(2, 1), outer).log_total.sum(), edges)
-    assert torch.allclose(found, slopes.sum(2).flatten(3))
-
-
-def test_edges_follow_the_counts():
-    edges = cells.edges_around(
-        torch.tensor([0.3, 9.0, 400.0]), torch.tensor([0.6, 1.0, 100.0]), torch.zeros(3), 12
-    )
-    widths = edges.diff(dim=0)
-    assert (edges % 1 == 0.5).all() and edges[0, 0] == -0.5 and (widths[:, :2] == 1).all()
-    assert edges[0, 1] < 6 < 12 < edges[-1, 1] and edges[0, 2] < 200 < 650 < edges[-1, 2]
-    assert widths[-1, 2] > 1.5 * widths[0, 2]
 
 
 def walk(form, steps=20):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum
-from pyro_mhaar._model.program.graph import Input, Node, ancestors
+from pyro_mhaar._model.program.graph import Input, Node
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 
@@ -33,12 +33,10 @@ def _filled(units: np.ndarray) -> np.ndarray:
     return np.maximum(units, 0).ravel()
 
 
-def log_factors_by(
-    tape: Tape, states: Tensor, values: Tensor, heads: int | None = None
-) -> tuple[Tensor, Tensor, Tensor | None]:
+def log_factors_by(tape: Tape, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """`Latents.log_factors`, computed by the given tape."""
     flat = values.flatten(-2)
-    rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :heads, None])
+    rest, single, *pair = tape(states[:, :, None, None], flat[:, :, None], flat[:, :, :, None])
     return rest[:, :, 0, 0, 0], single[:, :, 0], pair[0] if pair else None
 
 
@@ -63,7 +61,6 @@ class Latents:
                 self._terms[key] = node, low, high
             elif param.max(initial=-1) >= 0:
                 self._rest[key] = node
-        self._passed_on: list[np.ndarray] = []
         self._markov: dict[bool, MarkovSteps] = {}
         self._carried: dict[tuple[bool, bool], CarriedSteps] = {}
         if self.kind != "carried":
@@ -134,20 +131,9 @@ class Latents:
             for time, piece, series in splitter.pieces(node, high):
                 before = {leaf: earlier[leaf] for leaf in timeline.leaves[time - 1]} if time else {}
                 pair.add(timeline.substitute([piece], before)[0], time * self.series + series)
-        if self.dimension == 2 and self.all_discrete and not self.has_categorical:
-            read = set(ancestors(pair.nodes, bindings))
-            self._passed_on = [timeline.place(leaf) for leaf, before in earlier.items() if before in read]
         others = [node for key, node in self.model.nodes.items() if key not in self._terms]
         outputs = [Sum(others if whole else list(self._rest.values())), single] + [pair] * (self.steps > 1)
         return outputs, bindings
-
-    @functools.cached_property
-    def inner(self) -> Tensor | None:
-        """A mask `[coordinate, unit]`: of each step's two counts, the one that the next does not read."""
-        if not self._passed_on:
-            return None
-        read = np.isin(np.arange(2 * self.units), np.concatenate(self._passed_on)).reshape(2, -1)
-        return None if read.all(0).any() else self.model.layout.tensor(np.stack([~read[0], read[0]]))
 
     @functools.cached_property
     def _soft_tape(self) -> Tape:
@@ -169,12 +155,7 @@ class Latents:
         return cost_of(self._tape)
 
     def log_factors(
-        self,
-        states: Tensor,
-        values: Tensor,
-        soft: bool = False,
-        whole: bool = False,
-        heads: int | None = None,
+        self, states: Tensor, values: Tensor, soft: bool = False, whole: bool = False
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Log-density terms at `states` `[chain, point, :]` of `values` `[chain, point, candidate, :, :]`.
 
@@ -182,10 +163,9 @@ class Latents:
         `[chain, point, candidate, unit]`; and for a chain those that read the step before too,
         `[chain, point, candidate before, candidate, unit]`. Any may hold NaN, or a size of 1 to broadcast.
         For the `whole` density, the first has the terms that read only other groups too.
-        Only the first `heads` candidates serve as those before.
         """
         tape = self._soft_tape if soft else self._whole_tape if whole else self._tape
-        return log_factors_by(tape, states, values, heads)
+        return log_factors_by(tape, states, values)
 
     @functools.cached_property
     def _prior_moments(self) -> tuple[Tape, Tensor] | None:

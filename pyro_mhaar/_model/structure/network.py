@@ -35,7 +35,7 @@ class Network(Latents):
         self._place(
             graph.model, LatentGroup("network", dict.fromkeys(graph.names, 0), table, table.size), params
         )
-        self.elimination, self._markov, self._carried, self._passed_on = elimination, {}, {}, []
+        self.elimination, self._markov, self._carried = elimination, {}, {}
         #: What the trellis has built from the plan.
         self.passes: dict[bool, Any] = {}
         distinct, self.potential_of_row = np.unique(elimination.potentials, return_inverse=True)
@@ -61,12 +61,7 @@ class Network(Latents):
         ]
 
     def log_factors(
-        self,
-        states: Tensor,
-        values: Tensor,
-        soft: bool = False,
-        whole: bool = False,
-        heads: int | None = None,
+        self, states: Tensor, values: Tensor, soft: bool = False, whole: bool = False
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """All the terms that do not read the group, a zero, and the potentials `[chain, point, :]`."""
         rest, potentials = self._tape(states)
