@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._core.marginal_density import Attempt
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model, slow_model
@@ -20,7 +21,7 @@ from pyro_mhaar._model.structure.latents import Latents
 
 from .points import hard_points
 from .reference import ReferenceDensity
-from .views import faulty_jacobian, faulty_neighbourhoods, faulty_part, faulty_view
+from .views import faulty_jacobian, faulty_neighbourhoods, faulty_part, faulty_sum, faulty_view
 
 # Tolerances relative to the size of a site's terms, in double and in single precision. Tighter ones catch
 # smaller faults, but flag more rounding error.
@@ -74,12 +75,14 @@ class Auditor:
     def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
         self._program, self._model, self._groups, layout = program, model, list(groups), model.layout
         self._local: list[Neighbourhoods] = []
+        self._sums: list[Attempt] = []
         grouped = layout.coordinates([name for latents in groups for name in latents.names])
         self._parameters = layout.tensor(~np.isin(np.arange(layout.size), grouped))
 
-    def watch(self, view: Latents | Neighbourhoods) -> None:
-        """Check this too: a part of a group, a group before reparameterisation, or local updates."""
-        watched: list = self._local if isinstance(view, Neighbourhoods) else self._groups
+    def watch(self, view: Latents | Neighbourhoods | Attempt) -> None:
+        """Check this too: part of a group, a group before reparameterisation, local updates, or HMC's sum."""
+        kinds: dict[type, list] = {Neighbourhoods: self._local, Attempt: self._sums}
+        watched = kinds.get(type(view), self._groups)
         if view not in watched:
             watched.append(view)
 
@@ -144,6 +147,10 @@ class Auditor:
             if faulty_neighbourhoods(neighbourhoods, base, point):
                 sites = name_some(neighbourhoods.names)
                 raise Mismatch(f"the recorded density of {sites} is not the same when updated locally", point)
+        for attempt in self._sums:
+            if attempt.marginal.summed and faulty_sum(attempt, base, point):
+                sites = name_some(attempt.marginal.summed.names)
+                raise Mismatch(f"the recorded density is not the same with {sites} summed out", point)
         if isinstance(model := self._model, RecordedModel):
             if name := faulty_jacobian(model, base):
                 raise Mismatch(f"the recorded change of variables is wrong at site '{name}'", base)

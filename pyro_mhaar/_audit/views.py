@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import log_weight
-from pyro_mhaar._core.candidates import Candidates
+from pyro_mhaar._core.candidates import Candidates, Enumeration
 from pyro_mhaar._core.conditional_smc import by_step
+from pyro_mhaar._core.marginal_density import Attempt
 from pyro_mhaar._core.smc import Filter
 from pyro_mhaar._core.trellis import build_trellis, follow, trellis_of
 from pyro_mhaar._model.density.fast import RecordedModel
@@ -76,6 +77,22 @@ def faulty_view(latents: Latents, parameters: Tensor, base: Tensor, point: Tenso
         if (unconditional.log_total[:, 0].isfinite() & ~latents.model.log_density(drawn).isfinite()).any():
             return "the particle filter's draws"
     return None
+
+
+def faulty_sum(attempt: Attempt, base: Tensor, point: Tensor) -> bool:
+    """Whether the sum that HMC follows differs from the plain sum over all units and categories.
+
+    A shortcut may give up at a state, but must not be wrong there.
+    """
+    summed, states = attempt.marginal.summed, torch.stack([base, point])
+    assert summed is not None
+    points = states[:, None]
+    candidates = Enumeration.of(summed)(points, states)
+    factors = summed.log_factors(points, candidates.values, whole=True)
+    plain = trellis_of(summed, factors, points, candidates).log_total[:, 0]
+    found = attempt(states.index_select(1, attempt.marginal.rest))[:, -1]
+    compared = (found.isfinite() | (not any(attempt.shortcuts))) & (found.maximum(plain) > -1e100)
+    return bool((compared & ~((found - plain).abs() <= 1e-6 + 1e-9 * found.abs())).any())
 
 
 def _agree(view: Tensor, whole: Tensor) -> bool:

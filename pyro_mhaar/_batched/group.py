@@ -95,6 +95,8 @@ class ChainGroup:
             self.chains = chains = job.kernel._start(job.args, job.kwargs, job.warmup_steps, job.given[index])
             names = job.kernel._saved_names(chains, job.save_params or list(chains.outputs))
             self.saved = {name: chains.outputs[name] for name in names}
+            if job.save_params:
+                chains.keep(names)
             self._read = chains.reader(names)
             first = self._read()[-1]
             self.device, self._random = first.device, randomness.capture(first.device)

@@ -22,7 +22,7 @@ from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
 
 from .protocol import Output
-from .sampler import BLOCK_NUMBERS, LEAST_HARD, Sampler
+from .sampler import BLOCK_NUMBERS, LEAST_HARD, SEED_STEP, Sampler
 
 # Predictions that are drawn at the start. If any is invalid, they stay in the chain.
 _TRIALS = 16
@@ -32,8 +32,6 @@ _MOST_AT_ONCE = 64
 _ELEMENTS_AT_ONCE = 100_000
 # The most invalid predictions in a row. More would mean that the chain is far from where they are valid.
 _MOST_INVALID = 1000
-# An odd number of 63 bits, whose multiples spread the seeds of successive calls.
-_SEED_STEP = 0x4F1B_BCDC_BFA5_3E0B
 
 
 def start_sampler(
@@ -96,6 +94,9 @@ class PredictingSampler(Sampler):
             1, min(_ELEMENTS_AT_ONCE // (len(given) * (predictions.tape.work + 1)), _MOST_AT_ONCE)
         )
 
+    def keep(self, names: list[str]) -> None:
+        """Every draw needs its latents, since it is valid only if its predictions are."""
+
     def _predict(self, states: Tensor, first: int, attempt: int = 0) -> tuple[Tensor, Tensor]:
         """`Predictions` for the draws `[draw, chain, coordinate]` from number `first` on.
 
@@ -113,7 +114,7 @@ class PredictingSampler(Sampler):
             padded = states[begin].repeat(size, 1, 1)
             padded[place] = states[begin:end]
             assert self._seed is not None
-            seed = (self._seed + _SEED_STEP * ((call + 1) * (_MOST_INVALID + 1) + attempt)) % (2**63 - 1)
+            seed = (self._seed + SEED_STEP * ((call + 1) * (_MOST_INVALID + 1) + attempt)) % (2**63 - 1)
             if code:
                 found = code([padded.flatten(0, 1)], seed, engine.threads)
             else:

@@ -44,6 +44,12 @@ class Chains(Protocol):
         The last draw is where the chains are, even before the first step.
         """
 
+    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
+        """As `reader`, in two stages: the first call takes note of the block, and the second reads it."""
+
+    def keep(self, names: list[str]) -> None:
+        """Say, before the first step, that only these sites are wanted. Reading others may then be slow."""
+
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
         """Put the only chain at these constrained values, as if the last `unused` draws had not been made."""
 

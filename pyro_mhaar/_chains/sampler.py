@@ -20,6 +20,7 @@ from pyro_mhaar._diagnostics.run_diagnostics import RunDiagnostics
 from pyro_mhaar._engine.native.cuda.gpu import Outlook
 from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._engine.native.functions import new_seed
+from pyro_mhaar._fitting.shortcuts import REPAYS
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
@@ -62,6 +63,8 @@ _BLOCK_DRAWS = 2048
 BLOCK_NUMBERS = 1 << 19
 # The same on a GPU, where a batch is larger and so is the cost of handling a block.
 _GPU_BLOCK_NUMBERS = 1 << 24
+#: An odd number of 63 bits, whose multiples spread the seeds of successive calls.
+SEED_STEP = 0x4F1B_BCDC_BFA5_3E0B
 
 
 class Sampler:
@@ -91,6 +94,9 @@ class Sampler:
         self._block: Tensor | None = None
         self._length = 1
         self._seed: int | None = None
+        #: The sites whose draws are kept, if not all; and whether the latest block has stale latents.
+        self._kept: list[str] | None = None
+        self._stale = False
         if problem.simulator:
             problem.simulator.check(self.state[0])
         self._take_up(problem, self.state[0])
@@ -114,9 +120,21 @@ class Sampler:
         self._sweeper = Sweeper(problem, schedule.of_length(left), self.recipe)
         self.tuner = self._sweeper.tuner
         self.tuner.pinned = self._pinned
-        self.watch = RunDiagnostics(problem, self.state)
+        self._leave_out_unread()
         #: The native sweeps in a draw, and the draws to the first audit and between later ones.
         self._gaps: tuple[int, ...] | None = None
+        self._repaid_at: int | None = None
+
+    def keep(self, names: list[str]) -> None:
+        self._kept = names
+        self._leave_out_unread()
+
+    def _leave_out_unread(self) -> None:
+        """Spare the draws and the diagnostics the categories that HMC can sum out, unless those are kept."""
+        problem, kept = self.problem, self._kept
+        marginal = problem.marginal if kept is not None and problem.learns_from_states else None
+        unread = marginal.unread_by(kept) if marginal and kept is not None else []
+        self._sweeper.lazy, self.watch = bool(unread), RunDiagnostics(problem, self.state, unread)
 
     @property
     def sweeper(self) -> Sweeper:
@@ -219,21 +237,45 @@ class Sampler:
             elif self.done > self.warmup_steps:
                 log_ratio = info.log_ratio if self.can_diverge() else None
                 self.watch.add(self._latest(), self._modes, log_ratio)
+                if self.done == self._acceleration:
+                    sweeper.accelerate(self.state)
+                    self._audit(lambda auditor: auditor.visited(self.state[0], before[0], self.done))
         return info
+
+    @property
+    def _acceleration(self) -> int:
+        """The draw at which the work of the sweeps has repaid faster moves. 0 if that was in warm-up."""
+        if self._repaid_at is None:
+            left = REPAYS - self.problem.budget.sweeps
+            draws = left / (self.tuner.sweeps * self.tuner.sweep_cost(len(self.state)))
+            self._repaid_at = self.warmup_steps + math.ceil(draws) if left > 0 else 0
+        return self._repaid_at
 
     def _advance(self, most: int) -> Info:
         """Make a block of draws, or a single one."""
-        self._block = None
+        self._block, self._stale = None, False
         if self._sweeper.in_blocks(self.state):
-            return self._in_a_block(min(most, self._next_pause() - self.done))
-        self.state, single = self._sweeper.sweep(self.state, self.done)
-        self.done += 1
-        return Info(single.accepted[None], single.log_ratio[None])
+            info = self._in_a_block(min(most, self._next_pause() - self.done))
+        else:
+            self.state, single = self._sweeper.sweep(self.state, self.done)
+            self.done += 1
+            info = Info(single.accepted[None], single.log_ratio[None])
+        if self._sweeper.leaves_stale:
+            # Audits and checkpoints read where the chains are.
+            self.state, self._stale = self._completed(self.state, self.done), self._block is not None
+        return info
+
+    def _completed(self, state: Tensor, number: int) -> Tensor:
+        """The draw of this `number`, with its stale latents drawn. The seed and the number fix those."""
+        self._seed = new_seed() if self._seed is None else self._seed
+        return self._sweeper.completed(state, (self._seed + SEED_STEP * number) % (2**63 - 1))
 
     def _next_pause(self) -> int:
         """The number of the last draw that the next block may have: that of the next audit or fit."""
         done, tuner = self.done, self.tuner
         pauses = [self._next_audit(done), 1, self.warmup_steps // 2, self.warmup_steps]
+        if done >= self.warmup_steps:
+            pauses.append(self._acceleration)
         if tuner.adapting:
             # The draw that ends a window is a block of its own, so that the bar can name its stage.
             pauses += [done - tuner.seen + end - early for end in tuner.schedule.windows for early in (0, 1)]
@@ -267,6 +309,10 @@ class Sampler:
         return self._latest()
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
+        later = self.lazy_reader(names)
+        return lambda: later()()
+
+    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
         # The audit may replace the problem.
         @functools.lru_cache(1)
         def bound(problem: Problem, native: bool) -> Callable[[Tensor], Sequence[Tensor]]:
@@ -274,12 +320,17 @@ class Sampler:
             # In native code a draw's last digits do not depend on how many are read at once.
             return problem.engine.function(("values", *names), lambda: lambda states: [read(states).clone()])
 
-        def read() -> Tensor:
-            states = self._states_read()
-            with self.problem.at_work(len(self.state)):
-                function, rows = bound(self.problem, self.problem.engine.native), [states.flatten(0, 1)]
+        @torch.inference_mode()
+        def completed(states: Tensor, last: int) -> Tensor:
+            numbers = range(last - len(states) + 1, last + 1)
+            return torch.stack([self._completed(*each) for each in zip(states, numbers)])
+
+        def read(problem: Problem, states: Tensor, stale: bool, last: int) -> Tensor:
+            with problem.at_work(len(self.state)):
+                states = completed(states, last) if stale else states
+                function, rows = bound(problem, problem.engine.native), [states.flatten(0, 1)]
                 if (
-                    self.problem.engine.gpu
+                    problem.engine.gpu
                     and isinstance(function, Native)
                     and (program := function.program(rows))
                 ):
@@ -290,11 +341,14 @@ class Sampler:
                     (values,) = function(*rows)
             return values.unflatten(0, states.shape[:2])
 
-        bound(self.problem, self.problem.engine.native)
-        return read
+        def now() -> Callable[[], Tensor]:
+            stale = self._stale and not set(names) <= set(self._kept or ())
+            return functools.partial(read, self.problem, self._states_read(), stale, self.done)
+
+        return now
 
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
-        self.done, self._block, self._length = self.done - unused, None, 1
+        self.done, self._block, self._length, self._stale = self.done - unused, None, 1, False
         layout = self.problem.model.written.layout
         state = Survey(layout, lambda site: values.get(site["name"])).run(self.problem.program)[1]
         state = self.problem.model.inward(state)
@@ -338,6 +392,7 @@ class Sampler:
             "state": self.state,
             "start": self._start,
             "since": self._since,
+            "repaid at": self._repaid_at,
             "watch": self.watch.state_dict(),
         }
         return {
@@ -360,13 +415,14 @@ class Sampler:
                     self._take_up(problem, tuning["start"].clone())
             self._sweeper.load_state_dict(tuning)
             self.watch.load_state_dict(tuning["watch"])
-            self.state = tuning["state"]
+            self.state, self._repaid_at = tuning["state"], tuning["repaid at"]
             self.problem.example = self.state[0]
 
         tuned = try_to_load(saved["tuning"], load)
         if not tuned:
             self._begin_untuned(problem, position)
         self.done, self._seed, self._block, self._gaps = position["done"], position["seed"], None, None
+        self._stale = False
         return tuned
 
     def _stored_states(self, problem: Problem, position: Mapping[str, Any]) -> Tensor:

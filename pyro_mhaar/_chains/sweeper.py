@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Info
+from pyro_mhaar._core.acceptance import Info, staying
 from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.counting import count_in_torch
 from pyro_mhaar._engine.native.cuda.driver import CudaFailure
@@ -17,6 +17,7 @@ from pyro_mhaar._engine.native.functions import Function as Native
 from pyro_mhaar._engine.native.replay import Runnable
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._plan.binding import Binder, Function, counted
 from pyro_mhaar._plan.rules import THROUGH_COUNTS, Recipe, named_plans
 from pyro_mhaar._plan.sweeps import Sweeps, leader
@@ -53,6 +54,8 @@ class Sweeper:
         self.sweeps = 1
         #: What is expected of `_draw` on a GPU, but for the number of chains.
         self._outlook: Outlook | None = None
+        #: Whether the draws after warm-up may leave the latents that HMC sums out stale. See `completed`.
+        self.lazy = False
 
     def begin(self, state: Tensor, scale_tril: Tensor | None = None) -> Tensor:
         """As `Tuner.begin`. First it compiles, if even the cheapest sweeps would repay that."""
@@ -78,12 +81,31 @@ class Sweeper:
             move.adapts and not move.is_hamiltonian for move in self.tuner.plan
         )
 
+    @property
+    def leaves_stale(self) -> bool:
+        """Whether the draws have stale latents."""
+        tuner = self.tuner
+        return (
+            self.lazy
+            and self.problem.engine.compiles
+            and not tuner.adapting
+            and bool(Binder(self.problem, tuner.tuning).deferred(tuner.plan))
+        )
+
+    def completed(self, state: Tensor, seed: int) -> Tensor:
+        """A draw that has stale latents, with new ones in their place."""
+        binder = Binder(self.problem, self.tuner.tuning)
+        sequel = binder.deferred(self.tuner.plan)
+        assert sequel is not None
+        with forked_generator(seed):
+            return binder.transition(sequel)(state, *staying(state))[0]
+
     def _bind(self) -> Function:
         tuner, sweeps = self.tuner, self._sweeps(self.tuner.plan)
         self._cost = functools.cache(functools.partial(tuner.sweep_cost, eager=True))
         self._work = functools.cache(lambda: Binder(self.problem, tuner.tuning).sweep_work(tuner.plan))
         self.sweeps = tuner.sweeps
-        draw, self._outlook = sweeps.draw(self.sweeps), None
+        draw, self._outlook = sweeps.draw(self.sweeps, complete=not self.leaves_stale), None
         if self.problem.engine.gpu:
             numbers, length = sweeps.covering(self.sweeps), tuner.schedule.length
             self._outlook = Outlook(
@@ -210,6 +232,12 @@ class Sweeper:
         if self.tuner.adapting:
             self.tuner.settle(state)
             self._draw = None
+
+    def accelerate(self, state: Tensor) -> None:
+        """Give the moves their faster forms, which must repay the work of building them."""
+        with forked_generator():
+            self.tuner.plan = [move.accelerated(self.problem, state.clone()) for move in self.tuner.plan]
+        self._draw = None
 
     def step_size(self) -> float:
         """The main move's random-walk step along the first parameter, in unconstrained units.

@@ -73,6 +73,11 @@ class Eliminated:
         sums, self._conditionals = self._tree.forward(weights)
         self.log_total = rest + self._tree.root_total(sums).unflatten(0, rest.shape)
 
+    @property
+    def log_sums(self) -> Tensor:
+        """A network counts as one series."""
+        return (self.log_total - self._rest)[..., None]
+
     @functools.cached_property
     def _shares(self) -> Tensor:
         """Each candidate's probability given its category, `[chain, point, category, candidate, unit]`."""

@@ -69,6 +69,11 @@ class Trellis(Protocol):
     #: `[chain, point]`: the log of the sum of all paths' weights.
     log_total: Tensor
 
+    @property
+    def log_sums(self) -> Tensor:
+        """`[chain, point, series]`: the part of `log_total` that is due to each independent series."""
+        raise NotImplementedError
+
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         """`count` independent paths, in proportion to their weights at each chain's `point`."""
         raise NotImplementedError
@@ -88,7 +93,12 @@ class Independent(Trellis):
     def __init__(self, rest: Tensor, single: Tensor) -> None:
         self._rest, self._single = rest, single
         self._weights, peak = scaled(single, 2)
-        self.log_total = rest + _log_product(self._weights.sum(2)) + peak.squeeze(2).sum(-1)
+        self._sums, self._peak = self._weights.sum(2), peak.squeeze(2)
+        self.log_total = rest + _log_product(self._sums) + self._peak.sum(-1)
+
+    @property
+    def log_sums(self) -> Tensor:
+        return self._sums.log() + self._peak
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         weights = row(self._weights, point).unsqueeze(1)
@@ -111,7 +121,12 @@ class Chain(Trellis):
 
     def __init__(self, rest: Tensor, edges: Tensor) -> None:
         self._rest, self._edges = rest, edges
-        self.log_total = rest + self._sum()
+        self._log_sums = self._sum()
+        self.log_total = rest + self._log_sums.sum(-1)
+
+    @property
+    def log_sums(self) -> Tensor:
+        return self._log_sums
 
     def _sum(self) -> Tensor:
         def advance(_: int, forward: Sequence[Tensor], edges: Sequence[Tensor]) -> Looped:
@@ -123,7 +138,7 @@ class Chain(Trellis):
         (self._last,), (self._backward,) = loop(
             advance, [steps[0, :, :, 0]], [steps[1:]], [0] * (len(steps) - 1)
         )
-        return log_sum(self._last, 2).sum(-1)
+        return log_sum(self._last, 2)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         chains, _, size, _, steps, series = self._edges.shape
@@ -169,7 +184,7 @@ class Tree(Chain):
             joined = log_matmul(level[..., :-1:2, :], level[..., 1::2, :])
             level = torch.cat([joined, level[..., -1:, :]], 4) if level.shape[4] % 2 else joined
         self._final = level[:, :, 0]
-        return log_sum(self._final, 2).sum((2, 3))
+        return log_sum(self._final, 2).sum(2)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
         chains, points, size, _, steps, series = self._edges.shape

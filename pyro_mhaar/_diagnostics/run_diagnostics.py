@@ -5,7 +5,7 @@ round onto a bound, counts too large for float64, and probabilities that torch h
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,14 +67,20 @@ def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list
 
 
 class RunDiagnostics:
-    """Accumulates the diagnostics of a batch of chains over the draws after warm-up."""
+    """Accumulates the diagnostics of a batch of chains over the draws after warm-up.
 
-    def __init__(self, problem: Problem, state: Tensor) -> None:
+    The sites that are `unread` may be stale in those draws, and are left out.
+    """
+
+    def __init__(self, problem: Problem, state: Tensor, unread: Sequence[str] = ()) -> None:
+        self._unread = set(unread)
         self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
         self._chosen = _chosen(layout, problem.structure.params, min(_PARAMETERS, room))
         parameters = sum(map(len, self._chosen.values()))
         for group in problem.groups:
-            self._chosen |= _chosen(layout, group.names, min(_LATENTS, room // 8))
+            self._chosen |= _chosen(
+                layout, [name for name in group.names if name not in self._unread], min(_LATENTS, room // 8)
+            )
         names = [
             label
             for name, elements in self._chosen.items()
@@ -187,7 +193,7 @@ class RunDiagnostics:
         stuck = [
             site
             for site in layout.sites.values()
-            if site.size and not moved[:, site.coordinates].any(1).all()
+            if site.size and site.name not in self._unread and not moved[:, site.coordinates].any(1).all()
         ]
         # One step of a discrete series may well be certain. It is a concern when no step moves.
         quiet = {site.name for site in stuck}

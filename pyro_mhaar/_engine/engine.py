@@ -237,6 +237,10 @@ class Engine:
             self._functions[key] = Function(self._library, self, build, held)
         return self._functions[key]
 
+    def of_rows(self, function: Callable[[Tensor], Tensor]) -> Callable[..., Sequence[Tensor]]:
+        """A function of one tensor, with the code that `Stage.shared` calls for it."""
+        return self.function(function, lambda: lambda rows: [function(rows)])
+
     def work(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Work:
         """The work of one row of a `function`: read off its program, or else counted in one eager call."""
         if isinstance(function, Function) and (program := function.program(inputs)):

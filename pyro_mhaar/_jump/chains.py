@@ -241,6 +241,13 @@ class JumpChains:
 
         return read
 
+    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
+        read = self.reader(names)
+        return lambda: read().clone
+
+    def keep(self, names: list[str]) -> None:
+        """A jump reads every site."""
+
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:
         index = self.models.index
         space = self.models.space(index.checked(int(values[index.name])))

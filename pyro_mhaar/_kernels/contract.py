@@ -153,9 +153,10 @@ class Kernel(MCMCKernel):
         if worker:
             worker.post("beginning", dict(chains.outputs))
         asking = worker or runner
-        self._run = KernelRun(
-            chains, warmup_steps, warmup_steps + asking.num_samples if asking else None, self._saved, talks
-        )
+        total = warmup_steps + asking.num_samples if asking else None
+        own = bool(worker or (runner and runner.kernel is self))
+        direct = own and getattr(self.sample, "__func__", None) is Kernel.sample
+        self._run = KernelRun(chains, warmup_steps, total, self._saved, talks, direct)
 
     def _begin_elsewhere(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
         """Takes the place of `setup` in the main process, when the chains run in others."""
@@ -181,7 +182,7 @@ class Kernel(MCMCKernel):
     @property
     def save_params(self) -> list[str]:
         """Set by `MCMC`, which reads it back between `setup` and the first draw."""
-        if self._run and self._run.packed is not None and not self._run.made:
+        if self._run and not self._run.made:
             return self._run.packed
         if self._saved is None:
             raise AttributeError("save_params")

@@ -3,10 +3,10 @@
 Draws of integer sites are usable both as numbers and as indices.
 """
 
+import functools
 import itertools
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -125,55 +125,39 @@ class Divergences(list):
     statistics: dict[str, np.ndarray]
 
 
-class SiteReader:
-    """Splits a block of the first chain's draws into sites.
+class _Columns:
+    """Some sites' values, end to end in the rows of a block."""
 
-    It takes a few tensor operations for each shape or site, not for each draw. With `packed` names, the draws
-    are `LazyDraw`s.
-    """
-
-    def __init__(self, chains: Chains, packed: Sequence[str] | None) -> None:
-        self._names_by_output = defaultdict(list)
-        for name, output in chains.outputs.items():
-            self._names_by_output[output].append(name)
-        self.names = [name for names in self._names_by_output.values() for name in names]
-        self._sizes = [len(names) * output.shape.numel() for output, names in self._names_by_output.items()]
-        self._read, self._index = chains.reader(self.names), None
-        ends = list(
-            itertools.accumulate([chains.outputs[name].shape.numel() for name in self.names], initial=0)
-        )
-        #: For each site, its columns in `rows()`, and its shape and dtype.
+    def __init__(self, chains: Chains, names: Sequence[str]) -> None:
+        outputs = [chains.outputs[name] for name in names]
+        ends = itertools.accumulate([output.shape.numel() for output in outputs], initial=0)
+        #: For each site, its columns, and its shape and dtype.
         self.places = {
-            name: (slice(*span), chains.outputs[name])
-            for name, span in zip(self.names, itertools.pairwise(ends))
+            name: (slice(*span), output)
+            for name, span, output in zip(names, itertools.pairwise(ends), outputs)
         }
-        if packed is not None:
-            index = [i for name in packed for i in range(ends[-1])[self.places[name][0]]]
-            self._index = torch.tensor(index, dtype=torch.long, device=self._read().device)
-        dtypes = {output.dtype for output in self._names_by_output}
-        self._dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+        self.note_block = chains.lazy_reader(list(names)) if names else lambda: lambda: torch.zeros(0, 1, 0)
 
-    def rows(self) -> Tensor:
-        """The first chain's latest block of draws, `[draw, element]`."""
-        return self._read()[:, 0]
 
-    def draws(self, rows: Tensor) -> list[Mapping[str, Tensor]]:
-        if self._index is not None:
-            block = _Block(
-                self, rows, rows.gather(1, self._index.expand(len(rows), -1)).to(self._dtype).unbind()
-            )
-            return [LazyDraw(block, number) for number in range(len(rows))]
-        columns: list[Sequence[Tensor]] = []
-        for (output, names), part in zip(
-            self._names_by_output.items(), rows.split_with_sizes(self._sizes, 1)
-        ):
-            values = part.to(output.dtype).reshape(len(rows) * len(names), *output.shape).unbind()
-            columns += [values[i :: len(names)] for i in range(len(names))]
-        return [dict(zip(self.names, values)) for values in zip(*columns)]
+class SiteReader:
+    """Hands out the first chain's draws. The `saved` sites are read at once, and others on request."""
+
+    def __init__(self, chains: Chains, saved: Sequence[str]) -> None:
+        self.names, wanted = list(chains.outputs), set(saved)
+        self.saved = _Columns(chains, saved)
+        self.others = _Columns(chains, [name for name in self.names if name not in wanted])
+        dtypes = {output.dtype for output in chains.outputs.values()}
+        #: The type in which Pyro stores a draw.
+        self.dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+
+    def blocks(self, most: int) -> list["Block"]:
+        """The latest draws, in blocks of at `most` so many."""
+        rows, others = self.saved.note_block()()[:, 0], functools.cache(self.others.note_block())
+        return [Block(self, rows[start : start + most], others, start) for start in range(0, len(rows), most)]
 
 
 # The name of a pseudo-site that holds all saved sites, already joined. Pyro flattens and joins the sites of
-# every draw one by one, which with a thousand sites costs more than the move. So once sampling has begun, it
+# every draw one by one, which can cost more than the move. So once sampling has begun, it
 # is shown only this one.
 _PACKED = "all saved sites"
 
@@ -187,35 +171,68 @@ class PackedNames(list):
         return iter([_PACKED]) if self.sampling else super().__iter__()
 
 
-class _Block(dict):
-    """A block of draws by site. A site is split off only when it is asked for, as by a hook."""
+class Block(dict):
+    """Successive draws by site. A site is split off only when it is asked for, as by a hook.
 
-    def __init__(self, reader: SiteReader, rows: Tensor, packed: Sequence[Tensor]) -> None:
-        super().__init__({_PACKED: packed})
-        self.reader, self._rows = reader, rows
+    `others` gives the sites that are not saved, for these draws from its row `start` on.
+    """
+
+    def __init__(self, reader: SiteReader, rows: Tensor, others: Callable[[], Tensor], start: int) -> None:
+        self.reader, self.count = reader, len(rows)
+        self._rows, self._others, self._start = rows, others, start
 
     def __missing__(self, name: str) -> Sequence[Tensor]:
-        span, output = self.reader.places[name]
-        self[name] = self._rows[:, span].to(output.dtype).reshape(len(self._rows), *output.shape).unbind()
-        return self[name]
+        if name == _PACKED:
+            values = self._rows.to(self.reader.dtype)
+        else:
+            saved = name in self.reader.saved.places
+            span, output = (self.reader.saved if saved else self.reader.others).places[name]
+            rows = self._rows if saved else self._others()[self._start : self._start + self.count, 0]
+            values = rows[:, span].to(output.dtype).reshape(self.count, *output.shape)
+        self[name] = draws = values.unbind()
+        return draws
+
+    def draws(self) -> list["LazyDraw"]:
+        return [LazyDraw(self, number) for number in range(self.count)]
 
 
-class LazyDraw(Mapping[str, Tensor]):
-    """One draw of a `_Block`, as a mapping from site names to values."""
+class LazyDraw(dict):
+    """One draw of a `Block`, by site. It fills itself in when it is used for more than looking a site up."""
 
-    __slots__ = ("_block", "_number")
+    __slots__ = ("_block", "_filled", "_number")
 
-    def __init__(self, block: _Block, number: int) -> None:
-        self._block, self._number = block, number
+    def __init__(self, block: Block, number: int) -> None:
+        self._block, self._number, self._filled = block, number, False
 
-    def __getitem__(self, name: str) -> Tensor:
-        return self._block[name][self._number]
+    def __missing__(self, name: str) -> Tensor:
+        if not self._filled:
+            return self._block[name][self._number]
+        if name != _PACKED:
+            raise KeyError(name)
+        reader = self._block.reader  # a hook may have replaced a value
+        return torch.cat([self[site].reshape(-1).to(reader.dtype) for site in reader.saved.places])
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._block.reader.names)
-
-    def __len__(self) -> int:
-        return len(self._block.reader.names)
+    def _fill(self) -> None:
+        if not self._filled:
+            dict.update(self, {name: self[name] for name in self._block.reader.names})
+            self._filled = True
 
     def __reduce__(self) -> tuple:
         return dict, ({name: value.clone() for name, value in self.items()},)
+
+
+def _filled_first(method: Callable) -> Callable:
+    def call(draw: LazyDraw, *args: Any, **kwargs: Any) -> Any:
+        for each in (draw, *args):
+            if isinstance(each, LazyDraw):
+                each._fill()
+        return method(draw, *args, **kwargs)
+
+    return call
+
+
+for (
+    _name
+) in """__contains__ __delitem__ __eq__ __ior__ __iter__ __len__ __ne__ __or__ __repr__ __reversed__ __ror__
+    __setitem__ clear copy get items keys pop popitem setdefault update values""".split():
+    setattr(LazyDraw, _name, _filled_first(getattr(dict, _name)))

@@ -12,10 +12,8 @@ from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._model.progress import ADAPTING, announced
 from pyro_mhaar._model.sites.intake import naming_sites
 
-from .draws import Divergences, PackedNames, SiteReader
+from .draws import Block, Divergences, PackedNames, SiteReader
 
-# With more sites than this, draws are handed over packed, since Pyro's work on each draw grows with them.
-_MANY_SITES = 20
 # The most draws that are split into sites at once. Thousands of live objects would set off full garbage
 # collections.
 _READY = 128
@@ -28,22 +26,31 @@ _LOOK_AT_GPU = 0.5
 class KernelRun:
     """One chain's buffer of draws, with its acceptance rate and divergences.
 
-    `total` is the number of draws that will be asked for, warm-up included, if that is known.
+    `total` is the number of draws that will be asked for, warm-up included, if that is known. `direct` says
+    that they go straight to Pyro's own loop, which can then be given their sites already joined.
     """
 
     def __init__(
-        self, chains: Chains, warmup_steps: int, total: int | None, saved: list[str] | None, talks: bool
+        self,
+        chains: Chains,
+        warmup_steps: int,
+        total: int | None,
+        saved: list[str] | None,
+        talks: bool,
+        direct: bool,
     ) -> None:
         self.chains, self._warmup_steps, self._total, self._talks = chains, warmup_steps, total, talks
-        self.packed: PackedNames | None = None
-        if len(chains.outputs) > _MANY_SITES:
-            self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
-        self._reader = SiteReader(chains, self.packed)
-        (self.first,) = (self.last,) = self._reader.draws(self._reader.rows())
+        self._direct = direct
+        self.packed = PackedNames(sorted(chains.outputs) if saved is None else saved)
+        if saved is not None:
+            chains.keep(saved)
+        self._reader = SiteReader(chains, list(self.packed))
+        (self.first,) = self._reader.blocks(1)[0].draws()
+        self.last: Mapping[str, Tensor] = self.first
         #: Draws not yet handed out, the next one last. `waiting` has those already split into sites, and
         #: `_parts` the rest.
         self.waiting: list[Mapping[str, Tensor]] = []
-        self._parts: list[Tensor] = []
+        self._parts: list[Block] = []
         #: The number of draws made, and the index of the first that counts in the acceptance rate.
         self.made = self._since = 0
         #: The acceptances of the latest block, and the sum of the earlier ones.
@@ -57,16 +64,15 @@ class KernelRun:
 
     @property
     def _unused(self) -> int:
-        return len(self.waiting) + sum(map(len, self._parts))
+        return len(self.waiting) + sum(part.count for part in self._parts)
 
     def refill(self) -> None:
         if not self._parts:
             self._make_block()
-        self.waiting = self._reader.draws(self._parts.pop())[::-1]
+        self.waiting = [*reversed(self._parts.pop().draws())]
 
     def _make_block(self) -> None:
-        if self.packed is not None:
-            self.packed.sampling = True
+        self.packed.sampling = self._direct
         if self.made == self._warmup_steps:
             self._earlier, self._accepted, self._since = 0, None, self.made
         if self._accepted is not None:
@@ -91,7 +97,7 @@ class KernelRun:
             if self.made <= self._warmup_steps or not self.step_size:
                 self.step_size = self.chains.step_size()
             self.logging, self._looked = self._logging(), time.monotonic()
-        self._parts = list(self._reader.rows().split(_READY))[::-1]
+        self._parts = self._reader.blocks(_READY)[::-1]
 
     def restart(self, values: Mapping[str, Tensor]) -> None:
         """Discard the draws not yet handed out, and continue the chain from `values`."""

@@ -66,7 +66,7 @@ class Binder:
 
         def build(fit: Gaussian, affine_fits: list, learned: dict | None = None) -> Function:
             transition = move.bind(
-                self._problem, Tuning(fit, affine_fits, learned={move.name: learned or {}})
+                self._problem, Tuning(fit, affine_fits, learned={move.name: learned} if learned else {})
             )
 
             def flat(state: Tensor, first: Tensor, second: Any) -> Sequence[Tensor]:
@@ -122,8 +122,7 @@ class Binder:
     def _work(self, move: Move) -> Work:
         if move.form not in self._known:
             self._known[move.form] = self._counted(move)
-        # A trajectory of n leapfrog steps evaluates n + 1 gradients.
-        work = self._known[move.form].with_passes(move.leapfrog_steps + 1)
+        work = self._known[move.form].with_passes(move.gradients(self._problem))
         if (kind := type(move).propose) is not Move.propose and (proposal := self.proposal(move)):
             if kind not in self._proposals:
                 self._proposals[kind] = self.engine.work(proposal, [self._problem.example[None]])
@@ -137,12 +136,25 @@ class Binder:
         return microseconds(self._work(move), self.engine, chains, eager)
 
     def sweep_cost(self, plan: Sequence[Move], chains: int, eager: bool = False) -> float:
-        return sum(self.cost(move, chains, eager) * move.repeats / move.every for move in plan)
+        return sum(self.cost(move, chains, eager) * move.repeats / move.every for move in self.in_full(plan))
+
+    def in_full(self, plan: Sequence[Move]) -> list[Move]:
+        """The plan with each move's `sequel` after it."""
+        moves = []
+        for move in plan:
+            sequel = move.sequel(self._problem)
+            moves += [move, sequel.but(every=move.every, phase=move.phase)] if sequel else [move]
+        return moves
+
+    def deferred(self, plan: Sequence[Move]) -> Move | None:
+        """The sequel that can wait for the end of a draw, since its move is the only one in every sweep."""
+        steady = [move for move in plan if move.every == 1]
+        return steady[0].sequel(self._problem) if len(steady) == 1 else None
 
     def sweep_work(self, plan: Sequence[Move]) -> Work:
         """The work of a sweep for one chain, on average."""
         total = Work()
-        for move in plan:
+        for move in self.in_full(plan):
             total = total.plus(self._work(move), move.repeats / move.every)
         return total
 

@@ -84,7 +84,13 @@ def _first_carry(state: Tensor) -> list[Tensor]:
 
 
 def _draw(
-    parts: Sequence[_Part], sweeps: int, counting: Function | None, state: Tensor, number: Any, table: Tensor
+    parts: Sequence[_Part],
+    sweeps: int,
+    last: _Bound | None,
+    counting: Function | None,
+    state: Tensor,
+    number: Any,
+    table: Tensor,
 ) -> Sequence[Tensor]:
     def sweep(both: Sequence[Any]) -> list[Any]:
         number, carry = both[0], both[1:]
@@ -94,7 +100,8 @@ def _draw(
         return [number + 1, *carry]
 
     tallies = [state.new_zeros(len(state), table.shape[1], 3, 2)] if counting else []
-    _, state, *rest = repeat(sweep, [number * sweeps, *_first_carry(state), *tallies], sweeps)
+    _, *carry = repeat(sweep, [number * sweeps, *_first_carry(state), *tallies], sweeps)
+    state, *rest = _once(last, None, carry, table) if last else carry
     return state, number + 1, *rest
 
 
@@ -128,9 +135,16 @@ class Sweeps:
                 move, binder.proposal(move), binder.transition(move), row, leaders.get(move.phase) is move
             )
 
-        steady = tuple([bound(move) for move in plan if move.every == 1])
-        self._parts = [_Part(steady, times, 1, 0)] * bool(steady)
-        self._parts += [_Part((bound(move),), 1, move.every, move.phase) for move in plan if move.every > 1]
+        deferred = binder.deferred(plan)
+        self._last = bound(deferred) if deferred else None
+        steady = [move for move in plan if move.every == 1]
+        self._parts = [
+            _Part(tuple(map(bound, steady if deferred else binder.in_full(steady))), times, 1, 0)
+        ] * bool(steady)
+        for move in plan:
+            if move.every > 1:
+                moves = [*filter(None, [deferred]), *binder.in_full([move])]
+                self._parts.append(_Part(tuple(map(bound, moves)), 1, move.every, move.phase))
         self._engine, self._counting = (
             binder.engine,
             binder.engine.function(tally, lambda: tally) if tallied else None,
@@ -138,11 +152,15 @@ class Sweeps:
         #: Whether it is a function of tensors alone.
         self.pure = all(move.pure for move in plan) and not binder.own_proposal
 
-    def draw(self, sweeps: int = 1) -> Function:
-        """Return the function that makes one draw of this many sweeps."""
-        function = functools.partial(_draw, self._parts, sweeps, self._counting)
+    def draw(self, sweeps: int = 1, complete: bool = True) -> Function:
+        """Return the function that makes one draw of this many sweeps.
+
+        Unless it is `complete`, it leaves out the plan's deferred sequel. No other coordinate's draws change.
+        """
+        last = self._last if complete else None
+        function = functools.partial(_draw, self._parts, sweeps, last, self._counting)
         return (
-            self._engine.function((*self._parts, sweeps, self._counting), lambda: function)
+            self._engine.function((*self._parts, sweeps, last, self._counting), lambda: function)
             if self.pure
             else function
         )

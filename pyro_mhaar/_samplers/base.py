@@ -148,6 +148,21 @@ class Move(ABC):
     def leapfrog_steps(self) -> int:
         return 1
 
+    def gradients(self, problem: Problem) -> int:
+        """The passes of its loop over leapfrog steps, of which the first is for the gradient at the start."""
+        return self.leapfrog_steps + 1
+
+    def accelerated(self, problem: Problem, states: Tensor) -> Self:
+        """The same transition in a form that takes longer to build, and is faster near these `states`."""
+        return self
+
+    def sequel(self, problem: Problem) -> "Move | None":
+        """The move that must follow this one before another reads the state, if it leaves latents stale.
+
+        The move itself must not read those latents, so that repeats of it need only one sequel.
+        """
+        return None
+
     @property
     def adapts(self) -> bool:
         """Whether warm-up adapts step sizes for it."""

@@ -3,13 +3,12 @@
 It moves all continuous coordinates θ. If there are discrete latents, candidates v are drawn for their largest
 group and held fixed. The prior times Z(θ; v), the sum over all paths through the candidates, is then a smooth
 density of θ. Any move that leaves it invariant, followed by a draw of a path at the new θ, leaves the
-posterior invariant. The gradient of log Z is the sum of the gradients of its log factors, each weighted by
-the probability that a path includes that factor.
+posterior invariant. If the candidates are all the categories, θ does not depend on the path at all. That is
+then drawn by a move of its own, `SummedDraw`, and only when something reads it.
 
 The step size and the number of leapfrog steps are chosen by trials in warm-up.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,27 +18,34 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight, row
+from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight
 from pyro_mhaar._core.candidates import Candidates, Enumeration, Source
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
+from pyro_mhaar._core.marginal_density import (
+    PLAIN,
+    Attempt,
+    Shortcuts,
+    exact_marginal,
+    over_candidates,
+)
 from pyro_mhaar._core.proposals import Steps
+from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms.base import Transform, forward, inverse
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
-from pyro_mhaar._core.trellis import Trellis, follow, trellis_of
 from pyro_mhaar._core.variates import normal
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts
 from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
-from pyro_mhaar._model.structure.duplicates import DuplicateUnits
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._problem.costs import batch_size, microseconds
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
-from .base import Evidence, Learner, Move, Situation
+from .base import Evidence, Learner, Move, Situation, Transition
 from .mhaar_rb import MHAARRB, SOURCES
 
 #: Most leapfrog steps in a trajectory. It bounds the cost of one move.
@@ -106,31 +112,24 @@ class Target:
     #: The reparameterisation, from the standardised coordinates that HMC moves to the model's own.
     transforms: Sequence[Transform]
     source: Source | None
-    #: If the candidates enumerate all categories: the distinct units, which suffice for the gradient.
-    duplicates: "DuplicateUnits | None" = None
+    shortcuts: Shortcuts = PLAIN
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the density is the true marginal, and so needs no candidates from the current state."""
+        return self.source is None or isinstance(self.source, Enumeration)
 
     def constants(self, state: Tensor) -> list[Tensor]:
-        """The tensors that are constant along a trajectory: the state, then the fields of the candidates."""
-        if self.source is None:
+        """The tensors that are constant along a trajectory: the state, then the fields of any candidates."""
+        if self.source is None or self.is_exact:
             return [state]
         found = self.source(state[:, None], state)
-        return [
-            state,
-            *[part for part in (found.values, found.log_proposal, found.current) if part is not None],
-        ]
-
-    def candidates(self, constants: Sequence[Tensor]) -> Candidates:
-        """Rebuild the candidates from the result of `constants`."""
-        return (
-            Candidates(constants[1], current=constants[2])
-            if isinstance(self.source, Enumeration)
-            else Candidates(*constants[1:])
-        )
+        return [state, *[part for part in (found.values, found.log_proposal) if part is not None]]
 
     def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the standardised continuous coordinates, and the transforms' log-determinant there."""
         standard, log_det = inverse(self.transforms, state)
-        return standard.gather(1, self.marginal.index.expand(len(state), -1)), log_det
+        return self.marginal.read_position(standard), log_det
 
     def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the state at a standardised position, and the transforms' log-determinant there."""
@@ -139,59 +138,50 @@ class Target:
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
 
-    def gradient(self, position: Tensor, constants: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Return the log-density and its gradient. With `duplicates`, only the gradient is meaningful."""
+    def gradient(
+        self, position: Tensor, constants: Sequence[Tensor], start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the log-density and its gradient. `start` is the position of the state in `constants`."""
+        (state, *fields), marginal = constants, self.marginal
         with differentiating():
-            position, constants = leaf(position), [part.clone() for part in constants]
+            moving = leaf(position)
             transforms = [transform.for_autograd() for transform in self.transforms]
-            state, log_jacobian = forward(transforms, self._with(constants[0], position))
-            ones = torch.ones_like(log_jacobian)
-            if (latents := self.marginal.summed) is None:
-                total = self.marginal.model.total(state)
-                outputs, weights, density = [total], [ones], total.detach()
-            else:
-                points, duplicates = state[:, None], self.duplicates
-                candidates = Candidates(constants[1]) if duplicates else self.candidates(constants)
-                log_factors = (
-                    duplicates.log_factors(points, candidates.values)
-                    if duplicates
-                    else latents.log_factors(points, candidates.values, whole=True)
-                )
-                detached = [None if part is None else part.detach() for part in log_factors]
-                trellis = trellis_of(duplicates or latents, detached, points, candidates)
-                outputs = [part for part in log_factors if part is not None]
-                probabilities = [part for part in trellis.marginals() if part is not None]
-                weights = [
-                    ones[:, None],
-                    *[part * duplicates.counts if duplicates else part for part in probabilities],
-                ]
-                density = 0 * ones if duplicates else trellis.log_total[:, 0]
-            (gradient,) = vector_jacobian_product([log_jacobian, *outputs], [ones, *weights], [position])
-            return log_weight(density + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
+            placed, log_det = forward(transforms, self._with(state.clone(), moving))
+            values = marginal.read_position(placed)
+        if self.is_exact:
+            rest = marginal.read_rest(placed.detach())
+            if start is not None and transforms:
+                # The transforms and their inverses round, which would hide that this state has been seen.
+                rest = choose((position == start).all(1), marginal.read_rest(state), rest)
+            density, gradient = exact_marginal(marginal, self.shortcuts, rest)
+        else:
+            density, gradient = over_candidates(marginal, placed.detach(), Candidates(*fields))
+            gradient = marginal.read_position(gradient).nan_to_num(0.0, 0.0, 0.0)
+        if not transforms:
+            return log_weight(density), gradient
+        with differentiating():
+            (gradient,) = vector_jacobian_product(
+                [values, log_det], [gradient, torch.ones_like(log_det)], [moving]
+            )
+        return log_weight(density + log_det.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def trellis(self, points: Tensor, candidates: Candidates, whole: bool = False) -> Trellis:
-        latents = self.marginal.summed
-        assert latents is not None
-        log_factors = latents.log_factors(points, candidates.values, whole=whole)
-        return trellis_of(latents, log_factors, points, candidates)
-
-    def with_a_path(self, state: Tensor, candidates: Candidates, trellis: Trellis, point: Tensor) -> Tensor:
-        """Return the state with the summed group redrawn from the trellis, at each chain's `point`."""
+    def with_a_path(self, state: Tensor, constants: Sequence[Tensor]) -> Tensor:
+        """The state with the summed group redrawn from the candidates, unless the density `is_exact`."""
+        if self.is_exact:
+            return state
         assert self.marginal.summed is not None
-        chosen = follow(candidates.values[:, 0], trellis.draw(point)).squeeze(1)
-        moved = self.marginal.summed.write(state, candidates.as_coordinates(chosen))
-        return choose(row(trellis.log_total, point).isfinite(), moved, state)
+        return refresh_only(state, self.marginal.summed, lambda *_: Candidates(*constants[1:]))[0]
 
 
 def hmc(
     state: Tensor, step: Tensor, leapfrogs: int | Tensor, target: Target, metric: Metric
 ) -> tuple[Tensor, Info]:
-    """One HMC transition, followed by a draw of any summed-out latents. `step` is `[chain, 1]`."""
+    """One HMC transition. `step` is `[chain, 1]`. If the target `is_exact`, the latents are left stale."""
 
     def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         return torch.addcmul(position, time, metric.velocity(momentum)), momentum
 
-    constants, (start, first_log_det) = target.constants(state), target.position(state)
+    constants, start = target.constants(state), target.position(state)[0]
     step, white = jittered(step.expand(len(state), 1), USUAL_STEP), normal(state, *start.shape)
     position, momentum, first, last = integrate(
         start,
@@ -200,22 +190,29 @@ def hmc(
         leapfrogs,
         MOST_LEAPFROGS,
         drift,
-        lambda position, *constants: target.gradient(position, constants),
-        constants,
+        lambda position, start, *constants: target.gradient(position, constants, start),
+        [start, *constants],
         gradient_at_ends=True,
     )
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
-    end, log_det = target.placed(state, position)
-    if target.duplicates:
-        trellis = target.trellis(torch.stack([state, end], 1), target.candidates(constants), whole=True)
-        first, last = (trellis.log_total + torch.stack([first_log_det, log_det], 1)).unbind(1)
     info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
-    state, point = choose(info.accepted, end, state), info.accepted.long()
-    if target.marginal.summed is None:
-        return state, info
-    if not target.duplicates:
-        trellis, point = target.trellis(state[:, None], target.candidates(constants)), torch.zeros_like(point)
-    return target.with_a_path(state, target.candidates(constants), trellis, point), info
+    state = choose(info.accepted, target.placed(state, position)[0], state)
+    return target.with_a_path(state, constants), info
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummedDraw(Move):
+    """A draw of the categories that HMC has summed out, given all else. It is the `sequel` of that move."""
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Transition:
+        assert problem.marginal is not None
+        summed = problem.marginal.summed
+        assert summed is not None
+        source = Enumeration.of(summed)
+        return lambda state, _: refresh_only(state, summed, source)
+
+    def describe(self, problem: Problem) -> str:
+        return "draw of the summed latents"
 
 
 def _corrected(step: float, rate: float, target: float) -> float:
@@ -255,6 +252,8 @@ class HMC(Learner):
     #: The number of candidates for the summed group, and the grid's widths if they lie on one.
     count: int = 0
     widths: tuple[int, ...] = ()
+    #: The fields of its `Shortcuts`.
+    shortcuts: tuple[bool, ...] = tuple(PLAIN)
 
     @staticmethod
     def categories(summed: Latents) -> int:
@@ -288,7 +287,15 @@ class HMC(Learner):
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
         tuning.learned[cls.name] = centring._asdict() | metric._asdict()
+        old = next((old for old in situation.before if isinstance(old, HMC)), move)
+        if problem.budget.sweeps + problem.budget.expected > REPAYS:
+            move = move.but(shortcuts=old.shortcuts).accelerated(problem, states)
         return move._tuned(situation, evidence)
+
+    def accelerated(self, problem: Problem, states: Tensor) -> Self:
+        if self.count and not self.enumerates(problem):
+            return self
+        return self.but(shortcuts=tuple(find_shortcuts(problem, states, Shortcuts(*self.shortcuts))))
 
     @staticmethod
     def _marginal(problem: Problem) -> MarginalTarget:
@@ -304,12 +311,20 @@ class HMC(Learner):
         group = self._marginal(problem).group
         return [] if group is None or self.enumerates(problem) else [group]
 
-    def _duplicates(self, problem: Problem) -> DuplicateUnits | None:
-        return self._marginal(problem).duplicates if self.widths else None
+    def sequel(self, problem: Problem) -> Move | None:
+        return SummedDraw() if self.enumerates(problem) else None
+
+    def gradients(self, problem: Problem) -> int:
+        # Native code has kept the gradient at the start.
+        return self.leapfrogs + (
+            not problem.engine.compiles or bool(self.count and not self.enumerates(problem))
+        )
 
     def target(self, problem: Problem, centring: Centring, affine_fits: list) -> Target:
         marginal, source = self._marginal(problem), self._source(problem, affine_fits)
-        return Target(marginal, all_levels(marginal, centring), source, self._duplicates(problem))
+        if (self.enumerates(problem) and marginal.duplicates) or any(self.shortcuts):
+            problem.auditor.watch(Attempt(marginal, Shortcuts(*self.shortcuts)))
+        return Target(marginal, all_levels(marginal, centring), source, Shortcuts(*self.shortcuts))
 
     def _source(self, problem: Problem, affine_fits: list) -> Source | None:
         marginal = self._marginal(problem)
@@ -428,8 +443,9 @@ class HMC(Learner):
         text = f"Hamiltonian move of {len(marginal.index)} coordinates, {steps}"
         if marginal.summed:
             text += f", summed over {self.count} candidates for {name_some(marginal.summed.names)}"
-        duplicates = self._duplicates(problem)
-        return text + (f", with gradients from {duplicates.series} distinct units" if duplicates else "")
+        duplicates = marginal.duplicates if self.enumerates(problem) else None
+        text += f", in {duplicates.series} distinct units" if duplicates else ""
+        return text + ", in probabilities" * Shortcuts(*self.shortcuts).probabilities
 
 
 class Gradient:
@@ -447,7 +463,7 @@ class Gradient:
         problem, move = self._problem, self._move
 
         def build(affine_fits: list, centring: Centring) -> Callable:
-            target = dataclasses.replace(move.target(problem, centring, affine_fits), duplicates=None)
+            target = move.target(problem, centring, affine_fits)
             return lambda state, position: target.gradient(position, target.constants(state))
 
         held = map(problem.engine.hold, ("fits for the gradient", "centring"), (self._affine_fits, centring))

@@ -4,6 +4,8 @@ A sweep in native code can cost far less than handing a draw over and storing it
 effective samples a second.
 """
 
+import math
+
 import torch
 from pyro.ops.stats import autocovariance
 from torch import Tensor
@@ -54,6 +56,9 @@ def when_sampling(problem: Problem, cost: float, states: Tensor) -> int:
     if not values.shape[-1]:
         return 1
     correlations = _autocorrelations(values)
+    # The largest of many estimates from a short run is mostly noise, which more sweeps would not remove.
+    noise = math.sqrt(math.log(values.shape[2]) / (len(values) * values.shape[1])) * bool(problem.watched)
+    correlations = (1 - (1 + noise) * (1 - correlations)).clamp(min=0)
     slow = correlations.amax(1) if problem.watched else median(correlations, 1)
     return best_thinning(slow, cost, most_sweeps(problem, cost))
 

@@ -244,7 +244,10 @@ class Tuner:
             elif thinning.most_sweeps(problem, self.sweep_cost(1)) > 1:
                 final.run(self.plan)
         if final.states is not None:
-            self._thinning = thinning.when_sampling(problem, self.sweep_cost(1), final.states)
+            binder = Binder(problem, tuning)
+            deferred = binder.deferred(self.plan)
+            cost = self.sweep_cost(1) - (binder.cost(deferred, 1) if deferred else 0.0)
+            self._thinning = thinning.when_sampling(problem, max(cost, 0.1), final.states)
 
     def _add_mixtures(self, state: Tensor) -> None:
         """Add mode jumps and an independence sampler, where they apply.

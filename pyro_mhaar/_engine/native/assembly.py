@@ -200,8 +200,9 @@ class Assembler(Placement):
             self._piece(piece, port, size)
         self.memory_size = max(self.memory_size, program.memory_size)
         if call.serial is None:
-            self.memory_size = max(self.memory_size, 2 * program.sizes[0] + 6)
-            start = self._emit("recall", id(program), ports[0], program.sizes[0], ports[1])
+            self.memory_size = max(self.memory_size, call.memory_size)
+            arrays = [word for port in zip(ports, program.sizes) for word in port]
+            start = self._emit("recall", id(program), *arrays, int(call.keeps_latest))
         else:
             start = self._emit("loop", call.serial, 1, 0)
         self._words += [

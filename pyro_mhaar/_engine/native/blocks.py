@@ -63,10 +63,19 @@ class ProgramCall(NamedTuple):
     """A call of another compiled program."""
 
     results: Sequence[Array]
-    #: None if the program draws no random numbers, and its result may be memoised.
+    #: Negative if the program draws no random numbers, and None if its result is memoised too.
     serial: int | None
     program: Callee
     inputs: Sequence[Piece]
+    #: Whether the memo keeps the last two results. If not, it keeps the last, and the last that it recalled.
+    keeps_latest: bool = True
+    #: The share of its work that is expected to be done.
+    share: float = 1.0
+
+    @property
+    def memory_size(self) -> int:
+        """The words of its memo, which has one argument and one result."""
+        return 2 * sum(self.program.sizes) + 4
 
 
 class Form(NamedTuple):

@@ -3,7 +3,7 @@
 It has one program for each combination of input shapes and types, which is checked against torch.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -76,7 +76,7 @@ class Owner(Protocol):
     @property
     def threads(self) -> int: ...
 
-    def function(self, key: Hashable, build: Callable) -> Any: ...
+    def of_rows(self, function: Callable[[Tensor], Tensor]) -> Any: ...
 
     def gave_up(self, error: Exception) -> None:
         """Record why a function has to stay in torch."""
@@ -119,7 +119,7 @@ class Function:
         return self.programs[forms]
 
     def _program_of(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Trace | None:
-        return self._owner.function(function, lambda: lambda rows: [function(rows)]).program([example])
+        return self._owner.of_rows(function).program([example])
 
     def _compile(self, examples: list[Tensor]) -> Trace:
         tracer = NativeTracer(self._program_of)
@@ -132,7 +132,8 @@ class Function:
         else:
             program = NativeProgram(self._library, tracer, inputs, list(outputs))
             # One that only calls others is left to the audit, since each of those has been checked.
-            if not tracer.calls and not self._agrees(program, examples, 0):
+            failed = tracer.may_fail and not all(each.isfinite().all() for each in program(examples, 0))
+            if not (tracer.calls or failed) and not self._agrees(program, examples, 0):
                 raise ArithmeticError("its native code does not agree with torch")
         for each in self._held:
             each.programs.append(program)

@@ -17,12 +17,15 @@ import numpy as np
 from .formulas import Formula, X, Y, read
 from .layout import arrange
 from .nodes import FLOAT, INTEGER, LANES, MASK, Array, Operand, Piece, Scope
+from .simplification import added_pieces, unchanged
 from .views import Axes, View, by_dimension, merged, offsets, packed, refinement, strides_along, whole
 
 # The functions that also have a routine for whole arrays.
 _OF_ARRAYS = ("exp", "exp2", "log", "log1p")
 # The array size from which such a call gets a loop of its own. Below it, staying fused is cheaper.
 _FEWEST_APART = 48
+# The sum of two operands.
+_SUM = X + Y
 
 
 @functools.cache
@@ -77,7 +80,7 @@ class NativeGraph:
             words = padded(bits).view(words.dtype)
         key = kind, hashlib.sha256(words.data).digest()
         if key not in self._made:
-            self._made[key] = self._stored(kind, words)
+            self._made[key] = self.stored(kind, words)
         strides = [stride * (size > 1) for size, stride in zip(bits.shape, packed(bits.shape))]
         return View(self._made[key], 0, values.shape, merged(zip(values.shape, strides)))
 
@@ -89,7 +92,7 @@ class NativeGraph:
             )
         return self._made[key]
 
-    def _stored(self, kind: str, words: np.ndarray) -> Array:
+    def stored(self, kind: str, words: np.ndarray) -> Array:
         return Array("constant", kind, len(words) - LANES, self.prepared, detail=words)
 
     def values(self, view: View) -> np.ndarray:
@@ -145,6 +148,10 @@ class NativeGraph:
 
     def map(self, formula: Formula, kind: str, shape: tuple[int, ...], *views: View) -> View:
         """Apply a `formula` elementwise to the views, broadcast to `shape`."""
+        if (same := unchanged(formula, views)) and same.node.kind == kind:
+            return self.expand(same, shape)
+        if formula is _SUM and (pieces := added_pieces(*views)):
+            return whole(self.assemble(kind, math.prod(shape), pieces), shape)
         view = self._pointwise("map", kind, shape, views, formula)
         if view.node.size < _FEWEST_APART or not (found := _last_call(formula, len(views))):
             return view
@@ -248,7 +255,7 @@ class NativeGraph:
         if view.dense:
             return view
         if view.node.op == "constant":
-            return whole(self._stored(view.node.kind, padded(self.values(view))), view.shape)
+            return whole(self.stored(view.node.kind, padded(self.values(view))), view.shape)
         return self.copy(view)
 
     def routine(

@@ -96,6 +96,10 @@ class Replay(Streams):
         with self._within(self.next_serial(), 0):
             return function(*inputs)
 
+    def shared(self, function: Callable[[Tensor], Tensor], rows: Tensor, seldom: bool = False) -> Tensor:
+        with Replay(self._code, 0).set():  # its loops take no serial numbers from the caller's
+            return function(rows)
+
     def scan(
         self, body: Body, first: int, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int
     ) -> Looped:

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from pyro_mhaar._model.program.staging import EAGER, Body, Looped
 
 from .blocks import Callee, Carried, Loop, ProgramCall, Stepped
+from .exponentials import exponential
 from .fusion import TaskSchedule
 from .graph import reading
 from .interception import Interceptor, forms, in_words
@@ -45,6 +47,8 @@ class NativeTracer(Streams, Interceptor):
         super().__init__()
         self._program_of = program_of
         self.random = self.calls = self.looped = False
+        #: Whether the program may give NaN where torch does not.
+        self.may_fail = False
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -129,23 +133,50 @@ class NativeTracer(Streams, Interceptor):
         self.mark(levels, given._replace(node=node))
         return levels
 
+    def exp_of_sums(self, log_weights: Tensor) -> Tensor:
+        view = self._views([log_weights])[0] if self.varies(log_weights) else None
+        if not view or not (product := exponential(self.graph, view)):
+            return log_weights.exp()
+        with EAGER.set():
+            result = log_weights.exp().contiguous()
+        self.mark(result, product)
+        self.may_fail = True
+        return result
+
     def at_each(self, log_density: Callable[[Tensor], Tensor], *states: Tensor) -> Sequence[Tensor]:
         # A recursion costs no more for two states than for one.
         if (program := self._program_of(log_density, states[0])) is None or program.looped:
             return super().at_each(log_density, *states)
-        return [self.call(program, [state], recalled=True)[0] for state in states]
+        # Of these calls, one is usually remembered from the move before.
+        return [self._called(program, [state], None, share=0.6)[0] for state in states]
 
-    def call(self, program: Callee, inputs: Sequence[Tensor], recalled: bool = False) -> list[Tensor]:
-        """Record a call of another program. With `recalled`, its result may be memoised."""
+    def shared(self, function: Callable[[Tensor], Tensor], rows: Tensor, seldom: bool = False) -> Tensor:
+        return self._called(self._compiled(function, rows), [rows], -1, share=not seldom)[0]
+
+    def recalled(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        return self._called(self._compiled(function, rows), [rows], None, keeps_latest=False)[0]
+
+    def _compiled(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Callee:
+        if (program := self._program_of(function, rows)) is None:
+            raise Untraceable("")
+        return program
+
+    def call(self, program: Callee, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Record a call of another program."""
+        self.calls = True
+        return self._called(program, inputs, self.next_serial())
+
+    def _called(
+        self, program: Callee, inputs: Sequence[Tensor], serial: int | None, **options: Any
+    ) -> list[Tensor]:
+        """`serial` and the `options` are those of a `ProgramCall`."""
         pieces = [self.graph.piece(view, 0, merged([(view.size, 1)])) for view in self._views(inputs) if view]
         with EAGER.set():
             results = program.examples(inputs)
         node, views = self.block("call", [piece.source for piece in pieces], results, self.scope)
-        node.detail = ProgramCall(
-            [view.node for view in views], None if recalled else self.next_serial(), program, pieces
-        )
+        node.detail = ProgramCall([view.node for view in views], serial, program, pieces, **options)
         self.operations += self.times * program.operations
-        self.random, self.calls = self.random or program.random, self.calls or not recalled
+        self.random = self.random or program.random
         self.in_torch.update({name: self.times * count for name, count in program.in_torch.items()})
         self.mark_all(results, views)
         return results

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .graph import Const, Join, Node, ancestors
+from .graph import Const, Join, Node, Where, ancestors
 from .instructions import Instructions
 from .loops.folding import fold
 from .loops.rerolling import finished
@@ -72,6 +72,31 @@ def build_tape(
         return finished(builder.inputs, builder.values, values, device)
 
 
+def build_in_stages(
+    stages: Sequence[Sequence[Sum]],
+    shared: Sequence[Node],
+    bindings: Bindings,
+    size: int,
+    device: torch.device,
+) -> Tape:
+    """A tape of one input for the outputs of all `stages`, which are copies of a graph with other constants.
+
+    The `shared` nodes are computed once. Each stage is vectorised alone, so that its constants stay uniform,
+    and a product with a constant zero is zero. That is wrong if the other factor is not finite. So there is
+    one more output, which is then not finite either.
+    """
+    with torch.inference_mode(False), torch.no_grad(), EAGER.set():
+        builder = _Builder(bindings, [size], device, soft=False)
+        builder.annulled, values = {}, []
+        builder.compute(shared)
+        known = dict(builder.places)
+        for outputs in stages:
+            builder.places = dict(known)
+            builder.compute([node for output in outputs for node in output.nodes])
+            values += map(builder.sum, outputs)
+        return finished(builder.inputs, builder.values, [*values, builder.sum_of_annulled()], device)
+
+
 class _Builder(Instructions):
     def __init__(self, bindings: Bindings, sizes: Sequence[int], device: torch.device, soft: bool) -> None:
         super().__init__(device)
@@ -84,9 +109,16 @@ class _Builder(Instructions):
 
     def compute(self, outputs: Sequence[Node]) -> None:
         bindings = self.bindings
-        slots = {node: bindings[node][0] for node in ancestors(outputs, bindings) if node in bindings}
+        # What is computed already counts as one more input.
+        ends = dict.fromkeys(self.places, -1)
+        stop = Where(lambda node: node in ends or node in bindings) if ends else bindings
+        slots = {
+            node: ends.get(node) or bindings[node][0] for node in ancestors(outputs, stop) if node in stop
+        }
         for nodes in fold(outputs, slots):
             node = nodes[0]
+            if node in ends:
+                continue
             if node in slots:
                 index = np.concatenate([bindings[member][1] for member in nodes])
                 picked = self.pick(self.inputs[slots[node]], index)
@@ -152,6 +184,14 @@ class _Builder(Instructions):
         for part in sorted(parts, key=lambda part: part.varies):
             total = self.cast(self.pointwise(torch.add, [total, part]), torch.float64)
         return self.expand(total, (output.size,))
+
+    def sum_of_annulled(self) -> Value:
+        total = self._zeros(1)
+        for value in self.annulled or ():
+            total = self.pointwise(
+                torch.add, [total, self.emit(_total, [self.flatten(value, value.example.shape)])]
+            )
+        return total
 
     def _binned(self, terms: Value, bins: np.ndarray, size: int) -> Value:
         """The sum of the terms in each of `size` bins."""

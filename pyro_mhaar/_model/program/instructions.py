@@ -52,6 +52,9 @@ class Instructions:
         self.device = device
         self.values: list[Value] = []
         self._done: dict[Hashable, Value] = {}
+        #: Unless None, a product with a constant zero is taken to be zero, and this collects the other
+        #: factors.
+        self.annulled: dict[Value, None] | None = None
 
     def emit(
         self, run: Callable, args: Sequence[Value], reach: Callable | None = None, form: Hashable = None
@@ -132,6 +135,10 @@ class Instructions:
         for side in sides:
             if not args[side].varies and args[1 - side].varies and args[side].example.eq(neutral).all():
                 return args[1 - side]
+        for zero, other in (args, args[::-1]) if run is torch.mul and self.annulled is not None else ():
+            if other.varies and not zero.varies and not zero.example.any() and self.annulled is not None:
+                self.annulled[other] = None
+                return zero
         return self.emit(ops.lgamma if run is torch.lgamma else run, args, _least)
 
     def cast(self, value: Value, dtype: torch.dtype) -> Value:

@@ -18,6 +18,8 @@ from pyro_mhaar._compat import standard_gamma
 #: `(step, carry, inputs)` to the next carry and the step's outputs.
 Body = Callable[[int, Sequence[Tensor], Sequence[Tensor]], tuple[Sequence[Tensor], Sequence[Tensor]]]
 Looped = tuple[Sequence[Tensor], Sequence[Tensor]]
+#: The most by which underflow may change a result of `Stage.exp_of_sums`.
+ABSOLUTE_ERROR = 1e-150
 
 
 def thinned_poisson(rate: Tensor) -> Tensor:
@@ -73,6 +75,13 @@ class Stage:
     def lgamma(self, values: Tensor) -> Tensor:
         return values.lgamma()
 
+    def exp_of_sums(self, log_weights: Tensor) -> Tensor:
+        """The exponential, which an engine may compute as a product of the terms' exponentials.
+
+        The result may then be NaN, or wrong by `ABSOLUTE_ERROR`.
+        """
+        return log_weights.exp()
+
     def opaque(self, name: str, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """Call a function that cannot be traced, because its operations depend on its arguments' values."""
         return function(*tensors)
@@ -83,6 +92,20 @@ class Stage:
         An engine may reuse a value that the last move computed.
         """
         return log_density(torch.stack(states, 1)).unbind(1)
+
+    def shared(self, function: Callable[[Tensor], Tensor], rows: Tensor, seldom: bool = False) -> Tensor:
+        """Call a function of `rows` `[chain, :]` that draws no random numbers.
+
+        An engine may compile it once for all callers. A call that is `seldom` reached counts as no work.
+        """
+        return function(rows)
+
+    def recalled(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """As `shared`, and an engine may reuse two results: the latest, and the last that it reused.
+
+        For a trajectory those are its end and its start, at one of which the next begins.
+        """
+        return self.shared(function, rows)
 
     def batched(self, key: Hashable, function: Callable, rows: Sequence[Tensor]) -> Sequence[Tensor]:
         """Call a function that has a loop in it, on tensors whose first dimension is a batch."""

@@ -1,8 +1,7 @@
 """Finds duplicate series, so that the sum over their discrete latents is computed only once.
 
-Series with the same data and covariates have the same marginal likelihood. Only the gradients along an HMC
-trajectory use this. The density at its ends is evaluated in full, so a mistake here would cost speed and not
-exactness.
+Series with the same data and covariates have the same marginal likelihood. HMC uses this for its density and
+its gradient, and the audit compares both with the sum over all the series.
 """
 
 from typing import Self
@@ -46,7 +45,8 @@ class DuplicateUnits:
     ) -> None:
         model, self.steps, self.series = latents.model, latents.steps, len(first)
         self.units, selector = self.steps * self.series, Selector(model.graph)
-        #: `[unit]`: how many units each stands for.
+        #: `[series]` and `[unit]`: how many each stands for.
+        self.copies = model.layout.tensor(counts.astype(float))
         self.counts = model.layout.tensor(np.tile(counts, self.steps).astype(float))
         place, outputs = np.full(latents.series, -1), sums[:1]
         place[first] = np.arange(self.series)
@@ -56,7 +56,7 @@ class DuplicateUnits:
                 step, series = np.divmod(units, latents.series)
                 if len(kept := np.flatnonzero(place[series] >= 0)):
                     outputs[-1].add(selector.select(node, kept), (step * self.series + place[series])[kept])
-        size = latents.dimension * latents.units
+        size, self._sums = latents.dimension * latents.units, (outputs, bindings)
         self._tape = model.tape(outputs, bindings, size, size)
         #: Its work, as a fraction of that on all the series.
         self.share = max(self.series / latents.series, cost_of(self._tape)[1] / latents.cost[1])
@@ -77,6 +77,12 @@ class DuplicateUnits:
             return None
         return duplicates if duplicates.share <= _LARGEST_SHARE else None
 
-    def log_factors(self, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """As `Latents.log_factors` for the whole density. `values` has all the series."""
+    def sums(self, whole: bool = True) -> tuple[list[Sum], Bindings]:
+        """As `Latents.sums`."""
+        return self._sums
+
+    def log_factors(
+        self, states: Tensor, values: Tensor, whole: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """As `Latents.log_factors`, always for the `whole` density. `values` has all the series."""
         return log_factors_by(self._tape, states, values)

@@ -5,6 +5,7 @@ Sköld, 2007).
 """
 
 import bisect
+import functools
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -17,6 +18,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.assembly import Flat
 from pyro_mhaar._model.program.graph import Node, ancestors
+from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent
 
@@ -24,6 +26,7 @@ from .duplicates import DuplicateUnits
 from .grouping import Arranger
 from .latents import Latents
 from .relaxation import RelaxedModel, relaxable
+from .specialised import Specialised
 from .steps.timeline import Unsupported
 
 # Most levels of a hierarchy. Sites further down are taken for a time series, and are not non-centred.
@@ -73,11 +76,38 @@ class MarginalTarget:
         names = [name for name, site in layout.sites.items() if not site.discrete and name not in hidden]
         self.coordinates = layout.coordinates(names)
         self.index = layout.tensor(self.coordinates)
+        #: All the coordinates outside that group.
+        self.rest = layout.tensor(layout.coordinates([name for name in layout.sites if name not in hidden]))
         self.levels: list[Level] = []
         above: list[str] = []
         for each in _hierarchy(model, names, hidden):
             self.levels.append(level := self._level(each, above))
             above += [] if level.dimension else each
+
+    def read_position(self, states: Tensor) -> Tensor:
+        return states.gather(1, self.index.expand(len(states), -1))
+
+    def read_rest(self, states: Tensor) -> Tensor:
+        return states.gather(1, self.rest.expand(len(states), -1))
+
+    @functools.cached_property
+    def specialised(self) -> Specialised:
+        """The log factors of a categorical group, with a copy of its terms for each category."""
+        assert self.summed is not None
+        with torch.inference_mode(False), torch.no_grad(), EAGER.set():
+            return Specialised(self.summed, *(self.duplicates or self.summed).sums(whole=True))
+
+    def unread_by(self, names: Sequence[str]) -> list[str]:
+        """The summed sites, if they are categorical and the values of the named sites depend on none."""
+        if self.summed is None or not self.summed.all_categorical:
+            return []
+        latents = self.model.latents
+        read = set(ancestors([latents[name].value for name in names], self.model.bindings))
+        return (
+            []
+            if any(latents[name].unconstrained in read for name in self.summed.names)
+            else self.summed.names
+        )
 
     def _level(self, names: list[str], above: list[str]) -> Level:
         model, layout = self.model, self.model.layout

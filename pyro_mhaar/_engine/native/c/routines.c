@@ -20,22 +20,28 @@ ROUTINE(loop) {
     context->failed = inner.failed;
 }
 
-/* A function that remembers its last two results: its name, argument, size of that, result of one word, body.
-   The memory has the name, which entry was used last, and two entries: whether it is filled, result, argument. */
+/* A function that remembers two results: its name, argument, size of that, result, size of that, whether a new
+   result is protected, body. The memory has the name, the protected entry, and two entries: whether it is filled,
+   result, argument. A new result replaces the entry that is not protected. One that is recalled becomes so. */
 ROUTINE(recall) {
-    i64 *memory = context->memory, *given = (i64 *)a[1], size = a[2], *result = (i64 *)a[3];
-    for (i64 entry = 0; entry < 2 && memory[0] == a[0]; entry++) {
-        i64 *known = memory + 3 + entry * (size + 2);
-        if (known[-1] && !__builtin_memcmp(known + 1, given, 8 * size)) {
-            memory[1] = entry, *result = known[0];
+    i64 *memory = context->memory, *given = (i64 *)a[1], size = a[2], *result = (i64 *)a[3], results = a[4];
+    i64 width = 1 + results + size;
+    if (memory[0] != a[0]) memory[0] = a[0], memory[2] = memory[2 + width] = 0;
+    for (i64 entry = 0; entry < 2; entry++) {
+        i64 *known = memory + 3 + entry * width;
+        if (known[-1] && !__builtin_memcmp(known + results, given, 8 * size)) {
+            memory[1] = entry;
+            __builtin_memcpy(result, known, 8 * results);
             return;
         }
     }
-    if (memory[0] != a[0]) memory[0] = a[0], memory[2] = memory[4 + size] = 0;
-    execute(a + 4, a - 2 + a[-1], context);
-    i64 *known = memory + 3 + (memory[1] = !memory[1]) * (size + 2);
-    known[-1] = !context->failed, known[0] = *result;
-    __builtin_memcpy(known + 1, given, 8 * size);
+    execute(a + 6, a - 2 + a[-1], context);
+    /* The body may have used the memory for another function. */
+    if (memory[0] != a[0]) memory[0] = a[0], memory[2] = memory[2 + width] = 0;
+    i64 *known = memory + 3 + !memory[1] * width;
+    memory[1] ^= a[5], known[-1] = !context->failed;
+    __builtin_memcpy(known, result, 8 * results);
+    __builtin_memcpy(known + results, given, 8 * size);
 }
 
 static void nested(i64 rank, const i64 *axis, i64 count, const i64 *places, i64 *kernel) {

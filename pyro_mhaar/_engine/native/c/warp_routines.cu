@@ -80,31 +80,34 @@ APART Word *noted(Key key, int choice, int size) {
 
 /* Whether the function with this number has lately had this argument. If so, it writes the `result`.
    The memory is laid out as for `recall` in routines.c. */
-APART bool recall(int number, const Word *given, int size, Word *result) {
+APART bool recall(int number, const Word *given, int size, Word *result, int results) {
     Word *memory = chain_memory;
     for (int entry = 0; entry < 2 && memory[0].i == number; entry++) {
-        Word *known = memory + 3 + entry * (size + 2);
+        Word *known = memory + 3 + entry * (1 + results + size);
         bool differs = !known[-1].i;
-        EACH(i, size) differs |= known[1 + i].i != given[i].i;
+        EACH(i, size) differs |= known[results + i].i != given[i].i;
         if (ANY(differs)) continue;
-        if (!LANE) memory[1].i = entry, *result = known[0];
+        if (!LANE) memory[1].i = entry;
+        transfer(result, known, results);
         SYNC();
         return true;
     }
     return false;
 }
 
-/* Keeps an argument and the `value` there, in place of the older entry, and writes the `result`. */
-APART void remember(int number, const Word *given, int size, const Word *value, Word *result) {
+/* Keeps an argument and the `value` there, in place of the entry that is not protected, and writes the `result`. */
+APART void remember(int number, const Word *given, int size, Word *result, int results, const Word *value, int protects) {
     Word *memory = chain_memory;
-    const int entry = !memory[1].i;
-    Word *known = memory + 3 + entry * (size + 2);
+    const int entry = !memory[1].i, width = 1 + results + size;
+    Word *known = memory + 3 + entry * width;
     SYNC();
     if (!LANE) {
-        if (memory[0].i != number) memory[0].i = number, memory[2].i = memory[4 + size].i = 0;
-        memory[1].i = entry, known[-1].i = 1, *result = known[0] = *value;
+        if (memory[0].i != number) memory[0].i = number, memory[2].i = memory[2 + width].i = 0;
+        memory[1].i = protects ? entry : !entry, known[-1].i = 1;
     }
-    transfer(known + 1, given, size);
+    transfer(known, value, results);
+    transfer(result, value, results);
+    transfer(known + results, given, size);
     SYNC();
 }
 

@@ -174,11 +174,12 @@ class _Writer(Placement):
             self.lines += _copied(piece.sizes, port, piece.strides, source, piece.source.strides)
         self.lines.append(_BARRIER)
         if call.serial is None:
-            self._module.memory_size = max(self._module.memory_size, 2 * program.sizes[0] + 6)
+            self._module.memory_size = max(self._module.memory_size, call.memory_size)
             # Its one result may be a constant, which must not be written to.
-            result, known = self.place(call.results[0]), f"{unit.name}_number, {ports[0]}, {program.sizes[0]}"
-            self.lines += [f"if (!recall({known}, {result})) {{", f"{unit.name}({start}, k, key);"]
-            self.lines += [f"remember({known}, {ports[1]}, {result});", "}"]
+            (size, results), result = program.sizes, self.place(call.results[0])
+            known = f"{unit.name}_number, {ports[0]}, {size}, {result}, {results}"
+            self.lines += [f"if (!recall({known})) {{", f"{unit.name}({start}, k, key);"]
+            self.lines += [f"remember({known}, {ports[1]}, {int(call.keeps_latest)});", "}"]
             return
         self.lines.append(f"{unit.name}({start}, k, derived(derived(key, {call.serial}), 0));")
         for node, port in zip(call.results, ports[len(call.inputs) :]):

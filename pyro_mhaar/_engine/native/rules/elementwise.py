@@ -161,6 +161,8 @@ def _nan_to_num(
         return to.apply(where(X < math.inf, X, -math.inf), result, to.view(value))
     if (nan or 0, posinf, neginf) == (0, math.inf, -math.inf):
         return to.apply(where(call("eq", X, X), X, 0.0), result, to.view(value))
+    if (nan or 0) == posinf == neginf == 0:
+        return to.apply(where(abs(X) < math.inf, X, 0.0), result, to.view(value))
     most = torch.finfo(result.dtype).max
     fillers = [
         to.operand(usual if given is None else given, result.dtype)

@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_mhaar._engine.native.formulas import X, Y, where
 from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import INTEGER, MASK, Piece
+from pyro_mhaar._engine.native.simplification import is_constant, is_one_to_one
 from pyro_mhaar._engine.native.views import Axes, View, merged, packed, regular_part, strides_along, whole
 
 from .lowering import KINDS, Lowering
@@ -101,7 +102,12 @@ def _scatter(adds: bool) -> Callable[..., View | None]:
         )
         base, strides = graph.piece(to.view(value), 0, merged([(result.numel(), 1)])), packed(shape)
         dims: list[Axes] = [((size, stride),) for size, stride in zip(index.shape, strides)]
-        places = None if adds else _along(to, index, dim)
+        places = _along(to, index, dim)
+        once = places is not None and is_one_to_one(places)
+        if adds and not (once and is_constant(base.source.node, 0)):
+            places = None  # or else adding is the same as setting
+        if places is not None and once and index.shape == shape:
+            return pick(graph, written, dim, np.argsort(places))
         starts, dims[dim] = regular_part(places * strides[dim]) if places is not None else (np.arange(0), ())
         if len(starts) == 1:
             piece = graph.piece(written, int(starts[0]), merged([axis for each in dims for axis in each]))
@@ -110,7 +116,7 @@ def _scatter(adds: bool) -> Callable[..., View | None]:
             piece = _scattered(
                 graph, written, to.view(index), merged([axis for each in dims for axis in each])
             )
-            piece = piece._replace(scatter=(strides[dim], shape[dim] - 1, adds))
+            piece = piece._replace(scatter=(strides[dim], shape[dim] - 1, adds and places is None))
         view = whole(graph.assemble(kind, result.numel(), [base, piece]), shape)
         return to.narrowed(view, result.dtype) if adds else view
 

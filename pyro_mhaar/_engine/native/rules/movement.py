@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._engine.native.graph import NativeGraph
+from pyro_mhaar._engine.native.simplification import forwarded
 from pyro_mhaar._engine.native.views import View, merged, offsets, packed, regular_part
 
 from .lowering import KINDS, Lowering
@@ -23,7 +24,7 @@ def pick(graph: NativeGraph, view: View, dim: int, index: np.ndarray) -> View:
     starts, inner = regular_part(offsets(dims[dim], index))
     first, before, after = int(starts.min()), dims[:dim], dims[dim + 1 :]
     if len(starts) == 1:
-        return view.rebuilt([*before, inner, *after], first)
+        return forwarded(view.rebuilt([*before, inner, *after], first))
     source = view.rebuilt([*before, ((len(starts), 0),), inner, *after], first)
     places = graph.constant((starts - first).reshape(-1, *[1] * (1 + len(after))))
     found = graph.gather(source.shape, places, source, 1, int(starts.max()) - first)
@@ -38,7 +39,7 @@ def sliced(graph: NativeGraph, view: View, dim: int, start: int, count: int, ste
         return pick(graph, view, dim, start + step * np.arange(count))
     stride = dims[dim][0][1]
     dims[dim] = ((count, stride * step),)
-    return view.rebuilt(dims, start * stride)
+    return forwarded(view.rebuilt(dims, start * stride))
 
 
 def permuted(graph: NativeGraph, view: View, order: Sequence[int]) -> View:

@@ -1,0 +1,134 @@
+"""The log-density of the continuous coordinates with one group of latents summed out, and its gradient.
+
+With candidates v for the group, that density is the prior times Z(θ; v), the sum over all paths through them.
+The gradient of log Z is the sum of the gradients of its log factors, each weighted by the probability that a
+path includes that factor (Fisher's identity).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
+from pyro_mhaar._model.program.staging import stage, when
+
+from .acceptance import choose, log_weight
+from .candidates import Candidates, Enumeration
+from .probabilities import in_probabilities
+from .trellis import trellis_of
+
+if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.marginal_target import MarginalTarget
+
+
+class Shortcuts(NamedTuple):
+    """Faster ways to the same density and gradient. Each gives NaN at the states where it would be wrong."""
+
+    #: Sum in probabilities, and not in logarithms.
+    probabilities: bool = False
+    #: Use the log factors that are specialised to each category.
+    specialised: bool = False
+    #: Leave out the gradient's guards against the product of zero and infinity.
+    unguarded: bool = False
+
+
+#: No shortcut.
+PLAIN = Shortcuts()
+
+
+def over_candidates(
+    marginal: "MarginalTarget",
+    states: Tensor,
+    candidates: Candidates | None,
+    shortcuts: Shortcuts = PLAIN,
+) -> tuple[Tensor, Tensor]:
+    """The log-density summed over `candidates`, if there are any, and its gradient. Both may be NaN.
+
+    For an `Enumeration`, units with equal data are summed once.
+    """
+    with differentiating():
+        states, ones = leaf(states), torch.ones_like(states[:, 0])
+        if candidates is None:
+            total = marginal.model.total(states)
+            outputs, weights, density = [total], [ones], total.detach()
+        else:
+            outputs, weights, density = _summed(marginal, states[:, None], candidates, shortcuts)
+        (gradient,) = vector_jacobian_product(outputs, weights, [states], guarded=not shortcuts.unguarded)
+    return density, gradient
+
+
+def _summed(
+    marginal: "MarginalTarget", points: Tensor, candidates: Candidates, shortcuts: Shortcuts
+) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """The log factors, the expected number of times that a path includes each, and the log of the sum."""
+    duplicates = marginal.duplicates if candidates.current is not None else None
+    latents = duplicates or marginal.summed
+    assert latents is not None
+    if shortcuts.specialised:
+        factors = marginal.specialised.log_factors(points)
+    else:
+        factors = latents.log_factors(points, candidates.values.clone(), whole=True)
+    rest, single, pair = detached = [None if part is None else part.detach() for part in factors]
+    assert rest is not None and single is not None
+    if shortcuts.probabilities:
+        full = single.expand(len(points), 1, candidates.values.shape[2], latents.units)
+        log_sums, *probabilities = in_probabilities(full, pair, latents.series)
+    else:
+        trellis = trellis_of(latents, detached, points, candidates)
+        log_sums, probabilities = trellis.log_sums, [*trellis.marginals()]
+    if duplicates:
+        density = rest + (log_sums * duplicates.copies).sum(-1)
+    else:
+        density = rest + log_sums.sum(-1) if shortcuts.probabilities else trellis.log_total
+    weights = [part * duplicates.counts if duplicates else part for part in probabilities if part is not None]
+    return [part for part in factors if part is not None], [torch.ones_like(density), *weights], density[:, 0]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`over_candidates` for a model with no group to sum, or with all of a group's categories as candidates.
+
+    It maps the coordinates `marginal.rest` to the gradient in the continuous ones followed by the
+    log-density, `[chain, :]`. Those are not finite where a shortcut fails.
+    """
+
+    marginal: "MarginalTarget"
+    shortcuts: Shortcuts
+
+    def __call__(self, rest: Tensor) -> Tensor:
+        marginal, rows = self.marginal, len(rest)
+        states = rest.new_zeros(rows, marginal.model.layout.size).scatter(
+            1, marginal.rest.expand(rows, -1), rest
+        )
+        candidates = Enumeration.of(marginal.summed)(states[:, None], states) if marginal.summed else None
+        density, gradient = over_candidates(marginal, states, candidates, self.shortcuts)
+        gradient = marginal.read_position(gradient)
+        if not any(self.shortcuts):
+            gradient, density = gradient.nan_to_num(0.0, 0.0, 0.0), log_weight(density)
+        return torch.cat([gradient, density[:, None]], 1)
+
+
+@dataclass(frozen=True)
+class _WithFallback:
+    """An `Attempt` that is repeated without its shortcuts where they fail."""
+
+    attempt: Attempt
+
+    def __call__(self, rest: Tensor) -> Tensor:
+        found, plain = stage().shared(self.attempt, rest), Attempt(self.attempt.marginal, PLAIN)
+        failed = ~found.sum(1).isfinite()
+
+        def again(carry: Sequence[Tensor]) -> list[Tensor]:
+            return [choose(failed, stage().shared(plain, rest, seldom=True), carry[0])]
+
+        return when(failed.any(0, keepdim=True), again, [found])[0]
+
+
+def exact_marginal(marginal: "MarginalTarget", shortcuts: Shortcuts, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """The log-density and gradient of an `Attempt`, at any state. An engine can reuse its results."""
+    attempt = Attempt(marginal, shortcuts)
+    found = stage().recalled(_WithFallback(attempt) if any(shortcuts) else attempt, rest)
+    return found[:, -1], found[:, :-1]
