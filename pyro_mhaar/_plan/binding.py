@@ -163,7 +163,7 @@ class Binder:
         work = self._work(move)
         if work.native and not (work.callbacks or self.engine.gpu):
             return sys.maxsize
-        return batch_size(work._replace(elements=work.elements / move.leapfrog_steps))
+        return batch_size(work._replace(elements=work.elements / max(move.gradients(self._problem) - 1, 1)))
 
     def proposal(self, move: Move) -> Function | None:
         """The move's proposal as a function, or None if it needs none.

@@ -11,7 +11,7 @@ from pyro_mhaar._samplers.base import Evidence, Move, Situation
 
 from .plans import build, check_overrides
 from .race import Race
-from .rules import AVERAGED, GIBBS, LAPLACE, Plan, few_parameters, is_long_recursion, named_plans
+from .rules import AVERAGED, GIBBS, LAPLACE, NO_U_TURN, Plan, few_parameters, is_long_recursion, named_plans
 
 # Microseconds per effective sample, for each chain, that are not worth improving on. Fitting and compiling
 # another plan would take longer than it could save in a run of usual length.
@@ -30,6 +30,8 @@ _MARGIN = 1.1
 _BEATEN = 2.0
 # An autocorrelation time, in sweeps, beyond which a plan is taken to be in trouble.
 _STRUGGLING = 8.0
+# More leapfrog steps than this suggest that the metric does not fit everywhere.
+_LONG_TRAJECTORY = 24
 # A filter that accepts this often at a step of zero has a log-likelihood with an sd under 1.7, and then more
 # particles cost more than they gain (Sherlock, Thiery, Roberts and Rosenthal, 2015).
 _PRECISE = 0.23
@@ -57,6 +59,8 @@ def _threshold(problem: Problem, plan: Plan, leader: Move, time: float) -> float
     """The score above which `plan` is worth trying, against a `leader` with this autocorrelation `time`."""
     each_site, struggling = _EACH_SITE_OF_STEPS if plan.rank else _EACH_SITE, time > _STRUGGLING
     usual = _GOOD_ENOUGH + each_site * len(problem.layout.sites)
+    if plan == NO_U_TURN:  # short trajectories that mix well leave it nothing to gain
+        return usual if struggling or leader.leapfrog_steps > _LONG_TRAJECTORY else math.inf
     # Other candidates cost more than the first. With many parameters, a proposal needs the gradient.
     if not struggling and (
         plan.rank or (leader.is_hamiltonian and not plan.leaders and not few_parameters(problem))

@@ -18,6 +18,7 @@ from pyro_mhaar._samplers.base import Learner, Move
 from pyro_mhaar._samplers.conjugate import ConjugateDraw
 from pyro_mhaar._samplers.hmc import HMC
 from pyro_mhaar._samplers.laplace_series import LaplaceSeries
+from pyro_mhaar._samplers.nuts import NUTS
 from pyro_mhaar._samplers.relaxed_hmc import RelaxedHMC
 
 #: The most plans that are named. Each one that is raced must be fitted, traced and compiled.
@@ -51,13 +52,17 @@ class Plan(NamedTuple):
 
 
 HAMILTONIAN = Plan("HMC", (HMC,))
+NO_U_TURN = Plan("NUTS", (NUTS,))
 THROUGH_COUNTS = Plan("HMC through counts", (RelaxedHMC,))
 LAPLACE = Plan("Laplace series", (LaplaceSeries,))
 GIBBS = Plan("Gibbs", (ConjugateDraw, HMC))
 AVERAGED = Plan("MHAAR")
 SECOND = Plan("MHAAR with second candidates", rank=1)
 THIRD = Plan("MHAAR with third candidates", rank=2)
-PLANS = {plan.name: plan for plan in (HAMILTONIAN, THROUGH_COUNTS, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)}
+PLANS = {
+    plan.name: plan
+    for plan in (HAMILTONIAN, NO_U_TURN, THROUGH_COUNTS, LAPLACE, GIBBS, AVERAGED, SECOND, THIRD)
+}
 
 
 def has_gradients(problem: Problem) -> bool:
@@ -166,9 +171,12 @@ def _has_tables(problem: Problem) -> bool:
     return has_gradients(problem) and not counts and ConjugateDraw.suffices(problem)
 
 
+def _hmc_leads(problem: Problem) -> bool:
+    return sums_exactly(problem) and not _averaging_leads(problem) and not problem.options.forbids(HMC.name)
+
+
 def _needs_candidates(problem: Problem) -> bool:
-    led = sums_exactly(problem) and not _averaging_leads(problem) and not problem.options.forbids(HMC.name)
-    return bool(problem.groups) and not problem.simulator and not led
+    return bool(problem.groups) and not problem.simulator and not _hmc_leads(problem)
 
 
 #: Each plan, and when it is named. They are read in order, until `MOST_PLANS` have been named.
@@ -193,6 +201,9 @@ RULES: list[tuple[Plan, Callable[[Problem], bool]]] = [
     (HAMILTONIAN, lambda problem: has_gradients(problem) and not _filters_integers(problem)),
     # Given the categories, many full conditionals are conjugate.
     (GIBBS, _has_categories),
+    # Where the curvature varies, no one length suits every trajectory. An eager batch would wait for its
+    # longest.
+    (NO_U_TURN, lambda problem: _hmc_leads(problem) and problem.engine.native),
     # Other candidates may suit the latents better, or more particles.
     (SECOND, _needs_candidates),
     (THIRD, _needs_candidates),
@@ -206,7 +217,7 @@ def named_plans(problem: Problem, learning: bool = True) -> list[Plan]:
     """
     options = problem.options
     forced = tuple(
-        kind for kind in (ConjugateDraw, LaplaceSeries, HMC, RelaxedHMC) if options.forces(kind.name)
+        kind for kind in (ConjugateDraw, LaplaceSeries, HMC, NUTS, RelaxedHMC) if options.forces(kind.name)
     )
     if forced:
         return [Plan(" and ".join(kind.name for kind in forced), forced)] * (

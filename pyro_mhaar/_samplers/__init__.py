@@ -23,6 +23,7 @@ from . import griddy_gibbs
 from . import abc_tolerance
 from . import mixture_proposals
 from . import hmc
+from . import nuts
 from . import relaxed_hmc
 from . import conjugate
 from . import spike_and_slab

@@ -282,7 +282,9 @@ class HMC(Learner):
             return ()
         problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
         states = states_for_metric(problem, evidence, len(marginal.index))
-        gradients_at = Gradient(problem, move, tuning.affine_fits).at_states
+        gradients_at = Gradient(
+            problem, HMC(count=move.count, widths=move.widths), tuning.affine_fits
+        ).at_states
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
@@ -355,31 +357,46 @@ class HMC(Learner):
     def _shortest_time(self, problem: Problem) -> float:
         return _SHORTEST_TIME
 
+    def _trial_size(self, situation: Situation, evidence: Evidence) -> int:
+        each = situation.bindings.cost(self, 2) - situation.bindings.cost(self, 1)
+        # The early windows have few states, and their tuning is soon replaced.
+        count = max(min(int(_TRIAL / each), len(evidence.states) // 2, _MOST), _FEWEST)
+        return max(min(count, int(situation.problem.budget.room / 3 / each)), _FEWEST_AFFORDED)
+
+    def _tried(self, situation: Situation, evidence: Evidence, step: float) -> tuple[float, float]:
+        """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
+        states, monitored = evidence.spread(self._trial_size(situation, evidence)), evidence.monitored
+        moved, rate = self._trial(situation, states, step)
+        jumps = (monitored.read(moved) - monitored.read(states)).square().mean(0, keepdim=True)
+        return rate, monitored.slowest(jumps, len(states), evidence.variance, integers=False)
+
+    @staticmethod
+    def _last_length(situation: Situation) -> int:
+        return next((old.leapfrogs for old in situation.before if isinstance(old, HMC)), 0)
+
     def _tuned(self, situation: Situation, evidence: Evidence) -> Sequence[Self]:
-        """Tune the step size to the target acceptance, then pick the most efficient trajectory length."""
-        problem, tuning, chains, bindings, before, _ = situation
-        budget, last = problem.budget, next((old.leapfrogs for old in before if isinstance(old, HMC)), 0)
-        move = self.but(leapfrogs=min(last, 8) or _FIRST_LEAPFROGS)
-
-        def tried(move: Self, step: float) -> tuple[float, float]:
-            """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
-            each = bindings.cost(move, 2) - bindings.cost(move, 1)
-            # The early windows have few states, and their tuning is soon replaced.
-            count = max(min(int(_TRIAL / each), len(evidence.states) // 2, _MOST), _FEWEST)
-            count = max(min(count, int(budget.room / 3 / each)), _FEWEST_AFFORDED)
-            states, monitored = evidence.spread(count), evidence.monitored
-            moved, rate = move._trial(situation, states, step)
-            jumps = (monitored.read(moved) - monitored.read(states)).square().mean(0, keepdim=True)
-            return rate, monitored.slowest(jumps, count, evidence.variance, integers=False)
-
+        """Tune the step size to the target acceptance, and then the trajectory's length."""
+        problem, tuning, budget = situation.problem, situation.tuning, situation.problem.budget
+        move = self.but(leapfrogs=self._length_in_trials(self._last_length(situation)))
         old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
         step = float(old.random_walk_step) if old else len(self._marginal(problem).index) ** -0.25
         with budget.part(0.5):
             for _ in range(_STEP_TRIALS):
-                step, tested = _corrected(step, tried(move, step)[0], target), step
+                step, tested = _corrected(step, move._tried(situation, evidence, step)[0], target), step
                 # A step that is far too long leaves nothing usable, so that search goes on at any cost.
                 if abs(math.log(step / tested)) < (_SETTLED if budget.room else math.log(2)):
                     break
+        move, step = move._with_length(situation, evidence, step)
+        tuning.steps[self.key] = Steps(*evidence.states.new_tensor([step, 1.0, 0.0]))
+        return [move]
+
+    def _length_in_trials(self, last: int) -> int:
+        return min(last, 8) or _FIRST_LEAPFROGS
+
+    def _with_length(self, situation: Situation, evidence: Evidence, step: float) -> tuple[Self, float]:
+        """The move with the most efficient number of leapfrog steps, and the step size refined for that."""
+        problem, _, chains, bindings, *_ = situation
+        budget, last, target = problem.budget, self._last_length(situation), self.acceptance_target(problem)
         scores: dict[int, float] = {}
         length, rates = (
             min(
@@ -392,7 +409,7 @@ class HMC(Learner):
         )
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
-            rate, time = tried(move, step)
+            rate, time = move._tried(situation, evidence, step)
             scores[length], length = time**_CAUTION * bindings.cost(move, chains), math.ceil(length * _GROWTH)
             rates.append(rate)
             if time < _INDEPENDENT or not budget.room:
@@ -401,8 +418,7 @@ class HMC(Learner):
         best = max(_best(scores), last) if len(scores) == 1 and not budget.room else _best(scores)
         # Refine the step with these trials' acceptance rates, and keep the integration time.
         final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
-        tuning.steps[self.key] = Steps(*evidence.states.new_tensor([final, 1.0, 0.0]))
-        return [self.but(leapfrogs=min(round(best * step / final), MOST_LEAPFROGS))]
+        return self.but(leapfrogs=min(round(best * step / final), MOST_LEAPFROGS)), final
 
     @property
     def form(self) -> Move:
@@ -428,19 +444,24 @@ class HMC(Learner):
             marginal.summed.names if marginal.summed else []
         )
 
-    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+    def _fitted(self, problem: Problem, tuning: Tuning) -> tuple[Target, Metric]:
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        target = self.target(problem, centring, tuning.affine_fits)
+        return self.target(problem, centring, tuning.affine_fits), metric
+
+    def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
+        target, metric = self._fitted(problem, tuning)
         return lambda state, steps, leapfrog_steps: hmc(
             state, steps.random_walk_step, leapfrog_steps, target, metric
         )
 
+    def _length(self) -> str:
+        return f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
+
     def describe(self, problem: Problem) -> str:
         marginal = self._marginal(problem)
-        steps = f"{self.leapfrogs} leapfrog step{'s' * (self.leapfrogs > 1)}"
-        text = f"Hamiltonian move of {len(marginal.index)} coordinates, {steps}"
+        text = f"Hamiltonian move of {len(marginal.index)} coordinates, {self._length()}"
         if marginal.summed:
             text += f", summed over {self.count} candidates for {name_some(marginal.summed.names)}"
         duplicates = marginal.duplicates if self.enumerates(problem) else None

@@ -70,6 +70,10 @@ class Metric(NamedTuple):
     def log_det(self, standard: Tensor) -> Tensor:
         return (self.scale.log().sum() + self.stretch.log().sum() / 2).expand(standard.shape[:-1])
 
+    def whitened_gradient(self, gradient: Tensor) -> Tensor:
+        """Lᵀ times a gradient in z."""
+        return self._stretched(self.scale * gradient, 0.5)
+
     # Dynamics in ε would apply L and Lᵀ at each step. In z one product with L Lᵀ does the same.
 
     def momentum(self, standard: Tensor) -> Tensor:

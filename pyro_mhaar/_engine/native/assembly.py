@@ -21,6 +21,8 @@ from .placement import Placement, rounded_up
 WORD = 8
 # Elements computed between two points at which a program can be interrupted: about a millisecond of work.
 _UNINTERRUPTED = 1_000_000
+# The mean length from which the runs of equal indices in a scatter are summed first.
+_LONG_RUN = 6
 
 
 class Address(NamedTuple):
@@ -56,6 +58,20 @@ def _elements(task: Task) -> int:
     """
     nodes = [*task.nodes, *[operand.node for node in task.nodes for operand in node.operands]]
     return len(task.nodes) * max(LANES, *[node.size for node in nodes])
+
+
+def _runs(piece: Piece) -> np.ndarray | None:
+    """The place and the length of each run, for a scatter that adds at constant indices in long runs."""
+    places, (step, last, adds) = piece.places, piece.scatter
+    if not (places and adds and places.node.op == "constant" and piece.strides == (0,)):
+        return None
+    if not places.strides == piece.source.strides == (1,):
+        return None
+    index = places.node.detail[places.offset :][: piece.sizes[0]]
+    starts = np.flatnonzero(np.diff(index, prepend=-1))
+    if len(index) < _LONG_RUN * len(starts) or index.view(np.uint64).max() > last:
+        return None
+    return np.stack([step * index[starts], np.diff(starts, append=len(index))], 1)
 
 
 class Assembler(Placement):
@@ -152,6 +168,10 @@ class Assembler(Placement):
     ) -> None:
         """As `_copy`, into an array of `room` words at an address."""
         source = self.address(*piece.source[:2])
+        if kind == FLOAT and (runs := _runs(piece)) is not None:
+            self.kept.append(runs)
+            self._emit("add_runs", to, source, runs.ctypes.data, len(runs))
+            return
         if piece.places:
             step, last, adds = piece.scatter
             axes = list(zip(piece.sizes, piece.strides, piece.source.strides, piece.places.strides))

@@ -38,7 +38,8 @@ class Loop(NamedTuple):
     #: The serial number from which the loop's random streams are derived.
     serial: int
     steps: int
-    #: Where the number of steps is, if it may be less.
+    #: Where the number of steps is, if it may be less. Or a carried mask, which ends the loop when it is
+    #: false.
     limit: Operand | None
     carried: Sequence[Carried]
     inputs: Sequence[Stepped]

@@ -168,17 +168,24 @@ class FusedKernel:
             self._pointer(source.node, source.offset, strides),
             *map(self._number, node.detail),
         )
-        along, inner = self._strides(node, index.strides), strides[-1] if strides else 0
+        along, inner = tuple(self._strides(node, index.strides)), strides[-1] if strides else 0
         if index.node not in self._names and along and not along[-1] and inner == 1:
             at = f"*{self._pointer(index.node, index.offset, along)}"
             self._row.append(
                 f"i64 *r{pointer} = (i64 *){pointer} + {step} * ((u64){at} > (u64){last} ? {last} : {at});"
             )
             return f"ATI(r{pointer} + i)"
+        if not inner and along[-1:] == (1,) and self._in_range(index.node, node.detail):
+            return f"LISTED_AT((i64 *){pointer}, {self._pointer(index.node, index.offset, along)} + i)"
         if not inner:
             return f"PICKED((i64 *){pointer}, {self._read(node, index)}, {step}, {last})"
         stride, at = self._number(inner), self._read(node, index)
         return f"M.gather((i64 *){pointer} + i * {stride}, {stride}, {self._left}, {at}, {step}, {last})"
+
+    @staticmethod
+    def _in_range(index: Array, detail: tuple[int, int]) -> bool:
+        """Whether a gather's indices are constant offsets that need no check."""
+        return index.op == "constant" and detail[0] == 1 and index.detail.view(np.uint64).max() <= detail[1]
 
     def _reduce(self, node: Array) -> None:
         name, strides = node.detail[0], self._strides(node, node.detail[1])

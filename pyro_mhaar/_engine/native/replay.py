@@ -1,6 +1,7 @@
 """Runs a function in torch on the random numbers that its native code draws, to compare the two."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
@@ -110,6 +111,15 @@ class Replay(Streams):
                 return body(step, carry, inputs)
 
         return super().scan(named, first, carry, inputs, steps)
+
+    def repeat_while(self, body: Callable, carry: Sequence[Tensor], most: int) -> Sequence[Tensor]:
+        serial, steps = self.next_serial(), itertools.count()
+
+        def named(carry: Sequence[Tensor]) -> Sequence[Tensor]:
+            with self._within(serial, next(steps)):
+                return body(carry)
+
+        return super().repeat_while(named, carry, most)
 
     def repeat(
         self,

@@ -204,6 +204,11 @@ class NativeTracer(Streams, Interceptor):
             lambda carry, _: (body(carry, *fixed), ()), carry, (), steps, self.next_serial(), limit
         )[0]
 
+    def repeat_while(self, body: Callable, carry: Sequence[Tensor], most: int) -> Sequence[Tensor]:
+        return self._loop(
+            lambda carry, _: (body(carry), ()), carry, (), most, self.next_serial(), conditional=True
+        )[0]
+
     @contextlib.contextmanager
     def _within_a_loop(self, steps: int, serial: int) -> Iterator[Scope]:
         outside, self.looped = (self.scope, self.serial, self.choices, self.times), True
@@ -220,8 +225,9 @@ class NativeTracer(Streams, Interceptor):
         steps: int,
         serial: int,
         limit: Operand | None = None,
+        conditional: bool = False,
     ) -> Looped:
-        """Trace `body` once as a loop.
+        """Trace `body` once as a loop. A `conditional` one goes on while its first carried variable is true.
 
         The carry, inputs and outputs keep their layouts, so that the copies at each step need no reordering.
         """
@@ -270,6 +276,7 @@ class NativeTracer(Streams, Interceptor):
             for result, piece in zip(nodes[count:], written)
             if piece
         ]
+        limit = Operand(nodes[0], 0, ()) if conditional else limit
         node.detail = Loop(nodes, serial, steps, limit, carried, taken, schedule, stacked)
         layouts = [view.axes for view in own]
         layouts += [

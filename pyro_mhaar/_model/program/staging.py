@@ -128,6 +128,20 @@ class Stage:
             carry = body(carry, *fixed)
         return carry
 
+    def repeat_while(self, body: Callable, carry: Sequence[Tensor], most: int) -> Sequence[Tensor]:
+        """Apply `body` to each chain's carry while its first part `[chain]` is true, at most `most` times.
+
+        Eager torch must read that mask to the host, and computes all the chains until the last has ended.
+        """
+        for _ in range(most):
+            if not (going := carry[0]).any():
+                break
+            carry = [
+                torch.where(going.reshape(-1, *[1] * (new.dim() - 1)), new, old)
+                for new, old in zip(body(carry), carry)
+            ]
+        return carry
+
     def recur(self, body: Body, carry: Sequence[Tensor], inputs: Sequence[Tensor], steps: int) -> Looped:
         """Run a loop that draws no random numbers, and whose steps all do the same operations."""
         return self.scan(body, 0, carry, inputs, steps)

@@ -8,12 +8,13 @@ static void execute(i64 *a, const i64 *end, Context *context) {
     for (; a < end; a += a[1]) ((Routine)a[0])(a + 2, context);
 }
 
-/* serial, most steps, where the number of steps is or 0, body. A negative serial draws no random numbers. */
+/* serial, most steps, where the number of steps is or 0, body. A negative serial draws no random numbers.
+   That number is read before each step. So it may be a mask that the body changes, since true is all ones. */
 ROUTINE(loop) {
     Context inner = *context;
     Key key = derived(context->key, a[0]);
-    i64 steps = a[2] ? ilesser(*(i64 *)a[2], a[1]) : a[1];
-    for (inner.step = 0; inner.step < steps && !inner.failed; inner.step++) {
+    const u64 *limit = (u64 *)(a[2] ? a[2] : (i64)(a + 1));
+    for (inner.step = 0; inner.step < a[1] && (u64)inner.step < *limit && !inner.failed; inner.step++) {
         if (a[0] >= 0) inner.key = derived(key, inner.step);
         execute(a + 3, a - 2 + a[-1], &inner);
     }
@@ -180,6 +181,17 @@ static double dot(const double *x, const double *y, i64 size) {
     double total = i ? v_total(parts) : 0;
     for (; i < size; i++) total += x[i] * y[i];
     return total;
+}
+
+/* A scatter that adds runs of neighbouring elements: to, from, the runs, their number. A run is a place and a
+   length. One by one, each addition would wait for the one before to reach memory. */
+ROUTINE(add_runs) {
+    double *to = (double *)a[0], *from = (double *)a[1];
+    for (const i64 *run = (i64 *)a[2], *end = run + 2 * a[3]; run < end; from += run[1], run += 2) {
+        vf parts = {0};
+        for (i64 i = 0; i < run[1]; i += W) parts += (vf)((vi)ATF(from + i) & (vi)(LANES < run[1] - i));
+        to[run[0]] += v_total(parts);
+    }
 }
 
 static inline void subtract_multiple(double *to, double times, const double *from, i64 size) {

@@ -102,6 +102,9 @@ typedef double one_register __attribute__((vector_size(16)));
 #define PICK(lane) from_[step_ * at_[lane]]
 #define PICKED(from, index, step, last) ({ const i64 *from_ = from, step_ = step; \
     vi at_ = IFI((vu)index > (u64)last, ALLI(last), index); (vi)EACH(PICK); })
+/* The same for indices in memory that are known to be in range. */
+#define PICK_LISTED(lane) from_[list_[lane]]
+#define LISTED_AT(from, list) ({ const i64 *from_ = from, *list_ = list; (vi)EACH(PICK_LISTED); })
 #define RINT(x) ROUNDED(8, rint, x)
 #define FLOOR(x) ROUNDED(9, floor, x)
 #define CEIL(x) ROUNDED(10, ceil, x)

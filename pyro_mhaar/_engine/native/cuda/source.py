@@ -155,10 +155,14 @@ class _Writer(Placement):
     @contextlib.contextmanager
     def _repeating(self, loop: Loop) -> Iterator[None]:
         limit = f"{self.place(*loop.limit[:2]).word()}.i" if loop.limit else loop.steps
-        self.lines += ["{", f"const i64 steps = ilesser({limit}, {loop.steps});", _BARRIER]
+        conditional = loop.limit and loop.limit.node in loop.results
+        steps = loop.steps if conditional else f"ilesser({limit}, {loop.steps})"
+        self.lines += ["{", f"const i64 steps = {steps};", _BARRIER]
         if loop.serial >= 0:
             self.lines.append(f"const Key outer = derived(key, {loop.serial});")
         self.lines.append("ROLLED for (int step = 0; step < steps; step++) {")
+        if conditional:  # every thread must have read the mask before any writes to its place
+            self.lines += [f"const bool going = {limit};", _BARRIER, "if (!going) break;"]
         if loop.serial >= 0:
             self.lines.append("const Key key = derived(outer, step);")
         yield
