@@ -64,6 +64,16 @@ def labels(y):
         pyro.sample("y", dist.Normal(means[label], 1 + wide), obs=y)
 
 
+def hidden_states(y):
+    stay, seen = pyro.sample("chances", dist.Beta(2.0, y.new_full((2,), 2.0)).to_event(1))
+    with pyro.plate("units", 10 * len(y)):
+        present = 1.0
+        for t in range(5):
+            present = pyro.sample(f"present_{t}", dist.Bernoulli(0.2 + 0.7 * stay * present))
+            data = (y.repeat(10) * torch.arange(10 * len(y), device=y.device) + t).sin() > 0.3
+            pyro.sample(f"y_{t}", dist.Bernoulli(0.05 + 0.9 * seen * present), obs=data.to(y))
+
+
 def series(y):
     scale, z = pyro.sample("scale", dist.LogNormal(0.0, 0.5)), 0.0
     for t in range(len(y)):

@@ -122,7 +122,7 @@ class Binder:
     def _work(self, move: Move) -> Work:
         if move.form not in self._known:
             self._known[move.form] = self._counted(move)
-        work = self._known[move.form].with_passes(move.gradients(self._problem))
+        work = self._known[move.form].with_passes(move.passes(self._problem))
         if (kind := type(move).propose) is not Move.propose and (proposal := self.proposal(move)):
             if kind not in self._proposals:
                 self._proposals[kind] = self.engine.work(proposal, [self._problem.example[None]])
@@ -163,7 +163,7 @@ class Binder:
         work = self._work(move)
         if work.native and not (work.callbacks or self.engine.gpu):
             return sys.maxsize
-        return batch_size(work._replace(elements=work.elements / max(move.gradients(self._problem) - 1, 1)))
+        return batch_size(work._replace(elements=work.elements / max(move.passes(self._problem) - 1, 1)))
 
     def proposal(self, move: Move) -> Function | None:
         """The move's proposal as a function, or None if it needs none.

@@ -148,7 +148,7 @@ class Move(ABC):
     def leapfrog_steps(self) -> int:
         return 1
 
-    def gradients(self, problem: Problem) -> int:
+    def passes(self, problem: Problem) -> int:
         """The passes of its loop over leapfrog steps, of which the first is for the gradient at the start."""
         return self.leapfrog_steps + 1
 

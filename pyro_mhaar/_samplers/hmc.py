@@ -316,7 +316,7 @@ class HMC(Learner):
     def sequel(self, problem: Problem) -> Move | None:
         return SummedDraw() if self.enumerates(problem) else None
 
-    def gradients(self, problem: Problem) -> int:
+    def passes(self, problem: Problem) -> int:
         # Native code has kept the gradient at the start.
         return self.leapfrogs + (
             not problem.engine.compiles or bool(self.count and not self.enumerates(problem))

@@ -134,8 +134,8 @@ def nuts(
             new, _Path(position, weight, momentum), weight - torch.logaddexp(new.log_weight, weight)
         )
         # The second half of a subtree that closes is the open one of the next size down.
-        halves = (_Start(*part.unbind(2)) for part in (starts[:, 1:], starts[:, :-1]))
-        turned = closes[:, 1:] & _turns(*halves, momentum[:, None], new.momenta[:, None])
+        left, right = (_Start(*part.unbind(2)) for part in (starts[:, 1:], starts[:, :-1]))
+        turned = closes[:, 1:] & _turns(left, right, momentum[:, None], new.momenta[:, None])
         usable, new_steps, steps = ~(lost | turned.any(1)), now.new_steps + 1, now.steps + 1
 
         # A finished doubling is favoured over the rest, which moves further and keeps the same distribution.
@@ -195,7 +195,7 @@ class NUTS(HMC):
     def leapfrog_steps(self) -> int:
         return self.most
 
-    def gradients(self, problem: Problem) -> int:
+    def passes(self, problem: Problem) -> int:
         return self.leapfrogs
 
     def _length_in_trials(self, last: int) -> int:

@@ -24,7 +24,7 @@ from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
 from pyro_mhaar._audit.views import faulty_neighbourhoods, faulty_view
 from pyro_mhaar._chains.start import find_starts
-from pyro_mhaar._core.candidates import Enumeration
+from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.assembly import Sum
@@ -32,9 +32,9 @@ from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_ja
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure import duplicates
 from pyro_mhaar._model.structure.network import Network
+from pyro_mhaar._model.structure.specialised import is_worth_specialising
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
-from pyro_mhaar._samplers.hmc import Target
 
 POINTS, SLOW_POINTS, NATIVE_POINTS, CHAINS, SWEEPS, WARMUP = 9, 3, 60, 1500, 4, 110
 # A right sampler exceeds this in one statistic of a hundred million.
@@ -147,20 +147,30 @@ def check_gradient(problem, state):
 
 
 def check_pooling(problem, state):
-    """One unit of each kind must give the gradient of all, however few units are alike."""
+    """Shared units and every shortcut must give the plain sum and its gradient, or else give up."""
     smooth = problem.marginal
-    if (
-        not (smooth and smooth.summed and problem.differentiable)
-        or math.prod(smooth.summed.category_counts) > 16
-    ):
+    summed = smooth and problem.differentiable and smooth.summed
+    if not (summed and summed.all_categorical) or math.prod(summed.category_counts) > 16:
         return
+    points = itertools.islice(
+        hard_points(problem.layout, state, problem.layout.prior[1].clamp(max=3)), POINTS
+    )
+    rest = smooth.read_rest(torch.stack([state, *points]))
+    with mock.patch.object(smooth, "duplicates", None):
+        expected = Attempt(smooth, PLAIN)(rest)
     with mock.patch.multiple(duplicates, _FEWEST=1, _LARGEST_SHARE=math.inf):
-        pooled = duplicates.DuplicateUnits.of(smooth.summed)
-    if pooled:
-        source = Enumeration.of(smooth.summed)
-        targets = [Target(smooth, [], source, duplicates=each) for each in (None, pooled)]
-        position, constants = targets[0].position(state[None])[0], targets[0].constants(state[None])
-        torch.testing.assert_close(*[target.gradient(position, constants)[1] for target in targets])
+        pooled = duplicates.DuplicateUnits.of(summed)
+    engine = Engine(True, state.device)
+    engine.consider(0)
+    shortcuts = Shortcuts(summed.kind != "network", is_worth_specialising(summed), True)
+    with mock.patch.object(smooth, "duplicates", pooled):
+        program = engine.of_rows(Attempt(smooth, shortcuts)).program([rest])
+        assert program, engine.notes()
+        for found in (Attempt(smooth, PLAIN)(rest), *program([rest], 0)):
+            compared = found.isfinite().all(1) & (found[:, -1] > -1e12)
+            torch.testing.assert_close(found[compared, -1], expected[compared, -1])
+            torch.testing.assert_close(found[:1][compared[:1]], expected[:1][compared[:1]])
+    vars(smooth).pop("specialised", None)
 
 
 def check_factor_graph(problem, state):

@@ -1,4 +1,4 @@
-"""Units with the same data share one gradient, and the move is exact whether they do or not."""
+"""Units with the same data share one sum, which gives the density and the gradient of all."""
 
 import numpy as np
 import pyro
@@ -9,7 +9,11 @@ from checks import LEVEL
 from scipy import special, stats
 from toys import analyse, invariance, variant
 
+from pyro_mhaar._audit.auditor import Mismatch
+from pyro_mhaar._core import marginal_density
 from pyro_mhaar._core.candidates import Enumeration
+from pyro_mhaar._core.marginal_density import PLAIN, Attempt
+from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms.non_centring import all_levels, centred
 from pyro_mhaar._samplers import hmc
 
@@ -52,14 +56,22 @@ def test_one_unit_of_each_kind_gives_the_whole_gradient(form):
     assert smooth.duplicates.series <= 9  # what no unit's latents enter may set the first one apart
     states = problem.first_state + 0.4 * (2 * torch.rand(3, problem.layout.size) - 1)
     states = torch.where(problem.layout.tensor(problem.layout.discrete), problem.first_state, states)
-    full, pooled = (
-        hmc.Target(smooth, [], Enumeration.of(smooth.summed), duplicates=duplicates)
-        for duplicates in (None, smooth.duplicates)
-    )
-    position = full.position(states)[0]
-    expected, found = (target.gradient(position, target.constants(states))[1] for target in (full, pooled))
+    rest = smooth.read_rest(states)
+    found = Attempt(smooth, PLAIN)(rest)
+    smooth.duplicates = None
+    expected = Attempt(smooth, PLAIN)(rest)
     assert expected.ne(0).all()
     torch.testing.assert_close(found, expected)
+
+
+def test_the_audit_sees_a_wrong_number_of_copies():
+    problem = captures("product")
+    attempt, state = Attempt(problem.marginal, PLAIN), problem.first_state
+    problem.auditor.watch(attempt)
+    problem.auditor.visited(state, state)
+    problem.marginal.duplicates.copies[0] += 1
+    with pytest.raises(Mismatch, match="summed out"):
+        problem.auditor.visited(state, state)
 
 
 @pytest.mark.parametrize("form", ["own covariates", "own effects"])
@@ -113,22 +125,21 @@ class Occupancy:
     [
         ((), True),
         (("part * duplicates.counts if duplicates", "part if duplicates"), True),
-        (("[first_log_det, log_det]", "[first_log_det, 0 * log_det]"), False),
-        (("state), info.accepted.long()", "state), 0 * info.accepted.long()"), False),
+        (("log_sums * duplicates.copies", "log_sums"), False),
     ],
-    ids=["as it is", "with a wrong gradient", "without a Jacobian", "with the start's path"],
+    ids=["as it is", "with a wrong gradient", "with each kind counted once"],
 )
-def test_invariance(change, invariant):
-    toy, module = Occupancy(), variant(hmc, *change)
+def test_invariance(change, invariant, monkeypatch):
+    toy = Occupancy()
+    monkeypatch.setattr(hmc, "exact_marginal", variant(marginal_density, *change).exact_marginal)
     smooth = toy.problem.marginal
     assert smooth.duplicates.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))
-    target = module.Target(
-        smooth, all_levels(smooth, centring), Enumeration.of(smooth.summed), duplicates=smooth.duplicates
-    )
-    metric = module.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
+    target = hmc.Target(smooth, all_levels(smooth, centring), Enumeration.of(smooth.summed))
+    metric = hmc.Metric(torch.full((2,), 0.6), torch.zeros(1, 2), torch.ones(1))
 
     def move(state, _):
-        return module.hmc(state, torch.full((len(state), 1), 0.9), 2, target, metric)
+        state, _ = hmc.hmc(state, torch.full((len(state), 1), 0.9), 2, target, metric)
+        return refresh_only(state, smooth.summed, target.source)
 
     assert (invariance(toy, move) > LEVEL) == invariant

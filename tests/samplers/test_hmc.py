@@ -13,6 +13,7 @@ from toys import Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._core import integrator, trellis
 from pyro_mhaar._core.candidates import Enumeration, Grid, Stratified
+from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import AffineFit, Learned
 from pyro_mhaar._core.transforms.metric import Metric
@@ -111,7 +112,7 @@ def poor_centring(count):
     return Centring(share, 1.1 - share, pull, torch.zeros(1, count), torch.full((1, count), 0.2))
 
 
-def flights(toy, source=None, wrong=(), step=0.9, **size):
+def flights(toy, source=None, wrong=(), step=0.9, transition=None, leapfrogs=2, **size):
     """With a poor metric and a poor centring. A right move does not need good ones."""
     module = variant(hmc, *wrong)
     smooth = toy.problem.marginal
@@ -119,9 +120,15 @@ def flights(toy, source=None, wrong=(), step=0.9, **size):
     centring = poor_centring(count)
     metric = Metric(torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0]))
     target = module.Target(smooth, all_levels(smooth, centring), source)
-    return invariance(
-        toy, lambda x, _: module.hmc(x, torch.full((len(x), 1), step), 2, target, metric), **size
-    )
+
+    def move(state, _):
+        steps = torch.full((len(state), 1), step)
+        state = (transition or module.hmc)(state, steps, leapfrogs, target, metric)[0]
+        return (
+            refresh_only(state, smooth.summed, source) if isinstance(source, Enumeration) else (state, None)
+        )
+
+    return invariance(toy, move, **size)
 
 
 @pytest.mark.parametrize("steps", [2, 4], ids=["counts", "chain"])
@@ -139,11 +146,8 @@ def test_it_is_invariant_with_no_integers(shape):
 @pytest.mark.parametrize(
     "wrong",
     [
-        (
-            "return target.with_a_path(state, target.candidates(constants), trellis, point), info",
-            "return state, info",
-        ),
-        ("found.values, found.log_proposal,", "found.values,"),
+        ("return target.with_a_path(state, constants), info", "return state, info"),
+        ("(found.values, found.log_proposal)", "(found.values,)"),
         ("(last - first - kinetic)", "(last - first)"),
     ],
     ids=["keeps the old path", "ignores the candidates' law", "no kinetic energy"],

@@ -37,14 +37,14 @@ _NAN = call("div", 0.0, 0.0)
 class _Factor(NamedTuple):
     """A node's exponential, the `work` for it, and the `logs` that the node itself needs, in elements.
 
-    It is a product of at most `count` factors that vary, and of constants whose logarithms add up to
+    It is a product of at most so many `varying` factors, and of constants whose logarithms add up to
     `growth`.
     """
 
     node: Array
     work: float = 0.0
     logs: float = 0.0
-    count: float = 0.0
+    varying: float = 0.0
     growth: float = 0.0
 
 
@@ -54,7 +54,7 @@ def exponential(graph: NativeGraph, view: View) -> View | None:
     factor = rewriter.of(view.node, 1)
     if not factor.growth <= _FOR_CONSTANTS * _GROWTH:
         return None
-    rewriter.limit.detail[0] = math.exp((_GROWTH - factor.growth) / max(factor.count, 1))
+    rewriter.limit.detail[0] = math.exp((_GROWTH - factor.growth) / max(factor.varying, 1))
     return view._replace(node=factor.node)
 
 
@@ -139,8 +139,8 @@ class _Rewriter:
         if op in _INSIDE:
             return self._cancelled(op, self._argument(node, arguments[0]), sizes, sign)
         if op == "mul":
-            operands = [self._argument(node, each) for each in arguments]
-            return self._power(*operands, sizes, sign) or self._power(*operands[::-1], sizes, sign)
+            first, second = (self._argument(node, each) for each in arguments)
+            return self._power(first, second, sizes, sign) or self._power(second, first, sizes, sign)
         signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "where": (1, 1)}.get(op)
         if signs is None:
             return None
@@ -192,6 +192,6 @@ def _combined(node: Array, parts: Sequence[_Factor], times: float = 1, either: b
         node,
         sum(part.work for part in parts) + _PRODUCT * node.size * (not either),
         sum(part.logs for part in parts),
-        times * total([part.count for part in parts]),
+        times * total([part.varying for part in parts]),
         times * total([part.growth for part in parts]),
     )

@@ -87,7 +87,7 @@ def build_in_stages(
     """
     with torch.inference_mode(False), torch.no_grad(), EAGER.set():
         builder = _Builder(bindings, [size], device, soft=False)
-        builder.annulled, values = {}, []
+        builder.annulled, values = {}, list[Value]()
         builder.compute(shared)
         known = dict(builder.places)
         for outputs in stages:

@@ -13,6 +13,8 @@ from runs import (
     banded,
     case,
     coupled,
+    hidden_states,
+    labels,
     large_counts,
     learnable,
     modes,
@@ -29,7 +31,7 @@ from pyro_mhaar import MHAARKernel
 from pyro_mhaar._engine.native.cuda import nvrtc, source
 from pyro_mhaar._engine.native.cuda.driver import CudaFailure
 from pyro_mhaar._model.program.staging import stage
-from pyro_mhaar._samplers import SAMPLERS, laplace_series
+from pyro_mhaar._samplers import SAMPLERS, hmc, laplace_series
 
 pytestmark = [on_the_cpu, has_warps]
 
@@ -49,6 +51,8 @@ PLANS = {
     "simulator": forcing(narrow_simulator, "ABC"),
     "modes": forcing(modes, "Metropolis", "griddy Gibbs", "mode jump", "independence", HMC=False),
     "learners": forcing(learnable, "HMC", "conjugate", "spike and slab"),
+    "nuts": forcing(labels, "NUTS"),
+    "shortcuts": forcing(hidden_states, "HMC"),
     "bands": forcing(banded, "Laplace series"),
     "local": forcing(coupled, "local Gibbs"),
     "counts": (forcing(large_counts, "HMC through counts")[0], {"HMC through counts", "small counts"}),
@@ -79,10 +83,11 @@ def compiler():
 @pytest.mark.parametrize("name", PLANS)
 def test_every_sampler_repeats_the_draws_of_the_cpu_and_compiles(name, monkeypatch):
     monkeypatch.setattr(laplace_series, "_MOST_RUNS", 1)
+    monkeypatch.setattr(hmc, "REPAYS", 0 if name == "shortcuts" else torch.inf)
     kernel, wanted = PLANS[name]
     with warps() as on_warps:
         planned, traced, arguments = sweep_of(
-            kernel, 100 if name in ("modes", "learners", "bands", "counts") else 20
+            kernel, 100 if name in ("modes", "learners", "bands", "counts", "nuts", "shortcuts") else 20
         )
         code = on_warps(traced)
         assert wanted <= planned and largest_difference(traced, code, arguments) < 1e-9
