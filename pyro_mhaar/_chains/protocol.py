@@ -44,8 +44,8 @@ class Chains(Protocol):
         The last draw is where the chains are, even before the first step.
         """
 
-    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
-        """As `reader`, in two stages: the first call takes note of the block, and the second reads it."""
+    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[slice], Tensor]]:
+        """As `reader`, in two stages: the first notes the block, and the second reads some of its draws."""
 
     def keep(self, names: list[str]) -> None:
         """Say, before the first step, that only these sites are wanted. Reading others may then be slow."""

@@ -309,10 +309,10 @@ class Sampler:
         return self._latest()
 
     def reader(self, names: list[str]) -> Callable[[], Tensor]:
-        later = self.lazy_reader(names)
-        return lambda: later()()
+        later = self.lazy_reader(names, soon=True)
+        return lambda: later()(slice(None))
 
-    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
+    def lazy_reader(self, names: list[str], soon: bool = False) -> Callable[[], Callable[[slice], Tensor]]:
         # The audit may replace the problem.
         @functools.lru_cache(1)
         def bound(problem: Problem, native: bool) -> Callable[[Tensor], Sequence[Tensor]]:
@@ -321,13 +321,13 @@ class Sampler:
             return problem.engine.function(("values", *names), lambda: lambda states: [read(states).clone()])
 
         @torch.inference_mode()
-        def completed(states: Tensor, last: int) -> Tensor:
-            numbers = range(last - len(states) + 1, last + 1)
+        def completed(states: Tensor, numbers: range) -> Tensor:
             return torch.stack([self._completed(*each) for each in zip(states, numbers)])
 
-        def read(problem: Problem, states: Tensor, stale: bool, last: int) -> Tensor:
+        def read(problem: Problem, states: Tensor, stale: bool, last: int, draws: slice) -> Tensor:
+            states, numbers = states[draws], range(last - len(states) + 1, last + 1)[draws]
             with problem.at_work(len(self.state)):
-                states = completed(states, last) if stale else states
+                states = completed(states, numbers) if stale else states
                 function, rows = bound(problem, problem.engine.native), [states.flatten(0, 1)]
                 if (
                     problem.engine.gpu
@@ -341,10 +341,12 @@ class Sampler:
                     (values,) = function(*rows)
             return values.unflatten(0, states.shape[:2])
 
-        def now() -> Callable[[], Tensor]:
+        def now() -> Callable[[slice], Tensor]:
             stale = self._stale and not set(names) <= set(self._kept or ())
             return functools.partial(read, self.problem, self._states_read(), stale, self.done)
 
+        if soon:
+            bound(self.problem, self.problem.engine.native)
         return now
 
     def restart(self, values: Mapping[str, Tensor], unused: int = 0) -> None:

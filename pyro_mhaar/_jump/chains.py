@@ -241,9 +241,9 @@ class JumpChains:
 
         return read
 
-    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[], Tensor]]:
+    def lazy_reader(self, names: list[str]) -> Callable[[], Callable[[slice], Tensor]]:
         read = self.reader(names)
-        return lambda: read().clone
+        return lambda: read().__getitem__
 
     def keep(self, names: list[str]) -> None:
         """A jump reads every site."""

@@ -231,6 +231,7 @@ class Kernel(MCMCKernel):
         run, self._run = self._run, None
         if run:
             ending = _Ending(run.chains.explain(), run.chains.concerns(), run.chains.watch.report())
+            run.last.fill(alone=True)  # Pyro still holds it
             del run
             end_fit()
             if self._worker:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._chains.protocol import Chains
+from pyro_mhaar._chains.protocol import Chains, Output
 from pyro_mhaar._compat import DisableTorchFunctionSubclass, tree_map_only
 
 
@@ -126,34 +126,36 @@ class Divergences(list):
 
 
 class _Columns:
-    """Some sites' values, end to end in the rows of a block."""
+    """Where each site lies in the rows of a block. The sites that are not `saved` have rows of their own."""
 
-    def __init__(self, chains: Chains, names: Sequence[str]) -> None:
-        outputs = [chains.outputs[name] for name in names]
-        ends = itertools.accumulate([output.shape.numel() for output in outputs], initial=0)
-        #: For each site, its columns, and its shape and dtype.
-        self.places = {
-            name: (slice(*span), output)
-            for name, span, output in zip(names, itertools.pairwise(ends), outputs)
-        }
-        self.note_block = chains.lazy_reader(list(names)) if names else lambda: lambda: torch.zeros(0, 1, 0)
+    def __init__(self, outputs: Mapping[str, Output], saved: Sequence[str]) -> None:
+        self.outputs, self.saved = outputs, self._spans(outputs, saved)
+        self.others = self._spans(outputs, [name for name in outputs if name not in self.saved])
+        dtypes = {output.dtype for output in outputs.values()}
+        #: The type in which Pyro stores a draw.
+        self.dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+
+    @staticmethod
+    def _spans(outputs: Mapping[str, Output], names: Sequence[str]) -> dict[str, slice]:
+        ends = itertools.accumulate([outputs[name].shape.numel() for name in names], initial=0)
+        return {name: slice(*span) for name, span in zip(names, itertools.pairwise(ends))}
 
 
 class SiteReader:
     """Hands out the first chain's draws. The `saved` sites are read at once, and others on request."""
 
     def __init__(self, chains: Chains, saved: Sequence[str]) -> None:
-        self.names, wanted = list(chains.outputs), set(saved)
-        self.saved = _Columns(chains, saved)
-        self.others = _Columns(chains, [name for name in self.names if name not in wanted])
-        dtypes = {output.dtype for output in chains.outputs.values()}
-        #: The type in which Pyro stores a draw.
-        self.dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
+        self._columns = columns = _Columns(chains.outputs, saved)
+        self._saved = chains.reader(list(saved))
+        self._others = chains.lazy_reader(list(columns.others)) if columns.others else None
 
     def blocks(self, most: int) -> list["Block"]:
         """The latest draws, in blocks of at `most` so many."""
-        rows, others = self.saved.note_block()()[:, 0], functools.cache(self.others.note_block())
-        return [Block(self, rows[start : start + most], others, start) for start in range(0, len(rows), most)]
+        rows, others = self._saved()[:, 0], self._others and self._others()
+        return [
+            Block(self._columns, rows[start : start + most], others, start)
+            for start in range(0, len(rows), most)
+        ]
 
 
 # The name of a pseudo-site that holds all saved sites, already joined. Pyro flattens and joins the sites of
@@ -177,45 +179,60 @@ class Block(dict):
     `others` gives the sites that are not saved, for these draws from its row `start` on.
     """
 
-    def __init__(self, reader: SiteReader, rows: Tensor, others: Callable[[], Tensor], start: int) -> None:
-        self.reader, self.count = reader, len(rows)
+    def __init__(
+        self, columns: _Columns, rows: Tensor, others: Callable[[slice], Tensor] | None, start: int
+    ) -> None:
+        self.columns, self.count = columns, len(rows)
         self._rows, self._others, self._start = rows, others, start
 
+    @functools.cached_property
+    def _other_rows(self) -> Tensor:
+        assert self._others is not None
+        return self._others(slice(self._start, self._start + self.count))[:, 0]
+
     def __missing__(self, name: str) -> Sequence[Tensor]:
+        columns = self.columns
         if name == _PACKED:
-            values = self._rows.to(self.reader.dtype)
+            values = self._rows.to(columns.dtype)
         else:
-            saved = name in self.reader.saved.places
-            span, output = (self.reader.saved if saved else self.reader.others).places[name]
-            rows = self._rows if saved else self._others()[self._start : self._start + self.count, 0]
-            values = rows[:, span].to(output.dtype).reshape(self.count, *output.shape)
+            output, saved = columns.outputs[name], name in columns.saved
+            values = (
+                self._rows[:, columns.saved[name]] if saved else self._other_rows[:, columns.others[name]]
+            )
+            values = values.to(output.dtype).reshape(self.count, *output.shape)
         self[name] = draws = values.unbind()
         return draws
 
     def draws(self) -> list["LazyDraw"]:
         return [LazyDraw(self, number) for number in range(self.count)]
 
+    def only(self, number: int) -> "Block":
+        return Block(self.columns, self._rows[number : number + 1], self._others, self._start + number)
+
 
 class LazyDraw(dict):
     """One draw of a `Block`, by site. It fills itself in when it is used for more than looking a site up."""
 
-    __slots__ = ("_block", "_filled", "_number")
+    __slots__ = ("_block", "_columns", "_number")
 
     def __init__(self, block: Block, number: int) -> None:
-        self._block, self._number, self._filled = block, number, False
+        self._block: Block | None = block
+        self._number = number
 
     def __missing__(self, name: str) -> Tensor:
-        if not self._filled:
+        if self._block is not None:
             return self._block[name][self._number]
         if name != _PACKED:
             raise KeyError(name)
-        reader = self._block.reader  # a hook may have replaced a value
-        return torch.cat([self[site].reshape(-1).to(reader.dtype) for site in reader.saved.places])
+        # A hook may have replaced a value.
+        return torch.cat([self[site].reshape(-1).to(self._columns.dtype) for site in self._columns.saved])
 
-    def _fill(self) -> None:
-        if not self._filled:
-            dict.update(self, {name: self[name] for name in self._block.reader.names})
-            self._filled = True
+    def fill(self, alone: bool = False) -> None:
+        """Read every site, and let go of the chains. `alone`, it reads no other draw of the block."""
+        if (block := self._block) is not None:
+            block, number = (block.only(self._number), 0) if alone else (block, self._number)
+            dict.update(self, {name: block[name][number] for name in block.columns.outputs})
+            self._block, self._columns = None, block.columns
 
     def __reduce__(self) -> tuple:
         return dict, ({name: value.clone() for name, value in self.items()},)
@@ -225,7 +242,7 @@ def _filled_first(method: Callable) -> Callable:
     def call(draw: LazyDraw, *args: Any, **kwargs: Any) -> Any:
         for each in (draw, *args):
             if isinstance(each, LazyDraw):
-                each._fill()
+                each.fill()
         return method(draw, *args, **kwargs)
 
     return call

@@ -12,7 +12,7 @@ from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._model.progress import ADAPTING, announced
 from pyro_mhaar._model.sites.intake import naming_sites
 
-from .draws import Block, Divergences, PackedNames, SiteReader
+from .draws import Block, Divergences, LazyDraw, PackedNames, SiteReader
 
 # The most draws that are split into sites at once. Thousands of live objects would set off full garbage
 # collections.
@@ -46,10 +46,10 @@ class KernelRun:
             chains.keep(saved)
         self._reader = SiteReader(chains, list(self.packed))
         (self.first,) = self._reader.blocks(1)[0].draws()
-        self.last: Mapping[str, Tensor] = self.first
+        self.last = self.first
         #: Draws not yet handed out, the next one last. `waiting` has those already split into sites, and
         #: `_parts` the rest.
-        self.waiting: list[Mapping[str, Tensor]] = []
+        self.waiting: list[LazyDraw] = []
         self._parts: list[Block] = []
         #: The number of draws made, and the index of the first that counts in the acceptance rate.
         self.made = self._since = 0

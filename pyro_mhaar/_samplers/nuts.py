@@ -30,8 +30,8 @@ from .hmc import HMC, MOST_LEAPFROGS, Target
 
 # The step is shortened at random by up to this share, so that no length always resonates with an orbit.
 _JITTER = 0.3
-# The sizes of the subtrees within one doubling, each of which is tested for a U-turn.
-_SUBTREES = [2.0**level for level in range(MOST_LEAPFROGS.bit_length() - 1)]
+# The most doublings. Within each, every subtree is tested for a U-turn.
+_DEPTH = MOST_LEAPFROGS.bit_length() - 1
 
 
 class _Path(NamedTuple):
@@ -104,7 +104,7 @@ def nuts(
     divergence.
     """
     constants, start = target.constants(state), target.position(state)[0]
-    sizes = state.new_tensor(_SUBTREES)
+    sizes = torch.arange(_DEPTH, dtype=state.dtype, device=state.device).exp2().round()
 
     def at(position: Tensor) -> tuple[Tensor, Tensor]:
         density, gradient = target.gradient(start + metric.forward(position), constants, start)

@@ -136,7 +136,7 @@ def test_a_dropped_check_that_the_slow_path_shares_is_refused(check, law, monkey
 
 
 def test_an_independence_that_is_claimed_wrongly(monkeypatch):
-    monkeypatch.setattr(instructions, "_core_reach", lambda op: lambda labels: labels)
+    monkeypatch.setattr(instructions, "core_reach", lambda op: lambda labels: labels)
 
     def model():
         observe(pyro.sample("z", dist.Normal(location(), 1.0).expand([12]).to_event(1)).cumsum(0))

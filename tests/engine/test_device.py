@@ -69,6 +69,7 @@ REACHES = {
     "learners": {
         "integrator.integrate",
         "hmc.hmc",
+        "marginal_density.over_candidates",
         "conjugate.conjugate_draw",
         "exponential_families.Gamma.draw",
         "spike_and_slab.Flips.__call__",
@@ -206,10 +207,13 @@ def test_moves_on_the_factor_graph_and_through_counts_follow_too(model, monkeypa
 
 def test_no_move_is_left_out():
     covered = {name.split(".")[0] for names in REACHES.values() for name in names}
-    # The exchange move calls the user's simulator.
+    # The exchange move calls the user's simulator. NUTS must ask the device whether a trajectory has ended.
+    # Sums in probabilities are for compiled code alone.
     assert {path.stem for folder in FOLDERS for path in folder.glob("*.py")} - covered == {
         "__init__",
         "exchange",
+        "nuts",
+        "probabilities",
     }
 
 
