@@ -165,12 +165,9 @@ class Enumeration:
 
     @classmethod
     def of(cls, latents: "Latents") -> "Enumeration":
-        if latents.enumeration is None:
-            with torch.inference_mode(False):
-                counts, low = latents.category_counts, torch.where(latents.present, latents.low, 0.0)
-                strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
-                latents.enumeration = low + _combinations(counts, low), strides * latents.present
-        return cls(latents, *latents.enumeration)
+        counts, low = latents.category_counts, torch.where(latents.present, latents.low, 0.0)
+        strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
+        return cls(latents, low + _combinations(counts, low), strides * latents.present)
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         categories = self.latents.read(points[:, 0]).round() - self.values[0]

@@ -87,6 +87,14 @@ def _summed(
     return [part for part in factors if part is not None], [torch.ones_like(density), *weights], density[:, 0]
 
 
+def _enumeration(marginal: "MarginalTarget") -> Enumeration:
+    """It is kept, since to make it copies from the host."""
+    if marginal.enumeration is None and marginal.summed:
+        with torch.inference_mode(False):
+            marginal.enumeration = Enumeration.of(marginal.summed)
+    return marginal.enumeration
+
+
 @dataclass(frozen=True)
 class Attempt:
     """`over_candidates` for a model with no group to sum, or with all of a group's categories as candidates.
@@ -103,7 +111,7 @@ class Attempt:
         states = rest.new_zeros(rows, marginal.model.layout.size).scatter(
             1, marginal.rest.expand(rows, -1), rest
         )
-        candidates = Enumeration.of(marginal.summed)(states[:, None], states) if marginal.summed else None
+        candidates = _enumeration(marginal)(states[:, None], states) if marginal.summed else None
         density, gradient = over_candidates(marginal, states, candidates, self.shortcuts)
         gradient = marginal.read_position(gradient)
         if not any(self.shortcuts):

@@ -46,6 +46,8 @@ _EAGER_CHAINS = 16
 _CAUTION = 0.4
 # A share of divergent trajectories that doubles a score. They mark a region that the plan cannot enter.
 _DIVERGING = 0.005
+# The longest autocorrelation time that a run can show, as a multiple of its own length.
+_RESOLVED = 4
 
 
 class _Run(NamedTuple):
@@ -143,7 +145,13 @@ class Race:
     def time(self, plan: Sequence[Move]) -> float:
         """The plan's autocorrelation time in sweeps, with penalties for a short run and for divergences."""
         run = self._runs[tuple(plan)]
-        time = max(self._evidence.monitored.slowest(run.jumps, run.steps, self._variance), run.summed)
+        first, every = (
+            self._evidence.monitored.slowest(jumps, run.steps, self._variance)
+            for jumps in (run.jumps[:1], run.jumps)
+        )
+        # Far beyond the run's length a time is noise, as when labels switch. The size of one step still
+        # counts.
+        time = max(min(max(every, run.summed), _RESOLVED * run.steps), first)
         time *= max(_ENOUGH_STEPS * time / run.steps, 1.0) ** _CAUTION
         return max(time, self._floors.get(tuple(plan), 1.0)) * (1 + run.diverged / _DIVERGING)
 

@@ -65,8 +65,8 @@ def named(model, native=True, learning=True, **options):
 @pytest.mark.parametrize(
     "model, plans",
     [
-        (conjugate, ["HMC", FIRST]),
-        (plate, ["HMC", FIRST]),
+        (conjugate, ["HMC", FIRST, "NUTS"]),
+        (plate, ["HMC", FIRST, "NUTS"]),
         (labels, ["HMC", FIRST, "Gibbs"]),
         (counts, [FIRST, "HMC", SECOND]),
         (many_effects, [FIRST, "HMC", SECOND]),
@@ -146,7 +146,7 @@ def test_an_override_that_cannot_be_met_is_an_error(model, asked, message):
         run(MHAARKernel(model, samplers=asked), Y, draws=2, warmup=20)
 
 
-@pytest.mark.parametrize("asked", [{"NUTS": True}, {"HMC": 1}, ["HMC"]])
+@pytest.mark.parametrize("asked", [{"slice": True}, {"HMC": 1}, ["HMC"]])
 def test_a_malformed_override_is_refused_at_once(asked):
     with pytest.raises(ValueError, match="`samplers`.*HMC"):
         MHAARKernel(conjugate, samplers=asked)

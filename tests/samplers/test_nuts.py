@@ -41,10 +41,10 @@ def test_it_is_invariant_in_a_hierarchy():
     [
         (),
         ("lost | turned.any(1)", "lost"),
-        ("new.log_weight - whole.log_weight", "zero"),
+        ("density - kinetic - level", "density + first_kinetic - level"),
         ("weight - torch.logaddexp(new.log_weight, weight)", "weight - new.log_weight"),
     ],
-    ids=["as it is", "without the subtrees' tests", "always in the last doubling", "favouring the last step"],
+    ids=["as it is", "without the subtrees' tests", "no kinetic energy", "favouring the last step"],
 )
 def test_wrong_forms_are_caught(change):
     law, chains = stats.loggamma(2.0), 30_000

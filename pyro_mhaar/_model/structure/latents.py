@@ -98,8 +98,6 @@ class Latents:
             .astype(int)
             .tolist()
         )
-        #: The tensors of its `Enumeration`, once there has been one.
-        self.enumeration: tuple[Tensor, Tensor] | None = None
         #: Whether the prior can propose every value that the posterior allows.
         self.covered = all(model.latents[name].mask is None for name in self.names)
 

@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,6 +79,8 @@ class MarginalTarget:
         self.index = layout.tensor(self.coordinates)
         #: All the coordinates outside that group.
         self.rest = layout.tensor(layout.coordinates([name for name in layout.sites if name not in hidden]))
+        #: The candidates that enumerate the group, once a sampler has made them.
+        self.enumeration: Any = None
         self.levels: list[Level] = []
         above: list[str] = []
         for each in _hierarchy(model, names, hidden):
