@@ -4,6 +4,7 @@ With straight-line motion as the flow it is the leapfrog (Neal, 2011). With the 
 normal gives, it is split HMC (Shahbaba, Lan, Johnson and Neal, 2014).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -56,16 +57,20 @@ def integrate(
     gradient: Callable[..., tuple[Tensor, Tensor]],
     fixed: Sequence[Tensor],
     gradient_at_ends: bool,
+    interior: Callable[..., tuple[Tensor, Tensor]] | None = None,
 ) -> Trajectory:
     """Integrates for `count` steps, at most `most`, of the size `step` `[chain, 1]`.
 
     `gradient(position, *fixed)` gives a log-density `[chain]`, and the gradient of the part of it that `flow`
     leaves out. With `gradient_at_ends` the trajectory begins and ends with half a momentum update, and
-    otherwise with half a step of the flow.
+    otherwise with half a step of the flow. In the first case `interior` may take the place of `gradient`
+    between the ends, where no density is read. The trajectory is reversible even if their gradients differ.
     """
 
     # The first pass differs only in its step lengths, so the gradient is traced and compiled once.
-    def advance(carry: Sequence[Tensor], step: Tensor, *fixed: Tensor) -> list[Tensor]:
+    def advance(
+        carry: Sequence[Tensor], step: Tensor, *fixed: Tensor, gradient: Callable = gradient
+    ) -> list[Tensor]:
         position, momentum, begun, first, _, _ = carry
         halved = (1 + begun) / 2 * step
         position, momentum = flow(position, momentum, begun * step if gradient_at_ends else halved)
@@ -76,9 +81,14 @@ def integrate(
 
     zero, extra = torch.zeros_like(position[:, 0]), int(gradient_at_ends)
     carry = [position, momentum, zero[:, None], zero, zero, torch.zeros_like(momentum)]
-    position, momentum, _, first, last, force = repeat(
-        advance, carry, count + extra, [step, *fixed], most + extra
-    )
+    if interior:
+        between = functools.partial(advance, gradient=interior)
+        ended = advance(
+            repeat(between, advance(carry, step, *fixed), count - 1, [step, *fixed], most), step, *fixed
+        )
+    else:
+        ended = list(repeat(advance, carry, count + extra, [step, *fixed], most + extra))
+    position, momentum, _, first, last, force = ended
     if gradient_at_ends:
         return Trajectory(position, momentum - step / 2 * force, first, last)
     return Trajectory(*flow(position, momentum, step / 2), first, last)

@@ -33,6 +33,8 @@ class Shortcuts(NamedTuple):
     specialised: bool = False
     #: Leave out the gradient's guards against the product of zero and infinity.
     unguarded: bool = False
+    #: Leave out the density itself, between the ends of a trajectory.
+    lean: bool = False
 
 
 #: No shortcut.
@@ -105,6 +107,8 @@ class Attempt:
 
     marginal: "MarginalTarget"
     shortcuts: Shortcuts
+    #: Without it, a zero takes the log-density's place.
+    with_density: bool = True
 
     def __call__(self, rest: Tensor) -> Tensor:
         marginal, rows = self.marginal, len(rest)
@@ -114,6 +118,7 @@ class Attempt:
         candidates = _enumeration(marginal)(states[:, None], states) if marginal.summed else None
         density, gradient = over_candidates(marginal, states, candidates, self.shortcuts)
         gradient = marginal.read_position(gradient)
+        density = density if self.with_density else torch.zeros_like(density)
         if not any(self.shortcuts):
             gradient, density = gradient.nan_to_num(0.0, 0.0, 0.0), log_weight(density)
         return torch.cat([gradient, density[:, None]], 1)
@@ -135,8 +140,11 @@ class _WithFallback:
         return when(failed.any(0, keepdim=True), again, [found])[0]
 
 
-def exact_marginal(marginal: "MarginalTarget", shortcuts: Shortcuts, rest: Tensor) -> tuple[Tensor, Tensor]:
+def exact_marginal(
+    marginal: "MarginalTarget", shortcuts: Shortcuts, rest: Tensor, with_density: bool = True
+) -> tuple[Tensor, Tensor]:
     """The log-density and gradient of an `Attempt`, at any state. An engine can reuse its results."""
-    attempt = Attempt(marginal, shortcuts)
-    found = stage().recalled(_WithFallback(attempt) if any(shortcuts) else attempt, rest)
+    attempt = Attempt(marginal, shortcuts._replace(lean=False), with_density)
+    function = _WithFallback(attempt) if any(attempt.shortcuts) else attempt
+    found = stage().recalled(function, rest) if with_density else stage().shared(function, rest)
     return found[:, -1], found[:, :-1]

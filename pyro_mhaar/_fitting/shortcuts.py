@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._model.structure.specialised import is_worth_specialising
 from pyro_mhaar._problem.problem import Problem
 
@@ -14,32 +15,44 @@ _LARGEST_SHARE = 0.9
 _STATES = 16
 
 
-def find_shortcuts(problem: Problem, states: Tensor, known: Shortcuts) -> Shortcuts:
-    """The shortcuts for native code, given typical `states`. The `known` ones are kept if they still hold."""
+def find_shortcuts(problem: Problem, states: Tensor, known: Shortcuts, interior: float = 0.0) -> Shortcuts:
+    """The shortcuts for native code, given typical `states`. The `known` ones are kept if they still hold.
+
+    `interior` is the share of the gradients at which the density is not needed.
+    """
     marginal, engine = problem.marginal, problem.engine
     if marginal is None or not engine.native:
         return PLAIN
-    rest = states[:: -(-len(states) // _STATES)].index_select(1, marginal.rest)
+    rest = marginal.read_rest(states[:: -(-len(states) // _STATES)])
 
     def holds(shortcuts: Shortcuts) -> bool:
         return bool(engine.of_rows(Attempt(marginal, shortcuts))(rest)[0].isfinite().all())
 
-    def work(shortcuts: Shortcuts) -> float:
-        return engine.work(engine.of_rows(Attempt(marginal, shortcuts)), [rest]).native
+    def work(shortcuts: Shortcuts, with_density: bool = True) -> float:
+        return engine.work(engine.of_rows(Attempt(marginal, shortcuts, with_density)), [rest]).native
 
-    if any(known) and holds(known):
-        return known
+    found = known._replace(lean=False)
+    if not (any(known) and holds(found)):
+        choices = [each for each in _that_hold_in_torch(marginal, rest[:1]) if any(each)]
+        found = next(
+            (each for each in choices if holds(each) and 0 < work(each) < _LARGEST_SHARE * work(PLAIN)), PLAIN
+        )
+    # Sums in probabilities have few logarithms left to save.
+    lean = interior > 0.5 and not found.probabilities
+    return found._replace(
+        lean=lean and interior * (1 - work(found, False) / (work(found) or 1)) > 1 - _LARGEST_SHARE
+    )
+
+
+def _that_hold_in_torch(marginal: MarginalTarget, rest: Tensor) -> list[Shortcuts]:
+    """What is worth compiling, the most promising first. A trial in torch takes far less time than that."""
     summed, found = marginal.summed, PLAIN
     applies = {
         "specialised": summed and is_worth_specialising(summed),
         "unguarded": True,
         "probabilities": summed and summed.kind != "network",
     }
-    # Each is first tried in torch, which takes less time than to compile it.
     for name in filter(applies.get, applies):
         wider = found._replace(**{name: True})
-        found = wider if Attempt(marginal, wider)(rest[:1]).isfinite().all() else found
-    for each in dict.fromkeys([found, found._replace(probabilities=False)]):
-        if any(each) and holds(each) and 0 < work(each) < _LARGEST_SHARE * work(PLAIN):
-            return each
-    return PLAIN
+        found = wider if Attempt(marginal, wider)(rest).isfinite().all() else found
+    return list(dict.fromkeys([found, found._replace(probabilities=False)]))

@@ -122,7 +122,7 @@ class Binder:
     def _work(self, move: Move) -> Work:
         if move.form not in self._known:
             self._known[move.form] = self._counted(move)
-        work = self._known[move.form].with_passes(move.passes(self._problem))
+        work = self._known[move.form].with_passes(max(move.passes(self._problem), 0))
         if (kind := type(move).propose) is not Move.propose and (proposal := self.proposal(move)):
             if kind not in self._proposals:
                 self._proposals[kind] = self.engine.work(proposal, [self._problem.example[None]])

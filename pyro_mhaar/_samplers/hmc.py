@@ -139,7 +139,11 @@ class Target:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
 
     def gradient(
-        self, position: Tensor, constants: Sequence[Tensor], start: Tensor | None = None
+        self,
+        position: Tensor,
+        constants: Sequence[Tensor],
+        start: Tensor | None = None,
+        with_density: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """Return the log-density and its gradient. `start` is the position of the state in `constants`."""
         (state, *fields), marginal = constants, self.marginal
@@ -153,7 +157,7 @@ class Target:
             if start is not None and transforms:
                 # The transforms and their inverses round, which would hide that this state has been seen.
                 rest = choose((position == start).all(1), marginal.read_rest(state), rest)
-            density, gradient = exact_marginal(marginal, self.shortcuts, rest)
+            density, gradient = exact_marginal(marginal, self.shortcuts, rest, with_density)
         else:
             density, gradient = over_candidates(marginal, placed.detach(), Candidates(*fields))
             gradient = marginal.read_position(gradient).nan_to_num(0.0, 0.0, 0.0)
@@ -181,6 +185,9 @@ def hmc(
     def drift(position: Tensor, momentum: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         return torch.addcmul(position, time, metric.velocity(momentum)), momentum
 
+    def interior(position: Tensor, _: Tensor, *constants: Tensor) -> tuple[Tensor, Tensor]:
+        return start[:, 0], target.gradient(position, constants, with_density=False)[1]
+
     constants, start = target.constants(state), target.position(state)[0]
     step, white = jittered(step.expand(len(state), 1), USUAL_STEP), normal(state, *start.shape)
     position, momentum, first, last = integrate(
@@ -193,6 +200,7 @@ def hmc(
         lambda position, start, *constants: target.gradient(position, constants, start),
         [start, *constants],
         gradient_at_ends=True,
+        interior=interior if target.shortcuts.lean else None,
     )
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
     info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
@@ -291,13 +299,20 @@ class HMC(Learner):
         tuning.learned[cls.name] = centring._asdict() | metric._asdict()
         old = next((old for old in situation.before if isinstance(old, HMC)), move)
         if problem.budget.sweeps + problem.budget.expected > REPAYS:
-            move = move.but(shortcuts=old.shortcuts).accelerated(problem, states)
+            move = move.but(shortcuts=old.shortcuts, leapfrogs=old.leapfrogs).accelerated(problem, states)
         return move._tuned(situation, evidence)
+
+    @property
+    def _interior_share(self) -> float:
+        """The share of its gradients at which it does not need the density."""
+        return 1 - 1 / self.leapfrogs
 
     def accelerated(self, problem: Problem, states: Tensor) -> Self:
         if self.count and not self.enumerates(problem):
             return self
-        return self.but(shortcuts=tuple(find_shortcuts(problem, states, Shortcuts(*self.shortcuts))))
+        return self.but(
+            shortcuts=tuple(find_shortcuts(problem, states, Shortcuts(*self.shortcuts), self._interior_share))
+        )
 
     @staticmethod
     def _marginal(problem: Problem) -> MarginalTarget:
@@ -317,7 +332,10 @@ class HMC(Learner):
         return SummedDraw() if self.enumerates(problem) else None
 
     def passes(self, problem: Problem) -> int:
-        # Native code has kept the gradient at the start.
+        # Native code has kept the gradient at the start. If the others are `lean`, both ends are outside the
+        # loop.
+        if Shortcuts(*self.shortcuts).lean:
+            return self.leapfrogs - 2
         return self.leapfrogs + (
             not problem.engine.compiles or bool(self.count and not self.enumerates(problem))
         )
@@ -325,7 +343,7 @@ class HMC(Learner):
     def target(self, problem: Problem, centring: Centring, affine_fits: list) -> Target:
         marginal, source = self._marginal(problem), self._source(problem, affine_fits)
         if (self.enumerates(problem) and marginal.duplicates) or any(self.shortcuts):
-            problem.auditor.watch(Attempt(marginal, Shortcuts(*self.shortcuts)))
+            problem.auditor.watch(Attempt(marginal, Shortcuts(*self.shortcuts)._replace(lean=False)))
         return Target(marginal, all_levels(marginal, centring), source, Shortcuts(*self.shortcuts))
 
     def _source(self, problem: Problem, affine_fits: list) -> Source | None:

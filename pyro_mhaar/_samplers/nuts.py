@@ -195,6 +195,10 @@ class NUTS(HMC):
     def leapfrog_steps(self) -> int:
         return self.most
 
+    @property
+    def _interior_share(self) -> float:
+        return 0.0
+
     def passes(self, problem: Problem) -> int:
         return self.leapfrogs
 

@@ -7,11 +7,12 @@ import pytest
 import torch
 from checks import assert_moments, moments, run
 from scipy import stats
-from toys import analyse
+from toys import analyse, variant
 
 from pyro_mhaar import MHAARKernel
 from pyro_mhaar._model.program import pencils
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
+from pyro_mhaar._model.sites import densities
 
 
 def neighbours(size):
@@ -140,3 +141,15 @@ def test_a_car_field_has_its_exact_posterior():
         )
     draws = run(MHAARKernel(model, jit_compile=True), draws=3000, warmup=500).get_samples()
     assert_moments(draws["rho"], *moments(grid, np.array(logs)))
+
+
+def test_a_nearly_singular_precision_gives_no_spike_of_density():
+    slope = 6 + torch.rand(2000, 1, 1)
+    row = torch.cat([torch.ones_like(slope), slope], 2)
+    offset = 1e12 * torch.cat([-slope, torch.ones_like(slope)], 2)[:, 0]
+    precision = row.mT @ row + 2e-16 * torch.eye(2)
+    assert densities._normal_by_precision(offset, precision).nan_to_num(-1).max() < 0
+    assert (
+        variant(densities, "2.0**-47", "0.0")._normal_by_precision(offset, precision).nan_to_num(-1).max()
+        > 1e6
+    )

@@ -12,6 +12,12 @@ from torch import Tensor
 
 #: The largest rank of the correction, which bounds a step's cost. Up to this dimension the metric is dense.
 MOST_DIRECTIONS = 48
+# A smaller rank, for when the other directions matter little. There are two, since each needs its own code.
+_FEW_DIRECTIONS = 12
+# The dimension above which that is worth it.
+_MANY = 200
+# A direction matters little if its variance changes by less than the exponential of this.
+_SLIGHT = 0.6
 # The least eigenvalue, which keeps its negative powers finite.
 _TINY = 1e-150
 # The ridge that regularises a covariance from no more draws than coordinates. More draws get a smaller one.
@@ -54,7 +60,10 @@ class Metric(NamedTuple):
         values, vectors = torch.linalg.eigh(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse)
         logs = values.clamp(1e-12, 1e12).log()
         order = logs.abs().argsort(descending=True)[:MOST_DIRECTIONS]
-        basis, stretch = x.new_zeros(min(size, MOST_DIRECTIONS), size), x.new_ones(min(size, MOST_DIRECTIONS))
+        rank = min(size, MOST_DIRECTIONS)
+        if size > _MANY and not (logs[order[_FEW_DIRECTIONS:]].abs() > _SLIGHT).any():
+            rank, order = _FEW_DIRECTIONS, order[:_FEW_DIRECTIONS]
+        basis, stretch = x.new_zeros(rank, size), x.new_ones(rank)
         basis[: len(order)], stretch[: len(order)] = (span @ vectors[:, order]).mT, logs[order].exp()
         return cls(scale, basis, stretch)
 

@@ -23,6 +23,8 @@ WORD = 8
 _UNINTERRUPTED = 1_000_000
 # The mean length from which the runs of equal indices in a scatter are summed first.
 _LONG_RUN = 6
+# The most vectors of such a scatter. Each is an instruction.
+_MOST_VECTORS = 16
 
 
 class Address(NamedTuple):
@@ -60,18 +62,31 @@ def _elements(task: Task) -> int:
     return len(task.nodes) * max(LANES, *[node.size for node in nodes])
 
 
-def _runs(piece: Piece) -> np.ndarray | None:
-    """The place and the length of each run, for a scatter that adds at constant indices in long runs."""
+def _runs(piece: Piece) -> list[tuple[int, np.ndarray]]:
+    """A scatter that adds at constant indices, as a few vectors that consist of long runs. Else nothing.
+
+    For each vector it gives its offset in the source, and the place and the length of each run.
+    """
     places, (step, last, adds) = piece.places, piece.scatter
-    if not (places and adds and places.node.op == "constant" and piece.strides == (0,)):
-        return None
-    if not places.strides == piece.source.strides == (1,):
-        return None
-    index = places.node.detail[places.offset :][: piece.sizes[0]]
-    starts = np.flatnonzero(np.diff(index, prepend=-1))
-    if len(index) < _LONG_RUN * len(starts) or index.view(np.uint64).max() > last:
-        return None
-    return np.stack([step * index[starts], np.diff(starts, append=len(index))], 1)
+    if not (places and adds and places.node.op == "constant" and 0 < len(piece.sizes) < 3):
+        return []
+    axes = sorted(zip(piece.sizes, piece.strides, piece.source.strides, places.strides))
+    (count, *outer), (size, to, source, along) = [(1, 0, 0, 0), *axes][-2:]
+    if to or source != 1 or count > _MOST_VECTORS:
+        return []
+    found = []
+    for row in range(count):
+        index = places.node.detail[places.offset + row * outer[2] + along * np.arange(size)]
+        starts = np.flatnonzero(np.diff(index, prepend=-1))
+        if size < _LONG_RUN * len(starts) or index.view(np.uint64).max() > last:
+            return []
+        found.append(
+            (
+                row * outer[1],
+                np.stack([row * outer[0] + step * index[starts], np.diff(starts, append=size)], 1),
+            )
+        )
+    return found
 
 
 class Assembler(Placement):
@@ -168,9 +183,11 @@ class Assembler(Placement):
     ) -> None:
         """As `_copy`, into an array of `room` words at an address."""
         source = self.address(*piece.source[:2])
-        if kind == FLOAT and (runs := _runs(piece)) is not None:
-            self.kept.append(runs)
-            self._emit("add_runs", to, source, runs.ctypes.data, len(runs))
+        if kind == FLOAT and (vectors := _runs(piece)):
+            self.kept.append(vectors)
+            for offset, runs in vectors:
+                source = self.address(piece.source.node, piece.source.offset + offset)
+                self._emit("add_runs", to, source, runs.ctypes.data, len(runs))
             return
         if piece.places:
             step, last, adds = piece.scatter

@@ -25,6 +25,9 @@ _AS_GIVEN = (dist.SpanningTree, dist.OneOneMatching, dist.OneTwoMatching, dist.D
 # Penalty per unit by which an exact observation is missed. It is large so that it dominates the prior in the
 # search for an initial state.
 _GAP_PENALTY = 1e4
+# A few rounding errors, by which a precision's diagonal is raised in a quadratic form. Far along a nearly
+# singular direction, cancellation could otherwise make the form negative, and the density enormous.
+_ROUNDING = 2.0**-47
 
 
 def summed(term: Tensor, dims: int) -> Tensor:
@@ -82,8 +85,8 @@ def _normal_by_precision(offset: Tensor, precision: Tensor) -> Tensor:
     size = precision.shape[-1]
     # Like torch, it reads only the upper triangle.
     factor = torch.linalg.cholesky_ex(precision.flip(-2, -1))[0]
-    ones = torch.ones(size, size, dtype=precision.dtype, device=precision.device)
-    upper = precision * (ones.triu() + ones.triu(1))
+    ones = torch.ones(size, size, dtype=torch.float64, device=precision.device)
+    upper = (precision * (ones.triu() + ones.triu(1) + _ROUNDING * ones.triu().tril())).to(precision.dtype)
     if precision.dim() == 2:
         weighted = (offset.reshape(-1, size) @ upper).reshape(offset.shape)
     else:

@@ -49,7 +49,7 @@ typedef float singles __attribute__((vector_size(4 * W)));
 static vf v_single(vf x) { return __builtin_convertvector(__builtin_convertvector(x, singles), vf); }
 
 #define OF_PAIR(name, f) static vf v_##name(vf x, vf y) { return each_pair(f, x, y); }
-OF_PAIR(pow, pow) OF_PAIR(atan2, atan2) OF_PAIR(hypot, hypot) OF_PAIR(fmod, fmod)
+OF_PAIR(atan2, atan2) OF_PAIR(hypot, hypot) OF_PAIR(fmod, fmod)
 OF_PAIR(remainder, s_remainder) OF_PAIR(floor_divide, s_floor_divide)
 
 #define INTEGRAL(name) static vi v_##name(vi x, vi y) { return each_integer(s_##name, x, y); }
@@ -188,6 +188,14 @@ static __attribute__((noinline)) void log_all(double *to, const double *from, i6
 #endif
 
 static vf v_expm1(vf x) { return IFF(ABS(x) < LN2 / 2, small_expm1(x), v_exp(x) - 1.0); }
+
+/* Whole exponents go to the C library, whose results for them are exact where they can be. So do extreme ones. */
+static vf v_pow(vf x, vf y) {
+    vf exponent = y * v_log(x), result = v_exp(exponent);
+    vi unusual = ~((vi)(ABS(exponent) < 50.0) & (vi)(y + y != RINT(y + y)));
+    if (any(unusual)) FOR_LANES if (unusual[lane]) result[lane] = pow(x[lane], y[lane]);
+    return result;
+}
 
 static vf v_tanh(vf x) {
     vf grown = v_expm1(IFF(ABS(x) > 20.0, ALLF(40.0), ABS(x) * 2.0));

@@ -1,6 +1,8 @@
 """Rules for elementwise operations, as formulas of the operands `X`, `Y` and `Z`."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -88,9 +90,8 @@ _LOGICAL = {"not": ~X, "and": X & Y, "or": X | Y, "xor": X ^ Y}
 # Predicates of a double, whose results are masks.
 _TESTS = {"isnan": is_nan(X), "isinf": call("eq", abs(X), math.inf), "signbit": call("signbit", X)}
 _TESTS |= {"isposinf": call("eq", X, math.inf), "isneginf": call("eq", X, -math.inf)}
-# Formulas for common constant exponents, which avoid a call of `pow`.
-_POWERS = {1: X, 2: X * X, 3: X * X * X, 0.5: call("sqrt", X), -0.5: 1.0 / call("sqrt", X)}
-_POWERS |= {-1: 1.0 / X, -2: 1.0 / (X * X)}
+# The largest constant exponent for which `pow` is replaced by products, and a square root for a half.
+_LARGEST_POWER = 6
 
 
 def _plain(name: str) -> Callable[..., View | None]:
@@ -122,9 +123,19 @@ def _of_type(formula: Formula, dtype: torch.dtype) -> Callable[..., View]:
     return lambda to, result, *args: to.apply(formula, result, *[to.operand(arg, dtype) for arg in args])
 
 
+def _power(power: float) -> Formula:
+    """X to a constant power that is a multiple of a half."""
+    if power < 0:
+        return 1.0 / _power(-power)
+    factors = [X] * int(power) + [call("sqrt", X)] * bool(power % 1)
+    return functools.reduce(operator.mul, factors)
+
+
 def _pow(to: Lowering, result: Tensor, base: Any, power: Any) -> View | None:
-    if not isinstance(power, Tensor) and power in _POWERS and (result.is_floating_point() or power in (2, 3)):
-        return to.apply(_POWERS[power], result, to.operand(base, result.dtype))
+    small = not isinstance(power, Tensor) and 0 < abs(power) <= _LARGEST_POWER and not power % 0.5
+    if small and (result.is_floating_point() or power in (2, 3)):
+        view = to.operand(base, result.dtype)
+        return view if power == 1 else to.apply(_power(power), result, view)
     return _PLAIN["pow"](to, result, base, power)
 
 
