@@ -1,13 +1,14 @@
 """The trellis of a network of categorical latents, whose sum over paths is by variable elimination."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.factors.arrays import spans
+from pyro_mhaar._model.factors.arrays import by_step, spans
 from pyro_mhaar._model.program.staging import EAGER, stage
 from pyro_mhaar._model.structure.network import Network
 
@@ -16,6 +17,9 @@ from .candidates import Candidates
 from .junction_tree import JunctionTree
 from .log_sums import log_sum, scaled
 from .variates import uniform
+
+# A product of weights above this has lost no digit to underflow.
+_SMALLEST = 1e-300
 
 
 class _Passes(NamedTuple):
@@ -40,6 +44,61 @@ def _passes(network: Network, shared: bool) -> _Passes:
                 cell = tensor(cells)
             network.passes[shared] = _Passes(tree, tensor(network.potential_of_row[tree.distinct]), cell)
     return network.passes[shared]
+
+
+class _Product(NamedTuple):
+    """One level's rows `[category, group]`: each is a potential's weight times some earlier levels' sums."""
+
+    potentials: Tensor
+    levels: list[int]
+    #: `[child, category, group]`: places among the sums of those levels, which a 1 follows as padding.
+    children: Tensor
+
+
+def _products(network: Network) -> list[_Product]:
+    if "products" not in network.passes:
+        tree, tensor = _passes(network, shared=True).tree, network.model.layout.tensor
+        potential_of_row = np.append(network.potential_of_row, network.potential_of_row.max() + 1)
+        found, sent, groups = [], np.zeros((3, 0), np.int64), list[int]()
+        with torch.inference_mode(False), EAGER.set():
+            for number, (rows, sources, targets) in enumerate(tree.levels()):
+                place = np.full(tree.rows + 2, -1)
+                place[rows.ravel()] = np.arange(rows.size)
+                level, source, target = sent[:, place[sent[2]] >= 0]
+                levels, which = np.unique(level, return_inverse=True)
+                starts = np.cumsum([0, *[groups[each] for each in levels]])
+                children = by_step(place[target], rows.size, starts[which] + source, starts[-1])
+                children = children.T.reshape(-1, *rows.shape)
+                found.append(
+                    _Product(tensor(potential_of_row[rows]), levels.tolist(), tensor(children.copy()))
+                )
+                sent = np.c_[sent, np.stack([np.full_like(sources, number), sources, targets])]
+                groups.append(rows.shape[1])
+        network.passes["products"] = found
+    return network.passes["products"]
+
+
+def log_sum_in_probabilities(network: Network, potentials: Tensor) -> Tensor:
+    """The log of the sum over all categories, from `potentials` `[chain, potential]`. Autograd can follow it.
+
+    It takes one logarithm for each distinct component. It is NaN if any product could have underflowed.
+    """
+
+    def picked(values: Tensor, index: Tensor) -> Tensor:
+        return values.gather(1, index.flatten().expand(len(values), -1)).unflatten(1, index.shape)
+
+    products, sums = _products(network), list[Tensor]()
+    weights, ones = torch.constant_pad_nd(potentials.exp(), (0, 1)), potentials.new_ones(len(potentials), 1)
+    for level in products:
+        rows = picked(weights, level.potentials)
+        earlier = torch.cat([*[sums[each] for each in level.levels], ones], 1)
+        for child in level.children if level.levels else ():
+            rows = rows * picked(earlier, child)
+        sums.append(rows.sum(1))
+    least = _SMALLEST ** (1 / (1 + max(len(level.children) for level in products)))
+    found, logs = torch.cat(sums[:-1], 1).detach(), potentials.detach()
+    small = ((found > 0) & (found < least)).any(1) | ((logs > -torch.inf) & (logs < math.log(least))).any(1)
+    return torch.where(small, torch.nan, (sums[-1].log() * _passes(network, shared=True).tree.copies).sum(1))
 
 
 def _by_inversion(probabilities: Tensor, levels: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from .log_sums import scaled
 
 #: Maps conditional probabilities `[batch, category, clique]` and the cliques' inputs to a category for each.
 Pick = Callable[[Tensor, Tensor], Tensor]
+#: Up to this many levels each has code of its own, with no padding and with indices that are constants.
+UNROLLED = 12
 
 
 class _Run(NamedTuple):
@@ -53,7 +55,7 @@ class JunctionTree:
         #: The distinct row of each of its rows.
         self.distinct = np.arange(self.rows) if shared else plan.same_row
         roots, copies = np.unique(row_of[plan.roots], return_counts=True)
-        self._roots, self._copies = tensor(roots), tensor(copies.astype(float))
+        self._roots, self.copies = tensor(roots), tensor(copies.astype(float))
         self._edge_groups, self._count = tensor(plan.edge_groups), count
         # Each clique reads the conditional probabilities of the computed one that has its rows.
         first_row, twin = row_of[cliques.first_row], np.zeros(self.rows, np.int64)
@@ -68,7 +70,8 @@ class JunctionTree:
             + np.bincount(level[sends], cliques.edges[sends], levels) / widest
         )
         self._runs, first_slot = [], np.zeros(count, np.int64)
-        for run in runs(np.stack([widest, work], 1)):
+        unrolled = [range(each, each + 1) for each in range(levels)] if levels <= UNROLLED else None
+        for run in unrolled or runs(np.stack([widest, work], 1)):
             inside = (level >= run.start) & (level < run.stop)
             own, everyone, step = computed[inside[computed]], np.flatnonzero(inside), level - run.start
             clique, group = spans(cliques.groups[own])
@@ -142,7 +145,7 @@ class JunctionTree:
             joint = (given * groups[:, None]).flatten(1)
             return [carry[0].scatter(1, rows.flatten().expand(joint.shape), joint)], []
 
-        rows = self._copies.new_zeros(self.rows + 2).index_copy(0, self._roots, self._copies)
+        rows = self.copies.new_zeros(self.rows + 2).index_copy(0, self._roots, self.copies)
         rows = rows.expand(conditionals[0].shape[1], -1)
         for run, given in zip(self._runs[::-1], conditionals[::-1]):
             (rows,), _ = loop(back, [rows], [each.flip(0) for each in (given, *run[:3])], [0] * len(given))
@@ -168,6 +171,13 @@ class JunctionTree:
         chosen = _pick(chosen, self._order)
         return chosen % self._sizes, self._first_rows + chosen
 
+    def levels(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The `rows`, `sources` and `targets` of each level, on the host, and then the roots as one more."""
+        levels = [
+            tuple(table.cpu().numpy() for table in step) for run in self._runs for step in zip(*run[:3])
+        ]
+        return [*levels, (self._roots.cpu().numpy()[None], np.arange(0), np.arange(0))]  # type: ignore[list-item]
+
     def root_total(self, log_weights: Tensor) -> Tensor:
         """The sum of the log weights of all components' roots."""
-        return (_pick(log_weights, self._roots) * self._copies).sum(1)
+        return (_pick(log_weights, self._roots) * self.copies).sum(1)

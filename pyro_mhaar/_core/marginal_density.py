@@ -14,13 +14,17 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.program.staging import stage, when
+from pyro_mhaar._model.structure.network import Network
 
 from .acceptance import choose, log_weight
 from .candidates import Candidates, Enumeration
+from .eliminated import log_sum_in_probabilities
+from .junction_tree import UNROLLED
 from .probabilities import in_probabilities
 from .trellis import trellis_of
 
 if TYPE_CHECKING:
+    from pyro_mhaar._model.structure.latents import Latents
     from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 
 
@@ -39,6 +43,11 @@ class Shortcuts(NamedTuple):
 
 #: No shortcut.
 PLAIN = Shortcuts()
+
+
+def suits_probabilities(latents: "Latents") -> bool:
+    """Whether the group can be summed in probabilities. A network is not rescaled, so must be shallow."""
+    return not isinstance(latents, Network) or latents.elimination.cliques.level.max() < UNROLLED
 
 
 def over_candidates(
@@ -73,6 +82,9 @@ def _summed(
         factors = marginal.specialised.log_factors(points)
     else:
         factors = latents.log_factors(points, candidates.values.clone(), whole=True)
+    if shortcuts.probabilities and isinstance(latents, Network) and factors[2] is not None:
+        total = factors[0][:, 0] + log_sum_in_probabilities(latents, factors[2][:, 0].expand(len(points), -1))
+        return [total], [torch.ones_like(total)], total.detach()
     rest, single, pair = detached = [None if part is None else part.detach() for part in factors]
     assert rest is not None and single is not None
     if shortcuts.probabilities:

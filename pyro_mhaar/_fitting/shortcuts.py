@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts
+from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts, suits_probabilities
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._model.structure.specialised import is_worth_specialising
 from pyro_mhaar._problem.problem import Problem
@@ -50,7 +50,7 @@ def _that_hold_in_torch(marginal: MarginalTarget, rest: Tensor) -> list[Shortcut
     applies = {
         "specialised": summed and is_worth_specialising(summed),
         "unguarded": True,
-        "probabilities": summed and summed.kind != "network",
+        "probabilities": summed and suits_probabilities(summed),
     }
     for name in filter(applies.get, applies):
         wider = found._replace(**{name: True})

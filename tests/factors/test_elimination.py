@@ -43,6 +43,17 @@ def test_the_sum_the_weights_and_the_draws(model):
 
 
 @pytest.mark.parametrize("model", NARROW)
+def test_the_sum_in_probabilities(model):
+    toy = Listed(model)
+    network = network_of(toy)
+    rest, _, potentials = network.log_factors(toy.start(1)[:, None], None)
+    found = rest[0] + eliminated.log_sum_in_probabilities(network, potentials[0])
+    torch.testing.assert_close(found[0], toy.log_densities.logsumexp(0))
+    # Each weight is then a normal number, but a product of two is not.
+    assert eliminated.log_sum_in_probabilities(network, potentials[0] - 400).isnan()
+
+
+@pytest.mark.parametrize("model", NARROW)
 def test_any_candidates(model):
     """Some categories have several candidates, and some have none."""
     toy = Listed(model)

@@ -24,7 +24,7 @@ from pyro_mhaar._audit.auditor import Auditor
 from pyro_mhaar._audit.points import hard_points
 from pyro_mhaar._audit.views import faulty_neighbourhoods, faulty_view
 from pyro_mhaar._chains.start import find_starts
-from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts
+from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts, suits_probabilities
 from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.program.assembly import Sum
@@ -162,7 +162,7 @@ def check_pooling(problem, state):
         pooled = duplicates.DuplicateUnits.of(summed)
     engine = Engine(True, state.device)
     engine.consider(0)
-    shortcuts = Shortcuts(summed.kind != "network", is_worth_specialising(summed), True)
+    shortcuts = Shortcuts(suits_probabilities(summed), is_worth_specialising(summed), True)
     with mock.patch.object(smooth, "duplicates", pooled):
         program = engine.of_rows(Attempt(smooth, shortcuts)).program([rest])
         assert program, engine.notes()

@@ -53,6 +53,24 @@ def warming(draws):
     return chains.tuner
 
 
+def test_of_two_plans_too_slow_for_a_run_the_one_with_longer_steps_is_ahead(monkeypatch):
+    """Neither leaves its start. The one with the shorter steps also drifts a little."""
+    warm, times = warming(1), []
+    states = warm.problem.example.repeat(400, 1)
+    states[:, 0] = torch.randn(400)
+    for jitter, drift in ((0.02, 0.0), (0.002, 0.0002)):
+
+        def run_chains(draw, state, table, count, engine, jitter=jitter, drift=drift):
+            offsets = jitter * torch.randn(count, *state.shape) + drift * torch.arange(count)[:, None, None]
+            return state + offsets, state.new_zeros(count, len(state))
+
+        monkeypatch.setattr(race, "run_chains", run_chains)
+        contest = race.Race(warm._situation(states[:1], None), Evidence.of(warm.problem, states))
+        assert contest.enter(warm.plan)
+        times.append(contest.time(warm.plan))
+    assert 10 * times[0] < times[1]
+
+
 @pytest.mark.parametrize("sticks", [False, True])
 def test_a_plan_that_sticks_in_a_tail_is_seen_to(sticks, monkeypatch):
     """The made-up plan draws independently within 2 sd, and never crosses that line."""

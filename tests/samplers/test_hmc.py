@@ -1,5 +1,6 @@
 """Hamiltonian moves follow the true gradient of the averaged target, and leave exact posteriors invariant."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -13,6 +14,7 @@ from toys import Gaussian, analyse, invariance, variant
 
 from pyro_mhaar._core import integrator, trellis
 from pyro_mhaar._core.candidates import Enumeration, Grid, Stratified
+from pyro_mhaar._core.marginal_density import Shortcuts
 from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import AffineFit, Learned
@@ -159,6 +161,21 @@ def test_wrong_forms_are_caught(wrong):
     assert other < LEVEL < right
 
 
+def test_the_gradient_between_the_ends_may_be_any():
+    toy = Funnel()
+
+    def transition(state, step, leapfrogs, target, metric):
+        def gradient(position, constants, start=None, with_density=True):
+            density, found = hmc.Target.gradient(lean, position, constants, start, with_density)
+            return density, found if with_density else found / 2
+
+        lean = dataclasses.replace(target, shortcuts=Shortcuts(lean=True))
+        object.__setattr__(lean, "gradient", gradient)
+        return hmc.hmc(state, step, leapfrogs, lean, metric)
+
+    assert flights(toy, step=0.4, transition=transition, leapfrogs=4) > LEVEL
+
+
 def test_an_integrator_without_its_last_half_step_is_caught(monkeypatch):
     wrong = variant(integrator, "momentum - step / 2 * force", "momentum")
     monkeypatch.setattr(hmc, "integrate", wrong.integrate)
@@ -269,3 +286,23 @@ def test_the_centred_form_is_the_state_itself():
     toy = Funnel()
     smooth, state = toy.problem.marginal, toy.start(3)
     torch.testing.assert_close(base.inverse(all_levels(smooth, centred(smooth, state)), state)[0], state)
+
+
+@pytest.mark.parametrize("leapfrogs", [1, 2, 5])
+def test_leaving_out_the_density_between_the_ends_changes_no_draw(leapfrogs):
+    toy, found = Funnel(), []
+    marginal, state = toy.problem.marginal, toy.start(20)
+    metric = Metric(torch.ones(5), torch.zeros(1, 5), torch.ones(1))
+    for lean in (False, True):
+        torch.manual_seed(0)
+        target = hmc.Target(marginal, all_levels(marginal, poor_centring(5)), None, Shortcuts(lean=lean))
+        found.append(hmc.hmc(state, torch.tensor([[0.3]]), leapfrogs, target, metric))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("wide, rank", [(5, 12), (20, 48)])
+def test_a_large_metric_keeps_only_as_many_directions_as_matter(wide, rank):
+    axes = torch.linalg.qr(torch.randn(300, wide)).Q
+    root = torch.eye(300) + 3 * axes @ axes.mT
+    draws = torch.randn(400, 300) @ root
+    assert len(Metric.fit(draws, -torch.linalg.solve(root @ root, draws.mT).mT).basis) == rank

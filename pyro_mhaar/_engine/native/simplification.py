@@ -73,6 +73,28 @@ def forwarded(view: View) -> View:
     return view
 
 
+def cropped_pieces(view: View) -> list[Piece] | None:
+    """The pieces of a short contiguous slice of a join, if all that it meets are vectors too."""
+    node, end, pieces = view.node, view.offset + view.size, []
+    if (
+        node.op != "assemble"
+        or not view.dense
+        or 2 * view.size > node.size
+        or len(node.detail) > _MOST_PIECES
+    ):
+        return None
+    for piece in node.detail:
+        low, high = max(_written(piece)[0], view.offset), min(_written(piece)[1] + 1, end)
+        if low >= high:
+            continue
+        if piece.places or piece.strides not in ((), (1,)):
+            return None
+        stride = sum(piece.source.strides)
+        source = Operand(piece.source.node, piece.source.offset + stride * (low - piece.offset), (stride,))
+        pieces.append(Piece(source, (high - low,), low - view.offset, (1,)))
+    return pieces
+
+
 def _among_zeros(view: View) -> Sequence[Piece]:
     """The pieces of a whole array that is zero elsewhere, the zeros first. Empty for any other view."""
     node = view.node

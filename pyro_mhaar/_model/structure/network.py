@@ -37,7 +37,7 @@ class Network(Latents):
         )
         self.elimination, self._markov, self._carried = elimination, {}, {}
         #: What the trellis has built from the plan.
-        self.passes: dict[bool, Any] = {}
+        self.passes: dict[bool | str, Any] = {}
         distinct, self.potential_of_row = np.unique(elimination.potentials, return_inverse=True)
         self._potentials, self._constants = graph.scalars.nodes([distinct, elimination.constants])
         own = set(graph.keys)

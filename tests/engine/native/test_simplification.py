@@ -1,5 +1,6 @@
 """Simplified slices, scatters and gathers equal torch's, and so do the gradients that they mostly serve."""
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -31,3 +32,21 @@ def test_sums_of_padded_gradients(reads, last):
         return [gradient, gradient.gather(1, torch.tensor([last])), *[part.detach() for part in parts]]
 
     assert_native_is_eager(function, torch.randn(3, SIZE))
+
+
+@pytest.mark.parametrize("power", [-2.5, -1.5, -1, 1, 1.5, 4, 0.3, -7.2])
+def test_powers(power):
+    rows = torch.cat(
+        [torch.randn(3, 40).mul(3).exp(), torch.tensor([0.0, -2.0, torch.inf, 1e-40]).expand(3, -1)], 1
+    )
+    assert_native_is_eager(lambda x: [x**power, x ** (x[:, :1] * 0 + power), x.abs() ** x.log().sin()], rows)
+
+
+def test_rows_that_are_added_in_long_runs():
+    index = torch.arange(60) // 20
+
+    def function(rows):
+        places = (3 * index[:, None] + torch.arange(3)).flatten()[None]
+        return [torch.ones(1, 9).scatter_add(1, places, rows.unflatten(1, (3, 60)).exp().mT.flatten(1))]
+
+    assert_native_is_eager(function, torch.randn(2, 180))

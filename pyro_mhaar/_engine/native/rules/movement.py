@@ -9,10 +9,17 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._engine.native.graph import NativeGraph
-from pyro_mhaar._engine.native.simplification import forwarded
-from pyro_mhaar._engine.native.views import View, merged, offsets, packed, regular_part
+from pyro_mhaar._engine.native.simplification import cropped_pieces, forwarded
+from pyro_mhaar._engine.native.views import View, merged, offsets, packed, regular_part, whole
 
 from .lowering import KINDS, Lowering
+
+
+def _slice_of(graph: NativeGraph, view: View) -> View:
+    """A slice, which does not need the whole of a join that it is taken from."""
+    view = forwarded(view)
+    pieces = cropped_pieces(view) if view.size > 1 else None
+    return whole(graph.assemble(view.node.kind, view.size, pieces), view.shape) if pieces else view
 
 
 def pick(graph: NativeGraph, view: View, dim: int, index: np.ndarray) -> View:
@@ -24,7 +31,7 @@ def pick(graph: NativeGraph, view: View, dim: int, index: np.ndarray) -> View:
     starts, inner = regular_part(offsets(dims[dim], index))
     first, before, after = int(starts.min()), dims[:dim], dims[dim + 1 :]
     if len(starts) == 1:
-        return forwarded(view.rebuilt([*before, inner, *after], first))
+        return _slice_of(graph, view.rebuilt([*before, inner, *after], first))
     source = view.rebuilt([*before, ((len(starts), 0),), inner, *after], first)
     places = graph.constant((starts - first).reshape(-1, *[1] * (1 + len(after))))
     found = graph.gather(source.shape, places, source, 1, int(starts.max()) - first)
@@ -39,7 +46,7 @@ def sliced(graph: NativeGraph, view: View, dim: int, start: int, count: int, ste
         return pick(graph, view, dim, start + step * np.arange(count))
     stride = dims[dim][0][1]
     dims[dim] = ((count, stride * step),)
-    return forwarded(view.rebuilt(dims, start * stride))
+    return _slice_of(graph, view.rebuilt(dims, start * stride))
 
 
 def permuted(graph: NativeGraph, view: View, order: Sequence[int]) -> View:
