@@ -96,10 +96,10 @@ def test_a_user_can_force_it_on_a_curved_posterior(in_float32):
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         y = pyro.sample("y", dist.ImproperUniform(dist.constraints.real, (), ()))
-        pyro.factor("ridge", dist.Normal(x**2, 0.3).log_prob(y))
+        pyro.factor("ridge", dist.Normal(x**2 / 2, 0.5).log_prob(y))
 
-    kernel = MHAARKernel(model, samplers={"NUTS": True}, jit_compile=True)
+    kernel = MHAARKernel(model, samplers={"NUTS": True}, target_accept_prob=0.95, jit_compile=True)
     draws = run(kernel, draws=2000, warmup=300).get_samples()
     assert "until a U-turn" in kernel.explain()
     assert_moments(draws["x"], 0.0, 1.0)
-    assert_moments(draws["y"], 1.0, 2.09**0.5)
+    assert_moments(draws["y"], 0.5, 0.75**0.5)

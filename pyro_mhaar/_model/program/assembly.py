@@ -199,6 +199,12 @@ class _Builder(Instructions):
         bins = bins - first
         counts = np.bincount(bins)
         depth = int(counts.max())
+        if depth == 1 and used > len(bins):  # some bins are empty, and no term shares one
+            index, zeros = torch.tensor(first + bins, device=self.device), self._zeros(size).example
+            return self.emit(
+                lambda x: zeros.expand(*x.shape[:-1], size).scatter(-1, index.expand(x.shape), x.double()),
+                [terms],
+            )
         if depth * used > 4 * len(bins) + 1000:
             index = torch.tensor(bins, device=self.device)
             zeros = self._zeros(used).example
