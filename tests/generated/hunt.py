@@ -231,7 +231,7 @@ def check_sampler(model, native):
     problem, discrete = chains.problem, chains.problem.layout.tensor(chains.problem.layout.discrete)
     assert not chains.slow_reason, chains.slow_reason
     assert problem.engine.native == native and len(problem.engine.notes()) == 1, problem.engine.notes()
-    exact = enumerated(model, problem, visited)
+    exact = enumerated(problem.program.function, problem, visited)  # which leaves out any predictions
     states, weights = exact or importance_sample(problem, visited)
     weights = weights.nan_to_num(-torch.inf).softmax(0)
     if not exact and not 1 / weights.square().sum() > 300:
