@@ -18,19 +18,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight
-from pyro_mhaar._core.candidates import Candidates, Enumeration, Source
+from pyro_mhaar._core.acceptance import Info, choose, decide
+from pyro_mhaar._core.candidates import Enumeration, Source
+from pyro_mhaar._core.hamiltonian_target import Target
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
 from pyro_mhaar._core.marginal_density import (
     PLAIN,
     Attempt,
     Shortcuts,
-    exact_marginal,
-    over_candidates,
 )
 from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.refresh import refresh_only
-from pyro_mhaar._core.transforms.base import Transform, forward, inverse
+from pyro_mhaar._core.transforms.base import inverse
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
 from pyro_mhaar._core.variates import normal
@@ -38,7 +37,6 @@ from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts
 from pyro_mhaar._fitting.step_size import acceptance
-from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._problem.costs import batch_size, microseconds
@@ -99,82 +97,6 @@ _FITTED_NUMBERS = 100_000
 _FEWEST_FITTED = 100
 # Microseconds for fitting a metric, over the cube of the order of its matrices.
 _EIGEN = 1.2e-3
-
-
-@dataclass(frozen=True)
-class Target:
-    """The density that HMC samples: that of the continuous coordinates, with one group summed out.
-
-    `source` gives that group's candidates. They must not depend on the coordinates that move.
-    """
-
-    marginal: "MarginalTarget"
-    #: The reparameterisation, from the standardised coordinates that HMC moves to the model's own.
-    transforms: Sequence[Transform]
-    source: Source | None
-    shortcuts: Shortcuts = PLAIN
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the density is the true marginal, and so needs no candidates from the current state."""
-        return self.source is None or isinstance(self.source, Enumeration)
-
-    def constants(self, state: Tensor) -> list[Tensor]:
-        """The tensors that are constant along a trajectory: the state, then the fields of any candidates."""
-        if self.source is None or self.is_exact:
-            return [state]
-        found = self.source(state[:, None], state)
-        return [state, *[part for part in (found.values, found.log_proposal) if part is not None]]
-
-    def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the standardised continuous coordinates, and the transforms' log-determinant there."""
-        standard, log_det = inverse(self.transforms, state)
-        return self.marginal.read_position(standard), log_det
-
-    def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the state at a standardised position, and the transforms' log-determinant there."""
-        return forward(self.transforms, self._with(state, position))
-
-    def _with(self, state: Tensor, position: Tensor) -> Tensor:
-        return state.scatter(1, self.marginal.index.expand(position.shape), position)
-
-    def gradient(
-        self,
-        position: Tensor,
-        constants: Sequence[Tensor],
-        start: Tensor | None = None,
-        with_density: bool = True,
-    ) -> tuple[Tensor, Tensor]:
-        """Return the log-density and its gradient. `start` is the position of the state in `constants`."""
-        (state, *fields), marginal = constants, self.marginal
-        with differentiating():
-            moving = leaf(position)
-            transforms = [transform.for_autograd() for transform in self.transforms]
-            placed, log_det = forward(transforms, self._with(state.clone(), moving))
-            values = marginal.read_position(placed)
-        if self.is_exact:
-            rest = marginal.read_rest(placed.detach())
-            if start is not None and transforms:
-                # The transforms and their inverses round, which would hide that this state has been seen.
-                rest = choose((position == start).all(1), marginal.read_rest(state), rest)
-            density, gradient = exact_marginal(marginal, self.shortcuts, rest, with_density)
-        else:
-            density, gradient = over_candidates(marginal, placed.detach(), Candidates(*fields))
-            gradient = marginal.read_position(gradient).nan_to_num(0.0, 0.0, 0.0)
-        if not transforms:
-            return log_weight(density), gradient
-        with differentiating():
-            (gradient,) = vector_jacobian_product(
-                [values, log_det], [gradient, torch.ones_like(log_det)], [moving]
-            )
-        return log_weight(density + log_det.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
-
-    def with_a_path(self, state: Tensor, constants: Sequence[Tensor]) -> Tensor:
-        """The state with the summed group redrawn from the candidates, unless the density `is_exact`."""
-        if self.is_exact:
-            return state
-        assert self.marginal.summed is not None
-        return refresh_only(state, self.marginal.summed, lambda *_: Candidates(*constants[1:]))[0]
 
 
 def hmc(

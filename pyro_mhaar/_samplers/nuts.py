@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, choose, decide, log_weight
+from pyro_mhaar._core.hamiltonian_target import Target
 from pyro_mhaar._core.integrator import DIVERGENT
 from pyro_mhaar._core.proposals import Steps
 from pyro_mhaar._core.transforms.metric import Metric
@@ -26,7 +27,7 @@ from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
 from .base import Evidence, Move, Situation
-from .hmc import HMC, MOST_LEAPFROGS, Target
+from .hmc import HMC, MOST_LEAPFROGS
 
 # The step is shortened at random by up to this share, so that no length always resonates with an orbit.
 _JITTER = 0.3

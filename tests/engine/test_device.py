@@ -69,6 +69,7 @@ REACHES = {
     "learners": {
         "integrator.integrate",
         "hmc.hmc",
+        "hamiltonian_target.Target.gradient",
         "marginal_density.over_candidates",
         "conjugate.conjugate_draw",
         "exponential_families.Gamma.draw",

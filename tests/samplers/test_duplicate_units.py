@@ -10,7 +10,7 @@ from scipy import special, stats
 from toys import analyse, invariance, variant
 
 from pyro_mhaar._audit.auditor import Mismatch
-from pyro_mhaar._core import marginal_density
+from pyro_mhaar._core import hamiltonian_target, marginal_density
 from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._core.marginal_density import PLAIN, Attempt
 from pyro_mhaar._core.refresh import refresh_only
@@ -131,7 +131,9 @@ class Occupancy:
 )
 def test_invariance(change, invariant, monkeypatch):
     toy = Occupancy()
-    monkeypatch.setattr(hmc, "exact_marginal", variant(marginal_density, *change).exact_marginal)
+    monkeypatch.setattr(
+        hamiltonian_target, "exact_marginal", variant(marginal_density, *change).exact_marginal
+    )
     smooth = toy.problem.marginal
     assert smooth.duplicates.series == 3
     centring = centred(smooth, toy.start(2))._replace(share=torch.ones(2), precision=torch.zeros(2))

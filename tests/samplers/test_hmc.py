@@ -12,7 +12,7 @@ from checks import LEVEL
 from scipy import special, stats
 from toys import Gaussian, analyse, invariance, variant
 
-from pyro_mhaar._core import integrator, trellis
+from pyro_mhaar._core import hamiltonian_target, integrator, trellis
 from pyro_mhaar._core.candidates import Enumeration, Grid, Stratified
 from pyro_mhaar._core.marginal_density import Shortcuts
 from pyro_mhaar._core.refresh import refresh_only
@@ -116,12 +116,14 @@ def poor_centring(count):
 
 def flights(toy, source=None, wrong=(), step=0.9, transition=None, leapfrogs=2, **size):
     """With a poor metric and a poor centring. A right move does not need good ones."""
-    module = variant(hmc, *wrong)
+    module, targets = (
+        variant(each, *wrong[1:]) if each in wrong else each for each in (hmc, hamiltonian_target)
+    )
     smooth = toy.problem.marginal
     count = len(smooth.index)
     centring = poor_centring(count)
     metric = Metric(torch.linspace(0.6, 0.8, count), torch.ones(1, count) / count**0.5, torch.tensor([2.0]))
-    target = module.Target(smooth, all_levels(smooth, centring), source)
+    target = targets.Target(smooth, all_levels(smooth, centring), source)
 
     def move(state, _):
         steps = torch.full((len(state), 1), step)
@@ -148,9 +150,9 @@ def test_it_is_invariant_with_no_integers(shape):
 @pytest.mark.parametrize(
     "wrong",
     [
-        ("return target.with_a_path(state, constants), info", "return state, info"),
-        ("(found.values, found.log_proposal)", "(found.values,)"),
-        ("(last - first - kinetic)", "(last - first)"),
+        (hmc, "return target.with_a_path(state, constants), info", "return state, info"),
+        (hamiltonian_target, "(found.values, found.log_proposal)", "(found.values,)"),
+        (hmc, "(last - first - kinetic)", "(last - first)"),
     ],
     ids=["keeps the old path", "ignores the candidates' law", "no kinetic energy"],
 )
