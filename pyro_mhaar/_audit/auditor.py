@@ -247,17 +247,17 @@ class Auditor:
             * (1 + state.abs())
             * torch.randn(_PERTURBATIONS, len(state)).to(state)
         )
-        for other in [
-            plain,
-            *[self._reference_at(state + perturbation, double=True) for perturbation in perturbations],
-        ]:
+        nearby = (self._reference_at(state + perturbation, double=True) for perturbation in perturbations)
+        for other in itertools.chain([plain], nearby):
             if other is not plain and math.isfinite(other.total) != math.isfinite(expected.total):
                 return True
             for name in noise.keys() & other.terms.keys():
                 noise[name] = max(
                     noise[name], _MAGNIFIED * abs(other.terms[name][0] - expected.terms[name][0])
                 )
-        return _differing(ours, expected, _TOLERANCE[narrow], noise) is None
+            if _differing(ours, expected, _TOLERANCE[narrow], noise) is None:
+                return True
+        return False
 
     def _values(self, state: Tensor, expected: ReferenceDensity) -> None:
         """Check that the draws reported to users are the values at which the density was evaluated."""

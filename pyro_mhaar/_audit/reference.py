@@ -16,7 +16,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
 
-from pyro_mhaar._compat import TorchDispatchMode, tree_map, tree_map_only
+from pyro_mhaar._compat import TorchDispatchMode
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Layout, Site
 from pyro_mhaar._model.sites.links import link_to
@@ -55,6 +55,13 @@ def _doubled(part: Any) -> Any:
     return part
 
 
+def _widened(item: Any) -> Any:
+    """An operation's arguments or results in float64. It is several times as fast as torch's `tree_map`."""
+    if isinstance(item, list | tuple):
+        return type(item)([_widened(each) for each in item])
+    return torch.float64 if isinstance(item, torch.dtype) and item in _NARROW else _doubled(item)
+
+
 class _InDouble(TorchDispatchMode):
     """Runs the model's own operations in float64, so that rounding can be told from a fault."""
 
@@ -65,11 +72,8 @@ class _InDouble(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.is_view or func._schema.is_mutable:
             return func(*args, **(kwargs or {}))
-        args, kwargs = tree_map(
-            lambda x: torch.float64 if isinstance(x, torch.dtype) and x in _NARROW else _doubled(x),
-            (args, kwargs or {}),
-        )
-        return tree_map_only(Tensor, _doubled, func(*args, **kwargs))
+        options = {name: _widened(value) for name, value in (kwargs or {}).items()}
+        return _widened(func(*_widened(args), **options))
 
 
 class ReferenceDensity(Messenger):
