@@ -140,7 +140,7 @@ class Following:
         # Only downwards, since many counts lie at their lower bound, in the first cell.
         place = cell + (2 * shift).floor()
         place = place - count * (place / count).floor()
-        moved = place + torch.arange(1, count).to(current)[:, None, None]
+        moved = place + torch.arange(1, count, dtype=current.dtype, device=current.device)[:, None, None]
         cells = cell - place + torch.where(moved < count, moved, moved - count)
         return cells + torch.where(kind < _JITTERED, uniform_like(cells), current - cell)
 

@@ -81,7 +81,7 @@ REACHES = {
         "bordered.BandedCholesky.up",
         "yeo_johnson.YeoJohnson.forward",
     },
-    "windows": {"candidates.Grid.__call__", "hmc.hmc"},
+    "summed counts": {"hamiltonian_target.Target.with_a_path", "marginal_density.over_candidates"},
     "lineages": {"panel_filter.Lineages.__call__"},
     "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
     "network": {"eliminated.Eliminated.draw", "junction_tree.JunctionTree.forward"},
@@ -170,13 +170,13 @@ def test_a_banded_move_follows_too(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["windows", "lineages", "sheet"])
+@pytest.mark.parametrize("name", ["summed counts", "lineages", "sheet"])
 def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
     model = narrow_simulator if name == "sheet" else lambda y: panel(y, name == "lineages")
-    kernel = MHAARKernel(model, samplers=WITH_HMC if name == "windows" else None)
+    kernel = MHAARKernel(model, samplers=WITH_HMC if name == "summed counts" else None)
     monkeypatch.setattr(ParticleFilter, "offers", classmethod(lambda *_: ()))
     with pretend_gpu() as gpu:
-        step_hollow(gpu, warmed_up(kernel, 100 if name == "windows" else 20))
+        step_hollow(gpu, warmed_up(kernel, 100 if name == "summed counts" else 20))
     assert REACHES[name] <= reached(gpu)
 
 

@@ -122,7 +122,7 @@ EVERY_KERNEL = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", EVERY_KERNEL)
 def test_every_kernel_twice(kind, parallel):
-    count = 1100 if kind in ("gibbs", "particle gibbs", "annealing") else 500  # baselines mix more slowly
+    count = 500 if kind in ("default", "all paths", "some paths") else 1100  # baselines mix more slowly
     mcmc = parallel(EVERY_KERNEL[kind](plate, num_particles=16, jit_compile=False), count, 100)
     for y in ([1.0, 2.0], [-1.0, 0.0, -2.0]):
         draws = chains(mcmc, torch.tensor(y))

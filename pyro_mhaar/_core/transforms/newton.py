@@ -47,7 +47,10 @@ class NewtonWindow(LatentTransform):
         assert fit.bounds is not None
         low, high = fit.bounds
         mode, variance = fit.base[LOCATION].expand(*state.shape[:3], -1, -1), (2 * fit.base[LOG_SCALE]).exp()
-        sides, span = torch.arange(-1, 2).to(state)[:, None, None], high - low + 1
+        sides, span = (
+            torch.arange(-1, 2, dtype=state.dtype, device=state.device)[:, None, None],
+            high - low + 1,
+        )
         for _ in range(_STEPS):
             step = (_DIFFERENCE * torch.minimum(mode - low, high - mode).clamp(min=1).sqrt()).ceil()
             centre = mode.round().clamp(low + step, high - step)
