@@ -311,7 +311,7 @@ def test_a_wishart_prior_has_its_conjugate_posterior():
         pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), precision_matrix=precision), obs=y)
 
     exact = dist.Wishart(T(8.0), (torch.eye(2) + y.T @ y).inverse())
-    draws = run(MHAARKernel(model), draws=1000, warmup=300).get_samples()["precision"]
+    draws = run(MHAARKernel(model), draws=2000, warmup=300).get_samples()["precision"]
     for place in (0, 0), (1, 0), (1, 1):
         assert_moments(draws[:, *place], exact.mean[place], exact.stddev[place])
 

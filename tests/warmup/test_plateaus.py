@@ -51,4 +51,4 @@ def test_the_search_moves_a_chain_that_began_on_the_plateau(noticed, monkeypatch
     if not noticed:
         monkeypatch.setattr(Exploration, "_is_stranded", lambda *_: False)
     # The first search follows draw 120.
-    assert all(noise_after(122, seed) < 20 for seed in (0, 2, 5)) == noticed
+    assert all(noise_after(122, seed) < 20 for seed in (0, 1, 2, 7, 9)) == noticed
