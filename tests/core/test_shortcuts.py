@@ -12,7 +12,7 @@ from natively import native_engine, on_the_cpu, program_of
 from scipy import special, stats
 from toys import analyse, variant
 
-from pyro_mhaar import MHAARKernel
+from pyro_mhaar import BatchedMCMC, MHAARKernel
 from pyro_mhaar._chains import sampler
 from pyro_mhaar._core import marginal_density, probabilities
 from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts, exact_marginal
@@ -165,3 +165,17 @@ def test_a_long_run_turns_to_shortcuts_and_keeps_its_posterior(monkeypatch):
     draws = run(kernel, 5, draws=3000, warmup=200, save_params=["slope"]).get_samples()["slope"]
     assert "in probabilities" in kernel.explain()
     assert_moments(draws, *moments(grid, listed(grid, 5)), least_ess=1000)
+
+
+def test_a_run_that_has_turned_to_shortcuts_resumes_as_if_unbroken(tmp_path, monkeypatch):
+    def draws(count, **options):
+        pyro.set_rng_seed(0)
+        kernel = MHAARKernel(occupancy, jit_compile=True)
+        mcmc = BatchedMCMC(kernel, count, 110, 1, save_params=["slope"], disable_progbar=True, **options)
+        mcmc.run(5)
+        assert "in probabilities" in kernel.explain()
+        return mcmc.get_samples()["slope"]
+
+    monkeypatch.setattr(sampler.Sampler, "_acceleration", 130)
+    draws(40, checkpoint=tmp_path)
+    assert torch.equal(draws(80, checkpoint=tmp_path), draws(80))
