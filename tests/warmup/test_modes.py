@@ -325,4 +325,5 @@ def test_the_search_goes_on_while_it_has_seldom_reached_a_mode(goes_on, monkeypa
 
     if not goes_on:
         monkeypatch.setattr(mode_search, "_ENOUGH_HITS", 0)
-    assert all(modes_found(aliased, seed) == 8 for seed in range(4)) == goes_on
+    # A search misses one of the eight in about 1 run of 40, and in 2 of 5 if it does not go on.
+    assert (sum(modes_found(aliased, seed) < 8 for seed in range(16)) <= 2) == goes_on
