@@ -42,7 +42,7 @@ try:
     from torch.utils._python_dispatch import _disable_current_modes as disable_current_modes
     from torch.utils._python_dispatch import _pop_mode as pop_dispatch_mode
     from torch.utils._python_dispatch import _push_mode as push_dispatch_mode
-    from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
+    from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 except ImportError as error:
     raise _unsupported(str(error)) from error
 
@@ -51,7 +51,7 @@ __all__ = [
     "DisableTorchFunctionSubclass", "DispatchMode", "InverseTransform", "MultiSampler", "PotentialMaker",
     "TorchDispatchMode", "VariableFunctions", "disable_current_modes", "pop_dispatch_mode",
     "pop_function_mode", "push_dispatch_mode", "push_function_mode", "set_vmap_fallback_warning",
-    "standard_gamma", "tree_flatten", "tree_leaves", "tree_map", "tree_map_only", "tree_unflatten",
+    "standard_gamma", "tree_flatten", "tree_leaves", "tree_map_only", "tree_unflatten",
     "UnarySampler",
 ]  # fmt: skip
 

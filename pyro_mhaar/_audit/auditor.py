@@ -95,6 +95,7 @@ class Auditor:
             return 3 * each
         views = sum(latents.cost_of_views for latents in self._groups)
         views += sum(each.cost for each in self._local)
+        views += 2 * (fixed + 20 * each) * len(self._sums)
         return _SITE * model.site_count + _OPERATION * len(model.graph) + 3 * fixed + 20 * each + views
 
     def visited(self, state: Tensor, other: Tensor | None = None, seed: int = 0) -> None:

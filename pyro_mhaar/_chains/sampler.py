@@ -131,9 +131,9 @@ class Sampler:
 
     def _leave_out_unread(self) -> None:
         """Spare the draws and the diagnostics the categories that HMC can sum out, unless those are kept."""
-        problem, kept = self.problem, self._kept
-        marginal = problem.marginal if kept is not None and problem.learns_from_states else None
-        unread = marginal.unread_by(kept) if marginal and kept is not None else []
+        problem, unread = self.problem, []
+        if self._kept is not None and problem.learns_from_states and problem.marginal:
+            unread = problem.marginal.unread_by(self._kept)
         self._sweeper.lazy, self.watch = bool(unread), RunDiagnostics(problem, self.state, unread)
 
     @property

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.factors.arrays import by_step, spans
-from pyro_mhaar._model.program.staging import EAGER, stage
+from pyro_mhaar._model.program.operations import pick
+from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.structure.network import Network
 
 from .acceptance import log_weight, row
 from .candidates import Candidates
 from .junction_tree import JunctionTree
 from .log_sums import log_sum, scaled
-from .variates import uniform
+from .variates import by_inversion, uniform
 
 # A product of weights above this has lost no digit to underflow.
 _SMALLEST = 1e-300
@@ -85,7 +86,7 @@ def log_sum_in_probabilities(network: Network, potentials: Tensor) -> Tensor:
     """
 
     def picked(values: Tensor, index: Tensor) -> Tensor:
-        return values.gather(1, index.flatten().expand(len(values), -1)).unflatten(1, index.shape)
+        return pick(values, index.flatten()).unflatten(1, index.shape)
 
     products, sums = _products(network), list[Tensor]()
     weights, ones = torch.constant_pad_nd(potentials.exp(), (0, 1)), potentials.new_ones(len(potentials), 1)
@@ -102,8 +103,7 @@ def log_sum_in_probabilities(network: Network, potentials: Tensor) -> Tensor:
 
 
 def _by_inversion(probabilities: Tensor, levels: Tensor) -> Tensor:
-    total = probabilities.cumsum(1)
-    return (total[:, :-1] <= (stage().against(levels, total) * total[:, -1])[:, None]).sum(1)
+    return by_inversion(probabilities, levels[:, None], 1)
 
 
 class Eliminated:
@@ -120,7 +120,7 @@ class Eliminated:
         self._enumerated = candidates.current is not None
         self._tree, self._potential, self._cell = _passes(network, self._enumerated)
         potentials = log_weight(potentials).expand(self._shape).flatten(0, 1)
-        weights = self._weights = potentials.gather(1, self._potential.expand(len(potentials), -1))
+        weights = self._weights = pick(potentials, self._potential)
         if self._cell is not None:
             self._categories = (candidates.values[..., 0, :].round() - network.low[0]).expand(single.shape)
             every = torch.arange(network.category_counts[0], device=single.device)[:, None, None]
@@ -128,7 +128,7 @@ class Eliminated:
             #: `[chain, point, category, candidate, unit]`
             self._own = torch.where(taken, single[:, :, None], -torch.inf)
             totals = torch.constant_pad_nd(log_sum(self._own, 3).flatten(2).flatten(0, 1), (0, 1))
-            weights = weights + totals.gather(1, self._cell.expand(len(totals), -1))
+            weights = weights + pick(totals, self._cell)
         sums, self._conditionals = self._tree.forward(weights)
         self.log_total = rest + self._tree.root_total(sums).unflatten(0, rest.shape)
 

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from pyro_mhaar._model.factors.arrays import by_step, rank_within, runs, spans
 from pyro_mhaar._model.factors.elimination import Elimination
+from pyro_mhaar._model.program.operations import pick
 from pyro_mhaar._model.program.staging import Looped, loop
 
 from .log_sums import scaled
 
 #: Maps conditional probabilities `[batch, category, clique]` and the cliques' inputs to a category for each.
-Pick = Callable[[Tensor, Tensor], Tensor]
+Choice = Callable[[Tensor, Tensor], Tensor]
 #: Up to this many levels each has code of its own, with no padding and with indices that are constants.
 UNROLLED = 12
 
@@ -35,10 +36,6 @@ class _Run(NamedTuple):
     #: `[step, clique]`, for the cliques of all components: its number, its parent, its first edge, the place
     #: of its first group, its number of categories, and its variable.
     descent: list[Tensor]
-
-
-def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 class JunctionTree:
@@ -118,9 +115,9 @@ class JunctionTree:
 
         def advance(_: int, carry: Sequence[Tensor], tables: Sequence[Tensor]) -> Looped:
             rows, sources, targets = tables
-            weights, peak = scaled(_pick(carry[0], rows.flatten()).unflatten(1, rows.shape), 1)
+            weights, peak = scaled(pick(carry[0], rows.flatten()).unflatten(1, rows.shape), 1)
             sums = weights.sum(1, keepdim=True)
-            messages = _pick((sums.log() + peak)[:, 0], sources)
+            messages = pick((sums.log() + peak)[:, 0], sources)
             # A sum of scaled weights is 0 or at least 1, so the clamp only prevents 0/0.
             return [carry[0].scatter_add(1, targets.expand(messages.shape), messages)], [
                 weights / sums.clamp(min=1)
@@ -138,7 +135,7 @@ class JunctionTree:
 
         def back(_: int, carry: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
             given, rows, sources, targets = inputs
-            edges = _pick(carry[0], targets)
+            edges = pick(carry[0], targets)
             groups = edges.new_zeros(len(edges), rows.shape[1]).scatter_add(
                 1, sources.expand(edges.shape), edges
             )
@@ -151,7 +148,9 @@ class JunctionTree:
             (rows,), _ = loop(back, [rows], [each.flip(0) for each in (given, *run[:3])], [0] * len(given))
         return rows[:, :-2]
 
-    def descend(self, conditionals: Sequence[Tensor], inputs: Tensor, pick: Pick) -> tuple[Tensor, Tensor]:
+    def descend(
+        self, conditionals: Sequence[Tensor], inputs: Tensor, choose: Choice
+    ) -> tuple[Tensor, Tensor]:
         """Picks a category for each variable, from the roots down, by its entry of `inputs` `[batch,
         variable]`.
 
@@ -160,15 +159,15 @@ class JunctionTree:
 
         def down(_: int, carry: Sequence[Tensor], tables: Sequence[Tensor]) -> Looped:
             given, own, parent, first_edge, first_slot, size, variable = tables
-            group = torch.take(self._edge_groups, first_edge + _pick(carry[0], parent))
+            group = torch.take(self._edge_groups, first_edge + pick(carry[0], parent))
             probabilities = given.gather(2, (first_slot + group)[:, None].expand(-1, given.shape[1], -1))
-            category = pick(probabilities, _pick(inputs, variable)).minimum(size - 1)
+            category = choose(probabilities, pick(inputs, variable)).minimum(size - 1)
             return [carry[0].scatter(1, own.expand(group.shape), group * size + category)], []
 
         chosen = torch.zeros(len(inputs), self._count + 2, dtype=torch.long, device=inputs.device)
         for run, given in zip(self._runs[::-1], conditionals[::-1]):
             (chosen,), _ = loop(down, [chosen], [given.flip(0), *run.descent], [0] * len(given))
-        chosen = _pick(chosen, self._order)
+        chosen = pick(chosen, self._order)
         return chosen % self._sizes, self._first_rows + chosen
 
     def levels(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -180,4 +179,4 @@ class JunctionTree:
 
     def root_total(self, log_weights: Tensor) -> Tensor:
         """The sum of the log weights of all components' roots."""
-        return (_pick(log_weights, self._roots) * self.copies).sum(1)
+        return (pick(log_weights, self._roots) * self.copies).sum(1)

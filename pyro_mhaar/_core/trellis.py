@@ -18,7 +18,7 @@ from .acceptance import log_weight, row
 from .candidates import Candidates
 from .eliminated import Eliminated
 from .log_sums import log_matmul, log_sum, scaled
-from .variates import uniform
+from .variates import by_inversion, uniform
 
 if TYPE_CHECKING:
     from pyro_mhaar._model.structure.duplicates import DuplicateUnits
@@ -45,9 +45,8 @@ def _log_product(sums: Tensor) -> Tensor:
 
 
 def _pick(weights: Tensor, levels: Tensor) -> Tensor:
-    """Categorical draws along dimension 2, by inverting the distribution function at uniform `levels`."""
-    total = weights.cumsum(2)
-    return (total[:, :, :-1] <= stage().against(levels, total) * total[:, :, -1:]).sum(2)
+    """Categorical draws along the candidates."""
+    return by_inversion(weights, levels, 2)
 
 
 def _pick_by_logs(log_weights: Tensor, levels: Tensor) -> Tensor:

@@ -24,6 +24,16 @@ def normal(like: Tensor, *shape: int) -> Tensor:
     return torch.erfinv(uniform(like, *shape) * 2 - _ALMOST_ONE) * math.sqrt(2)
 
 
+def by_inversion(weights: Tensor, levels: Tensor, dim: int) -> Tensor:
+    """Categorical draws along `dim`, by inverting the distribution function at the uniform `levels`.
+
+    Those have a size of 1 there. If all weights are zero, the draw is the first category.
+    """
+    total, last = weights.cumsum(dim), weights.shape[dim] - 1
+    bound = stage().against(levels, total) * total.narrow(dim, last, 1)
+    return (total.narrow(dim, 0, last) < bound).sum(dim)
+
+
 def categorical(log_weights: Tensor, count: int) -> Tensor:
     """`count` independent draws from the last dimension. Weights that are all zero give any valid index."""
     total = log_weights.softmax(-1).cumsum(-1)

@@ -248,8 +248,8 @@ def _filled_first(method: Callable) -> Callable:
     return call
 
 
-for (
-    _name
-) in """__contains__ __delitem__ __eq__ __ior__ __iter__ __len__ __ne__ __or__ __repr__ __reversed__ __ror__
-    __setitem__ clear copy get items keys pop popitem setdefault update values""".split():
+# The methods of a dict that read or change more than one entry.
+_OF_THE_WHOLE = """__contains__ __delitem__ __eq__ __ior__ __iter__ __len__ __ne__ __or__ __repr__
+    __reversed__ __ror__ __setitem__ clear copy get items keys pop popitem setdefault update values"""
+for _name in _OF_THE_WHOLE.split():
     setattr(LazyDraw, _name, _filled_first(getattr(dict, _name)))

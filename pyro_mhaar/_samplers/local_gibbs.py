@@ -20,10 +20,9 @@ from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info, log_weight
 from pyro_mhaar._core.log_sums import scaled
-from pyro_mhaar._core.variates import normal, uniform
+from pyro_mhaar._core.variates import by_inversion, normal, uniform
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
-from pyro_mhaar._model.program.staging import stage
 from pyro_mhaar._model.sites.layout import Site
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -42,8 +41,7 @@ _SPACING = 0.4
 
 def in_proportion(log_weights: Tensor, levels: Tensor) -> Tensor:
     """A candidate `[chain, 1, unit]` for each unit, by inversion. If all weights are zero it is the first."""
-    total = scaled(log_weight(log_weights), 1)[0].cumsum(1)
-    return (total[:, :-1] < stage().against(levels, total) * total[:, -1:]).sum(1, keepdim=True)
+    return by_inversion(scaled(log_weight(log_weights), 1)[0], levels, 1)[:, None]
 
 
 def all_categories(current: Tensor, low: Tensor, sizes: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -113,7 +113,7 @@ def test_a_small_clique_does_not_pay_if_many_data_read_all_of_it(rows, pays):
     assert network_of(Listed(model)).elimination.pays == pays
 
 
-@pytest.mark.parametrize("change", [(), ("probabilities.cumsum(1)", "probabilities.sqrt().cumsum(1)")])
+@pytest.mark.parametrize("change", [(), ("(probabilities, levels[", "(probabilities.sqrt(), levels[")])
 def test_a_refresh_is_invariant_and_a_wrong_one_is_not(change, monkeypatch):
     monkeypatch.setattr(trellis, "Eliminated", variant(eliminated, *change).Eliminated)
     toy = Listed(networks.semi_markov)

@@ -140,3 +140,21 @@ def test_sites_on_lines_of_their_own_are_grouped_as_a_loop_would_be():
 
     structure = analyse(model, method="MHAAR-RB").structure
     assert structure.params == ["first"] and [group.names for group in structure.groups] == [list("abcde")]
+
+
+@pytest.mark.parametrize("root", [torch.sqrt, torch.rsqrt, lambda x: x**0.3, lambda x: x**x])
+def test_zero_times_the_root_of_a_negative_number_has_no_density(root):
+    def model():
+        theta = pyro.sample("theta", dist.Normal(3.0, 1.0).expand([3]).to_event(1))
+        z = pyro.sample("z", dist.Bernoulli(0.5).expand([3]).to_event(1))
+        pyro.factor("tilt", (z * z.roll(1) * root(theta)).sum())
+
+    recorded = analyse(model).model
+    graph = FactorGraph(recorded, ["z"])
+    tape = recorded.tape([Flat(graph.scalars.nodes([graph.tables.entries]))])
+    states = torch.zeros(2, recorded.layout.size)
+    states[:, :3] = torch.tensor([[0.5], [-0.5]])
+    assert recorded.log_density(states).isfinite().tolist() == [True, False]
+    # The first entry of a table is that for zeros.
+    at_zeros = tape(states)[0][:, graph.tables.start].sum(1)
+    assert at_zeros.isfinite().tolist() == [True, False]

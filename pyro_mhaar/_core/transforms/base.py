@@ -17,6 +17,7 @@ from torch import Tensor
 from pyro_mhaar._compat import tree_map_only
 from pyro_mhaar._core.acceptance import Info, LogDensity, Proposal
 from pyro_mhaar._core.variates import normal
+from pyro_mhaar._model.program.operations import pick
 
 
 class Bijection(Protocol):
@@ -64,7 +65,7 @@ class Transform(ABC):
 
     def read(self, state: Tensor) -> Tensor:
         """The transform's own coordinates, in the shape that its bijection takes."""
-        return state.gather(-1, self.index.expand(*state.shape[:-1], -1))
+        return pick(state, self.index)
 
     def write(self, state: Tensor, values: Tensor) -> Tensor:
         return state.scatter(-1, self.index.expand(values.shape), values)

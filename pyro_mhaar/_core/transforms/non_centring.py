@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.program.operations import solve_lower
+from pyro_mhaar._model.program.operations import pick, solve_lower
 
 from .base import Affine, Bijection, Transform, forward, inverse
 
@@ -37,10 +37,6 @@ class Centring(NamedTuple):
     #: upper.
     parents: Tensor
     weights: Tensor
-
-
-def _take(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 class _Triangular(NamedTuple):
@@ -74,7 +70,7 @@ class PartialNonCentring(Transform):
 
     def given(self, state: Tensor) -> Bijection:
         level = self.level
-        share, precision, linear_term = (_take(part, level.places) for part in self.centring[:3])
+        share, precision, linear_term = (pick(part, level.places) for part in self.centring[:3])
         location, scale = level.tape(state)
         if level.dimension:
             rows = share.reshape(-1, level.dimension, 1)
@@ -93,8 +89,8 @@ class PartialNonCentring(Transform):
     def inherited(self, state: Tensor) -> Tensor:
         """The part of the linear term that is due to the parents."""
         level = self.level
-        parents, weights = (_take(part[: level.parents], level.places) for part in self.centring[-2:])
-        values = _take(_take(state, level.above), parents.long().flatten())
+        parents, weights = (pick(part[: level.parents], level.places) for part in self.centring[-2:])
+        values = pick(pick(state, level.above), parents.long().flatten())
         return (values.unflatten(-1, weights.shape) * weights).sum(-2)
 
 

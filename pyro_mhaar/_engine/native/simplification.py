@@ -1,4 +1,4 @@
-"""Algebraic simplifications of the graph, which keep every value but for the sign of a zero.
+"""Algebraic simplifications of the graph, which change at most the order of a sum or the sign of a zero.
 
 Most serve gradients. Autograd pads the gradient of each slice with zeros, adds those arrays up, and slices
 the result again. Here the padding is never made.

@@ -1,6 +1,7 @@
 """Helpers for ragged integer arrays, and for laying them out as the steps of a loop."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,23 @@ def merge(parent: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarr
         while (parent[parent] != parent).any():
             parent = parent[parent]
     return parent
+
+
+def components(
+    reach: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], count: int, rounds: int | None = None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The connected components of `count` coordinates, which are linked if one element reads both.
+
+    `reach` maps a label for each coordinate to the least and the greatest that each element reads. Returns
+    the component of each coordinate and of each element, or None if so many `rounds` of merging are too few.
+    """
+    parent = np.arange(count)
+    for _ in itertools.islice(itertools.count(), rounds):
+        low, high = reach(parent)
+        if (low == high).all():
+            return parent, high
+        parent = merge(parent, low[low != high], high[low != high])
+    return None
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Plans variable elimination (Zhang and Poole, 1994; Dechter, 1999) on the tables of a factor graph.
+"""Lays out variable elimination (Zhang and Poole, 1994) on a factor graph's tables, as arrays of indices.
 
 Summing a variable out makes a clique: a table with a row for each of its categories, for each combination of
 its remaining neighbours. Those combinations are the clique's groups. The sum over each group is a message to
@@ -9,18 +9,18 @@ Connected components with the same structure are planned once. Their cliques are
 that lead to them are equal too, as for capture histories that end alike.
 """
 
-import heapq
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import distinct_rows, merge, rank_within, spans
+from .buckets import Scope, buckets
 from .graph import FactorGraph
 from .scalars import TooLarge, require_room
-from .tables import LARGEST, Derived
+from .tables import Derived
 
 # The most rows of all distinct components. Each costs an exponential at every evaluation.
 _MOST_ROWS = 2_000_000
@@ -32,8 +32,6 @@ _CHEAP_ROWS = 20_000
 _CHEAP_ENTRIES = 2_000
 # The most distinct scopes for each variable. A narrow graph has few, so more end the attempt at once.
 _MOST_SCOPES = 16
-
-Scope = tuple[int, ...]
 
 
 class Cliques(NamedTuple):
@@ -67,54 +65,6 @@ class _Table(NamedTuple):
         return np.broadcast_to(self.places[tuple(categories[each] for each in self.scope)], shape)
 
 
-def greedy_order(
-    scopes: Sequence[Scope], derived: Mapping[int, Derived], sizes: Sequence[int], largest: float = LARGEST
-) -> list[int]:
-    """An order of elimination, smallest clique first. A derived variable goes before those that decide it.
-
-    It raises `TooLarge` if a clique would have more rows than the `largest`.
-    """
-    near: list[set[int]] = [set() for _ in sizes]
-    for scope in set(scopes):
-        for variable in scope:
-            near[variable].update(scope)
-    waits = [0] * len(sizes)
-    for each in derived.values():
-        for parent in each.parents:
-            waits[parent] += 1
-
-    def clique(variable: int) -> set[int]:
-        if variable in derived:
-            return near[variable].union(derived[variable].parents) - {variable}
-        return near[variable] | {variable}
-
-    def key(variable: int) -> tuple[float, bool, int]:
-        wide = len(near[variable]) > LARGEST.bit_length() * 2
-        size = math.inf if wide else math.prod(sizes[each] for each in clique(variable))
-        return size, variable in derived, variable
-
-    keys = {variable: key(variable) for variable in range(len(sizes)) if not waits[variable]}
-    heap, order = sorted(keys.values()), []
-    while heap:
-        size, _, variable = entry = heapq.heappop(heap)
-        if keys.get(variable) != entry:
-            continue
-        if size > largest:
-            raise TooLarge
-        order.append(variable)
-        del keys[variable]
-        for parent in derived[variable].parents if variable in derived else ():
-            waits[parent] -= 1
-        for other in (others := clique(variable) - {variable}):
-            near[other] |= others
-            near[other].discard(variable)
-        for other in others:
-            if not waits[other]:
-                keys[other] = key(other)
-                heapq.heappush(heap, keys[other])
-    return order
-
-
 class _Component:
     """The cliques of one connected component. Its root is its last row.
 
@@ -122,14 +72,6 @@ class _Component:
     """
 
     def __init__(self, scopes: Sequence[Scope], derived: dict[int, Derived], sizes: Sequence[int]) -> None:
-        order = greedy_order(scopes, derived, sizes)
-        rank = {variable: i for i, variable in enumerate(order)}
-        # Each table waits in the bucket of the first of its variables to go.
-        buckets: dict[int, list[_Table]] = defaultdict(list)
-
-        def put(table: _Table) -> None:
-            buckets[min(table.scope, key=rank.__getitem__, default=-1)].append(table)
-
         def grid(scope: Scope) -> tuple[dict[int, np.ndarray], list[int]]:
             shape = [sizes[each] for each in scope]
             return dict(zip(scope, np.indices(shape, sparse=True))), shape
@@ -137,20 +79,16 @@ class _Component:
         def numbered(scope: Scope) -> np.ndarray:
             return np.arange(math.prod(shape := [sizes[each] for each in scope])).reshape(shape)
 
-        for number, scope in enumerate(scopes):
-            put(_Table(scope, numbered(scope), number))
+        known = [_Table(scope, numbered(scope), number) for number, scope in enumerate(scopes)]
         cliques: list[dict[str, int]] = []
         addends, edge_groups, self.rows = [np.zeros((3, 0), np.int64)], {}, 0
-        for variable in [*order, -1]:
-            tables = buckets.pop(variable, [])
+        for variable, numbers, others in buckets(scopes, derived, sizes):
+            tables = [known[number] for number in numbers]
             if variable in derived:
-                parents, outcomes = derived[variable]
-                for table in tables:
-                    categories, shape = grid(scope := tuple(sorted({*table.scope, *parents} - {variable})))
-                    categories[variable] = outcomes[tuple(categories[each] for each in parents)]
-                    put(table._replace(scope=scope, places=table.at(categories, shape)))
+                (parents, outcomes), (categories, shape) = derived[variable], grid(others)
+                categories[variable] = outcomes[tuple(categories[each] for each in parents)]
+                known.append(tables[0]._replace(scope=others, places=tables[0].at(categories, shape)))
                 continue
-            others = tuple(sorted({each for table in tables for each in table.scope} - {variable}))
             categories, shape = grid((*others, variable) if variable >= 0 else ())
             rows, level = np.arange(math.prod(shape)), 0
             for table in tables:
@@ -162,7 +100,7 @@ class _Component:
                 else:
                     addends.append(np.stack([self.rows + rows, np.full_like(rows, table.source), places]))
             if shape:
-                put(_Table(others, numbered(others), len(cliques), message=True))
+                known.append(_Table(others, numbered(others), len(cliques), message=True))
                 own = {"variable": variable, "size": shape[-1], "groups": len(rows) // shape[-1]}
                 cliques.append(own | {"level": level, "first_row": self.rows})
             self.rows += len(rows)
@@ -194,10 +132,10 @@ class _Component:
 class Elimination:
     """The cliques of a whole factor graph. It raises `TooLarge` unless the graph is narrow.
 
-    `cliques` has those of every component, and its rows are numbered accordingly. Cliques with the same
-    tables and the same messages share their rows: `same_row` maps each row to a distinct one, whose log
-    weight is the scalar `potentials[row]`. The first of each kind is `computed`, and its children are marked
-    in `sends`.
+    `cliques` lists the cliques of all components, and their rows are numbered in that order. Two cliques with
+    the same tables and the same incoming messages are equal, and only the first is `computed`. `sends` marks
+    the cliques whose parent is computed. `same_row` maps each row to its number among the distinct rows, and
+    `potentials` has the scalar that is each distinct row's log weight.
     """
 
     def __init__(self, graph: FactorGraph) -> None:

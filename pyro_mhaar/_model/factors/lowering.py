@@ -30,12 +30,15 @@ from pyro_mhaar._model.program.graph import (
 )
 from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.loops.folding import fold
+from pyro_mhaar._model.program.ranges import Range, Ranges
 
 from .arrays import distinct_rows
 from .scalars import DOUBLE, KEEPS_FINITE, SUM, Lookup, Operation, Scalars, TooLarge, require_room
 
 # Functions that are infinite only at single points. Real parameters lie on those with probability zero.
-_POLES = {"div", "reciprocal", "pow", "sqrt", "rsqrt", "_softmax", "softplus", "mean"}
+_POLES = {"div", "reciprocal", "_softmax", "softplus", "mean"}
+# Functions that are so too, but NaN wherever their first argument is negative, unless the power is whole.
+_ROOTS = {"pow", "sqrt", "rsqrt"}
 # The operations that compute nothing.
 _PLAIN = Const | Reshape | Expand | Take | Join
 # The scans that are recursions of a binary function.
@@ -83,6 +86,9 @@ class Lowering:
         self._of = {leaf: start + positions(leaf.shape) for leaf, start in zip(leaves, ends)}
         self._values = {latent.value for latent in model.latents.values()}
         self._finite = dict.fromkeys([*self._values, *model.bindings], True)
+        self._ranges = Ranges(
+            {model.latents[name].value: Range(*site.limits) for name, site in model.layout.sites.items()}
+        )
 
     def lower(self, outputs: Sequence[Node]) -> list[np.ndarray]:
         outputs, varying = hoisted(outputs, self._model.bindings), set(self._of)
@@ -120,8 +126,15 @@ class Lowering:
                 isinstance(inner.op, Pointwise) and isinstance(inner.op.run, Cast)
             )
             keeps = plain or ops.name_of(inner) in KEEPS_FINITE or ops.name_of(inner) in _POLES
-            known[inner] = keeps and all(known[arg] for arg in inner.args)
+            known[inner] = (keeps or self._is_real_root(inner)) and all(known[arg] for arg in inner.args)
         return known[node]
+
+    def _is_real_root(self, node: Node) -> bool:
+        """Whether the node is a power whose base cannot be negative, or whose exponent is an integer."""
+        if ops.name_of(node) not in _ROOTS:
+            return False
+        base, *exponent = self._ranges.of_arguments(node)
+        return base.low >= 0 or any(each.integer for each in exponent)
 
     def _stacked(self, nodes: Sequence[Node]) -> np.ndarray:
         if constants := list(dict.fromkeys(node for node in nodes if node not in self._of)):

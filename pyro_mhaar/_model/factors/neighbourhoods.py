@@ -15,6 +15,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import cost_of
 from pyro_mhaar._model.program import operations as ops
 from pyro_mhaar._model.program.assembly import Flat
+from pyro_mhaar._model.program.operations import pick
 from pyro_mhaar._model.program.staging import Looped, loop
 
 from .arrays import Growing, by_step, rank_within, runs
@@ -62,10 +63,6 @@ class _Context(NamedTuple):
 
 
 _Getter = Callable[[_Context], Tensor]
-
-
-def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 class _Loop:
@@ -170,11 +167,11 @@ class _Loop:
         def update(context: _Context) -> Tensor:
             values = read(context).to(DOUBLE)
             change = add_up(context, values - values[:, :1])
-            total = _pick(context.cache, before(context))[:, None] + change
+            total = pick(context.cache, before(context))[:, None] + change
             if magnitude is None:
                 return total
             bound = context.local[-number] = (
-                _pick(context.cache, magnitude(context)).abs()[:, None] + change.abs()
+                pick(context.cache, magnitude(context)).abs()[:, None] + change.abs()
             )
             return torch.where(total.abs() < _ROUNDING * bound, 0.0, total)
 
@@ -236,13 +233,13 @@ class _Loop:
         mask = self._table(here) if positions and sources else None
 
         def read(context: _Context) -> Tensor:
-            cached = _pick(context.cache, positions(context))[:, None] if positions else None
+            cached = pick(context.cache, positions(context))[:, None] if positions else None
             if not sources:
                 assert cached is not None
                 return cached
             parts = [context.local[number] for number in sources]
             local = torch.cat([part.to(DOUBLE) for part in parts], 2) if parts[1:] else parts[0]
-            local = _pick(local, index(context)) if index else local.expand(-1, -1, scalars.shape[1])
+            local = pick(local, index(context)) if index else local.expand(-1, -1, scalars.shape[1])
             return local if cached is None or mask is None else torch.where(mask(context), local, cached)
 
         return read
@@ -305,15 +302,15 @@ class _Loop:
                 weights = weights + add_up(context, read(context).to(DOUBLE))
             choice, stored = choose(weights, levels), []
             for key, slots, unit in self._writes:
-                local = _pick(context.local[key], slots(context)) if slots else context.local[key]
-                chosen = _pick(choice, unit(context)) if unit else choice.expand(-1, -1, local.shape[2])
+                local = pick(context.local[key], slots(context)) if slots else context.local[key]
+                chosen = pick(choice, unit(context)) if unit else choice.expand(-1, -1, local.shape[2])
                 stored.append(local.gather(1, chosen)[:, 0].to(DOUBLE))
             cache = carry[0].scatter(1, self._targets(context).expand(len(choice), -1), torch.cat(stored, 1))
             change = torch.where(self._present(context), weights.gather(1, choice) - weights[:, :1], 0.0)
             return [cache, carry[1] + change.sum((1, 2))], []
 
         rows = [
-            _pick(each, index.flatten()).unflatten(2, index.shape).movedim(2, 0)
+            pick(each, index.flatten()).unflatten(2, index.shape).movedim(2, 0)
             for each, index in zip(given, self._indices)
         ]
         carry = [cache, cache.new_zeros(len(cache))]

@@ -169,6 +169,11 @@ class Mapped:
             return torch.full(self.shape, failed, dtype=wide(self.dtype), device=tensors[0].device)
 
 
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]` for an `index` that is `[..., pick]` or `[pick]`, as one gather."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
 def lookup(table: Tensor, index: Tensor) -> Tensor:
     """Rows of `table` `[..., row, column]` at `index` `[..., pick]`, as `[..., pick, column]`."""
     index = index.unsqueeze(-1)

@@ -71,9 +71,9 @@ def as_node(graph: Graph, pencil: Pencil, node_of: Callable[[Tensor], Node] | No
 
 
 def along_rows(graph: Graph, function: Callable, node: Node, dtype: torch.dtype = torch.float64) -> Node:
-    """A reduction, such as `torch.sum`, of the node's last dimension."""
-    run = ops.Bound(function, (ops.Slot(0),), (("dim", -1),))
-    return graph.add(Core(run, (1,), 0), [node], node.shape[:-1], dtype)
+    """A reduction, such as `torch.sum`, of the node's last dimension. Or `torch.cumsum` along it."""
+    run, scans = ops.Bound(function, (ops.Slot(0),), (("dim", -1),)), function is torch.cumsum
+    return graph.add(Core(run, (1,), int(scans)), [node], node.shape if scans else node.shape[:-1], dtype)
 
 
 def _combined(graph: Graph, scale: Node | None, parts: list[tuple[Node | None, Tensor]]) -> Pencil | None:

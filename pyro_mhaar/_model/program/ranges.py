@@ -105,6 +105,10 @@ class Ranges:
                 known[inner] = _in_type(self._from_arguments(inner), inner.dtype)
         return known[node]
 
+    def of_arguments(self, node: Node) -> list[Any]:
+        """The ranges of an elementwise operation's arguments, Python numbers among them."""
+        return _with_numbers(node, list(map(self.of, node.args)))
+
     def _from_arguments(self, node: Node) -> Range:
         op, parts = node.op, [self._known[arg] for arg in node.args]
         if not node.size or node.dtype.is_complex:
@@ -158,11 +162,10 @@ def _elementwise(node: Node, parts: list[Range]) -> Range:
     run, name = node.op.run, ops.name_of(node)
     if isinstance(run, Cast):
         return _cast(parts[0], node.dtype)
-    given: list[Any] = parts
-    if isinstance(run, ops.Bound):
-        if run.kwargs:  # such as `alpha`, `rounding_mode` and `decimals`, which change the function
-            return UNKNOWN
-        given = [parts[arg.index] if isinstance(arg, ops.Slot) else _number(arg) for arg in run.args]
+    # Options such as `alpha`, `rounding_mode` and `decimals` change the function.
+    if isinstance(run, ops.Bound) and run.kwargs:
+        return UNKNOWN
+    given = _with_numbers(node, parts)
     if name == "clamp":
         result = given[0]
         for rule, end in zip(("maximum", "minimum"), given[1:]):
@@ -173,6 +176,12 @@ def _elementwise(node: Node, parts: list[Range]) -> Range:
     if name not in _RULES or len(given) != _RULES[name].arguments:
         return UNKNOWN
     return UNKNOWN if name == "div" and given[1].low <= 0 <= given[1].high else _apply(_RULES[name], given)
+
+
+def _with_numbers(node: Node, parts: list[Range]) -> list[Any]:
+    if not isinstance(run := node.op.run, ops.Bound):
+        return parts
+    return [parts[arg.index] if isinstance(arg, ops.Slot) else _number(arg) for arg in run.args]
 
 
 def _number(value: Any) -> Range | None:

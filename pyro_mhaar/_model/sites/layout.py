@@ -1,6 +1,7 @@
 """Where each latent site lies in the flat vector that is the state of a chain."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -101,6 +102,15 @@ class Layout:
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=self.device)
+
+
+def families(sites: Iterable[Site]) -> list[list[Site]]:
+    """The non-empty sites, grouped by the line of the model that makes them and by whether discrete."""
+    found = defaultdict(list)
+    for site in sites:
+        if site.size:
+            found[site.origin, site.discrete].append(site)
+    return list(found.values())
 
 
 class AsWritten:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.factors.arrays import merge, rank_within
+from pyro_mhaar._model.factors.arrays import components, merge, rank_within
 
 # Most rounds of merging coordinates into series before giving up. Each is a pass over the tape.
 _MERGE_ROUNDS = 24
@@ -78,13 +78,8 @@ class Arranger:
 
         None if that point is not reached, since nothing is proved before it.
         """
-        parent = np.arange(len(self.coordinates))
-        for _ in range(_MERGE_ROUNDS):
-            low, high = self._reach(parent)
-            if (low == high).all():
-                return np.unique(parent, return_inverse=True)[1]
-            parent = merge(parent, low[low != high], high[low != high])
-        return None
+        found = components(self._reach, len(self.coordinates), _MERGE_ROUNDS)
+        return None if found is None else np.unique(found[0], return_inverse=True)[1]
 
     def _group(self, kind: str, site_times: np.ndarray, limit: int) -> LatentGroup | None:
         assert self.series is not None

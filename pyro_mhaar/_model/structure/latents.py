@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel, cost_of
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum
 from pyro_mhaar._model.program.graph import Input, Node
+from pyro_mhaar._model.program.operations import pick
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 
@@ -102,8 +103,7 @@ class Latents:
         self.covered = all(model.latents[name].mask is None for name in self.names)
 
     def read(self, states: Tensor) -> Tensor:
-        index = self.index.expand(*states.shape[:-1], -1)
-        return states.gather(-1, index).unflatten(-1, (self.dimension, self.units))
+        return pick(states, self.index).unflatten(-1, (self.dimension, self.units))
 
     def write(self, states: Tensor, values: Tensor) -> Tensor:
         if self.padded:

@@ -19,6 +19,7 @@ from torch import Tensor
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.program.assembly import Flat
 from pyro_mhaar._model.program.graph import Node, ancestors
+from pyro_mhaar._model.program.operations import pick
 from pyro_mhaar._model.program.staging import EAGER
 from pyro_mhaar._model.program.tape import Tape
 from pyro_mhaar._model.record.model_run import Latent
@@ -88,10 +89,10 @@ class MarginalTarget:
             above += [] if level.dimension else each
 
     def read_position(self, states: Tensor) -> Tensor:
-        return states.gather(1, self.index.expand(len(states), -1))
+        return pick(states, self.index)
 
     def read_rest(self, states: Tensor) -> Tensor:
-        return states.gather(1, self.rest.expand(len(states), -1))
+        return pick(states, self.rest)
 
     @functools.cached_property
     def specialised(self) -> Specialised:
@@ -151,7 +152,7 @@ class RelaxedTarget(MarginalTarget):
 
     def read(self, states: Tensor) -> Tensor:
         """The counts `[chain, block, count]`."""
-        return states.gather(1, self.counts.flatten().expand(len(states), -1)).unflatten(1, self.counts.shape)
+        return pick(states, self.counts.flatten()).unflatten(1, self.counts.shape)
 
     def write(self, states: Tensor, values: Tensor) -> Tensor:
         index = self.counts.flatten().expand(len(states), -1)

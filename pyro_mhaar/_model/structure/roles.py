@@ -4,7 +4,6 @@ Sites from the same source line, or that are recorded alike, are tried together.
 is accepted only if the graph proves its structure.
 """
 
-from collections import defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.factors.neighbourhoods import Neighbourhoods
 from pyro_mhaar._model.factors.views import FactorGraphs
-from pyro_mhaar._model.sites.layout import Site
+from pyro_mhaar._model.sites.layout import Site, families
 
 from .grouping import Arranger, LatentGroup
 from .latents import Latents
@@ -155,11 +154,8 @@ class _RoleSearch:
         self.obstacles: dict[str, str] = {}
 
     def run(self, sites: list[Site]) -> list[LatentGroup]:
-        self.groups, families = [], defaultdict(list)
-        for site in sites:
-            families[site.origin, site.discrete].append(site)
-        left = []
-        pending = sorted(families.values(), key=lambda family: sum(site.size for site in family))
+        self.groups, left = [], []
+        pending = sorted(families(sites), key=lambda family: sum(site.size for site in family))
         while pending:
             family = pending.pop()
             names = [site.name for site in family]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_mhaar._model.factors.elimination import Scope
+from pyro_mhaar._model.factors.buckets import Scope
 
 from .grids import QuadratureGrid
 from .integrand import CATEGORIES, COUNTS, REALS, Integrand

@@ -1,4 +1,8 @@
-"""Chooses the latent sites to integrate out of each unit. The others stay at their draws, as parameters."""
+"""Chooses the units that are left out in turn, by the latent sites to integrate out of each.
+
+The other sites stay at their draws. This choice says which predictions are judged, so it follows the model's
+nesting alone. The samplers' groups do not serve: `structure.roles` chooses them for speed.
+"""
 
 from collections.abc import Collection, Sequence
 

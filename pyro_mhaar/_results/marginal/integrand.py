@@ -16,13 +16,13 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import as_log_density
 from pyro_mhaar._model.factors.arrays import distinct_rows, rank_within
+from pyro_mhaar._model.factors.buckets import Scope
 from pyro_mhaar._model.factors.colouring import colours
-from pyro_mhaar._model.factors.elimination import Scope
 from pyro_mhaar._model.program.assembly import Flat, Sum, build_tape
 from pyro_mhaar._model.program.graph import Input, Node
 from pyro_mhaar._results.recorded import AT_ONCE, Reading
 
-from .elimination import Elimination
+from .grid_sums import GridSum
 from .links import Links
 from .mixtures import parts_of
 from .units import Units
@@ -70,7 +70,7 @@ class Integrand:
             1
         )
         usual = [int(span) if kind == CATEGORIES else _USUAL_NODES for span, kind in zip(spans, self.kinds)]
-        self.elimination = Elimination(self._scopes, usual)
+        self.elimination = GridSum(self._scopes, usual)
         self._elements = int((unit_of >= 0).sum())
         if len(self.slots_by_colour) > _MOST_COLOURS or not self.fits(
             [max(usual[i] for i in slots) for slots in self.slots_by_colour]

@@ -1,13 +1,14 @@
 """The dependence of the density's terms on the latent coordinates, and its connected components."""
 
-from collections import defaultdict
+import functools
 from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from pyro_mhaar._model.density.fast import RecordedModel
-from pyro_mhaar._model.factors.arrays import merge
+from pyro_mhaar._model.factors.arrays import components
 from pyro_mhaar._model.program.assembly import Flat
+from pyro_mhaar._model.sites.layout import families
 
 
 class Links:
@@ -54,12 +55,10 @@ class Links:
         return idle
 
     def families(self, names: Iterable[str]) -> list[list[str]]:
-        """The non-empty sites, grouped by the line of the model that makes them and by whether discrete."""
-        found = defaultdict(list)
-        for site in map(self.layout.sites.__getitem__, names):
-            if site.size:
-                found[site.origin, site.discrete].append(site.name)
-        return list(found.values())
+        """The names in each of the sites' `families`."""
+        return [
+            [site.name for site in family] for family in families(self.layout.sites[name] for name in names)
+        ]
 
     def elements(self, site: str) -> np.ndarray:
         number = self._number[site, "density"]
@@ -89,11 +88,8 @@ class Links:
         Returns a component label, or -1, for each coordinate of the layout and for each element.
         """
         coordinates = np.sort(self.layout.coordinates(names))
-        parent = np.arange(len(coordinates))
-        while True:
-            low, high = self.reach(coordinates, parent)
-            if (low == high).all():
-                labels = np.full(self.layout.size, -1)
-                labels[coordinates] = parent
-                return labels, high
-            parent = merge(parent, low[low != high], high[low != high])
+        found = components(functools.partial(self.reach, coordinates), len(coordinates))
+        assert found is not None
+        labels = np.full(self.layout.size, -1)
+        labels[coordinates] = found[0]
+        return labels, found[1]

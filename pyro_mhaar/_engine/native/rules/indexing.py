@@ -104,8 +104,9 @@ def _scatter(adds: bool) -> Callable[..., View | None]:
         dims: list[Axes] = [((size, stride),) for size, stride in zip(index.shape, strides)]
         places = _along(to, index, dim)
         once = places is not None and is_one_to_one(places)
+        # Adding is the same as setting only if each place is written once, and holds a zero.
         if adds and not (once and is_constant(base.source.node, 0)):
-            places = None  # or else adding is the same as setting
+            places = None
         if places is not None and once and index.shape == shape:
             return pick(graph, written, dim, np.argsort(places))
         starts, dims[dim] = regular_part(places * strides[dim]) if places is not None else (np.arange(0), ())

@@ -85,7 +85,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pool:
-    """Value numbers for all elements of `outputs`, and nodes that compute each distinct element once.
+    """Finds the elements of `outputs` that are the same expression (value numbering), and computes each once.
 
     `outputs` must have been `opened`. The `common` nodes are treated as inputs.
     """

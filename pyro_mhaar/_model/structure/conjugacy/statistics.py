@@ -30,6 +30,7 @@ from pyro_mhaar._model.program.graph import (
     Take,
     positions,
 )
+from pyro_mhaar._model.program.pencils import along_rows
 from pyro_mhaar._model.program.ranges import Ranges
 from pyro_mhaar._model.sites.concentrations import LARGE
 
@@ -376,10 +377,12 @@ class Rewriter:
             return None
         if function == ITSELF and name == "_linalg_slogdet" and node.op.run.function.output == 1:
             logs = self.of(first, LOG)
-            return logs and self._summed(self._graph.take(logs, positions(logs.shape).diagonal(0, -2, -1)))
+            return logs and along_rows(
+                self._graph, torch.sum, self._graph.take(logs, positions(logs.shape).diagonal(0, -2, -1))
+            )
         if function == LOG and name in ("prod", "cumprod"):
             logs = self.of(first, LOG)
-            return logs and self._summed(logs, running=name == "cumprod")
+            return logs and along_rows(self._graph, torch.cumsum if name == "cumprod" else torch.sum, logs)
         if function == LOG and name in ("cholesky", "linalg_inv_ex"):
             return self._times(0.5 if name == "cholesky" else -1, self.of(first, LOG))
         if function == INVERSE and name in ("cholesky", "linalg_inv_ex"):
@@ -398,8 +401,3 @@ class Rewriter:
     def _is_normaliser(self, logits: Node) -> bool:
         """Whether these are just logarithms of probabilities, and not the weighted parts of a mixture."""
         return operation(unwrapped(logits)) == "log"
-
-    def _summed(self, node: Node, running: bool = False) -> Node:
-        run = ops.Bound(torch.cumsum if running else torch.sum, (ops.Slot(0),), (("dim", -1),))
-        shape = node.shape if running else node.shape[:-1]
-        return self._graph.add(Core(run, (1,), int(running)), [node], shape, torch.float64)
