@@ -22,6 +22,7 @@ def _unsupported(what: str) -> ImportError:
 
 
 try:
+    from pyro.infer.mcmc.api import _gen_samples as draw_loop
     from pyro.infer.mcmc.api import _MultiSampler as MultiSampler
     from pyro.infer.mcmc.api import _UnarySampler as UnarySampler
     from pyro.infer.mcmc.api import _Worker as PyroWorker
@@ -52,7 +53,7 @@ __all__ = [
     "TorchDispatchMode", "VariableFunctions", "disable_current_modes", "pop_dispatch_mode",
     "pop_function_mode", "push_dispatch_mode", "push_function_mode", "set_vmap_fallback_warning",
     "standard_gamma", "tree_flatten", "tree_leaves", "tree_map_only", "tree_unflatten",
-    "UnarySampler",
+    "UnarySampler", "draw_loop",
 ]  # fmt: skip
 
 

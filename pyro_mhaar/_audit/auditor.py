@@ -85,6 +85,8 @@ class Auditor:
         watched = kinds.get(type(view), self._groups)
         if view not in watched:
             watched.append(view)
+        # A plan uses one form of the sum, and a race another. Earlier ones have been replaced.
+        del self._sums[:-2]
 
     @property
     def cost(self) -> float:

@@ -130,11 +130,16 @@ class Sampler:
         self._leave_out_unread()
 
     def _leave_out_unread(self) -> None:
-        """Spare the draws and the diagnostics the categories that HMC can sum out, unless those are kept."""
+        """Spare the draws and the diagnostics the latents that HMC sums out, unless those are kept.
+
+        Counts are summed out only by some plans, so call it again once the plan is settled.
+        """
         problem, unread = self.problem, []
         if self._kept is not None and problem.learns_from_states and problem.marginal:
             unread = problem.marginal.unread_by(self._kept)
-        self._sweeper.lazy, self.watch = bool(unread), RunDiagnostics(problem, self.state, unread)
+        self._sweeper.lazy = bool(unread)
+        watched = not (self.tuner.plan and self._sweeper.leaves_stale)
+        self.watch = RunDiagnostics(problem, self.state, [] if watched else unread)
 
     @property
     def sweeper(self) -> Sweeper:
@@ -233,7 +238,7 @@ class Sampler:
             self._audit_when_due(before)
             if self.done == self.warmup_steps:
                 self.sweeper.settle(self.state)
-                self.watch.begin(self.state)
+                self._leave_out_unread()
             elif self.done > self.warmup_steps:
                 log_ratio = info.log_ratio if self.can_diverge() else None
                 self.watch.add(self._latest(), self._modes, log_ratio)
@@ -416,6 +421,7 @@ class Sampler:
                 with torch.inference_mode(False), torch.no_grad():
                     self._take_up(problem, tuning["start"].clone())
             self._sweeper.load_state_dict(tuning)
+            self._leave_out_unread()
             self.watch.load_state_dict(tuning["watch"])
             self.state, self._repaid_at = tuning["state"], tuning["repaid at"]
             self.problem.example = self.state[0]

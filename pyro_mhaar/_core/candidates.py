@@ -6,19 +6,18 @@ ratio needs.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.structure.latents import Latents, combinations
+
 from .transforms.latents import AffineFit, LatentTransform
 from .transforms.newton import NewtonWindow
 from .variates import normal, uniform, uniform_like
-
-if TYPE_CHECKING:
-    from pyro_mhaar._model.structure.latents import Latents
 
 # The scale w of the candidates' density (ε² + w²)^(-3/2), a Student's t with 2 degrees of freedom. It is the
 # width that best covers a standard normal.
@@ -145,12 +144,6 @@ class Following:
         return cells + torch.where(kind < _JITTERED, uniform_like(cells), current - cell)
 
 
-def _combinations(widths: Sequence[int], like: Tensor) -> Tensor:
-    """Every integer vector below `widths`: `[candidate, coordinate, 1]`, the last coordinate fastest."""
-    offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(like)
-    return offsets.reshape(math.prod(widths), -1, 1)
-
-
 @dataclass(frozen=True)
 class Enumeration:
     """Every combination of categories, for a group whose latents are all categorical.
@@ -158,16 +151,16 @@ class Enumeration:
     The candidates are constants, so native code precomputes whatever depends only on them and the data.
     """
 
-    latents: "Latents"
+    latents: Latents
     values: Tensor
     #: `[coordinate, unit]`: how much a candidate's index grows when that coordinate's category rises by one.
     strides: Tensor
 
     @classmethod
-    def of(cls, latents: "Latents") -> "Enumeration":
-        counts, low = latents.category_counts, torch.where(latents.present, latents.low, 0.0)
-        strides = low.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
-        return cls(latents, low + _combinations(counts, low), strides * latents.present)
+    def of(cls, latents: Latents) -> "Enumeration":
+        counts, values = latents.category_counts, latents.all_values()
+        strides = values.new_tensor([[math.prod(counts[i + 1 :])] for i in range(len(counts))])
+        return cls(latents, values, strides * latents.present)
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         categories = self.latents.read(points[:, 0]).round() - self.values[0]
@@ -183,20 +176,20 @@ class Grid:
     integer of at most `max_shift` either way. The window that holds the current value is used.
     """
 
-    latents: "Latents"
+    latents: Latents
     start: Tensor
     max_shift: Tensor
     widths: Tensor
     offsets: Tensor
 
     @classmethod
-    def around(cls, latents: "Latents", affine_fit: AffineFit, widths: list[int]) -> "Grid":
+    def around(cls, latents: Latents, affine_fit: AffineFit, widths: list[int]) -> "Grid":
         base = affine_fit.base[0]
         sizes = base.new_tensor(widths)[:, None]
         start = (base - (sizes - 1) / 2).round().clamp(max=latents.high - sizes + 1).clamp(min=latents.low)
         whole = latents.high - latents.low < sizes
         max_shift = torch.where(whole, 0.0, torch.where(latents.categorical, sizes, 1.0))
-        return cls(latents, start, max_shift, sizes, _combinations(widths, base))
+        return cls(latents, start, max_shift, sizes, combinations(widths, base))
 
     def __call__(self, points: Tensor, bridge: Tensor) -> Candidates:
         current = self.latents.read(points[:, :1]).round()

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_jacobian_product
 
-from .acceptance import choose, log_weight
+from .acceptance import Info, choose, log_weight
 from .candidates import Candidates, Enumeration, Source
+from .integrator import DIVERGENT
 from .marginal_density import PLAIN, Shortcuts, exact_marginal, over_candidates
 from .refresh import refresh_only
 from .transforms.base import Transform, forward, inverse
@@ -44,14 +45,9 @@ class Target:
         found = self.source(state[:, None], state)
         return [state, *[part for part in (found.values, found.log_proposal) if part is not None]]
 
-    def position(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the standardised continuous coordinates, and the transforms' log-determinant there."""
-        standard, log_det = inverse(self.transforms, state)
-        return self.marginal.read_position(standard), log_det
-
-    def placed(self, state: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the state at a standardised position, and the transforms' log-determinant there."""
-        return forward(self.transforms, self._with(state, position))
+    def position(self, state: Tensor) -> Tensor:
+        """The standardised continuous coordinates."""
+        return self.marginal.read_position(inverse(self.transforms, state)[0])
 
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
@@ -87,9 +83,18 @@ class Target:
             )
         return log_weight(density + log_det.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def with_a_path(self, state: Tensor, constants: Sequence[Tensor]) -> Tensor:
-        """The state with the summed group redrawn from the candidates, unless the density `is_exact`."""
+    def ended(
+        self, state: Tensor, position: Tensor, info: Info, constants: Sequence[Tensor]
+    ) -> tuple[Tensor, Info]:
+        """The result of a trajectory that ends at `position`, with the group redrawn unless `is_exact`.
+
+        If the group is summed within windows, only a chain whose counts are inside them may move.
+        """
+        if (summed := self.marginal.summed) and summed.whole:
+            inside = summed.contains(state)
+            info = Info(info.accepted & inside, info.log_ratio.masked_fill(~inside, DIVERGENT))
+        state = choose(info.accepted, forward(self.transforms, self._with(state, position))[0], state)
         if self.is_exact:
-            return state
-        assert self.marginal.summed is not None
-        return refresh_only(state, self.marginal.summed, lambda *_: Candidates(*constants[1:]))[0]
+            return state, info
+        assert summed is not None
+        return refresh_only(state, summed, lambda *_: Candidates(*constants[1:]))[0], info

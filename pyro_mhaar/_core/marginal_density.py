@@ -16,11 +16,13 @@ from pyro_mhaar._model.program.gradients import differentiating, leaf, vector_ja
 from pyro_mhaar._model.program.staging import stage, when
 from pyro_mhaar._model.structure.network import Network
 
-from .acceptance import choose, log_weight
+from .acceptance import Info, choose, log_weight
 from .candidates import Candidates, Enumeration
 from .eliminated import log_sum_in_probabilities
 from .junction_tree import UNROLLED
+from .power_series import PowerSeries
 from .probabilities import in_probabilities
+from .refresh import refresh_only, with_path
 from .trellis import trellis_of
 
 if TYPE_CHECKING:
@@ -39,6 +41,14 @@ class Shortcuts(NamedTuple):
     unguarded: bool = False
     #: Leave out the density itself, between the ends of a trajectory.
     lean: bool = False
+    #: Sum counts by `power_series`. There is no way back from that: where it fails, the density is taken as
+    #: zero.
+    log_linear: bool = False
+
+    @property
+    def fall_back(self) -> bool:
+        """Whether the plain form takes over where they fail."""
+        return any(self) and not self.log_linear
 
 
 #: No shortcut.
@@ -65,6 +75,11 @@ def over_candidates(
         if candidates is None:
             total = marginal.model.total(states)
             outputs, weights, density = [total], [ones], total.detach()
+        elif shortcuts.log_linear:
+            assert marginal.log_linear is not None
+            outputs = rest, natural = list(marginal.log_linear(states))
+            series = PowerSeries.at(marginal.log_linear, natural.detach())
+            weights, density = [ones, series.means()], rest.detach() + series.log_total
         else:
             outputs, weights, density = _summed(marginal, states[:, None], candidates, shortcuts)
         (gradient,) = vector_jacobian_product(outputs, weights, [states], guarded=not shortcuts.unguarded)
@@ -101,12 +116,30 @@ def _summed(
     return [part for part in factors if part is not None], [torch.ones_like(density), *weights], density[:, 0]
 
 
-def _enumeration(marginal: "MarginalTarget") -> Enumeration:
-    """It is kept, since to make it copies from the host."""
+def enumeration(marginal: "MarginalTarget") -> Enumeration:
+    """All the summed group's values as candidates. They are kept, since to make them copies from the host."""
     if marginal.enumeration is None and marginal.summed:
         with torch.inference_mode(False):
             marginal.enumeration = Enumeration.of(marginal.summed)
     return marginal.enumeration
+
+
+def redrawn(marginal: "MarginalTarget", state: Tensor, shortcuts: Shortcuts) -> tuple[Tensor, Info]:
+    """The state with the summed group drawn from its conditional distribution, within its windows if any.
+
+    A state that is outside those stays as it is, since no such draw could lead back to it.
+    """
+    summed, source = marginal.summed, enumeration(marginal)
+    assert summed is not None
+    if shortcuts.log_linear:
+        assert marginal.log_linear is not None
+        series, points = PowerSeries.at(marginal.log_linear, marginal.log_linear(state)[1]), state[:, None]
+        info = Info(series.log_total.isfinite(), torch.zeros_like(state[:, 0]))
+        moved = with_path(summed, points, source(points, state), info.log_ratio.long(), series.draw())
+    else:
+        moved, info = refresh_only(state, summed, source)
+    usable = info.accepted & summed.contains(state) if summed.whole else info.accepted
+    return choose(usable, moved, state), info
 
 
 @dataclass(frozen=True)
@@ -127,11 +160,11 @@ class Attempt:
         states = rest.new_zeros(rows, marginal.model.layout.size).scatter(
             1, marginal.rest.expand(rows, -1), rest
         )
-        candidates = _enumeration(marginal)(states[:, None], states) if marginal.summed else None
+        candidates = enumeration(marginal)(states[:, None], states) if marginal.summed else None
         density, gradient = over_candidates(marginal, states, candidates, self.shortcuts)
         gradient = marginal.read_position(gradient)
         density = density if self.with_density else torch.zeros_like(density)
-        if not any(self.shortcuts):
+        if not self.shortcuts.fall_back:
             gradient, density = gradient.nan_to_num(0.0, 0.0, 0.0), log_weight(density)
         return torch.cat([gradient, density[:, None]], 1)
 
@@ -157,6 +190,6 @@ def exact_marginal(
 ) -> tuple[Tensor, Tensor]:
     """The log-density and gradient of an `Attempt`, at any state. An engine can reuse its results."""
     attempt = Attempt(marginal, shortcuts._replace(lean=False), with_density)
-    function = _WithFallback(attempt) if any(attempt.shortcuts) else attempt
+    function = _WithFallback(attempt) if attempt.shortcuts.fall_back else attempt
     found = stage().recalled(function, rest) if with_density else stage().shared(function, rest)
     return found[:, -1], found[:, :-1]

@@ -59,6 +59,25 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return torch.cat([torch.stack([even[..., :pairs, :], odd], -2).flatten(-3, -2), even[..., pairs:, :]], -2)
 
 
+def sample_backwards(last: Tensor, backward: Tensor, count: int) -> Tensor:
+    """Paths `[chain, path, unit]` of a chain whose `last` step has weights `[chain, candidate, series]`.
+
+    `backward` `[step, chain, previous candidate, candidate, series]` has those of each step given the next.
+    """
+    chains, size, series = last.shape
+
+    def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
+        weights, levels = inputs
+        index = after[0].unsqueeze(2).expand(-1, -1, size, -1)
+        state = [_pick(weights.transpose(1, 2).gather(1, index), levels)]
+        return state, state
+
+    levels = uniform(last, len(backward) + 1, chains, count, 1, series)
+    final = _pick(last.unsqueeze(1), levels[0])
+    _, (earlier,) = loop(back, [final], [backward.flip(0), levels[1:]], [0] * len(backward))
+    return torch.cat([earlier.flip(0), final[None]]).movedim(0, 2).flatten(2)
+
+
 class Trellis(Protocol):
     """The weights of all paths through the candidates, at several parameter values (points) at once.
 
@@ -140,19 +159,8 @@ class Chain(Trellis):
         return log_sum(self._last, 2)
 
     def draw(self, point: Tensor, count: int = 1) -> Tensor:
-        chains, _, size, _, steps, series = self._edges.shape
-
-        def back(_: int, after: Sequence[Tensor], inputs: Sequence[Tensor]) -> Looped:
-            weights, levels = inputs
-            index = after[0].unsqueeze(2).expand(-1, -1, size, -1)
-            state = [_pick(weights.transpose(1, 2).gather(1, index), levels)]
-            return state, state
-
-        levels = uniform(self._edges, steps, chains, count, 1, series)
-        last = _pick_by_logs(row(self._last, point).unsqueeze(1), levels[0])
-        backward = row(self._backward.movedim(0, 2), point).movedim(1, 0).flip(0)
-        _, (earlier,) = loop(back, [last], [backward, levels[1:]], [0] * (steps - 1))
-        return torch.cat([earlier.flip(0), last[None]]).movedim(0, 2).flatten(2)
+        backward = row(self._backward.movedim(0, 2), point).movedim(1, 0)
+        return sample_backwards(scaled(row(self._last, point), 1)[0], backward, count)
 
     def log_weights(self, paths: Tensor) -> Tensor:
         _, points, size, _, _, series = self._edges.shape

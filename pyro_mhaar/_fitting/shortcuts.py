@@ -1,11 +1,12 @@
 """Finds the `Shortcuts` that make HMC's gradient faster, and that hold where the chains are."""
 
+import torch
 from torch import Tensor
 
 from pyro_mhaar._core.marginal_density import PLAIN, Attempt, Shortcuts, suits_probabilities
+from pyro_mhaar._engine.engine import Engine
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._model.structure.specialised import is_worth_specialising
-from pyro_mhaar._problem.problem import Problem
 
 #: Microseconds of sweeps that repay tracing and compiling the gradient a second time.
 REPAYS = 2e6
@@ -15,13 +16,14 @@ _LARGEST_SHARE = 0.9
 _STATES = 16
 
 
-def find_shortcuts(problem: Problem, states: Tensor, known: Shortcuts, interior: float = 0.0) -> Shortcuts:
+def find_shortcuts(
+    engine: Engine, marginal: MarginalTarget, states: Tensor, known: Shortcuts, interior: float = 0.0
+) -> Shortcuts:
     """The shortcuts for native code, given typical `states`. The `known` ones are kept if they still hold.
 
     `interior` is the share of the gradients at which the density is not needed.
     """
-    marginal, engine = problem.marginal, problem.engine
-    if marginal is None or not engine.native:
+    if not engine.native:
         return PLAIN
     rest = marginal.read_rest(states[:: -(-len(states) // _STATES)])
 
@@ -42,6 +44,17 @@ def find_shortcuts(problem: Problem, states: Tensor, known: Shortcuts, interior:
     return found._replace(
         lean=lean and interior * (1 - work(found, False) / (work(found) or 1)) > 1 - _LARGEST_SHARE
     )
+
+
+def linear_form(marginal: MarginalTarget, states: Tensor) -> Shortcuts:
+    """The shortcuts for counts whose log factors are linear, or none unless that holds at the `states`."""
+    if marginal.log_linear is None:
+        return PLAIN
+    guarded, rest = Shortcuts(log_linear=True), marginal.read_rest(states)
+    if not (found := Attempt(marginal, guarded)(rest)).isfinite().all():
+        return PLAIN
+    unguarded = guarded._replace(unguarded=True)
+    return unguarded if torch.allclose(Attempt(marginal, unguarded)(rest), found) else guarded
 
 
 def _that_hold_in_torch(marginal: MarginalTarget, rest: Tensor) -> list[Shortcuts]:

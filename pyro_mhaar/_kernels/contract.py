@@ -23,6 +23,7 @@ from pyro_mhaar._model.sites.intake import Program, naming_sites
 from pyro_mhaar._problem.memory import check_room_for_draws
 from pyro_mhaar._problem.options import Options
 
+from .bar import batch_messages
 from .draws import Retype
 from .lifetime import begin_fit, building_ahead, end_fit
 from .potential import Potential
@@ -156,6 +157,8 @@ class Kernel(MCMCKernel):
         total = warmup_steps + asking.num_samples if asking else None
         own = bool(worker or (runner and runner.kernel is self))
         direct = own and getattr(self.sample, "__func__", None) is Kernel.sample
+        if own and total and not worker:
+            batch_messages(total)
         self._run = KernelRun(chains, warmup_steps, total, self._saved, talks, direct)
 
     def _begin_elsewhere(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:

@@ -153,7 +153,10 @@ def _led(plan: Plan, situation: Situation, evidence: Evidence) -> list[Move]:
             move = offers(situation, group)[0]
             moves += [move, *filter(None, [_defensive(situation, move)])]
     moves += Metropolis().for_each_block(problem) if proposed else []
-    fixed = any(isinstance(move, HMC) and move.count and not move.enumerates(problem) for move in moves)
+    fixed = any(
+        isinstance(move, HMC) and move.count and (move.starts or not move.enumerates(problem))
+        for move in moves
+    )
     if fixed and not options.forbids(MHAARRB.name):
         # HMC's candidates stay where they were fitted, so it would miss a tail in which the counts grow.
         averaged = [move for move in _averaged(situation, 0) if not isinstance(move, Addition)]

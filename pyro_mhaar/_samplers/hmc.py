@@ -6,6 +6,9 @@ density of θ. Any move that leaves it invariant, followed by a draw of a path a
 posterior invariant. If the candidates are all the categories, θ does not depend on the path at all. That is
 then drawn by a move of its own, `SummedDraw`, and only when something reads it.
 
+Counts are treated likewise, as the categories of a fixed window around each. The move is then exact for the
+posterior confined to those windows, and other moves cross their ends.
+
 The step size and the number of leapfrog steps are chosen by trials in warm-up.
 """
 
@@ -18,25 +21,27 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_mhaar._core.acceptance import Info, choose, decide
-from pyro_mhaar._core.candidates import Enumeration, Source
+from pyro_mhaar._core.acceptance import Info, decide
+from pyro_mhaar._core.candidates import Source
 from pyro_mhaar._core.hamiltonian_target import Target
 from pyro_mhaar._core.integrator import DIVERGENT, integrate, jittered, tell_bounds_apart
 from pyro_mhaar._core.marginal_density import (
     PLAIN,
     Attempt,
     Shortcuts,
+    enumeration,
+    redrawn,
 )
 from pyro_mhaar._core.proposals import Steps
-from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms.base import inverse
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
 from pyro_mhaar._core.variates import normal
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts
+from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts, linear_form
 from pyro_mhaar._fitting.step_size import acceptance
+from pyro_mhaar._fitting.windows import Windows, fit_windows
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._problem.costs import batch_size, microseconds
@@ -87,6 +92,8 @@ _INDEPENDENT = 1.1
 _CAUTION = 1.35
 # Most candidates on a grid, since every leapfrog step evaluates them all.
 _WIDEST_GRID = 64
+# Windows are kept from one fit to the next while more than this share of the states are inside them.
+_STILL_INSIDE = 0.99
 # Most categories to enumerate. With any left out, the sum would not be the marginal density.
 _MOST_CATEGORIES = 512
 # Number of random candidates if no grid applies. More cover the latents better, and cost more.
@@ -110,7 +117,7 @@ def hmc(
     def interior(position: Tensor, _: Tensor, *constants: Tensor) -> tuple[Tensor, Tensor]:
         return start[:, 0], target.gradient(position, constants, with_density=False)[1]
 
-    constants, start = target.constants(state), target.position(state)[0]
+    constants, start = target.constants(state), target.position(state)
     step, white = jittered(step.expand(len(state), 1), USUAL_STEP), normal(state, *start.shape)
     position, momentum, first, last = integrate(
         start,
@@ -126,20 +133,23 @@ def hmc(
     )
     kinetic = ((momentum * metric.velocity(momentum)).sum(-1) - white.square().sum(-1)) / 2
     info = tell_bounds_apart(decide(last - first - kinetic), last, kinetic)
-    state = choose(info.accepted, target.placed(state, position)[0], state)
-    return target.with_a_path(state, constants), info
+    return target.ended(state, position, info, constants)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SummedDraw(Move):
-    """A draw of the categories that HMC has summed out, given all else. It is the `sequel` of that move."""
+    """A draw of the values that HMC has summed out, given all else. It is the `sequel` of that move."""
+
+    #: As for `HMC`.
+    widths: tuple[int, ...] = ()
+    starts: bytes = b""
+    log_linear: bool = False
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
         assert problem.marginal is not None
-        summed = problem.marginal.summed
-        assert summed is not None
-        source = Enumeration.of(summed)
-        return lambda state, _: refresh_only(state, summed, source)
+        marginal = problem.marginal.within(self.widths, self.starts)
+        enumeration(marginal)
+        return lambda state, _: redrawn(marginal, state, Shortcuts(log_linear=self.log_linear))
 
     def describe(self, problem: Problem) -> str:
         return "draw of the summed latents"
@@ -182,6 +192,8 @@ class HMC(Learner):
     #: The number of candidates for the summed group, and the grid's widths if they lie on one.
     count: int = 0
     widths: tuple[int, ...] = ()
+    #: The least values of that grid, as in `Windows`, if it stays in one place.
+    starts: bytes = b""
     #: The fields of its `Shortcuts`.
     shortcuts: tuple[bool, ...] = tuple(PLAIN)
 
@@ -207,21 +219,48 @@ class HMC(Learner):
         return cls(count=grids[-1].count, widths=grids[-1].widths) if grids else cls(count=_SCATTERED)
 
     @classmethod
+    def _windowed(cls, problem: Problem, evidence: Evidence, old: "HMC | None") -> Self | None:
+        """The move with fixed windows for the summed counts, or None if those do not apply."""
+        assert problem.marginal is not None
+        summed = problem.marginal.summed
+        # Without MHAAR-RB, no move would leave the windows.
+        if (
+            not summed
+            or summed.all_categorical
+            or not summed.all_discrete
+            or problem.options.forbids(MHAARRB.name)
+        ):
+            return None
+        windows = Windows(old.widths, old.starts) if old and old.starts else None
+        if windows and (kept := problem.marginal.within(*windows).summed):
+            windows = windows if kept.contains(evidence.states).double().mean() > _STILL_INSIDE else None
+        if not (windows := windows or fit_windows(problem, summed, evidence.states)):
+            return None
+        count, shortcuts = (
+            math.prod(windows.widths),
+            linear_form(problem.marginal.within(*windows), evidence.spread(2)),
+        )
+        if count > _WIDEST_GRID and not shortcuts.log_linear:
+            return None
+        return cls(count=count, widths=windows.widths, starts=windows.starts, shortcuts=tuple(shortcuts))
+
+    @classmethod
     def learn(cls, situation: Situation, evidence: Evidence) -> Sequence[Learner]:
-        if (move := cls.untuned(situation)) is None:
+        problem, tuning, marginal = situation.problem, situation.tuning, situation.problem.marginal
+        old = next((old for old in situation.before if isinstance(old, HMC)), None)
+        if marginal is None or not (move := cls._windowed(problem, evidence, old) or cls.untuned(situation)):
             return ()
-        problem, tuning, marginal = situation.problem, situation.tuning, cls._marginal(situation.problem)
         states = states_for_metric(problem, evidence, len(marginal.index))
-        gradients_at = Gradient(
-            problem, HMC(count=move.count, widths=move.widths), tuning.affine_fits
-        ).at_states
+        plain = HMC(count=move.count, widths=move.widths, starts=move.starts, shortcuts=move.shortcuts)
+        gradients_at = Gradient(problem, plain, tuning.affine_fits).at_states
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
         metric = Metric.fit(positions, gradients_at(states, centring))
         tuning.learned[cls.name] = centring._asdict() | metric._asdict()
-        old = next((old for old in situation.before if isinstance(old, HMC)), move)
         if problem.budget.sweeps + problem.budget.expected > REPAYS:
-            move = move.but(shortcuts=old.shortcuts, leapfrogs=old.leapfrogs).accelerated(problem, states)
+            if old and (old.widths, old.starts) == (move.widths, move.starts):
+                move = move.but(shortcuts=old.shortcuts, leapfrogs=old.leapfrogs)
+            move = move.accelerated(problem, states)
         return move._tuned(situation, evidence)
 
     @property
@@ -230,19 +269,18 @@ class HMC(Learner):
         return 1 - 1 / self.leapfrogs
 
     def accelerated(self, problem: Problem, states: Tensor) -> Self:
-        if self.count and not self.enumerates(problem):
+        known = Shortcuts(*self.shortcuts)
+        if known.log_linear or (self.count and not self.enumerates(problem)):
             return self
-        return self.but(
-            shortcuts=tuple(find_shortcuts(problem, states, Shortcuts(*self.shortcuts), self._interior_share))
-        )
+        found = find_shortcuts(problem.engine, self._marginal(problem), states, known, self._interior_share)
+        return self.but(shortcuts=tuple(found))
 
-    @staticmethod
-    def _marginal(problem: Problem) -> MarginalTarget:
+    def _marginal(self, problem: Problem) -> MarginalTarget:
         assert problem.marginal is not None
-        return problem.marginal
+        return problem.marginal.within(self.widths, self.starts)
 
     def enumerates(self, problem: Problem) -> bool:
-        """Whether its candidates are all the categories of the summed group."""
+        """Whether its candidates are all the categories of the summed group, or of its fixed windows."""
         summed = self._marginal(problem).summed
         return bool(self.widths and summed and summed.all_categorical)
 
@@ -251,7 +289,11 @@ class HMC(Learner):
         return [] if group is None or self.enumerates(problem) else [group]
 
     def sequel(self, problem: Problem) -> Move | None:
-        return SummedDraw() if self.enumerates(problem) else None
+        if not self.enumerates(problem):
+            return None
+        return SummedDraw(
+            widths=self.widths, starts=self.starts, log_linear=Shortcuts(*self.shortcuts).log_linear
+        )
 
     def passes(self, problem: Problem) -> int:
         # Native code has kept the gradient at the start. If the others are `lean`, both ends are outside the
@@ -273,7 +315,7 @@ class HMC(Learner):
         if marginal.summed is None or marginal.group is None:
             return None
         if self.enumerates(problem):
-            return Enumeration.of(marginal.summed)
+            return enumeration(marginal)
         affine_fit, build = affine_fits[marginal.group], SOURCES["grid" if self.widths else "learned"].build
         assert build is not None
         return build(marginal.summed, affine_fit.without_parameters(), self.count, self.widths)
@@ -403,10 +445,16 @@ class HMC(Learner):
         marginal = self._marginal(problem)
         text = f"Hamiltonian move of {len(marginal.index)} coordinates, {self._length()}"
         if marginal.summed:
-            text += f", summed over {self.count} candidates for {name_some(marginal.summed.names)}"
+            values = f"a window of {self.count} values" if self.starts else f"{self.count} candidates"
+            text += f", summed over {values} for {name_some(marginal.summed.names)}"
         duplicates = marginal.duplicates if self.enumerates(problem) else None
         text += f", in {duplicates.series} distinct units" if duplicates else ""
-        return text + ", in probabilities" * Shortcuts(*self.shortcuts).probabilities
+        shortcuts = Shortcuts(*self.shortcuts)
+        return (
+            text
+            + ", in probabilities" * shortcuts.probabilities
+            + ", as a power series" * shortcuts.log_linear
+        )
 
 
 class Gradient:
@@ -450,7 +498,7 @@ class Gradient:
         return torch.cat(densities), torch.cat(gradients)
 
     def _position(self, states: Tensor, centring: Centring) -> Tensor:
-        marginal = HMC._marginal(self._problem)
+        marginal = self._move._marginal(self._problem)
         return inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
 
     def at_states(self, states: Tensor, centring: Centring) -> Tensor:

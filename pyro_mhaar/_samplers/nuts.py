@@ -104,7 +104,7 @@ def nuts(
     The log ratio is that of the steps' mean acceptance probability, or is below `DIVERGENT` after a
     divergence.
     """
-    constants, start = target.constants(state), target.position(state)[0]
+    constants, start = target.constants(state), target.position(state)
     sizes = torch.arange(_DEPTH, dtype=state.dtype, device=state.device).exp2().round()
 
     def at(position: Tensor) -> tuple[Tensor, Tensor]:
@@ -168,9 +168,8 @@ def nuts(
     carry = stage().repeat_while(advance, [*first, origin, zero, momentum, *empty], MOST_LEAPFROGS)
     last, drawn = _Loop(*carry[:-6]), carry[-6]
     moved, log_ratio = (drawn != 0).any(1), (last.acceptance / last.steps).log().clamp(min=DIVERGENT)
-    state = choose(moved, target.placed(state, start + metric.forward(drawn))[0], state)
     info = Info(moved, torch.where(last.diverged, 2 * DIVERGENT, log_ratio))
-    return target.with_a_path(state, constants), info, last.steps
+    return *target.ended(state, start + metric.forward(drawn), info, constants), last.steps
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -74,7 +74,7 @@ def one_way(steps=120):
             pyro.sample(f"y_{t}", dist.Normal(gap * state, 1.0), obs=torch.full((9,), 8.0 * (t < steps // 3)))
 
 
-@pytest.mark.parametrize("change", [(), ("derivatives.sum((0, 3)) < _SENSITIVE", "ones[:, :, 0] > 0")])
+@pytest.mark.parametrize("change", [(), ("largest < _SENSITIVE", "log_sums.isfinite()")])
 def test_an_underflow_that_matters_falls_back_on_logarithms(change, monkeypatch):
     monkeypatch.setattr(
         marginal_density, "in_probabilities", variant(probabilities, *change).in_probabilities
@@ -97,7 +97,7 @@ def test_shortcuts_that_fail_where_the_chains_are_are_not_taken():
     problem.engine.consider(0)
     states = problem.first_state.repeat(2, 1)
     states[:, 0] = torch.tensor([0.1, 8.0])
-    assert not find_shortcuts(problem, states, ALL).probabilities
+    assert not find_shortcuts(problem.engine, problem.marginal, states, ALL).probabilities
 
 
 def test_a_product_with_an_absent_category_keeps_an_infinite_factor_from_being_lost():

@@ -81,7 +81,7 @@ REACHES = {
         "bordered.BandedCholesky.up",
         "yeo_johnson.YeoJohnson.forward",
     },
-    "summed counts": {"hamiltonian_target.Target.with_a_path", "marginal_density.over_candidates"},
+    "summed counts": {"hamiltonian_target.Target.ended", "marginal_density.over_candidates"},
     "lineages": {"panel_filter.Lineages.__call__"},
     "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
     "network": {"eliminated.Eliminated.draw", "junction_tree.JunctionTree.forward"},

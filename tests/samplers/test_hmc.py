@@ -150,7 +150,11 @@ def test_it_is_invariant_with_no_integers(shape):
 @pytest.mark.parametrize(
     "wrong",
     [
-        (hmc, "return target.with_a_path(state, constants), info", "return state, info"),
+        (
+            hamiltonian_target,
+            "if self.is_exact:\n            return state, info",
+            "if True:\n            return state, info",
+        ),
         (hamiltonian_target, "(found.values, found.log_proposal)", "(found.values,)"),
         (hmc, "(last - first - kinetic)", "(last - first)"),
     ],
@@ -209,7 +213,7 @@ def assert_slope_is_true(problem, state, source):
     smooth = problem.marginal
     centring = poor_centring(len(smooth.index))
     target = hmc.Target(smooth, all_levels(smooth, centring), source)
-    constants, position = target.constants(state), target.position(state)[0]
+    constants, position = target.constants(state), target.position(state)
     slope, steps = target.gradient(position, constants)[1], 1e-6 * torch.eye(position.shape[1])
     ends = [[target.gradient(position + sign * step, constants)[0] for step in steps] for sign in (1, -1)]
     differences = (torch.stack(ends[0], 1) - torch.stack(ends[1], 1)) / 2e-6
@@ -250,7 +254,7 @@ def test_few_draws_and_their_slopes_give_a_badly_scaled_covariance():
 def fitted_form(smooth, states):
     def slopes_at(states, form):
         target = hmc.Target(smooth, all_levels(smooth, form), None)
-        return target.gradient(target.position(states)[0], [states])[1]
+        return target.gradient(target.position(states), [states])[1]
 
     centring = fit_centring(smooth, states, slopes_at)
     return base.inverse(all_levels(smooth, centring), states)[0][:, smooth.index], centring

@@ -15,7 +15,7 @@ from pyro_mhaar._model.limits import out_of_memory
 from pyro_mhaar._model.screening import screened
 
 from .gradients import opaque
-from .graph import Node, wide
+from .graph import Graph, Node, wide
 from .matrices import BATCHED
 from .staging import stage
 
@@ -83,6 +83,19 @@ def name_of(node: Node) -> str:
     """
     run = getattr(node.op, "run", None)
     return "" if isinstance(run, Mapped) else function_name(run)
+
+
+def operands(graph: Graph, node: Node) -> list[Any]:
+    """An elementwise operation's arguments, with its Python numbers as nodes. Any other argument is None."""
+    if not isinstance(run := node.op.run, Bound):
+        return list(node.args)
+
+    def as_node(arg: Any) -> Node | None:
+        if isinstance(arg, Slot):
+            return node.args[arg.index]
+        return graph.scalar(float(arg), torch.float64) if isinstance(arg, int | float) else None
+
+    return list(map(as_node, run.args))
 
 
 def broadcast_leading(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:

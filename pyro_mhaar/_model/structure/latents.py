@@ -1,6 +1,8 @@
 """A group of latents as tensor functions: the log factors of all candidates at all steps, in one batch."""
 
+import copy
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,6 +36,12 @@ def _filled(units: np.ndarray) -> np.ndarray:
     return np.maximum(units, 0).ravel()
 
 
+def combinations(widths: Sequence[int], like: Tensor) -> Tensor:
+    """Every integer vector below `widths`: `[candidate, coordinate, 1]`, the last coordinate fastest."""
+    offsets = torch.cartesian_prod(*[torch.arange(width) for width in widths]).to(like)
+    return offsets.reshape(math.prod(widths), -1, 1)
+
+
 def log_factors_by(tape: Tape, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """`Latents.log_factors`, computed by the given tape."""
     flat = values.flatten(-2)
@@ -46,6 +54,9 @@ class Latents:
 
     Values have the shape `[..., coordinate, unit]`, where unit = step * series count + series.
     """
+
+    #: If it has only the values `within` windows, the group that has them all.
+    whole: "Latents | None" = None
 
     def __init__(self, model: RecordedModel, group: LatentGroup, params: Sequence[str]) -> None:
         self._place(model, group, params)
@@ -110,6 +121,23 @@ class Latents:
             values = torch.where(self.present, values, 0.0)
         return states.scatter(-1, self.index.expand(*states.shape[:-1], -1), values.flatten(-2))
 
+    def within(self, starts: Tensor, widths: tuple[int, ...]) -> "Latents":
+        """A discrete group whose categories are only the values in a window from each of `starts`."""
+        windowed = copy.copy(self)
+        windowed.low, windowed.high = starts, starts + starts.new_tensor(widths)[:, None] - 1
+        windowed.category_counts, windowed.all_categorical, windowed.whole = widths, True, self
+        return windowed
+
+    def all_values(self) -> Tensor:
+        """Every combination of categories, `[candidate, coordinate, unit]`, the last coordinate fastest."""
+        low = torch.where(self.present, self.low, 0.0)
+        return low + combinations(self.category_counts, low)
+
+    def contains(self, states: Tensor) -> Tensor:
+        """Whether all of each state's values are between `low` and `high`."""
+        values = self.read(states).round()
+        return ((values >= self.low) & (values <= self.high) | ~self.present).flatten(-2).all(-1)
+
     def _build(self, soft: bool, whole: bool = False) -> Tape:
         size = self.dimension * self.units
         return self.model.tape(*self.sums(whole), size, size, soft=soft)
@@ -141,6 +169,8 @@ class Latents:
 
     @functools.cached_property
     def _whole_tape(self) -> Tape:
+        if self.whole:
+            return self.whole._whole_tape
         if len(self._terms) + len(self._rest) == len(self.model.nodes):
             return self._tape
         with EAGER.set():

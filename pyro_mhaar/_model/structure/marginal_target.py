@@ -5,6 +5,7 @@ Sköld, 2007).
 """
 
 import bisect
+import copy
 import functools
 import math
 from collections import Counter
@@ -27,6 +28,7 @@ from pyro_mhaar._model.record.model_run import Latent
 from .duplicates import DuplicateUnits
 from .grouping import Arranger
 from .latents import Latents
+from .log_linear import LogLinear
 from .relaxation import RelaxedModel, relaxable
 from .specialised import Specialised
 from .steps.timeline import Unsupported
@@ -82,6 +84,9 @@ class MarginalTarget:
         self.rest = layout.tensor(layout.coordinates([name for name in layout.sites if name not in hidden]))
         #: The candidates that enumerate the group, once a sampler has made them.
         self.enumeration: Any = None
+        self._windowed: dict[tuple, MarginalTarget] = {}
+        #: For a target `within` windows, the log factors in linear form, if they have one.
+        self.log_linear: LogLinear | None = None
         self.levels: list[Level] = []
         above: list[str] = []
         for each in _hierarchy(model, names, hidden):
@@ -94,6 +99,19 @@ class MarginalTarget:
     def read_rest(self, states: Tensor) -> Tensor:
         return pick(states, self.rest)
 
+    def within(self, widths: tuple[int, ...], starts: bytes) -> "MarginalTarget":
+        """The target with the summed counts confined to windows. With no `starts` it is this one."""
+        if not starts:
+            return self
+        if (widths, starts) not in self._windowed:
+            assert self.summed is not None
+            with torch.inference_mode(False), torch.no_grad(), EAGER.set():
+                low = self.model.layout.tensor(np.frombuffer(starts, np.int64).astype(float))
+                windowed = self._windowed[widths, starts] = copy.copy(self)
+                windowed.summed = self.summed.within(low.reshape(len(widths), -1), widths)
+                windowed.log_linear = LogLinear.of(windowed.summed)
+        return self._windowed[widths, starts]
+
     @functools.cached_property
     def specialised(self) -> Specialised:
         """The log factors of a categorical group, with a copy of its terms for each category."""
@@ -102,8 +120,8 @@ class MarginalTarget:
             return Specialised(self.summed, *(self.duplicates or self.summed).sums(whole=True))
 
     def unread_by(self, names: Sequence[str]) -> list[str]:
-        """The summed sites, if they are categorical and the values of the named sites depend on none."""
-        if self.summed is None or not self.summed.all_categorical:
+        """The summed sites, if they are discrete and the values of the named sites depend on none."""
+        if self.summed is None or not self.summed.all_discrete:
             return []
         latents = self.model.latents
         read = set(ancestors([latents[name].value for name in names], self.model.bindings))

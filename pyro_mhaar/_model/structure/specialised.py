@@ -30,9 +30,7 @@ class Specialised:
     """A tape for the `sums` and `bindings` of `Latents.sums`. The candidates are as in `Enumeration`."""
 
     def __init__(self, latents: Latents, sums: Sequence[Sum], bindings: Bindings) -> None:
-        model, low = latents.model, torch.where(latents.present, latents.low, 0.0).cpu()
-        offsets = low.new_tensor(list(itertools.product(*map(range, latents.category_counts))))
-        flat = (low + offsets[..., None]).flatten(1)
+        model, flat = latents.model, latents.all_values().flatten(1).cpu()
         rest, single, *pair = sums
         self._count, graph = len(flat), model.graph
 

@@ -12,7 +12,7 @@ by their sum are taken to have a constant sum. So a sampler must test its draws 
 
 import math
 from collections.abc import Callable, Container
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -131,7 +131,7 @@ class Rewriter:
             return self._core(node, name, function)
         if not isinstance(op, Pointwise) or getattr(op.run, "kwargs", None):
             raise NotConjugate
-        args = self._operands(node)
+        args = ops.operands(self._graph, node)
         if name == "where":
             return self._where(node, function)
         if isinstance(op.run, Cast) or self._is_rounding(name, args):
@@ -144,19 +144,6 @@ class Rewriter:
         return rule(node, name, args, function)
 
     # What is known of a node without rewriting it
-
-    def _operands(self, node: Node) -> list[Any]:
-        """An elementwise operation's arguments, with its Python numbers as nodes."""
-        if not isinstance(run := node.op.run, ops.Bound):
-            return list(node.args)
-        return [
-            node.args[arg.index]
-            if isinstance(arg, ops.Slot)
-            else self._constant(arg)
-            if isinstance(arg, int | float)
-            else None
-            for arg in run.args
-        ]
 
     def _number(self, node: Node) -> float:
         """The one value that all the node's elements always have, or NaN."""
