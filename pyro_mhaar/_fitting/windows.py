@@ -7,7 +7,6 @@ further out than warm-up has been, since a window must also serve the tails of t
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,10 +31,13 @@ _WIDEST = (256, 48)
 
 
 class Windows(NamedTuple):
-    """The number of values in each coordinate, and the least value `[coordinate, unit]`, in int64."""
+    """The number of values in each coordinate, and the least values `[coordinate, unit]`.
+
+    Those are written as text, since a move is hashed often and is stored in checkpoints.
+    """
 
     widths: tuple[int, ...]
-    starts: bytes
+    starts: str
 
 
 def _far_states(problem: Problem, latents: Latents, states: Tensor, count: int) -> Tensor:
@@ -96,5 +98,5 @@ def fit_windows(problem: Problem, latents: Latents, states: Tensor) -> Windows |
         ]
         if masses[0].any() and max(at_ends) < allowed:
             found, firsts = zip(*[_narrowest(own, allowed) for own in masses])
-            return Windows(found, (low + torch.stack(firsts)).cpu().numpy().astype(np.int64).tobytes())
+            return Windows(found, " ".join(map(str, (low + torch.stack(firsts)).long().flatten().tolist())))
     return None

@@ -142,7 +142,7 @@ class SummedDraw(Move):
 
     #: As for `HMC`.
     widths: tuple[int, ...] = ()
-    starts: bytes = b""
+    starts: str = ""
     log_linear: bool = False
 
     def bind(self, problem: Problem, tuning: Tuning) -> Transition:
@@ -193,7 +193,7 @@ class HMC(Learner):
     count: int = 0
     widths: tuple[int, ...] = ()
     #: The least values of that grid, as in `Windows`, if it stays in one place.
-    starts: bytes = b""
+    starts: str = ""
     #: The fields of its `Shortcuts`.
     shortcuts: tuple[bool, ...] = tuple(PLAIN)
 

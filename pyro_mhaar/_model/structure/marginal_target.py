@@ -99,14 +99,14 @@ class MarginalTarget:
     def read_rest(self, states: Tensor) -> Tensor:
         return pick(states, self.rest)
 
-    def within(self, widths: tuple[int, ...], starts: bytes) -> "MarginalTarget":
+    def within(self, widths: tuple[int, ...], starts: str) -> "MarginalTarget":
         """The target with the summed counts confined to windows. With no `starts` it is this one."""
         if not starts:
             return self
         if (widths, starts) not in self._windowed:
             assert self.summed is not None
             with torch.inference_mode(False), torch.no_grad(), EAGER.set():
-                low = self.model.layout.tensor(np.frombuffer(starts, np.int64).astype(float))
+                low = self.model.layout.tensor(np.array(starts.split(), float))
                 windowed = self._windowed[widths, starts] = copy.copy(self)
                 windowed.summed = self.summed.within(low.reshape(len(widths), -1), widths)
                 windowed.log_linear = LogLinear.of(windowed.summed)
