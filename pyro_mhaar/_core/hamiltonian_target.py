@@ -93,7 +93,9 @@ class Target:
         if (summed := self.marginal.summed) and summed.whole:
             inside = summed.contains(state)
             info = Info(info.accepted & inside, info.log_ratio.masked_fill(~inside, DIVERGENT))
-        state = choose(info.accepted, forward(self.transforms, self._with(state, position))[0], state)
+        read = self.marginal.read_position
+        values = read(forward(self.transforms, self._with(state, position))[0])
+        state = self._with(state, choose(info.accepted, values, read(state)))
         if self.is_exact:
             return state, info
         assert summed is not None

@@ -86,7 +86,7 @@ def fit_windows(problem: Problem, latents: Latents, states: Tensor) -> Windows |
         low = (least - margin).maximum(latents.low)
         widths = tuple(map(int, ((most + margin).minimum(latents.high) - low + 1).amax(1)))
         each = ELEMENT * elements(latents, math.prod(widths))
-        count = min(int(budget.room / each / 6), _MOST_PARAMETERS)
+        count = int(min(budget.room / each / 6, _MOST_PARAMETERS))
         if math.prod(widths) > _WIDEST[latents.steps > 1] or not count:
             return None
         budget.charge(each * len(far := _far_states(problem, latents, states, count)))

@@ -44,7 +44,7 @@ from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._fitting.windows import Windows, fit_windows
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
-from pyro_mhaar._problem.costs import batch_size, microseconds
+from pyro_mhaar._problem.costs import HANDING_OVER, batch_size, microseconds
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -392,7 +392,10 @@ class HMC(Learner):
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
             rate, time = move._tried(situation, evidence, step)
-            scores[length], length = time**_CAUTION * bindings.cost(move, chains), math.ceil(length * _GROWTH)
+            scores[length], length = (
+                time**_CAUTION * (bindings.cost(move, chains) + HANDING_OVER),
+                math.ceil(length * _GROWTH),
+            )
             rates.append(rate)
             if time < _INDEPENDENT or not budget.room:
                 break

@@ -51,8 +51,11 @@ def when_sampling(problem: Problem, cost: float, states: Tensor) -> int:
     layout = problem.layout
     index = spaced(layout.coordinates(problem.watched or list(layout.sites)), _COORDINATES)
     values = states.index_select(-1, layout.tensor(index))
-    values = torch.where(layout.tensor(layout.discrete[index]), values.round(), values)
-    values = values[..., (values != values[:1]).flatten(0, 1).any(0)]
+    discrete = layout.tensor(layout.discrete[index])
+    values = torch.where(discrete, values.round(), values)
+    # Ranks do not depend on the scale. In a logit, a tail towards a bound is longer than users see it.
+    ranks = values.flatten(0, 1).argsort(dim=0, stable=True).argsort(0).reshape(values.shape)
+    values = torch.where(discrete, values, ranks)[..., (values != values[:1]).flatten(0, 1).any(0)]
     if not values.shape[-1]:
         return 1
     correlations = _autocorrelations(values)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import scatters
 from .blocks import Loop, ProgramCall
 from .callbacks import callback
 from .fusion import Task, TaskSchedule
@@ -21,10 +22,6 @@ from .placement import Placement, rounded_up
 WORD = 8
 # Elements computed between two points at which a program can be interrupted: about a millisecond of work.
 _UNINTERRUPTED = 1_000_000
-# The mean length from which the runs of equal indices in a scatter are summed first.
-_LONG_RUN = 6
-# The most vectors of such a scatter. Each is an instruction.
-_MOST_VECTORS = 16
 
 
 class Address(NamedTuple):
@@ -60,33 +57,6 @@ def _elements(task: Task) -> int:
     """
     nodes = [*task.nodes, *[operand.node for node in task.nodes for operand in node.operands]]
     return len(task.nodes) * max(LANES, *[node.size for node in nodes])
-
-
-def _runs(piece: Piece) -> list[tuple[int, np.ndarray]]:
-    """A scatter that adds at constant indices, as a few vectors that consist of long runs. Else nothing.
-
-    For each vector it gives its offset in the source, and the place and the length of each run.
-    """
-    places, (step, last, adds) = piece.places, piece.scatter
-    if not (places and adds and places.node.op == "constant" and 0 < len(piece.sizes) < 3):
-        return []
-    axes = sorted(zip(piece.sizes, piece.strides, piece.source.strides, places.strides))
-    (count, *outer), (size, to, source, along) = [(1, 0, 0, 0), *axes][-2:]
-    if to or source != 1 or count > _MOST_VECTORS:
-        return []
-    found = []
-    for row in range(count):
-        index = places.node.detail[places.offset + row * outer[2] + along * np.arange(size)]
-        starts = np.flatnonzero(np.diff(index, prepend=-1))
-        if size < _LONG_RUN * len(starts) or index.view(np.uint64).max() > last:
-            return []
-        found.append(
-            (
-                row * outer[1],
-                np.stack([row * outer[0] + step * index[starts], np.diff(starts, append=size)], 1),
-            )
-        )
-    return found
 
 
 class Assembler(Placement):
@@ -183,11 +153,15 @@ class Assembler(Placement):
     ) -> None:
         """As `_copy`, into an array of `room` words at an address."""
         source = self.address(*piece.source[:2])
-        if kind == FLOAT and (vectors := _runs(piece)):
+        if kind == FLOAT and (vectors := scatters.runs(piece)):
             self.kept.append(vectors)
             for offset, runs in vectors:
                 source = self.address(piece.source.node, piece.source.offset + offset)
                 self._emit("add_runs", to, source, runs.ctypes.data, len(runs))
+            return
+        if (kind == FLOAT or not piece.scatter[2]) and (pairs := scatters.listed(piece)) is not None:
+            self.kept.append(pairs)
+            self._emit("scatter_listed", to, source, pairs.ctypes.data, len(pairs), int(piece.scatter[2]))
             return
         if piece.places:
             step, last, adds = piece.scatter

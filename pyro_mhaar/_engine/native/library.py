@@ -41,7 +41,7 @@ EXPORT void *begin(Table *table) {{
 """
 # Most runs need these routines. Each of the others is compiled when a program first calls it.
 _COMMON = "loop recall nest fill copy move scatter cumsum uniform dot_rows add_rows add_runs".split()
-_COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p", "note"]
+_COMMON += ["all_exp", "all_exp2", "all_log", "all_log1p", "note", "scatter_listed"]
 # These share the interpreter's addresses, so they must be in one library.
 _COMMON += ["attach", "enter", "in_python", "interruptible"]
 # The maths functions that most runs need, or that macros call. Each other is compiled when a kernel calls it.

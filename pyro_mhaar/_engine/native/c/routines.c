@@ -107,6 +107,14 @@ static void scatter_block(i64 *to, const i64 *from, const i64 *index, const i64 
    (size, stride to, stride from, stride in the index) for each axis */
 ROUTINE(scatter) { scatter_block((i64 *)a[0], (i64 *)a[1], (i64 *)a[2], a, a[6], a + 7); }
 
+/* The same with pairs of offsets: to, from, the pairs, their number, whether to add doubles or to set */
+ROUTINE(scatter_listed) {
+    const int *pair = (int *)a[2], *end = pair + 2 * a[3];
+    i64 *to = (i64 *)a[0], *from = (i64 *)a[1];
+    if (a[4]) for (; pair < end; pair += 2) ((double *)to)[pair[0]] += ((double *)from)[pair[1]];
+    else for (; pair < end; pair += 2) to[pair[0]] = from[pair[1]];
+}
+
 /* A function of a whole array: to, from, size */
 #define EACH_VECTOR(value) double *to = (double *)a[0], *from = (double *)a[1]; \
     for (i64 i = 0, size = a[2]; i < size; i += W) ATF(to + i) = value;
