@@ -4,7 +4,8 @@ An instruction is a function's address, its own length in words, and the argumen
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .kernels import FusedKernel, Pointer
 from .library import Library
 from .nodes import FLOAT, INTEGER, LANES, Array, Piece
 from .placement import Placement, rounded_up
+from .tiling import OF_MATRICES, TILE, Tiled, sums_tiles, tiled
 
 #: Bytes in a word. Doubles, integers, masks and addresses all take one, so they can share memory.
 WORD = 8
@@ -69,12 +71,20 @@ class Assembler(Placement):
         self.kept: list[Any] = []
         self._words: list[Any] = []
         self._beyond = 0
+        self._transient: set[Array] = set()
         #: The words in which a thread memoises the results of calls.
         self.memory_size = 0
 
     def _pool(self, node: Array) -> tuple[bool, int]:
         # Spare lanes hold what was there before. Integers would read as subnormal doubles, which can be slow.
-        return node.kind == INTEGER, rounded_up(-(-node.size // LANES) * LANES + LANES, LANES)
+        size = TILE + LANES if node in self._transient else node.size
+        return node.kind == INTEGER, rounded_up(-(-size // LANES) * LANES + LANES, LANES)
+
+    def add(self, schedule: TaskSchedule, wanted: Collection[Array]) -> list[Array]:
+        schedule = copy.copy(schedule)
+        schedule.tasks = tiled(schedule, wanted)
+        self._transient.update(*[task.transient for task in schedule.tasks if isinstance(task, Tiled)])
+        return super().add(schedule, wanted)
 
     def address(self, node: Array, offset: int = 0) -> Address | int:
         if node in self.offsets:
@@ -107,7 +117,9 @@ class Assembler(Placement):
     def _task(self, task: Task, schedule: TaskSchedule) -> None:
         node = task.nodes[0]
         operands = () if task.is_kernel else node.operands
-        if task.is_kernel:
+        if isinstance(task, Tiled):
+            self._tiles(task, schedule)
+        elif task.is_kernel:
             self._kernel(FusedKernel(task, schedule.stored))
         elif node.op == "assemble":
             for piece in node.detail:
@@ -144,6 +156,58 @@ class Assembler(Placement):
         ]
         if kernel.outer:
             self._close(start)
+
+    def _tiles(self, task: Tiled, schedule: TaskSchedule) -> None:
+        (length,), calls = task.sizes, list[list[Any]]()
+        for part in task.parts:
+            calls += self._on_a_tile(part, schedule)
+
+        def emit(first: int, size: int) -> list[int]:
+            """Emit the calls for one tile. Returns the position and the stride of each pointer that moves."""
+            moving = []
+            for routine, *arguments in calls:
+                self._words += [routine, 2 + len(arguments)]
+                for each in arguments:
+                    if isinstance(each, Pointer):
+                        step = each.step * (each.node not in self._transient)
+                        moving += [len(self._words), WORD * TILE * step] if step else []
+                        each = self.address(each.node, each.offset + first * step)
+                    self._words.append(size if each is None else each)
+            return moving
+
+        # The odd tile at the end comes first, since it may write past a row into the start of the next.
+        count = (length - LANES) // TILE
+        emit(count * TILE, length - count * TILE)
+        start = self._emit("tiles", count, 0, 0)
+        moving = np.array(emit(0, TILE), np.int64).reshape(-1, 2) - [start + 2, 0]
+        self._words[start + 3 : start + 5] = moving.ctypes.data, len(moving)
+        self.kept.append(moving)
+        self._close(start)
+
+    def _on_a_tile(self, task: Task, schedule: TaskSchedule) -> list[list[Any]]:
+        """The task's calls for one tile, with None for its length. What comes before all tiles is emitted."""
+        if task.is_kernel:
+            kernel = FusedKernel(task, schedule.stored, partial=True)
+            fills, call = kernel.fills, [kernel.source, None, *kernel.arguments[1:]]
+        else:
+            (node,), (name, numbers) = task.nodes, task.nodes[0].detail
+            steps = {"add_rows": (1, 1, 0), "dot_rows": (0, 1, 1)}.get(name, (1, 1))
+            arrays = [(node, 0), *[each[:2] for each in node.operands]]
+            call = [
+                name,
+                *[Pointer(*each, (), step) for each, step in zip(arrays, steps)],
+                *numbers[:-1],
+                None,
+            ]
+            call = [f"{name}_of_tile", *call[1:], numbers[-1]] if name in OF_MATRICES else call
+            fills = [(node, 0)] * sums_tiles(node)
+        for node, word in fills:
+            if sums_tiles(node):
+                self._emit("fill", self.address(node), node.size, word)
+        return [
+            *[["fill", Pointer(node, 0, (), 1), None, word] for node, word in fills if not sums_tiles(node)],
+            call,
+        ]
 
     def _copy(self, piece: Piece, to: Array, moves: tuple[int, int] = (0, 0)) -> None:
         self._piece(piece, self.address(to, piece.offset), to.size, to.kind, moves)

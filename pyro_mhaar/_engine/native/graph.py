@@ -78,11 +78,8 @@ class NativeGraph:
             bits = first if (bits.take([-1], dim) == first).all() and (bits == first).all() else bits
         if bits.size < compact.size:
             words = padded(bits).view(words.dtype)
-        key = kind, hashlib.sha256(words.data).digest()
-        if key not in self._made:
-            self._made[key] = self.stored(kind, words)
         strides = [stride * (size > 1) for size, stride in zip(bits.shape, packed(bits.shape))]
-        return View(self._made[key], 0, values.shape, merged(zip(values.shape, strides)))
+        return View(self._stored_once(kind, words), 0, values.shape, merged(zip(values.shape, strides)))
 
     def scalar(self, value: float, kind: str) -> View:
         key = kind, repr(value)
@@ -94,6 +91,11 @@ class NativeGraph:
 
     def stored(self, kind: str, words: np.ndarray) -> Array:
         return Array("constant", kind, len(words) - LANES, self.prepared, detail=words)
+
+    def _stored_once(self, kind: str, words: np.ndarray) -> Array:
+        if (key := (kind, hashlib.sha256(words.data).digest())) not in self._made:
+            self._made[key] = self.stored(kind, words)
+        return self._made[key]
 
     def values(self, view: View) -> np.ndarray:
         """The values of a view of a constant node."""
@@ -255,7 +257,7 @@ class NativeGraph:
         if view.dense:
             return view
         if view.node.op == "constant":
-            return whole(self.stored(view.node.kind, padded(self.values(view))), view.shape)
+            return whole(self._stored_once(view.node.kind, padded(self.values(view))), view.shape)
         return self.copy(view)
 
     def routine(

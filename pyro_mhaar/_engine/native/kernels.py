@@ -69,16 +69,20 @@ class Pointer(NamedTuple):
     node: Array
     offset: int
     strides: Sequence[int]
+    #: Its stride in the inner loop.
+    step: int
 
 
 class FusedKernel:
     """The C code of one task.
 
     `source` is the function's body, which reads `arguments`. `outer` has the sizes of any further loops,
-    which the runtime runs around it.
+    which the runtime runs around it. The first argument is the length of the inner loop. A `partial` kernel
+    runs on parts of that loop in turn, so its reductions go on from what they have.
     """
 
-    def __init__(self, task: Task, stored: Container[Array]) -> None:
+    def __init__(self, task: Task, stored: Container[Array], partial: bool = False) -> None:
+        self._partial = partial
         self._sizes = sizes = list(task.sizes)
         self.outer = sizes[:-2]
         self.arguments: list[int | Pointer] = []
@@ -125,7 +129,7 @@ class FusedKernel:
 
     def _pointer(self, node: Array, offset: int, strides: Sequence[int]) -> str:
         place, scalar = len(self.arguments), _TYPES[node.kind][1]
-        self.arguments.append(Pointer(node, offset, strides[:-2]))
+        self.arguments.append(Pointer(node, offset, strides[:-2], sum(strides[-1:])))
         self._head.append(f"{scalar} *p{place} = ({scalar} *)a[{place}];")
         if len(strides) > 1 and strides[-2]:
             self.arguments.append(strides[-2])
@@ -198,7 +202,7 @@ class FusedKernel:
             self._body.append(f"vi mask = (vi)(LANES < {self._left});")
         self._body.append(f"{vector} u{place} = IF{letter}(mask, {value}, z{place});")
         pointer, total = self._pointer(node, 0, strides), f"t{place}"
-        revisited = not all(strides[:-1])
+        revisited = self._partial or not all(strides[:-1])
         if revisited:
             self.fills.append((node, word))
         if strides[-1]:

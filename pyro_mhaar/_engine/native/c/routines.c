@@ -58,6 +58,17 @@ static void nested(i64 rank, const i64 *axis, i64 count, const i64 *places, i64 
    rank, count of pointers, their places in the kernel, (size, each pointer's bytes) for each axis, kernel. */
 ROUTINE(nest) { nested(a[0], a + 2 + a[1], a[1], a + 2, a + 2 + a[1] + a[0] * (1 + a[1])); }
 
+/* Runs its body on successive tiles: their number, the pointers that move, the number of those, body.
+   For each pointer it has its place from `a` on, and the bytes by which it moves. */
+ROUTINE(tiles) {
+    const i64 *moving = (i64 *)a[1], *end = moving + 2 * a[2];
+    for (i64 tile = 0; tile < a[0]; tile++) {
+        execute(a + 3, a - 2 + a[-1], context);
+        for (const i64 *each = moving; each < end; each += 2) a[each[0]] += each[1];
+    }
+    for (const i64 *each = moving; each < end; each += 2) a[each[0]] -= a[0] * each[1];
+}
+
 /* to, size, value */
 ROUTINE(fill) {
     i64 *to = (i64 *)a[0], size = a[1];
@@ -210,36 +221,42 @@ static inline void subtract_multiple(double *to, double times, const double *fro
 
 #define FOUR(f) f(0) f(1) f(2) f(3)
 
-/* A matrix times a vector, four rows at a time: to, matrix, vector, rows, their size, which is at least W */
-ROUTINE(dot_rows) {
+/* A matrix times a vector, four rows at a time: to, matrix, vector, rows, their size, which is at least W.
+   The rows are `stride` apart. */
+static inline __attribute__((always_inline)) void rows_dotted(const i64 *a, i64 stride, int adds) {
     double *to = (double *)a[0], *matrix = (double *)a[1], *vector = (double *)a[2];
     i64 rows = a[3], size = a[4], last = size - W;
     /* The last vector of a row overlaps the one before. */
     vi fresh = (vi)(LANES >= (W - size % W) % W);
     for (i64 first = 0; first < rows; first += 4) {
-#define ROW(k) double *row##k = matrix + ilesser(first + k, rows - 1) * size; \
+#define ROW(k) double *row##k = matrix + ilesser(first + k, rows - 1) * stride; \
     vf sum##k = (vf)((vi)(ATF(row##k + last) * ATF(vector + last)) & fresh);
 #define ALONG(k) sum##k += ATF(row##k + i) * ATF(vector + i);
-#define TOTAL(k) to[ilesser(first + k, rows - 1)] = v_total(sum##k);
+#define TOTAL(k) if (first + k < rows) to[first + k] = (adds ? to[first + k] : 0) + v_total(sum##k);
         FOUR(ROW)
         for (i64 i = 0; i < last; i += W) { FOUR(ALONG) }
         FOUR(TOTAL)
     }
 }
+ROUTINE(dot_rows) { rows_dotted(a, a[4], 0); }
+/* The stride is a further argument, and the products are added to those of other tiles. */
+ROUTINE(dot_rows_of_tile) { rows_dotted(a, a[5], 1); }
 
 /* A vector times a matrix, four vectors of columns at a time. The same arguments. */
-ROUTINE(add_rows) {
+static inline __attribute__((always_inline)) void rows_added(const i64 *a, i64 stride) {
     double *to = (double *)a[0], *matrix = (double *)a[1], *vector = (double *)a[2];
     i64 rows = a[3], size = a[4];
     for (i64 first = 0; first < size; first += 4 * W) {
 #define COLUMNS(k) i64 at##k = ilesser(first + k * W, size - W); vf sum##k = {0};
-#define DOWN(k) sum##k += ATF(matrix + row * size + at##k) * vector[row];
+#define DOWN(k) sum##k += ATF(matrix + row * stride + at##k) * vector[row];
 #define STORED(k) ATF(to + at##k) = sum##k;
         FOUR(COLUMNS)
         for (i64 row = 0; row < rows; row++) { FOUR(DOWN) }
         FOUR(STORED)
     }
 }
+ROUTINE(add_rows) { rows_added(a, a[4]); }
+ROUTINE(add_rows_of_tile) { rows_added(a, a[5]); }
 
 /* Hands an array on unchanged, and while this thread has a notebook, writes another array into it:
    to, from, the other, size of the first, name, size of the other, its rank, its axes as for `copy`.

@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_mhaar._engine.native.formulas import X, call, is_nan
 from pyro_mhaar._engine.native.graph import NativeGraph
 from pyro_mhaar._engine.native.nodes import FLOAT, INTEGER, LANES, MASK
+from pyro_mhaar._engine.native.tiling import LONG
 from pyro_mhaar._engine.native.views import View
 
 from .lowering import KINDS, Lowering
@@ -37,9 +38,11 @@ def _times_vector(graph: NativeGraph, matrix: View, vector: View) -> View | None
     (rows, inner), transposed = matrix.shape, permuted(graph, matrix, [1, 0])
     free = matrix.node.scope is graph.prepared and not matrix.dense and not transposed.dense
     short = matrix.node.scope is graph.prepared and inner < min(rows, 4 * LANES)
-    if rows >= LANES and (transposed.dense or free or short):
+    # Long data go along the rows in a product and in its gradient, which then share one copy, and its tiles.
+    long = matrix.node.scope is graph.prepared and max(rows, inner) >= LONG
+    if rows > inner if long else rows >= LANES and (transposed.dense or free or short):
         return graph.routine("add_rows", FLOAT, (rows,), [transposed, vector], inner, rows)
-    if inner >= LANES and (matrix.dense or free):
+    if long or inner >= LANES and (matrix.dense or free):
         return graph.routine("dot_rows", FLOAT, (rows,), [matrix, vector], rows, inner)
     return None
 
