@@ -16,6 +16,7 @@ from pyro_mhaar._core.mixture import Mixture
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.program.operations import pick
 from pyro_mhaar._model.sites.coordinates import LARGEST_INTEGER
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._problem.problem import Problem
@@ -75,6 +76,8 @@ class RunDiagnostics:
     def __init__(self, problem: Problem, state: Tensor, unread: Sequence[str] = ()) -> None:
         self._unread = set(unread)
         self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
+        live = [name for name in layout.sites if name not in self._unread]
+        self._live = layout.tensor(layout.coordinates(live)) if unread else None
         self._chosen = _chosen(layout, problem.structure.params, min(_PARAMETERS, room))
         parameters = sum(map(len, self._chosen.values()))
         for group in problem.groups:
@@ -132,9 +135,14 @@ class RunDiagnostics:
     def add(self, states: Tensor, modes: Mixture | None, log_ratio: Tensor | None) -> None:
         """`states` is `[draw, chain, coordinate]`. `log_ratio` is given if a Hamiltonian move made them."""
         self._draws += len(states)
-        low, high = (states[0], states[0]) if len(states) == 1 else (states.amin(0), states.amax(0))
-        torch.minimum(self._range[0], low, out=self._range[0])
-        torch.maximum(self._range[1], high, out=self._range[1])
+        # The sites that are unread may be most of the state, and seldom change. One draw of them will do.
+        ends = states[-1].expand(2, -1, -1)
+        if len(states) > 1:
+            values = states if self._live is None else pick(states, self._live)
+            own = torch.stack([values.amin(0), values.amax(0)])
+            ends = own if self._live is None else ends.index_copy(2, self._live, own)
+        torch.minimum(self._range[0], ends[0], out=self._range[0])
+        torch.maximum(self._range[1], ends[1], out=self._range[1])
         if self._chosen:
             self._watch.add(states, self._read)
         if log_ratio is not None:
