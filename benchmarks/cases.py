@@ -109,15 +109,16 @@ COUNT_CUTOFF = 30
 
 @dataclass(frozen=True)
 class FieldCase:
-    """A model of the gallery, with its data. The samplers' answers are checked against each other."""
+    """A model in a module of its own, with its data. The samplers' answers are checked against each other."""
 
     title: str
     script: str
     parameters: list[str]
+    package: str = "examples.gallery"
 
     def module(self) -> ModuleType:
         # Imported late: the gallery needs torch, which the other samplers' workers do without.
-        return importlib.import_module(f"examples.gallery.{self.script}")
+        return importlib.import_module(f"{self.package}.{self.script}")
 
     def load(self) -> Data:
         data = {name: values.cpu().numpy() for name, values in self.module().load().items()}
@@ -133,7 +134,21 @@ FIELD = {
         "variable selection", "variable_selection", ["intercept", "sigma", "included", "slopes"]
     ),
 }
-ALL_CASES: dict[str, Case | FieldCase] = CASES | FIELD
+RESEARCH = {
+    "monitoring": FieldCase(
+        "open N-mixture, 2,200 counts",
+        "monitoring",
+        ["level", "slope", "survival", "arrivals", "detection"],
+        "benchmarks.research",
+    ),
+    "registry": FieldCase(
+        "logistic GLMM, 30,000 rows", "registry", ["level", "spread", "beta"], "benchmarks.research"
+    ),
+}
+RACED = FIELD | RESEARCH
+ALL_CASES: dict[str, Case | FieldCase] = CASES | RACED
 
 # Samplers that sum `n_mixture`'s mice out stop below this.
 MICE_CUTOFF = 30
+# Likewise for the animals at a site of `monitoring`, whose largest count is under half of it.
+MONITORING_CUTOFF = 24

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from benchmarks.cases import CASES, FIELD
+from benchmarks.cases import CASES, RACED, RESEARCH
 from benchmarks.job import Job
 
 WARMUP, DRAWS = 1000, 4000
@@ -87,11 +87,13 @@ PLAN = [job for case in CASES for job in _ours(case) + PEERS[case]]
 DEFAULT_CASES = [case for case in CASES if case != "discoveries"]
 SAMPLERS = sorted({job.sampler for job in PLAN})
 
-FIELD_DRAWS = 10_000
+FIELD_DRAWS, RESEARCH_DRAWS = 10_000, 2000
 
 
 def _field(case: str, sampler: str, module: str, **options: Any) -> Job:
-    return Job(case, sampler, module, WARMUP, FIELD_DRAWS, options=options)
+    return Job(
+        case, sampler, module, WARMUP, RESEARCH_DRAWS if case in RESEARCH else FIELD_DRAWS, options=options
+    )
 
 
 def _jags(case: str, glm: bool = True, length: int = 1) -> list[Job]:
@@ -116,9 +118,11 @@ FIELD_RIVALS = {
     "capture_recapture": _jags("capture_recapture", glm=False) + _summed("capture_recapture"),
     "cholera": _jags("cholera", glm=False, length=4),
     "variable_selection": _jags("variable_selection", length=3),
+    "monitoring": _jags("monitoring", glm=False) + _summed("monitoring")[:2],
+    "registry": _summed("registry")[:1],
 }
 OURS = "pyro-mhaar"
-FIELD_PLAN = [job for case in FIELD for job in [_field(case, OURS, "mhaar"), *FIELD_RIVALS[case]]]
+FIELD_PLAN = [job for case in RACED for job in [_field(case, OURS, "mhaar"), *FIELD_RIVALS[case]]]
 
 
 def resized(job: Job, warmup: float, sampling: float) -> Job:

@@ -1,4 +1,4 @@
-"""Race pyro_mhaar against JAGS and NUTS on the models of `examples/gallery`.
+"""Race pyro_mhaar against JAGS and NUTS on the models of `examples/gallery` and `benchmarks/research`.
 
     python -m benchmarks.field                      one seed
     python -m benchmarks.field --seeds 0 1 2
@@ -24,7 +24,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.cases import FIELD
+from benchmarks.cases import RACED
 from benchmarks.field import chart, tables
 from benchmarks.field.scores import Run, gaps, score
 from benchmarks.job import Job
@@ -41,7 +41,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add, samplers = parser.add_argument, sorted({job.sampler for job in FIELD_PLAN})
-    add("--cases", nargs="+", choices=FIELD, default=FIELD, metavar="CASE", help="of %(choices)s")
+    add("--cases", nargs="+", choices=RACED, default=RACED, metavar="CASE", help="of %(choices)s")
     add("--samplers", nargs="+", choices=samplers, default=samplers, metavar="NAME", help=f"of {samplers}")
     add("--seeds", "--seed", nargs="+", type=int, default=[0], help="default: 0")
     add("--quick", action="store_true", help="a quarter of the warm-up and a tenth of the sampling")

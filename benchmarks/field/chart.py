@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from benchmarks.cases import FIELD
+from benchmarks.cases import RACED
 from benchmarks.field.scores import Duel, Run, duels
 from benchmarks.plan import OURS
 from benchmarks.report import number
@@ -45,7 +45,7 @@ def draw(found: list[Duel]) -> Figure:
     room = max(max(rates) / min(rates), 10) ** 0.45  # for the names
     axes.set(xscale="log", xlim=(min(rates) / room, max(rates) * room), ylim=(len(found) - 0.5, -0.5))
     axes.set_xlabel("effective samples a CPU second, with set-up counted (more is better)")
-    axes.set_yticks(range(len(found)), [FIELD[duel.case].title for duel in found])
+    axes.set_yticks(range(len(found)), [RACED[duel.case].title for duel in found])
     axes.xaxis.set_major_formatter(lambda value, _: number(value))
     axes.minorticks_off()
     axes.tick_params(length=0)

@@ -10,6 +10,9 @@ from benchmarks.job import Chain, Job
 from benchmarks.measure import ENOUGH_ESS, effective_size
 from benchmarks.plan import OURS
 
+#: The ESS that an analysis usually asks for.
+WANTED = 1000
+
 
 @dataclass(frozen=True)
 class Run:
@@ -38,6 +41,12 @@ class Run:
     @property
     def sampling_rate(self) -> float:
         return self.rate / self.sampling_share
+
+    @property
+    def wait(self) -> float:
+        """The CPU seconds to an ESS of `WANTED`: all before the first draw, and then sampling at its rate."""
+        sampling = WANTED / self.sampling_rate if self.ess else math.inf
+        return self.cpu_seconds * (1 - self.sampling_share) + sampling
 
 
 def scalars(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """The race in Markdown."""
 
-from benchmarks.cases import FIELD
-from benchmarks.field.scores import Run, duels, gaps
+from benchmarks.cases import RACED
+from benchmarks.field.scores import WANTED, Run, duels, gaps
 from benchmarks.measure import ENOUGH_ESS, TOLERANCE
 from benchmarks.report import median, number, table
 
@@ -16,6 +16,7 @@ LEGEND = (
 COLUMNS = [
     ("ESS/s", "rate", True),
     ("ESS/s, sampling", "sampling_rate", False),
+    (f"s to an ESS of {WANTED:,}", "wait", False),
     ("ESS", "ess", False),
     ("draws", "draws", False),
     ("CPU s", "cpu_seconds", False),
@@ -27,7 +28,7 @@ def summary(runs: list[Run]) -> str:
     for duel, sampling in zip(duels(runs), duels(runs, "sampling_rate")):
         figures = [number(duel.ours), duel.rival, number(duel.theirs), number(duel.ours / duel.theirs)]
         later = f"{number(sampling.ours / sampling.theirs)} ({sampling.rival})"
-        rows.append([FIELD[duel.case].title, *figures, later])
+        rows.append([RACED[duel.case].title, *figures, later])
     return table(
         ["model", "our ESS/s", "best rival", "its ESS/s", "ratio", "ratio to the best in sampling"], rows
     )
@@ -58,5 +59,5 @@ def details(runs: list[Run]) -> str:
             median([getattr(run, figure) for run in done], with_range) if done else ""
             for _, figure, with_range in COLUMNS
         ]
-        rows.append([FIELD[case].title, sampler, *cells, _notes(group, runs)])
+        rows.append([RACED[case].title, sampler, *cells, _notes(group, runs)])
     return table(["model", "sampler", *(heading for heading, _, _ in COLUMNS), "posterior"], rows)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import FIELD, Data
+from benchmarks.cases import RACED, Data
 from benchmarks.job import Chain, Job
 
 MODELS = Path(__file__).parent / "bugs"
@@ -33,6 +33,10 @@ def prepare(case: str, data: Data) -> tuple[dict, dict]:
         stations, fish = data["seen"].shape
         known = np.vstack([np.ones(fish), data["seen"]])[::-1].cumsum(0)[::-1] > 0
         return data | {"stations": stations, "fish": fish, "alive": np.where(known, 1.0, np.nan)}, {}
+    if case == "monitoring":
+        most, (years, visits, _) = data["counts"].max(1) + 1, data["counts"].shape
+        start = {"founders": most[0], "survivors": 0 * most[1:], "new": most[1:]}
+        return data | {"years": years, "visits": visits}, start
     if case == "cholera":
         return data, {"cases": 2 * data["fatal"] + 1}
     return data | {"covariates": data["x"].shape[1]}, {}
@@ -59,7 +63,7 @@ def read_draws(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
 
 
 def run(job: Job, data: Data) -> Chain:
-    names = FIELD[job.case].parameters
+    names = RACED[job.case].parameters
     known, start = prepare(job.case, dict(data))
     generator = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {job.seed + 1}\n'
     script = [

@@ -9,13 +9,13 @@ from pyro.infer import MCMC
 
 import pyro_mhaar
 from benchmarks import models
-from benchmarks.cases import ALL_CASES, CASES, FIELD, Data
+from benchmarks.cases import ALL_CASES, CASES, RACED, Data
 from benchmarks.job import Chain, Job
 from benchmarks.samplers.torch_setup import prepare
 
 # The gallery is imported here, before the clock starts.
 MODELS = {name: getattr(models, name) for name in CASES} | {
-    name: case.module().model for name, case in FIELD.items()
+    name: case.module().model for name, case in RACED.items()
 }
 
 

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jax.typing import ArrayLike
 from scipy import special
 
-from benchmarks.cases import COUNT_CUTOFF, MICE_CUTOFF
+from benchmarks.cases import COUNT_CUTOFF, MICE_CUTOFF, MONITORING_CUTOFF
 
 
 def _autoregression(mu: ArrayLike, phi: ArrayLike, sigma: ArrayLike, length: int, centred: bool) -> Array:
@@ -123,3 +123,36 @@ def capture_recapture(seen: Array) -> None:
     numpyro.factor(
         "seen", known_alive @ jnp.log(survival) + detections + last_seen @ jnp.log(jnp.stack(never_again))
     )
+
+
+def monitoring(forest: Array, counts: Array) -> None:
+    """By the forward algorithm, with one transition matrix for all sites."""
+    level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+    slope = numpyro.sample("slope", dist.Normal(0.0, 2.0))
+    survival = numpyro.sample("survival", dist.Beta(1.0, 1.0))
+    arrivals = numpyro.sample("arrivals", dist.Gamma(1.0, 0.5))
+    p = numpyro.sample("detection", dist.Beta(1.0, 1.0))
+    counts, animals = np.asarray(counts), np.arange(MONITORING_CUTOFF)
+    gain = animals - animals[:, None]
+    staying = (
+        special.comb(animals[:, None], animals) * survival**animals * (1 - survival) ** -gain.clip(max=0)
+    )
+    arriving = jnp.exp(dist.Poisson(arrivals).log_prob(animals))[gain.clip(0)] * (gain >= 0)
+    ways = special.comb(animals, counts[..., None]).prod(1)  # [year, site, animals]
+    unseen = (1 - p) ** (counts.shape[1] * animals)
+    belief = jnp.exp(dist.Poisson(jnp.exp(level + slope * forest)[:, None]).log_prob(animals))
+    total, transition = counts.sum() * (jnp.log(p) - jnp.log1p(-p)), staying @ arriving
+    for own in ways:
+        joint = belief * own * unseen
+        mass = joint.sum(1, keepdims=True)
+        total, belief = total + jnp.log(mass).sum(), joint / mass @ transition
+    numpyro.factor("counts", total)
+
+
+def registry(x: Array, hospital: Array, died: Array) -> None:
+    level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+    spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+    beta = numpyro.sample("beta", dist.Normal(0.0, 1.0).expand([x.shape[1]]))
+    effect = numpyro.sample("effect", dist.Normal(level, spread).expand([np.asarray(hospital).max() + 1]))
+    logits = x @ beta + effect[hospital]
+    numpyro.factor("died", (died * logits - jax.nn.softplus(logits)).sum())

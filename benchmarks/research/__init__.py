@@ -1,0 +1,1 @@
+"""Models of the size that applied papers fit. Each module has `load` and `model`, as in the gallery."""
