@@ -78,7 +78,7 @@ def _narrowest(masses: Tensor, allowed: float) -> tuple[int, Tensor]:
 
 
 def fit_windows(problem: Problem, latents: Latents, states: Tensor) -> Windows | None:
-    """Windows for an all-discrete group, from warm-up's `states`. None if too wide or too dear."""
+    """Windows for an all-discrete group, from warm-up's `states`. None if they would be too wide."""
     values, budget = torch.where(latents.present, latents.read(states).round(), 0.0), problem.budget
     least, most, allowed = values.amin(0), values.amax(0), _MISSED / latents.dimension
     for spare in (0.5, 1.0, 2.0):
@@ -86,8 +86,9 @@ def fit_windows(problem: Problem, latents: Latents, states: Tensor) -> Windows |
         low = (least - margin).maximum(latents.low)
         widths = tuple(map(int, ((most + margin).minimum(latents.high) - low + 1).amax(1)))
         each = ELEMENT * elements(latents, math.prod(widths))
-        count = int(min(budget.room / each / 6, _MOST_PARAMETERS))
-        if math.prod(widths) > _WIDEST[latents.steps > 1] or not count:
+        # Even if the budget is short, a few states cost less than the trials of HMC without windows would.
+        count = max(int(min(budget.room / each / 6, _MOST_PARAMETERS)), 1)
+        if math.prod(widths) > _WIDEST[latents.steps > 1]:
             return None
         budget.charge(each * len(far := _far_states(problem, latents, states, count)))
         windowed = latents.within(low, widths)
