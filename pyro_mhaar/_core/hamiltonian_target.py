@@ -32,6 +32,8 @@ class Target:
     transforms: Sequence[Transform]
     source: Source | None
     shortcuts: Shortcuts = PLAIN
+    #: Transforms that come before those. They take only the position, which may be far shorter than a state.
+    skews: Sequence[Transform] = ()
 
     @property
     def is_exact(self) -> bool:
@@ -47,7 +49,7 @@ class Target:
 
     def position(self, state: Tensor) -> Tensor:
         """The standardised continuous coordinates."""
-        return self.marginal.read_position(inverse(self.transforms, state)[0])
+        return inverse(self.skews, self.marginal.read_position(inverse(self.transforms, state)[0]))[0]
 
     def _with(self, state: Tensor, position: Tensor) -> Tensor:
         return state.scatter(1, self.marginal.index.expand(position.shape), position)
@@ -63,19 +65,21 @@ class Target:
         (state, *fields), marginal = constants, self.marginal
         with differentiating():
             moving = leaf(position)
-            transforms = [transform.for_autograd() for transform in self.transforms]
-            placed, log_det = forward(transforms, self._with(state.clone(), moving))
-            values = marginal.read_position(placed)
+            values, log_det = forward([each.for_autograd() for each in self.skews], moving)
+            transforms = [each.for_autograd() for each in self.transforms]
+            placed, more = forward(transforms, self._with(state.clone(), values))
+            values, log_det = marginal.read_position(placed) if transforms else values, log_det + more
+        transformed = transforms or self.skews
         if self.is_exact:
             rest = marginal.read_rest(placed.detach())
-            if start is not None and transforms:
+            if start is not None and transformed:
                 # The transforms and their inverses round, which would hide that this state has been seen.
                 rest = choose((position == start).all(1), marginal.read_rest(state), rest)
             density, gradient = exact_marginal(marginal, self.shortcuts, rest, with_density)
         else:
             density, gradient = over_candidates(marginal, placed.detach(), Candidates(*fields))
             gradient = marginal.read_position(gradient).nan_to_num(0.0, 0.0, 0.0)
-        if not transforms:
+        if not transformed:
             return log_weight(density), gradient
         with differentiating():
             (gradient,) = vector_jacobian_product(
@@ -93,7 +97,7 @@ class Target:
         if (summed := self.marginal.summed) and summed.whole:
             inside = summed.contains(state)
             info = Info(info.accepted & inside, info.log_ratio.masked_fill(~inside, DIVERGENT))
-        read = self.marginal.read_position
+        read, position = self.marginal.read_position, forward(self.skews, position)[0]
         values = read(forward(self.transforms, self._with(state, position))[0])
         state = self._with(state, choose(info.accepted, values, read(state)))
         if self.is_exact:

@@ -12,6 +12,7 @@ posterior confined to those windows, and other moves cross their ends.
 The step size and the number of leapfrog steps are chosen by trials in warm-up.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ from pyro_mhaar._core.variates import normal
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts, linear_form
+from pyro_mhaar._fitting.skew import skew_transform, with_skew
 from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._fitting.windows import Windows, fit_windows
 from pyro_mhaar._model.structure.latents import Latents
@@ -255,8 +257,10 @@ class HMC(Learner):
         gradients_at = Gradient(problem, plain, tuning.affine_fits).at_states
         centring = fit_centring(marginal, states, gradients_at)
         positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
-        metric = Metric.fit(positions, gradients_at(states, centring))
-        tuning.learned[cls.name] = centring._asdict() | metric._asdict()
+        metric, skew = with_skew(marginal, positions, gradients_at(states, centring))
+        tuning.learned[cls.name] = (
+            centring._asdict() | metric._asdict() | ({} if skew is None else {"skew": skew})
+        )
         if problem.budget.sweeps + problem.budget.expected > REPAYS:
             if old and (old.widths, old.starts) == (move.widths, move.starts):
                 move = move.but(shortcuts=old.shortcuts, leapfrogs=old.leapfrogs)
@@ -433,7 +437,9 @@ class HMC(Learner):
         learned: Any = tuning.learned[self.name]
         centring = Centring(*[learned[name] for name in Centring._fields])
         metric = Metric(*[learned[name] for name in Metric._fields])
-        return self.target(problem, centring, tuning.affine_fits), metric
+        target = self.target(problem, centring, tuning.affine_fits)
+        skews = [skew_transform(target.marginal, learned["skew"])] if "skew" in learned else []
+        return dataclasses.replace(target, skews=skews), metric
 
     def bind(self, problem: Problem, tuning: Tuning) -> Callable[..., tuple[Tensor, Info]]:
         target, metric = self._fitted(problem, tuning)

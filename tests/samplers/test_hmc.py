@@ -19,7 +19,8 @@ from pyro_mhaar._core.refresh import refresh_only
 from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import AffineFit, Learned
 from pyro_mhaar._core.transforms.metric import Metric
-from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, centred, fit_centring
+from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, centred, fit_centring, non_centred
+from pyro_mhaar._fitting.skew import skew_transform, with_skew
 from pyro_mhaar._samplers import hmc
 
 
@@ -312,3 +313,60 @@ def test_a_large_metric_keeps_only_as_many_directions_as_matter(wide, rank):
     root = torch.eye(300) + 3 * axes @ axes.mT
     draws = torch.randn(400, 300) @ root
     assert len(Metric.fit(draws, -torch.linalg.solve(root @ root, draws.mT).mT).basis) == rank
+
+
+class Skewed:
+    """A probability that may be near 1, a scale that may be near 0, and an effect on that scale."""
+
+    exact = np.full(16, 1 / 16)
+
+    def __init__(self):
+        self.problem = analyse(self.model)
+
+    @staticmethod
+    def model():
+        pyro.sample("share", dist.Beta(30.0, 1.0))
+        pyro.sample("effect", dist.Normal(0.0, pyro.sample("scale", dist.Exponential(1.0))))
+
+    def start(self, chains):
+        share, scale = dist.Beta(30.0, 1.0).sample([chains]), dist.Exponential(1.0).sample([chains])
+        return torch.stack([share.logit(), scale.log(), scale * torch.randn(chains), 0 * scale], 1)
+
+    def propose(self, state):
+        return None
+
+    def cells(self, state):
+        share, scale = state[:, 0].sigmoid().cpu().numpy(), state[:, 1].exp().cpu().numpy()
+        return 4 * (4 * share**30).astype(int) + (4 * stats.expon.cdf(scale)).astype(int)
+
+
+@pytest.mark.parametrize(
+    "wrong", [(), ("log_det + more", "more + 0 * log_det")], ids=["right", "no Jacobian"]
+)
+def test_skewed_parameters_are_transformed_and_the_move_is_invariant(wrong):
+    toy = Skewed()
+    marginal, states = toy.problem.marginal, toy.start(300)
+    levels = all_levels(marginal, non_centred(marginal, states))
+    plain = hamiltonian_target.Target(marginal, levels, None)
+    positions = plain.position(states)
+    metric, fields = with_skew(marginal, positions, plain.gradient(positions, [states])[1])
+    assert fields[2, 0] < 0 < fields[2, 1]
+    target = variant(hamiltonian_target, *wrong).Target(
+        marginal, levels, None, skews=[skew_transform(marginal, fields)]
+    )
+
+    def move(state, _):
+        return hmc.hmc(state, torch.full((len(state), 1), 0.7), 3, target, metric)
+
+    assert (invariance(toy, move) > LEVEL) == (not wrong)
+
+
+def test_a_normal_ridge_is_not_bent():
+    def model():
+        first = pyro.sample("first", dist.LogNormal(0.0, 1.0))
+        pyro.factor("ridge", -1e4 * (pyro.sample("second", dist.LogNormal(0.0, 1.0)) / first).log().square())
+
+    marginal, common = analyse(model).marginal, torch.randn(300, 1) / 2**0.5
+    states = torch.cat([common, common + torch.randn(300, 1) / 2e4**0.5, 0 * common], 1)
+    gradients = hamiltonian_target.Target(marginal, [], None).gradient(states[:, :2], [states])[1]
+    assert with_skew(marginal, states[:, :2], gradients)[1] is None
