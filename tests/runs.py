@@ -142,6 +142,16 @@ def panel(y, carried):
             pyro.sample(f"y_{t}", dist.Poisson(adults + 1), obs=y)
 
 
+def open_population(y):
+    stay, animals = pyro.sample("stay", dist.Beta(4.0, y.new_tensor(1.0))), y + 1
+    with pyro.plate("sites", len(y)):
+        for t in range(3):
+            animals = pyro.sample(f"stay_{t}", dist.Binomial(animals, stay)) + pyro.sample(
+                f"new_{t}", dist.Poisson(stay)
+            )
+            pyro.sample(f"y_{t}", dist.Binomial(animals, 0.8), obs=y)
+
+
 def narrow_simulator(y):
     level = pyro.sample("level", dist.Normal(y.new_zeros(()), 3.0))
     with pyro.plate("data", len(y)):

@@ -94,8 +94,6 @@ _INDEPENDENT = 1.1
 _CAUTION = 1.35
 # Most candidates on a grid, since every leapfrog step evaluates them all.
 _WIDEST_GRID = 64
-# Windows are kept from one fit to the next while more than this share of the states are inside them.
-_STILL_INSIDE = 0.99
 # Most categories to enumerate. With any left out, the sum would not be the marginal density.
 _MOST_CATEGORIES = 512
 # Number of random candidates if no grid applies. More cover the latents better, and cost more.
@@ -233,9 +231,10 @@ class HMC(Learner):
             or problem.options.forbids(MHAARRB.name)
         ):
             return None
+        # New windows need new code, so the old ones stay unless a chain has been outside them.
         windows = Windows(old.widths, old.starts) if old and old.starts else None
         if windows and (kept := problem.marginal.within(*windows).summed):
-            windows = windows if kept.contains(evidence.states).double().mean() > _STILL_INSIDE else None
+            windows = windows if kept.contains(evidence.states).all() else None
         if not (windows := windows or fit_windows(problem, summed, evidence.states)):
             return None
         count, shortcuts = (

@@ -20,10 +20,12 @@ from runs import (
     Stop,
     assert_same_draws,
     banded,
+    counts,
     coupled,
     large_counts,
     learnable,
     narrow_simulator,
+    open_population,
     panel,
     sample,
     stop_at,
@@ -82,6 +84,8 @@ REACHES = {
         "yeo_johnson.YeoJohnson.forward",
     },
     "summed counts": {"hamiltonian_target.Target.ended", "marginal_density.over_candidates"},
+    "power series": {"power_series.PowerSeries.means", "power_series.PowerSeries.draw"},
+    "chain of counts": {"probabilities.forward_backward"},
     "lineages": {"panel_filter.Lineages.__call__"},
     "sheet": {"abc_tolerance.abc_step", "tolerance_candidates._strata", "root_finding.roots"},
     "network": {"eliminated.Eliminated.draw", "junction_tree.JunctionTree.forward"},
@@ -180,6 +184,15 @@ def test_moves_for_counts_and_simulators_follow_too(name, monkeypatch):
     assert REACHES[name] <= reached(gpu)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [counts, open_population])
+def test_power_series_follow_too(model):
+    with pretend_gpu() as gpu:
+        step_hollow(gpu, warmed_up(MHAARKernel(model, samplers=WITH_HMC), 20))
+    assert REACHES["power series"] <= reached(gpu)
+    assert model is counts or REACHES["chain of counts"] <= reached(gpu)
+
+
 def network(y):
     entry, waiting = pyro.sample("entry", dist.Beta(2.0, y.new_tensor(2.0))), torch.ones_like(y)
     with pyro.plate("rows", len(y)):
@@ -209,12 +222,10 @@ def test_moves_on_the_factor_graph_and_through_counts_follow_too(model, monkeypa
 def test_no_move_is_left_out():
     covered = {name.split(".")[0] for names in REACHES.values() for name in names}
     # The exchange move calls the user's simulator. NUTS must ask the device whether a trajectory has ended.
-    # Sums in probabilities are for compiled code alone.
     assert {path.stem for folder in FOLDERS for path in folder.glob("*.py")} - covered == {
         "__init__",
         "exchange",
         "nuts",
-        "probabilities",
     }
 
 

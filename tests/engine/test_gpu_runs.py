@@ -23,6 +23,7 @@ from runs import (
     assert_same_draws,
     conjugate,
     learnable,
+    open_population,
     plate,
     sample,
     stop_at,
@@ -79,6 +80,14 @@ def test_gradients_compile_with_the_data_on_the_device():
             MHAARKernel(learnable, samplers=WITH_LEARNERS, jit_compile=True), warmup=40
         ).kernel.explain()
     assert "Hamiltonian" in text and text.endswith("with a warp for each chain.")
+
+
+@pytest.mark.slow
+def test_power_series_compile_with_the_data_on_the_device():
+    kernel = MHAARKernel(open_population, samplers={"HMC": True}, jit_compile=True)
+    with a_gpu(), preferring("CUDA"):
+        text = run(kernel, warmup=20).kernel.explain()
+    assert "as a power series" in text and text.endswith("with a warp for each chain.")
 
 
 @pytest.mark.parametrize(

@@ -207,9 +207,9 @@ class _Fit:
         self._offsets, self._weights = offsets, possible.double()
         self._centre = self._weights.mT @ offsets / self._weights.sum(0)[:, None]
         centred = (offsets[:, None] - self._centre) * self._weights[..., None]
-        self._inverse = torch.linalg.pinv(
-            torch.einsum("vui,vuj->uij", centred, centred), 1e-9, hermitian=True
-        )
+        # The offsets are integers, so an eigenvalue is either zero or far above rounding.
+        gram, (zero, small) = torch.einsum("vui,vuj->uij", centred, centred), offsets.new_tensor([0.0, 1e-9])
+        self._inverse = torch.linalg.pinv(gram, atol=zero, rtol=small, hermitian=True)
 
     def __call__(self, values: Tensor, units: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         """For `values` `[value, element]`: intercepts, slopes `[element, coordinate]`, and residuals."""
