@@ -29,6 +29,7 @@ try:
     from pyro.infer.mcmc.util import _PEMaker as PotentialMaker
     from pyro.poutine.runtime import _PYRO_STACK as PYRO_STACK
     from torch import _GLOBAL_DEVICE_CONTEXT as DEVICE_CONTEXT
+    from torch import _is_all_true as is_all_true
     from torch import _standard_gamma as standard_gamma
     from torch._C import DisableTorchFunction, DisableTorchFunctionSubclass
     from torch._C import _DisableTorchDispatch as DisableTorchDispatch
@@ -53,7 +54,7 @@ __all__ = [
     "TorchDispatchMode", "VariableFunctions", "disable_current_modes", "pop_dispatch_mode",
     "pop_function_mode", "push_dispatch_mode", "push_function_mode", "set_vmap_fallback_warning",
     "standard_gamma", "tree_flatten", "tree_leaves", "tree_map_only", "tree_unflatten",
-    "UnarySampler", "draw_loop",
+    "UnarySampler", "draw_loop", "is_all_true",
 ]  # fmt: skip
 
 

@@ -37,7 +37,8 @@ def owner(kind: type, attribute: str) -> type:
 
 
 def in_library(kind: type) -> bool:
-    return kind.__module__.startswith(("torch.", "pyro."))
+    """Whether torch, Pyro or this package wrote the class, so that its methods are known to be sound."""
+    return kind.__module__.startswith(("torch.", "pyro.", "pyro_mhaar.distributions"))
 
 
 def follows(distribution: Any, *kinds: type) -> bool:

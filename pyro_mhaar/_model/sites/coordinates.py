@@ -17,7 +17,7 @@ from pyro_mhaar._errors import ModelError
 from .anatomy import follows, innermost, steps_of, widened
 from .densities import log_prob, summed, transformed
 from .links import link_to
-from .quirks import hidden_atoms, within_one_turn
+from .quirks import hidden_atoms, is_censored, within_one_turn
 from .supports import (
     MULTINOMIALS,
     elementwise,
@@ -57,6 +57,11 @@ def check_latent(name: str, base: Any) -> None:
         fault = "has a density that is finite off its support. Use a site an edge, and `pyro.factor`"
     elif is_discrete(base):
         return
+    elif is_censored(base):
+        fault = (
+            "has mass on its bounds, and a density between them. Observe it, or sample its base distribution "
+            "and take `value.clamp(low, high)`"
+        )
     elif hidden_atoms(base):
         fault = (
             "claims a continuous support, but has mass on single values. Sample the discrete part as a site "

@@ -69,6 +69,11 @@ def _declared_discrete(distribution: Any) -> bool:
         return False
 
 
+def is_censored(distribution: Any) -> bool:
+    """Whether it, or a part of it, is a `Censored`."""
+    return any(getattr(part, "_clamps", False) for part in nested(distribution))
+
+
 def hidden_atoms(distribution: Any) -> bool:
     """Whether a distribution that declares a continuous support has point masses."""
     return any(isinstance(part, _WITH_ATOMS) or _declared_discrete(part) for part in nested(distribution))

@@ -84,6 +84,8 @@ def fixed_bounds(base: Any) -> tuple[float, float]:
         return 0, 1
     if isinstance(innermost(base), MULTINOMIALS):
         return 0, math.inf
+    if hasattr(support, "fixed_bounds"):  # a truncated or censored count
+        return support.fixed_bounds
     low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return -math.inf if isinstance(low, Tensor) else low, math.inf if isinstance(high, Tensor) else high
 
