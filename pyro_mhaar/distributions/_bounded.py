@@ -75,18 +75,18 @@ class Bounded(TorchDistribution):
                 return number
             if self._discrete:
                 return math.ceil(number) if name == "low" else math.floor(number)
-            # As tensors, the bounds of a loop's sites share a template. Draws are kept off a plain 0 or 1.
-            return number if number in (0, 1) else like.new_tensor(number, dtype=self._number_dtype(like))
+            if number in (0, 1):  # the sampler keeps draws strictly inside these, if they are numbers
+                return number
+            # As tensors, the bounds of a loop's sites share one template.
+            return like.new_tensor(self._number(number, name, like.dtype), dtype=torch.float64)
         bound = given if isinstance(given, Tensor) else torch.as_tensor(np.array(given), device=like.device)
         if not bound.is_floating_point():
             return bound.to(like.dtype)
-        if not isinstance(given, Tensor):
-            bound = bound.to(self._number_dtype(like))
         return (bound.ceil() if name == "low" else bound.floor()) if self._discrete else bound
 
-    def _number_dtype(self, parameter: Tensor) -> torch.dtype:
-        """The dtype for a bound that was not given as a tensor."""
-        return parameter.dtype
+    def _number(self, number: float, name: str, dtype: torch.dtype) -> float:
+        """The bound `name` of a base of this dtype, where the user gave this number."""
+        return number
 
     def _ends(self) -> tuple[End, End]:
         """The least and the greatest possible value."""

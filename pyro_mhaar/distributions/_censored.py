@@ -34,9 +34,6 @@ class Censored(Bounded):
     #: Tells the model's first run that a real-valued latent site cannot have this distribution.
     _clamps = True
 
-    def _number_dtype(self, parameter: Tensor) -> torch.dtype:
-        return torch.float64  # the data may be in either precision, and must be found to equal it
-
     def _ends(self) -> tuple[End, End]:
         whole = cumulative_of(self.base_dist)
         low, high = (

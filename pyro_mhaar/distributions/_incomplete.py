@@ -52,8 +52,10 @@ class Tails(NamedTuple):
 
 
 def log_complement(log_p: Tensor) -> Tensor:
-    """log(1 - p), from log p."""
-    return (-log_p.expm1()).clamp(min=TINY).log()
+    """log(1 - p), from log p, in whichever of two forms does not cancel."""
+    small = log_p < -math.log(2)
+    of_small = (-torch.where(small, log_p, -1.0).exp()).log1p()
+    return torch.where(small, of_small, (-log_p.expm1()).clamp(min=TINY).log())
 
 
 def _stirling_remainder(shape: Tensor) -> Tensor:

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from pyro_mhaar._model.sites.anatomy import follows, in_library, innermost, owner, steps_of, widened
+from pyro_mhaar._model.sites.anatomy import (
+    Opaque,
+    follows,
+    in_library,
+    innermost,
+    owner,
+    rebuilt,
+    steps_of,
+    widened,
+)
 
 from ._cumulative import Cumulative
 from ._families import FAMILIES
@@ -20,6 +29,9 @@ from ._ranges import End, greater, is_unbounded, lesser
 _BY_LOGITS = (td.Binomial, td.NegativeBinomial, td.Geometric)
 # The largest float64 below 1.
 _NEARLY_ONE = 1 - 2.0**-53
+# A tail from a plain `cdf` counts as zero below this many rounding errors. Dividing by such noise would make
+# spikes in a density, on which a chain would stay.
+_ROUNDINGS = 100
 
 
 class NoCumulative(Exception):
@@ -87,10 +99,13 @@ def _declared_range(support: Any) -> tuple[End, End]:
 
 def _from_cdf(base: Any) -> Cumulative:
     def within(point: Tensor) -> Tails:
-        cdf = base.cdf(point.to(parameter_of(base).dtype)).double()
-        return Tails(
-            *[torch.where(p <= 0, -math.inf, torch.where(p <= 0, 1.0, p).log()) for p in (cdf, 1 - cdf)]
-        )
+        try:
+            wide = rebuilt(base, lambda x: x.double() if x.is_floating_point() else x)
+        except Opaque:
+            wide = base
+        dtype = parameter_of(wide).dtype
+        cdf, least = wide.cdf(point.to(dtype)).double(), _ROUNDINGS * torch.finfo(dtype).eps
+        return Tails(*[torch.where(p < least, -math.inf, p.clamp(min=least).log()) for p in (cdf, 1 - cdf)])
 
     support = base.support
     low, high = _declared_range(support)

@@ -30,6 +30,11 @@ class Truncated(Bounded):
     :param high: The upper bound, likewise. Both bounds are possible values of a count.
     """
 
+    def _number(self, number: float, name: str, dtype: torch.dtype) -> float:
+        """The outer of the number and its rounding, so that data on the bound pass in either precision."""
+        rounded = torch.tensor(number, dtype=dtype, device="cpu").item()
+        return min(number, rounded) if name == "low" else max(number, rounded)
+
     def _ends(self) -> tuple[End, End]:
         whole = cumulative_of(self.base_dist)
         return greater(whole.low, self.low), lesser(whole.high, self.high)

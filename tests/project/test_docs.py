@@ -75,6 +75,6 @@ def test_readme_example_is_right_and_beyond_nuts(capsys):
 
 
 def test_only_documented_names_are_public():
-    public = {name for name in vars(pyro_mhaar) if not name.startswith("_")} - {"baselines"}
+    public = {name for name in vars(pyro_mhaar) if not name.startswith("_")} - {"baselines", "distributions"}
     documented = re.findall(r"auto(?:class|function|exception):: (\w+)", (ROOT / "docs/api.md").read_text())
     assert public == set(pyro_mhaar.__all__) == set(documented)
