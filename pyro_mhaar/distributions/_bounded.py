@@ -92,19 +92,18 @@ class Bounded(TorchDistribution):
         """The least and the greatest possible value."""
         raise NotImplementedError
 
-    def _dtype(self, *values: Tensor) -> torch.dtype:
-        """The dtype of a result. As in torch, a bound with no dimensions does not widen it."""
+    def _dtype(self) -> torch.dtype:
+        """The dtype of a draw. As in torch, a bound with no dimensions does not widen it."""
         dtype = parameter_of(self.base_dist).dtype
-        for each in (
-            *[end for end in (self.low, self.high) if isinstance(end, Tensor) and end.dim()],
-            *values,
-        ):
-            dtype = torch.promote_types(dtype, each.dtype)
+        for end in (self.low, self.high):
+            if isinstance(end, Tensor) and end.dim():
+                dtype = torch.promote_types(dtype, end.dtype)
         return dtype
 
     def _finished(self, term: Tensor, value: Tensor) -> Tensor:
         """A float64 result at `value`, in the dtype and the shape that the caller expects."""
-        return term.to(self._dtype(value)).expand(np.broadcast_shapes(term.shape, self.batch_shape))
+        dtype = torch.promote_types(parameter_of(self.base_dist).dtype, value.dtype)
+        return term.to(dtype).expand(np.broadcast_shapes(term.shape, self.batch_shape))
 
     def _fixed_bounds(self) -> tuple[float, float]:
         low, high = fixed_bounds(self.base_dist)

@@ -1,4 +1,4 @@
-"""Exact draws from a distribution restricted to an interval: by inversion, or by rejection where it is easy."""
+"""Exact draws from a distribution restricted to an interval, by inversion or by rejection."""
 
 import math
 from typing import Any

@@ -65,7 +65,7 @@ def in_double(base: Any) -> Any:
 
 
 def cumulative_of(base: Any) -> Cumulative:
-    """Raises `NoCumulative` if there is none. Only the range is computed now, and the rest when it is asked."""
+    """Raises `NoCumulative` if there is none. Only the range is computed now, and the rest on demand."""
     base, kind = innermost(base), type(innermost(base))
     if hasattr(base, "_cumulative"):
         return base._cumulative()

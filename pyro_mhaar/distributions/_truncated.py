@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._model.sites import densities
+from pyro_mhaar._model.sites.coordinates import limits_of
 
 from ._bounded import Bounded
 from ._cumulative import Cumulative, between
@@ -55,9 +56,11 @@ class Truncated(Bounded):
         base, whole, low, high, like = self._in_double()
         log_mass = _log_mass(base, whole, low, high, like)
         # The bounds are compared in the value's own precision, in which it may have rounded onto one.
-        inside = (value >= self.low) & (value <= self.high) & (log_mass > -math.inf)
-        term = densities.log_prob(base, value.to(parameter_of(base).dtype)) - log_mass
-        return self._finished(torch.where(inside, term, -math.inf), value)
+        inside, point = (value >= self.low) & (value <= self.high), value.double()
+        if not self._discrete:  # a filler under a mask, such as NaN, must not spoil the gradient
+            point = torch.where(inside, point, whole.inner_point(like))
+        term = densities.log_prob(base, point.to(parameter_of(base).dtype)) - log_mass
+        return self._finished(torch.where(inside & (log_mass > -math.inf), term, -math.inf), value)
 
     def cdf(self, value: Tensor) -> Tensor:
         point = value.double().floor() if self._discrete else value.double()
@@ -66,13 +69,13 @@ class Truncated(Bounded):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
             base, whole, low, high, like = self._in_double()
-            return draw_between(base, whole, low, high, self._extended_shape(sample_shape), like).to(
-                self._dtype()
-            )
+            drawn = draw_between(base, whole, low, high, self._extended_shape(sample_shape), like)
+            # As in torch, a draw does not round onto 0 or 1, where the density may be infinite.
+            return drawn.to(self._dtype()).clamp(*limits_of(self, self._dtype()))
 
 
 def _log_mass(base: Any, whole: Cumulative, low: End, high: End, like: Tensor) -> Tensor:
-    """log P(low ≤ X ≤ high): a tail, a difference of tails, or the midpoint rule for a very narrow interval."""
+    """log P(low ≤ X ≤ high): a tail, a difference of tails, or if very narrow the midpoint rule."""
     if is_unbounded(high):
         return like if is_unbounded(low) else whole.tails(whole.before(low), like).log_sf
     if is_unbounded(low):

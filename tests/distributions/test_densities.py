@@ -13,8 +13,8 @@ from families import FAMILIES
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from toys import variant
 from torch.distributions import biject_to, constraints, transforms
+from toys import variant
 
 from pyro_mhaar.distributions import Censored, Truncated, _draws, _truncated
 
@@ -91,6 +91,14 @@ def test_gradients_with_infinite_bounds_in_some_rows(family, kind):
     assert torch.autograd.gradcheck(log_prob, leaves, atol=1e-6, fast_mode=True)
 
 
+@pytest.mark.parametrize("kind", [Truncated, Censored])
+def test_fillers_under_a_mask_leave_the_gradient_alone(kind):
+    shape, values = torch.tensor(2.0, requires_grad=True), torch.tensor([3.0, math.nan, 0.0])
+    bounded = kind(dist.Gamma(shape, 1.0, validate_args=False), low=1.0, validate_args=False)
+    (masked,) = torch.autograd.grad(bounded.mask(values > 1).log_prob(values).sum(), shape)
+    assert masked.item() == pytest.approx(torch.autograd.grad(bounded.log_prob(values[0]), shape)[0].item())
+
+
 @each_family
 @each_interval
 def test_truncated_draws(family, where):
@@ -110,6 +118,11 @@ def test_a_wrong_sampler_fails(name, change, monkeypatch):
     family = FAMILIES[name]
     draws = Truncated(family.base(), *family.far).sample((1000,))
     assert draws_p_value(family, *family.far, draws) < LEVEL
+
+
+def test_draws_stay_off_a_singular_end(each_dtype):
+    for bounded in (Truncated(dist.Gamma(1e-3, 1.0), high=1e-20), Truncated(dist.Beta(0.01, 0.01), low=0.5)):
+        assert bounded.log_prob(bounded.sample((50,))).isfinite().all()
 
 
 def test_rejection_and_bisection_mix_exactly():

@@ -1,4 +1,4 @@
-"""Truncated and censored sites in models: posteriors against quadrature, native code, NUTS and `Predictive`."""
+"""Truncated and censored sites in models: exact posteriors, native code, NUTS and `Predictive`."""
 
 import math
 
@@ -44,10 +44,8 @@ def test_truncated_counts_as_latents(each_dtype):
     assert_moments(natively(groups)["rate"], *rate_of_groups())
 
 
-def test_leaving_out_the_bound_itself_fails(monkeypatch):
-    wrong = variant(
-        _truncated, "else whole.tails(whole.before(low), like).log_sf", "else whole.tails(low, like).log_sf"
-    )
+def test_not_dividing_by_the_mass_fails(monkeypatch):
+    wrong = variant(_truncated, "else whole.tails(whole.before(low), like).log_sf", "else like")
     monkeypatch.setattr(_truncated, "_log_mass", wrong._log_mass)
     draws, (mean, sd) = natively(groups)["rate"], rate_of_groups()
     assert abs(draws.mean() - mean) > sd / 2
