@@ -6,7 +6,7 @@ from ._errors import MixingWarning, ModelError, ModelWarning, SlowPathWarning
 from ._jump import Jump, split_by_index
 from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKernel
 from ._model.sites.unnormalized import Unnormalized
-from ._results import to_arviz
+from ._results import summary, to_arviz
 
 __version__ = "0.3.0"
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "SlowPathWarning",
     "Unnormalized",
     "split_by_index",
+    "summary",
     "to_arviz",
 ]
 

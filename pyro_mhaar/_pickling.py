@@ -19,6 +19,7 @@ from ._kernels import MHAARKernel, MHAARRBKernel, MHAARSKernel, ReversibleJumpKe
 from ._kernels.draws import Divergences, Retype
 from ._model.sites.unnormalized import Unnormalized
 from ._problem.options import Options
+from ._results.table import SummaryTable
 from .baselines._annealing import Annealing
 from .baselines._gibbs import Gibbs
 
@@ -30,6 +31,7 @@ _PRIVATE: dict[str, Any] = {
     "divergences": Divergences,
     "gibbs": Gibbs,
     "annealing": Annealing,
+    "summary": SummaryTable,
 }
 _KERNELS = {"MHAARKernel": MHAARKernel, "MHAARRBKernel": MHAARRBKernel, "MHAARSKernel": MHAARSKernel}
 #: What earlier releases had in each private module that their pickles name.

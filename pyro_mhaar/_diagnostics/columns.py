@@ -8,6 +8,9 @@ import torch
 
 from pyro_mhaar._fitting.autocorrelation import spaced
 
+#: A site or a loop with at most this many elements is short: few enough for a reader to look at each.
+SHORT = 10
+
 
 def fair_shares(sizes: Sequence[int], room: int) -> list[int]:
     """Splits `room` evenly, and passes on what a small part cannot use. Each part gets at least one."""

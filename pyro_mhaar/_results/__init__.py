@@ -1,5 +1,12 @@
-"""Post-processing of a finished run: export to ArviZ, with pointwise or marginal log-likelihoods."""
+"""Post-processing of a finished run: its summary, and the export to ArviZ.
+
+- `finished`: the draws, with what a `replay` of the model shows of its sites.
+- `derived`, `predictive`: deterministic sites and replicated data, computed in `batches`.
+- `likelihood`: log-likelihoods, `pointwise` or `marginal`.
+- `summarising`, `table`: the summary, and how it is shown.
+"""
 
 from .arviz import to_arviz
+from .summarising import summary
 
-__all__ = ["to_arviz"]
+__all__ = ["summary", "to_arviz"]

@@ -12,74 +12,17 @@ from pyro.infer import MCMC
 from torch import Tensor
 
 from pyro_mhaar._batched import BatchedMCMC
-from pyro_mhaar._batched.group import isolated
-from pyro_mhaar._jump.padding import corner, filler
 from pyro_mhaar._kernels.draws import Divergences
-from pyro_mhaar._model.program.assembly import Flat, NotReal, build_tape
-from pyro_mhaar._model.program.graph import Graph, Noise, ancestors
-from pyro_mhaar._model.record.memory import Escape
-from pyro_mhaar._model.record.tracer import Tracer
-from pyro_mhaar._model.sites.intake import Program
 
+from .derived import derived_quantities
+from .finished import FinishedRun
 from .likelihood import check_request, log_likelihoods
 from .observed import LogLikelihood
-from .replay import ModelReplay, ReplayedSite, draw_at
+from .predictive import replicated_data
+from .replay import ReplayedSite
 
 # Splits a name such as `z_3` into its stem and step number, to recognise the sites of a loop.
 _STEP = re.compile(r"(.+?)_?(\d+)")
-# Draws in one batch when deterministic sites are computed. It trades memory for the overhead of each call.
-_DRAWS_AT_ONCE = 256
-# Results are computed on the CPU, since ArviZ takes NumPy arrays.
-_HOST = torch.device("cpu")
-
-
-def _by_record(program: Program, draws: Mapping[str, Tensor], last: ModelReplay) -> dict[str, Tensor]:
-    """The deterministic sites that depend only on kept sites, computed in batches by a recorded model.
-
-    `last` is a plain run at the last draw, which checks the result. Raises `Escape` if the recording cannot
-    be used.
-    """
-    tracer = Tracer(Graph())
-    with tracer.tracing():
-        run = ModelReplay(program, draw_at(draws, 0), tracer)
-    leaves = {name: leaf for name, leaf in run.leaves.items() if name in draws}
-    if any(leaf.shape != draws[name].shape[1:] for name, leaf in leaves.items()):
-        raise Escape
-    nodes = {name: tracer.memory.node(value) for name, value in run.deterministic().items()}
-    # Sites that were not kept count as noise. Other noise is the model's own, and differs at each draw.
-    noisy = {name for name, node in nodes.items() if any(isinstance(x.op, Noise) for x in ancestors([node]))}
-    if noisy & run.certain or not leaves:
-        raise Escape
-    nodes = {name: node for name, node in nodes.items() if name not in noisy}
-    ends = np.cumsum([0] + [leaf.size for leaf in leaves.values()])
-    bindings = {leaf: (0, np.arange(ends[i], ends[i + 1])) for i, leaf in enumerate(leaves.values())}
-    tape = build_tape([Flat(list(nodes.values()))], bindings, [int(ends[-1])], _HOST)
-    rows = torch.cat([draws[name].reshape(len(draws[name]), -1).double() for name in leaves], 1)
-    flat = torch.cat([tape(part)[0].expand(len(part), -1) for part in rows.split(_DRAWS_AT_ONCE)])
-    found = {}
-    for (name, node), part in zip(nodes.items(), flat.split([node.size for node in nodes.values()], 1)):
-        found[name] = part.reshape(len(flat), *node.shape).to(node.dtype)
-        pair = found[name][-1].double(), last.sites[name].value.cpu().double()
-        if not torch.allclose(*pair, rtol=1e-4, atol=1e-6, equal_nan=True):
-            raise Escape  # the recording has missed a dependence on the draws
-    return found
-
-
-def _by_running(program: Program, draws: Mapping[str, Tensor], count: int) -> dict[str, Tensor]:
-    """The deterministic sites, by one run of the model for each draw. Those of varying size are padded."""
-    values: dict[str, dict[int, Tensor]] = defaultdict(dict)
-    for row in range(count):
-        run = ModelReplay(program, draw_at(draws, row))
-        for name, value in run.deterministic().items():
-            if name in run.certain:
-                values[name][row] = value.cpu()
-    found = {}
-    for name, rows in values.items():
-        first, shape = next(iter(rows.values())), map(max, zip(*[value.shape for value in rows.values()]))
-        found[name] = first.new_full((count, *shape), filler(first.dtype))
-        for row, value in rows.items():
-            found[name][row][corner(value.shape)] = value
-    return found
 
 
 def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dict[int, str]]:
@@ -126,11 +69,9 @@ class _Labeller:
         coords: dict[str, Any] = {}
         for name, (array, member, times) in entries.items():
             dims, taken = list(leading), {"chain", "draw", *entries, *self._sites}
-            axes = (
-                self._sites[member].axes
-                if member in self._sites
-                else [""] * (array.ndim - lead - bool(times))
-            )
+            # A value that was broadcast has more axes than its site.
+            own_axes = self._sites[member].axes if member in self._sites else []
+            axes = [""] * (array.ndim - lead - bool(times) - len(own_axes)) + own_axes
             if times:
                 dims.append(self._dimension("time", f"{name}_time", times, taken | set(filter(None, axes))))
             for i, axis in enumerate(axes):
@@ -168,6 +109,7 @@ class _Labeller:
 def to_arviz(
     mcmc: MCMC | BatchedMCMC,
     *,
+    posterior_predictive: bool = False,
     log_likelihood: bool | Literal["marginal"] = False,
     latents: Sequence[str] | None = None,
 ) -> Any:
@@ -177,52 +119,38 @@ def to_arviz(
     posterior also has the deterministic sites that the kept sites decide.
 
     :param mcmc: A finished run.
+    :param posterior_predictive: Adds the group that `arviz.plot_ppc` needs: for each draw, a replicate of
+        each observed site, shaped like `observed_data`. Masked elements are then NaN in both.
     :param log_likelihood: Adds the group that `arviz.loo` and `arviz.compare` need. True gives a figure for
         each observation, given all sampled values. "marginal" gives one for each independent unit, with its
         latents summed or integrated out to within 0.001.
     :param latents: The sites that "marginal" integrates out, where `z` stands for a loop's `z_0, z_1, ...`.
         By default those of the smallest units.
     """
-    if not isinstance(mcmc, MCMC | BatchedMCMC):
-        raise ValueError(f"`mcmc` must be Pyro's `MCMC` or a `BatchedMCMC`, but is {mcmc!r}.")
     check_request(log_likelihood, latents)
-    if not mcmc._samples:
-        raise RuntimeError("There are no draws yet. Call `run` first.")
-    assemble = _assembler()
-    posterior = {
-        name: x.as_subclass(Tensor).cpu() for name, x in mcmc.get_samples(group_by_chain=True).items()
-    }
-    size = next(iter(posterior.values())).shape[:2]
-    draws = {name: values.flatten(0, 1) for name, values in posterior.items()}
-    # A potential has no sites to learn of.
-    model = (lambda *_, **__: None) if mcmc.kernel.model is None else mcmc.kernel.model
-    program = Program(model, mcmc._args, mcmc._kwargs)
-    # With draws of varying size, the one with the least padding shows the most sites.
-    padding = torch.stack([x.isnan().reshape(len(x), -1).sum(1) for x in draws.values()]).sum(0)
-    with isolated():
-        first, last = (ModelReplay(program, draw_at(draws, row)) for row in (int(padding.argmin()), -1))
-        sites, derived = last.sites | first.sites, {}
-        if first.deterministic() or last.deterministic():
-            try:
-                derived = _by_record(program, draws, last)
-            except (Escape, NotReal):
-                derived = _by_running(program, draws, size.numel())
-    posterior |= {name: values.unflatten(0, size) for name, values in derived.items()}
-    # An observed value that is computed from latent ones is no datum.
-    data = {
-        name: site.value
-        for name, site in sites.items()
-        if site.role == "observed"
-        and torch.equal(site.value.nan_to_num(), last.sites.get(name, site).value.nan_to_num())
-    }
-    labeller = _Labeller(sites)
+    if not isinstance(posterior_predictive, bool):
+        raise ValueError(f"`posterior_predictive` must be True or False, but is {posterior_predictive!r}.")
+    run = FinishedRun(mcmc)
+    assemble, labeller = _assembler(), _Labeller(run.sites)
+    posterior = run.by_chain(run.draws | derived_quantities(run))
     groups = {"posterior": labeller.dataset(posterior, ["chain", "draw"])}
-    groups["sample_stats"] = _Labeller({}).dataset(_statistics(mcmc, size), ["chain", "draw"])
-    if data:
-        groups["observed_data"] = labeller.dataset(data, [])
+    groups["sample_stats"] = _Labeller({}).dataset(_statistics(mcmc, run.size), ["chain", "draw"])
+    if posterior_predictive:
+        data, replicates = replicated_data(run)
+        observed = labeller.dataset(data, [])
+        # ArviZ cannot plot a variable that is masked throughout.
+        masked = [name for name, values in observed.items() if values.isnull().all()]
+        groups["observed_data"] = observed.drop_vars(masked)
+        groups["posterior_predictive"] = labeller.dataset(
+            run.by_chain(replicates), ["chain", "draw"]
+        ).drop_vars(masked)
+    elif run.data:
+        groups["observed_data"] = labeller.dataset(run.data, [])
     if log_likelihood:
-        by_variable = log_likelihoods(mcmc.kernel, program, draws, log_likelihood == "marginal", latents)
-        groups["log_likelihood"] = labeller.likelihoods(by_variable, size)
+        by_variable = log_likelihoods(
+            run.kernel, run.program, run.draws, log_likelihood == "marginal", latents
+        )
+        groups["log_likelihood"] = labeller.likelihoods(by_variable, run.size)
     return assemble(groups)
 
 
@@ -231,7 +159,7 @@ def _statistics(mcmc: MCMC | BatchedMCMC, size: torch.Size) -> dict[str, Tensor]
     if isinstance(mcmc, BatchedMCMC):
         stats = mcmc._stats | {"diverging": mcmc._diverging()}
     else:
-        stats = {"diverging": torch.zeros(size, dtype=torch.bool, device=_HOST)}
+        stats = {"diverging": torch.zeros(size, dtype=torch.bool, device="cpu")}
         chains = [(report or {}).get("divergences", []) for report in mcmc._diagnostics]
         for row, numbers in zip(stats["diverging"], chains):
             row[list(numbers)] = True

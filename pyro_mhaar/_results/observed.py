@@ -55,7 +55,7 @@ def stem(name: str) -> str:
     return match[1] if match else name
 
 
-def _numbers(name: str) -> list[int]:
+def step_numbers(name: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", name[len(stem(name)) :])]
 
 
@@ -80,7 +80,7 @@ def _variable(name: str, sites: list[str], terms: Mapping[str, Term], whole_even
     if any(mask.shape != shape for mask in masks):
         hidden = np.concatenate([mask.ravel() for mask in masks])
         return Variable(name, sites, [*listed(name, np.ones_like(hidden))], hidden, last.factor)
-    steps = [_numbers(site) for site in sites]
+    steps = [step_numbers(site) for site in sites]
     if all(len(step) == 1 for step in steps):
         loop = Axis(None if "time" in last.axes else "time", f"{name}_time", [step[0] for step in steps])
     else:
@@ -99,7 +99,7 @@ def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
     found = []
     for name, sites in families.items():
         if name not in terms and max(Counter(terms[site].origin for site in sites).values()) > 1:
-            found.append(_variable(name, sorted(sites, key=_numbers), terms, whole_events))
+            found.append(_variable(name, sorted(sites, key=step_numbers), terms, whole_events))
         else:
             found += [_variable(site, [site], terms, whole_events) for site in sites]
     if not (found := [variable for variable in found if not variable.hidden.all()]):

@@ -1,7 +1,7 @@
 """Runs the model at one draw, to learn its plates, data, deterministic sites and likelihood."""
 
-from collections.abc import Hashable, Mapping
-from contextlib import nullcontext
+from collections.abc import Container, Hashable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -66,51 +66,101 @@ def _axes(message: Any, shape: torch.Size, deterministic: bool) -> list[str | No
     return [""] * len(shape)
 
 
-class ModelReplay(Run):
-    """Runs the model at one draw. Sites that were not kept take values from their priors."""
+def _is_deterministic(message: Any) -> bool:
+    """For a site that is not latent: whether it is a `pyro.deterministic`, or a `Delta` with no `obs`."""
+    return bool(message["infer"].get("_deterministic")) or not message["is_observed"]
 
-    def __init__(self, program: Program, draw: Mapping[str, Tensor], tracer: Tracer | None = None) -> None:
+
+class ModelReplay(Run):
+    """Runs the model at one draw. Latent sites that were not kept take values from their priors.
+
+    A `tracer` records the run as a function of the sites' values, except those that are `fixed`.
+    """
+
+    #: Whether a deterministic site that was kept hands its draw to the rest of the model.
+    _takes_derived = True
+
+    def __init__(
+        self,
+        program: Program,
+        draw: Mapping[str, Tensor],
+        tracer: Tracer | None = None,
+        fixed: Container[str] = (),
+    ) -> None:
         super().__init__()
-        self._draw, self._tracer = draw, tracer
+        self._draw, self._tracer, self._fixed = draw, tracer, fixed
         self.sites: dict[str, ReplayedSite] = {}
         self.leaves: dict[str, Node] = {}
+        #: The latent sites so far that were not kept.
+        self.dropped: list[str] = []
         #: The sites that come before any that was not kept.
         self.certain: set[str] = set()
-        self._complete, self._latent = True, ""
+        self._latent, self._latent_masks = "", list[Tensor]()
         self.execute(program)
+
+    def _untraced(self) -> AbstractContextManager:
+        return Tracer.paused() if self._tracer else nullcontext()
+
+    def _leaf(self, name: str, value: Tensor) -> Tensor:
+        if self._tracer and name not in self._fixed and value.numel():
+            kind = Input() if name in self._draw else Noise(name)
+            self.leaves[name] = Node(kind, (), tuple(value.shape), value.dtype)
+            self._tracer.memory.bind(value, self.leaves[name])
+        return value
 
     def latent(self, message: Any, site: Weighted) -> Tensor:
         name, base = message["name"], site.base
-        self._latent, self._complete = name, self._complete and name in self._draw
-        with Tracer.paused() if self._tracer else nullcontext():
+        self._latent, self._latent_masks = name, site.masks
+        with self._untraced():
             if name in self._draw:
                 # Draws of varying size come padded.
                 value = self._draw[name][corner(base.batch_shape + base.event_shape)]
-            else:
-                value = any_value(base)
-            value = value.to(device_of(base), copy=True)
-            if self._tracer:
-                kind = Input() if name in self._draw else Noise(name)
-                self.leaves[name] = Node(kind, (), tuple(value.shape), value.dtype)
-                self._tracer.memory.bind(value, self.leaves[name])
-        return value
+            elif (value := any_value(base)).numel():
+                self.dropped.append(name)
+            return self._leaf(name, value.to(device_of(base), copy=True))
 
     def observed(self, message: Any, site: Weighted) -> None:
         pass
+
+    def _pyro_sample(self, message: Any) -> None:
+        super()._pyro_sample(message)
+        name = message["name"]
+        if self._takes_derived and name in self._draw and name != self._latent and _is_deterministic(message):
+            with self._untraced():
+                kept = self._draw[name][corner(message["value"].shape)]
+                message["value"] = self._leaf(name, kept.to(message["value"], copy=True))
+
+    def _event_mask(self, name: str) -> Tensor | None:
+        """The site's `obs_mask`, if it hides single elements of an event. Its value has those imputed."""
+        imputed = name.endswith("_observed") and self._latent == name.removesuffix("observed") + "unobserved"
+        return self._latent_masks[-1] if imputed and self._latent_masks else None
 
     def _pyro_post_sample(self, message: Any) -> None:
         if site_is_subsample(message) or isinstance(base := anatomy.unwrap(message).base, dist.Unit):
             return
         name, value = message["name"], torch.as_tensor(message["value"]).clone()
-        fixed = message["infer"].get("_deterministic") or not message["is_observed"]
-        role = "latent" if name == self._latent else "deterministic" if fixed else "observed"
+        role = (
+            "latent"
+            if name == self._latent
+            else "deterministic"
+            if _is_deterministic(message)
+            else "observed"
+        )
+        if (mask := self._event_mask(name)) is not None:
+            value = torch.where(mask, value, torch.nan)
         axes = _axes(message, value.shape, role == "deterministic")
         self.sites[name] = ReplayedSite(role, value, axes, supports.is_discrete(base), _origin())
-        if self._complete:
+        if not self.dropped:
             self.certain.add(name)
 
     def deterministic(self) -> dict[str, Tensor]:
-        return {name: site.value for name, site in self.sites.items() if site.role == "deterministic"}
+        """The deterministic sites that were not kept."""
+        sites = self.sites.items()
+        return {
+            name: site.value
+            for name, site in sites
+            if site.role == "deterministic" and name not in self._draw
+        }
 
 
 def draw_at(draws: Mapping[str, Tensor], row: int) -> dict[str, Tensor]:
@@ -122,6 +172,9 @@ class LikelihoodReplay(ModelReplay):
 
     Their `axes` and `origin` are filled in only if `outlined`.
     """
+
+    # As in the recorded model, the likelihood is a function of the latent sites alone.
+    _takes_derived = False
 
     def __init__(self, program: Program, draw: Mapping[str, Tensor], outlined: bool = True) -> None:
         self.terms: dict[str, Term] = {}

@@ -11,6 +11,7 @@ from runs import DATA, KERNELS, sample
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, to_arviz
 from pyro_mhaar._results import arviz as _arviz
+from pyro_mhaar._results import derived
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 once a day
@@ -48,7 +49,7 @@ def host(draws):
 
 @pytest.mark.parametrize("batched", [True, False])
 def test_plates_integers_deterministic_sites_and_data(batched, monkeypatch):
-    monkeypatch.setattr(_arviz, "_by_running", None)  # a recordable model must not be run for each draw
+    monkeypatch.setattr(derived, "_by_running", None)  # a recordable model must not be run for each draw
     kernel = MHAARKernel(survey)
     mcmc = sample(kernel, 40) if batched else run(kernel, torch.tensor(DATA), draws=40, warmup=20)
     data, draws = to_arviz(mcmc), mcmc.get_samples(group_by_chain=True)
