@@ -234,6 +234,15 @@ def sample(kernel, draws=12, warmup=20, chains=3, seed=0, data=DATA, **options):
     return mcmc
 
 
+def with_draws(model, draws, data=DATA):
+    """A runner that holds these `draws` `[chain, draw, ...]` of the model, as if it had made them."""
+    chains, count = next(iter(draws.values())).shape[:2]
+    mcmc = BatchedMCMC(MHAARKernel(model), count, 0, chains)
+    mcmc._samples, mcmc._args, mcmc._kwargs = dict(draws), (torch.as_tensor(data),), {}
+    mcmc._stats = {"accepted": torch.ones(chains, count, dtype=torch.bool, device="cpu")}
+    return mcmc
+
+
 def assert_same_draws(mcmc, expected):
     ours, theirs = (run.get_samples(group_by_chain=True) | run._stats for run in (mcmc, expected))
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0, equal_nan=True)

@@ -16,7 +16,7 @@ from pyro_mhaar._model.devices import set_default_device
 
 from . import randomness
 from .checkpoint import decode, encode
-from .group import ChainGroup, Job, Stretch
+from .group import ChainGroup, Goal, Job, Stretch
 from .probes import changed_sites, take_probes
 
 State = dict[str, Any] | None
@@ -42,13 +42,16 @@ class LocalExecutor:
             if state:
                 group.load_state_dict(state)
         self._seconds = min(longest, _TICK)
-        self.unfinished = list(range(len(states)))
+        #: The groups that have yet to report from the goal.
+        self.unfinished: list[int] = []
 
-    def advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+    def advance(self, goal: Goal, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
         index = min(self.unfinished, key=lambda index: self.groups[index].done)
         group, end = self.groups[index], time.monotonic() + self._seconds
-        stretch = group.advance(lambda: interrupted() or time.monotonic() >= end, singly=not self._seconds)
-        if stretch.done >= group.job.steps:
+        stretch = group.advance(
+            goal, lambda: interrupted() or time.monotonic() >= end, singly=not self._seconds
+        )
+        if stretch.done >= goal.steps:
             self.unfinished.remove(index)
         return [(index, stretch)]
 
@@ -100,7 +103,7 @@ _kept: dict[str, tuple[_Setting, dict[int, ChainGroup]]] = {}
 _closed: set[str] = set()
 
 
-def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
+def _task(parcel: _Parcel, index: int, state: bytes, goal: Goal, seconds: float) -> bytes:
     """Advance a group from `state` for about `seconds`. Returns the stretch and the new state, encoded.
 
     It can be repeated on any worker, so a lost worker costs only time.
@@ -123,11 +126,11 @@ def _task(parcel: _Parcel, index: int, state: bytes, seconds: float) -> bytes:
                 if saved and saved["done"] != group.done:
                     group.load_state_dict(saved)
                 end = time.monotonic() + seconds
-                stretch = group.advance(lambda: parcel.key in _closed or time.monotonic() >= end)
+                stretch = group.advance(goal, lambda: parcel.key in _closed or time.monotonic() >= end)
                 result = encode((tuple(stretch), group.state_dict()))
         finally:
             _set_defaults(dtype, device)
-        if stretch.done < setting.job.steps:
+        if not goal.final or stretch.done < goal.steps:
             groups[index] = group
         return result
 
@@ -161,19 +164,20 @@ class RemoteExecutor:
         params = pyro.get_param_store().get_state()
         setting = _Setting(job, probes, params, torch.get_default_dtype(), torch.get_default_device())
         self._parcel = _Parcel(uuid.uuid4().hex, setting)
-        self._steps, self._states, self._longest, self._executor = job.steps, list(states), longest, executor
+        self._states, self._longest, self._executor = list(states), longest, executor
         self._pending: dict[int, Future] = {}
         self._began = time.monotonic()
-        self.unfinished = list(range(len(states)))
+        #: The groups that have yet to report from the goal.
+        self.unfinished: list[int] = []
 
-    def advance(self, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
+    def advance(self, goal: Goal, interrupted: Callable[[], bool]) -> list[tuple[int, Stretch]]:
         seconds = min(
             max((time.monotonic() - self._began) / 10, _SHORTEST_TASK), _LONGEST_TASK, self._longest
         )
         for index in self.unfinished:
             if index not in self._pending:
                 state = encode(self._states[index])
-                self._pending[index] = self._executor.submit(_task, self._parcel, index, state, seconds)
+                self._pending[index] = self._executor.submit(_task, self._parcel, index, state, goal, seconds)
         completed = wait(self._pending.values(), _TICK, FIRST_COMPLETED).done
         # The signal may have reached the workers too, so their failures are then not reported.
         if not completed or interrupted():
@@ -181,7 +185,7 @@ class RemoteExecutor:
         index = next(index for index, future in self._pending.items() if future in completed)
         fields, self._states[index] = decode(self._pending.pop(index).result())
         stretch = Stretch(*fields)
-        if stretch.done >= self._steps:
+        if stretch.done >= goal.steps:
             self.unfinished.remove(index)
         return [(index, stretch)]
 

@@ -44,14 +44,22 @@ class Job(NamedTuple):
     #: For each group, each chain's `initial_params`.
     given: list[list[dict[str, Tensor]]]
     seed: int
+    #: With it, `num_samples` is only a ceiling.
+    target_ess: float | None = None
 
-    @property
-    def steps(self) -> int:
-        return self.warmup_steps + self.num_samples * self.thinning
+    def steps_for(self, draws: int) -> int:
+        return self.warmup_steps + draws * self.thinning
 
     def kept(self, done: int) -> int:
         """The number of draws after `done` steps."""
         return max(0, done - self.warmup_steps) // self.thinning
+
+
+class Goal(NamedTuple):
+    """The number of steps at which the groups wait, and whether the run ends there."""
+
+    steps: int
+    final: bool
 
 
 class Stretch(NamedTuple):
@@ -103,16 +111,16 @@ class ChainGroup:
         self._accepted = first.new_zeros(len(first))
         self._room = max(1, min(_MOST_DRAWS, _MOST_NUMBERS // max(1, first.numel())))
 
-    def advance(self, pause: Callable[[], bool], singly: bool = False) -> Stretch:
-        """Make a block of steps, or one if `singly`, and go on until `pause()` or the end of the job."""
+    def advance(self, goal: Goal, pause: Callable[[], bool], singly: bool = False) -> Stretch:
+        """Make a block of steps, or one if `singly`, and go on until `pause()` or the `goal`."""
         job, chains, rows, kept = self.job, self.chains, [], 0
         with isolated(), naming_sites():
-            again = self.done < job.steps and self._warm_up_again()
+            again = self.done < goal.steps and self._warm_up_again()
             randomness.restore(self._random, self.device)
-            while self.done < job.steps:
+            while self.done < goal.steps:
                 if self.done == job.warmup_steps:
                     self._accepted = torch.zeros_like(self._accepted)
-                info = chains.step(1 if singly else job.steps - self.done)
+                info = chains.step(1 if singly else goal.steps - self.done)
                 self._accepted = self._accepted + info.accepted.sum(0)
                 before, self.done = self.done, self.done + len(info.accepted)
                 if new := job.kept(self.done) - job.kept(before):
@@ -124,7 +132,7 @@ class ChainGroup:
             self._random = self._random | randomness.capture(self.device)
             columns = zip(("values", "accepted", "log_ratio", "diverging"), zip(*rows))
             counted = self.done - job.warmup_steps if self.done > job.warmup_steps else self.done
-            finished = self.done >= job.steps
+            finished = goal.final and self.done >= goal.steps
             return Stretch(
                 self.done,
                 {name: torch.cat(column).cpu() for name, column in columns},

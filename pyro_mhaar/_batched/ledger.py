@@ -38,6 +38,17 @@ class Ledger:
             (self._old if saved else self._new)[group].append(chunk)
             self.counts[group] += len(chunk["values"])
 
+    @property
+    def chains(self) -> int:
+        """The number of chains, once every group has a draw."""
+        return sum((old or new)[0]["values"].shape[1] for old, new in zip(self._old, self._new))
+
+    def columns(self, index: Tensor, count: int) -> Tensor:
+        """The elements `index` of the first `count` draws, `[chain, draw, column]`."""
+        groups = [old + new for old, new in zip(self._old, self._new)]
+        parts = [torch.cat([chunk["values"][..., index] for chunk in chunks])[:count] for chunks in groups]
+        return torch.cat(parts, 1).transpose(0, 1).contiguous()
+
     def mark(self) -> list[int]:
         """Each group's present number of unsaved chunks, for the next call of `take_new`."""
         return [len(new) for new in self._new]

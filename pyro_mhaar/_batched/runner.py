@@ -1,5 +1,6 @@
 """`BatchedMCMC`: the interface of Pyro's `MCMC`, over groups of chains that each run as one tensor batch."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -31,6 +32,8 @@ from .summary import diagnostics, print_summary
 # The default number of groups with an executor. It is fixed, and not the number of workers, because the draws
 # depend on it.
 _GROUPS_ON_AN_EXECUTOR = 4
+# The longest default warm-up with `target_ess`, where `num_samples` is a ceiling and may be huge.
+_WARMUP_FOR_A_TARGET = 1000
 
 
 class BatchedMCMC:
@@ -48,9 +51,12 @@ class BatchedMCMC:
     torch.Size([8, 100])
 
     :param kernel: Any kernel of this package.
-    :param num_samples: The draws to keep from each chain.
-    :param warmup_steps: By default `num_samples`, or what the checkpoint was begun with.
+    :param num_samples: The draws to keep from each chain. With `target_ess`, the most that it may take.
+    :param warmup_steps: By default `num_samples`, but at most 1,000 with `target_ess`; or what the checkpoint
+        was begun with.
     :param num_chains: The number of chains.
+    :param target_ess: Stop once every kept parameter has this bulk and tail effective sample size, over all
+        chains, and an R-hat under 1.01. A `MixingWarning` says if `num_samples` came first.
     :param initial_params: Unconstrained starting values, with the chain first if there are several.
     :param save_params: The sites to keep. By default all latent ones.
     :param thinning: Steps for each draw that is kept. Warm-up is not thinned.
@@ -64,6 +70,8 @@ class BatchedMCMC:
     :param disable_progbar: Whether to hide the progress bar.
     """
 
+    _target_ess: float | None = None
+
     def __init__(
         self,
         kernel: Kernel,
@@ -71,6 +79,7 @@ class BatchedMCMC:
         warmup_steps: int | None = None,
         num_chains: int = 1,
         *,
+        target_ess: float | None = None,
         initial_params: Mapping[str, Tensor] | None = None,
         save_params: Sequence[str] | None = None,
         thinning: int = 1,
@@ -97,6 +106,11 @@ class BatchedMCMC:
         seconds: Any = checkpoint_every
         if not (isinstance(seconds, Real) and float(seconds) >= 0):
             raise ValueError(f"`checkpoint_every` must be seconds, 0 or more, but is {checkpoint_every!r}.")
+        size: Any = target_ess
+        if size is not None and (
+            isinstance(size, bool) or not (isinstance(size, Real) and 1 <= float(size) < math.inf)
+        ):
+            raise ValueError(f"`target_ess` must be a number, 1 or more, but is {target_ess!r}.")
         if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and checkpoint):
             raise ValueError(f"`checkpoint` must be a path, but is {checkpoint!r}.")
         if executor is not None and not isinstance(executor, Executor):
@@ -113,7 +127,9 @@ class BatchedMCMC:
             if not save_params:
                 raise ValueError("`save_params` names no site. Leave it out to keep them all.")
         self.kernel, self.num_samples, self.num_chains = kernel, int(num_samples), int(num_chains)
-        self.warmup_steps = int(num_samples if warmup_steps is None else warmup_steps)
+        self._target_ess = None if target_ess is None else float(target_ess)
+        usual = min(num_samples, _WARMUP_FOR_A_TARGET) if target_ess else num_samples
+        self.warmup_steps = int(usual if warmup_steps is None else warmup_steps)
         self._default_warmup = warmup_steps is None
         self._given = _by_chain(initial_params or {}, num_chains)
         self._save_params, self._thinning, self._num_groups = save_params, int(thinning), num_groups
@@ -140,10 +156,11 @@ class BatchedMCMC:
                 self._collect(session)
         self.kernel._explanation = session.latest[0].explanation
         lasts = [session.latest[group] for group in sorted(session.latest)]
+        shortfall = session.rule.shortfall() if session.rule else []
         del session
         end_fit()
         concerns = sorted({concern for last in lasts for concern in last.concerns})
-        for concern in concerns + poor_mixing([last.mixing for last in lasts]):
+        for concern in concerns + poor_mixing([last.mixing for last in lasts]) + shortfall:
             warnings.warn(concern, MixingWarning, stacklevel=2)
 
     def _job(self, header: Mapping[str, Any]) -> Job:
@@ -162,10 +179,11 @@ class BatchedMCMC:
             [[self._given[chain] for chain in part] for part in parts],
             # Drawn in any case, so that a resumed script goes on with the same random numbers.
             header.get("seed", randomness.draw_seed()),
+            self._target_ess,
         )
 
     def _collect(self, session: Session) -> None:
-        self._stats = session.ledger.drain(self.num_samples)
+        self._stats = session.ledger.drain(session.draws)
         if self._stats:
             sites = split_sites(self._stats.pop("values"), session.sites)
             transforms = self.kernel._constraining or {}

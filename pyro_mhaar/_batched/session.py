@@ -18,10 +18,11 @@ from pyro_mhaar._problem.memory import check_room_for_draws
 
 from .checkpoint import Checkpoint, CheckpointError
 from .executors import LocalExecutor, RemoteExecutor, State
-from .group import ChainGroup, Job, Stretch
+from .group import ChainGroup, Goal, Job, Stretch
 from .identity import differences, identify
 from .ledger import Ledger, split_sites
 from .signals import HeldSignals
+from .stopping import StoppingRule
 from .upgrade import upgraded_draws, upgraded_state
 
 # The most differences from a checkpoint's run that an error lists, to keep it short.
@@ -63,9 +64,15 @@ class Session:
         self.job, self._checkpoint, self._interval, self._hook = job, checkpoint, interval, hook
         # Set up here even if workers will sample, so that a fault in the model shows at once.
         first = ChainGroup(job, 0)
-        numbers = sum(output.shape.numel() for output in first.saved.values())
-        check_room_for_draws(job.num_samples * sum(map(len, job.given)), numbers + 2)
         self.sites, self.ledger = first.saved, Ledger(len(job.given))
+        self.rule = (
+            StoppingRule(job.target_ess, job.num_samples, first.chains, first.saved)
+            if job.target_ess
+            else None
+        )
+        #: The draws of each chain at which the run next waits or ends.
+        self.draws = self.rule.next_check(0) if self.rule else job.num_samples
+        self._check_room()
         #: Each group's latest report.
         self.latest: dict[int, Stretch] = {}
         states: list[State] = [None] * len(job.given)
@@ -79,6 +86,8 @@ class Session:
         self._snapshot: _Snapshot | None = None
         self._snapshot_due = 0.0
         self._told = False
+        #: The steps that the progress bar has counted.
+        self._shown = 0
         longest = 0.0 if hook else interval
         self._workers = (
             RemoteExecutor(first, states, longest, executor)
@@ -102,43 +111,63 @@ class Session:
             raise checkpoint.damaged("some of its draws are missing")
         return states
 
-    def run(self, disable_progbar: bool) -> None:
-        job, workers = self.job, self._workers
-        held = HeldSignals([signal.SIGINT, signal.SIGTERM] if self._checkpoint else [signal.SIGINT])
-        bar = ProgressBar(job.warmup_steps, job.steps - job.warmup_steps, disable=disable_progbar)
-        with held, closing(workers), closing(bar):
-            shown = 0
-            while workers.unfinished:
-                done = min(self._done)
-                local = isinstance(workers, LocalExecutor) and done < job.warmup_steps and not self._hook
-                with announced(
-                    not disable_progbar and (local or not done), "warming up" if done else "setting up"
-                ):
-                    stretches = self._advance(held)
-                for group, stretch in stretches:
-                    job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
-                    if stretch.warmed_up_again and not self._told:
-                        self._told = True
-                        warn_at_users_line(_WARMED_UP_AGAIN, UserWarning)
-                    moved, self._done[group] = stretch.done > self._done[group], stretch.done
-                    self.latest[group] = stretch._replace(draws={})
-                    self.ledger.add(group, stretch.draws)
-                    shown = self._show(bar, shown, stretch)
-                    if self._hook and moved:
-                        self._call_hook(self._hook, group)
-                # Read once: a signal that comes between the two lines must wait for the next save.
-                pending = held.pending()
-                if pending or not workers.unfinished or time.monotonic() - self._saved_at >= self._interval:
-                    self._save()
-                elif time.monotonic() >= self._snapshot_due:
-                    self._take_snapshot()
-                if pending:
-                    held.release()
+    def _check_room(self) -> None:
+        numbers = sum(output.shape.numel() for output in self.sites.values())
+        check_room_for_draws(self.draws * sum(map(len, self.job.given)), numbers + 2)
 
-    def _advance(self, held: HeldSignals) -> list[tuple[int, Stretch]]:
+    def run(self, disable_progbar: bool) -> None:
+        job, rule, self._talks = self.job, self.rule, not disable_progbar
+        held = HeldSignals([signal.SIGINT, signal.SIGTERM] if self._checkpoint else [signal.SIGINT])
+        bar = ProgressBar(job.warmup_steps, job.num_samples * job.thinning, disable=disable_progbar)
+        with held, closing(self._workers), closing(bar):
+            while rule:
+                if min(self._done) < job.steps_for(self.draws):  # a checkpoint may have those draws
+                    self._reach(Goal(job.steps_for(self.draws), final=False), held, bar)
+                try:
+                    if rule.ends_at(self.ledger, self.draws):
+                        break
+                    self.draws = rule.next_check(self.draws)
+                    self._check_room()
+                except BaseException:
+                    self._save()
+                    raise
+            # After a rule's last check this makes no step, and only collects the groups' final reports.
+            bar.progress_bars[0].total = job.steps_for(self.draws)
+            self._reach(Goal(job.steps_for(self.draws), final=True), held, bar)
+
+    def _reach(self, goal: Goal, held: HeldSignals, bar: ProgressBar) -> None:
+        """Advance every group to the goal."""
+        job, workers = self.job, self._workers
+        workers.unfinished = list(range(len(self._done)))
+        while workers.unfinished:
+            done = min(self._done)
+            local = isinstance(workers, LocalExecutor) and done < job.warmup_steps and not self._hook
+            with announced(self._talks and (local or not done), "warming up" if done else "setting up"):
+                stretches = self._advance(goal, held)
+            for group, stretch in stretches:
+                job.kernel._tell_if_slow(stretch.slow_reason or job.kernel._slow_reason)
+                if stretch.warmed_up_again and not self._told:
+                    self._told = True
+                    warn_at_users_line(_WARMED_UP_AGAIN, UserWarning)
+                moved, self._done[group] = stretch.done > self._done[group], stretch.done
+                self.latest[group] = stretch._replace(draws={})
+                self.ledger.add(group, stretch.draws)
+                self._show(bar, goal, stretch)
+                if self._hook and moved:
+                    self._call_hook(self._hook, group)
+            # Read once: a signal that comes between the two lines must wait for the next save.
+            pending, ended = held.pending(), goal.final and not workers.unfinished
+            if pending or ended or time.monotonic() - self._saved_at >= self._interval:
+                self._save()
+            elif time.monotonic() >= self._snapshot_due:
+                self._take_snapshot()
+            if pending:
+                held.release()
+
+    def _advance(self, goal: Goal, held: HeldSignals) -> list[tuple[int, Stretch]]:
         try:
             with held.stepping():
-                return self._workers.advance(held.pending)
+                return self._workers.advance(goal, held.pending)
         except BaseException as error:
             # States that workers have sent back are consistent. A local group may be in the middle of a step.
             if isinstance(self._workers, RemoteExecutor) and isinstance(error, Exception):
@@ -165,16 +194,20 @@ class Session:
         self._take_snapshot()
         self._write_snapshot()
 
-    def _show(self, bar: ProgressBar, shown: int, stretch: Stretch) -> int:
-        done = min(sum(self._done) // len(self._done), self.job.steps)
+    def _show(self, bar: ProgressBar, goal: Goal, stretch: Stretch) -> None:
+        done = min(sum(self._done) // len(self._done), goal.steps)
         rate = torch.cat([latest.acceptance_rate for latest in self.latest.values()]).mean()
         bar.set_description("Warmup" if min(self._done) < self.job.warmup_steps else "Sample", refresh=False)
         shown_after = {"step size": f"{stretch.step_size:.2e}", "acc. rate": f"{rate:.3f}"}
-        bar.set_postfix(
-            shown_after | {"stage": stretch.stage} if stretch.stage else shown_after, refresh=False
-        )
-        bar.update(done - shown)
-        return done
+        if stretch.stage:
+            shown_after["stage"] = stretch.stage
+        if self.rule and (verdict := self.rule.verdict):
+            # They go first, since a narrow bar cuts off its end.
+            so_far = {"ESS": f"{verdict.ess:.0f}/{self.rule.target:.0f}", "R-hat": f"{verdict.r_hat:.3f}"}
+            shown_after = so_far | shown_after
+        bar.set_postfix(shown_after, refresh=False)
+        bar.update(done - self._shown)
+        self._shown = done
 
     def _call_hook(self, hook: Callable, group: int) -> None:
         assert isinstance(self._workers, LocalExecutor)

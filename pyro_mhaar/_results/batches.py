@@ -82,5 +82,5 @@ def joined(pieces: Iterable[Piece], count: int, with_nan: bool) -> dict[str, Ten
         blank = filler(dtype) if padded else 0
         whole[name] = torch.full((count, *map(max, zip(*shapes))), blank, dtype=dtype, device=_HOST)
         for rows, value in parts:
-            whole[name][rows, *corner(value.shape[1:])] = value.to(dtype)
+            whole[name][:, *corner(value.shape[1:])][rows] = value.to(dtype)
     return whole

@@ -37,7 +37,7 @@ def _by_record(run: FinishedRun, rows: Tensor, last: ModelReplay) -> Piece:
     """In batches, by a recording that `last`, a plain run at the last row, checks. May raise `Escape`."""
     tracer = Tracer(Graph())
     with tracer.tracing():
-        traced = ModelReplay(run.program, draw_at(run.draws, int(rows[0])), tracer, [run.index])
+        traced = ModelReplay(run.program, draw_at(run.draws, int(rows[0])), tracer, run.index)
     nodes = {name: tracer.memory.node(value) for name, value in traced.deterministic().items()}
     # Sites that were not kept count as noise. Other noise is the model's own, and differs at each draw.
     tainted: set[Node] = set()

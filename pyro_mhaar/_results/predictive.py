@@ -129,7 +129,7 @@ class _Replay(ModelReplay):
         self, run: FinishedRun, row: int, names: Collection[str], tracer: Tracer | None = None
     ) -> None:
         self._data, self._names = run.data, names
-        super().__init__(run.program, draw_at(run.draws, row), tracer, [run.index])
+        super().__init__(run.program, draw_at(run.draws, row), tracer, run.index)
 
     def take(self, name: str, arguments: tuple) -> None:
         raise NotImplementedError
@@ -143,6 +143,9 @@ class _Replay(ModelReplay):
             with self._untraced():
                 missing = datum.isnan() if datum.isnan().any() else None
                 same = value.shape == datum.shape and ((value == datum) | datum.isnan()).all()
+                varies = self._tracer and self._tracer.memory.varies(value)
+            if varies and self._event_mask(name) is None:
+                raise Escape  # two draws gave the same value, but others may not
             if not same:
                 raise ModelError(
                     f"The `obs` at site '{name}' changes from draw to draw, so there are no fixed data to "

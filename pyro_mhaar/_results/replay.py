@@ -1,6 +1,6 @@
 """Runs the model at one draw, to learn its plates, data, deterministic sites and likelihood."""
 
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -74,7 +74,7 @@ def _is_deterministic(message: Any) -> bool:
 class ModelReplay(Run):
     """Runs the model at one draw. Latent sites that were not kept take values from their priors.
 
-    A `tracer` records the run as a function of the sites' values, except those that are `fixed`.
+    A `tracer` records the run as a function of the sites' values, except that of the site `fixed`.
     """
 
     #: Whether a deterministic site that was kept hands its draw to the rest of the model.
@@ -85,7 +85,7 @@ class ModelReplay(Run):
         program: Program,
         draw: Mapping[str, Tensor],
         tracer: Tracer | None = None,
-        fixed: Container[str] = (),
+        fixed: str | None = None,
     ) -> None:
         super().__init__()
         self._draw, self._tracer, self._fixed = draw, tracer, fixed
@@ -102,7 +102,7 @@ class ModelReplay(Run):
         return Tracer.paused() if self._tracer else nullcontext()
 
     def _leaf(self, name: str, value: Tensor) -> Tensor:
-        if self._tracer and name not in self._fixed and value.numel():
+        if self._tracer and name != self._fixed and value.numel():
             kind = Input() if name in self._draw else Noise(name)
             self.leaves[name] = Node(kind, (), tuple(value.shape), value.dtype)
             self._tracer.memory.bind(value, self.leaves[name])
