@@ -57,13 +57,14 @@ def _diagnostics(draws: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """`[4, column]`: the ESS of the mean, the bulk and tail ESS, and the rank-normalised R-hat."""
     halves = split_chains(draws)
     absent = halves.isnan()
-    share = (~absent).double().mean((0, 1))
+    share, padded = (~absent).double().mean((0, 1)), bool(absent.any())
 
     def filled(values: Tensor) -> Tensor:
-        if not absent.any():
-            return values
-        values = values.masked_fill(absent, torch.nan)
-        return (values - values.nanmean((0, 1))).masked_fill(absent, 0.0)
+        if padded:
+            values = values.masked_fill(absent, torch.nan)
+            values = (values - values.nanmean((0, 1))).masked_fill(absent, 0.0)
+        # Sums and transforms along the draws are quicker with each chain's draws adjacent in memory.
+        return values.permute(2, 0, 1).contiguous().permute(1, 2, 0)
 
     def ess(values: Tensor) -> Tensor:
         return stabilised_ess(filled(values)) * share

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._errors import SlowPathWarning, warn_at_users_line
 from pyro_mhaar._jump.padding import corner, filler
 from pyro_mhaar._model.program.assembly import Flat, build_tape
 from pyro_mhaar._model.program.graph import Node, ancestors
@@ -22,6 +23,8 @@ Piece = tuple[Tensor, dict[str, Tensor]]
 _WORK = 2**24
 # The fewest draws in a batch. The steps of a long recursion are small, so their overhead is what counts.
 _FEWEST = 16
+# So many sites, over all runs of the model, take about a minute.
+_MANY_SITES = 300_000
 # Results are computed on the CPU, since ArviZ takes NumPy arrays.
 _HOST = torch.device("cpu")
 
@@ -61,6 +64,17 @@ def confirm(recorded: Sequence[Tensor], plain: Sequence[Tensor]) -> None:
     for ours, theirs in zip(recorded, plain):
         if not torch.allclose(ours.double(), theirs.cpu().double(), rtol=1e-4, atol=1e-6, equal_nan=True):
             raise Escape
+
+
+def singly(run: FinishedRun, rows: Tensor, wanted: str, way_out: str) -> Sequence[Tensor]:
+    """The `rows` one by one, for a run of the model at each. It warns first if those will take long."""
+    if len(rows) * len(run.sites) > _MANY_SITES:
+        warn_at_users_line(
+            f"The {wanted} cannot be computed in batches, so the model runs once for each of {len(rows):,} "
+            f"draws, which may take minutes. Use tensor operations in place of `if` and `int`, or {way_out}.",
+            SlowPathWarning,
+        )
+    return rows.split(1)
 
 
 def joined(pieces: Iterable[Piece], count: int, with_nan: bool) -> dict[str, Tensor]:

@@ -10,7 +10,7 @@ from pyro_mhaar._model.program.graph import Graph, Node, Noise, ancestors
 from pyro_mhaar._model.record.memory import Escape
 from pyro_mhaar._model.record.tracer import Tracer
 
-from .batches import Piece, confirm, evaluate, joined
+from .batches import Piece, confirm, evaluate, joined, singly
 from .finished import FinishedRun
 from .replay import ModelReplay, draw_at
 
@@ -55,7 +55,7 @@ def _by_record(run: FinishedRun, rows: Tensor, last: ModelReplay) -> Piece:
 
 def _by_running(run: FinishedRun, rows: Tensor) -> Iterator[Piece]:
     """By one run of the model for each draw."""
-    for row in rows.split(1):
+    for row in singly(run, rows, "deterministic sites", "keep those sites with `save_params`"):
         replay = ModelReplay(run.program, draw_at(run.draws, int(row)))
         values = replay.deterministic()
         yield row, {name: value.cpu()[None] for name, value in values.items() if name in replay.certain}

@@ -26,7 +26,7 @@ from pyro_mhaar._model.sites.samplers import exact_draw
 from pyro_mhaar._model.sites.supports import all_of
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
 
-from .batches import Piece, confirm, evaluate, joined
+from .batches import Piece, confirm, evaluate, joined, singly
 from .finished import FinishedRun
 from .replay import ModelReplay, draw_at
 
@@ -237,5 +237,5 @@ def _by_record(run: FinishedRun, rows: Tensor) -> tuple[dict[str, Tensor], list[
 
 def _by_running(run: FinishedRun, rows: Tensor, names: Collection[str], checked: bool) -> Iterator[Piece]:
     """By one run of the model for each draw. If `checked`, the sites are known to read only kept ones."""
-    for row in rows.split(1):
+    for row in singly(run, rows, "replicated data", "keep fewer draws"):
         yield row, _Simulation(run, int(row), set(names), checked).replicates

@@ -82,6 +82,7 @@ def test_a_pickled_run_gives_its_draws_and_runs_again(path, capsys):
         assert "label_23" in capsys.readouterr().out
     assert "has not run" not in mcmc.kernel.explain()
     assert to_arviz(mcmc).posterior.sizes["draw"] == make_pickles.DRAWS
+    assert pyro_mhaar.summary(mcmc).keys() >= expected.keys()
     mcmc.run(torch.tensor([2.0, 1.0, 3.0]))
     assert mcmc.get_samples().keys() == expected.keys()
 

@@ -12,8 +12,8 @@ from checks import LEVEL, SIGMAS
 from runs import DATA, KERNELS, conjugate, hidden_states, plate, sample, simulated, unrecordable, with_draws
 from scipy import stats
 
-from pyro_mhaar import MHAARKernel, ModelError, to_arviz
-from pyro_mhaar._results import predictive
+from pyro_mhaar import MHAARKernel, ModelError, SlowPathWarning, to_arviz
+from pyro_mhaar._results import batches, predictive
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 once a day
@@ -145,6 +145,21 @@ def test_a_simulator_and_the_slow_path(mu):
     assert_white(again["y"] - mu.numpy()[..., None])
     again, _ = replicated(unrecordable, {"mu": mu})
     assert_white(again["y"] - np.sinh(mu.numpy()))
+
+
+def test_minutes_of_work_are_announced(mu, monkeypatch):
+    monkeypatch.setattr(batches, "_MANY_SITES", 399)
+    with pytest.raises(SlowPathWarning, match="replicated data.*once for each of 200 draws"):
+        replicated(unrecordable, {"mu": mu})
+    replicated(conjugate, {"mu": mu})
+
+
+def test_an_obs_that_changes_is_found_even_if_the_first_and_last_draws_agree():
+    def model(y):
+        pyro.sample("rest", dist.Poisson(1.0), obs=y[1] - pyro.sample("part", dist.Bernoulli(0.5)))
+
+    with pytest.raises(ModelError, match="`obs` at site 'rest' changes"):
+        replicated(model, {"part": torch.tensor([[0.0, 1, 0]])})
 
 
 def test_each_model_of_a_jump_is_batched(batched):
