@@ -55,8 +55,13 @@ def stem(name: str) -> str:
     return match[1] if match else name
 
 
-def step_numbers(name: str) -> list[int]:
+def _numbers(name: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", name[len(stem(name)) :])]
+
+
+def in_step_order(names: list[str]) -> list[str]:
+    """The sites of a loop, in the order of their numbers."""
+    return sorted(names, key=_numbers)
 
 
 def listed(name: str, kept: np.ndarray) -> list[Axis]:
@@ -80,7 +85,7 @@ def _variable(name: str, sites: list[str], terms: Mapping[str, Term], whole_even
     if any(mask.shape != shape for mask in masks):
         hidden = np.concatenate([mask.ravel() for mask in masks])
         return Variable(name, sites, [*listed(name, np.ones_like(hidden))], hidden, last.factor)
-    steps = [step_numbers(site) for site in sites]
+    steps = [_numbers(site) for site in sites]
     if all(len(step) == 1 for step in steps):
         loop = Axis(None if "time" in last.axes else "time", f"{name}_time", [step[0] for step in steps])
     else:
@@ -99,7 +104,7 @@ def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
     found = []
     for name, sites in families.items():
         if name not in terms and max(Counter(terms[site].origin for site in sites).values()) > 1:
-            found.append(_variable(name, sorted(sites, key=step_numbers), terms, whole_events))
+            found.append(_variable(name, in_step_order(sites), terms, whole_events))
         else:
             found += [_variable(site, [site], terms, whole_events) for site in sites]
     if not (found := [variable for variable in found if not variable.hidden.all()]):

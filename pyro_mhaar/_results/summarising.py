@@ -17,7 +17,7 @@ from pyro_mhaar._jump.padding import filler
 
 from .derived import derived_quantities
 from .finished import FinishedRun
-from .observed import stem, step_numbers
+from .observed import in_step_order, stem
 from .table import SummaryTable
 
 # The most rows, so that the table with its heading and notes fits a screen of 40 lines.
@@ -93,11 +93,8 @@ def _variables(run: FinishedRun, values: Mapping[str, Tensor]) -> list[_Variable
         # A loop's sites come from one line. Those of a potential have no line, and go by their names alone.
         lines = Counter(run.sites[each].origin if each in run.sites else None for each in members)
         is_loop = name not in values and max(lines.values()) > 1
-        for label, sites in (
-            {name: sorted(members, key=step_numbers)}.items()
-            if is_loop
-            else [(each, [each]) for each in members]
-        ):
+        groups = {name: in_step_order(members)} if is_loop else {each: [each] for each in members}
+        for label, sites in groups.items():
             size = sum(values[each][0].numel() for each in sites)
             found.append(_Variable(label, sites, size, _block(run, sites, size, with_data)))
     return sorted(found, key=lambda variable: (variable.block, variable.size > SHORT))
