@@ -17,6 +17,7 @@ from pyro_mhaar._chains.protocol import Chains, Output
 from pyro_mhaar._chains.sampler import Sampler
 from pyro_mhaar._diagnostics.columns import SHORT, element_names
 from pyro_mhaar._diagnostics.figures import AGREEING, columns_at_once, figures
+from pyro_mhaar._jump.padding import filler
 
 from .ledger import Ledger
 
@@ -55,6 +56,11 @@ class StoppingRule:
         judged = set(_judged(chains, saved))
         spans = [np.arange(*self._starts[i : i + 2]) for i, name in enumerate(saved) if name in judged]
         self._columns = torch.from_numpy(np.concatenate(spans))
+        #: The columns of a reversible jump that are padded with an integer, and not with NaN.
+        integers = [
+            output.dtype == torch.long and not isinstance(chains, Sampler) for output in saved.values()
+        ]
+        self._integers = torch.from_numpy(np.repeat(integers, np.diff(self._starts)))
         #: That of the latest check. None before the first, and if no element has varied.
         self.verdict: Verdict | None = None
 
@@ -89,7 +95,10 @@ class StoppingRule:
         """Fold these columns into the verdict. Returns those that were left out for their padding."""
         if not len(columns):
             return columns
-        found = figures(ledger.columns(columns, draws))
+        values = ledger.columns(columns, draws)
+        found = figures(
+            values.masked_fill(self._integers[columns] & (values == filler(torch.long)), torch.nan)
+        )
         left_out = (found["present"] < 1) & whole_only
         counted = ~(left_out | found["r_hat"].isnan())
         if counted.any():

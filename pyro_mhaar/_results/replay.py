@@ -67,8 +67,10 @@ def _axes(message: Any, shape: torch.Size, deterministic: bool) -> list[str | No
 
 
 def _is_deterministic(message: Any) -> bool:
-    """For a site that is not latent: whether it is a `pyro.deterministic`, or a `Delta` with no `obs`."""
-    return bool(message["infer"].get("_deterministic")) or not message["is_observed"]
+    """Whether a site that is not latent only names a value, as after `pyro.deterministic` or `reparam`."""
+    site = anatomy.unwrap(message)
+    is_delta = isinstance(anatomy.innermost(site.base), dist.Delta)
+    return not message["is_observed"] or (site.ignored and is_delta)
 
 
 class ModelReplay(Run):

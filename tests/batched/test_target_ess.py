@@ -92,7 +92,7 @@ def test_the_ceiling_comes_with_a_warning_and_the_bar_shows_the_ess(monkeypatch)
 def judged(draws, target):
     """The rule after its last check of `[chain, draw, element]`, and the number of draws there."""
     ledger = Ledger(1)
-    ledger.add(0, {"values": draws.transpose(0, 1).cpu()})
+    ledger.add(0, {"values": draws.transpose(0, 1).double().cpu()})
     rule = StoppingRule(target, draws.shape[1], None, {"x": Output(draws.shape[2:], draws.dtype)})
     count = rule.next_check(0)
     while not rule.ends_at(ledger, count):
@@ -113,6 +113,9 @@ def test_constants_and_padded_elements_do_not_hold_a_run_up():
     draws = torch.randn(4, 600, 3)
     draws[..., 1], draws[:, 5:, 2] = 1.0, torch.nan
     assert judged(draws, 800)[1] == first_enough(draws[..., 0], 800) < 600
+    labels = torch.randint(3, (4, 600, 2))
+    labels[:, 30:, 1] = -1
+    assert judged(labels, 800)[1] == first_enough(labels[..., 0], 800) < 600
     assert "never changed" in judged(draws[..., 1:2], 10)[0].shortfall()[0]
     assert "has an ESS of" in judged(draws[..., 2:], 100)[0].shortfall()[0]
 

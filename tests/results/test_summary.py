@@ -15,6 +15,7 @@ from checks import SIGMAS, run
 from hypothesis import given
 from hypothesis import strategies as st
 from pyro.infer import NUTS
+from pyro.infer.reparam import LocScaleReparam
 from runs import DATA, KERNELS, conjugate, sample, with_draws
 from scipy import signal
 
@@ -160,6 +161,15 @@ def test_a_deterministic_site_that_was_kept_is_taken_as_it_is():
         assert table["occupied"]["mean"] == pytest.approx(draws["occupied"].mean().item())
         assert labels(table).index("occupied") == labels(table).index("<one>") - 1
         np.testing.assert_array_equal(to_arviz(mcmc).posterior["occupied"], draws["occupied"])
+
+
+def test_a_reparameterised_site_is_a_derived_quantity():
+    @pyro.poutine.reparam(config={"mu": LocScaleReparam(0)})
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(3.0, 2.0)), 1.0), obs=y)
+
+    table = summary(with_draws(model, {"mu_decentered": torch.randn(2, 20)}))
+    assert table["mu"]["mean"] == pytest.approx(3 + 2 * table["mu_decentered"]["mean"])
 
 
 def test_padded_elements_are_summarised_where_they_exist(monkeypatch):
