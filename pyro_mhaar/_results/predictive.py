@@ -45,7 +45,7 @@ def replicated_data(run: FinishedRun) -> tuple[dict[str, Tensor], dict[str, Tens
             "or leave `posterior_predictive` out."
         )
     if run.index and run.index not in run.draws:
-        raise _not_kept(next(iter(run.data)), "needs", [run.index])
+        raise _not_kept(next(iter(run.data)), "need", [run.index])
     pieces: list[Piece] = []
     with isolated(), naming_sites():
         randomness.reseed(randomness.draw_seed(), _STREAM)
@@ -74,9 +74,9 @@ def replicated_data(run: FinishedRun) -> tuple[dict[str, Tensor], dict[str, Tens
 
 def _not_kept(site: str, verb: str, lacking: Sequence[str]) -> ModelError:
     return ModelError(
-        f"A replicate of '{site}' {verb} the draws of {name_some(lacking)}, which were not kept. Values from "
-        f"the prior would ignore the data. Run again with {'it' if len(lacking) == 1 else 'them'} in "
-        "`save_params`, or leave `posterior_predictive` out."
+        f"The replicated data, from site '{site}' on, {verb} the draws of {name_some(lacking)}, which were "
+        "not kept. Values from the prior would ignore the data. Run again with "
+        f"{'it' if len(lacking) == 1 else 'them'} in `save_params`, or leave `posterior_predictive` out."
     )
 
 
@@ -223,7 +223,7 @@ def _by_record(run: FinishedRun, rows: Tensor) -> tuple[dict[str, Tensor], list[
     if lacking := [name for name in traced.dropped if traced.leaves[name] in read]:
         leaf = traced.leaves[lacking[0]]
         site = next(name for name, nodes in traced.parameters.items() if leaf in ancestors(nodes))
-        raise _not_kept(site, "needs", lacking)
+        raise _not_kept(site, "need", lacking)
     if any(isinstance(node.op, Noise) for node in read):
         raise Escape
     plain = _Inspection(run, int(rows[-1])).parameters

@@ -81,10 +81,10 @@ def _text(key: str, row: Mapping[str, Any]) -> str:
     if key in ("r_hat", "present"):
         return f"{value:.3f}" if value < 100 else f"{value:.3g}"
     if not 0 < row["sd"] < math.inf:
-        return f"{value:g}"
+        return f"{value:zg}"
     # The Monte Carlo error is smaller than the rest, and gets one more decimal.
     decimals = _DIGITS - 1 - math.floor(math.log10(row["sd"])) + (key == "mcse_mean")
     if decimals <= _MOST_DECIMALS and abs(value) < 10**_MOST_DECIMALS:
-        return f"{value:.{max(decimals, 0)}f}"
+        return f"{value:z.{max(decimals, 0)}f}"
     extra = math.floor(math.log10(abs(value) / row["sd"])) if row["sd"] < abs(value) < math.inf else 0
     return f"{value:.{_DIGITS - 1 + extra}e}"

@@ -169,7 +169,7 @@ def test_each_model_of_a_jump_is_batched(batched):
 
 
 def test_a_latent_that_was_not_kept_is_named(each_way, mu):
-    with pytest.raises(ModelError, match="of 'y' (needs|may need) the draws of 'z'.*`save_params`"):
+    with pytest.raises(ModelError, match="'y' on, (may )?need the draws of 'z'.*`save_params`"):
         replicated(plate, {"mu": mu})
 
 

@@ -164,7 +164,7 @@ def test_a_deterministic_site_that_was_kept_is_taken_as_it_is():
 
 
 def test_a_reparameterised_site_is_a_derived_quantity():
-    @pyro.poutine.reparam(config={"mu": LocScaleReparam(0)})
+    @pyro.poutine.reparam(config={"mu": LocScaleReparam(0.0)})
     def model(y):
         pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(3.0, 2.0)), 1.0), obs=y)
 
