@@ -59,6 +59,11 @@ def _numbers(name: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", name[len(stem(name)) :])]
 
 
+def in_step_order(names: list[str]) -> list[str]:
+    """The sites of a loop, in the order of their numbers."""
+    return sorted(names, key=_numbers)
+
+
 def listed(name: str, kept: np.ndarray) -> list[Axis]:
     """One flat axis for the `kept` points, when they fill no grid. Each is labelled with its flat index."""
     return [Axis(None, f"{name}_point", np.flatnonzero(kept).tolist())]
@@ -99,7 +104,7 @@ def variables(terms: Mapping[str, Term], whole_events: bool) -> list[Variable]:
     found = []
     for name, sites in families.items():
         if name not in terms and max(Counter(terms[site].origin for site in sites).values()) > 1:
-            found.append(_variable(name, sorted(sites, key=_numbers), terms, whole_events))
+            found.append(_variable(name, in_step_order(sites), terms, whole_events))
         else:
             found += [_variable(site, [site], terms, whole_events) for site in sites]
     if not (found := [variable for variable in found if not variable.hidden.all()]):
