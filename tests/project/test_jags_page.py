@@ -1,8 +1,6 @@
 """What `docs/jags.md` says of JAGS and of Pyro holds."""
 
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +9,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_moments, moments, run
-from scipy import stats
+from project.jags_runs import assert_same_posterior, columns, jags, needs_jags
+from pyro.infer import Predictive
+from scipy import linalg, special, stats
 
-from benchmarks.samplers.jags import dump, read_draws
 from pyro_mhaar import MHAARKernel
+from pyro_mhaar.distributions import Censored, Truncated
 
 PAGE = (Path(__file__).parents[2] / "docs/jags.md").read_text()
-needs_jags = pytest.mark.skipif(not shutil.which("jags"), reason="JAGS is not installed")
 
 NUMBERS = {"mu": 0.3, "tau": 2.5, "k": 4.0, "v": 1.7, "rate": 0.6, "alpha": 3.0, "c": 0.4, "p": 0.3, "r": 3.0}
 NUMBERS |= {"n": 5, "pi": [0.2, 0.5, 0.3], "m": [0.1, -0.4], "Omega": [[2.0, 0.6], [0.6, 0.5]]}
@@ -34,20 +33,9 @@ ALIKE = {
 LAWS = dict(re.findall(r"^\| `(d\w+\(.*?\))` \| `(.*?)` \|", PAGE, re.MULTILINE)) | ALIKE
 
 
-def jags(folder, model, data, names, draws):
-    (folder / "model.bug").write_text(model)
-    (folder / "data.R").write_text(dump(data))
-    (folder / "start.R").write_text('".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- 1\n')
-    script = ['model in "model.bug"', 'data in "data.R"', "compile", 'parameters in "start.R"', "initialize"]
-    script += ["update 1000", *(f"monitor {name}" for name in names), f"update {draws}", "coda *", "exit\n"]
-    (folder / "script").write_text("\n".join(script))
-    subprocess.run(["jags", "script"], cwd=folder, capture_output=True, check=True)
-    return {name: torch.tensor(values) for name, values in read_draws(folder, names).items()}
-
-
 def defined(name):
     """The page's function of this name."""
-    namespace = {"pyro": pyro, "dist": dist, "torch": torch}
+    namespace = {"pyro": pyro, "dist": dist, "torch": torch, "Truncated": Truncated, "Censored": Censored}
     exec(re.search(rf"^def {name}\(.*\n(?:    .*\n)+", PAGE, re.MULTILINE)[0], namespace)
     return namespace[name]
 
@@ -78,3 +66,109 @@ def test_censored_times_count_as_survivals():
     time, ended = torch.tensor([0.5, 2.0, 1.5, 2.0]), torch.tensor([True, False, True, False])
     draws = run(MHAARKernel(defined("censored")), time, ended, draws=1500).get_samples()
     assert_moments(draws["rate"], 3 / 7, 3**0.5 / 7)
+
+
+# The data of each recipe, the values to compare, and starting values for JAGS.
+RECIPES = {
+    "augmented": (
+        {"y": [1.0] * 9 + [2.0] * 6 + [3.0] * 2 + [0.0] * 43, "visits": 4},
+        ["p", "N"],
+        {"z": np.ones(60)},
+    ),
+    "rows": (
+        {"y": [[3.0, 0.0, 1.0], [5.0, 6.0, 1.0], [0.0, 1.0, 0.0]], "totals": [4, 12, 1]},
+        ["shares"],
+        {},
+    ),
+    "m_array": (
+        {
+            "m": [[11.0, 4.0, 1.0, 24.0], [0.0, 20.0, 3.0, 22.0], [0.0, 0.0, 9.0, 21.0]],
+            "released": [40, 45, 30],
+            "years": 3,
+        },
+        ["p", "phi"],
+        {},
+    ),
+    "corner": (
+        {"y": [2.0, 4.0, 9.0, 7.0, 0.0, 1.0], "level": [0, 0, 1, 1, 2, 2], "levels": 3},
+        ["intercept", "effect"],
+        {},
+    ),
+    "ordinal": (
+        {"y": [0, 1, 0, 3, 1, 2, 3, 3], "x": [-1.5, -1.0, -0.5, 0.0, 0.2, 0.5, 1.0, 1.5], "grades": 4},
+        ["slope", "cuts"],
+        {"unsorted": np.array([-1.0, 0.0, 1.0])},
+    ),
+    "transitions": (
+        {
+            "first": [0, 0, 0, 0, 1, 1, 1, 2, 2, 2],
+            "last": [0, 1, 2, 2, 1, 2, 0, 2, 0, 1],
+            "allowed": [[True, True, False], [False, True, True], [True, False, True]],
+        },
+        ["moves"],
+        {"middle": np.array([1, 1, 2, 2, 2, 2, 3, 3, 3, 1])},
+    ),
+}
+# JAGS counts these from 1.
+INDICES = {"corner": ["level"], "ordinal": ["y"], "transitions": ["first", "last"]}
+
+
+def arguments(recipe):
+    return {name: x if isinstance(x, int) else torch.tensor(x) for name, x in RECIPES[recipe][0].items()}
+
+
+def posterior(model, data, draws=2000):
+    """The draws of the latent and the deterministic sites."""
+    samples = run(MHAARKernel(model), *data.values(), draws=draws, warmup=500).get_samples()
+    return samples | Predictive(model, samples)(**data)
+
+
+@pytest.mark.slow
+@needs_jags
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_the_two_forms_of_a_recipe_have_one_posterior(recipe, tmp_path):
+    data, names, start = RECIPES[recipe]
+    data = {name: np.array(x) + (name in INDICES.get(recipe, [])) * 1 for name, x in data.items()}
+    bugs = re.search(rf"^model {{ # {recipe}\n.*?^}}", PAGE, re.MULTILINE | re.DOTALL)[0]
+    theirs, ours = (
+        jags(tmp_path, bugs, data, names, 20_000, start),
+        posterior(defined(recipe), arguments(recipe)),
+    )
+    assert_same_posterior(ours, theirs)
+
+
+@pytest.mark.slow
+def test_augmentation_gives_the_exact_population_size():
+    size, seen, captures = np.arange(17, 61), 17, 27
+    exact = special.gammaln(size + 1) - special.gammaln(size - seen + 1)
+    exact += special.betaln(captures + 1, 4 * size - captures + 1)
+    draws = run(MHAARKernel(defined("augmented")), *arguments("augmented").values(), draws=2000).get_samples()
+    assert_moments(draws["z"].sum(-1), *moments(size, exact))
+
+
+@pytest.mark.slow
+def test_one_multinomial_with_the_largest_total_gives_the_same_posterior():
+    def model(y, totals):
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Multinomial(int(totals.max()), shares), obs=y)
+
+    draws = run(MHAARKernel(model), *arguments("rows").values(), draws=1500).get_samples()
+    assert_moments(draws["shares"][:, 2], stats.beta(3, 17).mean(), stats.beta(3, 17).std())
+
+
+@pytest.mark.slow
+def test_the_icar_is_the_singular_normal_that_adds_up_to_zero():
+    y, expected = np.array([1.0, 4.0, 9.0, 3.0]), np.array([3.0, 3.0, 4.0, 2.0])
+    left, right = np.array([0, 1, 1, 2]), np.array([1, 2, 3, 3])
+    # Importance sampling from the prior, whose covariance is the pseudo-inverse of the graph's Laplacian.
+    rng, size, differences = np.random.default_rng(0), 2_000_000, np.eye(4)[left] - np.eye(4)[right]
+    tau, intercept = rng.gamma(2.0, 1.0, size), rng.normal(0.0, 2.0, size)
+    field = rng.normal(size=(size, 4)) @ linalg.pinv(differences).T / tau[:, None] ** 0.5
+    log_rates = np.log(expected) + intercept[:, None] + field
+    log_weights = (y * log_rates - np.exp(log_rates.clip(max=50))).sum(1)
+    data = {"y": y, "expected": expected, "left": left, "right": right}
+    draws = posterior(defined("icar"), {name: torch.tensor(x) for name, x in data.items()})
+    assert_moments(draws["tau"], *moments(tau, log_weights))
+    assert_moments(draws["intercept"], *moments(intercept, log_weights))
+    assert_moments(columns(draws["field"])[0], *moments(field[:, 0], log_weights))
