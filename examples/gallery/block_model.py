@@ -68,7 +68,9 @@ def main(draws=4000, figure="block_model.png"):
     ]:
         members = [member for member, joined in graph.nodes(data="club") if joined == club]
         x, y = zip(*[places[member] for member in members])
-        points = left.scatter(x, y, 90, chance[members], marker, "coolwarm", vmin=0, vmax=1, edgecolors="k")
+        points = left.scatter(
+            x, y, 90, chance[members], marker=marker, cmap="coolwarm", vmin=0, vmax=1, edgecolors="k"
+        )
         left.plot([], [], "k" + marker, fillstyle="none", label=label)
     plt.colorbar(points, label="probability of the officers' faction")
     left.set(title="The factions, from the ties alone")

@@ -172,3 +172,12 @@ def test_the_icar_is_the_singular_normal_that_adds_up_to_zero():
     assert_moments(draws["tau"], *moments(tau, log_weights))
     assert_moments(draws["intercept"], *moments(intercept, log_weights))
     assert_moments(columns(draws["field"])[0], *moments(field[:, 0], log_weights))
+
+
+@pytest.mark.parametrize("shift, scale", [(0.3, 1.0), (0.0, 1.3)])
+def test_the_comparison_with_jags_sees_a_wrong_element(shift, scale):
+    ours, theirs = torch.randn(2, 1500, 2)
+    assert_same_posterior({"x": ours}, {"x": theirs})
+    ours[:, 1] = shift + scale * ours[:, 1]
+    with pytest.raises(AssertionError):
+        assert_same_posterior({"x": ours}, {"x": theirs})
