@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.structure.latents import Latents
 
+from .derived import faulty_derived
 from .points import hard_points
 from .reference import ReferenceDensity
 from .views import faulty_jacobian, faulty_neighbourhoods, faulty_part, faulty_sum, faulty_view
@@ -74,6 +75,8 @@ class Auditor:
 
     def __init__(self, program: Program, model: Model, groups: Sequence[Latents] = ()) -> None:
         self._program, self._model, self._groups, layout = program, model, list(groups), model.layout
+        #: The deterministic sites whose values are checked.
+        self.derived = list(layout.derived)
         self._local: list[Neighbourhoods] = []
         self._sums: list[Attempt] = []
         grouped = layout.coordinates([name for latents in groups for name in latents.names])
@@ -167,6 +170,10 @@ class Auditor:
     def _read(self) -> Callable[[Tensor], Tensor]:
         return self._model.reader(list(self._model.layout.sites))
 
+    @functools.cached_property
+    def _read_derived(self) -> Callable[[Tensor], Tensor]:
+        return self._model.reader(self.derived)
+
     def _ours(self, state: Tensor) -> dict[str, float] | None:
         """Each site's term in this package's log-density.
 
@@ -216,6 +223,7 @@ class Auditor:
         if site is None:
             if math.isfinite(expected.total):
                 self._values(state, expected)
+                self._derived_values(state, expected)
             return math.isfinite(expected.total)
         if repr(reference_at(state).terms) == repr(expected.terms):  # or else the model is random
             plain, expected = expected, reference_at(state, double=True)
@@ -236,22 +244,15 @@ class Auditor:
 
         `plain` is the reference run in the model's own dtypes, and `expected` the one in float64.
         """
-        layout, total, narrow = self._model.layout, sum(ours.values()), plain.narrow
+        total, narrow = sum(ours.values()), plain.narrow
         if math.isfinite(total) != math.isfinite(expected.total):
             # Far out, one formula overflows before another does.
             explicit = expected.refusal and not expected.overflowed
             best = total if math.isfinite(total) else expected.total
             if not explicit and best < max(level - _NEGLIGIBLE, -1e100):
                 return True
-        real, noise = layout.tensor(~layout.discrete), dict.fromkeys(expected.terms, 0.0)
-        perturbations = (
-            _PERTURBATION[narrow]
-            * real
-            * (1 + state.abs())
-            * torch.randn(_PERTURBATIONS, len(state)).to(state)
-        )
-        nearby = (self._reference_at(state + perturbation, double=True) for perturbation in perturbations)
-        for other in itertools.chain([plain], nearby):
+        noise = dict.fromkeys(expected.terms, 0.0)
+        for other in itertools.chain([plain], self._nearby(state, narrow)):
             if other is not plain and math.isfinite(other.total) != math.isfinite(expected.total):
                 return True
             for name in noise.keys() & other.terms.keys():
@@ -261,6 +262,26 @@ class Auditor:
             if _differing(ours, expected, _TOLERANCE[narrow], noise) is None:
                 return True
         return False
+
+    def _nearby(self, state: Tensor, narrow: bool) -> Iterator[ReferenceDensity]:
+        """Reference runs in float64, at states that differ from this one by about its rounding error."""
+        layout = self._model.layout
+        size = _PERTURBATION[narrow] * layout.tensor(~layout.discrete) * (1 + state.abs())
+        perturbations = size * torch.randn(_PERTURBATIONS, len(state)).to(state)
+        return (self._reference_at(state + perturbation, double=True) for perturbation in perturbations)
+
+    def _derived_values(self, state: Tensor, expected: ReferenceDensity) -> None:
+        """Check the deterministic sites that are kept."""
+
+        def references() -> Iterator[ReferenceDensity]:
+            yield expected
+            yield self._reference_at(state, double=True)
+            yield from self._nearby(state, expected.narrow)
+
+        if self.derived:
+            sizes = {name: self._model.layout.shape_of(name).numel() for name in self.derived}
+            if name := faulty_derived(self._read_derived(state[None])[0], sizes, references(), _MAGNIFIED):
+                raise Mismatch(f"the recorded value differs from Pyro's at site '{name}'", state)
 
     def _values(self, state: Tensor, expected: ReferenceDensity) -> None:
         """Check that the draws reported to users are the values at which the density was evaluated."""

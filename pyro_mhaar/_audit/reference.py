@@ -120,6 +120,8 @@ class ReferenceDensity(Messenger):
         elif message["value"] is None:
             message["value"] = distribution.sample()  # a `Delta`
         message["done"], value = True, message["value"]
+        if name in self._layout.derived:
+            self.values[name] = value.clone()
         term = self._term(message, distribution, _doubled(value) if self._double else value)
         if _cancels(distribution):
             self.imprecise.add(name)

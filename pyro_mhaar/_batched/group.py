@@ -92,9 +92,11 @@ class ChainGroup:
         with isolated():
             # A resumed run repeats this set-up exactly, since it has the same seed.
             randomness.reseed(job.seed, index)
-            self.chains = chains = job.kernel._start(job.args, job.kwargs, job.warmup_steps, job.given[index])
-            names = job.kernel._saved_names(chains, job.save_params or list(chains.outputs))
-            self.saved = {name: chains.outputs[name] for name in names}
+            self.chains = chains = job.kernel._start(
+                job.args, job.kwargs, job.warmup_steps, job.given[index], job.save_params
+            )
+            self.saved = job.kernel._saved_sites(chains, job.save_params or list(chains.outputs))
+            names = list(self.saved)
             if job.save_params:
                 chains.keep(names)
             self._read = chains.reader(names)

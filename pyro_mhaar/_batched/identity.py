@@ -141,5 +141,6 @@ def differences(stored: Mapping[str, Any], group: ChainGroup) -> list[str]:
     if list(stored["sites"]) != list(facts["sites"]):
         return [f"the sites came in the order {name_some(list(stored['sites']))}"]
     if changed := changed_sites(stored["probes"], group):
-        return [f"the density at site {name_some(changed)} has changed, so the model or its data have"]
+        what = "value" if changed[0] in group.chains.derived else "density"
+        return [f"the {what} at site {name_some(changed)} has changed, so the model or its data have"]
     return []

@@ -1,4 +1,4 @@
-"""Probes: the model's log-density terms at a few stored points.
+"""Probes: the model's log-density terms, and the deterministic sites that are kept, at a few stored points.
 
 Evaluating them again detects changes to the model's code, and to data in its closures or globals.
 """
@@ -16,7 +16,7 @@ from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.handlers import Run
 
 from . import randomness
-from .group import ChainGroup, Job, isolated
+from .group import ChainGroup, isolated
 from .ledger import split_sites
 
 # The most starting points that are probed. Each probe costs a run of the model, and space in the checkpoint.
@@ -57,9 +57,9 @@ class _Probe(Run):
     precision, as in the probes that earlier releases stored.
     """
 
-    def __init__(self, job: Job, given: Mapping[str, Tensor]) -> None:
+    def __init__(self, group: ChainGroup, given: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self._given = given
+        job, self._given, self._derived = group.job, given, group.chains.derived
         self.values: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         try:
@@ -85,6 +85,10 @@ class _Probe(Run):
 
     def determined(self, message: Any, site: Weighted) -> None:
         pass
+
+    def named_value(self, name: str, value: Tensor) -> None:
+        if name in self._derived:
+            self.terms[name] = value.clone() if value.is_floating_point() else value.double()
 
     def record(self) -> dict[str, Any]:
         """The values and the terms, each joined in one tensor, since a long series has thousands of sites."""
@@ -129,19 +133,19 @@ def take_probes(group: ChainGroup) -> dict[str, Any]:
         return {
             "machine": _machine(group),
             "zeros": True,
-            "starts": [_Probe(job, split_sites(start, outputs)).record() for start in starts],
-            "prior draws": [_Probe(job, {}).record() for _ in range(_PRIOR_DRAWS_PROBED)],
+            "starts": [_Probe(group, split_sites(start, outputs)).record() for start in starts],
+            "prior draws": [_Probe(group, {}).record() for _ in range(_PRIOR_DRAWS_PROBED)],
         }
 
 
 def changed_sites(probes: Mapping[str, Any], group: ChainGroup) -> list[str]:
-    """The sites whose density in the model of `group` is not the one that `take_probes` found."""
+    """The sites whose density or value in the model of `group` is not the one that `take_probes` found."""
     # Prior draws can be so extreme that another machine's rounding changes all their digits.
     here = probes["machine"] == _machine(group)
     for probe in probes["starts"] + (probes["prior draws"] if here else []):
         values, before = _unpack(probe["values"]), _unpack(probe["terms"])
         with isolated():
-            now = _Probe(group.job, values).terms
+            now = _Probe(group, values).terms
         single = any(x.dtype == torch.float32 for x in (*values.values(), *before.values()))
         tolerance = (_STRICT if here else _LOOSE)[single]
         same = _same if probes.get("zeros") else _same_where_positive

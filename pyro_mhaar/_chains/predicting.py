@@ -14,14 +14,15 @@ from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.structure.predictions import Predictions, unread_sites
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.problem import Problem
 
-from .protocol import Output
 from .sampler import BLOCK_NUMBERS, LEAST_HARD, SEED_STEP, Sampler
 
 # Predictions that are drawn at the start. If any is invalid, they stay in the chain.
@@ -89,6 +90,7 @@ class PredictingSampler(Sampler):
         )
         super().__init__(problem, warmup_steps, given)
         self.outputs = {name: Output(site.shape, site.dtype) for name, site in whole.layout.sites.items()}
+        self._program, self.derived = program, whole.layout.derived
         self._auditor, self._seed = Auditor(program, whole), new_seed()
         self._at_once = max(
             1, min(_ELEMENTS_AT_ONCE // (len(given) * (predictions.tape.work + 1)), _MOST_AT_ONCE)
@@ -165,6 +167,8 @@ class PredictingSampler(Sampler):
 
     def _audit_at(self, state: Tensor, other: Tensor) -> None:
         super()._audit_at(state, other)
+        if self.slow_reason:
+            self._auditor.derived = []  # the model's own code now computes them
         if self._predicted is not None:
             try:
                 self._auditor.visited(self._predicted[-1, self.done % len(self.state)], seed=self.done)
@@ -172,7 +176,10 @@ class PredictingSampler(Sampler):
                 raise mismatch.after_warm_up() from None
 
     def _model_read(self, problem: Problem) -> Model:
-        return self._predictions.whole
+        whole = self._predictions.whole
+        if problem.slow_reason and self.derived:  # their record may be what failed the audit
+            return SlowModel(self._program, whole.layout, problem.slow_reason)
+        return whole
 
     def _states_read(self) -> Tensor:
         if self._predicted is None:

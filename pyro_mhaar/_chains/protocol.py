@@ -1,19 +1,12 @@
 """What runners need of a sampler, whether or not its model has a fixed size."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from pyro_mhaar._core.acceptance import Info
-
-
-class Output(NamedTuple):
-    """The shape and type of one draw of a site."""
-
-    shape: torch.Size
-    dtype: torch.dtype
+from pyro_mhaar._model.sites.layout import Output
 
 
 class Reporter(Protocol):
@@ -24,7 +17,10 @@ class Reporter(Protocol):
 class Chains(Protocol):
     """A batch of chains, as a runner sees it."""
 
+    #: The latent sites.
     outputs: Mapping[str, Output]
+    #: The deterministic sites that the program saves. They are read as latent ones are.
+    derived: Mapping[str, Output]
     #: Why the model takes the slow path, or None.
     slow_reason: str | None
 

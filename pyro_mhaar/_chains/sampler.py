@@ -25,6 +25,7 @@ from pyro_mhaar._model import progress
 from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator, without_collecting
+from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._plan.binding import Binder
@@ -37,7 +38,6 @@ from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
 from pyro_mhaar._warmup import schedule
 
 from .explain import explain
-from .protocol import Output
 from .start import find_starts, repair
 from .sweeper import Sweeper
 
@@ -59,7 +59,7 @@ _EXPENSIVE_SWEEP = 3000.0
 _BLOCK_SECONDS = 0.05
 # The most draws in a block. Longer blocks would save little more of the overhead of a call.
 _BLOCK_DRAWS = 2048
-#: The most numbers in a block's states, which bounds its memory.
+#: The most numbers in a block's draws, which bounds its memory.
 BLOCK_NUMBERS = 1 << 19
 # The same on a GPU, where a batch is larger and so is the cost of handling a block.
 _GPU_BLOCK_NUMBERS = 1 << 24
@@ -89,6 +89,7 @@ class Sampler:
         self.outputs: Mapping[str, Output] = {
             name: Output(site.shape, site.dtype) for name, site in problem.layout.sites.items()
         }
+        self.derived: Mapping[str, Output] = problem.layout.derived
         self.state = find_starts(problem, given)
         #: The latest block of draws, if it had several; the draws in the next; and their seed in native code.
         self._block: Tensor | None = None
@@ -161,6 +162,8 @@ class Sampler:
                 scales = self.tuner.tuning.scales(self.problem) if self.tuner.plan else None
                 problem = self.problem.slowed(mismatch)
                 states = self.problem.model.outward(self.state.clone())
+                if self._block is not None:  # it has yet to be read, and by the new model
+                    self._block = self.problem.model.outward(self._block.clone())
                 self.state = torch.stack([repair(problem, state.clone(), {}) for state in states])
                 self._take_up(problem, self.state[0])
                 if scales is not None:
@@ -294,12 +297,17 @@ class Sampler:
         began = time.perf_counter()
         self._block, info = self._sweeper.block(self.state, self.done, count, self._seed)
         count, room = len(self._block), BLOCK_NUMBERS if self.state.is_cpu else _GPU_BLOCK_NUMBERS
-        fitting = min(
-            _BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), room / self.state.numel()
-        )
+        fitting = min(_BLOCK_SECONDS * count / (time.perf_counter() - began + 1e-6), room / self._numbers)
         self._length = max(1, min(4 * self._length, int(fitting), _BLOCK_DRAWS))
         self.state, self.done = self._block[-1].clone(), self.done + count
         return info
+
+    @functools.cached_property
+    def _numbers(self) -> int:
+        """The numbers in one draw of all chains: their states, and the deterministic sites that are kept."""
+        return self.state.numel() + len(self.state) * sum(
+            each.shape.numel() for each in self.derived.values()
+        )
 
     def _latest(self) -> Tensor:
         """The states of the latest block, `[draw, chain, coordinate]`."""

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from pyro_mhaar._audit.auditor import Mismatch, slow_after
-from pyro_mhaar._chains.protocol import Output
 from pyro_mhaar._chains.start import repair
 from pyro_mhaar._core.acceptance import Info
 from pyro_mhaar._diagnostics.columns import chosen_elements, element_names
@@ -25,6 +24,7 @@ from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.progress import ADAPTING
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._problem.options import Options
 from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
@@ -32,7 +32,7 @@ from pyro_mhaar._problem.stored_tuning import stamped, try_to_load
 from .link import JumpOptions
 from .model_cache import ModelCache
 from .multiple_jump import Point
-from .padding import padded_outputs, padded_reader, unpadded
+from .padding import padded_derived, padded_outputs, padded_reader, unpadded
 from .space import Space
 
 # The most starts to search for, since each runs the model's Python code. Further chains reuse them.
@@ -88,6 +88,7 @@ class JumpChains:
         self._options, self._own, self.warmup_steps = options, own, warmup_steps
         self.models = models = ModelCache(program, options, own, warmup_steps)
         self.outputs: Mapping[str, Output] = padded_outputs(models.index)
+        self.derived: Mapping[str, Output] = padded_derived(models.index)
         if unknown := [name for name in given[0] if name not in self.outputs]:
             raise ModelError(
                 f"`initial_params` names {name_some(unknown)}, which is no latent site of the model."
@@ -228,7 +229,7 @@ class JumpChains:
 
         def rows_of(space: Space, state: Tensor) -> Tensor:
             if space.model not in readers:
-                readers[space.model] = padded_reader(space, self.outputs, names)
+                readers[space.model] = padded_reader(space, {**self.outputs, **self.derived}, names)
             return readers[space.model](state)
 
         def read() -> Tensor:

@@ -15,6 +15,7 @@ from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites import anatomy, densities, supports
 from pyro_mhaar._model.sites.anatomy import Weighted
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.lint import ModelLint
 from pyro_mhaar._model.sites.survey import Survey
 from pyro_mhaar._model.sites.unnormalized import Unnormalized
@@ -112,7 +113,10 @@ class Index:
             self.dtype, self.device = first.value.dtype, first.value.device
             # With no latent site before it, its prior is known for certain.
             self.values = self._allowed_values(first, largest, certain=not first.fields)
-            self.fields = {k: self._sites(k) for k in self.values}
+            found = {k: self._sites(k) for k in self.values}
+        #: At each value: the latent sites, and the deterministic ones that are kept.
+        self.fields = {k: fields for k, (fields, _) in found.items()}
+        self.derived = {k: derived for k, (_, derived) in found.items()}
         self._ranks = {k: rank for rank, k in enumerate(self.values)}
 
     def _reach(self, **options: Any) -> _Look:
@@ -179,12 +183,12 @@ class Index:
             )
         return list(range(int(low), int(min(largest, high) if stated else values[-1]) + 1))
 
-    def _sites(self, k: int) -> dict[str, Field]:
+    def _sites(self, k: int) -> tuple[dict[str, Field], dict[str, Output]]:
         fix, look = _Fix(self.name, self.tensor(k)), _Look(lint=self.lint)
         with self.noting(k):
             look.execute(self._program._replace(function=fix(self._program.function)))
         self.lint.end_run()
-        return look.fields | fix.empty
+        return look.fields | fix.empty, look.derived(self._program)
 
     @contextlib.contextmanager
     def noting(self, k: int) -> Iterator[None]:

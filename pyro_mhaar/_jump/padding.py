@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._chains.protocol import Output
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.isolation import forked_generator
+from pyro_mhaar._model.sites.layout import Output
 
+from .fields import Field
 from .index import Index
 from .space import Space
 
@@ -25,9 +26,22 @@ def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
 
 
 def padded_outputs(index: Index) -> dict[str, Output]:
-    """The shape and type of every site of any model, at its largest size."""
-    outputs = {index.name: Output(torch.Size(), index.dtype)}
-    for k, fields in index.fields.items():
+    """The shape and type of every latent site of any model, at its largest size."""
+    return {index.name: Output(torch.Size(), index.dtype)} | _largest(index, index.fields)
+
+
+def padded_derived(index: Index) -> dict[str, Output]:
+    """The same for the deterministic sites that are kept. A padded one needs a type that holds -1."""
+    outputs = _largest(index, index.derived)
+    for name, output in outputs.items():
+        if not output.dtype.is_signed and any(own.get(name) != output for own in index.derived.values()):
+            outputs[name] = output._replace(dtype=torch.long)
+    return outputs
+
+
+def _largest(index: Index, models: Mapping[int, Mapping[str, Field | Output]]) -> dict[str, Output]:
+    outputs: dict[str, Output] = {}
+    for k, fields in models.items():
         for name, field in fields.items():
             if not field.shape.numel():
                 continue
@@ -47,16 +61,16 @@ def padded_reader(
     space: Space, outputs: Mapping[str, Output], names: list[str]
 ) -> Callable[[Tensor], Tensor]:
     """A function from states `[row, coordinate]` to the named sites' padded values, `[row, element]`."""
-    blank, places = [np.zeros(0)], [np.arange(0)]
+    layout, blank, places, present = space.layout, [np.zeros(0)], [np.arange(0)], []
     for name in names:
         shape, dtype = outputs[name]
-        if name in space.layout.sites:
+        if (name in layout.sites or name in layout.derived) and layout.shape_of(name).numel():
+            present.append(name)
             cells = sum(map(len, blank)) + np.arange(shape.numel()).reshape(shape)
-            places.append(np.ravel(cells[corner(space.fields[name].shape)]))
+            places.append(np.ravel(cells[corner(layout.shape_of(name))]))
         blank.append(np.full(shape.numel(), space.k if name in space.fixed else filler(dtype), dtype=float))
-    present = [name for name in names if name in space.layout.sites]
     with forked_generator():
-        row, where = (space.layout.tensor(np.concatenate(parts)) for parts in (blank, places))
+        row, where = (layout.tensor(np.concatenate(parts)) for parts in (blank, places))
         read = space.model.reader(present) if present else lambda states: states[:, :0]
     return lambda states: row.expand(len(states), -1).scatter(1, where.expand(len(states), -1), read(states))
 

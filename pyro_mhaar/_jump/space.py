@@ -74,6 +74,7 @@ class Space:
                 self.model = audited(self.program, load_model(self.program, self.layout, state), state)
             else:
                 self.layout, state = Layout([], index.device), index.tensor(0).double()[None]
+                self.layout.derived = index.derived[k]
                 self.model = SlowModel(self.program, self.layout, "")
                 self._constant = self.model.log_density(state[None])[0]
             others = state + normal(state, _EXAMPLES - 1, len(state))

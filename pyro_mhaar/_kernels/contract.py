@@ -12,7 +12,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from pyro_mhaar._chains.predicting import start_sampler
-from pyro_mhaar._chains.protocol import Chains, Output
+from pyro_mhaar._chains.protocol import Chains
 from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._engine import declined
 from pyro_mhaar._engine.engine import torch_on_one_thread
@@ -20,6 +20,8 @@ from pyro_mhaar._errors import MixingWarning, ModelError, ModelWarning, SlowPath
 from pyro_mhaar._model.isolation import borrowed_generators, without_collecting
 from pyro_mhaar._model.progress import announced
 from pyro_mhaar._model.sites.intake import Program, naming_sites
+from pyro_mhaar._model.sites.layout import Output
+from pyro_mhaar._model.sites.names import named_by, stem
 from pyro_mhaar._problem.memory import check_room_for_draws
 from pyro_mhaar._problem.options import Options
 
@@ -89,9 +91,17 @@ class Kernel(MCMCKernel):
         return start_sampler(program, self._options, warmup_steps, given)
 
     def _start(
-        self, args: tuple, kwargs: dict, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
+        self,
+        args: tuple,
+        kwargs: dict,
+        warmup_steps: int,
+        given: Sequence[Mapping[str, Tensor]],
+        saved: Sequence[str] | None = None,
     ) -> Chains:
-        """Set up one chain for each entry of `given`, which holds that chain's initial values."""
+        """Set up one chain for each entry of `given`, which holds that chain's initial values.
+
+        The chains can report the deterministic sites that `saved` names, besides all latent ones.
+        """
         if os.getpid() != _IMPORTING_PROCESS:
             torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork
         if self._explanation is None:  # or it is the turn of a later chain, and the count goes on
@@ -106,7 +116,7 @@ class Kernel(MCMCKernel):
             without_collecting(),
             torch_on_one_thread(),
         ):
-            program = self._program(args, kwargs, given[0])
+            program = self._program(args, kwargs, given[0])._replace(saved=tuple(saved or ()))
             if isinstance(program.function, Potential):
                 program.function.check_starts(given)
             with building_ahead(self._options.jit_compile, warmup_steps):
@@ -130,14 +140,19 @@ class Kernel(MCMCKernel):
             )
 
     @staticmethod
-    def _saved_names(chains: Chains, names: Sequence[str]) -> list[str]:
-        if unknown := [name for name in names if name not in chains.outputs]:
-            raise ModelError(
-                f"`save_params` names {name_some(unknown)}, but the model's latent sites are "
-                f"{name_some(list(chains.outputs))}. Use `Predictive` for deterministic sites."
-            )
+    def _saved_sites(chains: Chains, names: Sequence[str]) -> dict[str, Output]:
+        """The sites that the names and stems of `save_params` stand for."""
+        sites = {**chains.outputs, **chains.derived}
         # Pyro packs draws in this order but unpacks them sorted.
-        return sorted(set(names))
+        saved = {name: sites[name] for name in sorted(named_by(names, sites))}
+        known = {*saved, *map(stem, saved)}
+        if unknown := [name for name in names if name not in known]:
+            raise ModelError(
+                f"`save_params` names {name_some(unknown)}, which is not a latent site, a deterministic site "
+                f"or the stem of a loop's sites. The latent sites are {name_some(list(chains.outputs))}. "
+                "Correct the name, or record the value in the model with `pyro.deterministic`."
+            )
+        return saved
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given, self._run = self._given, {}, None
@@ -147,19 +162,21 @@ class Kernel(MCMCKernel):
         runner = None if worker else running(MCMC)
         talks = worker.talks if worker else not getattr(runner and runner.sampler, "disable_progbar", False)
         with announced(talks):
-            chains = self._start(args, kwargs, warmup_steps, [(worker and worker.start) or given])
-        if self._saved is not None:
-            self._saved = self._saved_names(chains, self._saved)
-        self._expect(chains.outputs, runner)
+            chains = self._start(
+                args, kwargs, warmup_steps, [(worker and worker.start) or given], self._saved
+            )
+        saved = None if self._saved is None else list(self._saved_sites(chains, self._saved))
+        outputs = {**chains.outputs, **chains.derived}
+        self._expect(outputs, runner)
         if worker:
-            worker.post("beginning", dict(chains.outputs))
+            worker.post("beginning", outputs)
         asking = worker or runner
         total = warmup_steps + asking.num_samples if asking else None
         own = bool(worker or (runner and runner.kernel is self))
         direct = own and getattr(self.sample, "__func__", None) is Kernel.sample
         if own and total and not worker:
             batch_messages(total)
-        self._run = KernelRun(chains, warmup_steps, total, self._saved, talks, direct)
+        self._run = KernelRun(chains, warmup_steps, total, saved, talks, direct)
 
     def _begin_elsewhere(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
         """Takes the place of `setup` in the main process, when the chains run in others."""
@@ -169,7 +186,7 @@ class Kernel(MCMCKernel):
     def _expect(self, outputs: Mapping[str, Output], runner: MCMC | None) -> None:
         """Prepare for draws of these sites: check that they fit in memory, and set `transforms`."""
         if runner:
-            numbers = sum(outputs[name].shape.numel() for name in self._saved or outputs)
+            numbers = sum(outputs[name].shape.numel() for name in named_by(self._saved or outputs, outputs))
             check_room_for_draws(runner.num_samples * runner.num_chains, numbers, _TENSOR_BYTES)
             if self.potential_fn is None:
                 _warn_of_transforms(runner.transforms or {}, outputs)
@@ -184,7 +201,10 @@ class Kernel(MCMCKernel):
 
     @property
     def save_params(self) -> list[str]:
-        """Set by `MCMC`, which reads it back between `setup` and the first draw."""
+        """The latent sites, deterministic sites and stems of loops to keep. By default all latent sites.
+
+        `MCMC` sets it, and reads back the sites that it stands for between `setup` and the first draw.
+        """
         if self._run and not self._run.made:
             return self._run.packed
         if self._saved is None:
@@ -193,7 +213,7 @@ class Kernel(MCMCKernel):
 
     @save_params.setter
     def save_params(self, names: Sequence[str]) -> None:
-        self._saved = list(names)
+        self._saved = [names] if isinstance(names, str) else list(names)
 
     @property
     def initial_params(self) -> Mapping[str, Tensor]:

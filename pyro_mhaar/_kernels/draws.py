@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_mhaar._chains.protocol import Chains, Output
+from pyro_mhaar._chains.protocol import Chains
 from pyro_mhaar._compat import DisableTorchFunctionSubclass, tree_map_only
+from pyro_mhaar._model.sites.layout import Output
 
 
 class _Draws(Tensor):
@@ -32,7 +33,7 @@ class _Draws(Tensor):
 
 
 class IntegerDraws(_Draws):
-    """Integer draws that become floats for statistics, such as `mean`, that torch refuses on integers.
+    """Integer or boolean draws that become floats for statistics, such as `mean`, that torch refuses.
 
     `MCMC.summary` needs those statistics, and `Predictive` needs the same draws as indices.
     """
@@ -45,7 +46,10 @@ class IntegerDraws(_Draws):
             except RuntimeError:
                 args = tree_map_only(cls, lambda draws: draws.to(torch.get_default_dtype()), args)
                 result = func(*args, **(kwargs or {}))
-            integer = type(result) is Tensor and result.dtype == torch.long
+            own = args[0].dtype if args and isinstance(args[0], cls) else None
+            if own is torch.bool and func.__name__ == "sort":  # Pyro's intervals subtract the sorted draws
+                return type(result)([result.values.as_subclass(cls), result.indices])
+            integer = type(result) is Tensor and result.dtype in (torch.long, own)
             return (
                 result.as_subclass(cls)
                 if integer and func.__name__ not in ("as_subclass", "__get__")
@@ -145,7 +149,7 @@ class SiteReader:
     """Hands out the first chain's draws. The `saved` sites are read at once, and others on request."""
 
     def __init__(self, chains: Chains, saved: Sequence[str]) -> None:
-        self._columns = columns = _Columns(chains.outputs, saved)
+        self._columns = columns = _Columns({**chains.outputs, **chains.derived}, saved)
         self._saved = chains.reader(list(saved))
         self._others = chains.lazy_reader(list(columns.others)) if columns.others else None
 

@@ -9,11 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from pyro_mhaar._errors import ModelError
+from pyro_mhaar._model.sites.names import stem
 
 from .replay import Term
-
-# Splits a name such as `y_3`, `y_3_1` or `y[3]` into its stem and indices, to recognise the sites of a loop.
-_NUMBERED = re.compile(r"(.+?)[_\[]?(\d+(?:[_,\[\] ]+\d+)*)\]?")
 
 
 class Axis(NamedTuple):
@@ -47,12 +45,6 @@ class Variable(NamedTuple):
     axes: list[Axis | None]
     hidden: np.ndarray
     factor: bool
-
-
-def stem(name: str) -> str:
-    """`y` for `y_3`, `y_3_1` or `y[3]`."""
-    match = _NUMBERED.fullmatch(name)
-    return match[1] if match else name
 
 
 def _numbers(name: str) -> list[int]:

@@ -1,14 +1,14 @@
 """The log-density of a recorded model as a batched function, and the coordinates that each term reads."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_mhaar._model.program.assembly import Bindings, Flat, Sum, build_tape
-from pyro_mhaar._model.program.graph import Const, ancestors
+from pyro_mhaar._model.program.graph import Const, Node, ancestors
 from pyro_mhaar._model.program.hoisting import hoisted
 from pyro_mhaar._model.program.operations import Mapped
 from pyro_mhaar._model.program.staging import EAGER
@@ -40,11 +40,14 @@ def cost_of(*tapes: Tape, each: float | None = None) -> tuple[float, float]:
 class RecordedModel(AsWritten):
     """A model as a computation graph. `nodes` holds the terms of its log-density, by `(site name, part)`."""
 
+    #: The value of each deterministic site that is kept.
+    derived: Mapping[str, Node] = {}
+
     def __init__(self, run: ModelRun, layout: Layout) -> None:
         self.layout, self.graph = layout, run.graph
         self.latents, self.batch = run.latents, run.templates.batch
         self.nodes, self.in_constants = dict(run.terms), run.in_constants
-        self.observations = run.observations
+        self.observations, self.derived = run.observations, run.derived
         self.site_count = len(run.seen)
         self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())
@@ -131,12 +134,18 @@ class RecordedModel(AsWritten):
         """The log-density with a finite penalty for each term of zero density, to search for a start."""
         return self._soft_total(states)[0][..., 0].expand(states.shape[:-1])
 
+    def value_of(self, name: str) -> Node:
+        """The value of a latent site, or of a deterministic one that is kept."""
+        return self.derived.get(name) or self.latents[name].value
+
     def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
         """A function from states `[chain, coordinate]` to the named sites' values, end to end."""
-        tape = self.tape([Flat([self.latents[name].value for name in names])])
-        sites = [self.layout.sites[name] for name in names]
+        tape, sites = self.tape([Flat([self.value_of(name) for name in names])]), self.layout.sites
         limits = np.repeat(
-            [site.limits for site in sites] or np.zeros((0, 2)), [site.shape.numel() for site in sites], 0
+            [sites[name].limits if name in sites else (-np.inf, np.inf) for name in names]
+            or np.zeros((0, 2)),
+            [self.layout.shape_of(name).numel() for name in names],
+            0,
         )
         low, high = self.layout.tensor(limits.T)
         if not np.isfinite(limits).any():

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model import progress
 from pyro_mhaar._model.limits import out_of_memory
-from pyro_mhaar._model.program.graph import Noise, ancestors
+from pyro_mhaar._model.program.graph import Node, Noise, ancestors
 from pyro_mhaar._model.record.cases.recording import Cases
 from pyro_mhaar._model.record.memory import Escape, Read
 from pyro_mhaar._model.record.model_run import GuideRun, ModelRun
@@ -21,7 +21,7 @@ from pyro_mhaar._model.sites.survey import Survey
 
 from .alike import unite_alike_sites
 from .fast import RecordedModel
-from .slow import SlowModel, drew_on_host, host_random_state, stray_randomness
+from .slow import SlowModel, drew_on_host, host_random_state, random_derived, stray_randomness
 
 Model = RecordedModel | SlowModel
 # Most operations at which to test whether the model catches an error. Each test costs a run of the model, and
@@ -81,6 +81,8 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
         model.restore_idle_priors()
         unite_alike_sites(model)
         model.log_density(state[None])
+        if model.derived:
+            model.reader(list(model.derived))(state[None])
     except (Escape, ModelError):
         raise
     except Exception as error:
@@ -104,9 +106,15 @@ def _record(program: Program, layout: Layout, state: Tensor, guide: Callable | N
 
 
 def _refuse_noise(run: ModelRun) -> None:
-    """Raise if a term of the density reads random numbers that were drawn outside `pyro.sample`."""
-    noises = [node for node in ancestors(run.terms.values()) if isinstance(node.op, Noise)]
-    for (name, _), term in run.terms.items() if noises else ():
-        for node in ancestors([term]):
-            if isinstance(node.op, Noise):
-                raise stray_randomness(f"site '{name}' reads those drawn at {node.op.line}")
+    """Raise if the density, or a site that is kept, reads random numbers drawn outside `pyro.sample`."""
+    if _noise([*run.terms.values(), *run.derived.values()]):
+        for (name, _), term in run.terms.items():
+            if noise := _noise([term]):
+                raise stray_randomness(f"site '{name}' reads those drawn at {noise.line}")
+        for name, value in run.derived.items():
+            if noise := _noise([value]):
+                raise random_derived(name, f"it reads random numbers drawn at {noise.line}")
+
+
+def _noise(nodes: list[Node]) -> Noise | None:
+    return next((node.op for node in ancestors(nodes) if isinstance(node.op, Noise)), None)

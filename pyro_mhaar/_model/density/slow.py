@@ -39,6 +39,13 @@ def stray_randomness(where: str) -> ModelError:
     )
 
 
+def random_derived(name: str, cause: str) -> ModelError:
+    return ModelError(
+        f"`save_params` names the deterministic site '{name}', but the latent sites do not determine it: "
+        f"{cause}. Draw all noise with `pyro.sample`, which costs little where no data depend on it."
+    )
+
+
 def host_random_state() -> Hashable:
     """The states of Python's and NumPy's global random number generators."""
     state: Any = np.random.get_state()
@@ -135,6 +142,9 @@ class _Evaluation(Run):
             terms[name, "gap"] = densities.gap_term(gap)
         self._add(terms)
 
+    def derive(self, name: str, value: Tensor) -> None:
+        self.values[name] = value.clone()
+
 
 def drew_on_host(before: Any, program: Program, layout: Layout, state: Tensor) -> bool:
     """Whether a run of the model has used NumPy's generator or Python's since `before`.
@@ -229,10 +239,14 @@ class SlowModel(AsWritten):
             yield run
 
     def check_repeatable(self, state: Tensor) -> None:
-        first, second = self.terms(state), self.terms(state)
+        runs = self._run(state, stop=False), self._run(state, stop=False)
+        first, second = (run.terms for run in runs)
         for key in first:
             if key not in second or not torch.equal(first[key].nan_to_num(), second[key].nan_to_num()):
                 raise stray_randomness(f"or keeps state between runs: the density at site '{key[0]}' varies")
+        for name in self.layout.derived:
+            if not torch.equal(*[self._value(run, name, state).nan_to_num() for run in runs]):
+                raise random_derived(name, "it differs between two runs at the same values")
 
     def error(self, state: Tensor) -> Exception | None:
         return self._run(state, stop=False).error
@@ -275,11 +289,15 @@ class SlowModel(AsWritten):
         ]
         return states.new_tensor(totals).reshape(states.shape[:-1])
 
+    def _value(self, run: _Evaluation, name: str, like: Tensor) -> Tensor:
+        """A site's flat value. NaN if the run ended before it, at a state of zero density."""
+        if name not in run.values:
+            return like.new_full((self.layout.shape_of(name).numel(),), torch.nan)
+        return run.values[name].reshape(-1).to(like)
+
     def reader(self, names: list[str]) -> Callable[[Tensor], Tensor]:
         def read(states: Tensor) -> Tensor:
-            values = [
-                run.values[name].reshape(-1).to(states) for run in self._evaluate(states) for name in names
-            ]
+            values = [self._value(run, name, states) for run in self._evaluate(states) for name in names]
             return torch.cat([states.new_zeros(0), *values]).reshape(len(states), -1 if values else 0)
 
         return read

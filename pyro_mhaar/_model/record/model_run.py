@@ -151,6 +151,8 @@ class ModelRun(Run):
         self.latents: dict[str, Latent] = {}
         self.terms: dict[tuple, Node] = {}
         self.observations: dict[str, Observation] = {}
+        #: The value of each deterministic site that is kept.
+        self.derived: dict[str, Node] = {}
         #: The sites on which an unknown normalising constant may depend.
         self.in_constants: set[str] = set()
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
@@ -265,6 +267,10 @@ class ModelRun(Run):
         self._take_guards(name)
         if isinstance(site.base, Unnormalized):
             self._note_constant(site.base, message["value"])
+
+    def derive(self, name: str, value: Tensor) -> None:
+        with self.tracer.paused():
+            self.derived[name] = self.tracer.memory.node(value)
 
     def _note_constant(self, distribution: Unnormalized, observed: Tensor) -> None:
         """Add to `in_constants` the latent sites on which the normalising constant may depend.

@@ -54,6 +54,13 @@ def varying_sites(names: list[str], change: str) -> ModelError:
     )
 
 
+def _varying_derived(names: list[str], change: str) -> ModelError:
+    return ModelError(
+        f"Deterministic site {name_some(names)} {change} from one run of the model to the next, so its draws "
+        "fit no one tensor. Record it in every run with one shape and type, or leave it out of `save_params`."
+    )
+
+
 def _require_float64(name: str, distribution: Any, value: Any) -> None:
     """Raise if the site is on Apple's GPU, which has no double precision."""
     if any(
@@ -85,10 +92,24 @@ class Run(Messenger):
         """Handle a latent `Delta`. It has no coordinates, and `site` holds its `log_density` as a factor."""
         self.observed(message | {"value": site.base.sample()}, site)
 
+    def named_value(self, name: str, value: Tensor) -> None:
+        """Handle a site that only names a value: a `pyro.deterministic`, or a latent `Delta`."""
+        if self.layout and (known := self.layout.derived.get(name)):
+            if value.shape != known.shape:
+                raise _varying_derived([name], "changes shape")
+            if not torch.can_cast(value.dtype, known.dtype):
+                raise _varying_derived([name], "changes type")
+            self.derive(name, value)
+
+    def derive(self, name: str, value: Tensor) -> None:
+        """Handle a deterministic site whose draws are kept."""
+
     def execute(self, program: Program) -> None:
         self.used_gpu = program.run(self, self.layout.uses_gpu if self.layout else None)
         if self.layout and (missing := [name for name in self.layout.sites if name not in self.seen]):
             raise varying_sites(missing, "comes and goes")
+        if self.layout and (missing := [name for name in self.layout.derived if name not in self.seen]):
+            raise _varying_derived(missing, "comes and goes")
 
     def expected(self, name: str, base: Any) -> Site:
         """The layout's entry for a latent site. Raises `ModelError` if it is new or has changed shape."""
@@ -128,12 +149,15 @@ class Run(Messenger):
             self._check_unnormalized(name, site, message["value"])
         if message["value"] is None and follows(innermost(site.base), dist.Delta):
             message["value"] = site.base.sample()
+            self.named_value(name, message["value"])
             if not site.ignored:
                 self.determined(message, site._replace(base=dist.Unit(innermost(site.base).log_density)))
         elif message["value"] is None:
             message["value"] = self.latent(message, site)
         elif not site.ignored:
             self.observed(message, site)
+        elif follows(innermost(site.base), dist.Delta):
+            self.named_value(name, message["value"])
         message["done"] = True
 
     def _check_unnormalized(self, name: str, site: Weighted, value: Tensor | None) -> None:

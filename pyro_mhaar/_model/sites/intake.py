@@ -27,11 +27,15 @@ _PYROS_MASKED_OBSERVE = pyro.primitives._masked_observe
 
 
 class Program(NamedTuple):
-    """A model with the arguments to call it with."""
+    """A model with the arguments to call it with.
+
+    `saved` has the names and stems in `save_params`. Only those deterministic sites are recorded and audited.
+    """
 
     function: Callable
     args: tuple
     kwargs: Mapping[str, Any]
+    saved: tuple[str, ...] = ()
 
     def data_device(self) -> torch.device | None:
         """The device of the arguments, unless all are on the CPU."""

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,13 @@ from torch import Tensor
 # An integer site with at most this many values is treated as categorical. A heuristic: enumerating the values
 # avoids a random walk, but costs an evaluation for each.
 _FEW_VALUES = 16
+
+
+class Output(NamedTuple):
+    """The shape and type of one draw of a site."""
+
+    shape: torch.Size
+    dtype: torch.dtype
 
 
 @dataclass
@@ -89,6 +96,8 @@ class Layout:
         self.zero = torch.full((1,), math.nan, dtype=torch.float64, device=device)
         #: The observed multinomial sites whose total may depend on latent values, and so must be enforced.
         self.exact_totals: set[str] = set()
+        #: The deterministic sites whose draws are kept. They are functions of the state, and no part of it.
+        self.derived: dict[str, Output] = {}
         sizes = [site.size for site in sites] + [1]
         self.size = sum(sizes)
         self.site_of = np.repeat(np.arange(len(sizes)), sizes)
@@ -99,6 +108,10 @@ class Layout:
 
     def coordinates(self, names: Iterable[str]) -> np.ndarray:
         return np.concatenate([np.arange(0), *[self.sites[name].coordinates for name in names]])
+
+    def shape_of(self, name: str) -> torch.Size:
+        """The shape of the value of a latent site, or of a deterministic one that is kept."""
+        return (self.sites.get(name) or self.derived[name]).shape
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=self.device)

@@ -19,8 +19,9 @@ from .anatomy import Weighted, innermost, unwrap
 from .faults import data_fault
 from .handlers import Run, if_it_runs, is_undefined
 from .intake import Program, as_data
-from .layout import Layout, Site
+from .layout import Layout, Output, Site
 from .lint import ModelLint, given_values
+from .names import named_by
 from .typical import FAILURES, VAGUE, coordinate_of_zero, dtype_of, typical_rows
 from .unnormalized import Unnormalized
 
@@ -69,6 +70,7 @@ class Survey(Run):
         self._devices = [torch.get_default_device()]
         self._origins: set[frozenset] = set()
         self._unnormalized: list[str] = []
+        self._deterministic: dict[str, Output] = {}
         self.faults: dict[str, tuple[str, Tensor]] = {}
         #: The total of each observed multinomial site. `untrusted` says whether any sampler needs a test.
         self.totals: dict[str, Tensor] = {}
@@ -181,6 +183,21 @@ class Survey(Run):
         if fault := data_fault(name, site, value):
             self.faults[name] = fault, value
 
+    def named_value(self, name: str, value: Tensor) -> None:
+        super().named_value(name, value)
+        self._deterministic[name] = Output(value.shape, value.dtype)
+
+    def derived(self, program: Program) -> dict[str, Output]:
+        """The deterministic sites of the run that has been made, among those that the program saves."""
+        named = named_by(program.saved, {**self._unconstrained, **self._deterministic})
+        found = {name: self._deterministic[name] for name in named if name in self._deterministic}
+        if names := [name for name, output in found.items() if output.dtype.is_complex]:
+            raise ModelError(
+                f"`save_params` names {name_some(names)}, which is complex, and draws are stored as real "
+                "numbers. Record `torch.view_as_real` of it."
+            )
+        return found
+
     def run(self, program: Program) -> tuple[Layout, Tensor]:
         """The layout and the chosen state `[coordinate]`. Retries at new values if the model is undefined."""
         for attempt in itertools.count(1):
@@ -195,6 +212,7 @@ class Survey(Run):
                     raise
                 self._draws = self._draws if attempt < _ATTEMPTS // 2 else 1  # the median may be invalid
                 self.seen, self._sites, self._unconstrained, self._unnormalized = set(), [], {}, []
+                self._deterministic = {}
             finally:
                 if self._lint:
                     self._lint.end_run()
@@ -209,6 +227,7 @@ class Survey(Run):
             )
         parts = [self._unconstrained[name].reshape(-1).to(layout.device) for name in layout.sites]
         if not self.layout:
+            layout.derived = self.derived(program)
             layout.uses_gpu = layout.uses_gpu or self.used_gpu
             priors = [self._priors[name].reshape(2, -1).to(layout.device) for name in layout.sites]
             layout.prior = torch.cat([*priors, priors[0].new_zeros(2, 1)], 1)

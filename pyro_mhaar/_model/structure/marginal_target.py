@@ -124,7 +124,7 @@ class MarginalTarget:
         if self.summed is None or not self.summed.all_discrete:
             return []
         latents = self.model.latents
-        read = set(ancestors([latents[name].value for name in names], self.model.bindings))
+        read = set(ancestors([self.model.value_of(name) for name in names], self.model.bindings))
         return (
             []
             if any(latents[name].unconstrained in read for name in self.summed.names)

@@ -30,6 +30,7 @@ class Case(NamedTuple):
     latents: dict[str, Latent]
     observations: dict[str, Observation]
     gaps: dict[str, Node]
+    derived: dict[str, Node]
     #: What the model read into Python, which is the same throughout the case.
     reads: dict[Node, np.ndarray]
     #: False if the run ended in an error. The density is then zero, whatever the sites it did not reach.
@@ -65,6 +66,7 @@ def merge_into(
             run.observations |= {name: merged} if (merged := _merged(selector, own, own)) else {}
     run.gaps = {name: selector.select(_or_zero(selector, nodes, cases)) for name, nodes in gaps.items()}
     run.terms = _terms(selector, cases)
+    run.derived = {name: selector.select([case.derived.get(name) for case in cases]) for name in run.derived}
     if len(complete) < len(cases):
         ends = [run.graph.scalar(0.0 if case.complete else -math.inf, torch.float64) for case in cases]
         run.terms[NO_SITE, "undefined"] = selector.select(ends)

@@ -143,7 +143,7 @@ class Cases:
             terms[NO_SITE, f"guard {guard.id}"] = guard
         cells &= self._grid < 0
         self._grid[cells] = len(self._cases)
-        sites = dict(run.latents), dict(run.observations), dict(run.gaps)
+        sites = dict(run.latents), dict(run.observations), dict(run.gaps), dict(run.derived)
         self._cases.append(Case(terms, *sites, run.tracer.reads, error is None))
         self._spent.append(_Spent(work, int(cells.sum())))
         for place, line in run.tracer.risks.items():

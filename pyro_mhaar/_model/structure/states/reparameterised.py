@@ -73,6 +73,7 @@ class ReparameterisedModel(RecordedModel):
             proposal = proposal and proposal._replace(draw=self.graph.reshape(proposal.draw, leaf.shape))
             self.latents[name] = Latent(leaf, own.value, proposal, possible=own.possible)
         self.observations = {name: self._copied(each) for name, each in written.observations.items()}
+        self.derived = dict(zip(written.derived, self._new(*written.derived.values())))
         self.bindings = {
             self.latents[name].unconstrained: (0, site.coordinates)
             for name, site in self.layout.sites.items()
@@ -192,5 +193,5 @@ def _layout(written: RecordedModel, routes: Mapping[str, Route]) -> Layout:
             site = dataclasses.replace(site, bounds=bounds, unordered=False)
         sites.append(site)
     layout = Layout(sites, old.device, old.unnormalized)
-    layout.prior, layout.exact_totals = old.prior, old.exact_totals
+    layout.prior, layout.exact_totals, layout.derived = old.prior, old.exact_totals, old.derived
     return layout
