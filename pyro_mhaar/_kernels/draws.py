@@ -46,7 +46,8 @@ class IntegerDraws(_Draws):
             except RuntimeError:
                 args = tree_map_only(cls, lambda draws: draws.to(torch.get_default_dtype()), args)
                 result = func(*args, **(kwargs or {}))
-            own = args[0].dtype if args and isinstance(args[0], cls) else None
+            first = args[0][0] if args and isinstance(args[0], list | tuple) and args[0] else args and args[0]
+            own = first.dtype if isinstance(first, cls) else None
             if own is torch.bool and func.__name__ == "sort":  # Pyro's intervals subtract the sorted draws
                 return type(result)([result.values.as_subclass(cls), result.indices])
             integer = type(result) is Tensor and result.dtype in (torch.long, own)

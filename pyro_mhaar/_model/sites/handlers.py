@@ -148,8 +148,8 @@ class Run(Messenger):
         if isinstance(site.base, Unnormalized) and not site.ignored:
             self._check_unnormalized(name, site, message["value"])
         if message["value"] is None and follows(innermost(site.base), dist.Delta):
-            message["value"] = site.base.sample()
-            self.named_value(name, message["value"])
+            message["value"] = value = site.base.sample()
+            self.named_value(name, value)
             if not site.ignored:
                 self.determined(message, site._replace(base=dist.Unit(innermost(site.base).log_density)))
         elif message["value"] is None:
