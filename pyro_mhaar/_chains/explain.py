@@ -1,32 +1,25 @@
-"""The text of `kernel.explain()`: the role of each site, the moves and their rates, and notes."""
+"""The text of `kernel.explain()`: the role of each site, the moves and their rates, notes and advice."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 from pyro_mhaar._errors import name_some
-from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.network import Network
 from pyro_mhaar._plan.binding import Binder
+from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._warmup.tuner import Tuner
+
+from .advice import rewrites
+from .site_roles import Family, role, site_families
+
+# Without gradients, up to this many real coordinates still mix well in a few blocks of proposals.
+_MANY_REALS = 32
 
 
 def table(rows: list[tuple[str, ...]]) -> list[str]:
     """The rows as lines of text, in left-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
-
-
-def _role(latents: Latents) -> str:
-    if isinstance(latents, Network):
-        parts = latents.elimination.components
-        return "latent, summed out by variable elimination" + f" in {parts} independent parts" * (parts > 1)
-    if latents.steps == 1:
-        return f"latent, {latents.series} independent unit{'s' * (latents.series > 1)}"
-    kind = "Markov chain" if latents.kind == "chain" else "series with carried state"
-    return f"latent, {kind}, {latents.steps} steps" + f" in each of {latents.series} series" * (
-        latents.series > 1
-    )
 
 
 def _duration(microseconds: float) -> str:
@@ -68,41 +61,51 @@ def _warm_up(tuner: Tuner) -> list[str]:
     return notes + [f"Warm-up gave up {name}, for lack of memory." for name in budget.abandoned]
 
 
+def _obstacles(problem: Problem, families: list[Family]) -> list[str]:
+    """Why sites are not averaged over, where that matters.
+
+    Real sites that depend on each other, such as coefficients or a field, are parameters as a rule. That
+    matters only if the user chose other parameters, or if they are many and no gradient can move them.
+    """
+    notes, obstacles = [], problem.structure.obstacles
+    for sites, _ in families:
+        names, many = [site.name for site in sites], sum(site.size for site in sites) > _MANY_REALS
+        if names[0] in obstacles and (
+            sites[0].discrete
+            or problem.options.params is not None
+            or (many and not (problem.learns_from_states and problem.differentiable))
+        ):
+            notes.append(f"Not averaged over {name_some(names)}: {obstacles[names[0]]}.")
+    return notes
+
+
 def explain(
     tuner: Tuner, sweeps: int, chains: int, target: str | None = None, predicted: Sequence[str] = ()
 ) -> str:
     problem, plan = tuner.problem, tuner.plan
-    slow, obstacles = problem.slow_reason, problem.structure.obstacles
-    roles = {name: _role(latents) for latents in problem.groups for name in latents.names}
-    families = defaultdict(list)
-    for name, site in problem.layout.sites.items():
-        families[site.origin, roles.get(name, "parameter")].append(name)
-    rows: list[tuple[str, ...]] = [("site", "role")]
-    rows += [(name_some(names).replace("'", ""), role) for (_, role), names in families.items()]
-    if predicted:
-        rows.append((name_some(predicted).replace("'", ""), "no data depend on it: drawn after each draw"))
+    slow, families = problem.slow_reason, site_families(problem)
+    roles = [([site.name for site in sites], role(sites, latents)) for sites, latents in families]
+    roles.append((list(predicted), "no data depend on it: drawn after each draw"))
+    roles.append((list(problem.layout.derived), "deterministic: computed from each draw"))
     lines = [
         "The model takes the slow path." if slow else "The model is recorded and batched.",
         "",
-        *table(rows),
+        *table(
+            [("site", "role"), *[(name_some(names).replace("'", ""), text) for names, text in roles if names]]
+        ),
         "",
     ]
     lines += _moves(tuner, sweeps, chains) if plan else ["Warm-up will choose the moves."]
-    notes = [f"The parameters are proposed in {len(problem.blocks)} blocks."] * (len(problem.blocks) > 1)
+    notes = []
+    if any(move.block > 0 for move in plan):
+        notes.append(f"The parameters are proposed in {len(problem.blocks)} blocks.")
     if slow:
         notes.append(f"Nothing is batched or averaged: {slow}.")
-    for names in families.values():
-        if names[0] in obstacles:
-            notes.append(f"Not averaged over {name_some(names)}: {obstacles[names[0]]}.")
+    notes += _obstacles(problem, families) + rewrites(problem, families)
     if reparameterised := problem.model.reparameterised:
         notes.append(
             f"In place of {name_some(reparameterised)}, the moves work on the state that each updates."
         )
-    for latents in problem.groups:
-        if latents.kind == "carried":
-            notes.append(
-                f"Not parallel in time over {name_some(latents.names)}: a step reads all earlier ones."
-            )
     notes += _warm_up(tuner)
     notes += problem.engine.notes(target) * bool(plan and not slow)
     return "\n".join(lines + [""] * bool(notes) + notes)

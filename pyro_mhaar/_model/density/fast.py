@@ -1,5 +1,6 @@
 """The log-density of a recorded model as a batched function, and the coordinates that each term reads."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
@@ -48,6 +49,7 @@ class RecordedModel(AsWritten):
         self.latents, self.batch = run.latents, run.templates.batch
         self.nodes, self.in_constants = dict(run.terms), run.in_constants
         self.observations, self.derived = run.observations, run.derived
+        self.factors, self.scale_trils, self.cases = run.factors, run.scale_trils, run.cases
         self.site_count = len(run.seen)
         self._parts: dict[tuple[str, ...], Tape] = {}
         self._gaps = list(run.gaps.values())
@@ -84,6 +86,14 @@ class RecordedModel(AsWritten):
     def reach(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each element of each term, the least and greatest label of the coordinates that it reads."""
         return self._elements.reach(labels)
+
+    def with_terms(self, nodes: dict[tuple, Node]) -> "RecordedModel":
+        """A copy with other terms, to find the structure that those would have."""
+        other = copy.copy(self)
+        other.nodes, other._parts = nodes, {}
+        for cached in ("_elements", "ends", "_total", "_soft_total"):
+            vars(other).pop(cached, None)
+        return other
 
     def per_term(self, elements: np.ndarray) -> list[np.ndarray]:
         return np.split(elements, self.ends[1:-1])

@@ -38,6 +38,8 @@ _PLAIN_DISTRIBUTIONS = (
     dist.Beta,
 )
 _PLAIN_DISTRIBUTIONS += (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)  # type: ignore[assignment]
+# Beyond this dimension a multivariate normal is too large to be a unit, and its algebra begins to be dear.
+_LARGE_NORMAL = 32
 
 
 class SiteProposal(NamedTuple):
@@ -158,6 +160,11 @@ class ModelRun(Run):
         self.sampled: dict[str, tuple[Any, Tensor]] = {}
         #: The residual, which must be zero, of each site that is observed exactly.
         self.gaps: dict[str, Node] = {}
+        #: For advice: the sites that are a `pyro.factor`; the Cholesky factors of large covariances; and the
+        #: number of runs that were merged into this one, with the reason.
+        self.factors: list[str] = []
+        self.scale_trils: dict[str, Node] = {}
+        self.cases = 1, ""
         self._guarded: set[Node] = set()
         self._last = ""
 
@@ -217,6 +224,15 @@ class ModelRun(Run):
                 latent.location, latent.mean, latent.scale_tril = latent.mean, None, None
                 latent.scale = self.graph.pointwise(torch.rsqrt, [diagonal], torch.float64)
 
+    def _note_form(self, name: str, base: Any) -> None:
+        base = innermost(base)
+        if isinstance(base, dist.Unit):
+            self.factors.append(name)
+        elif follows(base, dist.MultivariateNormal) and base.event_shape[0] > _LARGE_NORMAL:
+            with self.tracer.paused():
+                if given_precision(base) is None:  # a sparse precision is cheap as it is
+                    self.scale_trils[name] = self.tracer.memory.node(base._unbroadcasted_scale_tril)
+
     def site_proposal(self, density: list, function: Callable, *arguments: Any) -> SiteProposal | None:
         with self.tracer.paused():
             drawn = self.templates.apply(function, *arguments, random=True)
@@ -245,6 +261,7 @@ class ModelRun(Run):
         self.latents[name] = Latent(leaf, node, site_proposal, *rest)
         self.latents[name].normal, self.latents[name].jacobian = follows(base, dist.Normal), jacobian
         self._keep_sparse(self.latents[name], base)
+        self._note_form(name, base)
         if known.discrete and known.shape == known.unconstrained_shape:
             memory.ranges.assume(node, Range(*known.bounds, integer=True, may_fail=False))
         self._take_guards(name)
@@ -258,6 +275,7 @@ class ModelRun(Run):
         name, value = message["name"], message["value"]
         weighted = site._replace(scale=_as_argument(site.scale))
         self.terms[name, "density"], *observation_nodes = self.nodes(_with_moments, value, *weighted)
+        self._note_form(name, site.base)
         if observation_nodes[0]:
             self.observations[name] = Observation(*observation_nodes)
         if (gap := densities.gap(site, value)) is not None:

@@ -99,7 +99,7 @@ class Cases:
         if guided and any(run.latents[name].value is not value for name, value in values.items()):
             raise Escape(f"{self._first}, and that changes the support of a site that the guide may propose")
         run.tracer.risks = {place: line for place, (line, _) in self._risks.items()}
-        run.tracer.closed = True
+        run.tracer.closed, run.cases = True, (len(self._cases), str(self._first))
         self._shared.graph.keep(run.terms.values())
         return run
 
