@@ -1,6 +1,6 @@
 """Runs chains on a model without its predictions, and draws those afterwards, once for each draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.structure.predictions import Predictions, unread_sites
 from pyro_mhaar._problem.options import Options
-from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.problem import Problem, checked_model
 
 from .sampler import BLOCK_NUMBERS, LEAST_HARD, SEED_STEP, Sampler
 
@@ -39,31 +39,33 @@ def start_sampler(
     program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
 ) -> Sampler:
     """The sampler for a model. It leaves predictions out of the chains, unless the user chose the moves."""
-    problem = Problem.analyse(program, options, given[0], reparameterise=True)
-    if predictions := _predictions(problem, {*given[0], *given_values(options.init_strategy)}):
-        return PredictingSampler(*predictions, program, options, warmup_steps, given)
-    return Sampler(problem, warmup_steps, given)
+    model, start = checked_model(program, options, given[0])
+    if predictions := _predictions(program, options, model, start, given[0]):
+        return PredictingSampler(predictions, start, program, options, warmup_steps, given)
+    return Sampler(Problem.of_model(program, options, model, start, reparameterise=True), warmup_steps, given)
 
 
-def _predictions(problem: Problem, given: set[str]) -> tuple[Predictions, Tensor] | None:
-    """The model's predictions and a state with valid ones, or None unless they can be drawn afterwards."""
-    model, options = problem.model.written, problem.options
+def _predictions(
+    program: Program, options: Options, model: Model, start: Tensor, given: Iterable[str]
+) -> Predictions | None:
+    """The model's predictions, or None unless they can be drawn afterwards. It runs at `start`."""
     chosen = not (options.method == options.candidates == options.proposal == "auto") or options.samplers
-    if chosen or problem.simulator or not isinstance(model, RecordedModel):
+    if chosen or model.layout.unnormalized or not isinstance(model, RecordedModel):
         return None
-    if not (names := unread_sites(model, {*given, *(options.params or ())})):
+    if not (
+        names := unread_sites(model, {*given, *given_values(options.init_strategy), *(options.params or ())})
+    ):
         return None
     predictions = Predictions(model, names)
-    start = problem.model.outward(problem.first_state)
     with forked_generator():
         states, valid = predictions(predictions.without(start).expand(_TRIALS, -1))
     if not (valid.all() and predictions.is_normalised(states)):
         return None
     try:
-        Auditor(problem.program, model).hard(start, model.layout.prior[1], LEAST_HARD / 3)
+        Auditor(program, model).hard(start, model.layout.prior[1], LEAST_HARD / 3)
     except Mismatch:
         return None
-    return predictions, start
+    return predictions
 
 
 class PredictingSampler(Sampler):

@@ -46,6 +46,17 @@ _OWN_TERMS = 0.7
 _WORTH_THREADS = 200.0
 
 
+def checked_model(
+    program: Program, options: Options, given: Mapping[str, Tensor], exchange: bool = True
+) -> tuple[Model, Tensor]:
+    """The model as it is written, recorded if it can be and audited, and a state at which it runs."""
+    lint = ModelLint()
+    layout, state = survey(program, options.init_strategy, given, lint)
+    lint.warn(options.init_strategy, layout.sites)
+    exchange = exchange and options.method in ("auto", "MHAAR")
+    return audited(program, load_model(program, layout, state, options.guide, exchange), state), state
+
+
 class Problem:
     """What the samplers share: the model, its structure, the options and the engine that runs the moves.
 
@@ -121,13 +132,17 @@ class Problem:
         `exchange` says that the exchange algorithm may be used. With `reparameterise`, a series' running
         state may replace its increments as coordinates.
         """
-        lint = ModelLint()
-        layout, state = survey(program, options.init_strategy, given, lint)
-        lint.warn(options.init_strategy, layout.sites)
-        exchange = exchange and options.method in ("auto", "MHAAR")
-        model = audited(program, load_model(program, layout, state, options.guide, exchange), state)
+        return cls.of_model(
+            program, options, *checked_model(program, options, given, exchange), reparameterise
+        )
+
+    @classmethod
+    def of_model(
+        cls, program: Program, options: Options, model: Model, state: Tensor, reparameterise: bool
+    ) -> "Problem":
+        """The rest of `analyse`, from what `checked_model` returns."""
         # The user's own proposal or guide is for the sites as they are written.
-        plain = not (options.guide or callable(options.proposal) or layout.unnormalized)
+        plain = not (options.guide or callable(options.proposal) or model.layout.unnormalized)
         if reparameterise and plain and isinstance(model, RecordedModel):
             model = in_best_form(model, state, options.params or (), options.averages_over_paths)
         return cls(program, options, model, model.inward(state))

@@ -146,7 +146,7 @@ def guarded(x, n):
         ),
         (lambda x, n: math.exp(x[0]), "`z.exp()`", lambda x, n: x[0].exp()),
         (lambda x, n: x[0].item(), "keep the value a tensor", lambda x, n: x[0]),
-        (lambda x, n: (x * np.ones(20)).sum(), "as_tensor", lambda x, n: x @ torch.as_tensor(np.ones(20))),
+        (lambda x, n: float(np.sin(x.numpy()).sum()), "torch's functions", lambda x, n: x.sin().sum()),
         (lambda x, n: x[: int(n)].sum(), "`torch.arange", lambda x, n: (x * (torch.arange(20) < n)).sum()),
         (lambda x, n: x[x > 0].sum(), "`x[mask]`", lambda x, n: torch.where(x > 0, x, 0.0).sum()),
         (lambda x, n: x[len(f"{x[0]}") * 0], "do not print", lambda x, n: x[0]),
