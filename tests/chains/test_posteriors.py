@@ -87,7 +87,8 @@ def test_long_badly_scaled_regression_is_split_into_blocks():
         beta = pyro.sample("beta", dist.Normal(torch.zeros(30), 1000.0).to_event(1))
         pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
 
-    kernel, covariance = MHAARKernel(model), (x.T @ x + 1e-6 * torch.eye(30)).inverse()
+    kernel = MHAARKernel(model, samplers={"HMC": False})
+    covariance = (x.T @ x + 1e-6 * torch.eye(30)).inverse()
     draws = run(kernel, draws=1500).get_samples()["beta"]
     assert "3 blocks" in kernel.explain()
     for i in (0, 14, 29):

@@ -85,8 +85,8 @@ def test_save_params_in_any_order(model, names):
     some = short(MHAARKernel(model), save_params=names).get_samples()
     assert set(some) == set(names)
     assert all(torch.equal(some[name], everything[name]) for name in names)
-    with pytest.raises(ModelError, match="`save_params` names 'loc'"):
-        short(MHAARKernel(model), save_params=["loc"])
+    with pytest.raises(ModelError, match="`save_params` names 'nothing'"):
+        short(MHAARKernel(model), save_params=["nothing"])
 
 
 @pytest.mark.parametrize("model", [mixture, many_sites])

@@ -23,6 +23,7 @@ from pyro_mhaar import (
     SlowPathWarning,
     baselines,
 )
+from pyro_mhaar._audit.auditor import Auditor, Mismatch
 from pyro_mhaar._chains.sweeper import Sweeper
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.sites.names import named_by
@@ -251,6 +252,34 @@ def test_the_audit_finds_a_wrong_record_of_one(predicts, late, monkeypatch):
     with pytest.warns(SlowPathWarning, match="value differs from Pyro's at site 'square'"):
         draws = short(kernel, predicts, names=names, draws=150, hook_fn=spoil)
     assert torch.allclose(draws["square"], draws["mu"] ** 2 + draws.get("new", 0.0))
+
+
+@pytest.mark.slow
+def test_the_block_in_which_the_audit_switches_is_read_rightly(monkeypatch):
+    def model():
+        # So many parameters call for HMC, whose warm-up makes draws in blocks.
+        beta, level = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([15]).to_event(1)), 0.0
+        pyro.sample("sum", dist.Normal(beta.sum(), 1.0), obs=Y[0])
+        for t in range(6):
+            level = pyro.deterministic(f"level_{t}", level + pyro.sample(f"e_{t}", dist.Normal(0.0, 1.0)))
+            pyro.sample(f"y_{t}", dist.Normal(level, 0.05), obs=Y[t])
+
+    def failing(auditor, state, other=None, seed=0):
+        if seed == 300 and isinstance(auditor._model, RecordedModel):
+            raise Mismatch("the record is wrong", state)
+
+    monkeypatch.setattr(Auditor, "visited", failing)
+    kernel, last = MHAARKernel(model, jit_compile=True), []
+    with pytest.warns(SlowPathWarning):
+        run(
+            kernel,
+            draws=3,
+            warmup=300,
+            save_params=["level"],
+            hook_fn=lambda _, draw, *__: last.append(draw["level_5"]),
+        )
+    # The chains hold the levels until the switch, and their increments after it.
+    assert (torch.stack(last[250:300]) - Y[5]).abs().max() < 0.05 * SIGMAS
 
 
 def test_rounding_and_overflow_are_no_fault(in_float32):
