@@ -1,6 +1,6 @@
 """Runs chains on a model without its predictions, and draws those afterwards, once for each draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,14 +14,15 @@ from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._errors import ModelError, name_some
 from pyro_mhaar._model.density.fast import RecordedModel
 from pyro_mhaar._model.density.loading import Model
+from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.sites.intake import Program
+from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.lint import given_values
 from pyro_mhaar._model.structure.predictions import Predictions, unread_sites
 from pyro_mhaar._problem.options import Options
-from pyro_mhaar._problem.problem import Problem
+from pyro_mhaar._problem.problem import Problem, checked_model
 
-from .protocol import Output
 from .sampler import BLOCK_NUMBERS, LEAST_HARD, SEED_STEP, Sampler
 
 # Predictions that are drawn at the start. If any is invalid, they stay in the chain.
@@ -38,31 +39,33 @@ def start_sampler(
     program: Program, options: Options, warmup_steps: int, given: Sequence[Mapping[str, Tensor]]
 ) -> Sampler:
     """The sampler for a model. It leaves predictions out of the chains, unless the user chose the moves."""
-    problem = Problem.analyse(program, options, given[0], reparameterise=True)
-    if predictions := _predictions(problem, {*given[0], *given_values(options.init_strategy)}):
-        return PredictingSampler(*predictions, program, options, warmup_steps, given)
-    return Sampler(problem, warmup_steps, given)
+    model, start = checked_model(program, options, given[0])
+    if predictions := _predictions(program, options, model, start, given[0]):
+        return PredictingSampler(predictions, start, program, options, warmup_steps, given)
+    return Sampler(Problem.of_model(program, options, model, start, reparameterise=True), warmup_steps, given)
 
 
-def _predictions(problem: Problem, given: set[str]) -> tuple[Predictions, Tensor] | None:
-    """The model's predictions and a state with valid ones, or None unless they can be drawn afterwards."""
-    model, options = problem.model.written, problem.options
+def _predictions(
+    program: Program, options: Options, model: Model, start: Tensor, given: Iterable[str]
+) -> Predictions | None:
+    """The model's predictions, or None unless they can be drawn afterwards. It runs at `start`."""
     chosen = not (options.method == options.candidates == options.proposal == "auto") or options.samplers
-    if chosen or problem.simulator or not isinstance(model, RecordedModel):
+    if chosen or model.layout.unnormalized or not isinstance(model, RecordedModel):
         return None
-    if not (names := unread_sites(model, {*given, *(options.params or ())})):
+    if not (
+        names := unread_sites(model, {*given, *given_values(options.init_strategy), *(options.params or ())})
+    ):
         return None
     predictions = Predictions(model, names)
-    start = problem.model.outward(problem.first_state)
     with forked_generator():
         states, valid = predictions(predictions.without(start).expand(_TRIALS, -1))
     if not (valid.all() and predictions.is_normalised(states)):
         return None
     try:
-        Auditor(problem.program, model).hard(start, model.layout.prior[1], LEAST_HARD / 3)
+        Auditor(program, model).hard(start, model.layout.prior[1], LEAST_HARD / 3)
     except Mismatch:
         return None
-    return predictions, start
+    return predictions
 
 
 class PredictingSampler(Sampler):
@@ -89,6 +92,7 @@ class PredictingSampler(Sampler):
         )
         super().__init__(problem, warmup_steps, given)
         self.outputs = {name: Output(site.shape, site.dtype) for name, site in whole.layout.sites.items()}
+        self._program, self.derived = program, whole.layout.derived
         self._auditor, self._seed = Auditor(program, whole), new_seed()
         self._at_once = max(
             1, min(_ELEMENTS_AT_ONCE // (len(given) * (predictions.tape.work + 1)), _MOST_AT_ONCE)
@@ -165,6 +169,8 @@ class PredictingSampler(Sampler):
 
     def _audit_at(self, state: Tensor, other: Tensor) -> None:
         super()._audit_at(state, other)
+        if self.slow_reason:
+            self._auditor.derived = []  # the model's own code now computes them
         if self._predicted is not None:
             try:
                 self._auditor.visited(self._predicted[-1, self.done % len(self.state)], seed=self.done)
@@ -172,7 +178,10 @@ class PredictingSampler(Sampler):
                 raise mismatch.after_warm_up() from None
 
     def _model_read(self, problem: Problem) -> Model:
-        return self._predictions.whole
+        whole = self._predictions.whole
+        if problem.slow_reason and self.derived:  # their record may be what failed the audit
+            return SlowModel(self._program, whole.layout, problem.slow_reason)
+        return whole
 
     def _states_read(self) -> Tensor:
         if self._predicted is None:

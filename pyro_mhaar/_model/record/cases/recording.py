@@ -99,7 +99,7 @@ class Cases:
         if guided and any(run.latents[name].value is not value for name, value in values.items()):
             raise Escape(f"{self._first}, and that changes the support of a site that the guide may propose")
         run.tracer.risks = {place: line for place, (line, _) in self._risks.items()}
-        run.tracer.closed = True
+        run.tracer.closed, run.cases = True, (len(self._cases), str(self._first))
         self._shared.graph.keep(run.terms.values())
         return run
 
@@ -143,7 +143,7 @@ class Cases:
             terms[NO_SITE, f"guard {guard.id}"] = guard
         cells &= self._grid < 0
         self._grid[cells] = len(self._cases)
-        sites = dict(run.latents), dict(run.observations), dict(run.gaps)
+        sites = dict(run.latents), dict(run.observations), dict(run.gaps), dict(run.derived)
         self._cases.append(Case(terms, *sites, run.tracer.reads, error is None))
         self._spent.append(_Spent(work, int(cells.sum())))
         for place, line in run.tracer.risks.items():
