@@ -199,5 +199,5 @@ def _notes(run: FinishedRun, found: Mapping[str, Tensor]) -> list[str]:
         high = int((found["r_hat"] > AGREEING).sum())
         note += f" R-hat is over {AGREEING} for {high:,} of the {judged:,} elements that vary."
     if run.divergences:
-        note += f" {run.divergences:,} draws had a divergent trajectory."
+        note += f" {run.divergences:,} of the draws had a divergent trajectory."
     return [note]

@@ -119,6 +119,7 @@ class Exploration:
                     main, homes = find_peaks(climber, state, self._thorough, self._pinned)
                 if main:
                     state, around = spread_chains(climber, state, homes), self._adopt(climber, main, led)
+                budget.excuse_excess()
         if around is None and needs_states:
             real = problem.layout.tensor(~problem.layout.discrete)
             around = state[0] + 0.01 * real * torch.randn(_AROUND[0], len(real)).to(state)

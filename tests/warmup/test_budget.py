@@ -11,6 +11,7 @@ from runs import DATA, conjugate, counts, labels, running_sum
 from pyro_mhaar import MHAARKernel
 from pyro_mhaar._plan import choice
 from pyro_mhaar._problem import budget
+from pyro_mhaar._warmup import exploration
 from pyro_mhaar._warmup.mode_search import ModeSearch
 
 pytestmark = on_the_cpu
@@ -30,6 +31,19 @@ def test_a_stage_gets_its_share_of_what_is_left():
     with ledger.stage("second", 0.1):
         assert ledger.room == 15
     assert ledger.spent == {"first": 50}
+
+
+def test_a_start_that_exceeds_the_whole_budget_leaves_later_stages_their_share(monkeypatch):
+    spread = exploration.spread_chains
+
+    def dear(climber, *rest):
+        climber.objective.problem.budget.charge(5 * budget.GRANT)
+        return spread(climber, *rest)
+
+    monkeypatch.setattr(exploration, "spread_chains", dear)
+    kernel = MHAARKernel(conjugate)
+    run(kernel, Y, draws=5, warmup=100)
+    assert "The search for modes climbed from" in kernel.explain()
 
 
 def regression(_):
