@@ -58,7 +58,8 @@ class BatchedMCMC:
     :param target_ess: Stop once every kept parameter has this bulk and tail effective sample size, over all
         chains, and an R-hat under 1.01. A `MixingWarning` says if `num_samples` came first.
     :param initial_params: Unconstrained starting values, with the chain first if there are several.
-    :param save_params: The sites to keep. By default all latent ones.
+    :param save_params: The latent sites, deterministic sites and stems of loops to keep. By default all
+        latent sites.
     :param thinning: Steps for each draw that is kept. Warm-up is not thinned.
     :param checkpoint: A directory to save the run in, and to carry on from if it holds one.
     :param checkpoint_every: Seconds between saves.

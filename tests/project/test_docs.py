@@ -36,6 +36,12 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), "exec"), namespace)
 
 
+def test_readme_opens_with_a_model_that_runs_as_pasted(capsys):
+    torch.set_default_dtype(torch.float32)
+    exec(BLOCK.findall((ROOT / "README.md").read_text())[0], {})
+    assert re.search(r"^total +\d", capsys.readouterr().out, re.MULTILINE)
+
+
 def test_docstring_example():
     result = doctest.testmod(pyro_mhaar)
     assert result.attempted and not result.failed
