@@ -43,7 +43,7 @@ def ponds(years=2, unit=1.0):
         pyro.deterministic(f"total_{t}", unit * frogs.sum())
     pyro.deterministic("crowded", frogs > 4)
     pyro.deterministic("fullest", frogs.argmax())
-    pyro.deterministic("small", (frogs < 3).sum().int())
+    pyro.deterministic("small", (frogs < 3).sum().byte())
 
 
 def short(kernel, *args, names, runner=None, draws=20, warmup=10, **options):

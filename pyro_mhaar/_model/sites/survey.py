@@ -47,6 +47,13 @@ def _draws_from_prior(strategy: Callable | None, name: str) -> bool:
     return module.startswith("pyro.") and name not in given_values(strategy)
 
 
+def _kept_as(dtype: torch.dtype) -> torch.dtype:
+    """The type of a deterministic site's draws. Pyro's summaries fail on numbers of fewer than 32 bits."""
+    if dtype is torch.bool or dtype.itemsize >= 4:
+        return dtype
+    return torch.float32 if dtype.is_floating_point else torch.int32
+
+
 class Survey(Run):
     """A run that chooses a value at each latent site. Given a `layout`, it checks the sites against that.
 
@@ -185,7 +192,7 @@ class Survey(Run):
 
     def named_value(self, name: str, value: Tensor) -> None:
         super().named_value(name, value)
-        self._deterministic[name] = Output(value.shape, value.dtype)
+        self._deterministic[name] = Output(value.shape, _kept_as(value.dtype))
 
     def derived(self, program: Program) -> dict[str, Output]:
         """The deterministic sites of the run that has been made, among those that the program saves."""
