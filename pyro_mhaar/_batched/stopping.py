@@ -5,7 +5,6 @@ a run stops, and a run that is resumed or extended stops where an unbroken one w
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from pyro_mhaar._chains.sampler import Sampler
 from pyro_mhaar._diagnostics.columns import SHORT, element_names
 from pyro_mhaar._diagnostics.figures import AGREEING, columns_at_once, figures
 from pyro_mhaar._jump.padding import filler
+from pyro_mhaar._model.sites.names import stem
 
 from .ledger import Ledger
 
@@ -41,7 +41,7 @@ def _judged(chains: Chains, saved: Mapping[str, Output]) -> list[str]:
     parameters = set(chains.problem.watched) if isinstance(chains, Sampler) else set()
     if not any(saved[name].shape.numel() for name in parameters & saved.keys()):
         return list(saved)
-    stems, sizes = {name: re.sub(r"\d+", "0", name) for name in saved}, Counter[str]()
+    stems, sizes = {name: stem(name) for name in saved}, Counter[str]()
     for name, output in saved.items():
         sizes[stems[name]] += output.shape.numel()
     return [name for name in saved if name in parameters or sizes[stems[name]] <= SHORT]

@@ -14,10 +14,11 @@ from pyro_mhaar._diagnostics.columns import SHORT, element_names
 from pyro_mhaar._diagnostics.figures import AGREEING, NAMES, columns_at_once, figures, worst
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._jump.padding import filler
+from pyro_mhaar._model.sites.names import stem
 
 from .derived import derived_quantities
 from .finished import FinishedRun
-from .observed import in_step_order, stem
+from .observed import in_step_order
 from .table import SummaryTable
 
 # The most rows, so that the table with its heading and notes fits a screen of 40 lines.
