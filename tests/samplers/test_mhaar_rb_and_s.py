@@ -163,7 +163,7 @@ def test_labels_in_a_fixed_order(shape, refresh):
     toy = Finite(*shape)
     assert all_paths(toy, candidates.Enumeration.of(toy.latents), refresh=refresh) > LEVEL
     twice = variant(
-        candidates, "_combinations(counts, low)", "_combinations(counts, low)[[*range(*counts), 0]]"
+        candidates, "cls(latents, values, strides", "cls(latents, values[[*range(*counts), 0]], strides"
     )
     assert all_paths(toy, twice.Enumeration.of(toy.latents), refresh=refresh) < LEVEL
 

@@ -54,12 +54,7 @@ def regression(_):
     )
 
 
-OVERSPENT = pytest.mark.xfail(
-    reason="work is spent in advance of sweeps, and then a cheaper plan wins the race"
-)
-
-
-@pytest.mark.parametrize("model", [labels, counts, running_sum, pytest.param(regression, marks=OVERSPENT)])
+@pytest.mark.parametrize("model", [labels, counts, running_sum, regression])
 def test_the_stages_take_no_more_than_the_sweeps_and_the_grant(model, monkeypatch):
     monkeypatch.setattr(budget, "GRANT", 3e5)  # so that it binds on small models
     chains, stages = MHAARKernel(model, jit_compile=True)._start((Y,), {}, 200, [{}]), []
