@@ -63,7 +63,8 @@ def load():
 def main(draws=4000, figure="integrated_population.png"):
     pyro.set_rng_seed(0)
     data = load()
-    mcmc = MCMC(MHAARKernel(model), num_samples=draws, warmup_steps=draws // 4)
+    kernel = MHAARKernel(model, target_accept_prob=0.95)  # at the default, some runs warn of divergences
+    mcmc = MCMC(kernel, num_samples=draws, warmup_steps=draws // 4)
     mcmc.run(**data)
     samples = mcmc.get_samples(1000)
     rates = {

@@ -4,6 +4,7 @@ For independent units each sum is a polynomial in exp(η), so it takes one expon
 however many values it covers. The derivative of its logarithm in η is the count's mean.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,12 +16,17 @@ from .probabilities import forward_backward
 from .trellis import sample_backwards
 from .variates import by_inversion, uniform
 
+# The least sum that is trusted. A power that underflowed, times the largest entry of a table, is far smaller.
+_LEAST_SUM = math.exp(-400.0)
+
 
 def _powers(form: LogLinear, natural: Tensor) -> Tensor:
     """exp(η·j) for each candidate, `[chain, candidate, unit]`, by repeated multiplication. NaN if extreme."""
     widths, found = form.latents.category_counts, torch.ones_like(natural[:, :1])
     for width, own in zip(widths, natural.split(1, 1)):
-        ratio = torch.where(own.abs() < LARGEST_LOG / sum(widths), own, torch.nan).exp()
+        # A power may underflow, since the sum is tested. But not if a huge one might then multiply it.
+        size = own.abs() if len(widths) > 1 else own
+        ratio = torch.where(size < LARGEST_LOG / sum(widths), own, torch.nan).exp()
         found = (found[:, :, None] * ratio.expand(-1, width, -1).cumprod(1)[:, None]).flatten(1, 2)
     return found
 
@@ -43,6 +49,7 @@ class PowerSeries(NamedTuple):
         powers = _powers(form, natural)
         if form.latents.steps == 1:
             sums = (weights := powers * form.table).sum(1, keepdim=True)
+            sums = torch.where(sums > _LEAST_SUM, sums, torch.nan)
             return cls(form, sums.log().sum((1, 2)), weights, sums.reciprocal(), None)
         chain, filtered = forward_backward(
             powers[:, None], form.table[None, None], form.latents.series, False

@@ -231,11 +231,8 @@ class HMC(Learner):
             or problem.options.forbids(MHAARRB.name)
         ):
             return None
-        # New windows need new code, so the old ones stay unless a chain has been outside them.
-        windows = Windows(old.widths, old.starts) if old and old.starts else None
-        if windows and (kept := problem.marginal.within(*windows).summed):
-            windows = windows if kept.contains(evidence.states).all() else None
-        if not (windows := windows or fit_windows(problem, summed, evidence.states)):
+        before = Windows(old.widths, old.starts) if old and old.starts else None
+        if not (windows := fit_windows(problem, summed, evidence.states, before)):
             return None
         count, shortcuts = (
             math.prod(windows.widths),

@@ -137,8 +137,14 @@ def test_paths_are_drawn_in_proportion_to_their_density():
 
 
 def test_an_extreme_parameter_gives_zero_density_and_no_wrong_one():
-    found = Attempt(within(units(poisson, thinned), (30,), 0), LINEAR)(torch.tensor([[-40.0]]))
-    assert found[0, -1] == -torch.inf
+    marginal = within(units(poisson, thinned), (30,), 0)
+    assert Attempt(marginal, LINEAR)(torch.tensor([[-400.0]]))[0, -1] == -torch.inf
+
+
+def test_a_small_rate_in_wide_windows_is_summed_though_its_powers_underflow():
+    rows = torch.tensor([[-9.0], [-13.0]])
+    assert_equals_plain(within(units(poisson, thinned), (60,), 0), rows)
+    assert_equals_plain(within(analyse(lambda: chain(4)), (30,), 0), rows)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +186,21 @@ def test_fitted_windows_hold_the_mass_and_little_else():
     starts, masses = np.array(starts.split(), int), special.softmax(terms, 0)
     missed = [(masses * ((grid < starts) | (grid >= starts + widths[0] - less))).sum() for less in (0, 2)]
     assert missed[0] < 3e-4 < missed[1]
+
+
+def test_windows_stay_while_they_fit_and_widen_before_any_state_has_left_them():
+    problem = units(poisson, thinned)
+    states = problem.first_state.repeat(100, 1)
+    states[:, 1:4] = torch.tensor(Y.max(0)) + torch.rand(100, 3).mul(2).round()
+
+    def fitted(reach, old=None):
+        states[:, 0] = torch.linspace(-4, -4 + reach, 100)
+        return fit_windows(problem, problem.marginal.summed, states, old)
+
+    narrow = fitted(0.1)
+    assert problem.marginal.within(*narrow).summed.contains(states).all()
+    wide = fitted(4.0, narrow)
+    assert wide.widths > narrow.widths and fitted(0.1, wide) is wide and fitted(0.11, narrow) is narrow
 
 
 SEEN = np.random.default_rng(0).binomial(np.random.default_rng(1).poisson(4, 20), 0.4, (3, 20))

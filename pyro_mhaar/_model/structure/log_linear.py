@@ -35,7 +35,7 @@ from pyro_mhaar._model.program.graph import (
 
 from .latents import Latents
 
-#: The largest logarithm of a constant weight, or of a power of exp(η). Their products then cannot underflow.
+#: The largest logarithm of a constant weight, or of a power of exp(η). Their products then cannot overflow.
 LARGEST_LOG = 250.0
 # A statistic is linear if it differs from its linear fit by less than this, relative to its size.
 _ROUNDING = 1e-11
