@@ -131,11 +131,12 @@ def winner(
             # Even with independent draws, an effective one would cost a whole sweep.
             if _MARGIN * situation.bindings.sweep_cost(moves, situation.chains) > race.score(leading):
                 continue
-            if race.enter(moves):
+            if ran := race.enter(moves):
                 entered.append(Choice(plan, moves))
-            elif not last and race.time(leading) > _STRUGGLING and best().plan != GIBBS:
-                # It is too dear to race, so the next window's own sweeps will try it. Gibbs sweeps are so
-                # cheap that they stay ahead even when they need many.
+            undecided = not ran or (race.was_cut_short(moves) and not plan.rank and best().plan != plan)
+            if undecided and not last and race.time(leading) > _STRUGGLING and best().plan != GIBBS:
+                # It is too dear to race in full, so the next window's own sweeps will try it. Gibbs sweeps
+                # are so cheap that they stay ahead even when they need many.
                 scores[current.plan.name] = race.score(current.moves)
                 del scores[plan.name]
                 return Choice(plan, moves)

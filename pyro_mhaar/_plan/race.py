@@ -138,6 +138,10 @@ class Race:
         self._runs[tuple(plan)] = _Run(squared_jumps(values), steps, diverged, summed)
         return True
 
+    def was_cut_short(self, plan: Sequence[Move]) -> bool:
+        """Whether the budget gave the plan's run under half its sweeps, so that its score is mostly noise."""
+        return 2 * self._runs[tuple(plan)].steps < _ENOUGH_STEPS
+
     def no_faster_than(self, plan: Sequence[Move], time: float) -> None:
         """Note an autocorrelation time, in sweeps, that the plan has shown outside the race."""
         self._floors[tuple(plan)] = time
