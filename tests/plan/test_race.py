@@ -97,3 +97,11 @@ def test_a_plan_that_mixes_worse_in_warm_up_than_in_its_race_is_replaced(slow, m
         monkeypatch.setattr(tuner, "time_in_sweeps", lambda *_: 1e4)
     assert warming(100).named == rules.HAMILTONIAN  # the first race has only its own runs to go by
     assert warming(260).named == (rules.AVERAGED if slow else rules.HAMILTONIAN)
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_the_next_window_tries_a_rival_whose_race_was_cut_short(short, monkeypatch):
+    """Every plan seems to mix badly, and HMC, which is in use, seems the better."""
+    monkeypatch.setattr(race.Race, "time", lambda self, moves: 1e4 if moves[0].is_hamiltonian else 1e7)
+    monkeypatch.setattr(race.Race, "was_cut_short", lambda self, moves: short)
+    assert (warming(100).named == rules.HAMILTONIAN) != short
