@@ -15,10 +15,12 @@ from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 
 from .curvature import pulled_back
 
-# The fewest states that show a skew.
-_FEWEST_STATES = 200
+#: The fewest states of a window that show a skew.
+FEWEST_STATES = 200
 # The most parameters that are transformed, since each costs two logarithms and an exponential a gradient.
 _MOST_PARAMETERS = 64
+# A smaller skew is not worth a second fit of the metric.
+_LEAST_SKEW = 0.2
 # The transform is used if it leaves less than this share of the misfit. It needs new code, and bends ridges.
 _LARGEST_SHARE = 0.7
 
@@ -31,23 +33,31 @@ def _bounded(marginal: MarginalTarget) -> Tensor:
     return model.layout.tensor(np.flatnonzero(np.isin(marginal.coordinates, np.setdiff1d(own, lower))))
 
 
-def _misfit(metric: Metric, positions: Tensor, gradients: Tensor) -> float:
-    """The Fisher divergence between the posterior and the normal distribution that the metric stands for."""
+def _misfit(metric: Metric, positions: Tensor, gradients: Tensor, places: Tensor) -> float:
+    """The Fisher divergence between the posterior and the normal distribution that the metric stands for.
+
+    It is summed over the `places` alone, since many random effects would hide what a few scales gain.
+    """
     residuals = metric.inverse(positions - positions.mean(0)) + metric.whitened_gradient(gradients)
-    return float(residuals.square().sum(1).mean())
+    return float(residuals[:, places].square().sum(1).mean())
 
 
-def with_skew(marginal: MarginalTarget, positions: Tensor, gradients: Tensor) -> tuple[Metric, Tensor | None]:
-    """The metric for these draws, and the fields of the `YeoJohnson` transform that it assumes, if any."""
-    plain, places = Metric.fit(positions, gradients), _bounded(marginal)
-    if len(positions) < _FEWEST_STATES or not 0 < len(places) <= _MOST_PARAMETERS:
+def with_skew(
+    marginal: MarginalTarget, positions: Tensor, gradients: Tensor, plain: Metric
+) -> tuple[Metric, Tensor | None]:
+    """The fields of a `YeoJohnson` transform with its metric, or the `plain` metric if that fits as well."""
+    places = _bounded(marginal)
+    if not 0 < len(places) <= _MOST_PARAMETERS:
         return plain, None
-    skew = YeoJohnson.fit(positions[:, places])
+    if (skew := YeoJohnson.fit(positions[:, places])).skew.abs().max() < _LEAST_SKEW:
+        return plain, None
     transforms = [Fixed(places, skew)]
     standard = inverse(transforms, positions)[0]
     pulled = pulled_back(lambda _: (gradients[:, 0], gradients), transforms, standard)[1]
     metric = Metric.fit(standard, pulled)
-    if _misfit(metric, standard, pulled) < _LARGEST_SHARE * _misfit(plain, positions, gradients):
+    if _misfit(metric, standard, pulled, places) < _LARGEST_SHARE * _misfit(
+        plain, positions, gradients, places
+    ):
         return metric, torch.stack(skew)
     return plain, None
 

@@ -80,14 +80,12 @@ def winner(
     current: Choice,
     scores: dict[str, float],
     records: Mapping[str, Record],
-    last: bool,
     shown: float = 1.0,
 ) -> Choice:
     """Race the plan in use against the others that are named.
 
-    `scores` keeps each plan's latest, by name. `records` are those of the moves' adaptation so far. `last`
-    says that no other race will follow. `shown` is the autocorrelation time, in sweeps, that the plan in use
-    has had in warm-up's own draws.
+    `scores` keeps each plan's latest, by name. `records` are those of the moves' adaptation so far.
+    `shown` is the autocorrelation time, in sweeps, that the plan in use has had in warm-up's own draws.
     """
     problem, budget = situation.problem, situation.problem.budget
     others = [plan for plan in named_plans(problem) if plan != current.plan]
@@ -134,7 +132,7 @@ def winner(
             if ran := race.enter(moves):
                 entered.append(Choice(plan, moves))
             undecided = not ran or (race.was_cut_short(moves) and not plan.rank and best().plan != plan)
-            if undecided and not last and race.time(leading) > _STRUGGLING and best().plan != GIBBS:
+            if undecided and not evidence.last and race.time(leading) > _STRUGGLING and best().plan != GIBBS:
                 # It is too dear to race in full, so the next window's own sweeps will try it. Gibbs sweeps
                 # are so cheap that they stay ahead even when they need many.
                 scores[current.plan.name] = race.score(current.moves)

@@ -69,11 +69,13 @@ class Evidence(NamedTuple):
     states: Tensor
     monitored: Monitored
     variance: Tensor
+    #: Whether no window follows, so that what is fitted now serves all the kept draws.
+    last: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, states: Tensor) -> "Evidence":
+    def of(cls, problem: Problem, states: Tensor, last: bool = False) -> "Evidence":
         monitored = Monitored(problem, states)
-        return cls(states, monitored, monitored.read(states).var(0))
+        return cls(states, monitored, monitored.read(states).var(0), last)
 
     def spread(self, count: int) -> Tensor:
         """Return `count` states, evenly spaced through the window."""

@@ -38,12 +38,16 @@ from pyro_mhaar._core.transforms.base import inverse
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, fit_centring
 from pyro_mhaar._core.variates import normal
+from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
+from pyro_mhaar._fitting.curvature import pulled_back
+from pyro_mhaar._fitting.directions import sharpened, sharpening_cost
 from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts, linear_form
-from pyro_mhaar._fitting.skew import skew_transform, with_skew
+from pyro_mhaar._fitting.skew import FEWEST_STATES, skew_transform, with_skew
 from pyro_mhaar._fitting.step_size import acceptance
 from pyro_mhaar._fitting.windows import Windows, fit_windows
+from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget
 from pyro_mhaar._problem.costs import HANDING_OVER, batch_size, microseconds
@@ -64,7 +68,11 @@ _DIVERGENCE = 4.0
 # Tuning ignores trajectories that leave the support, unless fewer than this share of them stay inside.
 _LEAST_INSIDE = 0.5
 # Microseconds for one trial of a step size or a length. It trades warm-up time for precision.
-_TRIAL = 1.5e4
+_TRIAL = 6e3
+# The same after the last window, whose tuning serves all the kept draws.
+_LAST_TRIAL = 2e4
+# Fewest states in such a trial, if the budget would pay for `_LAST_PARTS` of them.
+_FEWEST_LAST, _LAST_PARTS = 96, 5
 # Fewest states in a trial, so that its estimates are usable.
 _FEWEST = 32
 # The same when the budget is short.
@@ -250,18 +258,37 @@ class HMC(Learner):
             return ()
         states = states_for_metric(problem, evidence, len(marginal.index))
         plain = HMC(count=move.count, widths=move.widths, starts=move.starts, shortcuts=move.shortcuts)
-        gradients_at = Gradient(problem, plain, tuning.affine_fits).at_states
-        centring = fit_centring(marginal, states, gradients_at)
-        positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
-        metric, skew = with_skew(marginal, positions, gradients_at(states, centring))
-        tuning.learned[cls.name] = (
-            centring._asdict() | metric._asdict() | ({} if skew is None else {"skew": skew})
-        )
+        tuning.learned[cls.name] = plain._fit(situation, states, len(evidence.states) >= FEWEST_STATES)
         if problem.budget.sweeps + problem.budget.expected > REPAYS:
             if old and (old.widths, old.starts) == (move.widths, move.starts):
                 move = move.but(shortcuts=old.shortcuts, leapfrogs=old.leapfrogs)
             move = move.accelerated(problem, states)
         return move._tuned(situation, evidence)
+
+    def _fit(self, situation: Situation, states: Tensor, may_skew: bool) -> dict[str, Tensor]:
+        """The fields of the centring, the metric and any skew that suit the `states`."""
+        problem, marginal = situation.problem, situation.problem.marginal
+        assert marginal is not None
+        gradient = Gradient(problem, self, situation.tuning.affine_fits)
+        centring = fit_centring(marginal, states, gradient.at_states)
+        positions = inverse(all_levels(marginal, centring), states)[0][:, marginal.index]
+        gradients = gradient(states, positions, centring)[1]
+        metric, skew = Metric.fit(positions, gradients), None
+        if may_skew:
+            metric, skew = with_skew(marginal, positions, gradients, metric)
+        count = sharpening_cost(metric, len(states))
+        # Differences of the gradient need the same candidates on both sides.
+        exact = not self.count or self.enumerates(problem)
+        if exact and count and gradient.cost(centring, count) < problem.budget.room / 3:
+            skews = [] if skew is None else [skew_transform(marginal, skew)]
+            positions = inverse(skews, positions)[0]
+
+            def gradients_at(points: Tensor, rows: Tensor) -> Tensor:
+                return pulled_back(lambda z: gradient(states[rows], z, centring), skews, points)[1]
+
+            gradients = pulled_back(lambda _: (gradients[:, 0], gradients), skews, positions)[1]
+            metric = sharpened(metric, positions, gradients, gradients_at)
+        return centring._asdict() | metric._asdict() | ({} if skew is None else {"skew": skew})
 
     @property
     def _interior_share(self) -> float:
@@ -341,14 +368,21 @@ class HMC(Learner):
 
     def _trial_size(self, situation: Situation, evidence: Evidence) -> int:
         each = situation.bindings.cost(self, 2) - situation.bindings.cost(self, 1)
+        room = situation.problem.budget.room / each
         # The early windows have few states, and their tuning is soon replaced.
         count = max(min(int(_TRIAL / each), len(evidence.states) // 2, _MOST), _FEWEST)
-        return max(min(count, int(situation.problem.budget.room / 3 / each)), _FEWEST_AFFORDED)
+        if evidence.last:
+            count = max(count, int(min(max(_LAST_TRIAL / each, _FEWEST_LAST), _MOST, room / _LAST_PARTS)))
+        return max(min(count, int(room / 3)), _FEWEST_AFFORDED)
 
-    def _tried(self, situation: Situation, evidence: Evidence, step: float) -> tuple[float, float]:
-        """Return the acceptance rate, penalised for divergences, and the autocorrelation time."""
+    def _tried(self, situation: Situation, evidence: Evidence, step: float, seed: int) -> tuple[float, float]:
+        """Return the acceptance rate, penalised for divergences, and the autocorrelation time.
+
+        Trials with one `seed` have common random numbers, so that little of their difference is noise.
+        """
         states, monitored = evidence.spread(self._trial_size(situation, evidence)), evidence.monitored
-        moved, rate = self._trial(situation, states, step)
+        with forked_generator(seed):
+            moved, rate = self._trial(situation, states, step)
         jumps = (monitored.read(moved) - monitored.read(states)).square().mean(0, keepdim=True)
         return rate, monitored.slowest(jumps, len(states), evidence.variance, integers=False)
 
@@ -362,9 +396,10 @@ class HMC(Learner):
         move = self.but(leapfrogs=self._length_in_trials(self._last_length(situation)))
         old, target = tuning.steps.get(self.key), self.acceptance_target(problem)
         step = float(old.random_walk_step) if old else len(self._marginal(problem).index) ** -0.25
+        seed = new_seed()
         with budget.part(0.5):
             for _ in range(_STEP_TRIALS):
-                step, tested = _corrected(step, move._tried(situation, evidence, step)[0], target), step
+                step, tested = _corrected(step, move._tried(situation, evidence, step, seed)[0], target), step
                 # A step that is far too long leaves nothing usable, so that search goes on at any cost.
                 if abs(math.log(step / tested)) < (_SETTLED if budget.room else math.log(2)):
                     break
@@ -379,7 +414,7 @@ class HMC(Learner):
         """The move with the most efficient number of leapfrog steps, and the step size refined for that."""
         problem, _, chains, bindings, *_ = situation
         budget, last, target = problem.budget, self._last_length(situation), self.acceptance_target(problem)
-        scores: dict[int, float] = {}
+        scores, seed = dict[int, float](), new_seed()
         length, rates = (
             min(
                 max(
@@ -391,7 +426,7 @@ class HMC(Learner):
         )
         while length <= MOST_LEAPFROGS and (not scores or length <= 1 + _GROWTH**2.5 * _best(scores)):
             move = self.but(leapfrogs=length)
-            rate, time = move._tried(situation, evidence, step)
+            rate, time = move._tried(situation, evidence, step, seed)
             scores[length], length = (
                 time**_CAUTION * (bindings.cost(move, chains) + HANDING_OVER),
                 math.ceil(length * _GROWTH),

@@ -295,10 +295,9 @@ class Tuner:
         """
         problem, tuning, budget = self.problem, self.tuning, self.problem.budget
         situation, problem.example = self._situation(state, visited), state[0]
-        evidence = (
-            Evidence.of(problem, states) if states is not None and self.schedule.starts_at_map else None
-        )
-        later = sum(end > self.seen for end in self.schedule.windows)
+        later, evidence = sum(end > self.seen for end in self.schedule.windows), None
+        if states is not None and self.schedule.starts_at_map:
+            evidence = Evidence.of(problem, states, last=not later)
         with budget.stage("fitting", max(_FITTING_SHARE, 1 / (later + 1.5))):
             if self._recipe:
                 choice = Choice(AVERAGED, self._recipe.plan(problem))
@@ -309,9 +308,7 @@ class Tuner:
                 choice = first_choice(situation, evidence, self._learning)
         if race and evidence and not self._recipe:
             with budget.optional("racing plans", _RACE_SHARE):
-                choice = winner(
-                    situation, evidence, choice, self.scores, self.step_sizes.records(), not later, shown
-                )
+                choice = winner(situation, evidence, choice, self.scores, self.step_sizes.records(), shown)
         self.named, self.plan = choice
         proposing = [move for move in self.plan if move.adapts]
         tuning.steps = {

@@ -20,6 +20,7 @@ from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import AffineFit, Learned
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, centred, fit_centring, non_centred
+from pyro_mhaar._fitting.directions import sharpened, sharpening_cost
 from pyro_mhaar._fitting.skew import skew_transform, with_skew
 from pyro_mhaar._samplers import hmc
 
@@ -349,7 +350,8 @@ def test_skewed_parameters_are_transformed_and_the_move_is_invariant(wrong):
     levels = all_levels(marginal, non_centred(marginal, states))
     plain = hamiltonian_target.Target(marginal, levels, None)
     positions = plain.position(states)
-    metric, fields = with_skew(marginal, positions, plain.gradient(positions, [states])[1])
+    gradients = plain.gradient(positions, [states])[1]
+    metric, fields = with_skew(marginal, positions, gradients, Metric.fit(positions, gradients))
     assert fields[2, 0] < 0 < fields[2, 1]
     target = variant(hamiltonian_target, *wrong).Target(
         marginal, levels, None, skews=[skew_transform(marginal, fields)]
@@ -369,4 +371,27 @@ def test_a_normal_ridge_is_not_bent():
     marginal, common = analyse(model).marginal, torch.randn(300, 1) / 2**0.5
     states = torch.cat([common, common + torch.randn(300, 1) / 2e4**0.5, 0 * common], 1)
     gradients = hamiltonian_target.Target(marginal, [], None).gradient(states[:, :2], [states])[1]
-    assert with_skew(marginal, states[:, :2], gradients)[1] is None
+    assert with_skew(marginal, states[:, :2], gradients, Metric.fit(states[:, :2], gradients))[1] is None
+
+
+def test_few_draws_of_many_effects_give_a_metric_that_follows_their_ridge():
+    effects = 150
+    design = torch.cat([torch.ones(effects, 1), torch.eye(effects)], 1)
+    precision = torch.diag(torch.tensor([0.01] + [1.0] * effects)) + 8 * design.mT @ design
+    draws = dist.MultivariateNormal(torch.zeros(effects + 1), precision_matrix=precision).sample((100,))
+    fitted = Metric.fit(draws, -draws @ precision)
+    asked = []
+
+    def gradients_at(points, rows):
+        asked.append(len(points))
+        return -points @ precision
+
+    def condition_number(metric):
+        root = metric.forward(torch.eye(effects + 1))
+        return torch.linalg.cond(root @ precision @ root.mT)
+
+    sharp = sharpened(fitted, draws, -draws @ precision, gradients_at)
+    assert condition_number(sharp) < condition_number(fitted) / 1.5
+    assert torch.allclose(sharp.basis @ sharp.basis.mT, torch.eye(len(sharp.basis)), atol=1e-9)
+    assert sum(asked) == sharpening_cost(fitted, len(draws))
+    assert not sharpening_cost(fitted, 10 * effects)

@@ -24,9 +24,23 @@ _TINY = 1e-150
 _RIDGE = 0.1
 
 
-def _power(matrix: Tensor, power: float) -> Tensor:
+def _root(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvectors of a positive definite matrix, and the square roots of its eigenvalues."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=_TINY) ** power) @ vectors.mT
+    return vectors, values.clamp(min=_TINY).sqrt()
+
+
+def principal_axes(draws: Tensor, gradients: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of the covariance that centred `draws` and their `gradients` imply.
+
+    That is the matrix geometric mean of the draws' covariance and the inverse of the gradients' covariance.
+    """
+    extra = (1e-8 + ridge) * torch.eye(draws.shape[1]).to(draws)
+    axes, lengths = _root(gradients.mT @ gradients / len(draws) + extra)
+    inner, roots = _root((axes * lengths).mT @ (draws.mT @ draws / len(draws) + extra) @ (axes * lengths))
+    outer = (axes / lengths) @ inner
+    values, vectors = torch.linalg.eigh((outer * roots) @ outer.mT)
+    return values.clamp(1e-12, 1e12), vectors
 
 
 class Metric(NamedTuple):
@@ -51,14 +65,9 @@ class Metric(NamedTuple):
         scale = scale.nan_to_num(1.0, 1.0)
         x, g = (x / scale).nan_to_num(0.0, 0.0, 0.0), (g * scale).nan_to_num(0.0, 0.0, 0.0)
         span = torch.linalg.qr(torch.cat([x, g]).mT).Q if size > 2 * count else torch.eye(size).to(x)
-        x, g = x @ span, g @ span
         # The fewer the draws, the more of their covariance is noise.
-        ridge = (1e-8 + _RIDGE * min(size / count, 1.0) ** 2) * torch.eye(x.shape[1]).to(x)
-        of_draws, of_gradients = x.mT @ x / count + ridge, g.mT @ g / count + ridge
-        # The matrix geometric mean of the draws' covariance and the inverse of the gradients' covariance.
-        half, inverse = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
-        values, vectors = torch.linalg.eigh(inverse @ _power(half @ of_draws @ half, 0.5) @ inverse)
-        logs = values.clamp(1e-12, 1e12).log()
+        values, vectors = principal_axes(x @ span, g @ span, _RIDGE * min(size / count, 1.0) ** 2)
+        logs = values.log()
         order = logs.abs().argsort(descending=True)[:MOST_DIRECTIONS]
         rank = min(size, MOST_DIRECTIONS)
         if size > _MANY and not (logs[order[_FEW_DIRECTIONS:]].abs() > _SLIGHT).any():
