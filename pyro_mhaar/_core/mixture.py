@@ -45,9 +45,14 @@ class Mixture(NamedTuple):
 
     def place(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Whitened parameters `[point, component, :]`, and each component's weighted log-density."""
-        white = (self.inverses @ (theta.mT - self.centres[..., None])).permute(2, 0, 1)
-        fits = -(FREEDOM + len(self.index)) / 2 * (white.square().sum(-1) / FREEDOM).log1p()
-        return white, fits + (self.log_shares - self.log_volumes)
+        white = self.inverses @ (theta.mT - self.centres[..., None])
+        fits = -(FREEDOM + len(self.index)) / 2 * (white.square().sum(1) / FREEDOM).log1p()
+        return white.permute(2, 0, 1), fits.mT + (self.log_shares - self.log_volumes)
+
+    def within(self, states: Tensor) -> Tensor:
+        """Whether each component is the most probable at `states` `[draw, chain, coordinate]`."""
+        parts = self.place(self.read(states.flatten(0, 1)))[1].mT
+        return (parts == parts.amax(0)).mT.unflatten(0, states.shape[:2])
 
     def coloured(self, component: Tensor, white: Tensor) -> Tensor:
         """Maps each whitened point back to the parameters, through its `component`."""

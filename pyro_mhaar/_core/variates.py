@@ -9,6 +9,8 @@ from pyro_mhaar._model.program.staging import stage
 
 # Subtracted from 2u in place of 1: it centres the grid of uniform numbers and keeps `erfinv` away from -1.
 _ALMOST_ONE = 1 - 2.0**-53
+# With up to this many categories, comparing a level with each is faster than a binary search.
+_FEW = 8
 
 
 def uniform(like: Tensor, *shape: int) -> Tensor:
@@ -38,4 +40,6 @@ def categorical(log_weights: Tensor, count: int) -> Tensor:
     """`count` independent draws from the last dimension. Weights that are all zero give any valid index."""
     total = log_weights.softmax(-1).cumsum(-1)
     levels = stage().against(uniform(total, *total.shape[:-1], count), total) * total[..., -1:]
+    if total.shape[-1] <= _FEW:
+        return (total[..., :-1, None] <= levels[..., None, :]).sum(-2)
     return torch.searchsorted(total, levels, right=True).clamp(max=total.shape[-1] - 1)

@@ -148,8 +148,7 @@ class RunDiagnostics:
         if log_ratio is not None:
             self._divergences.add(states, log_ratio)
         if modes:
-            owners = modes.place(modes.read(states.flatten(0, 1)))[1].unflatten(0, states.shape[:2])
-            within = owners == owners.amax(2, keepdim=True)
+            within = modes.within(states)
             before = torch.cat([within[:1] if self._within is None else self._within[None], within[:-1]])
             entered = (within & ~before).sum((0, 1))
             self._within, self._entries = (

@@ -102,7 +102,7 @@ class _Flipped(NamedTuple):
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[:, :, None]).sum(1)  # the matrices are symmetric
+    return (vectors[:, None] @ matrices)[:, 0]  # the matrices are symmetric
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 The source holds only this package's own formulas and numbered names. All else is an argument.
 """
 
+import math
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from .views import packed, strides_along
 # For each kind of word: its C vector type, its C scalar type, and the suffix of its macros in `c/vector.h`.
 _TYPES = {FLOAT: ("vf", "double", "F"), INTEGER: ("vi", "i64", "I"), MASK: ("vi", "i64", "I")}
 
+# The most words of a table that two vectors hold, and in which one instruction can look indices up.
+_SMALL_TABLE = 16
 # The runtime's function that reduces the lanes of a vector. True is -1, so the greatest mask is the least.
 _ACROSS = {
     FLOAT: {"sum": "total", "prod": "product", "amax": "largest", "amin": "least"},
@@ -32,8 +35,8 @@ _OPERATIONS: dict[str, str | dict[str, str]] = {
     "not": "(~{0})",
     "signbit": "((vi)((vi){0} < 0))",
     "copysign": "COPYSIGN({0}, {1})",
-    "maximum": {FLOAT: "MAXF({0}, {1})", INTEGER: "IFI({0} > {1}, {0}, {1})"},
-    "minimum": {FLOAT: "MINF({0}, {1})", INTEGER: "IFI({0} < {1}, {0}, {1})"},
+    "maximum": {FLOAT: "MAXF({0}, {1})", INTEGER: "MAXI({0}, {1})"},
+    "minimum": {FLOAT: "MINF({0}, {1})", INTEGER: "MINI({0}, {1})"},
     "where": {FLOAT: "IFF({0}, {1}, {2})", INTEGER: "IFI({0}, {1}, {2})", MASK: "IFI({0}, {1}, {2})"},
     "float": {INTEGER: "TO_F({0})", MASK: "((vf)({0} & (vi)ALLF(1.0)))"},
     "integer": {FLOAT: "TO_I({0})", MASK: "(-{0})"},
@@ -179,10 +182,12 @@ class FusedKernel:
                 f"i64 *r{pointer} = (i64 *){pointer} + {step} * ((u64){at} > (u64){last} ? {last} : {at});"
             )
             return f"ATI(r{pointer} + i)"
+        few = node.detail[0] > 0 and math.prod(node.detail) < _SMALL_TABLE
         if not inner and along[-1:] == (1,) and self._in_range(index.node, node.detail):
-            return f"LISTED_AT((i64 *){pointer}, {self._pointer(index.node, index.offset, along)} + i)"
+            arrays = f"(i64 *){pointer}, {self._pointer(index.node, index.offset, along)} + i"
+            return f"LISTED_OF_FEW({arrays}, {last})" if few else f"LISTED_AT({arrays})"
         if not inner:
-            return f"PICKED((i64 *){pointer}, {self._read(node, index)}, {step}, {last})"
+            return f"PICKED{'_OF_FEW' * few}((i64 *){pointer}, {self._read(node, index)}, {step}, {last})"
         stride, at = self._number(inner), self._read(node, index)
         return f"M.gather((i64 *){pointer} + i * {stride}, {stride}, {self._left}, {at}, {step}, {last})"
 

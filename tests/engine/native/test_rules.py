@@ -470,6 +470,18 @@ def test_an_error_in_torch_reaches_the_caller():
         compiled(lambda x: [torch.linalg.pinv(x[..., None] / x)], rows)
 
 
+@pytest.mark.parametrize("size", [1, 2, 7, 8, 9, 15, 16, 17])
+def test_look_ups_in_tables_of_about_two_vectors(size, library):  # noqa: F811
+    fixed = torch.randint(size, (37,))
+
+    def function(index, table):
+        pairs = table.unflatten(1, (size, 2))
+        columns = [table[:, :size], table[:, size:].flip(1), pairs[..., 1], (10 * table).long()]
+        return [each for x in columns for each in (x.gather(1, index), x[:, fixed])]
+
+    assert_native_is_eager(function, torch.randint(size, (3, 37)), torch.randn(3, 2 * size), library=library)
+
+
 def test_no_index_or_divisor_can_crash_the_process():
     def function(index, x):
         results = [

@@ -70,7 +70,6 @@ static inline vf small_expm1(vf r) {
 
 #if W == 8
 /* These processors look a vector up in a table of 16 at once, and have instructions for exponents. */
-#define OF_PAIR_BY(text, x, y) ({ vf r_; __asm__(text " %2, %1, %0" : "=v"(r_) : "v"(x), "v"(y)); r_; })
 static double powers[16], inverses[16], logs[16];
 static inline vf looked_up(const double *table, vi index) {
     vf result = ATF(table);
@@ -82,11 +81,11 @@ static inline vf looked_up(const double *table, vi index) {
 static inline vf scaled_exp(vf rounded, vf k, vf r, vi zero) {
     static const double c[] = {1. / 5040, 1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2};
     vf power = (vf)((vi)looked_up(powers, (vi)rounded) & ~zero);
-    return OF_PAIR_BY("vscalefpd", power + power * (r + r * r * polynomial(r, c, 6)), k);
+    return OF_PAIR_BY(vf, "vscalefpd", power + power * (r + r * r * polynomial(r, c, 6)), k);
 }
 
 /* The instructions for the least and the greatest hand on a NaN in their second argument. */
-#define CLAMPED(x) OF_PAIR_BY("vmaxpd", ALLF(-1100.0), OF_PAIR_BY("vminpd", ALLF(1100.0), x))
+#define CLAMPED(x) OF_PAIR_BY(vf, "vmaxpd", ALLF(-1100.0), OF_PAIR_BY(vf, "vminpd", ALLF(1100.0), x))
 
 static vf v_exp(vf x) {
     vf y = CLAMPED(x), rounded = y * (1 / LN2) + ROUNDER / 16, k = rounded - ROUNDER / 16;

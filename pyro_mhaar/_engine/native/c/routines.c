@@ -80,6 +80,10 @@ static inline void copy_row(i64 *to, const i64 *from, i64 size, i64 out, i64 in)
     if (out == 1 && in == 1 && size >= W) {
         for (i64 i = 0; i < size - W; i += W) ATI(to + i) = ATI(from + i);
         ATI(to + size - W) = ATI(from + size - W);
+    } else if (out == 1 && !in && size >= W) {
+        vi value = ALLI(*from);
+        for (i64 i = 0; i < size - W; i += W) ATI(to + i) = value;
+        ATI(to + size - W) = value;
     } else {
         for (i64 i = 0; i < size; i++) to[i * out] = from[i * in];
     }

@@ -73,6 +73,7 @@ typedef struct {
 
 #if W == 8
 #define INSTRUCTION(text, x) ({ vf r_; __asm__(text " %1, %0" : "=v"(r_) : "v"(x)); r_; })
+#define OF_PAIR_BY(type, text, x, y) ({ type z_; __asm__(text " %2, %1, %0" : "=v"(z_) : "v"(x), "v"(y)); z_; })
 #define ROUNDED(mode, name, x) INSTRUCTION("vrndscalepd $" #mode ",", x)
 #define SQRT(x) INSTRUCTION("vsqrtpd", x)
 #elif defined(__AVX2__)
@@ -105,6 +106,21 @@ typedef double one_register __attribute__((vector_size(16)));
 /* The same for indices in memory that are known to be in range. */
 #define PICK_LISTED(lane) from_[list_[lane]]
 #define LISTED_AT(from, list) ({ const i64 *from_ = from, *list_ = list; (vi)EACH(PICK_LISTED); })
+/* Both again, for a table of up to 16 words, in which AVX-512 looks all lanes up at once. */
+#if W == 8
+#define PERMUTED(from, index, last) ({ const i64 *from_ = from; vi r_ = ATI(from_), next_ = ATI(from_ + ((last) & W)); \
+    __asm__("vpermt2q %2, %1, %0" : "+v"(r_) : "v"(index), "v"(next_)); r_; })
+#define PICKED_OF_FEW(from, index, step, last) \
+    PERMUTED(from, OF_PAIR_BY(vi, "vpminuq", index, ALLI(last)) * step, step * last)
+#define LISTED_OF_FEW(from, list, last) PERMUTED(from, ATI(list), last)
+#define MAXI(a, b) OF_PAIR_BY(vi, "vpmaxsq", a, b)
+#define MINI(a, b) OF_PAIR_BY(vi, "vpminsq", a, b)
+#else
+#define PICKED_OF_FEW PICKED
+#define LISTED_OF_FEW(from, list, last) LISTED_AT(from, list)
+#define MAXI(a, b) IFI(a > b, a, b)
+#define MINI(a, b) IFI(a < b, a, b)
+#endif
 #define RINT(x) ROUNDED(8, rint, x)
 #define FLOOR(x) ROUNDED(9, floor, x)
 #define CEIL(x) ROUNDED(10, ceil, x)
