@@ -32,10 +32,11 @@ def _powers(form: LogLinear, natural: Tensor) -> Tensor:
 
 
 class PowerSeries(NamedTuple):
-    """The log of the sum over all paths `[chain]`, which is NaN where it could be wrong.
+    """The sum over the counts' windows at one value of η, from which their means and a draw follow.
 
-    Each candidate's probability is its entry in `weights` `[chain, candidate, unit]` times its unit's
-    `scale`. For a Markov chain, `filtered` has the distribution before each step, given the earlier data.
+    `log_total` `[chain]` is the log of that sum, and is NaN where it could be wrong. A candidate's
+    probability is its entry in `weights` `[chain, candidate, unit]` times its unit's `scale`. For a Markov
+    chain, `filtered` has the distribution before each step, given the earlier data.
     """
 
     form: LogLinear

@@ -58,9 +58,10 @@ def _log_product(factors: Tensor) -> Tensor:
 
 
 def forward_backward(single: Tensor, pair: Tensor, series: int, pairs: bool) -> tuple[Sums, Tensor]:
-    """The sums for a Markov chain with these weights, and the filter before each step, which comes first.
+    """The scaled forward-backward algorithm, for a Markov chain with these weights, which are not logarithms.
 
-    Step 0 of `pair` has equal rows. The probabilities of neighbours are computed only for `pairs`.
+    Returns the sums, and the filtering distribution before each step, with the step as its first dimension.
+    Step 0 of `pair` has equal rows. The joint probabilities of neighbouring steps are computed if `pairs`.
     """
     count, steps = single.shape[2], single.shape[3] // series
     unrolled = stage().cheap_steps and steps <= _UNROLLED

@@ -7,7 +7,6 @@ of warm-up. A long run goes further, so whatever width those extremes add is add
 import bisect
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from pyro_mhaar._core.candidates import Enumeration
 from pyro_mhaar._core.trellis import build_trellis
 from pyro_mhaar._engine.native.work import ELEMENT, Work
 from pyro_mhaar._model.structure.latents import Latents
+from pyro_mhaar._model.structure.marginal_target import Windows
 from pyro_mhaar._problem.costs import batch_size, elements
 from pyro_mhaar._problem.problem import Problem
 
@@ -33,16 +33,6 @@ _MOST_PARAMETERS = 8
 _WIDEST = (256, 48)
 
 
-class Windows(NamedTuple):
-    """The number of values in each coordinate, and the least values `[coordinate, unit]`.
-
-    Those are written as text, since a move is hashed often and is stored in checkpoints.
-    """
-
-    widths: tuple[int, ...]
-    starts: str
-
-
 def _far_states(problem: Problem, latents: Latents, states: Tensor, count: int) -> Tensor:
     """A typical one of the `states`, and those at both ends of each of `count` real coordinates."""
     assert problem.marginal is not None
@@ -56,7 +46,10 @@ def _far_states(problem: Problem, latents: Latents, states: Tensor, count: int) 
 
 
 def _masses(windowed: Latents, states: Tensor) -> list[Tensor]:
-    """For each coordinate, probabilities `[2, value, unit]`: at the first state, and with the others too."""
+    """The conditional probabilities of each coordinate's values, `[2, value, unit]`.
+
+    The first row is at the first state, which is the typical one. The second adds the extreme states' share.
+    """
     source, widths, parts = Enumeration.of(windowed), windowed.category_counts, []
     for part in states.split(batch_size(Work(elements=elements(windowed, math.prod(widths))))):
         trellis = build_trellis(windowed, part[:, None], source(part[:, None], part))
@@ -83,7 +76,7 @@ def _narrowest(masses: Tensor, allowed: float) -> int:
 
 def _missed(windows: Windows, low: Tensor, masses: Sequence[Tensor]) -> float:
     """The part of the `masses`, whose first values are `low`, that lies outside the windows."""
-    starts, total = low.new_tensor(list(map(int, windows.starts.split()))).reshape(low.shape), 0.0
+    starts, total = low.new_tensor(windows.least), 0.0
     for own, first, width in zip(masses, starts - low, windows.widths):
         places = torch.arange(len(own), device=own.device)[:, None] - first
         total += float((own * ((places < 0) | (places >= width))).sum())
@@ -125,7 +118,5 @@ def fit_windows(
             if old and wide and _missed(old, low, masses) < _STALE * _MISSED:
                 return old
             firsts = torch.stack([_placed(own, width)[1] for own, width in zip(masses, found)])
-            return Windows(
-                tuple(found.tolist()), " ".join(map(str, (low + firsts).long().flatten().tolist()))
-            )
+            return Windows.of(found.tolist(), low + firsts)
     return None

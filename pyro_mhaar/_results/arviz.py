@@ -1,7 +1,6 @@
 """Export to ArviZ. The model is run again, to find its plates, loops, data and deterministic sites."""
 
 import importlib.util
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from pyro_mhaar._batched import BatchedMCMC
 from pyro_mhaar._kernels.draws import Divergences
+from pyro_mhaar._model.sites.names import series_and_step
 
 from .derived import derived_quantities
 from .finished import FinishedRun
@@ -20,9 +20,6 @@ from .likelihood import check_request, log_likelihoods
 from .observed import LogLikelihood
 from .predictive import replicated_data
 from .replay import ReplayedSite
-
-# Splits a name such as `z_3` into its stem and step number, to recognise the sites of a loop.
-_STEP = re.compile(r"(.+?)_?(\d+)")
 
 
 def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dict[int, str]]:
@@ -32,8 +29,8 @@ def _loops(names: list[str], sites: Mapping[str, ReplayedSite]) -> dict[str, dic
     """
     families = defaultdict(list)
     for name in dict.fromkeys([*sites, *names]):
-        if match := _STEP.fullmatch(name):
-            families[match[1]].append((int(match[2]), name))
+        if found := series_and_step(name):
+            families[found[0]].append((found[1], name))
     taken = {*names, *sites, "chain", "draw", *(axis for site in sites.values() for axis in site.axes)}
     loops = {}
     for stem, members in families.items():

@@ -46,10 +46,10 @@ from pyro_mhaar._fitting.directions import sharpened, sharpening_cost
 from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts, linear_form
 from pyro_mhaar._fitting.skew import FEWEST_STATES, skew_transform, with_skew
 from pyro_mhaar._fitting.step_size import acceptance
-from pyro_mhaar._fitting.windows import Windows, fit_windows
+from pyro_mhaar._fitting.windows import fit_windows
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.structure.latents import Latents
-from pyro_mhaar._model.structure.marginal_target import MarginalTarget
+from pyro_mhaar._model.structure.marginal_target import MarginalTarget, Windows
 from pyro_mhaar._problem.costs import HANDING_OVER, batch_size, microseconds
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
@@ -242,10 +242,9 @@ class HMC(Learner):
         before = Windows(old.widths, old.starts) if old and old.starts else None
         if not (windows := fit_windows(problem, summed, evidence.states, before)):
             return None
-        count, shortcuts = (
-            math.prod(windows.widths),
-            linear_form(problem.marginal.within(*windows), evidence.spread(2)),
-        )
+        count, shortcuts = math.prod(windows.widths), Shortcuts(*old.shortcuts) if old else PLAIN
+        if windows != before or not shortcuts.log_linear:
+            shortcuts = linear_form(problem.marginal.within(*windows), evidence.spread(2))
         if count > _WIDEST_GRID and not shortcuts.log_linear:
             return None
         return cls(count=count, widths=windows.widths, starts=windows.starts, shortcuts=tuple(shortcuts))

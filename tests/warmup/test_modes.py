@@ -273,10 +273,16 @@ def test_climbs_that_stop_at_a_kink_are_one_mode(looks_for_valleys, monkeypatch)
 
     if not looks_for_valleys:
         monkeypatch.setattr(climbing.Climber, "has_valley", lambda *_: True)
-    chains = MHAARKernel(walled, jit_compile=True)._start((), {}, 1000, [{}])
-    while chains.done < 130:
-        chains.step(130 - chains.done)
-    assert (chains.tuner._modes is None) == looks_for_valleys
+
+    def finds_modes(seed):
+        pyro.set_rng_seed(seed)
+        chains = MHAARKernel(walled, jit_compile=True)._start((), {}, 1000, [{}])
+        while chains.done < 130:
+            chains.step(130 - chains.done)
+        return chains.tuner._modes is not None
+
+    # Where the climbs stop is random, so the wrong variant does not show on every seed.
+    assert any(map(finds_modes, range(4))) != looks_for_valleys
 
 
 def modes_found(model, seed):

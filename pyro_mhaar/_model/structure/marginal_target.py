@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -64,6 +64,25 @@ class Level:
     above: Tensor
 
 
+class Windows(NamedTuple):
+    """Fixed windows for a group of counts: the number of values in each coordinate, and the `least` values.
+
+    Those are written as text, since a move is hashed often and is stored in checkpoints.
+    """
+
+    widths: tuple[int, ...]
+    starts: str
+
+    @classmethod
+    def of(cls, widths: Sequence[int], least: Tensor) -> "Windows":
+        return cls(tuple(widths), " ".join(map(str, least.long().flatten().tolist())))
+
+    @property
+    def least(self) -> np.ndarray:
+        """The first value of each window, `[coordinate, unit]`."""
+        return np.array(self.starts.split(), float).reshape(len(self.widths), -1)
+
+
 class MarginalTarget:
     """A position `[chain, :]` holds the continuous coordinates outside the group that is `summed`."""
 
@@ -106,9 +125,9 @@ class MarginalTarget:
         if (widths, starts) not in self._windowed:
             assert self.summed is not None
             with torch.inference_mode(False), torch.no_grad(), EAGER.set():
-                low = self.model.layout.tensor(np.array(starts.split(), float))
+                low = self.model.layout.tensor(Windows(widths, starts).least)
                 windowed = self._windowed[widths, starts] = copy.copy(self)
-                windowed.summed = self.summed.within(low.reshape(len(widths), -1), widths)
+                windowed.summed = self.summed.within(low, widths)
                 windowed.log_linear = LogLinear.of(windowed.summed)
         return self._windowed[widths, starts]
 
