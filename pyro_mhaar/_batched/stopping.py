@@ -14,9 +14,9 @@ import torch
 
 from pyro_mhaar._chains.protocol import Chains, Output
 from pyro_mhaar._chains.sampler import Sampler
-from pyro_mhaar._diagnostics.columns import SHORT, element_names
 from pyro_mhaar._diagnostics.figures import AGREEING, columns_at_once, figures
 from pyro_mhaar._jump.padding import filler
+from pyro_mhaar._model.sites.columns import SHORT, element_names
 from pyro_mhaar._model.sites.names import stem
 
 from .ledger import Ledger

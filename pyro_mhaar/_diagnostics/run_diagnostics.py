@@ -17,11 +17,11 @@ from pyro_mhaar._errors import name_some
 from pyro_mhaar._model.density.saturation import Saturation
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.program.operations import pick
+from pyro_mhaar._model.sites.columns import chosen_in, element_names
 from pyro_mhaar._model.sites.coordinates import LARGEST_INTEGER
 from pyro_mhaar._model.sites.layout import Layout
 from pyro_mhaar._problem.problem import Problem
 
-from .columns import chosen_elements, element_names
 from .divergences import DivergenceCounter
 from .mixing import never_moved
 from .watch import Watch
@@ -44,15 +44,6 @@ _FAR = 30.0
 _NEAR_LARGEST = 0.1
 # The most chains whose last state is checked for clamped probabilities, to bound the cost.
 _MOST_INSPECTED = 16
-
-
-def _chosen(
-    layout: Layout, names: list[str], room: int, unconstrained: bool = False
-) -> dict[str, np.ndarray]:
-    """The elements to monitor in the sites' values, or in their `unconstrained` coordinates."""
-    sites = [layout.sites[name] for name in names]
-    shapes = {site.name: site.unconstrained_shape if unconstrained else site.shape for site in sites}
-    return chosen_elements(shapes, {site.name: site.origin for site in sites}, room)
 
 
 def _coordinates(layout: Layout, chosen: Mapping[str, np.ndarray]) -> tuple[list[str], Tensor]:
@@ -78,10 +69,10 @@ class RunDiagnostics:
         self._problem, layout, room = problem, problem.layout, max(_NUMBERS // len(state), 8)
         live = [name for name in layout.sites if name not in self._unread]
         self._live = layout.tensor(layout.coordinates(live)) if unread else None
-        self._chosen = _chosen(layout, problem.structure.params, min(_PARAMETERS, room))
+        self._chosen = chosen_in(layout, problem.structure.params, min(_PARAMETERS, room))
         parameters = sum(map(len, self._chosen.values()))
         for group in problem.groups:
-            self._chosen |= _chosen(
+            self._chosen |= chosen_in(
                 layout, [name for name in group.names if name not in self._unread], min(_LATENTS, room // 8)
             )
         names = [
@@ -90,7 +81,7 @@ class RunDiagnostics:
             for label in element_names(name, layout.sites[name].shape, elements)
         ]
         # Increments can look well mixed while their running sum does not, so that is watched too.
-        reparameterised = _chosen(
+        reparameterised = chosen_in(
             layout, list(problem.model.reparameterised), min(_LATENTS, room // 8), unconstrained=True
         )
         sums, self._reparameterised = _coordinates(layout, reparameterised)
@@ -102,7 +93,7 @@ class RunDiagnostics:
         upper = set(problem.watched)
         located = [name for name in real if name in upper] or real
         self._divergences = DivergenceCounter(
-            *_coordinates(layout, _chosen(layout, located, _PARAMETERS, unconstrained=True))
+            *_coordinates(layout, chosen_in(layout, located, _PARAMETERS, unconstrained=True))
         )
         self.begin(state)
 

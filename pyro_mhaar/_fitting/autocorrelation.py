@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_mhaar._model.sites.columns import chosen_coordinates, spaced
 from pyro_mhaar._problem.problem import Problem
 
 from .covariance import has_moved
@@ -33,13 +34,6 @@ _GRANTED = 16.0
 _WIDTH = 0.7
 
 
-def spaced(coordinates: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of the coordinates, evenly spaced."""
-    return coordinates[
-        np.unique(np.linspace(0, len(coordinates) - 1, min(most, len(coordinates))).astype(int))
-    ]
-
-
 class Monitored:
     """The coordinates whose mixing is used to compare moves.
 
@@ -49,7 +43,7 @@ class Monitored:
 
     def __init__(self, problem: Problem, states: Tensor) -> None:
         layout, watched = problem.layout, set(problem.watched)
-        parameters = spaced(layout.coordinates(problem.watched), _PARAMETERS)
+        parameters = chosen_coordinates(layout, problem.watched, _PARAMETERS)
         groups = [
             spaced(layout.coordinates(each.names), _LATENTS)
             for each in problem.groups
@@ -117,13 +111,18 @@ def _of_the_slowest(times: Tensor) -> float:
     return max(float(times.topk(-(-len(times) // 64)).values.mean()), 1.0)
 
 
+def monitored_reals(problem: Problem) -> Tensor:
+    """Marks the real parameters whose draws are read, among the coordinates `problem.index`."""
+    chosen = chosen_coordinates(problem.layout, problem.structure.params, _PARAMETERS)
+    return problem.real & torch.isin(problem.index, problem.layout.tensor(chosen))
+
+
 def time_in_sweeps(draws: Tensor, real: Tensor, sweeps: int) -> float:
     """A low estimate of the autocorrelation time from `draws` `[draw, chain, parameter]`, `sweeps` apart.
 
     It reads the `real` parameters. Each chain is taken about its own mean, as they may be in different modes.
     """
-    index = torch.as_tensor(spaced(real.nonzero()[:, 0].cpu().numpy(), _PARAMETERS), device=draws.device)
-    if not len(index):
+    if not len(index := real.nonzero()[:, 0]):
         return 1.0
     offsets = draws[:, :_CHAINS].index_select(-1, index)
     offsets = offsets - offsets.mean(0)

@@ -17,8 +17,12 @@ from pyro_mhaar._core.transforms.metric import Metric, principal_axes
 Gradients = Callable[[Tensor, Tensor], Tensor]
 # A direction is sharpened if the metric changes its variance by this factor, either way.
 _NOTABLE = 2.0
-# The most such directions. Each costs `_BLOCKS` times `_DRAWS` gradients.
+# The most such directions.
 _MOST = 8
+# A coordinate is a start too if fixing the others shrinks its standard deviation by this factor.
+_INFLATED = 1.5
+# The most such coordinates.
+_MOST_AXES = 4
 # Further directions that are kept, since one ridge may be spread over several eigenvectors.
 _SPARE = 4
 # The blocks of the Krylov subspace. The rest of the spectrum is near 1, so few are needed.
@@ -29,29 +33,43 @@ _DRAWS = 12
 _STEP = 1e-3
 # With this many draws for each coordinate, the directions are sharp already.
 _ENOUGH_DRAWS = 4
+#: The gradients that `sharpened` needs for each starting direction.
+GRADIENTS_EACH = _BLOCKS * _DRAWS
 
 
-def sharpening_cost(metric: Metric, draws: int) -> int:
-    """The gradients that `sharpened` needs for a metric from so many `draws`. 0 if it has nothing to gain."""
-    notable = int((metric.stretch.log().abs() > math.log(_NOTABLE)).sum())
-    count, size = min(notable, _MOST), len(metric.scale)
-    noisy = draws < _ENOUGH_DRAWS * size and size > len(metric.basis)
-    return _BLOCKS * _DRAWS * count * noisy
+def starting_directions(metric: Metric, positions: Tensor, gradients: Tensor) -> Tensor:
+    """Rows from which to sharpen the `metric` of these draws. There are none if it has nothing to gain.
+
+    They are its notable directions, and then the coordinates that the others predict best. Among thousands of
+    effects the draws may not show a ridge at all, but its intercept is such a coordinate.
+    """
+    size = len(metric.scale)
+    if len(positions) >= _ENOUGH_DRAWS * size or size <= len(metric.basis):
+        return metric.basis[:0]
+    # For a normal distribution this is the marginal standard deviation over the conditional one.
+    inflation, places = (positions.std(0) * gradients.std(0)).nan_to_num(0.0, 0.0).topk(_MOST_AXES)
+    axes = torch.nn.functional.one_hot(places[inflation > _INFLATED], size).to(positions)
+    return torch.cat([metric.basis[: _notable(metric)], axes])
 
 
-def sharpened(metric: Metric, positions: Tensor, gradients: Tensor, gradients_at: Gradients) -> Metric:
-    """The `metric` of these draws, with its most notable directions and their variances fitted anew."""
-    count, scale = sharpening_cost(metric, len(positions)) // (_BLOCKS * _DRAWS), metric.scale
-    rows = ((torch.arange(_DRAWS, device=scale.device) * 2 + 1) * len(positions) // (2 * _DRAWS)).repeat(
-        count
-    )
+def _notable(metric: Metric) -> int:
+    return min(int((metric.stretch.log().abs() > math.log(_NOTABLE)).sum()), _MOST)
+
+
+def sharpened(
+    metric: Metric, starts: Tensor, positions: Tensor, gradients: Tensor, gradients_at: Gradients
+) -> Metric:
+    """The `metric` of these draws, with its main directions found anew from the `starts`."""
+    count, scale = len(starts), metric.scale
+    rows = (torch.arange(_DRAWS, device=scale.device) * 2 + 1) * len(positions) // (2 * _DRAWS)
+    rows = rows.repeat(count)
 
     def times_hessian(block: Tensor) -> Tensor:
         moved = positions[rows] + _STEP * scale * block.repeat_interleave(_DRAWS, 0)
         falls = (gradients[rows] - gradients_at(moved, rows)) * scale / _STEP
         return falls.nan_to_num(0.0, 0.0, 0.0).unflatten(0, (count, _DRAWS)).mean(1)
 
-    basis = metric.basis[:count]
+    basis = _orthogonal_to(starts[:0], starts)
     products = times_hessian(basis)
     for _ in range(_BLOCKS - 1):
         block = _orthogonal_to(basis, products[-count:])
@@ -64,7 +82,7 @@ def sharpened(metric: Metric, positions: Tensor, gradients: Tensor, gradients_at
     ratios = ((x @ found.mT).std(0) / (g @ found.mT).std(0)).log().abs().nan_to_num(0.0, 0.0)
     found = found[ratios.topk(min(count + _SPARE, len(found), len(metric.basis))).indices]
     stretch, axes = principal_axes(x @ found.mT, g @ found.mT, 0.0)
-    found, kept = axes.mT @ found, slice(count, len(metric.basis) - len(found) + count)
+    found, kept = axes.mT @ found, slice(_notable(metric), _notable(metric) + len(metric.basis) - len(found))
     others = _orthogonal_to(found, metric.basis[kept])
     return Metric(scale, torch.cat([found, others]), torch.cat([stretch, metric.stretch[kept]]))
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from pyro_mhaar._audit.auditor import Mismatch, slow_after
 from pyro_mhaar._chains.start import repair
 from pyro_mhaar._core.acceptance import Info
-from pyro_mhaar._diagnostics.columns import chosen_elements, element_names
 from pyro_mhaar._diagnostics.mixing import never_moved
 from pyro_mhaar._diagnostics.watch import Watch
 from pyro_mhaar._engine.engine import torch_on_one_thread
@@ -23,6 +22,7 @@ from pyro_mhaar._model.density.loading import Model
 from pyro_mhaar._model.density.slow import SlowModel
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.progress import ADAPTING
+from pyro_mhaar._model.sites.columns import chosen_elements, element_names
 from pyro_mhaar._model.sites.intake import Program
 from pyro_mhaar._model.sites.layout import Output
 from pyro_mhaar._model.sites.survey import Survey

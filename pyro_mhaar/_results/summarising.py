@@ -10,10 +10,10 @@ from pyro.infer import MCMC
 from torch import Tensor
 
 from pyro_mhaar._batched import BatchedMCMC
-from pyro_mhaar._diagnostics.columns import SHORT, element_names
 from pyro_mhaar._diagnostics.figures import AGREEING, NAMES, columns_at_once, figures, worst
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._jump.padding import filler
+from pyro_mhaar._model.sites.columns import SHORT, element_names
 from pyro_mhaar._model.sites.names import stem
 
 from .derived import derived_quantities

@@ -42,7 +42,7 @@ from pyro_mhaar._engine.native.functions import new_seed
 from pyro_mhaar._engine.native.work import Work
 from pyro_mhaar._errors import name_some
 from pyro_mhaar._fitting.curvature import pulled_back
-from pyro_mhaar._fitting.directions import sharpened, sharpening_cost
+from pyro_mhaar._fitting.directions import GRADIENTS_EACH, sharpened, starting_directions
 from pyro_mhaar._fitting.shortcuts import REPAYS, find_shortcuts, linear_form
 from pyro_mhaar._fitting.skew import FEWEST_STATES, skew_transform, with_skew
 from pyro_mhaar._fitting.step_size import acceptance
@@ -275,7 +275,8 @@ class HMC(Learner):
         metric, skew = Metric.fit(positions, gradients), None
         if may_skew:
             metric, skew = with_skew(marginal, positions, gradients, metric)
-        count = sharpening_cost(metric, len(states))
+        starts = starting_directions(metric, positions, gradients)
+        count = GRADIENTS_EACH * len(starts)
         # Differences of the gradient need the same candidates on both sides.
         exact = not self.count or self.enumerates(problem)
         if exact and count and gradient.cost(centring, count) < problem.budget.room / 3:
@@ -286,7 +287,7 @@ class HMC(Learner):
                 return pulled_back(lambda z: gradient(states[rows], z, centring), skews, points)[1]
 
             gradients = pulled_back(lambda _: (gradients[:, 0], gradients), skews, positions)[1]
-            metric = sharpened(metric, positions, gradients, gradients_at)
+            metric = sharpened(metric, starts, positions, gradients, gradients_at)
         return centring._asdict() | metric._asdict() | ({} if skew is None else {"skew": skew})
 
     @property

@@ -10,8 +10,8 @@ import torch
 from pyro.ops.stats import autocovariance
 from torch import Tensor
 
-from pyro_mhaar._fitting.autocorrelation import spaced
 from pyro_mhaar._model.medians import median
+from pyro_mhaar._model.sites.columns import chosen_coordinates
 from pyro_mhaar._problem.problem import Problem
 
 # Microseconds that a draw costs besides its sweeps, with a share of the set-up. Thinning spreads this cost.
@@ -49,7 +49,7 @@ def when_sampling(problem: Problem, cost: float, states: Tensor) -> int:
     They suit the slowest of `problem.watched`, or with none the median over all sites.
     """
     layout = problem.layout
-    index = spaced(layout.coordinates(problem.watched or list(layout.sites)), _COORDINATES)
+    index = chosen_coordinates(layout, problem.watched or list(layout.sites), _COORDINATES)
     values = states.index_select(-1, layout.tensor(index))
     discrete = layout.tensor(layout.discrete[index])
     values = torch.where(discrete, values.round(), values)

@@ -10,7 +10,7 @@ from pyro_mhaar._core.acceptance import Info, staying
 from pyro_mhaar._core.mixture import Modes
 from pyro_mhaar._core.proposals import Gaussian
 from pyro_mhaar._fitting.affine import fit_affine
-from pyro_mhaar._fitting.autocorrelation import time_in_sweeps
+from pyro_mhaar._fitting.autocorrelation import monitored_reals, time_in_sweeps
 from pyro_mhaar._fitting.covariance import update_fit
 from pyro_mhaar._fitting.step_size import Record, StepSizes, acceptance, new_record
 from pyro_mhaar._fitting.tolerance_quadrature import quadrature_for
@@ -170,7 +170,7 @@ class Tuner:
             values = torch.stack([draw[:chains] for draw in draws])
             if window.race:
                 sweeps = self._while_fitting(self.sweep_cost(1))
-                shown = time_in_sweeps(values, self.problem.real, sweeps)
+                shown = time_in_sweeps(values, monitored_reals(self.problem), sweeps)
             tuning.fit = update_fit(tuning.fit, values)
         self.step_sizes.adapt_shares()
         late = states[-max(len(states) // 4, min(_VISITS, len(states) // 2), 1) :]

@@ -16,11 +16,11 @@ from scipy import signal
 from zoo import location
 
 from pyro_mhaar import BatchedMCMC, MHAARKernel, MixingWarning
-from pyro_mhaar._diagnostics.columns import chosen_elements
 from pyro_mhaar._diagnostics.divergences import DivergenceCounter
 from pyro_mhaar._diagnostics.mixing import poor_mixing
 from pyro_mhaar._diagnostics.statistics import effective_sample_size, normal_scores, split_r_hat
 from pyro_mhaar._diagnostics.watch import Watch
+from pyro_mhaar._model.sites.columns import chosen_elements
 
 
 def autoregression(draws, memory, chains=1, columns=1):

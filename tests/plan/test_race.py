@@ -8,7 +8,7 @@ from natively import on_the_cpu
 from scipy import signal
 
 from pyro_mhaar import MHAARKernel
-from pyro_mhaar._fitting.autocorrelation import summed_time, time_in_sweeps
+from pyro_mhaar._fitting.autocorrelation import Monitored, summed_time, time_in_sweeps
 from pyro_mhaar._plan import race, rules
 from pyro_mhaar._samplers.base import Evidence
 from pyro_mhaar._warmup import tuner
@@ -105,3 +105,20 @@ def test_the_next_window_tries_a_rival_whose_race_was_cut_short(short, monkeypat
     monkeypatch.setattr(race.Race, "time", lambda self, moves: 1e4 if moves[0].is_hamiltonian else 1e7)
     monkeypatch.setattr(race.Race, "was_cut_short", lambda self, moves: short)
     assert (warming(100).named == rules.HAMILTONIAN) != short
+
+
+def test_every_coefficient_is_monitored_beside_a_thousand_effects():
+    def crossed():
+        beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([4]).to_event(1))
+        u = pyro.sample("u", dist.Normal(0.0, 1.0).expand([1000]).to_event(1))
+        v = pyro.sample("v", dist.Normal(0.0, 1.0).expand([2000]).to_event(1))
+        rows = torch.arange(4000)
+        mean = beta.sum() + u[rows // 4] + v[rows % 2000]
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.zeros(4000))
+
+    problem = MHAARKernel(crossed)._start((), {}, 0, [{}]).problem
+    states = torch.randn(50, problem.layout.size)
+    assert len(problem.layout.coordinates(problem.watched)) > 1000
+    for coordinate in problem.layout.coordinates(["beta"]):
+        drifting = states.index_copy(1, torch.tensor([coordinate]), torch.arange(50.0)[:, None])
+        assert Monitored(problem, drifting).slowest_parameter(drifting) == coordinate

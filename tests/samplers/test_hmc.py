@@ -20,7 +20,7 @@ from pyro_mhaar._core.transforms import base
 from pyro_mhaar._core.transforms.latents import AffineFit, Learned
 from pyro_mhaar._core.transforms.metric import Metric
 from pyro_mhaar._core.transforms.non_centring import Centring, all_levels, centred, fit_centring, non_centred
-from pyro_mhaar._fitting.directions import sharpened, sharpening_cost
+from pyro_mhaar._fitting.directions import GRADIENTS_EACH, sharpened, starting_directions
 from pyro_mhaar._fitting.skew import skew_transform, with_skew
 from pyro_mhaar._samplers import hmc
 
@@ -374,13 +374,12 @@ def test_a_normal_ridge_is_not_bent():
     assert with_skew(marginal, states[:, :2], gradients, Metric.fit(states[:, :2], gradients))[1] is None
 
 
-def test_few_draws_of_many_effects_give_a_metric_that_follows_their_ridge():
-    effects = 150
+@pytest.mark.parametrize("effects, rows, count", [(150, 8, 100), (1000, 0.05, 40)])
+def test_few_draws_of_many_effects_give_a_metric_that_follows_their_ridge(effects, rows, count):
     design = torch.cat([torch.ones(effects, 1), torch.eye(effects)], 1)
-    precision = torch.diag(torch.tensor([0.01] + [1.0] * effects)) + 8 * design.mT @ design
-    draws = dist.MultivariateNormal(torch.zeros(effects + 1), precision_matrix=precision).sample((100,))
-    fitted = Metric.fit(draws, -draws @ precision)
-    asked = []
+    precision = torch.diag(torch.tensor([0.01] + [1.0] * effects)) + 100 * rows * design.mT @ design
+    draws = dist.MultivariateNormal(torch.zeros(effects + 1), precision_matrix=precision).sample((count,))
+    gradients, asked = -draws @ precision, []
 
     def gradients_at(points, rows):
         asked.append(len(points))
@@ -390,8 +389,10 @@ def test_few_draws_of_many_effects_give_a_metric_that_follows_their_ridge():
         root = metric.forward(torch.eye(effects + 1))
         return torch.linalg.cond(root @ precision @ root.mT)
 
-    sharp = sharpened(fitted, draws, -draws @ precision, gradients_at)
-    assert condition_number(sharp) < condition_number(fitted) / 1.5
+    fitted = Metric.fit(draws, gradients)
+    starts = starting_directions(fitted, draws, gradients)
+    sharp = sharpened(fitted, starts, draws, gradients, gradients_at)
+    assert condition_number(sharp) < condition_number(fitted) / 2
     assert torch.allclose(sharp.basis @ sharp.basis.mT, torch.eye(len(sharp.basis)), atol=1e-9)
-    assert sum(asked) == sharpening_cost(fitted, len(draws))
-    assert not sharpening_cost(fitted, 10 * effects)
+    assert sum(asked) == GRADIENTS_EACH * len(starts)
+    assert not len(starting_directions(fitted, draws.repeat(4 * effects // count + 1, 1), gradients))
