@@ -51,6 +51,8 @@ LEAST_HARD = 3e4
 _LEAST_INTERVAL = 64
 # The factor by which the gaps between the first audits of native draws grow, until they reach the usual gap.
 _EARLY = 8
+# After this many audits at the usual gap, the gap is this many times as long. Each finds less that is new.
+_LATE = 4
 # The cost of replaying a native sweep in torch, in eager sweeps. It enters the spacing of the audits.
 _REPLAY = 6
 # A cap on an eager sweep's microseconds in the audit's budgets, or a costly model would be audited too much.
@@ -60,7 +62,7 @@ _BLOCK_SECONDS = 0.05
 # The most draws in a block. Longer blocks would save little more of the overhead of a call.
 _BLOCK_DRAWS = 2048
 #: The most numbers in a block's draws, which bounds its memory.
-BLOCK_NUMBERS = 1 << 19
+BLOCK_NUMBERS = 1 << 21
 # The same on a GPU, where a batch is larger and so is the cost of handling a block.
 _GPU_BLOCK_NUMBERS = 1 << 24
 #: An odd number of 63 bits, whose multiples spread the seeds of successive calls.
@@ -227,7 +229,8 @@ class Sampler:
         early = max(early, 2 * self.warmup_steps) if sweeps else early
         while early <= done:
             early *= _EARLY
-        return early if early < usual else (done // usual + 1) * usual
+        gap = usual * (_LATE if done >= _LATE * usual else 1)
+        return early if early < usual else (done // gap + 1) * gap
 
     @torch.inference_mode()
     def step(self, most: int = 1) -> Info:

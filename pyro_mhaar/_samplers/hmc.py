@@ -50,7 +50,7 @@ from pyro_mhaar._fitting.windows import fit_windows
 from pyro_mhaar._model.isolation import forked_generator
 from pyro_mhaar._model.structure.latents import Latents
 from pyro_mhaar._model.structure.marginal_target import MarginalTarget, Windows
-from pyro_mhaar._problem.costs import HANDING_OVER, batch_size, microseconds
+from pyro_mhaar._problem.costs import batch_size, for_an_effective_draw, microseconds
 from pyro_mhaar._problem.problem import Problem
 from pyro_mhaar._problem.tuning import Tuning
 
@@ -428,7 +428,7 @@ class HMC(Learner):
             move = self.but(leapfrogs=length)
             rate, time = move._tried(situation, evidence, step, seed)
             scores[length], length = (
-                time**_CAUTION * (bindings.cost(move, chains) + HANDING_OVER),
+                for_an_effective_draw(bindings.cost(move, chains), time**_CAUTION),
                 math.ceil(length * _GROWTH),
             )
             rates.append(rate)

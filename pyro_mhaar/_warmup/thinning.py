@@ -12,10 +12,9 @@ from torch import Tensor
 
 from pyro_mhaar._model.medians import median
 from pyro_mhaar._model.sites.columns import chosen_coordinates
+from pyro_mhaar._problem.costs import DRAW_OVERHEAD
 from pyro_mhaar._problem.problem import Problem
 
-# Microseconds that a draw costs besides its sweeps, with a share of the set-up. Thinning spreads this cost.
-_OVERHEAD = 150.0
 # The most microseconds for a thinned draw's sweeps. By then the overhead is a small part of the cost.
 _LONGEST_DRAW = 1000.0
 # The most sweeps in a draw, however cheap the cost model says that they are.
@@ -39,7 +38,7 @@ def most_sweeps(problem: Problem, cost: float) -> int:
 def while_fitting(problem: Problem, cost: float, is_hamiltonian: bool) -> int:
     """Sweeps in a warm-up draw. More give better fits, as HMC needs."""
     return min(
-        max(int(_OVERHEAD / cost), is_hamiltonian * _HAMILTONIAN_SWEEPS, 1), most_sweeps(problem, cost)
+        max(int(DRAW_OVERHEAD / cost), is_hamiltonian * _HAMILTONIAN_SWEEPS, 1), most_sweeps(problem, cost)
     )
 
 
@@ -81,7 +80,7 @@ def best_thinning(correlations: Tensor, cost: float, most: int) -> int:
     """The most sweeps in a draw, up to `most`, with about the least time for an effective sample."""
     by_lag = correlations.cpu().numpy()
     times = {
-        count: (_OVERHEAD + count * cost) * (1 + 2 * by_lag[count::count].sum())
+        count: (DRAW_OVERHEAD + count * cost) * (1 + 2 * by_lag[count::count].sum())
         for count in range(1, most + 1)
     }
     best = min(times, key=times.__getitem__)

@@ -20,9 +20,11 @@ from .toolchain import Compiler, NoCompiler, compilers
 
 # Compiler options for the runtime, which is ordinary C that needs optimising.
 _RUNTIME = ["-O2"]
-# GCC's passes that take a fifth of its time on the common routines, which run no faster for them.
+# GCC's passes that take a third of its time on the common routines, which run no faster for them.
 _IDLE_PASSES = """tree-vectorize schedule-insns2 tree-pre code-hoisting tree-vrp tree-pta thread-jumps
-    ipa-cp ipa-icf ipa-sra partial-inlining""".split()
+    ipa-cp ipa-icf ipa-sra ipa-vrp partial-inlining inline-functions gcse rerun-cse-after-loop
+    cse-follow-jumps tree-dominator-opts dse crossjumping peephole2 tree-tail-merge store-merging lra-remat
+    tree-loop-distribute-patterns reorder-blocks-and-partition optimize-strlen""".split()
 # A short loop that lies across two of the processor's cache lines can take twice as long.
 _ALIGNED = ["-falign-functions=64", "-falign-loops=64"]
 # Without fused multiply-adds a kernel's arithmetic agrees with torch's to the last bit, which matters at a
