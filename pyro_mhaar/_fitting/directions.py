@@ -33,6 +33,8 @@ _DRAWS = 12
 _STEP = 1e-3
 # With this many draws for each coordinate, the directions are sharp already.
 _ENOUGH_DRAWS = 4
+# The fewest distinct draws that can give the variances of all those directions.
+_FEWEST_DISTINCT = 2 * (_MOST + _MOST_AXES + _SPARE)
 #: The gradients that `sharpened` needs for each starting direction.
 GRADIENTS_EACH = _BLOCKS * _DRAWS
 
@@ -45,6 +47,8 @@ def starting_directions(metric: Metric, positions: Tensor, gradients: Tensor) ->
     """
     size = len(metric.scale)
     if len(positions) >= _ENOUGH_DRAWS * size or size <= len(metric.basis):
+        return metric.basis[:0]
+    if len(positions[:, 0].unique()) < _FEWEST_DISTINCT:
         return metric.basis[:0]
     # For a normal distribution this is the marginal standard deviation over the conditional one.
     inflation, places = (positions.std(0) * gradients.std(0)).nan_to_num(0.0, 0.0).topk(_MOST_AXES)

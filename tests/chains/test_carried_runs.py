@@ -97,8 +97,11 @@ def test_a_restated_series_that_fails_its_audit_in_warm_up_goes_on_slowly(monkey
         draws = run(MHAARKernel(non_centred), y, draws=6000, warmup=1000).get_samples()
     grid, steps = np.linspace(0.005, 4, 400), np.minimum.outer(*[np.arange(1, 5)] * 2)
     logs = [stats.multivariate_normal(cov=s**2 * steps + 0.04 * np.eye(4)).logpdf(y.cpu()) for s in grid]
-    # The slow path makes few effective draws, and the test is of the change of path.
-    assert_moments(draws["scale"], *moments(grid, np.array(logs) + stats.norm.logpdf(grid)), least_ess=50)
+    masses = np.exp(np.array(logs) + stats.norm.logpdf(grid))
+    # A random walk seldom visits the long tail, so its own draws understate the error of their variance.
+    # Their values of the exact distribution function are bounded, and must be uniform.
+    levels = np.interp(draws["scale"].cpu(), grid + 0.005, masses.cumsum() / masses.sum())
+    assert_moments(torch.as_tensor(levels), 0.5, 12**-0.5, least_ess=50)
 
 
 def non_centred(y):

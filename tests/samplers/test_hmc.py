@@ -395,4 +395,5 @@ def test_few_draws_of_many_effects_give_a_metric_that_follows_their_ridge(effect
     assert condition_number(sharp) < condition_number(fitted) / 2
     assert torch.allclose(sharp.basis @ sharp.basis.mT, torch.eye(len(sharp.basis)), atol=1e-9)
     assert sum(asked) == GRADIENTS_EACH * len(starts)
+    assert not len(starting_directions(fitted, draws[:5].repeat(8, 1), gradients[:5].repeat(8, 1)))
     assert not len(starting_directions(fitted, draws.repeat(4 * effects // count + 1, 1), gradients))
