@@ -42,8 +42,8 @@ GRADIENTS_EACH = _BLOCKS * _DRAWS
 def starting_directions(metric: Metric, positions: Tensor, gradients: Tensor) -> Tensor:
     """Rows from which to sharpen the `metric` of these draws. There are none if it has nothing to gain.
 
-    They are its notable directions, and then the coordinates that the others predict best. Among thousands of
-    effects the draws may not show a ridge at all, but its intercept is such a coordinate.
+    First come the coordinates that the others predict best, and then the metric's notable directions. Among
+    thousands of effects the draws may not show a ridge at all, but its intercept is such a coordinate.
     """
     size = len(metric.scale)
     if len(positions) >= _ENOUGH_DRAWS * size or size <= len(metric.basis):
@@ -52,12 +52,9 @@ def starting_directions(metric: Metric, positions: Tensor, gradients: Tensor) ->
         return metric.basis[:0]
     # For a normal distribution this is the marginal standard deviation over the conditional one.
     inflation, places = (positions.std(0) * gradients.std(0)).nan_to_num(0.0, 0.0).topk(_MOST_AXES)
-    axes = torch.nn.functional.one_hot(places[inflation > _INFLATED], size).to(positions)
-    return torch.cat([metric.basis[: _notable(metric)], axes])
-
-
-def _notable(metric: Metric) -> int:
-    return min(int((metric.stretch.log().abs() > math.log(_NOTABLE)).sum()), _MOST)
+    axes = positions.new_zeros(_MOST_AXES, size).scatter(1, places[:, None], 1.0)[inflation > _INFLATED]
+    notable = int((metric.stretch.log().abs() > math.log(_NOTABLE)).sum())
+    return torch.cat([axes, metric.basis[: min(notable, _MOST)]])
 
 
 def sharpened(
@@ -86,7 +83,10 @@ def sharpened(
     ratios = ((x @ found.mT).std(0) / (g @ found.mT).std(0)).log().abs().nan_to_num(0.0, 0.0)
     found = found[ratios.topk(min(count + _SPARE, len(found), len(metric.basis))).indices]
     stretch, axes = principal_axes(x @ found.mT, g @ found.mT, 0.0)
-    found, kept = axes.mT @ found, slice(_notable(metric), _notable(metric) + len(metric.basis) - len(found))
+    found = axes.mT @ found
+    # The old directions that fill the rest are those that matter most, and that the new ones do not replace.
+    merit = metric.stretch.log().abs() * (1 - (metric.basis @ found.mT).square().sum(1)).square()
+    kept = merit.topk(len(metric.basis) - len(found)).indices
     others = _orthogonal_to(found, metric.basis[kept])
     return Metric(scale, torch.cat([found, others]), torch.cat([stretch, metric.stretch[kept]]))
 

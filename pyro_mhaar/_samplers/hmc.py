@@ -95,6 +95,8 @@ _SETTLED = 0.15
 _LONGEST_STEP = 1.6
 # Shortest integration time to try, in standard deviations. Shorter trajectories act like a random walk.
 _SHORTEST_TIME = 0.8
+# The integration time that makes successive draws of a standard normal uncorrelated, with jittered steps.
+_USUAL_TIME = 2.2
 # An autocorrelation time below this is nearly that of independent draws, so no longer trajectory is tried.
 _INDEPENDENT = 1.1
 # Power to which an estimated autocorrelation time is raised. One trajectory underestimates that of a slow
@@ -110,6 +112,8 @@ _SCATTERED = 16
 _FITTED_NUMBERS = 100_000
 # Floor on that number of states, so that a large model still has enough for a fit.
 _FEWEST_FITTED = 100
+# Directions that are sharpened however short the budget is. No trial can make up for a missed ridge.
+_FEWEST_STARTS = 4
 # Microseconds for fitting a metric, over the cube of the order of its matrices.
 _EIGEN = 1.2e-3
 
@@ -276,10 +280,11 @@ class HMC(Learner):
         if may_skew:
             metric, skew = with_skew(marginal, positions, gradients, metric)
         starts = starting_directions(metric, positions, gradients)
-        count = GRADIENTS_EACH * len(starts)
         # Differences of the gradient need the same candidates on both sides.
         exact = not self.count or self.enumerates(problem)
-        if exact and count and gradient.cost(centring, count) < problem.budget.room / 3:
+        if exact and len(starts):
+            affordable = int(problem.budget.room / 3 / gradient.cost(centring, GRADIENTS_EACH))
+            starts = starts[: max(affordable, _FEWEST_STARTS)]
             skews = [] if skew is None else [skew_transform(marginal, skew)]
             positions = inverse(skews, positions)[0]
 
@@ -434,8 +439,10 @@ class HMC(Learner):
             rates.append(rate)
             if time < _INDEPENDENT or not budget.room:
                 break
-        # If the budget ended the trials early, the old length is better founded than the only one tried.
-        best = max(_best(scores), last) if len(scores) == 1 and not budget.room else _best(scores)
+        best = _best(scores)
+        if not budget.room and time >= _INDEPENDENT:
+            # The trials ended before the long trajectories, and one that is too short loses the most.
+            best = max(best, math.ceil(_USUAL_TIME / step), last * (len(scores) == 1))
         # Refine the step with these trials' acceptance rates, and keep the integration time.
         final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
         return self.but(leapfrogs=min(round(best * step / final), MOST_LEAPFROGS)), final
