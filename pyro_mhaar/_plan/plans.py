@@ -51,8 +51,9 @@ def build(plan: Plan, situation: Situation, evidence: Evidence | None) -> list[M
     if moves and evidence and learns and not plan.leaders:
         moves += SpikeAndSlabFlip.learn(situation, evidence)
     for group in situation.tuning.modes_in_units if moves else ():
-        # Candidates that are spread like the prior reach each unit's other modes.
-        if origin := distant_candidates(situation.problem.groups[group]):
+        # Candidates that are spread like the prior, or else a widened fit, reach each unit's other modes.
+        latents = situation.problem.groups[group]
+        if origin := distant_candidates(latents) or (None if latents.kind == "carried" else "wide"):
             situation.fit_latents([group])
             moves.append(mhaar_rb_or_s(situation.problem, group, origin, DISTANT_CANDIDATES))
     return [move for move in moves if not options.forbids(move.name)]

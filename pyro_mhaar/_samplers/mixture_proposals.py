@@ -54,6 +54,8 @@ _NEW_SHARE = -1.0
 _STAYING = 0.25
 # The most jumps in a sweep.
 _MOST_JUMPS = 8
+# One jump a sweep will do if the other moves have entered every mode this often in warm-up's last window.
+_FREQUENT_ENTRIES = 10
 #: Candidates for each latent in a move between modes. They come from the prior, so it takes many.
 DISTANT_CANDIDATES = 32
 
@@ -264,6 +266,13 @@ class ModeJump(FromMixture):
                 )
             )
         ]
+
+    def after(self, states: Sequence[Tensor], modes: Modes) -> Move:
+        """The move for a plan that has made these successive `states` `[chain, coordinate]` without it."""
+        chains = min(map(len, states))
+        within = modes.mixture.within(torch.stack([state[:chains] for state in states]))
+        entries = (within[1:] & ~within[:-1]).sum((0, 1))
+        return self.but(repeats=1) if entries.min() >= _FREQUENT_ENTRIES * chains else self
 
     def propose(
         self, problem: Problem, tuning: Tuning, state: Tensor, steps: Steps | None

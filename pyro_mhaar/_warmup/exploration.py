@@ -57,6 +57,8 @@ class Found(NamedTuple):
     findings: list[Finding] = []
     state: Tensor | None = None
     around: Tensor | None = None
+    #: Whether the search ended before it had weighed any mode. What an earlier one found then stands.
+    inconclusive: bool = False
 
 
 class Exploration:
@@ -151,25 +153,34 @@ class Exploration:
 
     def search(self, state: Tensor, plan: Sequence[Move], sizes: StepSizes) -> Found:
         """Search for modes: over the parameters with the latents integrated out, and over the whole state."""
-        problem, found = self._problem, Found()
+        problem, found = self._problem, Found(inconclusive=True)
         whole = sums_exactly(problem)
         # Integrating real latents out shows modes that the peaks of their joint density would hide.
         averaging = bool(problem.groups) and not any(move.is_hamiltonian for move in plan)
         kinds = [False] * (not whole or (averaging and not problem.groups[0].all_categorical)) + [
             True
         ] * whole
+        # Each objective starts from the peaks of an earlier search, though the first may not tell them apart.
+        earlier = self._tuning.peaks
         for left, kind in zip(range(len(kinds), 0, -1), kinds):
             with (
                 problem.budget.optional("searching for modes", _SEARCH_SHARE / left**0.5),
                 problem.exploring(),
             ):
                 if (objective := self._objective(kind)) and len(objective.index) + len(objective.held):
-                    found = self._search(objective, state, plan, sizes)
+                    found = self._search(objective, state, plan, sizes, earlier)
             if found.modes or found.findings or found.state is not None:
                 break
         return found
 
-    def _search(self, objective: Objective, state: Tensor, plan: Sequence[Move], sizes: StepSizes) -> Found:
+    def _search(
+        self,
+        objective: Objective,
+        state: Tensor,
+        plan: Sequence[Move],
+        sizes: StepSizes,
+        earlier: Tensor | None,
+    ) -> Found:
         problem, binder = self._problem, Binder(self._problem, self._tuning)
 
         def sample(states: Tensor) -> Tensor | None:
@@ -185,18 +196,15 @@ class Exploration:
         if objective.whole:
             objective.refitted(state[0])
         search = ModeSearch(climber := self._climber(objective), sample, binder.sweep_cost(plan, 16) / 16)
-        first, known = (
-            self._tuning.first_scale,
-            state[:0] if self._tuning.peaks is None else self._tuning.peaks,
-        )
+        first, known = self._tuning.first_scale, self._tuning.peaks if earlier is None else earlier
         assert first is not None
         search.run(
             state[:MOST_OWN],
-            known,
+            state[:0] if known is None else known,
             torch.full_like(state[0], _FIRST_STEP).index_copy(0, problem.index, first)[objective.index],
         )
         decision = ModeDecision(search, self._pinned)
-        self._tuning.modes_in_units = decision.groups
+        self._tuning.modes_in_units = sorted({*self._tuning.modes_in_units, *decision.groups})
         problem.budget.climbs += search.climbs
         problem.budget.whole_climbs += search.climbs * objective.whole
         main, away = decision.main, [home not in (decision.main, None) for home in search.homes]
@@ -206,7 +214,9 @@ class Exploration:
         # A search that was cut short, or began in a minor mode, goes on after the next window.
         peaks = [mode.peak.state for mode in search.weighty()[:MOST_MODES]]
         self._tuning.peaks = torch.stack(peaks) if peaks and (moving or search.unfinished) else None
-        if main is None or self._pinned or not any(away):
+        if main is None:
+            return Found(inconclusive=True)
+        if self._pinned or not any(away):
             return Found(decision.modes, decision.findings)
         moved = spread_chains(climber, state, [main.peak if each else None for each in away])
         if not moving:  # the tuning suits the mode, and other chains join the first there

@@ -83,19 +83,17 @@ class ModeDecision:
             self._share(weighty, search.is_incomplete(weighty) or self._combine_into_more(weighty))
 
     def _with_modes_in_units(self, best: Mode) -> list[int]:
-        """The groups in which some mode, however light, differs from the best in a few units alone."""
-        found = []
-        for group, latents in enumerate(self._objective.problem.groups):
-            moved = [
-                (latents.read(best.distances(mode.mean, mode.variance)) > APART).any(0)
-                for mode in self._search.modes
-            ]
-            if (
-                latents.steps == 1
-                and not latents.has_discrete
-                and any(0 < each.sum() < latents.units / 2 for each in moved)
-            ):
-                found.append(group)
+        """The groups in which some mode, however light, differs from the best in a few units.
+
+        It may differ in any number if the parameters are the same, since the units are then independent.
+        """
+        problem, found = self._objective.problem, []
+        apart = [best.distances(mode.mean, mode.variance) > APART for mode in self._search.modes]
+        for group, latents in enumerate(problem.groups):
+            if latents.steps == 1 and not latents.has_discrete:
+                moved = [(latents.read(each).any(0).sum(), each[problem.index].any()) for each in apart]
+                if any(count and (count < latents.units / 2 or not others) for count, others in moved):
+                    found.append(group)
         return found
 
     def _combine_into_more(self, weighty: list[Mode]) -> bool:

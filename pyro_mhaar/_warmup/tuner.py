@@ -181,9 +181,8 @@ class Tuner:
             state, self._draws, self._states = better, [], []
             tuning.fit = tuning.fit._replace(centre=tuning.fit.read(state)[0])
         if self._searches(seen):
-            climbs = self.problem.budget.climbs
             found = self._exploration().search(state, self.plan, self.step_sizes)
-            if self.problem.budget.climbs > climbs:
+            if not found.inconclusive:
                 self._modes, self.findings = found.modes, found.findings
             state = state if found.state is None else found.state
             if found.around is not None:  # the window was spent in another mode
@@ -235,7 +234,7 @@ class Tuner:
         self._draws, self._states = [], []
         completes = self.schedule.thorough and not self._recipe
         if completes:
-            self._add_mixtures(state)
+            self._add_mixtures(state, states or [state])
         final = FinalRun(problem, tuning, self.step_sizes, torch.cat(states) if states else state)
         with problem.budget.optional("checking the final plan", _RACE_SHARE):
             if completes and isinstance(self.plan[0], HMC):
@@ -249,18 +248,20 @@ class Tuner:
             cost = self.sweep_cost(1) - (binder.cost(deferred, 1) if deferred else 0.0)
             self._thinning = thinning.when_sampling(problem, max(cost, 0.1), final.states)
 
-    def _add_mixtures(self, state: Tensor) -> None:
+    def _add_mixtures(self, state: Tensor, states: list[Tensor]) -> None:
         """Add mode jumps and an independence sampler, where they apply.
 
-        Until now the chains have kept to one mode, so that the fits are to that one.
+        Until now no chain has jumped, so that the fits are to one mode. `states` are the last window's.
         """
-        problem = self.problem
+        problem, tuning = self.problem, self.tuning
         if not self.named.leaders:
-            self.tuning.mixture = self._exploration().mixture(state)
+            tuning.mixture = self._exploration().mixture(state)
         situation = self._situation(state, None)
         for kind in (ModeJump, IndependenceSampler):
             added = [] if problem.options.forbids(kind.name) else kind.offers(situation, self.plan)
             situation.fit_latents(group for move in added for group in move.fitted_groups(problem))
+            if modes := tuning.modes:
+                added = [move.after(states, modes) if isinstance(move, ModeJump) else move for move in added]
             self.plan = [*self.plan, *added]
 
     def _situation(self, state: Tensor, visited: Tensor | None) -> Situation:

@@ -82,7 +82,9 @@ def test_latents_that_would_be_sampled_wrongly_are_refused(law, match):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior has more modes")  # each angle has two, so there are 256
 @pytest.mark.parametrize("unit", [1.0, 12 / np.pi], ids=["radians", "hours"])
-def test_latent_angles_stay_within_one_turn(unit):
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_latent_angles_stay_within_one_turn(unit, seed):
+    pyro.set_rng_seed(seed)
     y = torch.linspace(-1, 0.2, 8)
 
     def model():
@@ -92,7 +94,7 @@ def test_latent_angles_stay_within_one_turn(unit):
         with pyro.plate("data", len(y)):
             pyro.sample("y", dist.Normal((pyro.sample("angle", law) / unit).cos(), 0.3), obs=y)
 
-    samples = run(MHAARKernel(model), draws=2400).get_samples()
+    samples = run(MHAARKernel(model), draws=20_000).get_samples()
     tightness, angle = np.linspace(0.01, 15, 300), np.linspace(-np.pi, np.pi, 400, endpoint=False)[:, None]
     seen = stats.norm.pdf(y.cpu().numpy(), np.cos(angle), 0.3).T @ stats.vonmises.pdf(angle - 3, tightness)
     assert samples["angle"].abs().max() <= np.pi * unit

@@ -14,6 +14,7 @@ from pyro_mhaar import MHAARKernel, MixingWarning, SlowPathWarning
 from pyro_mhaar._core import mixture
 from pyro_mhaar._core.acceptance import Proposal
 from pyro_mhaar._core.candidates import Enumeration
+from pyro_mhaar._core.mixture import Mixture, Modes
 from pyro_mhaar._samplers import mixture_proposals
 from pyro_mhaar._samplers.metropolis import metropolis
 from pyro_mhaar._samplers.mixture_proposals import IndependenceSampler, ModeJump
@@ -333,3 +334,12 @@ def test_the_search_goes_on_while_it_has_seldom_reached_a_mode(goes_on, monkeypa
         monkeypatch.setattr(mode_search, "_ENOUGH_HITS", 0)
     # A search misses one of the eight in about 1 run of 40, and in 2 of 5 if it does not go on.
     assert (sum(modes_found(aliased, seed) < 8 for seed in range(16)) <= 2) == goes_on
+
+
+@pytest.mark.parametrize("run_length, repeats", [(3, 1), (100, 8)])
+def test_a_plan_that_changes_modes_by_itself_gets_one_jump_a_sweep(run_length, repeats):
+    centres = torch.tensor([[-5.0], [5.0]])
+    mixture = Mixture.of(torch.tensor([0]), centres, torch.ones(2, 1, 1), torch.zeros(2))
+    states = [centres[step // run_length % 2] + torch.randn(2, 1) for step in range(300)]
+    jump = ModeJump(accepting=(), repeats=8)
+    assert jump.after(states, Modes(mixture, torch.tensor([False]), True)).repeats == repeats
