@@ -98,8 +98,14 @@ def winner(
         return earlier
     race, entered = Race(situation, evidence), [current]
     with budget.part(0.35):
-        if not others or not race.enter(current.moves):
-            return current
+        raced_in_use = bool(others) and race.enter(current.moves)
+    if not raced_in_use:
+        # The window's own draws then show what the plan in use costs, and an earlier plan may have cost less.
+        least = situation.bindings.sweep_cost(current.moves, situation.chains) * shown
+        cheaper = [plan for plan in others if _MARGIN * scores.get(plan.name, math.inf) < least]
+        if earlier := _best_raced(situation, evidence, cheaper, scores):
+            scores[current.plan.name] = least
+        return earlier or current
     # Before its first race, those draws were made with a rough tuning.
     if current.plan.name in scores:
         race.no_faster_than(current.moves, shown)

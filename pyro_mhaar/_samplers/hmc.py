@@ -97,6 +97,8 @@ _LONGEST_STEP = 1.6
 _SHORTEST_TIME = 0.8
 # The integration time that makes successive draws of a standard normal uncorrelated, with jittered steps.
 _USUAL_TIME = 2.2
+# The most leapfrog steps that are taken without a trial. A step that needs more shows a poor metric.
+_MOST_UNTRIED = 24
 # An autocorrelation time below this is nearly that of independent draws, so no longer trajectory is tried.
 _INDEPENDENT = 1.1
 # Power to which an estimated autocorrelation time is raised. One trajectory underestimates that of a slow
@@ -442,7 +444,7 @@ class HMC(Learner):
         best = _best(scores)
         if not budget.room and time >= _INDEPENDENT:
             # The trials ended before the long trajectories, and one that is too short loses the most.
-            best = max(best, math.ceil(_USUAL_TIME / step), last * (len(scores) == 1))
+            best = max(best, min(math.ceil(_USUAL_TIME / step), _MOST_UNTRIED), last * (len(scores) == 1))
         # Refine the step with these trials' acceptance rates, and keep the integration time.
         final = min(step, max(_corrected(step, sum(rates) / len(rates), target), step / 2))
         return self.but(leapfrogs=min(round(best * step / final), MOST_LEAPFROGS)), final

@@ -107,6 +107,17 @@ def test_the_next_window_tries_a_rival_whose_race_was_cut_short(short, monkeypat
     assert (warming(100).named == rules.HAMILTONIAN) != short
 
 
+@pytest.mark.parametrize("score, goes_back", [(1e-3, True), (1e9, False)])
+def test_a_plan_that_is_too_dear_to_race_yields_to_one_that_cost_less(score, goes_back, monkeypatch):
+    warm = warming(100)
+    assert warm.named == rules.HAMILTONIAN
+    monkeypatch.setattr(race.Race, "enter", lambda self, moves: False)
+    states = warm.problem.example + 0.1 * torch.randn(50, warm.problem.layout.size)
+    situation, current = warm._situation(states[:1], None), tuner.Choice(warm.named, warm.plan)
+    chosen = tuner.winner(situation, Evidence.of(warm.problem, states), current, {"MHAAR": score}, {}, 5.0)
+    assert chosen.plan == (rules.AVERAGED if goes_back else rules.HAMILTONIAN)
+
+
 def test_every_coefficient_is_monitored_beside_a_thousand_effects():
     def crossed():
         beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([4]).to_event(1))
