@@ -19,7 +19,7 @@ from benchmarks.launch import RunFailed, launch
 
 
 def _job(case: str, size: int, **options: int) -> Job:
-    return Job(case, "mhaar", "mhaar", warmup=500, draws=500, size=size, options=options)
+    return Job(case, "mhaar", "mhaar", warmup=150, draws=100, size=size, options=options)
 
 
 STUDIES = {

@@ -45,6 +45,8 @@ _GOOD = 0.65
 _USEFUL = 0.1
 # A good fit has no weight above this multiple of the mean. A heavier one points to a missed tail.
 _HEAVIEST = 6.0
+# The further rounds of draws that must confirm that.
+_CONFIRMING = 8
 # Least power of the density to which the mixture is fitted. Tempering reaches further into the tails, where
 # too much mass in a proposal costs less than too little.
 _POWER = 0.5
@@ -113,6 +115,12 @@ def _efficiency(log_weights: Tensor) -> float:
     return float((log_weights.softmax(0).square().sum() * len(log_weights)).reciprocal().nan_to_num(0.0))
 
 
+def _is_good(log_weights: Tensor) -> bool:
+    """Whether importance weights are so even that their proposal needs no improving."""
+    heaviest = float(log_weights.softmax(0).max()) * len(log_weights)
+    return _efficiency(log_weights) > _GOOD and heaviest < _HEAVIEST
+
+
 def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool = False) -> Mixture | None:
     """Fit a mixture to the log-density `surface`, starting from `first`, in about `values` evaluations.
 
@@ -124,11 +132,13 @@ def fit_mixture(surface: LogDensity, first: Mixture, values: int, always: bool =
     count = min(values // total, _MOST_DRAWS)
     points = first.draw(count)
     densities, proposals = surface(points), first.place(points)[1].logsumexp(1)
-    weights = densities - proposals
-    if not densities.isfinite().any() or (
-        not always and _efficiency(weights) > _GOOD and weights.softmax(0).max() * count < _HEAVIEST
-    ):
+    if not densities.isfinite().any():
         return None
+    if not always and _is_good(densities - proposals):
+        # One round often has no draw in the tail that the fit misses.
+        more = first.draw(min(total - 1, _CONFIRMING) * count)
+        if _is_good(surface(more) - first.place(more)[1].logsumexp(1)):
+            return None
     mixtures, power = [first], max(_POWER, 1 - 1 / len(first.index))
     for done in range(total - 1):
         mixture = _grown(mixtures[-1], points, power * densities, proposals, growing=done < total - 2)
